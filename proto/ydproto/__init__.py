@@ -1,0 +1,1 @@
+"""Messages, byte layouts, enumerations and error numbers. Internal, except the .proto files."""

@@ -1,0 +1,38 @@
+"""Length-prefixed messages, as on the guard's socket and the simulated exchange's connections."""
+
+import struct
+
+_LENGTH = struct.Struct("<I")
+
+MAX_MESSAGE = 2 * 1024 * 1024
+
+
+class ProtocolError(Exception):
+    """The other end sent something that the protocol does not allow."""
+
+
+def frame(message: bytes) -> bytes:
+    return _LENGTH.pack(len(message)) + message
+
+
+class Unframer:
+    def __init__(self) -> None:
+        self._buffer = bytearray()
+
+    def feed(self, data: bytes) -> list[bytes]:
+        """The messages that `data` completes."""
+        buffer = self._buffer
+        buffer += data
+        messages = []
+        start = 0
+        while len(buffer) - start >= _LENGTH.size:
+            (length,) = _LENGTH.unpack_from(buffer, start)
+            if length > MAX_MESSAGE:
+                raise ProtocolError(f"a message of {length} bytes; the limit is {MAX_MESSAGE}")
+            end = start + _LENGTH.size + length
+            if end > len(buffer):
+                break
+            messages.append(bytes(buffer[start + _LENGTH.size : end]))
+            start = end
+        del buffer[:start]
+        return messages

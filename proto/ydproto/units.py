@@ -1,0 +1,21 @@
+"""Prices and money are integers inside; floats exist only on the wire and in ydapi's results."""
+
+from decimal import Decimal
+
+SCALE = 10**6
+"""Units of price or money in one yuan."""
+
+RATE_SCALE = 10**12
+"""Units in a ratio of 1."""
+
+MAX_PRICE = 10**9 * SCALE
+MAX_MONEY = 10**12 * SCALE
+MAX_VOLUME = 2**31 - 1
+
+
+def to_units(amount: float | Decimal) -> int:
+    return round(amount * SCALE)
+
+
+def to_float(units: int) -> float:
+    return units / SCALE
