@@ -1,0 +1,67 @@
+"""Recorded market data."""
+
+import re
+from pathlib import Path
+
+import msgspec
+
+from ydops.tables import columns
+from ydops.tables.reader import read_table
+from ydops.tables.rows import Row
+from ydops.tables.terms import check_ranges, instrument_id
+from ydproto.errors import SetupError
+
+_DAY_STARTS_AT = 17
+_TIME = re.compile(r"(?:[\d/-]+[ T])?([01]?\d|2[0-3]):([0-5]\d):([0-5]\d)(?:[.,](\d{1,9}))?")
+
+
+class TickRow(msgspec.Struct, frozen=True):
+    instrument: str
+    time: int
+    """Milliseconds since 17:00, when a trading day starts."""
+    last: int | None
+    bid: int | None
+    ask: int | None
+    pre_settlement: int | None
+    upper_limit: int | None
+    lower_limit: int | None
+    bid_volume: int
+    ask_volume: int
+    volume: int
+    """Lots traded so far in the day."""
+
+
+def read_ticks(path: Path) -> list[TickRow]:
+    """The file's ticks in its own order, but for those of spreads, whose prices have a sign."""
+    rows = read_table(path, columns.TICKS).rows
+    ticks = [_tick(row) for row in rows if "&" not in row.verbatim(columns.INSTRUMENT)]
+    if not ticks:
+        raise SetupError(f"{path}: holds no tick of a future. Give a file that has some.")
+    return ticks
+
+
+def _tick(row: Row) -> TickRow:
+    check_ranges(row)
+    return TickRow(
+        instrument=instrument_id(row),
+        time=_time(row),
+        last=row.number(columns.LAST),
+        bid=row.number(columns.BID),
+        ask=row.number(columns.ASK),
+        pre_settlement=row.number(columns.PRE_SETTLEMENT),
+        upper_limit=row.number(columns.UPPER_LIMIT),
+        lower_limit=row.number(columns.LOWER_LIMIT),
+        bid_volume=row.number(columns.BID_VOLUME) or 0,
+        ask_volume=row.number(columns.ASK_VOLUME) or 0,
+        volume=row.number(columns.VOLUME) or 0,
+    )
+
+
+def _time(row: Row) -> int:
+    match = _TIME.fullmatch(row.verbatim(columns.UPDATE_TIME))
+    if match is None:
+        raise row.error(columns.UPDATE_TIME, "is not a time of day. Write it like 21:00:05")
+    hour, minute, second, fraction = match.groups("")
+    millis = row.number(columns.UPDATE_MILLISEC) or int(fraction.ljust(3, "0")[:3])
+    hours = (int(hour) - _DAY_STARTS_AT) % 24
+    return ((hours * 60 + int(minute)) * 60 + int(second)) * 1000 + millis
