@@ -52,7 +52,7 @@ def load_accounts(path: Path) -> list[AccountRow]:
 
 
 def _account(row: Row) -> AccountRow:
-    account = row.identifier(ACCOUNT, MAX_TEXT_BYTES)
+    account = row.key(ACCOUNT, MAX_TEXT_BYTES)
     if _SHORTENED_NUMBER.fullmatch(account):
         raise row.error(ACCOUNT, "was shortened by a spreadsheet. Type it again, as text")
     password = row.identifier(PASSWORD, MAX_TEXT_BYTES)

@@ -1,5 +1,6 @@
 """Exchanges' names, numbers and position rules."""
 
+import unicodedata
 from collections.abc import Iterable
 
 from ydproto.errors import SetupError
@@ -22,12 +23,16 @@ USE_TODAY_POSITION = frozenset({"SHFE", "INE"})
 
 
 def exchange_code(name: str) -> str:
-    return _CODES.get(name, name.upper())
+    return _CODES.get(name) or unicodedata.normalize("NFKC", name).upper()
+
+
+def unfamiliar(codes: Iterable[str]) -> list[str]:
+    return sorted(set(codes) - _KNOWN.keys())
 
 
 def exchange_refs(codes: Iterable[str]) -> dict[str, int]:
     """Numbers that do not depend on the order of files or rows."""
-    others = sorted(set(codes) - _KNOWN.keys())
+    others = unfamiliar(codes)
     if len(others) > MAX_OTHER_EXCHANGES:
         raise SetupError(
             f"The tables name {len(others)} exchanges besides China's, such as {others[0]}; "

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ydops.tables import columns
-from ydops.tables.exchanges import exchange_refs
+from ydops.tables.exchanges import exchange_refs, unfamiliar
 from ydops.tables.reader import Table, read_table
 from ydops.tables.rows import Row
 from ydops.tables.terms import Terms, instrument_id
@@ -61,6 +61,11 @@ def load_instruments(paths: Sequence[Path]) -> Loaded:
         )
     refs = exchange_refs(terms.exchange for terms in futures)
     instruments = [terms.instrument(ref, refs) for ref, terms in enumerate(futures)]
+    # Any name is taken, but a misspelt SHFE would silently change how positions close.
+    notes += [
+        f"{code} is not a known exchange: today's and older lots are one position there"
+        for code in unfamiliar(refs)
+    ]
     return Loaded(instruments, notes + _default_notes(futures))
 
 
@@ -81,13 +86,17 @@ def _defines(table: Table) -> bool:
 class _Catalogue:
     """Learns first which futures exist, so that a rate table may come before their definition."""
 
-    def __init__(self, tables: Iterable[Table]) -> None:
+    def __init__(self, tables: Sequence[Table]) -> None:
         self._defined: dict[str, Terms] = {}
         for table in filter(_defines, tables):
             for row in table.rows:
                 # Checked later, and for futures only: a spread's ID may well be too long.
                 name = row.verbatim(columns.INSTRUMENT)
-                self._defined.setdefault(name, Terms(name, row)).describe(row)
+                self._defined.setdefault(name, Terms(name, row))
+        for table in tables:
+            for row in table.rows:
+                if terms := self._defined.get(row.verbatim(columns.INSTRUMENT)):
+                    terms.describe(row)
         self.futures = {
             name: terms for name, terms in self._defined.items() if _class(terms) == "future"
         }

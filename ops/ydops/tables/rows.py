@@ -53,6 +53,13 @@ class Row:
             raise self.error(column, f"is longer than {max_bytes} bytes. Shorten it")
         return cell
 
+    def key(self, column: Column, max_bytes: int) -> str:
+        """The identifier that says what the row is about."""
+        cell = self.identifier(column, max_bytes)
+        if cell.startswith("#"):
+            raise self.error(column, "looks commented out. Delete the row, or the #")
+        return cell
+
     def number(self, column: NumberColumn) -> int | None:
         key = (column, self.cells.get(column, ""))
         parsed = self.header.parsed

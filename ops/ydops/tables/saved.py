@@ -98,10 +98,13 @@ def _as_chinese(content: bytes) -> str | None:
         text = content.decode("gb18030")
     except UnicodeDecodeError:
         return None
-    # Other code pages often decode too, but into the rare characters that GB2312 leaves out.
-    foreign = [character for character in set(text) if not character.isascii()]
-    rare = sum(
-        not character.encode("gb2312", "ignore") and len(character.encode("gb18030")) == 2
-        for character in foreign
-    )
-    return text if rare * 3 <= len(foreign) else None
+    # Other code pages often decode too, but into characters that Chinese seldom uses.
+    rarities = [_rarity(character) for character in set(text) if not character.isascii()]
+    return text if sum(rarities) <= len(rarities) else None
+
+
+def _rarity(character: str) -> float:
+    """Weighted so that text passes with a third outside GB2312, or two thirds in its rare half."""
+    if common := character.encode("gb2312", "ignore"):
+        return 1.5 if common[0] >= 0xD8 else 0
+    return 3 if len(character.encode("gb18030")) == 2 else 0

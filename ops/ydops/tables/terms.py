@@ -12,6 +12,7 @@ from ydproto.generated import day_pb2
 from ydproto.units import MAX_MONEY, MAX_VOLUME, RATE_SCALE, SCALE
 
 MAX_ID_BYTES = 31
+MAX_NAME_LENGTH = 80
 
 _RANGES = (
     (columns.LOWER_LIMIT, columns.UPPER_LIMIT),
@@ -30,7 +31,7 @@ _DEFAULTS = {
 def instrument_id(row: Row) -> str:
     if row.text(columns.INSTRUMENT) is None:
         raise row.error(columns.INSTRUMENT, "names no instrument. Fill it in, or delete the row")
-    return row.identifier(columns.INSTRUMENT, MAX_ID_BYTES)
+    return row.key(columns.INSTRUMENT, MAX_ID_BYTES)
 
 
 def check_ranges(row: Row) -> None:
@@ -77,8 +78,16 @@ class Terms:
         return any(column in self._rows for column in wanted)
 
     @property
+    def name(self) -> str:
+        """Only ever shown, so it is made to fit one line instead of being refused."""
+        words = " ".join((self.text(columns.NAME) or self.id).split())
+        return "".join(filter(str.isprintable, words))[:MAX_NAME_LENGTH]
+
+    @property
     def product(self) -> str:
-        return self.text(columns.PRODUCT) or re.split(r"\d", self.id)[0] or self.id
+        if row := self._rows.get(columns.PRODUCT):
+            return row.identifier(columns.PRODUCT, MAX_ID_BYTES)
+        return re.split(r"\d", self.id)[0] or self.id
 
     @property
     def exchange(self) -> str:
@@ -90,7 +99,7 @@ class Terms:
         instrument = day_pb2.Instrument(
             ref=ref,
             id=self.id,
-            name=self.text(columns.NAME) or self.id,
+            name=self.name,
             product=self.product,
             exchange=self.exchange,
             exchange_ref=exchange_refs[self.exchange],

@@ -12,6 +12,7 @@ from ydops.tables.terms import check_ranges, instrument_id
 from ydproto.errors import SetupError
 
 _DAY_STARTS_AT = 17
+_SPREAD = re.compile(r"(?:[A-Z]+ )?[\w-]+(?:&[\w-]+)+")
 _TIME = re.compile(r"(?:[\d/-]+[ T])?([01]?\d|2[0-3]):([0-5]\d):([0-5]\d)(?:[.,](\d{1,9}))?")
 
 
@@ -34,7 +35,7 @@ class TickRow(msgspec.Struct, frozen=True):
 def read_ticks(path: Path) -> list[TickRow]:
     """The file's ticks in its own order, but for those of spreads, whose prices have a sign."""
     rows = read_table(path, columns.TICKS).rows
-    ticks = [_tick(row) for row in rows if "&" not in row.verbatim(columns.INSTRUMENT)]
+    ticks = [_tick(row) for row in rows if not _SPREAD.fullmatch(row.verbatim(columns.INSTRUMENT))]
     if not ticks:
         raise SetupError(f"{path}: holds no tick of a future. Give a file that has some.")
     return ticks

@@ -13,6 +13,7 @@ MAX_CELLS = 10_000_000
 
 _XLS = b"\xd0\xcf\x11\xe0"
 _XLSX = b"PK\x03\x04"
+_FAILED_CELL = re.compile(rb'(<c [^<>]*)\bt="e"')
 _FILLED_CELL = re.compile(rb'<c r="([A-Z]{1,3})([0-9]{1,9})"[^>/]*>')
 
 
@@ -30,7 +31,7 @@ def read_sheets(path: Path, content: bytes) -> dict[str, list[list[str]]]:
 
     try:
         if content.startswith(_XLSX):
-            _check_extent(path, content)
+            content = _prepared(path, content)
         with CalamineWorkbook.from_filelike(io.BytesIO(content)) as book:
             sheets = {
                 sheet.name: book.get_sheet_by_name(sheet.name).to_python(skip_empty_area=False)
@@ -48,19 +49,30 @@ def read_sheets(path: Path, content: bytes) -> dict[str, list[list[str]]]:
     return {name: [[_text(cell) for cell in row] for row in rows] for name, rows in sheets.items()}
 
 
-def _check_extent(path: Path, content: bytes) -> None:
-    """A sheet is held as one rectangle, so a stray cell far away would exhaust the memory."""
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+def _prepared(path: Path, content: bytes) -> bytes:
+    """The .xlsx with failed formulas as text, since the library reads #DIV/0! as an empty cell."""
+    copy = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as archive, zipfile.ZipFile(copy, "w") as prepared:
         check_size(path, sum(member.file_size for member in archive.infolist()))
-        for name in archive.namelist():
-            cells = _FILLED_CELL.findall(archive.read(name)) if "worksheets/" in name else []
-            width = max(map(_column_number, {letters for letters, _ in cells}), default=0)
-            height = max((int(row) for _, row in cells), default=0)
-            if width * height > MAX_CELLS:
-                raise SetupError(
-                    f"{path}: a sheet spans {height:,} rows and {width:,} columns, more than "
-                    f"{MAX_CELLS:,} cells. Delete what lies outside the table."
-                )
+        for name in dict.fromkeys(archive.namelist()):
+            part = archive.read(name)
+            if "worksheets/" in name:
+                _check_extent(path, part)
+                part = _FAILED_CELL.sub(rb'\1t="str"', part)
+            prepared.writestr(name, part)
+    return copy.getvalue()
+
+
+def _check_extent(path: Path, sheet: bytes) -> None:
+    """A sheet is held as one rectangle, so a stray cell far away would exhaust the memory."""
+    cells = _FILLED_CELL.findall(sheet)
+    width = max(map(_column_number, {letters for letters, _ in cells}), default=0)
+    height = max((int(row) for _, row in cells), default=0)
+    if width * height > MAX_CELLS:
+        raise SetupError(
+            f"{path}: a sheet spans {height:,} rows and {width:,} columns, more than "
+            f"{MAX_CELLS:,} cells. Delete what lies outside the table."
+        )
 
 
 def _column_number(letters: bytes) -> int:
