@@ -102,6 +102,7 @@ class Link(asyncio.Protocol):
         self._unframer = Unframer()
         self._reading = True
         self._writable = True
+        self._linger: asyncio.TimerHandle | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -118,6 +119,8 @@ class Link(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._gateway.links.pop(self, None)
+        if self._linger:
+            self._linger.cancel()
         if (seat := self._connection.seat) and not self._connection.closed:
             log.info("seat %s has lost its connection", seat.name)
 
@@ -176,4 +179,4 @@ class Link(asyncio.Protocol):
         except OSError:
             self.abort()
         else:
-            asyncio.get_running_loop().call_later(LINGER_S, self.abort)
+            self._linger = asyncio.get_running_loop().call_later(LINGER_S, self.abort)
