@@ -1,11 +1,18 @@
 """YD's error numbers, as far as this system raises them, and the error for bad input."""
 
+import os
 from enum import IntEnum
 from typing import Self
 
 
 class SetupError(Exception):
     """Something that the operator must put right. The text names the cause and the next step."""
+
+
+def cause_of(error: Exception) -> str:
+    """A network error in plain words, without what the socket libraries wrap around them."""
+    number = getattr(error, "errno", None) or 0
+    return os.strerror(number) if number > 0 else str(error) or "no answer"
 
 
 class ErrorNo(IntEnum):
@@ -37,8 +44,10 @@ class ErrorNo(IntEnum):
     ORDER_FLAG_NOT_SUPPORTED = 38, "only ordinary orders are taken"
     PRICE_OUT_OF_LIMIT = 40, "the price is beyond the day's limits"
     INVALID_ORDER_GROUP_ID = 84, "only order group 0 is available"
+    TOO_MANY_CANCELS = 89, "too many cancels of this order are waiting for the exchange"
     CANNOT_SEND = 500, "too many requests are waiting for an answer"
     EXCHANGE_UNKNOWN_INSTRUMENT = 1002, "the exchange does not know the instrument"
+    EXCHANGE_BAD_FIELD = 1015, "the exchange finds a field of the order malformed"
     EXCHANGE_ORDER_NOT_FOUND = 1024, "the exchange does not know the order"
     EXCHANGE_WRONG_PHASE = 1026, "the exchange does not allow this in the present phase"
     EXCHANGE_ORDER_FILLED = 1028, "the order is already filled"

@@ -277,6 +277,7 @@ class HostReport(_message.Message):
     SEAT_FIELD_NUMBER: _builtins.int
     TRADING_FIELD_NUMBER: _builtins.int
     CLIENTS_FIELD_NUMBER: _builtins.int
+    OBSTACLE_FIELD_NUMBER: _builtins.int
     cluster: _builtins.str
     node: _builtins.str
     pid: _builtins.int
@@ -291,6 +292,8 @@ class HostReport(_message.Message):
     trading: _builtins.bool
     """that seat is open for orders"""
     clients: _builtins.int
+    obstacle: _builtins.str
+    """from the primary: why the standby could not take over now"""
     @_builtins.property
     def stance(self) -> Global___Heartbeat: ...
     def __init__(
@@ -306,10 +309,11 @@ class HostReport(_message.Message):
         seat: _builtins.str = ...,
         trading: _builtins.bool = ...,
         clients: _builtins.int = ...,
+        obstacle: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["stance", b"stance"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "cluster", b"cluster", "disk_wait_ms", b"disk_wait_ms", "node", b"node", "pid", b"pid", "seat", b"seat", "server_pid", b"server_pid", "silent_ms", b"silent_ms", "stance", b"stance", "trading", b"trading"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "cluster", b"cluster", "disk_wait_ms", b"disk_wait_ms", "node", b"node", "obstacle", b"obstacle", "pid", b"pid", "seat", b"seat", "server_pid", b"server_pid", "silent_ms", b"silent_ms", "stance", b"stance", "trading", b"trading"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -54,6 +54,7 @@ class Record(_message.Message):
     CLIENT_JOINED_FIELD_NUMBER: _builtins.int
     SEAT_LOGGED_ON_FIELD_NUMBER: _builtins.int
     EPOCH_STARTED_FIELD_NUMBER: _builtins.int
+    CLIENT_RETURNED_FIELD_NUMBER: _builtins.int
     DAY_OPENED_FIELD_NUMBER: _builtins.int
     INSTRUMENT_FIELD_NUMBER: _builtins.int
     ACCOUNT_FIELD_NUMBER: _builtins.int
@@ -77,6 +78,8 @@ class Record(_message.Message):
     @_builtins.property
     def epoch_started(self) -> Global___EpochStarted: ...
     @_builtins.property
+    def client_returned(self) -> Global___ClientReturned: ...
+    @_builtins.property
     def day_opened(self) -> Global___DayOpened: ...
     @_builtins.property
     def instrument(self) -> _day_pb2.Instrument: ...
@@ -96,16 +99,17 @@ class Record(_message.Message):
         client_joined: Global___ClientJoined | None = ...,
         seat_logged_on: Global___SeatLoggedOn | None = ...,
         epoch_started: Global___EpochStarted | None = ...,
+        client_returned: Global___ClientReturned | None = ...,
         day_opened: Global___DayOpened | None = ...,
         instrument: _day_pb2.Instrument | None = ...,
         account: _day_pb2.Account | None = ...,
         pre_position: _day_pb2.PrePosition | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "day_opened", b"day_opened", "epoch_started", b"epoch_started", "fact", b"fact", "instrument", b"instrument", "order_entered", b"order_entered", "order_updated", b"order_updated", "pre_position", b"pre_position", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "traded", b"traded"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "client_returned", b"client_returned", "day_opened", b"day_opened", "epoch_started", b"epoch_started", "fact", b"fact", "instrument", b"instrument", "order_entered", b"order_entered", "order_updated", b"order_updated", "pre_position", b"pre_position", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "traded", b"traded"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "day_opened", b"day_opened", "epoch_started", b"epoch_started", "fact", b"fact", "instrument", b"instrument", "order_entered", b"order_entered", "order_updated", b"order_updated", "pre_position", b"pre_position", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "traded", b"traded"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "client_returned", b"client_returned", "day_opened", b"day_opened", "epoch_started", b"epoch_started", "fact", b"fact", "instrument", b"instrument", "order_entered", b"order_entered", "order_updated", b"order_updated", "pre_position", b"pre_position", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "traded", b"traded"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_fact: _TypeAlias = _typing.Literal["order_entered", "order_updated", "traded", "cancel_entered", "cancel_refused", "report_skipped", "client_joined", "seat_logged_on", "epoch_started", "day_opened", "instrument", "account", "pre_position"]  # noqa: Y015
+    _WhichOneofReturnType_fact: _TypeAlias = _typing.Literal["order_entered", "order_updated", "traded", "cancel_entered", "cancel_refused", "report_skipped", "client_joined", "seat_logged_on", "epoch_started", "client_returned", "day_opened", "instrument", "account", "pre_position"]  # noqa: Y015
     _WhichOneofArgType_fact: _TypeAlias = _typing.Literal["fact", b"fact"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_fact) -> _WhichOneofReturnType_fact | None: ...
 
@@ -190,6 +194,23 @@ class ClientJoined(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ClientJoined: _TypeAlias = ClientJoined  # noqa: Y015
+
+@_typing.final
+class ClientReturned(_message.Message):
+    """Committed before a resume is answered, which proves that this primary holds the whole story."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ClientReturned: _TypeAlias = ClientReturned  # noqa: Y015
 
 @_typing.final
 class SeatLoggedOn(_message.Message):

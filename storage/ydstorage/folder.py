@@ -1,0 +1,90 @@
+"""A data folder: whose it is, and who has it open."""
+
+import fcntl
+import os
+from pathlib import Path
+from typing import BinaryIO
+
+import msgspec
+
+from ydproto.errors import SetupError
+
+FORMAT = 1
+
+
+class Identity(msgspec.Struct, frozen=True):
+    cluster: str
+    node: str
+    format: int = FORMAT
+
+
+class _Version(msgspec.Struct):
+    format: int
+
+
+def write_identity(folder: Path, identity: Identity) -> None:
+    write_durably(folder / "identity.json", msgspec.json.encode(identity) + b"\n")
+
+
+def check_identity(folder: Path, expected: Identity) -> None:
+    """Refuse a blank, foreign or newer folder, without touching it."""
+    advice = f"Point nodes.{expected.node}.data in cluster.toml at the folder that was made for it."
+    try:
+        text = (folder / "identity.json").read_bytes()
+        version = msgspec.json.decode(text, type=_Version).format
+        if version > FORMAT:
+            raise SetupError(
+                f"{folder} has storage format {version}, and this release reads up to {FORMAT}.\n"
+                "Run the release that wrote it, or a later one."
+            )
+        found = msgspec.json.decode(text, type=Identity)
+    except FileNotFoundError:
+        raise SetupError(f"{folder} is blank: it has no identity.json.\n{advice}") from None
+    except (OSError, ValueError, msgspec.DecodeError) as error:
+        raise SetupError(f"Cannot read {folder / 'identity.json'}: {error}.\n{advice}") from None
+    if found.cluster != expected.cluster:
+        raise SetupError(
+            f"{folder} belongs to cluster {found.cluster}, but cluster.toml describes "
+            f"{expected.cluster}.\n{advice}"
+        )
+    if found.node != expected.node:
+        raise SetupError(f"{folder} belongs to node {found.node}, not {expected.node}.\n{advice}")
+    if not (folder / "data.mdb").is_file():
+        raise SetupError(f"{folder} has lost its data.mdb.\n{advice}")
+
+
+def lock(folder: Path) -> BinaryIO:
+    """Held until the file is closed. LMDB itself would let a second writer in."""
+    try:
+        file = (folder / "writer.lock").open("ab")
+    except OSError as error:
+        raise SetupError(
+            f"Cannot write in {folder}: {error.strerror}.\nCheck its owner and mode."
+        ) from None
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        file.close()
+        raise SetupError(
+            f"{folder} is in use by another process.\nThis node is already running: stop it first."
+        ) from None
+    return file
+
+
+def write_durably(path: Path, data: bytes) -> None:
+    """After a crash the file is either whole or as it was."""
+    draft = path.with_name(path.name + ".new")
+    with draft.open("wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+    sync_folder(path.parent)
+
+
+def sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,178 @@
+"""One node's LMDB. docs/storage.md describes the format."""
+
+import os
+import struct
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+import lmdb
+import msgspec
+
+from ydproto.errors import SetupError
+from ydstorage.batch import Batch, Damaged, Point, seal, unseal
+from ydstorage.folder import Identity, check_identity, lock, sync_folder, write_identity
+
+MAX_BYTES = 256 * 1024**3
+"""Address space only: the file grows as it is filled."""
+
+_SEQ = struct.Struct(">Q")
+_MARKS = struct.Struct("<QQ")
+_SCAN_BYTES = 1024 * 1024
+
+
+@dataclass
+class Stored:
+    """What a node finds on its disk when it starts."""
+
+    promised: int = 0
+    committed: int = 0
+    epochs: list[Point] = field(default_factory=list)
+    """The last point of each epoch in the log."""
+
+
+@dataclass
+class Writes:
+    """What goes to disk in one transaction."""
+
+    promised: int
+    committed: int
+    cut_from: int | None = None
+    batches: Sequence[Batch] = ()
+    pages: dict[bytes, bytes] = field(default_factory=dict)
+    """Derived from committed records, and rebuilt from them at each start."""
+
+
+class Store:
+    """`write` may run in one other thread while the event loop reads."""
+
+    def __init__(self, folder: Path, *, readonly: bool) -> None:
+        self.folder = folder
+        self._held = ExitStack()
+        try:
+            if not readonly:
+                self._held.enter_context(lock(folder))
+            self._env = self._held.enter_context(
+                lmdb.Environment(
+                    str(folder), MAX_BYTES, readonly=readonly, mode=0o600, max_dbs=3, lib_version=0
+                )
+            )
+            self._meta, self._flow, self._pages = (
+                self._env.open_db(name, create=not readonly)
+                for name in (b"meta", b"flow", b"pages")
+            )
+        except BaseException:
+            self.close()
+            raise
+
+    @classmethod
+    def create(cls, folder: Path, identity: Identity, batches: Sequence[Batch]) -> None:
+        folder.mkdir(mode=0o700, parents=True)
+        with cls(folder, readonly=False) as store:
+            with store._env.begin(write=True) as txn:
+                txn.put(b"identity", seal(msgspec.json.encode(identity)), db=store._meta)
+            store.write(Writes(0, batches[-1].last if batches else 0, batches=batches))
+        # Last, so that a folder made in part is a blank one.
+        write_identity(folder, identity)
+        sync_folder(folder.parent)
+
+    @classmethod
+    def open(cls, folder: Path, identity: Identity, *, readonly: bool = False) -> "Store":
+        check_identity(folder, identity)
+        try:
+            with ExitStack() as undo:
+                store = undo.enter_context(cls(folder, readonly=readonly))
+                with store._env.begin() as txn:
+                    inside = unseal(txn.get(b"identity", db=store._meta), "the identity")
+                if msgspec.json.decode(inside, type=Identity) != identity:
+                    raise SetupError(
+                        f"{folder / 'data.mdb'} was copied from another node or cluster.\n"
+                        "Put this node's own file back."
+                    )
+                store._env.reader_check()
+                undo.pop_all()
+        except lmdb.Error as error:
+            raise Damaged(str(error)) from None
+        return store
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._held.close()
+
+    def marks(self) -> tuple[int, int]:
+        """The highest epoch promised, and a sequence number that is known to be committed."""
+        with self._env.begin() as txn:
+            return _MARKS.unpack(unseal(txn.get(b"marks", db=self._meta), "the epoch promise"))
+
+    def check(self) -> Stored:
+        """Read the whole log, checking every batch."""
+        stored = Stored(*self.marks())
+        last = Point(0, 0)
+        for batch in self.scan():
+            if batch.first != last.seq + 1 or not last.epoch <= batch.epoch <= stored.promised:
+                raise Damaged(f"the batch after record {last.seq} does not follow on")
+            if stored.epochs and last.epoch == batch.epoch:
+                stored.epochs.pop()
+            last = Point(batch.epoch, batch.last)
+            stored.epochs.append(last)
+        if stored.committed > last.seq:
+            raise Damaged(f"the log ends at record {last.seq}, before committed {stored.committed}")
+        return stored
+
+    def read(self, seq: int, max_bytes: int) -> list[Batch]:
+        """The batch that holds record `seq`, and more until there are `max_bytes`."""
+        batches = []
+        with self._env.begin() as txn, txn.cursor(self._flow) as cursor:
+            if cursor.set_range(_SEQ.pack(seq)):
+                for data in cursor.iternext(keys=False):
+                    batches.append(Batch.parse(data))
+                    max_bytes -= len(data)
+                    if max_bytes <= 0:
+                        break
+        return batches
+
+    def scan(self, seq: int = 1) -> Iterator[Batch]:
+        """In short transactions: a long one would pin pages and grow the file."""
+        while batches := self.read(seq, _SCAN_BYTES):
+            yield from batches
+            seq = batches[-1].last + 1
+
+    def page(self, key: bytes) -> bytes:
+        with self._env.begin() as txn:
+            return unseal(txn.get(key, db=self._pages), "a page of notifications")
+
+    def write(self, writes: Writes) -> None:
+        """Returns once all of it is on disk."""
+        if writes.cut_from is not None:
+            self._set_aside(writes.cut_from, writes.promised)
+        with self._env.begin(write=True) as txn:
+            if writes.cut_from is not None:
+                with txn.cursor(self._flow) as cursor:
+                    while cursor.set_range(_SEQ.pack(writes.cut_from)):
+                        cursor.delete()
+            for batch in writes.batches:
+                appended = txn.put(_SEQ.pack(batch.last), batch.data, append=True, db=self._flow)
+                assert appended, f"record {batch.last} is already stored"
+            for key, page in writes.pages.items():
+                txn.put(key, seal(page), db=self._pages)
+            txn.put(b"marks", seal(_MARKS.pack(writes.promised, writes.committed)), db=self._meta)
+
+    def _set_aside(self, seq: int, epoch: int) -> None:
+        """Keep a conflicting tail for an inquiry. No client was told of anything in it."""
+        tail = self.read(seq, 1)
+        if not tail:
+            return
+        path = self.folder / f"cut-in-epoch-{epoch}-from-{tail[0].epoch}-{seq}.tail"
+        with path.open("wb") as file:
+            for batch in self.scan(seq):
+                file.write(struct.pack("<I", len(batch.data)) + batch.data)
+            file.flush()
+            os.fsync(file.fileno())
+        sync_folder(self.folder)
