@@ -1,0 +1,1 @@
+"""ydArb: the third copy of the flow, its relay, and the watch on the primary. Internal."""

@@ -1,0 +1,1 @@
+"""ydGuard: the parent of ydServer, and its link to the other hosts. Internal."""

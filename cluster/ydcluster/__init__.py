@@ -1,0 +1,1 @@
+"""What the daemons share: configuration, commit and election rules, and gRPC. Internal."""

@@ -1,0 +1,147 @@
+"""What every daemon does at its edges: arguments, logs, signals, its parent, and its exit."""
+
+import argparse
+import asyncio
+import ctypes
+import gc
+import logging
+import os
+import signal
+import socket
+import sys
+import time
+from collections.abc import Callable, Coroutine
+from pathlib import Path
+from typing import Any, NoReturn
+
+import uvloop
+
+from ydcluster import config
+from ydcluster.config import Address, Config, Host
+from ydcluster.rules.node import Deposed
+from ydcluster.rules.peer import ARBITER_NAME
+from ydcluster.rules.timing import Millis
+from ydproto.errors import SetupError, cause_of
+from ydstorage import folder
+from ydstorage.batch import Damaged
+
+logger = logging.getLogger(__name__)
+
+EXIT_FAILED = 1
+EXIT_BAD_SETUP = 2
+"""Starting again would not help."""
+EXIT_DEPOSED = 3
+
+PARENT_VARIABLE = "YD_PARENT_PID"
+_PR_SET_PDEATHSIG = 1
+
+# Unlike CLOCK_MONOTONIC it runs during a suspend, in which orders grow stale all the same.
+_CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
+
+
+def now() -> Millis:
+    return time.clock_gettime_ns(_CLOCK) // 1_000_000
+
+
+def main(
+    program: str, purpose: str, serve: Callable[[Config, Host], Coroutine[Any, Any, None]]
+) -> NoReturn:
+    parser = argparse.ArgumentParser(program, description=purpose)
+    parser.add_argument("-c", "--config", type=Path, required=True, help="the cluster.toml")
+    if program == "ydarb":
+        parser.set_defaults(node=ARBITER_NAME)
+    else:
+        parser.add_argument("--node", choices=config.SERVER_NAMES, required=True)
+    arguments = parser.parse_args()
+
+    async def start() -> None:
+        cluster = config.load(arguments.config)
+        host = cluster.host(arguments.node)
+        try:
+            await serve(cluster, host)
+        except Damaged as error:
+            raise SetupError(
+                f"{host.data} is damaged: {error}.\nKeep this node stopped, and check its disk."
+            ) from None
+
+    run(f"{program}[{arguments.node}]", start())
+
+
+def run(label: str, work: Coroutine[Any, Any, None]) -> NoReturn:
+    """Run until SIGINT, SIGTERM or the first error anywhere, and exit."""
+    _die_with_parent()
+    logging.basicConfig(level=logging.INFO, format=f"%(asctime)s {label} %(message)s")
+    # The disk thread needs the interpreter for moments only, and a commit waits for it.
+    sys.setswitchinterval(0.0002)
+    gc.freeze()
+
+    async def supervise() -> None:
+        loop = asyncio.get_running_loop()
+        loop.set_exception_handler(
+            lambda _, context: stop(context.get("exception") or RuntimeError(context["message"]))
+        )
+        task = asyncio.create_task(work)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            loop.add_signal_handler(number, task.cancel)
+        await asyncio.wait([task])
+        stop(None if task.cancelled() else task.exception())
+
+    uvloop.run(supervise())
+    raise AssertionError("stop() does not return")
+
+
+def stop(error: BaseException | None) -> NoReturn:
+    """Exit at once. A stop is no different from a crash, and a hung disk cannot delay it."""
+    if error is None:
+        code = 0
+    elif isinstance(error, SetupError):
+        print(error, file=sys.stderr, flush=True)
+        code = EXIT_BAD_SETUP
+    elif isinstance(error, Deposed):
+        logger.info("deposed: %s", error)
+        code = EXIT_DEPOSED
+    else:
+        logger.error("stopping: %s", error, exc_info=None if isinstance(error, OSError) else error)
+        code = EXIT_FAILED
+    os._exit(code)
+
+
+def child_environment() -> dict[str, str]:
+    """For a daemon that must not outlive this process. Start it from the main thread."""
+    return {**os.environ, PARENT_VARIABLE: str(os.getpid())}
+
+
+def _die_with_parent() -> None:
+    parent = os.environ.pop(PARENT_VARIABLE, None)
+    if parent is None:
+        return
+    if sys.platform == "linux":
+        # The kernel does it, so it works on a process that is frozen or hung.
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    if os.getppid() != int(parent):
+        os._exit(EXIT_FAILED)
+
+
+def check_host(host: Host) -> None:
+    """Find what would stop this host from starting, before anything has changed."""
+    folder.check_identity(host.data, host.identity)
+    folder.lock(host.data).close()
+    for address in host.addresses:
+        listen(address).close()
+
+
+def listen(address: Address) -> socket.socket:
+    try:
+        family = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0][0]
+        return socket.create_server(address, family=family, backlog=1024)
+    except (OSError, UnicodeError) as error:
+        raise SetupError(
+            f"Cannot listen on {address}: {cause_of(error)}.\n"
+            "Stop whatever holds that port, or change the address in cluster.toml."
+        ) from None
+
+
+async def every(interval: Millis, action: Callable[[], object]) -> NoReturn:
+    while True:
+        action()
+        await asyncio.sleep(interval / 1000)

@@ -1,0 +1,52 @@
+"""Group commit: one thread writes and syncs, so the event loop never waits for the disk."""
+
+import asyncio
+import queue
+import threading
+from collections.abc import Callable
+
+import lmdb
+
+from ydcluster import daemon
+from ydcluster.rules.log import Log
+from ydcluster.rules.timing import AwakeClock, Millis, Timing
+from ydstorage.store import Store, Writes
+
+
+class Disk:
+    def __init__(self, store: Store, timing: Timing, on_synced: Callable[[], None]) -> None:
+        self.log = Log(store.check(), store.read)
+        self._store = store
+        self._on_synced = on_synced
+        self._loop = asyncio.get_running_loop()
+        self._awake = AwakeClock(daemon.now(), 2 * timing.heartbeat)
+        self._started_at: Millis = 0
+        self._jobs: queue.SimpleQueue[Writes] = queue.SimpleQueue()  # holds one at most
+        threading.Thread(target=self._work, name="disk", daemon=True).start()
+
+    def flush(self, now: Millis) -> None:
+        self._awake.advance(now)
+        if writes := self.log.take_writes():
+            self._started_at = self._awake.elapsed
+            self._jobs.put(writes)
+
+    @property
+    def wait(self) -> Millis:
+        """How long the write in progress has taken."""
+        return self._awake.elapsed - self._started_at if self.log.is_writing else 0
+
+    def _work(self) -> None:
+        while True:
+            writes = self._jobs.get()
+            try:
+                self._store.write(writes)
+            except (OSError, lmdb.Error) as error:
+                # After a failed fsync nobody knows what the disk holds, so there is no retry.
+                daemon.stop(OSError(f"cannot write to {self._store.folder}: {error}"))
+            except Exception as error:
+                daemon.stop(error)
+            self._loop.call_soon_threadsafe(self._synced)
+
+    def _synced(self) -> None:
+        self.log.synced()
+        self._on_synced()

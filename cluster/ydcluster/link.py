@@ -1,0 +1,39 @@
+"""The Unix socket between a ydGuard and its ydServer."""
+
+import asyncio
+import socket
+from collections.abc import Callable
+from typing import cast
+
+from ydproto.framing import Unframer, frame
+from ydproto.generated.cluster_pb2 import GuardMessage
+
+SOCKET_VARIABLE = "YD_GUARD_FD"
+
+MAX_BUFFERED = 4 * 1024 * 1024
+"""While the other end does not read, messages beyond this are dropped."""
+
+
+class Link(asyncio.Protocol):
+    def __init__(self, receive: Callable[[GuardMessage], None]) -> None:
+        self.closed = asyncio.Event()
+        self._receive = receive
+        self._unframer = Unframer()
+
+    async def open(self, end: socket.socket) -> None:
+        await asyncio.get_running_loop().create_unix_connection(lambda: self, sock=end)
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+
+    def data_received(self, data: bytes) -> None:
+        for message in self._unframer.feed(data):
+            self._receive(GuardMessage.FromString(message))
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.closed.set()
+
+    def send(self, *messages: GuardMessage) -> None:
+        transport = self._transport
+        if not transport.is_closing() and transport.get_write_buffer_size() < MAX_BUFFERED:
+            transport.write(b"".join(frame(message.SerializeToString()) for message in messages))

@@ -1,0 +1,177 @@
+"""Carries peer messages between the hosts over gRPC. It may drop any: the rules send again."""
+
+import asyncio
+import logging
+from collections import Counter
+from collections.abc import AsyncIterator, Callable
+from typing import Any, NoReturn
+
+from ydcluster import daemon, rpc
+from ydcluster.config import Address, Config, Host
+from ydcluster.rpc import grpc
+from ydcluster.rules.timing import AwakeClock, Millis, Timing
+from ydproto.generated import cluster_pb2_grpc
+from ydproto.generated.cluster_pb2 import Nothing, PeerMessage
+
+logger = logging.getLogger(__name__)
+
+FLOW_QUEUE = 8
+"""Messages that may wait for one path; more are dropped."""
+
+_Context = grpc.aio.ServicerContext[PeerMessage, Nothing]
+_Call = grpc.aio.StreamStreamCall[PeerMessage, Nothing]
+
+
+class _Path:
+    """The two outgoing streams to one address of one peer."""
+
+    def __init__(self, address: Address, metadata: dict[str, str], timing: Timing) -> None:
+        self._address = address
+        self._metadata = tuple(metadata.items())
+        self._timing = timing
+        self._awake = AwakeClock(daemon.now(), 2 * timing.heartbeat)
+        self._unanswered_since: Millis | None = None
+        self._connected = False
+        self._refusal = ""
+        self._beat: asyncio.Queue[PeerMessage] = asyncio.Queue(1)
+        self._flow: asyncio.Queue[PeerMessage] = asyncio.Queue(FLOW_QUEUE)
+
+    @property
+    def delay(self) -> Millis:
+        """How long its latest heartbeat has gone unanswered."""
+        since = self._unanswered_since
+        return 0 if since is None else self._awake.elapsed - since
+
+    @property
+    def is_prompt(self) -> bool:
+        return self._connected and self.delay <= self._timing.heartbeat
+
+    def send_heartbeat(self, message: PeerMessage) -> None:
+        if self._beat.full():
+            self._beat.get_nowait()
+        self._beat.put_nowait(message)
+
+    def send_flow(self, message: PeerMessage) -> None:
+        if self._flow.full():
+            self._flow.get_nowait()
+        self._flow.put_nowait(message)
+
+    async def run(self) -> NoReturn:
+        while True:
+            async with rpc.channel(self._address) as first, rpc.channel(self._address) as second:
+                beats = cluster_pb2_grpc.PeerStub(first).Heartbeats(metadata=self._metadata)
+                flow = cluster_pb2_grpc.PeerStub(second).Flow(metadata=self._metadata)
+                await self._stream(beats, flow)
+                if beats.done() and await beats.code() == grpc.StatusCode.PERMISSION_DENIED:
+                    self._log_refusal(await beats.details())
+            await asyncio.sleep(self._timing.heartbeat / 1000)
+
+    async def _stream(self, beats: _Call, flow: _Call) -> None:
+        """Until either call ends, or the path seems dead."""
+        jobs = (self._write_beats(beats), self._write_flow(flow), flow.code(), self._watch())
+        tasks: list[asyncio.Task[Any]] = [asyncio.create_task(job) for job in jobs]
+        try:
+            await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            self._connected, self._unanswered_since = False, None
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _write_beats(self, call: _Call) -> None:
+        while True:
+            message = await self._beat.get()
+            self._unanswered_since = self._awake.advance(daemon.now())
+            await call.write(message)
+            if not isinstance(await call.read(), Nothing):
+                return
+            self._connected, self._unanswered_since = True, None
+
+    async def _write_flow(self, call: _Call) -> NoReturn:
+        while True:
+            await call.write(await self._flow.get())
+
+    async def _watch(self) -> None:
+        # Once a cut link is mended, TCP may wait minutes to try again; a new connection does not.
+        while self.delay < 2 * self._timing.timeout:
+            await asyncio.sleep(self._timing.heartbeat / 1000)
+            self._awake.advance(daemon.now())
+
+    def _log_refusal(self, refusal: str) -> None:
+        if refusal != self._refusal:
+            logger.warning("%s refuses this host: %r", self._address, refusal)
+        self._refusal = refusal
+
+
+class Mesh(cluster_pb2_grpc.PeerServicer):
+    def __init__(
+        self,
+        config: Config,
+        host: Host,
+        deliver: Callable[[PeerMessage], None],
+        lose: Callable[[str], None],
+    ) -> None:
+        self._own = {"cluster": config.cluster, "to": host.name, "protocol": rpc.PROTOCOL}
+        self._deliver = deliver
+        self._lose = lose
+        self._incoming: Counter[str] = Counter()
+        self._paths = {
+            peer.name: [
+                _Path(address, {**self._own, "sender": host.name, "to": peer.name}, config.timing)
+                for address in peer.peer
+            ]
+            for peer in config.hosts.values()
+            if peer is not host
+        }
+
+    async def run(self) -> None:
+        await asyncio.gather(*(path.run() for paths in self._paths.values() for path in paths))
+
+    def send(self, message: PeerMessage) -> None:
+        paths = self._paths[message.to]
+        if message.HasField("heartbeat"):
+            for path in paths:
+                path.send_heartbeat(message)
+        else:
+            next((path for path in paths if path.is_prompt), paths[0]).send_flow(message)
+
+    async def Heartbeats(  # type: ignore[override]  # the stubs lack the read-and-write style
+        self, request_iterator: AsyncIterator[PeerMessage], context: _Context
+    ) -> None:
+        sender = await self._admit(context)
+        self._incoming[sender] += 1
+        try:
+            while await self._take(context, sender):
+                await context.write(Nothing())
+        finally:
+            self._incoming[sender] -= 1
+            if not self._incoming[sender]:
+                self._lose(sender)
+
+    async def Flow(  # type: ignore[override]
+        self, request_iterator: AsyncIterator[PeerMessage], context: _Context
+    ) -> None:
+        sender = await self._admit(context)
+        while await self._take(context, sender):
+            pass
+
+    async def _take(self, context: _Context, sender: str) -> bool:
+        message = await context.read()
+        if not isinstance(message, PeerMessage) or message.sender != sender:
+            return False
+        try:
+            self._deliver(message)
+        except Exception as error:
+            daemon.stop(error)  # gRPC would swallow it
+        return True
+
+    async def _admit(self, context: _Context) -> str:
+        given = dict(tuple(context.invocation_metadata() or ()))
+        for key, value in self._own.items():
+            if given.get(key) != value:
+                refusal = f"{key} is {given.get(key)!r}, and must be {value!r} here"
+                await context.abort(grpc.StatusCode.PERMISSION_DENIED, refusal)
+        sender = str(given.get("sender"))
+        if sender not in self._paths:
+            await context.abort(grpc.StatusCode.PERMISSION_DENIED, f"{sender!r} is not a peer")
+        return sender

@@ -1,0 +1,116 @@
+"""Who should be primary. Each rule is a function of what a node knows, and gives its reason."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ydcluster.rules.peer import ARBITER_NAME, Peer
+from ydproto.generated.cluster_pb2 import CANDIDATE, PRIMARY, STANDBY
+from ydstorage.batch import Point
+
+
+@dataclass(frozen=True)
+class View:
+    name: str
+    epoch: int
+    last: Point
+    ready: bool
+    just_started: bool
+    peers: Sequence[Peer]
+
+
+@dataclass(frozen=True)
+class Invite:
+    name: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Hold:
+    reason: str
+
+
+def leader(view: View) -> Peer | None:
+    """The peer that is a working primary, or is on its way to being one."""
+    for peer in view.peers:
+        leads = peer.stance.role == CANDIDATE or (peer.stance.role == PRIMARY and not peer.stuck)
+        if peer.heard and leads and peer.stance.epoch >= view.epoch:
+            return peer
+    return None
+
+
+def verdict(view: View) -> Invite | Hold:
+    """Asked by the arbiter, and by a standby in case the arbiter is gone."""
+    if peer := leader(view):
+        doing = "is the primary" if peer.stance.role == PRIMARY else "is taking over"
+        return Hold(f"{peer.name} {doing}")
+    trouble = _trouble(view)
+    if view.just_started and (unheard := [p.name for p in view.peers if not p.has_started]):
+        return Hold(f"waiting a moment for {' and '.join(unheard)} to start")
+    if any(peer.name == ARBITER_NAME and peer.in_touch for peer in view.peers):
+        return Hold(f"{trouble}; waiting for the arbiter to promote a standby")
+    logs = {
+        peer.name: peer.last
+        for peer in view.peers
+        if peer.in_touch and peer.stance.role == STANDBY and peer.stance.ready
+    }
+    if view.name != ARBITER_NAME and view.ready:
+        logs[view.name] = view.last
+    if not logs:
+        return Hold(f"{trouble}; no standby is ready and in touch")
+    best = max(sorted(logs), key=logs.__getitem__)
+    if best == view.name:
+        return Hold(f"{trouble}; waiting for a second host to agree")
+    return Invite(best, trouble)
+
+
+def invitation(view: View) -> str | None:
+    """Asked by a standby: the reason to stand now, if there is one."""
+    if not view.ready:
+        return None
+    if not view.peers:
+        return "a cluster of one has started"
+    for peer in view.peers:
+        stance = peer.stance
+        invited = peer.in_touch and stance.invites == view.name and stance.epoch == view.epoch
+        # If the standby still hears the primary, it is only the inviter that is cut off.
+        if invited and (stance.role == PRIMARY or leader(view) is None):
+            return stance.reason
+    return None
+
+
+def latest_log(view: View) -> tuple[str, Point] | None:
+    """Asked by a candidate: whose log it must hold before it leads. None until it is elected."""
+    promised = [peer for peer in view.peers if peer.heard and peer.stance.epoch == view.epoch]
+    voted = any(p.stance.partner == view.name and p.stance.role != CANDIDATE for p in promised)
+    if view.peers and not voted:
+        return None
+    logs = [(view.name, view.last), *((peer.name, peer.last) for peer in promised)]
+    latest = max(logs, key=lambda log: log[1])
+    # Two logs are enough, unless one is an old copy that somebody put back. So wait for a
+    # third that is within reach and has more.
+    for peer in view.peers:
+        if peer.in_touch and peer.stance.role != PRIMARY and peer.last > latest[1]:
+            return None
+    return latest
+
+
+def handover_obstacle(view: View) -> str | None:
+    """Asked by the primary: why the standby could not take over now."""
+    standby = next((peer for peer in view.peers if peer.name != ARBITER_NAME), None)
+    if standby is None:
+        return "a cluster of one has no standby"
+    for peer in view.peers:
+        if not peer.in_touch:
+            return f"{peer.name} {peer.absence if not peer.heard else 'does not hear the primary'}"
+    if ARBITER_NAME not in standby.stance.in_touch:
+        return f"{standby.name} and the arbiter are out of touch"
+    if not standby.stance.ready or standby.last.epoch != view.epoch:
+        return f"{standby.name} is still catching up"
+    return None
+
+
+def _trouble(view: View) -> str:
+    for peer in view.peers:
+        if peer.stance.role == PRIMARY and peer.stance.epoch == view.epoch:
+            return f"primary {peer.name} {'cannot commit' if peer.heard else peer.absence}"
+    return "no primary was running"

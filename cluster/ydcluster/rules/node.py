@@ -1,0 +1,326 @@
+"""One of the three voters: ydServer a, ydServer b, or the arbiter, which never leads.
+
+To drive a node, feed it events (`receive`, `lose`, `append`, `log.synced`), and after each burst
+of them, and at least five times in each heartbeat interval:
+
+1. send what `step(now)` returns; messages may be lost, repeated or reordered;
+2. put `log.take_writes()` on disk in one transaction, and then call `log.synced()`;
+3. let out only what rests on records up to `log.committed`.
+
+`step` holds back every message that vouches for the disk until the disk has it.
+"""
+
+import logging
+from collections.abc import Sequence
+
+from ydcluster.rules import election, replication
+from ydcluster.rules.log import Log
+from ydcluster.rules.peer import ARBITER_NAME, Peer
+from ydcluster.rules.timing import AwakeClock, Millis, Timing
+from ydproto.generated.cluster_pb2 import (
+    ARBITER,
+    CANDIDATE,
+    PRIMARY,
+    STANDBY,
+    Ack,
+    Append,
+    Heartbeat,
+    PeerMessage,
+    Role,
+)
+from ydstorage.batch import Batch, Point
+
+logger = logging.getLogger(__name__)
+
+_REMEMBERED_CLOCKS = 4
+
+
+class Deposed(Exception):
+    """A primary has met a higher epoch. Its books run ahead of the log, so it must exit."""
+
+
+class Node:
+    def __init__(
+        self, name: str, members: Sequence[str], log: Log, timing: Timing, run: int, now: Millis
+    ) -> None:
+        self.name = name
+        self.log = log
+        self.timing = timing
+        self.role = ARBITER if name == ARBITER_NAME else STANDBY
+        self.peers = {other: Peer(other, timing) for other in members if other != name}
+        self.reason = "starting"
+        self.promotion_reason = ""
+        self.can_commit = False
+        # Set by ydServer, and passed on in heartbeats.
+        self.ready = False
+        self.reaches_seat = False
+
+        self._run = run
+        self._awake = AwakeClock(now, 2 * timing.heartbeat)
+        self._first_contact: Millis | None = None
+        self._review_at = self._beat_at = now
+        self._beats = 0
+        self._announced = Heartbeat()
+        self._clock_leads: dict[int, Millis] = {}
+        self._handover: tuple[election.Invite, Millis] | None = None
+        self._begin_epoch()
+
+    def _begin_epoch(self) -> None:
+        """Forget everything that holds within one epoch only."""
+        self._invites = self._partner = ""
+        self._goal: Point | None = None
+        self._feeds: dict[str, replication.Feed] = {}
+        self._acks: dict[str, Ack] = {}
+        self._peer_has = 0
+        self._progress_at = self._awake.elapsed
+
+    # Events
+
+    def receive(self, message: PeerMessage, now: Millis) -> None:
+        peer = self.peers[message.sender]
+        self._awake.advance(now)
+        kind = message.WhichOneof("kind")
+        if kind == "heartbeat":
+            self._on_heartbeat(peer, message.heartbeat, now)
+        elif kind == "append":
+            self._on_append(peer, message.append)
+        elif kind == "ack" and message.ack.epoch == self.log.promised:
+            self._on_ack(peer, message.ack)
+
+    def lose(self, name: str, now: Millis) -> None:
+        self.peers[name].lose("has closed its connections")
+        self._review_at = now
+
+    def append(self, records: int, payload: bytes) -> None:
+        assert self.role == PRIMARY
+        log = self.log
+        if self._peer_has >= log.last.seq:
+            self._progress_at = self._awake.elapsed
+        log.append(Batch.of(log.promised, log.last.seq + 1, records, payload))
+
+    def hand_over(self, reason: str, now: Millis) -> str | None:
+        """Ask the standby to take over, or say why it cannot."""
+        if obstacle := self.handover_obstacle():
+            return obstacle
+        standby = next(name for name in self.peers if name != ARBITER_NAME)
+        self._handover = election.Invite(standby, reason), now + self.timing.timeout
+        self._review_at = now
+        return None
+
+    def handover_obstacle(self) -> str | None:
+        if self.role != PRIMARY:
+            return f"{self.name} is not the primary"
+        return election.handover_obstacle(self._view())
+
+    def age(self, epoch: int, made_at: Millis, now: Millis) -> Millis | None:
+        """At most how long ago the clock of that epoch's primary showed `made_at`, if known."""
+        lead = self._clock_leads.get(epoch)
+        return None if lead is None else now + lead - made_at
+
+    def _on_heartbeat(self, peer: Peer, beat: Heartbeat, now: Millis) -> None:
+        if not peer.is_news(beat):
+            return
+        if beat.run != peer.stance.run:
+            self._feeds.pop(peer.name, None)
+        peer.hear(beat, self._run, now, self._awake.elapsed)
+        self._review_at = now
+        if not peer.heard:
+            return
+        if self._first_contact is None:
+            self._first_contact = self._awake.elapsed
+        if beat.epoch > self.log.promised:
+            self._follow(beat.epoch, peer)
+            if beat.role == CANDIDATE:
+                # Only here, with a strictly higher epoch, so there is one vote in each.
+                self._partner = peer.name
+        if beat.role == PRIMARY and beat.echo.run == self._run:
+            # Transit time can only make this too large, which makes orders seem older.
+            self._note_clock(beat.epoch, beat.echo.received_at - beat.echo.sent_at)
+        if self.role != PRIMARY and beat.last_epoch == self.log.last.epoch:
+            self.log.commit(min(beat.committed, self.log.last.seq))
+
+    def _on_append(self, peer: Peer, append: Append) -> None:
+        if append.epoch > self.log.promised:
+            self._follow(append.epoch, peer)
+        if append.epoch < self.log.promised or self.role == PRIMARY:
+            return
+        if self.role == CANDIDATE and peer.name != self._partner:
+            return
+        self._acks[peer.name] = replication.take(self.log, append)
+        self._progress_at = self._awake.elapsed
+
+    def _on_ack(self, peer: Peer, ack: Ack) -> None:
+        if feed := self._feeds.get(peer.name):
+            feed.answered(ack)
+        if self.role == PRIMARY and not ack.refused:
+            self._peer_has = max(self._peer_has, ack.seq)
+            self._progress_at = self._awake.elapsed
+
+    def _follow(self, epoch: int, source: Peer) -> None:
+        if self.role == PRIMARY:
+            raise Deposed(f"{source.name} is in epoch {epoch}, after our {self.log.promised}")
+        self.log.promise(epoch)
+        self._begin_epoch()
+        if self.role == CANDIDATE:
+            self._become(STANDBY, f"{source.name} is in a later epoch")
+
+    def _note_clock(self, epoch: int, lead: Millis) -> None:
+        self._clock_leads[epoch] = lead
+        if len(self._clock_leads) > _REMEMBERED_CLOCKS:
+            del self._clock_leads[min(self._clock_leads)]
+
+    # Actions
+
+    def step(self, now: Millis) -> list[PeerMessage]:
+        self._awake.advance(now)
+        log, out = self.log, []
+        reviewing = now >= self._review_at or self.role == CANDIDATE
+        if reviewing:
+            self._review(now)
+        if log.synced_promise < log.promised:
+            self._review_at = now
+            return []
+        if self.role == PRIMARY:
+            self._count_commit()
+        if reviewing:
+            out += self._heartbeats(now)
+        for name, ack in list(self._acks.items()):
+            if ack.refused or ack.seq <= log.synced_seq:
+                out.append(PeerMessage(sender=self.name, to=name, ack=self._acks.pop(name)))
+        for name, peer in self.peers.items():
+            if append := self._feed(peer, now):
+                out.append(PeerMessage(sender=self.name, to=name, append=append))
+        return out
+
+    def stance(self) -> Heartbeat:
+        log = self.log
+        return Heartbeat(
+            role=self.role,
+            epoch=log.synced_promise,
+            last_epoch=log.last.epoch,
+            last_seq=log.last.seq,
+            committed=log.committed,
+            invites=self._invites,
+            reason=self.reason,
+            partner=self._partner,
+            in_touch=[name for name, peer in self.peers.items() if peer.in_touch],
+            can_commit=self.can_commit,
+            ready=self.ready,
+            reaches_seat=self.reaches_seat,
+        )
+
+    def _heartbeats(self, now: Millis) -> list[PeerMessage]:
+        """On the beat, and at once when anything but the sequence numbers has changed."""
+        beat, gist = self.stance(), self.stance()
+        gist.last_seq = gist.committed = 0
+        if now < self._beat_at and gist == self._announced:
+            return []
+        self._announced = gist
+        self._beat_at = now + self.timing.heartbeat
+        self._beats += 1
+        beat.run, beat.number, beat.sent_at = self._run, self._beats, now
+        messages = []
+        for name, peer in self.peers.items():
+            beat.echo.CopyFrom(peer.echo)
+            messages.append(PeerMessage(sender=self.name, to=name, heartbeat=beat))
+        return messages
+
+    def _count_commit(self) -> None:
+        log = self.log
+        on_two_disks = min(log.synced_seq, self._peer_has) if self.peers else log.synced_seq
+        # An older epoch's batch could still be outvoted; it commits with the first of ours.
+        if on_two_disks > log.committed and log.point_at(on_two_disks).epoch == log.promised:
+            log.commit(on_two_disks)
+
+    def _feed(self, peer: Peer, now: Millis) -> Append | None:
+        if not self._should_feed(peer, now):
+            self._feeds.pop(peer.name, None)
+            return None
+        if peer.name not in self._feeds:
+            self._feeds[peer.name] = replication.Feed(self.log, peer.last, self.timing.timeout // 2)
+        return self._feeds[peer.name].next_append(now)
+
+    def _should_feed(self, peer: Peer, now: Millis) -> bool:
+        log, stance = self.log, peer.stance
+        if not peer.heard or stance.role == PRIMARY:
+            return False
+        if stance.role == CANDIDATE:
+            return stance.partner == self.name and stance.epoch == log.promised
+        if log.last.epoch < log.promised:
+            return False  # not yet known to be a prefix of this epoch's log
+        if self.role != PRIMARY:
+            return self.role == ARBITER
+        if peer.name == ARBITER_NAME:
+            return True
+        # The backup path: straight to the standby, unless the arbiter is relaying promptly.
+        relay = self._feeds.get(ARBITER_NAME)
+        if not self.peers[ARBITER_NAME].in_touch or ARBITER_NAME not in stance.in_touch:
+            return True
+        behind_since = relay.behind_since if relay else None
+        return behind_since is not None and now - behind_since > self.timing.heartbeat
+
+    # Roles
+
+    def _review(self, now: Millis) -> None:
+        self._review_at = now + self.timing.heartbeat // 10
+        for peer in self.peers.values():
+            peer.review(now, self._awake.elapsed)
+        if self.role == CANDIDATE:
+            self._campaign()
+        if self.role == PRIMARY:
+            self._lead(now)
+        elif self.role == STANDBY and (reason := election.invitation(self._view())):
+            self.log.promise(self.log.promised + 1)
+            self._begin_epoch()
+            self.promotion_reason = reason
+            self._become(CANDIDATE, reason)
+        elif self.role != CANDIDATE:
+            self._announce(election.verdict(self._view()))
+
+    def _campaign(self) -> None:
+        log = self.log
+        if log.synced_promise < log.promised:
+            self._progress_at = self._awake.elapsed
+            return
+        if self._goal is None and (latest := election.latest_log(self._view())):
+            self._partner, self._goal = latest
+        if self._goal is not None and log.has(self._goal):
+            self._begin_epoch()
+            self._note_clock(log.promised, 0)
+            self._become(PRIMARY, self.promotion_reason)
+        elif self._awake.elapsed - self._progress_at > self.timing.timeout:
+            self._begin_epoch()
+            self._become(STANDBY, "the promotion made no progress")
+
+    def _lead(self, now: Millis) -> None:
+        log = self.log
+        own_batch_waits = log.last.epoch == log.promised and self._peer_has < log.last.seq
+        if not own_batch_waits:
+            self._progress_at = self._awake.elapsed
+        self.can_commit = not self.peers or (
+            any(p.in_touch and p.stance.epoch == log.promised for p in self.peers.values())
+            and self._awake.elapsed - self._progress_at < self.timing.timeout
+        )
+        if self._handover and now < self._handover[1]:
+            self._announce(self._handover[0])
+        elif self.can_commit:
+            self._announce(election.Hold(f"promoted because {self.promotion_reason}"))
+        else:
+            self._announce(election.Hold("cannot commit: no other host is acknowledging"))
+
+    def _announce(self, verdict: election.Invite | election.Hold) -> None:
+        invites = verdict.name if isinstance(verdict, election.Invite) else ""
+        if (invites, verdict.reason) != (self._invites, self.reason):
+            self._invites, self.reason = invites, verdict.reason
+            asking = f"; asking {invites} to take over" if invites else ""
+            logger.info("epoch %d: %s%s", self.log.promised, verdict.reason, asking)
+
+    def _become(self, role: Role.ValueType, reason: str) -> None:
+        self.role, self.reason = role, reason
+        logger.info("epoch %d: now %s: %s", self.log.promised, Role.Name(role).lower(), reason)
+
+    def _view(self) -> election.View:
+        contact = self._first_contact
+        just_started = contact is None or self._awake.elapsed - contact < 2 * self.timing.timeout
+        log, peers = self.log, list(self.peers.values())
+        return election.View(self.name, log.promised, log.last, self.ready, just_started, peers)

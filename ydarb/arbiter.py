@@ -1,0 +1,74 @@
+"""Drives the arbiter's node with a real disk, network and clock."""
+
+import asyncio
+import os
+import secrets
+
+from ydcluster import daemon, metrics, rpc
+from ydcluster.config import Config, Host
+from ydcluster.disk import Disk
+from ydcluster.mesh import Mesh
+from ydcluster.rules.node import Node
+from ydproto.generated import cluster_pb2_grpc
+from ydproto.generated.cluster_pb2 import HostReport, Nothing, PeerMessage, SwitchoverReply
+from ydstorage.store import Store
+
+
+class Arbiter(cluster_pb2_grpc.ControlServicer):
+    def __init__(self, config: Config, host: Host, store: Store) -> None:
+        self._config = config
+        self._disk = Disk(store, config.timing, self.step)
+        self._node = Node(
+            host.name,
+            list(config.hosts),
+            self._disk.log,
+            config.timing,
+            secrets.randbits(64),
+            daemon.now(),
+        )
+        self.mesh = Mesh(config, host, self._receive, self._lose)
+
+    def _receive(self, message: PeerMessage) -> None:
+        self._node.receive(message, daemon.now())
+        self.step()
+
+    def _lose(self, peer: str) -> None:
+        self._node.lose(peer, daemon.now())
+        self.step()
+
+    def step(self) -> None:
+        now = daemon.now()
+        messages = self._node.step(now)
+        self._disk.flush(now)
+        for message in messages:
+            self.mesh.send(message)
+        if self._disk.wait > self._config.timing.hang_timeout:
+            daemon.stop(OSError(f"the disk has not finished a write in {self._disk.wait} ms"))
+
+    def report(self) -> HostReport:
+        return HostReport(
+            cluster=self._config.cluster,
+            node=self._node.name,
+            stance=self._node.stance(),
+            pid=os.getpid(),
+            disk_wait_ms=self._disk.wait,
+        )
+
+    async def Describe(self, request: Nothing, context: object) -> HostReport:
+        return self.report()
+
+    async def Switchover(self, request: Nothing, context: object) -> SwitchoverReply:
+        return SwitchoverReply(refusal="the arbiter is not the primary")
+
+
+async def serve(config: Config, host: Host) -> None:
+    daemon.check_host(host)
+    arbiter = Arbiter(config, host, Store.open(host.data, host.identity))
+    server = rpc.server(host)
+    metrics.serve(host.metrics, arbiter.report)
+    cluster_pb2_grpc.add_PeerServicer_to_server(arbiter.mesh, server)
+    cluster_pb2_grpc.add_ControlServicer_to_server(arbiter, server)
+    await server.start()
+    await asyncio.gather(
+        arbiter.mesh.run(), daemon.every(config.timing.heartbeat // 5, arbiter.step)
+    )

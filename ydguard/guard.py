@@ -1,0 +1,179 @@
+"""Runs ydServer, restarts it, kills it when it hangs, and relays its messages.
+
+A guard says one thing of its own to the peers: that its ydServer is down. It never acknowledges,
+promises or sends a heartbeat in its ydServer's place.
+"""
+
+import asyncio
+import logging
+import os
+import secrets
+import signal
+import socket
+import subprocess
+import sys
+from typing import NoReturn
+
+from ydcluster import daemon, metrics, rpc
+from ydcluster.config import Config, Host
+from ydcluster.link import SOCKET_VARIABLE, Link
+from ydcluster.mesh import Mesh
+from ydcluster.rules.timing import AwakeClock, Millis
+from ydproto.generated import cluster_pb2_grpc
+from ydproto.generated.cluster_pb2 import (
+    DOWN,
+    GuardMessage,
+    Heartbeat,
+    HostReport,
+    Nothing,
+    PeerMessage,
+    SwitchoverReply,
+)
+
+logger = logging.getLogger(__name__)
+
+START_TIMEOUT: Millis = 120_000
+"""ydServer reads its whole log before it first reports."""
+
+# The first pause leaves the processors to the takeover, when the hosts share a machine.
+_RESTART_PAUSES = (0.1, 0.2, 0.5, 1.0, 2.0)
+_STEADY: Millis = 1000
+
+
+class Guard(cluster_pb2_grpc.ControlServicer):
+    def __init__(self, config: Config, host: Host) -> None:
+        self._config = config
+        self._host = host
+        self.mesh = Mesh(config, host, self._from_peer, self._lose)
+        self._awake = AwakeClock(daemon.now(), 2 * config.timing.heartbeat)
+        self._server: subprocess.Popen[bytes] | None = None
+        self._link: Link | None = None  # only while ydServer is reporting
+        self._report = HostReport()
+        self._reported_at: Millis = 0
+        self._down = Heartbeat(role=DOWN, reason="is starting", run=secrets.randbits(64))
+        self._switchover: asyncio.Future[SwitchoverReply] | None = None
+
+    async def keep_server_running(self) -> NoReturn:
+        failures = 0
+        while True:
+            started = daemon.now()
+            code = await self._run_server()
+            if code == daemon.EXIT_BAD_SETUP:
+                os._exit(code)  # ydServer has said why
+            cause = f"killed by {signal.Signals(-code).name}" if code < 0 else f"exit code {code}"
+            logger.warning("ydServer has ended (%s); starting it again as a standby", cause)
+            failures = failures + 1 if daemon.now() - started < _STEADY else 0
+            await asyncio.sleep(_RESTART_PAUSES[min(failures, len(_RESTART_PAUSES) - 1)])
+
+    async def _run_server(self) -> int:
+        ours, theirs = socket.socketpair()
+        arguments = ["-c", str(self._config.path), "--node", self._host.name]
+        with theirs:
+            server = self._server = subprocess.Popen(
+                [sys.executable, "-P", "-m", "ydserver", *arguments],
+                pass_fds=[theirs.fileno()],
+                env=daemon.child_environment() | {SOCKET_VARIABLE: str(theirs.fileno())},
+                stdin=subprocess.DEVNULL,
+                start_new_session=True,  # so that Ctrl-C reaches the guard alone
+            )
+        self._reported_at = self._awake.elapsed
+        link: Link = Link(lambda message: self._from_server(link, message))
+        try:
+            await link.open(ours)
+            await link.closed.wait()
+        finally:
+            server.kill()
+            self._server = None
+            self._declare_down("has lost its ydServer")
+            code = await asyncio.to_thread(server.wait)
+        return code
+
+    def _declare_down(self, reason: str) -> None:
+        self._link = None
+        self._down.reason = reason
+        self._tell_peers_down()
+
+    def _tell_peers_down(self) -> None:
+        self._down.number += 1
+        for peer in self._config.hosts.keys() - {self._host.name}:
+            self.mesh.send(PeerMessage(sender=self._host.name, to=peer, heartbeat=self._down))
+
+    def watch(self) -> None:
+        silence = self._awake.advance(daemon.now()) - self._reported_at
+        limit = self._config.timing.hang_timeout
+        if self._link is None:
+            self._tell_peers_down()
+            if silence > START_TIMEOUT:
+                self._kill(f"has not started in {silence} ms")
+        elif silence > limit:
+            self._kill(f"has an event loop that made no progress for {silence} ms")
+        elif self._report.disk_wait_ms > limit:
+            self._kill(f"has a disk that made no progress for {self._report.disk_wait_ms} ms")
+
+    def _kill(self, reason: str) -> None:
+        if self._server:
+            logger.error("killing ydServer, which %s", reason)
+            self._server.kill()
+            self._server = None
+            # Now, because a process that waits for a dead disk may take long to die.
+            self._declare_down(reason)
+
+    def _from_server(self, link: Link, message: GuardMessage) -> None:
+        kind = message.WhichOneof("kind")
+        if self._server is None:
+            return
+        if kind == "peer":
+            self.mesh.send(message.peer)
+        elif kind == "report":
+            self._link, self._report = link, message.report
+            self._reported_at = self._awake.elapsed
+        elif kind == "switchover_reply" and self._switchover and not self._switchover.done():
+            self._switchover.set_result(message.switchover_reply)
+
+    def _from_peer(self, message: PeerMessage) -> None:
+        if self._link:
+            self._link.send(GuardMessage(peer=message))
+
+    def _lose(self, peer: str) -> None:
+        if self._link:
+            self._link.send(GuardMessage(lost=peer))
+
+    def report(self) -> HostReport:
+        report, server = HostReport(), self._server
+        if self._link:
+            report.CopyFrom(self._report)
+            report.silent_ms = self._awake.elapsed - self._reported_at
+        else:
+            last = self._report.stance
+            report.stance.CopyFrom(self._down)
+            report.stance.epoch, report.stance.last_seq = last.epoch, last.last_seq
+            report.stance.committed = last.committed
+        report.cluster, report.node = self._config.cluster, self._host.name
+        report.pid, report.server_pid = os.getpid(), server.pid if server else 0
+        return report
+
+    async def Describe(self, request: Nothing, context: object) -> HostReport:
+        return self.report()
+
+    async def Switchover(self, request: Nothing, context: object) -> SwitchoverReply:
+        if self._link is None:
+            return SwitchoverReply(refusal=f"{self._host.name} {self._down.reason}")
+        if self._switchover and not self._switchover.done():
+            return SwitchoverReply(refusal="another switchover is under way")
+        self._switchover = asyncio.get_running_loop().create_future()
+        self._link.send(GuardMessage(switchover=Nothing()))
+        return await self._switchover
+
+
+async def serve(config: Config, host: Host) -> None:
+    daemon.check_host(host)
+    guard = Guard(config, host)
+    server = rpc.server(host)
+    metrics.serve(host.metrics, guard.report)
+    cluster_pb2_grpc.add_PeerServicer_to_server(guard.mesh, server)
+    cluster_pb2_grpc.add_ControlServicer_to_server(guard, server)
+    await server.start()
+    async with asyncio.TaskGroup() as tasks:
+        tasks.create_task(guard.keep_server_running())
+        tasks.create_task(guard.mesh.run())
+        tasks.create_task(daemon.every(config.timing.heartbeat, guard.watch))
