@@ -1,0 +1,1 @@
+"""ydServer: the trading core, client sessions and exchange seats. Internal."""

@@ -1,0 +1,1 @@
+"""The money rules, written once for ydServer and ydapi. Integers only. Internal."""

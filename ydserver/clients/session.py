@@ -1,0 +1,80 @@
+"""One client connection: its buffers, its deadlines, and who has logged in on it."""
+
+from enum import Enum, auto
+from typing import Protocol
+
+from ydcluster.rules.timing import Millis
+from ydproto import wire
+
+MAX_BUFFERED = 256 * 1024
+"""In each direction. Beyond it, reading pauses, and notifications stay in the history."""
+
+LOGIN_DEADLINE: Millis = 10_000
+SILENCE_LIMIT: Millis = 60_000
+BLOCKED_LIMIT: Millis = 10_000
+
+
+class Transport(Protocol):
+    def write(self, data: bytes) -> None: ...
+    def get_write_buffer_size(self) -> int: ...
+    def pause_reading(self) -> None: ...
+    def resume_reading(self) -> None: ...
+    def is_closing(self) -> bool: ...
+    def close(self) -> None: ...
+    def abort(self) -> None: ...
+
+
+class Stage(Enum):
+    GREETED = auto()
+    LOGGING_IN = auto()
+    TRADING = auto()
+    CLOSED = auto()
+
+
+class Session:
+    def __init__(self, transport: Transport, peer: str, awake: Millis) -> None:
+        self.transport = transport
+        self.peer = peer
+        self.stage = Stage.GREETED
+        self.account = -1
+        self.client = 0
+        self.key = 0
+        self.told = 0
+        """How many of the account's notifications it has been sent."""
+        self.prices: dict[int, int] = {}
+        self._inbox = bytearray()
+        self._paused = False
+        self._opened_at = self._heard_at = self._unblocked_at = awake
+
+    @property
+    def is_blocked(self) -> bool:
+        return self.transport.get_write_buffer_size() >= MAX_BUFFERED
+
+    def received(self, data: bytes, awake: Millis) -> None:
+        self._inbox += data
+        self._heard_at = awake
+        if len(self._inbox) >= MAX_BUFFERED and not self._paused:
+            self._paused = True
+            self.transport.pause_reading()
+
+    def take_frames(self, most: int) -> list[bytes]:
+        frames = wire.take_frames(self._inbox, most)
+        if self._paused and len(self._inbox) < MAX_BUFFERED // 2:
+            self._paused = False
+            self.transport.resume_reading()
+        return frames
+
+    def write(self, data: bytes) -> None:
+        if not self.transport.is_closing():
+            self.transport.write(data)
+
+    def overdue(self, awake: Millis) -> str | None:
+        if not self.is_blocked:
+            self._unblocked_at = awake
+        if self.stage is Stage.GREETED and awake - self._opened_at > LOGIN_DEADLINE:
+            return "it did not log in"
+        if awake - self._heard_at > SILENCE_LIMIT and not self._paused:
+            return "it has gone silent"
+        if awake - self._unblocked_at > BLOCKED_LIMIT:
+            return "it has stopped reading"
+        return None

@@ -1,0 +1,99 @@
+"""Keeps the trading state in step with the log: by following it, or as primary by writing it."""
+
+from collections import deque
+
+from ydcluster.rules.node import Node
+from ydproto.generated.cluster_pb2 import PRIMARY
+from ydproto.generated.flow_pb2 import EpochStarted, Record, Records
+from ydserver.history import History
+from ydserver.trading.apply import apply
+from ydserver.trading.notices import Notice
+from ydserver.trading.state import State
+
+MAX_BATCH_RECORDS = 2048
+"""No record that a primary writes is near 512 bytes, so this fits a batch's limit."""
+
+_FOLLOW_BYTES = 32 * 1024
+"""Applied at a time, so that heartbeats stay punctual during a long replay."""
+
+_READY_WITHIN = 8 * MAX_BATCH_RECORDS
+
+
+class Flow:
+    def __init__(self, node: Node, history: History) -> None:
+        self.state = State()
+        self.history = history
+        self._node = node
+        self._log = node.log
+        self._epoch_start: int | None = None
+        self._unsealed: list[Record] = []
+        self._untold: deque[tuple[int, Notice]] = deque()
+
+    @property
+    def is_leading(self) -> bool:
+        """This ydServer may decide: it is primary, and all that it inherited is committed."""
+        return self._epoch_start is not None and self.is_committed(self._epoch_start)
+
+    @property
+    def has_room(self) -> bool:
+        return len(self._unsealed) < MAX_BATCH_RECORDS
+
+    @property
+    def is_behind(self) -> bool:
+        return self.state.seq < self._goal
+
+    @property
+    def _goal(self) -> int:
+        # Nothing is ever cut from a primary's log, so it may run ahead of the commit.
+        return self._log.last.seq if self._node.role == PRIMARY else self._log.committed
+
+    def is_committed(self, seq: int) -> bool:
+        return seq <= self._log.committed
+
+    def follow(self) -> None:
+        """Apply some of what the log holds, and start the epoch once a new primary has it all."""
+        node, state = self._node, self.state
+        if self.is_behind:
+            for batch in self._log.read(state.seq + 1, _FOLLOW_BYTES):
+                if batch.last > self._goal:
+                    break
+                assert batch.first == state.seq + 1
+                for record in Records.FromString(batch.payload).records:
+                    self._apply(record)
+                assert batch.last == state.seq
+        node.ready = self._log.committed - state.seq < _READY_WITHIN
+        if node.role == PRIMARY and self._epoch_start is None and not self.is_behind:
+            started = EpochStarted(
+                epoch=self._log.promised, node=node.name, reason=node.promotion_reason
+            )
+            self._epoch_start = self.record(Record(epoch_started=started))
+
+    def record(self, record: Record) -> int:
+        """Apply a new record at once, so the next decision sees it. Returns its sequence number."""
+        assert self._node.role == PRIMARY
+        self._unsealed.append(record)
+        self._apply(record)
+        return self.state.seq
+
+    def seal(self) -> bool:
+        """Whatever arrived during one commit forms the next batch."""
+        log = self._log
+        if not self._unsealed or (log.last.epoch == log.promised and log.committed < log.last.seq):
+            return False
+        records = self._unsealed[:MAX_BATCH_RECORDS]
+        del self._unsealed[:MAX_BATCH_RECORDS]
+        self._node.append(len(records), Records(records=records).SerializeToString())
+        return True
+
+    def publish(self) -> set[int]:
+        """Move committed notifications into the history. Returns the accounts that have news."""
+        accounts = set()
+        while self._untold and self.is_committed(self._untold[0][0]):
+            account, frame = self._untold.popleft()[1]
+            self.history.add(account, frame)
+            accounts.add(account)
+        return accounts
+
+    def _apply(self, record: Record) -> None:
+        for notice in apply(self.state, record):
+            self._untold.append((self.state.seq, notice))

@@ -1,0 +1,40 @@
+"""Each account's committed notifications: full pages in LMDB, and the last page in memory."""
+
+import struct
+from collections import defaultdict
+from collections.abc import Callable
+
+from ydcluster.rules.log import Log
+from ydproto import wire
+
+PAGE = 256
+
+_KEY = struct.Struct(">II")  # account, page
+
+
+class History:
+    def __init__(self, log: Log, read_page: Callable[[bytes], bytes]) -> None:
+        self._log = log
+        self._read_page = read_page
+        self._full_pages: defaultdict[int, int] = defaultdict(int)
+        self._last_page: defaultdict[int, list[bytes]] = defaultdict(list)
+
+    def count(self, account: int) -> int:
+        return self._full_pages[account] * PAGE + len(self._last_page[account])
+
+    def add(self, account: int, frame: bytes) -> None:
+        frames = self._last_page[account]
+        frames.append(frame)
+        if len(frames) == PAGE:
+            self._log.keep_page(_KEY.pack(account, self._full_pages[account]), b"".join(frames))
+            self._full_pages[account] += 1
+            frames.clear()
+
+    def after(self, account: int, count: int) -> list[bytes]:
+        """The notifications after the first `count`, as far as the end of their page."""
+        page, skip = divmod(count, PAGE)
+        if page == self._full_pages[account]:
+            return self._last_page[account][skip:]
+        key = _KEY.pack(account, page)
+        data = self._log.unwritten_page(key) or self._read_page(key)
+        return wire.take_frames(bytearray(data))[skip:]

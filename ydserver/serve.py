@@ -1,0 +1,159 @@
+"""Drives the counter with real sockets, a real disk and a real clock. No rule lives here."""
+
+import asyncio
+import os
+import secrets
+import socket
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NoReturn, cast
+
+from ydcluster import daemon
+from ydcluster.config import Config, Host
+from ydcluster.disk import Disk
+from ydcluster.link import SOCKET_VARIABLE, Link
+from ydcluster.rules.node import Node
+from ydproto.errors import SetupError, cause_of
+from ydproto.generated.cluster_pb2 import GuardMessage, SwitchoverReply
+from ydserver import passwords
+from ydserver.counter import Counter
+from ydserver.seats.seat import Seat
+from ydserver.seats.simulated import SimulatedSeat
+from ydstorage.store import Store
+
+
+class Server:
+    def __init__(self, config: Config, host: Host) -> None:
+        store = Store.open(host.data, host.identity)
+        self._config = config
+        self._loop = asyncio.get_running_loop()
+        self._disk = Disk(store, config.timing, self.step)
+        run, members = secrets.randbits(64), list(config.hosts)
+        node = Node(host.name, members, self._disk.log, config.timing, run, daemon.now())
+        self.counter = Counter(node, store.page, self)
+        self.link: Link | None = None
+        self._step_is_due = False
+        self._reported_at = 0
+        self._was_trading = False
+        self._room = asyncio.Event()
+        # One thread, so that a rush of logins leaves a processor for trading.
+        self._hashing = ThreadPoolExecutor(1, "passwords")
+
+    def step_soon(self) -> None:
+        """After everything else that is ready, so that it all goes into one batch."""
+        if not self._step_is_due:
+            self._step_is_due = True
+            self._loop.call_soon(self.step)
+
+    def step(self) -> None:
+        self._step_is_due = False
+        counter, now = self.counter, daemon.now()
+        messages = [GuardMessage(peer=message) for message in counter.step(now)]
+        self._disk.flush(now)
+        if now - self._reported_at >= self._config.timing.heartbeat or (
+            counter.is_trading != self._was_trading
+        ):
+            self._reported_at, self._was_trading = now, counter.is_trading
+            messages.insert(0, GuardMessage(report=counter.report()))
+            messages[0].report.disk_wait_ms = self._disk.wait
+        if messages and self.link:
+            self.link.send(*messages)
+        if counter.flow.has_room:
+            self._room.set()
+        if counter.has_work:
+            self.step_soon()
+
+    def from_guard(self, message: GuardMessage) -> None:
+        node, now, kind = self.counter.node, daemon.now(), message.WhichOneof("kind")
+        if kind == "peer":
+            node.receive(message.peer, now)
+        elif kind == "lost":
+            node.lose(message.lost, now)
+        elif kind == "switchover" and self.link:
+            refusal = node.hand_over("the operator asked for a switchover", now) or ""
+            self.link.send(GuardMessage(switchover_reply=SwitchoverReply(refusal=refusal)))
+        self.step_soon()
+
+    def check_password(self, hashed: str, password: str, then: Callable[[bool], None]) -> None:
+        def done(check: "asyncio.Future[bool]") -> None:
+            then(check.result())
+            self.step_soon()
+
+        check = self._loop.run_in_executor(self._hashing, passwords.is_right, hashed, password)
+        check.add_done_callback(done)
+
+    def random_bytes(self, count: int) -> bytes:
+        return secrets.token_bytes(count)
+
+    async def keep_seat_connected(self) -> NoReturn:
+        address = self._config.exchange.address
+        while True:
+            try:
+                seat = await SimulatedSeat.connect(address)
+                try:
+                    await self._read_seat(seat)
+                finally:
+                    seat.close()
+            except OSError as error:
+                self.counter.takeover.dropped(f"{address}: {cause_of(error)}")
+            await asyncio.sleep(self._config.timing.heartbeat / 1000)
+
+    async def _read_seat(self, seat: Seat) -> None:
+        takeover = self.counter.takeover
+        news = await seat.receive()  # only now is it known to be alive
+        takeover.connected(seat)
+        while takeover.is_using(seat):
+            takeover.hear(news)
+            self._room.clear()
+            self.step_soon()
+            await self._room.wait()
+            news = await seat.receive()
+
+
+class _ClientConnection(asyncio.Protocol):
+    def __init__(self, server: Server) -> None:
+        self._server = server
+        self._desk = server.counter.desk
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        host, port, *_ = transport.get_extra_info("peername") or ("?", 0)
+        self._session = self._desk.connect(cast(asyncio.Transport, transport), f"{host}:{port}")
+
+    def data_received(self, data: bytes) -> None:
+        self._desk.receive(self._session, data)
+        self._server.step_soon()
+
+    def resume_writing(self) -> None:
+        self._server.step_soon()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._desk.forget(self._session)
+
+
+async def serve(config: Config, host: Host) -> None:
+    guard_socket = os.environ.get(SOCKET_VARIABLE)
+    if guard_socket is None:
+        daemon.check_host(host)
+        if len(config.hosts) > 1:
+            raise SetupError(
+                "ydServer reaches the other hosts through its guard, which also starts it.\n"
+                f"Run: ydguard -c {config.path} --node {host.name}"
+            )
+    assert host.clients
+    listener = daemon.listen(host.clients)
+    server = Server(config, host)
+    await asyncio.get_running_loop().create_server(
+        lambda: _ClientConnection(server), sock=listener, backlog=1024
+    )
+    jobs = [server.keep_seat_connected(), daemon.every(config.timing.heartbeat // 5, server.step)]
+    if guard_socket is not None:
+        link = Link(server.from_guard)
+        await link.open(socket.socket(fileno=int(guard_socket)))
+        server.link = link
+        jobs.append(_until_closed(link))
+    await asyncio.gather(*jobs)
+
+
+async def _until_closed(link: Link) -> NoReturn:
+    await link.closed.wait()
+    raise ConnectionError("ydGuard has gone")
