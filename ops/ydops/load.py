@@ -1,0 +1,176 @@
+"""Traders that keep a cluster busy, and that record all that they ask and are told."""
+
+import asyncio
+import random
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from itertools import count, pairwise
+
+import msgspec
+
+import ydapi
+from ydapi import Direction, Offset, OrderStatus, OrderType, PositionDate, PositionDirection
+
+Connect = Callable[[int], AbstractAsyncContextManager[ydapi.Client]]
+
+_MAX_WORKING = 20
+_TYPES = (*[OrderType.LIMIT] * 7, OrderType.FAK, OrderType.FOK, OrderType.MARKET)
+
+
+class Call(msgspec.Struct, gc=False):
+    order_ref: int
+    is_cancel: bool
+    sent_at: float
+    answered_at: float | None = None
+    answer_ref: int | None = None
+    error_no: int = 0
+
+
+class Trader:
+    """Opens, closes and cancels around a price, with several requests under way at a time."""
+
+    def __init__(self, client: ydapi.Client, prices: Mapping[str, float], seed: str) -> None:
+        self.client = client
+        self.calls: list[Call] = []
+        self.events: list[ydapi.Event] = []
+        self.failure: ydapi.Error | None = None
+        self.stopping = False
+        self._prices = prices
+        self._random = random.Random(seed)
+        self._refs = count(max((order.order_ref for order in client.orders), default=0) + 1)
+        self._working: list[ydapi.Order] = []
+
+    def answer_times(self) -> list[float]:
+        """Of its orders, on the monotonic clock."""
+        return sorted(c.answered_at for c in self.calls if c.answered_at and not c.is_cancel)
+
+    async def listen(self) -> None:
+        try:
+            async for event in self.client.events():
+                self.events.append(event)
+        except ydapi.Error as error:
+            self.failure = error
+
+    async def trade(self, pause: float) -> None:
+        while not (self.stopping or self.failure):
+            if len(self._working) > self._random.randrange(_MAX_WORKING):
+                await self._cancel(self._working.pop(self._random.randrange(len(self._working))))
+            else:
+                await self._order()
+            await asyncio.sleep(pause * 2 * self._random.random())
+
+    async def cancel_the_rest(self) -> None:
+        await asyncio.gather(*map(self._cancel, self._working))
+
+    async def _order(self) -> None:
+        choose = self._random.choice
+        instrument = self.client.instruments[choose(list(self._prices))]
+        direction, offset, volume = choose(list(Direction)), Offset.OPEN, choose((1, 1, 2, 3))
+        held = [p for p in self.client.positions if p.instrument == instrument.id and p.closable]
+        if held and (self._random.random() < 0.5 or sum(p.volume for p in held) > 50):
+            position = choose(held)
+            long = position.direction == PositionDirection.LONG
+            direction, volume = Direction(long), min(volume, position.closable)
+            offset = Offset.CLOSE_TODAY if position.date == PositionDate.TODAY else Offset.CLOSE
+        steps = round(self._prices[instrument.id] / instrument.tick) + self._random.randint(-3, 3)
+        call = Call(next(self._refs), False, time.monotonic())
+        await self._ask(
+            call,
+            self.client.insert_order(
+                instrument.id,
+                direction,
+                offset,
+                steps * instrument.tick,
+                volume,
+                type=choose(_TYPES),
+                order_ref=call.order_ref,
+            ),
+        )
+
+    async def _cancel(self, order: ydapi.Order) -> None:
+        if order.status == OrderStatus.QUEUING:
+            call = Call(order.order_ref, True, time.monotonic())
+            await self._ask(call, self.client.cancel_order(order))
+
+    async def _ask(self, call: Call, request: Awaitable[ydapi.Order]) -> None:
+        self.calls.append(call)
+        order: ydapi.Order | None
+        try:
+            order = await request
+        except ydapi.Rejected as rejection:
+            order, call.error_no = rejection.order, rejection.error_no
+        except ydapi.Error as error:
+            self.failure = error
+            return
+        call.answered_at, call.answer_ref = time.monotonic(), order.order_ref if order else None
+        if order and order.status == OrderStatus.QUEUING and not call.is_cancel:
+            self._working.append(order)
+
+
+class Load:
+    def __init__(self, traders: Sequence[Trader], lanes: int, pause: float) -> None:
+        self.traders = traders
+        self._listeners = [asyncio.create_task(trader.listen()) for trader in traders]
+        self._lanes = [asyncio.create_task(t.trade(pause)) for t in traders for _ in range(lanes)]
+
+    @property
+    def answered(self) -> int:
+        return sum(len(trader.client.orders) for trader in self.traders)
+
+    async def until_each_has_traded(self, orders: int, seconds: float = 60) -> None:
+        """Until the exchange has taken that many more orders from every trader."""
+        async with asyncio.timeout(seconds):
+            for trader, start in [(trader, len(trader.calls)) for trader in self.traders]:
+                while not trader.failure and orders > sum(
+                    call.answered_at is not None and not (call.is_cancel or call.error_no)
+                    for call in trader.calls[start:]
+                ):
+                    await asyncio.sleep(0.02)
+
+    def gap_ms(self, since: float = 0.0) -> float:
+        """The longest wait between two answered orders that any one trader saw."""
+        times = (trader.answer_times() for trader in self.traders)
+        waits = (after - before for t in times for before, after in pairwise(t) if after > since)
+        return round(max(waits, default=0.0) * 1000, 1)
+
+    async def stop(self, seconds: float = 30) -> None:
+        """Leaves no order working, so that the books stand still. What hangs stays unanswered."""
+        for trader in self.traders:
+            trader.stopping = True
+        await _wait(self._lanes, seconds)
+        self._lanes += [asyncio.create_task(trader.cancel_the_rest()) for trader in self.traders]
+        await _wait(self._lanes, seconds)
+
+    def abandon(self) -> None:
+        for task in (*self._lanes, *self._listeners):
+            task.cancel()
+
+
+async def _wait(tasks: Sequence[asyncio.Task[None]], seconds: float) -> None:
+    done, _ = await asyncio.wait(tasks, timeout=seconds)
+    for task in done:
+        task.result()
+
+
+@asynccontextmanager
+async def running(
+    connect: Connect,
+    accounts: int,
+    *,
+    prices: Mapping[str, float] | None = None,
+    lanes: int = 2,
+    pause: float = 0.005,
+    seed: int = 0,
+) -> AsyncIterator[Load]:
+    """`prices` names the instruments to trade; by default, the first few."""
+    async with AsyncExitStack() as stack:
+        clients = [await stack.enter_async_context(connect(n)) for n in range(accounts)]
+        prices = prices or {
+            instrument.id: instrument.pre_settlement or 1000 * instrument.tick
+            for instrument in list(clients[0].instruments.values())[:4]
+        }
+        traders = [Trader(client, prices, f"{seed}/{n}") for n, client in enumerate(clients)]
+        load = Load(traders, lanes, pause)
+        stack.callback(load.abandon)
+        yield load
