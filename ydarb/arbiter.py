@@ -10,14 +10,13 @@ from ydcluster.disk import Disk
 from ydcluster.mesh import Mesh
 from ydcluster.rules.node import Node
 from ydproto.generated import cluster_pb2_grpc
-from ydproto.generated.cluster_pb2 import HostReport, Nothing, PeerMessage, SwitchoverReply
-from ydstorage.store import Store
+from ydproto.generated.cluster_pb2 import Command, CommandReply, HostReport, Nothing, PeerMessage
 
 
 class Arbiter(cluster_pb2_grpc.ControlServicer):
-    def __init__(self, config: Config, host: Host, store: Store) -> None:
+    def __init__(self, config: Config, host: Host) -> None:
         self._config = config
-        self._disk = Disk(store, config.timing, self.step)
+        self._disk = Disk(host, config.timing, self.step)
         self._node = Node(
             host.name,
             list(config.hosts),
@@ -50,6 +49,7 @@ class Arbiter(cluster_pb2_grpc.ControlServicer):
             cluster=self._config.cluster,
             node=self._node.name,
             stance=self._node.stance(),
+            testing=self._config.testing,
             pid=os.getpid(),
             disk_wait_ms=self._disk.wait,
         )
@@ -57,13 +57,13 @@ class Arbiter(cluster_pb2_grpc.ControlServicer):
     async def Describe(self, request: Nothing, context: object) -> HostReport:
         return self.report()
 
-    async def Switchover(self, request: Nothing, context: object) -> SwitchoverReply:
-        return SwitchoverReply(refusal="the arbiter is not the primary")
+    async def Obey(self, request: Command, context: object) -> CommandReply:
+        return self._node.obey(request, daemon.now())
 
 
 async def serve(config: Config, host: Host) -> None:
     daemon.check_host(host)
-    arbiter = Arbiter(config, host, Store.open(host.data, host.identity))
+    arbiter = Arbiter(config, host)
     server = rpc.server(host)
     metrics.serve(host.metrics, arbiter.report)
     cluster_pb2_grpc.add_PeerServicer_to_server(arbiter.mesh, server)

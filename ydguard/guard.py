@@ -22,15 +22,18 @@ from ydcluster.rules.timing import AwakeClock, Millis
 from ydproto.generated import cluster_pb2_grpc
 from ydproto.generated.cluster_pb2 import (
     DOWN,
+    Command,
+    CommandReply,
     GuardMessage,
     Heartbeat,
     HostReport,
     Nothing,
     PeerMessage,
-    SwitchoverReply,
 )
 
 logger = logging.getLogger(__name__)
+
+SERVER_COMMAND = [sys.executable, "-P", "-m", "ydserver"]
 
 START_TIMEOUT: Millis = 120_000
 """ydServer reads its whole log before it first reports."""
@@ -51,7 +54,7 @@ class Guard(cluster_pb2_grpc.ControlServicer):
         self._report = HostReport()
         self._reported_at: Millis = 0
         self._down = Heartbeat(role=DOWN, reason="is starting", run=secrets.randbits(64))
-        self._switchover: asyncio.Future[SwitchoverReply] | None = None
+        self._command: asyncio.Future[CommandReply] | None = None
 
     async def keep_server_running(self) -> NoReturn:
         failures = 0
@@ -70,7 +73,7 @@ class Guard(cluster_pb2_grpc.ControlServicer):
         arguments = ["-c", str(self._config.path), "--node", self._host.name]
         with theirs:
             server = self._server = subprocess.Popen(
-                [sys.executable, "-P", "-m", "ydserver", *arguments],
+                [*SERVER_COMMAND, *arguments],
                 pass_fds=[theirs.fileno()],
                 env=daemon.child_environment() | {SOCKET_VARIABLE: str(theirs.fileno())},
                 stdin=subprocess.DEVNULL,
@@ -127,8 +130,8 @@ class Guard(cluster_pb2_grpc.ControlServicer):
         elif kind == "report":
             self._link, self._report = link, message.report
             self._reported_at = self._awake.elapsed
-        elif kind == "switchover_reply" and self._switchover and not self._switchover.done():
-            self._switchover.set_result(message.switchover_reply)
+        elif kind == "command_reply" and self._command and not self._command.done():
+            self._command.set_result(message.command_reply)
 
     def _from_peer(self, message: PeerMessage) -> None:
         if self._link:
@@ -149,20 +152,21 @@ class Guard(cluster_pb2_grpc.ControlServicer):
             report.stance.epoch, report.stance.last_seq = last.epoch, last.last_seq
             report.stance.committed = last.committed
         report.cluster, report.node = self._config.cluster, self._host.name
+        report.testing = self._config.testing
         report.pid, report.server_pid = os.getpid(), server.pid if server else 0
         return report
 
     async def Describe(self, request: Nothing, context: object) -> HostReport:
         return self.report()
 
-    async def Switchover(self, request: Nothing, context: object) -> SwitchoverReply:
+    async def Obey(self, request: Command, context: object) -> CommandReply:
         if self._link is None:
-            return SwitchoverReply(refusal=f"{self._host.name} {self._down.reason}")
-        if self._switchover and not self._switchover.done():
-            return SwitchoverReply(refusal="another switchover is under way")
-        self._switchover = asyncio.get_running_loop().create_future()
-        self._link.send(GuardMessage(switchover=Nothing()))
-        return await self._switchover
+            return CommandReply(refusal=f"{self._host.name} {self._down.reason}")
+        if self._command and not self._command.done():
+            return CommandReply(refusal="another command is under way")
+        self._command = asyncio.get_running_loop().create_future()
+        self._link.send(GuardMessage(command=request))
+        return await self._command
 
 
 async def serve(config: Config, host: Host) -> None:
@@ -173,7 +177,8 @@ async def serve(config: Config, host: Host) -> None:
     cluster_pb2_grpc.add_PeerServicer_to_server(guard.mesh, server)
     cluster_pb2_grpc.add_ControlServicer_to_server(guard, server)
     await server.start()
-    async with asyncio.TaskGroup() as tasks:
-        tasks.create_task(guard.keep_server_running())
-        tasks.create_task(guard.mesh.run())
-        tasks.create_task(daemon.every(config.timing.heartbeat, guard.watch))
+    await asyncio.gather(
+        guard.keep_server_running(),
+        guard.mesh.run(),
+        daemon.every(config.timing.heartbeat, guard.watch),
+    )

@@ -16,10 +16,16 @@ from ydserver.trading.state import Market
 
 
 class Counter:
-    def __init__(self, node: Node, read_page: Callable[[bytes], bytes], secrets: Secrets) -> None:
+    def __init__(
+        self,
+        node: Node,
+        read_page: Callable[[bytes], bytes],
+        secrets: Secrets,
+        wall_time: Callable[[], Millis] = lambda: 0,
+    ) -> None:
         market = Market()
         self.node = node
-        self.flow = Flow(node, History(node.log, read_page))
+        self.flow = Flow(node, History(node.log, read_page), wall_time)
         self.takeover = Takeover(node, self.flow, market)
         self.desk = Desk(node, self.flow, self.takeover, market, secrets)
         self._outdone_since: Millis | None = None
@@ -36,7 +42,7 @@ class Counter:
     def step(self, now: Millis) -> list[PeerMessage]:
         self._watch_seat(now)
         messages = self.node.step(now)
-        self.flow.follow()
+        self.flow.follow(now)
         self.takeover.step(now)
         self.desk.tell(self.flow.publish(), now)
         self.desk.listen(now)
@@ -59,6 +65,7 @@ class Counter:
         node.reaches_seat = self.takeover.stage is not Stage.DOWN
         if (
             node.reaches_seat
+            or node.is_paused
             or node.role != PRIMARY
             or not any(peer.heard and peer.stance.reaches_seat for peer in node.peers.values())
         ):

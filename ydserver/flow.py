@@ -1,8 +1,10 @@
 """Keeps the trading state in step with the log: by following it, or as primary by writing it."""
 
 from collections import deque
+from collections.abc import Callable
 
 from ydcluster.rules.node import Node
+from ydcluster.rules.timing import Millis
 from ydproto.generated.cluster_pb2 import PRIMARY
 from ydproto.generated.flow_pb2 import EpochStarted, Record, Records
 from ydserver.history import History
@@ -20,10 +22,11 @@ _READY_WITHIN = 8 * MAX_BATCH_RECORDS
 
 
 class Flow:
-    def __init__(self, node: Node, history: History) -> None:
+    def __init__(self, node: Node, history: History, wall_time: Callable[[], Millis]) -> None:
         self.state = State()
         self.history = history
         self._node = node
+        self._wall_time = wall_time
         self._log = node.log
         self._epoch_start: int | None = None
         self._unsealed: list[Record] = []
@@ -50,7 +53,7 @@ class Flow:
     def is_committed(self, seq: int) -> bool:
         return seq <= self._log.committed
 
-    def follow(self) -> None:
+    def follow(self, now: Millis) -> None:
         """Apply some of what the log holds, and start the epoch once a new primary has it all."""
         node, state = self._node, self.state
         if self.is_behind:
@@ -64,7 +67,12 @@ class Flow:
         node.ready = self._log.committed - state.seq < _READY_WITHIN
         if node.role == PRIMARY and self._epoch_start is None and not self.is_behind:
             started = EpochStarted(
-                epoch=self._log.promised, node=node.name, reason=node.promotion_reason
+                epoch=self._log.promised,
+                node=node.name,
+                reason=node.promotion.reason,
+                wall_time=self._wall_time(),
+                detect_ms=node.promotion.unheard_for,
+                elect_ms=now - node.promotion.stood_at,
             )
             self._epoch_start = self.record(Record(epoch_started=started))
 

@@ -4,6 +4,7 @@ import asyncio
 import os
 import secrets
 import socket
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NoReturn, cast
@@ -14,23 +15,23 @@ from ydcluster.disk import Disk
 from ydcluster.link import SOCKET_VARIABLE, Link
 from ydcluster.rules.node import Node
 from ydproto.errors import SetupError, cause_of
-from ydproto.generated.cluster_pb2 import GuardMessage, SwitchoverReply
+from ydproto.generated.cluster_pb2 import GuardMessage
 from ydserver import passwords
 from ydserver.counter import Counter
 from ydserver.seats.seat import Seat
 from ydserver.seats.simulated import SimulatedSeat
-from ydstorage.store import Store
 
 
 class Server:
     def __init__(self, config: Config, host: Host) -> None:
-        store = Store.open(host.data, host.identity)
         self._config = config
         self._loop = asyncio.get_running_loop()
-        self._disk = Disk(store, config.timing, self.step)
+        self._disk = Disk(host, config.timing, self.step)
         run, members = secrets.randbits(64), list(config.hosts)
         node = Node(host.name, members, self._disk.log, config.timing, run, daemon.now())
-        self.counter = Counter(node, store.page, self)
+        self.counter = Counter(
+            node, self._disk.store.page, self, lambda: time.time_ns() // 1_000_000
+        )
         self.link: Link | None = None
         self._step_is_due = False
         self._reported_at = 0
@@ -69,9 +70,8 @@ class Server:
             node.receive(message.peer, now)
         elif kind == "lost":
             node.lose(message.lost, now)
-        elif kind == "switchover" and self.link:
-            refusal = node.hand_over("the operator asked for a switchover", now) or ""
-            self.link.send(GuardMessage(switchover_reply=SwitchoverReply(refusal=refusal)))
+        elif kind == "command" and self.link:
+            self.link.send(GuardMessage(command_reply=node.obey(message.command, now)))
         self.step_soon()
 
     def check_password(self, hashed: str, password: str, then: Callable[[bool], None]) -> None:

@@ -54,6 +54,8 @@ class _File(_Table):
     nodes: _NodesTable
     exchange: _ExchangeTable
     timing: _TimingTable = msgspec.field(default_factory=_TimingTable)
+    testing: bool = False
+    alone: str | None = None
 
 
 class Address(NamedTuple):
@@ -97,6 +99,7 @@ class Config:
     hosts: dict[str, Host]
     exchange: Exchange
     timing: Timing
+    testing: bool
 
     def host(self, name: str) -> Host:
         if name not in self.hosts:
@@ -114,6 +117,10 @@ def load(path: Path) -> Config:
         ) from None
     except ValueError as error:
         raise SetupError(f"Cannot read {path}: {error}.") from None
+    return parse(path, text)
+
+
+def parse(path: Path, text: str) -> Config:
     try:
         return _build(path, msgspec.convert(tomllib.loads(text), _File))
     except (ValueError, msgspec.ValidationError) as error:
@@ -127,7 +134,14 @@ def _build(path: Path, file: _File) -> Config:
     tables = {name: t for name, t in msgspec.structs.asdict(file.nodes).items() if t is not None}
     if len(tables) == 2:
         raise ValueError("the nodes must be a alone, or a, b and arb")
-    hosts = {name: _host(path, file.cluster, name, table) for name, table in tables.items()}
+    if file.alone is not None:
+        if file.alone not in tables or file.alone == ARBITER_NAME:
+            raise ValueError(f"alone is {file.alone!r}, which is not one of the servers")
+        tables = {file.alone: tables[file.alone]}
+    hosts = {
+        name: _host(path, Identity(file.cluster, name, len(tables)), table)
+        for name, table in tables.items()
+    }
     exchange = Exchange(
         _address(file.exchange.address, "exchange.address"),
         path.parent / file.exchange.folder,
@@ -143,17 +157,18 @@ def _build(path: Path, file: _File) -> Config:
         raise ValueError("timing.heartbeat_timeout must be at least 4 times heartbeat_interval")
     if timing.hang_timeout < timing.timeout:
         raise ValueError("timing.hang_timeout must not be below heartbeat_timeout")
-    return Config(path, file.cluster, hosts, exchange, timing)
+    return Config(path, file.cluster, hosts, exchange, timing, file.testing)
 
 
-def _host(path: Path, cluster: str, name: str, table: _NodeTable) -> Host:
+def _host(path: Path, identity: Identity, table: _NodeTable) -> Host:
+    name = identity.node
     key = f"nodes.{name}"
     if name == ARBITER_NAME and table.clients is not None:
         raise ValueError(f"{key}.clients is set, but the arbiter takes no clients")
     if name != ARBITER_NAME and table.clients is None:
         raise ValueError(f"{key}.clients is missing")
     return Host(
-        Identity(cluster, name),
+        identity,
         path.parent / table.data,
         tuple(_address(text, f"{key}.peer") for text in table.peer),
         _address(table.metrics, f"{key}.metrics"),

@@ -56,13 +56,7 @@ def main(
 
     async def start() -> None:
         cluster = config.load(arguments.config)
-        host = cluster.host(arguments.node)
-        try:
-            await serve(cluster, host)
-        except Damaged as error:
-            raise SetupError(
-                f"{host.data} is damaged: {error}.\nKeep this node stopped, and check its disk."
-            ) from None
+        await serve(cluster, cluster.host(arguments.node))
 
     run(f"{program}[{arguments.node}]", start())
 
@@ -101,7 +95,8 @@ def stop(error: BaseException | None) -> NoReturn:
         logger.info("deposed: %s", error)
         code = EXIT_DEPOSED
     else:
-        logger.error("stopping: %s", error, exc_info=None if isinstance(error, OSError) else error)
+        expected = isinstance(error, OSError | Damaged)
+        logger.error("stopping: %s", error, exc_info=None if expected else error)
         code = EXIT_FAILED
     os._exit(code)
 

@@ -8,15 +8,19 @@ from collections.abc import Callable
 import lmdb
 
 from ydcluster import daemon
+from ydcluster.config import Host
 from ydcluster.rules.log import Log
 from ydcluster.rules.timing import AwakeClock, Millis, Timing
-from ydstorage.store import Store, Writes
+from ydstorage.repair import open_checked
+from ydstorage.store import Writes
+
+_QUIET: Millis = 20
 
 
 class Disk:
-    def __init__(self, store: Store, timing: Timing, on_synced: Callable[[], None]) -> None:
-        self.log = Log(store.check(), store.read)
-        self._store = store
+    def __init__(self, host: Host, timing: Timing, on_synced: Callable[[], None]) -> None:
+        self.store, stored = open_checked(host.data, host.identity)
+        self.log = Log(stored, self.store.read)
         self._on_synced = on_synced
         self._loop = asyncio.get_running_loop()
         self._awake = AwakeClock(daemon.now(), 2 * timing.heartbeat)
@@ -26,6 +30,8 @@ class Disk:
 
     def flush(self, now: Millis) -> None:
         self._awake.advance(now)
+        if self._awake.elapsed - self._started_at >= _QUIET:
+            self.log.save_commit()  # for ydctl, which reads only what is marked committed
         if writes := self.log.take_writes():
             self._started_at = self._awake.elapsed
             self._jobs.put(writes)
@@ -39,10 +45,10 @@ class Disk:
         while True:
             writes = self._jobs.get()
             try:
-                self._store.write(writes)
+                self.store.write(writes)
             except (OSError, lmdb.Error) as error:
                 # After a failed fsync nobody knows what the disk holds, so there is no retry.
-                daemon.stop(OSError(f"cannot write to {self._store.folder}: {error}"))
+                daemon.stop(OSError(f"cannot write to {self.store.folder}: {error}"))
             except Exception as error:
                 daemon.stop(error)
             self._loop.call_soon_threadsafe(self._synced)

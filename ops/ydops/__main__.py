@@ -16,6 +16,7 @@ from rich.console import Console
 
 from ydcluster import config, daemon
 from ydproto.errors import SetupError
+from ydstorage.batch import Damaged
 
 T = TypeVar("T")
 
@@ -28,6 +29,9 @@ app = typer.Typer(
 console = Console(highlight=False)
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+FromNode = Annotated[
+    str | None, typer.Option(help="Whose data folder to read. By default, the one with the most.")
+]
 Instruments = Annotated[
     list[Path] | None,
     typer.Option(help="An instrument, fee, margin or price table. Repeat it; a later one wins."),
@@ -57,12 +61,13 @@ def init(
     ticks: Ticks = None,
     base_port: Annotated[int, typer.Option(help="The first of a block of 40 ports.")] = 21000,
     single: Annotated[bool, typer.Option("--single", help="One host, with no failover.")] = False,
+    testing: Annotated[bool, typer.Option("--testing", help="Let ydctl chaos break it.")] = False,
 ) -> None:
     """Write DIR/cluster.toml, DIR/client.ini and the data folders."""
     from ydops.init import create, read_inputs
 
     inputs = read_inputs(instruments or [], accounts, ticks or [])
-    cluster = create(folder, inputs, base_port, single)
+    cluster = create(folder, inputs, base_port, single, testing)
     for note in inputs.notes:
         print(note)
     print(f"{folder}: {len(inputs.instruments)} instruments, {len(inputs.accounts)} accounts")
@@ -115,8 +120,8 @@ def verify(context: typer.Context, as_json: AsJson = False) -> None:
 @app.command()
 def switchover(context: typer.Context) -> None:
     """Make the standby the primary. Clients move by themselves."""
+    from ydops.commands import switch_over
     from ydops.status import wait_for
-    from ydops.switchover import switch_over
 
     cluster = config.load(context.obj)
     now = run(switch_over(cluster))
@@ -126,6 +131,100 @@ def switchover(context: typer.Context) -> None:
         print("The old primary has rejoined as the standby.")
     except SetupError:
         print("The old primary has not rejoined yet. Watch ydctl status.")
+
+
+@app.command()
+def pause(context: typer.Context) -> None:
+    """Stop automatic failover. A switchover still works."""
+    from ydops.commands import set_paused
+
+    run(set_paused(config.load(context.obj), True))
+    print("Automatic failover is paused. If the primary fails, trading stops until ydctl resume.")
+
+
+@app.command()
+def resume(context: typer.Context) -> None:
+    """Allow automatic failover again."""
+    from ydops.commands import set_paused
+
+    run(set_paused(config.load(context.obj), False))
+    print("Automatic failover is on.")
+
+
+@app.command()
+def history(context: typer.Context, node: FromNode = None, as_json: AsJson = False) -> None:
+    """List the promotions, each with its reason and timings."""
+    from ydops.history import promotions, show
+
+    found = promotions(config.load(context.obj), node)
+    print_json(found) if as_json else show(found, console)
+
+
+@app.command()
+def flow(
+    context: typer.Context,
+    node: FromNode = None,
+    first: Annotated[int, typer.Option("--from", min=1, help="The first record to print.")] = 1,
+    follow: Annotated[bool, typer.Option("--follow", "-f", help="Wait for more.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="One JSON object a line.")] = False,
+) -> None:
+    """Print the committed records of the flow."""
+    from ydops.flow import lines
+
+    with suppress(KeyboardInterrupt):
+        for line in lines(config.load(context.obj), node, first, follow, as_json):
+            print(line, flush=follow)
+
+
+@app.command()
+def backup(context: typer.Context, file: Path, node: FromNode = None) -> None:
+    """Copy the committed flow to FILE. The node may be running."""
+    from ydops.recovery import backup
+
+    print(f"{file}: {backup(config.load(context.obj), node, file):,} records")
+
+
+@app.command()
+def restore(context: typer.Context, node: str, file: Path) -> None:
+    """Replace a stopped node's data with a backup."""
+    from ydops.recovery import restore
+
+    print(restore(config.load(context.obj), node, file))
+
+
+@app.command()
+def rebuild(context: typer.Context, node: str) -> None:
+    """Give a stopped node an empty data folder, which it fills from the other two."""
+    from ydops.recovery import rebuild
+
+    print(rebuild(config.load(context.obj), node))
+
+
+@app.command()
+def force_primary(
+    context: typer.Context,
+    node: str,
+    source: Annotated[
+        str | None, typer.Option("--from", help="Take this node's log, such as arb's.")
+    ] = None,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask.")] = False,
+) -> None:
+    """When two hosts are gone for good: make NODE a new cluster of one. May lose orders."""
+    from ydops import force
+
+    cluster = config.load(context.obj)
+    print(force.warning(cluster, node, source or node), flush=True)
+    if not yes and typer.prompt(f"Type {node} to go on", default="", show_default=False) != node:
+        raise SetupError("Nothing was changed.")
+    print(force.force_primary(cluster, node, source or node))
+
+
+@app.command()
+def regrow(context: typer.Context) -> None:
+    """After force-primary: copy the stopped node's data for two new hosts."""
+    from ydops import force
+
+    print(force.regrow(config.load(context.obj)))
 
 
 @app.command()
@@ -188,6 +287,8 @@ def main() -> None:
     except SetupError as error:
         print(error, file=sys.stderr)
         sys.exit(daemon.EXIT_BAD_SETUP)
+    except Damaged as error:
+        sys.exit(f"The flow is damaged: {error}.\nSee ydctl verify, and read another --node.")
 
 
 if __name__ == "__main__":

@@ -72,7 +72,9 @@ def made_up_accounts(count: int, balance: int = 10**7) -> list[AccountRow]:
     ]
 
 
-def create(folder: Path, inputs: Inputs, base_port: int, single: bool = False) -> Config:
+def create(
+    folder: Path, inputs: Inputs, base_port: int, single: bool = False, testing: bool = False
+) -> Config:
     """Makes all of it or nothing."""
     if not 1 <= base_port <= 65536 - PORTS:
         raise SetupError(f"--base-port is {base_port}; make it from 1 to {65536 - PORTS}.")
@@ -86,7 +88,7 @@ def create(folder: Path, inputs: Inputs, base_port: int, single: bool = False) -
             )
     missing = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
     try:
-        return _write(folder, inputs, base_port, single)
+        return _write(folder, inputs, base_port, single, testing)
     except BaseException as error:
         for path in missing[-1:] or [folder / name for name in names]:
             shutil.rmtree(path, ignore_errors=True)
@@ -99,11 +101,11 @@ def create(folder: Path, inputs: Inputs, base_port: int, single: bool = False) -
         raise
 
 
-def _write(folder: Path, inputs: Inputs, base_port: int, single: bool) -> Config:
+def _write(folder: Path, inputs: Inputs, base_port: int, single: bool, testing: bool) -> Config:
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / "cluster.toml"
     nodes = _NODES[:1] if single else _NODES
-    path.write_text(_cluster_toml(nodes, base_port, inputs.ticks), encoding="utf-8")
+    path.write_text(_cluster_toml(nodes, base_port, inputs.ticks, testing), encoding="utf-8")
     cluster = config.load(path)
     (folder / "client.ini").write_text(_client_ini(cluster), encoding="utf-8")
     if inputs.accounts_are_made_up:
@@ -118,10 +120,13 @@ def _write(folder: Path, inputs: Inputs, base_port: int, single: bool) -> Config
     return cluster
 
 
-def _cluster_toml(nodes: Sequence[str], base_port: int, ticks: Sequence[Path]) -> str:
+def _cluster_toml(
+    nodes: Sequence[str], base_port: int, ticks: Sequence[Path], testing: bool
+) -> str:
     lines = [
         "# Paths are relative to this file. Times are in seconds.",
         f'cluster = "{secrets.token_hex(6)}"',
+        f"testing = {str(testing).lower()}",
         "",
         "[timing]",
         f"heartbeat_interval = {Timing.heartbeat / 1000}",

@@ -46,6 +46,8 @@ class Status(msgspec.Struct):
     """Only one that can commit."""
     trading: bool
     can_fail_over: bool
+    paused: bool
+    testing: bool
     why: str
     nodes: dict[str, ServerStatus | ArbiterStatus]
 
@@ -102,19 +104,21 @@ def assess(config: Config, answers: dict[str, HostReport | str]) -> Status:
         name: _node(config.hosts[name], answer, roles[name], leader, epoch)
         for name, answer in answers.items()
     }
+    paused = max((report.stance.pauses for report in reports.values()), default=0) % 2 == 1
+    testing = bool(reports) and all(report.testing for report in reports.values())
     amiss = [f"{name} is {n.role}: {n.why}" for name, n in nodes.items() if n.role != n.should_be]
-    if not reports:
-        why = f"No node answers. To start them on this machine: ydctl -c {config.path} up"
-        return Status(epoch, None, False, False, why, nodes)
+    amiss += ["automatic failover is paused (ydctl resume)"] if paused else []
     if leader is None or not leader.stance.can_commit:
         cause = f"Primary {leader.node} cannot commit" if leader else "There is no primary"
-        why = f"{cause}, so trading has stopped. " + "; ".join(amiss)
-        return Status(epoch, None, False, False, why.strip(), nodes)
+        why = f"{cause}, so trading has stopped. {'; '.join(amiss)}".strip()
+        if not reports:
+            why = f"No node answers. To start them on this machine: ydctl -c {config.path} up"
+        return Status(epoch, None, False, False, paused, testing, why, nodes)
     obstacle = "; ".join(amiss) or leader.obstacle
     why = f"{leader.node} is the primary"
     why += ". " if leader.trading else f", but is not trading: its seat is {leader.seat}. "
     why += f"A failover would NOT work now: {obstacle}." if obstacle else "A failover would work."
-    return Status(epoch, leader.node, leader.trading, not obstacle, why, nodes)
+    return Status(epoch, leader.node, leader.trading, not obstacle, paused, testing, why, nodes)
 
 
 def _role(config: Config, answer: HostReport | str) -> str:
@@ -122,6 +126,8 @@ def _role(config: Config, answer: HostReport | str) -> str:
         return "unreachable"
     if answer.silent_ms >= config.timing.timeout:
         return "silent"
+    if answer.stance.forgetful:
+        return "rebuilding"
     return Role.Name(answer.stance.role).lower()
 
 

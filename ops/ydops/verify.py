@@ -102,7 +102,7 @@ def verify(config: Config) -> Findings:
 
 def _first_conflict(one: Store, other: Store) -> int | None:
     """A deposed primary's uncommitted tail is no conflict: it is cut when that node rejoins."""
-    committed = min(one.marks()[1], other.marks()[1])
+    committed = min(one.marks().committed, other.marks().committed)
     for ours, theirs in zip(one.scan(), other.scan(), strict=False):
         if ours.data != theirs.data:
             return ours.first if ours.epoch == theirs.epoch or ours.first <= committed else None

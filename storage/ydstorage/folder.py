@@ -15,6 +15,8 @@ FORMAT = 1
 class Identity(msgspec.Struct, frozen=True):
     cluster: str
     node: str
+    hosts: int
+    """So that no edit of cluster.toml can make one host of three act alone."""
     format: int = FORMAT
 
 
@@ -28,7 +30,9 @@ def write_identity(folder: Path, identity: Identity) -> None:
 
 def check_identity(folder: Path, expected: Identity) -> None:
     """Refuse a blank, foreign or newer folder, without touching it."""
-    advice = f"Point nodes.{expected.node}.data in cluster.toml at the folder that was made for it."
+    advice = f"Check nodes.{expected.node}.data in cluster.toml."
+    if expected.hosts > 1:
+        advice += f" To copy the flow afresh from the primary: ydctl rebuild {expected.node}"
     try:
         text = (folder / "identity.json").read_bytes()
         version = msgspec.json.decode(text, type=_Version).format
@@ -49,6 +53,11 @@ def check_identity(folder: Path, expected: Identity) -> None:
         )
     if found.node != expected.node:
         raise SetupError(f"{folder} belongs to node {found.node}, not {expected.node}.\n{advice}")
+    if found.hosts != expected.hosts:
+        raise SetupError(
+            f"{folder} is one of {found.hosts} hosts, but cluster.toml has {expected.hosts}.\n"
+            "Undo that edit. Only ydctl force-primary and ydctl regrow change a cluster's size."
+        )
     if not (folder / "data.mdb").is_file():
         raise SetupError(f"{folder} has lost its data.mdb.\n{advice}")
 

@@ -2,9 +2,10 @@
 
 import os
 import struct
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Self
 
@@ -19,8 +20,19 @@ MAX_BYTES = 256 * 1024**3
 """Address space only: the file grows as it is filled."""
 
 _SEQ = struct.Struct(">Q")
-_MARKS = struct.Struct("<QQ")
+_MARKS = struct.Struct("<QQQ?")
 _SCAN_BYTES = 1024 * 1024
+_BATCHES_A_WRITE = 1000
+_DAMAGE = (
+    lmdb.BadTxnError,
+    lmdb.BadValsizeError,
+    lmdb.CorruptedError,
+    lmdb.IncompatibleError,
+    lmdb.InvalidError,
+    lmdb.NotFoundError,
+    lmdb.PageNotFoundError,
+    lmdb.VersionMismatchError,
+)
 
 
 @dataclass
@@ -31,6 +43,9 @@ class Stored:
     committed: int = 0
     epochs: list[Point] = field(default_factory=list)
     """The last point of each epoch in the log."""
+    pauses: int = 0
+    forgetful: bool = False
+    """It was rebuilt, so it may once have promised or acknowledged more than this."""
 
 
 @dataclass
@@ -43,6 +58,27 @@ class Writes:
     batches: Sequence[Batch] = ()
     pages: dict[bytes, bytes] = field(default_factory=dict)
     """Derived from committed records, and rebuilt from them at each start."""
+    pauses: int = 0
+    forgetful: bool = False
+
+    @classmethod
+    def of_marks(cls, stored: Stored) -> Self:
+        return cls(
+            stored.promised, stored.committed, pauses=stored.pauses, forgetful=stored.forgetful
+        )
+
+
+@contextmanager
+def lmdb_errors(folder: Path) -> Iterator[None]:
+    """Tell a file that is damaged from a disk that is full or a folder that is not ours."""
+    try:
+        yield
+    except _DAMAGE as error:
+        raise Damaged(str(error).removeprefix(f"{folder}: ")) from None
+    except lmdb.Error as error:
+        raise SetupError(
+            f"LMDB cannot use {folder}: {error}.\nCheck its free space, owner and mode."
+        ) from None
 
 
 class Store:
@@ -68,12 +104,20 @@ class Store:
             raise
 
     @classmethod
-    def create(cls, folder: Path, identity: Identity, batches: Sequence[Batch]) -> None:
+    def create(
+        cls, folder: Path, identity: Identity, batches: Iterable[Batch], marks: Stored | None = None
+    ) -> None:
+        """Without `marks`, all the batches are of epoch 0 and count as committed."""
         folder.mkdir(mode=0o700, parents=True)
-        with cls(folder, readonly=False) as store:
+        with lmdb_errors(folder), cls(folder, readonly=False) as store:
             with store._env.begin(write=True) as txn:
                 txn.put(b"identity", seal(msgspec.json.encode(identity)), db=store._meta)
-            store.write(Writes(0, batches[-1].last if batches else 0, batches=batches))
+            writes, rest = Writes.of_marks(marks or Stored()), iter(batches)
+            store.write(writes)
+            while part := list(islice(rest, _BATCHES_A_WRITE)):
+                writes.batches = part
+                writes.committed = marks.committed if marks else part[-1].last
+                store.write(writes)
         # Last, so that a folder made in part is a blank one.
         write_identity(folder, identity)
         sync_folder(folder.parent)
@@ -81,20 +125,19 @@ class Store:
     @classmethod
     def open(cls, folder: Path, identity: Identity, *, readonly: bool = False) -> "Store":
         check_identity(folder, identity)
-        try:
-            with ExitStack() as undo:
-                store = undo.enter_context(cls(folder, readonly=readonly))
-                with store._env.begin() as txn:
-                    inside = unseal(txn.get(b"identity", db=store._meta), "the identity")
-                if msgspec.json.decode(inside, type=Identity) != identity:
-                    raise SetupError(
-                        f"{folder / 'data.mdb'} was copied from another node or cluster.\n"
-                        "Put this node's own file back."
-                    )
-                store._env.reader_check()
-                undo.pop_all()
-        except lmdb.Error as error:
-            raise Damaged(str(error)) from None
+        if (folder / "data.mdb").stat().st_size == 0:
+            raise Damaged("data.mdb is empty")
+        with lmdb_errors(folder), ExitStack() as undo:
+            store = undo.enter_context(cls(folder, readonly=readonly))
+            with store._env.begin() as txn:
+                inside = unseal(txn.get(b"identity", db=store._meta), "the identity")
+            if msgspec.json.decode(inside, type=Identity) != identity:
+                raise SetupError(
+                    f"{folder / 'data.mdb'} was copied from another node or cluster.\n"
+                    f"Put this node's own file back, or run: ydctl rebuild {identity.node}"
+                )
+            store._env.reader_check()
+            undo.pop_all()
         return store
 
     def __enter__(self) -> Self:
@@ -106,14 +149,16 @@ class Store:
     def close(self) -> None:
         self._held.close()
 
-    def marks(self) -> tuple[int, int]:
-        """The highest epoch promised, and a sequence number that is known to be committed."""
-        with self._env.begin() as txn:
-            return _MARKS.unpack(unseal(txn.get(b"marks", db=self._meta), "the epoch promise"))
+    def marks(self) -> Stored:
+        """Without the log's epochs."""
+        with lmdb_errors(self.folder), self._env.begin() as txn:
+            marks = unseal(txn.get(b"marks", db=self._meta), "the epoch promise")
+        promised, committed, pauses, forgetful = _MARKS.unpack(marks)
+        return Stored(promised, committed, [], pauses, forgetful)
 
     def check(self) -> Stored:
         """Read the whole log, checking every batch."""
-        stored = Stored(*self.marks())
+        stored = self.marks()
         last = Point(0, 0)
         for batch in self.scan():
             if batch.first != last.seq + 1 or not last.epoch <= batch.epoch <= stored.promised:
@@ -129,10 +174,12 @@ class Store:
     def read(self, seq: int, max_bytes: int) -> list[Batch]:
         """The batch that holds record `seq`, and more until there are `max_bytes`."""
         batches = []
-        with self._env.begin() as txn, txn.cursor(self._flow) as cursor:
+        with lmdb_errors(self.folder), self._env.begin() as txn, txn.cursor(self._flow) as cursor:
             if cursor.set_range(_SEQ.pack(seq)):
-                for data in cursor.iternext(keys=False):
+                for key, data in cursor:
                     batches.append(Batch.parse(data))
+                    if batches[-1].last < seq or key != _SEQ.pack(batches[-1].last):
+                        raise Damaged(f"a batch from record {seq} on is out of its place")
                     max_bytes -= len(data)
                     if max_bytes <= 0:
                         break
@@ -162,7 +209,8 @@ class Store:
                 assert appended, f"record {batch.last} is already stored"
             for key, page in writes.pages.items():
                 txn.put(key, seal(page), db=self._pages)
-            txn.put(b"marks", seal(_MARKS.pack(writes.promised, writes.committed)), db=self._meta)
+            marks = _MARKS.pack(writes.promised, writes.committed, writes.pauses, writes.forgetful)
+            txn.put(b"marks", seal(marks), db=self._meta)
 
     def _set_aside(self, seq: int, epoch: int) -> None:
         """Keep a conflicting tail for an inquiry. No client was told of anything in it."""

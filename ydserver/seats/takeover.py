@@ -48,6 +48,7 @@ class Takeover:
         self._seat: Seat | None = None
         self._trouble = "not connected yet"
         self._logon_seq = 0
+        self._logon_at: Millis = 0
         self._closed_since: Millis | None = None
         self._unsent: deque[Unanswered] = deque()
         """Known not to be at the exchange."""
@@ -91,7 +92,8 @@ class Takeover:
     def hear(self, news: SeatNews) -> None:
         flow, state = self._flow, self._flow.state
         if self.stage is Stage.LOGGING_ON and news.logged_on:
-            self._logon_seq = flow.record(Record(seat_logged_on=SeatLoggedOn()))
+            logged_on = SeatLoggedOn(after_ms=self._logon_at - self._node.promotion.stood_at)
+            self._logon_seq = flow.record(Record(seat_logged_on=logged_on))
             self.stage = Stage.REPLAYING
         if self.stage in (Stage.DOWN, Stage.CONNECTED, Stage.LOGGING_ON):
             return
@@ -114,7 +116,7 @@ class Takeover:
         if not flow.is_leading:
             return
         if self._seat and self.stage is Stage.CONNECTED and node.can_commit:
-            self.stage = Stage.LOGGING_ON
+            self.stage, self._logon_at = Stage.LOGGING_ON, now
             self._seat.log_on(flow.state.last_report, node.name, node.log.promised)
         elif self.stage not in (Stage.DOWN, Stage.CONNECTED) and not node.can_commit:
             self.dropped("this primary cannot commit")

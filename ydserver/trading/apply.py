@@ -53,6 +53,7 @@ def _order_entered(state: State, entered: flow_pb2.OrderEntered) -> list[Notice]
         entered.made_at,
     )
     state.last_local_id = order.local_id
+    state.orders += 1
     trader.max_order_ref = max(trader.max_order_ref, order.order_ref)
     if entered.error_no:
         order.status, order.error_no = OrderStatus.REJECTED, entered.error_no
@@ -158,6 +159,10 @@ def _epoch_started(state: State, started: flow_pb2.EpochStarted) -> None:
     state.epoch = started.epoch
 
 
+def _primary_forced(state: State, forced: flow_pb2.PrimaryForced) -> None:
+    state.last_local_id = forced.last_local_id
+
+
 def _day_opened(state: State, opened: flow_pb2.DayOpened) -> None:
     state.trading_day, state.fingerprint = opened.trading_day, opened.fingerprint
 
@@ -195,6 +200,7 @@ _APPLY: dict[str, Callable[[State, Any], list[Notice] | None]] = {
     "client_returned": _proof_of_primacy,
     "seat_logged_on": _proof_of_primacy,
     "epoch_started": _epoch_started,
+    "primary_forced": _primary_forced,
     "day_opened": _day_opened,
     "instrument": _instrument,
     "account": _account,

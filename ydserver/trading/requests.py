@@ -53,7 +53,7 @@ def decide_order(
 
 
 def _check_fields(state: State, body: OrderBody, price_is_a_number: bool) -> ErrorNo | None:
-    if state.last_local_id >= MAX_ORDERS:
+    if state.orders >= MAX_ORDERS:
         return ErrorNo.MEMORY_EXCEED
     if body.group:
         return ErrorNo.INVALID_ORDER_GROUP_ID

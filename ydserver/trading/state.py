@@ -80,6 +80,7 @@ class State:
     instrument_refs: dict[str, int] = field(default_factory=dict)
     traders: list[Trader] = field(default_factory=list)
     account_refs: dict[str, int] = field(default_factory=dict)
+    orders: int = 0
     last_local_id: int = 0
     last_report: int = 0
     live: dict[int, LiveOrder] = field(default_factory=dict)

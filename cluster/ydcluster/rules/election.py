@@ -15,6 +15,8 @@ class View:
     last: Point
     ready: bool
     just_started: bool
+    paused: bool
+    forgetful: bool
     peers: Sequence[Peer]
 
 
@@ -40,13 +42,17 @@ def leader(view: View) -> Peer | None:
 
 def verdict(view: View) -> Invite | Hold:
     """Asked by the arbiter, and by a standby in case the arbiter is gone."""
+    if view.forgetful:
+        return Hold("rebuilt: counts for nothing until it has heard both others and caught up")
     if peer := leader(view):
         doing = "is the primary" if peer.stance.role == PRIMARY else "is taking over"
         return Hold(f"{peer.name} {doing}")
     trouble = _trouble(view)
+    if view.paused:
+        return Hold(f"{trouble}; automatic failover is paused")
     if view.just_started and (unheard := [p.name for p in view.peers if not p.has_started]):
         return Hold(f"waiting a moment for {' and '.join(unheard)} to start")
-    if any(peer.name == ARBITER_NAME and peer.in_touch for peer in view.peers):
+    if any(peer.name == ARBITER_NAME and peer.counts for peer in view.peers):
         return Hold(f"{trouble}; waiting for the arbiter to promote a standby")
     logs = {
         peer.name: peer.last
@@ -73,7 +79,7 @@ def invitation(view: View) -> str | None:
         stance = peer.stance
         invited = peer.in_touch and stance.invites == view.name and stance.epoch == view.epoch
         # If the standby still hears the primary, it is only the inviter that is cut off.
-        if invited and (stance.role == PRIMARY or leader(view) is None):
+        if invited and (stance.role == PRIMARY or not (leader(view) or view.paused)):
             return stance.reason
     return None
 
@@ -102,6 +108,8 @@ def handover_obstacle(view: View) -> str | None:
     for peer in view.peers:
         if not peer.in_touch:
             return f"{peer.name} {peer.absence if not peer.heard else 'does not hear the primary'}"
+        if peer.stance.forgetful:
+            return f"{peer.name} is being rebuilt"
     if ARBITER_NAME not in standby.stance.in_touch:
         return f"{standby.name} and the arbiter are out of touch"
     if not standby.stance.ready or standby.last.epoch != view.epoch:

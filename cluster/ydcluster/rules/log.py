@@ -17,7 +17,9 @@ _LAST = attrgetter("last")
 class Log:
     def __init__(self, stored: Stored, read: Callable[[int, int], list[Batch]]) -> None:
         self.promised = self.synced_promise = stored.promised
-        self.committed = stored.committed
+        self.committed = self._synced_commit = self._commit_to_save = stored.committed
+        self.pauses = self.synced_pauses = stored.pauses
+        self.forgetful = self._synced_forgetful = stored.forgetful
         self._epochs = list(stored.epochs)
         self.last = self._epochs[-1] if self._epochs else Point(0, 0)
         self.synced_seq = self.last.seq
@@ -96,6 +98,10 @@ class Log:
         self._writing_to = min(self._writing_to, seq - 1)
         self._cut_from = min(seq, self._cut_from or seq)
 
+    def save_commit(self) -> None:
+        """The mark goes to disk with each write. A log that has gone quiet needs one more."""
+        self._commit_to_save = self.committed
+
     def keep_page(self, key: bytes, page: bytes) -> None:
         self._pages[key] = page
 
@@ -104,12 +110,21 @@ class Log:
 
     def take_writes(self) -> Writes | None:
         """Everything that has changed, as one transaction; nothing while one is under way."""
-        if self._writing or not (
-            self.synced_seq < self.last.seq or self.synced_promise < self.promised or self._pages
-        ):
+        marks = self.promised, self.pauses, self.forgetful
+        marks_changed = marks != (self.synced_promise, self.synced_pauses, self._synced_forgetful)
+        marks_changed |= self._synced_commit < self._commit_to_save
+        if self._writing or not (self.synced_seq < self.last.seq or marks_changed or self._pages):
             return None
         batches = self._recent[bisect_left(self._recent, self.synced_seq + 1, key=_LAST) :]
-        self._writing = Writes(self.promised, self.committed, self._cut_from, batches, self._pages)
+        self._writing = Writes(
+            self.promised,
+            self.committed,
+            self._cut_from,
+            batches,
+            self._pages,
+            self.pauses,
+            self.forgetful,
+        )
         self._writing_to = self.last.seq
         self._cut_from, self._pages = None, {}
         return self._writing
@@ -117,6 +132,8 @@ class Log:
     def synced(self) -> None:
         assert self._writing
         self.synced_promise = self._writing.promised
+        self.synced_pauses, self._synced_forgetful = self._writing.pauses, self._writing.forgetful
+        self._synced_commit = self._writing.committed
         self.synced_seq = self._writing_to
         self._writing = None
         if self._recent_bytes > 2 * RECENT_BYTES:

@@ -12,18 +12,21 @@ of them, and at least five times in each heartbeat interval:
 
 import logging
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from ydcluster.rules import election, replication
+from ydcluster.rules import election
 from ydcluster.rules.log import Log
 from ydcluster.rules.peer import ARBITER_NAME, Peer
+from ydcluster.rules.replication import Replicator
 from ydcluster.rules.timing import AwakeClock, Millis, Timing
 from ydproto.generated.cluster_pb2 import (
     ARBITER,
     CANDIDATE,
     PRIMARY,
     STANDBY,
-    Ack,
     Append,
+    Command,
+    CommandReply,
     Heartbeat,
     PeerMessage,
     Role,
@@ -39,6 +42,13 @@ class Deposed(Exception):
     """A primary has met a higher epoch. Its books run ahead of the log, so it must exit."""
 
 
+class Promotion(NamedTuple):
+    reason: str
+    stood_at: Millis
+    unheard_for: Millis | None
+    """The old primary, at that moment."""
+
+
 class Node:
     def __init__(
         self, name: str, members: Sequence[str], log: Log, timing: Timing, run: int, now: Millis
@@ -49,7 +59,7 @@ class Node:
         self.role = ARBITER if name == ARBITER_NAME else STANDBY
         self.peers = {other: Peer(other, timing) for other in members if other != name}
         self.reason = "starting"
-        self.promotion_reason = ""
+        self.promotion = Promotion("", now, None)
         self.can_commit = False
         # Set by ydServer, and passed on in heartbeats.
         self.ready = False
@@ -63,15 +73,18 @@ class Node:
         self._announced = Heartbeat()
         self._clock_leads: dict[int, Millis] = {}
         self._handover: tuple[election.Invite, Millis] | None = None
+        self._logs_to_match: dict[str, Point] = {}
         self._begin_epoch()
+
+    @property
+    def is_paused(self) -> bool:
+        return self.log.pauses % 2 == 1
 
     def _begin_epoch(self) -> None:
         """Forget everything that holds within one epoch only."""
         self._invites = self._partner = ""
         self._goal: Point | None = None
-        self._feeds: dict[str, replication.Feed] = {}
-        self._acks: dict[str, Ack] = {}
-        self._peer_has = 0
+        self._replicator = Replicator(self.name, self.log, self.peers, self.timing)
         self._progress_at = self._awake.elapsed
 
     # Events
@@ -85,7 +98,9 @@ class Node:
         elif kind == "append":
             self._on_append(peer, message.append)
         elif kind == "ack" and message.ack.epoch == self.log.promised:
-            self._on_ack(peer, message.ack)
+            counts = self._replicator.on_ack(peer.name, message.ack)
+            if counts and self.role == PRIMARY:
+                self._progress_at = self._awake.elapsed
 
     def lose(self, name: str, now: Millis) -> None:
         self.peers[name].lose("has closed its connections")
@@ -94,9 +109,16 @@ class Node:
     def append(self, records: int, payload: bytes) -> None:
         assert self.role == PRIMARY
         log = self.log
-        if self._peer_has >= log.last.seq:
+        if self._replicator.peer_has >= log.last.seq:
             self._progress_at = self._awake.elapsed
         log.append(Batch.of(log.promised, log.last.seq + 1, records, payload))
+
+    def obey(self, command: Command, now: Millis) -> CommandReply:
+        if command.HasField("switchover"):
+            refusal = self.hand_over("the operator asked for a switchover", now)
+            return CommandReply(refusal=refusal or "")
+        self.log.pauses = max(self.log.pauses, command.pauses)
+        return CommandReply()
 
     def hand_over(self, reason: str, now: Millis) -> str | None:
         """Ask the standby to take over, or say why it cannot."""
@@ -120,8 +142,8 @@ class Node:
     def _on_heartbeat(self, peer: Peer, beat: Heartbeat, now: Millis) -> None:
         if not peer.is_news(beat):
             return
-        if beat.run != peer.stance.run:
-            self._feeds.pop(peer.name, None)
+        if (beat.run, beat.forgetful) != (peer.stance.run, peer.stance.forgetful):
+            self._replicator.start_over(peer.name)
         peer.hear(beat, self._run, now, self._awake.elapsed)
         self._review_at = now
         if not peer.heard:
@@ -130,9 +152,12 @@ class Node:
             self._first_contact = self._awake.elapsed
         if beat.epoch > self.log.promised:
             self._follow(beat.epoch, peer)
-            if beat.role == CANDIDATE:
+            if beat.role == CANDIDATE and not self.log.forgetful:
                 # Only here, with a strictly higher epoch, so there is one vote in each.
                 self._partner = peer.name
+        self.log.pauses = max(self.log.pauses, beat.pauses)
+        if self.log.forgetful and beat.echo.run == self._run:
+            self._logs_to_match.setdefault(peer.name, peer.last)
         if beat.role == PRIMARY and beat.echo.run == self._run:
             # Transit time can only make this too large, which makes orders seem older.
             self._note_clock(beat.epoch, beat.echo.received_at - beat.echo.sent_at)
@@ -146,15 +171,8 @@ class Node:
             return
         if self.role == CANDIDATE and peer.name != self._partner:
             return
-        self._acks[peer.name] = replication.take(self.log, append)
+        self._replicator.on_append(peer.name, append)
         self._progress_at = self._awake.elapsed
-
-    def _on_ack(self, peer: Peer, ack: Ack) -> None:
-        if feed := self._feeds.get(peer.name):
-            feed.answered(ack)
-        if self.role == PRIMARY and not ack.refused:
-            self._peer_has = max(self._peer_has, ack.seq)
-            self._progress_at = self._awake.elapsed
 
     def _follow(self, epoch: int, source: Peer) -> None:
         if self.role == PRIMARY:
@@ -173,7 +191,7 @@ class Node:
 
     def step(self, now: Millis) -> list[PeerMessage]:
         self._awake.advance(now)
-        log, out = self.log, []
+        log = self.log
         reviewing = now >= self._review_at or self.role == CANDIDATE
         if reviewing:
             self._review(now)
@@ -181,16 +199,9 @@ class Node:
             self._review_at = now
             return []
         if self.role == PRIMARY:
-            self._count_commit()
-        if reviewing:
-            out += self._heartbeats(now)
-        for name, ack in list(self._acks.items()):
-            if ack.refused or ack.seq <= log.synced_seq:
-                out.append(PeerMessage(sender=self.name, to=name, ack=self._acks.pop(name)))
-        for name, peer in self.peers.items():
-            if append := self._feed(peer, now):
-                out.append(PeerMessage(sender=self.name, to=name, append=append))
-        return out
+            self._replicator.count_commit()
+        beats = self._heartbeats(now) if reviewing else []
+        return beats + self._replicator.messages(self.role, now)
 
     def stance(self) -> Heartbeat:
         log = self.log
@@ -205,7 +216,9 @@ class Node:
             partner=self._partner,
             in_touch=[name for name, peer in self.peers.items() if peer.in_touch],
             can_commit=self.can_commit,
-            ready=self.ready,
+            ready=self.ready and not log.forgetful,
+            forgetful=log.forgetful,
+            pauses=log.synced_pauses,
             reaches_seat=self.reaches_seat,
         )
 
@@ -225,46 +238,14 @@ class Node:
             messages.append(PeerMessage(sender=self.name, to=name, heartbeat=beat))
         return messages
 
-    def _count_commit(self) -> None:
-        log = self.log
-        on_two_disks = min(log.synced_seq, self._peer_has) if self.peers else log.synced_seq
-        # An older epoch's batch could still be outvoted; it commits with the first of ours.
-        if on_two_disks > log.committed and log.point_at(on_two_disks).epoch == log.promised:
-            log.commit(on_two_disks)
-
-    def _feed(self, peer: Peer, now: Millis) -> Append | None:
-        if not self._should_feed(peer, now):
-            self._feeds.pop(peer.name, None)
-            return None
-        if peer.name not in self._feeds:
-            self._feeds[peer.name] = replication.Feed(self.log, peer.last, self.timing.timeout // 2)
-        return self._feeds[peer.name].next_append(now)
-
-    def _should_feed(self, peer: Peer, now: Millis) -> bool:
-        log, stance = self.log, peer.stance
-        if not peer.heard or stance.role == PRIMARY:
-            return False
-        if stance.role == CANDIDATE:
-            return stance.partner == self.name and stance.epoch == log.promised
-        if log.last.epoch < log.promised:
-            return False  # not yet known to be a prefix of this epoch's log
-        if self.role != PRIMARY:
-            return self.role == ARBITER
-        if peer.name == ARBITER_NAME:
-            return True
-        # The backup path: straight to the standby, unless the arbiter is relaying promptly.
-        relay = self._feeds.get(ARBITER_NAME)
-        if not self.peers[ARBITER_NAME].in_touch or ARBITER_NAME not in stance.in_touch:
-            return True
-        behind_since = relay.behind_since if relay else None
-        return behind_since is not None and now - behind_since > self.timing.heartbeat
-
     # Roles
 
     def _review(self, now: Millis) -> None:
         self._review_at = now + self.timing.heartbeat // 10
         for peer in self.peers.values():
             peer.review(now, self._awake.elapsed)
+        if self.log.forgetful:
+            self._recollect()
         if self.role == CANDIDATE:
             self._campaign()
         if self.role == PRIMARY:
@@ -272,10 +253,20 @@ class Node:
         elif self.role == STANDBY and (reason := election.invitation(self._view())):
             self.log.promise(self.log.promised + 1)
             self._begin_epoch()
-            self.promotion_reason = reason
+            heard = [p.echo.received_at for p in self.peers.values() if p.stance.role == PRIMARY]
+            self.promotion = Promotion(reason, now, now - heard[0] if heard else None)
             self._become(CANDIDATE, reason)
         elif self.role != CANDIDATE:
             self._announce(election.verdict(self._view()))
+
+    def _recollect(self) -> None:
+        """Whatever a rebuilt node once promised or acknowledged, one of the others has too."""
+        log, logs = self.log, self._logs_to_match
+        if logs.keys() == self.peers.keys() and all(
+            log.point_at(log.synced_seq) >= last for last in logs.values()
+        ):
+            log.forgetful = False
+            logger.info("epoch %d: caught up with both other hosts", log.promised)
 
     def _campaign(self) -> None:
         log = self.log
@@ -287,24 +278,26 @@ class Node:
         if self._goal is not None and log.has(self._goal):
             self._begin_epoch()
             self._note_clock(log.promised, 0)
-            self._become(PRIMARY, self.promotion_reason)
+            self._become(PRIMARY, self.promotion.reason)
         elif self._awake.elapsed - self._progress_at > self.timing.timeout:
             self._begin_epoch()
             self._become(STANDBY, "the promotion made no progress")
 
     def _lead(self, now: Millis) -> None:
         log = self.log
-        own_batch_waits = log.last.epoch == log.promised and self._peer_has < log.last.seq
+        own_batch_waits = (
+            log.last.epoch == log.promised and self._replicator.peer_has < log.last.seq
+        )
         if not own_batch_waits:
             self._progress_at = self._awake.elapsed
         self.can_commit = not self.peers or (
-            any(p.in_touch and p.stance.epoch == log.promised for p in self.peers.values())
+            any(p.counts and p.stance.epoch == log.promised for p in self.peers.values())
             and self._awake.elapsed - self._progress_at < self.timing.timeout
         )
         if self._handover and now < self._handover[1]:
             self._announce(self._handover[0])
         elif self.can_commit:
-            self._announce(election.Hold(f"promoted because {self.promotion_reason}"))
+            self._announce(election.Hold(f"promoted because {self.promotion.reason}"))
         else:
             self._announce(election.Hold("cannot commit: no other host is acknowledging"))
 
@@ -322,5 +315,14 @@ class Node:
     def _view(self) -> election.View:
         contact = self._first_contact
         just_started = contact is None or self._awake.elapsed - contact < 2 * self.timing.timeout
-        log, peers = self.log, list(self.peers.values())
-        return election.View(self.name, log.promised, log.last, self.ready, just_started, peers)
+        log = self.log
+        return election.View(
+            self.name,
+            log.promised,
+            log.last,
+            self.ready and not log.forgetful,
+            just_started,
+            self.is_paused,
+            log.forgetful,
+            list(self.peers.values()),
+        )

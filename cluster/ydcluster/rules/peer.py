@@ -29,6 +29,10 @@ class Peer:
     def last(self) -> Point:
         return Point(self.stance.last_epoch, self.stance.last_seq)
 
+    @property
+    def counts(self) -> bool:
+        return self.in_touch and not self.stance.forgetful
+
     def is_news(self, beat: Heartbeat) -> bool:
         """Each heartbeat comes by both paths, and one path may be slow."""
         return beat.run != self.stance.run or beat.number > self.stance.number

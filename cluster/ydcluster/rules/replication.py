@@ -4,11 +4,21 @@ One Append is outstanding for each follower. That is the back-pressure: a slow f
 behind on disk, and costs the sender no memory.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from ydcluster.rules.log import Log
-from ydcluster.rules.timing import Millis
-from ydproto.generated.cluster_pb2 import Ack, Append
+from ydcluster.rules.peer import ARBITER_NAME, Peer
+from ydcluster.rules.timing import Millis, Timing
+from ydproto.generated.cluster_pb2 import (
+    ARBITER,
+    CANDIDATE,
+    PRIMARY,
+    Ack,
+    Append,
+    PeerMessage,
+    Role,
+)
 from ydstorage.batch import Batch, Point
 
 APPEND_BYTES = 256 * 1024
@@ -28,7 +38,8 @@ class Feed:
     def __init__(self, log: Log, follower_last: Point, resend_after: Millis) -> None:
         self._log = log
         self._resend_after = resend_after
-        self._next = log.floor(follower_last).seq + 1
+        # Its last batch again: it may have come by another way, and only an Ack counts.
+        self._next = max(log.floor(follower_last).seq, 1)
         self._outstanding: _Outstanding | None = None
         self.behind_since: Millis | None = None
 
@@ -84,4 +95,73 @@ def take(log: Log, append: Append) -> Ack:
             log.append(batch)
         matched = batch.last
     log.commit(min(append.committed, matched))
-    return Ack(epoch=append.epoch, seq=matched)
+    return Ack(epoch=append.epoch, seq=matched, forgetful=log.forgetful)
+
+
+class Replicator:
+    """One node's feeds and acknowledgements, within one epoch."""
+
+    def __init__(self, name: str, log: Log, peers: Mapping[str, Peer], timing: Timing) -> None:
+        self.peer_has = 0
+        """For a primary: how much of its log another host has on disk."""
+        self._name = name
+        self._log = log
+        self._peers = peers
+        self._timing = timing
+        self._feeds: dict[str, Feed] = {}
+        self._owed: dict[str, Ack] = {}
+
+    def on_append(self, sender: str, append: Append) -> None:
+        self._owed[sender] = take(self._log, append)
+
+    def on_ack(self, sender: str, ack: Ack) -> bool:
+        """Whether it counts towards a commit."""
+        if feed := self._feeds.get(sender):
+            feed.answered(ack)
+        if counts := not (ack.refused or ack.forgetful):
+            self.peer_has = max(self.peer_has, ack.seq)
+        return counts
+
+    def start_over(self, peer: str) -> None:
+        self._feeds.pop(peer, None)
+
+    def count_commit(self) -> None:
+        log = self._log
+        on_two_disks = min(log.synced_seq, self.peer_has) if self._peers else log.synced_seq
+        # An older epoch's batch could still be outvoted; it commits with the first of ours.
+        if on_two_disks > log.committed and log.point_at(on_two_disks).epoch == log.promised:
+            log.commit(on_two_disks)
+
+    def messages(self, role: Role.ValueType, now: Millis) -> list[PeerMessage]:
+        out = []
+        for name, peer in self._peers.items():
+            ack = self._owed.get(name)
+            if ack is not None and (ack.refused or ack.seq <= self._log.synced_seq):
+                out.append(PeerMessage(sender=self._name, to=name, ack=self._owed.pop(name)))
+            if not self._should_feed(role, peer, now):
+                self.start_over(name)
+                continue
+            if name not in self._feeds:
+                self._feeds[name] = Feed(self._log, peer.last, self._timing.timeout // 2)
+            if append := self._feeds[name].next_append(now):
+                out.append(PeerMessage(sender=self._name, to=name, append=append))
+        return out
+
+    def _should_feed(self, role: Role.ValueType, peer: Peer, now: Millis) -> bool:
+        log, stance = self._log, peer.stance
+        if not peer.heard or stance.role == PRIMARY:
+            return False
+        if stance.role == CANDIDATE:
+            return stance.partner == self._name and stance.epoch == log.promised
+        if log.last.epoch < log.promised or not log.promised:
+            return False  # not yet known to be a prefix of this epoch's log
+        if role != PRIMARY:
+            return role == ARBITER
+        if peer.name == ARBITER_NAME:
+            return True
+        # The backup path: straight to the standby, unless the arbiter is relaying promptly.
+        if not self._peers[ARBITER_NAME].counts or ARBITER_NAME not in stance.in_touch:
+            return True
+        relay = self._feeds.get(ARBITER_NAME)
+        behind_since = relay.behind_since if relay else None
+        return behind_since is not None and now - behind_since > self._timing.heartbeat

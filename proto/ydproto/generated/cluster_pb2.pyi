@@ -115,6 +115,8 @@ class Heartbeat(_message.Message):
     NUMBER_FIELD_NUMBER: _builtins.int
     SENT_AT_FIELD_NUMBER: _builtins.int
     ECHO_FIELD_NUMBER: _builtins.int
+    FORGETFUL_FIELD_NUMBER: _builtins.int
+    PAUSES_FIELD_NUMBER: _builtins.int
     role: Global___Role.ValueType
     epoch: _builtins.int
     """the highest that it has promised, on disk"""
@@ -136,6 +138,10 @@ class Heartbeat(_message.Message):
     number: _builtins.int
     sent_at: _builtins.int
     """ms on the sender's monotonic clock"""
+    forgetful: _builtins.bool
+    """it was rebuilt, and counts for nothing yet"""
+    pauses: _builtins.int
+    """counts the operator's pauses and resumes; odd while failover is paused"""
     @_builtins.property
     def in_touch(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """peers that it hears and that hear it"""
@@ -161,10 +167,12 @@ class Heartbeat(_message.Message):
         number: _builtins.int = ...,
         sent_at: _builtins.int = ...,
         echo: Global___Echo | None = ...,
+        forgetful: _builtins.bool = ...,
+        pauses: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["echo", b"echo"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["can_commit", b"can_commit", "committed", b"committed", "echo", b"echo", "epoch", b"epoch", "in_touch", b"in_touch", "invites", b"invites", "last_epoch", b"last_epoch", "last_seq", b"last_seq", "number", b"number", "partner", b"partner", "reaches_seat", b"reaches_seat", "ready", b"ready", "reason", b"reason", "role", b"role", "run", b"run", "sent_at", b"sent_at"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["can_commit", b"can_commit", "committed", b"committed", "echo", b"echo", "epoch", b"epoch", "forgetful", b"forgetful", "in_touch", b"in_touch", "invites", b"invites", "last_epoch", b"last_epoch", "last_seq", b"last_seq", "number", b"number", "partner", b"partner", "pauses", b"pauses", "reaches_seat", b"reaches_seat", "ready", b"ready", "reason", b"reason", "role", b"role", "run", b"run", "sent_at", b"sent_at"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -239,6 +247,7 @@ class Ack(_message.Message):
     REFUSED_FIELD_NUMBER: _builtins.int
     HINT_EPOCH_FIELD_NUMBER: _builtins.int
     HINT_SEQ_FIELD_NUMBER: _builtins.int
+    FORGETFUL_FIELD_NUMBER: _builtins.int
     epoch: _builtins.int
     seq: _builtins.int
     """The log is on disk up to here; or, if refused, the prev_seq that did not fit."""
@@ -246,6 +255,8 @@ class Ack(_message.Message):
     hint_epoch: _builtins.int
     """the latest point at which the two logs may still agree"""
     hint_seq: _builtins.int
+    forgetful: _builtins.bool
+    """so it must not count towards a commit"""
     def __init__(
         self,
         *,
@@ -254,10 +265,11 @@ class Ack(_message.Message):
         refused: _builtins.bool = ...,
         hint_epoch: _builtins.int = ...,
         hint_seq: _builtins.int = ...,
+        forgetful: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "hint_epoch", b"hint_epoch", "hint_seq", b"hint_seq", "refused", b"refused", "seq", b"seq"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "forgetful", b"forgetful", "hint_epoch", b"hint_epoch", "hint_seq", b"hint_seq", "refused", b"refused", "seq", b"seq"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -278,6 +290,7 @@ class HostReport(_message.Message):
     TRADING_FIELD_NUMBER: _builtins.int
     CLIENTS_FIELD_NUMBER: _builtins.int
     OBSTACLE_FIELD_NUMBER: _builtins.int
+    TESTING_FIELD_NUMBER: _builtins.int
     cluster: _builtins.str
     node: _builtins.str
     pid: _builtins.int
@@ -294,6 +307,8 @@ class HostReport(_message.Message):
     clients: _builtins.int
     obstacle: _builtins.str
     """from the primary: why the standby could not take over now"""
+    testing: _builtins.bool
+    """the cluster is marked as one that may be broken on purpose"""
     @_builtins.property
     def stance(self) -> Global___Heartbeat: ...
     def __init__(
@@ -310,22 +325,49 @@ class HostReport(_message.Message):
         trading: _builtins.bool = ...,
         clients: _builtins.int = ...,
         obstacle: _builtins.str = ...,
+        testing: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["stance", b"stance"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "cluster", b"cluster", "disk_wait_ms", b"disk_wait_ms", "node", b"node", "obstacle", b"obstacle", "pid", b"pid", "seat", b"seat", "server_pid", b"server_pid", "silent_ms", b"silent_ms", "stance", b"stance", "trading", b"trading"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "cluster", b"cluster", "disk_wait_ms", b"disk_wait_ms", "node", b"node", "obstacle", b"obstacle", "pid", b"pid", "seat", b"seat", "server_pid", b"server_pid", "silent_ms", b"silent_ms", "stance", b"stance", "testing", b"testing", "trading", b"trading"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___HostReport: _TypeAlias = HostReport  # noqa: Y015
 
 @_typing.final
-class SwitchoverReply(_message.Message):
+class Command(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SWITCHOVER_FIELD_NUMBER: _builtins.int
+    PAUSES_FIELD_NUMBER: _builtins.int
+    pauses: _builtins.int
+    """raise the count in heartbeats to this"""
+    @_builtins.property
+    def switchover(self) -> Global___Nothing: ...
+    def __init__(
+        self,
+        *,
+        switchover: Global___Nothing | None = ...,
+        pauses: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "pauses", b"pauses", "switchover", b"switchover"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "pauses", b"pauses", "switchover", b"switchover"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["switchover", "pauses"]  # noqa: Y015
+    _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
+
+Global___Command: _TypeAlias = Command  # noqa: Y015
+
+@_typing.final
+class CommandReply(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     REFUSAL_FIELD_NUMBER: _builtins.int
     refusal: _builtins.str
-    """empty if the standby has been asked to take over"""
+    """empty if it was obeyed"""
     def __init__(
         self,
         *,
@@ -337,7 +379,7 @@ class SwitchoverReply(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___SwitchoverReply: _TypeAlias = SwitchoverReply  # noqa: Y015
+Global___CommandReply: _TypeAlias = CommandReply  # noqa: Y015
 
 @_typing.final
 class GuardMessage(_message.Message):
@@ -348,8 +390,8 @@ class GuardMessage(_message.Message):
     PEER_FIELD_NUMBER: _builtins.int
     LOST_FIELD_NUMBER: _builtins.int
     REPORT_FIELD_NUMBER: _builtins.int
-    SWITCHOVER_FIELD_NUMBER: _builtins.int
-    SWITCHOVER_REPLY_FIELD_NUMBER: _builtins.int
+    COMMAND_FIELD_NUMBER: _builtins.int
+    COMMAND_REPLY_FIELD_NUMBER: _builtins.int
     lost: _builtins.str
     """this peer's connections have closed"""
     @_builtins.property
@@ -357,23 +399,23 @@ class GuardMessage(_message.Message):
     @_builtins.property
     def report(self) -> Global___HostReport: ...
     @_builtins.property
-    def switchover(self) -> Global___Nothing: ...
+    def command(self) -> Global___Command: ...
     @_builtins.property
-    def switchover_reply(self) -> Global___SwitchoverReply: ...
+    def command_reply(self) -> Global___CommandReply: ...
     def __init__(
         self,
         *,
         peer: Global___PeerMessage | None = ...,
         lost: _builtins.str = ...,
         report: Global___HostReport | None = ...,
-        switchover: Global___Nothing | None = ...,
-        switchover_reply: Global___SwitchoverReply | None = ...,
+        command: Global___Command | None = ...,
+        command_reply: Global___CommandReply | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "lost", b"lost", "peer", b"peer", "report", b"report", "switchover", b"switchover", "switchover_reply", b"switchover_reply"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["command", b"command", "command_reply", b"command_reply", "kind", b"kind", "lost", b"lost", "peer", b"peer", "report", b"report"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "lost", b"lost", "peer", b"peer", "report", b"report", "switchover", b"switchover", "switchover_reply", b"switchover_reply"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["command", b"command", "command_reply", b"command_reply", "kind", b"kind", "lost", b"lost", "peer", b"peer", "report", b"report"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["peer", "lost", "report", "switchover", "switchover_reply"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["peer", "lost", "report", "command", "command_reply"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 

@@ -160,10 +160,10 @@ class ControlStub:
                 request_serializer=ydproto_dot_generated_dot_cluster__pb2.Nothing.SerializeToString,
                 response_deserializer=ydproto_dot_generated_dot_cluster__pb2.HostReport.FromString,
                 _registered_method=True)
-        self.Switchover = channel.unary_unary(
-                '/yd.Control/Switchover',
-                request_serializer=ydproto_dot_generated_dot_cluster__pb2.Nothing.SerializeToString,
-                response_deserializer=ydproto_dot_generated_dot_cluster__pb2.SwitchoverReply.FromString,
+        self.Obey = channel.unary_unary(
+                '/yd.Control/Obey',
+                request_serializer=ydproto_dot_generated_dot_cluster__pb2.Command.SerializeToString,
+                response_deserializer=ydproto_dot_generated_dot_cluster__pb2.CommandReply.FromString,
                 _registered_method=True)
 
 
@@ -176,7 +176,7 @@ class ControlServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
-    def Switchover(self, request, context):
+    def Obey(self, request, context):
         """Missing associated documentation comment in .proto file."""
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -190,10 +190,10 @@ def add_ControlServicer_to_server(servicer, server):
                     request_deserializer=ydproto_dot_generated_dot_cluster__pb2.Nothing.FromString,
                     response_serializer=ydproto_dot_generated_dot_cluster__pb2.HostReport.SerializeToString,
             ),
-            'Switchover': grpc.unary_unary_rpc_method_handler(
-                    servicer.Switchover,
-                    request_deserializer=ydproto_dot_generated_dot_cluster__pb2.Nothing.FromString,
-                    response_serializer=ydproto_dot_generated_dot_cluster__pb2.SwitchoverReply.SerializeToString,
+            'Obey': grpc.unary_unary_rpc_method_handler(
+                    servicer.Obey,
+                    request_deserializer=ydproto_dot_generated_dot_cluster__pb2.Command.FromString,
+                    response_serializer=ydproto_dot_generated_dot_cluster__pb2.CommandReply.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -234,7 +234,7 @@ class Control:
             _registered_method=True)
 
     @staticmethod
-    def Switchover(request,
+    def Obey(request,
             target,
             options=(),
             channel_credentials=None,
@@ -247,9 +247,9 @@ class Control:
         return grpc.experimental.unary_unary(
             request,
             target,
-            '/yd.Control/Switchover',
-            ydproto_dot_generated_dot_cluster__pb2.Nothing.SerializeToString,
-            ydproto_dot_generated_dot_cluster__pb2.SwitchoverReply.FromString,
+            '/yd.Control/Obey',
+            ydproto_dot_generated_dot_cluster__pb2.Command.SerializeToString,
+            ydproto_dot_generated_dot_cluster__pb2.CommandReply.FromString,
             options,
             channel_credentials,
             insecure,

@@ -75,13 +75,13 @@ class ControlStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> ControlAsyncStub: ...
     Describe: _grpc.UnaryUnaryMultiCallable[_cluster_pb2.Nothing, _cluster_pb2.HostReport]
-    Switchover: _grpc.UnaryUnaryMultiCallable[_cluster_pb2.Nothing, _cluster_pb2.SwitchoverReply]
+    Obey: _grpc.UnaryUnaryMultiCallable[_cluster_pb2.Command, _cluster_pb2.CommandReply]
 
 @_typing.type_check_only
 class ControlAsyncStub(ControlStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     Describe: _aio.UnaryUnaryMultiCallable[_cluster_pb2.Nothing, _cluster_pb2.HostReport]  # type: ignore[assignment]
-    Switchover: _aio.UnaryUnaryMultiCallable[_cluster_pb2.Nothing, _cluster_pb2.SwitchoverReply]  # type: ignore[assignment]
+    Obey: _aio.UnaryUnaryMultiCallable[_cluster_pb2.Command, _cluster_pb2.CommandReply]  # type: ignore[assignment]
 
 class ControlServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
@@ -92,10 +92,10 @@ class ControlServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_cluster_pb2.HostReport, _abc.Awaitable[_cluster_pb2.HostReport]]: ...
 
     @_abc_1.abstractmethod
-    def Switchover(
+    def Obey(
         self,
-        request: _cluster_pb2.Nothing,
+        request: _cluster_pb2.Command,
         context: _ServicerContext,
-    ) -> _typing.Union[_cluster_pb2.SwitchoverReply, _abc.Awaitable[_cluster_pb2.SwitchoverReply]]: ...
+    ) -> _typing.Union[_cluster_pb2.CommandReply, _abc.Awaitable[_cluster_pb2.CommandReply]]: ...
 
 def add_ControlServicer_to_server(servicer: ControlServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

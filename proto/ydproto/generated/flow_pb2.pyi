@@ -55,6 +55,7 @@ class Record(_message.Message):
     SEAT_LOGGED_ON_FIELD_NUMBER: _builtins.int
     EPOCH_STARTED_FIELD_NUMBER: _builtins.int
     CLIENT_RETURNED_FIELD_NUMBER: _builtins.int
+    PRIMARY_FORCED_FIELD_NUMBER: _builtins.int
     DAY_OPENED_FIELD_NUMBER: _builtins.int
     INSTRUMENT_FIELD_NUMBER: _builtins.int
     ACCOUNT_FIELD_NUMBER: _builtins.int
@@ -80,6 +81,8 @@ class Record(_message.Message):
     @_builtins.property
     def client_returned(self) -> Global___ClientReturned: ...
     @_builtins.property
+    def primary_forced(self) -> Global___PrimaryForced: ...
+    @_builtins.property
     def day_opened(self) -> Global___DayOpened: ...
     @_builtins.property
     def instrument(self) -> _day_pb2.Instrument: ...
@@ -100,16 +103,17 @@ class Record(_message.Message):
         seat_logged_on: Global___SeatLoggedOn | None = ...,
         epoch_started: Global___EpochStarted | None = ...,
         client_returned: Global___ClientReturned | None = ...,
+        primary_forced: Global___PrimaryForced | None = ...,
         day_opened: Global___DayOpened | None = ...,
         instrument: _day_pb2.Instrument | None = ...,
         account: _day_pb2.Account | None = ...,
         pre_position: _day_pb2.PrePosition | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "client_returned", b"client_returned", "day_opened", b"day_opened", "epoch_started", b"epoch_started", "fact", b"fact", "instrument", b"instrument", "order_entered", b"order_entered", "order_updated", b"order_updated", "pre_position", b"pre_position", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "traded", b"traded"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "client_returned", b"client_returned", "day_opened", b"day_opened", "epoch_started", b"epoch_started", "fact", b"fact", "instrument", b"instrument", "order_entered", b"order_entered", "order_updated", b"order_updated", "pre_position", b"pre_position", "primary_forced", b"primary_forced", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "traded", b"traded"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "client_returned", b"client_returned", "day_opened", b"day_opened", "epoch_started", b"epoch_started", "fact", b"fact", "instrument", b"instrument", "order_entered", b"order_entered", "order_updated", b"order_updated", "pre_position", b"pre_position", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "traded", b"traded"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "client_returned", b"client_returned", "day_opened", b"day_opened", "epoch_started", b"epoch_started", "fact", b"fact", "instrument", b"instrument", "order_entered", b"order_entered", "order_updated", b"order_updated", "pre_position", b"pre_position", "primary_forced", b"primary_forced", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "traded", b"traded"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_fact: _TypeAlias = _typing.Literal["order_entered", "order_updated", "traded", "cancel_entered", "cancel_refused", "report_skipped", "client_joined", "seat_logged_on", "epoch_started", "client_returned", "day_opened", "instrument", "account", "pre_position"]  # noqa: Y015
+    _WhichOneofReturnType_fact: _TypeAlias = _typing.Literal["order_entered", "order_updated", "traded", "cancel_entered", "cancel_refused", "report_skipped", "client_joined", "seat_logged_on", "epoch_started", "client_returned", "primary_forced", "day_opened", "instrument", "account", "pre_position"]  # noqa: Y015
     _WhichOneofArgType_fact: _TypeAlias = _typing.Literal["fact", b"fact"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_fact) -> _WhichOneofReturnType_fact | None: ...
 
@@ -148,23 +152,65 @@ class EpochStarted(_message.Message):
     EPOCH_FIELD_NUMBER: _builtins.int
     NODE_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
+    WALL_TIME_FIELD_NUMBER: _builtins.int
+    DETECT_MS_FIELD_NUMBER: _builtins.int
+    ELECT_MS_FIELD_NUMBER: _builtins.int
     epoch: _builtins.int
     node: _builtins.str
     reason: _builtins.str
+    wall_time: _builtins.int
+    """ms since 1970; for people only"""
+    detect_ms: _builtins.int
+    """from last hearing the old primary to standing"""
+    elect_ms: _builtins.int
+    """from standing to this record"""
     def __init__(
         self,
         *,
         epoch: _builtins.int = ...,
         node: _builtins.str = ...,
         reason: _builtins.str = ...,
+        wall_time: _builtins.int = ...,
+        detect_ms: _builtins.int | None = ...,
+        elect_ms: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_detect_ms", b"_detect_ms", "detect_ms", b"detect_ms"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_detect_ms", b"_detect_ms", "detect_ms", b"detect_ms", "elect_ms", b"elect_ms", "epoch", b"epoch", "node", b"node", "reason", b"reason", "wall_time", b"wall_time"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__detect_ms: _TypeAlias = _typing.Literal["detect_ms"]  # noqa: Y015
+    _WhichOneofArgType__detect_ms: _TypeAlias = _typing.Literal["_detect_ms", b"_detect_ms"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__detect_ms) -> _WhichOneofReturnType__detect_ms | None: ...
+
+Global___EpochStarted: _TypeAlias = EpochStarted  # noqa: Y015
+
+@_typing.final
+class PrimaryForced(_message.Message):
+    """An operator made this node the primary without a second host. Records may be missing before it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NODE_FIELD_NUMBER: _builtins.int
+    WALL_TIME_FIELD_NUMBER: _builtins.int
+    LAST_LOCAL_ID_FIELD_NUMBER: _builtins.int
+    node: _builtins.str
+    wall_time: _builtins.int
+    last_local_id: _builtins.int
+    """above any that the missing records can have used"""
+    def __init__(
+        self,
+        *,
+        node: _builtins.str = ...,
+        wall_time: _builtins.int = ...,
+        last_local_id: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "node", b"node", "reason", b"reason"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["last_local_id", b"last_local_id", "node", b"node", "wall_time", b"wall_time"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___EpochStarted: _TypeAlias = EpochStarted  # noqa: Y015
+Global___PrimaryForced: _TypeAlias = PrimaryForced  # noqa: Y015
 
 @_typing.final
 class ClientJoined(_message.Message):
@@ -218,12 +264,17 @@ class SeatLoggedOn(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    AFTER_MS_FIELD_NUMBER: _builtins.int
+    after_ms: _builtins.int
+    """from this primary's standing to its sending the logon"""
     def __init__(
         self,
+        *,
+        after_ms: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after_ms", b"after_ms"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
