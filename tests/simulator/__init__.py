@@ -1,0 +1,1 @@
+"""Runs the production rules on a virtual clock, network and disk. See docs/simulator.md."""

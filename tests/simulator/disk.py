@@ -1,0 +1,56 @@
+"""Stands in for one host's LMDB: whole transactions or nothing."""
+
+from bisect import bisect_left
+from dataclasses import fields
+from operator import attrgetter
+
+from ydstorage.batch import Point
+from ydstorage.store import Stored
+
+_LAST = attrgetter("last")
+_MARKS = [field.name for field in fields(Stored) if field.name != "epochs"]
+
+
+class Disk:
+    def __init__(self, batches=(), **marks):
+        self.batches = list(batches)
+        self.pages = {}
+        self._marks = Stored(committed=batches[-1].last if batches else 0, **marks)
+
+    @property
+    def is_forgetful(self):
+        return self._marks.forgetful
+
+    def stored(self):
+        ends = {batch.epoch: Point(batch.epoch, batch.last) for batch in self.batches}
+        marks = {name: getattr(self._marks, name) for name in _MARKS}
+        return Stored(epochs=list(ends.values()), **marks)
+
+    def holds(self, batch):
+        index = bisect_left(self.batches, batch.last, key=_LAST)
+        return index < len(self.batches) and self.batches[index] == batch
+
+    def read(self, seq, max_bytes):
+        found = []
+        for batch in self.batches[bisect_left(self.batches, seq, key=_LAST) :]:
+            found.append(batch)
+            max_bytes -= len(batch.data)
+            if max_bytes <= 0:
+                break
+        return found
+
+    def write(self, writes):
+        """Returns the batches that were cut."""
+        batches, cut = self.batches, []
+        if writes.cut_from is not None:
+            kept = bisect_left(batches, writes.cut_from, key=_LAST)
+            cut = batches[kept:]
+            del batches[kept:]
+        for batch in writes.batches:
+            assert batch.first == (batches[-1].last if batches else 0) + 1, "a gap on disk"
+            batches.append(batch)
+        assert writes.committed <= (batches[-1].last if batches else 0), "committed past the end"
+        assert writes.promised >= self._marks.promised, "a promise taken back"
+        self.pages.update(writes.pages)
+        self._marks = writes
+        return cut

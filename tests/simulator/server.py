@@ -1,0 +1,146 @@
+"""Drives a counter as ydServer does, and speaks for it when it is down as ydGuard does."""
+
+from functools import partial
+
+from tests.simulator.host import Host
+from tests.simulator.schedule import HEARTBEAT, TIMEOUT
+from ydproto.generated.cluster_pb2 import DOWN, Heartbeat, PeerMessage
+from ydproto.generated.exchange_pb2 import FromExchange, SeatLogon, SeatRequests, ToExchange
+from ydserver.counter import Counter
+from ydserver.seats.seat import SeatNews
+from ydserver.seats.simulated import SEAT_NAME
+
+_SEAT_PATIENCE = TIMEOUT + HEARTBEAT
+
+
+class Server(Host):
+    def __init__(self, world, name, batches):
+        super().__init__(world, name, batches)
+        self.counter = self.seat = None
+        self.wall_offset = 0
+        self._down = Heartbeat(role=DOWN, reason="has lost its ydServer", run=1)
+
+    def accept(self, client):
+        """Returns the client's end of a new connection."""
+        near, far = self.world.network.connect(client, self)
+        far.on_open = partial(self._greet, far)
+        return near
+
+    def check_password(self, hashed, password, then):
+        self.post_after(self.schedule.between(0, 5), then, hashed == password)
+
+    def random_bytes(self, count):
+        return self.schedule.dice.randbytes(count)
+
+    def dial_seat(self):
+        self.seat = Seat(self)
+
+    def _greet(self, end):
+        desk = self.counter.desk
+        session = desk.connect(_Transport(self, end), end.other.owner.name)
+        end.on_data = partial(desk.receive, session)
+        end.on_close = partial(desk.forget, session)
+
+    def _started(self):
+        self.counter = Counter(self.node, self.disk.pages.__getitem__, self, self._wall_time)
+        self.dial_seat()
+
+    def _wall_time(self):
+        return 1_740_000_000_000 + self.schedule.now + self.wall_offset
+
+    def _work(self, now):
+        if self.seat:
+            self.seat.watch()
+        messages = self.counter.step(now)
+        if self.counter.has_work:
+            self.wake()
+        return messages
+
+    def _announce_exit(self):
+        self._say_down(self.life)
+
+    def _say_down(self, life):
+        if life != self.life or self.is_kept_down:
+            return
+        self._down.number += 1
+        for name in self.world.hosts:
+            if name != self.name:
+                self.world.network.send(
+                    PeerMessage(sender=self.name, to=name, heartbeat=self._down)
+                )
+        self.schedule.after(HEARTBEAT, self._say_down, life)
+
+
+class _Transport:
+    def __init__(self, server, end):
+        self._server = server
+        self._end = end
+        self.close, self.abort = end.close, end.abort
+
+    def write(self, data):
+        self._server.world.safety.before_telling(self._server, data)
+        self._end.write(data)
+
+    def is_closing(self):
+        return self._end.is_closed
+
+    def get_write_buffer_size(self):
+        return 0
+
+
+class Seat:
+    """A ydServer's connection to the exchange."""
+
+    def __init__(self, server):
+        self.server = server
+        self.node = server.node
+        self.logon_seq = None
+        """Where the server's log ended when the exchange took the logon."""
+        self.end = server.world.exchange.accept(self)
+        self.end.on_data, self.end.on_close = self._hear, partial(self._drop, "it closed")
+        self._takeover = server.counter.takeover
+        self._is_alive = False
+        self._heard_at = server.schedule.now
+
+    def log_on(self, after_report, node, epoch):
+        logon = SeatLogon(seat=SEAT_NAME, after_report=after_report, node=node, epoch=epoch)
+        self.end.write(ToExchange(logon=logon).SerializeToString())
+        self.server.world.moment("logon", self.server)
+
+    def send(self, requests):
+        self.server.world.safety.before_sending(self, requests)
+        self.end.write(ToExchange(requests=SeatRequests(requests=requests)).SerializeToString())
+        self.server.world.moment("sending", self.server)
+
+    def close(self):
+        if self.server.seat is self:
+            self.end.abort()
+            self.server.seat = None
+            self.server.post_after(
+                self.server.schedule.between(1, HEARTBEAT), self.server.dial_seat
+            )
+
+    def watch(self):
+        """The exchange's heartbeats are not simulated: only whether they would arrive."""
+        now = self.server.schedule.now
+        if self._is_alive and self.end.other.gets_through:
+            self._heard_at = now
+        elif now - self._heard_at > _SEAT_PATIENCE:
+            self._drop("the exchange has gone silent")
+
+    def _hear(self, data):
+        message = FromExchange.FromString(data)
+        if message.closing:
+            self._drop(message.closing)
+            return
+        if not self._is_alive:
+            self._is_alive = True
+            self._takeover.connected(self)
+        self._takeover.hear(
+            SeatNews(message.logged_on, message.ticks, message.reports, message.replayed)
+        )
+
+    def _drop(self, reason):
+        if self.server.seat is self:
+            self.close()
+            self._takeover.dropped(reason)

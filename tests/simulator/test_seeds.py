@@ -1,0 +1,66 @@
+import os
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+from tests.simulator.faults import KINDS
+from tests.simulator.world import simulate
+
+SEEDS = int(os.environ.get("YD_SEEDS", "200"))
+
+_MUST_HAPPEN = [
+    "promotions",
+    "deposed",
+    "log tails cut",
+    "unsynced writes dropped",
+    "resumes",
+    "trades",
+    "cancels",
+    "orders in doubt sent",
+    "rejected as never placed",
+    *(f"fault: {kind.__name__.replace('_', ' ')}" for kind in KINDS),
+]
+
+
+def story(seed):
+    lines = []
+    simulate(seed, lines.append)
+    return lines
+
+
+@pytest.mark.timeout(60 + SEEDS // 5)
+def test_every_seed_keeps_the_promises_and_heals():
+    totals, failures = Counter(), {}
+    for outcome in map(simulate, range(SEEDS)):
+        totals.update(outcome.tally)
+        if outcome.failure:
+            failures[outcome.seed] = outcome.failure
+    assert not failures, "to see one: python -m tests.simulator --seed K --trace"
+    if SEEDS >= 200:
+        assert [name for name in _MUST_HAPPEN if not totals[name]] == []
+
+
+def test_a_seed_tells_the_same_story_every_time():
+    stories = [story(seed) for seed in range(10)]
+    assert [story(seed) for seed in reversed(range(10))] == stories[::-1]
+    assert stories[0] != stories[1]
+
+
+def test_tracing_does_not_change_a_run():
+    for seed in range(10):
+        assert simulate(seed, lambda line: None) == simulate(seed)
+
+
+@pytest.mark.parametrize("hash_seed", ["1", "2"])
+def test_a_seed_tells_the_same_story_in_another_process(hash_seed):
+    program = "from tests.simulator.world import simulate\nfor n in range(10): simulate(n, print)"
+    told = subprocess.check_output(
+        [sys.executable, "-c", program],
+        cwd=Path(__file__).parents[2],
+        env=os.environ | {"PYTHONHASHSEED": hash_seed},
+        text=True,
+    )
+    assert told.splitlines() == [line for seed in range(10) for line in story(seed)]
