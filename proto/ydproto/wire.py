@@ -132,7 +132,7 @@ FAILED_CANCEL_NOTICE = struct.Struct("<ib3xi4xiIq")
 
 def short_id(full: int) -> int:
     """YD's 32-bit form of an exchange's ID."""
-    return full if full < 0 else full & 0x7FFFFFFF
+    return -1 if full < 0 else full & 0x7FFFFFFF
 
 
 def up(kind: Up, body: bytes, request: int = 0, key: int = 0) -> bytes:

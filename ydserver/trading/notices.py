@@ -62,7 +62,7 @@ def failed_cancel_notice(
 ) -> Notice:
     account, client, request = key
     body = wire.FAILED_CANCEL_NOTICE.pack(
-        short_id(max(sys_id, -1)), exchange_ref, error_no, order_ref, request, sys_id
+        short_id(sys_id), exchange_ref, error_no, order_ref, request, sys_id
     )
     return _number(state, account, client, Down.FAILED_CANCEL, body)
 
