@@ -4,6 +4,7 @@ from ydbooks import rates
 from ydproto.enums import FINAL_STATUSES, OrderStatus
 from ydproto.generated.flow_pb2 import CancelRefused, OrderUpdated, Record, ReportSkipped, Traded
 from ydproto.generated.seat_pb2 import Report
+from ydproto.units import MAX_MONEY, MAX_PRICE
 from ydserver.trading.state import LiveOrder, State
 
 _NEXT_STATUSES: dict[int, frozenset[OrderStatus]] = {
@@ -39,6 +40,8 @@ def decide_report(state: State, report: Report) -> list[Record]:
     moves_on = report.status in _NEXT_STATUSES[order.status]
     if not (moves_on and order.traded <= report.volume <= order.volume):
         return [_skip(report, f"order {report.local_id} would go backwards")]
+    if report.status == OrderStatus.REJECTED and report.volume:
+        return [_skip(report, f"order {report.local_id} cannot be both rejected and filled")]
     record = Record()
     updated = record.order_updated
     updated.report, updated.local_id, updated.sys_id = report.number, order.local_id, report.sys_id
@@ -59,6 +62,8 @@ def _trade(state: State, live: LiveOrder, report: Report) -> list[Record]:
     else:
         older = held.position.older_among(volume)
         commission, margin = rates.close_fee(instrument, price, volume - older, older), 0
+    if not 0 <= price <= MAX_PRICE or max(commission, margin) > MAX_MONEY:
+        return [_skip(report, f"a trade of order {order.local_id} has an impossible price or fee")]
     traded = Traded(
         report=report.number,
         local_id=order.local_id,
