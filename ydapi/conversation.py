@@ -122,6 +122,8 @@ class Conversation:
     def _notified(self, day: Portfolio, kind: int, frame: bytes, number: int, ours: bool) -> None:
         if kind == Down.ORDER:
             notice = wire.OrderNotice._make(wire.ORDER_NOTICE.unpack_from(frame, HEADER_SIZE))
+            if ours:
+                self._check_awaited(notice.answers)
             order = day.on_order(notice)
             self.max_order_ref = max(self.max_order_ref, order.order_ref)
             self.events.append(OrderEvent(number, copy(order)))
@@ -139,10 +141,16 @@ class Conversation:
         elif kind == Down.FAILED_CANCEL:
             fields = wire.FAILED_CANCEL_NOTICE.unpack_from(frame, HEADER_SIZE)
             failed = wire.FailedCancelNotice._make(fields)
+            if ours:
+                self._check_awaited(failed.answers)
             self.events.append(CancelFailedEvent(number, failed.sys_id, failed.error_no))
             if ours:
                 del self.unanswered[failed.answers]
                 self._answer(failed.answers, None, failed.error_no)
+
+    def _check_awaited(self, request: int) -> None:
+        if request not in self.unanswered or request > self._last_sent:
+            raise ProtocolError(f"an answer to request {request}, which awaits none")
 
     def _answer_if_booked(self, day: Portfolio, local_id: int) -> None:
         """A caller that sees lots traded also finds them in its trades and positions."""

@@ -7,10 +7,19 @@ from typing import Any
 from ydapi.views import Account, Instrument, Order, Position, Trade
 from ydbooks import rates
 from ydbooks.books import Books, Reservation
-from ydproto.enums import FINAL_STATUSES, Direction, Hedge, Offset, OrderStatus, OrderType
+from ydproto.enums import (
+    FINAL_STATUSES,
+    Direction,
+    Hedge,
+    Offset,
+    OrderStatus,
+    OrderType,
+    PositionDirection,
+)
+from ydproto.framing import ProtocolError
 from ydproto.generated import day_pb2
 from ydproto.generated.client_pb2 import StaticData
-from ydproto.units import to_float, to_units
+from ydproto.units import MAX_MONEY, SCALE, to_float, to_units
 from ydproto.wire import OrderNotice, TradeNotice
 
 _LOCAL_ID = attrgetter("local_id")
@@ -20,9 +29,12 @@ _DIRECTIONS, _OFFSETS, _HEDGES, _TYPES, _STATUSES = (
     dict[int, Any]({member.value: member for member in enum})
     for enum in (Direction, Offset, Hedge, OrderType, OrderStatus)
 )
+_SIDES = frozenset(PositionDirection)
 
 
 class Portfolio:
+    """A notice that cannot be true raises ProtocolError, and changes nothing."""
+
     def __init__(self, static: StaticData) -> None:
         self.terms = list(static.instruments)
         self.books = Books(static.account.balance)
@@ -34,32 +46,41 @@ class Portfolio:
         self._ids = dict(enumerate(self.instruments))
         self._live: dict[int, tuple[Order, Reservation]] = {}
         for lots in static.positions:
+            self._check_position(lots.instrument, lots.hedge)
+            if lots.direction not in _SIDES or lots.volume < 0:
+                raise ProtocolError(f"{lots.volume} lots held in direction {lots.direction}")
             self.books.carry_over(self.terms[lots.instrument], lots)
 
     def on_order(self, notice: OrderNotice) -> Order:
+        if notice.status not in _STATUSES:
+            raise ProtocolError(f"an order with status {notice.status}")
         if notice.local_id in self._live:
             order, held = self._live[notice.local_id]
             order.status, order.traded = _STATUSES[notice.status], notice.traded
         else:
             order = self._new_order(notice)
-            # By the server's order: its own rejections overtake the exchange's answers.
-            if self.orders and self.orders[-1].local_id > order.local_id:
-                insort(self.orders, order, key=_LOCAL_ID)
-            else:
-                self.orders.append(order)
             if order.status == OrderStatus.REJECTED:
+                self._list(order)
                 return order
             held = self._reservation(notice)
+            self._list(order)
             self._live[order.local_id] = order, held
         self.books.update(held, order.status, order.volume, order.traded)
         self._retire_if_done(order, held)
         return order
 
     def on_trade(self, notice: TradeNotice) -> Trade:
+        if notice.local_id not in self._live:
+            raise ProtocolError(f"a trade of order {notice.local_id}, which is not working")
         order, held = self._live[notice.local_id]
-        price = self.last_prices[notice.instrument] = to_units(notice.price)
-        margin = rates.margin_per_lot(self.terms[notice.instrument], notice.direction, price)
-        self.books.fill(held, price, notice.volume, to_units(notice.commission), margin)
+        most = held.lots if held.opening else min(held.lots, held.position.volume)
+        if not 0 < notice.volume <= most:
+            raise ProtocolError(f"a trade of {notice.volume} lots where {most} could fill")
+        terms = held.position.instrument
+        price, commission = _units(notice.price), _units(notice.commission)
+        self.last_prices[terms.ref] = price
+        margin = rates.margin_per_lot(terms, order.direction, price)
+        self.books.fill(held, price, notice.volume, commission, margin)
         self._retire_if_done(order, held)
         trade = Trade(
             order.order_ref,
@@ -119,9 +140,21 @@ class Portfolio:
             notice.time,
         )
 
+    def _list(self, order: Order) -> None:
+        # By the server's order: its own rejections overtake the exchange's answers.
+        if self.orders and self.orders[-1].local_id > order.local_id:
+            insort(self.orders, order, key=_LOCAL_ID)
+        else:
+            self.orders.append(order)
+
+    def _check_position(self, instrument: int, hedge: int) -> None:
+        if not 0 <= instrument < len(self.terms) or hedge not in _HEDGES:
+            raise ProtocolError(f"a position in instrument {instrument} with hedge flag {hedge}")
+
     def _reservation(self, notice: OrderNotice) -> Reservation:
+        self._check_position(notice.instrument, notice.hedge)
         terms = self.terms[notice.instrument]
-        price = terms.upper_limit if notice.type == OrderType.MARKET else to_units(notice.price)
+        price = terms.upper_limit if notice.type == OrderType.MARKET else _units(notice.price)
         return self.books.reservation(
             terms,
             notice.direction,
@@ -134,6 +167,12 @@ class Portfolio:
     def _retire_if_done(self, order: Order, held: Reservation) -> None:
         if order.status in FINAL_STATUSES and not held.lots:
             del self._live[order.local_id]
+
+
+def _units(amount: float) -> int:
+    if not abs(amount) <= MAX_MONEY / SCALE:  # true for NaN too
+        raise ProtocolError(f"an amount of {amount} yuan")
+    return to_units(amount)
 
 
 def _instrument(terms: day_pb2.Instrument) -> Instrument:
