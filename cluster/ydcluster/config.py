@@ -123,11 +123,11 @@ def load(path: Path) -> Config:
 def parse(path: Path, text: str) -> Config:
     try:
         return _build(path, msgspec.convert(tomllib.loads(text), _File))
+    except RecursionError:
+        cause = "brackets are nested too deeply"
     except (ValueError, msgspec.ValidationError) as error:
         cause = str(error).replace("`$.", "`").replace("Object ", "it ").replace("field", "key")
-        raise SetupError(
-            f"{path}: {cause}.\nCorrect it; docs/configuration.md lists every key."
-        ) from None
+    raise SetupError(f"{path}: {cause}.\nCorrect it; docs/configuration.md lists every key.")
 
 
 def _build(path: Path, file: _File) -> Config:

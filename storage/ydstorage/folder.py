@@ -44,7 +44,7 @@ def check_identity(folder: Path, expected: Identity) -> None:
         found = msgspec.json.decode(text, type=Identity)
     except FileNotFoundError:
         raise SetupError(f"{folder} is blank: it has no identity.json.\n{advice}") from None
-    except (OSError, ValueError, msgspec.DecodeError) as error:
+    except (OSError, ValueError, RecursionError, msgspec.DecodeError) as error:
         raise SetupError(f"Cannot read {folder / 'identity.json'}: {error}.\n{advice}") from None
     if found.cluster != expected.cluster:
         raise SetupError(

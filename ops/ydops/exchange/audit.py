@@ -120,7 +120,7 @@ def read_with_ends(path: Path) -> Iterator[tuple[Event, int]]:
                 return
             try:
                 event = _DECODER.decode(line)
-            except ValueError as error:
+            except (ValueError, RecursionError) as error:
                 raise SetupError(
                     f"Line {number} of {path} is not an audit event: {error}.\n"
                     "Restore the file, or start afresh with ydctl init in a new folder."

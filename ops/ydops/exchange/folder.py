@@ -61,7 +61,7 @@ def read_listings(folder: Path) -> list[Listing]:
             f"Cannot read the exchange's instrument list {path}: {error.strerror}.\n"
             "Check the path; ydctl init creates the folder."
         ) from None
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         fault = str(error)
     if fault:
         raise SetupError(
