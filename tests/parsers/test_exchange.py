@@ -1,0 +1,37 @@
+"""The simulated exchange's wire and audit log, damaged."""
+
+from hypothesis import example, given
+
+from tests.exchange.floor import Floor, busy_day, new_market
+from tests.exchange.messages import buy, cancel, logon, phase, requests, sell
+from tests.parsers.damage import TEXT, damaged
+from tests.trading.seeded import seeded
+from ydops.exchange import audit
+from ydops.exchange.recovery import replay
+from ydproto.errors import SetupError
+
+REQUESTS = requests(buy(1, 100, 3), sell(2, 100), cancel(1))
+LOG = audit.encode(busy_day(seed=1, length=12)[0].events)
+
+
+@seeded(150)
+@given(message=damaged(REQUESTS) | damaged(logon("s2")) | damaged(phase(2)))
+def test_after_any_message_the_exchange_serves_others_and_can_restart(save, message):
+    floor = Floor()
+    floor.log_on("s1").send(message)
+    assert floor.log_on("other").ask(cancel(1))[0].startswith("1 not cancelled")
+    log = audit.encode(floor.events)
+    assert list(replay(save(log), new_market()))[-1] == len(log)
+
+
+@seeded(150)
+@given(content=damaged(LOG, TEXT))
+@example(content=b'{"x":' + b"[" * 5000 + b"\n")
+def test_any_audit_log_replays_whole_lines_or_is_refused_by_line(save, content):
+    path = save(content)
+    try:
+        ends = list(replay(path, new_market()))
+    except SetupError as error:
+        assert str(error).startswith("Line ") and str(path) in str(error)
+    else:
+        assert all(content[:end].endswith(b"\n") for end in ends)
