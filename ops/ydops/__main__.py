@@ -15,6 +15,7 @@ import uvloop
 from rich.console import Console
 
 from ydcluster import config, daemon
+from ydops.chaos.command import chaos
 from ydproto.errors import SetupError
 from ydstorage.batch import Damaged
 
@@ -244,6 +245,9 @@ def demo(instruments: Instruments = None, ticks: Ticks = None, as_json: AsJson =
     outcome = run(demo(instruments or [], ticks or [], Console(stderr=as_json, highlight=False)))
     print_json(outcome) if as_json else show(outcome, console)
     raise typer.Exit(0 if outcome.passed else 1)
+
+
+app.command()(chaos)
 
 
 @app.command()

@@ -1,6 +1,7 @@
 """Traders that keep a cluster busy, and that record all that they ask and are told."""
 
 import asyncio
+import math
 import random
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
@@ -15,6 +16,7 @@ from ydapi import Direction, Offset, OrderStatus, OrderType, PositionDate, Posit
 Connect = Callable[[int], AbstractAsyncContextManager[ydapi.Client]]
 
 _MAX_WORKING = 20
+_RUSH_LANES = 32
 _TYPES = (*[OrderType.LIMIT] * 7, OrderType.FAK, OrderType.FOK, OrderType.MARKET)
 
 
@@ -52,8 +54,14 @@ class Trader:
         except ydapi.Error as error:
             self.failure = error
 
-    async def trade(self, pause: float) -> None:
-        while not (self.stopping or self.failure):
+    async def rush(self, orders: int, seconds: float = 120) -> None:
+        """About that many more orders, as fast as they are answered."""
+        goal = len(self.client.orders) + orders
+        async with asyncio.timeout(seconds):
+            await asyncio.gather(*(self.trade(0, goal) for _ in range(_RUSH_LANES)))
+
+    async def trade(self, pause: float, goal: float = math.inf) -> None:
+        while not (self.stopping or self.failure) and len(self.client.orders) < goal:
             if len(self._working) > self._random.randrange(_MAX_WORKING):
                 await self._cancel(self._working.pop(self._random.randrange(len(self._working))))
             else:
@@ -117,6 +125,9 @@ class Load:
     @property
     def answered(self) -> int:
         return sum(len(trader.client.orders) for trader in self.traders)
+
+    async def rush(self, orders: int) -> None:
+        await asyncio.gather(*(trader.rush(orders // len(self.traders)) for trader in self.traders))
 
     async def until_each_has_traded(self, orders: int, seconds: float = 60) -> None:
         """Until the exchange has taken that many more orders from every trader."""

@@ -54,9 +54,12 @@ class LocalCluster:
             return [*python, "ydarb", *config]
         return [*python, "ydguard", *config, "--node", name]
 
+    def check_host(self, name: str) -> None:
+        daemon.check_host(self.config.hosts[name])
+
     def start_all(self) -> None:
-        for host in self.config.hosts.values():
-            daemon.check_host(host)
+        for name in self.config.hosts:
+            self.check_host(name)
         exchange_folder.read_listings(self.config.exchange.folder)
         daemon.listen(self.config.exchange.address).close()
         for name in (EXCHANGE, *self.config.hosts):

@@ -1,6 +1,7 @@
 """The six promises, checked from the clients' own records and the exchange's own audit log."""
 
 import asyncio
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -8,6 +9,7 @@ from dataclasses import dataclass
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any, TypeGuard
+from urllib.parse import quote
 
 import msgspec
 
@@ -20,6 +22,7 @@ from ydproto.units import to_units
 
 _EXAMPLES = 5
 _FROM_EXCHANGE = 1000
+_COUNT = re.compile(r"\d+(?:,\d{3})*")
 
 
 @dataclass
@@ -57,6 +60,11 @@ class Verdict(msgspec.Struct):
 
 async def judge(load: Load, connect: Connect, audit_log: Path, unhealed: str = "") -> Verdict:
     """Stops the load. `unhealed` says why the cluster is not whole, if it is not."""
+    return check(await gather(load, connect), read_audit(audit_log), unhealed)
+
+
+async def gather(load: Load, connect: Connect) -> list[Story]:
+    """Stops the load, and has each account's day told again."""
     await load.stop()
     stories = []
     for number, trader in enumerate(load.traders):
@@ -75,7 +83,27 @@ async def judge(load: Load, connect: Connect, audit_log: Path, unhealed: str = "
         books = list(client.orders), list(client.trades), client.positions
         told = list(trader.events)
         stories.append(Story(client.account.id, trader.calls, told, retold, *books, failure))
-    return check(stories, list(audit.read(audit_log)), unhealed)
+    return stories
+
+
+def read_audit(path: Path, offset: int = 0) -> list[audit.Event]:
+    """With an `offset`, the lines after it, less the cancels of orders that came before it."""
+    if not offset:
+        return list(audit.read(path))
+    decoder: msgspec.json.Decoder[audit.Event] = msgspec.json.Decoder(audit.Event)
+    with path.open("rb") as file:
+        file.seek(offset - 1)
+        file.readline()
+        events = [decoder.decode(line) for line in file if line.endswith(b"\n")]
+    known = {event.sys_id for event in events if isinstance(event, audit.Order)}
+    return [e for e in events if not isinstance(e, audit.Cancel) or e.sys_id in known]
+
+
+def save(stories: Sequence[Story], folder: Path) -> None:
+    """The clients' side of the evidence."""
+    for story in stories:
+        name = f"client-{quote(story.account, safe='')}.json"
+        (folder / name).write_bytes(msgspec.json.encode(story))
 
 
 def check(stories: Sequence[Story], events: Sequence[audit.Event], unhealed: str = "") -> Verdict:
@@ -84,7 +112,8 @@ def check(stories: Sequence[Story], events: Sequence[audit.Event], unhealed: str
     by_local_id = {state.order.local_id: state for state in reached}
     calls = [call for story in stories for call in story.calls]
     orders = sum(not call.is_cancel for call in calls)
-    trades = [event for event in events if isinstance(event, audit.Trade)]
+    own = {state.order.sys_id for state in reached} - {0}
+    trades = [e for e in events if isinstance(e, audit.Trade) and (e.buy in own or e.sell in own)]
     notices = sum(len(story.told) for story in stories)
     lost = [fault for story in stories for fault in _lost(story, by_local_id)]
     duplicated = list(_duplicated(stories, reached))
@@ -115,6 +144,31 @@ def check(stories: Sequence[Story], events: Sequence[audit.Event], unhealed: str
     passed = not any(promise.broken for promise in promises)
     counts = orders, len(trades), len(lost), len(duplicated), len(unanswered)
     return Verdict(passed, *counts, promises)
+
+
+def add_up(verdicts: Sequence[Verdict]) -> Verdict:
+    """Of loads that traded with different accounts."""
+    promises = [
+        Promise(
+            parts[0].name,
+            _add_up_counts([part.checked for part in parts]),
+            sum(part.broken for part in parts),
+            [example for part in parts for example in part.examples][:_EXAMPLES],
+        )
+        for parts in zip(*(verdict.promises for verdict in verdicts), strict=True)
+    ]
+    counts = {
+        name: sum(getattr(verdict, name) for verdict in verdicts)
+        for name in ("orders", "trades", "lost", "duplicated", "unanswered")
+    }
+    return Verdict(all(verdict.passed for verdict in verdicts), **counts, promises=promises)
+
+
+def _add_up_counts(texts: Sequence[str]) -> str:
+    columns = zip(*map(_COUNT.findall, texts), strict=True)
+    return _COUNT.sub(
+        lambda _: f"{sum(int(n.replace(',', '')) for n in next(columns)):,}", texts[0]
+    )
 
 
 def _is_placed(order: ydapi.Order) -> bool:
@@ -163,12 +217,12 @@ def _misanswered(stories: Sequence[Story], reached: dict[int, OrderState]) -> It
 
 
 def _late_acts(events: Sequence[audit.Event]) -> Iterator[str]:
-    opened = 0
+    newest: Counter[str] = Counter()
     for event in events:
         if isinstance(event, audit.Order | audit.Cancel):
-            if event.epoch < opened:
+            if event.epoch < (opened := newest[event.seat]):
                 yield f"{event.node} acted in epoch {event.epoch}, after epoch {opened} had opened"
-            opened = max(opened, event.epoch)
+            newest[event.seat] = max(opened, event.epoch)
 
 
 def _retold(story: Story) -> Iterator[str]:

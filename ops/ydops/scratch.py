@@ -21,9 +21,11 @@ from ydproto.errors import SetupError
 
 
 class ScratchCluster(LocalCluster):
-    def __init__(self, folder: Path, inputs: init.Inputs, single: bool = False) -> None:
+    def __init__(
+        self, folder: Path, inputs: init.Inputs, single: bool = False, testing: bool = False
+    ) -> None:
         self._claim, self.base_port = claim_ports()
-        super().__init__(init.create(folder, inputs, self.base_port, single), logs=folder)
+        super().__init__(init.create(folder, inputs, self.base_port, single, testing), logs=folder)
         self.folder = folder
         self.inputs = inputs
         self.audit = self.config.exchange.folder / AUDIT
@@ -55,7 +57,7 @@ class ScratchCluster(LocalCluster):
         await self.until_stopped(*names)
 
     async def until_stopped(self, *names: str) -> None:
-        while any(map(self.is_running, names)) or not all(map(self._is_free, names)):
+        while not all(map(self.has_stopped, names)):
             await asyncio.sleep(0.01)
 
     async def freeze(self, name: str) -> None:
@@ -70,11 +72,13 @@ class ScratchCluster(LocalCluster):
             with suppress(ProcessLookupError):
                 os.kill(pid, signal.SIGCONT)
 
-    def _is_free(self, name: str) -> bool:
+    def has_stopped(self, name: str) -> bool:
         """A ydServer dies a moment after its guard, and holds its lock and port until then."""
+        if self.is_running(name):
+            return False
         try:
             if name in self.config.hosts:
-                daemon.check_host(self.config.hosts[name])
+                self.check_host(name)
         except SetupError:
             return False
         return True

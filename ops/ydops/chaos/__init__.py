@@ -1,0 +1,1 @@
+"""`ydctl chaos`: faults under load, and the six promises checked afterwards."""

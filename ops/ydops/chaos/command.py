@@ -1,0 +1,65 @@
+"""The command line of `ydctl chaos`. It imports the rest only when it runs."""
+
+import secrets
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ydproto.errors import SetupError
+
+MAX_SECONDS = 4 * 3600
+
+_STAGING = "A staging cluster (the one that -c names)"
+
+
+def _staging(text: str, metavar: str) -> object:
+    return typer.Option(help=text, metavar=metavar, rich_help_panel=_STAGING)
+
+
+def chaos(
+    context: typer.Context,
+    names: Annotated[
+        list[str] | None, typer.Argument(metavar="[SCENARIO]...", help="By default, all.")
+    ] = None,
+    list_them: Annotated[bool, typer.Option("--list", help="Name the scenarios.")] = False,
+    seed: Annotated[
+        int | None, typer.Option(help="Of the load and the faults. By default, a new one.")
+    ] = None,
+    duration: Annotated[
+        float | None,
+        typer.Option(metavar="S", help="Seconds of random, of steady, or of a staging fault."),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Write a page with the details.")
+    ] = None,
+    proxy: Annotated[
+        bool, typer.Option("--proxy", help="Cut links with a loopback proxy, even as root.")
+    ] = False,
+    fault: Annotated[str | None, _staging("A shell command that causes the fault.", "CMD")] = None,
+    repair: Annotated[str | None, _staging("A shell command that undoes it.", "CMD")] = None,
+    accounts: Annotated[Path | None, _staging("The accounts to trade with.", "FILE")] = None,
+    client: Annotated[Path | None, _staging("By default, client.ini beside -c.", "FILE")] = None,
+    audit: Annotated[Path | None, _staging("The exchange's audit.jsonl.", "FILE")] = None,
+) -> None:
+    """Inject faults under load, and check the six promises. Exits 1 if one is broken."""
+    if duration is not None and not 0 < duration <= MAX_SECONDS:
+        raise SetupError(f"--duration is {duration:g}; give seconds above 0, up to {MAX_SECONDS}.")
+    from ydops.chaos import programme
+    from ydops.chaos.staging import Staging
+
+    if list_them:
+        programme.list_scenarios(as_json)
+        return
+    staging = None
+    if any(given is not None for given in (fault, repair, accounts, client, audit)):
+        if fault is None or repair is None or accounts is None or names or proxy:
+            raise SetupError(
+                "A staging cluster takes --fault, --repair and --accounts, and neither a "
+                "scenario nor --proxy.\nSee ydctl chaos --help."
+            )
+        staging = Staging(context.obj, fault, repair, accounts, client, audit)
+    seed = secrets.randbelow(10**6) if seed is None else seed
+    planned = programme.Programme(names or [], staging, seed, duration, proxy, report, as_json)
+    raise typer.Exit(0 if planned.carry_out() else 1)

@@ -1,0 +1,132 @@
+"""The scenarios that were asked for, one after another, with progress and a summary."""
+
+import difflib
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from rich.console import Console
+from rich.text import Text
+
+from ydops.__main__ import print_json, run
+from ydops.chaos import report, steady
+from ydops.chaos.namespaces import Namespaces, Unavailable
+from ydops.chaos.network import Network
+from ydops.chaos.proxy import Proxy
+from ydops.chaos.results import Result, Timeline
+from ydops.chaos.run import Options, on_scratch_cluster
+from ydops.chaos.scenario import Scenario
+from ydops.chaos.scenarios import SCENARIOS
+from ydops.chaos.staging import STAGING, Staging
+from ydops.demo import show_promises
+from ydops.scratch import scratch_folder
+from ydproto.errors import SetupError
+
+
+def list_scenarios(as_json: bool) -> None:
+    if as_json:
+        print_json({"scenarios": [{"name": s.name, "about": s.about} for s in SCENARIOS.values()]})
+        return
+    for scenario in SCENARIOS.values():
+        print(f"{scenario.name:{max(map(len, SCENARIOS))}}  {scenario.about}")
+
+
+def _find(name: str) -> Scenario:
+    if name not in SCENARIOS:
+        guess = "".join(
+            f" Did you mean {n}?" for n in difflib.get_close_matches(name, SCENARIOS, 1)
+        )
+        raise SetupError(f"There is no scenario {name!r}.{guess}\nydctl chaos --list names them.")
+    return SCENARIOS[name]
+
+
+class Programme:
+    def __init__(
+        self,
+        names: Sequence[str],
+        staging: Staging | None,
+        seed: int,
+        duration: float | None,
+        force_proxy: bool,
+        page: Path | None,
+        as_json: bool,
+    ) -> None:
+        self._scenarios = [STAGING] if staging else [_find(name) for name in names or SCENARIOS]
+        self._staging = staging
+        self._options = Options(seed, duration, self._say)
+        self._force_proxy = force_proxy
+        self._page = page
+        self._as_json = as_json
+        self._console = Console(stderr=as_json, highlight=False, soft_wrap=True)
+        self._started = 0.0
+        self._done: list[tuple[Result, Timeline]] = []
+
+    def carry_out(self) -> bool:
+        if self._page:
+            report.check_path(self._page)
+        network = self._network() if any(s.cuts_links for s in self._scenarios) else None
+        try:
+            run(self._run_all(network))
+        finally:
+            if self._page and self._done:
+                report.write(self._page, self._done)
+                self._console.print(Text(f"The report is in {self._page}"))
+        results = [result for result, _ in self._done]
+        failed = [result.name for result in results if not result.passed]
+        summary = f"{len(results) - len(failed)} passed, {len(failed)} failed"
+        if failed:
+            summary += f": {' '.join(failed)} (--seed {self._options.seed})"
+        self._console.print(Text(summary, "red" if failed else "green"))
+        if self._as_json:
+            print_json({"passed": not failed, "seed": self._options.seed, "scenarios": results})
+        return not failed
+
+    def _network(self) -> Network:
+        try:
+            return Proxy() if self._force_proxy else Namespaces()
+        except Unavailable as cause:
+            self._console.print(
+                Text(f"No network namespaces: {cause}. A proxy will cut the links.")
+            )
+            return Proxy()
+
+    async def _run_all(self, network: Network | None) -> None:
+        for number, scenario in enumerate(self._scenarios, 1):
+            title = f"[{number}/{len(self._scenarios)}] {scenario.name}"
+            self._console.print(Text.assemble((title, "bold"), f", seed {self._options.seed}"))
+            self._started = time.monotonic()
+            keep: set[Path] = set()
+            with scratch_folder(keep) as folder:
+                result, timeline = await self._run(scenario, folder, network)
+                result.seconds = round(time.monotonic() - self._started, 1)
+                if not result.passed:
+                    keep.add(folder)
+                    result.evidence = str(folder)
+                    report.write(folder / "report.html", [(result, timeline)])
+            self._done.append((result, timeline))
+            self._show(result)
+
+    async def _run(
+        self, scenario: Scenario, folder: Path, network: Network | None
+    ) -> tuple[Result, Timeline]:
+        if self._staging:
+            return await self._staging.run(folder, self._options)
+        if scenario.story is None:
+            return await steady.run(scenario, folder, self._options)
+        network = network if scenario.cuts_links else None
+        return await on_scratch_cluster(scenario, folder, network, self._options)
+
+    def _say(self, text: str) -> None:
+        self._console.print(Text(f"{time.monotonic() - self._started:8.1f} s  {text}", "dim"))
+
+    def _show(self, result: Result) -> None:
+        word = ("passed", "green") if result.passed else ("FAILED", "bold red")
+        self._console.print(Text.assemble("  ", word, f" {report.figures(result)}"))
+        for note in result.notes:
+            self._console.print(Text(f"  {note}"))
+        for problem in result.problems:
+            self._console.print(Text(f"  {problem}", "red"))
+        if not result.passed or len(self._scenarios) == 1:
+            show_promises(result.promises, self._console)
+        if result.evidence:
+            self._console.print(Text(f"  The evidence is in {result.evidence}", "red"))

@@ -1,0 +1,99 @@
+"""A scratch cluster that can be hurt: its daemons have traps, and its network can be cut."""
+
+import json
+import os
+import signal
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from ydcluster import config
+from ydcluster.rules.peer import ARBITER_NAME
+from ydops import init
+from ydops.chaos import traps, wrapped
+from ydops.chaos.network import Network, Plan
+from ydops.local import EXCHANGE
+from ydops.scratch import ScratchCluster
+from ydops.tables.samples import sample_instruments
+from ydstorage import folder as data_folder
+
+_BALANCE = 10**11
+_BACKUP_PORT_ABOVE = 5
+
+
+class Rig(ScratchCluster):
+    def __init__(self, folder: Path, accounts: int, with_traps: bool) -> None:
+        inputs = init.Inputs(sample_instruments(), init.made_up_accounts(accounts, _BALANCE), True)
+        super().__init__(folder, inputs, testing=True)
+        self.network: Network | None = None
+        self._with_traps = with_traps
+        traps.folder(self.config).mkdir()
+
+    async def lay_out(
+        self, timing: Mapping[str, float], network: Network | None, backup_path: bool
+    ) -> None:
+        plan = tomllib.loads(self.config.path.read_text())
+        plan["timing"].update(timing)
+        for name, node in plan["nodes"].items() if backup_path else ():
+            host, port = self.config.hosts[name].peer[0]
+            node["peer"].append(f"{host}:{port + _BACKUP_PORT_ABOVE}")
+        if network:
+            network.move(plan)
+        self.config.path.write_text("\n".join(_toml(plan)))
+        self.config, self.network = config.load(self.config.path), network
+        for name, host_now in self.config.hosts.items():
+            view = await network.view_from(name, plan) if network else plan
+            (self.folder / f"cluster-{name}.toml").write_text("\n".join(_toml(view)))
+            if host_now.clients:
+                key = "TradingServerIP=" if name == "a" else "TradingServerIP2="
+                ini = self.folder / "client.ini"
+                ini.write_text(
+                    ini.read_text().replace(f"{key}127.0.0.1", key + host_now.clients[0])
+                )
+
+    def command(self, name: str) -> list[str]:
+        if name == EXCHANGE or not self._with_traps:
+            return super().command(name)
+        program = ["ydarb"] if name == ARBITER_NAME else ["ydguard", "--node", name]
+        command = [*wrapped.COMMAND, *program, "-c", str(self.folder / f"cluster-{name}.toml")]
+        return [*(self.network.enter(name) if self.network else []), *command]
+
+    def check_host(self, name: str) -> None:
+        """Its lock only: its addresses may be in another namespace, and its folder spoiled."""
+        if self.config.hosts[name].data.exists():
+            data_folder.lock(self.config.hosts[name].data).close()
+
+    def pids(self, name: str) -> list[int]:
+        """The guard and then its ydServer, or the arbiter. They need not be able to answer."""
+        if not self.is_running(name):
+            return []
+        pids = [self.processes[name].pid]
+        for stat in Path("/proc").glob("[0-9]*/stat"):
+            with suppress(OSError):
+                if int(stat.read_bytes().rpartition(b")")[2].split()[1]) == pids[0]:
+                    pids.append(int(stat.parent.name))
+        return pids
+
+    def signal(self, name: str, number: signal.Signals) -> None:
+        for pid in self.pids(name):
+            with suppress(ProcessLookupError):
+                os.kill(pid, number)
+
+    def memory(self, name: str) -> int:
+        """In bytes, without the pages of files such as LMDB's."""
+        texts = (Path(f"/proc/{pid}/status").read_text() for pid in self.pids(name))
+        return sum(int(text.partition("RssAnon:")[2].split()[0]) * 1024 for text in texts)
+
+    def log(self, name: str) -> str:
+        return (self.folder / f"{name}.log").read_text(errors="replace")
+
+
+def _toml(table: Plan, prefix: str = "") -> Iterator[str]:
+    for key, value in table.items():
+        if not isinstance(value, dict):
+            yield f"{key} = {json.dumps(value)}"
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield f"\n[{prefix}{key}]"
+            yield from _toml(value, f"{prefix}{key}.")

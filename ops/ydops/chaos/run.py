@@ -1,0 +1,126 @@
+"""Runs one scenario on a scratch cluster, and judges it."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+
+import ydapi
+from ydops import load, promises
+from ydops.chaos import results
+from ydops.chaos.faults import ScratchTrial
+from ydops.chaos.network import Network
+from ydops.chaos.results import Plot, Result, Timeline
+from ydops.chaos.rig import Rig
+from ydops.chaos.scenario import TRADERS, Scenario
+from ydops.chaos.trial import Trial, WrongOutcome
+from ydops.chaos.watch import Watch
+from ydops.verify import verify
+from ydproto.errors import SetupError
+
+WARM_UP_ORDERS = 20
+
+
+@dataclass(frozen=True)
+class Options:
+    seed: int
+    duration: float | None
+    say: Callable[[str], None]
+
+
+async def on_scratch_cluster(
+    scenario: Scenario, folder: Path, network: Network | None, options: Options
+) -> tuple[Result, Timeline]:
+    assert scenario.story
+    try:
+        with Rig(folder, TRADERS + 1, with_traps=True) as rig:
+            await rig.lay_out(scenario.timing, network, scenario.backup_path)
+            rig.start_all()
+            await rig.until_started()
+            async with (
+                Watch(rig.config) as watch,
+                load.running(rig.connect, TRADERS, pause=scenario.pause, seed=options.seed) as busy,
+            ):
+                trial = ScratchTrial(rig, watch, busy, options.seed, options.say)
+                trial.duration = options.duration or scenario.duration
+                story = scenario.story
+                witnesses = Witnesses(rig.connect, rig.audit, folder, has_logs=True)
+                result, timeline = await conduct(
+                    scenario, trial, lambda: story(trial), trial.heal, witnesses
+                )
+    finally:
+        if network:
+            await network.clear()
+    result.network = network.name if network else result.network
+    return result, timeline
+
+
+@dataclass(frozen=True)
+class Witnesses:
+    connect: load.Connect
+    audit: Path
+    evidence: Path
+    has_logs: bool
+
+
+async def conduct(
+    scenario: Scenario,
+    trial: Trial,
+    story: Callable[[], Awaitable[None]],
+    heal: Callable[[], Awaitable[None]],
+    witnesses: Witnesses,
+) -> tuple[Result, Timeline]:
+    start = time.monotonic()
+
+    async def play() -> None:
+        await trial.trades(WARM_UP_ORDERS)
+        await trial.becomes_whole()
+        await story()
+
+    wrong = await _what_goes_wrong(play())
+    unhealed = await _what_goes_wrong(heal())
+    timeline = Timeline(Plot(start, time.monotonic()), trial.faults, list(trial.watch.changes))
+    stories = await promises.gather(trial.load, witnesses.connect)
+    await trial.watch.close()
+    verdict = promises.check(stories, promises.read_audit(witnesses.audit), unhealed)
+    problems = [wrong] if wrong else []
+    if witnesses.has_logs:
+        problems += (await asyncio.to_thread(verify, trial.config)).problems
+    if problems or not verdict.passed:
+        promises.save(stories, witnesses.evidence)
+    results.measure(timeline, trial.load)
+    result = summarise(scenario, trial.seed, verdict, timeline, problems)
+    result.gap_ms, result.notes = trial.load.gap_ms(), trial.notes
+    return result, timeline
+
+
+def summarise(
+    scenario: Scenario, seed: int, verdict: promises.Verdict, timeline: Timeline, found: list[str]
+) -> Result:
+    led = {change.epoch for change in timeline.changes if change.role == "primary"}
+    return Result(
+        **msgspec.structs.asdict(verdict) | {"passed": verdict.passed and not found},
+        name=scenario.name,
+        about=scenario.about,
+        seed=seed,
+        network="direct",
+        seconds=0.0,
+        faults=len(timeline.faults),
+        failovers=max(0, len(led) - 1),
+        gap_ms=0.0,
+        problems=found,
+        notes=[],
+    )
+
+
+async def _what_goes_wrong(work: Awaitable[None]) -> str:
+    try:
+        await work
+    except (WrongOutcome, SetupError) as error:
+        return str(error)
+    except (ydapi.Error, OSError) as error:
+        return f"A client failed: {str(error) or 'it had no answer in time'}"
+    return ""

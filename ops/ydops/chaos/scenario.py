@@ -1,0 +1,33 @@
+"""A scenario: a story, and the cluster that it needs."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ydops.chaos.faults import ScratchTrial
+
+Story = Callable[[ScratchTrial], Awaitable[None]]
+
+TRADERS = 4
+SPARE_ACCOUNT = TRADERS
+"""The load leaves it alone."""
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    about: str
+    story: Story | None
+    """None for the one that has no fault."""
+    cuts_links: bool = False
+    backup_path: bool = False
+    timing: Mapping[str, float] = field(default_factory=dict)
+    pause: float = 0.02
+    """Between a trader's requests, in seconds."""
+    duration: float = 0.0
+    """Unless --duration says otherwise."""
+
+
+def scenario(name: str, **needs: Any) -> Callable[[Story], Scenario]:
+    """The story's docstring is what --list prints."""
+    return lambda story: Scenario(name, " ".join((story.__doc__ or "").split()), story, **needs)

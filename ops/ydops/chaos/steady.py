@@ -1,0 +1,147 @@
+"""`steady`: full load and no fault, in shifts that each have their own accounts."""
+
+import asyncio
+import hashlib
+import math
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from itertools import takewhile
+from pathlib import Path
+
+import msgspec
+
+from ydcluster import daemon
+from ydcluster.config import Config
+from ydops import promises
+from ydops.chaos import results, shift
+from ydops.chaos.results import Plot, Result, Timeline
+from ydops.chaos.rig import Rig
+from ydops.chaos.run import Options, summarise
+from ydops.chaos.scenario import TRADERS, Scenario
+from ydops.chaos.watch import Watch
+from ydops.verify import verify
+from ydproto.errors import SetupError
+from ydproto.units import to_float
+from ydserver.trading.requests import MAX_ORDERS
+from ydstorage.store import Store
+
+_SHIFT_SECONDS = 20
+_LEAD_SECONDS = 1.5
+"""A shift is started this early, so that it is trading when the one before it stops."""
+_MAX_AT_ONCE = 3
+_MAX_VERIFIED = 1_000_000
+"""`verify` holds the whole day in memory."""
+
+
+class _Roster:
+    def __init__(self, rig: Rig, options: Options, duration: float, stack: ExitStack) -> None:
+        self.worked: list[shift.Worked] = []
+        self.problems: list[str] = []
+        self.running: dict[int, subprocess.Popen[bytes]] = {}
+        self._rig = rig
+        self._options = options
+        self._sample_seconds = max(0.02, duration / results.SAMPLES)
+        self._stack = stack
+
+    @property
+    def orders(self) -> int:
+        return sum(worked.verdict.orders for worked in self.worked)
+
+    def start(self, number: int, ends_at: float) -> None:
+        rig = self._rig
+        rows = rig.inputs.accounts[number * TRADERS :][:TRADERS]
+        # Shifts that overlap trade different instruments, so no trade is counted by both.
+        prices = {i.id: to_float(i.pre_settlement) for i in rig.inputs.instruments[number % 2 :: 2]}
+        accounts, seed = [(row.id, row.password) for row in rows], self._options.seed + number
+        plan = shift.Shift(
+            str(rig.folder), str(rig.audit), accounts, prices, seed, ends_at, self._sample_seconds
+        )
+        with self._file(number).open("wb") as output, (rig.folder / "load.log").open("ab") as log:
+            process = self.running[number] = subprocess.Popen(
+                [sys.executable, "-P", "-m", shift.__name__],
+                env=daemon.child_environment(),
+                stdin=subprocess.PIPE,
+                stdout=output,
+                stderr=log,
+                start_new_session=True,
+            )
+        self._stack.enter_context(process)
+        self._stack.callback(process.kill)
+        assert process.stdin
+        process.stdin.write(msgspec.json.encode(plan))
+        process.stdin.close()
+
+    async def wait(self, at_most: int, until: float = 0.0) -> None:
+        while len(self.running) > at_most or time.monotonic() < until:
+            await asyncio.sleep(0.05)
+            for number in [n for n, process in self.running.items() if process.poll() is not None]:
+                if self.running.pop(number).returncode:
+                    self.problems.append(f"Shift {number} of the load failed; see load.log.")
+                    continue
+                text = self._file(number).read_bytes()
+                self.worked.append(msgspec.json.decode(text, type=shift.Worked))
+                self._options.say(f"{self.orders:,} orders checked")
+
+    def _file(self, number: int) -> Path:
+        return self._rig.folder / f"shift-{number}.json"
+
+
+async def run(scenario: Scenario, folder: Path, options: Options) -> tuple[Result, Timeline]:
+    duration = options.duration or scenario.duration
+    shifts, notes = math.ceil(duration / _SHIFT_SECONDS), []
+    with Rig(folder, shifts * TRADERS, with_traps=False) as rig, ExitStack() as stack:
+        rig.start_all()
+        epoch = (await rig.until_started()).epoch
+        roster, start = _Roster(rig, options, duration, stack), time.monotonic()
+        async with Watch(rig.config) as watch:
+            for number in range(shifts):
+                if roster.orders + (_MAX_AT_ONCE + 1) * shift.MAX_ORDERS > MAX_ORDERS:
+                    notes.append("It stopped early, near the day's limit on orders.")
+                    break
+                ends_at = start + duration * (number + 1) / shifts
+                roster.start(number, ends_at)
+                await roster.wait(_MAX_AT_ONCE - 1, until=ends_at - _LEAD_SECONDS)
+            await roster.wait(0)
+            try:
+                await rig.until()
+            except SetupError as error:
+                roster.problems.append(str(error))
+        samples = sorted((s for w in roster.worked for s in w.samples), key=lambda s: s.at)
+        timeline = Timeline(Plot(start, time.monotonic(), samples), [], watch.changes)
+        problems = roster.problems + _changes_of_role(watch, epoch, start)
+    if roster.orders <= _MAX_VERIFIED:
+        problems += (await asyncio.to_thread(verify, rig.config)).problems
+    else:
+        problems += await asyncio.to_thread(_compare_logs, rig.config)
+        notes.append("The logs were compared with each other only; the promises cover the rest.")
+    verdict = promises.add_up([worked.verdict for worked in roster.worked])
+    result = summarise(scenario, options.seed, verdict, timeline, problems)
+    result.gap_ms = max((worked.gap_ms for worked in roster.worked), default=0.0)
+    result.notes = [f"{roster.orders / duration:,.0f} orders a second", *notes]
+    return result, timeline
+
+
+def _changes_of_role(watch: Watch, epoch: int, start: float) -> list[str]:
+    return [
+        f"After {change.at - start:.0f} s, {change.node} was {change.role} "
+        f"in epoch {change.epoch}: {change.why}"
+        for change in watch.changes
+        if (change.epoch or 0) > epoch or change.role == "down"
+    ][:5]
+
+
+def _compare_logs(config: Config) -> list[str]:
+    with ExitStack() as held:
+        stores = [
+            held.enter_context(Store.open(host.data, host.identity, readonly=True))
+            for host in config.hosts.values()
+        ]
+        committed, digests = min(store.marks()[1] for store in stores), set()
+        for store in stores:
+            digest = hashlib.sha256()
+            for batch in takewhile(lambda batch: batch.last <= committed, store.scan()):
+                digest.update(batch.data)
+            digests.add(digest.digest())
+    return ["The three logs differ."] if len(digests) > 1 else []

@@ -1,0 +1,73 @@
+"""Faults that lie in wait inside a process. Each is a file, so it outlives a restart."""
+
+import os
+from enum import StrEnum
+from pathlib import Path
+
+from ydcluster.config import Config
+
+
+class Point(StrEnum):
+    """Where a trap can lie."""
+
+    RECEIVED = "an order is received"
+    WRITTEN = "an order is on its own disk only"
+    COMMITTED = "an order is committed"
+    SENT = "an order is sent"
+    ANSWERED = "the exchange has answered"
+    BOOKED = "an answer is committed"
+    NOTIFIED = "a client is notified"
+    LOGGING_ON = "it is about to log on to the seat"
+    LOGGED_ON = "it has logged on to the seat"
+    PROMISED = "it has promised a new epoch"
+    LOOP = "its event loop turns"
+    WRITE = "it writes to disk"
+    REPORTS = "the exchange reports"
+    CLOCK = "it reads the wall clock"
+
+
+class Effect(StrEnum):
+    KILL = "is killed"
+    KILL_HOST = "is killed with its guard"
+    FREEZE = "freezes"
+    HANG = "hangs"
+    DISCONNECT = "loses the link"
+    # These last until the trap is cleared.
+    SLOW = "is slow"
+    DISK_FULL = "finds the disk full"
+    SYNC_FAILS = "gets an fsync error"
+    REPEAT = "hears each report twice"
+    TRADE_FIRST = "hears a trade before its order"
+    AHEAD = "is a day ahead"
+    BEHIND = "is a day behind"
+
+
+class Trap:
+    def __init__(self, config: Config, node: str, point: Point) -> None:
+        self._path = folder(config) / f"{node}.{point.name.lower()}"
+        self._proof = self._path.with_name(f"{self._path.name}.sprung")
+
+    def set(self, effect: Effect) -> None:
+        self._proof.unlink(missing_ok=True)
+        draft = self._path.with_name("draft")
+        draft.write_text(effect.name)
+        draft.replace(self._path)
+
+    def clear(self) -> None:
+        self._path.unlink(missing_ok=True)
+
+    def effect(self) -> Effect | None:
+        try:
+            return Effect[self._path.read_text()] if os.access(self._path, os.F_OK) else None
+        except FileNotFoundError:
+            return None
+
+    def spring(self) -> None:
+        self._proof.touch()
+
+    def has_sprung(self) -> bool:
+        return self._proof.exists()
+
+
+def folder(config: Config) -> Path:
+    return config.path.parent / "traps"
