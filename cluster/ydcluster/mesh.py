@@ -31,7 +31,7 @@ class _Path:
         self._timing = timing
         self._awake = AwakeClock(daemon.now(), 2 * timing.heartbeat)
         self._unanswered_since: Millis | None = None
-        self._connected = False
+        self._connected = asyncio.Event()
         self._refusal = ""
         self._beat: asyncio.Queue[PeerMessage] = asyncio.Queue(1)
         self._flow: asyncio.Queue[PeerMessage] = asyncio.Queue(FLOW_QUEUE)
@@ -44,7 +44,7 @@ class _Path:
 
     @property
     def is_prompt(self) -> bool:
-        return self._connected and self.delay <= self._timing.heartbeat
+        return self._connected.is_set() and self.delay <= self._timing.heartbeat
 
     def send_heartbeat(self, message: PeerMessage) -> None:
         if self._beat.full():
@@ -73,7 +73,8 @@ class _Path:
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         finally:
-            self._connected, self._unanswered_since = False, None
+            self._connected.clear()
+            self._unanswered_since = None
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
@@ -85,9 +86,11 @@ class _Path:
             await call.write(message)
             if not isinstance(await call.read(), Nothing):
                 return
-            self._connected, self._unanswered_since = True, None
+            self._connected.set()
+            self._unanswered_since = None
 
     async def _write_flow(self, call: _Call) -> NoReturn:
+        await self._connected.wait()  # or each failed dial would use up a message
         while True:
             await call.write(await self._flow.get())
 

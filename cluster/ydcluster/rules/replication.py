@@ -108,6 +108,7 @@ class Replicator:
         self._log = log
         self._peers = peers
         self._timing = timing
+        self._resend_after = min(4 * timing.heartbeat, timing.timeout // 2)
         self._feeds: dict[str, Feed] = {}
         self._owed: dict[str, Ack] = {}
 
@@ -142,7 +143,7 @@ class Replicator:
                 self.start_over(name)
                 continue
             if name not in self._feeds:
-                self._feeds[name] = Feed(self._log, peer.last, self._timing.timeout // 2)
+                self._feeds[name] = Feed(self._log, peer.last, self._resend_after)
             if append := self._feeds[name].next_append(now):
                 out.append(PeerMessage(sender=self._name, to=name, append=append))
         return out
