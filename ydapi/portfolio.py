@@ -78,7 +78,6 @@ class Portfolio:
             raise ProtocolError(f"a trade of {notice.volume} lots where {most} could fill")
         terms = held.position.instrument
         price, commission = _units(notice.price), _units(notice.commission)
-        self.last_prices[terms.ref] = price
         margin = rates.margin_per_lot(terms, order.direction, price)
         self.books.fill(held, price, notice.volume, commission, margin)
         self._retire_if_done(order, held)

@@ -33,7 +33,6 @@ _FRAMES_A_STEP = 512
 _FRAMES_A_TURN = 64
 _PAGES_A_STEP = 64
 
-_PRICES_EVERY: Millis = 1000
 _PRICES_A_FRAME = 2000
 
 
@@ -57,7 +56,7 @@ class Desk:
         self._awake = AwakeClock(0, 2 * node.timing.heartbeat)
         self._greeting = Greeting(protocol=wire.PROTOCOL, reason=f"{node.name} is starting")
         self._instrument_frames = b""
-        self._stepped_at = self._tended_at = self._priced_at = 0
+        self._stepped_at = self._tended_at = 0
         # Dictionaries serve as sets that keep their order.
         self._sessions: dict[Session, None] = {}
         self._with_input: dict[Session, None] = {}
@@ -190,14 +189,12 @@ class Desk:
 
     def _tend(self) -> None:
         awake = self._tended_at = self._awake.elapsed
-        if pricing := awake - self._priced_at >= _PRICES_EVERY:
-            self._priced_at = awake
         for session in list(self._sessions):
             if reason := session.overdue(awake):
                 self._drop(session, reason if session.stage is Stage.TRADING else None)
             elif not session.is_blocked:
                 session.write(wire.HEARTBEAT)
-                if pricing and session.stage is Stage.TRADING:
+                if session.stage is Stage.TRADING:
                     self._send_prices(session)
 
     def _send_prices(self, session: Session) -> None:
