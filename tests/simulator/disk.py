@@ -21,6 +21,10 @@ class Disk:
     def is_forgetful(self):
         return self._marks.forgetful
 
+    @property
+    def last(self):
+        return Point(self.batches[-1].epoch, self.batches[-1].last) if self.batches else Point(0, 0)
+
     def stored(self):
         ends = {batch.epoch: Point(batch.epoch, batch.last) for batch in self.batches}
         marks = {name: getattr(self._marks, name) for name in _MARKS}
@@ -47,9 +51,9 @@ class Disk:
             cut = batches[kept:]
             del batches[kept:]
         for batch in writes.batches:
-            assert batch.first == (batches[-1].last if batches else 0) + 1, "a gap on disk"
+            assert batch.first == self.last.seq + 1, "a gap on disk"
             batches.append(batch)
-        assert writes.committed <= (batches[-1].last if batches else 0), "committed past the end"
+        assert writes.committed <= self.last.seq, "committed past the end"
         assert writes.promised >= self._marks.promised, "a promise taken back"
         self.pages.update(writes.pages)
         self._marks = writes

@@ -26,15 +26,15 @@ class Storm:
         self._left = 0
         self._repairs = {}
         # Each seed has only some kinds, so that rare combinations come up again and again.
-        self._kinds = [kind for kind in KINDS if schedule.chance(0.6)] or [Storm.kill]
+        self._kinds = [kind for kind in KINDS if schedule.chance(0.4)] or [Storm.kill]
 
     def begin(self, duration):
         schedule, network, dice = self._schedule, self._network, self._schedule.dice
-        self._left = schedule.between(3, 6) + duration // 100
+        self._left = schedule.between(3, 10) + duration // 60
         network.loss, network.delay, network.repeat = (
-            dice.choice([0, 0, 0.03, 0.15]) for _ in range(3)
+            dice.choice([0, 0, 0.05, 0.25]) for _ in range(3)
         )
-        for _ in range(1 + duration // 200):
+        for _ in range(1 + duration // dice.choice([60, 120, 240])):
             schedule.after(schedule.between(0, duration - 1), self._strike_anywhere)
 
     def end(self):
@@ -69,6 +69,8 @@ class Storm:
         if kind(self, host) is not False:
             self._left -= 1
             self._schedule.tally[f"fault: {kind.__name__.replace('_', ' ')}"] += 1
+            if self._schedule.chance(0.25):
+                self._schedule.after(self._schedule.between(0, 5), self._strike, host, "again")
 
     def _duration(self):
         return self._schedule.between(1, self._schedule.dice.choice([20, TIMEOUT, 3 * TIMEOUT]))

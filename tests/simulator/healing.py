@@ -22,6 +22,8 @@ def heal(world):
     schedule.say("HEALING")
     if len(world.hosts) > 1 and schedule.chance(0.3):
         mend = _impair_one_host(world)
+        # Trading must go on after the others have noticed, too.
+        schedule.run_for(schedule.dice.choice([0, 3 * TIMEOUT]))
         _await(world, "two hosts do not trade", partial(_no_trading, world, world.safety.last_ref))
         schedule.say("HEALING the last host")
         mend()

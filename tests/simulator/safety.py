@@ -4,6 +4,8 @@ The reference is the ledger: every batch that any host has ever counted as commi
 """
 
 from collections import defaultdict
+from itertools import combinations
+from operator import attrgetter
 
 from ydops.exchange import audit
 from ydproto import wire
@@ -62,6 +64,7 @@ class Safety:
                 raise Violation("lost", f"{host.name} has committed a part of a batch")
             if batch.first > self.state.seq:
                 self._check_copies(batch, f"{host.name} commits")
+                self._check_cannot_be_outvoted(batch)
                 self._commits[log.promised] = batch
                 for epoch, primary in self._primaries.items():
                     if epoch > log.promised:
@@ -93,6 +96,15 @@ class Safety:
             copies += host.disk.holds(batch) or any(disk.holds(batch) for disk in host.lost_disks)
         if 2 * copies <= len(self._hosts):
             raise Violation("lost", f"{doing} record {batch.first}, which is on {copies} disks")
+
+    def _check_cannot_be_outvoted(self, batch):
+        """Whichever two hosts elect the next primary, the later of their logs must hold it."""
+        if any(host.lost_disks for host in self._hosts.values()):
+            return  # then not every two may elect, and only real promotions are checked
+        disks = [host.disk for host in self._hosts.values()]
+        for pair in combinations(disks, 2):
+            if not max(pair, key=attrgetter("last")).holds(batch):
+                raise Violation("lost", f"record {batch.first} is committed, but can be outvoted")
 
     def _enter(self, batch):
         self._ledger[batch.first] = batch

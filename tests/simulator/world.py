@@ -79,7 +79,7 @@ class World:
             schedule.after(schedule.between(0, 3), party.start)
         if schedule.chance(0.85):
             schedule.run_for(60)  # the others meet faults in their very first election
-        duration = 1500 if schedule.chance(0.03) else schedule.between(100, 500)
+        duration = 1500 if schedule.chance(0.05) else schedule.between(150, 700)
         for _ in range(1 + duration // 150):
             schedule.after(schedule.between(0, duration - 1), self._trade)
         self.storm.begin(duration)
