@@ -82,7 +82,7 @@ class ScratchTrial(Trial):
         self.begin(f"a bit flips in the log of {self.describe(name)}")
         host = self.config.hosts[name]
         with Store.open(host.data, host.identity, readonly=True) as store:
-            batch = store.read(self.random.randint(1, store.marks()[1]), 1)[0]
+            batch = store.read(self.random.randint(1, store.marks().committed), 1)[0]
         spoiled = bytearray(batch.data)
         spoiled[self.random.randrange(len(spoiled))] ^= 1 << self.random.randrange(8)
         content = (host.data / "data.mdb").read_bytes()

@@ -134,7 +134,8 @@ def _faults(timeline: Timeline) -> Iterator[str]:
         yield '<div class="close-ups">'
         for fault, plot in timeline.close_ups:
             chart = Chart(plot, origin, 510).draw(timeline.faults, timeline.changes)
-            yield f"<div><p>{timeline.faults.index(fault) + 1}. {escape(fault.what)}</p>{chart}</div>"
+            number = timeline.faults.index(fault) + 1
+            yield f"<div><p>{number}. {escape(fault.what)}</p>{chart}</div>"
         yield "</div></details>"
 
 

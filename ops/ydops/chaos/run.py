@@ -101,8 +101,10 @@ def summarise(
     scenario: Scenario, seed: int, verdict: promises.Verdict, timeline: Timeline, found: list[str]
 ) -> Result:
     led = {change.epoch for change in timeline.changes if change.role == "primary"}
+    counts = msgspec.structs.asdict(verdict)
+    counts["passed"] = verdict.passed and not found
     return Result(
-        **msgspec.structs.asdict(verdict) | {"passed": verdict.passed and not found},
+        **counts,
         name=scenario.name,
         about=scenario.about,
         seed=seed,

@@ -27,7 +27,7 @@ class Shift(msgspec.Struct):
     accounts: list[tuple[str, str]]
     prices: dict[str, float]
     seed: int
-    ends_at: float
+    seconds: float
     sample_seconds: float
 
 
@@ -47,8 +47,9 @@ async def _work(shift: Shift) -> None:
     async with load.running(
         connect, len(shift.accounts), prices=shift.prices, lanes=_LANES, pause=0, seed=shift.seed
     ) as busy:
+        ends_at = time.monotonic() + shift.seconds
         await busy.until_each_has_traded(1)
-        while time.monotonic() < shift.ends_at and busy.answered < MAX_ORDERS:
+        while time.monotonic() < ends_at and busy.answered < MAX_ORDERS:
             await asyncio.sleep(0.05)
         stories = await promises.gather(busy, connect)
     verdict = promises.check(stories, promises.read_audit(audit, offset))

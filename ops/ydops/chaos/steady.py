@@ -28,8 +28,8 @@ from ydserver.trading.requests import MAX_ORDERS
 from ydstorage.store import Store
 
 _SHIFT_SECONDS = 20
-_LEAD_SECONDS = 1.5
-"""A shift is started this early, so that it is trading when the one before it stops."""
+_OVERLAP_SECONDS = 1.0
+"""So that a shift is still trading while the next one logs in."""
 _MAX_AT_ONCE = 3
 _MAX_VERIFIED = 1_000_000
 """`verify` holds the whole day in memory."""
@@ -49,14 +49,14 @@ class _Roster:
     def orders(self) -> int:
         return sum(worked.verdict.orders for worked in self.worked)
 
-    def start(self, number: int, ends_at: float) -> None:
+    def start(self, number: int, seconds: float) -> None:
         rig = self._rig
         rows = rig.inputs.accounts[number * TRADERS :][:TRADERS]
         # Shifts that overlap trade different instruments, so no trade is counted by both.
         prices = {i.id: to_float(i.pre_settlement) for i in rig.inputs.instruments[number % 2 :: 2]}
         accounts, seed = [(row.id, row.password) for row in rows], self._options.seed + number
         plan = shift.Shift(
-            str(rig.folder), str(rig.audit), accounts, prices, seed, ends_at, self._sample_seconds
+            str(rig.folder), str(rig.audit), accounts, prices, seed, seconds, self._sample_seconds
         )
         with self._file(number).open("wb") as output, (rig.folder / "load.log").open("ab") as log:
             process = self.running[number] = subprocess.Popen(
@@ -100,9 +100,8 @@ async def run(scenario: Scenario, folder: Path, options: Options) -> tuple[Resul
                 if roster.orders + (_MAX_AT_ONCE + 1) * shift.MAX_ORDERS > MAX_ORDERS:
                     notes.append("It stopped early, near the day's limit on orders.")
                     break
-                ends_at = start + duration * (number + 1) / shifts
-                roster.start(number, ends_at)
-                await roster.wait(_MAX_AT_ONCE - 1, until=ends_at - _LEAD_SECONDS)
+                roster.start(number, duration / shifts + _OVERLAP_SECONDS * (number + 1 < shifts))
+                await roster.wait(_MAX_AT_ONCE - 1, until=time.monotonic() + duration / shifts)
             await roster.wait(0)
             try:
                 await rig.until()
@@ -138,7 +137,7 @@ def _compare_logs(config: Config) -> list[str]:
             held.enter_context(Store.open(host.data, host.identity, readonly=True))
             for host in config.hosts.values()
         ]
-        committed, digests = min(store.marks()[1] for store in stores), set()
+        committed, digests = min(store.marks().committed for store in stores), set()
         for store in stores:
             digest = hashlib.sha256()
             for batch in takewhile(lambda batch: batch.last <= committed, store.scan()):

@@ -58,6 +58,16 @@ class Trial:
         await self.wait(what, lambda: wanted(self.watch.status(since)))
         return self.watch.status(since)
 
+    async def misses(self, name: str, other: str, since: float | None = None) -> None:
+        """Until `name` itself reports that it is out of touch with `other`."""
+        asked_after = since or time.monotonic()
+
+        def has_noticed() -> bool:
+            report = self.watch.answer(name, asked_after)
+            return not isinstance(report, str) and other not in report.stance.in_touch
+
+        await self.wait(f"{name} misses {other}", has_noticed)
+
     async def trades(self, orders: int = 5) -> None:
         try:
             await self.load.until_each_has_traded(orders, self.patience)

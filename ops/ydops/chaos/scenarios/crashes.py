@@ -43,14 +43,9 @@ async def arbiter_lost(trial: ScratchTrial) -> None:
     await trial.carries_on()
     await trial.heal_without_promotion()
     trial.freeze("arb")
-    await trial.until("it is missed", lambda now: now.primary and "arb" in obstacle(trial))
+    await trial.misses(trial.primary, "arb")
     await trial.carries_on()
     await trial.heal_without_promotion()
-
-
-def obstacle(trial: ScratchTrial) -> str:
-    report = trial.watch.answer(trial.primary)
-    return "" if isinstance(report, str) else report.obstacle
 
 
 @scenario("primary-alone")

@@ -49,7 +49,7 @@ async def wrong_folder(trial: ScratchTrial) -> None:
     for kind in ("blank", "foreign"):
         trial.begin(f"{trial.describe(name)} has a {kind} folder")
         shutil.rmtree(data)
-        data.mkdir() if kind == "blank" else Store.create(data, Identity("f0e1", name), [])
+        data.mkdir() if kind == "blank" else Store.create(data, Identity("f0e1", name, hosts=3), [])
         trial.rig.start(name)
         await trial.stops(name)
         code = trial.rig.processes[name].returncode

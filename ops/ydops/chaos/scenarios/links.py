@@ -42,14 +42,9 @@ async def cut_between(trial: ScratchTrial, pairs: Set[Pair]) -> None:
     words = ", ".join(f"{source} to {target}" for source, target in sorted(pairs))
     await trial.cut(f"cut {words} (primary {trial.primary})", on_both_paths(pairs))
     since = time.monotonic()
-
-    def misses(name: str, other: str) -> bool:
-        report = trial.watch.answer(name, since)
-        return not isinstance(report, str) and other not in report.stance.in_touch
-
-    await trial.wait(
-        "the cut is felt", lambda: all(misses(s, t) and misses(t, s) for s, t in pairs)
-    )
+    for source, target in pairs:
+        await trial.misses(source, target, since)
+        await trial.misses(target, source, since)
 
 
 async def _partition(trial: ScratchTrial, pairs: Set[Pair], watch_for: float) -> None:
@@ -115,9 +110,7 @@ async def arbitration_network_down(trial: ScratchTrial) -> None:
     # The arbiter drops out only if the backup path was indeed all that it had.
     arbiter = {Link(*pair, BACKUP) for pair in pairs if "arb" in pair}
     await trial.cut("the arbiter loses the backup path too", down | arbiter)
-    await trial.until(
-        "the arbiter is missed", lambda now: now.trading and "arb " in now.why.partition("NOT")[2]
-    )
+    await trial.misses(trial.primary, "arb")
     await trial.carries_on()
     await trial.heal_without_promotion()
 

@@ -64,6 +64,7 @@ async def standby_lost(trial: ScratchTrial) -> None:
     before = {name: trial.rig.memory(name) for name in (trial.primary, "arb")}
     answered, end = trial.load.answered, time.monotonic() + trial.duration
     trial.freeze(trial.standby)
+    await trial.misses(trial.primary, trial.standby)
     await trial.load.rush(_RUSH_ORDERS)
     while time.monotonic() < end:
         await trial.load.rush(_RUSH_ORDERS)
@@ -80,7 +81,7 @@ async def standby_lost(trial: ScratchTrial) -> None:
 
 @scenario("clock-jumps")
 async def clock_jumps(trial: ScratchTrial) -> None:
-    """The hosts' wall clocks jump a day apart, both ways: no failover, and no order expires."""
+    """The hosts' wall clocks jump a day apart, both ways: there is no failover."""
     for effects in ((Effect.AHEAD, Effect.BEHIND), (Effect.BEHIND, Effect.AHEAD)):
         for name in trial.config.hosts:
             await trial.trap(name, Point.CLOCK, effects[name != trial.primary])
