@@ -7,6 +7,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -171,6 +172,13 @@ class Hooks:
             if effect is Effect.TRADE_FIRST and _put_a_trade_first(news.reports):
                 trap.spring()
             return news
+
+
+def hash_each_password_once() -> None:
+    """Or gathering a crowd of clients would take longer than its scenario. Resuming hashes none."""
+    from ydserver import passwords
+
+    passwords.is_right = cache(passwords.is_right)
 
 
 def _put_a_trade_first(reports: Sequence[Report]) -> bool:

@@ -102,6 +102,6 @@ def measure(timeline: Timeline, load: Load) -> None:
 
 
 def _gap_ms(times: Iterable[Sequence[float]], start: float, end: float) -> float:
-    spans = (t[max(0, bisect_left(t, start) - 1) : bisect_left(t, end) + 1] for t in times)
+    spans = (t[max(0, bisect_left(t, start) - 1) : bisect_left(t, end)] for t in times)
     waits = (after - before for span in spans for before, after in pairwise(span))
     return round(max(waits, default=0.0) * 1000, 1)

@@ -7,7 +7,7 @@ from functools import partial
 
 from ydcluster import daemon
 from ydcluster.config import Config, Host
-from ydops.chaos.hooks import Hooks
+from ydops.chaos.hooks import Hooks, hash_each_password_once
 from ydproto.errors import SetupError
 
 COMMAND = [sys.executable, "-P", "-m", "ydops.chaos.wrapped"]
@@ -32,6 +32,7 @@ async def _serve(program: str, config: Config, host: Host) -> None:
     if program == "ydserver":
         hooks.lay_in_order_path()
         hooks.lay_in_seat()
+        hash_each_password_once()
     await asyncio.gather(module.serve(config, host), daemon.every(50, hooks.look_at_clock))
 
 

@@ -1,6 +1,7 @@
 """Disks that fail, and data folders that are not what they were."""
 
 import shutil
+from collections.abc import Callable
 
 from ydcluster import daemon
 from ydops import recovery
@@ -95,10 +96,19 @@ async def old_folder(trial: ScratchTrial) -> None:
 @scenario("damaged-file")
 async def damaged_file(trial: ScratchTrial) -> None:
     """A bit flips in one data file, and another is cut off: each is repaired from a peer."""
-    for name, damage in ((trial.standby, trial.flip_a_bit), ("arb", trial.cut_off_file)):
-        await trial.kill(name)
-        damage(name)
-        await trial.heal()
-        set_aside = any(trial.config.hosts[name].data.glob("damaged-*.mdb"))
-        require(set_aside, f"{name} did not notice the damage")
+    await _repairs_itself(trial, trial.standby, trial.flip_a_bit)
+    await _repairs_itself(trial, "arb", trial.cut_off_file)
     await _can_lead(trial)
+
+
+async def _repairs_itself(trial: ScratchTrial, name: str, damage: Callable[[str], None]) -> None:
+    def has_noticed() -> bool:
+        return any(trial.config.hosts[name].data.glob("damaged-*.mdb"))
+
+    await trial.kill(name)
+    damage(name)
+    trial.rig.start(name)
+    # Reading a cut-off file may kill the process. The next start knows, and repairs it.
+    await trial.wait("it is noticed", lambda: has_noticed() or not trial.rig.is_running(name))
+    await trial.heal()
+    require(has_noticed(), f"{name} did not set its damaged file aside")
