@@ -86,7 +86,8 @@ def invitation(view: View) -> str | None:
 
 def latest_log(view: View) -> tuple[str, Point] | None:
     """Asked by a candidate: whose log it must hold before it leads. None until it is elected."""
-    promised = [peer for peer in view.peers if peer.heard and peer.stance.epoch == view.epoch]
+    peers = [peer for peer in view.peers if not peer.stance.forgetful]
+    promised = [peer for peer in peers if peer.heard and peer.stance.epoch == view.epoch]
     voted = any(p.stance.partner == view.name and p.stance.role != CANDIDATE for p in promised)
     if view.peers and not voted:
         return None
@@ -94,7 +95,7 @@ def latest_log(view: View) -> tuple[str, Point] | None:
     latest = max(logs, key=lambda log: log[1])
     # Two logs are enough, unless one is an old copy that somebody put back. So wait for a
     # third that is within reach and has more.
-    for peer in view.peers:
+    for peer in peers:
         if peer.in_touch and peer.stance.role != PRIMARY and peer.last > latest[1]:
             return None
     return latest

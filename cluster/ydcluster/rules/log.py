@@ -20,6 +20,8 @@ class Log:
         self.committed = self._synced_commit = self._commit_to_save = stored.committed
         self.pauses = self.synced_pauses = stored.pauses
         self.forgetful = self._synced_forgetful = stored.forgetful
+        self.vouches = False
+        """It surely is the log that this epoch's candidate chose, and not one rebuilt since."""
         self._epochs = list(stored.epochs)
         self.last = self._epochs[-1] if self._epochs else Point(0, 0)
         self.synced_seq = self.last.seq
@@ -69,7 +71,7 @@ class Log:
 
     def promise(self, epoch: int) -> None:
         assert epoch > self.promised
-        self.promised = epoch
+        self.promised, self.vouches = epoch, not self.forgetful
 
     def commit(self, seq: int) -> None:
         assert seq <= self.last.seq

@@ -153,7 +153,7 @@ class Replicator:
         if not peer.heard or stance.role == PRIMARY:
             return False
         if stance.role == CANDIDATE:
-            return stance.partner == self._name and stance.epoch == log.promised
+            return log.vouches and stance.partner == self._name and stance.epoch == log.promised
         if log.last.epoch < log.promised or not log.promised:
             return False  # not yet known to be a prefix of this epoch's log
         if role != PRIMARY:
