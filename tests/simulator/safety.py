@@ -180,8 +180,8 @@ class Safety:
     def before_sending(self, seat, requests):
         server = seat.server
         self.after_step(server)
-        proof = self._commits.get(server.node.log.promised)
-        if seat.logon_seq is None or proof is None or proof.first <= seat.logon_seq:
+        # `checked_seq`: the server's own commit, as far as the ledger has confirmed it.
+        if seat.logon_seq is None or server.checked_seq <= seat.logon_seq:
             raise Violation("unconfirmed", f"{server.name} sends with no commit since its logon")
         for request in requests:
             if request.HasField("order"):
