@@ -8,7 +8,8 @@ from collections.abc import Callable
 from ydcluster.rules.node import Node
 from ydcluster.rules.timing import Millis
 from ydproto.generated.cluster_pb2 import PRIMARY, HostReport, PeerMessage
-from ydserver.clients.desk import Desk, Secrets
+from ydserver.clients.desk import Desk
+from ydserver.clients.door import Secrets
 from ydserver.flow import Flow
 from ydserver.history import History
 from ydserver.seats.takeover import Stage, Takeover

@@ -14,6 +14,7 @@ from tests.cluster.steps import audited, buy, roles, sell, until
 from ydapi import Direction, Offset, OrderStatus, OrderType
 from ydops.exchange import audit
 from ydproto import wire
+from ydproto.generated.client_pb2 import Login, Resume
 
 
 @pytest.fixture
@@ -116,6 +117,26 @@ async def test_bad_logins_and_garbage_hurt_nobody_else(single):
         assert (await buy(client)).status == OrderStatus.QUEUING
         assert client._dialer.active is line
     assert len(audited(single, audit.Order)) == 1
+
+
+async def test_a_crowd_of_strangers_does_not_fill_the_flow(single):
+    address, before = single.config.hosts["a"].clients, await single.until()
+    crowd = [await asyncio.open_connection(*address) for _ in range(100)]
+    stranger = Login(account="nobody", resume=Resume())
+    for _, writer in crowd:
+        writer.write(wire.up(wire.Up.LOGIN, stranger.SerializeToString()))
+    for reader, writer in crowd:
+        assert b"other start-of-day data" in await reader.read()
+        writer.close()
+    async with single.connect(0):
+        pass
+    assert (await single.until()).nodes["a"].last_seq - before.nodes["a"].last_seq < 20
+
+
+async def test_orders_are_still_numbered_after_the_highest_reference(single):
+    async with single.connect(0) as client:
+        await buy(client, order_ref=2**31 - 2)
+        assert [(await buy(client)).order_ref for _ in range(2)] == [2**31 - 1, 2**31 - 3]
 
 
 async def test_site_count_0_reports_a_restart_and_count_1_explains_a_standby(patient_cluster):

@@ -86,6 +86,19 @@ REQUESTS = [
 RESUME = login(resume=Resume(client=1, token=b"k" * 32, fingerprint=b"day", notifications=2))
 
 
+def test_no_password_is_checked_for_a_connection_that_has_closed():
+    server, checks = Server(), []
+    server.check_password = lambda hashed, password, then: checks.append((password, then))
+    for password in ("first", "abandoned", "right"):
+        session = server.counter.desk.connect(Transport(), "test")
+        server.counter.desk.receive(session, login(password=password))
+        server.settle()
+        if password == "abandoned":
+            server.counter.desk.forget(session)
+    checks[0][1](False)
+    assert [password for password, _ in checks] == ["first", "right"]
+
+
 def test_sound_requests_are_answered_once_though_sent_twice():
     transport = Server().hear(login(), b"".join(REQUESTS * 2))
     assert (answers(transport), transport.closed) == ([(1, 11), (2, 31)], False)

@@ -8,7 +8,7 @@ from tests.simulator.world import simulate
 from ydcluster.rules import election
 from ydcluster.rules.node import Node
 from ydproto.generated.cluster_pb2 import PRIMARY, PeerMessage
-from ydserver.clients.desk import Desk
+from ydserver.clients.door import Door
 from ydserver.flow import Flow
 from ydserver.seats.seat import SeatNews
 from ydserver.seats.takeover import Stage, Takeover
@@ -99,13 +99,13 @@ def test_resending_an_order_in_doubt_without_asking_the_exchange_is_caught(wrap)
 
 
 def test_forgetting_decided_requests_is_caught(wrap):
-    @wrap(Desk, "_admit")
-    def _(admit, desk, session, account, client, *rest, **named):
-        state = desk._state
+    @wrap(Door, "_admit")
+    def _(admit, door, session, account, client, *rest, **named):
+        state = door._state
         in_doubt = [key[2] for key in state.unanswered if key[:2] == (account, client)]
         if in_doubt:
             state.traders[account].clients[client].last_request = min(in_doubt) - 1
-        admit(desk, session, account, client, *rest, **named)
+        admit(door, session, account, client, *rest, **named)
 
     assert_caught_as("decided twice")
 
