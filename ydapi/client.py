@@ -2,7 +2,7 @@
 
 import asyncio
 import struct
-from collections.abc import AsyncIterator, Coroutine, Mapping, Sequence
+from collections.abc import AsyncIterator, Coroutine, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from os import PathLike
 from pathlib import Path
@@ -21,6 +21,7 @@ from ydproto.errors import ErrorNo
 MAX_UNANSWERED = 1_000_000
 
 _MAX_TEXT = 1024
+_MAX_ORDER_REF = 2**31 - 1
 _Outcome = tuple[Order | None, int] | Exception
 
 
@@ -52,6 +53,7 @@ class Client:
         self._failure: Exception | None = None
         self._news = asyncio.Event()
         self._reading_events = False
+        self._spare_refs: Iterator[int] | None = None
         self._talk = Conversation(account, password, config.recovery_site_count > 0, self._answer)
         self._dialer = Dialer(config.sites, self._talk, self._news.set, self._fail)
 
@@ -98,7 +100,7 @@ class Client:
         order_ref: int | None = None,
     ) -> Coroutine[Any, Any, Order]:
         """Returns once the exchange has answered. Raises Rejected if the order was not placed."""
-        ref = self._talk.max_order_ref + 1 if order_ref is None else order_ref
+        ref = self._next_order_ref() if order_ref is None else order_ref
         what = f"order {ref} for {instrument}"
         known = self._day.instruments.get(instrument)
         if known is None:
@@ -149,6 +151,14 @@ class Client:
         assert self._talk.portfolio
         return self._talk.portfolio
 
+    def _next_order_ref(self) -> int:
+        if self._talk.max_order_ref < _MAX_ORDER_REF:
+            return self._talk.max_order_ref + 1
+        if self._spare_refs is None:
+            used = {order.order_ref for order in self.orders}
+            self._spare_refs = (ref for ref in range(_MAX_ORDER_REF - 1, 0, -1) if ref not in used)
+        return next(self._spare_refs)
+
     def _call(
         self, kind: wire.Up, body: bytes, what: str, order: Order | None
     ) -> Coroutine[Any, Any, Order]:
@@ -157,7 +167,7 @@ class Client:
         if len(self._talk.unanswered) >= MAX_UNANSWERED:
             return _raise(Rejected(what, ErrorNo.CANNOT_SEND, order))
         call = self._calls[self._talk.request(kind, body, now())] = self._loop.create_future()
-        self._dialer.flush_soon()
+        self._dialer.send()
         return _outcome(call, what, order)
 
     def _answer(self, request: int, order: Order | None, error_no: int) -> None:

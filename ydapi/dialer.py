@@ -27,6 +27,7 @@ logger = logging.getLogger("ydapi")
 _TICK_MS = 50
 _HEARTBEAT_TICKS = 40
 _DIAL_MS = 2000
+_REQUESTS_A_WRITE = 128
 _REDIAL_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2)
 _CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
 
@@ -78,14 +79,21 @@ class Dialer:
         self._lines: set[_Line] = set()
         self._wanted = asyncio.Event()
         self._wanted.set()
-        self._flush_is_due = False
+        self._burst = 0
         jobs = [self._watch(), *(self._keep_dialling(site) for site in self.troubles)]
         self.tasks = [asyncio.create_task(job) for job in jobs]
 
-    def flush_soon(self) -> None:
-        if not self._flush_is_due:
-            self._flush_is_due = True
-            self._loop.call_soon(self._flush)
+    def send(self) -> None:
+        """The first request of a burst leaves at once, and the rest in a few large writes."""
+        if not self._burst:
+            self._loop.call_soon(self._end_burst)
+        if self._burst % _REQUESTS_A_WRITE == 0:
+            self._flush()
+        self._burst += 1
+
+    def _end_burst(self) -> None:
+        self._burst = 0
+        self._flush()
 
     def close(self) -> None:
         self._flush()
@@ -153,7 +161,6 @@ class Dialer:
             self._flush()
 
     def _flush(self) -> None:
-        self._flush_is_due = False
         if self.active and (data := self._conversation.take_output(now())):
             self.active.write(data)
 
