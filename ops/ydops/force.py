@@ -2,7 +2,7 @@
 
 import re
 import secrets
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 from ydcluster import config as configuration
 from ydcluster.config import Config
@@ -11,7 +11,7 @@ from ydops.copies import open_copy
 from ydops.recovery import EPOCH_GAP, after_a_gap, replace_folder, stopped
 from ydproto.errors import SetupError
 from ydproto.text import read_text
-from ydstorage.batch import Point
+from ydstorage.batch import Damaged, Point
 from ydstorage.folder import Identity, write_durably
 from ydstorage.store import Stored
 
@@ -28,15 +28,26 @@ def warning(config: Config, name: str, source: str) -> str:
         raise SetupError(
             f"{store.folder} holds no trading.\nUse --from another node, or restore a backup first."
         )
+    better = "".join(
+        f"BUT the log of {other} is here too, and is later: consider --from {other}.\n"
+        for other in config.hosts
+        if _last_point(config, other) > last
+    )
     return (
         f"{name} will trade alone, from the log of {source}: {last.seq:,} records, the last in "
-        f"epoch {last.epoch}.\n"
+        f"epoch {last.epoch}.\n{better}"
         "Whatever the other two hosts committed after that is LOST. Orders and trades in it stand\n"
         "at the exchange but not in the books, and clients that were told of them get\n"
         "ServerRestarted. Compare with ydctl verify afterwards.\n"
         "The cluster gets a new identity, which the old hosts cannot join. Wipe them, or shut\n"
         "them out of the exchange, before they run again."
     )
+
+
+def _last_point(config: Config, name: str) -> Point:
+    with suppress(SetupError, Damaged), open_copy(config, name) as store:
+        return max(store.check().epochs, default=Point(0, 0))
+    return Point(0, 0)
 
 
 def force_primary(config: Config, name: str, source: str) -> str:

@@ -107,6 +107,8 @@ def assess(config: Config, answers: dict[str, HostReport | str]) -> Status:
     paused = max((report.stance.pauses for report in reports.values()), default=0) % 2 == 1
     testing = bool(reports) and all(report.testing for report in reports.values())
     amiss = [f"{name} is {n.role}: {n.why}" for name, n in nodes.items() if n.role != n.should_be]
+    if list(roles.values()).count("rebuilding") > 1:
+        amiss = ["more than one node has lost its data, which needs ydctl force-primary"]
     amiss += ["automatic failover is paused (ydctl resume)"] if paused else []
     if leader is None or not leader.stance.can_commit:
         cause = f"Primary {leader.node} cannot commit" if leader else "There is no primary"

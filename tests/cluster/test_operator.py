@@ -88,6 +88,16 @@ async def test_a_rebuilt_restored_or_damaged_node_catches_up(patient_cluster, tr
     assert file.with_name("damaged-1.mdb").exists()
 
 
+async def test_two_rebuilt_nodes_do_not_vouch_for_each_other(make_cluster):
+    cluster = make_cluster()
+    recovery.backup(cluster.config, "b", cluster.folder / "backup")
+    for name in ("a", "arb"):
+        recovery.restore(cluster.config, name, cluster.folder / "backup")
+    cluster.start_all()
+    now = await cluster.until(lambda now: now.epoch or "a second host" in now.nodes["b"].why)
+    assert (now.primary, now.epoch, "force-primary" in now.why) == (None, 0, True)
+
+
 async def test_a_forced_primary_trades_alone_shuts_out_the_old_hosts_and_regrows(patient_cluster):
     cluster = patient_cluster
     primary, survivor = await roles(cluster)

@@ -156,7 +156,7 @@ class Node:
                 # Only here, with a strictly higher epoch, so there is one vote in each.
                 self._partner = peer.name
         self.log.pauses = max(self.log.pauses, beat.pauses)
-        if self.log.forgetful and beat.echo.run == self._run:
+        if self.log.forgetful and not beat.forgetful and beat.echo.run == self._run:
             self._logs_to_match.setdefault(peer.name, peer.last)
         if beat.role == PRIMARY and beat.echo.run == self._run:
             # Transit time can only make this too large, which makes orders seem older.
@@ -260,7 +260,10 @@ class Node:
             self._announce(election.verdict(self._view()))
 
     def _recollect(self) -> None:
-        """Whatever a rebuilt node once promised or acknowledged, one of the others has too."""
+        """Whatever a rebuilt node once promised or acknowledged, one of the others has too.
+
+        That holds only if they remember, so two rebuilt nodes wait for the operator.
+        """
         log, logs = self.log, self._logs_to_match
         if logs.keys() == self.peers.keys() and all(
             log.point_at(log.synced_seq) >= last for last in logs.values()

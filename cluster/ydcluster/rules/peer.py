@@ -35,7 +35,10 @@ class Peer:
 
     def is_news(self, beat: Heartbeat) -> bool:
         """Each heartbeat comes by both paths, and one path may be slow."""
-        return beat.run != self.stance.run or beat.number > self.stance.number
+        if beat.run == self.stance.run:
+            return beat.number > self.stance.number
+        # Of two runs, the one that has heard from us more lately is the living one.
+        return beat.role == DOWN or not self.heard or beat.echo.sent_at > self.stance.echo.sent_at
 
     def hear(self, beat: Heartbeat, our_run: int, now: Millis, awake: Millis) -> None:
         if beat.role == DOWN:
