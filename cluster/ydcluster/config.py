@@ -15,6 +15,7 @@ from ydstorage.folder import Identity
 
 SERVER_NAMES = ("a", "b")
 
+_Path = Annotated[str, msgspec.Meta(min_length=1)]
 _Seconds = Annotated[float, msgspec.Meta(ge=0.01, le=3600)]
 
 
@@ -30,7 +31,7 @@ class _TimingTable(_Table):
 
 
 class _NodeTable(_Table):
-    data: str
+    data: _Path
     peer: Annotated[list[str], msgspec.Meta(min_length=1, max_length=2)]
     metrics: str
     clients: str | None = None
@@ -44,7 +45,7 @@ class _NodesTable(_Table):
 
 class _ExchangeTable(_Table):
     address: str
-    folder: str = "exchange"
+    folder: _Path = "exchange"
     ticks: list[str] = []
     tick_speed: Annotated[float, msgspec.Meta(gt=0, le=1000)] = 1.0
 

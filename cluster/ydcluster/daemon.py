@@ -6,6 +6,7 @@ import ctypes
 import gc
 import logging
 import os
+import resource
 import signal
 import socket
 import sys
@@ -34,6 +35,7 @@ EXIT_DEPOSED = 3
 
 PARENT_VARIABLE = "YD_PARENT_PID"
 _PR_SET_PDEATHSIG = 1
+_OPEN_FILES = 8192
 
 # Unlike CLOCK_MONOTONIC it runs during a suspend, in which orders grow stale all the same.
 _CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
@@ -64,6 +66,7 @@ def main(
 def run(label: str, work: Coroutine[Any, Any, None]) -> NoReturn:
     """Run until SIGINT, SIGTERM or the first error anywhere, and exit."""
     _die_with_parent()
+    allow_many_connections()
     logging.basicConfig(level=logging.INFO, format=f"%(asctime)s {label} %(message)s")
     # The disk thread needs the interpreter for moments only, and a commit waits for it.
     sys.setswitchinterval(0.0002)
@@ -104,6 +107,14 @@ def stop(error: BaseException | None) -> NoReturn:
 def child_environment() -> dict[str, str]:
     """For a daemon that must not outlive this process. Start it from the main thread."""
     return {**os.environ, PARENT_VARIABLE: str(os.getpid())}
+
+
+def allow_many_connections() -> None:
+    """The usual limit of 1,024 open files is below ydServer's own limit on connections."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
+    if 0 <= soft < wanted:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def _die_with_parent() -> None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import signal
 import subprocess
 import sys
@@ -95,7 +96,7 @@ class LocalCluster:
                     raise SetupError(f"{name} cannot start. {log[-1000:]}".strip())
             return now.is_whole
 
-        return await self.until(is_whole, seconds=600)
+        return await self.until(is_whole, seconds=math.inf if self.logs is None else 600)
 
     async def restart_what_dies(self) -> NoReturn:
         loop = asyncio.get_running_loop()

@@ -8,7 +8,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.text import Text
 
-from ydops.__main__ import print_json, run
+from ydops.cli import print_json, run
 from ydops.chaos import report, steady
 from ydops.chaos.namespaces import Namespaces, Unavailable
 from ydops.chaos.network import Network

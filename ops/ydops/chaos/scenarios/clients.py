@@ -1,7 +1,6 @@
 """Clients that come all at once, or do not read."""
 
 import asyncio
-import resource
 import socket
 from collections.abc import Callable
 from contextlib import AsyncExitStack
@@ -10,6 +9,7 @@ import msgspec
 
 from ydapi import Direction, Offset, OrderType
 from ydapi.conversation import Conversation
+from ydcluster import daemon
 from ydcluster.config import Address
 from ydops.chaos.faults import ScratchTrial
 from ydops.chaos.scenario import SPARE_ACCOUNT, TRADERS, scenario
@@ -19,16 +19,13 @@ from ydproto.generated.client_pb2 import LoginReply
 
 _CROWD = 500
 _LOGINS_AT_ONCE = 10
-_FILES = 4096
 _UNREAD_ORDERS = 3000
 
 
 @scenario("reconnect-storm")
 async def reconnect_storm(trial: ScratchTrial) -> None:
     """500 clients lose the primary together: all resume, and there is no second failover."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if 0 <= soft < _FILES:
-        resource.setrlimit(resource.RLIMIT_NOFILE, (min(_FILES, max(hard, soft)), hard))
+    daemon.allow_many_connections()
     async with AsyncExitStack() as stack:
         crowd = []
 
