@@ -3,6 +3,7 @@
 import os
 import signal
 from collections.abc import Callable, Set
+from contextlib import suppress
 
 from ydops.chaos.network import Link
 from ydops.chaos.rig import Rig
@@ -35,7 +36,8 @@ class ScratchTrial(Trial):
     async def kill(self, *names: str) -> None:
         self.begin(f"SIGKILL of {self._all(names)}")
         for pid in [pid for name in names for pid in self.rig.pids(name)]:
-            os.kill(pid, signal.SIGKILL)
+            with suppress(ProcessLookupError):  # a deposed ydServer may just have exited
+                os.kill(pid, signal.SIGKILL)
         await self.rig.until_stopped(*names)
 
     async def kill_server(self, name: str) -> None:
