@@ -70,5 +70,5 @@ async def serve(config: Config, host: Host) -> None:
     cluster_pb2_grpc.add_ControlServicer_to_server(arbiter, server)
     await server.start()
     await asyncio.gather(
-        arbiter.mesh.run(), daemon.every(config.timing.heartbeat // 5, arbiter.step)
+        arbiter.mesh.run(), daemon.every(config.timing.heartbeat // 2, arbiter.step)
     )

@@ -145,7 +145,7 @@ async def serve(config: Config, host: Host) -> None:
     await asyncio.get_running_loop().create_server(
         lambda: _ClientConnection(server), sock=listener, backlog=1024
     )
-    jobs = [server.keep_seat_connected(), daemon.every(config.timing.heartbeat // 5, server.step)]
+    jobs = [server.keep_seat_connected(), daemon.every(config.timing.heartbeat // 2, server.step)]
     if guard_socket is not None:
         link = Link(server.from_guard)
         await link.open(socket.socket(fileno=int(guard_socket)))

@@ -16,7 +16,6 @@ from ydserver.trading.state import (
     State,
     Trader,
     Unanswered,
-    exchange_key,
 )
 
 
@@ -84,8 +83,7 @@ def _order_updated(state: State, updated: flow_pb2.OrderUpdated) -> list[Notice]
         order.time = updated.time
         if updated.status != OrderStatus.REJECTED:
             order.sys_id = updated.sys_id
-            placed = exchange_key(order.exchange_ref, order.sys_id)
-            state.placed[placed] = account << 32 | order.local_id
+            state.placed.add(order)
     elif updated.status == OrderStatus.CANCELED and order.cancels:
         answers = _answer_cancel(state, order)
     order.status, order.traded, order.error_no = updated.status, updated.traded, updated.error_no

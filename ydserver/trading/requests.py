@@ -139,7 +139,7 @@ def _check_position(instrument: Instrument, books: Books, body: OrderBody) -> Er
 def decide_cancel(state: State, key: RequestKey, body: CancelBody) -> Record:
     account, client, request = key
     sys_id = body.sys_id or body.short_sys_id
-    owner, local_id = state.find(body.exchange_ref, sys_id) or (None, 0)
+    owner, local_id = state.placed.find(body.exchange_ref, sys_id) or (None, 0)
     live = state.live.get(local_id)
     error = None
     if body.flag or body.group:

@@ -71,6 +71,24 @@ class Unanswered(msgspec.Struct, gc=False):
 
 
 @dataclass
+class Placed:
+    """Every order that the exchange took, by the exchange's ID."""
+
+    # In blocks, because growing one table of millions would outlast the heartbeat timeout; and
+    # as plain integers, which take a third of the memory of pairs.
+    _blocks: dict[tuple[int, int], dict[int, int]] = field(default_factory=dict)
+
+    def add(self, order: Order) -> None:
+        block = self._blocks.setdefault((order.exchange_ref, order.sys_id >> 14), {})
+        block[order.sys_id] = order.key[0] << 32 | order.local_id
+
+    def find(self, exchange_ref: int, sys_id: int) -> tuple[int, int] | None:
+        """Its account and local ID."""
+        found = self._blocks.get((exchange_ref, sys_id >> 14), {}).get(sys_id)
+        return None if found is None else divmod(found, 1 << 32)
+
+
+@dataclass
 class State:
     seq: int = 0
     epoch: int = 0
@@ -87,20 +105,9 @@ class State:
     """By local ID, until the order is final and all its trades are booked."""
     unanswered: dict[RequestKey, Unanswered] = field(default_factory=dict)
     """In the order of the flow."""
-    placed: dict[int, int] = field(default_factory=dict)
-    """For every order that the exchange took: `exchange_key` to account << 32 | local ID."""
+    placed: Placed = field(default_factory=Placed)
     order_prices: dict[int, int] = field(default_factory=dict)
     """The price of each instrument's latest accepted order."""
-
-    def find(self, exchange_ref: int, sys_id: int) -> tuple[int, int] | None:
-        """The account and local ID of an order that the exchange took."""
-        found = self.placed.get(exchange_key(exchange_ref, sys_id))
-        return None if found is None else divmod(found, 1 << 32)
-
-
-def exchange_key(exchange_ref: int, sys_id: int) -> int:
-    # A plain integer takes a third of the memory of a pair.
-    return sys_id << 8 | exchange_ref & 0xFF
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """One of the three voters: ydServer a, ydServer b, or the arbiter, which never leads.
 
 To drive a node, feed it events (`receive`, `lose`, `append`, `log.synced`), and after each burst
-of them, and at least five times in each heartbeat interval:
+of them, and at least twice in each heartbeat interval:
 
 1. send what `step(now)` returns; messages may be lost, repeated or reordered;
 2. put `log.take_writes()` on disk in one transaction, and then call `log.synced()`;

@@ -35,9 +35,11 @@ class _Outstanding:
 class Feed:
     """The sending side, within one epoch."""
 
-    def __init__(self, log: Log, follower_last: Point, resend_after: Millis) -> None:
+    def __init__(self, log: Log, follower_last: Point, resend_after: Millis, pace: Millis) -> None:
         self._log = log
         self._resend_after = resend_after
+        self._pace = pace
+        self._rest_until: Millis | None = None
         # Its last batch again: it may have come by another way, and only an Ack counts.
         self._next = max(log.floor(follower_last).seq, 1)
         self._outstanding: _Outstanding | None = None
@@ -46,6 +48,8 @@ class Feed:
     def next_append(self, now: Millis) -> Append | None:
         log = self._log
         if self._outstanding and now - self._outstanding.sent_at < self._resend_after:
+            return None
+        if self._rest_until is not None and now < self._rest_until:
             return None
         batches = log.read(self._next, APPEND_BYTES)
         if not batches:
@@ -73,7 +77,7 @@ class Feed:
             self._next = ack.seq + 1
             self._outstanding = None
             if sent.reaches_the_end and ack.seq >= sent.last_seq:
-                self.behind_since = None
+                self.behind_since, self._rest_until = None, sent.sent_at + self._pace
 
 
 def take(log: Log, append: Append) -> Ack:
@@ -143,7 +147,10 @@ class Replicator:
                 self.start_over(name)
                 continue
             if name not in self._feeds:
-                self._feeds[name] = Feed(self._log, peer.last, self._resend_after)
+                # No commit waits for the relay, so it gathers batches and spares the processors.
+                is_relay = role == ARBITER and peer.stance.role != CANDIDATE
+                pace = self._timing.heartbeat // 2 if is_relay else 0
+                self._feeds[name] = Feed(self._log, peer.last, self._resend_after, pace)
             if append := self._feeds[name].next_append(now):
                 out.append(PeerMessage(sender=self._name, to=name, append=append))
         return out

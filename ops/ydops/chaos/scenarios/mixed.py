@@ -35,7 +35,7 @@ _PRIMARY_ONLY = (
 )
 
 
-@scenario("random", cuts_links=True, backup_path=True, pause=0.06, duration=10)
+@scenario("random", cuts_links=True, backup_path=True, pause=0.12, duration=10)
 async def mixed(trial: ScratchTrial) -> None:
     """Faults of every kind, drawn from --seed and sometimes overlapping, for --duration."""
     trial.patience = _PATIENCE
