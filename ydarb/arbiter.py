@@ -64,11 +64,8 @@ class Arbiter(cluster_pb2_grpc.ControlServicer):
 async def serve(config: Config, host: Host) -> None:
     daemon.check_host(host)
     arbiter = Arbiter(config, host)
-    server = rpc.server(host)
     metrics.serve(host.metrics, arbiter.report)
-    cluster_pb2_grpc.add_PeerServicer_to_server(arbiter.mesh, server)
-    cluster_pb2_grpc.add_ControlServicer_to_server(arbiter, server)
-    await server.start()
+    _server = await rpc.serve(host, arbiter.mesh, arbiter)
     await asyncio.gather(
         arbiter.mesh.run(), daemon.every(config.timing.heartbeat // 2, arbiter.step)
     )

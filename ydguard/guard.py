@@ -172,11 +172,8 @@ class Guard(cluster_pb2_grpc.ControlServicer):
 async def serve(config: Config, host: Host) -> None:
     daemon.check_host(host)
     guard = Guard(config, host)
-    server = rpc.server(host)
     metrics.serve(host.metrics, guard.report)
-    cluster_pb2_grpc.add_PeerServicer_to_server(guard.mesh, server)
-    cluster_pb2_grpc.add_ControlServicer_to_server(guard, server)
-    await server.start()
+    _server = await rpc.serve(host, guard.mesh, guard)
     await asyncio.gather(
         guard.keep_server_running(),
         guard.mesh.run(),

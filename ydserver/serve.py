@@ -44,10 +44,14 @@ class Server:
         """After everything else that is ready, so that it all goes into one batch."""
         if not self._step_is_due:
             self._step_is_due = True
-            self._loop.call_soon(self.step)
+            self._loop.call_soon(self._step_as_due)
+
+    def _step_as_due(self) -> None:
+        # Only here: or each timer would add a step to every turn, and starve the sockets.
+        self._step_is_due = False
+        self.step()
 
     def step(self) -> None:
-        self._step_is_due = False
         counter, now = self.counter, daemon.now()
         messages = [GuardMessage(peer=message) for message in counter.step(now)]
         self._disk.flush(now)

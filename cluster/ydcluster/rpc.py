@@ -9,6 +9,12 @@ os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
 import grpc as grpc  # others take it from here, so that it loads after those lines
 
 from ydcluster.config import Address, Host
+from ydproto.generated.cluster_pb2_grpc import (
+    ControlServicer,
+    PeerServicer,
+    add_ControlServicer_to_server,
+    add_PeerServicer_to_server,
+)
 
 PROTOCOL = "1"
 
@@ -25,8 +31,12 @@ def channel(address: Address) -> grpc.aio.Channel:
     )
 
 
-def server(host: Host) -> grpc.aio.Server:
-    grpc_server = grpc.aio.server(options=[("grpc.so_reuseport", 0)])
+async def serve(host: Host, peer: PeerServicer, control: ControlServicer) -> grpc.aio.Server:
+    """It serves for as long as the caller keeps it."""
+    server = grpc.aio.server(options=[("grpc.so_reuseport", 0)])
     for address in host.peer:
-        grpc_server.add_insecure_port(str(address))
-    return grpc_server
+        server.add_insecure_port(str(address))
+    add_PeerServicer_to_server(peer, server)
+    add_ControlServicer_to_server(control, server)
+    await server.start()
+    return server

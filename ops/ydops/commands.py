@@ -22,9 +22,12 @@ async def switch_over(config: Config) -> status.Status:
     command = Command(switchover=Nothing())
     if refusal := answer if isinstance(answer, str) else await _tell(answer[0], command):
         raise SetupError(f"No switchover was made: {refusal}.\nSee ydctl status.")
-    return await status.wait_for(
-        config, lambda now: now.primary not in (None, before.primary), _SECONDS
-    )
+    try:
+        return await status.wait_for(
+            config, lambda now: now.primary not in (None, before.primary), _SECONDS
+        )
+    except SetupError as error:
+        raise SetupError(f"The standby has not taken over. {error}\nRead its log.") from None
 
 
 async def set_paused(config: Config, paused: bool) -> None:

@@ -128,6 +128,8 @@ def _role(config: Config, answer: HostReport | str) -> str:
         return "unreachable"
     if answer.silent_ms >= config.timing.timeout:
         return "silent"
+    if answer.disk_wait_ms >= config.timing.timeout:
+        return "stalled"
     if answer.stance.forgetful:
         return "rebuilding"
     return Role.Name(answer.stance.role).lower()
@@ -151,6 +153,8 @@ def _node(
     why = stance.reason
     if role == "silent":
         why = f"its ydServer has not reported for {answer.silent_ms} ms"
+    elif role == "stalled":
+        why = f"its disk has been busy with one write for {answer.disk_wait_ms} ms"
     elif stance.role == DOWN:
         why = f"it {why}"
     elif stance.role == PRIMARY and stance.epoch < epoch:

@@ -22,6 +22,7 @@ class ScratchTrial(Trial):
         self.rig = rig
         self.duration = 0.0
         self._traps: list[Trap] = []
+        self._hung: list[tuple[str, int]] = []
         self._is_cut = False
 
     def describe(self, name: str) -> str:
@@ -72,6 +73,8 @@ class ScratchTrial(Trial):
 
     async def trap(self, name: str, point: Point, effect: Effect) -> None:
         await self.springs(self.set_trap(name, point, effect))
+        if effect is Effect.HANG:
+            self._hung += [(name, server) for server in self.rig.pids(name)[1:]]
 
     async def cut(self, what: str, links: Set[Link]) -> None:
         assert self.rig.network
@@ -108,6 +111,11 @@ class ScratchTrial(Trial):
             if not self.rig.is_running(name):
                 await self.stops(name)
                 self.rig.start(name)
+        # For its first moments, a process that hangs looks well.
+        await self.wait(
+            "what hung is ended", lambda: all(p not in self.rig.pids(n) for n, p in self._hung)
+        )
+        self._hung.clear()
         await self.becomes_whole()
 
     async def heal_without_promotion(self) -> None:

@@ -1,0 +1,32 @@
+import asyncio
+
+from ydops import status
+from ydproto.generated.cluster_pb2 import ARBITER, PRIMARY, STANDBY, Heartbeat, HostReport
+from ydserver.counter import Counter
+from ydserver.serve import Server
+
+
+async def test_a_server_with_endless_work_takes_one_step_a_turn(make_cluster, monkeypatch):
+    cluster, steps = make_cluster().config, []
+    monkeypatch.setattr(Counter, "has_work", True)
+    monkeypatch.setattr(Counter, "step", lambda self, now: steps.append(now) or [])
+    server = Server(cluster, cluster.hosts["a"])
+    for _ in range(10):
+        server.step()  # as its timer and its disk do
+    steps.clear()
+    await asyncio.sleep(0)
+    monkeypatch.setattr(Counter, "has_work", False)
+    assert len(steps) == 1
+
+
+def test_status_does_not_count_on_a_standby_whose_disk_hangs(make_cluster):
+    roles = {"a": PRIMARY, "b": STANDBY, "arb": ARBITER}
+    reports = {
+        name: HostReport(node=name, stance=Heartbeat(role=role, epoch=1, can_commit=True))
+        for name, role in roles.items()
+    }
+    cluster = make_cluster().config
+    assert status.assess(cluster, reports).can_fail_over
+    reports["b"].disk_wait_ms = 400
+    now = status.assess(cluster, reports)
+    assert (now.primary, now.can_fail_over, now.nodes["b"].role) == ("a", False, "stalled")
