@@ -118,7 +118,7 @@ def check(stories: Sequence[Story], events: Sequence[audit.Event], unhealed: str
     lost = [fault for story in stories for fault in _lost(story, by_local_id)]
     duplicated = list(_duplicated(stories, reached))
     unanswered = [fault for story in stories for fault in _unanswered(story)]
-    logons = sum(isinstance(event, audit.Logon) for event in events)
+    acts = sum(isinstance(event, audit.Order | audit.Cancel) for event in events)
     checks = [
         ("Nothing told is lost", f"{notices:,} notifications", lost),
         (
@@ -126,7 +126,7 @@ def check(stories: Sequence[Story], events: Sequence[audit.Event], unhealed: str
             f"{len(calls):,} requests",
             duplicated + unanswered + list(_misanswered(stories, by_local_id)),
         ),
-        ("One primary", f"{logons:,} seat logons", list(_late_acts(events))),
+        ("One primary", f"{acts:,} acts at the exchange", list(_late_acts(events))),
         ("One story", f"{notices:,} notifications", [f for s in stories for f in _retold(s)]),
         (
             "The books match",

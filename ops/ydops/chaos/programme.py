@@ -67,19 +67,28 @@ class Programme:
         network = self._network() if any(s.cuts_links for s in self._scenarios) else None
         try:
             run(self._run_all(network))
+        except KeyboardInterrupt:
+            self._sum_up(interrupted=True)
+            raise
         finally:
             if self._page and self._done:
                 report.write(self._page, self._done)
                 self._console.print(Text(f"The report is in {self._page}"))
+        return self._sum_up(interrupted=False)
+
+    def _sum_up(self, interrupted: bool) -> bool:
         results = [result for result, _ in self._done]
         failed = [result.name for result in results if not result.passed]
         summary = f"{len(results) - len(failed)} passed, {len(failed)} failed"
         if failed:
             summary += f": {' '.join(failed)} (--seed {self._options.seed})"
-        self._console.print(Text(summary, "red" if failed else "green"))
+        if interrupted:
+            summary += f"; interrupted with {len(self._scenarios) - len(results)} left"
+        passed = not (failed or interrupted)
+        self._console.print(Text(summary, "green" if passed else "red"))
         if self._as_json:
-            print_json({"passed": not failed, "seed": self._options.seed, "scenarios": results})
-        return not failed
+            print_json({"passed": passed, "seed": self._options.seed, "scenarios": results})
+        return passed
 
     def _network(self) -> Network:
         try:
@@ -93,7 +102,9 @@ class Programme:
     async def _run_all(self, network: Network | None) -> None:
         for number, scenario in enumerate(self._scenarios, 1):
             title = f"[{number}/{len(self._scenarios)}] {scenario.name}"
-            self._console.print(Text.assemble((title, "bold"), f", seed {self._options.seed}"))
+            where = self._staging.cluster if self._staging else "a scratch cluster"
+            details = f" on {where}, seed {self._options.seed}"
+            self._console.print(Text.assemble((title, "bold"), details))
             self._started = time.monotonic()
             keep: set[Path] = set()
             with scratch_folder(keep) as folder:

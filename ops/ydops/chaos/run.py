@@ -93,7 +93,8 @@ async def conduct(
         promises.save(stories, witnesses.evidence)
     results.measure(timeline, trial.load)
     result = summarise(scenario, trial.seed, verdict, timeline, problems)
-    result.gap_ms, result.notes = trial.load.gap_ms(), trial.notes
+    first_fault = timeline.faults[0].at if timeline.faults else 0.0
+    result.gap_ms, result.notes = trial.load.gap_ms(first_fault), trial.notes
     return result, timeline
 
 

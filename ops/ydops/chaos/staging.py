@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from contextlib import AbstractAsyncContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,6 +30,7 @@ STAGING = Scenario("staging", "The operator's fault and repair, on a deployed cl
 _MAX_ACCOUNTS = 8
 _FAULT_SECONDS = 5.0
 _COMMAND_SECONDS = 600
+_FAILOVER_SECONDS = 10.0
 _PATIENCE = 180.0
 
 
@@ -83,9 +85,29 @@ class Staging:
         try:
             await _shell(self.fault, roles)
             await asyncio.sleep(seconds)
+            trial.patience, since = _FAILOVER_SECONDS, time.monotonic()
+            await trial.wait("there is a primary", lambda: _has_coped(trial, since))
+            if all(change.at < trial.faults[0].at for change in trial.watch.changes):
+                trial.notes.append("No node changed its role. Did the fault do anything?")
         finally:  # after Ctrl-C too
+            trial.patience = _PATIENCE
             trial.say(self.repair)
-            await _shell(self.repair, roles)
+            try:
+                await _shell(self.repair, roles)
+            except asyncio.CancelledError:
+                print(f"The repair was interrupted. Run it: {self.repair}", file=sys.stderr)
+                raise
+
+
+def _has_coped(trial: Trial, since: float) -> bool:
+    """Before the repair: there is a primary, unless no two hosts can talk."""
+    touch = {
+        name: answer.stance.in_touch
+        for name in trial.config.hosts
+        if not isinstance(answer := trial.watch.answer(name), str) and not answer.stance.forgetful
+    }
+    two_talk = any(name in touch.get(peer, ()) for name in touch for peer in touch[name])
+    return not two_talk or trial.watch.status(since).primary is not None
 
 
 async def _require_testing(cluster: Config) -> None:

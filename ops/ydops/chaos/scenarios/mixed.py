@@ -37,7 +37,7 @@ _PRIMARY_ONLY = (
 
 @scenario("random", cuts_links=True, backup_path=True, pause=0.12, duration=10)
 async def mixed(trial: ScratchTrial) -> None:
-    """Faults of every kind, drawn from --seed and sometimes overlapping, for --duration."""
+    """Kills, freezes, cuts and disk faults, drawn from --seed and sometimes overlapping."""
     trial.patience = _PATIENCE
     end = time.monotonic() + trial.duration
     while time.monotonic() < end:

@@ -7,11 +7,14 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from itertools import dropwhile
 
 from ydops.chaos.faults import ScratchTrial
+from ydops.chaos.network import on_both_paths
 from ydops.chaos.scenario import scenario
 from ydops.chaos.traps import Effect, Point
 from ydops.chaos.trial import require
+from ydops.exchange import audit
 
 _RUSH_ORDERS = 1000
 _SPARE_BYTES = 12 * 2**20
@@ -28,16 +31,30 @@ async def freeze_in_logon(trial: ScratchTrial, point: Point) -> None:
     await trial.springs(trap)
 
 
-@scenario("primary-frozen")
+@scenario("primary-frozen", cuts_links=True)
 async def primary_frozen(trial: ScratchTrial) -> None:
     """The primary freezes, also in mid-logon, and wakes up deposed: it places nothing."""
     await trial.trap(trial.primary, Point.COMMITTED, Effect.FREEZE)
+    await _wakes_unaware(trial, logons_under_way=0)
+    await freeze_in_logon(trial, Point.LOGGING_ON)
+    await _wakes_unaware(trial, logons_under_way=1)
+    await freeze_in_logon(trial, Point.LOGGED_ON)
+    await _wakes_unaware(trial, logons_under_way=0)
+
+
+async def _wakes_unaware(trial: ScratchTrial, logons_under_way: int) -> None:
+    """It can reach the exchange, but not the peers that would tell it of the new epoch."""
+    name, epoch = trial.primary, trial.epoch
+    pairs = {pair for peer in (trial.standby, "arb") for pair in ((name, peer), (peer, name))}
+    await trial.cut(f"{name} is cut off from its peers", on_both_paths(pairs))
     await trial.takes_over()
+    trial.rig.signal(name, signal.SIGCONT)
+    await trial.outlast_timeout(3)
+    await trial.trades()
+    logons = [e.epoch for e in audit.read(trial.rig.audit) if isinstance(e, audit.Logon)]
+    late = list(dropwhile(lambda earlier: earlier <= epoch, logons)).count(epoch)
+    require(late <= logons_under_way, f"{name} logged on {late} times after it was deposed")
     await trial.heal()
-    for point in (Point.LOGGING_ON, Point.LOGGED_ON):
-        await freeze_in_logon(trial, point)
-        await trial.takes_over()
-        await trial.heal()
 
 
 @scenario("primary-hung", timing={"hang_timeout": 1})

@@ -1,0 +1,27 @@
+import tracemalloc
+
+from ydcluster.rules.log import RECENT_BYTES, Log
+from ydcluster.rules.replication import APPEND_BYTES, Feed
+from ydstorage.batch import Batch, Point
+from ydstorage.store import Stored
+
+
+def test_a_follower_that_never_answers_costs_its_sender_no_memory():
+    def batch(seq):
+        return Batch.of(1, seq, 1, bytes(10_000))
+
+    log = Log(Stored(promised=1), read=lambda seq, max_bytes: [batch(seq)])
+    feed, sent = Feed(log, Point(0, 0), resend_after=200, pace=0), []
+    tracemalloc.start()
+    try:
+        for seq in range(1, 3001):  # 30 MB, a batch each millisecond
+            log.append(batch(seq))
+            log.take_writes()
+            log.synced()
+            if append := feed.next_append(now=seq):
+                sent.append((append.prev_seq, append.ByteSize() < 2 * APPEND_BYTES))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 4 * RECENT_BYTES
+    assert sent == [(0, True)] * 15
