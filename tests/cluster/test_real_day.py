@@ -3,6 +3,8 @@ import json
 import os
 import signal
 
+import pytest
+
 from tests import orderflow
 from tests.cluster.conftest import PATIENT, started
 from tests.cluster.steps import audited, run, until
@@ -14,6 +16,7 @@ from ydops.verify import verify
 from ydproto.units import to_float, to_units
 
 
+@pytest.mark.timeout(600)  # some 5,000 round trips, one after another
 async def test_a_real_days_order_flow_gives_the_published_trades_through_three_kills(
     data, make_cluster, tmp_path
 ):
