@@ -11,3 +11,8 @@ def data():
     if not folder:
         pytest.skip("needs real market data: set YD_DATA to its folder")
     return Path(folder)
+
+
+def pytest_collection_modifyitems(items):
+    """Tests that need extra time start first, so that the other workers never wait for them."""
+    items.sort(key=lambda item: item.get_closest_marker("timeout") is None)
