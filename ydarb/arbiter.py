@@ -65,7 +65,7 @@ async def serve(config: Config, host: Host) -> None:
     daemon.check_host(host)
     arbiter = Arbiter(config, host)
     metrics.serve(host.metrics, arbiter.report)
-    _server = await rpc.serve(host, arbiter.mesh, arbiter)
+    _server = await rpc.serve(config, host, arbiter.mesh, arbiter)
     await asyncio.gather(
         arbiter.mesh.run(), daemon.every(config.timing.heartbeat // 2, arbiter.step)
     )

@@ -173,7 +173,7 @@ async def serve(config: Config, host: Host) -> None:
     daemon.check_host(host)
     guard = Guard(config, host)
     metrics.serve(host.metrics, guard.report)
-    _server = await rpc.serve(host, guard.mesh, guard)
+    _server = await rpc.serve(config, host, guard.mesh, guard)
     await asyncio.gather(
         guard.keep_server_running(),
         guard.mesh.run(),

@@ -60,7 +60,7 @@ class Server:
         ):
             self._reported_at, self._was_trading = now, counter.is_trading
             messages.insert(0, GuardMessage(report=counter.report()))
-            messages[0].report.disk_wait_ms = self._disk.wait
+            self._disk.describe(messages[0].report)
         if messages and self.link:
             self.link.send(*messages)
         if counter.flow.has_room:

@@ -1,9 +1,10 @@
 """cluster.toml: one file that describes the whole cluster, the same on every host."""
 
 import tomllib
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import msgspec
 
@@ -15,8 +16,13 @@ from ydstorage.folder import Identity
 
 SERVER_NAMES = ("a", "b")
 
+DEFAULT_SEAT = "oms"
+"""At the simulated exchange, when no seat is configured."""
+
 _Path = Annotated[str, msgspec.Meta(min_length=1)]
 _Seconds = Annotated[float, msgspec.Meta(ge=0.01, le=3600)]
+_SeatName = Annotated[str, msgspec.Meta(pattern=r"\A[\w-]{1,32}\Z")]
+_FlowControl = Annotated[str, msgspec.Meta(pattern=r"\A(-?[0-9]{1,6}(/-?[0-9]{0,7})?)?\Z")]
 
 
 class _Table(msgspec.Struct, forbid_unknown_fields=True):
@@ -35,6 +41,9 @@ class _NodeTable(_Table):
     peer: Annotated[list[str], msgspec.Meta(min_length=1, max_length=2)]
     metrics: str
     clients: str | None = None
+    udp: str | None = None
+    xtcp: str | None = None
+    names: str | None = None
 
 
 class _NodesTable(_Table):
@@ -50,11 +59,41 @@ class _ExchangeTable(_Table):
     tick_speed: Annotated[float, msgspec.Meta(gt=0, le=1000)] = 1.0
 
 
+class _SeatTable(_Table):
+    address: str
+    kind: str = "simulated"
+    exchanges: list[str] = []
+    accounts: list[str] = []
+    insert_flow_control: _FlowControl = ""
+    cancel_flow_control: _FlowControl = ""
+    options: dict[str, Any] = {}
+
+
+class Clients(msgspec.Struct, forbid_unknown_fields=True, frozen=True):
+    """Times are in seconds."""
+
+    login_deadline: _Seconds = 10.0
+    max_before_login: Annotated[int, msgspec.Meta(ge=1, le=2000)] = 1000
+    failed_login_delay: _Seconds = 3.0
+
+
+class Trading(msgspec.Struct, forbid_unknown_fields=True, frozen=True):
+    """Times are in seconds."""
+
+    missing_order_gap: _Seconds = 60.0
+    min_select_connection_gap: _Seconds = 60.0
+    max_select_connection_gap: _Seconds = 300.0
+    require_statement_confirmed: bool = False
+
+
 class _File(_Table):
     cluster: Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{4,32}\Z")]
     nodes: _NodesTable
     exchange: _ExchangeTable
     timing: _TimingTable = msgspec.field(default_factory=_TimingTable)
+    clients: Clients = Clients()
+    trading: Trading = Trading()
+    seats: Annotated[dict[_SeatName, _SeatTable], msgspec.Meta(max_length=16)] = {}
     testing: bool = False
     alone: str | None = None
 
@@ -75,6 +114,10 @@ class Host:
     """On the arbitration network, and then on the backup path if there is one."""
     metrics: Address
     clients: Address | None
+    udp: Address | None = None
+    xtcp: Address | None = None
+    names: Address | None = None
+    """Where the arbiter tells clients which host is the primary."""
 
     @property
     def name(self) -> str:
@@ -82,7 +125,8 @@ class Host:
 
     @property
     def addresses(self) -> list[Address]:
-        return [*self.peer, self.metrics, *([self.clients] if self.clients else [])]
+        """Those of TCP."""
+        return [*self.peer, self.metrics, *filter(None, (self.clients, self.xtcp, self.names))]
 
 
 @dataclass(frozen=True)
@@ -94,6 +138,23 @@ class Exchange:
 
 
 @dataclass(frozen=True)
+class SeatConfig:
+    name: str
+    address: Address
+    kind: str = "simulated"
+    exchanges: tuple[str, ...] = ()
+    """Those that it serves; all of them if empty."""
+    accounts: tuple[str, ...] = ()
+    """Those to which it is dedicated; it is public if empty."""
+    insert_flow_control: str = ""
+    cancel_flow_control: str = ""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """For its kind to read."""
+    folder: Path = Path()
+    """Paths among the options are relative to this."""
+
+
+@dataclass(frozen=True)
 class Config:
     path: Path
     cluster: str
@@ -101,6 +162,9 @@ class Config:
     exchange: Exchange
     timing: Timing
     testing: bool
+    seats: tuple[SeatConfig, ...]
+    clients: Clients
+    trading: Trading
 
     def host(self, name: str) -> Host:
         if name not in self.hosts:
@@ -158,14 +222,39 @@ def _build(path: Path, file: _File) -> Config:
         raise ValueError("timing.heartbeat_timeout must be at least 4 times heartbeat_interval")
     if timing.hang_timeout < timing.timeout:
         raise ValueError("timing.hang_timeout must not be below heartbeat_timeout")
-    return Config(path, file.cluster, hosts, exchange, timing, file.testing)
+    seats = tuple(_seat(path, name, table) for name, table in file.seats.items())
+    seats = seats or (SeatConfig(DEFAULT_SEAT, exchange.address),)
+    return Config(
+        path, file.cluster, hosts, exchange, timing, file.testing, seats, file.clients, file.trading
+    )
+
+
+def _seat(path: Path, name: str, table: _SeatTable) -> SeatConfig:
+    return SeatConfig(
+        name,
+        _address(table.address, f"seats.{name}.address"),
+        table.kind,
+        tuple(table.exchanges),
+        tuple(table.accounts),
+        table.insert_flow_control,
+        table.cancel_flow_control or table.insert_flow_control,
+        table.options,
+        path.parent,
+    )
 
 
 def _host(path: Path, identity: Identity, table: _NodeTable) -> Host:
     name = identity.node
     key = f"nodes.{name}"
-    if name == ARBITER_NAME and table.clients is not None:
-        raise ValueError(f"{key}.clients is set, but the arbiter takes no clients")
+    optional = {door: getattr(table, door) for door in ("clients", "udp", "xtcp", "names")}
+    for door, text in optional.items():
+        if text is not None and (name == ARBITER_NAME) != (door == "names"):
+            who = (
+                "only the arbiter names the primary"
+                if door == "names"
+                else "the arbiter takes no clients"
+            )
+            raise ValueError(f"{key}.{door} is set, but {who}")
     if name != ARBITER_NAME and table.clients is None:
         raise ValueError(f"{key}.clients is missing")
     return Host(
@@ -173,7 +262,7 @@ def _host(path: Path, identity: Identity, table: _NodeTable) -> Host:
         path.parent / table.data,
         tuple(_address(text, f"{key}.peer") for text in table.peer),
         _address(table.metrics, f"{key}.metrics"),
-        None if table.clients is None else _address(table.clients, f"{key}.clients"),
+        *(None if t is None else _address(t, f"{key}.{door}") for door, t in optional.items()),
     )
 
 

@@ -11,6 +11,7 @@ from ydcluster import daemon
 from ydcluster.config import Host
 from ydcluster.rules.log import Log
 from ydcluster.rules.timing import AwakeClock, Millis, Timing
+from ydproto.generated.cluster_pb2 import HostReport
 from ydstorage.repair import open_checked
 from ydstorage.store import Writes
 
@@ -40,6 +41,9 @@ class Disk:
     def wait(self) -> Millis:
         """How long the write in progress has taken."""
         return self._awake.elapsed - self._started_at if self.log.is_writing else 0
+
+    def describe(self, report: HostReport) -> None:
+        report.disk_wait_ms = self.wait
 
     def _work(self) -> None:
         while True:

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from ydcluster import daemon, rpc
 from ydcluster.config import Address, Config, Host
 from ydcluster.rpc import grpc
-from ydcluster.rules.timing import AwakeClock, Millis, Timing
+from ydcluster.rules.timing import AwakeClock, Millis
 from ydproto.generated import cluster_pb2_grpc
 from ydproto.generated.cluster_pb2 import Nothing, PeerMessage
 
@@ -25,10 +25,11 @@ _Call = grpc.aio.StreamStreamCall[PeerMessage, Nothing]
 class _Path:
     """The two outgoing streams to one address of one peer."""
 
-    def __init__(self, address: Address, metadata: dict[str, str], timing: Timing) -> None:
+    def __init__(self, config: Config, address: Address, metadata: dict[str, str]) -> None:
+        self._config = config
         self._address = address
         self._metadata = tuple(metadata.items())
-        self._timing = timing
+        self._timing = timing = config.timing
         self._awake = AwakeClock(daemon.now(), 2 * timing.heartbeat)
         self._unanswered_since: Millis | None = None
         self._connected = asyncio.Event()
@@ -58,7 +59,10 @@ class _Path:
 
     async def run(self) -> NoReturn:
         while True:
-            async with rpc.channel(self._address) as first, rpc.channel(self._address) as second:
+            async with (
+                rpc.channel(self._config, self._address) as first,
+                rpc.channel(self._config, self._address) as second,
+            ):
                 beats = cluster_pb2_grpc.PeerStub(first).Heartbeats(metadata=self._metadata)
                 flow = cluster_pb2_grpc.PeerStub(second).Flow(metadata=self._metadata)
                 await self._stream(beats, flow)
@@ -120,7 +124,7 @@ class Mesh(cluster_pb2_grpc.PeerServicer):
         self._incoming: Counter[str] = Counter()
         self._paths = {
             peer.name: [
-                _Path(address, {**self._own, "sender": host.name, "to": peer.name}, config.timing)
+                _Path(config, address, {**self._own, "sender": host.name, "to": peer.name})
                 for address in peer.peer
             ]
             for peer in config.hosts.values()

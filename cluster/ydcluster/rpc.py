@@ -8,7 +8,7 @@ os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
 
 import grpc as grpc  # others take it from here, so that it loads after those lines
 
-from ydcluster.config import Address, Host
+from ydcluster.config import Address, Config, Host
 from ydproto.generated.cluster_pb2_grpc import (
     ControlServicer,
     PeerServicer,
@@ -19,7 +19,11 @@ from ydproto.generated.cluster_pb2_grpc import (
 PROTOCOL = "1"
 
 
-def channel(address: Address) -> grpc.aio.Channel:
+def channel(config: Config, address: Address) -> grpc.aio.Channel:
+    return plain_channel(address)
+
+
+def plain_channel(address: Address) -> grpc.aio.Channel:
     return grpc.aio.insecure_channel(
         str(address),
         options=[
@@ -31,7 +35,9 @@ def channel(address: Address) -> grpc.aio.Channel:
     )
 
 
-async def serve(host: Host, peer: PeerServicer, control: ControlServicer) -> grpc.aio.Server:
+async def serve(
+    config: Config, host: Host, peer: PeerServicer, control: ControlServicer
+) -> grpc.aio.Server:
     """It serves for as long as the caller keeps it."""
     server = grpc.aio.server(options=[("grpc.so_reuseport", 0)])
     for address in host.peer:

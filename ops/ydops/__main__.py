@@ -3,9 +3,9 @@ import sys
 
 def main() -> None:
     try:
-        from ydops import cli  # here, so that a Ctrl-C while it loads prints no traceback
+        from ydops.cli import main  # here, so that a Ctrl-C while it loads prints no traceback
 
-        cli.main()
+        main.main()
     except KeyboardInterrupt:
         sys.exit(130)
 

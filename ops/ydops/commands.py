@@ -20,7 +20,7 @@ async def switch_over(config: Config) -> status.Status:
         raise SetupError(f"No switchover was made. {before.why}")
     answer = await status.ask(config, config.hosts[before.primary])
     command = Command(switchover=Nothing())
-    if refusal := answer if isinstance(answer, str) else await _tell(answer[0], command):
+    if refusal := answer if isinstance(answer, str) else await _tell(config, answer[0], command):
         raise SetupError(f"No switchover was made: {refusal}.\nSee ydctl status.")
     try:
         return await status.wait_for(
@@ -42,7 +42,7 @@ async def set_paused(config: Config, paused: bool) -> None:
     count = max(counts.values())
     count += count % 2 != paused
     deadline = asyncio.get_running_loop().time() + _SECONDS
-    await asyncio.gather(*(_tell(address, Command(pauses=count)) for address in counts))
+    await asyncio.gather(*(_tell(config, address, Command(pauses=count)) for address in counts))
     while sum(seen >= count for seen in (await _pause_counts(config)).values()) < 2:
         if asyncio.get_running_loop().time() > deadline:
             raise SetupError("Two hosts have not confirmed it.\nSee ydctl status, and try again.")
@@ -55,9 +55,9 @@ async def _pause_counts(config: Config) -> dict[Address, int]:
     return {where: said.stance.pauses for where, said in reached if said.stance.role != DOWN}
 
 
-async def _tell(address: Address, command: Command) -> str:
+async def _tell(config: Config, address: Address, command: Command) -> str:
     """The refusal, if any. With no answer it may have been obeyed, so callers look for that."""
-    async with rpc.channel(address) as channel:
+    async with rpc.channel(config, address) as channel:
         try:
             return (await ControlStub(channel).Obey(command, timeout=2)).refusal
         except grpc.aio.AioRpcError:

@@ -11,7 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ydops import init, load, promises, status
+from ydops import load, promises, status
+from ydops.inputs import made_up_accounts, read_inputs
 from ydops.scratch import ScratchCluster, scratch_folder
 from ydops.tables.ticks import read_ticks
 from ydproto.errors import SetupError
@@ -27,8 +28,8 @@ class Outcome(promises.Verdict):
 
 
 async def demo(instruments: Sequence[Path], ticks: Sequence[Path], console: Console) -> Outcome:
-    inputs = init.read_inputs(instruments, None, ticks)
-    inputs = replace(inputs, accounts=init.made_up_accounts(_ACCOUNTS, balance=10**10))
+    inputs = read_inputs(instruments, None, ticks)
+    inputs = replace(inputs, accounts=made_up_accounts(_ACCOUNTS, balance=10**10))
     for note in inputs.notes:
         console.print(Text(note), soft_wrap=True)
     keep: set[Path] = set()

@@ -5,7 +5,6 @@ import os
 import secrets
 import shutil
 from collections.abc import Sequence
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -14,62 +13,16 @@ from ydcluster.config import Config
 from ydcluster.rules.timing import Timing
 from ydops import day
 from ydops.exchange import folder as exchange_folder
-from ydops.tables.accounts import AccountRow, load_accounts
-from ydops.tables.instruments import load_instruments
-from ydops.tables.samples import sample_instruments
-from ydops.tables.ticks import read_ticks
+from ydops.inputs import Inputs
 from ydproto.errors import SetupError
-from ydproto.generated.day_pb2 import Instrument
 from ydproto.units import SCALE
 from ydstorage.store import Store
 
 PORTS = 40
 """All of a cluster's ports are fewer than this above the base."""
 
-_CLIENTS, _PEER, _METRICS, _EXCHANGE = 0, 10, 20, 30
+_CLIENTS, _UDP, _XTCP, _PEER, _METRICS, _EXCHANGE = 0, 3, 6, 10, 20, 30
 _NODES = ("a", "b", "arb")
-
-
-@dataclass(frozen=True)
-class Inputs:
-    instruments: Sequence[Instrument]
-    accounts: Sequence[AccountRow]
-    accounts_are_made_up: bool = False
-    ticks: Sequence[Path] = ()
-    notes: Sequence[str] = ()
-
-
-def read_inputs(
-    instrument_files: Sequence[Path], accounts_file: Path | None, ticks: Sequence[Path]
-) -> Inputs:
-    if ticks and not instrument_files:
-        raise SetupError(
-            "Tick files do not say what their instruments are.\n"
-            "Add --instruments with a table that does."
-        )
-    if instrument_files:
-        # The tick files come last: the market that they drive moves within their own limits.
-        loaded = load_instruments([*instrument_files, *ticks])
-        instruments, notes = loaded.instruments, loaded.notes
-    else:
-        instruments = sample_instruments()
-        notes = [f"generated instruments: {', '.join(i.id for i in instruments)}"]
-    known = {instrument.id for instrument in instruments}
-    for path in ticks:
-        if unknown := {row.instrument for row in read_ticks(path)} - known:
-            raise SetupError(
-                f"{path} has ticks of {min(unknown)}, which is not among the futures loaded.\n"
-                "Add --instruments with a table that has it."
-            )
-    accounts = load_accounts(accounts_file) if accounts_file else made_up_accounts(4)
-    return Inputs(instruments, accounts, accounts_file is None, ticks, notes)
-
-
-def made_up_accounts(count: int, balance: int = 10**7) -> list[AccountRow]:
-    return [
-        AccountRow(id=f"trader{number}", password=secrets.token_hex(8), balance=balance * SCALE)
-        for number in range(1, count + 1)
-    ]
 
 
 def create(
@@ -137,7 +90,9 @@ def _cluster_toml(
     for index, name in enumerate(nodes):
         port = base_port + index
         lines += ["", f"[nodes.{name}]", f'data = "data/{name}"']
-        lines += [f'clients = "127.0.0.1:{port + _CLIENTS}"'] if name != "arb" else []
+        doors = {"clients": _CLIENTS, "udp": _UDP, "xtcp": _XTCP}
+        for door, offset in ({"names": _CLIENTS} if name == "arb" else doors).items():
+            lines.append(f'{door} = "127.0.0.1:{port + offset}"')
         lines += [
             f'peer = ["127.0.0.1:{port + _PEER}"]',
             f'metrics = "127.0.0.1:{port + _METRICS}"',

@@ -16,13 +16,14 @@ from ydcluster import daemon
 from ydcluster.config import Address
 from ydops import init, status
 from ydops.exchange.folder import AUDIT
+from ydops.inputs import Inputs
 from ydops.local import LocalCluster
 from ydproto.errors import SetupError
 
 
 class ScratchCluster(LocalCluster):
     def __init__(
-        self, folder: Path, inputs: init.Inputs, single: bool = False, testing: bool = False
+        self, folder: Path, inputs: Inputs, single: bool = False, testing: bool = False
     ) -> None:
         self._claim, self.base_port = claim_ports()
         super().__init__(init.create(folder, inputs, self.base_port, single, testing), logs=folder)

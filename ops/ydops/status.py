@@ -64,7 +64,7 @@ class Status(msgspec.Struct):
 async def ask(config: Config, host: Host) -> tuple[Address, HostReport] | str:
     """The host's report and the address that gave it, or why there is none."""
     for address in host.peer:
-        async with rpc.channel(address) as channel:
+        async with rpc.channel(config, address) as channel:
             try:
                 report = await ControlStub(channel).Describe(Nothing(), timeout=_ASK_SECONDS)
             except grpc.aio.AioRpcError as error:

@@ -7,11 +7,11 @@ from pathlib import Path
 import pytest
 
 from ydcluster import config
-from ydops import init
 from ydops.__main__ import main
 from ydops.chaos import wrapped
 from ydops.chaos.scenarios import SCENARIOS
 from ydops.chaos.scenarios.links import PARTITIONS, is_two_way
+from ydops.inputs import read_inputs
 from ydops.scratch import ScratchCluster
 
 
@@ -42,7 +42,7 @@ def in_process(monkeypatch, capsys):
 
 
 def cluster_in(folder, testing):
-    inputs = init.read_inputs([], None, [])
+    inputs = read_inputs([], None, [])
     return ScratchCluster(folder, inputs, testing=testing)
 
 

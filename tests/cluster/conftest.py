@@ -4,7 +4,8 @@ from contextlib import ExitStack
 import pytest
 
 from ydcluster import config
-from ydops import init, load
+from ydops import load
+from ydops.inputs import Inputs, made_up_accounts
 from ydops.scratch import ScratchCluster
 from ydops.tables.samples import sample_instruments
 
@@ -15,7 +16,7 @@ def make_cluster(tmp_path):
     with ExitStack() as made:
 
         def make(inputs=None, single=False, **timing):
-            inputs = inputs or init.Inputs(sample_instruments(), init.made_up_accounts(2, 10**9))
+            inputs = inputs or Inputs(sample_instruments(), made_up_accounts(2, 10**9))
             cluster = made.enter_context(ScratchCluster(tmp_path / "cluster", inputs, single))
             text = cluster.config.path.read_text()
             for key, seconds in timing.items():

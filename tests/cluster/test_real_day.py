@@ -9,9 +9,9 @@ from tests import orderflow
 from tests.cluster.conftest import PATIENT, started
 from tests.cluster.steps import audited, run, until
 from ydapi import Offset
-from ydops import init
 from ydops.exchange import audit
 from ydops.exchange.control import set_phase
+from ydops.inputs import Inputs, made_up_accounts, read_inputs
 from ydops.verify import verify
 from ydproto.units import to_float, to_units
 
@@ -23,8 +23,8 @@ async def test_a_real_days_order_flow_gives_the_published_trades_through_three_k
     steps, published = orderflow.rebuild(data, "601825")
     table = tmp_path / "stock.csv"
     table.write_text("InstrumentID,ExchangeID,VolumeMultiple,PriceTick\n601825,SSE,1,0.01\n")
-    instruments = init.read_inputs([table], None, []).instruments
-    inputs = init.Inputs(instruments, init.made_up_accounts(2, balance=10**10))
+    instruments = read_inputs([table], None, []).instruments
+    inputs = Inputs(instruments, made_up_accounts(2, balance=10**10))
     cluster = await started(make_cluster(inputs, **PATIENT))
     kills = {len(steps) * quarter // 4 for quarter in (1, 2, 3)}
 

@@ -58,7 +58,7 @@ class Etcd:
 
     async def talk_to(self, member: int) -> None:
         address = Address("127.0.0.1", self._base + member)
-        channel = await self._held.enter_async_context(rpc.channel(address))
+        channel = await self._held.enter_async_context(rpc.plain_channel(address))
         self._put: grpc.aio.UnaryUnaryMultiCallable[bytes, bytes] = channel.unary_unary(
             "/etcdserverpb.KV/Put"
         )

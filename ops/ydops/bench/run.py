@@ -11,9 +11,9 @@ from rich.console import Console
 from rich.table import Table
 
 import ydapi
-from ydops import init
 from ydops.bench import measure
 from ydops.bench.etcd import Etcd
+from ydops.inputs import Inputs, made_up_accounts
 from ydops.scratch import ScratchCluster, scratch_folder
 from ydops.tables.samples import sample_instruments
 
@@ -56,7 +56,7 @@ async def bench(orders: int, failovers: int, progress: Console) -> Results:
 async def _bench_oms(
     folder: Path, orders: int, failovers: int, progress: Console
 ) -> tuple[Figures, Gaps]:
-    inputs = init.Inputs(sample_instruments(), init.made_up_accounts(2, balance=10**11))
+    inputs = Inputs(sample_instruments(), made_up_accounts(2, balance=10**11))
     with ScratchCluster(folder, inputs) as cluster:
         cluster.start_all()
         await cluster.until_started()

@@ -74,8 +74,8 @@ class Namespaces:
         plan["exchange"]["address"] = moved(plan["exchange"]["address"], _HUB, BACKUP)
         for host, node in plan["nodes"].items():
             node["peer"] = [moved(address, host, path) for path, address in enumerate(node["peer"])]
-            if "clients" in node:
-                node["clients"] = moved(node["clients"], host, BACKUP)
+            for door in node.keys() & {"clients", "udp", "xtcp", "names"}:
+                node[door] = moved(node[door], host, BACKUP)
 
     async def view_from(self, host: str, plan: Plan) -> Plan:
         return plan

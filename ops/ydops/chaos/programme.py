@@ -17,7 +17,7 @@ from ydops.chaos.run import Options, on_scratch_cluster
 from ydops.chaos.scenario import Scenario
 from ydops.chaos.scenarios import SCENARIOS
 from ydops.chaos.staging import STAGING, Staging
-from ydops.cli import print_json, run
+from ydops.cli.common import print_json, run
 from ydops.demo import show_promises
 from ydops.scratch import scratch_folder
 from ydproto.errors import SetupError

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from ydcluster import config
 from ydcluster.rules.peer import ARBITER_NAME
-from ydops import init
 from ydops.chaos import traps, wrapped
 from ydops.chaos.network import Network, Plan
+from ydops.inputs import Inputs, made_up_accounts
 from ydops.local import EXCHANGE
 from ydops.scratch import ScratchCluster
 from ydops.tables.samples import sample_instruments
@@ -24,7 +24,7 @@ _BACKUP_PORT_ABOVE = 5
 
 class Rig(ScratchCluster):
     def __init__(self, folder: Path, accounts: int, with_traps: bool) -> None:
-        inputs = init.Inputs(sample_instruments(), init.made_up_accounts(accounts, _BALANCE), True)
+        inputs = Inputs(sample_instruments(), made_up_accounts(accounts, _BALANCE), True)
         super().__init__(folder, inputs, testing=True)
         self.network: Network | None = None
         self._with_traps = with_traps

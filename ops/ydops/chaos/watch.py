@@ -59,7 +59,7 @@ class Watch:
         addresses = cycle(host.peer)
         while True:
             address = next(addresses)
-            async with rpc.channel(address) as channel:
+            async with rpc.channel(self._config, address) as channel:
                 stub, answer = ControlStub(channel), HostReport()
                 while True:
                     asked_at = time.monotonic()

@@ -291,6 +291,9 @@ class HostReport(_message.Message):
     CLIENTS_FIELD_NUMBER: _builtins.int
     OBSTACLE_FIELD_NUMBER: _builtins.int
     TESTING_FIELD_NUMBER: _builtins.int
+    COUNTS_FIELD_NUMBER: _builtins.int
+    FSYNC_FIELD_NUMBER: _builtins.int
+    LOOP_LAG_FIELD_NUMBER: _builtins.int
     cluster: _builtins.str
     node: _builtins.str
     pid: _builtins.int
@@ -311,6 +314,12 @@ class HostReport(_message.Message):
     """the cluster is marked as one that may be broken on purpose"""
     @_builtins.property
     def stance(self) -> Global___Heartbeat: ...
+    @_builtins.property
+    def counts(self) -> Global___Counts: ...
+    @_builtins.property
+    def fsync(self) -> Global___Distribution: ...
+    @_builtins.property
+    def loop_lag(self) -> Global___Distribution: ...
     def __init__(
         self,
         *,
@@ -326,14 +335,163 @@ class HostReport(_message.Message):
         clients: _builtins.int = ...,
         obstacle: _builtins.str = ...,
         testing: _builtins.bool = ...,
+        counts: Global___Counts | None = ...,
+        fsync: Global___Distribution | None = ...,
+        loop_lag: Global___Distribution | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["stance", b"stance"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["counts", b"counts", "fsync", b"fsync", "loop_lag", b"loop_lag", "stance", b"stance"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "cluster", b"cluster", "disk_wait_ms", b"disk_wait_ms", "node", b"node", "obstacle", b"obstacle", "pid", b"pid", "seat", b"seat", "server_pid", b"server_pid", "silent_ms", b"silent_ms", "stance", b"stance", "testing", b"testing", "trading", b"trading"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "cluster", b"cluster", "counts", b"counts", "disk_wait_ms", b"disk_wait_ms", "fsync", b"fsync", "loop_lag", b"loop_lag", "node", b"node", "obstacle", b"obstacle", "pid", b"pid", "seat", b"seat", "server_pid", b"server_pid", "silent_ms", b"silent_ms", "stance", b"stance", "testing", b"testing", "trading", b"trading"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___HostReport: _TypeAlias = HostReport  # noqa: Y015
+
+@_typing.final
+class Counts(_message.Message):
+    """What this run of ydServer has done as primary."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class RejectionsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.int
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.int = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class SeatsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.bool
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.bool = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class DroppedEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    ORDERS_FIELD_NUMBER: _builtins.int
+    TRADES_FIELD_NUMBER: _builtins.int
+    REJECTIONS_FIELD_NUMBER: _builtins.int
+    SEATS_FIELD_NUMBER: _builtins.int
+    DROPPED_FIELD_NUMBER: _builtins.int
+    FAILED_LOGINS_FIELD_NUMBER: _builtins.int
+    COMMIT_FIELD_NUMBER: _builtins.int
+    ORDER_FIELD_NUMBER: _builtins.int
+    orders: _builtins.int
+    """decided, rejected ones included"""
+    trades: _builtins.int
+    failed_logins: _builtins.int
+    @_builtins.property
+    def rejections(self) -> _containers.ScalarMap[_builtins.int, _builtins.int]:
+        """by error number; the exchanges' rarer codes share 1000"""
+
+    @_builtins.property
+    def seats(self) -> _containers.ScalarMap[_builtins.str, _builtins.bool]:
+        """by name: whether it is open"""
+
+    @_builtins.property
+    def dropped(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """datagrams and raw requests, by one of a few causes"""
+
+    @_builtins.property
+    def commit(self) -> Global___Distribution:
+        """from sealing a batch to its commit"""
+
+    @_builtins.property
+    def order(self) -> Global___Distribution:
+        """from an order's arrival to the commit of the exchange's answer"""
+
+    def __init__(
+        self,
+        *,
+        orders: _builtins.int = ...,
+        trades: _builtins.int = ...,
+        rejections: _abc.Mapping[_builtins.int, _builtins.int] | None = ...,
+        seats: _abc.Mapping[_builtins.str, _builtins.bool] | None = ...,
+        dropped: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        failed_logins: _builtins.int = ...,
+        commit: Global___Distribution | None = ...,
+        order: Global___Distribution | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["commit", b"commit", "order", b"order"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["commit", b"commit", "dropped", b"dropped", "failed_logins", b"failed_logins", "order", b"order", "orders", b"orders", "rejections", b"rejections", "seats", b"seats", "trades", b"trades"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Counts: _TypeAlias = Counts  # noqa: Y015
+
+@_typing.final
+class Distribution(_message.Message):
+    """Durations, in the buckets of ydcluster.durations.BOUNDS and one more for the rest."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BUCKETS_FIELD_NUMBER: _builtins.int
+    SECONDS_FIELD_NUMBER: _builtins.int
+    seconds: _builtins.float
+    """their sum"""
+    @_builtins.property
+    def buckets(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """not cumulative"""
+
+    def __init__(
+        self,
+        *,
+        buckets: _abc.Iterable[_builtins.int] | None = ...,
+        seconds: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["buckets", b"buckets", "seconds", b"seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Distribution: _TypeAlias = Distribution  # noqa: Y015
 
 @_typing.final
 class Command(_message.Message):
@@ -341,8 +499,17 @@ class Command(_message.Message):
 
     SWITCHOVER_FIELD_NUMBER: _builtins.int
     PAUSES_FIELD_NUMBER: _builtins.int
+    ADMINISTER_FIELD_NUMBER: _builtins.int
+    OPERATOR_FIELD_NUMBER: _builtins.int
+    TICKET_FIELD_NUMBER: _builtins.int
     pauses: _builtins.int
     """raise the count in heartbeats to this"""
+    administer: _builtins.bytes
+    """an OperatorRequest of admin.proto, which only ydServer reads"""
+    operator: _builtins.str
+    """who asks; the daemon fills it in from the caller's certificate"""
+    ticket: _builtins.int
+    """the guard's own, to match ydServer's reply"""
     @_builtins.property
     def switchover(self) -> Global___Nothing: ...
     def __init__(
@@ -350,12 +517,15 @@ class Command(_message.Message):
         *,
         switchover: Global___Nothing | None = ...,
         pauses: _builtins.int = ...,
+        administer: _builtins.bytes = ...,
+        operator: _builtins.str = ...,
+        ticket: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "pauses", b"pauses", "switchover", b"switchover"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["administer", b"administer", "kind", b"kind", "pauses", b"pauses", "switchover", b"switchover"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "pauses", b"pauses", "switchover", b"switchover"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["administer", b"administer", "kind", b"kind", "operator", b"operator", "pauses", b"pauses", "switchover", b"switchover", "ticket", b"ticket"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["switchover", "pauses"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["switchover", "pauses", "administer"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -366,16 +536,23 @@ class CommandReply(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     REFUSAL_FIELD_NUMBER: _builtins.int
+    ANSWER_FIELD_NUMBER: _builtins.int
+    TICKET_FIELD_NUMBER: _builtins.int
     refusal: _builtins.str
     """empty if it was obeyed"""
+    answer: _builtins.bytes
+    """to `administer`: an Answer, once it is committed"""
+    ticket: _builtins.int
     def __init__(
         self,
         *,
         refusal: _builtins.str = ...,
+        answer: _builtins.bytes = ...,
+        ticket: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["refusal", b"refusal"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "refusal", b"refusal", "ticket", b"ticket"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,0 +1,41 @@
+"""Gathers the commands, and turns an error into its message and exit code."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ydcluster import daemon
+from ydops.cli import setup, steering, trials, watching
+from ydproto.errors import SetupError
+from ydstorage.batch import Damaged
+
+app = typer.Typer(
+    help="Sets up, runs and inspects a cluster.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for group in (setup, watching, steering, trials):
+    app.add_typer(group.app)
+
+
+@app.callback()
+def options(
+    context: typer.Context,
+    path: Annotated[
+        Path, typer.Option("-c", "--config", help="The cluster's configuration file.")
+    ] = Path("cluster.toml"),
+) -> None:
+    context.obj = path
+
+
+def main() -> None:
+    try:
+        app(prog_name="ydctl")
+    except SetupError as error:
+        print(error, file=sys.stderr)
+        sys.exit(daemon.EXIT_BAD_SETUP)
+    except Damaged as error:
+        sys.exit(f"The flow is damaged: {error}.\nSee ydctl verify, and read another --node.")

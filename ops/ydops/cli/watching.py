@@ -1,0 +1,67 @@
+"""Looking at a cluster."""
+
+from contextlib import suppress
+from typing import Annotated
+
+import typer
+
+from ydcluster import config
+from ydops.cli.common import AsJson, FromNode, console, print_json, run
+
+app = typer.Typer()
+
+
+@app.command()
+def status(context: typer.Context, as_json: AsJson = False) -> None:
+    """Show each node. Exits 0 only while there is a primary that can commit."""
+    from ydops.status import read, show
+
+    now = run(read(config.load(context.obj)))
+    print_json(now) if as_json else show(now, console)
+    raise typer.Exit(0 if now.primary else 1)
+
+
+@app.command()
+def verify(context: typer.Context, as_json: AsJson = False) -> None:
+    """Check the logs against each other and against the exchange."""
+    from ydops.verify import verify
+
+    findings = verify(config.load(context.obj))
+    if as_json:
+        print_json(findings)
+    else:
+        for name, log in findings.logs.items():
+            print(f"{name}: {log.last_seq:,} records, the last in epoch {log.epoch}")
+        for problem in findings.problems:
+            print(f"WRONG: {problem}")
+        if findings.ok:
+            print(
+                f"The logs agree, and their {findings.orders:,} orders and "
+                f"{findings.trades:,} trades match the exchange's."
+            )
+    raise typer.Exit(0 if findings.ok else 1)
+
+
+@app.command()
+def history(context: typer.Context, node: FromNode = None, as_json: AsJson = False) -> None:
+    """List the promotions, each with its reason and timings."""
+    from ydops.history import promotions, show
+
+    found = promotions(config.load(context.obj), node)
+    print_json(found) if as_json else show(found, console)
+
+
+@app.command()
+def flow(
+    context: typer.Context,
+    node: FromNode = None,
+    first: Annotated[int, typer.Option("--from", min=1, help="The first record to print.")] = 1,
+    follow: Annotated[bool, typer.Option("--follow", "-f", help="Wait for more.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="One JSON object a line.")] = False,
+) -> None:
+    """Print the committed records of the flow."""
+    from ydops.flow import lines
+
+    with suppress(KeyboardInterrupt):
+        for line in lines(config.load(context.obj), node, first, follow, as_json):
+            print(line, flush=follow)
