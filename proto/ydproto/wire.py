@@ -14,21 +14,37 @@ MAX_FRAME = 65535
 
 class Up(IntEnum):
     HEARTBEAT = 0
+    # These eight are YD's packet types, plus one.
     ORDER = 1
     CANCEL = 2
+    QUOTE = 3
+    CANCEL_QUOTE = 4
+    NORMAL_ORDER = 5
+    CANCEL_NORMAL_ORDER = 6
+    SPECIAL_ORDER = 7
+    CANCEL_SPECIAL_ORDER = 8
     LOGIN = 100
     RESEND = 101
+    REQUEST = 102
+    SUBSCRIBE = 103
 
 
 class Down(IntEnum):
     HEARTBEAT = 0
     ORDER = 34
     TRADE = 35
+    QUOTE_REQUEST = 37
+    QUOTE = 40
     FAILED_CANCEL = 43
     GREETING = 1000
     LOGIN_REPLY = 1001
     STATIC_DATA = 1002
-    PRICES = 1003
+    MARKET_DATA = 1003
+    NEWS = 1004
+    MISSING_ORDER = 1005
+    """In the layout of ORDER."""
+    TRADE_BUSTED = 1006
+    """In the layout of TRADE, as that trade was told."""
 
 
 HEARTBEAT = struct.pack("<H2xi", 8, 0)
@@ -42,93 +58,8 @@ DOWN_HEADER = struct.Struct("<HHiIi")
 HEADER_SIZE = 16
 
 
-class OrderBody(NamedTuple):
-    instrument: int
-    direction: int
-    offset: int
-    hedge: int
-    seat_selection: int
-    price: float
-    volume: int
-    order_ref: int
-    type: int
-    flag: int = 0
-    seat: int = 0
-    group: int = 0
-    group_control: int = 0
-    trigger_type: int = 0
-    attribute: int = 0
-    user_ref: int = 0
-    trigger_price: float = 0.0
-
-
-class CancelBody(NamedTuple):
-    short_sys_id: int
-    exchange_ref: int
-    seat_selection: int
-    seat: int
-    flag: int
-    group: int
-    sys_id: int
-
-
-class OrderNotice(NamedTuple):
-    instrument: int
-    direction: int
-    offset: int
-    hedge: int
-    price: float
-    volume: int
-    order_ref: int
-    type: int
-    error_no: int
-    exchange_ref: int
-    short_sys_id: int
-    status: int
-    traded: int
-    seconds: int
-    local_id: int
-    user_ref: int
-    answers: int
-    """The number of the request that this answers, in bytes that YD keeps private."""
-    time: int
-    sys_id: int
-
-
-class TradeNotice(NamedTuple):
-    instrument: int
-    direction: int
-    offset: int
-    hedge: int
-    short_trade_id: int
-    short_sys_id: int
-    price: float
-    volume: int
-    seconds: int
-    commission: float
-    local_id: int
-    order_ref: int
-    time: int
-    sys_id: int
-    trade_id: int
-
-
-class FailedCancelNotice(NamedTuple):
-    short_sys_id: int
-    exchange_ref: int
-    error_no: int
-    order_ref: int
-    answers: int
-    sys_id: int
-
-
-# Each follows its header. In notices, fields that are always zero here are left as padding.
-ORDER = struct.Struct("<ibbbbdiibbb5xBbbbi8xd")
-CANCEL = struct.Struct("<ibbbbB7xq")
-ORDER_NOTICE = struct.Struct("<ibbbxdiib3xiiiiiii4xiI16xiq")
-TRADE_NOTICE = struct.Struct("<ibbbxiidiidii4xiqq")
-FAILED_CANCEL_NOTICE = struct.Struct("<ib3xi4xiIq")
-
+EARLY_REQUESTS = 256
+"""How far a request by UDP or XTCP may run ahead of one that has not come. Others are dropped."""
 
 def short_id(full: int) -> int:
     """YD's 32-bit form of an exchange's ID."""

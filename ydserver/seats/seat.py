@@ -1,9 +1,42 @@
-"""What ydServer needs of a connection to an exchange, of whatever kind."""
+"""What ydServer needs of a connection to an exchange, of whatever kind. See docs/seats.md."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from ydproto.generated.seat_pb2 import Report, SeatRequest, Tick
+from ydproto.generated.seat_pb2 import (
+    QuoteRequest,
+    Report,
+    SeatOrder,
+    SeatRequest,
+    Segment,
+    Tick,
+)
+
+
+class InFlight(NamedTuple):
+    """An order of this seat that is not done with, as the flow has it."""
+
+    order: SeatOrder
+    sys_id: int
+    """0 if the exchange has not answered, so that it may or may not have the order."""
+    traded: int
+    cancels: int
+    """That the exchange has not answered."""
+
+
+class Logon(NamedTuple):
+    after_report: int
+    memo: bytes
+    """That of the latest report which had one."""
+    node: str
+    epoch: int
+    trading_day: int
+    orders: Sequence[InFlight] = ()
+    """Empty unless the kind `wants_orders`."""
+    instruments: Sequence[str] = ()
+    """Those of the exchanges that the seat serves."""
+    after_tick: int = 0
+    """Held orders would like to see the ticks after this one, if it is not 0."""
 
 
 class SeatNews(NamedTuple):
@@ -13,20 +46,46 @@ class SeatNews(NamedTuple):
     """From here on, no older session can act at the exchange."""
     ticks: Sequence[Tick] = ()
     reports: Sequence[Report] = ()
-    """Numbered without gaps; repeats are harmless."""
+    """Numbered without gaps; repeats are harmless. Before `logged_on`, memos only."""
     replayed: bool = False
     """Everything that older sessions caused, rejections included, has now been reported."""
+    segments: Sequence[Segment] = ()
+    quote_requests: Sequence[QuoteRequest] = ()
+    waiting_for: str = ""
+    """While it is not open: why, in words for `ydctl status`."""
 
 
 class Seat(Protocol):
     """One connection. Opening it must not disturb the session of another."""
 
-    def log_on(self, after_report: int, node: str, epoch: int) -> None: ...
+    def log_on(self, logon: Logon) -> None:
+        """Called once at most, and only on the primary."""
+
+    def committed(self, report: int) -> None:
+        """The reports up to this one, with their memos, will survive any failover."""
 
     def send(self, requests: Sequence[SeatRequest]) -> None:
         """In order, and on this connection or not at all."""
 
     async def receive(self) -> SeatNews:
-        """Raises OSError, with the reason, once the connection is closed or silent."""
+        """Raises OSError, with the reason, once the connection is closed or silent.
+
+        The first news shows that the exchange can be reached, and needs no logon.
+        """
 
     def close(self) -> None: ...
+
+
+class SeatKind(Protocol):
+    """Made once for each seat, from its SeatConfig. Bad options raise SetupError."""
+
+    wants_orders: bool
+    """Each logon lists the seat's orders, and each cancel carries its order."""
+    busts_trades: bool
+    """The exchange may take a trade back, so the day's trades are remembered."""
+
+    def refusal(self, order: SeatOrder) -> int:
+        """The error number of an order, or a side of a quote, that it cannot carry; or 0."""
+
+    async def connect(self) -> Seat:
+        """Raises OSError, with the reason. A standby calls it too."""

@@ -8,6 +8,8 @@ from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from ydproto.generated import day_pb2 as _day_pb2
+from ydproto.generated import request_pb2 as _request_pb2
+from ydproto.generated import seat_pb2 as _seat_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -28,21 +30,25 @@ class Greeting(_message.Message):
     PROTOCOL_FIELD_NUMBER: _builtins.int
     OPEN_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
+    PRIMARY_FIELD_NUMBER: _builtins.int
     protocol: _builtins.int
     open: _builtins.bool
     """logins are taken"""
     reason: _builtins.str
     """why they are not"""
+    primary: _builtins.str
+    """from a name server: the primary's host:port, if there is one"""
     def __init__(
         self,
         *,
         protocol: _builtins.int = ...,
         open: _builtins.bool = ...,
         reason: _builtins.str = ...,
+        primary: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["open", b"open", "protocol", b"protocol", "reason", b"reason"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["open", b"open", "primary", b"primary", "protocol", b"protocol", "reason", b"reason"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -55,8 +61,19 @@ class Login(_message.Message):
     ACCOUNT_FIELD_NUMBER: _builtins.int
     PASSWORD_FIELD_NUMBER: _builtins.int
     RESUME_FIELD_NUMBER: _builtins.int
+    APP_ID_FIELD_NUMBER: _builtins.int
+    AUTH_CODE_FIELD_NUMBER: _builtins.int
+    QUICK_FIELD_NUMBER: _builtins.int
+    CANCEL_AFTER_MS_FIELD_NUMBER: _builtins.int
     account: _builtins.str
     password: _builtins.str
+    app_id: _builtins.str
+    """These count on a first login only."""
+    auth_code: _builtins.str
+    quick: _builtins.bool
+    """a Snapshot in place of the notifications so far"""
+    cancel_after_ms: _builtins.int
+    """Cancel this client's orders once it has been away from a working primary for this long."""
     @_builtins.property
     def resume(self) -> Global___Resume: ...
     def __init__(
@@ -65,13 +82,22 @@ class Login(_message.Message):
         account: _builtins.str = ...,
         password: _builtins.str = ...,
         resume: Global___Resume | None = ...,
+        app_id: _builtins.str = ...,
+        auth_code: _builtins.str = ...,
+        quick: _builtins.bool = ...,
+        cancel_after_ms: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["password", b"password", "proof", b"proof", "resume", b"resume"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_cancel_after_ms", b"_cancel_after_ms", "cancel_after_ms", b"cancel_after_ms", "password", b"password", "proof", b"proof", "resume", b"resume"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "password", b"password", "proof", b"proof", "resume", b"resume"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cancel_after_ms", b"_cancel_after_ms", "account", b"account", "app_id", b"app_id", "auth_code", b"auth_code", "cancel_after_ms", b"cancel_after_ms", "password", b"password", "proof", b"proof", "quick", b"quick", "resume", b"resume"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__cancel_after_ms: _TypeAlias = _typing.Literal["cancel_after_ms"]  # noqa: Y015
+    _WhichOneofArgType__cancel_after_ms: _TypeAlias = _typing.Literal["_cancel_after_ms", b"_cancel_after_ms"]  # noqa: Y015
     _WhichOneofReturnType_proof: _TypeAlias = _typing.Literal["password", "resume"]  # noqa: Y015
     _WhichOneofArgType_proof: _TypeAlias = _typing.Literal["proof", b"proof"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__cancel_after_ms) -> _WhichOneofReturnType__cancel_after_ms | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType_proof) -> _WhichOneofReturnType_proof | None: ...
 
 Global___Login: _TypeAlias = Login  # noqa: Y015
@@ -113,6 +139,26 @@ Global___Resume: _TypeAlias = Resume  # noqa: Y015
 class LoginReply(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class MaxOrderRefsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.int
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.int = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     ERROR_NO_FIELD_NUMBER: _builtins.int
     HISTORY_LOST_FIELD_NUMBER: _builtins.int
     CLIENT_FIELD_NUMBER: _builtins.int
@@ -123,8 +169,12 @@ class LoginReply(_message.Message):
     EPOCH_FIELD_NUMBER: _builtins.int
     LAST_REQUEST_FIELD_NUMBER: _builtins.int
     NOTIFICATIONS_FIELD_NUMBER: _builtins.int
-    MAX_ORDER_REF_FIELD_NUMBER: _builtins.int
+    MAX_ORDER_REFS_FIELD_NUMBER: _builtins.int
     TIMEOUT_MS_FIELD_NUMBER: _builtins.int
+    UDP_PORT_FIELD_NUMBER: _builtins.int
+    XTCP_PORT_FIELD_NUMBER: _builtins.int
+    PARAMETERS_FIELD_NUMBER: _builtins.int
+    LAST_CHECKSUM_FIELD_NUMBER: _builtins.int
     error_no: _builtins.int
     history_lost: _builtins.str
     """why this server cannot continue the client's story"""
@@ -132,6 +182,7 @@ class LoginReply(_message.Message):
     token: _builtins.bytes
     """on a first login only"""
     session_key: _builtins.int
+    """the same for a client throughout one run of a server"""
     fingerprint: _builtins.bytes
     trading_day: _builtins.int
     epoch: _builtins.int
@@ -139,9 +190,21 @@ class LoginReply(_message.Message):
     """requests up to this one are decided: do not send them again"""
     notifications: _builtins.int
     """the client has caught up once it has this many"""
-    max_order_ref: _builtins.int
     timeout_ms: _builtins.int
     """a server that is silent for this long has failed"""
+    udp_port: _builtins.int
+    """0 if that is off"""
+    xtcp_port: _builtins.int
+    last_checksum: _builtins.int
+    """of notification number `notifications`"""
+    @_builtins.property
+    def max_order_refs(self) -> _containers.ScalarMap[_builtins.int, _builtins.int]:
+        """by order group"""
+
+    @_builtins.property
+    def parameters(self) -> _containers.RepeatedCompositeFieldContainer[_day_pb2.Parameter]:
+        """the server's own, beside those in the static data"""
+
     def __init__(
         self,
         *,
@@ -155,12 +218,16 @@ class LoginReply(_message.Message):
         epoch: _builtins.int = ...,
         last_request: _builtins.int = ...,
         notifications: _builtins.int = ...,
-        max_order_ref: _builtins.int = ...,
+        max_order_refs: _abc.Mapping[_builtins.int, _builtins.int] | None = ...,
         timeout_ms: _builtins.int = ...,
+        udp_port: _builtins.int = ...,
+        xtcp_port: _builtins.int = ...,
+        parameters: _abc.Iterable[_day_pb2.Parameter] | None = ...,
+        last_checksum: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["client", b"client", "epoch", b"epoch", "error_no", b"error_no", "fingerprint", b"fingerprint", "history_lost", b"history_lost", "last_request", b"last_request", "max_order_ref", b"max_order_ref", "notifications", b"notifications", "session_key", b"session_key", "timeout_ms", b"timeout_ms", "token", b"token", "trading_day", b"trading_day"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["client", b"client", "epoch", b"epoch", "error_no", b"error_no", "fingerprint", b"fingerprint", "history_lost", b"history_lost", "last_checksum", b"last_checksum", "last_request", b"last_request", "max_order_refs", b"max_order_refs", "notifications", b"notifications", "parameters", b"parameters", "session_key", b"session_key", "timeout_ms", b"timeout_ms", "token", b"token", "trading_day", b"trading_day", "udp_port", b"udp_port", "xtcp_port", b"xtcp_port"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -168,39 +235,78 @@ Global___LoginReply: _TypeAlias = LoginReply  # noqa: Y015
 
 @_typing.final
 class StaticData(_message.Message):
-    """Follows the reply to a first login, in several parts."""
+    """Follows the reply to a first login, in several parts: the start-of-day facts that are everybody's,
+    and then the account's own.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    INSTRUMENTS_FIELD_NUMBER: _builtins.int
-    POSITIONS_FIELD_NUMBER: _builtins.int
-    ACCOUNT_FIELD_NUMBER: _builtins.int
+    FACTS_FIELD_NUMBER: _builtins.int
+    SNAPSHOT_FIELD_NUMBER: _builtins.int
+    COMPLETE_FIELD_NUMBER: _builtins.int
+    snapshot: _builtins.bytes
+    """the next part of a Snapshot"""
+    complete: _builtins.bool
     @_builtins.property
-    def instruments(self) -> _containers.RepeatedCompositeFieldContainer[_day_pb2.Instrument]: ...
-    @_builtins.property
-    def positions(self) -> _containers.RepeatedCompositeFieldContainer[_day_pb2.PrePosition]: ...
-    @_builtins.property
-    def account(self) -> _day_pb2.Account:
-        """in the last part only"""
-
+    def facts(self) -> _containers.RepeatedCompositeFieldContainer[_day_pb2.Fact]: ...
     def __init__(
         self,
         *,
-        instruments: _abc.Iterable[_day_pb2.Instrument] | None = ...,
-        positions: _abc.Iterable[_day_pb2.PrePosition] | None = ...,
-        account: _day_pb2.Account | None = ...,
+        facts: _abc.Iterable[_day_pb2.Fact] | None = ...,
+        snapshot: _builtins.bytes = ...,
+        complete: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["account", b"account"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "instruments", b"instruments", "positions", b"positions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["complete", b"complete", "facts", b"facts", "snapshot", b"snapshot"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___StaticData: _TypeAlias = StaticData  # noqa: Y015
 
 @_typing.final
+class Snapshot(_message.Message):
+    """The account as it stood after LoginReply.notifications."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BOOKS_FIELD_NUMBER: _builtins.int
+    ORDERS_FIELD_NUMBER: _builtins.int
+    QUOTES_FIELD_NUMBER: _builtins.int
+    HELD_FIELD_NUMBER: _builtins.int
+    books: _builtins.bytes
+    """with a reservation for each of `orders`"""
+    @_builtins.property
+    def orders(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
+        """The body of a notification for each order that is not done with. One with status 0 may not
+        have been told yet.
+        """
+
+    @_builtins.property
+    def quotes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
+        """likewise, for those that the exchange has answered"""
+
+    @_builtins.property
+    def held(self) -> _containers.RepeatedCompositeFieldContainer[_request_pb2.HeldOrder]: ...
+    def __init__(
+        self,
+        *,
+        books: _builtins.bytes = ...,
+        orders: _abc.Iterable[_builtins.bytes] | None = ...,
+        quotes: _abc.Iterable[_builtins.bytes] | None = ...,
+        held: _abc.Iterable[_request_pb2.HeldOrder] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["books", b"books", "held", b"held", "orders", b"orders", "quotes", b"quotes"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Snapshot: _TypeAlias = Snapshot  # noqa: Y015
+
+@_typing.final
 class Resend(_message.Message):
-    """A raw order or cancel that was not sent at once, or is sent again."""
+    """A raw or protobuf request that was not sent at once, or is sent again."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -223,43 +329,146 @@ class Resend(_message.Message):
 Global___Resend: _TypeAlias = Resend  # noqa: Y015
 
 @_typing.final
-class Prices(_message.Message):
-    """Last prices, by instrument reference, of what the account holds."""
+class News(_message.Message):
+    """A numbered notification without a raw layout. To be read in this order."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    @_typing.final
-    class LastEntry(_message.Message):
-        DESCRIPTOR: _descriptor.Descriptor
-
-        KEY_FIELD_NUMBER: _builtins.int
-        VALUE_FIELD_NUMBER: _builtins.int
-        key: _builtins.int
-        value: _builtins.int
-        def __init__(
-            self,
-            *,
-            key: _builtins.int = ...,
-            value: _builtins.int = ...,
-        ) -> None: ...
-        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
-        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-        def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-    LAST_FIELD_NUMBER: _builtins.int
+    FACTS_FIELD_NUMBER: _builtins.int
+    HELD_FIELD_NUMBER: _builtins.int
+    REQUEST_FIELD_NUMBER: _builtins.int
+    ANSWER_FIELD_NUMBER: _builtins.int
+    request: _builtins.int
+    """of the client in the header; `answer` is for it"""
     @_builtins.property
-    def last(self) -> _containers.ScalarMap[_builtins.int, _builtins.int]: ...
+    def facts(self) -> _containers.RepeatedCompositeFieldContainer[_day_pb2.Fact]: ...
+    @_builtins.property
+    def held(self) -> _request_pb2.HeldOrder: ...
+    @_builtins.property
+    def answer(self) -> _request_pb2.Answer: ...
     def __init__(
         self,
         *,
-        last: _abc.Mapping[_builtins.int, _builtins.int] | None = ...,
+        facts: _abc.Iterable[_day_pb2.Fact] | None = ...,
+        held: _request_pb2.HeldOrder | None = ...,
+        request: _builtins.int = ...,
+        answer: _request_pb2.Answer | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "held", b"held"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["last", b"last"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "facts", b"facts", "held", b"held", "request", b"request"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___Prices: _TypeAlias = Prices  # noqa: Y015
+Global___News: _TypeAlias = News  # noqa: Y015
+
+@_typing.final
+class Subscribe(_message.Message):
+    """It lasts as long as the connection, and is answered with a MarketData."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ADD_FIELD_NUMBER: _builtins.int
+    REMOVE_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def add(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """instrument references"""
+
+    @_builtins.property
+    def remove(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    def __init__(
+        self,
+        *,
+        add: _abc.Iterable[_builtins.int] | None = ...,
+        remove: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["add", b"add", "remove", b"remove"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Subscribe: _TypeAlias = Subscribe  # noqa: Y015
+
+@_typing.final
+class MarketData(_message.Message):
+    """Never numbered. A reader that is slow gets only the latest of each thing."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TICKS_FIELD_NUMBER: _builtins.int
+    SUBSCRIBED_FIELD_NUMBER: _builtins.int
+    SEGMENTS_FIELD_NUMBER: _builtins.int
+    SEATS_FIELD_NUMBER: _builtins.int
+    LOGINS_FIELD_NUMBER: _builtins.int
+    subscribed: _builtins.int
+    """how many Subscribes of this connection have had their first ticks"""
+    logins: _builtins.int
+    """the account's connections"""
+    @_builtins.property
+    def ticks(self) -> _containers.RepeatedCompositeFieldContainer[_seat_pb2.Tick]: ...
+    @_builtins.property
+    def segments(self) -> _containers.RepeatedCompositeFieldContainer[_seat_pb2.Segment]:
+        """each names its exchange"""
+
+    @_builtins.property
+    def seats(self) -> _containers.RepeatedCompositeFieldContainer[Global___SeatInfo]:
+        """both of these follow each login, before any notification"""
+
+    def __init__(
+        self,
+        *,
+        ticks: _abc.Iterable[_seat_pb2.Tick] | None = ...,
+        subscribed: _builtins.int = ...,
+        segments: _abc.Iterable[_seat_pb2.Segment] | None = ...,
+        seats: _abc.Iterable[Global___SeatInfo] | None = ...,
+        logins: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_logins", b"_logins", "logins", b"logins"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_logins", b"_logins", "logins", b"logins", "seats", b"seats", "segments", b"segments", "subscribed", b"subscribed", "ticks", b"ticks"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__logins: _TypeAlias = _typing.Literal["logins"]  # noqa: Y015
+    _WhichOneofArgType__logins: _TypeAlias = _typing.Literal["_logins", b"_logins"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__logins) -> _WhichOneofReturnType__logins | None: ...
+
+Global___MarketData: _TypeAlias = MarketData  # noqa: Y015
+
+@_typing.final
+class SeatInfo(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EXCHANGE_FIELD_NUMBER: _builtins.int
+    CONNECTION_FIELD_NUMBER: _builtins.int
+    UP_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
+    USABLE_FIELD_NUMBER: _builtins.int
+    INSERT_FLOW_CONTROL_FIELD_NUMBER: _builtins.int
+    CANCEL_FLOW_CONTROL_FIELD_NUMBER: _builtins.int
+    exchange: _builtins.str
+    connection: _builtins.int
+    """from 0 within the exchange"""
+    up: _builtins.bool
+    name: _builtins.str
+    usable: _builtins.bool
+    """it is public, or dedicated to this account"""
+    insert_flow_control: _builtins.str
+    cancel_flow_control: _builtins.str
+    def __init__(
+        self,
+        *,
+        exchange: _builtins.str = ...,
+        connection: _builtins.int = ...,
+        up: _builtins.bool = ...,
+        name: _builtins.str = ...,
+        usable: _builtins.bool = ...,
+        insert_flow_control: _builtins.str = ...,
+        cancel_flow_control: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cancel_flow_control", b"cancel_flow_control", "connection", b"connection", "exchange", b"exchange", "insert_flow_control", b"insert_flow_control", "name", b"name", "up", b"up", "usable", b"usable"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SeatInfo: _TypeAlias = SeatInfo  # noqa: Y015

@@ -8,6 +8,7 @@ from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from ydproto.generated import day_pb2 as _day_pb2
+from ydproto.generated import request_pb2 as _request_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -56,10 +57,14 @@ class Record(_message.Message):
     EPOCH_STARTED_FIELD_NUMBER: _builtins.int
     CLIENT_RETURNED_FIELD_NUMBER: _builtins.int
     PRIMARY_FORCED_FIELD_NUMBER: _builtins.int
-    DAY_OPENED_FIELD_NUMBER: _builtins.int
-    INSTRUMENT_FIELD_NUMBER: _builtins.int
-    ACCOUNT_FIELD_NUMBER: _builtins.int
-    PRE_POSITION_FIELD_NUMBER: _builtins.int
+    QUOTE_ENTERED_FIELD_NUMBER: _builtins.int
+    QUOTE_ANSWERED_FIELD_NUMBER: _builtins.int
+    DAY_PART_FIELD_NUMBER: _builtins.int
+    DECIDED_FIELD_NUMBER: _builtins.int
+    ORDER_MISSING_FIELD_NUMBER: _builtins.int
+    TRADE_BUSTED_FIELD_NUMBER: _builtins.int
+    HELD_CHANGED_FIELD_NUMBER: _builtins.int
+    REPORT_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def order_entered(self) -> Global___OrderEntered: ...
     @_builtins.property
@@ -83,13 +88,23 @@ class Record(_message.Message):
     @_builtins.property
     def primary_forced(self) -> Global___PrimaryForced: ...
     @_builtins.property
-    def day_opened(self) -> Global___DayOpened: ...
+    def quote_entered(self) -> Global___QuoteEntered: ...
     @_builtins.property
-    def instrument(self) -> _day_pb2.Instrument: ...
+    def quote_answered(self) -> Global___QuoteAnswered: ...
     @_builtins.property
-    def account(self) -> _day_pb2.Account: ...
+    def day_part(self) -> _request_pb2.DayPart: ...
     @_builtins.property
-    def pre_position(self) -> _day_pb2.PrePosition: ...
+    def decided(self) -> Global___Decided: ...
+    @_builtins.property
+    def order_missing(self) -> Global___OrderMissing: ...
+    @_builtins.property
+    def trade_busted(self) -> Global___TradeBusted: ...
+    @_builtins.property
+    def held_changed(self) -> Global___HeldChanged: ...
+    @_builtins.property
+    def report(self) -> Global___ReportRead:
+        """the seat's report that this record uses up"""
+
     def __init__(
         self,
         *,
@@ -104,46 +119,49 @@ class Record(_message.Message):
         epoch_started: Global___EpochStarted | None = ...,
         client_returned: Global___ClientReturned | None = ...,
         primary_forced: Global___PrimaryForced | None = ...,
-        day_opened: Global___DayOpened | None = ...,
-        instrument: _day_pb2.Instrument | None = ...,
-        account: _day_pb2.Account | None = ...,
-        pre_position: _day_pb2.PrePosition | None = ...,
+        quote_entered: Global___QuoteEntered | None = ...,
+        quote_answered: Global___QuoteAnswered | None = ...,
+        day_part: _request_pb2.DayPart | None = ...,
+        decided: Global___Decided | None = ...,
+        order_missing: Global___OrderMissing | None = ...,
+        trade_busted: Global___TradeBusted | None = ...,
+        held_changed: Global___HeldChanged | None = ...,
+        report: Global___ReportRead | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "client_returned", b"client_returned", "day_opened", b"day_opened", "epoch_started", b"epoch_started", "fact", b"fact", "instrument", b"instrument", "order_entered", b"order_entered", "order_updated", b"order_updated", "pre_position", b"pre_position", "primary_forced", b"primary_forced", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "traded", b"traded"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "client_returned", b"client_returned", "day_part", b"day_part", "decided", b"decided", "epoch_started", b"epoch_started", "fact", b"fact", "held_changed", b"held_changed", "order_entered", b"order_entered", "order_missing", b"order_missing", "order_updated", b"order_updated", "primary_forced", b"primary_forced", "quote_answered", b"quote_answered", "quote_entered", b"quote_entered", "report", b"report", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "trade_busted", b"trade_busted", "traded", b"traded"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "client_returned", b"client_returned", "day_opened", b"day_opened", "epoch_started", b"epoch_started", "fact", b"fact", "instrument", b"instrument", "order_entered", b"order_entered", "order_updated", b"order_updated", "pre_position", b"pre_position", "primary_forced", b"primary_forced", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "traded", b"traded"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "client_returned", b"client_returned", "day_part", b"day_part", "decided", b"decided", "epoch_started", b"epoch_started", "fact", b"fact", "held_changed", b"held_changed", "order_entered", b"order_entered", "order_missing", b"order_missing", "order_updated", b"order_updated", "primary_forced", b"primary_forced", "quote_answered", b"quote_answered", "quote_entered", b"quote_entered", "report", b"report", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "trade_busted", b"trade_busted", "traded", b"traded"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_fact: _TypeAlias = _typing.Literal["order_entered", "order_updated", "traded", "cancel_entered", "cancel_refused", "report_skipped", "client_joined", "seat_logged_on", "epoch_started", "client_returned", "primary_forced", "day_opened", "instrument", "account", "pre_position"]  # noqa: Y015
+    _WhichOneofReturnType_fact: _TypeAlias = _typing.Literal["order_entered", "order_updated", "traded", "cancel_entered", "cancel_refused", "report_skipped", "client_joined", "seat_logged_on", "epoch_started", "client_returned", "primary_forced", "quote_entered", "quote_answered", "day_part", "decided", "order_missing", "trade_busted", "held_changed"]  # noqa: Y015
     _WhichOneofArgType_fact: _TypeAlias = _typing.Literal["fact", b"fact"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_fact) -> _WhichOneofReturnType_fact | None: ...
 
 Global___Record: _TypeAlias = Record  # noqa: Y015
 
 @_typing.final
-class DayOpened(_message.Message):
-    """Followed by the day's instruments, accounts and positions."""
-
+class ReportRead(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
-    TRADING_DAY_FIELD_NUMBER: _builtins.int
-    FINGERPRINT_FIELD_NUMBER: _builtins.int
-    trading_day: _builtins.int
-    """YYYYMMDD"""
-    fingerprint: _builtins.bytes
-    """SHA-256 of the day and those records"""
+    SEAT_FIELD_NUMBER: _builtins.int
+    NUMBER_FIELD_NUMBER: _builtins.int
+    MEMO_FIELD_NUMBER: _builtins.int
+    seat: _builtins.str
+    number: _builtins.int
+    memo: _builtins.bytes
     def __init__(
         self,
         *,
-        trading_day: _builtins.int = ...,
-        fingerprint: _builtins.bytes = ...,
+        seat: _builtins.str = ...,
+        number: _builtins.int = ...,
+        memo: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "trading_day", b"trading_day"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["memo", b"memo", "number", b"number", "seat", b"seat"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___DayOpened: _TypeAlias = DayOpened  # noqa: Y015
+Global___ReportRead: _TypeAlias = ReportRead  # noqa: Y015
 
 @_typing.final
 class EpochStarted(_message.Message):
@@ -221,23 +239,34 @@ class ClientJoined(_message.Message):
     ACCOUNT_FIELD_NUMBER: _builtins.int
     CLIENT_FIELD_NUMBER: _builtins.int
     TOKEN_HASH_FIELD_NUMBER: _builtins.int
+    CANCEL_AFTER_MS_FIELD_NUMBER: _builtins.int
+    APP_ID_FIELD_NUMBER: _builtins.int
+    ADDRESS_FIELD_NUMBER: _builtins.int
     account: _builtins.int
     client: _builtins.int
     """from 1 within the account and day"""
     token_hash: _builtins.bytes
     """SHA-256 of its resume token"""
+    cancel_after_ms: _builtins.int
+    app_id: _builtins.str
+    address: _builtins.str
     def __init__(
         self,
         *,
         account: _builtins.int = ...,
         client: _builtins.int = ...,
         token_hash: _builtins.bytes = ...,
+        cancel_after_ms: _builtins.int | None = ...,
+        app_id: _builtins.str = ...,
+        address: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_cancel_after_ms", b"_cancel_after_ms", "cancel_after_ms", b"cancel_after_ms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "client", b"client", "token_hash", b"token_hash"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cancel_after_ms", b"_cancel_after_ms", "account", b"account", "address", b"address", "app_id", b"app_id", "cancel_after_ms", b"cancel_after_ms", "client", b"client", "token_hash", b"token_hash"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__cancel_after_ms: _TypeAlias = _typing.Literal["cancel_after_ms"]  # noqa: Y015
+    _WhichOneofArgType__cancel_after_ms: _TypeAlias = _typing.Literal["_cancel_after_ms", b"_cancel_after_ms"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__cancel_after_ms) -> _WhichOneofReturnType__cancel_after_ms | None: ...
 
 Global___ClientJoined: _TypeAlias = ClientJoined  # noqa: Y015
 
@@ -265,16 +294,19 @@ class SeatLoggedOn(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     AFTER_MS_FIELD_NUMBER: _builtins.int
+    SEAT_FIELD_NUMBER: _builtins.int
     after_ms: _builtins.int
     """from this primary's standing to its sending the logon"""
+    seat: _builtins.str
     def __init__(
         self,
         *,
         after_ms: _builtins.int = ...,
+        seat: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["after_ms", b"after_ms"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after_ms", b"after_ms", "seat", b"seat"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -282,7 +314,7 @@ Global___SeatLoggedOn: _TypeAlias = SeatLoggedOn  # noqa: Y015
 
 @_typing.final
 class OrderEntered(_message.Message):
-    """An order was accepted, with this much frozen, or was rejected with error_no."""
+    """An order was accepted, or was rejected with error_no."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -299,15 +331,17 @@ class OrderEntered(_message.Message):
     VOLUME_FIELD_NUMBER: _builtins.int
     ORDER_REF_FIELD_NUMBER: _builtins.int
     ERROR_NO_FIELD_NUMBER: _builtins.int
-    MARGIN_PER_LOT_FIELD_NUMBER: _builtins.int
-    FEE_PER_LOT_FIELD_NUMBER: _builtins.int
+    SEAT_FIELD_NUMBER: _builtins.int
+    MADE_AT_FIELD_NUMBER: _builtins.int
     BASE_PRICE_FIELD_NUMBER: _builtins.int
     POSITION_PROFIT_FIELD_NUMBER: _builtins.int
-    MADE_AT_FIELD_NUMBER: _builtins.int
-    USER_REF_FIELD_NUMBER: _builtins.int
+    CONNECTION_FIELD_NUMBER: _builtins.int
+    EXTRAS_FIELD_NUMBER: _builtins.int
+    EXTERNAL_ID_FIELD_NUMBER: _builtins.int
     account: _builtins.int
     client: _builtins.int
     request: _builtins.int
+    """0 if it came from a raw sender, or from the server itself"""
     local_id: _builtins.int
     instrument: _builtins.int
     direction: _builtins.int
@@ -318,15 +352,19 @@ class OrderEntered(_message.Message):
     volume: _builtins.int
     order_ref: _builtins.int
     error_no: _builtins.int
-    margin_per_lot: _builtins.int
-    fee_per_lot: _builtins.int
-    base_price: _builtins.int
-    """what those two were worked out from"""
-    position_profit: _builtins.int
-    """the account's, as the money check saw it"""
+    seat: _builtins.str
     made_at: _builtins.int
     """ms on the monotonic clock of this epoch's primary"""
-    user_ref: _builtins.int
+    base_price: _builtins.int
+    """from which its reservation is worked out, if not `price`"""
+    position_profit: _builtins.int
+    """the account's, as the money check saw it"""
+    connection: _builtins.int
+    """the seat's number within its exchange"""
+    external_id: _builtins.int
+    """it was placed through another system, and has this ID at the exchange"""
+    @_builtins.property
+    def extras(self) -> Global___OrderExtras: ...
     def __init__(
         self,
         *,
@@ -343,34 +381,81 @@ class OrderEntered(_message.Message):
         volume: _builtins.int = ...,
         order_ref: _builtins.int = ...,
         error_no: _builtins.int = ...,
-        margin_per_lot: _builtins.int = ...,
-        fee_per_lot: _builtins.int = ...,
+        seat: _builtins.str = ...,
+        made_at: _builtins.int = ...,
         base_price: _builtins.int = ...,
         position_profit: _builtins.int = ...,
-        made_at: _builtins.int = ...,
-        user_ref: _builtins.int = ...,
+        connection: _builtins.int = ...,
+        extras: Global___OrderExtras | None = ...,
+        external_id: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["extras", b"extras"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "base_price", b"base_price", "client", b"client", "direction", b"direction", "error_no", b"error_no", "fee_per_lot", b"fee_per_lot", "hedge", b"hedge", "instrument", b"instrument", "local_id", b"local_id", "made_at", b"made_at", "margin_per_lot", b"margin_per_lot", "offset", b"offset", "order_ref", b"order_ref", "position_profit", b"position_profit", "price", b"price", "request", b"request", "type", b"type", "user_ref", b"user_ref", "volume", b"volume"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "base_price", b"base_price", "client", b"client", "connection", b"connection", "direction", b"direction", "error_no", b"error_no", "external_id", b"external_id", "extras", b"extras", "hedge", b"hedge", "instrument", b"instrument", "local_id", b"local_id", "made_at", b"made_at", "offset", b"offset", "order_ref", b"order_ref", "position_profit", b"position_profit", "price", b"price", "request", b"request", "seat", b"seat", "type", b"type", "volume", b"volume"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___OrderEntered: _TypeAlias = OrderEntered  # noqa: Y015
 
 @_typing.final
+class OrderExtras(_message.Message):
+    """What most orders leave at zero."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FLAG_FIELD_NUMBER: _builtins.int
+    GROUP_FIELD_NUMBER: _builtins.int
+    GROUP_CONTROL_FIELD_NUMBER: _builtins.int
+    SEAT_SELECTION_FIELD_NUMBER: _builtins.int
+    SEAT_ASKED_FIELD_NUMBER: _builtins.int
+    USER_REF_FIELD_NUMBER: _builtins.int
+    TRIGGER_TYPE_FIELD_NUMBER: _builtins.int
+    TRIGGER_PRICE_FIELD_NUMBER: _builtins.int
+    ATTRIBUTE_FIELD_NUMBER: _builtins.int
+    MIN_VOLUME_FIELD_NUMBER: _builtins.int
+    flag: _builtins.int
+    group: _builtins.int
+    group_control: _builtins.int
+    seat_selection: _builtins.int
+    seat_asked: _builtins.int
+    user_ref: _builtins.int
+    trigger_type: _builtins.int
+    trigger_price: _builtins.int
+    attribute: _builtins.int
+    min_volume: _builtins.int
+    def __init__(
+        self,
+        *,
+        flag: _builtins.int = ...,
+        group: _builtins.int = ...,
+        group_control: _builtins.int = ...,
+        seat_selection: _builtins.int = ...,
+        seat_asked: _builtins.int = ...,
+        user_ref: _builtins.int = ...,
+        trigger_type: _builtins.int = ...,
+        trigger_price: _builtins.int = ...,
+        attribute: _builtins.int = ...,
+        min_volume: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attribute", b"attribute", "flag", b"flag", "group", b"group", "group_control", b"group_control", "min_volume", b"min_volume", "seat_asked", b"seat_asked", "seat_selection", b"seat_selection", "trigger_price", b"trigger_price", "trigger_type", b"trigger_type", "user_ref", b"user_ref"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OrderExtras: _TypeAlias = OrderExtras  # noqa: Y015
+
+@_typing.final
 class OrderUpdated(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
-    REPORT_FIELD_NUMBER: _builtins.int
     LOCAL_ID_FIELD_NUMBER: _builtins.int
     STATUS_FIELD_NUMBER: _builtins.int
     TRADED_FIELD_NUMBER: _builtins.int
     SYS_ID_FIELD_NUMBER: _builtins.int
     ERROR_NO_FIELD_NUMBER: _builtins.int
     TIME_FIELD_NUMBER: _builtins.int
-    report: _builtins.int
-    """the seat's report number; 0 if this record does not use one up"""
+    TRIGGERED_FIELD_NUMBER: _builtins.int
     local_id: _builtins.int
     status: _builtins.int
     traded: _builtins.int
@@ -378,20 +463,21 @@ class OrderUpdated(_message.Message):
     error_no: _builtins.int
     time: _builtins.int
     """exchange time, ms since 17:00"""
+    triggered: _builtins.bool
     def __init__(
         self,
         *,
-        report: _builtins.int = ...,
         local_id: _builtins.int = ...,
         status: _builtins.int = ...,
         traded: _builtins.int = ...,
         sys_id: _builtins.int = ...,
         error_no: _builtins.int = ...,
         time: _builtins.int = ...,
+        triggered: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["error_no", b"error_no", "local_id", b"local_id", "report", b"report", "status", b"status", "sys_id", b"sys_id", "time", b"time", "traded", b"traded"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["error_no", b"error_no", "local_id", b"local_id", "status", b"status", "sys_id", b"sys_id", "time", b"time", "traded", b"traded", "triggered", b"triggered"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -401,46 +487,148 @@ Global___OrderUpdated: _TypeAlias = OrderUpdated  # noqa: Y015
 class Traded(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
-    REPORT_FIELD_NUMBER: _builtins.int
     LOCAL_ID_FIELD_NUMBER: _builtins.int
     TRADE_ID_FIELD_NUMBER: _builtins.int
     PRICE_FIELD_NUMBER: _builtins.int
     VOLUME_FIELD_NUMBER: _builtins.int
     COMMISSION_FIELD_NUMBER: _builtins.int
-    MARGIN_PER_LOT_FIELD_NUMBER: _builtins.int
+    LEG_FIELD_NUMBER: _builtins.int
     TIME_FIELD_NUMBER: _builtins.int
-    report: _builtins.int
+    MAY_BE_BUSTED_FIELD_NUMBER: _builtins.int
     local_id: _builtins.int
     trade_id: _builtins.int
     price: _builtins.int
     volume: _builtins.int
     commission: _builtins.int
-    margin_per_lot: _builtins.int
-    """of an opening trade"""
+    leg: _builtins.int
+    """the instrument, if the order is for a spread"""
     time: _builtins.int
+    may_be_busted: _builtins.bool
     def __init__(
         self,
         *,
-        report: _builtins.int = ...,
         local_id: _builtins.int = ...,
         trade_id: _builtins.int = ...,
         price: _builtins.int = ...,
         volume: _builtins.int = ...,
         commission: _builtins.int = ...,
-        margin_per_lot: _builtins.int = ...,
+        leg: _builtins.int | None = ...,
         time: _builtins.int = ...,
+        may_be_busted: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_leg", b"_leg", "leg", b"leg"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["commission", b"commission", "local_id", b"local_id", "margin_per_lot", b"margin_per_lot", "price", b"price", "report", b"report", "time", b"time", "trade_id", b"trade_id", "volume", b"volume"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_leg", b"_leg", "commission", b"commission", "leg", b"leg", "local_id", b"local_id", "may_be_busted", b"may_be_busted", "price", b"price", "time", b"time", "trade_id", b"trade_id", "volume", b"volume"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__leg: _TypeAlias = _typing.Literal["leg"]  # noqa: Y015
+    _WhichOneofArgType__leg: _TypeAlias = _typing.Literal["_leg", b"_leg"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__leg) -> _WhichOneofReturnType__leg | None: ...
 
 Global___Traded: _TypeAlias = Traded  # noqa: Y015
 
 @_typing.final
+class TradeBusted(_message.Message):
+    """The exchange took a trade back. If it corrected it, `corrected` takes its place."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SEAT_FIELD_NUMBER: _builtins.int
+    TRADE_ID_FIELD_NUMBER: _builtins.int
+    CORRECTED_FIELD_NUMBER: _builtins.int
+    TIME_FIELD_NUMBER: _builtins.int
+    seat: _builtins.str
+    trade_id: _builtins.int
+    time: _builtins.int
+    @_builtins.property
+    def corrected(self) -> Global___Traded: ...
+    def __init__(
+        self,
+        *,
+        seat: _builtins.str = ...,
+        trade_id: _builtins.int = ...,
+        corrected: Global___Traded | None = ...,
+        time: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["corrected", b"corrected"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["corrected", b"corrected", "seat", b"seat", "time", b"time", "trade_id", b"trade_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TradeBusted: _TypeAlias = TradeBusted  # noqa: Y015
+
+@_typing.final
+class QuoteEntered(_message.Message):
+    """Both sides are there, also an empty one. What they have in common is read from `bid`."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BID_FIELD_NUMBER: _builtins.int
+    ASK_FIELD_NUMBER: _builtins.int
+    FLAGS_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    REPLACES_FIELD_NUMBER: _builtins.int
+    flags: _builtins.int
+    request_id: _builtins.int
+    replaces: _builtins.int
+    @_builtins.property
+    def bid(self) -> Global___OrderEntered: ...
+    @_builtins.property
+    def ask(self) -> Global___OrderEntered: ...
+    def __init__(
+        self,
+        *,
+        bid: Global___OrderEntered | None = ...,
+        ask: Global___OrderEntered | None = ...,
+        flags: _builtins.int = ...,
+        request_id: _builtins.int = ...,
+        replaces: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "bid", b"bid"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "bid", b"bid", "flags", b"flags", "replaces", b"replaces", "request_id", b"request_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___QuoteEntered: _TypeAlias = QuoteEntered  # noqa: Y015
+
+@_typing.final
+class QuoteAnswered(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LOCAL_ID_FIELD_NUMBER: _builtins.int
+    ERROR_NO_FIELD_NUMBER: _builtins.int
+    SYS_ID_FIELD_NUMBER: _builtins.int
+    BID_SYS_ID_FIELD_NUMBER: _builtins.int
+    ASK_SYS_ID_FIELD_NUMBER: _builtins.int
+    TIME_FIELD_NUMBER: _builtins.int
+    local_id: _builtins.int
+    error_no: _builtins.int
+    sys_id: _builtins.int
+    bid_sys_id: _builtins.int
+    ask_sys_id: _builtins.int
+    time: _builtins.int
+    def __init__(
+        self,
+        *,
+        local_id: _builtins.int = ...,
+        error_no: _builtins.int = ...,
+        sys_id: _builtins.int = ...,
+        bid_sys_id: _builtins.int = ...,
+        ask_sys_id: _builtins.int = ...,
+        time: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask_sys_id", b"ask_sys_id", "bid_sys_id", b"bid_sys_id", "error_no", b"error_no", "local_id", b"local_id", "sys_id", b"sys_id", "time", b"time"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___QuoteAnswered: _TypeAlias = QuoteAnswered  # noqa: Y015
+
+@_typing.final
 class CancelEntered(_message.Message):
-    """A cancel was accepted for the order local_id, or was refused with error_no."""
+    """A cancel was accepted for the order or quote local_id, or was refused with error_no."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -451,6 +639,10 @@ class CancelEntered(_message.Message):
     EXCHANGE_REF_FIELD_NUMBER: _builtins.int
     SYS_ID_FIELD_NUMBER: _builtins.int
     ERROR_NO_FIELD_NUMBER: _builtins.int
+    IS_QUOTE_FIELD_NUMBER: _builtins.int
+    GROUP_FIELD_NUMBER: _builtins.int
+    ORDER_REF_FIELD_NUMBER: _builtins.int
+    FLAG_FIELD_NUMBER: _builtins.int
     account: _builtins.int
     client: _builtins.int
     request: _builtins.int
@@ -458,6 +650,11 @@ class CancelEntered(_message.Message):
     exchange_ref: _builtins.int
     sys_id: _builtins.int
     error_no: _builtins.int
+    is_quote: _builtins.bool
+    group: _builtins.int
+    """if not 0, it named this group and order_ref"""
+    order_ref: _builtins.int
+    flag: _builtins.int
     def __init__(
         self,
         *,
@@ -468,10 +665,14 @@ class CancelEntered(_message.Message):
         exchange_ref: _builtins.int = ...,
         sys_id: _builtins.int = ...,
         error_no: _builtins.int = ...,
+        is_quote: _builtins.bool = ...,
+        group: _builtins.int = ...,
+        order_ref: _builtins.int = ...,
+        flag: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "client", b"client", "error_no", b"error_no", "exchange_ref", b"exchange_ref", "local_id", b"local_id", "request", b"request", "sys_id", b"sys_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "client", b"client", "error_no", b"error_no", "exchange_ref", b"exchange_ref", "flag", b"flag", "group", b"group", "is_quote", b"is_quote", "local_id", b"local_id", "order_ref", b"order_ref", "request", b"request", "sys_id", b"sys_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -479,26 +680,26 @@ Global___CancelEntered: _TypeAlias = CancelEntered  # noqa: Y015
 
 @_typing.final
 class CancelRefused(_message.Message):
-    """The oldest unanswered cancel of this order failed."""
+    """The oldest unanswered cancel of this order or quote failed."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    REPORT_FIELD_NUMBER: _builtins.int
     LOCAL_ID_FIELD_NUMBER: _builtins.int
     ERROR_NO_FIELD_NUMBER: _builtins.int
-    report: _builtins.int
+    IS_QUOTE_FIELD_NUMBER: _builtins.int
     local_id: _builtins.int
     error_no: _builtins.int
+    is_quote: _builtins.bool
     def __init__(
         self,
         *,
-        report: _builtins.int = ...,
         local_id: _builtins.int = ...,
         error_no: _builtins.int = ...,
+        is_quote: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["error_no", b"error_no", "local_id", b"local_id", "report", b"report"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["error_no", b"error_no", "is_quote", b"is_quote", "local_id", b"local_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -510,20 +711,241 @@ class ReportSkipped(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    REPORT_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
-    report: _builtins.int
     reason: _builtins.str
     def __init__(
         self,
         *,
-        report: _builtins.int = ...,
         reason: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["reason", b"reason", "report", b"report"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["reason", b"reason"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ReportSkipped: _TypeAlias = ReportSkipped  # noqa: Y015
+
+@_typing.final
+class OrderMissing(_message.Message):
+    """The exchange has not answered this order for a long time."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LOCAL_ID_FIELD_NUMBER: _builtins.int
+    TIME_FIELD_NUMBER: _builtins.int
+    local_id: _builtins.int
+    time: _builtins.int
+    """when it was received here, in ms since 17:00"""
+    def __init__(
+        self,
+        *,
+        local_id: _builtins.int = ...,
+        time: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["local_id", b"local_id", "time", b"time"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OrderMissing: _TypeAlias = OrderMissing  # noqa: Y015
+
+@_typing.final
+class Decided(_message.Message):
+    """A Request was decided, or the server acted by itself. Its effects and its answer are one record."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ACCOUNT_FIELD_NUMBER: _builtins.int
+    CLIENT_FIELD_NUMBER: _builtins.int
+    REQUEST_FIELD_NUMBER: _builtins.int
+    BY_FIELD_NUMBER: _builtins.int
+    WHAT_FIELD_NUMBER: _builtins.int
+    WALL_TIME_FIELD_NUMBER: _builtins.int
+    ID_FIELD_NUMBER: _builtins.int
+    ANSWER_FIELD_NUMBER: _builtins.int
+    FACTS_FIELD_NUMBER: _builtins.int
+    SWEEP_FIELD_NUMBER: _builtins.int
+    RANKED_FIELD_NUMBER: _builtins.int
+    CLEARING_FIELD_NUMBER: _builtins.int
+    HELD_FIELD_NUMBER: _builtins.int
+    DAY_CLOSING_FIELD_NUMBER: _builtins.int
+    DAY_ENDED_FIELD_NUMBER: _builtins.int
+    ABOUT_FIELD_NUMBER: _builtins.int
+    account: _builtins.int
+    """of the client that asked"""
+    client: _builtins.int
+    request: _builtins.int
+    by: _builtins.str
+    """who asked, for people"""
+    what: _builtins.str
+    """the kind of request"""
+    wall_time: _builtins.int
+    id: _builtins.str
+    clearing: _builtins.int
+    """the local ID of a missing order"""
+    day_closing: _builtins.bool
+    about: _builtins.str
+    """the account that the request named"""
+    @_builtins.property
+    def answer(self) -> _request_pb2.Answer: ...
+    @_builtins.property
+    def facts(self) -> _containers.RepeatedCompositeFieldContainer[_day_pb2.Fact]: ...
+    @_builtins.property
+    def sweep(self) -> Global___Sweep: ...
+    @_builtins.property
+    def ranked(self) -> Global___Ranked: ...
+    @_builtins.property
+    def held(self) -> Global___HeldChanged: ...
+    @_builtins.property
+    def day_ended(self) -> Global___DayEnded: ...
+    def __init__(
+        self,
+        *,
+        account: _builtins.int | None = ...,
+        client: _builtins.int = ...,
+        request: _builtins.int = ...,
+        by: _builtins.str = ...,
+        what: _builtins.str = ...,
+        wall_time: _builtins.int = ...,
+        id: _builtins.str = ...,
+        answer: _request_pb2.Answer | None = ...,
+        facts: _abc.Iterable[_day_pb2.Fact] | None = ...,
+        sweep: Global___Sweep | None = ...,
+        ranked: Global___Ranked | None = ...,
+        clearing: _builtins.int | None = ...,
+        held: Global___HeldChanged | None = ...,
+        day_closing: _builtins.bool = ...,
+        day_ended: Global___DayEnded | None = ...,
+        about: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "_clearing", b"_clearing", "account", b"account", "answer", b"answer", "clearing", b"clearing", "day_ended", b"day_ended", "held", b"held", "ranked", b"ranked", "sweep", b"sweep"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "_clearing", b"_clearing", "about", b"about", "account", b"account", "answer", b"answer", "by", b"by", "clearing", b"clearing", "client", b"client", "day_closing", b"day_closing", "day_ended", b"day_ended", "facts", b"facts", "held", b"held", "id", b"id", "ranked", b"ranked", "request", b"request", "sweep", b"sweep", "wall_time", b"wall_time", "what", b"what"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__account: _TypeAlias = _typing.Literal["account"]  # noqa: Y015
+    _WhichOneofArgType__account: _TypeAlias = _typing.Literal["_account", b"_account"]  # noqa: Y015
+    _WhichOneofReturnType__clearing: _TypeAlias = _typing.Literal["clearing"]  # noqa: Y015
+    _WhichOneofArgType__clearing: _TypeAlias = _typing.Literal["_clearing", b"_clearing"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__account) -> _WhichOneofReturnType__account | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__clearing) -> _WhichOneofReturnType__clearing | None: ...
+
+Global___Decided: _TypeAlias = Decided  # noqa: Y015
+
+@_typing.final
+class Sweep(_message.Message):
+    """A cancel is sent for each working order that matches."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ACCOUNT_FIELD_NUMBER: _builtins.int
+    FILTERS_FIELD_NUMBER: _builtins.int
+    AWAITED_FIELD_NUMBER: _builtins.int
+    account: _builtins.int
+    awaited: _builtins.bool
+    """the answer waits until the exchange has answered them all"""
+    @_builtins.property
+    def filters(self) -> _request_pb2.CancelAll: ...
+    def __init__(
+        self,
+        *,
+        account: _builtins.int | None = ...,
+        filters: _request_pb2.CancelAll | None = ...,
+        awaited: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "account", b"account", "filters", b"filters"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "account", b"account", "awaited", b"awaited", "filters", b"filters"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__account: _TypeAlias = _typing.Literal["account"]  # noqa: Y015
+    _WhichOneofArgType__account: _TypeAlias = _typing.Literal["_account", b"_account"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__account) -> _WhichOneofReturnType__account | None: ...
+
+Global___Sweep: _TypeAlias = Sweep  # noqa: Y015
+
+@_typing.final
+class Ranked(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EXCHANGE_FIELD_NUMBER: _builtins.int
+    CONNECTIONS_FIELD_NUMBER: _builtins.int
+    exchange: _builtins.str
+    @_builtins.property
+    def connections(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    def __init__(
+        self,
+        *,
+        exchange: _builtins.str = ...,
+        connections: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["connections", b"connections", "exchange", b"exchange"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Ranked: _TypeAlias = Ranked  # noqa: Y015
+
+@_typing.final
+class DayEnded(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PRICES_FIELD_NUMBER: _builtins.int
+    UNPRICED_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def prices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """settlement prices, by instrument reference"""
+
+    @_builtins.property
+    def unpriced(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """the instruments for which none is known"""
+
+    def __init__(
+        self,
+        *,
+        prices: _abc.Iterable[_builtins.int] | None = ...,
+        unpriced: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["prices", b"prices", "unpriced", b"unpriced"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DayEnded: _TypeAlias = DayEnded  # noqa: Y015
+
+@_typing.final
+class HeldChanged(_message.Message):
+    """A held order's new state. What it sends when it fires is in the same record, so it fires once."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ACCOUNT_FIELD_NUMBER: _builtins.int
+    HELD_FIELD_NUMBER: _builtins.int
+    ORDER_FIELD_NUMBER: _builtins.int
+    CANCEL_FIELD_NUMBER: _builtins.int
+    account: _builtins.int
+    @_builtins.property
+    def held(self) -> _request_pb2.HeldOrder: ...
+    @_builtins.property
+    def order(self) -> Global___OrderEntered: ...
+    @_builtins.property
+    def cancel(self) -> Global___CancelEntered: ...
+    def __init__(
+        self,
+        *,
+        account: _builtins.int = ...,
+        held: _request_pb2.HeldOrder | None = ...,
+        order: Global___OrderEntered | None = ...,
+        cancel: Global___CancelEntered | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cancel", b"cancel", "held", b"held", "order", b"order"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "cancel", b"cancel", "held", b"held", "order", b"order"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___HeldChanged: _TypeAlias = HeldChanged  # noqa: Y015

@@ -23,21 +23,25 @@ class SeatRequest(_message.Message):
 
     ORDER_FIELD_NUMBER: _builtins.int
     CANCEL_FIELD_NUMBER: _builtins.int
+    QUOTE_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def order(self) -> Global___SeatOrder: ...
     @_builtins.property
     def cancel(self) -> Global___SeatCancel: ...
+    @_builtins.property
+    def quote(self) -> Global___SeatQuote: ...
     def __init__(
         self,
         *,
         order: Global___SeatOrder | None = ...,
         cancel: Global___SeatCancel | None = ...,
+        quote: Global___SeatQuote | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["cancel", b"cancel", "kind", b"kind", "order", b"order"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cancel", b"cancel", "kind", b"kind", "order", b"order", "quote", b"quote"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cancel", b"cancel", "kind", b"kind", "order", b"order"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cancel", b"cancel", "kind", b"kind", "order", b"order", "quote", b"quote"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["order", "cancel"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["order", "cancel", "quote"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -45,6 +49,10 @@ Global___SeatRequest: _TypeAlias = SeatRequest  # noqa: Y015
 
 @_typing.final
 class SeatOrder(_message.Message):
+    """An order, or with `flag` one of YD's other instructions. Those that take effect at once end as
+    all traded, with their whole volume and no trade. An exercise or abandonment stays queuing.
+    """
+
     DESCRIPTOR: _descriptor.Descriptor
 
     LOCAL_ID_FIELD_NUMBER: _builtins.int
@@ -56,10 +64,20 @@ class SeatOrder(_message.Message):
     TYPE_FIELD_NUMBER: _builtins.int
     PRICE_FIELD_NUMBER: _builtins.int
     VOLUME_FIELD_NUMBER: _builtins.int
+    TRADING_DAY_FIELD_NUMBER: _builtins.int
+    FLAG_FIELD_NUMBER: _builtins.int
+    MIN_VOLUME_FIELD_NUMBER: _builtins.int
+    TRIGGER_TYPE_FIELD_NUMBER: _builtins.int
+    TRIGGER_PRICE_FIELD_NUMBER: _builtins.int
+    ATTRIBUTE_FIELD_NUMBER: _builtins.int
+    INSTRUMENT2_FIELD_NUMBER: _builtins.int
+    DETAIL_ID_FIELD_NUMBER: _builtins.int
+    EXCHANGE_FIELD_NUMBER: _builtins.int
     local_id: _builtins.int
-    """ours; every report on the order echoes it"""
+    """ours, within the trading day; every report on the order echoes both"""
     account: _builtins.str
     instrument: _builtins.str
+    """with flag 5, the combination's ID"""
     direction: _builtins.int
     offset: _builtins.int
     hedge: _builtins.int
@@ -67,6 +85,20 @@ class SeatOrder(_message.Message):
     price: _builtins.int
     """0 for a market order"""
     volume: _builtins.int
+    trading_day: _builtins.int
+    flag: _builtins.int
+    min_volume: _builtins.int
+    """of a FAK"""
+    trigger_type: _builtins.int
+    """1 take profit, 2 stop loss: the exchange holds it"""
+    trigger_price: _builtins.int
+    attribute: _builtins.int
+    """1: good in this session only"""
+    instrument2: _builtins.str
+    """with flag 6"""
+    detail_id: _builtins.int
+    """with flag 5, which combined lots to split"""
+    exchange: _builtins.str
     def __init__(
         self,
         *,
@@ -79,10 +111,19 @@ class SeatOrder(_message.Message):
         type: _builtins.int = ...,
         price: _builtins.int = ...,
         volume: _builtins.int = ...,
+        trading_day: _builtins.int = ...,
+        flag: _builtins.int = ...,
+        min_volume: _builtins.int = ...,
+        trigger_type: _builtins.int = ...,
+        trigger_price: _builtins.int = ...,
+        attribute: _builtins.int = ...,
+        instrument2: _builtins.str = ...,
+        detail_id: _builtins.int = ...,
+        exchange: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "direction", b"direction", "hedge", b"hedge", "instrument", b"instrument", "local_id", b"local_id", "offset", b"offset", "price", b"price", "type", b"type", "volume", b"volume"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "attribute", b"attribute", "detail_id", b"detail_id", "direction", b"direction", "exchange", b"exchange", "flag", b"flag", "hedge", b"hedge", "instrument", b"instrument", "instrument2", b"instrument2", "local_id", b"local_id", "min_volume", b"min_volume", "offset", b"offset", "price", b"price", "trading_day", b"trading_day", "trigger_price", b"trigger_price", "trigger_type", b"trigger_type", "type", b"type", "volume", b"volume"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -93,19 +134,77 @@ class SeatCancel(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     LOCAL_ID_FIELD_NUMBER: _builtins.int
+    TRADING_DAY_FIELD_NUMBER: _builtins.int
+    SYS_ID_FIELD_NUMBER: _builtins.int
+    IS_QUOTE_FIELD_NUMBER: _builtins.int
+    ORDER_FIELD_NUMBER: _builtins.int
     local_id: _builtins.int
+    """0 for an order that was placed through another system"""
+    trading_day: _builtins.int
+    sys_id: _builtins.int
+    """0 if the exchange has not answered yet"""
+    is_quote: _builtins.bool
+    @_builtins.property
+    def order(self) -> Global___SeatOrder:
+        """only for seat kinds that ask for it"""
+
     def __init__(
         self,
         *,
         local_id: _builtins.int = ...,
+        trading_day: _builtins.int = ...,
+        sys_id: _builtins.int = ...,
+        is_quote: _builtins.bool = ...,
+        order: Global___SeatOrder | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["order", b"order"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["local_id", b"local_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["is_quote", b"is_quote", "local_id", b"local_id", "order", b"order", "sys_id", b"sys_id", "trading_day", b"trading_day"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SeatCancel: _TypeAlias = SeatCancel  # noqa: Y015
+
+@_typing.final
+class SeatQuote(_message.Message):
+    """Its first report is a QUOTE. If that has no error, each side then reports as an order."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LOCAL_ID_FIELD_NUMBER: _builtins.int
+    BID_FIELD_NUMBER: _builtins.int
+    ASK_FIELD_NUMBER: _builtins.int
+    FLAGS_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    REPLACES_FIELD_NUMBER: _builtins.int
+    local_id: _builtins.int
+    """that of its first side"""
+    flags: _builtins.int
+    """2 replaces the last quote, 4 the one that is named"""
+    request_id: _builtins.int
+    """the request for quote that it answers"""
+    replaces: _builtins.int
+    @_builtins.property
+    def bid(self) -> Global___SeatOrder: ...
+    @_builtins.property
+    def ask(self) -> Global___SeatOrder: ...
+    def __init__(
+        self,
+        *,
+        local_id: _builtins.int = ...,
+        bid: Global___SeatOrder | None = ...,
+        ask: Global___SeatOrder | None = ...,
+        flags: _builtins.int = ...,
+        request_id: _builtins.int = ...,
+        replaces: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "bid", b"bid"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "bid", b"bid", "flags", b"flags", "local_id", b"local_id", "replaces", b"replaces", "request_id", b"request_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SeatQuote: _TypeAlias = SeatQuote  # noqa: Y015
 
 @_typing.final
 class Report(_message.Message):
@@ -119,20 +218,32 @@ class Report(_message.Message):
         DESCRIPTOR: _descriptor.EnumDescriptor
         KIND_UNSPECIFIED: Report._Kind.ValueType  # 0
         ORDER: Report._Kind.ValueType  # 1
-        """status, volume (filled so far) and, if rejected, error_no"""
+        """status, volume (filled so far), triggered and, if rejected, error_no"""
         TRADE: Report._Kind.ValueType  # 2
-        """trade_id, price and volume"""
+        """trade_id, price, volume and, for a spread, instrument"""
         CANCEL_REFUSED: Report._Kind.ValueType  # 3
-        """error_no"""
+        """error_no, which is 1024 if the exchange has no such order; is_quote"""
+        QUOTE: Report._Kind.ValueType  # 4
+        """error_no, or sys_id, bid_sys_id and ask_sys_id"""
+        TRADE_BUSTED: Report._Kind.ValueType  # 5
+        """trade_id; a correction also has new_trade_id, price and volume"""
+        MEMO: Report._Kind.ValueType  # 6
+        """nothing but its memo"""
 
     class Kind(_Kind, metaclass=_KindEnumTypeWrapper): ...
     KIND_UNSPECIFIED: Report.Kind.ValueType  # 0
     ORDER: Report.Kind.ValueType  # 1
-    """status, volume (filled so far) and, if rejected, error_no"""
+    """status, volume (filled so far), triggered and, if rejected, error_no"""
     TRADE: Report.Kind.ValueType  # 2
-    """trade_id, price and volume"""
+    """trade_id, price, volume and, for a spread, instrument"""
     CANCEL_REFUSED: Report.Kind.ValueType  # 3
-    """error_no"""
+    """error_no, which is 1024 if the exchange has no such order; is_quote"""
+    QUOTE: Report.Kind.ValueType  # 4
+    """error_no, or sys_id, bid_sys_id and ask_sys_id"""
+    TRADE_BUSTED: Report.Kind.ValueType  # 5
+    """trade_id; a correction also has new_trade_id, price and volume"""
+    MEMO: Report.Kind.ValueType  # 6
+    """nothing but its memo"""
 
     NUMBER_FIELD_NUMBER: _builtins.int
     KIND_FIELD_NUMBER: _builtins.int
@@ -144,10 +255,20 @@ class Report(_message.Message):
     TRADE_ID_FIELD_NUMBER: _builtins.int
     PRICE_FIELD_NUMBER: _builtins.int
     TIME_FIELD_NUMBER: _builtins.int
+    TRADING_DAY_FIELD_NUMBER: _builtins.int
+    ORDER_FIELD_NUMBER: _builtins.int
+    INSTRUMENT_FIELD_NUMBER: _builtins.int
+    TRIGGERED_FIELD_NUMBER: _builtins.int
+    IS_QUOTE_FIELD_NUMBER: _builtins.int
+    BID_SYS_ID_FIELD_NUMBER: _builtins.int
+    ASK_SYS_ID_FIELD_NUMBER: _builtins.int
+    NEW_TRADE_ID_FIELD_NUMBER: _builtins.int
+    MEMO_FIELD_NUMBER: _builtins.int
     number: _builtins.int
-    """from 1 for each seat, with no gap"""
+    """from 1 for each seat, with no gap, across trading days"""
     kind: Global___Report.Kind.ValueType
     local_id: _builtins.int
+    """0 for an order that was placed through another system"""
     sys_id: _builtins.int
     """the exchange's ID of the order; 0 if it was rejected"""
     status: _builtins.int
@@ -158,6 +279,23 @@ class Report(_message.Message):
     price: _builtins.int
     time: _builtins.int
     """ms since 17:00"""
+    trading_day: _builtins.int
+    """of the order; 0 if the seat cannot tell"""
+    instrument: _builtins.str
+    """A spread's fill is three trades, each with its instrument: the spread, and then each leg."""
+    triggered: _builtins.bool
+    is_quote: _builtins.bool
+    bid_sys_id: _builtins.int
+    ask_sys_id: _builtins.int
+    new_trade_id: _builtins.int
+    memo: _builtins.bytes
+    """If set, the seat's own state after this report, at most 256 bytes. It commits with the report,
+    and the latest is handed to the next logon, on whichever host.
+    """
+    @_builtins.property
+    def order(self) -> Global___SeatOrder:
+        """with local_id 0, in every report"""
+
     def __init__(
         self,
         *,
@@ -171,10 +309,19 @@ class Report(_message.Message):
         trade_id: _builtins.int = ...,
         price: _builtins.int = ...,
         time: _builtins.int = ...,
+        trading_day: _builtins.int = ...,
+        order: Global___SeatOrder | None = ...,
+        instrument: _builtins.str = ...,
+        triggered: _builtins.bool = ...,
+        is_quote: _builtins.bool = ...,
+        bid_sys_id: _builtins.int = ...,
+        ask_sys_id: _builtins.int = ...,
+        new_trade_id: _builtins.int = ...,
+        memo: _builtins.bytes = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["order", b"order"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["error_no", b"error_no", "kind", b"kind", "local_id", b"local_id", "number", b"number", "price", b"price", "status", b"status", "sys_id", b"sys_id", "time", b"time", "trade_id", b"trade_id", "volume", b"volume"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask_sys_id", b"ask_sys_id", "bid_sys_id", b"bid_sys_id", "error_no", b"error_no", "instrument", b"instrument", "is_quote", b"is_quote", "kind", b"kind", "local_id", b"local_id", "memo", b"memo", "new_trade_id", b"new_trade_id", "number", b"number", "order", b"order", "price", b"price", "status", b"status", "sys_id", b"sys_id", "time", b"time", "trade_id", b"trade_id", "trading_day", b"trading_day", "triggered", b"triggered", "volume", b"volume"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -192,6 +339,17 @@ class Tick(_message.Message):
     ASK_VOLUME_FIELD_NUMBER: _builtins.int
     VOLUME_FIELD_NUMBER: _builtins.int
     TIME_FIELD_NUMBER: _builtins.int
+    NUMBER_FIELD_NUMBER: _builtins.int
+    TURNOVER_FIELD_NUMBER: _builtins.int
+    OPEN_INTEREST_FIELD_NUMBER: _builtins.int
+    AVERAGE_FIELD_NUMBER: _builtins.int
+    HIGH_FIELD_NUMBER: _builtins.int
+    LOW_FIELD_NUMBER: _builtins.int
+    IMPLIED_BID_FIELD_NUMBER: _builtins.int
+    IMPLIED_ASK_FIELD_NUMBER: _builtins.int
+    IMPLIED_BID_VOLUME_FIELD_NUMBER: _builtins.int
+    IMPLIED_ASK_VOLUME_FIELD_NUMBER: _builtins.int
+    DYNAMIC_BASE_FIELD_NUMBER: _builtins.int
     instrument: _builtins.str
     last: _builtins.int
     bid: _builtins.int
@@ -202,6 +360,21 @@ class Tick(_message.Message):
     """the day's total"""
     time: _builtins.int
     """ms since 17:00"""
+    number: _builtins.int
+    """rises with each tick of the feed, also over restarts; 0 if there is none"""
+    turnover: _builtins.float
+    """yuan"""
+    open_interest: _builtins.int
+    average: _builtins.int
+    high: _builtins.int
+    """of the day"""
+    low: _builtins.int
+    implied_bid: _builtins.int
+    implied_ask: _builtins.int
+    implied_bid_volume: _builtins.int
+    implied_ask_volume: _builtins.int
+    dynamic_base: _builtins.int
+    """where the exchange gives one"""
     def __init__(
         self,
         *,
@@ -213,22 +386,119 @@ class Tick(_message.Message):
         ask_volume: _builtins.int = ...,
         volume: _builtins.int = ...,
         time: _builtins.int = ...,
+        number: _builtins.int = ...,
+        turnover: _builtins.float = ...,
+        open_interest: _builtins.int = ...,
+        average: _builtins.int | None = ...,
+        high: _builtins.int | None = ...,
+        low: _builtins.int | None = ...,
+        implied_bid: _builtins.int | None = ...,
+        implied_ask: _builtins.int | None = ...,
+        implied_bid_volume: _builtins.int = ...,
+        implied_ask_volume: _builtins.int = ...,
+        dynamic_base: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_ask", b"_ask", "_bid", b"_bid", "_last", b"_last", "ask", b"ask", "bid", b"bid", "last", b"last"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_ask", b"_ask", "_average", b"_average", "_bid", b"_bid", "_dynamic_base", b"_dynamic_base", "_high", b"_high", "_implied_ask", b"_implied_ask", "_implied_bid", b"_implied_bid", "_last", b"_last", "_low", b"_low", "ask", b"ask", "average", b"average", "bid", b"bid", "dynamic_base", b"dynamic_base", "high", b"high", "implied_ask", b"implied_ask", "implied_bid", b"implied_bid", "last", b"last", "low", b"low"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ask", b"_ask", "_bid", b"_bid", "_last", b"_last", "ask", b"ask", "ask_volume", b"ask_volume", "bid", b"bid", "bid_volume", b"bid_volume", "instrument", b"instrument", "last", b"last", "time", b"time", "volume", b"volume"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ask", b"_ask", "_average", b"_average", "_bid", b"_bid", "_dynamic_base", b"_dynamic_base", "_high", b"_high", "_implied_ask", b"_implied_ask", "_implied_bid", b"_implied_bid", "_last", b"_last", "_low", b"_low", "ask", b"ask", "ask_volume", b"ask_volume", "average", b"average", "bid", b"bid", "bid_volume", b"bid_volume", "dynamic_base", b"dynamic_base", "high", b"high", "implied_ask", b"implied_ask", "implied_ask_volume", b"implied_ask_volume", "implied_bid", b"implied_bid", "implied_bid_volume", b"implied_bid_volume", "instrument", b"instrument", "last", b"last", "low", b"low", "number", b"number", "open_interest", b"open_interest", "time", b"time", "turnover", b"turnover", "volume", b"volume"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__ask: _TypeAlias = _typing.Literal["ask"]  # noqa: Y015
     _WhichOneofArgType__ask: _TypeAlias = _typing.Literal["_ask", b"_ask"]  # noqa: Y015
+    _WhichOneofReturnType__average: _TypeAlias = _typing.Literal["average"]  # noqa: Y015
+    _WhichOneofArgType__average: _TypeAlias = _typing.Literal["_average", b"_average"]  # noqa: Y015
     _WhichOneofReturnType__bid: _TypeAlias = _typing.Literal["bid"]  # noqa: Y015
     _WhichOneofArgType__bid: _TypeAlias = _typing.Literal["_bid", b"_bid"]  # noqa: Y015
+    _WhichOneofReturnType__dynamic_base: _TypeAlias = _typing.Literal["dynamic_base"]  # noqa: Y015
+    _WhichOneofArgType__dynamic_base: _TypeAlias = _typing.Literal["_dynamic_base", b"_dynamic_base"]  # noqa: Y015
+    _WhichOneofReturnType__high: _TypeAlias = _typing.Literal["high"]  # noqa: Y015
+    _WhichOneofArgType__high: _TypeAlias = _typing.Literal["_high", b"_high"]  # noqa: Y015
+    _WhichOneofReturnType__implied_ask: _TypeAlias = _typing.Literal["implied_ask"]  # noqa: Y015
+    _WhichOneofArgType__implied_ask: _TypeAlias = _typing.Literal["_implied_ask", b"_implied_ask"]  # noqa: Y015
+    _WhichOneofReturnType__implied_bid: _TypeAlias = _typing.Literal["implied_bid"]  # noqa: Y015
+    _WhichOneofArgType__implied_bid: _TypeAlias = _typing.Literal["_implied_bid", b"_implied_bid"]  # noqa: Y015
     _WhichOneofReturnType__last: _TypeAlias = _typing.Literal["last"]  # noqa: Y015
     _WhichOneofArgType__last: _TypeAlias = _typing.Literal["_last", b"_last"]  # noqa: Y015
+    _WhichOneofReturnType__low: _TypeAlias = _typing.Literal["low"]  # noqa: Y015
+    _WhichOneofArgType__low: _TypeAlias = _typing.Literal["_low", b"_low"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__ask) -> _WhichOneofReturnType__ask | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__average) -> _WhichOneofReturnType__average | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__bid) -> _WhichOneofReturnType__bid | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__dynamic_base) -> _WhichOneofReturnType__dynamic_base | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__high) -> _WhichOneofReturnType__high | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__implied_ask) -> _WhichOneofReturnType__implied_ask | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__implied_bid) -> _WhichOneofReturnType__implied_bid | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__last) -> _WhichOneofReturnType__last | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__low) -> _WhichOneofReturnType__low | None: ...
 
 Global___Tick: _TypeAlias = Tick  # noqa: Y015
+
+@_typing.final
+class Segment(_message.Message):
+    """The trading status of everything, or of one exchange, product or instrument. It replaces what
+    was said of anything within that.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EXCHANGE_FIELD_NUMBER: _builtins.int
+    PRODUCT_FIELD_NUMBER: _builtins.int
+    INSTRUMENT_FIELD_NUMBER: _builtins.int
+    STATUS_FIELD_NUMBER: _builtins.int
+    TIME_FIELD_NUMBER: _builtins.int
+    exchange: _builtins.str
+    product: _builtins.str
+    instrument: _builtins.str
+    status: _builtins.int
+    """a TradingStatus"""
+    time: _builtins.int
+    """ms since 17:00"""
+    def __init__(
+        self,
+        *,
+        exchange: _builtins.str = ...,
+        product: _builtins.str = ...,
+        instrument: _builtins.str = ...,
+        status: _builtins.int = ...,
+        time: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["exchange", b"exchange", "instrument", b"instrument", "product", b"product", "status", b"status", "time", b"time"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Segment: _TypeAlias = Segment  # noqa: Y015
+
+@_typing.final
+class QuoteRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    INSTRUMENT_FIELD_NUMBER: _builtins.int
+    ID_FIELD_NUMBER: _builtins.int
+    TIME_FIELD_NUMBER: _builtins.int
+    instrument: _builtins.str
+    id: _builtins.int
+    time: _builtins.int
+    def __init__(
+        self,
+        *,
+        instrument: _builtins.str = ...,
+        id: _builtins.int = ...,
+        time: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "instrument", b"instrument", "time", b"time"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___QuoteRequest: _TypeAlias = QuoteRequest  # noqa: Y015
