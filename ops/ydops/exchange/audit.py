@@ -35,6 +35,7 @@ class Order(_Line, tag="order"):
     trades: int  # how many trade lines follow
     reports: int  # the seat's count, with this order's ORDER report and its own TRADE reports
     time: int
+    trading_day: int = 0
 
 
 class Trade(_Line, tag="trade"):
@@ -58,6 +59,7 @@ class Cancel(_Line, tag="cancel"):
     error_no: int
     reports: int  # the seat's count, with the report that answers this cancel
     time: int
+    trading_day: int = 0
 
 
 class Logon(_Line, tag="logon"):

@@ -20,6 +20,7 @@ class Order(msgspec.Struct, gc=False, eq=False):
     price: int
     volume: int
     traded: int = 0
+    trading_day: int = 0
 
 
 class Fill(msgspec.Struct, gc=False):

@@ -55,6 +55,7 @@ class Market:
             request.direction, request.offset, request.hedge, request.type, request.local_id,
             seat.name, seat.node, seat.epoch,
             sys_id=0, error_no=0, status=_REJECTED, traded=0, trades=0, reports=0, time=now,
+            trading_day=request.trading_day,
         )  # fmt: skip
         line.error_no = self._refusal(line, price)
         if line.error_no:
@@ -79,7 +80,7 @@ class Market:
         if fills:
             yield from self._publish(fills, now, incoming=order)
 
-    def cancel(self, seat: Seat, local_id: int, now: int) -> None:
+    def cancel(self, seat: Seat, local_id: int, day: int, now: int) -> None:
         order = seat.resting.get(local_id)
         sys_id = error_no = 0
         if self.phase != _CONTINUOUS and self.phase != _AUCTION:
@@ -94,10 +95,12 @@ class Market:
             _report_order(seat, order, _CANCELED, order.traded, now)
         if error_no:
             kind = Report.CANCEL_REFUSED
-            seat.report(Report(kind=kind, local_id=local_id, error_no=error_no, time=now))
+            seat.report(
+                Report(kind=kind, local_id=local_id, error_no=error_no, time=now, trading_day=day)
+            )
         self.events.append(
             audit.Cancel(
-                local_id, seat.name, seat.node, seat.epoch, sys_id, error_no, seat.reports, now
+                local_id, seat.name, seat.node, seat.epoch, sys_id, error_no, seat.reports, now, day
             )
         )
 
@@ -148,7 +151,7 @@ class Market:
 
     def _reject(self, seat: Seat, line: audit.Order) -> None:
         report = Report(kind=_ORDER, local_id=line.local_id, status=_REJECTED, time=line.time)
-        report.error_no = line.error_no
+        report.error_no, report.trading_day = line.error_no, line.trading_day
         line.reports = seat.report(report)
         self.events.append(line)
 
@@ -159,7 +162,17 @@ class Market:
             price = _ANY_PRICE if buys else -_ANY_PRICE
         instrument = book.listing.id
         self.touched.setdefault(instrument, False)
-        return Order(line.sys_id, line.seat, line.local_id, instrument, buys, price, line.volume)
+        return Order(
+            line.sys_id,
+            line.seat,
+            line.local_id,
+            instrument,
+            buys,
+            price,
+            line.volume,
+            0,
+            line.trading_day,
+        )
 
     def _rest_or_finish(self, seat: Seat, book: Book, order: Order, order_type: int) -> int:
         if order.traded < order.volume and order_type == _LIMIT:
@@ -215,6 +228,7 @@ def _report_order(seat: Seat, order: Order, status: int, traded: int, now: int) 
     report.status = status
     report.volume = traded
     report.time = now
+    report.trading_day = order.trading_day
     return seat.report(report)
 
 
@@ -227,6 +241,7 @@ def _report_trade(seat: Seat, order: Order, fill: Fill, trade_id: int, now: int)
     report.price = fill.price
     report.volume = fill.volume
     report.time = now
+    report.trading_day = order.trading_day
     return seat.report(report)
 
 

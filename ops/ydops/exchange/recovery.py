@@ -50,7 +50,7 @@ def _repeat(market: Market, cause: audit.Cause) -> Iterable[None]:
         case audit.Tick():
             return market.follow(_row(cause), cause.time)
         case audit.Cancel():
-            market.cancel(market.seats[cause.seat], cause.local_id, cause.time)
+            market.cancel(market.seats[cause.seat], cause.local_id, cause.trading_day, cause.time)
         case audit.Logon():
             logon = SeatLogon(
                 seat=cause.seat, node=cause.node, epoch=cause.epoch, after_report=cause.after_report
@@ -70,6 +70,7 @@ def _request(line: audit.Order) -> SeatOrder:
         type=line.type,
         price=_units(line.price),
         volume=line.volume,
+        trading_day=line.trading_day,
     )
 
 

@@ -21,7 +21,7 @@ from ydops.exchange.quotes import Quotes
 from ydops.exchange.seat import Seat
 from ydops.tables.ticks import TickRow
 from ydproto.generated.exchange_pb2 import FromExchange, SeatLogon, SetPhase, ToExchange
-from ydproto.generated.seat_pb2 import SeatRequest
+from ydproto.generated.seat_pb2 import SeatRequest, Segment
 
 MAX_SEATS = 64
 MAX_NAME = 64
@@ -113,6 +113,9 @@ class Venue:
         if connection.owes_logged_on:
             connection.owes_logged_on = False
             message += _LOGGED_ON
+            message += FromExchange(
+                segments=[Segment(status=self.market.phase, time=self._now)]
+            ).SerializeToString()
         if connection.owed_ticks:
             for instrument in list(islice(connection.owed_ticks, MAX_PER_MESSAGE)):
                 del connection.owed_ticks[instrument]
@@ -168,7 +171,7 @@ class Venue:
             if kind == "order":
                 yield from market.insert(seat, request.order, self._now)
             elif kind == "cancel":
-                market.cancel(seat, request.cancel.local_id, self._now)
+                market.cancel(seat, request.cancel.local_id, request.cancel.trading_day, self._now)
             else:
                 self.dismiss(connection, "a request is neither an order nor a cancel")
             if connection.closing:

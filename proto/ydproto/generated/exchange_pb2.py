@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from ydproto.generated import seat_pb2 as ydproto_dot_generated_dot_seat__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n ydproto/generated/exchange.proto\x12\x02yd\x1a\x1cydproto/generated/seat.proto\"}\n\nToExchange\x12\x1e\n\x05logon\x18\x01 \x01(\x0b\x32\r.yd.SeatLogonH\x00\x12$\n\x08requests\x18\x02 \x01(\x0b\x32\x10.yd.SeatRequestsH\x00\x12!\n\tset_phase\x18\x03 \x01(\x0b\x32\x0c.yd.SetPhaseH\x00\x42\x06\n\x04kind\"L\n\tSeatLogon\x12\x0c\n\x04seat\x18\x01 \x01(\t\x12\x14\n\x0c\x61\x66ter_report\x18\x02 \x01(\x04\x12\x0c\n\x04node\x18\x03 \x01(\t\x12\r\n\x05\x65poch\x18\x04 \x01(\x04\"1\n\x0cSeatRequests\x12!\n\x08requests\x18\x01 \x03(\x0b\x32\x0f.yd.SeatRequest\"c\n\x08SetPhase\x12!\n\x05phase\x18\x01 \x01(\x0e\x32\x12.yd.SetPhase.Phase\"4\n\x05Phase\x12\x0e\n\nNO_TRADING\x10\x00\x12\x0e\n\nCONTINUOUS\x10\x01\x12\x0b\n\x07\x41UCTION\x10\x02\"\x8d\x01\n\x0c\x46romExchange\x12\x11\n\tlogged_on\x18\x01 \x01(\x08\x12\x17\n\x05ticks\x18\x02 \x03(\x0b\x32\x08.yd.Tick\x12\x1b\n\x07reports\x18\x03 \x03(\x0b\x32\n.yd.Report\x12\x10\n\x08replayed\x18\x04 \x01(\x08\x12\x11\n\tphase_set\x18\x05 \x01(\x08\x12\x0f\n\x07\x63losing\x18\x06 \x01(\tb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n ydproto/generated/exchange.proto\x12\x02yd\x1a\x1cydproto/generated/seat.proto\"}\n\nToExchange\x12\x1e\n\x05logon\x18\x01 \x01(\x0b\x32\r.yd.SeatLogonH\x00\x12$\n\x08requests\x18\x02 \x01(\x0b\x32\x10.yd.SeatRequestsH\x00\x12!\n\tset_phase\x18\x03 \x01(\x0b\x32\x0c.yd.SetPhaseH\x00\x42\x06\n\x04kind\"`\n\tSeatLogon\x12\x0c\n\x04seat\x18\x01 \x01(\t\x12\x14\n\x0c\x61\x66ter_report\x18\x02 \x01(\x04\x12\x0c\n\x04node\x18\x03 \x01(\t\x12\r\n\x05\x65poch\x18\x04 \x01(\x04\x12\x12\n\nafter_tick\x18\x05 \x01(\x04\"1\n\x0cSeatRequests\x12!\n\x08requests\x18\x01 \x03(\x0b\x32\x0f.yd.SeatRequest\"c\n\x08SetPhase\x12!\n\x05phase\x18\x01 \x01(\x0e\x32\x12.yd.SetPhase.Phase\"4\n\x05Phase\x12\x0e\n\nNO_TRADING\x10\x00\x12\x0e\n\nCONTINUOUS\x10\x01\x12\x0b\n\x07\x41UCTION\x10\x02\"\xd6\x01\n\x0c\x46romExchange\x12\x11\n\tlogged_on\x18\x01 \x01(\x08\x12\x17\n\x05ticks\x18\x02 \x03(\x0b\x32\x08.yd.Tick\x12\x1b\n\x07reports\x18\x03 \x03(\x0b\x32\n.yd.Report\x12\x10\n\x08replayed\x18\x04 \x01(\x08\x12\x11\n\tphase_set\x18\x05 \x01(\x08\x12\x0f\n\x07\x63losing\x18\x06 \x01(\t\x12\x1d\n\x08segments\x18\x07 \x03(\x0b\x32\x0b.yd.Segment\x12(\n\x0equote_requests\x18\x08 \x03(\x0b\x32\x10.yd.QuoteRequestb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -35,13 +35,13 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_TOEXCHANGE']._serialized_start=70
   _globals['_TOEXCHANGE']._serialized_end=195
   _globals['_SEATLOGON']._serialized_start=197
-  _globals['_SEATLOGON']._serialized_end=273
-  _globals['_SEATREQUESTS']._serialized_start=275
-  _globals['_SEATREQUESTS']._serialized_end=324
-  _globals['_SETPHASE']._serialized_start=326
-  _globals['_SETPHASE']._serialized_end=425
-  _globals['_SETPHASE_PHASE']._serialized_start=373
-  _globals['_SETPHASE_PHASE']._serialized_end=425
-  _globals['_FROMEXCHANGE']._serialized_start=428
-  _globals['_FROMEXCHANGE']._serialized_end=569
+  _globals['_SEATLOGON']._serialized_end=293
+  _globals['_SEATREQUESTS']._serialized_start=295
+  _globals['_SEATREQUESTS']._serialized_end=344
+  _globals['_SETPHASE']._serialized_start=346
+  _globals['_SETPHASE']._serialized_end=445
+  _globals['_SETPHASE_PHASE']._serialized_start=393
+  _globals['_SETPHASE_PHASE']._serialized_end=445
+  _globals['_FROMEXCHANGE']._serialized_start=448
+  _globals['_FROMEXCHANGE']._serialized_end=662
 # @@protoc_insertion_point(module_scope)

@@ -62,12 +62,15 @@ class SeatLogon(_message.Message):
     AFTER_REPORT_FIELD_NUMBER: _builtins.int
     NODE_FIELD_NUMBER: _builtins.int
     EPOCH_FIELD_NUMBER: _builtins.int
+    AFTER_TICK_FIELD_NUMBER: _builtins.int
     seat: _builtins.str
     after_report: _builtins.int
     """replay the reports after this one"""
     node: _builtins.str
     """node and epoch only label the audit log"""
     epoch: _builtins.int
+    after_tick: _builtins.int
+    """if not 0, replay the kept ticks after this one"""
     def __init__(
         self,
         *,
@@ -75,10 +78,11 @@ class SeatLogon(_message.Message):
         after_report: _builtins.int = ...,
         node: _builtins.str = ...,
         epoch: _builtins.int = ...,
+        after_tick: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["after_report", b"after_report", "epoch", b"epoch", "node", b"node", "seat", b"seat"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after_report", b"after_report", "after_tick", b"after_tick", "epoch", b"epoch", "node", b"node", "seat", b"seat"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -154,6 +158,8 @@ class FromExchange(_message.Message):
     REPLAYED_FIELD_NUMBER: _builtins.int
     PHASE_SET_FIELD_NUMBER: _builtins.int
     CLOSING_FIELD_NUMBER: _builtins.int
+    SEGMENTS_FIELD_NUMBER: _builtins.int
+    QUOTE_REQUESTS_FIELD_NUMBER: _builtins.int
     logged_on: _builtins.bool
     replayed: _builtins.bool
     """every report caused by an older session has now been sent"""
@@ -164,6 +170,10 @@ class FromExchange(_message.Message):
     def ticks(self) -> _containers.RepeatedCompositeFieldContainer[_seat_pb2.Tick]: ...
     @_builtins.property
     def reports(self) -> _containers.RepeatedCompositeFieldContainer[_seat_pb2.Report]: ...
+    @_builtins.property
+    def segments(self) -> _containers.RepeatedCompositeFieldContainer[_seat_pb2.Segment]: ...
+    @_builtins.property
+    def quote_requests(self) -> _containers.RepeatedCompositeFieldContainer[_seat_pb2.QuoteRequest]: ...
     def __init__(
         self,
         *,
@@ -173,10 +183,12 @@ class FromExchange(_message.Message):
         replayed: _builtins.bool = ...,
         phase_set: _builtins.bool = ...,
         closing: _builtins.str = ...,
+        segments: _abc.Iterable[_seat_pb2.Segment] | None = ...,
+        quote_requests: _abc.Iterable[_seat_pb2.QuoteRequest] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["closing", b"closing", "logged_on", b"logged_on", "phase_set", b"phase_set", "replayed", b"replayed", "reports", b"reports", "ticks", b"ticks"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["closing", b"closing", "logged_on", b"logged_on", "phase_set", b"phase_set", "quote_requests", b"quote_requests", "replayed", b"replayed", "reports", b"reports", "segments", b"segments", "ticks", b"ticks"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
