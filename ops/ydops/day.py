@@ -1,17 +1,23 @@
 """Start-of-day data, as the records that open the flow."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 
+from ydops.inputs import Inputs
 from ydops.tables.accounts import AccountRow
-from ydproto.generated.day_pb2 import Account, Instrument
-from ydproto.generated.flow_pb2 import DayOpened, Record, Records
+from ydproto.generated.day_pb2 import Fact
+from ydproto.generated.flow_pb2 import Record, Records
+from ydproto.generated.request_pb2 import DayPart
 from ydserver.passwords import hash_password
 from ydstorage.batch import Batch
 
-_RECORDS_A_BATCH = 200
+MAX_PART_BYTES = 256 * 1024
+
+_PART_OVERHEAD = 256  # the part's other fields, and the request or record around it
+_FACT_OVERHEAD = 4  # its tag and length
+_PLACES = {field.name: field.number for field in Fact.DESCRIPTOR.fields}
 
 
 def trading_day(now: datetime) -> int:
@@ -22,24 +28,49 @@ def trading_day(now: datetime) -> int:
     return int(f"{day:%Y%m%d}")
 
 
-def opening_records(
-    day: int, instruments: Sequence[Instrument], accounts: Sequence[AccountRow]
-) -> list[Record]:
+def opening_batches(inputs: Inputs, now: datetime) -> list[Batch]:
+    return first_batches(day_parts(trading_day(now), opening_facts(inputs)))
+
+
+def opening_facts(inputs: Inputs) -> list[Fact]:
+    instruments = [Fact(instrument=instrument) for instrument in inputs.instruments]
+    return [*instruments, *account_facts(inputs.accounts), *inputs.facts]
+
+
+def account_facts(rows: Sequence[AccountRow]) -> list[Fact]:
     with ThreadPoolExecutor(4) as threads:
-        hashes = threads.map(hash_password, (row.password for row in accounts))
-    records = [Record(instrument=instrument) for instrument in instruments] + [
-        Record(account=Account(ref=ref, id=row.id, password_hash=hashed, balance=row.balance))
-        for ref, (row, hashed) in enumerate(zip(accounts, hashes, strict=True))
+        hashes = threads.map(hash_password, (row.password for row in rows))
+    return [
+        fact
+        for ref, (row, hashed) in enumerate(zip(rows, hashes, strict=True))
+        for fact in row.facts(ref, hashed)
     ]
-    fingerprint = hashlib.sha256(b"%d" % day + Records(records=records).SerializeToString())
-    opened = DayOpened(trading_day=day, fingerprint=fingerprint.digest())
-    return [Record(day_opened=opened), *records]
 
 
-def first_batches(records: Sequence[Record]) -> list[Batch]:
+def day_parts(day: int, facts: Iterable[Fact]) -> list[DayPart]:
+    """The facts in the order of their kinds, so that each names only what is already known."""
+    groups: list[list[Fact]] = [[]]
+    room = MAX_PART_BYTES - _PART_OVERHEAD
+    digest = hashlib.sha256(b"%d" % day)
+    for fact in sorted(facts, key=lambda fact: _PLACES[fact.WhichOneof("kind") or ""]):
+        data = fact.SerializeToString(deterministic=True)
+        digest.update(len(data).to_bytes(4) + data)
+        if len(data) + _FACT_OVERHEAD > room:
+            groups.append([])
+            room = MAX_PART_BYTES - _PART_OVERHEAD
+        groups[-1].append(fact)
+        room -= len(data) + _FACT_OVERHEAD
+    return [
+        DayPart(
+            trading_day=day, fingerprint=digest.digest(), part=part, parts=len(groups), facts=group
+        )
+        for part, group in enumerate(groups)
+    ]
+
+
+def first_batches(parts: Sequence[DayPart]) -> list[Batch]:
     """Of epoch 0. Every copy starts with them, so they are committed from the start."""
-    batches = []
-    for start in range(0, len(records), _RECORDS_A_BATCH):
-        part = records[start : start + _RECORDS_A_BATCH]
-        batches.append(Batch.of(0, start + 1, len(part), Records(records=part).SerializeToString()))
-    return batches
+    return [
+        Batch.of(0, seq, 1, Records(records=[Record(day_part=part)]).SerializeToString())
+        for seq, part in enumerate(parts, 1)
+    ]

@@ -66,8 +66,7 @@ def _write(folder: Path, inputs: Inputs, base_port: int, single: bool, testing: 
         (folder / "accounts.csv").touch(mode=0o600)
         (folder / "accounts.csv").write_text("account,password,balance\n" + "".join(rows))
     exchange_folder.create(cluster.exchange.folder, inputs.instruments)
-    today = day.trading_day(datetime.now(UTC))
-    batches = day.first_batches(day.opening_records(today, inputs.instruments, inputs.accounts))
+    batches = day.opening_batches(inputs, datetime.now(UTC))
     for host in cluster.hosts.values():
         Store.create(host.data, host.identity, batches)
     return cluster

@@ -10,7 +10,7 @@ from ydops.tables.instruments import load_instruments
 from ydops.tables.samples import sample_instruments
 from ydops.tables.ticks import read_ticks
 from ydproto.errors import SetupError
-from ydproto.generated.day_pb2 import Instrument
+from ydproto.generated.day_pb2 import Fact, Instrument
 from ydproto.units import SCALE
 
 
@@ -21,6 +21,8 @@ class Inputs:
     accounts_are_made_up: bool = False
     ticks: Sequence[Path] = ()
     notes: Sequence[str] = ()
+    facts: Sequence[Fact] = ()
+    """All but instruments and accounts. An account's reference is its place in `accounts`."""
 
 
 def read_inputs(

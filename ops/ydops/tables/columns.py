@@ -121,10 +121,22 @@ ASK = NumberColumn(_PRICE, "AskPrice1 AskPrice Ask 申卖价一 卖一价")
 BID_VOLUME = NumberColumn(_LOTS, "BidVolume1 BidVolume 申买量一 买一量")
 ASK_VOLUME = NumberColumn(_LOTS, "AskVolume1 AskVolume 申卖量一 卖一量")
 VOLUME = NumberColumn(_LOTS, "Volume 成交量 数量")
+TURNOVER = NumberColumn(Quantity(SCALE, 9 * MAX_MONEY), "Turnover 成交金额 成交额")
+OPEN_INTEREST = NumberColumn(_LOTS, "OpenInterest 持仓量")
+AVERAGE = NumberColumn(_PRICE, "AveragePrice 当日均价 均价")
+HIGH = NumberColumn(_PRICE, "HighestPrice High 最高价")
+LOW = NumberColumn(_PRICE, "LowestPrice Low 最低价")
+SETTLEMENT = NumberColumn(_PRICE, "SettlementPrice Settlement 本次结算价 今结算价 今结算 结算价")
 
 ACCOUNT = Column("account AccountID InvestorID 资金账号 资金帐号 账号 帐号 账户 帐户")
 PASSWORD = Column("password 密码 交易密码")
 BALANCE = NumberColumn(_MONEY, "balance 余额 资金余额 资金 权益")
+FLAGS = NumberColumn(_LOTS, "flags AccountFlag")
+MAX_ORDER_COUNT = NumberColumn(_LOTS, "max_order_count")
+MAX_LOGIN_COUNT = NumberColumn(_LOTS, "max_login_count")
+ADMIN = Column("admin")
+ADDRESSES = Column("addresses")
+MAX_USAGE = NumberColumn(_RATIO, "max_money_usage")
 
 # The fields that bear the same name in day.proto's Instrument.
 TEXT_FIELDS = {"exchange": EXCHANGE, "name": NAME, "product": PRODUCT}
@@ -190,7 +202,12 @@ TICKS = Layout(
     optional=(
         *(UPDATE_MILLISEC, BID, ASK, BID_VOLUME, ASK_VOLUME, VOLUME),
         *(PRE_SETTLEMENT, UPPER_LIMIT, LOWER_LIMIT),
+        *(TURNOVER, OPEN_INTEREST, AVERAGE, HIGH, LOW, SETTLEMENT),
     ),
     headerless=_CTP_DEPTH,
 )
-ACCOUNTS = Layout(required=(ACCOUNT, PASSWORD, BALANCE), secret=True)
+ACCOUNTS = Layout(
+    required=(ACCOUNT, PASSWORD, BALANCE),
+    optional=(FLAGS, MAX_ORDER_COUNT, MAX_LOGIN_COUNT, ADMIN, ADDRESSES, MAX_USAGE),
+    secret=True,
+)

@@ -30,6 +30,13 @@ class TickRow(msgspec.Struct, frozen=True):
     ask_volume: int
     volume: int
     """Lots traded so far in the day."""
+    turnover: int | None = None
+    open_interest: int | None = None
+    average: int | None = None
+    """As recorded: CTP gives it times the multiple, except at CZCE."""
+    high: int | None = None
+    low: int | None = None
+    settlement: int | None = None
 
 
 def read_ticks(path: Path) -> list[TickRow]:
@@ -55,6 +62,12 @@ def _tick(row: Row) -> TickRow:
         bid_volume=row.number(columns.BID_VOLUME) or 0,
         ask_volume=row.number(columns.ASK_VOLUME) or 0,
         volume=row.number(columns.VOLUME) or 0,
+        turnover=row.number(columns.TURNOVER),
+        open_interest=row.number(columns.OPEN_INTEREST),
+        average=row.number(columns.AVERAGE),
+        high=row.number(columns.HIGH),
+        low=row.number(columns.LOW),
+        settlement=row.number(columns.SETTLEMENT),
     )
 
 
