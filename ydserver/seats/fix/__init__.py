@@ -1,0 +1,5 @@
+"""The seat for a FIX 4.4 venue. See docs/fix.md."""
+
+from ydserver.seats.fix.seat import FixKind
+
+__all__ = ["FixKind"]

@@ -1,0 +1,220 @@
+"""The seat's working orders, and what the venue's messages about them mean. No I/O.
+
+CumQty decides what is new. So a fill that comes twice is booked once, on whichever host, and one
+that never comes is noticed at the order's next report.
+"""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from ydproto.enums import OrderStatus
+from ydproto.errors import ErrorNo
+from ydproto.generated.seat_pb2 import Report, SeatOrder
+from ydserver.seats.fix.codec import Invalid, Message
+from ydserver.seats.fix.orders import OrderKey, derived_id, key_of
+from ydserver.seats.fix.tags import Flaw, Tag
+from ydserver.seats.seat import InFlight
+
+logger = logging.getLogger(__name__)
+
+MAX_BUSTED = 16
+"""Working orders with a busted fill: as many as a memo holds."""
+
+MAX_REMEMBERED = 50_000
+"""Recent fills, busts and cancel rejects, by which a repeat is known once its order is gone."""
+
+# ExecType and OrdStatus share their letters.
+FILLED, DONE_FOR_DAY, CANCELED, REJECTED, PENDING_NEW, EXPIRED = "2", "3", "4", "8", "A", "C"
+TRADE, TRADE_CORRECT, TRADE_CANCEL, STATUS = "F", "G", "H", "I"
+_FINAL = (FILLED, DONE_FOR_DAY, CANCELED, REJECTED, EXPIRED)
+
+# OrdRejReason.
+UNKNOWN_ORDER, DUPLICATE_ORDER, _OTHER = 5, 6, 99
+_ORDER_ERRORS = {
+    1: ErrorNo.EXCHANGE_UNKNOWN_INSTRUMENT,
+    2: ErrorNo.EXCHANGE_WRONG_PHASE,
+    4: ErrorNo.EXCHANGE_WRONG_PHASE,
+    11: ErrorNo.EXCHANGE_BAD_FIELD,
+    13: ErrorNo.EXCHANGE_BAD_VOLUME,
+}
+
+
+@dataclass
+class Working:
+    order: SeatOrder
+    is_placed: bool = False
+    traded: int = 0
+    turnover: int | None = 0
+    """Price times lots, over the venue's CumQty; None if that is not known."""
+    order_id: str = ""
+
+
+class Blotter:
+    def __init__(self, seat: str, orders: Iterable[InFlight], busted: dict[OrderKey, int]) -> None:
+        self.orders = {
+            key_of(o.order): Working(o.order, bool(o.sys_id), o.traded, None if o.traded else 0)
+            for o in orders
+        }
+        self._seat = seat
+        self._busted = busted
+        self._seen: dict[tuple[OrderKey, str], None] = {}
+        for key in busted.keys() - self.orders.keys():
+            del busted[key]
+
+    def execution(self, key: OrderKey, message: Message) -> list[Report]:
+        """Changes nothing if it raises Invalid. An ORDER report comes first."""
+        kind = message.choice(Tag.EXEC_TYPE, "03456789ABCDEFGHI")
+        status = message.choice(Tag.ORD_STATUS, "0123456789ABCDE")
+        cum, time = message.lots(Tag.CUM_QTY), message.time_of_day()
+        order_id = message.text(Tag.ORDER_ID, "")
+        error_no = _order_error(message) if status == REJECTED else 0
+        deal = self._deal(key, kind, message)
+        working = self.orders.get(key)
+        if deal and (key, message.text(Tag.EXEC_ID)) in self._seen:
+            return []
+        if working is None:
+            reports = self._stray(key, deal, status, message)
+        else:
+            average = message.price(Tag.AVG_PX) if Tag.AVG_PX in message else 0
+            working.order_id = order_id or working.order_id
+            before = working.is_placed, working.traded
+            if deal and deal.kind == Report.TRADE_BUSTED:
+                deals = [deal]
+                self._note_bust(key, working.traded - cum)
+            else:
+                deals = self._fills(key, working, deal, cum, average)
+            if deals:
+                working.turnover = average * cum if average or not cum else None
+            reports = self._update(key, working, status, error_no, before) + deals
+        if deal:
+            self._remember(key, message.text(Tag.EXEC_ID))
+        return [self._stamp(report, key, time) for report in reports]
+
+    def cancel_reject(self, key: OrderKey, message: Message) -> list[Report]:
+        reason, status = message.number(Tag.CXL_REJ_REASON, _OTHER), message.text(Tag.ORD_STATUS)
+        cancel_id, time = message.text(Tag.CL_ORD_ID), message.time_of_day()
+        if (key, cancel_id) in self._seen:
+            return []
+        self._remember(key, cancel_id)
+        if reason == 1:
+            error_no: int = ErrorNo.EXCHANGE_ORDER_NOT_FOUND
+        elif status == FILLED:
+            error_no = ErrorNo.EXCHANGE_ORDER_FILLED
+        elif status in _FINAL:
+            error_no = ErrorNo.EXCHANGE_ORDER_CANCELED
+        else:
+            error_no = 1700 + min(reason, _OTHER)
+        return self.refuse_cancel(key, error_no, time)
+
+    def refuse_cancel(self, key: OrderKey, error_no: int, time: int) -> list[Report]:
+        return [self._stamp(Report(kind=Report.CANCEL_REFUSED, error_no=error_no), key, time)]
+
+    def reject(self, key: OrderKey, error_no: int, time: int) -> list[Report]:
+        """For an order that never got as far as an execution report."""
+        if key not in self.orders or self.orders[key].is_placed:
+            return []
+        del self.orders[key]
+        report = Report(kind=Report.ORDER, status=OrderStatus.REJECTED, error_no=error_no)
+        return [self._stamp(report, key, time)]
+
+    def _deal(self, key: OrderKey, kind: str, message: Message) -> Report | None:
+        if kind not in (TRADE, TRADE_CORRECT, TRADE_CANCEL):
+            return None
+        own_id = derived_id(self._seat, key, message.text(Tag.EXEC_ID))
+        deal = Report(kind=Report.TRADE, trade_id=own_id)
+        if kind != TRADE:
+            deal.kind = Report.TRADE_BUSTED
+            deal.trade_id = derived_id(self._seat, key, message.text(Tag.EXEC_REF_ID))
+        if kind != TRADE_CANCEL:
+            deal.price, deal.volume = message.price(Tag.LAST_PX), message.lots(Tag.LAST_QTY)
+        if kind == TRADE and not deal.volume:
+            raise Invalid(Flaw.VALUE_OUT_OF_RANGE, Tag.LAST_QTY)
+        if kind == TRADE_CORRECT and deal.volume:
+            deal.new_trade_id = own_id
+        return deal
+
+    def _stray(
+        self, key: OrderKey, deal: Report | None, status: str, message: Message
+    ) -> list[Report]:
+        """A late fill is passed on, so that the flow has a record that it was not booked."""
+        is_repeat = message.flag(Tag.POSS_RESEND)
+        if deal and not (is_repeat and deal.kind == Report.TRADE):
+            return [deal]
+        if status not in _FINAL and not is_repeat:
+            logger.warning(
+                "seat %s: the venue has order %s working, and we do not", self._seat, key
+            )
+        return []
+
+    def _fills(
+        self, key: OrderKey, working: Working, fill: Report | None, cum: int, average: int
+    ) -> list[Report]:
+        new = cum + self._busted.get(key, 0) - working.traded
+        if new <= 0:
+            return []
+        fills = [fill] if fill else []
+        if fill:
+            fill.volume = min(fill.volume, new)
+        if missed := new - sum(f.volume for f in fills):
+            price = average or working.order.price
+            if average and working.turnover is not None:
+                rest = average * cum - working.turnover - sum(f.price * f.volume for f in fills)
+                price = rest // missed if 0 < rest // missed < 2 * average else average
+            logger.error(
+                "seat %s: the venue never sent the fills of %d lots of order %s; they are booked"
+                " as one trade at their average price. Check it against the venue's statement",
+                *(self._seat, missed, key),
+            )
+            trade_id = derived_id(self._seat, key, f"missed after {working.traded}")
+            fills.insert(
+                0, Report(kind=Report.TRADE, trade_id=trade_id, price=price, volume=missed)
+            )
+        working.traded = min(working.traded + new, working.order.volume)
+        return fills
+
+    def _update(
+        self, key: OrderKey, working: Working, status: str, error_no: int, before: tuple[bool, int]
+    ) -> list[Report]:
+        report = Report(kind=Report.ORDER, status=OrderStatus.QUEUING, volume=working.traded)
+        if working.traded == working.order.volume:
+            report.status = OrderStatus.ALL_TRADED
+        elif status == REJECTED and not (working.is_placed or working.traded):
+            report.status, report.error_no = OrderStatus.REJECTED, error_no
+        elif status in _FINAL:
+            report.status = OrderStatus.CANCELED
+        working.is_placed = True
+        if report.status != OrderStatus.QUEUING:
+            del self.orders[key]
+            self._busted.pop(key, None)
+        elif before == (True, working.traded):
+            return []
+        return [report]
+
+    def _note_bust(self, key: OrderKey, lots: int) -> None:
+        if not lots:
+            self._busted.pop(key, None)
+        elif key in self._busted or len(self._busted) < MAX_BUSTED:
+            self._busted[key] = lots
+        else:
+            logger.error(
+                "seat %s: over %d working orders have a busted fill, so later fills of order %s"
+                " may go unbooked. Cancel it, and check it against the venue's statement",
+                *(self._seat, MAX_BUSTED, key),
+            )
+
+    def _remember(self, key: OrderKey, id: str) -> None:
+        if len(self._seen) >= MAX_REMEMBERED:
+            self._seen = dict.fromkeys(list(self._seen)[MAX_REMEMBERED // 2 :])
+        self._seen[key, id] = None
+
+    def _stamp(self, report: Report, key: OrderKey, time: int) -> Report:
+        report.trading_day, report.local_id, report.time = key.trading_day, key.local_id, time
+        if report.status != OrderStatus.REJECTED and report.kind != Report.CANCEL_REFUSED:
+            report.sys_id = derived_id(self._seat, key)
+        return report
+
+
+def _order_error(message: Message) -> int:
+    reason = message.number(Tag.ORD_REJ_REASON, _OTHER)
+    return _ORDER_ERRORS.get(reason, 1900 + min(reason, _OTHER))

@@ -1,0 +1,233 @@
+"""What is said over one session, from its logon to the proof that it may trade. No I/O.
+
+1. The venue takes the logon, so no older connection is left.
+2. It answers a test request. So it has read our gap fill, which voids whatever an older
+   connection sent and it had not read; and we have read all that it sent before the answer.
+3. It answers a status request for each working order. These go the way that orders go, so an
+   order that was still on its way inside the venue is answered for too.
+"""
+
+import logging
+from collections import deque
+from itertools import count
+
+from ydproto.enums import TradingStatus
+from ydproto.errors import ErrorNo
+from ydproto.generated.seat_pb2 import Report, SeatRequest, Segment, Tick
+from ydserver.seats.fix import orders, snapshots
+from ydserver.seats.fix.blotter import (
+    DUPLICATE_ORDER,
+    PENDING_NEW,
+    REJECTED,
+    STATUS,
+    UNKNOWN_ORDER,
+    Blotter,
+    Working,
+)
+from ydserver.seats.fix.codec import Fields, Message, time_of_day
+from ydserver.seats.fix.journal import BLOCK, Journal
+from ydserver.seats.fix.options import Venue
+from ydserver.seats.fix.orders import OrderKey
+from ydserver.seats.fix.session import Now, Session
+from ydserver.seats.fix.tags import MsgType, Tag
+from ydserver.seats.seat import Logon, SeatNews
+
+logger = logging.getLogger(__name__)
+
+MAX_ASKED = 64
+"""Status requests that may be waiting for an answer; also subscriptions sent at a time."""
+
+MAX_TRACED = 2 * BLOCK
+"""Recent requests that a reject can name by their sequence number."""
+
+# BusinessRejectReason.
+_UNKNOWN_ID, _UNKNOWN_SECURITY, _UNSUPPORTED_TYPE = 1, 2, 3
+
+
+class Dealing:
+    def __init__(self, venue: Venue, logon: Logon, journal: Journal, now: Now) -> None:
+        self.session = Session(venue, journal.numbers, self._deliver, now)
+        self.is_open = False
+        self._seat, self._options, self._journal = venue.seat, venue.options, journal
+        self._blotter = Blotter(venue.seat, logon.orders, journal.busted)
+        self._doubted = {key for key, w in self._blotter.orders.items() if not w.is_placed}
+        self._instruments = snapshots.watched(logon.instruments, venue.options)
+        self._unsubscribed = deque(self._instruments)
+        self._to_ask = dict.fromkeys(self._blotter.orders if venue.options.status_requests else ())
+        self._asked: dict[OrderKey, float] = {}
+        self._sent: dict[int, tuple[str, OrderKey]] = {}
+        # This report has committed, and no other logon follows it at once.
+        self._serials = (f"{report}.{n}" for report in [journal.last_report] for n in count(1))
+        self._logon_report = 0
+        self._ticks: list[Tick] = []
+
+    @property
+    def waiting_for(self) -> str:
+        if self.is_open:
+            return ""
+        if not self.session.in_step:
+            return "the venue to resend what was missed"
+        return "the venue to give the status of the working orders"
+
+    def send(self, request: SeatRequest) -> None:
+        utc = self.session.now.utc
+        if request.HasField("order"):
+            key = orders.key_of(request.order)
+            self._blotter.orders[key] = Working(request.order)
+            if error_no := orders.refusal(request.order, self._options):
+                self._journal.add(self._blotter.reject(key, error_no, time_of_day(utc)))
+            else:
+                fields = orders.new_order(request.order, self._options, utc)
+                self._request(MsgType.NEW_ORDER, key, fields)
+        elif request.HasField("cancel"):
+            order = request.cancel.order
+            working = self._blotter.orders.get(key := orders.key_of(order))
+            order_id, serial = working.order_id if working else "", next(self._serials)
+            fields = orders.cancel(order, order_id, serial, self._options, utc)
+            self._request(MsgType.CANCEL, key, fields)
+
+    def step(self) -> SeatNews:
+        """Call it after feeding the session. The reports are in the journal."""
+        session, journal = self.session, self._journal
+        session.tick()
+        if not session.logged_on:
+            return SeatNews()
+        if logged_on := not self._logon_report:
+            journal.note()  # until this commits, the next logon might reset the numbers
+            self._logon_report = journal.last_report
+        journal.keep_up()
+        if session.skipped and self.is_open and self._options.status_requests:
+            self._to_ask |= dict.fromkeys(self._blotter.orders)
+        session.skipped = False
+        if session.in_step and session.can_send:
+            self._ask()
+        ticks, self._ticks = self._ticks, []
+        if self.is_open or not self._has_proof():
+            return SeatNews(logged_on, ticks)
+        self.is_open = True
+        self._blotter.orders = {k: w for k, w in self._blotter.orders.items() if w.is_placed}
+        segment = Segment(status=TradingStatus.CONTINUOUS, time=time_of_day(session.now.utc))
+        return SeatNews(logged_on, ticks, replayed=True, segments=[segment])
+
+    def _has_proof(self) -> bool:
+        is_committed = self._journal.last_committed >= self._logon_report
+        is_answered = not (self._to_ask or self._asked)
+        return self.session.in_step and self.session.can_send and is_answered and is_committed
+
+    def _ask(self) -> None:
+        session, options = self.session, self._options
+        now = session.now.steady
+        if self._asked and now - min(self._asked.values()) >= options.answer_timeout:
+            session.fail(f"the status request for order {next(iter(self._asked))} has no answer")
+        while self._to_ask and len(self._asked) < MAX_ASKED:
+            key, _ = self._to_ask.popitem()
+            if working := self._blotter.orders.get(key):
+                self._asked[key] = now
+                fields = orders.status_request(working.order, options)
+                self._request(MsgType.STATUS_REQUEST, key, fields)
+        if self.is_open and self._journal.room > BLOCK // 4:
+            for _ in range(min(MAX_ASKED, len(self._unsubscribed))):
+                symbol, serial = self._unsubscribed.popleft(), next(self._serials)
+                fields = snapshots.subscription(symbol, serial, options)
+                session.send(MsgType.MARKET_DATA_REQUEST, fields)
+
+    def _request(self, kind: str, key: OrderKey, fields: Fields) -> None:
+        if len(self._sent) >= MAX_TRACED:
+            self._sent = dict(list(self._sent.items())[MAX_TRACED // 2 :])
+        if number := self.session.send(kind, fields):
+            self._sent[number] = kind, key
+
+    def _deliver(self, message: Message) -> None:
+        busted = dict(self._journal.busted)
+        reports: list[Report] = []
+        match message.type:
+            case MsgType.EXECUTION_REPORT:
+                reports = self._execution(message)
+            case MsgType.CANCEL_REJECT:
+                if key := self._order_in(message):
+                    reports = self._blotter.cancel_reject(key, message)
+            case MsgType.REJECT | MsgType.BUSINESS_REJECT:
+                reports = self._rejection(message)
+            case MsgType.SNAPSHOT:
+                instrument = self._instruments.get(message.text(Tag.SYMBOL))
+                if instrument and self.session.in_step and not message.flag(Tag.POSS_DUP):
+                    self._ticks.append(snapshots.tick(instrument, message))
+            case MsgType.MARKET_DATA_REJECT:
+                logger.warning("seat %s is refused market data: %s", self._seat, message.says())
+            case MsgType.NEWS:
+                logger.info("seat %s has news: %s", self._seat, message.says(Tag.HEADLINE))
+            case _:
+                self._decline(message)
+        self._journal.add(reports, busted)
+
+    def _order_in(self, message: Message) -> OrderKey | None:
+        for tag in (Tag.ORIG_CL_ORD_ID, Tag.CL_ORD_ID):
+            if key := orders.key_in(message.text(tag, ""), self._options):
+                return key
+        other = message.says(Tag.CL_ORD_ID)
+        logger.warning("seat %s ignores a report on another system's order: %s", self._seat, other)
+        return None
+
+    def _execution(self, message: Message) -> list[Report]:
+        if not (key := self._order_in(message)):
+            return []
+        is_status, status = message.text(Tag.EXEC_TYPE) == STATUS, message.text(Tag.ORD_STATUS)
+        reason = message.number(Tag.ORD_REJ_REASON, 0) if status == REJECTED else 0
+        can_ask = self._options.status_requests
+        if is_status and reason == UNKNOWN_ORDER:
+            return self._unknown(key, message)
+        if reason == DUPLICATE_ORDER and key in self._doubted and not is_status:
+            if can_ask:  # the venue had the first one after all
+                self._to_ask[key] = None
+            return []
+        if status == PENDING_NEW and can_ask and not is_status:
+            return []  # it may yet be rejected, and a takeover would ask
+        reports = self._blotter.execution(key, message)
+        if status == REJECTED:
+            logger.info("seat %s: the venue rejects order %s: %s", self._seat, key, message.says())
+        if is_status or key not in self._blotter.orders:
+            self._asked.pop(key, None)
+        return reports
+
+    def _unknown(self, key: OrderKey, message: Message) -> list[Report]:
+        time = message.time_of_day()
+        was_asked = self._asked.pop(key, None) is not None
+        if (working := self._blotter.orders.get(key)) and working.is_placed:
+            logger.error("seat %s: the venue no longer knows order %s", self._seat, key)
+        if self.is_open and was_asked:
+            return self._blotter.reject(key, ErrorNo.SEND_ERROR, time)
+        return []
+
+    def _rejection(self, message: Message) -> list[Report]:
+        number, time = message.number(Tag.REF_SEQ_NUM, 0), message.time_of_day()
+        logger.warning("seat %s: message %d is rejected: %s", self._seat, number, message.says())
+        named = orders.key_in(message.text(Tag.BUSINESS_REJECT_REF_ID, ""), self._options)
+        kind, key = self._sent.get(number) or (message.text(Tag.REF_MSG_TYPE, ""), named)
+        reason, error_no = None, int(ErrorNo.EXCHANGE_BAD_FIELD)
+        if message.type == MsgType.BUSINESS_REJECT:
+            reason = message.number(Tag.BUSINESS_REJECT_REASON)
+            unknown = reason == _UNKNOWN_SECURITY
+            error_no = ErrorNo.EXCHANGE_UNKNOWN_INSTRUMENT if unknown else 1800 + min(reason, 99)
+        if key and kind == MsgType.NEW_ORDER:
+            return self._blotter.reject(key, error_no, time)
+        if key and kind == MsgType.CANCEL:
+            return self._blotter.refuse_cancel(key, error_no, time)
+        if key and kind == MsgType.STATUS_REQUEST and key in self._asked:
+            if reason == _UNKNOWN_ID:
+                return self._unknown(key, message)
+            self.session.fail(
+                "a status request was rejected",
+                f": {message.says()}; if the venue takes none, set status_requests = false",
+            )
+        if kind == MsgType.MARKET_DATA_REQUEST and reason == _UNSUPPORTED_TYPE:
+            self._unsubscribed.clear()
+        return []
+
+    def _decline(self, message: Message) -> None:
+        logger.warning("seat %s takes no messages of type %r", self._seat, message.type[:20])
+        fields: Fields = [
+            (Tag.REF_SEQ_NUM, message.number(Tag.MSG_SEQ_NUM)),
+            (Tag.REF_MSG_TYPE, message.type),
+            (Tag.BUSINESS_REJECT_REASON, _UNSUPPORTED_TYPE),
+        ]
+        self.session.send(MsgType.BUSINESS_REJECT, fields)

@@ -1,0 +1,122 @@
+"""The session's state as it lives in the flow: in the memo of each report.
+
+Outgoing numbers are reserved in blocks, and used only once the reservation has committed. So the
+next primary starts above every number that this one can ever use, and once the venue has taken
+its logon, this one's numbers are too low to log on with.
+"""
+
+import struct
+from collections import deque
+from collections.abc import Mapping, Sequence
+from typing import Self
+
+from ydproto.generated.seat_pb2 import Report
+from ydserver.seats.fix.options import Options
+from ydserver.seats.fix.orders import OrderKey
+from ydserver.seats.fix.session import Numbers
+from ydserver.seats.seat import Logon
+
+BLOCK = 20_000
+"""The next is reserved when half is used, which is more than can be waiting for answers."""
+
+MAX_UNNOTED = 1000
+"""Messages that give no report, such as snapshots, which the next logon may have to read again."""
+
+_FORMAT = 1
+_HEAD = struct.Struct("<BIHQQ??")
+_BUSTED = struct.Struct("<Iii")
+
+
+class Journal:
+    def __init__(self, logon: Logon) -> None:
+        self.numbers = Numbers()
+        self.reports: list[Report] = []
+        """For the caller to take."""
+        self.last_report = self.last_committed = logon.after_report
+        self.busted: dict[OrderKey, int] = {}
+        """Lots of a working order that the venue no longer counts as filled."""
+        self._epoch = logon.epoch
+        self._period, self._resets, self._reserved = -1, 0, 1
+        self._half_read = 0
+        """The message whose ORDER report is in the flow without all that follows it."""
+        self._reserving: deque[tuple[int, int]] = deque()
+        if logon.memo:
+            self._read(logon.memo)
+        self.numbers.next_out = self._reserved
+        self._noted_in = self.numbers.next_in
+
+    @property
+    def room(self) -> int:
+        return self.numbers.limit - self.numbers.next_out
+
+    def follow(self, earlier: Self) -> None:
+        """Within one epoch nobody else logs on, so the rest of the block is still unused."""
+        if (earlier._epoch, earlier._period, earlier._resets, earlier._reserved) == (
+            (self._epoch, self._period, self._resets, self._reserved)
+        ):
+            self.numbers.next_out = earlier.numbers.next_out
+
+    def enter(self, period: int, options: Options) -> None:
+        """Before each attempt to log on. A host whose clock is behind never goes back a period."""
+        forced = options.resets > self._resets
+        if forced or period > self._period:
+            self._period, self._resets = period, max(self._resets, options.resets)
+            self.numbers = Numbers(reset=forced or options.reset_flag)
+            self._reserved, self._half_read = 1, 0
+            self._reserving.clear()
+        if self.room <= 0 and not self._reserving:
+            self._reserve()
+
+    def keep_up(self) -> None:
+        if self._reserved - self.numbers.next_out < BLOCK // 2:
+            self._reserve()
+        elif self.numbers.next_in - self._noted_in >= MAX_UNNOTED:
+            self.note()
+
+    def committed(self, report: int) -> None:
+        self.last_committed = max(self.last_committed, report)
+        while self._reserving and self._reserving[0][0] <= report:
+            self.numbers.limit = self._reserving.popleft()[1]
+
+    def note(self) -> None:
+        self.add([Report(kind=Report.MEMO)])
+
+    def add(self, reports: Sequence[Report], busted: Mapping[OrderKey, int] | None = None) -> None:
+        """With `busted` as it was before, they are all that the message just read has to say.
+
+        The flow may end after any of them, so all but the last have that message read again.
+        """
+        next_in = self.numbers.next_in
+        for index, report in enumerate(reports, 1):
+            if (
+                busted is not None
+                and report.kind == Report.ORDER
+                and self._half_read == next_in - 1
+            ):
+                continue
+            if busted is not None and index < len(reports):
+                report.memo = self._write(next_in - 1, True, busted)
+            else:
+                report.memo = self._write(next_in, self._half_read == next_in, self.busted)
+            self.last_report = report.number = self.last_report + 1
+            self.reports.append(report)
+            self._noted_in = next_in
+
+    def _reserve(self) -> None:
+        self._reserved = max(self._reserved, self.numbers.next_out + BLOCK)
+        self.note()
+        self._reserving.append((self.last_report, self._reserved))
+
+    def _write(self, next_in: int, half_read: bool, busted: Mapping[OrderKey, int]) -> bytes:
+        state = self._period, self._resets, self._reserved, next_in, half_read, self.numbers.reset
+        head = _HEAD.pack(_FORMAT, *state)
+        return head + b"".join(_BUSTED.pack(*key, lots) for key, lots in busted.items())
+
+    def _read(self, memo: bytes) -> None:
+        head, rest = memo[: _HEAD.size], memo[_HEAD.size :]
+        if memo[0] != _FORMAT or len(head) < _HEAD.size or len(rest) % _BUSTED.size:
+            raise ValueError("the flow has this seat as another kind; give the FIX seat a new name")
+        _, self._period, self._resets, self._reserved, next_in, half, reset = _HEAD.unpack(head)
+        self.numbers = Numbers(next_in, reset=reset)
+        self._half_read = next_in if half else 0
+        self.busted = {OrderKey(day, id): lots for day, id, lots in _BUSTED.iter_unpack(rest)}

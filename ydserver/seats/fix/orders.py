@@ -1,0 +1,134 @@
+"""Orders, cancels and status requests in FIX's words, and the IDs that both sides go by."""
+
+import hashlib
+import re
+from typing import NamedTuple
+
+from ydproto.enums import Direction, Hedge, Offset, OrderFlag, OrderType
+from ydproto.errors import ErrorNo
+from ydproto.generated.seat_pb2 import SeatOrder
+from ydserver.seats.fix.codec import Fields, is_text, price_text, time_text
+from ydserver.seats.fix.options import Options, extra
+from ydserver.seats.fix.tags import Tag
+
+_TYPES: dict[int, tuple[str, str, str]] = {
+    # Its name among the options, OrdType and TimeInForce.
+    OrderType.LIMIT: ("limit", "2", "0"),
+    OrderType.FAK: ("fak", "2", "3"),
+    OrderType.FOK: ("fok", "2", "4"),
+    OrderType.MARKET: ("market", "1", "3"),
+}
+_ID = re.compile(r"([0-9]{8})-([1-9][0-9]{0,9})(?:-[0-9.]+)?")
+
+
+class OrderKey(NamedTuple):
+    """The flow never gives one to two orders, in whichever epoch."""
+
+    trading_day: int
+    local_id: int
+
+    def __str__(self) -> str:
+        return f"{self.trading_day:08d}-{self.local_id}"
+
+
+def key_of(order: SeatOrder) -> OrderKey:
+    return OrderKey(order.trading_day, order.local_id)
+
+
+def key_in(cl_ord_id: str, options: Options) -> OrderKey | None:
+    """Of the order, whether the ID is its own or that of one of its cancels."""
+    match = _ID.fullmatch(cl_ord_id, len(options.id_prefix))
+    if not match or not cl_ord_id.startswith(options.id_prefix) or int(match[2]) >= 2**31:
+        return None
+    return OrderKey(int(match[1]), int(match[2]))
+
+
+def derived_id(seat: str, key: OrderKey, exec_id: str = "") -> int:
+    """The same on every host, and above any number that an exchange counts up to."""
+    digest = hashlib.sha256(f"{seat} {key} {exec_id}".encode(errors="surrogateescape")).digest()
+    return int.from_bytes(digest[:8]) % 2**62 + 2**62
+
+
+def refusal(order: SeatOrder, options: Options) -> int:
+    is_plain = order.flag == OrderFlag.NORMAL and not (order.trigger_type or order.attribute)
+    if not is_plain or _intent(order, options) is None:
+        return ErrorNo.EXCHANGE_DOES_NOT_SUPPORT
+    if order.type not in _TYPES or _TYPES[order.type][0] not in options.order_types:
+        return ErrorNo.ORDER_TYPE_NOT_SUPPORTED
+    if options.symbol(order.instrument) is None:
+        return ErrorNo.INVALID_INSTRUMENT
+    if not is_text(_account(order, options) + order.exchange + order.instrument):
+        return ErrorNo.ORDER_FIELD_ERROR
+    return 0
+
+
+def new_order(order: SeatOrder, options: Options, utc: float) -> Fields:
+    _, ord_type, time_in_force = _TYPES[order.type]
+    return [
+        (Tag.CL_ORD_ID, f"{options.id_prefix}{key_of(order)}"),
+        *_describe(order, options),
+        (Tag.TRANSACT_TIME, time_text(utc)),
+        (Tag.ORDER_QTY, order.volume),
+        (Tag.ORD_TYPE, ord_type),
+        *([] if order.type == OrderType.MARKET else [(Tag.PRICE, price_text(order.price))]),
+        (Tag.TIME_IN_FORCE, time_in_force),
+        *([(Tag.MIN_QTY, order.min_volume)] if order.min_volume else []),
+        *_extra((_intent(order, options) or ()) + options.tags.order, order, options),
+    ]
+
+
+def cancel(order: SeatOrder, order_id: str, serial: str, options: Options, utc: float) -> Fields:
+    cl_ord_id = f"{options.id_prefix}{key_of(order)}"
+    return [
+        (Tag.ORIG_CL_ORD_ID, cl_ord_id),
+        *([(Tag.ORDER_ID, order_id)] if order_id else []),
+        (Tag.CL_ORD_ID, f"{cl_ord_id}-{serial}"),
+        *_describe(order, options),
+        (Tag.TRANSACT_TIME, time_text(utc)),
+        (Tag.ORDER_QTY, order.volume),
+        *_extra(options.tags.cancel, order, options),
+    ]
+
+
+def status_request(order: SeatOrder, options: Options) -> Fields:
+    return [
+        (Tag.CL_ORD_ID, f"{options.id_prefix}{key_of(order)}"),
+        *_describe(order, options),
+        *_extra(options.tags.status, order, options),
+    ]
+
+
+def _describe(order: SeatOrder, options: Options) -> Fields:
+    account = _account(order, options)
+    return [
+        *([(Tag.ACCOUNT, account)] if account else []),
+        (Tag.SYMBOL, options.symbols.get(order.instrument, order.instrument)),
+        (Tag.SIDE, "1" if order.direction == Direction.BUY else "2"),
+    ]
+
+
+def _intent(order: SeatOrder, options: Options) -> tuple[str, ...] | None:
+    """The fields for its offset and hedge flag, if the venue has any."""
+    tags = options.tags
+    offsets: dict[int, tuple[str, ...] | None] = {
+        Offset.OPEN: tags.open,
+        Offset.CLOSE: tags.close,
+        Offset.CLOSE_TODAY: tags.close_today,
+        Offset.CLOSE_YESTERDAY: tags.close_yesterday,
+    }
+    hedges: dict[int, tuple[str, ...] | None] = {
+        Hedge.SPECULATION: tags.speculation,
+        Hedge.ARBITRAGE: tags.arbitrage,
+        Hedge.HEDGE: tags.hedge,
+    }
+    offset, hedge = offsets.get(order.offset), hedges.get(order.hedge)
+    return None if offset is None or hedge is None else offset + hedge
+
+
+def _account(order: SeatOrder, options: Options) -> str:
+    return options.accounts.get(order.account, order.account)
+
+
+def _extra(tags: tuple[str, ...], order: SeatOrder, options: Options) -> Fields:
+    account = _account(order, options)
+    return extra(tags, account=account, exchange=order.exchange, instrument=order.instrument)

@@ -1,0 +1,178 @@
+"""The FIX seat's connections and clocks. It does its work while it is asked for news."""
+
+import asyncio
+import math
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+
+from ydcluster.config import SeatConfig
+from ydproto.generated.seat_pb2 import SeatOrder, SeatRequest
+from ydserver.seats.fix import options, orders
+from ydserver.seats.fix.dealing import Dealing
+from ydserver.seats.fix.journal import Journal
+from ydserver.seats.fix.line import Line
+from ydserver.seats.fix.session import Now
+from ydserver.seats.seat import Logon, Seat, SeatNews
+
+_TICK_SECONDS = 0.1
+_FIRST_RETRY_SECONDS = 0.05
+
+
+class FixKind:
+    wants_orders = True
+    busts_trades = True
+
+    def __init__(self, config: SeatConfig) -> None:
+        self.address = config.address
+        self.venue = options.read(config)
+        self.journal: Journal | None = None
+        """Of the latest logon."""
+        self.logged_on_at = -math.inf
+
+    def refusal(self, order: SeatOrder) -> int:
+        return orders.refusal(order, self.venue.options)
+
+    async def connect(self) -> Seat:
+        seat = FixSeat(self)
+        await seat.dial()
+        return seat
+
+    def now(self) -> Now:
+        return Now(time.monotonic(), time.time())
+
+
+class FixSeat:
+    """Until it is to log on it only knocks now and then, since venues drop idle connections."""
+
+    def __init__(self, kind: FixKind) -> None:
+        self._kind, self._venue, self._options = kind, kind.venue, kind.venue.options
+        self._wake = asyncio.Event()
+        self._turn: tuple[Logon, Journal] | None = None
+        self._call: tuple[Line, Dealing] | None = None
+        self._period: int | None = None
+        self._due = -math.inf
+        self._pause = _FIRST_RETRY_SECONDS
+        self._waiting_for = self._refusal = self._ended = ""
+        self._said: str | None = None
+
+    def log_on(self, logon: Logon) -> None:
+        try:
+            journal = Journal(logon)
+        except ValueError as error:
+            self._waiting_for, self._due = f"the operator: {error}", math.inf
+        else:
+            if self._kind.journal:
+                journal.follow(self._kind.journal)
+            self._turn, self._kind.journal = (logon, journal), journal
+            # A session that ends as soon as it begins must not do so at full speed.
+            self._due = self._kind.logged_on_at + self._options.retry_interval
+        self._wake.set()
+
+    def committed(self, report: int) -> None:
+        if self._turn:
+            self._turn[1].committed(report)
+            if not (self._call and self._call[1].is_open):
+                self._wake.set()
+
+    def send(self, requests: Sequence[SeatRequest]) -> None:
+        if self._call and self._turn:
+            line, dealing = self._call
+            dealing.session.now = self._kind.now()
+            for request in requests:
+                dealing.send(request)
+            self._turn[1].keep_up()
+            _flush(line, dealing)
+            if self._turn[1].reports or dealing.session.ended:
+                self._wake.set()
+
+    async def receive(self) -> SeatNews:
+        while True:
+            await asyncio.sleep(0)  # a long resend must leave the heartbeats their turn
+            if self._ended:
+                raise ConnectionError(self._ended)
+            self._wake.clear()
+            if not self._call and self._kind.now().steady >= self._due:
+                await self.dial()
+            news = self._converse(*self._call) if self._call else SeatNews()
+            if self._turn and self._turn[1].reports:
+                news, self._turn[1].reports = news._replace(reports=self._turn[1].reports), []
+            if any(news) or self._waiting_for != self._said:
+                self._said = self._waiting_for
+                return news._replace(waiting_for=self._waiting_for)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(0 if self._ended else self._patience()):
+                    await self._wake.wait()
+
+    def close(self) -> None:
+        if self._call:
+            self._call[1].session.now = self._kind.now()
+            self._call[1].session.fail("the seat is closing")
+            self._hang_up(*self._call)
+        self._ended = self._ended or "the seat is closed"
+        self._wake.set()
+
+    async def dial(self) -> None:
+        """Raises OSError only if the venue cannot be reached."""
+        now, turn = self._kind.now(), self._turn
+        self._period = self._venue.period(now.utc)
+        if self._period is None:
+            self._waiting_for = f"the venue's hours, {self._venue.schedule}"
+            return
+        if turn:
+            turn[1].enter(self._period, self._options)
+            self._waiting_for = self._refusal or "the venue to take the logon"
+            if turn[1].room <= 0:
+                return
+        else:
+            self._waiting_for, self._due = "", now.steady + self._options.probe_interval
+        line = await Line.open(self._kind.address, self._venue, self._wake)
+        if turn and not self._ended:
+            self._call = line, Dealing(self._venue, *turn, self._kind.now())
+        else:
+            line.close()
+
+    def _patience(self) -> float:
+        until_due = self._due - self._kind.now().steady
+        return until_due if 0 < until_due < _TICK_SECONDS else _TICK_SECONDS
+
+    def _converse(self, line: Line, dealing: Dealing) -> SeatNews:
+        session = dealing.session
+        session.now = now = self._kind.now()
+        session.feed(line.read())
+        if self._venue.period(now.utc) != self._period:
+            session.log_out("the session's hours are over")
+        news = dealing.step()
+        _flush(line, dealing)
+        if news.logged_on:
+            self._kind.logged_on_at = now.steady
+        if news.replayed:
+            self._wake.set()
+        if session.logged_on:
+            self._waiting_for = dealing.waiting_for
+        if trouble := session.ended or line.trouble:
+            self._hang_up(line, dealing)
+            if session.logged_on:
+                self._ended = trouble
+            else:
+                self._try_again(session.ended, now)
+        return news
+
+    def _try_again(self, reason: str, now: Now) -> None:
+        self._waiting_for = self._refusal = (
+            f"the venue to take the logon: {reason}"
+            if reason
+            else "the venue to take the logon: it hangs up, as it does while an older session lives"
+        )
+        self._due = now.steady + min(self._pause, self._options.retry_interval)
+        self._pause = min(2 * self._pause, self._options.retry_interval)
+
+    def _hang_up(self, line: Line, dealing: Dealing) -> None:
+        _flush(line, dealing)
+        line.close()
+        self._call = None
+
+
+def _flush(line: Line, dealing: Dealing) -> None:
+    line.write(bytes(dealing.session.output), dealing.session.now.steady)
+    dealing.session.output.clear()

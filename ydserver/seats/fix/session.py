@@ -1,0 +1,335 @@
+"""FIX's session rules for one connection, as the initiator. No I/O and no clock.
+
+It differs from a stock engine in one way: it never sends a message twice. What the venue missed
+is passed over with a gap fill, because an order that was fresh then is stale now.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ydserver.seats.fix.codec import VERSION, Decoder, Fields, Invalid, Message, encode, time_text
+from ydserver.seats.fix.options import Venue, extra
+from ydserver.seats.fix.tags import Flaw, MsgType, Tag
+
+logger = logging.getLogger(__name__)
+
+MAX_AHEAD = 10_000
+"""Messages that are kept while an earlier one is missing. Later ones are asked for again."""
+
+MAX_CLOCK_ERROR = 120.0
+ASK_AGAIN_AFTER = 2.0
+
+
+class Now(NamedTuple):
+    steady: float
+    utc: float
+
+
+@dataclass
+class Numbers:
+    next_in: int = 1
+    next_out: int = 1
+    limit: int = 0
+    """Outgoing numbers below this are safe to use."""
+    reset: bool = False
+    """The Logon is to ask for both sides to start at 1."""
+
+
+class Session:
+    def __init__(
+        self, venue: Venue, numbers: Numbers, deliver: Callable[[Message], None], now: Now
+    ) -> None:
+        """`deliver` gets rejects and application messages in sequence, and may raise Invalid."""
+        self.now = now
+        self.output = bytearray()
+        self.logged_on = False
+        self.in_step = False
+        """Each side has read all that the other sent before this logon."""
+        self.skipped = False
+        """A message was passed over or rejected, so news may be lost. For the caller to clear."""
+        self.ended = ""
+        self._venue, self._options = venue, venue.options
+        self._numbers, self._deliver = numbers, deliver
+        self._header = extra(venue.options.tags.header)
+        self._decoder = Decoder()
+        self._ahead: dict[int, Message | None] = {}
+        """None has been acted on already."""
+        self._skip_to = self._asked_to = self._last_request = 0
+        self._sent_at = self._heard_at = self._moved_at = self._asked_at = now.steady
+        self._tested_at: float | None = None
+        self._leaving: tuple[str, float] | None = None
+        self._log_on()
+        self._token = f"{numbers.next_out}@{now.utc:.3f}"
+
+    @property
+    def can_send(self) -> bool:
+        return self.logged_on and not (self.ended or self._leaving)
+
+    def send(self, kind: str, fields: Fields) -> int:
+        """Returns its number, which is never used if the session is ending."""
+        if not self.can_send:
+            return 0
+        self._last_request = self._numbers.next_out
+        self._send(kind, fields)
+        return self._last_request
+
+    def log_out(self, reason: str) -> None:
+        """Goes on reading until the venue agrees."""
+        if self.can_send:
+            self._send(MsgType.LOGOUT, [(Tag.TEXT, reason)])
+            self._leaving = reason, self.now.steady
+
+    def fail(self, reason: str, next_step: str = "") -> None:
+        self.log_out(reason)
+        self.ended = self.ended or reason + next_step
+
+    def feed(self, data: bytes) -> None:
+        garbled = False
+        for message in self._decoder.feed(data):
+            if self.ended:
+                return
+            if message is None:
+                garbled = True
+                continue
+            self._heard_at, self._tested_at = self.now.steady, None
+            self._receive(message)
+        if garbled:
+            logger.warning("seat %s ignores a garbled message", self._venue.seat)
+            self._test()  # the answer shows the gap, if no other message does
+
+    def tick(self) -> None:
+        now, interval = self.now.steady, self._options.heartbeat_interval
+        patience = self._options.answer_timeout
+        if self._leaving:
+            if now - self._leaving[1] >= patience:
+                self.fail(self._leaving[0])
+        elif not self.logged_on:
+            if now - self._sent_at >= patience:
+                self.fail("the venue does not answer the logon")
+        elif self._tested_at is not None and now - self._tested_at >= interval:
+            self.fail("the venue has gone silent")
+        elif self._tested_at is None and now - self._heard_at >= 1.2 * interval:
+            self._tested_at = now
+            self._test()
+        elif (self._ahead or not self.in_step) and now - self._moved_at >= ASK_AGAIN_AFTER:
+            self._press(patience)
+        if self.can_send and now - self._sent_at >= interval:
+            self._send(MsgType.HEARTBEAT, [])
+
+    def _press(self, patience: float) -> None:
+        if self.now.steady - self._moved_at >= patience:
+            self.fail(f"the venue does not send message {self._numbers.next_in}")
+        elif self.now.steady - self._asked_at >= ASK_AGAIN_AFTER:
+            self._ask_again()
+
+    def _ask_again(self) -> None:
+        self._asked_at = self.now.steady
+        if self._ahead:
+            self._ask_for_resend()
+        if not self.in_step:
+            self._test()
+
+    def _log_on(self) -> None:
+        options = self._options
+        if self._numbers.reset:
+            self._numbers.next_in = self._numbers.next_out = 1
+        fields = [
+            (Tag.ENCRYPT_METHOD, "0"),
+            (Tag.HEART_BT_INT, str(options.heartbeat_interval)),
+            (Tag.RESET_SEQ_NUM, "Y" if self._numbers.reset else None),
+            (Tag.USERNAME, options.username),
+            (Tag.PASSWORD, self._venue.password),
+        ]
+        given = [(tag, value) for tag, value in fields if value]
+        self._send(MsgType.LOGON, [*given, *extra(options.tags.logon)])
+
+    def _receive(self, message: Message) -> None:
+        if not self.logged_on and message.type == MsgType.LOGOUT:
+            self.ended = f"the venue refuses the logon: {message.says()}"
+            return
+        try:
+            number = message.number(Tag.MSG_SEQ_NUM)
+            if message.fields[0][1] != VERSION:
+                raise Invalid(Flaw.VALUE_OUT_OF_RANGE, Tag.BEGIN_STRING)
+            if not self.logged_on:
+                self._take_logon(message, number)
+                return
+        except Invalid as flaw:
+            self._break_off(f"a message cannot be read: {flaw}")
+            return
+        try:
+            self._check_origin(message)
+            self._place(message, number)
+        except Invalid as flaw:
+            self._reject(message, number, flaw)
+            if flaw.flaw in (Flaw.COMP_ID_PROBLEM, Flaw.SENDING_TIME_INACCURATE):
+                self.fail(str(flaw))  # it stays unread, so the next logon asks for it again
+            elif number == self._numbers.next_in and not _is_reset(message):
+                self._ahead[number] = None
+        self._catch_up()
+
+    def _break_off(self, reason: str, next_step: str = "") -> None:
+        if not self.logged_on:
+            self._send(MsgType.LOGOUT, [(Tag.TEXT, reason)])
+        self.fail(reason, next_step)
+
+    def _take_logon(self, message: Message, number: int) -> None:
+        if message.type != MsgType.LOGON:
+            self._break_off("the first message is not a Logon")
+            return
+        self._check_origin(message)
+        message.check_form()
+        message.choice(Tag.ENCRYPT_METHOD, "0")
+        message.number(Tag.HEART_BT_INT)
+        if number < self._numbers.next_in:
+            self._too_low(number)
+            return
+        self.logged_on, self._numbers.reset = True, False
+        self._ahead[number], self._moved_at = None, self.now.steady
+        self._catch_up()
+        self._test()
+
+    def _check_origin(self, message: Message) -> None:
+        if message.text(Tag.SENDER_COMP_ID) != self._options.target_comp_id:
+            raise Invalid(Flaw.COMP_ID_PROBLEM, Tag.SENDER_COMP_ID)
+        if message.text(Tag.TARGET_COMP_ID) != self._options.sender_comp_id:
+            raise Invalid(Flaw.COMP_ID_PROBLEM, Tag.TARGET_COMP_ID)
+        if abs(message.time(Tag.SENDING_TIME) - self.now.utc) > MAX_CLOCK_ERROR:
+            raise Invalid(Flaw.SENDING_TIME_INACCURATE, Tag.SENDING_TIME)
+
+    def _place(self, message: Message, number: int) -> None:
+        expected = self._numbers.next_in
+        if _is_reset(message):
+            self._skip(message, expected)
+        elif number < expected:
+            if not message.flag(Tag.POSS_DUP):
+                self._too_low(number)
+            elif message.type == MsgType.SEQUENCE_RESET:
+                self._skip(message, 0)  # its first message may have been at hand, and not the rest
+        elif message.type == MsgType.RESEND_REQUEST:
+            self._ahead[number] = None  # at once, or each side would wait for the other
+            self._fill_gap(message, is_ahead=number > expected)
+        elif number == expected or len(self._ahead) < MAX_AHEAD:
+            if not self._ahead:
+                self._moved_at = self.now.steady
+            self._ahead.setdefault(number, message)
+
+    def _too_low(self, number: int) -> None:
+        self._break_off(
+            f"MsgSeqNum too low, expecting {self._numbers.next_in} but received {number}",
+            "; if the venue has started its numbers again, add 1 to the option `resets`",
+        )
+
+    def _catch_up(self) -> None:
+        numbers = self._numbers
+        while not self.ended:
+            number = numbers.next_in
+            if number in self._ahead:
+                numbers.next_in += 1
+                if message := self._ahead.pop(number):
+                    self._act(message, number)
+            elif number < self._skip_to:
+                # What is at hand is read, even though the venue would have it passed over.
+                numbers.next_in = min([self._skip_to, *self._ahead])
+                self.skipped = True
+            else:
+                break
+            self._moved_at = self.now.steady
+        if self._ahead and numbers.next_in > self._asked_to:
+            self._ask_for_resend()
+
+    def _act(self, message: Message, number: int) -> None:
+        try:
+            message.check_form()
+            if message.flag(Tag.POSS_DUP) and message.type != MsgType.SEQUENCE_RESET:
+                _check_repeat(message)
+            self._dispatch(message, number)
+        except Invalid as flaw:
+            self._reject(message, number, flaw)
+
+    def _dispatch(self, message: Message, number: int) -> None:
+        match message.type:
+            case MsgType.HEARTBEAT:
+                self.in_step |= message.text(Tag.TEST_REQ_ID, "") == self._token
+            case MsgType.TEST_REQUEST:
+                self._send(MsgType.HEARTBEAT, [(Tag.TEST_REQ_ID, message.text(Tag.TEST_REQ_ID))])
+            case MsgType.SEQUENCE_RESET:
+                self._skip(message, number + 1)
+                self.skipped = True
+            case MsgType.LOGOUT if self._leaving:
+                self.ended = self._leaving[0]
+            case MsgType.LOGOUT:
+                self._send(MsgType.LOGOUT, [])
+                self.ended = f"the venue has logged out: {message.says()}"
+            case MsgType.LOGON:
+                if not message.flag(Tag.POSS_DUP):
+                    self.fail("a second Logon came within the session")
+            case _:
+                self._deliver(message)
+
+    def _skip(self, message: Message, least: int) -> None:
+        new = message.number(Tag.NEW_SEQ_NO)
+        if new < least:
+            raise Invalid(Flaw.VALUE_OUT_OF_RANGE, Tag.NEW_SEQ_NO)
+        self._skip_to = max(self._skip_to, new)
+
+    def _fill_gap(self, message: Message, is_ahead: bool) -> None:
+        first, last = message.number(Tag.BEGIN_SEQ_NO), message.number(Tag.END_SEQ_NO)
+        if not 0 < first < self._numbers.next_out or 0 < last < first:
+            raise Invalid(Flaw.VALUE_OUT_OF_RANGE, Tag.BEGIN_SEQ_NO)
+        new = min(last + 1, self._numbers.next_out) if last else self._numbers.next_out
+        repeat = [(Tag.POSS_DUP, "Y"), (Tag.ORIG_SENDING_TIME, time_text(self.now.utc))]
+        fields = [(Tag.GAP_FILL, "Y"), (Tag.NEW_SEQ_NO, str(new))]
+        self._write(MsgType.SEQUENCE_RESET, first, repeat, fields)
+        if first <= self._last_request:
+            self.fail("a request was lost on its way to the venue")  # the next logon settles it
+        elif is_ahead:
+            self._ask_again()  # our own questions may have been in the gap
+        elif not self.in_step:
+            self._test()
+
+    def _ask_for_resend(self) -> None:
+        self._asked_to, self._asked_at = min(self._ahead), self.now.steady
+        first = self._numbers.next_in
+        self._send(MsgType.RESEND_REQUEST, [(Tag.BEGIN_SEQ_NO, first), (Tag.END_SEQ_NO, 0)])
+
+    def _test(self) -> None:
+        if self.can_send:
+            self._send(MsgType.TEST_REQUEST, [(Tag.TEST_REQ_ID, self._token)])
+
+    def _reject(self, message: Message, number: int, flaw: Invalid) -> None:
+        logger.error("seat %s rejects message %d: %s", self._venue.seat, number, flaw)
+        self.skipped = True
+        fields: list[tuple[int, str | int]] = [(Tag.REF_SEQ_NUM, number)]
+        fields += [(Tag.REF_TAG_ID, flaw.tag)] if flaw.tag > 0 else []
+        fields += [(Tag.REF_MSG_TYPE, message.type)] if message.type else []
+        fields += [(Tag.SESSION_REJECT_REASON, flaw.flaw), (Tag.TEXT, str(flaw))]
+        self._send(MsgType.REJECT, fields)
+
+    def _send(self, kind: str, fields: Fields) -> None:
+        if self._numbers.next_out >= self._numbers.limit:
+            self.ended = self.ended or "the next sequence numbers are not committed yet"
+        if not self.ended:
+            self._write(kind, self._numbers.next_out, [], fields)
+            self._numbers.next_out += 1
+
+    def _write(self, kind: str, number: int, repeat: Fields, fields: Fields) -> None:
+        header: Fields = [
+            (Tag.SENDER_COMP_ID, self._options.sender_comp_id),
+            (Tag.TARGET_COMP_ID, self._options.target_comp_id),
+            (Tag.MSG_SEQ_NUM, number),
+            (Tag.SENDING_TIME, time_text(self.now.utc)),
+        ]
+        self.output += encode(kind, [*header, *repeat, *self._header, *fields])
+        self._sent_at = self.now.steady
+
+
+def _is_reset(message: Message) -> bool:
+    return message.type == MsgType.SEQUENCE_RESET and not message.flag(Tag.GAP_FILL)
+
+
+def _check_repeat(message: Message) -> None:
+    if message.time(Tag.ORIG_SENDING_TIME) > message.time(Tag.SENDING_TIME):
+        raise Invalid(Flaw.SENDING_TIME_INACCURATE, Tag.ORIG_SENDING_TIME)

@@ -1,0 +1,110 @@
+"""The part of FIX 4.4's vocabulary that the seat uses."""
+
+from enum import IntEnum, StrEnum
+
+
+class Tag(IntEnum):
+    ACCOUNT = 1
+    AVG_PX = 6
+    BEGIN_SEQ_NO = 7
+    BEGIN_STRING = 8
+    BODY_LENGTH = 9
+    CHECKSUM = 10
+    CL_ORD_ID = 11
+    CUM_QTY = 14
+    END_SEQ_NO = 16
+    EXEC_ID = 17
+    EXEC_REF_ID = 19
+    LAST_PX = 31
+    LAST_QTY = 32
+    MSG_SEQ_NUM = 34
+    MSG_TYPE = 35
+    NEW_SEQ_NO = 36
+    ORDER_ID = 37
+    ORDER_QTY = 38
+    ORD_STATUS = 39
+    ORD_TYPE = 40
+    ORIG_CL_ORD_ID = 41
+    POSS_DUP = 43
+    PRICE = 44
+    REF_SEQ_NUM = 45
+    SENDER_COMP_ID = 49
+    SENDING_TIME = 52
+    SIDE = 54
+    SYMBOL = 55
+    TARGET_COMP_ID = 56
+    TEXT = 58
+    TIME_IN_FORCE = 59
+    TRANSACT_TIME = 60
+    POSS_RESEND = 97
+    ENCRYPT_METHOD = 98
+    CXL_REJ_REASON = 102
+    ORD_REJ_REASON = 103
+    HEART_BT_INT = 108
+    MIN_QTY = 110
+    TEST_REQ_ID = 112
+    ORIG_SENDING_TIME = 122
+    GAP_FILL = 123
+    RESET_SEQ_NUM = 141
+    NO_RELATED_SYM = 146
+    HEADLINE = 148
+    EXEC_TYPE = 150
+    MD_REQ_ID = 262
+    SUBSCRIPTION_TYPE = 263
+    MARKET_DEPTH = 264
+    MD_UPDATE_TYPE = 265
+    NO_MD_ENTRY_TYPES = 267
+    NO_MD_ENTRIES = 268
+    MD_ENTRY_TYPE = 269
+    MD_ENTRY_PX = 270
+    MD_ENTRY_SIZE = 271
+    REF_TAG_ID = 371
+    REF_MSG_TYPE = 372
+    SESSION_REJECT_REASON = 373
+    BUSINESS_REJECT_REF_ID = 379
+    BUSINESS_REJECT_REASON = 380
+    USERNAME = 553
+    PASSWORD = 554
+
+
+HEADER_TAGS = frozenset(
+    {8, 9, 34, 35, 43, 49, 50, 52, 56, 57, 90, 91, 97, 115, 116, 122, 128, 129}
+    | {142, 143, 144, 145, 212, 213, 347, 369, 627, 628, 629, 630}
+)
+
+
+class MsgType(StrEnum):
+    HEARTBEAT = "0"
+    TEST_REQUEST = "1"
+    RESEND_REQUEST = "2"
+    REJECT = "3"
+    SEQUENCE_RESET = "4"
+    LOGOUT = "5"
+    EXECUTION_REPORT = "8"
+    CANCEL_REJECT = "9"
+    LOGON = "A"
+    NEWS = "B"
+    NEW_ORDER = "D"
+    CANCEL = "F"
+    STATUS_REQUEST = "H"
+    MARKET_DATA_REQUEST = "V"
+    SNAPSHOT = "W"
+    MARKET_DATA_REJECT = "Y"
+    BUSINESS_REJECT = "j"
+
+
+class Flaw(IntEnum):
+    """SessionRejectReason."""
+
+    INVALID_TAG_NUMBER = 0
+    REQUIRED_TAG_MISSING = 1
+    TAG_WITHOUT_A_VALUE = 4
+    VALUE_OUT_OF_RANGE = 5
+    INCORRECT_DATA_FORMAT = 6
+    COMP_ID_PROBLEM = 9
+    SENDING_TIME_INACCURATE = 10
+    INVALID_MSG_TYPE = 11
+    TAG_REPEATED = 13
+    TAG_OUT_OF_ORDER = 14
+    GROUP_OUT_OF_ORDER = 15
+    WRONG_GROUP_COUNT = 16
