@@ -28,7 +28,8 @@ def test_orders_and_matches_are_plain_json_lines_in_yuan(floor, trader):
         "event": "order", "account": "trader1", "instrument": "IF2503", "price": 3901, "volume": 3,
         "direction": 0, "offset": 0, "hedge": 1, "type": 0, "local_id": 2,
         "seat": "s1", "node": "a", "epoch": 1, "sys_id": 2, "error_no": 0,
-        "status": 1, "traded": 2, "trades": 1, "reports": 3, "time": floor.now, "trading_day": 0,
+        "status": 1, "traded": 2, "trades": 1, "reports": 3, "time": floor.now, "report": 2,
+        "follows": 1,
     }  # fmt: skip
     assert trade == {
         "event": "trade", "instrument": "IF2503", "price": 3900.2, "volume": 2, "trade_id": 1,

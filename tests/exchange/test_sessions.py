@@ -27,7 +27,8 @@ def test_a_logon_gets_the_ticks_then_the_missed_reports_then_the_barrier(floor, 
     returning.post(logon("s1", after=100))
     messages = returning.send(requests(buy(2501, 3200)))
     assert [(m.logged_on, len(m.ticks), len(m.reports), m.replayed) for m in messages] == [
-        (True, 1, 1000, False),
+        (True, 0, 0, False),
+        (False, 1, 1000, False),
         (False, 0, 1000, False),
         (False, 0, 400, True),
         (False, 0, 1, False),
@@ -49,7 +50,7 @@ def test_asking_for_reports_that_never_were_is_refused_and_ends_no_session(floor
         ([requests(buy(1, 3200))], "before a logon"),
         ([logon("")], "1 to 64 characters"),
         ([logon("s2"), logon("s3")], "already logged on"),
-        ([logon("s2"), requests(SeatRequest(), buy(1, 3200))], "neither an order nor a cancel"),
+        ([logon("s2"), requests(SeatRequest(), buy(1, 3200))], "not an order, a quote or"),
         ([phase(7)], "no phase 7"),
     ],
 )
@@ -66,17 +67,6 @@ def test_a_full_exchange_takes_no_new_seat_but_lets_its_own_return(floor):
         floor.log_on(f"s{number}")
     assert "64 seats" in floor.log_on("late").messages[0].closing
     assert floor.log_on("s0").messages[0].logged_on
-
-
-def test_a_chunk_gives_one_tick_with_its_reports_and_none_if_no_price_moved(floor, trader):
-    watcher = floor.log_on("s2")
-    (message,) = trader.send(requests(buy(1, 99, 3), sell(2, 101), sell(3, 99)))
-    (tick,) = message.ticks
-    assert (tick.last, tick.bid, tick.ask) == (99_000_000, 99_000_000, 101_000_000)
-    assert (tick.bid_volume, tick.ask_volume, tick.volume) == (2, 1, 1)
-    assert watcher.ticks == [tick]
-    trader.ask(buy(4, 98))
-    assert trader.ticks == [tick]
 
 
 def test_a_long_sweep_is_done_in_turns_and_answered_only_once_it_is_all_audited(floor, trader):

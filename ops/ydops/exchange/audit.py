@@ -4,18 +4,26 @@ Prices here are in yuan, times in ms since 17:00, and enumerations are their int
 """
 
 from collections.abc import Iterable, Iterator
+from decimal import Decimal
 from pathlib import Path
 
 import msgspec
 
+from ydops.exchange.listing import Listing
 from ydproto.errors import SetupError
+from ydproto.generated.seat_pb2 import SeatOrder
+from ydproto.units import SCALE, to_units
 
 
-class _Line(msgspec.Struct, tag_field="event", gc=False):
+class _Line(msgspec.Struct, tag_field="event", gc=False, omit_defaults=True):
     pass
 
 
-class Order(_Line, tag="order"):
+class _Cause(_Line, kw_only=True):
+    follows: int = 0  # how many of the next lines came of this one
+
+
+class Order(_Cause, tag="order"):
     account: str
     instrument: str
     price: float
@@ -32,37 +40,98 @@ class Order(_Line, tag="order"):
     error_no: int
     status: int  # after matching, as is `traded`
     traded: int
-    trades: int  # how many trade lines follow
+    trades: int  # how many trade lines it made on arrival
     reports: int  # the seat's count, with this order's ORDER report and its own TRADE reports
     time: int
+    report: int = 0  # the number of its first report; 0 if the seat was not told
     trading_day: int = 0
+    flag: int = 0
+    min_volume: int = 0
+    trigger_type: int = 0
+    trigger_price: float = 0
+    attribute: int = 0
+    instrument2: str = ""
+    detail_id: int = 0
+    exchange: str = ""
+    external: bool = False  # placed through another system; `seat` gets the copies
 
 
-class Trade(_Line, tag="trade"):
+class Match(_Line):
     instrument: str
     price: float
     volume: int
     trade_id: int
-    buy: int  # a sys_id; 0 for the market's anonymous order
+    buy: int  # a sys_id; 0 for the market's anonymous order, or for an implied one
     sell: int
-    buy_report: int  # the number of the TRADE report on the buyer's seat; 0 if anonymous
+    buy_report: int  # the number of the TRADE report on the buyer's seat; 0 if there is no buyer
     sell_report: int
     time: int
+    leg: int = 0  # 1 or 2 if one side or both are spread orders
 
 
-class Cancel(_Line, tag="cancel"):
+class Trade(Match, tag="trade"):
+    """A match in an outright book."""
+
+
+class SpreadTrade(Match, tag="spread_trade"):
+    """A spread's fill. The next two lines are its legs."""
+
+
+class LegTrade(Match, tag="leg_trade"):
+    """A leg of a match between two spread orders, which touches no outright book."""
+
+
+class Cancel(_Cause, tag="cancel"):
     local_id: int
     seat: str
     node: str
     epoch: int
     sys_id: int  # 0 if it was refused
     error_no: int
-    reports: int  # the seat's count, with the report that answers this cancel
+    reports: int  # the seat's count, with the reports that answer this cancel
     time: int
     trading_day: int = 0
+    named_sys_id: int = 0
+    is_quote: bool = False
+    external: bool = False
 
 
-class Logon(_Line, tag="logon"):
+class Removal(_Line, tag="removal"):
+    """An order is cancelled, and not by a cancel that names it."""
+
+    sys_id: int
+    reason: str
+    seat: str
+    reports: int
+    time: int
+
+
+class Trigger(_Line, tag="trigger"):
+    """A held order fires. The fields mean what they do in an order line."""
+
+    sys_id: int
+    seat: str
+    status: int
+    traded: int
+    report: int
+    reports: int
+    time: int
+
+
+class Quote(_Cause, tag="quote"):
+    local_id: int
+    trading_day: int
+    seat: str
+    node: str
+    epoch: int
+    sys_id: int
+    error_no: int
+    reports: int  # the number of the QUOTE report
+    request: bytes  # the SeatQuote
+    time: int
+
+
+class Logon(_Cause, tag="logon"):
     seat: str
     node: str
     epoch: int
@@ -71,13 +140,16 @@ class Logon(_Line, tag="logon"):
     time: int
 
 
-class Phase(_Line, tag="phase"):
-    phase: int
+class Phase(_Cause, tag="phase"):
+    phase: int  # a TradingStatus
     trades: int
     time: int
+    exchange: str = ""
+    product: str = ""
+    instrument: str = ""
 
 
-class Tick(_Line, tag="tick"):
+class Tick(_Cause, tag="tick"):
     instrument: str
     last: float | None
     bid: float | None
@@ -87,11 +159,42 @@ class Tick(_Line, tag="tick"):
     volume: int
     trades: int
     time: int
+    turnover: float | None = None
+    open_interest: int | None = None
+    average: float | None = None
+    high: float | None = None
+    low: float | None = None
 
 
-Cause = Order | Cancel | Logon | Phase | Tick
-Event = Cause | Trade
+class Swallow(_Cause, tag="swallow"):
+    seat: str
+    count: int
+    time: int
 
+
+class Swallowed(_Cause, tag="swallowed"):
+    seat: str
+    local_id: int
+    request: bytes  # the SeatRequest
+    time: int
+
+
+class Release(_Cause, tag="release"):
+    seat: str
+    process: bool
+    time: int
+
+
+class Day(_Cause, tag="day"):
+    trading_day: int
+    instruments: list[Listing]  # as in instruments.json, so in millionths of a yuan
+    time: int
+
+
+Cause = Order | Cancel | Quote | Logon | Phase | Tick | Swallow | Swallowed | Release | Day
+Event = Cause | Trade | SpreadTrade | LegTrade | Removal | Trigger
+
+_TERMS = [field.name for field in SeatOrder.DESCRIPTOR.fields if "price" not in field.name]
 _ENCODER = msgspec.json.Encoder()
 _DECODER: msgspec.json.Decoder[Event] = msgspec.json.Decoder(Event)
 
@@ -131,6 +234,23 @@ def read_with_ends(path: Path) -> Iterator[tuple[Event, int]]:
             yield event, end
 
 
-def trades_after(cause: Cause) -> int:
-    """How many trade lines belong to this line."""
-    return 0 if isinstance(cause, Cancel | Logon) else cause.trades
+def order_line(request: SeatOrder, seat: str, node: str, epoch: int, now: int) -> Order:
+    """As yet without an outcome."""
+    return Order(
+        request.account, request.instrument, request.price / SCALE, request.volume,
+        request.direction, request.offset, request.hedge, request.type, request.local_id,
+        seat, node, epoch, 0, 0, 0, 0, 0, 0, now, 0,
+        request.trading_day, request.flag, request.min_volume,
+        request.trigger_type, request.trigger_price / SCALE or 0, request.attribute,
+        request.instrument2, request.detail_id, request.exchange,
+    )  # fmt: skip
+
+
+def request_of(line: Order) -> SeatOrder:
+    terms = {name: getattr(line, name) for name in _TERMS}
+    return SeatOrder(price=units(line.price), trigger_price=units(line.trigger_price), **terms)
+
+
+def units(price: float) -> int:
+    """Gives back the same float for any price that the wire can carry, however absurd."""
+    return max(-(2**63), min(to_units(Decimal(price)), 2**63 - 1)) if price else 0

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import msgspec
 
-from ydops.exchange.listing import Listing, listing_of
+from ydops.exchange.listing import Listing, fault_in, listings_of
 from ydproto.errors import SetupError
 from ydproto.generated import day_pb2
 
@@ -26,8 +26,8 @@ class _InstrumentList(_Header):
 
 
 def create(folder: Path, instruments: Sequence[day_pb2.Instrument]) -> None:
-    listings = [listing_of(instrument) for instrument in instruments]
-    if fault := _fault(listings):
+    listings = listings_of(instruments)
+    if fault := fault_in(listings):
         raise SetupError(f"The exchange cannot list these instruments: {fault}.\nCorrect them.")
     text = msgspec.json.format(msgspec.json.encode(_InstrumentList(FORMAT, listings))) + b"\n"
     try:
@@ -55,7 +55,7 @@ def read_listings(folder: Path) -> list[Listing]:
                 "Run the newer release that wrote it."
             )
         listings = msgspec.json.decode(text, type=_InstrumentList).instruments
-        fault = _fault(listings)
+        fault = fault_in(listings)
     except OSError as error:
         raise SetupError(
             f"Cannot read the exchange's instrument list {path}: {error.strerror}.\n"
@@ -86,14 +86,3 @@ def locked(folder: Path) -> Iterator[None]:
         except BlockingIOError:
             raise SetupError(f"Another exchange is running on {folder}.\nStop it first.") from None
         yield
-
-
-def _fault(listings: Sequence[Listing]) -> str:
-    seen = set()
-    for listing in listings:
-        if listing.id in seen:
-            return f"{listing.id} is listed twice"
-        if listing.tick <= 0:
-            return f"{listing.id} has no price tick"
-        seen.add(listing.id)
-    return ""

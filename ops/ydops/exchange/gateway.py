@@ -7,17 +7,19 @@ from io import FileIO
 from typing import cast
 
 from ydops.exchange import audit
-from ydops.exchange.venue import Connection, Venue
+from ydops.exchange.connection import Connection
+from ydops.exchange.venue import Venue
 from ydops.tables.ticks import TickRow
+from ydproto.enums import TradingStatus
 from ydproto.errors import SetupError
 from ydproto.framing import ProtocolError, Unframer, frame
-from ydproto.generated.exchange_pb2 import FromExchange, SetPhase
+from ydproto.generated.exchange_pb2 import FromExchange
 
 log = logging.getLogger(__name__)
 
 MAX_CONNECTIONS = 256
-MAX_WRITE = 64 * 1024
-"""A connection's share of one turn, give or take a message."""
+MAX_WRITE = 512 * 1024
+"""A connection's share of one turn, give or take a message: more than a turn's ticks."""
 
 LINGER_S = 2.0
 
@@ -86,8 +88,12 @@ class Gateway:
                     *(event.seat, event.node, event.epoch, event.after_report, event.reports),
                 )
             elif type(event) is audit.Phase:
-                name = SetPhase.Phase.Name(SetPhase.Phase.ValueType(event.phase))
-                log.info("the phase is now %s; the change made %d trades", name, event.trades)
+                scope = event.exchange or event.product or event.instrument or "everything"
+                name = TradingStatus(event.phase).name
+                log.info("%s is now %s; the change made %d trades", scope, name, event.trades)
+            elif type(event) is audit.Day:
+                count = len(event.instruments)
+                log.info("trading day %d is open, with %d instruments", event.trading_day, count)
 
 
 class Link(asyncio.Protocol):

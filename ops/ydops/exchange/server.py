@@ -30,16 +30,23 @@ async def serve(
     if not 0 < tick_speed < math.inf:
         raise SetupError(f"The tick speed is {tick_speed}.\nGive a number above 0, such as 1.")
     market = Market(read_listings(folder))
-    recordings = [playback.load(path, market.books) for path in ticks]
+    first_day = set(market.books)
     with locked(folder):
         length = await _recover(folder / AUDIT, market)
+        recordings = [playback.load(path, first_day | market.books.keys()) for path in ticks]
         with _listen(host, port) as listener, _open_audit(folder / AUDIT, length) as audit_file:
             gateway = Gateway(Venue(market), audit_file)
             gc.collect()
             gc.freeze()
             log.info(
                 "listening on %s:%d with %d instruments; %d orders and %d trades so far",
-                *(host, port, len(market.books), market.orders, market.trades),
+                *(
+                    host,
+                    port,
+                    len(market.books),
+                    market.register.last_sys_id,
+                    market.register.trades,
+                ),
             )
             await _run(gateway, listener, recordings, tick_speed)
 

@@ -11,51 +11,30 @@ It comes back to step 2 while `busy`. Heartbeats are the driver's own affair.
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from itertools import islice
 
 from google.protobuf.message import DecodeError
 
+from ydops.exchange import steering
 from ydops.exchange.audit import Event
-from ydops.exchange.market import Market, Steps
-from ydops.exchange.quotes import Quotes
-from ydops.exchange.seat import Seat
+from ydops.exchange.connection import Connection
+from ydops.exchange.market import Market
+from ydops.exchange.register import Steps
 from ydops.tables.ticks import TickRow
-from ydproto.generated.exchange_pb2 import FromExchange, SeatLogon, SetPhase, ToExchange
+from ydproto.generated.exchange_pb2 import Control, FromExchange, SeatLogon, ToExchange
 from ydproto.generated.seat_pb2 import SeatRequest, Segment
 
 MAX_SEATS = 64
 MAX_NAME = 64
-MAX_PER_MESSAGE = 1000
-"""Ticks, and reports."""
+MAX_ANSWERS = 10_000
+"""Answers to controls that a connection may leave unread."""
 
 STEPS_PER_TURN = 1000
 """A request is one step, and a fill up to three more."""
-
-_LOGGED_ON = FromExchange(logged_on=True).SerializeToString()
-_REPLAYED = FromExchange(replayed=True).SerializeToString()
-_PHASE_SET = FromExchange(phase_set=True).SerializeToString()
-
-
-class Connection:
-    """What a connection is owed is kept as cursors, so one that does not read costs no memory."""
-
-    def __init__(self) -> None:
-        self.seat: Seat | None = None
-        self.unread = 0  # messages received and not yet begun
-        self.closing = ""  # once set, nothing more is taken from it
-        self.closed = False  # `outgoing` has given its last message
-        self.owes_logged_on = False
-        self.owes_phase_set = 0
-        self.owed_ticks: dict[str, None] = {}
-        self.sent_reports = 0
-        self.replay_end: int | None = None
 
 
 class Venue:
     def __init__(self, market: Market) -> None:
         self.market = market
-        self._quotes = Quotes(market)
-        self._quotes.refresh()
         self._sessions: dict[str, Connection] = {}
         self._inbox: deque[tuple[Connection, bytes] | TickRow] = deque()
         self._task: Iterator[bool | None] | None = None
@@ -87,48 +66,15 @@ class Venue:
             if steps >= (enough if finished else 2 * STEPS_PER_TURN):
                 self._task, self._midway = task, not finished
                 break
-        if not self._midway and (due := dict.fromkeys(self._quotes.refresh())):
-            for connection in self._sessions.values():
-                connection.owed_ticks |= due
-        events, self.market.events = self.market.events, []
+        if self._midway:
+            return []
+        events = self.market.events.copy()
+        self.market.events.clear()
         return events
 
     def outgoing(self, connection: Connection) -> bytes | None:
         """The connection's next FromExchange message, if it is owed one."""
-        if connection.closed or self._midway:
-            return None
-        if connection.closing:
-            connection.closed = True
-            return FromExchange(closing=connection.closing).SerializeToString()
-        message = bytearray()
-        if connection.seat is not None:
-            self._add_session_news(message, connection, connection.seat)
-        if connection.owes_phase_set and not _is_behind(connection):
-            connection.owes_phase_set -= 1
-            message += _PHASE_SET
-        return bytes(message) or None
-
-    def _add_session_news(self, message: bytearray, connection: Connection, seat: Seat) -> None:
-        # Encoded protobuf messages merge when they are joined.
-        if connection.owes_logged_on:
-            connection.owes_logged_on = False
-            message += _LOGGED_ON
-            message += FromExchange(
-                segments=[Segment(status=self.market.phase, time=self._now)]
-            ).SerializeToString()
-        if connection.owed_ticks:
-            for instrument in list(islice(connection.owed_ticks, MAX_PER_MESSAGE)):
-                del connection.owed_ticks[instrument]
-                message += self._quotes.encoded(instrument, self._now)
-            if connection.owed_ticks:
-                return
-        end = seat.reports if connection.replay_end is None else connection.replay_end
-        last = min(end, connection.sent_reports + MAX_PER_MESSAGE)
-        message += seat.encoded_reports(connection.sent_reports, last)
-        connection.sent_reports = last
-        if last == connection.replay_end:
-            connection.replay_end = None
-            message += _REPLAYED
+        return None if self._midway else connection.next_message(self.market)
 
     def _drain(self) -> Iterator[bool | None]:
         """Yields True between requests, and None within one."""
@@ -140,7 +86,7 @@ class Venue:
                 if message and not connection.closing:
                     yield from self._take(connection, message)
             else:
-                yield from self.market.follow(item, self._now)
+                yield from self.market.carry_out(self.market.follow(item), self._now)
             yield True
 
     def _take(self, connection: Connection, data: bytes) -> Iterable[bool | None]:
@@ -152,11 +98,13 @@ class Venue:
             case "requests":
                 return self._trade(connection, message.requests.requests)
             case "set_phase":
-                return self._set_phase(connection, message.set_phase.phase)
+                control = Control(status=Segment(status=message.set_phase.phase))
+                return self._steer(connection, control, FromExchange(phase_set=True))
+            case "control":
+                return self._steer(connection, message.control, FromExchange())
             case "logon":
-                self._log_on(connection, message.logon)
-            case _:
-                self.dismiss(connection, "a message is not of the exchange's protocol")
+                return self._log_on(connection, message.logon)
+        self.dismiss(connection, "a message is not of the exchange's protocol")
         return ()
 
     def _trade(
@@ -167,25 +115,31 @@ class Venue:
             self.dismiss(connection, "requests came before a logon")
             return
         for request in requests:
-            kind = request.WhichOneof("kind")
-            if kind == "order":
-                yield from market.insert(seat, request.order, self._now)
-            elif kind == "cancel":
-                market.cancel(seat, request.cancel.local_id, request.cancel.trading_day, self._now)
+            if kind := request.WhichOneof("kind"):
+                yield from market.carry_out(market.take(seat, request, kind), self._now)
             else:
-                self.dismiss(connection, "a request is neither an order nor a cancel")
+                self.dismiss(connection, "a request is not an order, a quote or a cancel")
             if connection.closing:
                 return
             yield True
 
-    def _set_phase(self, connection: Connection, phase: SetPhase.Phase.ValueType) -> Steps:
-        if phase not in SetPhase.Phase.values():
-            self.dismiss(connection, f"there is no phase {phase}")
+    def _steer(self, connection: Connection, control: Control, answer: FromExchange) -> Steps:
+        market = self.market
+        try:
+            if len(connection.answers) >= MAX_ANSWERS:
+                raise steering.Refused(f"{MAX_ANSWERS:,} answers are unread")
+            request = steering.request_for(market, control, connection.instruments)
+        except steering.Refused as refusal:
+            self.dismiss(connection, str(refusal))
             return
-        yield from self.market.set_phase(phase, self._now)
-        connection.owes_phase_set += 1
+        if request is None:
+            return
+        start = len(market.events)
+        yield from market.carry_out(request, self._now)
+        answer.done.CopyFrom(steering.outcome(market.events[start : start + 1]))
+        connection.answers.append(answer.SerializeToString())
 
-    def _log_on(self, connection: Connection, logon: SeatLogon) -> None:
+    def _log_on(self, connection: Connection, logon: SeatLogon) -> Steps:
         if refusal := self._logon_refusal(connection, logon):
             self.dismiss(connection, refusal)
             return
@@ -193,11 +147,8 @@ class Venue:
             by = f"node {logon.node}, epoch {logon.epoch}"
             self.dismiss(older, f"seat {logon.seat} has logged on again ({by})")
         self._sessions[logon.seat] = connection
-        connection.seat = self.market.log_on(logon, self._now)
-        connection.owes_logged_on = True
-        connection.owed_ticks = dict.fromkeys(self._quotes.instruments())
-        connection.sent_reports = logon.after_report
-        connection.replay_end = connection.seat.reports
+        yield from self.market.carry_out(self.market.log_on(logon), self._now)
+        connection.log_on(self.market, logon)
 
     def _logon_refusal(self, connection: Connection, logon: SeatLogon) -> str:
         if connection.seat is not None:
@@ -214,8 +165,3 @@ class Venue:
                 f"but seat {logon.seat} has only {reports}"
             )
         return ""
-
-
-def _is_behind(connection: Connection) -> bool:
-    seat = connection.seat
-    return seat is not None and connection.sent_reports < seat.reports

@@ -8,6 +8,7 @@ from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from ydproto.generated import day_pb2 as _day_pb2
 from ydproto.generated import seat_pb2 as _seat_pb2
 import builtins as _builtins
 import sys
@@ -27,6 +28,7 @@ class ToExchange(_message.Message):
     LOGON_FIELD_NUMBER: _builtins.int
     REQUESTS_FIELD_NUMBER: _builtins.int
     SET_PHASE_FIELD_NUMBER: _builtins.int
+    CONTROL_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def logon(self) -> Global___SeatLogon: ...
     @_builtins.property
@@ -35,18 +37,23 @@ class ToExchange(_message.Message):
     def set_phase(self) -> Global___SetPhase:
         """needs no logon; answered with phase_set"""
 
+    @_builtins.property
+    def control(self) -> Global___Control:
+        """needs no logon; answered with done, or refused with closing"""
+
     def __init__(
         self,
         *,
         logon: Global___SeatLogon | None = ...,
         requests: Global___SeatRequests | None = ...,
         set_phase: Global___SetPhase | None = ...,
+        control: Global___Control | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "logon", b"logon", "requests", b"requests", "set_phase", b"set_phase"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["control", b"control", "kind", b"kind", "logon", b"logon", "requests", b"requests", "set_phase", b"set_phase"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "logon", b"logon", "requests", b"requests", "set_phase", b"set_phase"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["control", b"control", "kind", b"kind", "logon", b"logon", "requests", b"requests", "set_phase", b"set_phase"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["logon", "requests", "set_phase"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["logon", "requests", "set_phase", "control"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -110,6 +117,8 @@ Global___SeatRequests: _TypeAlias = SeatRequests  # noqa: Y015
 
 @_typing.final
 class SetPhase(_message.Message):
+    """The short way to set the status of everything."""
+
     DESCRIPTOR: _descriptor.Descriptor
 
     class _Phase:
@@ -145,9 +154,111 @@ class SetPhase(_message.Message):
 Global___SetPhase: _TypeAlias = SetPhase  # noqa: Y015
 
 @_typing.final
+class Control(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SEAT_FIELD_NUMBER: _builtins.int
+    STATUS_FIELD_NUMBER: _builtins.int
+    OPEN_DAY_FIELD_NUMBER: _builtins.int
+    PLACE_FIELD_NUMBER: _builtins.int
+    CANCEL_FIELD_NUMBER: _builtins.int
+    SWALLOW_FIELD_NUMBER: _builtins.int
+    RELEASE_FIELD_NUMBER: _builtins.int
+    seat: _builtins.str
+    """for all but status and open_day"""
+    cancel: _builtins.int
+    """likewise, by sys_id"""
+    swallow: _builtins.int
+    """leave the seat's next so many orders or quotes unanswered"""
+    release: _builtins.bool
+    """true processes what was swallowed, and false forgets it"""
+    @_builtins.property
+    def status(self) -> _seat_pb2.Segment:
+        """with at most one of exchange, product and instrument"""
+
+    @_builtins.property
+    def open_day(self) -> Global___OpenDay: ...
+    @_builtins.property
+    def place(self) -> _seat_pb2.SeatOrder:
+        """through another system; the seat gets copies of its reports"""
+
+    def __init__(
+        self,
+        *,
+        seat: _builtins.str = ...,
+        status: _seat_pb2.Segment | None = ...,
+        open_day: Global___OpenDay | None = ...,
+        place: _seat_pb2.SeatOrder | None = ...,
+        cancel: _builtins.int = ...,
+        swallow: _builtins.int = ...,
+        release: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cancel", b"cancel", "kind", b"kind", "open_day", b"open_day", "place", b"place", "release", b"release", "status", b"status", "swallow", b"swallow"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cancel", b"cancel", "kind", b"kind", "open_day", b"open_day", "place", b"place", "release", b"release", "seat", b"seat", "status", b"status", "swallow", b"swallow"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["status", "open_day", "place", "cancel", "swallow", "release"]  # noqa: Y015
+    _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
+
+Global___Control: _TypeAlias = Control  # noqa: Y015
+
+@_typing.final
+class OpenDay(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TRADING_DAY_FIELD_NUMBER: _builtins.int
+    INSTRUMENTS_FIELD_NUMBER: _builtins.int
+    MORE_FIELD_NUMBER: _builtins.int
+    trading_day: _builtins.int
+    more: _builtins.bool
+    """the instruments go on in the next message; only the last part is answered"""
+    @_builtins.property
+    def instruments(self) -> _containers.RepeatedCompositeFieldContainer[_day_pb2.Instrument]: ...
+    def __init__(
+        self,
+        *,
+        trading_day: _builtins.int = ...,
+        instruments: _abc.Iterable[_day_pb2.Instrument] | None = ...,
+        more: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["instruments", b"instruments", "more", b"more", "trading_day", b"trading_day"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OpenDay: _TypeAlias = OpenDay  # noqa: Y015
+
+@_typing.final
+class Done(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SYS_ID_FIELD_NUMBER: _builtins.int
+    ERROR_NO_FIELD_NUMBER: _builtins.int
+    sys_id: _builtins.int
+    """of an order that was placed"""
+    error_no: _builtins.int
+    """if the order or the cancel was refused"""
+    def __init__(
+        self,
+        *,
+        sys_id: _builtins.int = ...,
+        error_no: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["error_no", b"error_no", "sys_id", b"sys_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Done: _TypeAlias = Done  # noqa: Y015
+
+@_typing.final
 class FromExchange(_message.Message):
-    """Fields are to be read in this order. An empty message is a heartbeat; a connection gets one
-    when it opens, and then at least every 100 ms.
+    """Fields are to be read in this order. Segments and requests for quote never share a message with
+    ticks, reports or `replayed`. An empty message is a heartbeat; a connection gets one when it
+    opens, and then at least every 100 ms.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -160,6 +271,7 @@ class FromExchange(_message.Message):
     CLOSING_FIELD_NUMBER: _builtins.int
     SEGMENTS_FIELD_NUMBER: _builtins.int
     QUOTE_REQUESTS_FIELD_NUMBER: _builtins.int
+    DONE_FIELD_NUMBER: _builtins.int
     logged_on: _builtins.bool
     replayed: _builtins.bool
     """every report caused by an older session has now been sent"""
@@ -174,6 +286,8 @@ class FromExchange(_message.Message):
     def segments(self) -> _containers.RepeatedCompositeFieldContainer[_seat_pb2.Segment]: ...
     @_builtins.property
     def quote_requests(self) -> _containers.RepeatedCompositeFieldContainer[_seat_pb2.QuoteRequest]: ...
+    @_builtins.property
+    def done(self) -> Global___Done: ...
     def __init__(
         self,
         *,
@@ -185,10 +299,11 @@ class FromExchange(_message.Message):
         closing: _builtins.str = ...,
         segments: _abc.Iterable[_seat_pb2.Segment] | None = ...,
         quote_requests: _abc.Iterable[_seat_pb2.QuoteRequest] | None = ...,
+        done: Global___Done | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["done", b"done"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["closing", b"closing", "logged_on", b"logged_on", "phase_set", b"phase_set", "quote_requests", b"quote_requests", "replayed", b"replayed", "reports", b"reports", "segments", b"segments", "ticks", b"ticks"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["closing", b"closing", "done", b"done", "logged_on", b"logged_on", "phase_set", b"phase_set", "quote_requests", b"quote_requests", "replayed", b"replayed", "reports", b"reports", "segments", b"segments", "ticks", b"ticks"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

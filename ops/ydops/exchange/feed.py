@@ -1,0 +1,104 @@
+"""What every session is told: ticks, changes of status and requests for quote.
+
+Each is kept as a part of a FromExchange message. All follow from the audit log, so a restart gives
+the same ticks with the same numbers.
+"""
+
+from ydops.exchange import spreads
+from ydops.exchange.book import Book
+from ydproto.generated.exchange_pb2 import FromExchange
+from ydproto.generated.seat_pb2 import Tick
+
+KEPT = 100_000
+
+_HEADS: dict[int, list[bytes]] = {
+    field: [bytes([field << 3 | 2, length]) for length in range(128)]
+    for field in (FromExchange.TICKS_FIELD_NUMBER, FromExchange.REPORTS_FIELD_NUMBER)
+}
+
+
+def as_field(field: int, body: bytes) -> bytes:
+    """An encoded tick or report of under 16 KiB, as a part of a FromExchange message."""
+    length = len(body)
+    if length < 128:
+        return _HEADS[field][length] + body
+    return bytes([field << 3 | 2, length & 127 | 128, length >> 7]) + body
+
+
+class Recent:
+    """A numbered series, of which at least the latest KEPT are remembered."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._kept: list[bytes] = []
+
+    def add(self, item: bytes) -> None:
+        self.count += 1
+        self._kept.append(item)
+        if len(self._kept) > KEPT * 1.1:
+            del self._kept[:-KEPT]
+
+    def has_all_after(self, number: int) -> bool:
+        return self.count - number <= len(self._kept)
+
+    def after(self, number: int) -> list[bytes]:
+        return self._kept[number - self.count :] if number < self.count else []
+
+
+class Feed:
+    def __init__(self) -> None:
+        self.ticks = Recent()
+        self.notices = Recent()  # segments and requests for quote
+        self._current: dict[str, tuple[int, bytes]] = {}
+        self._day_start = 0
+
+    def current(self, after: int = 0) -> list[bytes]:
+        """Each instrument's latest tick, if it is later than that number; the oldest first."""
+        return [tick for number, tick in sorted(self._current.values()) if number > after]
+
+    def start_day(self) -> None:
+        self._current.clear()
+        self._day_start = self.ticks.count
+
+    def missed(self, after: int) -> list[bytes]:
+        """Today's only: yesterday's prices must not fire anything."""
+        return self.ticks.after(max(after, self._day_start))
+
+    def announce(self, notice: FromExchange) -> None:
+        self.notices.add(notice.SerializeToString())
+
+    def refresh(self, book: Book, now: int) -> None:
+        """Publishes whatever best prices a change in this book has moved."""
+        if not book.spreads:
+            self.publish(book, now, always=False)
+        for spread in book.spreads:
+            for related in (spread, *spread.legs):
+                self.publish(related, now, always=False)
+
+    def publish(self, book: Book, now: int, always: bool = True) -> None:
+        bid, ask = book.bids.best, book.asks.best
+        implied_bid = implied_ask = None
+        if book.spreads:
+            implied_bid, implied_bid_volume = spreads.implied(book, buys=False)
+            implied_ask, implied_ask_volume = spreads.implied(book, buys=True)
+        prices = bid.price if bid else None, ask.price if ask else None, implied_bid, implied_ask
+        if prices == book.published and not always:
+            return
+        book.published = prices
+        # Assigning the fields is quicker than passing them by keyword.
+        tick = Tick()
+        tick.instrument = book.id
+        tick.time = now
+        tick.number = number = self.ticks.count + 1
+        if bid:
+            tick.bid, tick.bid_volume = bid.price, bid.volume
+        if ask:
+            tick.ask, tick.ask_volume = ask.price, ask.volume
+        if implied_bid is not None:
+            tick.implied_bid, tick.implied_bid_volume = implied_bid, implied_bid_volume
+        if implied_ask is not None:
+            tick.implied_ask, tick.implied_ask_volume = implied_ask, implied_ask_volume
+        book.figures.write(tick)
+        encoded = as_field(FromExchange.TICKS_FIELD_NUMBER, tick.SerializeToString())
+        self.ticks.add(encoded)
+        self._current[book.id] = number, encoded

@@ -1,0 +1,201 @@
+"""Matching: what becomes of an order that has been accepted."""
+
+from collections import deque
+
+from ydops.exchange import audit, spreads
+from ydops.exchange.book import Book, Fill, Order, anonymous_order
+from ydops.exchange.feed import Feed
+from ydops.exchange.listing import Listing
+from ydops.exchange.register import ALL_TRADED, CANCELED, QUEUING, Register, Steps
+from ydops.exchange.seat import Seat
+from ydops.tables.ticks import TickRow
+from ydproto.enums import Direction, Offset, OrderType, TradingStatus
+from ydproto.generated.day_pb2 import Instrument
+
+_BUY = Direction.BUY.value
+_LIMIT, _FAK = OrderType.LIMIT.value, OrderType.FAK.value
+_MARKET, _FOK = OrderType.MARKET.value, OrderType.FOK.value
+_CONTINUOUS = TradingStatus.CONTINUOUS.value
+_ANY_PRICE = 2**63
+
+OPENING = (
+    frozenset({Offset.OPEN}),
+    frozenset({Offset.OPEN, Offset.OPEN1_CLOSE2}),
+    frozenset({Offset.OPEN, Offset.CLOSE1_OPEN2}),
+)
+"""The offsets that open a position: for an outright order, and in a spread's two legs."""
+
+
+class Matching:
+    def __init__(self, register: Register, feed: Feed) -> None:
+        self.books: dict[str, Book] = {}
+        self.fired: deque[int] = deque()  # held orders whose turn comes after the request in hand
+        self._register = register
+        self._feed = feed
+
+    def list_instruments(self, listings: list[Listing]) -> Steps:
+        """In place of those so far, which must have no live orders."""
+        self.books.clear()
+        for listing in listings:
+            self.books[listing.id] = Book(listing)
+            yield
+        for book in self.books.values():
+            if book.listing.legs:
+                book.legs = tuple(self.books[leg] for leg in book.listing.legs)
+                for part in (book, *book.legs):
+                    part.spreads.append(book)
+
+    def enter(self, seat: Seat, book: Book, line: audit.Order, price: int) -> Steps:
+        """Takes an order that has passed the checks, and completes its audit line."""
+        buys = line.direction == _BUY
+        if line.type == _MARKET:
+            price = _ANY_PRICE if buys else -_ANY_PRICE
+        order = self._register.accept(seat, line, buys, price)
+        if not line.trigger_type:
+            return self._execute(book, order, line)
+        line.status = QUEUING
+        line.report = line.reports = self._register.report_order(order, QUEUING, 0)
+        book.triggers.add(line)
+        self.check_triggers(book)
+        return iter(())
+
+    def fire(self) -> Steps:
+        """Enters the orders that have been triggered, and those that they trigger in turn."""
+        register = self._register
+        while self.fired:
+            order = register.live[self.fired.popleft()]
+            line = audit.Trigger(order.sys_id, order.terms.seat, 0, 0, 0, 0, register.now)
+            register.events.append(line)
+            yield from self._execute(self.books[order.terms.instrument], order, line)
+            yield
+
+    def check_triggers(self, book: Book) -> None:
+        if book.status == _CONTINUOUS and book.figures.last is not None:
+            for sys_id in book.triggers.take_due(book.figures.last):
+                self._register.live[sys_id].triggered = True
+                self.fired.append(sys_id)
+
+    def cancel(self, order: Order) -> int:
+        """Returns the number of the report. The caller refreshes the feed."""
+        if order.rests:
+            self.books[order.terms.instrument].side_of(order).remove(order)
+        elif order.terms.flag == 0:
+            self.books[order.terms.instrument].triggers.remove(order.terms)
+        return self._register.report_order(order, CANCELED, order.traded)
+
+    def remove(self, order: Order, reason: str) -> None:
+        register, seat = self._register, order.terms.seat
+        report = self.cancel(order)
+        register.events.append(audit.Removal(order.sys_id, reason, seat, report, register.now))
+
+    def end_auction(self, book: Book) -> Steps:
+        fills = []
+        for fill in book.uncross():
+            fills.append(fill)
+            yield
+        for fill in fills:
+            self._record(fill)
+            yield
+        yield from self._register.publish(fills)
+
+    def resume(self, spread: Book) -> Steps:
+        """Trades the spread orders that one leg has crossed while the other was paused."""
+        for side in (spread.bids, spread.asks):
+            while side.best and (fills := spreads.match_once(spread, side.best.first)):
+                for fill in fills:
+                    self._record(fill)
+                yield from self._register.publish(fills)
+
+    def clear_recorded(self, book: Book) -> None:
+        for order in book.anonymous:
+            if order.rests:
+                book.side_of(order).remove(order)
+
+    def follow(self, book: Book, row: TickRow) -> Steps:
+        """Moves the market's anonymous orders to a recorded tick's bid and ask."""
+        self.clear_recorded(book)
+        outright = book.listing.kind in (Instrument.FUTURE, Instrument.OPTION)
+        book.anonymous = _anonymous_orders(row) if outright else []
+        fills: list[Fill] = []
+        for order in book.anonymous:
+            yield from self._match(book, order, fills)
+            if order.traded < order.volume:
+                book.side_of(order).add(order)
+        book.figures.follow(row)
+        self._feed.publish(book, self._register.now)
+        self._feed.refresh(book, self._register.now)
+        self.check_triggers(book)
+        yield from self._register.publish(fills)
+
+    def _execute(self, book: Book, order: Order, line: audit.Order | audit.Trigger) -> Steps:
+        register, terms = self._register, order.terms
+        fills: list[Fill] = []
+        opposite = book.asks if order.buys else book.bids
+        if (book.spreads or opposite.within(order.price)) and book.status == _CONTINUOUS:
+            least = {_FOK: order.volume, _FAK: terms.min_volume}.get(terms.type)
+            if not least or spreads.can_fill(book, order, least):
+                yield from self._match(book, order, fills)
+        if order.traded == order.volume:
+            line.status = ALL_TRADED
+        elif terms.type == _LIMIT:
+            line.status = QUEUING
+            book.side_of(order).add(order)
+        else:
+            line.status = CANCELED
+        self._feed.refresh(book, register.now)
+        line.traded = order.traded
+        line.report = line.reports = register.report_order(order, line.status, order.traded)
+        if fills:
+            yield from register.report_own_fills(order, fills)
+            line.reports = register.seats[terms.seat].reports
+            if line is terms:
+                terms.trades = sum(fill.line is audit.Trade for fill in fills)
+            yield from register.publish(fills, order, line.report)
+
+    def _match(self, book: Book, order: Order, fills: list[Fill]) -> Steps:
+        """Trades an incoming order as far as it goes, each fill at the resting order's price."""
+        opposite = book.asks if order.buys else book.bids
+        while order.traded < order.volume:
+            if book.spreads:
+                found = spreads.match_once(book, order)
+            elif level := opposite.within(order.price):
+                resting = level.first
+                volume = min(order.volume - order.traded, resting.volume - resting.traded)
+                found = [book.pair(order, resting, level.price, volume)]
+            else:
+                return
+            if not found:
+                return
+            for fill in found:
+                self._record(fill)
+            fills += found
+            yield
+
+    def _record(self, fill: Fill) -> None:
+        book = self.books[fill.instrument]
+        book.figures.count(fill.price, fill.volume, 0 if book.legs else _opened(fill))
+        if fill.line is not audit.LegTrade:  # whose price is made up
+            book.figures.mark(fill.price)
+            self.check_triggers(book)
+        self._feed.publish(book, self._register.now)
+        if book.spreads:
+            self._feed.refresh(book, self._register.now)
+
+
+def _opened(fill: Fill) -> int:
+    """The change of open interest. An anonymous side is taken to do as the other does."""
+    buy = fill.buy if fill.buy.sys_id else fill.sell
+    sell = fill.sell if fill.sell.sys_id else fill.buy
+    opening = OPENING[fill.leg]
+    return fill.volume * ((buy.terms.offset in opening) + (sell.terms.offset in opening) - 1)
+
+
+def _anonymous_orders(row: TickRow) -> list[Order]:
+    quotes = ((True, row.bid, row.bid_volume), (False, row.ask, row.ask_volume))
+    orders = [
+        anonymous_order(row.instrument, buys, price, volume)
+        for buys, price, volume in quotes
+        if price is not None and volume > 0
+    ]
+    # A tick recorded during an auction can be crossed, and the market must not trade with itself.
+    return [] if len(orders) == 2 and orders[0].price >= orders[1].price else orders
