@@ -1,19 +1,17 @@
 """Drives a venue as the server does, without sockets."""
 
-import random
-
-from tests.exchange.messages import INSTRUMENTS, cancel, logon, order, phase, requests, story
-from ydops.exchange.listing import listing_of
+from tests.exchange.messages import INSTRUMENTS, control, logon, phase, requests, story
+from ydops.exchange.listing import listings_of
 from ydops.exchange.market import Market
 from ydops.exchange.venue import Connection, Venue
 from ydops.tables.ticks import TickRow
-from ydproto.enums import OrderType
-from ydproto.generated.exchange_pb2 import FromExchange, SetPhase
+from ydproto.generated.exchange_pb2 import FromExchange, OpenDay
+from ydproto.generated.seat_pb2 import Segment
 from ydproto.units import to_units
 
 
 def new_market(instruments=INSTRUMENTS):
-    return Market(map(listing_of, instruments))
+    return Market(listings_of(instruments))
 
 
 class Floor:
@@ -35,11 +33,23 @@ class Floor:
     def set_phase(self, value):
         assert Trader(self).send(phase(value))[-1].phase_set
 
-    def tick(self, last, bid, ask, bid_volume=5, ask_volume=5, volume=100):
+    def steer(self, **fields):
+        """The exchange's answer to a control."""
+        return Trader(self).send(control(**fields))[-1]
+
+    def set_status(self, status, **scope):
+        assert self.steer(status=Segment(status=status, **scope)).HasField("done")
+
+    def open_day(self, day, instruments=INSTRUMENTS):
+        return self.steer(open_day=OpenDay(trading_day=day, instruments=instruments))
+
+    def tick(
+        self, last, bid, ask, bid_volume=5, ask_volume=5, volume=100, instrument="rb2505", **more
+    ):
         last, bid, ask = (price and to_units(price) for price in (last, bid, ask))
         self.venue.follow(
             TickRow(
-                instrument="rb2505",
+                instrument=instrument,
                 time=0,
                 last=last,
                 bid=bid,
@@ -50,6 +60,7 @@ class Floor:
                 bid_volume=bid_volume,
                 ask_volume=ask_volume,
                 volume=volume,
+                **more,
             )
         )
         self.settle()
@@ -74,6 +85,18 @@ class Trader:
         self.read()
         return [tick for message in self.messages for tick in message.ticks]
 
+    @property
+    def segments(self):
+        self.read()
+        return [
+            (each.exchange or each.product or each.instrument, each.status)
+            for message in self.messages
+            for each in message.segments
+        ]
+
+    def tick_of(self, instrument):
+        return [tick for tick in self.ticks if tick.instrument == instrument][-1]
+
     def post(self, message):
         self.floor.venue.receive(self.connection, message)
 
@@ -94,23 +117,3 @@ class Trader:
 
     def news(self):
         return story(report for message in self.read() for report in message.reports)
-
-
-def busy_day(seed, length):
-    """A floor on which two seats have done a bit of everything, and those seats."""
-    dice = random.Random(seed)
-    floor = Floor()
-    traders = {seat: floor.log_on(seat) for seat in ("s1", "s2")}
-    for number in range(1, length):
-        trader, price = traders[dice.choice(["s1", "s2"])], dice.randint(98, 102)
-        roll = dice.random()
-        if roll < 0.7:
-            kind = dice.choice([OrderType.LIMIT] * 4 + list(OrderType))
-            trader.ask(order(number, dice.randint(0, 1), price, dice.randint(0, 6), kind))
-        elif roll < 0.87:
-            trader.ask(cancel(number - dice.randint(1, 6)))
-        elif roll < 0.93:
-            floor.tick(price, price - 1, price + 1)
-        else:
-            floor.set_phase(dice.choice([SetPhase.CONTINUOUS] * 3 + [SetPhase.AUCTION] * 2 + [0]))
-    return floor, traders

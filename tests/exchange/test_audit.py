@@ -1,13 +1,18 @@
 import json
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from tests.exchange.floor import Floor, busy_day, new_market
-from tests.exchange.messages import buy, cancel, sell
+from tests.exchange.busy import busy_day
+from tests.exchange.floor import Floor, new_market
+from tests.exchange.messages import buy, cancel, quote, sell
+from tests.trading.seeded import seeded
 from ydops.exchange import audit, recovery
-from ydops.exchange.history import order_states, report_counts
+from ydops.exchange.history import executions, order_states, report_counts
 from ydproto.errors import SetupError
 from ydproto.generated.seat_pb2 import Report
+from ydproto.units import to_units
 
 
 @pytest.fixture
@@ -46,33 +51,55 @@ def test_a_reader_leaves_out_a_half_written_last_line_but_not_a_damaged_one(path
         list(audit.read(path))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@seeded(8)
+@given(seed=st.integers(0))
 def test_the_log_alone_tells_what_a_seat_knew_at_each_report(seed):
     floor, traders = busy_day(seed, length=120)
     *_, (_, counts) = report_counts(floor.events)
     assert counts == {seat: len(trader.reports) for seat, trader in traders.items()}
     for seat, trader in traders.items():
-        known = {}
+        known, trades = {}, []
         for report in trader.reports:
-            if report.kind == Report.ORDER:
-                known.setdefault(report.local_id, [0, 0, 0])[:2] = report.status, report.volume
+            if report.kind == Report.ORDER and report.sys_id:
+                state = report.status, report.volume, report.triggered
+                known.setdefault(report.sys_id, [0, 0, 0, 0])[:3] = state
             elif report.kind == Report.TRADE:
-                known[report.local_id][2] += report.volume
-            states = order_states(floor.events, as_of={seat: report.number})
-            assert {s.order.local_id: [s.status, s.traded, s.in_trades] for s in states} == known
-    assert order_states(floor.events) == order_states(floor.events, as_of=counts)
+                if not report.instrument or "&" in report.instrument:
+                    known[report.sys_id][3] += report.volume
+                if "&" not in report.instrument:
+                    trades.append((report.sys_id, report.trade_id, report.price, report.volume))
+            as_of = {seat: report.number}
+            assert known == {
+                s.order.sys_id: [s.status, s.traded, s.triggered, s.in_trades]
+                for s in order_states(floor.events, as_of)
+                if s.order.sys_id
+            }
+            assert sorted(trades) == sorted(
+                (e.order.sys_id, e.trade.trade_id, to_units(e.trade.price), e.trade.volume)
+                for e in executions(floor.events, as_of)
+            )
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_restarted_exchange_replays_the_same_reports_and_goes_on_alike(path, seed):
-    floor, traders = busy_day(seed, length=400)
+@seeded(15)
+@given(seed=st.integers(0))
+def test_a_restarted_exchange_replays_the_same_reports_and_ticks_and_goes_on_alike(path, seed):
+    floor, traders = busy_day(seed, length=300)
     path.write_bytes(audit.encode(floor.events))
     again, length = restarted(path)
     assert length == path.stat().st_size
+    again.now = floor.now
     for seat, trader in traders.items():
-        assert again.log_on(seat).reports == trader.reports
-    more = buy(1000, 110, 50), sell(1001, 90, 99), *map(cancel, range(400))
-    assert again.log_on("s1").ask(*more) == floor.log_on("s1").ask(*more)
+        before, after = floor.log_on(seat, after_tick=1), again.log_on(seat, after_tick=1)
+        assert after.reports == trader.reports
+        assert after.messages == before.messages
+    more = buy(1000, 510, 50), sell(1001, 490, 99), *map(cancel, range(600))
+    assert after.ask(*more) == before.ask(*more)
+    assert after.ticks == before.ticks
+
+
+def test_the_busy_days_hold_every_kind_of_line():
+    kinds = {type(line) for seed in range(5) for line in busy_day(seed, 300)[0].events}
+    assert kinds == set(audit.Event.__args__)
 
 
 def test_a_write_torn_at_any_point_loses_an_order_with_all_its_trades_or_not_at_all(
@@ -106,3 +133,10 @@ def test_a_log_with_a_line_taken_out_is_refused(floor, trader, path, missing):
     path.write_bytes(audit.encode(floor.events))
     with pytest.raises(SetupError, match=f"Line {missing + 1} of .* does not follow"):
         restarted(path)
+
+
+def test_a_quote_that_lacks_a_side_at_the_end_of_the_log_is_cut_whole(floor, trader, path):
+    trader.ask(quote(1, "c1", 499, 501))
+    path.write_bytes(audit.encode(floor.events[:-1]))
+    again, length = restarted(path)
+    assert (length, again.log_on("s1").reports) == (len(audit.encode(floor.events[:1])), [])

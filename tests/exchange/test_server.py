@@ -4,14 +4,18 @@ import socket
 import sys
 from collections import deque
 from contextlib import asynccontextmanager, suppress
+from types import SimpleNamespace
 
 import pytest
+from typer.testing import CliRunner
 
 from tests.exchange.messages import INSTRUMENTS, buy, cancel, logon, requests, sell, story
-from ydops.exchange import audit, gateway, server
+from ydops.cli import market
+from ydops.exchange import audit, control, gateway, server
 from ydops.exchange.control import set_phase
 from ydops.exchange.folder import create
 from ydops.exchange.server import serve
+from ydproto.enums import TradingStatus
 from ydproto.errors import SetupError
 from ydproto.framing import Unframer, frame
 from ydproto.generated.day_pb2 import Instrument
@@ -193,6 +197,44 @@ async def test_set_phase_returns_once_the_phase_is_in_force(exchange, port, conn
     assert await seat.reports_up_to(1) == ["1 REJECTED 1026"]
     with pytest.raises(SetupError, match="no phase 9"):
         await set_phase(HOST, port, 9)
+
+
+async def test_the_phase_command_sets_the_status_of_a_product(exchange, port, connect, monkeypatch):
+    seat, loop = await connect("s1"), asyncio.get_running_loop()
+    cluster = SimpleNamespace(exchange=SimpleNamespace(address=(HOST, port)))
+    monkeypatch.setattr(market.config, "load", lambda path: cluster)
+    monkeypatch.setattr(market, "run", lambda w: asyncio.run_coroutine_threadsafe(w, loop).result())
+    words = ["market", "phase", "no-trading", "--product"]
+    result = await asyncio.to_thread(CliRunner().invoke, market.app, [*words, "c"])
+    assert result.output == "c: no-trading\n"
+    segment = (await seat.until(lambda message: message.segments)).segments[0]
+    assert (segment.product, segment.status) == ("c", TradingStatus.NO_TRADING)
+    result = await asyncio.to_thread(CliRunner().invoke, market.app, [*words, "zz"])
+    assert "lists no product 'zz'" in str(result.exception)
+
+
+async def test_an_operator_places_cancels_swallows_and_releases_orders(exchange, port, connect):
+    seat, address = await connect("s1"), (HOST, port)
+    sys_id = await control.place_external(address, "s1", buy(0, 3200).order)
+    await control.cancel_external(address, "s1", sys_id)
+    with pytest.raises(SetupError, match="already cancelled"):
+        await control.cancel_external(address, "s1", sys_id)
+    await control.swallow(address, "s1")
+    seat.send(requests(buy(1, 3200), buy(2, 3200)))
+    await seat.reports_up_to(3)
+    await control.release(address, "s1", process=True)
+    told = await seat.reports_up_to(4)
+    assert told == ["0 QUEUING 0", "0 CANCELED 0", "2 QUEUING 0", "1 QUEUING 0"]
+
+
+async def test_a_new_day_of_5000_instruments_survives_a_restart(folder, port, connect):
+    instruments = [Instrument(id=f"i{n}", name="x" * 500, tick=1) for n in range(5000)]
+    async with running(folder, port):
+        await control.open_day((HOST, port), 20250313, instruments)
+    async with running(folder, port):
+        seat = await connect("s1")
+        seat.send(requests(buy(1, 5, instrument="i4999"), buy(2, 3200)))
+        assert await seat.reports_up_to(2) == ["1 QUEUING 0", "2 REJECTED 1002"]
 
 
 async def test_a_killed_exchange_comes_back_with_its_books_and_reports(folder, port, connect):

@@ -1,21 +1,42 @@
 """The simulated exchange's wire and audit log, damaged."""
 
 from hypothesis import example, given
+from hypothesis import strategies as st
 
-from tests.exchange.floor import Floor, busy_day, new_market
-from tests.exchange.messages import buy, cancel, logon, phase, requests, sell
+from tests.exchange.busy import busy_day
+from tests.exchange.floor import Floor, new_market
+from tests.exchange.messages import (
+    INSTRUMENTS,
+    buy,
+    cancel,
+    control,
+    logon,
+    phase,
+    quote,
+    requests,
+    sell,
+)
 from tests.parsers.damage import TEXT, damaged
 from tests.trading.seeded import seeded
 from ydops.exchange import audit
 from ydops.exchange.recovery import replay
 from ydproto.errors import SetupError
+from ydproto.generated.exchange_pb2 import OpenDay
 
-REQUESTS = requests(buy(1, 100, 3), sell(2, 100), cancel(1))
-LOG = audit.encode(busy_day(seed=1, length=12)[0].events)
+MESSAGES = [
+    requests(buy(1, 100, 3), sell(2, 100), cancel(1)),
+    requests(quote(1, "c1", 499, 501), quote(3, "c2", 509, 511), buy(5, -8, instrument="c1&c2")),
+    requests(buy(1, 100, trigger_type=2, trigger_price=99), sell(2, 0, flag=2, instrument="call")),
+    logon("s2", after_tick=1),
+    phase(2),
+    control(seat="s1", place=buy(0, 100).order),
+    control(open_day=OpenDay(trading_day=20250313, instruments=INSTRUMENTS)),
+]
+LOG = audit.encode(busy_day(seed=1, length=25)[0].events)
 
 
 @seeded(150)
-@given(message=damaged(REQUESTS) | damaged(logon("s2")) | damaged(phase(2)))
+@given(message=st.one_of(*map(damaged, MESSAGES)))
 def test_after_any_message_the_exchange_serves_others_and_can_restart(save, message):
     floor = Floor()
     floor.log_on("s1").send(message)
