@@ -5,7 +5,7 @@ from ydops.exchange.listing import listings_of
 from ydops.exchange.market import Market
 from ydops.exchange.venue import Connection, Venue
 from ydops.tables.ticks import TickRow
-from ydproto.generated.exchange_pb2 import FromExchange, OpenDay
+from ydproto.generated.exchange_pb2 import FromExchange, MarketDay
 from ydproto.generated.seat_pb2 import Segment
 from ydproto.units import to_units
 
@@ -41,7 +41,7 @@ class Floor:
         assert self.steer(status=Segment(status=status, **scope)).HasField("done")
 
     def open_day(self, day, instruments=INSTRUMENTS):
-        return self.steer(open_day=OpenDay(trading_day=day, instruments=instruments))
+        return self.steer(open_day=MarketDay(trading_day=day, instruments=instruments))
 
     def tick(
         self, last, bid, ask, bid_volume=5, ask_volume=5, volume=100, instrument="rb2505", **more

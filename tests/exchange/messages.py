@@ -2,7 +2,13 @@
 
 from ydproto.enums import Direction, OrderStatus, OrderType
 from ydproto.generated.day_pb2 import Instrument
-from ydproto.generated.exchange_pb2 import Control, SeatLogon, SeatRequests, SetPhase, ToExchange
+from ydproto.generated.exchange_pb2 import (
+    MarketControl,
+    SeatLogon,
+    SeatRequests,
+    SetPhase,
+    ToExchange,
+)
 from ydproto.generated.seat_pb2 import Report, SeatCancel, SeatOrder, SeatQuote, SeatRequest
 from ydproto.units import to_float, to_units
 
@@ -90,7 +96,7 @@ def quote(local_id, instrument, bid, ask, volumes=(1, 1), **more):
 
 
 def control(**fields):
-    return ToExchange(control=Control(**fields)).SerializeToString()
+    return ToExchange(control=MarketControl(**fields)).SerializeToString()
 
 
 def requests(*items):

@@ -6,7 +6,7 @@ from tests.exchange.messages import INSTRUMENTS, buy, cancel, quote, sell
 from ydops.exchange import audit, feed
 from ydproto.enums import OrderFlag, TradingStatus
 from ydproto.generated.day_pb2 import Instrument
-from ydproto.generated.exchange_pb2 import OpenDay
+from ydproto.generated.exchange_pb2 import MarketDay
 from ydproto.generated.seat_pb2 import Segment
 from ydproto.units import to_units
 
@@ -131,9 +131,9 @@ def test_opening_the_same_day_again_changes_nothing(floor, trader):
         ({"seat": "typo", "swallow": 1}, "no seat 'typo'"),
         ({"seat": "s1", "swallow": 100_001}, "at most 100,000"),
         ({"seat": "s1", "place": buy(0, 1, exchange="x" * 600).order}, "longer than 512"),
-        ({"open_day": OpenDay(trading_day=DAY - 1)}, "before its trading day"),
-        ({"open_day": OpenDay(trading_day=7)}, "YYYYMMDD"),
-        ({"open_day": OpenDay(trading_day=DAY + 1, instruments=INSTRUMENTS * 2)}, "listed twice"),
+        ({"open_day": MarketDay(trading_day=DAY - 1)}, "before its trading day"),
+        ({"open_day": MarketDay(trading_day=7)}, "YYYYMMDD"),
+        ({"open_day": MarketDay(trading_day=DAY + 1, instruments=INSTRUMENTS * 2)}, "listed twice"),
     ],
 )
 def test_a_bad_control_is_refused_with_its_reason_and_leaves_no_trace(

@@ -21,7 +21,7 @@ from tests.trading.seeded import seeded
 from ydops.exchange import audit
 from ydops.exchange.recovery import replay
 from ydproto.errors import SetupError
-from ydproto.generated.exchange_pb2 import OpenDay
+from ydproto.generated.exchange_pb2 import MarketDay
 
 MESSAGES = [
     requests(buy(1, 100, 3), sell(2, 100), cancel(1)),
@@ -30,7 +30,7 @@ MESSAGES = [
     logon("s2", after_tick=1),
     phase(2),
     control(seat="s1", place=buy(0, 100).order),
-    control(open_day=OpenDay(trading_day=20250313, instruments=INSTRUMENTS)),
+    control(open_day=MarketDay(trading_day=20250313, instruments=INSTRUMENTS)),
 ]
 LOG = audit.encode(busy_day(seed=1, length=25)[0].events)
 

@@ -8,7 +8,13 @@ from google.protobuf.message import DecodeError
 from ydproto.errors import SetupError, describe
 from ydproto.framing import ProtocolError, Unframer, frame
 from ydproto.generated.day_pb2 import Instrument
-from ydproto.generated.exchange_pb2 import Control, Done, FromExchange, OpenDay, ToExchange
+from ydproto.generated.exchange_pb2 import (
+    FromExchange,
+    MarketAnswer,
+    MarketControl,
+    MarketDay,
+    ToExchange,
+)
 from ydproto.generated.seat_pb2 import SeatOrder, Segment
 
 SILENCE_S = 5.0
@@ -22,7 +28,7 @@ async def set_status(
 ) -> None:
     """Sets the TradingStatus of everything, or of the one exchange, product or instrument."""
     segment = Segment(exchange=exchange, product=product, instrument=instrument, status=status)
-    await _ask(address, "the status", Control(status=segment))
+    await _ask(address, "the status", MarketControl(status=segment))
 
 
 async def set_phase(host: str, port: int, phase: int) -> None:
@@ -33,34 +39,34 @@ async def open_day(address: Address, trading_day: int, instruments: Sequence[Ins
     """Closes the old day and trades these instruments. Does nothing if the day is already open."""
     size = _INSTRUMENTS_PER_MESSAGE
     parts = [
-        OpenDay(trading_day=trading_day, instruments=instruments[start : start + size], more=True)
+        MarketDay(trading_day=trading_day, instruments=instruments[start : start + size], more=True)
         for start in range(0, len(instruments), size)
     ]
-    parts.append(OpenDay(trading_day=trading_day))
-    await _ask(address, "the new day", *(Control(open_day=part) for part in parts))
+    parts.append(MarketDay(trading_day=trading_day))
+    await _ask(address, "the new day", *(MarketControl(open_day=part) for part in parts))
 
 
 async def place_external(address: Address, seat: str, order: SeatOrder) -> int:
     """Places an order as another system would, with copies to `seat`. Returns its sys_id."""
-    return (await _ask(address, "the order", Control(seat=seat, place=order))).sys_id
+    return (await _ask(address, "the order", MarketControl(seat=seat, place=order))).sys_id
 
 
 async def cancel_external(address: Address, seat: str, sys_id: int) -> None:
     """Cancels, as another system would, any order that `seat` is told of."""
-    await _ask(address, "the cancel", Control(seat=seat, cancel=sys_id))
+    await _ask(address, "the cancel", MarketControl(seat=seat, cancel=sys_id))
 
 
 async def swallow(address: Address, seat: str, count: int = 1) -> None:
     """The seat's next orders or quotes get no answer until `release`."""
-    await _ask(address, "to swallow orders", Control(seat=seat, swallow=count))
+    await _ask(address, "to swallow orders", MarketControl(seat=seat, swallow=count))
 
 
 async def release(address: Address, seat: str, *, process: bool) -> None:
     """Stops swallowing, and either processes or forgets what was swallowed."""
-    await _ask(address, "to release orders", Control(seat=seat, release=process))
+    await _ask(address, "to release orders", MarketControl(seat=seat, release=process))
 
 
-async def _ask(address: Address, what: str, *controls: Control) -> Done:
+async def _ask(address: Address, what: str, *controls: MarketControl) -> MarketAnswer:
     host, port = address
     try:
         async with asyncio.timeout(SILENCE_S):

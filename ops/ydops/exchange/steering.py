@@ -7,7 +7,7 @@ from ydops.exchange.listing import MAX_INSTRUMENTS, fault_in, listings_of
 from ydops.exchange.market import Market
 from ydops.exchange.register import Steps
 from ydproto.generated.day_pb2 import Instrument
-from ydproto.generated.exchange_pb2 import Control, Done, OpenDay
+from ydproto.generated.exchange_pb2 import MarketAnswer, MarketControl, MarketDay
 from ydproto.generated.seat_pb2 import SeatCancel
 
 MAX_SWALLOWED = 100_000
@@ -19,7 +19,7 @@ class Refused(Exception):
     pass
 
 
-def request_for(market: Market, control: Control, parts: list[Instrument]) -> Steps | None:
+def request_for(market: Market, control: MarketControl, parts: list[Instrument]) -> Steps | None:
     """None while a new day's instruments are still being gathered in `parts`."""
     kind = control.WhichOneof("kind")
     if kind is None:
@@ -48,14 +48,14 @@ def request_for(market: Market, control: Control, parts: list[Instrument]) -> St
     return market.swallow(seat, control.swallow)
 
 
-def outcome(lines: Sequence[audit.Event]) -> Done:
+def outcome(lines: Sequence[audit.Event]) -> MarketAnswer:
     """By the control's first audit line, if it made one."""
     if lines and isinstance(line := lines[0], audit.Order | audit.Cancel):
-        return Done(sys_id=line.sys_id, error_no=line.error_no)
-    return Done()
+        return MarketAnswer(sys_id=line.sys_id, error_no=line.error_no)
+    return MarketAnswer()
 
 
-def _open_day(market: Market, day: OpenDay, parts: list[Instrument]) -> Steps | None:
+def _open_day(market: Market, day: MarketDay, parts: list[Instrument]) -> Steps | None:
     parts += day.instruments
     if day.more and len(parts) <= MAX_INSTRUMENTS:
         return None

@@ -20,7 +20,7 @@ from ydops.exchange.connection import Connection
 from ydops.exchange.market import Market
 from ydops.exchange.register import Steps
 from ydops.tables.ticks import TickRow
-from ydproto.generated.exchange_pb2 import Control, FromExchange, SeatLogon, ToExchange
+from ydproto.generated.exchange_pb2 import FromExchange, MarketControl, SeatLogon, ToExchange
 from ydproto.generated.seat_pb2 import SeatRequest, Segment
 
 MAX_SEATS = 64
@@ -98,7 +98,7 @@ class Venue:
             case "requests":
                 return self._trade(connection, message.requests.requests)
             case "set_phase":
-                control = Control(status=Segment(status=message.set_phase.phase))
+                control = MarketControl(status=Segment(status=message.set_phase.phase))
                 return self._steer(connection, control, FromExchange(phase_set=True))
             case "control":
                 return self._steer(connection, message.control, FromExchange())
@@ -123,7 +123,7 @@ class Venue:
                 return
             yield True
 
-    def _steer(self, connection: Connection, control: Control, answer: FromExchange) -> Steps:
+    def _steer(self, connection: Connection, control: MarketControl, answer: FromExchange) -> Steps:
         market = self.market
         try:
             if len(connection.answers) >= MAX_ANSWERS:

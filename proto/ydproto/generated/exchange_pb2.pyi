@@ -38,7 +38,7 @@ class ToExchange(_message.Message):
         """needs no logon; answered with phase_set"""
 
     @_builtins.property
-    def control(self) -> Global___Control:
+    def control(self) -> Global___MarketControl:
         """needs no logon; answered with done, or refused with closing"""
 
     def __init__(
@@ -47,7 +47,7 @@ class ToExchange(_message.Message):
         logon: Global___SeatLogon | None = ...,
         requests: Global___SeatRequests | None = ...,
         set_phase: Global___SetPhase | None = ...,
-        control: Global___Control | None = ...,
+        control: Global___MarketControl | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["control", b"control", "kind", b"kind", "logon", b"logon", "requests", b"requests", "set_phase", b"set_phase"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -154,7 +154,7 @@ class SetPhase(_message.Message):
 Global___SetPhase: _TypeAlias = SetPhase  # noqa: Y015
 
 @_typing.final
-class Control(_message.Message):
+class MarketControl(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     SEAT_FIELD_NUMBER: _builtins.int
@@ -177,7 +177,7 @@ class Control(_message.Message):
         """with at most one of exchange, product and instrument"""
 
     @_builtins.property
-    def open_day(self) -> Global___OpenDay: ...
+    def open_day(self) -> Global___MarketDay: ...
     @_builtins.property
     def place(self) -> _seat_pb2.SeatOrder:
         """through another system; the seat gets copies of its reports"""
@@ -187,7 +187,7 @@ class Control(_message.Message):
         *,
         seat: _builtins.str = ...,
         status: _seat_pb2.Segment | None = ...,
-        open_day: Global___OpenDay | None = ...,
+        open_day: Global___MarketDay | None = ...,
         place: _seat_pb2.SeatOrder | None = ...,
         cancel: _builtins.int = ...,
         swallow: _builtins.int = ...,
@@ -201,10 +201,10 @@ class Control(_message.Message):
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
-Global___Control: _TypeAlias = Control  # noqa: Y015
+Global___MarketControl: _TypeAlias = MarketControl  # noqa: Y015
 
 @_typing.final
-class OpenDay(_message.Message):
+class MarketDay(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     TRADING_DAY_FIELD_NUMBER: _builtins.int
@@ -228,10 +228,10 @@ class OpenDay(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___OpenDay: _TypeAlias = OpenDay  # noqa: Y015
+Global___MarketDay: _TypeAlias = MarketDay  # noqa: Y015
 
 @_typing.final
-class Done(_message.Message):
+class MarketAnswer(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     SYS_ID_FIELD_NUMBER: _builtins.int
@@ -252,7 +252,7 @@ class Done(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___Done: _TypeAlias = Done  # noqa: Y015
+Global___MarketAnswer: _TypeAlias = MarketAnswer  # noqa: Y015
 
 @_typing.final
 class FromExchange(_message.Message):
@@ -287,7 +287,7 @@ class FromExchange(_message.Message):
     @_builtins.property
     def quote_requests(self) -> _containers.RepeatedCompositeFieldContainer[_seat_pb2.QuoteRequest]: ...
     @_builtins.property
-    def done(self) -> Global___Done: ...
+    def done(self) -> Global___MarketAnswer: ...
     def __init__(
         self,
         *,
@@ -299,7 +299,7 @@ class FromExchange(_message.Message):
         closing: _builtins.str = ...,
         segments: _abc.Iterable[_seat_pb2.Segment] | None = ...,
         quote_requests: _abc.Iterable[_seat_pb2.QuoteRequest] | None = ...,
-        done: Global___Done | None = ...,
+        done: Global___MarketAnswer | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["done", b"done"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
