@@ -1,81 +1,216 @@
 """One position: an account's lots of one instrument, date, direction and hedge flag."""
 
 from collections import deque
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any
 
-from ydproto.enums import Direction, Offset, PositionDate, PositionDirection
-from ydproto.generated.day_pb2 import Instrument
+import msgspec
+
+from ydbooks.funds import Totals
+from ydbooks.holdings import Holding
+from ydbooks.margin import margin_of
+from ydbooks.parameters import LAST, SAME
+from ydbooks.ticket import LONG
+from ydproto.enums import PositionDate, PositionDirection
 
 PositionKey = tuple[int, PositionDate, PositionDirection, int]
 """Instrument reference, date, direction and hedge flag."""
 
 
-def position_key(instrument: Instrument, direction: int, offset: int, hedge: int) -> PositionKey:
-    """The position that an order adds to or takes from."""
-    opening = offset == Offset.OPEN
-    today = instrument.use_today_position and (opening or offset == Offset.CLOSE_TODAY)
-    long = opening == (direction == Direction.BUY)
-    return (
-        instrument.ref,
-        PositionDate.TODAY if today else PositionDate.HISTORY,
-        PositionDirection.LONG if long else PositionDirection.SHORT,
-        hedge,
-    )
+class Detail(msgspec.Struct, gc=False):
+    """Lots of one price. Trades that follow each other at that price share the first one's."""
 
-
-class _Lots(NamedTuple):
     price: int
-    margin_per_lot: int
     volume: int
+    trade_id: int
+    older: bool
+    """They were carried over from the previous day."""
+    number: int
+    """Rises in the order of the trades."""
+
+    def part(self, volume: int) -> "Detail":
+        return Detail(self.price, volume, self.trade_id, self.older, self.number)
+
+
+def take_first(details: deque[Detail], volume: int) -> list[Detail]:
+    taken = []
+    while volume and details:
+        first = details[0]
+        if first.volume > volume:
+            first.volume -= volume
+            taken.append(first.part(volume))
+            break
+        volume -= first.volume
+        taken.append(details.popleft())
+    return taken
 
 
 class Position:
-    def __init__(self, key: PositionKey, instrument: Instrument) -> None:
-        _, self.date, self.direction, self.hedge = key
-        self.instrument = instrument
-        self.volume = 0
-        self.open_frozen = 0
-        self.close_frozen = 0
-        self.margin = 0
-        self.close_profit = 0
+    def __init__(self, holding: Holding, today: bool, side: int, totals: Totals) -> None:
+        self.holding, self.side, self.totals = holding, side, totals
+        self.contract = holding.line.contract
+        self.instrument = self.contract.instrument
+        self.date = PositionDate.TODAY if today else PositionDate.HISTORY
+        self.direction = PositionDirection.LONG if side == LONG else PositionDirection.SHORT
+        self.hedge = holding.hedge
+        self.rate = margin_of(holding.margin_rates.account, self.contract, side, self.hedge)
+        self.signed_multiple = self.contract.multiple * (1 if side == LONG else -1)
+        self.is_listed = False
+        self.volume = self.pre_volume = self.pre_open_price = 0
         self.cost = 0
         """The sum of price times volume."""
+        self.details: deque[Detail] = deque()
+        """For profit and margin: first in, first out."""
+        self.numbered = 0
         self.older = 0
-        """Lots that pay the ordinary closing fee. Fees take today's first; profit, the oldest."""
-        self._lots: deque[_Lots] = deque()
-        self._signed_multiple = instrument.multiple * (
-            1 if self.direction == PositionDirection.LONG else -1
-        )
+        """For fees: the lots that count as opened before today."""
+        self.uncombined: deque[Detail] | None = None
+        """For combinations, if there is any that this could be a leg of."""
+        self.pieces: list[Any] = []
+        self.last_close: tuple[int, int, list[Detail]] | None = None
+        """Its trade ID, the older lots for its fee and the details it took, in case of a bust."""
+        self.margin = self.order_margin = self.exec_margin = 0
+        self.close_profit = self.position_profit = self.market_value = 0
+        self.ordered: dict[int, int] = {}
+        """The lots of working opens, by the price for their margin."""
+        self.open_frozen = self.closing = self.combined = self.combining = 0
+        self.exec_frozen = self.exec_paired = self.abandon_frozen = 0
+        self.confirmed = [0, 0, 0]
+        """The part of the last three that no working instruction accounts for any more."""
+
+    @property
+    def key(self) -> PositionKey:
+        return self.contract.ref, self.date, self.direction, self.hedge
+
+    @property
+    def close_frozen(self) -> int:
+        frozen = self.closing + self.exec_frozen + self.abandon_frozen
+        if self.contract.rules.is_stock_exchange:
+            frozen += self.combined + self.combining
+        return frozen
 
     @property
     def closable(self) -> int:
-        return self.volume - self.close_frozen
+        return max(self.volume - self.close_frozen, 0)
+
+    @property
+    def combinable(self) -> int:
+        if self.contract.rules.is_stock_exchange:
+            return self.closable
+        return self.volume - self.combined - self.combining
 
     def profit_at(self, price: int) -> int:
-        return (price * self.volume - self.cost) * self._signed_multiple
+        return (price * self.volume - self.cost) * self.signed_multiple
 
     def older_among(self, volume: int) -> int:
         """For fees: how many of `volume` lots closed now were opened before today."""
-        return max(volume - (self.volume - self.older), 0)
+        if self.contract.rules.close_today_first:
+            volume -= self.volume - self.older
+        return max(min(volume, self.older), 0)
 
-    def open(self, price: int, volume: int, margin_per_lot: int) -> None:
+    def lot_margin(self, detail: Detail) -> int:
+        contract = self.contract
+        own = detail.older and not contract.is_option
+        price = None if own else contract.price(contract.margin_base)
+        return self.rate.per_lot(detail.price if price is None else price)
+
+    def order_lot_margin(self, price: int) -> int:
+        contract = self.contract
+        if contract.order_base == SAME:
+            price = contract.price(contract.margin_base) or price
+        return self.rate.per_lot(price)
+
+    def charge(self, margin: int) -> None:
+        sides = self.holding.sides
+        self.totals.margin += margin if sides is None else sides.add(self.side, margin)
+
+    def order(self, price: int, lots: int) -> None:
+        """Working opens grow by `lots`, or shrink."""
+        self.open_frozen += lots
+        ordered = self.ordered
+        ordered[price] = left = ordered.get(price, 0) + lots
+        if not left:
+            del ordered[price]
+        margin = lots * self.order_lot_margin(price)
+        self.order_margin += margin
+        self.charge(margin)
+        if self.contract.order_margin_moves:
+            self._watch()
+
+    def add(self, price: int, volume: int, trade_id: int, older: bool = False) -> Detail:
+        """Gives the new lots, for the caller's own use."""
+        last = self.details[-1] if self.details else None
+        if last is not None and last.price == price and last.older == older:
+            last.volume += volume
+        else:
+            self.numbered += 1
+            last = Detail(price, volume, trade_id, older, self.numbered)
+            if older and self.details and not self.details[-1].older:
+                self.details.appendleft(last)
+            else:
+                self.details.append(last)
+        added = last.part(volume)
+        self.count((added,), 1)
+        return added
+
+    def count(self, details: Iterable[Detail], sign: int) -> None:
+        """These lots have joined `details`, or have left."""
+        volume = cost = margin = 0
+        for detail in details:
+            lots = sign * detail.volume
+            volume += lots
+            cost += lots * detail.price
+            margin += lots * self.lot_margin(detail)
         self.volume += volume
-        self.cost += price * volume
-        self.margin += margin_per_lot * volume
-        if self._lots and self._lots[-1][:2] == (price, margin_per_lot):
-            volume += self._lots.pop().volume
-        self._lots.append(_Lots(price, margin_per_lot, volume))
+        self.cost += cost
+        self.margin += margin
+        self.charge(margin)
+        for tally in self.holding.tallies:
+            tally.held[self.side] += volume
+        if self.contract.is_option and self.side == LONG:
+            self.spend(cost * self.contract.multiple)
+        self.mark()
 
-    def close(self, price: int, volume: int) -> None:
-        assert volume <= self.volume
-        self.older -= self.older_among(volume)
-        self.volume -= volume
-        while volume:
-            lots = self._lots.popleft()
-            taken = min(volume, lots.volume)
-            if taken < lots.volume:
-                self._lots.appendleft(lots._replace(volume=lots.volume - taken))
-            self.cost -= lots.price * taken
-            self.margin -= lots.margin_per_lot * taken
-            self.close_profit += (price - lots.price) * taken * self._signed_multiple
-            volume -= taken
+    def spend(self, cost: int) -> None:
+        costs, exchange = self.totals.option_costs, self.instrument.exchange
+        costs[exchange] = costs.get(exchange, 0) + cost
+
+    def mark(self) -> None:
+        """Value it at the last price. Without one, it has neither gained nor lost."""
+        contract, totals = self.contract, self.totals
+        if contract.is_option:
+            price = contract.price(LAST)
+            value = (self.cost if price is None else price * self.volume) * self.signed_multiple
+            totals.option_value += value - self.market_value
+            self.market_value = value
+        elif contract.last is not None:
+            profit = self.profit_at(contract.last)
+            totals.position_profit += profit - self.position_profit
+            self.position_profit = profit
+        if self.volume or self.open_frozen:
+            self._watch()
+
+    def remargin(self, orders_too: bool) -> None:
+        before = self.margin + self.order_margin
+        self.margin = self._margin_afresh()
+        if orders_too:
+            self.order_margin = sum(
+                lots * self.order_lot_margin(price) for price, lots in self.ordered.items()
+            )
+        self.charge(self.margin + self.order_margin - before)
+
+    def _margin_afresh(self) -> int:
+        shared = self.contract.price(self.contract.margin_base) is not None
+        margin, rest = 0, self.volume
+        for detail in self.details:
+            if shared and not detail.older:  # older lots come first, so all the rest are alike
+                return margin + rest * self.lot_margin(detail)
+            margin += detail.volume * self.lot_margin(detail)
+            rest -= detail.volume
+        return margin
+
+    def _watch(self) -> None:
+        contract = self.contract
+        contract.watchers[self] = self.totals.stale
+        if contract.follows_underlying and contract.underlying:
+            contract.underlying.watchers[self] = self.totals.stale

@@ -12,6 +12,13 @@ MAX_PRICE = 10**9 * SCALE
 MAX_MONEY = 10**12 * SCALE
 MAX_VOLUME = 2**31 - 1
 
+_HALF = RATE_SCALE // 2
+
+
+def times(amount: int, ratio: int) -> int:
+    """Rounded to the nearest unit, and a half upwards."""
+    return (amount * ratio + _HALF) // RATE_SCALE
+
 
 def to_units(amount: float | Decimal) -> int:
     return round(amount * SCALE)

@@ -1,0 +1,305 @@
+"""One account's state, and the figures that follow from it. The rules that change it are apart."""
+
+from collections import deque
+from collections.abc import Hashable
+
+from ydbooks import combinations, fees, funds, limits, margin, monitor, rights, risk
+from ydbooks.catalog import Catalog
+from ydbooks.combinations import Pair
+from ydbooks.contracts import Contract
+from ydbooks.holdings import Holding, Line
+from ydbooks.limits import Tally
+from ydbooks.positions import Position, PositionKey
+from ydbooks.shares import Stock
+from ydbooks.terms import Terms, copy_of
+from ydbooks.ticket import CLOSE_TODAY, LONG, OPEN, SHORT
+from ydproto.enums import AccountFlag, PositionDirection, RightSource
+from ydproto.generated.day_pb2 import Account, Combination, Funds, MarginUpdate
+from ydproto.units import times
+
+
+class Book:
+    def __init__(self, catalog: Catalog, account: Account) -> None:
+        self.catalog = catalog
+        self.layers = (Terms(), Terms(), catalog.terms)
+        """The account's own terms, everybody's changes of the day, and everybody's first ones."""
+        self.margin_updates: dict[bytes, MarginUpdate] = {}
+        self.funds = Funds()
+        self.stopped = False
+        self.confirmed_at = 0
+        self.breaches: set[str] = set()
+        self.clear()
+        self.set_account(account)
+
+    def clear(self) -> None:
+        """Forget the positions, the orders and whatever was looked up."""
+        self.totals = funds.Totals()
+        self.lines: dict[int, Line] = {}
+        self.holdings: dict[tuple[int, int], Holding] = {}
+        self.listed: dict[PositionKey, Position] = {}
+        """The positions that an order or a lot has touched."""
+        self.pairs: dict[int, Pair] = {}
+        self.combinings = 0
+        self.stocks: dict[int, Stock] = {}
+        self.not_to_exercise: set[int] = set()
+        self._positions: dict[int, Position] = {}
+        self._tallies: dict[Hashable, Tally] = {}
+        self._sides: dict[Hashable, margin.Sides] = {}
+
+    def set_account(self, account: Account) -> None:
+        self.account: Account = copy_of(account)
+        flags = account.flags
+        self.checks_self_trade = not flags & AccountFlag.DISABLE_SELF_TRADE_CHECK
+        self.quotes_may_cross = bool(flags & AccountFlag.RELAX_SELF_TRADE_CHECK_FOR_QUOTE)
+        self.freezes_closes_late = bool(flags & AccountFlag.NO_CLOSE_FROZEN_ON_INSERT)
+        self.uses_position_profit = bool(flags & AccountFlag.USE_POSITION_PROFIT)
+        self.has_price_bands = not flags & AccountFlag.IGNORE_DYNAMIC_PRICE_LIMIT
+        capped = account.HasField("max_order_count") and account.max_order_count >= 0
+        self.max_orders = account.max_order_count if capped else None
+        self.set_funds(self.funds)
+        self.reread_lines()
+
+    def set_funds(self, totals: Funds) -> None:
+        self.funds = copy_of(totals)
+        self.balance = funds.balance_of(self.account.balance, totals)
+        self._spendable = self.balance + totals.exec_allocated
+
+    def line(self, ref: int) -> Line:
+        line = self.lines.get(ref)
+        if line is None:
+            contract = self.catalog.contract(ref)
+            line = self.lines[ref] = Line(contract, self.catalog, self.layers)
+            if self.is_monitored:
+                line.watches = monitor.watches_for(self.layers, self.catalog, contract, self._tally)
+            self._read(line)
+        return line
+
+    @property
+    def is_monitored(self) -> bool:
+        return self.layers[0].monitored or self.catalog.terms.monitored
+
+    def reread_lines(self) -> None:
+        for line in self.lines.values():
+            self._read(line)
+
+    def _read(self, line: Line) -> None:
+        """What an administrator can change in the day."""
+        contract, codes = line.contract, self.account.exchanges
+        line.has_trading_code = not codes or contract.instrument.exchange in codes
+        line.right = rights.effective(self.layers, contract.scopes)
+        # Nearness to expiry is known in advance, so not even a first order gets past it.
+        if (contract.scopes[0], RightSource.ADMIN_TEMP) not in self.layers[0].rights:
+            for watch in line.watches:
+                if watch.rule.type == monitor.NEAR_EXPIRY:
+                    line.right = max(line.right, int(monitor.demanded(watch, line, 0)))
+        line.messages.read_limits(self.layers, contract)
+        self.totals.message_fees += line.messages.recharge()
+
+    def holding(self, ref: int, hedge: int) -> Holding:
+        holding = self.holdings.get((ref, hedge))
+        if holding is None:
+            line = self.line(ref)
+            contract = line.contract
+            charges = fees.Fees(fees.rates_for(self.layers, contract, hedge), contract)
+            holding = Holding(line, hedge, charges, self.margin_rates(contract, hedge))
+            self.holdings[ref, hedge] = holding
+            if group := contract.netting_group:
+                holding.sides = self._sides.setdefault(group, margin.Sides())
+            self._join_tallies(holding, contract)
+        return holding
+
+    def _join_tallies(self, holding: Holding, contract: Contract) -> None:
+        hedge, tallies = holding.hedge, holding.tallies
+        if caps := limits.caps_for(self.layers, contract.scopes[:1], hedge):
+            holding.caps.append((caps, tallies[0]))
+        if caps := limits.caps_for(self.layers, contract.scopes[1:], hedge):
+            tallies.append(self._tally((contract.scopes[1], hedge)))
+            holding.caps.append((caps, tallies[-1]))
+        tallies += {watch.tally for watch in holding.line.watches}
+        if margin.is_covered(contract, SHORT, hedge) and contract.underlying:
+            calls = self.stock(contract.underlying.ref).covered_calls
+            tallies.append(calls.setdefault(contract.multiple, Tally()))
+
+    def _tally(self, key: Hashable) -> Tally:
+        return self._tallies.setdefault(key, Tally())
+
+    def margin_rates(self, contract: Contract, hedge: int) -> margin.MarginRates:
+        return margin.rates_for(self.layers, self.margin_updates.values(), contract, hedge)
+
+    def position(self, ref: int, today: bool, side: int, hedge: int) -> Position:
+        """It is not listed until something is done with it."""
+        key = ref * 16 + hedge * 4 + today * 2 + side
+        position = self._positions.get(key)
+        if position is None:
+            position = Position(self.holding(ref, hedge), today, side, self.totals)
+            self._positions[key] = position
+            if ref in self.catalog.combinations_of:
+                position.uncombined = deque()
+        return position
+
+    def position_for(self, contract: Contract, direction: int, offset: int, hedge: int) -> Position:
+        """The one that an order adds to or takes from."""
+        if offset == OPEN:
+            return self.position(contract.ref, contract.use_today_position, direction, hedge)
+        today = contract.use_today_position and offset == CLOSE_TODAY
+        return self.position(contract.ref, today, 1 - direction, hedge)
+
+    def list_position(self, position: Position) -> Position:
+        if not position.is_listed:
+            position.is_listed = True
+            self.listed[position.key] = position
+        return position
+
+    def stock(self, ref: int) -> Stock:
+        if ref not in self.stocks:
+            self.stocks[ref] = Stock(ref)
+        return self.stocks[ref]
+
+    def pair(self, ref: int) -> Pair:
+        if ref not in self.pairs:
+            terms = self.catalog.combinations[ref]
+            given = self.catalog.parameter("PortfolioMarginConcession", "DCELongOptionPortfolio")
+            legs = self._leg(terms.left), self._leg(terms.right)
+            self.pairs[ref] = Pair(terms, *legs, concession=given == "1")
+        return self.pairs[ref]
+
+    def _leg(self, leg: Combination.Leg) -> Position:
+        return self.position(leg.instrument, False, side_of(leg.direction), leg.hedge)
+
+    def update_margin(self, update: MarginUpdate) -> None:
+        """Positions and working orders are margined anew."""
+        filters = margin.filters_of(update)
+        self.margin_updates.pop(filters, None)
+        self.margin_updates[filters] = copy_of(update)
+        for holding in self.holdings.values():
+            holding.margin_rates = self.margin_rates(holding.line.contract, holding.hedge)
+        for position in self._positions.values():
+            rates = position.holding.margin_rates.account
+            position.rate = margin.margin_of(
+                rates, position.contract, position.side, position.hedge
+            )
+            position.remargin(orders_too=True)
+            if position.exec_frozen:
+                self.remargin_exercise(position)
+        for pair in self.pairs.values():
+            pair.revalue()
+
+    def exercise_margin(self, option: Contract, hedge: int) -> int:
+        future = option.underlying or option
+        return margin.exercise_margin(option, self.holding(future.ref, hedge).margin_rates.account)
+
+    def remargin_exercise(self, position: Position) -> None:
+        lots = position.exec_frozen - position.exec_paired
+        frozen = lots * self.exercise_margin(position.contract, position.hedge)
+        self.totals.exec_margin += frozen - position.exec_margin
+        position.exec_margin = frozen
+
+    def caught_up(self) -> funds.Totals:
+        """The totals, at the latest prices."""
+        totals = self.totals
+        while totals.stale:
+            position = totals.stale.pop()
+            position.mark()
+            if position.contract.margin_moves:
+                position.remargin(position.contract.order_margin_moves)
+                combinations.revalue(position)
+        return totals
+
+    @property
+    def available(self) -> int:
+        totals = self.caught_up()
+        cash = totals.close_profit + totals.premium + totals.reserved_premium
+        charges = totals.fees + totals.reserved_fees + totals.message_fees
+        return self._spendable + cash - charges - totals.margin - totals.exec_margin
+
+    @property
+    def usable(self) -> int:
+        available, profit = self.available, self.totals.position_profit
+        return available + profit if profit < 0 or self.uses_position_profit else available
+
+    @property
+    def margin(self) -> int:
+        return self.caught_up().margin
+
+    @property
+    def commission_paid(self) -> int:
+        """As in YD, with what working orders have reserved, and with the fee for messages."""
+        return self.totals.fees + self.totals.reserved_fees + self.totals.message_fees
+
+    @property
+    def message_commission(self) -> int:
+        return self.totals.message_fees
+
+    @property
+    def close_profit(self) -> int:
+        return self.totals.close_profit
+
+    @property
+    def other_close_profit(self) -> int:
+        return self.totals.other_close_profit
+
+    @property
+    def position_profit(self) -> int:
+        return self.caught_up().position_profit
+
+    @property
+    def cash_in(self) -> int:
+        return self.totals.premium + self.totals.reserved_premium
+
+    @property
+    def exec_margin(self) -> int:
+        return self.totals.exec_margin
+
+    @property
+    def position_market_value(self) -> int:
+        return self.caught_up().option_value
+
+    @property
+    def pre_position_market_value(self) -> int:
+        return self.totals.pre_option_value
+
+    @property
+    def static_cash_balance(self) -> int:
+        return funds.static_equity(self.account.balance, self.funds)
+
+    @property
+    def dynamic_cash_balance(self) -> int:
+        return self.close_profit + self.position_profit + self.cash_in - self.commission_paid
+
+    @property
+    def cash_balance(self) -> int:
+        share = times(self.static_cash_balance, funds.usage_of(self.funds))
+        return share + self.dynamic_cash_balance
+
+    @property
+    def pre_cash_balance(self) -> int:
+        return times(self.account.balance, funds.usage_of(self.funds))
+
+    @property
+    def market_value(self) -> int:
+        return self.cash_balance + self.position_market_value
+
+    @property
+    def pre_market_value(self) -> int:
+        return self.pre_cash_balance + self.pre_position_market_value
+
+    @property
+    def option_long_cost(self) -> int:
+        return sum(self.totals.option_costs.values())
+
+    @property
+    def option_cost_cap(self) -> int | None:
+        return risk.cost_cap(self.layers, risk.OPTION_COST)
+
+    @property
+    def used_order_count(self) -> int:
+        return self.totals.finished_orders + self.totals.working_orders
+
+    @property
+    def positions(self) -> dict[PositionKey, Position]:
+        self.caught_up()
+        return self.listed
+
+
+def side_of(direction: int) -> int:
+    return LONG if direction == PositionDirection.LONG else SHORT

@@ -1,0 +1,125 @@
+"""What all accounts share: instruments, everybody's terms, and the market's prices."""
+
+import copy
+from collections.abc import Mapping
+
+from ydbooks import parameters
+from ydbooks.contracts import Contract, scope_key, scopes_of
+from ydbooks.terms import Terms, copy_of
+from ydbooks.ticket import Ticket
+from ydproto.enums import OrderFlag
+from ydproto.errors import ErrorNo
+from ydproto.generated.day_pb2 import Combination, Fact, Instrument, MessageRate, Scope
+from ydproto.generated.seat_pb2 import Tick
+
+_COMBINATION = int(OrderFlag.COMBINATION)
+
+
+class Catalog:
+    def __init__(self) -> None:
+        self.instruments: list[Instrument] = []
+        self.refs: dict[str, int] = {}
+        self.exchanges: dict[str, int] = {}
+        self.products: set[str] = set()
+        self.combinations: list[Combination] = []
+        self.combinations_of: dict[int, list[Combination]] = {}
+        """By the instrument of either leg."""
+        self.parameters = dict(parameters.DEFAULTS)
+        self.terms = Terms()
+        self.message_rates: dict[str, list[MessageRate]] = {}
+        self.ticks: dict[int, Tick] = {}
+        self.order_prices: dict[int, int] = {}
+        """The price of each instrument's latest accepted order."""
+        self._contracts: dict[int, Contract] = {}
+        self._settled: Mapping[int, int] = {}
+
+    def add(self, fact: Fact) -> None:
+        """A start-of-day fact that is everybody's."""
+        match fact.WhichOneof("kind"):
+            case "parameter":
+                given = fact.parameter
+                if not parameters.fault_of(given.name, given.target, given.value):
+                    self.parameters[given.name, given.target] = given.value
+            case "instrument":
+                instrument = copy_of(fact.instrument)
+                self.refs[instrument.id] = len(self.instruments)
+                self.instruments.append(instrument)
+                self.exchanges[instrument.exchange] = instrument.exchange_ref
+                self.products.add(instrument.product)
+            case "combination":
+                combination = copy_of(fact.combination)
+                self.combinations.append(combination)
+                for ref in {combination.left.instrument, combination.right.instrument}:
+                    self.combinations_of.setdefault(ref, []).append(combination)
+            case "message_rate":
+                band = copy_of(fact.message_rate)
+                self.message_rates.setdefault(band.product, []).append(band)
+            case _:
+                self.terms.add(fact)
+
+    def parameter(self, name: str, target: str) -> str:
+        return self.parameters.get((name, target), "")
+
+    def instrument_of(self, ticket: Ticket) -> Instrument | None:
+        """For a combination, its left leg."""
+        ref = ticket.instrument
+        if ticket.flag == _COMBINATION:
+            if not 0 <= ref < len(self.combinations):
+                return None
+            ref = self.combinations[ref].left.instrument
+        return self.instruments[ref] if 0 <= ref < len(self.instruments) else None
+
+    def covers(self, scope: Scope, instrument: Instrument) -> bool:
+        return scope_key(scope) in scopes_of(instrument)
+
+    def check_scope(self, scope: Scope) -> int:
+        if bool(scope.exchange) + bool(scope.product) + bool(scope.instrument) > 1:
+            return ErrorNo.FIELD_ERROR
+        if scope.exchange and scope.exchange not in self.exchanges:
+            return ErrorNo.INVALID_EXCHANGE
+        if scope.product and scope.product not in self.products:
+            return ErrorNo.INVALID_PRODUCT
+        if scope.instrument and scope.instrument not in self.refs:
+            return ErrorNo.INVALID_INSTRUMENT
+        return 0
+
+    def contract(self, ref: int) -> Contract:
+        contract = self._contracts.get(ref)
+        if contract is None:
+            instrument = self.instruments[ref]
+            contract = self._contracts[ref] = Contract(instrument, self.parameters)
+            contract.pre_settlement = self._settled.get(ref, contract.pre_settlement)
+            if instrument.HasField("underlying"):
+                contract.underlying = self.contract(instrument.underlying)
+            if instrument.kind == Instrument.SPREAD and len(instrument.legs) == 2:
+                contract.legs = tuple(map(self.contract, instrument.legs))
+                contract.is_traded = all(leg.is_traded and not leg.legs for leg in contract.legs)
+        return contract
+
+    def hear(self, ref: int, tick: Tick) -> None:
+        """Ledgers catch up when they are next read, and only on what they hold."""
+        kept = self.ticks.get(ref)
+        if kept is None:
+            kept = self.ticks[ref] = Tick()
+        # A copy, because the original keeps the whole message that it came in alive.
+        kept.CopyFrom(tick)
+        self.contract(ref).hear(tick)
+
+    def note_order_price(self, ref: int, price: int) -> None:
+        self.order_prices[ref] = price
+
+    def highest_price(self, contract: Contract) -> int:
+        """The upper limit; for an instrument without one, the highest price that is known."""
+        if contract.upper_limit is not None:
+            return contract.upper_limit
+        prices = [contract.pre_settlement or 0, self.order_prices.get(contract.ref, 0), 0]
+        if tick := self.ticks.get(contract.ref):
+            prices += [tick.last, tick.bid, tick.ask]
+        return max(prices)
+
+    def settled_at(self, prices: Mapping[int, int]) -> "Catalog":
+        """The same, before any tick, with these as the previous settlement prices."""
+        settled = copy.copy(self)
+        settled.ticks, settled.order_prices, settled._contracts = {}, {}, {}
+        settled._settled = prices
+        return settled

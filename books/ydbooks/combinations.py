@@ -1,0 +1,164 @@
+"""Which lots are combined: making, splitting, and breaking by a close."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ydbooks.positions import Detail, Position, take_first
+from ydbooks.savings import Side, saving
+from ydproto.generated.day_pb2 import Combination
+
+
+class CombinedLots(NamedTuple):
+    combination: int
+    detail_id: int
+    volume: int
+    saving: int
+
+
+@dataclass(eq=False, slots=True)
+class Piece:
+    """Combined lots that are alike on both legs."""
+
+    pair: "Pair"
+    detail_id: int
+    volume: int
+    lots: tuple[Detail, Detail]
+    """Where each leg's came from. Their own volumes mean nothing."""
+    number: int
+    """Rises in the order of the account's combining."""
+    saving: int = 0
+
+
+class Pair:
+    """An account's lots of one combination."""
+
+    def __init__(self, terms: Combination, left: Position, right: Position, concession: bool):
+        self.terms, self.legs, self._concession = terms, (left, right), concession
+        self.pieces: list[Piece] = []
+        self.splitting: dict[int, int] = {}
+        """Lots that working splits ask for, by detail ID; 0 is any. They save nothing."""
+        self._saving = 0
+        self._margins = [0, 0]
+
+    @property
+    def makeable(self) -> int:
+        return min(leg.combinable for leg in self.legs)
+
+    def splittable(self, detail_id: int) -> int:
+        return sum(lots for piece, lots in self._kept() if detail_id in (0, piece.detail_id))
+
+    def lost_by_split(self, detail_id: int, volume: int) -> int:
+        lost = 0
+        for piece, lots in self._kept():
+            if detail_id in (0, piece.detail_id):
+                taken = min(lots, volume)
+                volume -= taken
+                lost += taken * self.lot_saving(*self._sides(piece))
+        return lost
+
+    def lot_saving(self, left: Side, right: Side) -> int:
+        return saving(self.terms, left, right, self._concession)
+
+    def make(self, volume: int, detail_id: int, number: int) -> None:
+        """Combines as many of `volume` as both legs have."""
+        left, right = (leg.uncombined for leg in self.legs)
+        while volume > 0 and left and right and left is not right:
+            lots = min(volume, left[0].volume, right[0].volume)
+            taken = take_first(left, lots)[0], take_first(right, lots)[0]
+            self.keep(Piece(self, detail_id, lots, taken, number))
+            volume -= lots
+        self.revalue()
+
+    def keep(self, piece: Piece) -> None:
+        self.pieces.append(piece)
+        for leg in self.legs:
+            leg.pieces.append(piece)
+            leg.combined += piece.volume
+
+    def split(self, volume: int, detail_id: int) -> None:
+        for piece in list(self.pieces):
+            if volume > 0 and detail_id in (0, piece.detail_id):
+                volume -= self.dissolve(piece, volume)
+        self.revalue()
+
+    def dissolve(self, piece: Piece, most: int) -> int:
+        volume = min(most, piece.volume)
+        piece.volume -= volume
+        for leg, lots in zip(self.legs, piece.lots, strict=True):
+            leg.combined -= volume
+            put_back(leg, lots.part(volume))
+            if not piece.volume:
+                leg.pieces.remove(piece)
+        if not piece.volume:
+            self.pieces.remove(piece)
+        return volume
+
+    def revalue(self) -> None:
+        total, margins = 0, [0, 0]
+        for piece, lots in self._kept():
+            left, right = self._sides(piece)
+            piece.saving = lots * self.lot_saving(left, right)
+            total += piece.saving
+            margins[0] += lots * left.margin
+            margins[1] += lots * right.margin
+        totals = self.legs[0].totals
+        totals.margin -= total - self._saving
+        # Combined lots leave the large-side netting, or they would be relieved twice.
+        for leg, now, before in zip(self.legs, margins, self._margins, strict=True):
+            leg.charge(before - now)
+            totals.margin += now - before
+        self._saving, self._margins = total, margins
+
+    def _sides(self, piece: Piece) -> tuple[Side, Side]:
+        left, right = self.legs
+        return (
+            Side(left, left.lot_margin(piece.lots[0])),
+            Side(right, right.lot_margin(piece.lots[1])),
+        )
+
+    def _kept(self) -> Iterator[tuple[Piece, int]]:
+        """Each piece, with the lots of it that no working split asks for."""
+        asked = dict(self.splitting)
+        for piece in self.pieces:
+            lots = piece.volume
+            for detail_id in (piece.detail_id, 0):
+                if taken := min(lots, asked.get(detail_id, 0)):
+                    asked[detail_id] -= taken
+                    lots -= taken
+            yield piece, lots
+
+
+def put_back(position: Position, lots: Detail) -> None:
+    """Among the uncombined lots, in the order of the trades."""
+    free = position.uncombined
+    if free is None:
+        return
+    at = len(free)
+    if free and free[-1].number > lots.number:
+        at = next(index for index, other in enumerate(free) if other.number > lots.number)
+    if at and free[at - 1].number == lots.number:
+        free[at - 1].volume += lots.volume
+    else:
+        free.insert(at, lots)
+
+
+def follow_close(position: Position, volume: int) -> None:
+    """A close takes uncombined lots first, and then breaks the oldest combinations."""
+    free = position.uncombined
+    if free is None:
+        return
+    volume -= sum(lots.volume for lots in take_first(free, volume))
+    broken: set[Pair] = set()
+    while volume and position.pieces:
+        piece = position.pieces[0]
+        broken.add(piece.pair)
+        volume -= piece.pair.dissolve(piece, volume)
+        free.clear()
+    for pair in broken:
+        pair.revalue()
+
+
+def revalue(position: Position) -> None:
+    for pair in {piece.pair for piece in position.pieces}:
+        pair.revalue()

@@ -1,0 +1,142 @@
+"""An instrument's terms and latest prices, as plain integers that all accounts share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ydbooks import parameters as base
+from ydbooks.exchanges import NETTED_WITH, rules_of
+from ydproto.enums import OptionsType
+from ydproto.generated.day_pb2 import Instrument, Scope
+from ydproto.generated.seat_pb2 import Tick
+from ydproto.units import MAX_PRICE
+
+ScopeKey = tuple[str, str]
+EVERYTHING: ScopeKey = ("", "")
+
+_MOVING = (base.LAST, base.AVERAGE, base.LAST_OR_HIGHER)
+
+
+def scope_key(scope: Scope) -> ScopeKey:
+    for level in ("instrument", "product", "exchange"):
+        if name := getattr(scope, level):
+            return level, name
+    return EVERYTHING
+
+
+def scope_of(key: ScopeKey) -> Scope:
+    scope = Scope()
+    if key != EVERYTHING:
+        setattr(scope, *key)
+    return scope
+
+
+def scopes_of(instrument: Instrument) -> tuple[ScopeKey, ...]:
+    """Those that cover it, from the narrowest."""
+    return (
+        ("instrument", instrument.id),
+        ("product", instrument.product),
+        ("exchange", instrument.exchange),
+        EVERYTHING,
+    )
+
+
+class Contract:
+    """Only the last price, the average, the volume and the dynamic base change in a day."""
+
+    def __init__(self, instrument: Instrument, parameters: Mapping[tuple[str, str], str]) -> None:
+        self.instrument = instrument
+        self.ref = instrument.ref
+        self.rules = rules_of(instrument.exchange)
+        self.scopes = scopes_of(instrument)
+        self.multiple = instrument.multiple
+        self.use_today_position = instrument.use_today_position
+        self.is_option = instrument.kind == Instrument.OPTION
+        self.is_call = self.is_option and instrument.options_type == OptionsType.CALL
+        self.strike = instrument.strike
+        self.expires_today = instrument.HasField("days_to_expiry") and not instrument.days_to_expiry
+        self.underlying: Contract | None = None
+        self.legs: tuple[Contract, ...] = ()
+        self.is_traded = instrument.kind in (Instrument.FUTURE, Instrument.OPTION)
+        self.limit_volumes = max(instrument.min_limit_volume, 1), instrument.max_limit_volume
+        self.market_volumes = max(instrument.min_market_volume, 1), instrument.max_market_volume
+        self._read_prices(instrument)
+        self._read_bases(parameters)
+        self.watchers: dict[Any, set[Any]] = {}
+        """Positions valued at the present prices, each with its account's set of stale ones."""
+
+    def _read_prices(self, instrument: Instrument) -> None:
+        def given(name: Any) -> int | None:
+            return getattr(instrument, name) if instrument.HasField(name) else None
+
+        self.pre_settlement = given("pre_settlement")
+        if self.pre_settlement is None:
+            self.pre_settlement = given("pre_close")
+        self.upper_limit = given("upper_limit")
+        self.highest = MAX_PRICE if self.upper_limit is None else self.upper_limit
+        if instrument.kind != Instrument.SPREAD:
+            self.lowest = max(instrument.lower_limit, 1)
+        elif instrument.HasField("lower_limit"):
+            self.lowest = instrument.lower_limit
+        else:
+            self.lowest = -MAX_PRICE
+        self.last: int | None = None
+        self.average: int | None = None
+        self.dynamic_base: int | None = None
+        self.has_traded = False
+
+    def _read_bases(self, parameters: Mapping[tuple[str, str], str]) -> None:
+        target = "Options" if self.is_option else "Futures"
+        self.margin_base = int(parameters["MarginBasePrice", target])
+        self.order_base = int(parameters["OrderMarginBasePrice", target])
+        if self.order_base == base.SAME and self.margin_base not in _MOVING:
+            self.order_base = base.PRE_SETTLEMENT
+        self.underlying_base = int(parameters["MarginBasePriceAsUnderlying", "Options"])
+        self.premium_base = int(parameters["SellOrderPremiumBasePrice", "Options"])
+        self.index_floor = base.ratio(parameters, "MarginLowerBoundaryCoef", "MarginCalcMethod1")
+        self.follows_underlying = self.is_option and self.underlying_base in _MOVING
+        self.margin_moves = self.margin_base in _MOVING or self.follows_underlying
+        self.order_margin_moves = self.order_base == base.SAME or self.follows_underlying
+
+    @property
+    def netting_group(self) -> tuple[str, str] | None:
+        instrument = self.instrument
+        if self.is_option or not instrument.single_side_margin or not self.rules.netting:
+            return None
+        if self.rules.netting == "instrument":
+            return instrument.exchange, instrument.id
+        return instrument.exchange, NETTED_WITH.get(instrument.product, instrument.product)
+
+    def hear(self, tick: Tick) -> None:
+        before = self.last, self.average, self.has_traded
+        if tick.HasField("last"):
+            self.last = tick.last
+        if tick.HasField("average") and self.margin_base == base.AVERAGE:
+            self.average = tick.average
+        if tick.HasField("dynamic_base"):
+            self.dynamic_base = tick.dynamic_base
+        self.has_traded = tick.volume > 0
+        if self.watchers and before != (self.last, self.average, self.has_traded):
+            for position, stale in self.watchers.items():
+                stale.add(position)
+            self.watchers.clear()
+
+    def price(self, kind: int) -> int | None:
+        """A base price, or the nearest that is known. None means that each lot has its own."""
+        if kind == base.OPEN_PRICE:
+            return None
+        if kind == base.AVERAGE and self.average is not None:
+            return self.average
+        if kind == base.PRE_SETTLEMENT or self.last is None:
+            return self.pre_settlement
+        if kind == base.LAST_OR_HIGHER and self.pre_settlement is not None:
+            return max(self.last, self.pre_settlement) if self.has_traded else self.pre_settlement
+        return self.last
+
+    def underlying_price(self, kind: int) -> int:
+        """Where none is known, the option counts as at the money."""
+        price = self.underlying.price(kind) if self.underlying else None
+        return self.strike if price is None else price
+
+    def in_the_money(self, underlying_price: int) -> int:
+        """By how much; negative if it is out of the money."""
+        return underlying_price - self.strike if self.is_call else self.strike - underlying_price

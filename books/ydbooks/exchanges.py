@@ -1,0 +1,91 @@
+"""Where the exchanges differ."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from ydproto.enums import OrderFlag as Flag
+
+
+@dataclass(frozen=True, slots=True)
+class ExchangeRules:
+    use_today_position: bool = False
+    close_today_first: bool = True
+    """For fees."""
+    netting: Literal["", "instrument", "product"] = ""
+    """What shares a large-side margin."""
+    instructions: frozenset[int] = frozenset()
+    has_arbitrage_flag: bool = False
+    holds_triggers: bool = False
+    has_session_orders: bool = False
+    auction_allows_self_cross: bool = False
+    counts_requests_for_quote: bool = False
+    cancels_by_ref: bool = True
+    quote_volume_restriction: int = 1
+    """0: one side may be empty. 1: neither may. 2: they must be equal."""
+    cancels_quote_side: bool = True
+    replaces_quotes: bool = False
+    quote_has_one_hedge: bool = False
+    """The bid's flag holds for the ask too."""
+    is_stock_exchange: bool = False
+    sell_open_is_free: bool = False
+    locks_shares_itself: bool = False
+    uncovers: bool = False
+
+
+_SHANGHAI = ExchangeRules(
+    use_today_position=True,
+    netting="product",
+    instructions=frozenset({Flag.EXERCISE, Flag.ABANDON, Flag.REQUEST_FOR_QUOTE, Flag.SELF_CLOSE}),
+    auction_allows_self_cross=True,
+    counts_requests_for_quote=True,
+    quote_volume_restriction=2,
+    cancels_quote_side=False,
+    replaces_quotes=True,
+)
+_DALIAN = ExchangeRules(
+    instructions=frozenset({Flag.EXERCISE, Flag.REQUEST_FOR_QUOTE, Flag.COMBINATION, Flag.MARK}),
+    holds_triggers=True,
+    has_session_orders=True,
+    auction_allows_self_cross=True,
+    quote_volume_restriction=0,
+    replaces_quotes=True,
+)
+_STOCK = ExchangeRules(
+    close_today_first=False,
+    instructions=frozenset({Flag.EXERCISE, Flag.COMBINATION, Flag.EXERCISE_TOGETHER, Flag.COVER}),
+    replaces_quotes=True,
+    is_stock_exchange=True,
+)
+_RULES = {
+    "SHFE": _SHANGHAI,
+    "INE": _SHANGHAI,
+    "DCE": _DALIAN,
+    "GFEX": replace(_DALIAN, cancels_by_ref=False, has_session_orders=False),
+    "CZCE": ExchangeRules(
+        netting="instrument",
+        instructions=frozenset({Flag.EXERCISE, Flag.ABANDON, Flag.REQUEST_FOR_QUOTE}),
+        auction_allows_self_cross=True,
+        cancels_by_ref=False,
+        quote_volume_restriction=2,
+        cancels_quote_side=False,
+        replaces_quotes=True,
+    ),
+    "CFFEX": ExchangeRules(
+        netting="product",
+        instructions=frozenset({Flag.REQUEST_FOR_QUOTE}),
+        has_arbitrage_flag=True,
+        quote_has_one_hedge=True,
+    ),
+    "SSE": replace(
+        _STOCK, instructions=_STOCK.instructions | {Flag.FREEZE_UNDERLYING}, sell_open_is_free=True
+    ),
+    "SZSE": replace(_STOCK, locks_shares_itself=True, uncovers=True),
+}
+_PLAIN = ExchangeRules()
+
+NETTED_WITH = {"IC": "IF", "IH": "IF", "IM": "IF", "TS": "T", "TF": "T", "TL": "T"}
+"""CFFEX nets its index futures together, and its bond futures."""
+
+
+def rules_of(exchange: str) -> ExchangeRules:
+    return _RULES.get(exchange, _PLAIN)

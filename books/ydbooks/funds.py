@@ -1,0 +1,103 @@
+"""An account's running totals, and what an administrator may do to its funds."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ydproto.enums import AlterMoney
+from ydproto.errors import ErrorNo
+from ydproto.generated.day_pb2 import Funds
+from ydproto.units import MAX_MONEY, RATE_SCALE, times
+
+_DELIVERY_PENALTY = RATE_SCALE * 121 // 100
+
+
+class Totals:
+    """Sums over an account's positions and orders, kept step by step."""
+
+    def __init__(self) -> None:
+        # What has happened for good.
+        self.fees = self.premium = self.close_profit = self.other_close_profit = 0
+        self.pre_option_value = self.finished_orders = self.exchange_rejections = 0
+        # What follows from the positions, the working orders and the prices.
+        self.margin = self.exec_margin = self.reserved_fees = self.reserved_premium = 0
+        self.message_fees = self.position_profit = self.option_value = self.working_orders = 0
+        self.option_costs: dict[str, int] = {}
+        """Of long options, held or ordered, by exchange."""
+        self.stale: set[Any] = set()
+        """Positions whose prices have moved since they were valued."""
+
+
+def usage_of(funds: Funds) -> int:
+    return funds.max_usage if funds.HasField("max_usage") else RATE_SCALE
+
+
+def static_equity(pre_balance: int, funds: Funds) -> int:
+    return pre_balance + funds.deposit - funds.withdraw
+
+
+def balance_of(pre_balance: int, funds: Funds) -> int:
+    return times(static_equity(pre_balance, funds) - funds.frozen_withdraw, usage_of(funds))
+
+
+def alter(pre_balance: int, funds: Funds, usable: int, kind: int, amount: int) -> Funds | int:
+    """The new totals, or the error."""
+    new = _altered(funds, kind, amount) if 0 <= amount <= MAX_MONEY else None
+    if new is None or max(new.deposit, new.withdraw, new.frozen_withdraw) > MAX_MONEY:
+        return ErrorNo.INVALID_ALTER_MONEY_FIELD
+    before, after = balance_of(pre_balance, funds), balance_of(pre_balance, new)
+    if kind == AlterMoney.MODIFY_USAGE:
+        falls_short = after < before and usable - before + after < 0
+    elif kind in (AlterMoney.WITHDRAW, AlterMoney.TRY_WITHDRAW):
+        # A small share of the money must not hide that the whole of it is overdrawn.
+        whole = static_equity(pre_balance, new) - new.frozen_withdraw
+        falls_short = usable - before + min(after, whole) < 0
+    else:
+        falls_short = False
+    return ErrorNo.MONEY_USAGE_TOO_LOW if falls_short else new
+
+
+def _altered(funds: Funds, kind: int, amount: int) -> Funds | None:
+    new = Funds()
+    new.CopyFrom(funds)
+    if kind == AlterMoney.DEPOSIT_TO:
+        kind, amount = AlterMoney.DEPOSIT, amount - funds.deposit
+    elif kind == AlterMoney.WITHDRAW_TO:
+        kind, amount = AlterMoney.WITHDRAW, amount - funds.withdraw
+    match kind:
+        case AlterMoney.MODIFY_USAGE | AlterMoney.FORCE_MODIFY_USAGE if amount <= RATE_SCALE:
+            new.max_usage = amount
+        case AlterMoney.DEPOSIT if amount >= 0:
+            new.deposit += amount
+        case AlterMoney.FROZEN_WITHDRAW:
+            new.frozen_withdraw += amount
+        case AlterMoney.CANCEL_FROZEN_WITHDRAW if amount <= funds.frozen_withdraw:
+            new.frozen_withdraw -= amount or funds.frozen_withdraw
+        case AlterMoney.WITHDRAW | AlterMoney.TRY_WITHDRAW if amount >= 0:
+            new.withdraw += amount
+            new.frozen_withdraw -= min(amount, funds.frozen_withdraw)
+        case _:
+            return None
+    return new
+
+
+def opening_balance(equity: int, deduction: int, pledged: int, use_collateral: bool) -> int:
+    """PreBalance. `pledged` is what is pledged, with currency pledged in, less that pledged out."""
+    return equity - deduction + (pledged if use_collateral else 0)
+
+
+def exercise_allocation(shortfall: int, close: int, settlement: int, maintenance: int) -> int:
+    """What is frozen on the day after stock options are exercised. Negative means payable.
+
+    `shortfall` is the shares to deliver, less those to receive and those held free.
+    """
+    penalty = times(max(shortfall, 0) * close, _DELIVERY_PENALTY)
+    return min(settlement - penalty, maintenance, 0)
+
+
+def split_equity(equity: int, markets: Sequence[tuple[int, int, int]]) -> list[int]:
+    """One equity among SSE and SZSE, each given by its share, margin and exercise allocation."""
+    bound = [margin - min(allocation, 0) for _, margin, allocation in markets]
+    pool = equity - sum(bound)
+    parts = [times(pool, market[0]) + own for market, own in zip(markets, bound, strict=True)]
+    parts[-1] += equity - sum(parts)
+    return parts

@@ -1,0 +1,304 @@
+"""One account's books. The server and its clients drive theirs by the same calls."""
+
+from collections.abc import Container, Sequence
+
+from ydbooks import (
+    changes,
+    checks,
+    fees,
+    funds,
+    instructions,
+    margin,
+    monitor,
+    orders,
+    rights,
+    snapshots,
+    trades,
+    warnings,
+)
+from ydbooks.book import Book, side_of
+from ydbooks.combinations import CombinedLots
+from ydbooks.contracts import EVERYTHING, scope_of
+from ydbooks.orders import Held, Leg
+from ydbooks.positions import Position
+from ydbooks.savings import Side
+from ydbooks.shares import Stock
+from ydbooks.ticket import LIMIT, MARKET, NORMAL, OPEN, QUEUING, QUOTE_SIDE, Ticket
+from ydproto.enums import Hedge, OrderFlag, RightSource
+from ydproto.errors import ErrorNo
+from ydproto.generated.day_pb2 import Fact, FeeRate, Funds, MarginRate, Right
+
+__all__ = ["CombinedLots", "Held", "Ledger"]
+
+_COMBINED_AUTOMATICALLY = range(11)
+
+
+class Ledger(Book):
+    def add(self, fact: Fact) -> None:
+        """A fact of this account, or one for everybody that comes during the day."""
+        terms = self.layers[0 if fact.HasField("account") else 1]
+        match fact.WhichOneof("kind"):
+            case "opened":
+                self.set_account(fact.opened)
+            case "funds":
+                self.set_funds(fact.funds)
+            case "stopped":
+                self.stopped = fact.stopped
+            case "confirmed_at":
+                self.confirmed_at = fact.confirmed_at
+            case "position":
+                trades.carry_over(self, fact.position)
+            case "combined":
+                lots = fact.combined
+                instructions.combine(self, lots.combination, lots.volume, lots.detail_id)
+            case "shares":
+                self.stock(fact.shares.instrument).set(fact.shares)
+            case "margin_update":
+                self.update_margin(fact.margin_update)
+            case "right" | "message_limit":
+                terms.add(fact)
+                if fact.right.rule:
+                    self.breaches.add(fact.right.rule)
+                self.reread_lines()
+            case _:
+                self.layers[0].add(fact)
+
+    # Deciding. These change nothing but what is looked up.
+
+    def base_price(self, ticket: Ticket) -> int:
+        """The price to reserve at. It is the order's own, but for market and spread orders."""
+        catalog = self.catalog
+        if not (NORMAL <= ticket.flag <= QUOTE_SIDE):
+            return ticket.price
+        if not 0 <= ticket.instrument < len(catalog.instruments):
+            return ticket.price
+        contract = catalog.contract(ticket.instrument)
+        if contract.legs:
+            return max(map(catalog.highest_price, contract.legs))
+        return catalog.highest_price(contract) if ticket.type == MARKET else ticket.price
+
+    def check(self, ticket: Ticket, in_auction: bool = False) -> int:
+        """The error number, or 0."""
+        if ticket.flag == NORMAL:
+            return checks.check_order(self, ticket, in_auction)
+        return instructions.check(self, ticket)
+
+    def check_quote(self, bid: Ticket, ask: Ticket, flags: int, in_auction: bool = False) -> int:
+        return checks.check_quote(self, bid, ask, flags, in_auction)
+
+    def commission(self, held: Held, instrument: int, price: int, volume: int) -> int:
+        """Of a fill that is about to be booked."""
+        leg = _leg_in(held, instrument)
+        return trades.fee(leg.position, leg.direction, leg.offset, price, volume) if leg else 0
+
+    def fillable(self, held: Held, instrument: int) -> int:
+        leg = _leg_in(held, instrument)
+        if leg is None:
+            return 0
+        unfilled = max(held.volume - leg.filled, 0)
+        return unfilled if leg.offset == OPEN else min(unfilled, leg.position.volume)
+
+    def alter_money(self, type: int, amount: int) -> Funds | int:
+        """The new totals, or the error."""
+        return funds.alter(self.account.balance, self.funds, self.usable, type, amount)
+
+    def check_fact(self, fact: Fact) -> int:
+        if (
+            fact.HasField("margin_update")
+            and len(self.margin_updates) >= changes.MAX_MARGIN_UPDATES
+            and margin.filters_of(fact.margin_update) not in self.margin_updates
+        ):
+            return ErrorNo.MEMORY_EXCEED
+        return changes.check_fact(self.catalog, fact)
+
+    def restrictions(self, instrument: int) -> list[Fact]:
+        """The rights that risk rules demand now, and have not set before."""
+        if not self.is_monitored or not 0 <= instrument < len(self.catalog.instruments):
+            return []
+        contract, own = self.catalog.contract(instrument), self.layers[0]
+        due = []
+        for line in (self.line(each.ref) for each in contract.legs or (contract,)):
+            for watch in line.watches:
+                right = int(monitor.demanded(watch, line, self.totals.exchange_rejections))
+                if right:
+                    is_own = own.rules.get((watch.rule.type, watch.rule.target)) is watch.rule
+                    name = monitor.breach_name(watch, right, is_own)
+                    if name not in self.breaches:
+                        due.append((right, name, watch))
+        facts = []
+        # The strictest comes last, and none loosens what is already set.
+        for right, name, watch in sorted(due, key=lambda each: each[0]):
+            for scope in monitor.scopes_hit(watch, self.catalog):
+                before = own.rights.get((scope, RightSource.ADMIN_TEMP))
+                fact = Fact(account=self.account.ref)
+                fact.right.scope.CopyFrom(scope_of(scope))
+                fact.right.source, fact.right.rule = RightSource.ADMIN_TEMP, name
+                fact.right.right = max(right, before.right if before else 0)
+                facts.append(fact)
+        return facts
+
+    def warnings(self) -> list[str]:
+        return list(warnings.warnings(self))
+
+    def next_combination(
+        self, types: Sequence[int] = (), skip: Container[int] = ()
+    ) -> Ticket | None:
+        """The automatic combiner's next Make: by type in the order given, and then by priority."""
+        types = types or _COMBINED_AUTOMATICALLY
+        free = {
+            (position.contract.ref, position.direction.value, position.hedge)
+            for position in self.listed.values()
+            if position.uncombined and not position.contract.rules.is_stock_exchange
+        }
+        candidates = {
+            (types.index(terms.type), terms.priority, terms.ref)
+            for ref, _, _ in free
+            for terms in self.catalog.combinations_of[ref]
+            if terms.type in types and terms.priority >= 0 and terms.ref not in skip
+            if all((e.instrument, e.direction, e.hedge) in free for e in (terms.left, terms.right))
+        }
+        for _, _, ref in sorted(candidates):
+            volume, flag = self.pair(ref).makeable, int(OrderFlag.COMBINATION)
+            make = Ticket(
+                ref, instructions.MAKE, OPEN, int(Hedge.SPECULATION), LIMIT, 0, volume, flag
+            )
+            if not self.check(make):
+                return make
+        return None
+
+    # Applying. These refuse nothing, as an order may have been placed through another system.
+
+    def enter(self, ticket: Ticket) -> Held:
+        """What it reserves does not depend on when this is called."""
+        if ticket.flag > QUOTE_SIDE:
+            return instructions.enter(self, ticket)
+        held = orders.prepare(self, ticket)
+        orders.start(self, held)
+        orders.reserve(held)
+        return held
+
+    def update(self, held: Held, status: int, traded: int, sys_id: int, error_no: int) -> None:
+        if held.flag > QUOTE_SIDE:
+            instructions.update(self, held, status, sys_id, error_no)
+        else:
+            orders.update(self, held, status, traded, error_no)
+
+    def fill(
+        self, held: Held, instrument: int, price: int, volume: int, commission: int, trade_id: int
+    ) -> None:
+        leg = _leg_in(held, instrument)
+        if leg is not None and volume > 0:
+            leg.filled += volume
+            orders.reserve(held)
+            trades.book_trade(self, leg.position, leg.offset, price, volume, commission, trade_id)
+
+    def leg(self, held: Held, instrument: int) -> tuple[int, int]:
+        """The direction and offset in that instrument."""
+        leg = _leg_in(held, instrument) or held
+        return leg.direction, leg.offset
+
+    def is_done(self, held: Held) -> bool:
+        return held.status > QUEUING and not self.awaits_trades(held)
+
+    def awaits_trades(self, held: Held) -> bool:
+        legs = held.legs
+        return held.traded > 0 and (legs[0].filled < held.traded or legs[-1].filled < held.traded)
+
+    def bust(
+        self, instrument: int, direction: int, offset: int, hedge: int,
+        price: int, volume: int, commission: int, trade_id: int,
+    ) -> None:  # fmt: skip
+        position = self.list_position(self._traded(instrument, direction, offset, hedge))
+        if volume > 0:
+            trades.bust(self, position, offset, price, volume, commission, trade_id)
+
+    def rebook(
+        self, instrument: int, direction: int, offset: int, hedge: int,
+        price: int, volume: int, commission: int, trade_id: int,
+    ) -> None:  # fmt: skip
+        """A trade without an order: the correction of one that was taken back."""
+        position = self.list_position(self._traded(instrument, direction, offset, hedge))
+        if volume > 0:
+            trades.book_trade(self, position, offset, price, volume, commission, trade_id)
+
+    def fee(
+        self, instrument: int, direction: int, offset: int, hedge: int, price: int, volume: int
+    ) -> int:
+        position = self._traded(instrument, direction, offset, hedge)
+        return trades.fee(position, direction, offset, price, volume)
+
+    def _traded(self, instrument: int, direction: int, offset: int, hedge: int) -> Position:
+        return self.position_for(self.catalog.contract(instrument), direction, offset, hedge)
+
+    # Reading. The sums of money are the base class's.
+
+    def combined(self) -> list[CombinedLots]:
+        self.caught_up()
+        sums: dict[tuple[int, int], tuple[int, int]] = {}
+        for ref, pair in sorted(self.pairs.items()):
+            for piece in pair.pieces:
+                volume, saving = sums.get((ref, piece.detail_id), (0, 0))
+                sums[ref, piece.detail_id] = volume + piece.volume, saving + piece.saving
+        return [CombinedLots(*key, *total) for key, total in sums.items()]
+
+    def right(self, instrument: int | None = None) -> int:
+        if instrument is None:
+            return rights.effective(self.layers, [EVERYTHING])
+        return self.line(instrument).right
+
+    @property
+    def rights(self) -> list[Right]:
+        return rights.listed(self.layers)
+
+    @property
+    def shares(self) -> dict[int, Stock]:
+        """By the security's reference."""
+        return {
+            ref: stock
+            for ref, stock in self.stocks.items()
+            if stock.is_known or stock.locked or stock.covered or stock.exercising
+        }
+
+    def messages(self, instrument: int) -> int:
+        """Counting each working order at its worst."""
+        return self.line(instrument).messages.totals()[0]
+
+    def margin_rate(self, instrument: int, hedge: int, of_exchange: bool = False) -> MarginRate:
+        rates = self.margin_rates(self.catalog.contract(instrument), hedge)
+        return rates.exchange if of_exchange else rates.account
+
+    def fee_rate(self, instrument: int, hedge: int) -> FeeRate:
+        return fees.rates_for(self.layers, self.catalog.contract(instrument), hedge)
+
+    def margin_per_lot(
+        self, instrument: int, direction: int, hedge: int, price: int, with_premium: bool = True
+    ) -> int:
+        """With no relief. `direction` is that of the opening order, or that of the position."""
+        side = direction if direction in (0, 1) else side_of(direction)
+        position = self._traded(instrument, side, OPEN, hedge)
+        return position.rate.per_lot(
+            price if with_premium or not position.contract.is_option else 0
+        )
+
+    def combination_margin(self, combination: int) -> tuple[int, int, int]:
+        """One lot's saving, and the margins of its left and right leg, at the last settlement."""
+        pair = self.pair(combination)
+        left, right = (
+            Side(leg, leg.rate.per_lot(leg.contract.pre_settlement or 0)) for leg in pair.legs
+        )
+        return pair.lot_saving(left, right), left.margin, right.margin
+
+    def snapshot(self, helds: Sequence[Held]) -> bytes:
+        return snapshots.snapshot(self, helds)
+
+    def restore(self, data: bytes) -> list[Held]:
+        """On a ledger that has had only its start-of-day facts."""
+        return snapshots.restore(self, self.add, data)
+
+
+def _leg_in(held: Held, instrument: int) -> Leg | None:
+    if held.flag <= QUOTE_SIDE:
+        for leg in held.legs:
+            if leg.position.contract.ref == instrument:
+                return leg
+    return None

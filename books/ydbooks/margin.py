@@ -1,0 +1,190 @@
+"""One lot's margin. It is rounded to a millionth of a yuan, and then multiplied by the lots."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from ydbooks.contracts import Contract, scope_key
+from ydbooks.parameters import PRE_SETTLEMENT
+from ydbooks.terms import Terms, rows_for
+from ydbooks.ticket import LONG, SHORT
+from ydproto.enums import Hedge
+from ydproto.generated.day_pb2 import MarginRate, MarginUpdate, Rate, StockOptionRate
+from ydproto.units import RATE_SCALE, times
+
+COMMODITY, INDEX, STOCK = range(3)
+"""The methods for options."""
+
+_EXCHANGES_STOCK_RATE = StockOptionRate(
+    base=RATE_SCALE * 12 // 100, lower_boundary=RATE_SCALE * 7 // 100
+)
+
+
+class Margin:
+    """Of a position that needs none: a long option, or a covered call."""
+
+    __slots__ = ()
+
+    def per_lot(self, price: int) -> int:
+        return 0
+
+
+class FutureMargin(Margin):
+    __slots__ = ("_by_money", "_by_volume")
+
+    def __init__(self, rate: Rate, multiple: int) -> None:
+        self._by_money, self._by_volume = rate.by_money * multiple, rate.by_volume
+
+    def per_lot(self, price: int) -> int:
+        return times(price, self._by_money) + self._by_volume
+
+
+class ShortOptionMargin(Margin):
+    __slots__ = ("_base", "_by_money", "_by_volume", "_contract", "_floor", "_method", "linear")
+
+    def __init__(self, rates: MarginRate, contract: Contract) -> None:
+        rate = rates.long if contract.is_call else rates.short
+        self._contract, self._method = contract, contract.instrument.margin_method
+        multiple = contract.multiple if self._method == INDEX else underlying_multiple(contract)
+        self._by_money, self._by_volume = rate.by_money * multiple, rate.by_volume
+        self._base, self._floor = rates.stock.base, rates.stock.lower_boundary
+        self.linear = (self._method == STOCK and rates.stock.linear_factor) or RATE_SCALE
+
+    def per_lot(self, price: int) -> int:
+        return self.at(price, self._contract.underlying_price(self._contract.underlying_base))
+
+    def at(self, price: int, underlying: int) -> int:
+        contract = self._contract
+        multiple = contract.multiple
+        out = max(-contract.in_the_money(underlying), 0)
+        floor_price = underlying if contract.is_call else contract.strike
+        if self._method == STOCK:
+            risk = max(self._base * underlying - out * RATE_SCALE, self._floor * floor_price)
+            share = price * RATE_SCALE + risk
+            if not contract.is_call:
+                share = min(share, contract.strike * RATE_SCALE)
+            return times(times(multiple, share), self.linear)
+        full = times(underlying, self._by_money)
+        if self._method == INDEX:
+            floor = times(times(floor_price, self._by_money), contract.index_floor)
+            return price * multiple + max(full - out * multiple, floor)
+        full += self._by_volume
+        return price * multiple + (max(2 * full - out * multiple, full) + 1) // 2
+
+
+NO_MARGIN = Margin()
+
+
+def underlying_multiple(option: Contract) -> int:
+    if option.underlying and option.underlying.multiple:
+        return option.underlying.multiple
+    return option.multiple // max(option.instrument.underlying_multiply, 1)
+
+
+def is_covered(contract: Contract, side: int, hedge: int) -> bool:
+    stock_call = contract.rules.is_stock_exchange and contract.is_call
+    return stock_call and side == SHORT and hedge == Hedge.COVERED
+
+
+def margin_of(rates: MarginRate, contract: Contract, side: int, hedge: int) -> Margin:
+    if not contract.is_option:
+        return FutureMargin(rates.long if side == LONG else rates.short, contract.multiple)
+    if side == LONG or is_covered(contract, side, hedge):
+        return NO_MARGIN
+    return ShortOptionMargin(rates, contract)
+
+
+def exercise_margin(option: Contract, future_rates: MarginRate) -> int:
+    """What a request to exercise freezes for one lot."""
+    if option.instrument.margin_method == STOCK:
+        return option.strike * option.multiple if option.is_call else 0
+    price = option.underlying_price(PRE_SETTLEMENT)
+    rate = future_rates.long if option.is_call else future_rates.short
+    future = FutureMargin(rate, underlying_multiple(option)).per_lot(price)
+    out = max(-option.in_the_money(price), 0)
+    return future * max(option.instrument.underlying_multiply, 1) + out * option.multiple
+
+
+class MarginRates(NamedTuple):
+    account: MarginRate
+    exchange: MarginRate
+
+
+def rates_for(
+    layers: Iterable[Terms], updates: Iterable[MarginUpdate], contract: Contract, hedge: int
+) -> MarginRates:
+    """`updates` are the day's, oldest first. Each of the three rates is looked up by itself."""
+    changed = [update.rate for update in updates if _matches(update, contract, hedge)][::-1]
+    instrument = contract.instrument
+    exchanges = [rate for rate in changed if rate.is_exchange]
+    exchanges += rows_for(layers, "exchange_margin_rate", contract.scopes, hedge)
+    accounts = [rate for rate in changed if not rate.is_exchange]
+    accounts += rows_for(layers, "margin_rate", contract.scopes, hedge)
+    inherited = MarginRates(*[MarginRate(stock=_EXCHANGES_STOCK_RATE)] * 2)
+    if contract.is_option and contract.underlying and not contract.underlying.is_option:
+        inherited = rates_for(layers, updates, contract.underlying, hedge)
+    rates = MarginRates(MarginRate(), MarginRate())
+    for field in ("long", "short", "stock"):
+        listed: Any = f"{field}_margin"
+        given = [getattr(row, field) for row in exchanges if row.HasField(field)]
+        given += [getattr(instrument, listed)] if instrument.HasField(listed) else []
+        exchange, account = getattr(rates.exchange, field), getattr(rates.account, field)
+        exchange.CopyFrom(given[0] if given else getattr(inherited.exchange, field))
+        row = next((row for row in accounts if row.HasField(field)), None)
+        if row is None:
+            account.CopyFrom(exchange if given else getattr(inherited.account, field))
+        else:
+            account.CopyFrom(getattr(row, field))
+            if row.is_relative:
+                _add(account, exchange)
+    return rates
+
+
+def _add(rate: Rate | StockOptionRate, more: Any) -> None:
+    if isinstance(rate, Rate):
+        rate.by_money += more.by_money
+        rate.by_volume += more.by_volume
+    else:
+        rate.base += more.base
+        rate.lower_boundary += more.lower_boundary
+        rate.linear_factor = rate.linear_factor or more.linear_factor
+
+
+def _matches(update: MarginUpdate, contract: Contract, hedge: int) -> bool:
+    instrument = contract.instrument
+    underlying = contract.underlying.instrument.id if contract.underlying else ""
+    return (
+        scope_key(update.rate.scope) in contract.scopes
+        and update.rate.hedge in (0, hedge)
+        and update.underlying in ("", underlying)
+        and update.expire_date in (0, instrument.expire_date)
+        and update.multiple in (0, instrument.multiple)
+        and (not update.options_types or bool(update.options_types >> instrument.options_type & 1))
+        and (not update.hedges or bool(update.hedges >> hedge & 1))
+    )
+
+
+def filters_of(update: MarginUpdate) -> bytes:
+    """Equal for two updates of which the later one leaves nothing of the earlier."""
+    filters = MarginUpdate()
+    filters.CopyFrom(update)
+    filters.rate.is_relative = False
+    for field in ("long", "short", "stock"):
+        if update.rate.HasField(field):
+            getattr(filters.rate, field).Clear()
+    return filters.SerializeToString(deterministic=True)
+
+
+class Sides:
+    """Futures whose long and short margins are netted: only the larger is charged."""
+
+    __slots__ = ("margins",)
+
+    def __init__(self) -> None:
+        self.margins = [0, 0]
+
+    def add(self, side: int, amount: int) -> int:
+        """Gives the change in what is charged."""
+        margins = self.margins
+        before = max(margins)
+        margins[side] += amount
+        return max(margins) - before

@@ -1,0 +1,189 @@
+"""An account's books as bytes, and back. Working orders reserve anew when they are read."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from ydbooks import instructions, orders
+from ydbooks.book import Book
+from ydbooks.combinations import Piece
+from ydbooks.orders import Held
+from ydbooks.positions import Detail, Position
+from ydbooks.ticket import QUEUING, QUOTE_SIDE, Ticket
+from ydproto.enums import PositionDate
+from ydproto.generated.books_pb2 import LedgerState, PositionState
+from ydproto.generated.day_pb2 import Fact
+
+_TICKET = len(Ticket.__struct_fields__)
+_ORDER = _TICKET + 5
+_DETAIL = len(Detail.__struct_fields__)
+
+
+def snapshot(book: Book, helds: Sequence[Held]) -> bytes:
+    """A working order that is left out of `helds` leaves no trace, and can be entered later."""
+    totals = book.totals
+    state = LedgerState(
+        account=book.account,
+        facts=_facts(book),
+        breaches=sorted(book.breaches),
+        not_to_exercise=sorted(book.not_to_exercise),
+        fees=str(totals.fees),
+        premium=str(totals.premium),
+        pre_option_value=str(totals.pre_option_value),
+        finished_orders=totals.finished_orders,
+        exchange_rejections=totals.exchange_rejections,
+        positions=[_position_state(book.listed[key]) for key in sorted(book.listed)],
+        orders=[number for held in helds for number in _order_numbers(held)],
+        locked={ref: s.locked for ref, s in book.stocks.items() if s.locked and not s.is_known},
+    )
+    state.account.ClearField("password_hash")
+    for ref, line in sorted(book.lines.items()):
+        messages = line.messages
+        if any(messages.finished) or any(messages.filled):
+            state.messages.add(instrument=ref, finished=messages.finished, filled=messages.filled)
+    for (ref, hedge), holding in sorted(book.holdings.items()):
+        own = holding.tallies[0]
+        if own.traded or own.finished or any(own.opened):
+            kept = state.tallies.add(instrument=ref, hedge=hedge, opened=own.opened)
+            kept.traded, kept.finished, kept.cancels = own.traded, own.finished, own.cancels
+    pieces = [piece for pair in book.pairs.values() for piece in pair.pieces]
+    for piece in sorted(pieces, key=lambda piece: piece.number):
+        state.pieces.add(
+            combination=piece.pair.terms.ref,
+            detail_id=piece.detail_id,
+            volume=piece.volume,
+            lots=_numbers(piece.lots),
+        )
+    return state.SerializeToString(deterministic=True)
+
+
+def _facts(book: Book) -> Iterator[Fact]:
+    yield Fact(funds=book.funds)
+    yield Fact(stopped=book.stopped)
+    yield Fact(confirmed_at=book.confirmed_at)
+    for account, layer in zip((book.account.ref, None), book.layers, strict=False):
+        for right in layer.rights.values():
+            yield Fact(account=account, right=right)
+        for (kind, _, _), row in layer.rows.items():
+            if kind == "message_limit":
+                yield Fact(account=account, message_limit=row)
+    for update in book.margin_updates.values():
+        yield Fact(margin_update=update)
+    for _, stock in sorted(book.stocks.items()):
+        if stock.is_known:
+            yield Fact(shares=stock.fact())
+
+
+def _position_state(position: Position) -> PositionState:
+    last_id, older, taken = position.last_close or (None, 0, [])
+    return PositionState(
+        instrument=position.contract.ref,
+        today=position.date == PositionDate.TODAY,
+        side=position.side,
+        hedge=position.hedge,
+        pre_volume=position.pre_volume,
+        pre_open_price=position.pre_open_price,
+        older=position.older,
+        numbered=position.numbered,
+        close_profit=str(position.close_profit),
+        details=_numbers(position.details),
+        uncombined=_numbers(position.uncombined or ()),
+        confirmed=position.confirmed if any(position.confirmed) else (),
+        last_close_id=last_id,
+        last_close_older=older,
+        last_close_details=_numbers(taken),
+    )
+
+
+def _numbers(details: Iterable[Detail]) -> list[int]:
+    return [n for d in details for n in (d.price, d.volume, d.trade_id, int(d.older), d.number)]
+
+
+def _details(numbers: Iterable[int]) -> list[Detail]:
+    rows = zip(*[iter(numbers)] * _DETAIL, strict=True)
+    return [Detail(price, lots, trade, bool(older), n) for price, lots, trade, older, n in rows]
+
+
+def _order_numbers(h: Held) -> tuple[int, ...]:
+    first, last = (h.legs[0].filled, h.legs[-1].filled) if h.legs else (0, 0)
+    return (
+        h.instrument, h.direction, h.offset, h.hedge, h.type, h.price, h.volume, h.flag,
+        h.trigger_type, h.trigger_price, h.attribute, h.min_volume, h.base_price,
+        h.status, h.traded, int(h.freezes_late), first, last,
+    )  # fmt: skip
+
+
+def restore(book: Book, add: Callable[[Fact], None], data: bytes) -> list[Held]:
+    state = LedgerState.FromString(data)
+    book.clear()
+    state.account.password_hash = book.account.password_hash
+    book.set_account(state.account)
+    for fact in state.facts:
+        add(fact)
+    book.breaches, book.not_to_exercise = set(state.breaches), set(state.not_to_exercise)
+    for ref, locked in state.locked.items():
+        book.stock(ref).locked = locked
+    _restore_counts(book, state)
+    for kept in state.positions:
+        _restore_position(book, kept)
+    for piece in state.pieces:
+        pair, (left, right) = book.pair(piece.combination), _details(piece.lots)
+        book.combinings += 1
+        pair.keep(Piece(pair, piece.detail_id, piece.volume, (left, right), book.combinings))
+    for pair in book.pairs.values():
+        pair.revalue()
+    return [_restore_order(book, row) for row in zip(*[iter(state.orders)] * _ORDER, strict=True)]
+
+
+def _restore_counts(book: Book, state: LedgerState) -> None:
+    totals = book.totals
+    totals.fees, totals.premium = int(state.fees), int(state.premium)
+    totals.pre_option_value = int(state.pre_option_value)
+    totals.finished_orders = state.finished_orders
+    totals.exchange_rejections = state.exchange_rejections
+    for counted in state.messages:
+        messages = book.line(counted.instrument).messages
+        messages.finished, messages.filled = list(counted.finished), list(counted.filled)
+        totals.message_fees += messages.recharge()
+    for kept in state.tallies:
+        for tally in book.holding(kept.instrument, kept.hedge).tallies:
+            tally.opened = [a + b for a, b in zip(tally.opened, kept.opened, strict=True)]
+            tally.traded += kept.traded
+            tally.finished += kept.finished
+            tally.cancels += kept.cancels
+
+
+def _restore_position(book: Book, kept: PositionState) -> None:
+    position = book.list_position(book.position(kept.instrument, kept.today, kept.side, kept.hedge))
+    position.pre_volume, position.pre_open_price = kept.pre_volume, kept.pre_open_price
+    position.older, position.numbered = kept.older, kept.numbered
+    position.close_profit = int(kept.close_profit)
+    if position.contract.is_option:
+        book.totals.other_close_profit += position.close_profit
+    else:
+        book.totals.close_profit += position.close_profit
+    position.details.extend(_details(kept.details))
+    position.count(position.details, 1)
+    if position.uncombined is not None:
+        position.uncombined.extend(_details(kept.uncombined))
+    if kept.confirmed:
+        position.confirmed = list(kept.confirmed)
+        instructions.freeze_for_exercise(book, position, position.confirmed)
+    if kept.HasField("last_close_id"):
+        taken = _details(kept.last_close_details)
+        position.last_close = kept.last_close_id, kept.last_close_older, taken
+
+
+def _restore_order(book: Book, numbers: Sequence[int]) -> Held:
+    ticket = Ticket(*numbers[:_TICKET])
+    status, traded, freezes_late, *filled = numbers[_TICKET:]
+    if ticket.flag > QUOTE_SIDE:
+        held = orders.held_for(ticket, ()) if status > QUEUING else instructions.enter(book, ticket)
+        held.status = status
+        return held
+    held = orders.prepare(book, ticket)
+    held.status, held.traded, held.freezes_late = status, traded, bool(freezes_late)
+    for leg, lots in zip(held.legs, filled, strict=False):
+        leg.filled = lots
+    if status <= QUEUING:
+        orders.start(book, held)
+    orders.reserve(held)
+    return held

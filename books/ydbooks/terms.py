@@ -1,0 +1,75 @@
+"""Rates, limits, rules and rights, kept by what they cover."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from ydbooks.contracts import ScopeKey, scope_key
+from ydproto.generated.day_pb2 import Fact, Right, RiskRule
+
+FIRST_MONITOR_RULE = 1000
+
+_SCOPED = ("margin_rate", "fee_rate", "limit", "message_limit")
+
+
+class Terms:
+    """One layer of them: an account's own, or everybody's."""
+
+    __slots__ = ("monitored", "rights", "rows", "rules")
+
+    def __init__(self) -> None:
+        self.rows: dict[tuple[str, ScopeKey, int], Any] = {}
+        """By kind, scope and hedge flag."""
+        self.rules: dict[tuple[int, str], RiskRule] = {}
+        self.rights: dict[tuple[ScopeKey, int], Right] = {}
+        self.monitored = False
+
+    def add(self, fact: Fact) -> None:
+        kind = fact.WhichOneof("kind")
+        if kind in _SCOPED:
+            row = copy_of(getattr(fact, kind))
+            name = "exchange_margin_rate" if getattr(row, "is_exchange", False) else kind
+            key = name, scope_key(row.scope), getattr(row, "hedge", 0)
+            if kind == "message_limit" and key in self.rows:
+                self.rows[key].MergeFrom(row)
+            else:
+                self.rows[key] = row
+        elif kind == "risk_rule":
+            self.rules[fact.risk_rule.type, fact.risk_rule.target] = copy_of(fact.risk_rule)
+            self.monitored |= fact.risk_rule.type >= FIRST_MONITOR_RULE
+        elif kind == "right":
+            self.rights[scope_key(fact.right.scope), fact.right.source] = copy_of(fact.right)
+
+
+def copy_of(message: Any) -> Any:
+    """The original would keep the whole message that it came in alive."""
+    copy = type(message)()
+    copy.CopyFrom(message)
+    return copy
+
+
+def rows_for(
+    layers: Iterable[Terms], kind: str, scopes: Sequence[ScopeKey], hedge: int = 0
+) -> list[Any]:
+    """The account's own first, then the narrower scope, then the one with a hedge flag."""
+    return [
+        layer.rows[kind, scope, flag]
+        for layer in layers
+        if layer.rows
+        for scope in scopes
+        for flag in ((hedge, 0) if hedge else (0,))
+        if (kind, scope, flag) in layer.rows
+    ]
+
+
+def first_given(rows: Iterable[Any], field: str, default: Any = None) -> Any:
+    return next((getattr(row, field) for row in rows if row.HasField(field)), default)
+
+
+def rules_for(layers: Iterable[Terms], *keys: tuple[int, str]) -> Iterator[RiskRule]:
+    """By type and target, the most specific first. A rule without a target covers every one."""
+    for layer in layers:
+        if layer.rules:
+            for kind, target in keys:
+                for key in dict.fromkeys([(kind, target), (kind, "")]):
+                    if key in layer.rules:
+                        yield layer.rules[key]

@@ -1,0 +1,59 @@
+"""The risk rules that only warn."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from ydbooks.book import Book
+from ydbooks.holdings import Holding
+from ydbooks.positions import Position
+from ydbooks.terms import rules_for
+from ydproto.units import SCALE
+
+_TRADES_TO_POSITION, _CANCELS_TO_ORDERS = 2, 3
+_VERTICAL_SPREADS = range(100, 104)
+
+
+def warnings(book: Book) -> Iterator[str]:
+    products: dict[str, list[Holding]] = defaultdict(list)
+    for holding in book.holdings.values():
+        products[holding.line.contract.instrument.product].append(holding)
+    for product, holdings in sorted(products.items()):
+        tallies = [holding.tallies[0] for holding in holdings]
+        rule = next(rules_for(book.layers, (_TRADES_TO_POSITION, product)), None)
+        if rule is not None and holdings[0].line.contract.rules.is_stock_exchange:
+            traded, net = sum(tally.traded for tally in tallies), net_position(book, product)
+            if traded >= rule.int1 and traded * SCALE > rule.value * net:
+                yield f"{product}: {traded} lots traded against a net position of {net}"
+        rule = next(rules_for(book.layers, (_CANCELS_TO_ORDERS, product)), None)
+        if rule is not None:
+            orders = sum(tally.finished + tally.working for tally in tallies)
+            cancels, free = sum(tally.cancels for tally in tallies), rule.int1
+            if orders > free and (cancels - free) * SCALE > rule.value * (orders - free):
+                yield f"{product}: {cancels} of {orders} orders were cancelled"
+
+
+def net_position(book: Book, product: str) -> int:
+    """The greater of the day's first and the present one."""
+    first: dict[int, int] = defaultdict(int)
+    free: dict[int, int] = defaultdict(int)
+    frozen = 0
+    for position in book.listed.values():
+        if position.instrument.product == product:
+            sign, lots = -1 if position.side else 1, _frozen(position)
+            first[position.contract.ref] += sign * position.pre_volume
+            free[position.contract.ref] += sign * (position.volume - lots)
+            frozen += lots
+    return max(sum(map(abs, first.values())), sum(map(abs, free.values())) + frozen)
+
+
+def _frozen(position: Position) -> int:
+    if position.contract.expires_today:
+        return 0
+    instrument = position.instrument
+    is_near = instrument.HasField("days_to_expiry") and 0 <= instrument.days_to_expiry <= 2
+    combined: int = sum(
+        piece.volume
+        for piece in position.pieces
+        if not (is_near and piece.pair.terms.type in _VERTICAL_SPREADS)
+    )
+    return min(position.closing + combined, position.volume)
