@@ -113,7 +113,7 @@ def rates_for(
     layers: Iterable[Terms], updates: Iterable[MarginUpdate], contract: Contract, hedge: int
 ) -> MarginRates:
     """`updates` are the day's, oldest first. Each of the three rates is looked up by itself."""
-    changed = [update.rate for update in updates if _matches(update, contract, hedge)][::-1]
+    changed = [update.rate for update in updates if matches(update, contract, hedge)][::-1]
     instrument = contract.instrument
     exchanges = [rate for rate in changed if rate.is_exchange]
     exchanges += rows_for(layers, "exchange_margin_rate", contract.scopes, hedge)
@@ -149,7 +149,7 @@ def _add(rate: Rate | StockOptionRate, more: Any) -> None:
         rate.linear_factor = rate.linear_factor or more.linear_factor
 
 
-def _matches(update: MarginUpdate, contract: Contract, hedge: int) -> bool:
+def matches(update: MarginUpdate, contract: Contract, hedge: int) -> bool:
     instrument = contract.instrument
     underlying = contract.underlying.instrument.id if contract.underlying else ""
     return (
