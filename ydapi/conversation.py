@@ -1,161 +1,214 @@
 """One client's conversation with the cluster, across any number of connections. No I/O."""
 
 import zlib
-from collections import deque
+from array import array
 from collections.abc import Callable
-from copy import copy
-
-import msgspec
+from typing import NamedTuple
 
 from ydapi.errors import LoginRefused, ServerRestarted
+from ydapi.events import Connection, ConnectionEvent, DisconnectReason
+from ydapi.journal import Journal
+from ydapi.listener import Answer, Listener
+from ydapi.numbering import Numbering
+from ydapi.opening import Day, Opening
+from ydapi.outbox import Outbox
 from ydapi.portfolio import Portfolio
-from ydapi.views import CancelFailedEvent, Event, Order, OrderEvent, TradeEvent
-from ydproto import wire
+from ydproto import layouts, wire
 from ydproto.framing import ProtocolError
-from ydproto.generated.client_pb2 import Login, LoginReply, Prices, Resend, Resume, StaticData
+from ydproto.generated.client_pb2 import Login, LoginReply, MarketData, Resume, StaticData
 from ydproto.wire import HEADER_SIZE, Down, Up
 
-_AT_ONCE_MS = 10
-"""A request that leaves later than this says how old it is."""
+
+class Confirmed(NamedTuple):
+    """How far an earlier run of the program got."""
+
+    number: int = 0
+    checksum: int = 0
+    advice: str = ""
+    """What to do if the server's story is another."""
 
 
-class _Request(msgspec.Struct, gc=False):
-    kind: Up
-    body: bytes
-    made_at: int
+class Wishes(NamedTuple):
+    app_id: str = ""
+    auth_code: str = ""
+    quick: bool = False
+    cancel_after_ms: int | None = None
+    recalc_mode: str = "auto"
+    market_data: bool = True
+    confirmed: Callable[[LoginReply], Confirmed] | None = None
 
 
-Answer = Callable[[int, Order | None, int], None]
-"""Takes a request's number, its order if the answer names one, and an error number or 0."""
+_PLAIN = Wishes()
 
 
 class Conversation:
     def __init__(
-        self, account: str, password: str, survives_restarts: bool, answer: Answer
+        self,
+        account: str,
+        password: str,
+        survives_restarts: bool,
+        answer: Answer,
+        wishes: Wishes = _PLAIN,
     ) -> None:
-        self.portfolio: Portfolio | None = None
-        self.events: deque[Event] = deque()
+        self.day: Day | None = None
+        self.events = Journal()
+        self.outbox = Outbox()
+        self.numbering = Numbering()
         self.login = LoginReply()
-        self.max_order_ref = 0
         self.notifications = 0
-        self.unanswered: dict[int, _Request] = {}
+        self.is_caught_up = False
+        self.checksums = array("I")
+        """Of each notification, if the program confirms them."""
         self._account = account
         self._password = password
         self._survives_restarts = survives_restarts
         self._answer = answer
+        self._wishes = wishes
         self._token = b""
-        self._static = StaticData()
+        self._opening = Opening()
+        self._listener: Listener | None = None
+        self._confirmed = Confirmed()
         self._last_notification = b""
-        self._last_request = self._last_sent = 0
-        self._awaiting_trades: dict[int, tuple[Order, list[int]]] = {}
+        self._first_checksum = self._history = 0
 
     @property
-    def is_caught_up(self) -> bool:
-        return self.portfolio is not None and self.notifications >= self.login.notifications
+    def portfolio(self) -> Portfolio | None:
+        return self.day.portfolio if self.day else None
 
     def login_frame(self) -> bytes:
-        if self.portfolio is None:
-            login = Login(account=self._account, password=self._password)
+        wishes, last = self._wishes, self._last_notification
+        if self.day is None:
+            login = Login(
+                account=self._account,
+                password=self._password,
+                app_id=wishes.app_id,
+                auth_code=wishes.auth_code,
+                quick=wishes.quick,
+                cancel_after_ms=wishes.cancel_after_ms,
+            )
         else:
             resume = Resume(
                 client=self.login.client,
                 token=self._token,
                 fingerprint=self.login.fingerprint,
                 notifications=self.notifications,
-                last_checksum=zlib.crc32(self._last_notification),
+                last_checksum=zlib.crc32(last) if last else self._first_checksum,
             )
             login = Login(account=self._account, resume=resume)
         return wire.up(Up.LOGIN, login.SerializeToString())
 
-    def logged_in(self, reply: LoginReply) -> None:
+    def logged_in(self, reply: LoginReply, where: str = "") -> None:
+        self.tell(Connection.CONNECTED, where)
         if reply.error_no:
             raise LoginRefused(f"{self._account!r} cannot log in", reply.error_no)
-        if reply.history_lost:
-            raise ServerRestarted(reply.history_lost)
-        if self.portfolio is None:
-            self._token, self._static = reply.token, StaticData()
-        elif reply.epoch != self.login.epoch and not self._survives_restarts:
-            raise ServerRestarted("the server has restarted, and RecoverySiteCount is 0")
-        elif any(n not in self.unanswered for n in self._undecided(reply.last_request)):
-            raise ServerRestarted("the server's flow lacks a request that it had answered")
-        self.login = reply
-        self.max_order_ref = max(self.max_order_ref, reply.max_order_ref)
-        self._last_sent = reply.last_request
+        try:
+            self._continue_with(reply)
+        except ServerRestarted as error:
+            self.tell(Connection.SERVER_RESTARTED, str(error))
+            raise
+        if self.day and reply.epoch != self.login.epoch:
+            self.tell(Connection.SERVER_SWITCHED, where)
+        self.login, self.is_caught_up = reply, False
+        for group, ref in reply.max_order_refs.items():
+            self.numbering.note(group, ref)
+        highest = reply.max_order_refs.get(0, 0)
+        self.events.add_passing(ConnectionEvent(Connection.LOGGED_IN, where, max_order_ref=highest))
+        if self._wishes.market_data:
+            self.tell(Connection.MARKET_DATA_CONNECTED, where)
+        if self.day:
+            self.day.market.start_connection()
+
+    def disconnected(self, detail: str, reason: DisconnectReason) -> None:
+        self.is_caught_up = False
+        self.tell(Connection.DISCONNECTED, detail, reason)
+        if self._wishes.market_data:
+            self.tell(Connection.MARKET_DATA_DISCONNECTED, detail, reason)
+
+    def tell(
+        self, kind: Connection, detail: str = "", reason: DisconnectReason | None = None
+    ) -> None:
+        self.events.add_passing(ConnectionEvent(kind, detail, reason))
 
     def request(self, kind: Up, body: bytes, now: int) -> int:
-        self._last_request += 1
-        self.unanswered[self._last_request] = _Request(kind, body, now)
-        return self._last_request
+        return self.outbox.add(kind, body, now)
 
     def take_output(self, now: int) -> bytes:
-        """The requests that the present connection has not carried yet."""
-        frames, key = [], self.login.session_key
-        for number in self._undecided(self._last_sent):
-            request = self.unanswered[number]
-            frame = wire.up(request.kind, request.body, number, key)
-            if (age := now - request.made_at) >= _AT_ONCE_MS:
-                resend = Resend(request=frame, age_ms=min(age, 2**32 - 1))
-                frame = wire.up(Up.RESEND, resend.SerializeToString(), 0, key)
-            frames.append(frame)
-        self._last_sent = self._last_request
-        return b"".join(frames)
+        """All that the present connection has not carried yet."""
+        return self.outbox.take_all(now) + self.take_subscriptions()
+
+    def take_subscriptions(self) -> bytes:
+        if self.day is None or not (messages := self.day.market.take_subscriptions()):
+            return b""
+        key = self.login.session_key
+        return b"".join(
+            wire.up(Up.SUBSCRIBE, each.SerializeToString(), 0, key) for each in messages
+        )
 
     def receive(self, frame: bytes) -> None:
         """A frame that follows the login reply. One of an unknown type is skipped."""
         _, client, kind, number, _ = wire.DOWN_HEADER.unpack_from(frame)
-        if self.portfolio is None:
+        if self.day is None or self._listener is None:
             if kind == Down.STATIC_DATA:
-                self._static.MergeFromString(frame[HEADER_SIZE:])
-                if self._static.HasField("account"):
-                    self.portfolio, self._password = Portfolio(self._static), ""
-        elif kind == Down.PRICES:
-            self.portfolio.last_prices.update(Prices.FromString(frame[HEADER_SIZE:]).last)
-        elif number:
+                self._open(StaticData.FromString(frame[HEADER_SIZE:]))
+            return
+        if number:
             if number != self.notifications + 1:
                 raise ProtocolError(f"notification {number} came after {self.notifications}")
-            self._notified(self.portfolio, kind, frame, number, client == self.login.client)
+            ours, replayed = client == self.login.client, number <= self._history
+            self._listener.hear(kind, frame, number, ours, replayed)
             self.notifications, self._last_notification = number, frame
+            if self._wishes.confirmed:
+                self.checksums.append(zlib.crc32(frame))
+                if number == self._confirmed.number:
+                    self._require_confirmed(self.checksums[-1] == self._confirmed.checksum)
+        elif kind == Down.MARKET_DATA:
+            self.day.market.hear(MarketData.FromString(frame[HEADER_SIZE:]))
+        elif kind == Down.QUOTE_REQUEST:
+            fields = layouts.QUOTE_REQUEST_NOTICE.unpack_from(frame, HEADER_SIZE)
+            self.day.market.hear_quote_request(layouts.QuoteRequestNotice._make(fields))
+        if (
+            not self.is_caught_up
+            and self.notifications >= self.login.notifications
+            and self.day.market.has_spoken
+        ):
+            self.is_caught_up = True
+            self.tell(Connection.CAUGHT_UP)
 
-    def _undecided(self, last_decided: int) -> range:
-        return range(last_decided + 1, self._last_request + 1)
+    def _continue_with(self, reply: LoginReply) -> None:
+        if reply.history_lost:
+            raise ServerRestarted(reply.history_lost)
+        if self.day is None:
+            self._begin(reply)
+        elif reply.trading_day != self.login.trading_day:
+            raise ServerRestarted(f"trading day {reply.trading_day} has begun")
+        elif reply.fingerprint != self.login.fingerprint:
+            raise ServerRestarted("the server has other start-of-day data")
+        elif reply.epoch != self.login.epoch and not self._survives_restarts:
+            raise ServerRestarted("the server has restarted, and RecoverySiteCount is 0")
+        self.outbox.start_connection(reply.last_request, reply.session_key)
 
-    def _notified(self, day: Portfolio, kind: int, frame: bytes, number: int, ours: bool) -> None:
-        if kind == Down.ORDER:
-            notice = wire.OrderNotice._make(wire.ORDER_NOTICE.unpack_from(frame, HEADER_SIZE))
-            if ours:
-                self._check_awaited(notice.answers)
-            order = day.on_order(notice)
-            self.max_order_ref = max(self.max_order_ref, order.order_ref)
-            self.events.append(OrderEvent(number, copy(order)))
-            if ours:
-                del self.unanswered[notice.answers]
-                if day.awaits_trades(order):
-                    waiting = self._awaiting_trades.setdefault(order.local_id, (order, []))
-                    waiting[1].append(notice.answers)
-                else:
-                    self._answer(notice.answers, order, order.error_no)
-        elif kind == Down.TRADE:
-            fill = wire.TradeNotice._make(wire.TRADE_NOTICE.unpack_from(frame, HEADER_SIZE))
-            self.events.append(TradeEvent(number, day.on_trade(fill)))
-            self._answer_if_booked(day, fill.local_id)
-        elif kind == Down.FAILED_CANCEL:
-            fields = wire.FAILED_CANCEL_NOTICE.unpack_from(frame, HEADER_SIZE)
-            failed = wire.FailedCancelNotice._make(fields)
-            if ours:
-                self._check_awaited(failed.answers)
-            self.events.append(CancelFailedEvent(number, failed.sys_id, failed.error_no))
-            if ours:
-                del self.unanswered[failed.answers]
-                self._answer(failed.answers, None, failed.error_no)
+    def _begin(self, reply: LoginReply) -> None:
+        self._token, self._opening, self._history = reply.token, Opening(), reply.notifications
+        if self._wishes.quick:
+            self.notifications, self._first_checksum = reply.notifications, reply.last_checksum
+        if self._wishes.confirmed:
+            self._confirmed = self._wishes.confirmed(reply)
+            self._require_confirmed(self._confirmed.number <= reply.notifications)
+            self.events.skips_through = self._confirmed.number
 
-    def _check_awaited(self, request: int) -> None:
-        if request not in self.unanswered or request > self._last_sent:
-            raise ProtocolError(f"an answer to request {request}, which awaits none")
+    def _require_confirmed(self, is_true: bool) -> None:
+        if not is_true:
+            raise ServerRestarted(
+                f"this server's day does not have the notification {self._confirmed.number} that "
+                f"the program confirmed. {self._confirmed.advice}"
+            )
 
-    def _answer_if_booked(self, day: Portfolio, local_id: int) -> None:
-        """A caller that sees lots traded also finds them in its trades and positions."""
-        waiting = self._awaiting_trades.get(local_id)
-        if waiting and not day.awaits_trades(waiting[0]):
-            order, requests = self._awaiting_trades.pop(local_id)
-            for request in requests:
-                self._answer(request, order, 0)
+    def _open(self, part: StaticData) -> None:
+        self._opening.add(part)
+        if part.complete:
+            self.day = self._opening.day(self._wishes.recalc_mode, self.events.add_passing)
+            self._listener = Listener(
+                self.day.portfolio, self.events, self.outbox, self.numbering, self._answer
+            )
+            self._opening, self._password = Opening(), ""
+            self.tell(Connection.READY_FOR_TRADING)

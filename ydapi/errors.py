@@ -1,5 +1,7 @@
 from ydapi.views import Order
-from ydproto.errors import describe
+from ydproto.errors import ErrorNo, describe
+
+_ERRORS = {error.value: error for error in ErrorNo}
 
 
 class Error(Exception):
@@ -11,7 +13,7 @@ class ConfigError(Error):
 
 
 class ConnectionFailed(Error, ConnectionError):
-    """No server took the first login in time."""
+    """No server took the login in time."""
 
 
 class Closed(Error):
@@ -25,13 +27,29 @@ class ServerRestarted(Error):
 class Rejected(Error):
     """A definite no: the request had no effect, and never will have."""
 
-    def __init__(self, what: str, error_no: int, order: Order | None = None) -> None:
-        super().__init__(what, error_no, order)
+    def __init__(
+        self, what: str, error_no: int, order: Order | None = None, reason: str = ""
+    ) -> None:
+        super().__init__(what, error_no, order, reason)
         self.error_no = error_no
         self.order = order
+        self.reason = reason
+        """What more the server said, if anything."""
+
+    @property
+    def name(self) -> str:
+        """As in `ErrorNo`, or empty for an exchange's code that is not there."""
+        return _ERRORS[self.error_no].name if self.error_no in _ERRORS else ""
+
+    @property
+    def meaning(self) -> str:
+        if self.error_no in _ERRORS:
+            return _ERRORS[self.error_no].meaning
+        return describe(self.error_no)
 
     def __str__(self) -> str:
-        return f"{self.args[0]}: {describe(self.error_no)}"
+        text = f"{self.args[0]}: {describe(self.error_no)}"
+        return f"{text}: {self.reason}" if self.reason else text
 
 
 class LoginRefused(Rejected):

@@ -1,42 +1,36 @@
-"""What a strategy reads. Prices and money are in yuan; times are milliseconds since 17:00."""
+"""Orders, trades and positions as a strategy reads them.
 
-from collections.abc import Mapping
+Here and in all of ydapi, prices and money are in yuan and times are milliseconds since 17:00.
+"""
+
+from enum import IntEnum
+from typing import Any
 
 import msgspec
 
-from ydbooks.books import Books
 from ydproto.enums import (
+    FINAL_STATUSES,
     Direction,
     Hedge,
     Offset,
+    OrderFlag,
     OrderStatus,
     OrderType,
     PositionDate,
     PositionDirection,
+    RefControl,
+    SeatSelection,
+    TriggerType,
 )
-from ydproto.units import to_float
 
 
 # A day has many of these, and the garbage collector need not walk them.
-class _Row(msgspec.Struct, frozen=True, gc=False):
+class Row(msgspec.Struct, frozen=True, gc=False):
     pass
 
 
-class Instrument(_Row, frozen=True):
-    id: str
-    ref: int
-    name: str
-    product: str
-    exchange: str
-    multiple: int
-    tick: float
-    pre_settlement: float | None
-    upper_limit: float | None
-    lower_limit: float | None
-
-
 class Order(msgspec.Struct, eq=False, gc=False):
-    """Kept up to date in place."""
+    """An order, a side of a quote, or another instruction. Kept up to date in place."""
 
     order_ref: int
     instrument: str
@@ -50,13 +44,37 @@ class Order(msgspec.Struct, eq=False, gc=False):
     status: OrderStatus
     error_no: int
     local_id: int
-    """The server's number for it, unique within the day."""
+    """The server's number for it: 0 until that is known, -1 if it came through another system."""
     sys_id: int
     """The exchange's, or -1."""
     time: int
+    exchange: str = ""
+    flag: OrderFlag = OrderFlag.NORMAL
+    group: int = 0
+    group_control: RefControl = RefControl.INCREASE
+    seat_selection: SeatSelection = SeatSelection.ANY
+    seat: int = 0
+    real_seat: int = 0
+    trigger_type: TriggerType = TriggerType.NONE
+    trigger_price: float = 0.0
+    triggered: bool = False
+    good_in_session: bool = False
+    user_ref: int = 0
+    cancel_time: int = 0
+    session: int = 0
+    """The `session_id` of the client that placed it."""
+    max_order_ref: int = 0
+    """With error 83, the group's highest reference."""
+    combination: str = ""
+    detail_id: int = 0
+    instrument2: str = ""
+
+    @property
+    def finished(self) -> bool:
+        return self.status in FINAL_STATUSES
 
 
-class Trade(_Row, frozen=True):
+class Trade(Row, frozen=True):
     order_ref: int
     instrument: str
     direction: Direction
@@ -69,9 +87,63 @@ class Trade(_Row, frozen=True):
     local_id: int
     sys_id: int
     time: int
+    exchange: str = ""
+    group: int = 0
+    real_seat: int = 0
+    user_ref: int = 0
+    is_correction: bool = False
 
 
-class Position(_Row, frozen=True):
+class Quote(msgspec.Struct, eq=False, gc=False):
+    """Kept up to date in place. Status and trades are those of its two orders."""
+
+    order_ref: int
+    instrument: str
+    exchange: str
+    bid_offset: Offset
+    bid_hedge: Hedge
+    bid_price: float
+    bid_volume: int
+    bid_sys_id: int
+    ask_offset: Offset
+    ask_hedge: Hedge
+    ask_price: float
+    ask_volume: int
+    ask_sys_id: int
+    error_no: int
+    local_id: int
+    sys_id: int
+    request_id: int
+    flags: int
+    group: int
+    group_control: RefControl
+    seat_selection: SeatSelection
+    seat: int
+    real_seat: int
+    good_in_session: bool
+    user_ref: int
+    session: int
+    max_order_ref: int
+    bid_order: Order | None = None
+    ask_order: Order | None = None
+    bid_finished: bool = True
+    ask_finished: bool = True
+
+    @property
+    def finished(self) -> bool:
+        return self.bid_finished and self.ask_finished
+
+
+class Lots(Row, frozen=True):
+    """Opening trades that follow each other at one price share the first one's."""
+
+    price: float
+    volume: int
+    trade_id: int
+    carried_over: bool
+
+
+class Position(Row, frozen=True):
     instrument: str
     direction: PositionDirection
     date: PositionDate
@@ -82,65 +154,48 @@ class Position(_Row, frozen=True):
     margin: float
     close_profit: float
     position_profit: float
+    open_frozen: int = 0
+    close_frozen: int = 0
+    exercise_frozen: int = 0
+    abandon_frozen: int = 0
+    combined: int = 0
+    details: tuple[Lots, ...] = ()
+    """The oldest first."""
+    exchange: str = ""
+    older: int = 0
+    """For fees: the lots that count as opened before today."""
+    order_margin: float = 0.0
+    market_value: float = 0.0
+    """Of an option."""
 
 
-class OrderEvent(_Row, frozen=True):
-    number: int
-    order: Order
-    """A copy, as the order stood then."""
+class PrePosition(Row, frozen=True):
+    instrument: str
+    direction: PositionDirection
+    hedge: Hedge
+    volume: int
+    pre_settlement: float
+    open_price: float
 
 
-class TradeEvent(_Row, frozen=True):
-    number: int
-    trade: Trade
+class CombinedPosition(Row, frozen=True):
+    combination: str
+    detail_id: int
+    volume: int
+    margin_saved: float
 
 
-class CancelFailedEvent(_Row, frozen=True):
-    number: int
-    sys_id: int
-    error_no: int
+class Members(dict[int, Any]):
+    """An enumeration by number. A rejection echoes whatever was sent, so others pass through."""
+
+    def __init__(self, enum: type[IntEnum]) -> None:
+        super().__init__({member.value: member for member in enum})
+
+    def __missing__(self, number: int) -> int:
+        return number
 
 
-Event = OrderEvent | TradeEvent | CancelFailedEvent
-
-
-class Account:
-    """Kept up to date. Margin and commission include what working orders have reserved."""
-
-    def __init__(self, account_id: str, books: Books, last_prices: Mapping[int, int]) -> None:
-        self.id = account_id
-        self._books = books
-        self._last_prices = last_prices
-
-    @property
-    def balance(self) -> float:
-        return to_float(self._books.balance)
-
-    @property
-    def available(self) -> float:
-        return to_float(self._books.available)
-
-    @property
-    def usable(self) -> float:
-        """Available, less any floating loss. An opening order must cost less than this."""
-        return to_float(self._books.usable(self._books.position_profit(self._last_prices)))
-
-    @property
-    def margin(self) -> float:
-        return to_float(self._books.margin)
-
-    @property
-    def commission(self) -> float:
-        return to_float(self._books.commission)
-
-    @property
-    def close_profit(self) -> float:
-        return to_float(self._books.close_profit)
-
-    @property
-    def position_profit(self) -> float:
-        return to_float(self._books.position_profit(self._last_prices))
-
-    def __repr__(self) -> str:
-        figures = ("available", "margin", "commission", "close_profit", "position_profit")
-        return f"Account({self.id!r}, {', '.join(f'{f}={getattr(self, f)}' for f in figures)})"
+DIRECTIONS, OFFSETS, HEDGES = Members(Direction), Members(Offset), Members(Hedge)
+TYPES, STATUSES, FLAGS = Members(OrderType), Members(OrderStatus), Members(OrderFlag)
+CONTROLS, SELECTIONS, TRIGGERS = Members(RefControl), Members(SeatSelection), Members(TriggerType)
+SIDES = Members(PositionDirection)

@@ -1,0 +1,182 @@
+"""Parked, conditional and protective orders, which the server holds until their moment."""
+
+from collections.abc import Callable, Sequence
+
+from ydapi.client.orders import Orders
+from ydapi.client.session import Call, request, then
+from ydapi.errors import Rejected
+from ydapi.held import HeldOrder, Protection, Trigger, protection_message, trigger_message
+from ydapi.requests import ref_of
+from ydapi.views import Order
+from ydproto.enums import Direction, Hedge, Offset, OrderType
+from ydproto.errors import ErrorNo
+from ydproto.generated import request_pb2 as pb
+from ydproto.units import to_units
+
+_ON_OPEN = Trigger(on_open=True)
+
+
+class Holding(Orders):
+    @property
+    def held_orders(self) -> Sequence[HeldOrder]:
+        return list(self._day.held.values())
+
+    @request
+    def insert_conditional_order(
+        self,
+        instrument: str,
+        direction: Direction,
+        offset: Offset,
+        price: float = 0.0,
+        volume: int = 1,
+        *,
+        trigger: Trigger,
+        type: OrderType = OrderType.LIMIT,
+        hedge: Hedge = Hedge.SPECULATION,
+        order_ref: int | None = None,
+    ) -> Call[HeldOrder]:
+        """Returns once it is committed. It reserves nothing, and is checked when it fires."""
+        ref = self.next_order_ref() if order_ref is None else order_ref
+        what = f"held order {ref} for {instrument}"
+        listed = self._day.listed
+        instrument_ref = ref_of(instrument, listed, what)
+        call = self._hold(
+            what,
+            lambda: pb.HeldOrder(
+                instrument=instrument_ref,
+                direction=direction,
+                offset=offset,
+                hedge=hedge,
+                type=type,
+                price=to_units(price),
+                volume=volume,
+                order_ref=ref,
+                trigger=trigger_message(trigger, listed.catalog.refs),
+            ),
+        )
+        self._talk.numbering.note(0, ref)
+        return call
+
+    def park_order(
+        self,
+        instrument: str,
+        direction: Direction,
+        offset: Offset,
+        price: float = 0.0,
+        volume: int = 1,
+        *,
+        type: OrderType = OrderType.LIMIT,
+        hedge: Hedge = Hedge.SPECULATION,
+        order_ref: int | None = None,
+    ) -> Call[HeldOrder]:
+        """It is sent as soon as the market takes orders."""
+        terms = instrument, direction, offset, price, volume
+        return self.insert_conditional_order(
+            *terms, trigger=_ON_OPEN, type=type, hedge=hedge, order_ref=order_ref
+        )
+
+    @request
+    def park_cancel(self, order: Order, trigger: Trigger = _ON_OPEN) -> Call[HeldOrder]:
+        what, refs = f"the parked cancel of order {order.order_ref}", self._day.listed.catalog.refs
+        if order.local_id <= 0:
+            raise Rejected(what, ErrorNo.ORDER_NOT_FOUND, order)
+        return self._hold(
+            what,
+            lambda: pb.HeldOrder(cancels=order.local_id, trigger=trigger_message(trigger, refs)),
+        )
+
+    @request
+    def protect(
+        self, order: Order, protection: Protection, *, order_ref: int | None = None
+    ) -> Call[HeldOrder]:
+        """A stop-loss, a take-profit or both, for whatever an opening order has filled or fills."""
+        if order.local_id <= 0:
+            what = f"the protection of order {order.order_ref}"
+            raise Rejected(what, ErrorNo.ORDER_NOT_FOUND, order)
+        ref = self.next_order_ref() if order_ref is None else order_ref
+        was_working = order.local_id in self._day.live
+        first = self._protect(order, protection, ref)
+
+        async def steps() -> HeldOrder:
+            try:
+                return await first
+            except Rejected as refusal:
+                if refusal.error_no != ErrorNo.ORDER_FINISHED or not was_working:
+                    raise
+            # It finished while the request was on its way, and its trades are here now.
+            return await self._protect(order, protection, ref)
+
+        return self._see_through(steps())
+
+    @request
+    def modify_held(
+        self,
+        held: HeldOrder,
+        *,
+        price: float | None = None,
+        volume: int | None = None,
+        trigger: Trigger | None = None,
+        protection: Protection | None = None,
+    ) -> Call[HeldOrder]:
+        """What is not given stays as `held` has it."""
+
+        def terms() -> pb.HeldOrder:
+            when, close = trigger or held.trigger, protection or held.protection
+            return pb.HeldOrder(
+                price=to_units(held.price if price is None else price),
+                volume=held.volume if volume is None else volume,
+                trigger=trigger_message(when, self._day.listed.catalog.refs) if when else None,
+                protection=protection_message(close, held.protects) if close else None,
+            )
+
+        return self._change(held, pb.ChangeHeld.MODIFY, terms)
+
+    @request
+    def pause_held(self, held: HeldOrder) -> Call[HeldOrder]:
+        return self._change(held, pb.ChangeHeld.PAUSE)
+
+    @request
+    def resume_held(self, held: HeldOrder) -> Call[HeldOrder]:
+        return self._change(held, pb.ChangeHeld.RESUME)
+
+    @request
+    def remove_held(self, held: HeldOrder) -> Call[HeldOrder]:
+        return self._change(held, pb.ChangeHeld.REMOVE)
+
+    def _protect(self, order: Order, protection: Protection, ref: int) -> Call[HeldOrder]:
+        def terms() -> pb.HeldOrder:
+            message = protection_message(protection, order.local_id)
+            if order.local_id not in self._day.live:
+                for trade in self.trades:
+                    if trade.local_id == order.local_id:
+                        message.filled += trade.volume
+                        message.cost += to_units(trade.price) * trade.volume
+            return pb.HeldOrder(
+                instrument=self._day.listed.catalog.refs.get(order.instrument, -1),
+                direction=order.direction,
+                offset=order.offset,
+                hedge=order.hedge,
+                type=order.type,
+                price=to_units(order.price),
+                volume=order.volume,
+                order_ref=ref,
+                protection=message,
+            )
+
+        return self._hold(f"the protection of order {order.order_ref}", terms)
+
+    def _hold(self, what: str, terms: Callable[[], pb.HeldOrder]) -> Call[HeldOrder]:
+        call = self._ask(what, lambda: pb.Request(hold=terms()))
+        return then(call, lambda answer: self._day.held[answer.held])
+
+    def _change(
+        self,
+        held: HeldOrder,
+        action: pb.ChangeHeld.Action.ValueType,
+        terms: Callable[[], pb.HeldOrder | None] = lambda: None,
+    ) -> Call[HeldOrder]:
+        call = self._ask(
+            f"the change of held order {held.id}",
+            lambda: pb.Request(change_held=pb.ChangeHeld(id=held.id, action=action, terms=terms())),
+        )
+        return then(call, lambda _: self._day.held.get(held.id, held))

@@ -1,0 +1,97 @@
+"""Requests that await their answer, and the way that each takes to the server. No I/O."""
+
+import msgspec
+
+from ydapi.errors import ServerRestarted
+from ydproto import wire
+from ydproto.framing import ProtocolError
+from ydproto.generated.client_pb2 import Resend
+from ydproto.wire import Up
+
+RESEND_MS = 25
+"""A request that went by UDP or XTCP goes by TCP too, if it has no answer after this long."""
+
+_AT_ONCE_MS = 10
+"""A request that leaves later than this says how old it is."""
+
+
+class Request(msgspec.Struct, gc=False):
+    kind: Up
+    body: bytes
+    made_at: int
+    sent_at: int = 0
+
+
+class Outbox:
+    def __init__(self) -> None:
+        self.unanswered: dict[int, Request] = {}
+        self.last = 0
+        self._key = 0
+        self._sent = 0
+        """Requests up to this one have left, by any way."""
+        self._safe = 0
+        """Those up to this one are decided, or have left by the present TCP connection."""
+
+    @property
+    def has_unsent(self) -> bool:
+        return self._sent < self.last
+
+    @property
+    def has_unsafe(self) -> bool:
+        return self._safe < self._sent
+
+    def start_connection(self, last_decided: int, key: int) -> None:
+        if any(n not in self.unanswered for n in range(last_decided + 1, self.last + 1)):
+            raise ServerRestarted("the server's flow lacks a request that it had answered")
+        self._sent = self._safe = min(last_decided, self.last)
+        self._key = key
+
+    def add(self, kind: Up, body: bytes, now: int) -> int:
+        self.last += 1
+        self.unanswered[self.last] = Request(kind, body, now)
+        return self.last
+
+    def check_awaited(self, number: int) -> None:
+        if number not in self.unanswered or number > self._sent:
+            raise ProtocolError(f"an answer to request {number}, which awaits none")
+
+    def remove(self, number: int) -> None:
+        del self.unanswered[number]
+        if number > self._safe:  # the server decides them in order
+            self._safe = number
+
+    def take_all(self, now: int) -> bytes:
+        """For TCP, which allows no gap: so with those that another way may have lost."""
+        self._sent = self.last
+        return self._take_through(self.last, now)
+
+    def take_express(self, now: int) -> list[bytes]:
+        """For UDP or XTCP. Nothing, if any of those that wait must go by TCP."""
+        numbers = range(self._sent + 1, self.last + 1)
+        if self.last - self._safe > wire.EARLY_REQUESTS or any(
+            self.unanswered[number].kind == Up.REQUEST for number in numbers
+        ):
+            return []
+        for number in numbers:
+            self.unanswered[number].sent_at = now
+        self._sent = self.last
+        return [self._frame(number, now) for number in numbers]
+
+    def take_overdue(self, now: int) -> bytes:
+        """For TCP."""
+        last = self._safe
+        while last < self._sent and now - self.unanswered[last + 1].sent_at >= RESEND_MS:
+            last += 1
+        return self._take_through(last, now)
+
+    def _take_through(self, last: int, now: int) -> bytes:
+        first, self._safe = self._safe + 1, last
+        return b"".join([self._frame(number, now) for number in range(first, last + 1)])
+
+    def _frame(self, number: int, now: int) -> bytes:
+        request = self.unanswered[number]
+        frame = wire.up(request.kind, request.body, number, self._key)
+        if (age := now - request.made_at) < _AT_ONCE_MS:
+            return frame
+        resend = Resend(request=frame, age_ms=min(age, 2**32 - 1))
+        return wire.up(Up.RESEND, resend.SerializeToString(), 0, self._key)
