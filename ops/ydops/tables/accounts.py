@@ -1,21 +1,36 @@
 """The table of accounts."""
 
+import ipaddress
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import msgspec
+from msgspec.structs import replace
 
 from ydops.tables import columns
-from ydops.tables.columns import ACCOUNT, ACCOUNTS, BALANCE, PASSWORD
-from ydops.tables.reader import read_table
+from ydops.tables.cells import code
+from ydops.tables.columns import ACCOUNT, BALANCE, PASSWORD, fold
+from ydops.tables.layouts import ACCOUNTS
+from ydops.tables.reader import Table, read_table
 from ydops.tables.rows import Row
+from ydproto.enums import AccountFlag
 from ydproto.errors import SetupError
 from ydproto.generated.day_pb2 import Account, Fact, Funds
 
 MAX_ACCOUNTS = 10_000
 MAX_TEXT_BYTES = 63
+MAX_ADDRESSES = 32
 
 _SHORTENED_NUMBER = re.compile(r"\d(\.\d+)?[eE]\+\d+")
+_FLAGS = {
+    **{fold(name): flag for name, flag in AccountFlag.__members__.items()},
+    "automakecombposition": AccountFlag.AUTO_COMBINE,
+    "bareprotocol": AccountFlag.RAW_PROTOCOL,
+    "noclosefrozenoninsertorder": AccountFlag.NO_CLOSE_FROZEN_ON_INSERT,
+}
+_MARGIN_MODELS = {"1": "SPBM", "2": "RULE", "3": "SPMM", "4": "SPMM", "5": "RCAMS"}
 
 
 class AccountRow(msgspec.Struct, frozen=True):
@@ -29,24 +44,27 @@ class AccountRow(msgspec.Struct, frozen=True):
     addresses: tuple[str, ...] = ()
     exchanges: tuple[str, ...] = ()
     max_usage: int | None = None
+    deposit: int = 0
+    withdraw: int = 0
+    frozen_withdraw: int = 0
+    exec_allocated: int = 0
+    password_hash: str = ""
+    """Of an account that is carried over. It counts while `password` is empty."""
+
+    @classmethod
+    def of(cls, account: Account, funds: Funds) -> "AccountRow":
+        values: dict[str, Any] = {"balance": 0}
+        for field, value in (*account.ListFields(), *funds.ListFields()):
+            values[field.name] = tuple(value) if field.is_repeated else value
+        values.pop("ref", None)
+        return cls(password="", **values)
 
     def facts(self, ref: int, password_hash: str) -> list[Fact]:
-        account = Account(
-            ref=ref,
-            id=self.id,
-            password_hash=password_hash,
-            balance=self.balance,
-            flags=self.flags,
-            max_order_count=self.max_order_count,
-            max_login_count=self.max_login_count,
-            is_admin=self.is_admin,
-            addresses=self.addresses,
-            exchanges=self.exchanges,
-        )
-        facts = [Fact(account=ref, opened=account)]
-        if self.max_usage is not None:
-            facts.append(Fact(account=ref, funds=Funds(max_usage=self.max_usage)))
-        return facts
+        values = msgspec.structs.asdict(self) | {"ref": ref, "password_hash": password_hash}
+        account = Account(**{name: values[name] for name in Account.DESCRIPTOR.fields_by_name})
+        funds = Funds(**{name: values[name] for name in Funds.DESCRIPTOR.fields_by_name})
+        opened = Fact(account=ref, opened=account)
+        return [opened, Fact(account=ref, funds=funds)] if funds.ByteSize() else [opened]
 
     def __repr__(self) -> str:
         return f"AccountRow(id={self.id!r}, balance={self.balance})"
@@ -57,43 +75,101 @@ class AccountRow(msgspec.Struct, frozen=True):
 
 
 def load_accounts(path: Path) -> list[AccountRow]:
-    rows = read_table(path, ACCOUNTS).rows
-    if not rows:
-        raise SetupError(f"{path}: there is no account below the header. Add a row for each.")
-    if len(rows) > MAX_ACCOUNTS:
+    return merge_accounts([], read_table(path, ACCOUNTS))
+
+
+def merge_accounts(known: Sequence[AccountRow], table: Table) -> list[AccountRow]:
+    """A known account keeps its place, and whatever its row leaves empty."""
+    source = table.header.source
+    if not table.rows and not known:
+        raise SetupError(f"{source}: there is no account below the header. Add a row for each.")
+    accounts = {account.id: account for account in known}
+    lines: dict[str, int] = {}
+    for row in table.rows:
+        name = row.key(ACCOUNT, MAX_TEXT_BYTES)
+        if _SHORTENED_NUMBER.fullmatch(name):
+            raise row.error(ACCOUNT, "was shortened by a spreadsheet. Type it again, as text")
+        if lines.setdefault(name, row.line) != row.line:
+            raise SetupError(
+                f"{row.where(ACCOUNT)}: account {name} is already on line {lines[name]}. "
+                "Keep one of the two rows."
+            )
+        accounts[name] = replace(accounts.get(name) or _new(name, row), **_settings(row))
+    if len(accounts) > MAX_ACCOUNTS:
         raise SetupError(
-            f"{path}: {len(rows):,} accounts are more than the limit of {MAX_ACCOUNTS:,}. "
+            f"{source}: {len(accounts):,} accounts are more than the limit of {MAX_ACCOUNTS:,}. "
             "Divide them between clusters."
         )
-    accounts = []
-    lines: dict[str, int] = {}
-    for row in rows:
-        account = _account(row)
-        if lines.setdefault(account.id, row.line) != row.line:
-            raise SetupError(
-                f"{row.where(ACCOUNT)}: account {account.id} is already on line "
-                f"{lines[account.id]}. Keep one of the two rows."
-            )
-        accounts.append(account)
-    return accounts
+    return list(accounts.values())
 
 
-def _account(row: Row) -> AccountRow:
-    account = row.key(ACCOUNT, MAX_TEXT_BYTES)
-    if _SHORTENED_NUMBER.fullmatch(account):
-        raise row.error(ACCOUNT, "was shortened by a spreadsheet. Type it again, as text")
+def _new(name: str, row: Row) -> AccountRow:
     password = row.identifier(PASSWORD, MAX_TEXT_BYTES)
     balance = row.number(BALANCE)
     if balance is None:
         raise row.error(BALANCE, "is missing. Give the balance in yuan, 0 if there is none")
-    return AccountRow(
-        account,
-        password,
-        balance,
-        flags=row.number(columns.FLAGS) or 0,
-        max_order_count=row.number(columns.MAX_ORDER_COUNT),
-        max_login_count=row.number(columns.MAX_LOGIN_COUNT),
-        is_admin=(row.text(columns.ADMIN) or "").lower() in {"1", "yes", "true"},
-        addresses=tuple((row.text(columns.ADDRESSES) or "").split()),
-        max_usage=row.number(columns.MAX_USAGE),
+    return AccountRow(name, password, balance)
+
+
+def _settings(row: Row) -> dict[str, Any]:
+    _check_margin_model(row)
+    given: dict[str, Any] = {
+        "password": row.identifier(PASSWORD, MAX_TEXT_BYTES) if row.verbatim(PASSWORD) else None,
+        "balance": row.number(BALANCE),
+        "is_admin": row.switch(columns.ADMIN),
+        "max_usage": row.number(columns.MAX_USAGE),
+    }
+    for name, column, parse in (
+        ("flags", columns.FLAGS, parse_flags),
+        ("addresses", columns.ADDRESSES, parse_addresses),
+    ):
+        try:
+            given[name] = None if (text := row.text(column)) is None else parse(text)
+        except ValueError as problem:
+            raise row.error(column, str(problem)) from None
+    settings = {name: value for name, value in given.items() if value is not None}
+    for column in (columns.MAX_ORDER_COUNT, columns.MAX_LOGIN_COUNT):
+        if row.text(column) is not None:
+            is_unlimited = code(row.verbatim(column)) == "-1"
+            settings[column.name] = None if is_unlimited else row.number(column)
+    return settings
+
+
+def parse_flags(text: str) -> int:
+    """Numbers and names, added up. A ValueError is worded to follow the text."""
+    flags = 0
+    for word in re.split(r"[\s|+;]+|,(?!\d)", text.strip()):
+        if re.fullmatch(r"[0-9]{1,9}|0x[0-9a-f]{1,8}", number := code(word)):
+            flags |= int(number, 16 if "x" in number else 10)
+        elif flag := _FLAGS.get(fold(word).removeprefix("ydaf")):
+            flags |= flag
+        else:
+            raise ValueError("names no flag. Write a sum of YD_AF_ bits, or names like RawProtocol")
+    if flags > sum(AccountFlag):
+        raise ValueError(f"has a bit that is no flag. The flags add up to {sum(AccountFlag)}")
+    return int(flags)
+
+
+def parse_addresses(text: str) -> tuple[str, ...]:
+    """A ValueError is worded to follow the text."""
+    words = re.findall(r"[^\s,;]+", text)
+    if len(words) > MAX_ADDRESSES:
+        raise ValueError(f"has more than {MAX_ADDRESSES} addresses. Name networks instead")
+    try:
+        return tuple(str(ipaddress.ip_network(word)) for word in words)
+    except ValueError:
+        raise ValueError("is no list of addresses. Write it like 10.0.0.7 10.1.0.0/16") from None
+
+
+def _check_margin_model(row: Row) -> None:
+    word = code(row.text(columns.MARGIN_MODEL) or "0").removeprefix("ydmm")
+    if word in ("0", "normal", "traditional"):
+        return
+    model = _MARGIN_MODELS.get(word, word.upper())
+    if model not in _MARGIN_MODELS.values():
+        raise row.error(columns.MARGIN_MODEL, "is no margin model. Write normal, or nothing")
+    raise row.error(
+        columns.MARGIN_MODEL,
+        f"asks for {model}. Portfolio margin (SPBM, RULE and their like) is not supported, only "
+        "traditional margin. Write normal, or keep this account on another counter",
     )

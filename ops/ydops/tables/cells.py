@@ -31,7 +31,7 @@ class DecimalMark(Enum):
 
 @dataclass(frozen=True)
 class Quantity:
-    """A kind of number. It is held as a whole count of 1/scale, from 0 to `most`."""
+    """A kind of number. It is held as a whole count of 1/scale, up to `most`."""
 
     scale: int
     most: int
@@ -40,6 +40,7 @@ class Quantity:
     """Whether extra decimals are refused instead of rounded."""
     zero_is_absent: bool = False
     ratio: bool = False
+    signed: bool = False
 
     def parse(self, text: str, mark: DecimalMark) -> int | None:
         if is_absent(text):
@@ -48,14 +49,14 @@ class Quantity:
         if _LARGEST_DOUBLE[0] <= amount <= _LARGEST_DOUBLE[1]:
             return None
         scaled = amount * self.scale
-        if scaled < 0 or (self.positive and scaled == 0):
+        if (scaled < 0 and not self.signed) or (self.positive and scaled == 0):
             least = "above 0" if self.positive else "of 0 or more"
             raise BadCell(f"is {'negative' if scaled else 'zero'}. Give a number {least}")
-        if scaled > self.most:
+        if abs(scaled) > self.most:
             advice = "Write 7% as 0.07 or 7%" if self.ratio else "Correct it"
             raise BadCell(f"is above the limit of {self.most // self.scale:,}. {advice}")
         units = round(scaled)
-        if abs(scaled - units) > scaled * _FLOAT_NOISE and (self.exact or units == 0):
+        if abs(scaled - units) > abs(scaled) * _FLOAT_NOISE and (self.exact or units == 0):
             if self.scale == 1:
                 raise BadCell("is not a whole number. Correct it")
             raise BadCell(f"has more than {len(str(self.scale)) - 1} decimals. Round it")
@@ -64,7 +65,9 @@ class Quantity:
     def _amount(self, text: str, mark: DecimalMark) -> Decimal:
         text = unicodedata.normalize("NFKC", text).replace("−", "-")
         if not self.ratio:
-            return _decimal(text.removeprefix("¥").removesuffix("元").strip(), mark)
+            if text.startswith("(") and text.endswith(")"):  # an accountant's minus
+                text = f"-{text[1:-1]}"
+            return _decimal(text.replace("¥", "", 1).removesuffix("元").strip(), mark)
         if text.endswith("%"):
             return _decimal(text[:-1].rstrip(), mark) / 100
         return _decimal(text, mark)
@@ -72,6 +75,12 @@ class Quantity:
 
 def is_absent(text: str) -> bool:
     return text.lower() in _ABSENT
+
+
+def code(text: str) -> str:
+    """A code or a word in one spelling. A table that has been through a data frame says 1.0."""
+    text = unicodedata.normalize("NFKC", text)
+    return re.sub(r"(?<=\d)[.,]0*$|[\s_]", "", text).lower()
 
 
 def is_number(text: str) -> bool:

@@ -1,9 +1,8 @@
-"""Which columns mean what. A new spelling or a new kind of table is an entry here."""
+"""Which columns mean what. A new spelling is an entry here."""
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from functools import lru_cache
 
 from ydops.tables.cells import Quantity
 from ydproto.units import MAX_MONEY, MAX_PRICE, MAX_VOLUME, RATE_SCALE, SCALE
@@ -23,31 +22,7 @@ class NumberColumn(Column):
         self.quantity = quantity
 
 
-@dataclass(frozen=True)
-class Headerless:
-    """A fixed order of columns, known by what some of a row's cells look like."""
-
-    header: Sequence[str]
-    looks: Mapping[int, str]
-
-    def fits(self, cells: Sequence[str]) -> bool:
-        return all(
-            index < len(cells) and re.fullmatch(pattern, cells[index].strip())
-            for index, pattern in self.looks.items()
-        )
-
-
-@dataclass(frozen=True)
-class Layout:
-    """A kind of table."""
-
-    required: Sequence[Column]
-    optional: Sequence[Column] = ()
-    headerless: Sequence[Headerless] = ()
-    secret: bool = False
-    """Messages quote no cell, since a slipped column can put a password in any of them."""
-
-
+@lru_cache(maxsize=1024)
 def fold(heading: str) -> str:
     """A heading without its case, width, spaces, brackets and other punctuation."""
     return re.sub(r"[^\w%]|_", "", unicodedata.normalize("NFKC", heading)).casefold()
@@ -57,6 +32,11 @@ _PRICE = Quantity(SCALE, MAX_PRICE, zero_is_absent=True)
 _MONEY = Quantity(SCALE, MAX_MONEY)
 _RATIO = Quantity(RATE_SCALE, RATE_SCALE, ratio=True)
 _LOTS = Quantity(1, MAX_VOLUME, exact=True)
+_FACTOR = Quantity(RATE_SCALE, 10 * RATE_SCALE, ratio=True)
+_PERCENT = Quantity(RATE_SCALE // 100, RATE_SCALE)
+_COUNT = Quantity(1, 10**15, exact=True)
+_SIGNED_COUNT = Quantity(1, 10**15, exact=True, signed=True)
+_SIGNED_MONEY = Quantity(SCALE, MAX_MONEY, signed=True)
 _SIZE_LIMIT = Quantity(1, MAX_VOLUME, exact=True, zero_is_absent=True)
 
 INSTRUMENT = Column("InstrumentID Instrument Symbol Contract 合约代码 合约编码 合约")
@@ -77,6 +57,20 @@ MAX_LIMIT_VOLUME = NumberColumn(_SIZE_LIMIT, "MaxLimitOrderVolume 限价单最�
 MIN_MARKET_VOLUME = NumberColumn(_SIZE_LIMIT, "MinMarketOrderVolume 市价单最小下单量")
 MAX_MARKET_VOLUME = NumberColumn(_SIZE_LIMIT, "MaxMarketOrderVolume 市价单最大下单量")
 
+UNDERLYING = Column("UnderlyingInstrID UnderlyingInstrumentID Underlying 标的合约 标的代码")
+UNDERLYING_NAME = Column("UnderlyingName 标的名称")
+UNDERLYING_CLOSE = NumberColumn(_PRICE, "UnderlyingClosePrice UnderlyingClose 标的收盘价")
+UNDERLYING_MULTIPLY = NumberColumn(_SIZE_LIMIT, "UnderlyingMultiple UnderlyingMultiply")
+OPTIONS_TYPE = Column("OptionsType OptionType CallOrPut 期权类型")
+STRIKE = NumberColumn(_PRICE, "StrikePrice Strike ExercisePrice 行权价 执行价")
+EXERCISE_STYLE = Column("ExerciseStyle 行权方式")
+EXPIRE_DATE = Column("ExpireDate ExpiryDate LastTradingDay 最后交易日 到期日")
+DELIVERY_YEAR = NumberColumn(Quantity(1, 9999, exact=True), "DeliveryYear 交割年份")
+DELIVERY_MONTH = NumberColumn(Quantity(1, 12, exact=True), "DeliveryMonth 交割月份 交割月")
+SINGLE_SIDE = Column("MaxMarginSideAlgorithm SingleSideMargin 是否使用大额单边保证金算法")
+
+PRE_CLOSE = NumberColumn(_PRICE, "PreClosePrice PreClose 上日收盘价 昨收盘价 昨收盘")
+PRE_OPEN_INTEREST = NumberColumn(_LOTS, "PreOpenInterest 昨持仓量")
 PRE_SETTLEMENT = NumberColumn(
     _PRICE, "PreSettlementPrice PreSettlement 上日结算价 上次结算价 昨结算价 昨结算"
 )
@@ -89,18 +83,18 @@ IS_RELATIVE = Column("IsRelative 是否相对交易所收取")
 LONG_MARGIN_BY_MONEY = NumberColumn(
     _RATIO,
     "LongMarginRatioByMoney LongMarginRatio 做多保证金率（按金额） 做多保证金率 多头保证金率 "
-    "MarginRatio 保证金率",
+    "CallMarginRatioByMoney MarginRatio 保证金率",
 )
 SHORT_MARGIN_BY_MONEY = NumberColumn(
     _RATIO,
     "ShortMarginRatioByMoney ShortMarginRatio 做空保证金率（按金额） 做空保证金率 空头保证金率 "
-    "MarginRatio 保证金率",
+    "PutMarginRatioByMoney MarginRatio 保证金率",
 )
 LONG_MARGIN_BY_VOLUME = NumberColumn(
-    _MONEY, "LongMarginRatioByVolume 做多保证金（按手） 多头保证金费"
+    _MONEY, "LongMarginRatioByVolume CallMarginRatioByVolume 做多保证金（按手） 多头保证金费"
 )
 SHORT_MARGIN_BY_VOLUME = NumberColumn(
-    _MONEY, "ShortMarginRatioByVolume 做空保证金（按手） 空头保证金费"
+    _MONEY, "ShortMarginRatioByVolume PutMarginRatioByVolume 做空保证金（按手） 空头保证金费"
 )
 OPEN_FEE_BY_MONEY = NumberColumn(_RATIO, "OpenRatioByMoney 开仓费率（按金额） 开仓手续费率")
 OPEN_FEE_BY_VOLUME = NumberColumn(_MONEY, "OpenRatioByVolume 开仓费用（按手） 开仓手续费")
@@ -112,6 +106,15 @@ CLOSE_TODAY_FEE_BY_MONEY = NumberColumn(
 CLOSE_TODAY_FEE_BY_VOLUME = NumberColumn(
     _MONEY, "CloseTodayRatioByVolume 平今费用（按手） 平今手续费"
 )
+EXERCISE_FEE_BY_MONEY = NumberColumn(_RATIO, "StrikeRatioByMoney ExecRatioByMoney 执行手续费率")
+EXERCISE_FEE_BY_VOLUME = NumberColumn(_MONEY, "StrikeRatioByVolume ExecRatioByVolume 执行手续费")
+ORDER_FEE = NumberColumn(_MONEY, "OrderCommByVolume 报单手续费")
+CANCEL_FEE = NumberColumn(_MONEY, "OrderActionCommByVolume 撤单手续费")
+STOCK_BASE = NumberColumn(_RATIO, "BaseMarginRate")
+STOCK_BOUNDARY = NumberColumn(_RATIO, "LowerBoundaryCoef")
+STOCK_FACTOR = NumberColumn(_FACTOR, "LinearFactor")
+STOCK_BASE_PERCENT = NumberColumn(_PERCENT, "MarginRatioParam1")
+STOCK_BOUNDARY_PERCENT = NumberColumn(_PERCENT, "MarginRatioParam2")
 
 UPDATE_TIME = Column("UpdateTime Time 最后修改时间 更新时间 时间")
 UPDATE_MILLISEC = NumberColumn(Quantity(1, 999, exact=True), "UpdateMillisec 最后修改毫秒 毫秒")
@@ -128,15 +131,75 @@ HIGH = NumberColumn(_PRICE, "HighestPrice High 最高价")
 LOW = NumberColumn(_PRICE, "LowestPrice Low 最低价")
 SETTLEMENT = NumberColumn(_PRICE, "SettlementPrice Settlement 本次结算价 今结算价 今结算 结算价")
 
-ACCOUNT = Column("account AccountID InvestorID 资金账号 资金帐号 账号 帐号 账户 帐户")
+ACCOUNT = Column("account AccountID InvestorID 资金账号 资金帐号 账号 帐号 账户 帐户 投资者代码")
+ACCOUNT_ID = Column("AccountID 投资者帐号")
+INVESTOR_ID = Column("InvestorID 投资者代码")
+INVESTOR_GROUP = Column("InvestorGroupID 投资者分组代码")
+IS_ACTIVE = Column("IsActive 是否活跃")
+TRADING_CODE = Column("ClientID TradingCode 交易编码 客户代码")
+CURRENCY = Column("CurrencyID 币种代码")
 PASSWORD = Column("password 密码 交易密码")
 BALANCE = NumberColumn(_MONEY, "balance 余额 资金余额 资金 权益")
-FLAGS = NumberColumn(_LOTS, "flags AccountFlag")
+FLAGS = Column("flags AccountFlag")
 MAX_ORDER_COUNT = NumberColumn(_LOTS, "max_order_count")
 MAX_LOGIN_COUNT = NumberColumn(_LOTS, "max_login_count")
-ADMIN = Column("admin")
+ADMIN = Column("admin is_admin 管理员")
 ADDRESSES = Column("addresses")
-MAX_USAGE = NumberColumn(_RATIO, "max_money_usage")
+MAX_USAGE = NumberColumn(_RATIO, "max_money_usage 资金使用限度")
+MARGIN_MODEL = Column("margin_model 保证金模型")
+PRE_BALANCE = NumberColumn(_SIGNED_MONEY, "PreBalance 上次结算准备金 上日权益")
+DEPOSIT = NumberColumn(_MONEY, "Deposit 入金金额")
+WITHDRAW = NumberColumn(_MONEY, "Withdraw 出金金额")
+PLEDGED = NumberColumn(_MONEY, "Mortgage 质押金额")
+CURRENCY_PLEDGED_IN = NumberColumn(_MONEY, "FundMortgageIn 货币质入金额")
+CURRENCY_PLEDGED_OUT = NumberColumn(_MONEY, "FundMortgageOut 货币质出金额")
+
+DIRECTION = Column("PositionDirection PosiDirection Direction 持仓多空方向 买卖 方向")
+POSITION = NumberColumn(_LOTS, "PrePosition Position Volume 持仓量 持仓 数量 手数")
+OPEN_PRICE = NumberColumn(_PRICE, "AverageOpenPrice OpenPrice 开仓均价 开仓价")
+DETAIL_PRICE = NumberColumn(_PRICE, "LastSettlementPrice SettlementPrice 结算价")
+DETAIL = Column("TradeID PositionDate 成交编号")
+SHARES = NumberColumn(_COUNT, "Shares SpotPosition 持股数量")
+LOCKED_SHARES = NumberColumn(_COUNT, "ExchangeFrozenVolume Locked 锁定数量")
+ALLOCATED_SHARES = NumberColumn(_SIGNED_COUNT, "ExecAllocatedVolume")
+ALLOCATED_MONEY = NumberColumn(_SIGNED_MONEY, "ExecAllocatedAmount")
+
+COMBINATION = Column("CombPositionID 组合代码")
+COMBINATION_TYPE = NumberColumn(_LOTS, "CombPositionType 组合类型")
+COMBINATION_DETAIL = NumberColumn(_LOTS, "CombPositionDetailID")
+PRIORITY = NumberColumn(_LOTS, "Priority 优先级")
+COMBINATION_RATIO = NumberColumn(_RATIO, "Parameter")
+LEFT, RIGHT = (
+    (Column(f"{side}InstrumentID"), Column(f"{side}Direction"), Column(f"{side}HedgeFlag"))
+    for side in ("Left", "Right")
+)
+
+LIMIT_FIELDS = {
+    "open": NumberColumn(_COUNT, "OpenLimit 开仓限额"),
+    "buy_open": NumberColumn(_COUNT, "BuyOpenLimit 买开仓限额"),
+    "sell_open": NumberColumn(_COUNT, "SellOpenLimit 卖开仓限额"),
+    "position": NumberColumn(_COUNT, "PositionLimit 持仓限额"),
+    "long_position": NumberColumn(_COUNT, "LongPositionLimit 多头持仓限额"),
+    "short_position": NumberColumn(_COUNT, "ShortPositionLimit 空头持仓限额"),
+    "trade_volume": NumberColumn(_COUNT, "TradeVolumeLimit 成交量限额"),
+    "cancels": NumberColumn(_COUNT, "CancelLimit 撤单限额"),
+}
+ORDER_TRADE_RATIO = NumberColumn(Quantity(RATE_SCALE, 10**6 * RATE_SCALE), "OTR 报单成交比")
+MESSAGE_COUNT = NumberColumn(_COUNT, "MessageCount 信息量")
+MESSAGE_FEE = NumberColumn(_MONEY, "CommissionRate 申报费")
+MAX_MESSAGES = NumberColumn(_COUNT, "MaxMessage MaxMessages")
+EXEMPT_FLAG = NumberColumn(Quantity(1, 127, exact=True), "ExemptMessageCommissionYDOrderFlag")
+RULE_TYPE = Column("GeneralRiskParamType RiskType")
+RULE_TARGET = Column("ExtendedID")
+RULE_INT1 = NumberColumn(_COUNT, "IntValue1")
+RULE_INT2 = NumberColumn(_COUNT, "IntValue2")
+RULE_VALUE = NumberColumn(Quantity(SCALE, MAX_MONEY, ratio=True), "FloatValue")
+TRADING_RIGHT = Column("TradingRight 交易权限")
+RIGHT_SOURCE = Column("TradingRightSource Source")
+PARAMETER_NAME = Column("Name")
+PARAMETER_TARGET = Column("Target")
+PARAMETER_VALUE = Column("Value")
+HOLIDAY = Column("Holiday Holidays 节假日 假日 休市日 休市日期")
 
 # The fields that bear the same name in day.proto's Instrument.
 TEXT_FIELDS = {"exchange": EXCHANGE, "name": NAME, "product": PRODUCT}
@@ -150,6 +213,13 @@ NUMBER_FIELDS = {
     "pre_settlement": PRE_SETTLEMENT,
     "upper_limit": UPPER_LIMIT,
     "lower_limit": LOWER_LIMIT,
+    "pre_close": PRE_CLOSE,
+    "pre_open_interest": PRE_OPEN_INTEREST,
+}
+STOCK_FIELDS = {
+    "base": (STOCK_BASE, STOCK_BASE_PERCENT),
+    "lower_boundary": (STOCK_BOUNDARY, STOCK_BOUNDARY_PERCENT),
+    "linear_factor": (STOCK_FACTOR,),
 }
 MARGIN_FIELDS = {
     "long_margin": (LONG_MARGIN_BY_MONEY, LONG_MARGIN_BY_VOLUME),
@@ -161,53 +231,16 @@ FEE_FIELDS = {
     "close_today_fee": (CLOSE_TODAY_FEE_BY_MONEY, CLOSE_TODAY_FEE_BY_VOLUME),
 }
 RATE_FIELDS = MARGIN_FIELDS | FEE_FIELDS
-NUMBERS = (*NUMBER_FIELDS.values(), *(part for rate in RATE_FIELDS.values() for part in rate))
 
-_DEPTH = (
-    *("LastPrice", "PreSettlementPrice", "PreClosePrice", "PreOpenInterest", "OpenPrice"),
-    *("HighestPrice", "LowestPrice", "Volume", "Turnover", "OpenInterest", "ClosePrice"),
-    *("SettlementPrice", "UpperLimitPrice", "LowerLimitPrice", "PreDelta", "CurrDelta"),
-    *("UpdateTime", "UpdateMillisec"),
-    *(
-        f"{side}{part}{level}"
-        for level in range(1, 6)
-        for side in ("Bid", "Ask")
-        for part in ("Price", "Volume")
-    ),
-    *("AveragePrice", "ActionDay"),
+ORDER_TERMS = (
+    *(MULTIPLE, TICK),
+    *(MIN_LIMIT_VOLUME, MAX_LIMIT_VOLUME, MIN_MARKET_VOLUME, MAX_MARKET_VOLUME),
 )
-_DAY, _ID, _TIME = r"\d{8}|\d{4}[-/]\d\d?[-/]\d\d?", r".*\d.*", r"\d\d?:\d\d:\d\d.*"
-_CTP_DEPTH = (
-    Headerless(
-        ("TradingDay", "InstrumentID", "ExchangeID", "ExchangeInstID", *_DEPTH),
-        looks={0: _DAY, 1: _ID, 20: _TIME},
-    ),
-    Headerless(
-        ("TradingDay", "ExchangeID", "ExchangeInstID", "InstrumentID", *_DEPTH),
-        looks={0: _DAY, 3: _ID, 20: _TIME},
-    ),
+TERMS = (
+    *NUMBER_FIELDS.values(),
+    *(STRIKE, UNDERLYING_MULTIPLY, DELIVERY_YEAR, DELIVERY_MONTH),
 )
-
-INSTRUMENTS = Layout(
-    required=(INSTRUMENT,),
-    optional=(
-        *(PRODUCT_CLASS, HEDGE, INVESTOR_RANGE, IS_RELATIVE, UPDATE_TIME),
-        *TEXT_FIELDS.values(),
-        *NUMBERS,
-    ),
-    headerless=_CTP_DEPTH,
-)
-TICKS = Layout(
-    required=(INSTRUMENT, UPDATE_TIME, LAST),
-    optional=(
-        *(UPDATE_MILLISEC, BID, ASK, BID_VOLUME, ASK_VOLUME, VOLUME),
-        *(PRE_SETTLEMENT, UPPER_LIMIT, LOWER_LIMIT),
-        *(TURNOVER, OPEN_INTEREST, AVERAGE, HIGH, LOW, SETTLEMENT),
-    ),
-    headerless=_CTP_DEPTH,
-)
-ACCOUNTS = Layout(
-    required=(ACCOUNT, PASSWORD, BALANCE),
-    optional=(FLAGS, MAX_ORDER_COUNT, MAX_LOGIN_COUNT, ADMIN, ADDRESSES, MAX_USAGE),
-    secret=True,
-)
+MARGINS = tuple(part for rate in (MARGIN_FIELDS | STOCK_FIELDS).values() for part in rate)
+TRADE_FEES = tuple(part for rate in FEE_FIELDS.values() for part in rate)
+OTHER_FEES = (EXERCISE_FEE_BY_MONEY, EXERCISE_FEE_BY_VOLUME, ORDER_FEE, CANCEL_FEE)
+RATES = (*MARGINS, *TRADE_FEES, *OTHER_FEES)

@@ -20,6 +20,7 @@ _CODES = {name: code for code, names in _KNOWN.items() for name in names}
 
 MAX_OTHER_EXCHANGES = 128 - len(_KNOWN)  # the number travels as a signed byte
 USE_TODAY_POSITION = frozenset({"SHFE", "INE"})
+STOCK_EXCHANGES = frozenset({"SSE", "SZSE"})
 
 
 def exchange_code(name: str) -> str:

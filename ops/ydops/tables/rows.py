@@ -1,13 +1,22 @@
 """A table's rows: values by meaning, and errors that say where the cell is."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
-from ydops.tables.cells import BadCell, DecimalMark, is_absent
+from ydops.tables.cells import BadCell, DecimalMark, code, is_absent
 from ydops.tables.columns import Column, NumberColumn
+from ydops.tables.dates import DateOrder, parse_date
 from ydops.tables.workbook import Rewritten
 from ydproto.errors import SetupError
 
+T = TypeVar("T")
+
 _LONGEST_QUOTE = 40
+_YES_OR_NO = {
+    **dict.fromkeys(["yes", "y", "true", "1", "是"], True),
+    **dict.fromkeys(["no", "n", "false", "0", "否"], False),
+}
 
 
 @dataclass
@@ -18,6 +27,9 @@ class Header:
     places: dict[Column, int]
     secret: bool
     mark: DecimalMark = DecimalMark.POINT
+    order: DateOrder | None = None
+    guess: str | None = None
+    """The code page, if it had to be guessed."""
     # A day of ticks repeats a few hundred prices, so each spelling is parsed once.
     parsed: dict[tuple[Column, str], int | None] = field(default_factory=dict)
 
@@ -49,6 +61,8 @@ class Row:
             )
         if not cell.isprintable():
             raise self.error(column, "holds a character that cannot be printed. Type it again")
+        if self.header.guess and not cell.isascii():
+            raise self.error(column, "is neither UTF-8 nor Chinese in GBK. Save the file as UTF-8")
         if len(cell.encode()) > max_bytes:
             raise self.error(column, f"is longer than {max_bytes} bytes. Shorten it")
         return cell
@@ -70,10 +84,42 @@ class Row:
                 raise self.error(column, str(problem)) from None
         return parsed[key]
 
-    def where(self, column: Column) -> str:
+    def signed(self, column: NumberColumn) -> int | None:
+        """The number, in a row where it may be negative."""
+        try:
+            quantity = replace(column.quantity, signed=True)
+            return quantity.parse(self.verbatim(column), self.header.mark)
+        except BadCell as problem:
+            raise self.error(column, str(problem)) from None
+
+    def date(self, column: Column) -> int | None:
+        """As YYYYMMDD."""
+        try:
+            return parse_date(self.verbatim(column), self.header.order)
+        except BadCell as problem:
+            raise self.error(column, str(problem)) from None
+
+    def choice(self, column: Column, meanings: Mapping[str, T], advice: str) -> T | None:
+        if (cell := self.text(column)) is None:
+            return None
+        if code(cell) not in meanings:
+            raise self.error(column, f"is not understood. Write {advice}")
+        return meanings[code(cell)]
+
+    def switch(self, column: Column) -> bool | None:
+        return self.choice(column, _YES_OR_NO, "yes or no")
+
+    def need(self, column: Column, value: T | None) -> T:
+        if value is None:
+            raise self.error(column, "is missing. Fill it in, or delete the row")
+        return value
+
+    def heading(self, column: Column) -> str:
         place = self.header.places.get(column)
-        heading = column.name if place is None else self.header.headings[place]
-        return f"{self.header.source}, line {self.line}, column {heading}"
+        return column.name if place is None else self.header.headings[place]
+
+    def where(self, column: Column) -> str:
+        return f"{self.header.source}, line {self.line}, column {self.heading(column)}"
 
     def error(self, column: Column, problem: str) -> SetupError:
         cell = self.verbatim(column)

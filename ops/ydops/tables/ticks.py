@@ -6,13 +6,13 @@ from pathlib import Path
 import msgspec
 
 from ydops.tables import columns
+from ydops.tables.layouts import TICKS
 from ydops.tables.reader import read_table
 from ydops.tables.rows import Row
-from ydops.tables.terms import check_ranges, instrument_id
+from ydops.tables.terms import check_ranges, instrument_id, is_spread
 from ydproto.errors import SetupError
 
 _DAY_STARTS_AT = 17
-_SPREAD = re.compile(r"(?:[A-Z]+ )?[\w-]+(?:&[\w-]+)+")
 _TIME = re.compile(r"(?:[\d/-]+[ T])?([01]?\d|2[0-3]):([0-5]\d):([0-5]\d)(?:[.,](\d{1,9}))?")
 
 
@@ -41,10 +41,10 @@ class TickRow(msgspec.Struct, frozen=True):
 
 def read_ticks(path: Path) -> list[TickRow]:
     """The file's ticks in its own order, but for those of spreads, whose prices have a sign."""
-    rows = read_table(path, columns.TICKS).rows
-    ticks = [_tick(row) for row in rows if not _SPREAD.fullmatch(row.verbatim(columns.INSTRUMENT))]
+    rows = read_table(path, TICKS).rows
+    ticks = [_tick(row) for row in rows if not is_spread(row.verbatim(columns.INSTRUMENT))]
     if not ticks:
-        raise SetupError(f"{path}: holds no tick of a future. Give a file that has some.")
+        raise SetupError(f"{path}: holds no tick. Give a file that has some.")
     return ticks
 
 

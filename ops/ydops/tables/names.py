@@ -1,0 +1,134 @@
+"""What the names in a row refer to: an account, an instrument, a scope or a hedge flag."""
+
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+
+from ydops.tables import columns
+from ydops.tables.columns import Column, fold
+from ydops.tables.exchanges import exchange_code, unfamiliar
+from ydops.tables.rows import Row
+from ydops.tables.tally import Skip
+from ydproto.enums import Hedge
+from ydproto.generated.day_pb2 import Instrument, Scope
+
+EVERYTHING = frozenset({"", "*", "-1"})
+MARKET_MAKER = 5
+
+_HEDGES = {
+    **dict.fromkeys(["0", "all", "*"], 0),
+    **dict.fromkeys(["1", "speculation", "normal", "投机", "投"], Hedge.SPECULATION),
+    **dict.fromkeys(["2", "arbitrage", "套利"], Hedge.ARBITRAGE),
+    **dict.fromkeys(["3", "4", "hedge", "covered", "套保", "保", "备兑"], Hedge.HEDGE),
+    **dict.fromkeys(["5", "6", "7", "marketmaker", "做市商"], MARKET_MAKER),
+}
+
+
+def hedge_flag(row: Row, column: Column = columns.HEDGE) -> int:
+    """0 stands for every flag."""
+    return row.choice(column, _HEDGES, "1 (speculation), 2 (arbitrage) or 3 (hedge)") or 0
+
+
+def _loosely(name: str) -> str:
+    return name.casefold().lstrip("0")
+
+
+def _check_spelling(row: Row, column: Column, loose: Mapping[str, str]) -> None:
+    if meant := loose.get(_loosely(row.verbatim(column))):
+        raise row.error(column, f"is not defined, but {meant} is. Write it exactly so")
+
+
+class AccountNames:
+    def __init__(self, ids: Sequence[str]) -> None:
+        self._refs = {name: ref for ref, name in enumerate(ids)}
+        self._loose = {_loosely(name): name for name in ids}
+        self._of_investor: dict[str, str] = {}
+        self._of_funds: dict[str, str] = {}
+        self.groups: dict[str, list[int]] = {}
+
+    def link(self, investor: str, account: str) -> None:
+        """CTP knows one customer by two IDs, and the accounts file may use either."""
+        if investor not in self._refs and account not in self._refs:
+            raise Skip("for accounts that no file gives a password")
+        self._of_investor[investor] = account
+        self._of_funds[account] = investor
+
+    def one(self, row: Row, must_exist: bool = False) -> int:
+        name = row.verbatim(columns.ACCOUNT)
+        row.need(columns.ACCOUNT, name or None)
+        if fold(row.heading(columns.ACCOUNT)) in columns.INVESTOR_ID.headings:
+            names = [self._of_investor.get(name, name), name]
+        else:
+            names = [name, self._of_funds.get(name, name)]
+        for each in names:
+            if each in self._refs:
+                return self._refs[each]
+        _check_spelling(row, columns.ACCOUNT, self._loose)
+        if must_exist:
+            raise row.error(columns.ACCOUNT, "is not in the accounts file. Add it, or correct this")
+        raise Skip("for accounts that no file gives a password")
+
+    def one_or_all(self, row: Row) -> int | None:
+        return None if row.verbatim(columns.ACCOUNT) in EVERYTHING else self.one(row, True)
+
+
+class MarketNames:
+    def __init__(self, instruments: Sequence[Instrument]) -> None:
+        self.instruments = {each.id: each for each in instruments}
+        self._products = {each.product for each in instruments}
+        self._exchanges = {each.exchange for each in instruments}
+
+    @cached_property
+    def _loose(self) -> dict[str, str]:
+        return {_loosely(name): name for name in [*self._products, *self.instruments]}
+
+    def instrument(self, row: Row, column: Column = columns.INSTRUMENT) -> Instrument:
+        """For what is held, and so must not be passed over."""
+        try:
+            return self.instruments[self.listed(row, column)]
+        except Skip:
+            raise row.error(
+                column, "is not among the instruments. Add a table that defines it"
+            ) from None
+
+    def listed(self, row: Row, column: Column) -> str:
+        return self._among(self.instruments, "instruments", row, column)
+
+    def product(self, row: Row, column: Column = columns.PRODUCT) -> str:
+        return self._among(self._products, "products", row, column)
+
+    def exchange(self, row: Row, column: Column = columns.EXCHANGE) -> str:
+        code = exchange_code(row.verbatim(column))
+        if code in self._exchanges:
+            return code
+        if unfamiliar([code]):
+            raise row.error(column, "is not an exchange. Write it like SHFE")
+        raise Skip("for exchanges without an instrument here")
+
+    def series(self, row: Row, column: Column) -> str:
+        product, *rest = row.verbatim(column).split(":")
+        if len(rest) not in (1, 2):
+            raise row.error(column, "is no series. Write product:year:month or product:underlying")
+        if product not in self._products:
+            raise Skip("for products that no file defines")
+        return row.verbatim(column)
+
+    def scope(self, row: Row) -> Scope:
+        """The narrowest that the row names. As in CTP, InstrumentID may hold a product."""
+        if (name := row.verbatim(columns.INSTRUMENT)) not in EVERYTHING:
+            if name in self._products and name not in self.instruments:
+                return Scope(product=name)
+            return Scope(instrument=self.listed(row, columns.INSTRUMENT))
+        if row.verbatim(columns.PRODUCT) not in EVERYTHING:
+            return Scope(product=self.product(row))
+        if row.verbatim(columns.EXCHANGE) not in EVERYTHING:
+            return Scope(exchange=self.exchange(row))
+        return Scope()
+
+    def _among(self, known: Collection[str], what: str, row: Row, column: Column) -> str:
+        name = row.need(column, row.verbatim(column) or None)
+        if name in known:
+            return name
+        if name in self._products or name in self.instruments:
+            raise row.error(column, f"is not one of the {what}, which is what belongs here")
+        _check_spelling(row, column, self._loose)
+        raise Skip(f"for {what} that no file defines")
