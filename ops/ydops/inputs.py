@@ -54,7 +54,9 @@ def read_inputs(
                 f"{path} has ticks of {min(unknown)}, which is not among the instruments.\n"
                 "Add --instruments with a table that has it."
             )
-    return Inputs(loaded.instruments, loaded.accounts, is_made_up, ticks, loaded.notes, loaded.facts)
+    return Inputs(
+        loaded.instruments, loaded.accounts, is_made_up, ticks, loaded.notes, loaded.facts
+    )
 
 
 def made_up_accounts(count: int, balance: int = 10**7) -> list[AccountRow]:

@@ -70,3 +70,32 @@ def test_too_many_accounts_are_refused(save, monkeypatch):
     monkeypatch.setattr(accounts, "MAX_ACCOUNTS", 1)
     with pytest.raises(SetupError, match="2 accounts are more than the limit of 1"):
         load_accounts(save(HEADER + "a,p,1\nb,p,1"))
+
+
+def test_an_accounts_settings_are_read(save):
+    header = "flags,max_order_count,max_login_count,admin,addresses,max_money_usage,margin_model"
+    rows = "a,p,1,20,100,-1,yes,10.0.0.7 10.1.0.0/16,50%,normal\nb,p,1,YD_AF_RawProtocol|64"
+    first, second = load_accounts(save(f"{HEADER[:-1]},{header}\n{rows}"))
+    assert first == AccountRow(
+        "a", "p", 10**6, 20, 100, None, True, ("10.0.0.7/32", "10.1.0.0/16"), max_usage=5 * 10**11
+    )
+    assert second.flags == 68
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [
+        ("margin_model", "SPBM", "asks for SPBM. Portfolio margin"),
+        ("margin_model", "2", "asks for RULE"),
+        ("margin_model", "span", "is no margin model"),
+        ("flags", "1024", "has a bit that is no flag"),
+        ("flags", "raw", "names no flag"),
+        ("admin", "perhaps", "Write yes or no"),
+        ("addresses", "localhost", "is no list of addresses"),
+        ("max_money_usage", "50", "above the limit of 1"),
+        ("max_orders_count", "5", "Rename it to max_order_count"),
+    ],
+)
+def test_a_wrong_setting_is_refused(save, column, value, message):
+    with pytest.raises(SetupError, match=f"column {column}: .*{message}"):
+        load_accounts(save(f"{HEADER[:-1]},{column}\na,p,1,{value}"))

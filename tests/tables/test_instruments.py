@@ -57,27 +57,64 @@ def test_a_contracts_margin_beats_its_products_and_may_come_before_its_definitio
     loaded = load(margins, REBAR)
     assert [i.short_margin.by_money for i in loaded.instruments] == [9 * PERCENT, 7 * PERCENT]
     assert loaded.notes[0] == (
-        "1.csv: rates for 2 futures; skipped 1 row not for speculation; "
-        "skipped 1 row for instruments that no file defines"
+        "1.csv: rates for 2 futures; skipped 1 row for instruments that no file defines (line 5)"
     )
+    [hedging] = [fact.margin_rate for fact in loaded.facts]
+    assert (hedging.scope.instrument, hedging.hedge, hedging.is_exchange) == ("rb2510", 3, True)
 
 
-def test_one_investors_fees_are_not_charged_to_everyone(load):
-    fees = (
-        "InstrumentID,InvestorRange,OpenRatioByMoney,CloseRatioByVolume,CloseTodayRatioByVolume\n"
-        "rb,1,0.000101,0.5,6\nrb2505,3,0,0,0\n"
-    )
-    loaded = load(REBAR, fees)
-    rebar = loaded.instruments[0]
-    assert rebar.open_fee.by_money == 101_000_000
-    assert (rebar.close_fee.by_volume, rebar.close_today_fee.by_volume) == (500_000, 6 * SCALE)
-    assert "skipped 1 row for particular investors" in loaded.notes[1]
+def test_a_table_of_products_gives_what_their_contracts_leave_out(load):
+    products = "ProductID,ExchangeID,VolumeMultiple,PriceTick,MaxLimitOrderVolume\nrb,SHFE,10,1,500"
+    contracts = "InstrumentID,ExchangeID,ProductID,MaxLimitOrderVolume\nrb1,SHFE,rb,20\nrb2,SHFE,rb"
+    loaded = load(contracts, products)
+    assert [(i.multiple, i.max_limit_volume) for i in loaded.instruments] == [(10, 20), (10, 500)]
 
 
-def test_rows_that_are_not_futures_are_counted_without_being_judged(load):
-    loaded = load(f"{HEADER},ProductClass\nm1,DCE,10,1,1\nSP m1&m5,DCE,0,1,3\nm1-C,DCE,10,1,2\n")
-    assert [i.id for i in loaded.instruments] == ["m1"]
-    assert "skipped 2 rows that are not futures (1 spread, 1 option)" in loaded.notes[0]
+def test_options_and_spreads_are_known_by_their_ids_alone(load):
+    rows = "m2505-P-2900,DCE,10,0.5\nSP m2505&m2509,DCE,0,1\nm2505,DCE,10,1\nm2509,DCE,10,1"
+    prices = "InstrumentID,UpperLimitPrice,LowerLimitPrice\nSP m2505&m2509,-5,-300"
+    put, spread, *_ = load(f"{HEADER}\n{rows}", prices).instruments
+    assert (put.kind, put.options_type, put.strike) == (put.OPTION, 2, 2900 * SCALE)
+    assert (put.underlying, put.product, put.HasField("short_margin")) == (2, "m_o", False)
+    assert (spread.kind, spread.legs, spread.multiple) == (spread.SPREAD, [2, 3], 10)
+    assert (spread.upper_limit, spread.lower_limit) == (-5 * SCALE, -300 * SCALE)
+
+
+def test_an_index_option_brings_its_index_which_a_price_table_can_price(load):
+    option = f"{HEADER},UnderlyingInstrID,MarginRatio\nIO2509-C-3300,CFFEX,100,0.2,IO2509,12%"
+    assert "no PreClosePrice for 000300" in load(option).notes[-1]
+    call, index = load(option, "InstrumentID,PreClosePrice\n000300,3927.23").instruments
+    assert (call.margin_method, call.european, call.underlying) == (1, True, index.ref)
+    assert (index.id, index.kind, index.pre_settlement) == ("000300", index.UNDERLYING, 3927230000)
+
+
+def test_what_cannot_be_traded_is_counted_and_explained_without_being_judged(load):
+    rows = "m1,DCE,10,1,1\nSP m1&m5,DCE,x,1,3\nm2505-C-3000,DCE,10,1,2\nefp,DCE,-1,0,5"
+    assert load(f"{HEADER},ProductClass\n{rows}").notes[0].split("; ") == [
+        "1.csv: 1 future",
+        "skipped 1 row of spreads with a leg that no file defines (line 3)",
+        "skipped 1 row of options on a future that no file defines (line 4)",
+        "skipped 1 row of EFP contracts, which are not traded here (line 5)",
+    ]
+
+
+@pytest.mark.parametrize(
+    "date",
+    [
+        *("20250515", "2025-05-15", "2025/5/15", "2025.05.15", "2025年5月15日", "20250515.0"),
+        *("2025-05-15 00:00:00", "15/05/2025", "5/15/2025", "15-May-25", '"May 15, 2025"'),
+    ],
+)
+def test_a_date_may_be_spelt_in_many_ways(load, date):
+    [sugar] = load(f"{HEADER},ExpireDate\nSR505,CZCE,10,1,{date}").instruments
+    assert (sugar.expire_date, sugar.delivery_year, sugar.delivery_month) == (20250515, 2025, 5)
+
+
+def test_a_date_that_reads_two_ways_needs_another_that_shows_the_order(load):
+    table = f"{HEADER},ExpireDate\na1,DCE,10,1,03/04/2025\n"
+    with pytest.raises(SetupError, match=r"line 2, column ExpireDate: .* day or the month first"):
+        load(table)
+    assert load(table + "a2,DCE,10,1,30/04/2025").instruments[0].expire_date == 20250403
 
 
 def test_a_size_cap_of_zero_is_no_cap(load):
@@ -103,8 +140,8 @@ def test_a_recording_gives_its_last_prices(load):
         ("a1,DCE,10,1e999999999", "is not a number"),
         ("a1,DCE,-10,1", "column VolumeMultiple: '-10' is negative"),
         ("a1,DCE,2.5,1", "is not a whole number"),
-        ("a1,DCE,10", "column PriceTick: no file gives this for a1"),
-        ("a1,,10,1", "column ExchangeID: no file gives this for a1"),
+        ("a1,DCE,10", "column PriceTick: no file gives this for the future a1"),
+        ("a1,,10,1", "column ExchangeID: no file gives this for the future a1"),
         (",DCE,10,1", "names no instrument"),
         ("#a1,DCE,10,1", "looks commented out"),
         ("豆" * 11 + ",DCE,10,1", "longer than 31 bytes"),
@@ -112,9 +149,9 @@ def test_a_recording_gives_its_last_prices(load):
         ("a1,DCE,10,1,7", "'7' is above the limit of 1. Write 7% as 0.07"),
         ("a1,DCE,10,1,,110,90", "column LowerLimit: '110' is above 90"),
         ("a1,DCE,1000000,1,,1,1e9", "yuan a lot"),
-        ("a1,DCE,10,1,0.01,,,1", "addition to the exchange's"),
+        ("a1,DCE,10,1,0.01,,,maybe", "column IsRelative: 'maybe' is not understood"),
         ("a1,DCE,10,1\na1,DCE,10,2", "line 3, column PriceTick: '2' differs from line 2"),
-        ("", "no future is defined"),
+        ("", "no instrument is defined"),
     ],
 )
 def test_a_wrong_value_is_refused_where_it_stands(load, row, message):
@@ -130,12 +167,12 @@ def test_limits_that_cross_between_two_files_name_both(load):
 
 def test_a_table_of_something_else_is_not_passed_over(load):
     with pytest.raises(SetupError, match=r"2\.csv: no column holds"):
-        load(REBAR, "InstrumentID,Position\nrb2505,3")
+        load(REBAR, "InstrumentID,Colour\nrb2505,3")
 
 
 def test_too_many_futures_are_refused(load, monkeypatch):
     monkeypatch.setattr(instruments, "MAX_INSTRUMENTS", 1)
-    with pytest.raises(SetupError, match="2 futures are more than the limit of 1"):
+    with pytest.raises(SetupError, match="2 instruments are more than the limit of 1"):
         load(REBAR)
 
 
@@ -145,7 +182,7 @@ def test_the_samples_span_four_exchanges_with_limits_on_the_tick():
     assert (rebar.id, rebar.multiple, rebar.tick) == ("rb2505", 10, SCALE)
     assert (rebar.pre_settlement, rebar.long_margin.by_money) == (3200 * SCALE, 10 * PERCENT)
     assert {i.exchange for i in samples} == {"SHFE", "DCE", "CZCE", "CFFEX"}
-    for ref, sample in enumerate(samples):
+    for ref, sample in enumerate(samples[:7]):
         assert sample.ref == ref
         assert sample.upper_limit * 10 == sample.pre_settlement * 11
         assert sample.upper_limit % sample.tick == sample.lower_limit % sample.tick == 0

@@ -7,6 +7,7 @@ import pytest
 from ydops.tables import saved
 from ydops.tables.instruments import load_instruments
 from ydproto.errors import SetupError
+from ydproto.text import read_text
 
 HEADER = "InstrumentID,ExchangeID,InstrumentName,VolumeMultiple,PriceTick,LongMarginRatio\n"
 ROWS = "T2506,CFFEX,十年国债,10000,0.005,0.02\nrb2505,SHFE,螺纹钢,10,1,\n"
@@ -16,6 +17,7 @@ FORMS = {
     "marked UTF-8": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.encode("utf-16"),
     "big-endian UTF-16": ("\ufeff" + CLEAN).encode("utf-16-be"),
+    "unmarked UTF-16": CLEAN.encode("utf-16-le"),
     "GBK": CLEAN.encode("gbk"),
     "gzip": gzip.compress(CLEAN.encode("gbk")),
     "CRLF": CLEAN.replace("\n", "\r\n"),
@@ -72,7 +74,6 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(save, form):
 BROKEN = {
     "the file is empty": " \n",
     "binary data": bytes(range(256)),
-    "UTF-16 without a byte-order mark": CLEAN.encode("utf-16-le"),
     "marked as UTF-16": CLEAN.encode("utf-16")[:-1],
     "gzip data is damaged": gzip.compress(CLEAN.encode())[:-9],
     "damaged or encrypted workbook": b"\xd0\xcf\x11\xe0" + bytes(600),
@@ -97,9 +98,17 @@ def test_a_broken_file_is_refused_with_its_cause(save, cause):
     ("name", "code_page"),
     [("Müller", "cp1252"), ("Café", "cp1252"), ("медь", "cp1251"), ("とうもろこし", "cp932")],
 )
-def test_another_code_page_is_refused_instead_of_read_as_chinese(save, name, code_page):
+def test_another_code_page_will_do_for_a_name_but_not_for_an_id(save, name, code_page):
     path = save(f"{HEADER}cu2505,SHFE,{name},5,10\n".encode(code_page))
-    assert "line 2: the text is neither UTF-8 nor Chinese" in refusal(path)
+    assert "which is a guess" in load_instruments([path]).notes[0]
+    path = save(f"{HEADER}{name},SHFE,copper,5,10\n".encode(code_page))
+    assert "is neither UTF-8 nor Chinese" in refusal(path)
+
+
+def test_a_settings_file_in_another_code_page_will_do_if_only_its_comments_show_it(save):
+    assert read_text(save("# für Müller\r\nPort=1\r\n".encode("cp1252"))).endswith("\nPort=1\n")
+    with pytest.raises(ValueError, match="line 2: it is not text in UTF-8"):
+        read_text(save("Port=1\nName=Müller\n".encode("cp1252")))
 
 
 def test_a_missing_file_and_a_folder_are_told_apart(tmp_path):

@@ -5,7 +5,7 @@ from ydproto.errors import SetupError
 from ydproto.units import SCALE
 
 HEADER = "InstrumentID,UpdateTime,LastPrice,UpdateMillisec\n"
-DEPTH = "101,100,0,0,0,0,0,7,0,0,,,110,90,0,,21:00:01,500,100.5,3,1.79769e+308,0"
+DEPTH = "101,100,0,0,0,102,99,7,7070,9,,,110,90,0,,21:00:01,500,100.5,3,1.79769e+308,0"
 
 
 @pytest.mark.parametrize("start", ["20250312,m2505,,", "20250312,,,m2505", "20250312,DCE,m,m2505"])
@@ -23,6 +23,10 @@ def test_a_recording_without_a_header_is_known_by_its_shape(save, start):
             bid_volume=3,
             ask_volume=0,
             volume=7,
+            turnover=7070 * SCALE,
+            open_interest=9,
+            high=102 * SCALE,
+            low=99 * SCALE,
         )
     ]
 

@@ -60,7 +60,8 @@ class AccountRow(msgspec.Struct, frozen=True):
         return cls(password="", **values)
 
     def facts(self, ref: int, password_hash: str) -> list[Fact]:
-        values = msgspec.structs.asdict(self) | {"ref": ref, "password_hash": password_hash}
+        values = msgspec.structs.asdict(self)
+        values.update(ref=ref, password_hash=password_hash)
         account = Account(**{name: values[name] for name in Account.DESCRIPTOR.fields_by_name})
         funds = Funds(**{name: values[name] for name in Funds.DESCRIPTOR.fields_by_name})
         opened = Fact(account=ref, opened=account)

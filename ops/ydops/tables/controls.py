@@ -77,12 +77,14 @@ class Controls:
         fields = {"max_messages": columns.MAX_MESSAGES, "exempt_above_flag": columns.EXEMPT_FLAG}
         values = _given(row, fields)
         limit = MessageLimit(scope=self.market.scope(row), **values)
-        self.facts.put(Fact(account=self.accounts.one_or_all(row), message_limit=limit), row, values)
+        self.facts.put(
+            Fact(account=self.accounts.one_or_all(row), message_limit=limit), row, values
+        )
 
     def take_message_rate(self, row: Row) -> None:
         band = MessageRate(
             product=self.market.product(row),
-            order_trade_ratio=row.number(columns.ORDER_TRADE_RATIO),
+            order_trade_ratio=row.number(columns.ORDER_TRADE_RATIO) or 0,
             messages=row.need(columns.MESSAGE_COUNT, row.number(columns.MESSAGE_COUNT)),
             fee=row.need(columns.MESSAGE_FEE, row.number(columns.MESSAGE_FEE)),
         )
@@ -92,7 +94,7 @@ class Controls:
         value = row.choice(columns.TRADING_RIGHT, _RIGHTS, "allow, close_only or forbidden")
         right = Right(
             scope=self.market.scope(row),
-            source=row.choice(columns.RIGHT_SOURCE, _SOURCES, "a number from 0 to 3"),
+            source=row.choice(columns.RIGHT_SOURCE, _SOURCES, "a number from 0 to 3") or 0,
             right=row.need(columns.TRADING_RIGHT, value),
         )
         self.facts.put(Fact(account=self.accounts.one_or_all(row), right=right), row)
@@ -110,9 +112,9 @@ class Controls:
         rule = RiskRule(
             type=kind,
             target=self._target(row, target),
-            int1=row.number(RULE_INT1),
-            int2=row.number(RULE_INT2),
-            value=row.number(RULE_VALUE),
+            int1=row.number(RULE_INT1) or 0,
+            int2=row.number(RULE_INT2) or 0,
+            value=row.number(RULE_VALUE) or 0,
         )
         if kind in _PRICE_RATIOS and rule.value > SCALE:
             raise row.error(RULE_VALUE, "is above 1. Write 2% as 0.02 or 2%")

@@ -66,8 +66,8 @@ def _header(line: int, cells: list[str], layouts: Sequence[Layout]) -> Start:
     nearest = max(starts, key=lambda start: len(start.places))
     whole = next((start for start in starts if not start.missing), nearest)
     # Positions that lack a column must not pass for a table of prices, which needs so few.
-    is_nearer = len(nearest.missing) == 1 and len(nearest.places) > len(whole.places)
-    return nearest if is_nearer else whole
+    lacks_one_of_several = len(nearest.missing) == 1 < len(nearest.layout.required)
+    return nearest if lacks_one_of_several and len(nearest.places) > len(whole.places) else whole
 
 
 def _places(headings: Sequence[str], layout: Layout) -> dict[Column, int]:

@@ -80,7 +80,7 @@ class Holdings:
             instrument=instrument.ref,
             held=row.need(columns.SHARES, row.number(columns.SHARES)),
             locked=row.number(columns.LOCKED_SHARES),
-            exec_allocated=row.number(columns.ALLOCATED_SHARES),
+            exec_allocated=row.number(columns.ALLOCATED_SHARES) or 0,
         )
         if shares.locked > shares.held:
             raise row.error(columns.LOCKED_SHARES, "is more than the shares held. Correct it")
@@ -108,8 +108,8 @@ class Holdings:
             type=kind,
             left=self._leg(row, *columns.LEFT),
             right=self._leg(row, *columns.RIGHT),
-            priority=-1 if is_never else row.number(columns.PRIORITY),
-            parameter=row.number(columns.COMBINATION_RATIO),
+            priority=-1 if is_never else row.number(columns.PRIORITY) or 0,
+            parameter=row.number(columns.COMBINATION_RATIO) or 0,
         )
         if combination.left == combination.right:
             raise row.error(columns.RIGHT[0], "makes both legs the same position. Correct one")
@@ -124,7 +124,7 @@ class Holdings:
         combination = self._combinations.get(row.verbatim(columns.COMBINATION))
         if combination is None:
             raise row.error(columns.COMBINATION, "is not defined. Add a table that defines it")
-        detail = row.number(columns.COMBINATION_DETAIL)
+        detail = row.number(columns.COMBINATION_DETAIL) or 0
         lots = PreCombination(combination=combination.ref, volume=volume, detail_id=detail)
         fact = Fact(account=account, combined=lots)
         if (first := self._combined_rows.get(subject(fact))) and first.header is row.header:

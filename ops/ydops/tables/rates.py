@@ -93,7 +93,7 @@ def _rates(
     row: Row, fields: dict[str, tuple[columns.NumberColumn, columns.NumberColumn]]
 ) -> dict[str, Any]:
     return {
-        name: Rate(by_money=row.number(by_money), by_volume=row.number(by_volume))
+        name: Rate(by_money=row.number(by_money) or 0, by_volume=row.number(by_volume) or 0)
         for name, (by_money, by_volume) in fields.items()
         if row.number(by_money) is not None or row.number(by_volume) is not None
     }
@@ -106,8 +106,12 @@ def _margins(row: Row, subjects: Sequence[Terms], is_relative: bool) -> dict[str
     stock = {name: row.number(parts[0]) for name, parts in columns.STOCK_FIELDS.items()}
     if any(value is not None for value in stock.values()):
         # A factor alone is a cushion on the exchanges' usual rates.
-        margins["stock"] = StockOptionRate() if is_relative else StockOptionRate(
-            base=STOCK_MARGIN.base, lower_boundary=STOCK_MARGIN.lower_boundary
+        margins["stock"] = (
+            StockOptionRate()
+            if is_relative
+            else StockOptionRate(base=STOCK_MARGIN.base, lower_boundary=STOCK_MARGIN.lower_boundary)
         )
-        margins["stock"].MergeFrom(StockOptionRate(**stock))
+        margins["stock"].MergeFrom(
+            StockOptionRate(**{name: each or 0 for name, each in stock.items()})
+        )
     return margins

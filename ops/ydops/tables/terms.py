@@ -92,6 +92,7 @@ class Terms:
         self.underlying = ""
         self.title = ""
         self._kind = kind
+        self._settled: set[Column] = set()
 
     def describe(self, row: Row) -> None:
         for column in _DESCRIPTIONS:
@@ -99,13 +100,16 @@ class Terms:
                 self.rows[column] = row
 
     def take(self, row: Row, wanted: Iterable[NumberColumn], overrides: bool = True) -> None:
+        """Without `overrides`, the values are defaults, which replace only earlier defaults."""
         kind = self.kind
         for column in wanted:
             if column not in row.cells or column in _MEANINGLESS.get(kind, ()):
                 continue
             is_signed = kind == SPREAD and column in _PRICES
             value = row.signed(column) if is_signed else row.number(column)
-            if value is not None and (overrides or column not in self.numbers):
+            if value is not None and (overrides or column not in self._settled):
+                if overrides:
+                    self._settled.add(column)
                 self.rows[column], self.numbers[column] = row, value
 
     def text(self, column: Column) -> str | None:

@@ -3,10 +3,13 @@
 import hashlib
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
+from functools import cache
 
+from ydops.day.calendar import days_until, holidays_in, trading_day
 from ydops.inputs import Inputs
 from ydops.tables.accounts import AccountRow
+from ydops.tables.facts import kind_of
 from ydproto.generated.day_pb2 import Fact
 from ydproto.generated.flow_pb2 import Record, Records
 from ydproto.generated.request_pb2 import DayPart
@@ -20,26 +23,25 @@ _FACT_OVERHEAD = 4  # its tag and length
 _PLACES = {field.name: field.number for field in Fact.DESCRIPTOR.fields}
 
 
-def trading_day(now: datetime) -> int:
-    """From 17:00 in China it is the next weekday. Holidays are not known."""
-    day = (now.astimezone(UTC) + timedelta(hours=8 + 7)).date()
-    while day.weekday() > 4:
-        day += timedelta(days=1)
-    return int(f"{day:%Y%m%d}")
-
-
 def opening_batches(inputs: Inputs, now: datetime) -> list[Batch]:
-    return first_batches(day_parts(trading_day(now), opening_facts(inputs)))
+    day = trading_day(now, holidays_in(inputs.facts))
+    return first_batches(day_parts(day, opening_facts(inputs, day)))
 
 
-def opening_facts(inputs: Inputs) -> list[Fact]:
+def opening_facts(inputs: Inputs, day: int) -> list[Fact]:
+    holidays = holidays_in(inputs.facts)
+    days_left = cache(lambda last: days_until(day, last, holidays))
     instruments = [Fact(instrument=instrument) for instrument in inputs.instruments]
-    return [*instruments, *account_facts(inputs.accounts), *inputs.facts]
+    for fact in instruments:
+        # One that is loaded after its last day trades like any other, and never expires.
+        if fact.instrument.expire_date >= day:
+            fact.instrument.days_to_expiry = days_left(fact.instrument.expire_date)
+    return [*instruments, *_account_facts(inputs.accounts), *inputs.facts]
 
 
-def account_facts(rows: Sequence[AccountRow]) -> list[Fact]:
+def _account_facts(rows: Sequence[AccountRow]) -> list[Fact]:
     with ThreadPoolExecutor(4) as threads:
-        hashes = threads.map(hash_password, (row.password for row in rows))
+        hashes = threads.map(_hash, rows)
     return [
         fact
         for ref, (row, hashed) in enumerate(zip(rows, hashes, strict=True))
@@ -47,12 +49,16 @@ def account_facts(rows: Sequence[AccountRow]) -> list[Fact]:
     ]
 
 
+def _hash(row: AccountRow) -> str:
+    return hash_password(row.password) if row.password else row.password_hash
+
+
 def day_parts(day: int, facts: Iterable[Fact]) -> list[DayPart]:
     """The facts in the order of their kinds, so that each names only what is already known."""
     groups: list[list[Fact]] = [[]]
     room = MAX_PART_BYTES - _PART_OVERHEAD
     digest = hashlib.sha256(b"%d" % day)
-    for fact in sorted(facts, key=lambda fact: _PLACES[fact.WhichOneof("kind") or ""]):
+    for fact in sorted(facts, key=_place):
         data = fact.SerializeToString(deterministic=True)
         digest.update(len(data).to_bytes(4) + data)
         if len(data) + _FACT_OVERHEAD > room:
@@ -66,6 +72,10 @@ def day_parts(day: int, facts: Iterable[Fact]) -> list[DayPart]:
         )
         for part, group in enumerate(groups)
     ]
+
+
+def _place(fact: Fact) -> tuple[int, int]:
+    return _PLACES[kind_of(fact)], fact.combination.ref
 
 
 def first_batches(parts: Sequence[DayPart]) -> list[Batch]:
