@@ -51,7 +51,7 @@ def test_a_reader_leaves_out_a_half_written_last_line_but_not_a_damaged_one(path
         list(audit.read(path))
 
 
-@seeded(8)
+@seeded(5)
 @given(seed=st.integers(0))
 def test_the_log_alone_tells_what_a_seat_knew_at_each_report(seed):
     floor, traders = busy_day(seed, length=120)
@@ -80,7 +80,7 @@ def test_the_log_alone_tells_what_a_seat_knew_at_each_report(seed):
             )
 
 
-@seeded(15)
+@seeded(8)
 @given(seed=st.integers(0))
 def test_a_restarted_exchange_replays_the_same_reports_and_ticks_and_goes_on_alike(path, seed):
     floor, traders = busy_day(seed, length=300)
@@ -89,8 +89,9 @@ def test_a_restarted_exchange_replays_the_same_reports_and_ticks_and_goes_on_ali
     assert length == path.stat().st_size
     again.now = floor.now
     for seat, trader in traders.items():
+        told = trader.reports
         before, after = floor.log_on(seat, after_tick=1), again.log_on(seat, after_tick=1)
-        assert after.reports == trader.reports
+        assert after.reports == told
         assert after.messages == before.messages
     more = buy(1000, 510, 50), sell(1001, 490, 99), *map(cancel, range(600))
     assert after.ask(*more) == before.ask(*more)

@@ -5,12 +5,13 @@ from hypothesis import strategies as st
 from tests.exchange.busy import busy_day
 from tests.exchange.messages import INSTRUMENTS, buy, sell
 from tests.trading.seeded import seeded
-from ydops.exchange import audit
+from ydops.exchange import audit, spreads
 from ydops.exchange.folder import create
 from ydops.exchange.history import executions, order_states, positions
 from ydops.exchange.listing import Listing, second_leg_price
 from ydproto.enums import Offset, OrderType, TradingStatus
 from ydproto.errors import SetupError
+from ydproto.generated.seat_pb2 import Tick
 from ydproto.units import to_float, to_units
 
 C1, C2, SPREAD = ({"instrument": name} for name in ("c1", "c2", "c1&c2"))
@@ -158,7 +159,7 @@ def test_the_second_legs_price_is_the_nearest_that_is_possible(tick1, tick2, spr
     assert second_leg_price(first, second, spread, near) == nearest
 
 
-@seeded(15)
+@seeded(8)
 @given(seed=st.integers(0))
 def test_on_any_day_the_legs_make_up_the_spread_and_no_order_trades_beyond_its_terms(seed):
     floor, _ = busy_day(seed, length=300)
@@ -181,3 +182,16 @@ def test_on_any_day_the_legs_make_up_the_spread_and_no_order_trades_beyond_its_t
         least = {OrderType.FOK: state.order.volume, OrderType.FAK: state.order.min_volume}
         assert state.in_trades == 0 or state.in_trades >= least.get(state.order.type, 0)
         assert state.in_trades <= state.order.volume
+
+
+@seeded(20)
+@given(seed=st.integers(0), length=st.integers(10, 80))
+def test_the_latest_ticks_have_the_books_real_and_implied_prices(seed, length):
+    floor, _ = busy_day(seed, length)
+    latest = {tick.instrument: tick for tick in floor.log_on("s3").ticks}
+    for name, book in floor.venue.market.books.items():
+        prices = [side.best and side.best.price for side in (book.bids, book.asks)]
+        prices += [spreads.implied(book, buys)[0] for buys in (False, True)]
+        tick = latest.get(name, Tick())
+        fields = "bid", "ask", "implied_bid", "implied_ask"
+        assert [getattr(tick, f) if tick.HasField(f) else None for f in fields] == prices

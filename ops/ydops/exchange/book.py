@@ -108,6 +108,7 @@ class Book:
         self.anonymous: list[Order] = []
         self.legs: tuple[Book, ...] = ()
         self.spreads: list[Book] = []  # those that it is a part of; a spread's own is itself
+        self.refreshed: tuple[int | None, ...] = ()  # what the feed last saw of it
         self.published: tuple[int | None, ...] = (None,) * 4  # the best prices of its last tick
 
     def side_of(self, order: Order) -> Side:

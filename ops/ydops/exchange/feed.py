@@ -67,15 +67,22 @@ class Feed:
     def announce(self, notice: FromExchange) -> None:
         self.notices.add(notice.SerializeToString())
 
-    def refresh(self, book: Book, now: int) -> None:
-        """Publishes whatever best prices a change in this book has moved."""
-        if not book.spreads:
-            self.publish(book, now, always=False)
-        for spread in book.spreads:
-            for related in (spread, *spread.legs):
-                self.publish(related, now, always=False)
+    def refresh(self, book: Book, now: int, traded: bool = False) -> None:
+        """Publishes a trade in this book, and whatever best prices a change in it has moved."""
+        bid, ask = book.bids.best, book.asks.best
+        state = bid.price if bid else None, ask.price if ask else None, book.status
+        moved = state != book.refreshed
+        if moved or traded:
+            book.refreshed = state
+            self._publish(book, now, traded)
+        if moved:
+            for spread in book.spreads:
+                implies_legs = spread is book or spread.bids.best or spread.asks.best
+                for related in (spread, *spread.legs) if implies_legs else (spread,):
+                    if related is not book:
+                        self._publish(related, now, always=False)
 
-    def publish(self, book: Book, now: int, always: bool = True) -> None:
+    def _publish(self, book: Book, now: int, always: bool) -> None:
         bid, ask = book.bids.best, book.asks.best
         implied_bid = implied_ask = None
         if book.spreads:

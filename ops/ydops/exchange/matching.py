@@ -70,7 +70,7 @@ class Matching:
             yield
 
     def check_triggers(self, book: Book) -> None:
-        if book.status == _CONTINUOUS and book.figures.last is not None:
+        if book.triggers.waiting and book.status == _CONTINUOUS and book.figures.last is not None:
             for sys_id in book.triggers.take_due(book.figures.last):
                 self._register.live[sys_id].triggered = True
                 self.fired.append(sys_id)
@@ -122,8 +122,7 @@ class Matching:
             if order.traded < order.volume:
                 book.side_of(order).add(order)
         book.figures.follow(row)
-        self._feed.publish(book, self._register.now)
-        self._feed.refresh(book, self._register.now)
+        self._feed.refresh(book, self._register.now, traded=True)
         self.check_triggers(book)
         yield from self._register.publish(fills)
 
@@ -132,7 +131,7 @@ class Matching:
         fills: list[Fill] = []
         opposite = book.asks if order.buys else book.bids
         if (book.spreads or opposite.within(order.price)) and book.status == _CONTINUOUS:
-            least = {_FOK: order.volume, _FAK: terms.min_volume}.get(terms.type)
+            least = order.volume if terms.type == _FOK else terms.min_volume * (terms.type == _FAK)
             if not least or spreads.can_fill(book, order, least):
                 yield from self._match(book, order, fills)
         if order.traded == order.volume:
@@ -149,7 +148,7 @@ class Matching:
             yield from register.report_own_fills(order, fills)
             line.reports = register.seats[terms.seat].reports
             if line is terms:
-                terms.trades = sum(fill.line is audit.Trade for fill in fills)
+                terms.trades = [fill.line for fill in fills].count(audit.Trade)
             yield from register.publish(fills, order, line.report)
 
     def _match(self, book: Book, order: Order, fills: list[Fill]) -> Steps:
@@ -177,9 +176,7 @@ class Matching:
         if fill.line is not audit.LegTrade:  # whose price is made up
             book.figures.mark(fill.price)
             self.check_triggers(book)
-        self._feed.publish(book, self._register.now)
-        if book.spreads:
-            self._feed.refresh(book, self._register.now)
+        self._feed.refresh(book, self._register.now, traded=True)
 
 
 def _opened(fill: Fill) -> int:

@@ -38,8 +38,8 @@ class Quotes:
         sides = {direction: side for direction, side in both.items() if side.volume}
         first = next(iter(sides.values()), request.bid if request.HasField("bid") else request.ask)
         day, book = first.trading_day, self._matching.books.get(first.instrument)
-        labels = seat.name, seat.node, seat.epoch
-        lines = [audit.order_line(side, *labels, register.now) for side in sides.values()]
+        labels = seat.name, seat.node, seat.epoch, register.now
+        lines = [audit.order_line(side, *labels) for side in sides.values()]
         error_no = self._refusal(book, request, sides, lines)
         report = Report(kind=Report.QUOTE, local_id=request.local_id, trading_day=day)
         report.error_no, report.time = error_no, register.now
@@ -49,8 +49,12 @@ class Quotes:
             report.bid_sys_id = sys_ids.get(Direction.BUY, 0)
             report.ask_sys_id = sys_ids.get(Direction.SELL, 0)
             seat.quotes.put(day, request.local_id, report.sys_id)
-        outcome = report.sys_id, error_no, seat.report(report), request.SerializeToString()
-        register.events.append(audit.Quote(request.local_id, day, *labels, *outcome, register.now))
+        register.events.append(
+            audit.Quote(
+                request.local_id, day, seat.name, seat.node, seat.epoch, report.sys_id, error_no,
+                seat.report(report), request.SerializeToString(), register.now,
+            )
+        )  # fmt: skip
         if book and not error_no:
             own = range(report.sys_id + 1, report.sys_id + 1 + len(sides))
             quote = _Quote(seat.name, (first.account, book.id), own)

@@ -12,6 +12,8 @@ from ydops.exchange.book import Book, Fill, Level, Order, Side, anonymous_order
 from ydops.exchange.listing import second_leg_price
 from ydproto.enums import TradingStatus
 
+_CONTINUOUS = TradingStatus.CONTINUOUS.value
+
 _Best = Callable[[Side], Level | None]
 
 
@@ -89,7 +91,9 @@ def _next_offer(book: Book, order: Order, best: _Best) -> Offer | None:
 
 def _implied_offers(book: Book, buys: bool, best: _Best) -> Iterator[Offer]:
     for spread in book.spreads:
-        if spread.status != TradingStatus.CONTINUOUS:
+        if spread.status != _CONTINUOUS or not (
+            spread is book or spread.bids.best or spread.asks.best
+        ):
             continue
         first, second = spread.legs
         # A spread's buyer meets the first leg's seller and the second leg's buyer.

@@ -9,20 +9,20 @@ from ydproto.enums import Direction, TriggerType
 class Triggers:
     def __init__(self) -> None:
         # By sign: 1 waits for a rise and -1 for a fall. Each entry is (price x sign, sys_id).
-        self._waiting: dict[int, SortedList[tuple[int, int]]] = {}
+        self.waiting: dict[int, SortedList[tuple[int, int]]] = {}
 
     def add(self, terms: audit.Order) -> None:
         sign, entry = _entry(terms)
-        self._waiting.setdefault(sign, SortedList()).add(entry)
+        self.waiting.setdefault(sign, SortedList()).add(entry)
 
     def remove(self, terms: audit.Order) -> None:
         sign, entry = _entry(terms)
-        self._waiting[sign].remove(entry)
+        self.waiting[sign].remove(entry)
 
     def take_due(self, last: int) -> list[int]:
         """The sys_ids of those that fire at this price, oldest first."""
         due = []
-        for sign, waiting in self._waiting.items():
+        for sign, waiting in self.waiting.items():
             while waiting and waiting[0][0] <= last * sign:
                 due.append(waiting.pop(0)[1])
         due.sort()
