@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import NoReturn, Self, overload
 
+from ydapi.market import Market
+from ydapi.reference import given
 from ydbooks.funds import usage_of
 from ydbooks.ledger import Ledger
-
-from ydapi.market import Market
 from ydproto.enums import AccountFlag, TradingRight
 from ydproto.units import RATE_SCALE, to_float
 
@@ -94,13 +94,11 @@ class Account:
 
     @property
     def max_order_count(self) -> int | None:
-        settings = self._ledger.account
-        return settings.max_order_count if settings.HasField("max_order_count") else None
+        return given(self._ledger.account, "max_order_count")
 
     @property
     def max_login_count(self) -> int | None:
-        settings = self._ledger.account
-        return settings.max_login_count if settings.HasField("max_login_count") else None
+        return given(self._ledger.account, "max_login_count")
 
     @property
     def warnings(self) -> list[str]:

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import NoReturn
 
 import asyncio_dgram
+from asyncio_dgram.aio import DatagramClient
 
 from ydapi.line import Line, why_unreachable
 from ydapi.settings import Site
@@ -58,7 +59,7 @@ class Udp:
             stream.close()
 
 
-async def _discard(stream: asyncio_dgram.DatagramClient) -> None:
+async def _discard(stream: DatagramClient) -> None:
     with suppress(asyncio_dgram.TransportClosed):
         while True:
             with suppress(OSError):

@@ -4,6 +4,7 @@ from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Iterator
 
 import msgspec
+from msgspec.structs import replace
 
 from ydapi.events import AnyEvent, Notification, OrderEvent, Passing, Tick
 from ydapi.views import Order
@@ -29,7 +30,7 @@ class _Step(msgspec.Struct, gc=False):
     triggered: bool
 
     def event(self) -> OrderEvent:
-        then = self.order.__copy__()
+        then = replace(self.order)
         then.status, then.traded, then.error_no = self.status, self.traded, self.error_no
         then.sys_id, then.time, then.cancel_time = self.sys_id, self.time, self.cancel_time
         then.real_seat, then.triggered = self.real_seat, self.triggered

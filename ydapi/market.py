@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Iterable
 
-from ydbooks.catalog import Catalog
-
 from ydapi.events import Passing, QuoteRequest, Seat, Segment, Tick
 from ydapi.reference import price_in
 from ydapi.views import Members
+from ydbooks.catalog import Catalog
 from ydproto.enums import TradingStatus
 from ydproto.framing import ProtocolError
 from ydproto.generated import seat_pb2

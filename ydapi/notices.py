@@ -1,7 +1,5 @@
 """From the wire's layouts to what a strategy reads, and to what the books take."""
 
-from ydbooks.ticket import Ticket
-
 from ydapi.reference import Reference
 from ydapi.views import (
     CONTROLS,
@@ -17,6 +15,7 @@ from ydapi.views import (
     Quote,
     Trade,
 )
+from ydbooks.ticket import Ticket
 from ydproto.enums import OrderFlag
 from ydproto.errors import ErrorNo
 from ydproto.framing import ProtocolError

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ydbooks.catalog import Catalog
-from ydbooks.ledger import Ledger
-
 from ydapi.events import Passing
 from ydapi.market import Market
 from ydapi.portfolio import Portfolio
 from ydapi.reference import Reference
+from ydbooks.catalog import Catalog
+from ydbooks.ledger import Ledger
 from ydproto.framing import ProtocolError
 from ydproto.generated.client_pb2 import Snapshot, StaticData
 from ydproto.generated.day_pb2 import Fact

@@ -2,9 +2,9 @@
 
 from enum import IntEnum
 
-from ydbooks.funds import usage_of
-
+from ydapi.reference import given
 from ydapi.views import Row
+from ydbooks.funds import usage_of
 from ydproto.enums import AccountFlag, TradingRight
 from ydproto.generated import request_pb2 as pb
 from ydproto.units import RATE_SCALE, to_float
@@ -83,8 +83,8 @@ def _summary(each: pb.AccountSummary) -> AccountSummary:
         account.ref,
         AccountFlag(account.flags),
         account.is_admin,
-        account.max_order_count if account.HasField("max_order_count") else None,
-        account.max_login_count if account.HasField("max_login_count") else None,
+        given(account, "max_order_count"),
+        given(account, "max_login_count"),
         to_float(account.balance),
         to_float(funds.deposit),
         to_float(funds.withdraw),

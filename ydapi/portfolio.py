@@ -4,14 +4,14 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
-from msgspec.structs import asdict
-from ydbooks.ledger import Held, Ledger
-from ydbooks.ticket import Ticket
+from msgspec.structs import asdict, replace
 
 from ydapi.held import HeldOrder, held_order
 from ydapi.notices import order_of, quote_of, ticket_of, trade_of, units
 from ydapi.reference import Reference
 from ydapi.views import DIRECTIONS, FLAGS, HEDGES, OFFSETS, STATUSES, Order, Quote, Trade
+from ydbooks.ledger import Held, Ledger
+from ydbooks.ticket import Ticket
 from ydproto import layouts
 from ydproto.enums import OrderFlag, OrderStatus
 from ydproto.errors import ErrorNo
@@ -131,7 +131,7 @@ class Portfolio:
     def on_held(self, message: request_pb2.HeldOrder) -> HeldOrder:
         """Returns a copy."""
         latest = held_order(message, self.listed.ids)
-        _overwrite(self.held.setdefault(latest.id, latest.__copy__()), latest)
+        _overwrite(self.held.setdefault(latest.id, replace(latest)), latest)
         return latest
 
     def is_settled(self, answer: Order | Quote) -> bool:

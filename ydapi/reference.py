@@ -4,10 +4,10 @@ from enum import IntEnum
 from functools import cached_property
 
 from google.protobuf.message import Message
-from ydbooks.catalog import Catalog
-from ydbooks.exchanges import rules_of
 
 from ydapi.views import HEDGES, SIDES, Row
+from ydbooks.catalog import Catalog
+from ydbooks.exchanges import rules_of
 from ydproto.enums import Hedge, OptionsType, OrderFlag, PositionDirection
 from ydproto.generated import day_pb2
 from ydproto.units import RATE_SCALE, to_float
@@ -158,7 +158,7 @@ class Reference:
             terms.delivery_year,
             terms.delivery_month,
             terms.expire_date,
-            terms.days_to_expiry if terms.HasField("days_to_expiry") else None,
+            given(terms, "days_to_expiry"),
             OptionsType(terms.options_type),
             to_float(terms.strike),
             self.ids.get(terms.underlying) if terms.HasField("underlying") else None,
@@ -167,6 +167,10 @@ class Reference:
             terms.single_side_margin,
             terms.use_today_position,
         )
+
+
+def given(message: Message, field: str) -> int | None:
+    return getattr(message, field) if message.HasField(field) else None
 
 
 def price_in(message: Message, field: str) -> float | None:

@@ -4,11 +4,11 @@ import struct
 from typing import TypedDict
 
 import msgspec
-from ydbooks.ticket import Ticket
 
 from ydapi.errors import Rejected
 from ydapi.notices import units
 from ydapi.reference import Reference
+from ydbooks.ticket import Ticket
 from ydproto import layouts
 from ydproto.enums import (
     Direction,

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
+from ydapi.client.calls import Call, done, request, then
 from ydapi.client.reading import Reading
-from ydapi.client.session import Call, done, request, then
 from ydapi.held import units_or_none
 from ydapi.overview import Overview, overview_of
 from ydapi.terms import Rate, StockOptionRate
@@ -197,7 +197,7 @@ class Accounts(Reading):
 
     @request
     def set_app(self, app_id: str, auth_code: str | None) -> Call[None]:
-        """Admit a client program or, with None, withdraw it. While there is none, any may log in."""
+        """Admit a client program or, with None, withdraw it. While none is admitted, all are."""
         digest = b"" if auth_code is None else hashlib.sha256(auth_code.encode()).digest()
         return self._do("set_app", "", "", lambda: day.App(id=app_id, auth_code_hash=digest))
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
+from ydapi.client.calls import Call, request, then
 from ydapi.client.orders import Orders
-from ydapi.client.session import Call, request, then
 from ydapi.errors import Rejected
 from ydapi.held import HeldOrder, Protection, Trigger, protection_message, trigger_message
 from ydapi.requests import ref_of

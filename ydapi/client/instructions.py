@@ -6,8 +6,8 @@ from contextlib import suppress
 from enum import IntEnum
 from typing import Unpack, cast
 
+from ydapi.client.calls import Call
 from ydapi.client.orders import Orders
-from ydapi.client.session import Call
 from ydapi.errors import Error, Rejected
 from ydapi.requests import NewOrder, Routing
 from ydapi.views import Order

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+from ydapi.client.calls import Call, done, request
 from ydapi.client.reading import Reading
-from ydapi.client.session import Call, done, request
 from ydapi.errors import Rejected
 from ydapi.events import QuoteRequest, Seat, Segment, Tick
 from ydproto.enums import TradingStatus

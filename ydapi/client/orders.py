@@ -5,15 +5,14 @@ import struct
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeVar, Unpack, cast
 
-from ydbooks.ticket import Ticket
-
+from ydapi.client.calls import Call, T, request, then
 from ydapi.client.reading import Reading
-from ydapi.client.session import Call, T, request, then
 from ydapi.errors import Rejected
 from ydapi.notices import ticket_of
 from ydapi.reference import Reference
 from ydapi.requests import NewOrder, NewQuote, OrderTerms, SeatChoice, order_body, order_bytes
 from ydapi.views import Order, Row
+from ydbooks.ticket import Ticket
 from ydproto import layouts, wire
 from ydproto.enums import Direction, Offset, OrderFlag, OrderStatus, TradingStatus
 from ydproto.errors import ErrorNo

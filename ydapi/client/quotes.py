@@ -4,10 +4,8 @@ import struct
 from collections.abc import Iterable
 from typing import Unpack
 
-from ydbooks.ticket import Ticket
-
+from ydapi.client.calls import Call, done, request, then
 from ydapi.client.orders import MAX_BATCH, Orders, cancel_key, outcomes, within
-from ydapi.client.session import Call, done, request, then
 from ydapi.errors import Rejected
 from ydapi.requests import (
     NewOrder,
@@ -19,6 +17,7 @@ from ydapi.requests import (
     quote_tickets,
 )
 from ydapi.views import Quote
+from ydbooks.ticket import Ticket
 from ydproto import layouts
 from ydproto.enums import OrderFlag
 from ydproto.errors import ErrorNo

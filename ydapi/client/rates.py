@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from ydapi.client.reading import Reading
 from ydapi.errors import Rejected
+from ydapi.reference import given
 from ydapi.terms import (
     CombinationMargin,
     FeeRate,
@@ -39,7 +40,7 @@ class Rates(Reading):
             Limit(
                 *_scope(limit.scope),
                 limit.hedge,
-                *(getattr(limit, cap) if limit.HasField(cap) else None for cap in _CAPS),
+                *(given(limit, cap) for cap in _CAPS),
             )
             for limit in (fact.limit for fact in self._facts("limit"))
         ]

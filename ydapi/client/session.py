@@ -1,14 +1,14 @@
 """The connection, the events, and the calls that await an answer."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
-from functools import wraps
+from collections.abc import AsyncIterator, Callable
 from os import PathLike
 from pathlib import Path
 from types import UnionType
-from typing import Any, Literal, NoReturn, ParamSpec, TypeVar, get_args, overload
+from typing import Any, Literal, TypeVar, get_args, overload
 
 from ydapi.bookmark import Bookmark
+from ydapi.client.calls import Call, T, raising, then
 from ydapi.conversation import Conversation, Wishes
 from ydapi.dialer import Dialer
 from ydapi.errors import Closed, LoginRefused, Rejected
@@ -35,26 +35,9 @@ MAX_UNANSWERED = 1_000_000
 _MAX_TEXT = 1024
 _MAX_REQUEST_BYTES = 60_000
 
-T = TypeVar("T")
-_P = ParamSpec("_P")
 _E = TypeVar("_E", bound=AnyEvent)
 Replay = Literal["restart", "resume", "quick"]
-Call = Coroutine[Any, Any, T]
 _Outcome = tuple[Result, int] | Exception
-
-
-def request(method: Callable[_P, Call[T]]) -> Callable[_P, Call[T]]:
-    """A request is made by the call, so that requests take effect in the order of the calls, and
-    not in the order in which they happen to be awaited. A refusal is raised by the await."""
-
-    @wraps(method)
-    def call(*arguments: _P.args, **keywords: _P.kwargs) -> Call[T]:
-        try:
-            return method(*arguments, **keywords)
-        except Rejected as refusal:
-            return _raise(refusal)
-
-    return call
 
 
 class Session:
@@ -216,7 +199,7 @@ class Session:
 
     def _call(self, kind: Up, body: bytes, what: str, about: Order | None = None) -> Call[Any]:
         if self._failure:
-            return _raise(self._failure)
+            return raising(self._failure)
         outbox = self._talk.outbox
         if len(outbox.unanswered) >= MAX_UNANSWERED:
             raise Rejected(what, ErrorNo.CANNOT_SEND, about)
@@ -308,18 +291,6 @@ class Session:
         self._fail(Closed("the client is closed; connect again to see what became of its orders"))
         if tasks := self._dialer.tasks | self._chores:
             await asyncio.wait(tasks)
-
-
-async def then(call: Awaitable[Any], finish: Callable[[Any], T]) -> T:
-    return finish(await call)
-
-
-async def done(call: Awaitable[Any]) -> None:
-    await call
-
-
-async def _raise(error: Exception) -> NoReturn:
-    raise error
 
 
 def _check_login(account: str, password: str, replay: str, wishes: Wishes) -> None:

@@ -1,0 +1,37 @@
+"""What a request returns: a coroutine for its outcome, whose request is already made."""
+
+from collections.abc import Awaitable, Callable, Coroutine
+from functools import wraps
+from typing import Any, NoReturn, ParamSpec, TypeVar
+
+from ydapi.errors import Rejected
+
+T = TypeVar("T")
+_P = ParamSpec("_P")
+Call = Coroutine[Any, Any, T]
+
+
+def request(method: Callable[_P, Call[T]]) -> Callable[_P, Call[T]]:
+    """A request is made by the call, so that requests take effect in the order of the calls, and
+    not in the order in which they happen to be awaited. A refusal is raised by the await."""
+
+    @wraps(method)
+    def call(*arguments: _P.args, **keywords: _P.kwargs) -> Call[T]:
+        try:
+            return method(*arguments, **keywords)
+        except Rejected as refusal:
+            return raising(refusal)
+
+    return call
+
+
+async def then(call: Awaitable[Any], finish: Callable[[Any], T]) -> T:
+    return finish(await call)
+
+
+async def done(call: Awaitable[Any]) -> None:
+    await call
+
+
+async def raising(error: Exception) -> NoReturn:
+    raise error
