@@ -1,75 +1,163 @@
 """Clients' notifications. They follow from the flow alone, so every ydServer makes the same."""
 
-from ydproto import wire
-from ydproto.generated.flow_pb2 import Traded
-from ydproto.units import to_float
+from ydproto import layouts, wire
+from ydproto.errors import ErrorNo
+from ydproto.generated.client_pb2 import News
+from ydproto.generated.flow_pb2 import CancelEntered
+from ydproto.units import SCALE
 from ydproto.wire import Down, short_id
-from ydserver.trading.state import Order, RequestKey, State
+from ydserver.trading.orders import Order, Quote, RequestKey
+from ydserver.trading.state import BookedTrade, State
 
-Notice = tuple[int, bytes]
-"""The account, and the frame as it is sent."""
-
-
-def order_notice(state: State, order: Order, answers: RequestKey | None) -> Notice:
-    _, client, request = answers or (0, 0, 0)
-    body = wire.ORDER_NOTICE.pack(
-        order.instrument,
-        order.direction,
-        order.offset,
-        order.hedge,
-        to_float(order.price),
-        order.volume,
-        order.order_ref,
-        order.type,
-        order.error_no,
-        order.exchange_ref,
-        short_id(order.sys_id),
-        order.status,
-        order.traded,
-        order.time // 1000,
-        order.local_id,
-        order.user_ref,
-        request,
-        order.time,
-        order.sys_id,
-    )
-    return _number(state, order.key[0], client, Down.ORDER, body)
+_NOBODY: RequestKey = (0, 0, 0)
 
 
-def trade_notice(state: State, order: Order, trade: Traded) -> Notice:
-    body = wire.TRADE_NOTICE.pack(
-        order.instrument,
-        order.direction,
-        order.offset,
-        order.hedge,
-        short_id(trade.trade_id),
-        short_id(order.sys_id),
-        to_float(trade.price),
-        trade.volume,
-        trade.time // 1000,
-        to_float(trade.commission),
-        order.local_id,
-        order.order_ref,
-        trade.time,
-        order.sys_id,
-        trade.trade_id,
-    )
-    return _number(state, order.key[0], 0, Down.TRADE, body)
-
-
-def failed_cancel_notice(
-    state: State, key: RequestKey, exchange_ref: int, sys_id: int, error_no: int, order_ref: int = 0
-) -> Notice:
-    account, client, request = key
-    body = wire.FAILED_CANCEL_NOTICE.pack(
-        short_id(sys_id), exchange_ref, error_no, order_ref, request, sys_id
-    )
-    return _number(state, account, client, Down.FAILED_CANCEL, body)
-
-
-def _number(state: State, account: int, client: int, kind: Down, body: bytes) -> Notice:
-    trader = state.traders[account]
+def tell(state: State, account: int, client: int, kind: int, body: bytes) -> None:
+    trader = state.day.traders[account]
     trader.notifications += 1
     length = wire.HEADER_SIZE + len(body)
     header = wire.DOWN_HEADER.pack(length, client, kind, trader.notifications, account)
-    return account, header + body
+    state.notices.append((account, header + body))
+
+
+def tell_news(state: State, account: int, news: News, client: int = 0) -> None:
+    tell(state, account, client, Down.NEWS, news.SerializeToString())
+
+
+def tell_order(state: State, order: Order, answers: RequestKey | None = None) -> None:
+    _, client, request = answers or _NOBODY
+    body = order_body(order, request, _short_id(state, order, order.sys_id))
+    tell(state, order.key[0], client if request else 0, Down.ORDER, body)
+
+
+def order_body(order: Order, answers: int, short_sys_id: int) -> bytes:
+    ticket, echo = order.ticket, order.echo
+    return layouts.ORDER_NOTICE.pack(
+        ticket.instrument,
+        ticket.direction,
+        ticket.offset,
+        ticket.hedge,
+        echo.seat_selection,
+        ticket.price / SCALE,
+        ticket.volume,
+        order.order_ref,
+        ticket.type,
+        ticket.flag,
+        echo.seat_asked,
+        order.connection,
+        order.error_no,
+        order.exchange_ref,
+        short_sys_id,
+        order.status,
+        order.traded,
+        order.time // 1000,
+        -1 if order.is_external else order.local_id,
+        echo.group,
+        echo.group_control,
+        ticket.trigger_type,
+        ticket.attribute,
+        echo.user_ref,
+        ticket.base_price / SCALE,
+        ticket.trigger_price / SCALE,
+        order.triggered,
+        order.time,
+        order.sys_id,
+        order.cancel_time,
+        order.key[1] or -1,
+        answers,
+    )
+
+
+def trade_body(
+    trade: BookedTrade, trade_id: int, leg: tuple[int, int, int], corrects: bool = False
+) -> bytes:
+    """`leg` is the instrument, direction and offset, which for a spread are not the order's."""
+    order = trade.order
+    return layouts.TRADE_NOTICE.pack(
+        *leg,
+        order.ticket.hedge,
+        short_id(trade_id),
+        short_id(order.sys_id),
+        trade.price / SCALE,
+        trade.volume,
+        trade.time // 1000,
+        trade.commission / SCALE,
+        -1 if order.is_external else order.local_id,
+        order.order_ref,
+        order.echo.group,
+        order.connection,
+        trade.time,
+        order.sys_id,
+        trade_id,
+        order.echo.user_ref,
+        corrects,
+    )
+
+
+def tell_quote(state: State, quote: Quote, error_no: int) -> None:
+    account, client, request = (first := quote.sides[0]).key
+    body = quote_body(quote, error_no, request, _short_id(state, first, quote.sys_id))
+    tell(state, account, client if request else 0, Down.QUOTE, body)
+
+
+def quote_body(quote: Quote, error_no: int, answers: int, short_sys_id: int) -> bytes:
+    entered, first = quote.entered, quote.sides[0]
+    bid, ask, echo = entered.bid, entered.ask, first.echo
+    notice = layouts.QuoteNotice(
+        instrument=bid.instrument,
+        bid_offset=bid.offset,
+        bid_hedge=bid.hedge,
+        ask_offset=ask.offset,
+        ask_hedge=ask.hedge,
+        bid_price=bid.price / SCALE,
+        ask_price=ask.price / SCALE,
+        bid_volume=bid.volume,
+        ask_volume=ask.volume,
+        order_ref=first.order_ref,
+        seat_selection=echo.seat_selection,
+        seat=echo.seat_asked,
+        real_seat=first.connection,
+        flags=entered.flags,
+        group=echo.group,
+        group_control=echo.group_control,
+        attribute=first.ticket.attribute,
+        error_no=error_no,
+        exchange_ref=first.exchange_ref,
+        short_sys_id=short_sys_id,
+        short_bid_sys_id=short_id(quote.bid_sys_id),
+        short_ask_sys_id=short_id(quote.ask_sys_id),
+        short_request_id=short_id(entered.request_id),
+        session=first.key[1],
+        sys_id=quote.sys_id,
+        bid_sys_id=quote.bid_sys_id,
+        ask_sys_id=quote.ask_sys_id,
+        request_id=entered.request_id,
+        user_ref=echo.user_ref,
+        answers=answers,
+        local_id=first.local_id,
+        replaces=entered.replaces,
+    )
+    return layouts.QUOTE_NOTICE.pack(*notice)
+
+
+def tell_failed_cancel(state: State, cancel: CancelEntered) -> None:
+    notice = layouts.FailedCancelNotice(
+        short_id(cancel.sys_id),
+        cancel.exchange_ref,
+        cancel.group,
+        cancel.flag,
+        cancel.error_no,
+        cancel.is_quote,
+        cancel.order_ref,
+        cancel.request,
+        cancel.sys_id,
+    )
+    client, body = cancel.client if cancel.request else 0, layouts.FAILED_CANCEL_NOTICE.pack(*notice)
+    tell(state, cancel.account, client, Down.FAILED_CANCEL, body)
+
+
+def _short_id(state: State, order: Order, sys_id: int) -> int:
+    """As in YD, the field holds the group's highest OrderRef when that was the trouble."""
+    if order.error_no == ErrorNo.INVALID_GROUP_ORDER_REF:
+        return state.day.traders[order.key[0]].max_refs.get(order.echo.group, 0)
+    return short_id(sys_id)

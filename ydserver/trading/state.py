@@ -1,13 +1,21 @@
-"""Everything that follows from the flow, and the market prices that do not."""
+"""Everything that follows from the flow."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-import msgspec
+from ydbooks.catalog import Catalog
+from ydbooks.ledger import Ledger
+from ydproto.generated.day_pb2 import Fact
+from ydproto.generated.request_pb2 import DAY_OPEN, Answer, DayStage
+from ydserver.held.index import HeldOrders
+from ydserver.trading.orders import Order, Placed, Quote, Unanswered
 
-from ydbooks.books import Books, Reservation
-from ydproto.enums import OrderStatus
-from ydproto.generated.day_pb2 import Account, Instrument, PrePosition
-from ydproto.generated.seat_pb2 import Tick
+Notice = tuple[int, bytes]
+"""The account, and the frame as it is sent."""
+
+NEW_DAY: Notice = (-1, b"")
+"""The notifications that follow are another day's, and count from 1 again."""
 
 
 @dataclass
@@ -16,109 +24,97 @@ class Client:
 
     token_hash: bytes
     last_request: int = 0
+    last_refs: list[int] = field(default_factory=lambda: [0, 0])
+    """The highest OrderRef of group 0, of its raw orders and of its numbered ones."""
+    is_revoked: bool = False
+    """Somebody else has set the account's password since it logged in."""
 
 
 @dataclass
 class Trader:
-    account: Account
-    books: Books
-    pre_positions: list[PrePosition] = field(default_factory=list)
+    ledger: Ledger
+    facts: list[Fact]
+    """Its own, as the day started."""
     clients: dict[int, Client] = field(default_factory=dict)
     notifications: int = 0
-    max_order_ref: int = 0
+    max_refs: dict[int, int] = field(default_factory=dict)
+    """The highest OrderRef of each group."""
+    live: dict[int, Order] = field(default_factory=dict)
+    by_ref: dict[tuple[int, int], int] = field(default_factory=dict)
+    """The local IDs of live orders and quotes outside group 0, by group and OrderRef."""
 
 
-RequestKey = tuple[int, int, int]
-"""Account, client and request number."""
-
-
-class Order(msgspec.Struct, gc=False):
-    local_id: int
-    key: RequestKey
-    instrument: int
-    exchange_ref: int
-    direction: int
-    offset: int
-    hedge: int
-    type: int
+class BookedTrade(NamedTuple):
+    order: Order
     price: int
     volume: int
-    order_ref: int
-    user_ref: int
-    epoch: int
-    made_at: int
-    status: int = OrderStatus.ACCEPTED
-    traded: int = 0
-    error_no: int = 0
-    sys_id: int = -1
-    time: int = -1
-    cancels: tuple[RequestKey, ...] = ()
-    """Those that the exchange has not answered, oldest first."""
+    commission: int
+    time: int
 
 
-class LiveOrder(msgspec.Struct, gc=False):
-    order: Order
-    held: Reservation
-
-
-class Unanswered(msgspec.Struct, gc=False):
-    """A request that was accepted here, and that the exchange has not answered."""
-
-    seq: int
-    key: RequestKey
-    order: Order
-    is_cancel: bool
+class Ranking(NamedTuple):
+    connections: tuple[int, ...]
+    wall_time: int
 
 
 @dataclass
-class Placed:
-    """Every order that the exchange took, by the exchange's ID."""
+class Day:
+    trading_day: int = 0
+    fingerprint: bytes = b""
+    parts: int = 0
+    """How many of its DayParts have been applied."""
+    stage: DayStage.ValueType = DAY_OPEN
+    stopped: bool = False
+    revision: int = 0
+    catalog: Catalog = field(default_factory=Catalog)
+    facts: list[Fact] = field(default_factory=list)
+    """Everybody's, as the day started."""
+    later_facts: list[Fact] = field(default_factory=list)
+    """Everybody's since then, for accounts that are yet to be opened."""
+    apps: dict[str, bytes] = field(default_factory=dict)
+    traders: list[Trader] = field(default_factory=list)
+    account_refs: dict[str, int] = field(default_factory=dict)
+    cancel_after: dict[tuple[int, int], int] = field(default_factory=dict)
+    """By account and client, for those who want their orders cancelled when they are away."""
 
-    # In blocks, because growing one table of millions would outlast the heartbeat timeout; and
-    # as plain integers, which take a third of the memory of pairs.
-    _blocks: dict[tuple[int, int], dict[int, int]] = field(default_factory=dict)
+    orders: int = 0
+    last_local_id: int = 0
+    live: dict[int, Order] = field(default_factory=dict)
+    """By local ID, until the order is final and all its trades are booked."""
+    quotes: dict[int, Quote] = field(default_factory=dict)
+    placed: Placed = field(default_factory=Placed)
+    placed_quotes: Placed = field(default_factory=Placed)
+    cleared: dict[int, Order] = field(default_factory=dict)
+    """Missing orders that an administrator has cleared, in case the exchange answers after all."""
+    trades: dict[tuple[str, int], BookedTrade] = field(default_factory=dict)
+    """By seat and ID, where the exchange may take them back."""
+    held: HeldOrders = field(default_factory=HeldOrders)
+    rankings: dict[str, Ranking] = field(default_factory=dict)
+    done: dict[str, tuple[int, Answer]] = field(default_factory=dict)
+    """The checksum and the answer of each request with an ID that took effect."""
+    settlement: dict[int, int] = field(default_factory=dict)
+    """Once the day has ended, by instrument reference."""
 
-    def add(self, order: Order) -> None:
-        block = self._blocks.setdefault((order.exchange_ref, order.sys_id >> 14), {})
-        block[order.sys_id] = order.key[0] << 32 | order.local_id
 
-    def find(self, exchange_ref: int, sys_id: int) -> tuple[int, int] | None:
-        """Its account and local ID."""
-        found = self._blocks.get((exchange_ref, sys_id >> 14), {}).get(sys_id)
-        return None if found is None else divmod(found, 1 << 32)
+@dataclass
+class SeatState:
+    last_report: int = 0
+    memo: bytes = b""
+    last_tick: int = 0
+    waiting: int = 0
+    """Clients' requests that it has not answered."""
 
 
 @dataclass
 class State:
     seq: int = 0
     epoch: int = 0
-    trading_day: int = 0
-    fingerprint: bytes = b""
-    instruments: list[Instrument] = field(default_factory=list)
-    instrument_refs: dict[str, int] = field(default_factory=dict)
-    traders: list[Trader] = field(default_factory=list)
-    account_refs: dict[str, int] = field(default_factory=dict)
-    orders: int = 0
-    last_local_id: int = 0
-    last_report: int = 0
-    live: dict[int, LiveOrder] = field(default_factory=dict)
-    """By local ID, until the order is final and all its trades are booked."""
-    unanswered: dict[RequestKey, Unanswered] = field(default_factory=dict)
-    """In the order of the flow."""
-    placed: Placed = field(default_factory=Placed)
-    order_prices: dict[int, int] = field(default_factory=dict)
-    """The price of each instrument's latest accepted order."""
-
-
-@dataclass
-class Market:
-    """Known to the primary alone, by instrument reference."""
-
-    ticks: dict[int, Tick] = field(default_factory=dict)
-    last: dict[int, int] = field(default_factory=dict)
-
-    def update(self, instrument: int, tick: Tick) -> None:
-        # A copy, because the original keeps the whole message that it came in alive.
-        self.ticks.setdefault(instrument, Tick()).CopyFrom(tick)
-        if tick.HasField("last"):
-            self.last[instrument] = tick.last
+    day: Day = field(default_factory=Day)
+    next_day: Day = field(default_factory=Day)
+    """While its facts are coming in."""
+    seats: defaultdict[str, SeatState] = field(default_factory=lambda: defaultdict(SeatState))
+    last_serial: int = 0
+    unanswered: dict[int, Unanswered] = field(default_factory=dict)
+    """By serial number, which is the order of the flow."""
+    notices: list[Notice] = field(default_factory=list)
+    """Of the record that is being applied."""

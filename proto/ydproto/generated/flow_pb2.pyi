@@ -64,6 +64,7 @@ class Record(_message.Message):
     ORDER_MISSING_FIELD_NUMBER: _builtins.int
     TRADE_BUSTED_FIELD_NUMBER: _builtins.int
     HELD_CHANGED_FIELD_NUMBER: _builtins.int
+    TICKS_WATCHED_FIELD_NUMBER: _builtins.int
     REPORT_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def order_entered(self) -> Global___OrderEntered: ...
@@ -102,6 +103,8 @@ class Record(_message.Message):
     @_builtins.property
     def held_changed(self) -> Global___HeldChanged: ...
     @_builtins.property
+    def ticks_watched(self) -> Global___TicksWatched: ...
+    @_builtins.property
     def report(self) -> Global___ReportRead:
         """the seat's report that this record uses up"""
 
@@ -126,13 +129,14 @@ class Record(_message.Message):
         order_missing: Global___OrderMissing | None = ...,
         trade_busted: Global___TradeBusted | None = ...,
         held_changed: Global___HeldChanged | None = ...,
+        ticks_watched: Global___TicksWatched | None = ...,
         report: Global___ReportRead | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "client_returned", b"client_returned", "day_part", b"day_part", "decided", b"decided", "epoch_started", b"epoch_started", "fact", b"fact", "held_changed", b"held_changed", "order_entered", b"order_entered", "order_missing", b"order_missing", "order_updated", b"order_updated", "primary_forced", b"primary_forced", "quote_answered", b"quote_answered", "quote_entered", b"quote_entered", "report", b"report", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "trade_busted", b"trade_busted", "traded", b"traded"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "client_returned", b"client_returned", "day_part", b"day_part", "decided", b"decided", "epoch_started", b"epoch_started", "fact", b"fact", "held_changed", b"held_changed", "order_entered", b"order_entered", "order_missing", b"order_missing", "order_updated", b"order_updated", "primary_forced", b"primary_forced", "quote_answered", b"quote_answered", "quote_entered", b"quote_entered", "report", b"report", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "ticks_watched", b"ticks_watched", "trade_busted", b"trade_busted", "traded", b"traded"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "client_returned", b"client_returned", "day_part", b"day_part", "decided", b"decided", "epoch_started", b"epoch_started", "fact", b"fact", "held_changed", b"held_changed", "order_entered", b"order_entered", "order_missing", b"order_missing", "order_updated", b"order_updated", "primary_forced", b"primary_forced", "quote_answered", b"quote_answered", "quote_entered", b"quote_entered", "report", b"report", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "trade_busted", b"trade_busted", "traded", b"traded"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "client_returned", b"client_returned", "day_part", b"day_part", "decided", b"decided", "epoch_started", b"epoch_started", "fact", b"fact", "held_changed", b"held_changed", "order_entered", b"order_entered", "order_missing", b"order_missing", "order_updated", b"order_updated", "primary_forced", b"primary_forced", "quote_answered", b"quote_answered", "quote_entered", b"quote_entered", "report", b"report", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "ticks_watched", b"ticks_watched", "trade_busted", b"trade_busted", "traded", b"traded"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_fact: _TypeAlias = _typing.Literal["order_entered", "order_updated", "traded", "cancel_entered", "cancel_refused", "report_skipped", "client_joined", "seat_logged_on", "epoch_started", "client_returned", "primary_forced", "quote_entered", "quote_answered", "day_part", "decided", "order_missing", "trade_busted", "held_changed"]  # noqa: Y015
+    _WhichOneofReturnType_fact: _TypeAlias = _typing.Literal["order_entered", "order_updated", "traded", "cancel_entered", "cancel_refused", "report_skipped", "client_joined", "seat_logged_on", "epoch_started", "client_returned", "primary_forced", "quote_entered", "quote_answered", "day_part", "decided", "order_missing", "trade_busted", "held_changed", "ticks_watched"]  # noqa: Y015
     _WhichOneofArgType_fact: _TypeAlias = _typing.Literal["fact", b"fact"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_fact) -> _WhichOneofReturnType_fact | None: ...
 
@@ -773,6 +777,7 @@ class Decided(_message.Message):
     DAY_CLOSING_FIELD_NUMBER: _builtins.int
     DAY_ENDED_FIELD_NUMBER: _builtins.int
     ABOUT_FIELD_NUMBER: _builtins.int
+    CHECKSUM_FIELD_NUMBER: _builtins.int
     account: _builtins.int
     """of the client that asked"""
     client: _builtins.int
@@ -788,6 +793,8 @@ class Decided(_message.Message):
     day_closing: _builtins.bool
     about: _builtins.str
     """the account that the request named"""
+    checksum: _builtins.int
+    """of a request with an ID, to tell a repeat from a slip"""
     @_builtins.property
     def answer(self) -> _request_pb2.Answer: ...
     @_builtins.property
@@ -819,10 +826,11 @@ class Decided(_message.Message):
         day_closing: _builtins.bool = ...,
         day_ended: Global___DayEnded | None = ...,
         about: _builtins.str = ...,
+        checksum: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "_clearing", b"_clearing", "account", b"account", "answer", b"answer", "clearing", b"clearing", "day_ended", b"day_ended", "held", b"held", "ranked", b"ranked", "sweep", b"sweep"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "_clearing", b"_clearing", "about", b"about", "account", b"account", "answer", b"answer", "by", b"by", "clearing", b"clearing", "client", b"client", "day_closing", b"day_closing", "day_ended", b"day_ended", "facts", b"facts", "held", b"held", "id", b"id", "ranked", b"ranked", "request", b"request", "sweep", b"sweep", "wall_time", b"wall_time", "what", b"what"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "_clearing", b"_clearing", "about", b"about", "account", b"account", "answer", b"answer", "by", b"by", "checksum", b"checksum", "clearing", b"clearing", "client", b"client", "day_closing", b"day_closing", "day_ended", b"day_ended", "facts", b"facts", "held", b"held", "id", b"id", "ranked", b"ranked", "request", b"request", "sweep", b"sweep", "wall_time", b"wall_time", "what", b"what"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__account: _TypeAlias = _typing.Literal["account"]  # noqa: Y015
     _WhichOneofArgType__account: _TypeAlias = _typing.Literal["_account", b"_account"]  # noqa: Y015
@@ -927,7 +935,10 @@ class HeldChanged(_message.Message):
     HELD_FIELD_NUMBER: _builtins.int
     ORDER_FIELD_NUMBER: _builtins.int
     CANCEL_FIELD_NUMBER: _builtins.int
+    QUIET_FIELD_NUMBER: _builtins.int
     account: _builtins.int
+    quiet: _builtins.bool
+    """nothing changed that a client cares about"""
     @_builtins.property
     def held(self) -> _request_pb2.HeldOrder: ...
     @_builtins.property
@@ -941,11 +952,36 @@ class HeldChanged(_message.Message):
         held: _request_pb2.HeldOrder | None = ...,
         order: Global___OrderEntered | None = ...,
         cancel: Global___CancelEntered | None = ...,
+        quiet: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["cancel", b"cancel", "held", b"held", "order", b"order"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "cancel", b"cancel", "held", b"held", "order", b"order"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "cancel", b"cancel", "held", b"held", "order", b"order", "quiet", b"quiet"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___HeldChanged: _TypeAlias = HeldChanged  # noqa: Y015
+
+@_typing.final
+class TicksWatched(_message.Message):
+    """The held orders have seen this seat's ticks up to here."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SEAT_FIELD_NUMBER: _builtins.int
+    NUMBER_FIELD_NUMBER: _builtins.int
+    seat: _builtins.str
+    number: _builtins.int
+    def __init__(
+        self,
+        *,
+        seat: _builtins.str = ...,
+        number: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["number", b"number", "seat", b"seat"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TicksWatched: _TypeAlias = TicksWatched  # noqa: Y015

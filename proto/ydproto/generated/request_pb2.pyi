@@ -84,9 +84,11 @@ class Request(_message.Message):
     END_DAY_FIELD_NUMBER: _builtins.int
     OPEN_DAY_FIELD_NUMBER: _builtins.int
     account: _builtins.str
-    """whom it is about; the sender if empty. Only an administrator names others."""
+    """whom it is about; the sender if empty. Only an administrator names others,"""
     id: _builtins.str
-    """at most 64 characters. A repeat within the day gets the first one's result."""
+    """or "*" for everybody.
+    at most 64 characters. Within a day, it takes effect once.
+    """
     confirm_statement: _builtins.bool
     clear_missing: _builtins.int
     """* the order's local ID"""
@@ -721,6 +723,31 @@ class HeldOrder(_message.Message):
     """it fired, and was refused with error_no"""
     EXPIRED: HeldOrder.State.ValueType  # 5
 
+    class _Stage:
+        ValueType = _typing.NewType("ValueType", _builtins.int)
+        V: _TypeAlias = ValueType  # noqa: Y015
+
+    class _StageEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[HeldOrder._Stage.ValueType], _builtins.type):
+        DESCRIPTOR: _descriptor.EnumDescriptor
+        ARMING: HeldOrder._Stage.ValueType  # 0
+        """a look at the market as it is"""
+        BEFORE_ITS_TIME: HeldOrder._Stage.ValueType  # 1
+        BEFORE_THE_OPEN: HeldOrder._Stage.ValueType  # 2
+        BEFORE_A_FILL: HeldOrder._Stage.ValueType  # 3
+        WATCHING: HeldOrder._Stage.ValueType  # 4
+        """a tick"""
+
+    class Stage(_Stage, metaclass=_StageEnumTypeWrapper):
+        """What a waiting one waits for."""
+
+    ARMING: HeldOrder.Stage.ValueType  # 0
+    """a look at the market as it is"""
+    BEFORE_ITS_TIME: HeldOrder.Stage.ValueType  # 1
+    BEFORE_THE_OPEN: HeldOrder.Stage.ValueType  # 2
+    BEFORE_A_FILL: HeldOrder.Stage.ValueType  # 3
+    WATCHING: HeldOrder.Stage.ValueType  # 4
+    """a tick"""
+
     INSTRUMENT_FIELD_NUMBER: _builtins.int
     DIRECTION_FIELD_NUMBER: _builtins.int
     OFFSET_FIELD_NUMBER: _builtins.int
@@ -740,6 +767,8 @@ class HeldOrder(_message.Message):
     AFTER_TICK_FIELD_NUMBER: _builtins.int
     DAY_HIGH_FIELD_NUMBER: _builtins.int
     DAY_LOW_FIELD_NUMBER: _builtins.int
+    STAGE_FIELD_NUMBER: _builtins.int
+    TICKS_SEEN_FIELD_NUMBER: _builtins.int
     instrument: _builtins.int
     direction: _builtins.int
     offset: _builtins.int
@@ -762,6 +791,9 @@ class HeldOrder(_message.Message):
     day_high: _builtins.int
     """at that tick"""
     day_low: _builtins.int
+    stage: Global___HeldOrder.Stage.ValueType
+    ticks_seen: _builtins.int
+    """that met the condition"""
     @_builtins.property
     def trigger(self) -> Global___Trigger: ...
     @_builtins.property
@@ -790,10 +822,12 @@ class HeldOrder(_message.Message):
         after_tick: _builtins.int = ...,
         day_high: _builtins.int | None = ...,
         day_low: _builtins.int | None = ...,
+        stage: Global___HeldOrder.Stage.ValueType = ...,
+        ticks_seen: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_day_high", b"_day_high", "_day_low", b"_day_low", "day_high", b"day_high", "day_low", b"day_low", "protection", b"protection", "trigger", b"trigger"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_day_high", b"_day_high", "_day_low", b"_day_low", "after_tick", b"after_tick", "cancels", b"cancels", "client", b"client", "day_high", b"day_high", "day_low", b"day_low", "direction", b"direction", "error_no", b"error_no", "hedge", b"hedge", "id", b"id", "instrument", b"instrument", "local_id", b"local_id", "offset", b"offset", "order_ref", b"order_ref", "price", b"price", "protection", b"protection", "state", b"state", "trigger", b"trigger", "type", b"type", "volume", b"volume"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_day_high", b"_day_high", "_day_low", b"_day_low", "after_tick", b"after_tick", "cancels", b"cancels", "client", b"client", "day_high", b"day_high", "day_low", b"day_low", "direction", b"direction", "error_no", b"error_no", "hedge", b"hedge", "id", b"id", "instrument", b"instrument", "local_id", b"local_id", "offset", b"offset", "order_ref", b"order_ref", "price", b"price", "protection", b"protection", "stage", b"stage", "state", b"state", "ticks_seen", b"ticks_seen", "trigger", b"trigger", "type", b"type", "volume", b"volume"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__day_high: _TypeAlias = _typing.Literal["day_high"]  # noqa: Y015
     _WhichOneofArgType__day_high: _TypeAlias = _typing.Literal["_day_high", b"_day_high"]  # noqa: Y015

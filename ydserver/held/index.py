@@ -1,0 +1,124 @@
+"""The held orders that may still fire, kept so that finding none to wake costs next to nothing."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from sortedcontainers import SortedList
+
+from ydproto.enums import Direction
+from ydproto.generated.request_pb2 import ASK, BID, LAST, HeldOrder, Trigger
+
+_ALIVE = (HeldOrder.WAITING, HeldOrder.PAUSED)
+
+
+class Level(NamedTuple):
+    """A price at which a held order wakes."""
+
+    rising: bool
+    """At this price or above; otherwise, at this price or below."""
+    price: int
+    meaning: str
+
+    def is_reached(self, price: int) -> bool:
+        return price >= self.price if self.rising else price <= self.price
+
+
+def copy_of(held: HeldOrder) -> HeldOrder:
+    copy = HeldOrder()
+    copy.CopyFrom(held)
+    return copy
+
+
+def watched(held: HeldOrder) -> tuple[int, int]:
+    """The instrument, and which of its prices."""
+    if held.HasField("protection"):
+        touch = BID if held.direction == Direction.BUY else ASK
+        return held.instrument, touch if held.protection.on_touch else LAST
+    trigger = held.trigger
+    return trigger.instrument if trigger.HasField("instrument") else held.instrument, trigger.watched
+
+
+def levels(held: HeldOrder) -> Iterator[Level]:
+    """Those that fire come first."""
+    if not held.HasField("protection"):
+        comparison, price = held.trigger.comparison, held.trigger.price
+        price += {Trigger.ABOVE: 1, Trigger.BELOW: -1}.get(comparison, 0)
+        yield Level(comparison in (Trigger.AT_LEAST, Trigger.ABOVE), price, "trigger")
+        return
+    it, is_long = held.protection, held.direction == Direction.BUY
+    gain, average = 1 if is_long else -1, it.cost // it.filled
+    if it.fired != "take_profit" and it.HasField("stop_loss"):
+        stop = average - gain * it.stop_loss if it.by_distance else it.stop_loss
+        yield Level(not is_long, stop, "stop_loss")
+    if it.fired != "stop_loss" and it.HasField("take_profit"):
+        target = average + gain * it.take_profit if it.by_distance else it.take_profit
+        yield Level(is_long, target, "take_profit")
+    if it.fired != "take_profit" and it.HasField("trailing"):
+        best = it.best if it.HasField("best") else average
+        yield Level(not is_long, best - gain * it.trailing, "stop_loss")
+        yield Level(is_long, best + gain, "best")
+
+
+class HeldOrders:
+    """Dictionaries serve as sets that keep their order."""
+
+    def __init__(self) -> None:
+        self.last_id = 0
+        self.by_id: dict[int, tuple[int, HeldOrder]] = {}
+        """With the account."""
+        self.of_account: defaultdict[int, dict[int, None]] = defaultdict(dict)
+        self.protecting: dict[int, dict[int, None]] = {}
+        """By the opening order's local ID."""
+        self.arming: dict[int, dict[int, None]] = {}
+        self.before_open: dict[int, dict[int, None]] = {}
+        """These two by instrument."""
+        self.alarms: SortedList[tuple[int, int]] = SortedList()
+        """The time and the ID."""
+        # A falling level is kept as its negative, so both kinds wake from the front.
+        self._levels: defaultdict[tuple[int, int, bool], SortedList[tuple[int, int]]]
+        self._levels = defaultdict(SortedList)
+
+    def put(self, account: int, held: HeldOrder) -> None:
+        self.last_id = max(self.last_id, held.id)
+        if old := self.by_id.pop(held.id, None):
+            self._list(*old, adding=False)
+        if held.state in _ALIVE:
+            kept = self.by_id[held.id] = account, copy_of(held)
+            self._list(*kept, adding=True)
+
+    def woken(self, instrument: int, which: int, high: int, low: int) -> list[int]:
+        """Those with a rising level up to `high`, or a falling one down to `low`."""
+        ids = []
+        for rising, bound in ((True, high), (False, -low)):
+            found = self._levels.get((instrument, which, rising))
+            if found and found[0][0] <= bound:
+                ids += [held_id for _, held_id in found.irange(maximum=(bound + 1, 0))]
+        return ids
+
+    def _list(self, account: int, held: HeldOrder, adding: bool) -> None:
+        sets = [(self.of_account, account)]
+        lists = []
+        if held.HasField("protection"):
+            sets.append((self.protecting, held.protection.order))
+        if held.trigger.HasField("not_after"):
+            lists.append((self.alarms, held.trigger.not_after))
+        stage = held.stage if held.state == HeldOrder.WAITING else None
+        if stage == HeldOrder.ARMING:
+            sets.append((self.arming, held.instrument))
+        elif stage == HeldOrder.BEFORE_THE_OPEN:
+            sets.append((self.before_open, held.instrument))
+        elif stage == HeldOrder.BEFORE_ITS_TIME:
+            lists.append((self.alarms, held.trigger.not_before))
+        elif stage == HeldOrder.WATCHING:
+            for rising, price, _ in levels(held):
+                lists.append((self._levels[*watched(held), rising], price if rising else -price))
+        for entries, value in lists:
+            (entries.add if adding else entries.remove)((value, held.id))
+        for table, key in sets:
+            if adding:
+                table.setdefault(key, {})[held.id] = None
+            else:
+                del table[key][held.id]
+                if not table[key]:
+                    del table[key]

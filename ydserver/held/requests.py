@@ -1,0 +1,188 @@
+"""Deciding to hold an order, and to modify, pause, resume or remove one."""
+
+from ydproto.enums import Direction, Hedge, Offset, OrderFlag, OrderType
+from ydproto.errors import ErrorNo
+from ydproto.generated.day_pb2 import Instrument
+from ydproto.generated.request_pb2 import (
+    DAY_ENDED,
+    NO_PRICE,
+    ChangeHeld,
+    HeldOrder,
+    Protection,
+    Trigger,
+    Watched,
+)
+from ydproto.units import MAX_MONEY, MAX_PRICE
+from ydserver.held import rules
+from ydserver.held.index import copy_of
+from ydserver.trading.decide.case import Case, Refused
+from ydserver.trading.orders import Order
+
+MAX_HELD = 200_000
+"""At any one time, for all accounts together; and half of that for one account."""
+
+MAX_TICKS = 10_000
+_MAX_PROTECTIONS = 16
+"""Of one order."""
+
+_DIRECTIONS, _OFFSETS, _HEDGES, _TYPES = map(frozenset, (Direction, Offset, Hedge, OrderType))
+
+
+def hold(case: Case) -> None:
+    day, account, asked = case.day, case.account, case.request.hold
+    if day.stage == DAY_ENDED:
+        raise Refused(ErrorNo.NOT_PROPER_TIME)
+    if day.stopped or case.trader.ledger.stopped:
+        raise Refused(ErrorNo.NO_TRADING_RIGHT)
+    if len(day.held.by_id) >= MAX_HELD or len(day.held.of_account[account]) > MAX_HELD // 2:
+        raise Refused(ErrorNo.TOO_MANY_HELD_ORDERS)
+    held = HeldOrder(
+        instrument=asked.instrument,
+        direction=asked.direction,
+        offset=asked.offset,
+        hedge=asked.hedge,
+        type=asked.type,
+        price=asked.price,
+        volume=asked.volume,
+        order_ref=asked.order_ref,
+        cancels=asked.cancels,
+        id=day.held.last_id + 1,
+        client=case.key[1] if case.key and case.is_about_asker else 0,
+    )
+    if asked.HasField("protection"):
+        _protect(case, held, asked.protection)
+    else:
+        held.trigger.CopyFrom(asked.trigger)
+        if asked.cancels:
+            _describe(held, _own_order(case, asked.cancels))
+    _keep(case, held)
+
+
+def change(case: Case) -> None:
+    wanted, index = case.request.change_held, case.day.held
+    owner, old = index.by_id.get(wanted.id, (None, None))
+    if old is None and 0 < wanted.id <= index.last_id:
+        raise Refused(ErrorNo.HELD_ORDER_FINISHED)
+    if old is None or owner != case.account:
+        raise Refused(ErrorNo.HELD_ORDER_NOT_FOUND)
+    held, terms = copy_of(old), wanted.terms
+    if wanted.action == ChangeHeld.REMOVE:
+        held.state = HeldOrder.REMOVED
+    elif wanted.action == ChangeHeld.PAUSE:
+        held.state = HeldOrder.PAUSED
+    elif wanted.action == ChangeHeld.RESUME:
+        held.state = HeldOrder.WAITING
+    elif wanted.action != ChangeHeld.MODIFY:
+        raise Refused(ErrorNo.FIELD_ERROR)
+    elif held.HasField("protection"):
+        held.protection.CopyFrom(terms.protection)
+        it, was = held.protection, old.protection
+        it.order, it.filled, it.cost = was.order, was.filled, was.cost
+        it.closed, it.fired = was.closed, ""
+        it.ClearField("best")
+        if was.HasField("best"):
+            it.best = was.best
+    else:
+        held.trigger.CopyFrom(terms.trigger)
+        held.ticks_seen = 0
+        if not held.cancels:
+            held.price, held.volume = terms.price, terms.volume
+    _keep(case, held)
+
+
+def _keep(case: Case, held: HeldOrder) -> None:
+    held.DiscardUnknownFields()
+    _check_order(case, held)
+    if held.HasField("protection"):
+        _check_protection(held.protection, held.direction)
+    else:
+        _check_trigger(case, held.trigger)
+    if held.state == HeldOrder.WAITING:
+        armed, fires = rules.arm(case.day, case.venues, held, case.wall_time)
+        held.stage = HeldOrder.ARMING  # the watcher fires it
+        held = held if fires else armed
+    case.decided.held.account = case.account
+    case.decided.held.held.CopyFrom(held)
+    case.decided.answer.held = held.id
+
+
+def _own_order(case: Case, local_id: int) -> Order:
+    if order := case.trader.live.get(local_id):
+        return order
+    is_past = 0 < local_id <= case.day.last_local_id and local_id not in case.day.live
+    raise Refused(ErrorNo.ORDER_FINISHED if is_past else ErrorNo.ORDER_NOT_FOUND)
+
+
+def _describe(held: HeldOrder, order: Order) -> None:
+    ticket = order.ticket
+    if ticket.flag not in (OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED):
+        raise Refused(ErrorNo.ORDER_FLAG_NOT_SUPPORTED)
+    held.instrument, held.direction, held.offset = ticket.instrument, ticket.direction, ticket.offset
+    held.hedge, held.type, held.price = ticket.hedge, ticket.type, ticket.price
+    held.volume = ticket.volume
+
+
+def _protect(case: Case, held: HeldOrder, asked: Protection) -> None:
+    it = held.protection
+    it.CopyFrom(asked)
+    held.cancels, it.closed, it.fired = 0, 0, ""
+    it.ClearField("best")
+    # A finished order is not in memory, so the client says what filled. Its close is checked.
+    if asked.filled <= 0 or asked.order in case.day.live:
+        order = _own_order(case, asked.order)
+        _describe(held, order)
+        it.filled, it.cost = order.filled, min(order.cost, 9 * MAX_MONEY)
+    elif not 0 < asked.order <= case.day.last_local_id or not 0 <= it.cost <= it.filled * MAX_PRICE:
+        raise Refused(ErrorNo.ORDER_NOT_FOUND)
+    if len(case.day.held.protecting.get(it.order, ())) >= _MAX_PROTECTIONS:
+        raise Refused(ErrorNo.TOO_MANY_HELD_ORDERS)
+
+
+def _check_order(case: Case, held: HeldOrder) -> None:
+    """Only its form. The account's money and limits are checked when it fires."""
+    instruments = case.day.catalog.instruments
+    if not 0 <= held.instrument < len(instruments):
+        raise Refused(ErrorNo.INVALID_INSTRUMENT)
+    if instruments[held.instrument].kind == Instrument.UNDERLYING:
+        raise Refused(ErrorNo.INSTRUMENT_CANNOT_TRADE)
+    if held.volume <= 0:
+        raise Refused(ErrorNo.INVALID_ORDER_VOLUME)
+    if not (
+        held.direction in _DIRECTIONS
+        and held.offset in _OFFSETS
+        and held.hedge in _HEDGES
+        and held.type in _TYPES
+        and abs(held.price) <= MAX_PRICE
+    ):
+        raise Refused(ErrorNo.ORDER_FIELD_ERROR)
+    is_outright_open = held.offset == Offset.OPEN and not instruments[held.instrument].legs
+    if held.HasField("protection") and not is_outright_open:
+        raise Refused(ErrorNo.FIELD_ERROR, "only an opening order, and no spread, can be protected")
+
+
+def _check_trigger(case: Case, trigger: Trigger) -> None:
+    if not 0 <= trigger.instrument < len(case.day.catalog.instruments):
+        raise Refused(ErrorNo.INVALID_INSTRUMENT)
+    if trigger.watched == NO_PRICE and not (trigger.on_open or trigger.HasField("not_before")):
+        raise Refused(ErrorNo.FIELD_ERROR, "a trigger needs a price, a time or the market's open")
+    if trigger.HasField("not_after") and trigger.not_after <= trigger.not_before:
+        raise Refused(ErrorNo.FIELD_ERROR, "the trigger ends before it begins")
+    if not (
+        trigger.watched in Watched.values()
+        and trigger.comparison in Trigger.Comparison.values()
+        and abs(trigger.price) <= MAX_PRICE
+        and 0 <= trigger.ticks <= MAX_TICKS
+    ):
+        raise Refused(ErrorNo.FIELD_ERROR, "a field of the trigger is out of range")
+
+
+def _check_protection(it: Protection, direction: int) -> None:
+    given = [getattr(it, name) for name in ("stop_loss", "take_profit", "trailing") if it.HasField(name)]  # type: ignore[arg-type]
+    if not given or not all(0 < amount <= MAX_PRICE for amount in given):
+        raise Refused(ErrorNo.FIELD_ERROR, "it needs a stop-loss, take-profit or trailing distance above 0")
+    if not 0 <= it.slip <= MAX_PRICE or it.close not in Protection.Close.values():
+        raise Refused(ErrorNo.FIELD_ERROR, "the way to close is out of range")
+    if it.HasField("stop_loss") and it.HasField("take_profit") and not it.by_distance and (
+        (it.stop_loss < it.take_profit) != (direction == Direction.BUY)
+    ):
+        raise Refused(ErrorNo.FIELD_ERROR, "the stop-loss is on the wrong side of the take-profit")

@@ -1,0 +1,37 @@
+"""Keeping held orders, and letting a protection follow its opening order."""
+
+from ydproto.generated.client_pb2 import News
+from ydproto.generated.request_pb2 import HeldOrder
+from ydserver.held.index import copy_of
+from ydserver.trading.notices import tell_news
+from ydserver.trading.orders import Order
+from ydserver.trading.state import State
+
+
+def keep(state: State, account: int, held: HeldOrder, quiet: bool = False) -> None:
+    state.day.held.put(account, held)
+    if not quiet:
+        tell_news(state, account, News(held=held))
+
+
+def end(state: State, held_id: int, how: HeldOrder.State.ValueType) -> None:
+    account, old = state.day.held.by_id[held_id]
+    ended = copy_of(old)
+    ended.state = how
+    keep(state, account, ended)
+
+
+def follow_order(state: State, order: Order) -> None:
+    """The order has had a fill, or is done with."""
+    is_done = order.local_id not in state.day.live
+    for held_id in list(state.day.held.protecting[order.local_id]):
+        account, old = state.day.held.by_id[held_id]
+        held = copy_of(old)
+        protection = held.protection
+        protection.filled, protection.cost = order.filled, order.cost
+        if protection.filled == protection.closed and is_done:
+            held.state = HeldOrder.SENT if protection.closed else HeldOrder.REMOVED
+        elif protection.filled > protection.closed and held.stage == HeldOrder.BEFORE_A_FILL:
+            held.stage = HeldOrder.ARMING
+        if held != old:
+            keep(state, account, held)

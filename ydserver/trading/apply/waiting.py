@@ -1,0 +1,33 @@
+"""The list of requests that wait for an exchange."""
+
+from ydserver.trading.orders import Order, Quote, RequestKey, Sweeping, Unanswered
+from ydserver.trading.state import State
+
+
+def note_decided(state: State, key: RequestKey) -> None:
+    account, client, request = key
+    if request:
+        state.day.traders[account].clients[client].last_request = request
+
+
+def begin(
+    state: State,
+    key: RequestKey,
+    order: Order,
+    is_cancel: bool = False,
+    quote: Quote | None = None,
+    sweep: Sweeping | None = None,
+) -> int:
+    """Returns its serial number."""
+    serial = state.last_serial = state.last_serial + 1
+    state.unanswered[serial] = Unanswered(serial, state.seq, key, order, is_cancel, quote, sweep)
+    if sweep is None:
+        state.seats[order.seat].waiting += 1
+    return serial
+
+
+def end(state: State, serial: int) -> Unanswered:
+    request = state.unanswered.pop(serial)
+    if request.sweep is None:
+        state.seats[request.order.seat].waiting -= 1
+    return request

@@ -1,0 +1,78 @@
+"""One request that is neither an order nor a cancel, while it is being decided."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from ydproto.errors import ErrorNo
+from ydproto.generated.flow_pb2 import Decided
+from ydproto.generated.request_pb2 import DAY_ENDED, Request
+from ydserver.trading.decide.venues import Venues
+from ydserver.trading.orders import RequestKey
+from ydserver.trading.state import Day, State, Trader
+
+EVERYBODY = "*"
+
+
+class Refused(Exception):
+    def __init__(self, error_no: int, reason: str = "") -> None:
+        self.error_no = error_no
+        self.reason = reason
+
+
+@dataclass
+class Case:
+    state: State
+    venues: Venues
+    request: Request
+    key: RequestKey | None
+    """None for ydctl."""
+    by: str
+    wall_time: int
+    logins: Callable[[int], int]
+    """How many connections an account has."""
+    new_hash: str = ""
+    """Of the password that the request sets; empty if the old one was wrong."""
+    decided: Decided = field(default_factory=Decided)
+    """A rule writes its effects here."""
+
+    @property
+    def day(self) -> Day:
+        return self.state.day
+
+    @property
+    def is_admin(self) -> bool:
+        return self.key is None or self.day.traders[self.key[0]].ledger.account.is_admin
+
+    @property
+    def is_about_everybody(self) -> bool:
+        named = self.request.account
+        return self.is_admin and (named == EVERYBODY or (not named and self.key is None))
+
+    @property
+    def is_about_asker(self) -> bool:
+        named = self.request.account
+        return self.key is not None and (not named or self.day.account_refs.get(named) == self.key[0])
+
+    @property
+    def account(self) -> int:
+        """The one that the request is about."""
+        if self.key is not None and self.is_about_asker:
+            return self.key[0]
+        if not self.is_admin:
+            raise Refused(ErrorNo.NO_ADMIN_RIGHT)
+        if self.request.account not in self.day.account_refs:
+            raise Refused(ErrorNo.INVALID_ACCOUNT)
+        return self.day.account_refs[self.request.account]
+
+    @property
+    def trader(self) -> Trader:
+        return self.day.traders[self.account]
+
+    def require_unsettled(self) -> None:
+        if self.day.stage == DAY_ENDED:
+            raise Refused(ErrorNo.NOT_PROPER_TIME, "the day has ended; open the next one first")
+
+
+def require(error_no: int) -> None:
+    if error_no:
+        raise Refused(error_no)

@@ -1,0 +1,96 @@
+"""Closing a trading day, and opening the next. Each step may be asked for again, harmlessly."""
+
+from ydproto.errors import ErrorNo
+from ydproto.generated.flow_pb2 import Record
+from ydproto.generated.request_pb2 import DAY_ENDED, DAY_OPEN, Answer, CancelAll, DayPart
+from ydproto.units import MAX_PRICE
+from ydserver.trading.decide.case import Case, Refused
+from ydserver.trading.decide.traders import sweep
+
+MAX_PART_BYTES = 300 * 1024
+
+
+def close_day(case: Case) -> None:
+    case.decided.answer.repeated = case.day.stage != DAY_OPEN
+    if case.day.stage != DAY_ENDED:
+        case.decided.day_closing = True
+        sweep(case, None, CancelAll())
+
+
+def end_day(case: Case) -> None:
+    day, wanted = case.day, case.request.end_day
+    if day.stage == DAY_ENDED:
+        case.decided.answer.repeated = True
+        return
+    if day.stage == DAY_OPEN:
+        raise Refused(ErrorNo.NOT_PROPER_TIME, "the day is not closing")
+    if not wanted.force and (waiting := len(case.state.unanswered) + _awaiting_trades(case)):
+        raise Refused(ErrorNo.NOT_PROPER_TIME, f"{waiting} requests still wait for an exchange")
+    if any(abs(price) > MAX_PRICE for price in wanted.prices.values()):
+        raise Refused(ErrorNo.FIELD_ERROR, "a settlement price is out of range")
+    ended = case.decided.day_ended
+    ended.SetInParent()
+    for instrument in day.catalog.instruments:
+        tick = day.catalog.ticks.get(instrument.ref)
+        if instrument.id in wanted.prices:
+            ended.prices.append(wanted.prices[instrument.id])
+        elif tick is not None and tick.HasField("last"):
+            ended.prices.append(tick.last)
+        else:
+            ended.prices.append(instrument.pre_settlement)
+            if not instrument.HasField("pre_settlement"):
+                ended.unpriced.append(instrument.ref)
+
+
+def open_day(case: Case) -> tuple[Record | None, Answer]:
+    part, day, coming = case.request.open_day, case.day, case.state.next_day
+    is_coming = part.fingerprint == coming.fingerprint
+    if part.fingerprint == day.fingerprint or (is_coming and 0 < part.part < coming.parts):
+        return None, Answer(repeated=True)
+    if day.stage != DAY_ENDED or part.trading_day <= day.trading_day:
+        reason = f"day {day.trading_day} must have ended, and the next must be later"
+    elif part.revision != day.revision:
+        reason = "an account has changed since the next day was worked out"
+    elif part.part and not (is_coming and part.part == coming.parts):
+        reason = "the parts of the next day are out of order"
+    elif trouble := _trouble_in(case, part):
+        reason = f"part {part.part} of the next day {trouble}"
+    else:
+        return Record(day_part=part), Answer()
+    return None, Answer(error_no=ErrorNo.NOT_PROPER_TIME, reason=reason)
+
+
+def _awaiting_trades(case: Case) -> int:
+    traders = case.day.traders
+    return sum(
+        order.held is not None and traders[order.key[0]].ledger.awaits_trades(order.held)
+        for order in case.day.live.values()
+    )
+
+
+def _trouble_in(case: Case, part: DayPart) -> str:
+    """A record that cannot be applied would stop every ydServer, at every start."""
+    if not part.fingerprint or part.part >= part.parts or part.ByteSize() > MAX_PART_BYTES:
+        return "is malformed"
+    coming = case.state.next_day
+    counts = len(coming.traders), len(coming.catalog.instruments), len(coming.catalog.combinations)
+    accounts, instruments, combinations = counts if part.part else (0, 0, 0)
+    for fact in part.facts:
+        kind = fact.WhichOneof("kind")
+        if kind == "instrument":
+            is_sound, instruments = fact.instrument.ref == instruments, instruments + 1
+        elif kind == "opened":
+            is_sound = fact.HasField("account") and fact.opened.ref == fact.account == accounts
+            accounts += 1
+        elif kind == "combination":
+            legs = fact.combination.left.instrument, fact.combination.right.instrument
+            is_sound = fact.combination.ref == combinations
+            is_sound &= all(0 <= leg < instruments for leg in legs)
+            combinations += 1
+        elif kind in ("position", "shares"):
+            is_sound = 0 <= getattr(fact, kind).instrument < instruments
+        else:
+            is_sound = kind != "combined" or 0 <= fact.combined.combination < combinations
+        if not is_sound or (fact.HasField("account") and not 0 <= fact.account < accounts):
+            return f"has a {kind} that names what is not there"
+    return ""

@@ -1,0 +1,71 @@
+"""What an administrator is shown of the day, its accounts and its missing orders."""
+
+from itertools import islice
+
+from ydproto.generated.request_pb2 import AccountSummary, Overview
+from ydproto.units import MAX_MONEY
+from ydserver.trading.decide.case import EVERYBODY, Case
+
+_ROWS = 100
+_MOST_BYTES = 48 * 1024
+"""So that the answer fits one frame."""
+
+
+def survey(case: Case) -> None:
+    day, state, overview = case.day, case.state, case.decided.answer.overview
+    overview.trading_day, overview.stage = day.trading_day, day.stage
+    overview.stopped, overview.revision = day.stopped, day.revision
+    overview.working, overview.unanswered = len(day.live), len(state.unanswered)
+    overview.apps[:] = sorted(day.apps)
+    _list_missing(case, overview)
+    if case.request.account not in ("", EVERYBODY):
+        overview.accounts.append(_summary(case, case.account))
+        return
+    size = overview.ByteSize()
+    for account in range(max(case.request.survey.first_account, 0), len(day.traders)):
+        summary = _summary(case, account)
+        size += summary.ByteSize() + 4
+        if overview.accounts and (len(overview.accounts) == _ROWS or size > _MOST_BYTES):
+            overview.next_account = account
+            return
+        overview.accounts.append(summary)
+
+
+def _list_missing(case: Case, overview: Overview) -> None:
+    day = case.day
+    orders = (each.order for each in case.state.unanswered.values() if not each.is_cancel)
+    for order in islice((order for order in orders if order.is_missing), _ROWS):
+        instrument = day.catalog.instrument_of(order.ticket)
+        overview.missing.add(
+            local_id=order.local_id,
+            account=day.traders[order.key[0]].ledger.account.id,
+            instrument=instrument.id if instrument else "",
+            order_ref=order.order_ref,
+            seat=order.seat,
+        )
+
+
+def _summary(case: Case, account: int) -> AccountSummary:
+    trader = case.day.traders[account]
+    ledger = trader.ledger
+    summary = AccountSummary(
+        account=ledger.account,
+        funds=ledger.funds,
+        balance=_bounded(ledger.balance),
+        available=_bounded(ledger.available),
+        margin=_bounded(ledger.margin),
+        commission=_bounded(ledger.commission_paid),
+        close_profit=_bounded(ledger.close_profit),
+        position_profit=_bounded(ledger.position_profit),
+        working=len(trader.live),
+        logins=case.logins(account),
+        stopped=ledger.stopped,
+        right=ledger.right(),
+        warnings=ledger.warnings()[:5],
+    )
+    summary.account.password_hash = ""
+    return summary
+
+
+def _bounded(money: int) -> int:
+    return max(-9 * MAX_MONEY, min(money, 9 * MAX_MONEY))

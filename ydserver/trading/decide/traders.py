@@ -1,0 +1,87 @@
+"""Requests that steer an account's trading: rights, the kill switch, sweeps and seats."""
+
+from ydproto.enums import AccountFlag, OrderStatus, RightSource
+from ydproto.errors import ErrorNo
+from ydproto.generated.day_pb2 import Fact
+from ydproto.generated.flow_pb2 import Decided, Record
+from ydproto.generated.request_pb2 import CancelAll
+from ydserver.trading.apply import sweeps
+from ydserver.trading.decide.accounts import give
+from ydserver.trading.decide.case import Case, Refused, require
+from ydserver.trading.state import Day
+
+_USERS_OWN = frozenset({RightSource.USER_PERMANENT, RightSource.USER_TEMP})
+
+
+def set_right(case: Case) -> None:
+    fact = Fact(right=case.request.set_right)
+    fact.right.rule = ""
+    if not case.is_admin and fact.right.source not in _USERS_OWN:
+        raise Refused(ErrorNo.CANNOT_SET_TRADING_RIGHT)
+    give(case, fact)
+
+
+def restrict(day: Day, account: int, instrument: int, wall_time: int) -> Record | None:
+    """What the rules that act after the event demand now."""
+    facts = day.traders[account].ledger.restrictions(instrument)
+    if not facts:
+        return None
+    for fact in facts:
+        fact.account = account
+    return Record(decided=Decided(by="a risk rule", what="set_right", wall_time=wall_time, facts=facts))
+
+
+def stop(case: Case) -> None:
+    wanted = case.request.stop
+    account = None if wanted.everyone else case.account
+    case.decided.facts.add(account=account, stopped=not wanted.lift)
+    if not wanted.lift:
+        sweep(case, account, CancelAll(held=True))
+
+
+def cancel_all(case: Case) -> None:
+    require(case.day.catalog.check_scope(case.request.cancel_all.scope))
+    sweep(case, None if case.is_about_everybody else case.account, case.request.cancel_all)
+    case.decided.sweep.awaited = case.key is not None
+
+
+def sweep(case: Case, account: int | None, filters: CancelAll) -> None:
+    record = case.decided.sweep
+    record.filters.CopyFrom(filters)
+    record.filters.DiscardUnknownFields()
+    if account is not None:
+        record.account = account
+    case.decided.answer.cancelled = sum(1 for _ in sweeps.targets(case.day, record))
+
+
+def confirm_statement(case: Case) -> None:
+    if not case.trader.ledger.confirmed_at:
+        case.decided.facts.add(account=case.account, confirmed_at=max(case.wall_time, 1))
+
+
+def clear_missing(case: Case) -> None:
+    """The exchange is asked to cancel it. Only if it denies having it is the order rejected."""
+    order = case.day.live.get(case.request.clear_missing)
+    if order is None or not order.is_missing or order.status != OrderStatus.ACCEPTED:
+        raise Refused(ErrorNo.ORDER_NOT_FOUND, "no missing order has that local ID")
+    target = case.day.quotes[order.quote] if order.quote else order
+    if len(target.cancels) >= sweeps.MAX_CANCELS_WAITING:
+        raise Refused(ErrorNo.TOO_MANY_CANCELS)
+    case.decided.clearing = order.quote or order.local_id
+
+
+def rank_seats(case: Case) -> None:
+    wanted = case.request.select_connections
+    if not (case.is_admin or case.trader.ledger.account.flags & AccountFlag.SELECT_CONNECTION):
+        raise Refused(ErrorNo.CANNOT_SELECT_CONNECTION)
+    if wanted.exchange not in case.day.catalog.exchanges:
+        raise Refused(ErrorNo.INVALID_EXCHANGE)
+    count = case.venues.seat_count(wanted.exchange)
+    connections = [wanted.seats >> 4 * place & 15 for place in range(count)]
+    if sorted(connections) != list(range(count)) or wanted.seats >> 4 * count:
+        raise Refused(ErrorNo.INVALID_SELECT_CONNECTION)
+    last, gap = case.day.rankings.get(wanted.exchange), case.venues.settings.min_select_connection_gap
+    if last and 0 <= case.wall_time - last.wall_time < gap * 1000:
+        raise Refused(ErrorNo.SELECT_CONNECTION_TOO_OFTEN)
+    case.decided.ranked.exchange = wanted.exchange
+    case.decided.ranked.connections[:] = connections

@@ -1,0 +1,39 @@
+"""What a decision needs to know of the seats and the market, which are not in the flow."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+from ydbooks.ticket import Ticket
+from ydcluster.config import Trading
+from ydproto.generated.day_pb2 import Instrument
+
+
+class Route(NamedTuple):
+    seat: str = ""
+    connection: int = -1
+    error_no: int = 0
+
+
+class Venues(Protocol):
+    settings: Trading
+
+    def route(
+        self,
+        account: int,
+        instrument: Instrument,
+        tickets: Sequence[Ticket],
+        selection: int,
+        asked: int,
+        made_at: int,
+    ) -> Route:
+        """Asked last, since a route counts against the seat's flow control."""
+
+    def route_cancel(self, seat: str) -> int:
+        """Likewise. Returns an error number, or 0."""
+
+    def seat_count(self, exchange: str) -> int: ...
+
+    def status(self, instrument: Instrument) -> int | None:
+        """Its TradingStatus, or None while no open seat can tell."""
+
+    def latest_request_for_quote(self, instrument: int) -> int: ...

@@ -1,0 +1,117 @@
+"""Orders and quotes that are not done with, and the requests that wait for an exchange."""
+
+from dataclasses import dataclass
+
+import msgspec
+
+from ydbooks.ledger import Held
+from ydbooks.ticket import Ticket
+from ydproto.enums import FINAL_STATUSES, OrderStatus
+from ydproto.generated.flow_pb2 import QuoteEntered
+
+RequestKey = tuple[int, int, int]
+"""Account, client and request number. The last is 0 for a raw sender's, or the server's own."""
+
+
+# These are kept from the garbage collector, whose pauses would grow with the working orders.
+class Echo(msgspec.Struct, frozen=True, gc=False):
+    """What the books have no use for, and notifications repeat."""
+
+    group: int = 0
+    group_control: int = 0
+    seat_selection: int = 0
+    seat_asked: int = 0
+    user_ref: int = 0
+
+
+class Order(msgspec.Struct, gc=False):
+    local_id: int
+    key: RequestKey
+    ticket: Ticket
+    order_ref: int
+    echo: Echo
+    exchange_ref: int
+    seat: str
+    connection: int
+    epoch: int
+    made_at: int
+    held: Held | None = None
+    """What it has reserved; None only if the server rejected it."""
+    waiting: int = 0
+    """The serial number of its Unanswered, while it has one."""
+    status: int = OrderStatus.ACCEPTED
+    traded: int = 0
+    error_no: int = 0
+    sys_id: int = -1
+    time: int = -1
+    cancel_time: int = -1
+    triggered: bool = False
+    filled: int = 0
+    cost: int = 0
+    """Lots, and the sum of price times lots, by the trades that are booked."""
+    cancels: tuple[int, ...] = ()
+    """The serial numbers of those that the exchange has not answered, oldest first."""
+    quote: int = 0
+    """The local ID of the quote whose side it is."""
+    is_external: bool = False
+    is_missing: bool = False
+    is_clearing: bool = False
+
+
+class Quote(msgspec.Struct, gc=False):
+    entered: QuoteEntered
+    sides: tuple[Order, ...]
+    """The bid, then the ask; an empty side is left out."""
+    waiting: int = 0
+    sys_id: int = -1
+    bid_sys_id: int = 0
+    ask_sys_id: int = 0
+    cancels: tuple[int, ...] = ()
+
+    @property
+    def is_finished(self) -> bool:
+        return all(side.status in FINAL_STATUSES for side in self.sides)
+
+
+@dataclass
+class Sweeping:
+    """A cancel of many orders, whose answer waits for the last of them."""
+
+    key: RequestKey | None
+    waiting: int = 0
+    cancelled: int = 0
+    left: int = 0
+
+
+class Unanswered(msgspec.Struct, gc=False):
+    """A request that was accepted here, and that the exchange has not answered."""
+
+    serial: int
+    seq: int
+    key: RequestKey
+    order: Order
+    """For a quote, its first side."""
+    is_cancel: bool = False
+    quote: Quote | None = None
+    sweep: Sweeping | None = None
+    """Set on each cancel that the server itself makes."""
+
+
+class Placed:
+    """Everything that the exchanges took, by their own IDs."""
+
+    # In shards, because growing one table of millions would outlast the heartbeat timeout; and
+    # as plain integers, which take a third of the memory of pairs.
+    _SHARDS = 1021
+
+    def __init__(self) -> None:
+        self._shards: dict[int, dict[int, int]] = {}
+
+    def add(self, order: Order, sys_id: int) -> None:
+        shard = self._shards.setdefault(sys_id % self._SHARDS, {})
+        shard[sys_id << 8 | order.exchange_ref] = order.key[0] << 32 | order.local_id
+
+    def find(self, exchange_ref: int, sys_id: int) -> tuple[int, int] | None:
+        """Its account and local ID."""
+        found = self._shards.get(sys_id % self._SHARDS, {}).get(sys_id << 8 | exchange_ref & 255)
+        return None if found is None else divmod(found, 1 << 32)
