@@ -1,69 +1,106 @@
-"""All of ydServer that does no I/O: the node, the flow, the seat's takeover and the clients.
+"""All of ydServer that does no I/O: the node, the flow, the seats, held orders and the clients.
 
 Drive it as `ydcluster.rules.node` says, calling `step` in place of the node's own.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
+from ydcluster.config import Clients, Trading
 from ydcluster.rules.node import Node
 from ydcluster.rules.timing import Millis
 from ydproto.generated.cluster_pb2 import PRIMARY, HostReport, PeerMessage
+from ydserver.chores import Chores
 from ydserver.clients.desk import Desk
-from ydserver.clients.door import Secrets
+from ydserver.clients.door import Door, Ports
+from ydserver.clients.feed import Feed
+from ydserver.clients.intake import Intake
+from ydserver.clients.roster import Roster
 from ydserver.flow import Flow
+from ydserver.held.watcher import Watcher
 from ydserver.history import History
-from ydserver.seats.takeover import Stage, Takeover
-from ydserver.trading.state import Market
+from ydserver.meters import Meters
+from ydserver.office import Office
+from ydserver.passwords import Secrets
+from ydserver.seats.floor import Floor, Seats
+
+
+@dataclass(frozen=True)
+class Setup:
+    seats: Seats
+    clients: Clients = Clients()
+    trading: Trading = Trading()
+    ports: Ports = Ports()
+    wall_time: Callable[[], Millis] = lambda: 0
+    fine_clock: Callable[[], float] = lambda: 0.0
 
 
 class Counter:
     def __init__(
-        self,
-        node: Node,
-        read_page: Callable[[bytes], bytes],
-        secrets: Secrets,
-        wall_time: Callable[[], Millis] = lambda: 0,
+        self, node: Node, read_page: Callable[[bytes], bytes], secrets: Secrets, setup: Setup
     ) -> None:
-        market = Market()
         self.node = node
-        self.flow = Flow(node, History(node.log, read_page), wall_time)
-        self.takeover = Takeover(node, self.flow, market)
-        self.desk = Desk(node, self.flow, self.takeover, market, secrets)
+        history, roster = History(node.log, read_page), Roster()
+        flow = self.flow = Flow(node, history, setup.wall_time, Meters(setup.fine_clock))
+        floor = self.floor = Floor(node, flow, setup.seats, setup.trading)
+        self.office = Office(flow, floor, roster, secrets)
+        self._watcher = Watcher(flow, floor)
+        floor.on_tick = self._watcher.hear
+        self._feed = Feed(flow, floor, roster)
+        self._chores = Chores(node, flow, roster, setup.trading)
+        door = Door(flow, roster, secrets, self._feed, node.timing, setup.clients, setup.trading, setup.ports)
+        intake = Intake(flow, floor, roster, self.office, self._feed)
+        self.desk = Desk(node, flow, roster, door, intake, setup.clients, self._chores.start_grace_anew)
         self._outdone_since: Millis | None = None
 
     @property
     def is_trading(self) -> bool:
-        return self.takeover.stage is Stage.OPEN
+        return self.floor.is_trading
 
     @property
     def has_work(self) -> bool:
         """`step` stopped early, to let heartbeats through, and should be called again."""
-        return self.flow.is_behind or self.takeover.has_more_to_send or self.desk.has_work
+        return (
+            self.flow.is_behind
+            or self.floor.has_work
+            or self.desk.has_work
+            or (self._watcher.has_work and self.desk.is_open)
+        )
 
     def step(self, now: Millis) -> list[PeerMessage]:
-        self._watch_seat(now)
+        self._watch_seats(now)
         messages = self.node.step(now)
         self.flow.follow(now)
-        self.takeover.step(now)
-        self.desk.tell(self.flow.publish(), now)
+        if self.floor.step(now):
+            self._feed.seats_changed()
+        self.desk.look_around(now)
+        self.office.is_open = self.desk.is_open
+        self._feed.flush()
+        self.desk.tell(self.flow.publish())
+        if self.desk.is_open:
+            self._watcher.step(now)
+            self._chores.step(now, self.desk.awake)
         self.desk.listen(now)
         if self.flow.seal():
             messages += self.node.step(now)
         return messages
 
     def report(self) -> HostReport:
+        counts = self.flow.meters.counts()
+        counts.seats.update({name: self.floor.is_open(name) for name in self.floor.takeovers})
         return HostReport(
             stance=self.node.stance(),
-            seat=self.takeover.describe(),
+            seat=self.floor.describe(),
             trading=self.is_trading,
             clients=self.desk.clients,
             obstacle=self.node.handover_obstacle() or "",
+            counts=counts,
         )
 
-    def _watch_seat(self, now: Millis) -> None:
+    def _watch_seats(self, now: Millis) -> None:
         """A primary that cannot reach the exchange gives way to a standby that can."""
         node = self.node
-        node.reaches_seat = self.takeover.stage is not Stage.DOWN
+        node.reaches_seat = self.floor.is_reachable
         if (
             node.reaches_seat
             or node.is_paused

@@ -9,11 +9,11 @@ from ydproto.generated.cluster_pb2 import PRIMARY
 from ydproto.generated.flow_pb2 import EpochStarted, Record, Records
 from ydserver.history import History
 from ydserver.trading.apply import apply
-from ydserver.trading.notices import Notice
-from ydserver.trading.state import State
+from ydserver.meters import Meters
+from ydserver.trading.state import NEW_DAY, Notice, State
+from ydstorage.batch import MAX_PAYLOAD
 
 MAX_BATCH_RECORDS = 2048
-"""No record that a primary writes is near 512 bytes, so this fits a batch's limit."""
 
 _FOLLOW_BYTES = 32 * 1024
 """Applied at a time, so that heartbeats stay punctual during a long replay."""
@@ -22,11 +22,12 @@ _READY_WITHIN = 8 * MAX_BATCH_RECORDS
 
 
 class Flow:
-    def __init__(self, node: Node, history: History, wall_time: Callable[[], Millis]) -> None:
+    def __init__(self, node: Node, history: History, wall_time: Callable[[], Millis], meters: Meters) -> None:
         self.state = State()
         self.history = history
+        self.wall_time = wall_time
+        self.meters = meters
         self._node = node
-        self._wall_time = wall_time
         self._log = node.log
         self._epoch_start: int | None = None
         self._unsealed: list[Record] = []
@@ -70,7 +71,7 @@ class Flow:
                 epoch=self._log.promised,
                 node=node.name,
                 reason=node.promotion.reason,
-                wall_time=self._wall_time(),
+                wall_time=self.wall_time(),
                 detect_ms=node.promotion.unheard_for,
                 elect_ms=now - node.promotion.stood_at,
             )
@@ -81,6 +82,7 @@ class Flow:
         assert self._node.role == PRIMARY
         self._unsealed.append(record)
         self._apply(record)
+        self.meters.recorded(record, self.state.seq)
         return self.state.seq
 
     def seal(self) -> bool:
@@ -88,18 +90,26 @@ class Flow:
         log = self._log
         if not self._unsealed or (log.last.epoch == log.promised and log.committed < log.last.seq):
             return False
-        records = self._unsealed[:MAX_BATCH_RECORDS]
-        del self._unsealed[:MAX_BATCH_RECORDS]
-        self._node.append(len(records), Records(records=records).SerializeToString())
+        count = min(len(self._unsealed), MAX_BATCH_RECORDS)
+        while len(payload := Records(records=self._unsealed[:count]).SerializeToString()) > MAX_PAYLOAD:
+            assert count > 1
+            count //= 2
+        del self._unsealed[:count]
+        self._node.append(count, payload)
+        self.meters.sealed(log.last.seq)
         return True
 
     def publish(self) -> set[int]:
         """Move committed notifications into the history. Returns the accounts that have news."""
         accounts = set()
         while self._untold and self.is_committed(self._untold[0][0]):
-            account, frame = self._untold.popleft()[1]
-            self.history.add(account, frame)
-            accounts.add(account)
+            account, frame = notice = self._untold.popleft()[1]
+            if notice is NEW_DAY:
+                self.history.start_day()
+            else:
+                self.history.add(account, frame)
+                accounts.add(account)
+        self.meters.committed(self._log.committed)
         return accounts
 
     def _apply(self, record: Record) -> None:

@@ -19,6 +19,11 @@ class History:
         self._full_pages: defaultdict[int, int] = defaultdict(int)
         self._last_page: defaultdict[int, list[bytes]] = defaultdict(list)
 
+    def start_day(self) -> None:
+        """The new day's pages take the place of the old."""
+        self._full_pages.clear()
+        self._last_page.clear()
+
     def count(self, account: int) -> int:
         return self._full_pages[account] * PAGE + len(self._last_page[account])
 

@@ -1,8 +1,19 @@
 """Argon2id, at OWASP's recommended minimum cost: about 20 ms and 19 MiB for each check."""
 
+from collections.abc import Callable
+from typing import Protocol
+
 import argon2
 
 _HASHER = argon2.PasswordHasher(time_cost=2, memory_cost=19 * 1024, parallelism=1)
+
+
+class Secrets(Protocol):
+    """What is slow on purpose, or random, and so is not for the rules to do. `then` comes later."""
+
+    def check_password(self, hashed: str, password: str, then: Callable[[bool], None]) -> None: ...
+    def hash_password(self, password: str, then: Callable[[str], None]) -> None: ...
+    def random_bytes(self, count: int) -> bytes: ...
 
 
 def hash_password(password: str) -> str:
@@ -12,5 +23,5 @@ def hash_password(password: str) -> str:
 def is_right(hashed: str, password: str) -> bool:
     try:
         return _HASHER.verify(hashed, password)
-    except argon2.exceptions.VerifyMismatchError:
+    except (argon2.exceptions.VerificationError, argon2.exceptions.InvalidHashError):
         return False

@@ -7,7 +7,7 @@ import socket
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import NoReturn, cast
+from typing import NoReturn, TypeVar
 
 from ydcluster import daemon
 from ydcluster.config import Config, Host
@@ -17,21 +17,32 @@ from ydcluster.rules.node import Node
 from ydproto.errors import SetupError, cause_of
 from ydproto.generated.cluster_pb2 import GuardMessage
 from ydserver import passwords
-from ydserver.counter import Counter
+from ydserver.counter import Counter, Setup
+from ydserver.clients.door import Ports
+from ydserver.listeners import Listeners
+from ydserver.seats.floor import Seats
+from ydserver.seats.kinds import kind_of
 from ydserver.seats.seat import Seat
-from ydserver.seats.simulated import SimulatedSeat
+from ydserver.seats.takeover import Takeover
+
+
+T = TypeVar("T")
+
+
+def _wall_time() -> int:
+    return time.time_ns() // 1_000_000
 
 
 class Server:
-    def __init__(self, config: Config, host: Host) -> None:
+    def __init__(self, config: Config, host: Host, seats: Seats) -> None:
         self._config = config
         self._loop = asyncio.get_running_loop()
         self._disk = Disk(host, config.timing, self.step)
         run, members = secrets.randbits(64), list(config.hosts)
         node = Node(host.name, members, self._disk.log, config.timing, run, daemon.now())
-        self.counter = Counter(
-            node, self._disk.store.page, self, lambda: time.time_ns() // 1_000_000
-        )
+        ports = Ports(*(address.port if address else 0 for address in (host.udp, host.xtcp)))
+        setup = Setup(seats, config.clients, config.trading, ports, _wall_time, time.perf_counter)
+        self.counter = Counter(node, self._disk.store.page, self, setup)
         self.link: Link | None = None
         self._step_is_due = False
         self._reported_at = 0
@@ -54,6 +65,7 @@ class Server:
     def step(self) -> None:
         counter, now = self.counter, daemon.now()
         messages = [GuardMessage(peer=message) for message in counter.step(now)]
+        messages += [GuardMessage(command_reply=it) for it in counter.office.take_replies()]
         self._disk.flush(now)
         if now - self._reported_at >= self._config.timing.heartbeat or (
             counter.is_trading != self._was_trading
@@ -74,36 +86,42 @@ class Server:
             node.receive(message.peer, now)
         elif kind == "lost":
             node.lose(message.lost, now)
+        elif message.command.HasField("administer"):
+            self.counter.office.administer(message.command)
         elif kind == "command" and self.link:
             self.link.send(GuardMessage(command_reply=node.obey(message.command, now)))
         self.step_soon()
 
     def check_password(self, hashed: str, password: str, then: Callable[[bool], None]) -> None:
-        def done(check: "asyncio.Future[bool]") -> None:
-            then(check.result())
+        self._slowly(lambda: passwords.is_right(hashed, password), then)
+
+    def hash_password(self, password: str, then: Callable[[str], None]) -> None:
+        self._slowly(lambda: passwords.hash_password(password), then)
+
+    def _slowly(self, work: Callable[[], T], then: Callable[[T], None]) -> None:
+        def done(result: "asyncio.Future[T]") -> None:
+            then(result.result())
             self.step_soon()
 
-        check = self._loop.run_in_executor(self._hashing, passwords.is_right, hashed, password)
-        check.add_done_callback(done)
+        self._loop.run_in_executor(self._hashing, work).add_done_callback(done)
 
     def random_bytes(self, count: int) -> bytes:
         return secrets.token_bytes(count)
 
-    async def keep_seat_connected(self) -> NoReturn:
-        address = self._config.exchange.address
+    async def keep_connected(self, takeover: Takeover) -> NoReturn:
         while True:
             try:
-                seat = await SimulatedSeat.connect(address)
+                seat = await takeover.kind.connect()
                 try:
-                    await self._read_seat(seat)
+                    await self._read_seat(takeover, seat)
                 finally:
                     seat.close()
             except OSError as error:
-                self.counter.takeover.dropped(f"{address}: {cause_of(error)}")
+                takeover.dropped(f"{takeover.config.address}: {cause_of(error)}")
+                self.step_soon()
             await asyncio.sleep(self._config.timing.heartbeat / 1000)
 
-    async def _read_seat(self, seat: Seat) -> None:
-        takeover = self.counter.takeover
+    async def _read_seat(self, takeover: Takeover, seat: Seat) -> None:
         news = await seat.receive()  # only now is it known to be alive
         takeover.connected(seat)
         while takeover.is_using(seat):
@@ -112,26 +130,6 @@ class Server:
             self.step_soon()
             await self._room.wait()
             news = await seat.receive()
-
-
-class _ClientConnection(asyncio.Protocol):
-    def __init__(self, server: Server) -> None:
-        self._server = server
-        self._desk = server.counter.desk
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        host, port, *_ = transport.get_extra_info("peername") or ("?", 0)
-        self._session = self._desk.connect(cast(asyncio.Transport, transport), f"{host}:{port}")
-
-    def data_received(self, data: bytes) -> None:
-        self._desk.receive(self._session, data)
-        self._server.step_soon()
-
-    def resume_writing(self) -> None:
-        self._server.step_soon()
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._desk.forget(self._session)
 
 
 async def serve(config: Config, host: Host) -> None:
@@ -143,13 +141,12 @@ async def serve(config: Config, host: Host) -> None:
                 "ydServer reaches the other hosts through its guard, which also starts it.\n"
                 f"Run: ydguard -c {config.path} --node {host.name}"
             )
-    assert host.clients
-    listener = daemon.listen(host.clients)
-    server = Server(config, host)
-    await asyncio.get_running_loop().create_server(
-        lambda: _ClientConnection(server), sock=listener, backlog=1024
-    )
-    jobs = [server.keep_seat_connected(), daemon.every(config.timing.heartbeat // 2, server.step)]
+    seats = [(seat, kind_of(seat)) for seat in config.seats]
+    listeners = Listeners(config, host)
+    server = Server(config, host, seats)
+    jobs = await listeners.start(server.counter.desk, server.step_soon)
+    jobs += map(server.keep_connected, server.counter.floor.takeovers.values())
+    jobs.append(daemon.every(config.timing.heartbeat // 2, server.step))
     if guard_socket is not None:
         link = Link(server.from_guard)
         await link.open(socket.socket(fileno=int(guard_socket)))

@@ -1,6 +1,7 @@
 """The client protocol's bytes: YD's raw layouts, under headers whose private parts are ours."""
 
 import struct
+from collections.abc import Iterable
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -71,8 +72,21 @@ def up(kind: Up, body: bytes, request: int = 0, key: int = 0) -> bytes:
 
 
 def down(kind: Down, message: Message) -> bytes:
-    body = message.SerializeToString()
-    return DOWN_HEADER.pack(HEADER_SIZE + len(body), 0, kind, 0, 0) + body
+    return down_raw(kind, message.SerializeToString())
+
+
+def down_raw(kind: Down, body: bytes, account: int = 0) -> bytes:
+    return DOWN_HEADER.pack(HEADER_SIZE + len(body), 0, kind, 0, account) + body
+
+
+def down_in_parts(kind: Down, parts: Iterable[bytes]) -> bytes:
+    """Serialised messages, joined into as few frames as will hold them."""
+    bodies = [bytearray()]
+    for part in parts:
+        if HEADER_SIZE + len(bodies[-1]) + len(part) > MAX_FRAME:
+            bodies.append(bytearray())
+        bodies[-1] += part
+    return b"".join(down_raw(kind, bytes(body)) for body in bodies if body)
 
 
 def take_frames(buffer: bytearray, most: int = MAX_FRAME) -> list[bytes]:

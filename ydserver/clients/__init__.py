@@ -1,1 +1,2 @@
-"""Clients: one `session.py` for each connection, all served by the `desk.py`. No I/O."""
+"""Clients, with no I/O. The `desk.py` serves each connection's `session.py`: the `door.py` lets it
+in, the `intake.py` takes its requests, and the `feed.py` gives it market data."""

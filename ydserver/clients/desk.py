@@ -1,46 +1,62 @@
-"""Serves every client: its requests in their order, and its committed notifications."""
+"""Serves every connection in its turn, and sends each client its committed notifications."""
+
+from collections.abc import Callable
 
 from google.protobuf.message import DecodeError
 
+from ydcluster.config import Clients
 from ydcluster.rules.node import Node
 from ydcluster.rules.timing import AwakeClock, Millis
 from ydproto import wire
 from ydproto.framing import ProtocolError
-from ydproto.generated.client_pb2 import Greeting, Login, Prices, Resend
+from ydproto.generated.client_pb2 import Greeting, Login
 from ydproto.generated.cluster_pb2 import PRIMARY
-from ydproto.wire import HEADER_SIZE, CancelBody, Down, OrderBody, Up
-from ydserver.clients.door import Door, Secrets
+from ydproto.wire import HEADER_SIZE, Down, Up
+from ydserver.clients.door import Door
+from ydserver.clients.intake import Intake, header_of
 from ydserver.clients.roster import Roster
 from ydserver.clients.session import Session, Stage, Transport
 from ydserver.flow import Flow
-from ydserver.seats.takeover import Takeover
-from ydserver.trading.requests import decide_cancel, decide_order
-from ydserver.trading.state import Market
 
-MAX_CONNECTIONS = 2000
+MAX_CONNECTIONS = 4000
 
 # How much is done before the event loop has its turn, and how much of it for one client.
 _FRAMES_A_STEP = 512
 _FRAMES_A_TURN = 64
 _PAGES_A_STEP = 64
 
-_PRICES_A_FRAME = 2000
-
 
 class Desk:
     def __init__(
-        self, node: Node, flow: Flow, takeover: Takeover, market: Market, secrets: Secrets
+        self,
+        node: Node,
+        flow: Flow,
+        roster: Roster,
+        door: Door,
+        intake: Intake,
+        settings: Clients,
+        on_calm: Callable[[Millis], None],
     ) -> None:
+        """`on_calm` is called when clients can connect again after this server kept them out."""
+        self.intake = intake
         self._node = node
         self._flow = flow
-        self._state = flow.state
-        self._takeover = takeover
-        self._market = market
-        self._roster = Roster()
-        self._door = Door(flow, self._roster, secrets, node.timing, self._send_prices)
+        self._roster = roster
+        self._door = door
+        self._settings = settings
+        self._on_calm = on_calm
+        self._day = flow.state.day
         self._awake = AwakeClock(0, 2 * node.timing.heartbeat)
         self._greeting = Greeting(protocol=wire.PROTOCOL, reason=f"{node.name} is starting")
         self._stepped_at = self._tended_at = 0
+
+    @property
+    def is_open(self) -> bool:
+        return self._greeting.open
+
+    @property
+    def awake(self) -> Millis:
+        return self._awake.elapsed
 
     @property
     def clients(self) -> int:
@@ -54,24 +70,29 @@ class Desk:
 
     @property
     def _has_room(self) -> bool:
-        return not self._greeting.open or (self._flow.has_room and self._takeover.has_room)
+        return not self._greeting.open or self.intake.has_room
 
     # Connections
 
-    def connect(self, transport: Transport, peer: str) -> Session:
-        session = Session(transport, peer, self._awake.elapsed)
-        self._roster.sessions[session] = None
-        if len(self._roster.sessions) > MAX_CONNECTIONS:
+    def connect(self, transport: Transport, host: str, port: int, is_xtcp: bool = False) -> Session:
+        roster, session = self._roster, Session(transport, host, port, self.awake)
+        # The oldest gives way, or idle connections could keep every client out.
+        if len(roster.strangers) >= self._settings.max_before_login:
+            roster.drop(next(iter(roster.strangers)), None)
+        roster.sessions[session] = roster.strangers[session] = None
+        if len(roster.sessions) > MAX_CONNECTIONS:
             reason = f"{self._node.name} is at its limit of {MAX_CONNECTIONS} connections"
             session.write(wire.down(Down.GREETING, Greeting(protocol=wire.PROTOCOL, reason=reason)))
-            self._roster.close_gently(session)
+            roster.close_gently(session)
+        elif is_xtcp:
+            session.stage = Stage.XTCP
         else:
             session.write(wire.down(Down.GREETING, self._greeting))
         return session
 
     def receive(self, session: Session, data: bytes) -> None:
         if session.stage is not Stage.CLOSED:
-            session.received(data, self._awake.elapsed)
+            session.received(data, self.awake)
             self._roster.with_input[session] = None
 
     def forget(self, session: Session) -> None:
@@ -79,41 +100,75 @@ class Desk:
 
     # Each step
 
-    def tell(self, accounts: set[int], now: Millis) -> None:
-        """Send what is committed."""
+    def look_around(self, now: Millis) -> None:
+        """Let go of the clients that this server cannot go on serving as they are."""
         self._awake.advance(now)
         stall, self._stepped_at = now - self._stepped_at, now
-        if stall > self._node.timing.timeout:
+        has_stalled = stall > self._node.timing.timeout
+        if has_stalled:
             # What waits in their sockets is of unknown age. They will send it again with one.
-            for session in list(self._roster.by_client.values()):
-                self._roster.drop(session, f"this server stalled for {stall} ms")
-        self._greet()
-        self._door.step(self._awake.elapsed)
+            for session in list(self._roster.sessions):
+                if session.key or session.stage is Stage.XTCP:
+                    self._roster.drop(session, f"this server stalled for {stall} ms")
+        is_new_day, self._day = self._day is not self._flow.state.day, self._flow.state.day
+        if is_new_day:
+            self._drop_all_but_the_greeted()
+        if (self._greet() or has_stalled or is_new_day) and self.is_open:
+            self._on_calm(self.awake)
+
+    def tell(self, accounts: set[int]) -> None:
+        """Send what is committed."""
+        self._door.step(self.awake)
         for account in sorted(accounts):
             self._roster.with_news.update(self._roster.trading.get(account, ()))
         self._send_notifications()
-        if self._awake.elapsed - self._tended_at >= 2 * self._node.timing.heartbeat:
+        if self.awake - self._tended_at >= 2 * self._node.timing.heartbeat:
             self._tend()
 
     def listen(self, now: Millis) -> None:
         """Decide what clients have sent, each in its turn."""
-        budget = _FRAMES_A_STEP
-        while self._roster.with_input and budget > 0 and self._has_room:
-            session = next(iter(self._roster.with_input))
-            del self._roster.with_input[session]
+        budget, with_input = _FRAMES_A_STEP, self._roster.with_input
+        while with_input and budget > 0 and self._has_room:
+            session = next(iter(with_input))
+            del with_input[session]
             try:
-                frames = session.take_frames(_FRAMES_A_TURN)
-                for frame in frames:
-                    if session.stage is not Stage.CLOSED:
-                        self._on_frame(session, frame, now)
+                done = self._take_turn(session, now)
             except (ProtocolError, DecodeError) as error:
                 self._roster.drop(session, f"it broke the protocol: {error}")
                 continue
-            if frames and session.stage is not Stage.CLOSED:
-                self._roster.with_input[session] = None
-            budget -= len(frames)
+            if done and session.stage is not Stage.CLOSED:
+                with_input[session] = None
+            budget -= done
 
-    def _greet(self) -> None:
+    def _take_turn(self, session: Session, now: Millis) -> int:
+        done = self.intake.take_waiting(session, _FRAMES_A_TURN, now)
+        frames = session.frames(_FRAMES_A_TURN)
+        while frames and session.stage is not Stage.CLOSED and not session.is_busy:
+            self._on_frame(session, frames.popleft(), now)
+            done += 1
+        return done
+
+    def _on_frame(self, session: Session, frame: bytes, now: Millis) -> None:
+        if frame == wire.HEARTBEAT:
+            return
+        if session.stage is Stage.XTCP:
+            self.intake.take_from_xtcp(session, frame, now)
+            return
+        kind, _, key = header_of(frame)
+        if kind == Up.HEARTBEAT and len(frame) == HEADER_SIZE:
+            return
+        if kind == Up.LOGIN and session.stage is Stage.GREETED:
+            if self._greeting.open:
+                self._door.knock(session, Login.FromString(frame[HEADER_SIZE:]), self.awake)
+            else:
+                self._roster.close_gently(session)  # it crossed with the greeting that says so
+        elif session.stage is not Stage.TRADING or key != session.key:
+            raise ProtocolError(f"a message of type {kind} without the session's key")
+        else:
+            self.intake.take(session, frame, now, in_order=True)
+
+    def _greet(self) -> bool:
+        """Whether the greeting has changed."""
         node = self._node
         is_open = self._flow.is_leading and node.can_commit
         if is_open:
@@ -123,14 +178,18 @@ class Desk:
         else:
             reason = f"{node.name} " + ("is taking over" if node.can_commit else "cannot commit")
         if reason == self._greeting.reason:
-            return
+            return False
         self._greeting.open, self._greeting.reason = is_open, reason
+        self._drop_all_but_the_greeted()  # so that they look for a primary that works
         frame = wire.down(Down.GREETING, self._greeting)
+        for session in self._roster.sessions:
+            session.write(frame)
+        return True
+
+    def _drop_all_but_the_greeted(self) -> None:
         for session in list(self._roster.sessions):
-            if session.stage is Stage.GREETED:
-                session.write(frame)
-            else:
-                self._roster.drop(session, None)  # so that it looks for a primary that works
+            if session.stage is not Stage.GREETED:
+                self._roster.drop(session, None)
 
     def _send_notifications(self) -> None:
         history, long_replays = self._flow.history, 0
@@ -148,73 +207,12 @@ class Desk:
                     return
 
     def _tend(self) -> None:
-        awake = self._tended_at = self._awake.elapsed
+        awake = self._tended_at = self.awake
+        deadline = round(self._settings.login_deadline * 1000)
         for session in list(self._roster.sessions):
-            if reason := session.overdue(awake):
+            if reason := session.overdue(awake, deadline):
                 self._roster.drop(session, reason if session.stage is Stage.TRADING else None)
-            elif not session.is_blocked:
+            elif session.key and self.intake.client_of(session).is_revoked:
+                self._roster.drop(session, "its password has been reset")
+            elif session.stage is not Stage.XTCP and not session.is_blocked:
                 session.write(wire.HEARTBEAT)
-                if session.stage is Stage.TRADING:
-                    self._send_prices(session)
-
-    def _send_prices(self, session: Session) -> None:
-        last = self._market.last
-        held = (key[0] for key in self._state.traders[session.account].books.positions)
-        moved = [(ref, last[ref]) for ref in held if last.get(ref) != session.prices.get(ref)]
-        if moved:
-            prices = dict(moved[:_PRICES_A_FRAME])
-            session.prices.update(prices)
-            session.write(wire.down(Down.PRICES, Prices(last=prices)))
-
-    # Requests
-
-    def _on_frame(self, session: Session, frame: bytes, now: Millis) -> None:
-        if frame == wire.HEARTBEAT:
-            return
-        kind, request, key = _header(frame)
-        if kind == Up.HEARTBEAT and len(frame) == HEADER_SIZE:
-            return
-        if kind == Up.LOGIN and session.stage is Stage.GREETED:
-            if self._greeting.open:
-                self._door.knock(session, Login.FromString(frame[HEADER_SIZE:]))
-            else:
-                self._roster.close_gently(session)  # it crossed with the greeting that says so
-            return
-        if session.stage is not Stage.TRADING or key != session.key:
-            raise ProtocolError(f"a message of type {kind} without the session's key")
-        age = 0
-        if kind == Up.RESEND:
-            resend = Resend.FromString(frame[HEADER_SIZE:])
-            frame, age = resend.request, resend.age_ms
-            kind, request, _ = _header(frame)
-        self._on_request(session, kind, request, frame[HEADER_SIZE:], age, now)
-
-    def _on_request(
-        self, session: Session, kind: int, request: int, body: bytes, age: Millis, now: Millis
-    ) -> None:
-        state = self._state
-        decided = state.traders[session.account].clients[session.client].last_request
-        if 0 < request <= decided:
-            return  # its answer is among the notifications, or will be
-        if request != decided + 1:
-            raise ProtocolError(f"request {request} came after {decided}")
-        key = (session.account, session.client, request)
-        if kind == Up.ORDER and len(body) == wire.ORDER.size:
-            order = OrderBody._make(wire.ORDER.unpack(body))
-            can_place = self._takeover.can_place(age, now)
-            record = decide_order(state, self._market, key, order, now - age, can_place)
-        elif kind == Up.CANCEL and len(body) == wire.CANCEL.size:
-            record = decide_cancel(state, key, CancelBody._make(wire.CANCEL.unpack(body)))
-        else:
-            raise ProtocolError(f"a message of type {kind} with a body of {len(body)} bytes")
-        self._flow.record(record)
-        if accepted := state.unanswered.get(key):
-            self._takeover.submit(accepted)
-
-
-def _header(frame: bytes) -> tuple[int, int, int]:
-    """A frame's type, request number and session key."""
-    if len(frame) < HEADER_SIZE:
-        raise ProtocolError(f"a frame of {len(frame)} bytes")
-    _, kind, request, key = wire.UP_HEADER.unpack_from(frame)
-    return kind, request, key

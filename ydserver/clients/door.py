@@ -1,32 +1,41 @@
 """Lets clients in, by password or by resume token."""
 
 import logging
+import zlib
 from collections import deque
-from collections.abc import Callable
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple
 
+from ydcluster.config import Clients, Trading
 from ydcluster.rules.timing import Millis, Timing
 from ydproto import wire
 from ydproto.errors import ErrorNo, describe
 from ydproto.generated.client_pb2 import Login, LoginReply, Resume
 from ydproto.generated.flow_pb2 import ClientReturned, Record
 from ydproto.wire import Down
-from ydserver.clients import login
+from ydserver.clients import login, static
+from ydserver.clients.feed import Feed
+from ydserver.clients.penalties import Guesser, Penalties
 from ydserver.clients.roster import Roster
 from ydserver.clients.session import Session, Stage
 from ydserver.flow import Flow
+from ydserver.passwords import Secrets
 
 logger = logging.getLogger(__name__)
 
 _TURN_AWAY_EVERY: Millis = 1000
+_REVIEW_EVERY: Millis = 20
 
 
-class Secrets(Protocol):
-    def check_password(self, hashed: str, password: str, then: Callable[[bool], None]) -> None:
-        """Slow on purpose, so `then` is called later."""
+class Ports(NamedTuple):
+    udp: int = 0
+    xtcp: int = 0
 
-    def random_bytes(self, count: int) -> bytes: ...
+
+class _Attempt(NamedTuple):
+    session: Session
+    guesser: Guesser
+    login: Login
 
 
 class Door:
@@ -35,76 +44,136 @@ class Door:
         flow: Flow,
         roster: Roster,
         secrets: Secrets,
+        feed: Feed,
         timing: Timing,
-        on_entry: Callable[[Session], None],
+        settings: Clients,
+        trading: Trading,
+        ports: Ports,
     ) -> None:
         self._flow = flow
-        self._state = flow.state
         self._roster = roster
         self._secrets = secrets
-        self._timing = timing
-        self._on_entry = on_entry
-        self._instrument_frames = b""
-        self._passwords: deque[tuple[Session, int, str]] = deque()
+        self._feed = feed
+        self._deadline = round(settings.login_deadline * 1000)
+        self._penalties = Penalties(round(settings.failed_login_delay * 1000))
+        self._common = LoginReply(
+            timeout_ms=timing.timeout,
+            udp_port=ports.udp,
+            xtcp_port=ports.xtcp,
+            parameters=static.parameters(trading, *ports),
+        )
+        self._day = flow.state.day
+        self._shared_frames = b""
+        self._keys: dict[tuple[int, int], int] = {}
+        self._awake = self._reviewed_at = 0
+        self._attempts: deque[_Attempt] = deque()
         self._is_checking = False
+        self._refusals: dict[Session, tuple[Millis, int]] = {}
+        """Each is told at that time, so that a guesser learns nothing sooner."""
         self._strangers: dict[Session, str] = {}
         self._turned_away_at = -_TURN_AWAY_EVERY
-        self._replies: deque[tuple[int, Session, LoginReply]] = deque()
-        """Each waits for the commit of that sequence number."""
+        self._replies: deque[tuple[int, Session, LoginReply, bytes]] = deque()
+        """Each waits for the commit of that sequence number, and those frames follow it."""
 
     def step(self, awake: Millis) -> None:
+        self._awake = awake
+        if self._day is not self._flow.state.day:
+            self._day, self._shared_frames, self._keys = self._flow.state.day, b"", {}
         while self._replies and self._flow.is_committed(self._replies[0][0]):
             self._answer_login(*self._replies.popleft()[1:])
         if self._strangers and awake - self._turned_away_at >= _TURN_AWAY_EVERY:
             self._turned_away_at = awake
             self._turn_away_strangers()
+        if awake - self._reviewed_at >= _REVIEW_EVERY:
+            self._reviewed_at = awake
+            self._review_penalties()
 
-    def knock(self, session: Session, message: Login) -> None:
-        session.stage = Stage.LOGGING_IN
-        account = self._state.account_refs.get(message.account)
+    def knock(self, session: Session, message: Login, awake: Millis) -> None:
+        session.stage, self._awake = Stage.LOGGING_IN, awake
+        account = self._day.account_refs.get(message.account)
         if message.HasField("resume"):
             self._resume(session, account, message.resume)
-        elif account is None:
-            self._refuse(session, message.account, ErrorNo.INVALID_USERNAME)
         else:
-            self._passwords.append((session, account, message.password))
+            self._attempts.append(_Attempt(session, (session.host, account), message))
             self._check_next_password()
+
+    def _review_penalties(self) -> None:
+        for session, (due, error_no) in list(self._refusals.items()):
+            if due <= self._awake or session.stage is Stage.CLOSED:
+                del self._refusals[session]
+                self._answer_login(session, LoginReply(error_no=error_no))
+        self._attempts = deque(a for a in self._attempts if a.session.stage is not Stage.CLOSED)
+        self._check_next_password()
 
     def _check_next_password(self) -> None:
         """One at a time, so that a connection that closes takes its turn with it."""
-        while self._passwords and not self._is_checking:
-            session, account, password = self._passwords.popleft()
+        for _ in range(len(self._attempts)):
+            if self._is_checking or not self._attempts:
+                return
+            attempt = session, guesser, message = self._attempts.popleft()
             if session.stage is Stage.CLOSED:
                 continue
-            self._is_checking = True
-            hashed = self._state.traders[account].account.password_hash
-            self._secrets.check_password(hashed, password, partial(self._join, session, account))
+            if not self._penalties.is_serving(guesser, self._awake):
+                if error_no := login.refusal(self._day, guesser[1], message, session.host):
+                    self._fail(attempt, error_no)
+                    continue
+                assert guesser[1] is not None
+                hashed = self._day.traders[guesser[1]].ledger.account.password_hash
+                self._is_checking, then = True, partial(self._join, attempt, hashed)
+                self._secrets.check_password(hashed, message.password, then)
+            elif self._awake - session.opened_at > self._deadline:
+                self._roster.drop(session, None)
+            else:
+                self._attempts.append(attempt)
 
-    def _join(self, session: Session, account: int, password_is_right: bool) -> None:
-        trader = self._state.traders[account]
-        self._is_checking = False
-        self._check_next_password()
-        if session.stage is Stage.CLOSED:
-            return
+    def _join(self, attempt: _Attempt, hashed: str, password_is_right: bool) -> None:
+        session, guesser, message = attempt
+        self._is_checking, account = False, guesser[1]
+        assert account is not None
         if not password_is_right:
-            self._refuse(session, trader.account.id, ErrorNo.PASSWORD_ERROR)
-        elif len(trader.clients) >= login.MAX_CLIENTS_A_DAY:
-            self._refuse(session, trader.account.id, ErrorNo.TOO_MANY_REQUESTS)
+            self._fail(attempt, ErrorNo.PASSWORD_ERROR)
+        elif session.stage is Stage.CLOSED:
+            pass
+        elif hashed != (trader := self._day.traders[account]).ledger.account.password_hash:
+            self._attempts.append(attempt)  # it changed meanwhile
+        elif len(trader.clients) >= login.MAX_CLIENTS_A_DAY or self._is_full(account):
+            self._refuse(session, message.account, ErrorNo.TOO_MANY_REQUESTS)
         else:
+            self._penalties.forgive(guesser)
             token = self._secrets.random_bytes(32)
-            seq = self._flow.record(login.joined(self._state, account, token))
-            self._admit(session, account, len(trader.clients), seq, token)
+            seq = self._flow.record(login.joined(self._day, account, token, message, session.host))
+            self._shared_frames = self._shared_frames or static.shared_frames(self._day)
+            frames = self._shared_frames + static.own_frames(self._day, account, message.quick)
+            session.told = trader.notifications if message.quick else 0
+            self._admit(session, account, len(trader.clients), seq, token, frames)
+        self._check_next_password()
 
     def _resume(self, session: Session, account: int | None, resume: Resume) -> None:
-        if lost := login.history_lost(self._state, self._flow.history, account, resume):
+        if lost := login.history_lost(self._day, self._flow.history, account, resume):
             self._strangers[session] = lost
             return
-        seq = self._flow.record(Record(client_returned=ClientReturned()))
         assert account is not None
+        trader = self._day.traders[account]
+        if trader.clients[resume.client].is_revoked:
+            self._refuse(session, trader.ledger.account.id, ErrorNo.PASSWORD_ERROR)
+            return
+        if not login.may_come_from(trader.ledger.account, session.host):
+            self._refuse(session, trader.ledger.account.id, ErrorNo.INVALID_ADDRESS)
+            return
         if older := self._roster.by_client.get((account, resume.client)):
             self._roster.drop(older, None)
+        if self._is_full(account):
+            self._refuse(session, trader.ledger.account.id, ErrorNo.TOO_MANY_REQUESTS)
+            return
+        seq = self._flow.record(Record(client_returned=ClientReturned()))
         session.told = resume.notifications
-        self._admit(session, account, resume.client, seq, token=b"")
+        self._admit(session, account, resume.client, seq, b"", b"")
+
+    def _is_full(self, account: int) -> bool:
+        terms = self._day.traders[account].ledger.account
+        return terms.HasField("max_login_count") and (
+            0 <= terms.max_login_count <= self._roster.logins(account)
+        )
 
     def _turn_away_strangers(self) -> None:
         """After a commit, or a deposed primary might take a newer story for a false one.
@@ -114,45 +183,56 @@ class Door:
         seq = self._flow.record(Record(client_returned=ClientReturned()))
         for session, lost in self._strangers.items():
             logger.info("the client at %s cannot resume: %s", session.peer, lost)
-            self._replies.append((seq, session, LoginReply(history_lost=lost)))
+            self._replies.append((seq, session, LoginReply(history_lost=lost), b""))
         self._strangers.clear()
 
-    def _admit(self, session: Session, account: int, client: int, seq: int, token: bytes) -> None:
-        state, trader = self._state, self._state.traders[account]
-        session.account, session.client = account, client
-        session.key = int.from_bytes(self._secrets.random_bytes(8))
-        self._roster.by_client[account, client] = session
+    def _admit(
+        self, session: Session, account: int, client: int, seq: int, token: bytes, frames: bytes
+    ) -> None:
+        day, trader = self._day, self._day.traders[account]
+        if (account, client) not in self._keys:
+            self._keys[account, client] = int.from_bytes(self._secrets.random_bytes(8))
+        session.account, session.client, session.key = account, client, self._keys[account, client]
+        self._roster.admit(session)
         reply = LoginReply(
             client=client,
             token=token,
             session_key=session.key,
-            fingerprint=state.fingerprint,
-            trading_day=state.trading_day,
-            epoch=state.epoch,
+            fingerprint=day.fingerprint,
+            trading_day=day.trading_day,
+            epoch=self._flow.state.epoch,
             last_request=trader.clients[client].last_request,
             notifications=trader.notifications,
-            max_order_ref=trader.max_order_ref,
-            timeout_ms=self._timing.timeout,
+            max_order_refs=trader.max_refs,
         )
-        self._replies.append((seq, session, reply))
+        reply.MergeFrom(self._common)
+        self._replies.append((seq, session, reply, frames))
 
-    def _refuse(self, session: Session, account: str, error: ErrorNo) -> None:
-        logger.info("refusing %.70r at %s: %s", account, session.peer, describe(error))
-        self._answer_login(session, LoginReply(error_no=error))
+    def _fail(self, attempt: _Attempt, error_no: int) -> None:
+        session, guesser, message = attempt
+        self._log_refusal(session, message.account, error_no)
+        self._refusals[session] = self._penalties.fail(guesser, self._awake), error_no
 
-    def _answer_login(self, session: Session, reply: LoginReply) -> None:
+    def _refuse(self, session: Session, account: str, error_no: int) -> None:
+        self._log_refusal(session, account, error_no)
+        self._answer_login(session, LoginReply(error_no=error_no))
+
+    def _log_refusal(self, session: Session, account: str, error_no: int) -> None:
+        self._flow.meters.failed_logins += 1
+        # A name that is no account's may be a password, typed in the wrong place.
+        who = repr(account) if account in self._day.account_refs else "an unknown account"
+        logger.info("refusing %s at %s: %s", who, session.peer, describe(error_no))
+
+    def _answer_login(self, session: Session, reply: LoginReply, frames: bytes = b"") -> None:
         if session.stage is Stage.CLOSED:
             return
-        session.write(wire.down(Down.LOGIN_REPLY, reply))
+        if reply.notifications:
+            last = self._flow.history.after(session.account, reply.notifications - 1)[0]
+            reply.last_checksum = zlib.crc32(last)
+        session.write(wire.down(Down.LOGIN_REPLY, reply) + frames)
         if reply.error_no or reply.history_lost:
             self._roster.close_gently(session)
             return
-        if reply.token:
-            self._instrument_frames = self._instrument_frames or login.instrument_frames(
-                self._state
-            )
-            session.write(self._instrument_frames)
-            session.write(login.account_frames(self._state, session.account))
         session.stage = Stage.TRADING
-        self._on_entry(session)
+        self._feed.welcome(session)
         self._roster.trading[session.account][session] = self._roster.with_news[session] = None

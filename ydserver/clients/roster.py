@@ -1,7 +1,8 @@
 """Who is connected, and who is owed attention."""
 
 import logging
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Callable
 
 from ydserver.clients.session import Session, Stage
 
@@ -12,19 +13,36 @@ class Roster:
     def __init__(self) -> None:
         # Dictionaries serve as sets that keep their order.
         self.sessions: dict[Session, None] = {}
+        self.strangers: dict[Session, None] = {}
+        """They have not shown who they are."""
         self.with_input: dict[Session, None] = {}
         self.with_news: dict[Session, None] = {}
         self.trading: defaultdict[int, dict[Session, None]] = defaultdict(dict)
         """By account."""
         self.by_client: dict[tuple[int, int], Session] = {}
+        self.by_key: dict[int, Session] = {}
+        self.departed: set[tuple[int, int]] = set()
+        self.on_leaving: Callable[[Session], None] = lambda _: None
+        self._logins: Counter[int] = Counter()
+
+    def logins(self, account: int) -> int:
+        return self._logins[account]
+
+    def admit(self, session: Session) -> None:
+        self.strangers.pop(session, None)
+        self.by_client[session.account, session.client] = self.by_key[session.key] = session
+        self._logins[session.account] += 1
 
     def forget(self, session: Session) -> None:
         session.stage = Stage.CLOSED
-        for sessions in (self.sessions, self.with_input, self.with_news):
+        for sessions in (self.sessions, self.strangers, self.with_input, self.with_news):
             sessions.pop(session, None)
-        if self.by_client.get((session.account, session.client)) is session:
-            del self.by_client[session.account, session.client]
+        if self.by_client.get(client := (session.account, session.client)) is session:
+            del self.by_client[client], self.by_key[session.key]
             self.trading[session.account].pop(session, None)
+            self._logins[session.account] -= 1
+            self.departed.add(client)
+            self.on_leaving(session)
 
     def drop(self, session: Session, reason: str | None) -> None:
         if reason:

@@ -1,5 +1,6 @@
 """One client connection: its buffers, its deadlines, and who has logged in on it."""
 
+from collections import deque
 from enum import Enum, auto
 from typing import Protocol
 
@@ -9,7 +10,9 @@ from ydproto import wire
 MAX_BUFFERED = 256 * 1024
 """In each direction. Beyond it, reading pauses, and notifications stay in the history."""
 
-LOGIN_DEADLINE: Millis = 10_000
+MAX_DATAGRAMS = 4096
+"""That may wait to be decided. More are dropped."""
+
 SILENCE_LIMIT: Millis = 60_000
 BLOCKED_LIMIT: Millis = 10_000
 
@@ -28,23 +31,32 @@ class Stage(Enum):
     GREETED = auto()
     LOGGING_IN = auto()
     TRADING = auto()
+    XTCP = auto()
+    """It has no login of its own: each request on it bears a session's key."""
     CLOSED = auto()
 
 
 class Session:
-    def __init__(self, transport: Transport, peer: str, awake: Millis) -> None:
+    def __init__(self, transport: Transport, host: str, port: int, awake: Millis) -> None:
         self.transport = transport
-        self.peer = peer
+        self.host = host
+        self.peer = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
         self.stage = Stage.GREETED
+        self.opened_at = awake
         self.account = -1
         self.client = 0
         self.key = 0
         self.told = 0
         """How many of the account's notifications it has been sent."""
-        self.prices: dict[int, int] = {}
+        self.datagrams: deque[tuple[bytes, Millis]] = deque()
+        self.early: dict[int, tuple[bytes, Millis]] = {}
+        """Requests that overtook an earlier one, by number. Each has the time when it was made."""
+        self.is_busy = False
+        """A request is waiting for a password's hash, and those behind it wait too."""
         self._inbox = bytearray()
+        self._frames: deque[bytes] = deque()
         self._paused = False
-        self._opened_at = self._heard_at = self._unblocked_at = awake
+        self._heard_at = self._unblocked_at = awake
 
     @property
     def is_blocked(self) -> bool:
@@ -57,21 +69,23 @@ class Session:
             self._paused = True
             self.transport.pause_reading()
 
-    def take_frames(self, most: int) -> list[bytes]:
-        frames = wire.take_frames(self._inbox, most)
+    def frames(self, most: int) -> deque[bytes]:
+        """The next few. The caller removes those that it deals with."""
+        if not self._frames:
+            self._frames.extend(wire.take_frames(self._inbox, most))
         if self._paused and len(self._inbox) < MAX_BUFFERED // 2:
             self._paused = False
             self.transport.resume_reading()
-        return frames
+        return self._frames
 
     def write(self, data: bytes) -> None:
         if not self.transport.is_closing():
             self.transport.write(data)
 
-    def overdue(self, awake: Millis) -> str | None:
+    def overdue(self, awake: Millis, login_deadline: Millis) -> str | None:
         if not self.is_blocked:
             self._unblocked_at = awake
-        if self.stage is Stage.GREETED and awake - self._opened_at > LOGIN_DEADLINE:
+        if self.stage is Stage.GREETED and awake - self.opened_at > login_deadline:
             return "it did not log in"
         if awake - self._heard_at > SILENCE_LIMIT and not self._paused:
             return "it has gone silent"

@@ -7,33 +7,60 @@ from typing import Self
 
 from google.protobuf.message import DecodeError
 
-from ydcluster.config import Address
+from ydcluster.config import SeatConfig
+from ydproto.errors import SetupError
 from ydproto.framing import ProtocolError, Unframer, frame
 from ydproto.generated.exchange_pb2 import FromExchange, SeatLogon, SeatRequests, ToExchange
-from ydproto.generated.seat_pb2 import SeatRequest
-from ydserver.seats.seat import SeatNews
-
-SEAT_NAME = "oms"
+from ydproto.generated.seat_pb2 import SeatOrder, SeatRequest
+from ydserver.seats.seat import Logon, SeatNews
 
 # A second of silence, waited in parts so that a stall of our own does not count as silence.
 _PATIENCE = (0.2,) * 5
 
 
+class SimulatedKind:
+    wants_orders = False
+    busts_trades = False
+
+    def __init__(self, config: SeatConfig) -> None:
+        if config.options:
+            raise SetupError(
+                f"seats.{config.name}.options is set, but a simulated seat has none.\nRemove it."
+            )
+        self._config = config
+
+    def refusal(self, order: SeatOrder) -> int:
+        return 0
+
+    async def connect(self) -> "SimulatedSeat":
+        async with asyncio.timeout(sum(_PATIENCE)):
+            reader, writer = await asyncio.open_connection(*self._config.address)
+        return SimulatedSeat(self._config.name, reader, writer)
+
+
+def logon_message(seat: str, logon: Logon) -> ToExchange:
+    message = SeatLogon(seat=seat, node=logon.node, epoch=logon.epoch)
+    message.after_report, message.after_tick = logon.after_report, logon.after_tick
+    return ToExchange(logon=message)
+
+
+def news_of(it: FromExchange) -> SeatNews:
+    return SeatNews(it.logged_on, it.ticks, it.reports, it.replayed, it.segments, it.quote_requests)
+
+
 class SimulatedSeat:
-    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    def __init__(self, name: str, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._name = name
         self._reader = reader
         self._writer = writer
         self._unframer = Unframer()
         self._messages: deque[bytes] = deque()
 
-    @classmethod
-    async def connect(cls, address: Address) -> Self:
-        async with asyncio.timeout(sum(_PATIENCE)):
-            return cls(*await asyncio.open_connection(*address))
+    def log_on(self, logon: Logon) -> None:
+        self._write(logon_message(self._name, logon))
 
-    def log_on(self, after_report: int, node: str, epoch: int) -> None:
-        logon = SeatLogon(seat=SEAT_NAME, after_report=after_report, node=node, epoch=epoch)
-        self._write(ToExchange(logon=logon))
+    def committed(self, report: int) -> None:
+        """It keeps nothing in the flow."""
 
     def send(self, requests: Sequence[SeatRequest]) -> None:
         self._write(ToExchange(requests=SeatRequests(requests=requests)))
@@ -47,7 +74,7 @@ class SimulatedSeat:
             raise ConnectionError(f"this is not the exchange's protocol: {error}") from None
         if message.closing:
             raise ConnectionError(f"the exchange says {message.closing!r}")
-        return SeatNews(message.logged_on, message.ticks, message.reports, message.replayed)
+        return news_of(message)
 
     def close(self) -> None:
         self._writer.transport.abort()

@@ -1,4 +1,4 @@
-"""Taking over the exchange after each logon, and sending there what is committed. No I/O.
+"""Taking over one seat after each logon, and sending there what is committed. No I/O.
 
 1. Log on, which ends the older session, and commit a record. A deposed primary can do the first
    and never the second, so it sends nothing.
@@ -9,18 +9,22 @@
 
 import logging
 from collections import deque
+from collections.abc import Callable
 from enum import Enum
 
+from ydcluster.config import SeatConfig
 from ydcluster.rules.node import Node
 from ydcluster.rules.timing import Millis
-from ydproto.enums import OrderType
+from ydproto.enums import OrderFlag
 from ydproto.generated.flow_pb2 import Record, SeatLoggedOn
-from ydproto.generated.seat_pb2 import SeatRequest
+from ydproto.generated.seat_pb2 import Report, SeatRequest
 from ydserver.flow import Flow
-from ydserver.seats.seat import Seat, SeatNews
-from ydserver.trading.reports import LATE_REFUSAL, decide_report
-from ydserver.trading.requests import never_placed
-from ydserver.trading.state import Market, Order, Unanswered
+from ydserver.seats import requests
+from ydserver.seats.seat import Logon, Seat, SeatKind, SeatNews
+from ydserver.seats.window import Window
+from ydserver.trading.decide.reports import decide_report, never_placed
+from ydserver.trading.decide.traders import restrict
+from ydserver.trading.orders import Order, Unanswered
 
 logger = logging.getLogger(__name__)
 
@@ -40,90 +44,122 @@ class Stage(Enum):
 
 
 class Takeover:
-    def __init__(self, node: Node, flow: Flow, market: Market) -> None:
+    def __init__(
+        self,
+        node: Node,
+        flow: Flow,
+        config: SeatConfig,
+        kind: SeatKind,
+        on_market: Callable[["Takeover", SeatNews], None],
+    ) -> None:
+        self.name = config.name
+        self.config = config
+        self.kind = kind
         self.stage = Stage.DOWN
+        self.inserts = Window(config.insert_flow_control)
+        self.cancels = Window(config.cancel_flow_control)
+        self.marks = flow.state.seats[config.name]
         self._node = node
         self._flow = flow
-        self._market = market
+        self._on_market = on_market
         self._seat: Seat | None = None
         self._trouble = "not connected yet"
+        self._waiting_for = ""
         self._logon_seq = 0
         self._logon_at: Millis = 0
         self._closed_since: Millis | None = None
         self._unsent: deque[Unanswered] = deque()
         """Known not to be at the exchange."""
+        self._swept: deque[Unanswered] = deque()
+        """The server's own cancels, which wait for flow control rather than fail."""
+        self._uncommitted: deque[tuple[int, int]] = deque()
+        """Sequence numbers, each with the last report that it holds."""
 
     def describe(self) -> str:
-        return f"down: {self._trouble}" if self.stage is Stage.DOWN else self.stage.value
+        if self.stage is Stage.DOWN:
+            return f"down: {self._trouble}"
+        is_waiting = self._waiting_for and self.stage is not Stage.OPEN
+        return self.stage.value + (f": {self._waiting_for}" if is_waiting else "")
+
+    def serves(self, exchange: str) -> bool:
+        return not self.config.exchanges or exchange in self.config.exchanges
 
     @property
     def has_room(self) -> bool:
-        return self.stage is not Stage.OPEN or len(self._flow.state.unanswered) < MAX_AT_EXCHANGE
+        return self.stage is not Stage.OPEN or self.marks.waiting < MAX_AT_EXCHANGE
 
-    @property
-    def has_more_to_send(self) -> bool:
-        return (
-            self.stage is Stage.OPEN
-            and bool(self._unsent)
-            and self._flow.is_committed(self._unsent[0].seq)
-        )
+    def has_more_to_send(self, now: Millis) -> bool:
+        return self.stage is Stage.OPEN and self._next_queue(now) is not None
 
-    def can_place(self, age: Millis, now: Millis) -> bool:
-        """An order may wait for a seat that has only just closed: a takeover is quick."""
-        closed_for = 0 if self._closed_since is None else now - self._closed_since
-        return max(age, closed_for) < self._node.timing.max_resend_age
+    def closed_for(self, now: Millis) -> Millis:
+        return 0 if self._closed_since is None else now - self._closed_since
 
     def submit(self, request: Unanswered) -> None:
-        self._unsent.append(request)
+        (self._swept if request.sweep else self._unsent).append(request)
 
     def connected(self, seat: Seat) -> None:
-        self._seat, self.stage = seat, Stage.CONNECTED
+        self._seat, self.stage, self._waiting_for = seat, Stage.CONNECTED, ""
 
     def dropped(self, reason: str) -> None:
         if self._seat:
             self._seat.close()
         if self.stage not in (Stage.DOWN, Stage.LOGGING_ON) or reason != self._trouble:
-            logger.warning("the seat is down: %s", reason)
+            logger.warning("seat %s is down: %s", self.name, reason)
         self._seat, self.stage, self._trouble = None, Stage.DOWN, reason
+        self._uncommitted.clear()
 
     def is_using(self, seat: Seat) -> bool:
         return seat is self._seat
 
     def hear(self, news: SeatNews) -> None:
-        flow, state = self._flow, self._flow.state
-        if self.stage is Stage.LOGGING_ON and news.logged_on:
-            logged_on = SeatLoggedOn(after_ms=self._logon_at - self._node.promotion.stood_at)
-            self._logon_seq = flow.record(Record(seat_logged_on=logged_on))
-            self.stage = Stage.REPLAYING
-        if self.stage in (Stage.DOWN, Stage.CONNECTED, Stage.LOGGING_ON):
+        flow = self._flow
+        if news.waiting_for and news.waiting_for != self._waiting_for:
+            self._waiting_for = news.waiting_for
+            logger.info("seat %s: %s", self.name, news.waiting_for)
+        if self.stage in (Stage.DOWN, Stage.CONNECTED):
             return
-        for tick in news.ticks:
-            if tick.instrument in state.instrument_refs:
-                self._market.update(state.instrument_refs[tick.instrument], tick)
+        if self.stage is Stage.LOGGING_ON and news.logged_on:
+            after_ms = self._logon_at - self._node.promotion.stood_at
+            logged_on = SeatLoggedOn(after_ms=after_ms, seat=self.name)
+            self._logon_seq = flow.record(Record(seat_logged_on=logged_on))
+            self.stage, self._waiting_for = Stage.REPLAYING, news.waiting_for
+        self._on_market(self, news)
         for report in news.reports:
-            if report.number > state.last_report + 1:
-                self.dropped(f"report {report.number} came after {state.last_report}")
+            if report.number > self.marks.last_report + 1:
+                self.dropped(f"report {report.number} came after {self.marks.last_report}")
                 return
-            for record in decide_report(state, report):
-                flow.record(record)
-                if record.HasField("report_skipped"):
-                    _log_skipped(record)
+            self._book(report)
+        if news.reports:
+            self._uncommitted.append((flow.state.seq, self.marks.last_report))
         if self.stage is Stage.REPLAYING and news.replayed:
             self.stage = Stage.CONFIRMING
 
-    def step(self, now: Millis) -> None:
-        flow, node = self._flow, self._node
-        if not flow.is_leading:
+    def _book(self, report: Report) -> None:
+        flow, day = self._flow, self._flow.state.day
+        order = day.live.get(report.local_id)
+        while report.number > self.marks.last_report:
+            record = decide_report(day, self.name, report, self.kind.busts_trades)
+            flow.record(record)
+            if record.HasField("report_skipped") and (trouble := record.report_skipped.reason):
+                logger.error("report %d of seat %s is not booked: %s", report.number, self.name, trouble)
+        if order is None or order.ticket.flag > OrderFlag.QUOTE_DERIVED:
             return
+        if restriction := restrict(day, order.key[0], order.ticket.instrument, flow.wall_time):
+            flow.record(restriction)
+
+    def step(self, now: Millis) -> None:
+        """For a primary that leads, once every new request has been submitted."""
+        flow, node = self._flow, self._node
+        while self._seat and self._uncommitted and flow.is_committed(self._uncommitted[0][0]):
+            self._seat.committed(self._uncommitted.popleft()[1])
         if self._seat and self.stage is Stage.CONNECTED and node.can_commit:
             self.stage, self._logon_at = Stage.LOGGING_ON, now
-            self._seat.log_on(flow.state.last_report, node.name, node.log.promised)
+            self._uncommitted.append((flow.state.seq, self.marks.last_report))
+            self._seat.log_on(self._logon())
         elif self.stage not in (Stage.DOWN, Stage.CONNECTED) and not node.can_commit:
             self.dropped("this primary cannot commit")
         elif self.stage is Stage.CONFIRMING and flow.is_committed(self._logon_seq):
-            self.stage = Stage.OPEN
-            self._unsent = deque(flow.state.unanswered.values())
-            logger.info("the seat is open; %d requests had not reached it", len(self._unsent))
+            self._open()
         if self._seat and self.stage is Stage.OPEN:
             self._closed_since = None
             self._send(self._seat, now)
@@ -131,49 +167,64 @@ class Takeover:
             self._closed_since = now if self._closed_since is None else self._closed_since
             self._expire(now)
 
+    def _logon(self) -> Logon:
+        day, marks = self._flow.state.day, self.marks
+        return Logon(
+            marks.last_report,
+            marks.memo,
+            self._node.name,
+            self._node.log.promised,
+            day.trading_day,
+            requests.in_flight(day, self.name) if self.kind.wants_orders else (),
+            [it.id for it in day.catalog.instruments if self.serves(it.exchange)],
+            max(marks.last_tick, 1) if day.held.by_id else 0,
+        )
+
+    def _open(self) -> None:
+        self.stage = Stage.OPEN
+        self._unsent.clear()
+        self._swept.clear()
+        for request in self._flow.state.unanswered.values():
+            if request.order.seat == self.name:
+                self.submit(request)
+        count = len(self._unsent) + len(self._swept)
+        logger.info("seat %s is open; %d requests had not reached it", self.name, count)
+
+    def _next_queue(self, now: Millis) -> deque[Unanswered] | None:
+        """The one whose first request is to go now. No cancel overtakes its order."""
+        unsent, swept = self._unsent, self._swept
+        is_swept_first = swept and not (unsent and unsent[0].serial < swept[0].serial)
+        queue = swept if is_swept_first and self.cancels.has_room(now) else unsent
+        return queue if queue and self._flow.is_committed(queue[0].seq) else None
+
     def _send(self, seat: Seat, now: Millis) -> None:
-        requests = []
+        state, sending = self._flow.state, list[SeatRequest]()
         for _ in range(_SEND_AT_ONCE):
-            if not self.has_more_to_send:
+            if (queue := self._next_queue(now)) is None:
                 break
-            waiting = self._unsent.popleft()
-            if waiting.key not in self._flow.state.unanswered:
+            waiting = queue.popleft()
+            if waiting.serial not in state.unanswered:
                 continue  # a cancel whose order has finished
+            if waiting.sweep:
+                self.cancels.count(now)
             if waiting.is_cancel or self._is_fresh(waiting.order, now):
-                requests.append(self._request(waiting))
+                sending.append(requests.request_of(state.day, waiting, self.kind.wants_orders))
             else:
-                self._flow.record(never_placed(waiting.order))
-        if requests:
-            seat.send(requests)
+                self._flow.record(never_placed(waiting))
+        if sending:
+            seat.send(sending)
 
     def _expire(self, now: Millis) -> None:
         """Cancels leave the queue too, but stay unanswered, so the next takeover sends them."""
+        self._swept.clear()
         while self._unsent:
             waiting = self._unsent[0]
-            if not waiting.is_cancel and waiting.key in self._flow.state.unanswered:
+            if not waiting.is_cancel and waiting.serial in self._flow.state.unanswered:
                 if self._is_fresh(waiting.order, now):
                     return
-                self._flow.record(never_placed(waiting.order))
+                self._flow.record(never_placed(waiting))
             self._unsent.popleft()
 
     def _is_fresh(self, order: Order, now: Millis) -> bool:
         age = self._node.age(order.epoch, order.made_at, now)
         return age is not None and age < self._node.timing.max_resend_age
-
-    def _request(self, waiting: Unanswered) -> SeatRequest:
-        state, order, request = self._flow.state, waiting.order, SeatRequest()
-        if waiting.is_cancel:
-            request.cancel.local_id = order.local_id
-            return request
-        sent = request.order
-        sent.local_id, sent.account = order.local_id, state.traders[order.key[0]].account.id
-        sent.instrument, sent.volume = state.instruments[order.instrument].id, order.volume
-        sent.direction, sent.offset, sent.hedge = order.direction, order.offset, order.hedge
-        sent.type, sent.price = order.type, 0 if order.type == OrderType.MARKET else order.price
-        return request
-
-
-def _log_skipped(record: Record) -> None:
-    skipped = record.report_skipped
-    if skipped.reason != LATE_REFUSAL:
-        logger.error("report %d is not booked: %s", skipped.report, skipped.reason)

@@ -387,17 +387,19 @@ class OrderEntered(_message.Message):
         error_no: _builtins.int = ...,
         seat: _builtins.str = ...,
         made_at: _builtins.int = ...,
-        base_price: _builtins.int = ...,
+        base_price: _builtins.int | None = ...,
         position_profit: _builtins.int = ...,
         connection: _builtins.int = ...,
         extras: Global___OrderExtras | None = ...,
         external_id: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["extras", b"extras"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_base_price", b"_base_price", "base_price", b"base_price", "extras", b"extras"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "base_price", b"base_price", "client", b"client", "connection", b"connection", "direction", b"direction", "error_no", b"error_no", "external_id", b"external_id", "extras", b"extras", "hedge", b"hedge", "instrument", b"instrument", "local_id", b"local_id", "made_at", b"made_at", "offset", b"offset", "order_ref", b"order_ref", "position_profit", b"position_profit", "price", b"price", "request", b"request", "seat", b"seat", "type", b"type", "volume", b"volume"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_base_price", b"_base_price", "account", b"account", "base_price", b"base_price", "client", b"client", "connection", b"connection", "direction", b"direction", "error_no", b"error_no", "external_id", b"external_id", "extras", b"extras", "hedge", b"hedge", "instrument", b"instrument", "local_id", b"local_id", "made_at", b"made_at", "offset", b"offset", "order_ref", b"order_ref", "position_profit", b"position_profit", "price", b"price", "request", b"request", "seat", b"seat", "type", b"type", "volume", b"volume"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__base_price: _TypeAlias = _typing.Literal["base_price"]  # noqa: Y015
+    _WhichOneofArgType__base_price: _TypeAlias = _typing.Literal["_base_price", b"_base_price"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__base_price) -> _WhichOneofReturnType__base_price | None: ...
 
 Global___OrderEntered: _TypeAlias = OrderEntered  # noqa: Y015
 
@@ -563,7 +565,7 @@ Global___TradeBusted: _TypeAlias = TradeBusted  # noqa: Y015
 
 @_typing.final
 class QuoteEntered(_message.Message):
-    """Both sides are there, also an empty one. What they have in common is read from `bid`."""
+    """Both sides are there. An empty one has no local ID."""
 
     DESCRIPTOR: _descriptor.Descriptor
 

@@ -20,8 +20,9 @@ def decided(state: State, record: Decided) -> None:
         ranked = record.ranked
         day.rankings[ranked.exchange] = Ranking(tuple(ranked.connections), record.wall_time)
     if record.HasField("clearing"):
-        day.live[record.clearing].is_clearing = True
-        cancels.begin(state, key, day.live[record.clearing], Sweeping(None))
+        order = day.live[record.clearing]
+        order.is_clearing = True
+        cancels.begin(state, key, day.quotes.get(order.quote, order), Sweeping(None))
     if record.day_closing:
         day.stage = DAY_CLOSING
     if record.HasField("day_ended"):

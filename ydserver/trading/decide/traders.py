@@ -1,5 +1,7 @@
 """Requests that steer an account's trading: rights, the kill switch, sweeps and seats."""
 
+from collections.abc import Callable
+
 from ydproto.enums import AccountFlag, OrderStatus, RightSource
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Fact
@@ -21,14 +23,14 @@ def set_right(case: Case) -> None:
     give(case, fact)
 
 
-def restrict(day: Day, account: int, instrument: int, wall_time: int) -> Record | None:
+def restrict(day: Day, account: int, instrument: int, wall_time: Callable[[], int]) -> Record | None:
     """What the rules that act after the event demand now."""
     facts = day.traders[account].ledger.restrictions(instrument)
     if not facts:
         return None
     for fact in facts:
         fact.account = account
-    return Record(decided=Decided(by="a risk rule", what="set_right", wall_time=wall_time, facts=facts))
+    return Record(decided=Decided(by="a risk rule", what="set_right", wall_time=wall_time(), facts=facts))
 
 
 def stop(case: Case) -> None:
@@ -67,7 +69,7 @@ def clear_missing(case: Case) -> None:
     target = case.day.quotes[order.quote] if order.quote else order
     if len(target.cancels) >= sweeps.MAX_CANCELS_WAITING:
         raise Refused(ErrorNo.TOO_MANY_CANCELS)
-    case.decided.clearing = order.quote or order.local_id
+    case.decided.clearing = order.local_id
 
 
 def rank_seats(case: Case) -> None:

@@ -1,0 +1,106 @@
+"""What a primary does by the clock: missing orders, absent clients and risk warnings. No I/O."""
+
+import logging
+from itertools import islice
+
+from ydcluster.config import Trading
+from ydcluster.rules.node import Node
+from ydcluster.rules.timing import Millis
+from ydproto.enums import OrderStatus
+from ydproto.generated.flow_pb2 import Decided, OrderMissing, Record, Sweep
+from ydproto.generated.request_pb2 import CancelAll
+from ydserver.clients.roster import Roster
+from ydserver.flow import Flow
+from ydserver.trading.apply import sweeps
+from ydserver.trading.apply.orders import UNWATCHED
+
+logger = logging.getLogger(__name__)
+
+TIME_TO_RETURN: Millis = 3000
+"""Added to a client's grace time when it was this server that broke the connection."""
+
+_EVERY: Millis = 50
+_OLDEST = 1000
+"""How many of the unanswered requests are looked at each time."""
+_ACCOUNTS_AT_ONCE = 10
+_DAY: Millis = 86_400_000
+_DAY_STARTS: Millis = 9 * 3_600_000
+"""17:00 in China, in UTC."""
+
+
+class Chores:
+    def __init__(self, node: Node, flow: Flow, roster: Roster, settings: Trading) -> None:
+        self._node = node
+        self._flow = flow
+        self._roster = roster
+        self._missing_after = round(settings.missing_order_gap * 1000)
+        self._done_at: Millis = 0
+        self._away: dict[tuple[int, int], Millis] = {}
+        """When each absent client's grace ends."""
+        self._next_account = 0
+        self._warned: set[int] = set()
+
+    def start_grace_anew(self, awake: Millis) -> None:
+        """Clients could not have been connected until now."""
+        self._roster.departed.clear()
+        self._away = {
+            client: awake + grace + TIME_TO_RETURN
+            for client, grace in self._flow.state.day.cancel_after.items()
+        }
+
+    def step(self, now: Millis, awake: Millis) -> None:
+        cancel_after = self._flow.state.day.cancel_after
+        while self._roster.departed:
+            if (client := self._roster.departed.pop()) in cancel_after:
+                self._away[client] = awake + cancel_after[client]
+        if awake - self._done_at >= _EVERY:
+            self._done_at = awake
+            self._cancel_for_the_absent(awake)
+            self._report_missing(now)
+            self._warn()
+
+    def _cancel_for_the_absent(self, awake: Millis) -> None:
+        day = self._flow.state.day
+        for client, due in list(self._away.items()):
+            if client not in self._roster.by_client and awake < due:
+                continue
+            del self._away[client]
+            sweep = Sweep(account=client[0], filters=CancelAll(client=client[1]))
+            if client not in self._roster.by_client and any(sweeps.targets(day, sweep)):
+                account, when = day.traders[client[0]].ledger.account.id, self._flow.wall_time()
+                logger.info("client %d of %r is away: cancelling its orders", client[1], account)
+                decided = Decided(by="cancel-on-disconnect", what="cancel_all", about=account)
+                decided.wall_time = when
+                decided.sweep.CopyFrom(sweep)
+                self._flow.record(Record(decided=decided))
+
+    def _report_missing(self, now: Millis) -> None:
+        waiting = (
+            each.order
+            for each in self._flow.state.unanswered.values()
+            if not (each.is_cancel or each.order.is_missing or each.order.ticket.flag in UNWATCHED)
+        )
+        if not any(seat.waiting for seat in self._flow.state.seats.values()):
+            return
+        for order in islice(waiting, _OLDEST):
+            age = self._node.age(order.epoch, order.made_at, now)
+            age = now - self._node.promotion.stood_at if age is None else age
+            if age < self._missing_after:
+                return
+            if order.status == OrderStatus.ACCEPTED:
+                logger.warning("order %d has had no answer at seat %s", order.local_id, order.seat)
+                received = (self._flow.wall_time() - age - _DAY_STARTS) % _DAY
+                missing = OrderMissing(local_id=order.local_id, time=received)
+                self._flow.record(Record(order_missing=missing))
+
+    def _warn(self) -> None:
+        """Once each time that an account starts to breach a rule."""
+        traders = self._flow.state.day.traders
+        for _ in range(min(_ACCOUNTS_AT_ONCE, len(traders))):
+            account = self._next_account = (self._next_account + 1) % len(traders)
+            ledger = traders[account].ledger
+            if not (warnings := ledger.warnings()):
+                self._warned.discard(account)
+            elif account not in self._warned:
+                self._warned.add(account)
+                logger.warning("account %r: %s", ledger.account.id, "; ".join(warnings[:5]))

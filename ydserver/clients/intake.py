@@ -1,0 +1,203 @@
+"""A client's requests, by whichever path they come: each is decided once, and in its order.
+
+The login connection carries numbered requests without a gap. UDP and XTCP may lose, repeat or
+overtake, so one that comes early waits, and the client sends a lost one again by the first path.
+A raw sender's requests have no number, and are decided as they come.
+"""
+
+from google.protobuf.message import DecodeError
+
+from ydcluster.rules.timing import Millis
+from ydproto import layouts, wire
+from ydproto.enums import AccountFlag, OrderFlag
+from ydproto.errors import ErrorNo
+from ydproto.framing import ProtocolError
+from ydproto.generated.client_pb2 import Resend, Subscribe
+from ydproto.generated.flow_pb2 import Record
+from ydproto.generated.request_pb2 import Request
+from ydproto.layouts import SIZES, CancelBody, CancelQuoteBody, OrderBody, QuoteBody, body_of
+from ydproto.wire import EARLY_REQUESTS, HEADER_SIZE, Up
+from ydserver.clients.feed import Feed
+from ydserver.clients.roster import Roster
+from ydserver.clients.session import MAX_DATAGRAMS, Session, Stage
+from ydserver.flow import Flow
+from ydserver.office import Office
+from ydserver.seats.floor import Floor
+from ydserver.trading.decide.cancels import decide_cancel
+from ydserver.trading.decide.orders import decide_order, decide_quote
+from ydserver.trading.decide.traders import restrict
+from ydserver.trading.orders import RequestKey
+from ydserver.trading.state import Client
+
+_ORDERS = frozenset({Up.ORDER, Up.NORMAL_ORDER, Up.SPECIAL_ORDER})
+_IS_SPECIAL: dict[int, bool] = {
+    Up.NORMAL_ORDER: False,
+    Up.CANCEL_NORMAL_ORDER: False,
+    Up.SPECIAL_ORDER: True,
+    Up.CANCEL_SPECIAL_ORDER: True,
+}
+_LARGEST_DATAGRAM = 128
+
+
+def header_of(frame: bytes) -> tuple[int, int, int]:
+    """A frame's type, request number and session key."""
+    if len(frame) < HEADER_SIZE:
+        raise ProtocolError(f"a frame of {len(frame)} bytes")
+    _, kind, request, key = wire.UP_HEADER.unpack_from(frame)
+    return kind, request, key
+
+
+class Intake:
+    def __init__(self, flow: Flow, floor: Floor, roster: Roster, office: Office, feed: Feed) -> None:
+        self._flow = flow
+        self._floor = floor
+        self._roster = roster
+        self._office = office
+        self._feed = feed
+        self._dropped = flow.meters.dropped
+        self._dropped.update(dict.fromkeys(("key", "size", "overflow", "early", "not_allowed"), 0))
+
+    @property
+    def has_room(self) -> bool:
+        return self._flow.has_room and self._floor.has_room
+
+    def client_of(self, session: Session) -> Client:
+        return self._flow.state.day.traders[session.account].clients[session.client]
+
+    def receive_datagram(self, data: bytes, now: Millis) -> bool:
+        """Whether it is kept to be decided. It costs little, so that a flood can do no harm."""
+        if not HEADER_SIZE <= len(data) <= _LARGEST_DATAGRAM or len(data) != data[0] | data[1] << 8:
+            self._dropped["size"] += 1
+        elif (session := self._owner(data)) is None:
+            self._dropped["key"] += 1
+        elif len(session.datagrams) >= MAX_DATAGRAMS:
+            self._dropped["overflow"] += 1
+        else:
+            session.datagrams.append((data, now))
+            self._roster.with_input[session] = None
+            return True
+        return False
+
+    def take_waiting(self, session: Session, most: int, now: Millis) -> int:
+        """Datagrams, and what came early. Returns how many."""
+        done = self._take_early(session) if session.early else 0
+        while session.datagrams and done < most and session.stage is Stage.TRADING:
+            self._take_loose(session, *session.datagrams.popleft())
+            done += 1
+        return done
+
+    def take_from_xtcp(self, line: Session, frame: bytes, now: Millis) -> None:
+        is_heartbeat = header_of(frame)[0] == Up.HEARTBEAT
+        if (session := self._owner(frame)) is None:
+            self._dropped["key"] += not is_heartbeat
+            return
+        self._roster.strangers.pop(line, None)
+        if not is_heartbeat:
+            self._take_loose(session, frame, now)
+
+    def take(self, session: Session, frame: bytes, made_at: Millis, in_order: bool) -> None:
+        kind, request, _ = header_of(frame)
+        if kind == Up.SUBSCRIBE and in_order:
+            self._feed.subscribe(session, Subscribe.FromString(frame[HEADER_SIZE:]))
+            return
+        if kind == Up.RESEND:
+            resend = Resend.FromString(frame[HEADER_SIZE:])
+            frame, made_at = resend.request, made_at - resend.age_ms
+            kind, request, _ = header_of(frame)
+        if len(frame) not in SIZES.get(kind, ()) and not (kind == Up.REQUEST and in_order and request):
+            raise ProtocolError(f"a message of type {kind} and {len(frame)} bytes")
+        client = self.client_of(session)
+        ahead = request - client.last_request
+        if client.is_revoked:
+            self._dropped["not_allowed"] += 1
+        elif not request:
+            self._take_raw(session, kind, frame, made_at)
+        elif ahead == 1 and not session.is_busy:
+            self._decide(session, kind, request, frame, made_at)
+            if session.early:
+                session.early.pop(request, None)
+                self._take_early(session)
+        elif ahead <= 0:
+            pass  # its answer is among the notifications, or will be
+        elif in_order:
+            raise ProtocolError(f"request {request} came after {client.last_request}")
+        elif ahead <= EARLY_REQUESTS:
+            session.early.setdefault(request, (frame, made_at))
+        else:
+            self._dropped["early"] += 1
+
+    def _owner(self, frame: bytes) -> Session | None:
+        session = self._roster.by_key.get(header_of(frame)[2])
+        return session if session and session.stage is Stage.TRADING else None
+
+    def _take_loose(self, session: Session, frame: bytes, arrived: Millis) -> None:
+        """A malformed one does not end the login: whoever sent it is not on that connection."""
+        try:
+            self.take(session, frame, arrived, in_order=False)
+        except (ProtocolError, DecodeError):
+            self._dropped["size"] += 1
+
+    def _take_early(self, session: Session) -> int:
+        client, done = self.client_of(session), 0
+        session.early.pop(client.last_request, None)
+        while not session.is_busy and (found := session.early.pop(client.last_request + 1, None)):
+            self._decide(session, header_of(found[0])[0], client.last_request + 1, *found)
+            done += 1
+        return done
+
+    def _take_raw(self, session: Session, kind: int, frame: bytes, made_at: Millis) -> None:
+        flags = self._flow.state.day.traders[session.account].ledger.account.flags
+        if flags & AccountFlag.RAW_PROTOCOL:
+            self._decide(session, kind, 0, frame, made_at)
+        else:
+            self._dropped["not_allowed"] += 1
+
+    def _decide(
+        self, session: Session, kind: int, request: int, frame: bytes, made_at: Millis
+    ) -> None:
+        key = session.account, session.client, request
+        if kind == Up.REQUEST:
+            self._ask_office(session, key, Request.FromString(frame[HEADER_SIZE:]))
+        else:
+            self._flow.record(self._decide_raw(key, kind, frame, made_at))
+
+    def _decide_raw(self, key: RequestKey, kind: int, frame: bytes, made_at: Millis) -> Record:
+        day, floor = self._flow.state.day, self._floor
+        if kind in _ORDERS:
+            order = OrderBody._make(layouts.ORDER.unpack(body_of(frame, layouts.ORDER)))
+            self._restrict(key[0], order.instrument)
+            return decide_order(day, floor, key, order, made_at, _wrong_header(kind, order.flag))
+        if kind == Up.QUOTE:
+            quote = QuoteBody._make(layouts.QUOTE.unpack(body_of(frame, layouts.QUOTE)))
+            self._restrict(key[0], quote.instrument)
+            return decide_quote(day, floor, key, quote, made_at)
+        if kind == Up.CANCEL_QUOTE:
+            fields = layouts.CANCEL_QUOTE.unpack(body_of(frame, layouts.CANCEL_QUOTE))
+            return decide_cancel(day, floor, key, CancelQuoteBody._make(fields))
+        cancel = CancelBody._make(layouts.CANCEL.unpack(body_of(frame, layouts.CANCEL)))
+        return decide_cancel(day, floor, key, cancel, _wrong_header(kind, cancel.flag))
+
+    def _restrict(self, account: int, instrument: int) -> None:
+        day = self._flow.state.day
+        if 0 <= instrument < len(day.catalog.instruments) and (
+            restriction := restrict(day, account, instrument, self._flow.wall_time)
+        ):
+            self._flow.record(restriction)
+
+    def _ask_office(self, session: Session, key: RequestKey, request: Request) -> None:
+        def is_wanted() -> bool:
+            return session.stage is Stage.TRADING
+
+        def go_on(_: object) -> None:
+            session.is_busy = False
+            if is_wanted():
+                self._roster.with_input[session] = None
+
+        account = self._flow.state.day.traders[session.account].ledger.account.id
+        session.is_busy = True
+        self._office.take(request, key, f"{account} at {session.host}", is_wanted, go_on)
+
+
+def _wrong_header(kind: int, flag: int) -> int:
+    is_special = flag > OrderFlag.QUOTE_DERIVED
+    return 0 if _IS_SPECIAL.get(kind, is_special) == is_special else ErrorNo.ORDER_FLAG_NOT_SUPPORTED

@@ -1,0 +1,121 @@
+"""The sockets on which clients come: the login connection, XTCP and UDP. No rule lives here."""
+
+import asyncio
+import socket
+import ssl
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any, NoReturn, cast
+
+import asyncio_dgram
+
+from ydcluster import daemon, tls
+from ydcluster.config import Address, Config, Host
+from ydproto.errors import SetupError, cause_of
+from ydserver.clients.desk import Desk
+from ydserver.clients.session import Session
+
+_UDP_BUFFER = 4 * 1024 * 1024
+
+
+class Listeners:
+    """Made before the disk is read, so that a port that is taken is found at once."""
+
+    def __init__(self, config: Config, host: Host) -> None:
+        assert host.clients
+        self.settings = config.clients
+        self.context = tls.for_clients(config, host)
+        self.handshakes: dict[asyncio.Transport, asyncio.Task[None]] = {}
+        self._login = daemon.listen(host.clients)
+        self._xtcp = daemon.listen(host.xtcp) if host.xtcp else None
+        self._udp = _bind(host.udp) if host.udp else None
+
+    async def start(
+        self, desk: Desk, step_soon: Callable[[], None]
+    ) -> list[Coroutine[Any, Any, NoReturn]]:
+        """Returns the jobs to keep running."""
+        self.desk, self.step_soon = desk, step_soon
+        serve = asyncio.get_running_loop().create_server
+        await serve(lambda: _Connection(self, is_xtcp=False), sock=self._login, backlog=1024)
+        if self._xtcp:
+            await serve(lambda: _Connection(self, is_xtcp=True), sock=self._xtcp, backlog=1024)
+        return [self._read_datagrams(self._udp)] if self._udp else []
+
+    async def _read_datagrams(self, udp: socket.socket) -> NoReturn:
+        # The library's queue has no bound. It stays short because this empties it at each turn
+        # of the loop, in which the loop reads only a few datagrams.
+        stream = await asyncio_dgram.from_socket(udp)
+        while True:
+            with suppress(OSError):
+                data, _ = await stream.recv()
+                if self.desk.intake.receive_datagram(data, daemon.now()):
+                    self.step_soon()
+
+
+class _Connection(asyncio.Protocol):
+    def __init__(self, listeners: Listeners, is_xtcp: bool) -> None:
+        self._listeners = listeners
+        self._is_xtcp = is_xtcp
+        self._session: Session | None = None
+        self._early = b""
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        listeners, plain = self._listeners, cast(asyncio.Transport, transport)
+        if listeners.context is None:
+            self._open(plain)
+            return
+        # Not left to the event loop, so that handshakes have a cap like other strangers.
+        if len(listeners.handshakes) >= listeners.settings.max_before_login:
+            oldest = next(iter(listeners.handshakes))
+            listeners.handshakes.pop(oldest).cancel()
+            oldest.abort()
+        plain.pause_reading()
+        listeners.handshakes[plain] = asyncio.create_task(self._shake_hands(plain, listeners.context))
+
+    async def _shake_hands(self, plain: asyncio.Transport, context: ssl.SSLContext) -> None:
+        deadline = self._listeners.settings.login_deadline
+        try:
+            secure = await asyncio.get_running_loop().start_tls(
+                plain, self, context, server_side=True, ssl_handshake_timeout=deadline
+            )
+        except (OSError, RuntimeError):
+            secure = None
+        self._listeners.handshakes.pop(plain, None)
+        if secure is None or plain.is_closing():
+            plain.abort()
+        else:
+            self._open(secure)
+
+    def _open(self, transport: asyncio.Transport) -> None:
+        host, port, *_ = transport.get_extra_info("peername") or ("?", 0)
+        self._session = self._listeners.desk.connect(transport, host, port, self._is_xtcp)
+        if self._early:
+            self.data_received(self._early)
+
+    def data_received(self, data: bytes) -> None:
+        if self._session is None:
+            self._early += data  # it came with the end of the handshake
+        else:
+            self._listeners.desk.receive(self._session, data)
+            self._listeners.step_soon()
+
+    def resume_writing(self) -> None:
+        self._listeners.step_soon()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if self._session:
+            self._listeners.desk.forget(self._session)
+
+
+def _bind(address: Address) -> socket.socket:
+    try:
+        family, kind, _, _, where = socket.getaddrinfo(*address, type=socket.SOCK_DGRAM)[0]
+        udp = socket.socket(family, kind)
+        udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _UDP_BUFFER)
+        udp.bind(where)
+    except (OSError, UnicodeError) as error:
+        raise SetupError(
+            f"Cannot listen for UDP on {address}: {cause_of(error)}.\n"
+            "Stop whatever holds that port, or change the address in cluster.toml."
+        ) from None
+    return udp

@@ -1,0 +1,93 @@
+"""Takes the requests that have no raw layout, from clients and from ydctl. No I/O."""
+
+import logging
+from collections import deque
+from collections.abc import Callable
+
+from google.protobuf.message import DecodeError
+
+from ydproto.errors import ErrorNo
+from ydproto.generated.cluster_pb2 import Command, CommandReply
+from ydproto.generated.request_pb2 import Answer, Request
+from ydserver.clients.roster import Roster
+from ydserver.flow import Flow
+from ydserver.passwords import Secrets
+from ydserver.trading.decide.accounts import MAX_PASSWORD, new_password
+from ydserver.trading.decide.case import Case
+from ydserver.trading.decide.requests import decide_request
+from ydserver.trading.decide.venues import Venues
+from ydserver.trading.orders import RequestKey
+
+logger = logging.getLogger(__name__)
+
+
+class Office:
+    def __init__(self, flow: Flow, venues: Venues, roster: Roster, secrets: Secrets) -> None:
+        self.is_open = False
+        self._flow = flow
+        self._venues = venues
+        self._roster = roster
+        self._secrets = secrets
+        self._replies: deque[tuple[int, CommandReply]] = deque()
+        """Each waits for the commit of that sequence number. The guard bounds their number."""
+
+    def take_replies(self) -> list[CommandReply]:
+        replies = []
+        while self._replies and self._flow.is_committed(self._replies[0][0]):
+            replies.append(self._replies.popleft()[1])
+        return replies
+
+    def administer(self, command: Command) -> None:
+        def reply(answer: Answer | None) -> None:
+            if answer is None:
+                refusal = "this is not a primary that can commit"
+                self._replies.appendleft((0, CommandReply(refusal=refusal, ticket=command.ticket)))
+            else:
+                done = CommandReply(answer=answer.SerializeToString(), ticket=command.ticket)
+                self._replies.append((self._flow.state.seq, done))
+
+        try:
+            request = Request.FromString(command.administer)
+        except DecodeError:
+            reply(Answer(error_no=ErrorNo.FIELD_ERROR, reason="it is not a request"))
+        else:
+            self.take(request, None, f"operator {command.operator[:200]}", lambda: True, reply)
+
+    def take(
+        self,
+        request: Request,
+        key: RequestKey | None,
+        by: str,
+        is_wanted: Callable[[], bool],
+        then: Callable[[Answer | None], None],
+    ) -> None:
+        """`then` is called at once, or after a password is hashed. It gets None if the request
+        was not decided: this server can no longer commit, or `is_wanted` says no by then."""
+        flow, wall_time = self._flow, self._flow.wall_time()
+        case = Case(flow.state, self._venues, request, key, by, wall_time, self._roster.logins)
+
+        def decide(new_hash: str = "") -> None:
+            if not (self.is_open and is_wanted()):
+                then(None)
+                return
+            case.new_hash = new_hash
+            record, answer = decide_request(case)
+            if record is not None:
+                flow.record(record)
+                if case.is_admin and not answer.HasField("overview"):
+                    kind, about = request.WhichOneof("kind"), request.account or "-"
+                    logger.info("%s: %s for %.64r: error %d", by, kind, about, answer.error_no)
+            then(answer)
+
+        def hash_if(is_allowed: bool) -> None:
+            assert password is not None
+            self._secrets.hash_password(password, decide) if is_allowed else decide()
+
+        password = new_password(request)
+        if not (self.is_open and password and len(password) <= MAX_PASSWORD):
+            decide()
+        elif request.HasField("change_password") and case.is_about_asker:
+            hashed, old = case.trader.ledger.account.password_hash, request.change_password.old
+            self._secrets.check_password(hashed, old, hash_if)
+        else:
+            hash_if(case.is_admin)

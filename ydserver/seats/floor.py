@@ -1,0 +1,212 @@
+"""All the seats together: which one takes an order, and what they hear of the market. No I/O."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+from ydbooks.ticket import Ticket
+from ydcluster.config import SeatConfig, Trading
+from ydcluster.rules.node import Node
+from ydcluster.rules.timing import Millis
+from ydproto.enums import SeatSelection
+from ydproto.errors import ErrorNo
+from ydproto.generated.client_pb2 import SeatInfo
+from ydproto.generated.day_pb2 import Instrument
+from ydproto.generated.seat_pb2 import SeatOrder, Tick
+from ydserver.flow import Flow
+from ydserver.market import Market
+from ydserver.seats.requests import write_ticket
+from ydserver.seats.seat import SeatKind, SeatNews
+from ydserver.seats.simulated import SimulatedKind
+from ydserver.seats.takeover import Stage, Takeover
+from ydserver.trading.decide.venues import Route
+
+Seats = Sequence[tuple[SeatConfig, SeatKind]]
+
+
+class Floor:
+    def __init__(self, node: Node, flow: Flow, seats: Seats, settings: Trading) -> None:
+        self.settings = settings
+        self.market = Market()
+        self.takeovers: Mapping[str, Takeover] = {
+            config.name: Takeover(node, flow, config, kind, self._hear) for config, kind in seats
+        }
+        self.on_tick: Callable[[str, int, Tick], None] = lambda *_: None
+        self.now: Millis = 0
+        self._node = node
+        self._flow = flow
+        self._day = flow.state.day
+        self._all = list(self.takeovers.values())
+        self._by_exchange: dict[str, list[Takeover]] = {}
+        self._last_chosen: dict[str, int] = {}
+        self._open: list[Takeover] = []
+        self._submitted: int | None = None
+
+    @property
+    def is_trading(self) -> bool:
+        return any(seat.stage is Stage.OPEN for seat in self._all)
+
+    @property
+    def is_reachable(self) -> bool:
+        return any(seat.stage is not Stage.DOWN for seat in self._all)
+
+    @property
+    def has_room(self) -> bool:
+        return all(seat.has_room for seat in self._all)
+
+    @property
+    def has_work(self) -> bool:
+        if self._submitted is not None and self._submitted < self._flow.state.last_serial:
+            return True
+        return any(seat.has_more_to_send(self.now) for seat in self._all)
+
+    def is_open(self, seat: str) -> bool:
+        return self.takeovers[seat].stage is Stage.OPEN
+
+    def describe(self) -> str:
+        if len(self._all) == 1:
+            return self._all[0].describe()
+        return "; ".join(f"{seat.describe()} ({seat.name})" for seat in self._all)
+
+    def seat_infos(self, account: str) -> list[SeatInfo]:
+        return [
+            SeatInfo(
+                exchange=exchange,
+                connection=connection,
+                up=seat.stage is Stage.OPEN,
+                name=seat.name,
+                usable=_may_use(seat, account),
+                insert_flow_control=seat.config.insert_flow_control,
+                cancel_flow_control=seat.config.cancel_flow_control,
+            )
+            for exchange in self._flow.state.day.catalog.exchanges
+            for connection, seat in enumerate(self._seats_of(exchange))
+        ]
+
+    def step(self, now: Millis) -> bool:
+        """Whether a seat has opened or closed."""
+        self.now, state = now, self._flow.state
+        if not self._flow.is_leading:
+            self._day = state.day
+            return False
+        if self._day is not state.day:
+            self._day = state.day
+            self.market.quote_requests.clear()
+            for seat in self._all:
+                seat.dropped("a new trading day has opened")
+        # What this primary inherited may be at the exchange already, until a takeover says not.
+        first = state.last_serial if self._submitted is None else self._submitted
+        self._submitted = state.last_serial
+        for serial in range(first + 1, state.last_serial + 1):
+            request = state.unanswered.get(serial)
+            if request is not None and request.order.seat in self.takeovers:
+                self.takeovers[request.order.seat].submit(request)
+        for seat in self._all:
+            seat.step(now)
+        was_open, self._open = self._open, [seat for seat in self._all if seat.stage is Stage.OPEN]
+        self.market.version += was_open != self._open
+        return was_open != self._open
+
+    def _hear(self, seat: Takeover, news: SeatNews) -> None:
+        catalog, market = self._flow.state.day.catalog, self.market
+        for tick in news.ticks:
+            if (instrument := catalog.refs.get(tick.instrument)) is not None:
+                market.hear_tick(catalog, instrument, tick, seat.stage is Stage.OPEN)
+                self.on_tick(seat.name, instrument, tick)
+        for segment in news.segments:
+            market.hear_segment(catalog, segment, filter(seat.serves, catalog.exchanges))
+        for request in news.quote_requests:
+            market.hear_quote_request(catalog, request)
+
+    # What decisions ask
+
+    def seat_count(self, exchange: str) -> int:
+        return len(self._seats_of(exchange))
+
+    def status(self, instrument: Instrument) -> int | None:
+        for seat in self._seats_of(instrument.exchange):
+            if seat.stage is Stage.OPEN:
+                return self.market.status(instrument)
+        return None
+
+    def latest_request_for_quote(self, instrument: int) -> int:
+        return self.market.quote_requests.get(instrument, 0)
+
+    def route_cancel(self, seat: str) -> int:
+        """A cancel uses its order's seat, and waits for it however long it is down."""
+        if seat not in self.takeovers:
+            return ErrorNo.INVALID_CONNECTION_ID
+        window = self.takeovers[seat].cancels
+        if not window.has_room(self.now):
+            return ErrorNo.FLOW_CONTROL
+        window.count(self.now)
+        return 0
+
+    def route(
+        self,
+        account: int,
+        instrument: Instrument,
+        tickets: Sequence[Ticket],
+        selection: int,
+        asked: int,
+        made_at: Millis,
+    ) -> Route:
+        now, patience, exchange = self.now, self._node.timing.max_resend_age, instrument.exchange
+        seats = self._seats_of(exchange)
+        if selection != SeatSelection.ANY and not 0 <= asked < len(seats):
+            return Route(error_no=ErrorNo.INVALID_CONNECTION_ID)
+        best, chosen, error_no = (True, 0), -1, int(ErrorNo.CANNOT_SEND_TO_EXCHANGE)
+        for connection in self._scan(exchange, selection, asked) if now - made_at < patience else ():
+            seat = seats[connection]
+            # An order may wait for a seat that has only just closed: a takeover is quick.
+            if seat.closed_for(now) >= patience or not self._is_for(seat, account):
+                continue
+            if refusal := self._refusal(seat, account, tickets):
+                error_no = error_no if error_no == ErrorNo.FLOW_CONTROL else refusal
+            elif not seat.inserts.has_room(now):
+                error_no = ErrorNo.FLOW_CONTROL
+            elif (rank := (seat.stage is not Stage.OPEN, seat.marks.waiting)) < best or chosen < 0:
+                best, chosen = rank, connection
+        if chosen < 0:
+            return Route(error_no=error_no)
+        seats[chosen].inserts.count(now)
+        if selection == SeatSelection.ANY:
+            self._last_chosen[exchange] = chosen
+        return Route(seats[chosen].name, chosen)
+
+    def _scan(self, exchange: str, selection: int, asked: int) -> Sequence[int]:
+        """The seats to try, the first among equals first."""
+        count = len(self._seats_of(exchange))
+        if selection == SeatSelection.FIXED:
+            return (asked,)
+        if count <= 1:
+            return range(count)
+        if selection == SeatSelection.ANY:
+            ranking = self._flow.state.day.rankings.get(exchange)
+            if ranking and len(ranking.connections) == count:
+                age = self._flow.wall_time() - ranking.wall_time
+                if age < self.settings.max_select_connection_gap * 1000:
+                    return ranking.connections
+            asked = self._last_chosen.get(exchange, -1) + 1
+        return [(asked + step) % count for step in range(count)]
+
+    def _seats_of(self, exchange: str) -> list[Takeover]:
+        if exchange not in self._by_exchange:
+            self._by_exchange[exchange] = [seat for seat in self._all if seat.serves(exchange)]
+        return self._by_exchange[exchange]
+
+    def _is_for(self, seat: Takeover, account: int) -> bool:
+        traders = self._flow.state.day.traders
+        return not seat.config.accounts or _may_use(seat, traders[account].ledger.account.id)
+
+    def _refusal(self, seat: Takeover, account: int, tickets: Sequence[Ticket]) -> int:
+        if isinstance(seat.kind, SimulatedKind):
+            return 0  # it carries everything, so the order need not be written out twice
+        for ticket in tickets:
+            order = SeatOrder()
+            write_ticket(order, self._flow.state.day, account, ticket)
+            if error_no := seat.kind.refusal(order):
+                return error_no
+        return 0
+
+
+def _may_use(seat: Takeover, account: str) -> bool:
+    return not seat.config.accounts or account in seat.config.accounts

@@ -1,0 +1,35 @@
+"""Finding the code for a seat's `kind`: ours, or a third party's by its entry point."""
+
+from importlib.metadata import EntryPoint, entry_points
+
+from ydcluster.config import SeatConfig
+from ydproto.errors import SetupError
+from ydserver.seats.seat import SeatKind
+
+GROUP = "ydserver.seats"
+
+_OURS = {
+    "simulated": "ydserver.seats.simulated:SimulatedKind",
+    "fix": "ydserver.seats.fix:FixKind",
+}
+
+
+def kind_of(seat: SeatConfig) -> SeatKind:
+    if seat.kind in _OURS:
+        point = EntryPoint(seat.kind, _OURS[seat.kind], GROUP)
+    elif seat.kind in (installed := entry_points(group=GROUP)).names:
+        point = installed[seat.kind]
+    else:
+        known = ", ".join(sorted({*_OURS, *installed.names}))
+        raise SetupError(
+            f"seats.{seat.name}.kind is {seat.kind!r}, and the kinds installed are {known}.\n"
+            "Correct it, or install the package that provides it."
+        )
+    try:
+        make = point.load()
+    except (ImportError, AttributeError) as error:
+        raise SetupError(
+            f"The seat kind {seat.kind!r} does not load: {error}.\nInstall its package again."
+        ) from None
+    kind: SeatKind = make(seat)
+    return kind
