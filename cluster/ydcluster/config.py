@@ -1,8 +1,10 @@
 """cluster.toml: one file that describes the whole cluster, the same on every host."""
 
+import hashlib
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -19,9 +21,15 @@ SERVER_NAMES = ("a", "b")
 DEFAULT_SEAT = "oms"
 """At the simulated exchange, when no seat is configured."""
 
+# The key of [tls] that gives each kind of listener TLS. UDP and the simulated exchange have none.
+_TLS_SWITCHES = {"grpc": "grpc", "metrics": "metrics"} | dict.fromkeys(
+    ("clients", "xtcp", "names"), "clients"
+)
+
 _Path = Annotated[str, msgspec.Meta(min_length=1)]
 _Seconds = Annotated[float, msgspec.Meta(ge=0.01, le=3600)]
 _SeatName = Annotated[str, msgspec.Meta(pattern=r"\A[\w-]{1,32}\Z")]
+_HostName = Annotated[str, msgspec.Meta(pattern=r"\A[A-Za-z0-9_.:-]{1,253}\Z")]
 _FlowControl = Annotated[str, msgspec.Meta(pattern=r"\A(-?[0-9]{1,6}(/-?[0-9]{0,7})?)?\Z")]
 
 
@@ -44,6 +52,7 @@ class _NodeTable(_Table):
     udp: str | None = None
     xtcp: str | None = None
     names: str | None = None
+    aliases: Annotated[list[_HostName], msgspec.Meta(max_length=16)] = []
 
 
 class _NodesTable(_Table):
@@ -86,6 +95,24 @@ class Trading(msgspec.Struct, forbid_unknown_fields=True, frozen=True):
     require_statement_confirmed: bool = False
 
 
+class _TlsTable(_Table):
+    folder: _Path = "tls"
+    grpc: bool = True
+    clients: bool = False
+    metrics: bool = False
+    barred_operators: Annotated[list[str], msgspec.Meta(max_length=1000)] = []
+
+
+class _PlaintextTable(_Table):
+    grpc: bool = False
+    clients: bool = False
+    udp: bool = False
+    xtcp: bool = False
+    names: bool = False
+    metrics: bool = False
+    exchange: bool = False
+
+
 class _File(_Table):
     cluster: Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{4,32}\Z")]
     nodes: _NodesTable
@@ -94,6 +121,8 @@ class _File(_Table):
     clients: Clients = Clients()
     trading: Trading = Trading()
     seats: Annotated[dict[_SeatName, _SeatTable], msgspec.Meta(max_length=16)] = {}
+    tls: _TlsTable = msgspec.field(default_factory=_TlsTable)
+    allow_plaintext: _PlaintextTable = msgspec.field(default_factory=_PlaintextTable)
     testing: bool = False
     alone: str | None = None
 
@@ -105,6 +134,14 @@ class Address(NamedTuple):
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
+    @property
+    def is_loopback(self) -> bool:
+        """By its spelling alone: any other name may come to mean anything."""
+        try:
+            return ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host.lower() == "localhost"
+
 
 @dataclass(frozen=True)
 class Host:
@@ -113,11 +150,13 @@ class Host:
     peer: tuple[Address, ...]
     """On the arbitration network, and then on the backup path if there is one."""
     metrics: Address
-    clients: Address | None
+    clients: Address | None = None
     udp: Address | None = None
     xtcp: Address | None = None
     names: Address | None = None
     """Where the arbiter tells clients which host is the primary."""
+    aliases: tuple[str, ...] = ()
+    """Other names by which clients reach it, for its certificate."""
 
     @property
     def name(self) -> str:
@@ -155,6 +194,15 @@ class SeatConfig:
 
 
 @dataclass(frozen=True)
+class Tls:
+    folder: Path
+    grpc: bool
+    clients: bool
+    metrics: bool
+    barred_operators: frozenset[str]
+
+
+@dataclass(frozen=True)
 class Config:
     path: Path
     cluster: str
@@ -165,6 +213,9 @@ class Config:
     seats: tuple[SeatConfig, ...]
     clients: Clients
     trading: Trading
+    tls: Tls
+    digest: str
+    """Equal for two files that differ only in layout and comments."""
 
     def host(self, name: str) -> Host:
         if name not in self.hosts:
@@ -224,9 +275,31 @@ def _build(path: Path, file: _File) -> Config:
         raise ValueError("timing.hang_timeout must not be below heartbeat_timeout")
     seats = tuple(_seat(path, name, table) for name, table in file.seats.items())
     seats = seats or (SeatConfig(DEFAULT_SEAT, exchange.address),)
-    return Config(
-        path, file.cluster, hosts, exchange, timing, file.testing, seats, file.clients, file.trading
-    )
+    _refuse_plaintext(file, hosts.values(), exchange)
+    given = file.tls
+    barred = frozenset(given.barred_operators)
+    tls = Tls(path.parent / given.folder, given.grpc, given.clients, given.metrics, barred)
+    digest = hashlib.sha256(msgspec.json.encode(file, order="deterministic")).hexdigest()[:12]
+    rest = (file.clients, file.trading, tls, digest)
+    return Config(path, file.cluster, hosts, exchange, timing, file.testing, seats, *rest)
+
+
+def _refuse_plaintext(file: _File, hosts: Iterable[Host], exchange: Exchange) -> None:
+    listeners = [("exchange", "exchange.address", exchange.address)]
+    for host in hosts:
+        listeners += [("grpc", f"nodes.{host.name}.peer", address) for address in host.peer]
+        for door in ("clients", "udp", "xtcp", "names", "metrics"):
+            if address := getattr(host, door):
+                listeners.append((door, f"nodes.{host.name}.{door}", address))
+    for kind, key, address in listeners:
+        switch = _TLS_SWITCHES.get(kind)
+        has_tls = switch and getattr(file.tls, switch)
+        if not (address.is_loopback or has_tls or getattr(file.allow_plaintext, kind)):
+            remedy = f"set tls.{switch} = true" if switch else "move it to loopback"
+            raise ValueError(
+                f"{key} is {address}, which would listen beyond loopback without TLS; "
+                f"{remedy}, or accept that with allow_plaintext.{kind} = true"
+            )
 
 
 def _seat(path: Path, name: str, table: _SeatTable) -> SeatConfig:
@@ -262,7 +335,8 @@ def _host(path: Path, identity: Identity, table: _NodeTable) -> Host:
         path.parent / table.data,
         tuple(_address(text, f"{key}.peer") for text in table.peer),
         _address(table.metrics, f"{key}.metrics"),
-        *(None if t is None else _address(t, f"{key}.{door}") for door, t in optional.items()),
+        **{door: _address(t, f"{key}.{door}") for door, t in optional.items() if t is not None},
+        aliases=tuple(table.aliases),
     )
 
 

@@ -12,6 +12,7 @@ from ydcluster import config
 from ydcluster.config import Config
 from ydcluster.rules.timing import Timing
 from ydops import day
+from ydops.deploy import authority
 from ydops.exchange import folder as exchange_folder
 from ydops.inputs import Inputs
 from ydproto.errors import SetupError
@@ -31,7 +32,7 @@ def create(
     """Makes all of it or nothing."""
     if not 1 <= base_port <= 65536 - PORTS:
         raise SetupError(f"--base-port is {base_port}; make it from 1 to {65536 - PORTS}.")
-    names = ["cluster.toml", "client.ini", "data", "exchange"]
+    names = ["cluster.toml", "client.ini", "data", "exchange", "tls"]
     names += ["accounts.csv"] if inputs.accounts_are_made_up else []
     for name in names:
         if os.path.lexists(folder / name):
@@ -60,6 +61,7 @@ def _write(folder: Path, inputs: Inputs, base_port: int, single: bool, testing: 
     nodes = _NODES[:1] if single else _NODES
     path.write_text(_cluster_toml(nodes, base_port, inputs.ticks, testing), encoding="utf-8")
     cluster = config.load(path)
+    authority.create(cluster)
     (folder / "client.ini").write_text(_client_ini(cluster), encoding="utf-8")
     if inputs.accounts_are_made_up:
         rows = [f"{row.id},{row.password},{row.balance // SCALE}\n" for row in inputs.accounts]

@@ -71,10 +71,12 @@ class Namespaces:
         def moved(address: str, host: str, path: int) -> str:
             return f"{_ip(host, path)}:{address.rpartition(':')[2]}"
 
+        doors = ("clients", "udp", "xtcp", "names")
+        plan["allow_plaintext"] = dict.fromkeys((*doors, "exchange"), True)
         plan["exchange"]["address"] = moved(plan["exchange"]["address"], _HUB, BACKUP)
         for host, node in plan["nodes"].items():
             node["peer"] = [moved(address, host, path) for path, address in enumerate(node["peer"])]
-            for door in node.keys() & {"clients", "udp", "xtcp", "names"}:
+            for door in node.keys() & doors:
                 node[door] = moved(node[door], host, BACKUP)
 
     async def view_from(self, host: str, plan: Plan) -> Plan:

@@ -1,0 +1,57 @@
+"""What a certificate says. A cluster is known by its own authority, which signs for no other."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from cryptography import x509
+from cryptography.exceptions import InvalidSignature
+from cryptography.x509.oid import NameOID
+
+NODE, OPERATOR = "node", "operator"
+
+
+class Holder(NamedTuple):
+    role: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.role} {self.name}"
+
+
+def read(pem: bytes) -> list[x509.Certificate]:
+    """Raises ValueError unless there is one at least."""
+    try:
+        return x509.load_pem_x509_certificates(pem)
+    except ValueError:
+        raise ValueError("it holds no whole certificate in PEM form") from None
+
+
+def holder(certificate: x509.Certificate) -> Holder:
+    role, name = (
+        "".join(str(part.value) for part in certificate.subject.get_attributes_for_oid(oid))
+        for oid in (NameOID.ORGANIZATIONAL_UNIT_NAME, NameOID.COMMON_NAME)
+    )
+    return Holder(role, name)
+
+
+def is_signed_by(certificate: x509.Certificate, authority: x509.Certificate) -> bool:
+    with suppress(ValueError, TypeError, InvalidSignature):
+        certificate.verify_directly_issued_by(authority)
+        return True
+    return False
+
+
+def fault(certificate: x509.Certificate, authorities: Sequence[x509.Certificate]) -> str:
+    """Why the rest of the cluster would refuse it now, if it would."""
+    signer = next((one for one in authorities if is_signed_by(certificate, one)), None)
+    if signer is None:
+        return "it is not signed by an authority in the ca.pem beside it"
+    now = datetime.now(UTC)
+    for whose, one in (("it", certificate), ("its authority", signer)):
+        if now > one.not_valid_after_utc:
+            return f"{whose} expired on {one.not_valid_after_utc:%Y-%m-%d}"
+        if now < one.not_valid_before_utc:
+            return f"{whose} is not valid until {one.not_valid_before_utc:%Y-%m-%d} by this clock"
+    return ""
