@@ -58,6 +58,8 @@ class Arbiter(cluster_pb2_grpc.ControlServicer):
         return self.report()
 
     async def Obey(self, request: Command, context: object) -> CommandReply:
+        if request.HasField("administer"):
+            return CommandReply(refusal="the arbiter keeps no books; ask the primary")
         return self._node.obey(request, daemon.now())
 
 

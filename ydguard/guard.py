@@ -19,9 +19,11 @@ from ydcluster.config import Config, Host
 from ydcluster.link import SOCKET_VARIABLE, Link
 from ydcluster.mesh import Mesh
 from ydcluster.rules.timing import AwakeClock, Millis
+from ydguard.commands import Commands
 from ydproto.generated import cluster_pb2_grpc
 from ydproto.generated.cluster_pb2 import (
     DOWN,
+    PRIMARY,
     Command,
     CommandReply,
     GuardMessage,
@@ -54,7 +56,8 @@ class Guard(cluster_pb2_grpc.ControlServicer):
         self._report = HostReport()
         self._reported_at: Millis = 0
         self._down = Heartbeat(role=DOWN, reason="is starting", run=secrets.randbits(64))
-        self._command: asyncio.Future[CommandReply] | None = None
+        self._commands = Commands()
+        self._peer_epoch = 0
 
     async def keep_server_running(self) -> NoReturn:
         failures = 0
@@ -94,6 +97,7 @@ class Guard(cluster_pb2_grpc.ControlServicer):
     def _declare_down(self, reason: str) -> None:
         self._link = None
         self._down.reason = reason
+        self._commands.fail_all(f"{self._host.name} {reason}")
         self._tell_peers_down()
 
     def _tell_peers_down(self) -> None:
@@ -108,10 +112,16 @@ class Guard(cluster_pb2_grpc.ControlServicer):
             self._tell_peers_down()
             if silence > START_TIMEOUT:
                 self._kill(f"has not started in {silence} ms")
+        elif silence >= self._config.timing.timeout and self._is_superseded():
+            # Now, because a venue may refuse the new primary's logon while this socket lives.
+            self._kill(f"made no progress for {silence} ms, and lost epoch {self._peer_epoch}")
         elif silence > limit:
             self._kill(f"has an event loop that made no progress for {silence} ms")
         elif self._report.disk_wait_ms > limit:
             self._kill(f"has a disk that made no progress for {self._report.disk_wait_ms} ms")
+
+    def _is_superseded(self) -> bool:
+        return self._report.stance.role == PRIMARY and self._report.stance.epoch < self._peer_epoch
 
     def _kill(self, reason: str) -> None:
         if self._server:
@@ -130,10 +140,11 @@ class Guard(cluster_pb2_grpc.ControlServicer):
         elif kind == "report":
             self._link, self._report = link, message.report
             self._reported_at = self._awake.elapsed
-        elif kind == "command_reply" and self._command and not self._command.done():
-            self._command.set_result(message.command_reply)
+        elif kind == "command_reply":
+            self._commands.answer(message.command_reply)
 
     def _from_peer(self, message: PeerMessage) -> None:
+        self._peer_epoch = max(self._peer_epoch, message.heartbeat.epoch)
         if self._link:
             self._link.send(GuardMessage(peer=message))
 
@@ -162,11 +173,7 @@ class Guard(cluster_pb2_grpc.ControlServicer):
     async def Obey(self, request: Command, context: object) -> CommandReply:
         if self._link is None:
             return CommandReply(refusal=f"{self._host.name} {self._down.reason}")
-        if self._command and not self._command.done():
-            return CommandReply(refusal="another command is under way")
-        self._command = asyncio.get_running_loop().create_future()
-        self._link.send(GuardMessage(command=request))
-        return await self._command
+        return await self._commands.carry(request, self._link)
 
 
 async def serve(config: Config, host: Host) -> None:

@@ -33,7 +33,10 @@ class Link(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self.closed.set()
 
-    def send(self, *messages: GuardMessage) -> None:
+    def send(self, *messages: GuardMessage) -> bool:
+        """False if they were dropped."""
         transport = self._transport
-        if not transport.is_closing() and transport.get_write_buffer_size() < MAX_BUFFERED:
-            transport.write(b"".join(frame(message.SerializeToString()) for message in messages))
+        if transport.is_closing() or transport.get_write_buffer_size() >= MAX_BUFFERED:
+            return False
+        transport.write(b"".join(frame(message.SerializeToString()) for message in messages))
+        return True

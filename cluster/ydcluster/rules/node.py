@@ -116,9 +116,9 @@ class Node:
     def obey(self, command: Command, now: Millis) -> CommandReply:
         if command.HasField("switchover"):
             refusal = self.hand_over("the operator asked for a switchover", now)
-            return CommandReply(refusal=refusal or "")
+            return CommandReply(refusal=refusal or "", ticket=command.ticket)
         self.log.pauses = max(self.log.pauses, command.pauses)
-        return CommandReply()
+        return CommandReply(ticket=command.ticket)
 
     def hand_over(self, reason: str, now: Millis) -> str | None:
         """Ask the standby to take over, or say why it cannot."""

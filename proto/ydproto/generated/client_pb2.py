@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from ydproto.generated import day_pb2 as ydproto_dot_generated_dot_day__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1eydproto/generated/client.proto\x12\x02yd\x1a\x1bydproto/generated/day.proto\":\n\x08Greeting\x12\x10\n\x08protocol\x18\x01 \x01(\r\x12\x0c\n\x04open\x18\x02 \x01(\x08\x12\x0e\n\x06reason\x18\x03 \x01(\t\"S\n\x05Login\x12\x0f\n\x07\x61\x63\x63ount\x18\x01 \x01(\t\x12\x12\n\x08password\x18\x02 \x01(\tH\x00\x12\x1c\n\x06resume\x18\x03 \x01(\x0b\x32\n.yd.ResumeH\x00\x42\x07\n\x05proof\"j\n\x06Resume\x12\x0e\n\x06\x63lient\x18\x01 \x01(\r\x12\r\n\x05token\x18\x02 \x01(\x0c\x12\x13\n\x0b\x66ingerprint\x18\x03 \x01(\x0c\x12\x15\n\rnotifications\x18\x04 \x01(\r\x12\x15\n\rlast_checksum\x18\x05 \x01(\r\"\xf9\x01\n\nLoginReply\x12\x10\n\x08\x65rror_no\x18\x01 \x01(\x05\x12\x14\n\x0chistory_lost\x18\x02 \x01(\t\x12\x0e\n\x06\x63lient\x18\x03 \x01(\r\x12\r\n\x05token\x18\x04 \x01(\x0c\x12\x13\n\x0bsession_key\x18\x05 \x01(\x06\x12\x13\n\x0b\x66ingerprint\x18\x06 \x01(\x0c\x12\x13\n\x0btrading_day\x18\x07 \x01(\r\x12\r\n\x05\x65poch\x18\x08 \x01(\x04\x12\x14\n\x0clast_request\x18\t \x01(\r\x12\x15\n\rnotifications\x18\n \x01(\r\x12\x15\n\rmax_order_ref\x18\x0b \x01(\x05\x12\x12\n\ntimeout_ms\x18\x0c \x01(\r\"s\n\nStaticData\x12#\n\x0binstruments\x18\x01 \x03(\x0b\x32\x0e.yd.Instrument\x12\"\n\tpositions\x18\x02 \x03(\x0b\x32\x0f.yd.PrePosition\x12\x1c\n\x07\x61\x63\x63ount\x18\x03 \x01(\x0b\x32\x0b.yd.Account\")\n\x06Resend\x12\x0f\n\x07request\x18\x01 \x01(\x0c\x12\x0e\n\x06\x61ge_ms\x18\x02 \x01(\r\"Y\n\x06Prices\x12\"\n\x04last\x18\x01 \x03(\x0b\x32\x14.yd.Prices.LastEntry\x1a+\n\tLastEntry\x12\x0b\n\x03key\x18\x01 \x01(\x05\x12\r\n\x05value\x18\x02 \x01(\x12:\x02\x38\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1eydproto/generated/client.proto\x12\x02yd\x1a\x1bydproto/generated/day.proto\"K\n\x08Greeting\x12\x10\n\x08protocol\x18\x01 \x01(\r\x12\x0c\n\x04open\x18\x02 \x01(\x08\x12\x0e\n\x06reason\x18\x03 \x01(\t\x12\x0f\n\x07primary\x18\x04 \x01(\t\"S\n\x05Login\x12\x0f\n\x07\x61\x63\x63ount\x18\x01 \x01(\t\x12\x12\n\x08password\x18\x02 \x01(\tH\x00\x12\x1c\n\x06resume\x18\x03 \x01(\x0b\x32\n.yd.ResumeH\x00\x42\x07\n\x05proof\"j\n\x06Resume\x12\x0e\n\x06\x63lient\x18\x01 \x01(\r\x12\r\n\x05token\x18\x02 \x01(\x0c\x12\x13\n\x0b\x66ingerprint\x18\x03 \x01(\x0c\x12\x15\n\rnotifications\x18\x04 \x01(\r\x12\x15\n\rlast_checksum\x18\x05 \x01(\r\"\xf9\x01\n\nLoginReply\x12\x10\n\x08\x65rror_no\x18\x01 \x01(\x05\x12\x14\n\x0chistory_lost\x18\x02 \x01(\t\x12\x0e\n\x06\x63lient\x18\x03 \x01(\r\x12\r\n\x05token\x18\x04 \x01(\x0c\x12\x13\n\x0bsession_key\x18\x05 \x01(\x06\x12\x13\n\x0b\x66ingerprint\x18\x06 \x01(\x0c\x12\x13\n\x0btrading_day\x18\x07 \x01(\r\x12\r\n\x05\x65poch\x18\x08 \x01(\x04\x12\x14\n\x0clast_request\x18\t \x01(\r\x12\x15\n\rnotifications\x18\n \x01(\r\x12\x15\n\rmax_order_ref\x18\x0b \x01(\x05\x12\x12\n\ntimeout_ms\x18\x0c \x01(\r\"s\n\nStaticData\x12#\n\x0binstruments\x18\x01 \x03(\x0b\x32\x0e.yd.Instrument\x12\"\n\tpositions\x18\x02 \x03(\x0b\x32\x0f.yd.PrePosition\x12\x1c\n\x07\x61\x63\x63ount\x18\x03 \x01(\x0b\x32\x0b.yd.Account\")\n\x06Resend\x12\x0f\n\x07request\x18\x01 \x01(\x0c\x12\x0e\n\x06\x61ge_ms\x18\x02 \x01(\r\"Y\n\x06Prices\x12\"\n\x04last\x18\x01 \x03(\x0b\x32\x14.yd.Prices.LastEntry\x1a+\n\tLastEntry\x12\x0b\n\x03key\x18\x01 \x01(\x05\x12\r\n\x05value\x18\x02 \x01(\x12:\x02\x38\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -35,19 +35,19 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_PRICES_LASTENTRY']._loaded_options = None
   _globals['_PRICES_LASTENTRY']._serialized_options = b'8\001'
   _globals['_GREETING']._serialized_start=67
-  _globals['_GREETING']._serialized_end=125
-  _globals['_LOGIN']._serialized_start=127
-  _globals['_LOGIN']._serialized_end=210
-  _globals['_RESUME']._serialized_start=212
-  _globals['_RESUME']._serialized_end=318
-  _globals['_LOGINREPLY']._serialized_start=321
-  _globals['_LOGINREPLY']._serialized_end=570
-  _globals['_STATICDATA']._serialized_start=572
-  _globals['_STATICDATA']._serialized_end=687
-  _globals['_RESEND']._serialized_start=689
-  _globals['_RESEND']._serialized_end=730
-  _globals['_PRICES']._serialized_start=732
-  _globals['_PRICES']._serialized_end=821
-  _globals['_PRICES_LASTENTRY']._serialized_start=778
-  _globals['_PRICES_LASTENTRY']._serialized_end=821
+  _globals['_GREETING']._serialized_end=142
+  _globals['_LOGIN']._serialized_start=144
+  _globals['_LOGIN']._serialized_end=227
+  _globals['_RESUME']._serialized_start=229
+  _globals['_RESUME']._serialized_end=335
+  _globals['_LOGINREPLY']._serialized_start=338
+  _globals['_LOGINREPLY']._serialized_end=587
+  _globals['_STATICDATA']._serialized_start=589
+  _globals['_STATICDATA']._serialized_end=704
+  _globals['_RESEND']._serialized_start=706
+  _globals['_RESEND']._serialized_end=747
+  _globals['_PRICES']._serialized_start=749
+  _globals['_PRICES']._serialized_end=838
+  _globals['_PRICES_LASTENTRY']._serialized_start=795
+  _globals['_PRICES_LASTENTRY']._serialized_end=838
 # @@protoc_insertion_point(module_scope)

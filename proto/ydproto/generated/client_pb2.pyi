@@ -28,21 +28,25 @@ class Greeting(_message.Message):
     PROTOCOL_FIELD_NUMBER: _builtins.int
     OPEN_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
+    PRIMARY_FIELD_NUMBER: _builtins.int
     protocol: _builtins.int
     open: _builtins.bool
     """logins are taken"""
     reason: _builtins.str
     """why they are not"""
+    primary: _builtins.str
+    """from a name server: the primary's host:port, if there is one"""
     def __init__(
         self,
         *,
         protocol: _builtins.int = ...,
         open: _builtins.bool = ...,
         reason: _builtins.str = ...,
+        primary: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["open", b"open", "protocol", b"protocol", "reason", b"reason"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["open", b"open", "primary", b"primary", "protocol", b"protocol", "reason", b"reason"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
