@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509.oid import NameOID
 
 NODE, OPERATOR = "node", "operator"
@@ -26,6 +27,10 @@ def read(pem: bytes) -> list[x509.Certificate]:
         return x509.load_pem_x509_certificates(pem)
     except ValueError:
         raise ValueError("it holds no whole certificate in PEM form") from None
+
+
+def write(certificate: x509.Certificate) -> bytes:
+    return certificate.public_bytes(Encoding.PEM)
 
 
 def holder(certificate: x509.Certificate) -> Holder:

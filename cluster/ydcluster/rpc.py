@@ -1,13 +1,16 @@
-"""gRPC set-up, with the defaults that bite turned off."""
+"""gRPC set-up: mutual TLS, and the defaults that bite turned off."""
 
 import os
+from typing import cast
 
 # Read when gRPC loads. Its own log lines repeat ours, and children are spawned, never forked.
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
+os.environ.setdefault("GRPC_DNS_RESOLVER", "native")  # a name means what it does to every program
 
 import grpc as grpc  # others take it from here, so that it loads after those lines
 
+from ydcluster import gate, tls
 from ydcluster.config import Address, Config, Host
 from ydproto.generated.cluster_pb2_grpc import (
     ControlServicer,
@@ -17,32 +20,105 @@ from ydproto.generated.cluster_pb2_grpc import (
 )
 
 PROTOCOL = "1"
+"""Raised only by a release that cannot work beside the one before it."""
+
+_CHANNEL_OPTIONS = (
+    ("grpc.enable_http_proxy", 0),
+    # Its own connection, and no backoff inherited from an earlier channel.
+    ("grpc.use_local_subchannel_pool", 1),
+    ("grpc.enable_retries", 0),
+)
+
+# What gRPC says of a failed handshake, and what that means here.
+_HANDSHAKE_FAILURES = (
+    ("certificate has expired", "shows a certificate that has expired"),
+    ("certificate is not yet valid", "shows a certificate from the future; check the clocks"),
+    ("CERTIFICATE_VERIFY_FAILED", "is refused: its certificate is not of this cluster's authority"),
+    ("Hostname Verification Check failed", "is refused: it shows another node's certificate"),
+    ("WRONG_VERSION_NUMBER", "does not speak TLS; tls.grpc must be the same on every host"),
+)
+
+_serving: dict[str, str] = {}
+"""By cluster: the node that this process is."""
+
+
+def shown_name(config: Config) -> str:
+    """Whose certificate this process shows. On a host, ydctl can look with the node's own."""
+    if config.cluster in _serving:
+        return _serving[config.cluster]
+    names = (tls.OPERATOR, *config.hosts)
+    return next((name for name in names if tls.file_of(config, name).exists()), tls.OPERATOR)
 
 
 def channel(config: Config, address: Address) -> grpc.aio.Channel:
-    return plain_channel(address)
+    """To one of a node's peer addresses."""
+    options = [*_CHANNEL_OPTIONS, ("grpc.primary_user_agent", gate.agent(PROTOCOL))]
+    if not config.tls.grpc:
+        return grpc.aio.insecure_channel(f"dns:///{address}", options)
+    node = next(host.name for host in config.hosts.values() if address in host.peer)
+    options.append(("grpc.ssl_target_name_override", tls.service_name(node)))
+    ours = tls.credentials(config, shown_name(config))
+    credentials = grpc.ssl_channel_credentials(ours.authorities, ours.own, ours.own)
+    return grpc.aio.secure_channel(f"dns:///{address}", credentials, options)
 
 
 def plain_channel(address: Address) -> grpc.aio.Channel:
-    return grpc.aio.insecure_channel(
-        str(address),
-        options=[
-            ("grpc.enable_http_proxy", 0),
-            # Its own connection, and no backoff inherited from an earlier channel.
-            ("grpc.use_local_subchannel_pool", 1),
-            ("grpc.enable_retries", 0),
-        ],
-    )
+    """To a server that is not ours."""
+    return grpc.aio.insecure_channel(str(address), _CHANNEL_OPTIONS)
+
+
+def refusal(code: grpc.StatusCode, details: str | None) -> str:
+    """Words to follow the address, if a call failed for more than the host being down."""
+    if code == grpc.StatusCode.PERMISSION_DENIED:
+        return f"refuses: {details}"
+    return next((words for sign, words in _HANDSHAKE_FAILURES if sign in (details or "")), "")
 
 
 async def serve(
     config: Config, host: Host, peer: PeerServicer, control: ControlServicer
 ) -> grpc.aio.Server:
-    """It serves for as long as the caller keeps it."""
-    server = grpc.aio.server(options=[("grpc.so_reuseport", 0)])
+    """It serves for as long as the caller keeps it. From now on this process is that node."""
+    # Here, so that ydctl does not wait for them to load.
+    from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+    from grpc_reflection.v1alpha import reflection
+
+    from ydcluster.recording import HostService, RecordedControl
+    from ydproto.generated.host_pb2_grpc import add_HostServicer_to_server
+
+    _serving[config.cluster] = host.name
+    server = grpc.aio.server(
+        interceptors=[gate.Gate(config, PROTOCOL)], options=[("grpc.so_reuseport", 0)]
+    )
     for address in host.peer:
-        server.add_insecure_port(str(address))
+        if config.tls.grpc:
+            server.add_secure_port(str(address), _server_credentials(config, host))
+        else:
+            server.add_insecure_port(str(address))
     add_PeerServicer_to_server(peer, server)
-    add_ControlServicer_to_server(control, server)
+    add_ControlServicer_to_server(cast(ControlServicer, RecordedControl(host, control)), server)
+    add_HostServicer_to_server(HostService(config, host), server)
+    services, healthy = ["yd.Peer", "yd.Control", "yd.Host"], health.aio.HealthServicer()
+    for service in services:
+        await healthy.set(service, health_pb2.HealthCheckResponse.SERVING)
+    health_pb2_grpc.add_HealthServicer_to_server(healthy, server)
+    reflection.enable_server_reflection(
+        [*services, health.SERVICE_NAME, reflection.SERVICE_NAME], server
+    )
     await server.start()
     return server
+
+
+def _server_credentials(config: Config, host: Host) -> grpc.ServerCredentials:
+    given: tls.Credentials | None = None
+
+    def renewed() -> grpc.ServerCertificateConfiguration | None:
+        """gRPC asks before each handshake, from a thread of its own."""
+        nonlocal given
+        if (ours := tls.credentials(config, host.name)) is given:
+            return None
+        given = ours
+        return grpc.ssl_server_certificate_configuration([(ours.own, ours.own)], ours.authorities)
+
+    first = renewed()
+    assert first
+    return grpc.dynamic_ssl_server_credentials(first, renewed, require_client_authentication=True)

@@ -20,6 +20,7 @@ MAX_FILE_BYTES = 64 * 1024
 
 class Credentials(NamedTuple):
     authorities: bytes
+    certificate: bytes
     own: bytes
     """The certificate and its key, in one file so that they change together."""
     server_context: ssl.SSLContext
@@ -104,7 +105,8 @@ def load(path: Path) -> Credentials:
         ) from None
     signer = next(one for one in authorities if certificates.is_signed_by(certificate, one))
     ends = {holder.role: certificate.not_valid_after_utc, "ca": signer.not_valid_after_utc}
-    return Credentials(trusted, own, context, {name: at.timestamp() for name, at in ends.items()})
+    times = {name: at.timestamp() for name, at in ends.items()}
+    return Credentials(trusted, certificates.write(certificate), own, context, times)
 
 
 class _Watch:

@@ -1,16 +1,56 @@
-"""What an operator tells a running cluster: switch over, pause, resume."""
+"""What an operator tells a running cluster: switch over, pause, resume, administer."""
 
 import asyncio
+import getpass
+import os
+import socket
 
 from ydcluster import rpc
 from ydcluster.config import Address, Config
 from ydcluster.rpc import grpc
 from ydops import status
 from ydproto.errors import SetupError
-from ydproto.generated.cluster_pb2 import DOWN, Command, Nothing
+from ydproto.generated.cluster_pb2 import DOWN, Command, CommandReply, Nothing
 from ydproto.generated.cluster_pb2_grpc import ControlStub
 
+ADMINISTER_SECONDS = 30.0
+
 _SECONDS = 10.0
+_ANSWER_SECONDS = 2.0
+
+
+def user() -> str:
+    """Who runs this ydctl, and where. It is a claim: only the certificate is proof."""
+    try:
+        name = os.environ.get("SUDO_USER") or getpass.getuser()
+    except (KeyError, OSError):
+        name = f"uid {os.getuid()}"
+    return f"{name}@{socket.gethostname()}".encode(errors="replace").decode()
+
+
+async def administer(config: Config, request: bytes) -> bytes:
+    """The primary's answer. The request may arrive more than once, so it must be idempotent."""
+    loop = asyncio.get_running_loop()
+    deadline, was_sent = loop.time() + ADMINISTER_SECONDS, False
+    while True:
+        now = await status.read(config)
+        trouble = now.why
+        if now.primary:
+            found = await status.ask(config, config.hosts[now.primary])
+            if not isinstance(found, str):
+                reply = await _send(config, found[0], Command(administer=request))
+                if reply and not reply.refusal:
+                    return reply.answer
+                # Even a refusal may follow its commit: ydServer can die before it answers.
+                was_sent = True
+                trouble = f"{now.primary} gave no answer."
+                if reply:
+                    trouble = f"{now.primary} said: {reply.refusal}."
+        is_stopped = all(node.role == "unreachable" for node in now.nodes.values())
+        if loop.time() > deadline or (is_stopped and not was_sent):
+            outcome = "It may or may not have been done" if was_sent else "Nothing was changed"
+            raise SetupError(f"{outcome}. {trouble}\nSee ydctl status.")
+        await asyncio.sleep(0.25 if was_sent else 0.05)
 
 
 async def switch_over(config: Config) -> status.Status:
@@ -42,10 +82,13 @@ async def set_paused(config: Config, paused: bool) -> None:
     count = max(counts.values())
     count += count % 2 != paused
     deadline = asyncio.get_running_loop().time() + _SECONDS
-    await asyncio.gather(*(_tell(config, address, Command(pauses=count)) for address in counts))
+    refusals = await asyncio.gather(*(_tell(config, at, Command(pauses=count)) for at in counts))
     while sum(seen >= count for seen in (await _pause_counts(config)).values()) < 2:
         if asyncio.get_running_loop().time() > deadline:
-            raise SetupError("Two hosts have not confirmed it.\nSee ydctl status, and try again.")
+            said = "".join(f"; {refusal}" for refusal in refusals if refusal)
+            raise SetupError(
+                f"Two hosts have not confirmed it{said}.\nSee ydctl status, and try again."
+            )
         await asyncio.sleep(0.02)
 
 
@@ -57,8 +100,20 @@ async def _pause_counts(config: Config) -> dict[Address, int]:
 
 async def _tell(config: Config, address: Address, command: Command) -> str:
     """The refusal, if any. With no answer it may have been obeyed, so callers look for that."""
+    reply = await _send(config, address, command)
+    return reply.refusal if reply else ""
+
+
+async def _send(config: Config, address: Address, command: Command) -> CommandReply | None:
+    command.operator = user()
     async with rpc.channel(config, address) as channel:
         try:
-            return (await ControlStub(channel).Obey(command, timeout=2)).refusal
-        except grpc.aio.AioRpcError:
-            return ""
+            return await ControlStub(channel).Obey(command, timeout=_ANSWER_SECONDS)
+        except grpc.aio.AioRpcError as error:
+            if refusal := rpc.refusal(error.code(), error.details()):
+                raise SetupError(
+                    f"{address} {refusal}.\nRun this in an operator's bundle; see ydctl doctor."
+                ) from None
+            if error.code() == grpc.StatusCode.RESOURCE_EXHAUSTED:
+                raise SetupError("The request or its answer is over 4 MiB.\nSplit it.") from None
+            return None

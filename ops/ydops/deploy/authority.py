@@ -61,7 +61,7 @@ class Authority:
 
     @property
     def public(self) -> bytes:
-        return self.certificate.public_bytes(forms.Encoding.PEM)
+        return certificates.write(self.certificate)
 
     def save(self, config: Config, also_trusted: bytes = b"") -> None:
         """Trust comes first, so that a crash leaves no key whose signature nobody takes."""
@@ -160,4 +160,4 @@ def _draft(
 
 def _with_key(certificate: x509.Certificate, key: ec.EllipticCurvePrivateKey) -> bytes:
     secret = key.private_bytes(forms.Encoding.PEM, forms.PrivateFormat.PKCS8, forms.NoEncryption())
-    return certificate.public_bytes(forms.Encoding.PEM) + secret
+    return certificates.write(certificate) + secret
