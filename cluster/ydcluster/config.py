@@ -2,7 +2,7 @@
 
 import hashlib
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from ipaddress import ip_address
 from pathlib import Path
@@ -214,6 +214,8 @@ class Config:
     clients: Clients
     trading: Trading
     tls: Tls
+    plaintext: tuple[str, ...]
+    """The keys of the addresses that are beyond loopback and have no TLS."""
     digest: str
     """Equal for two files that differ only in layout and comments."""
 
@@ -275,16 +277,16 @@ def _build(path: Path, file: _File) -> Config:
         raise ValueError("timing.hang_timeout must not be below heartbeat_timeout")
     seats = tuple(_seat(path, name, table) for name, table in file.seats.items())
     seats = seats or (SeatConfig(DEFAULT_SEAT, exchange.address),)
-    _refuse_plaintext(file, hosts.values(), exchange)
+    plaintext = tuple(dict.fromkeys(_allowed_plaintext(file, hosts.values(), exchange)))
     given = file.tls
     barred = frozenset(given.barred_operators)
     tls = Tls(path.parent / given.folder, given.grpc, given.clients, given.metrics, barred)
     digest = hashlib.sha256(msgspec.json.encode(file, order="deterministic")).hexdigest()[:12]
-    rest = (file.clients, file.trading, tls, digest)
+    rest = (file.clients, file.trading, tls, plaintext, digest)
     return Config(path, file.cluster, hosts, exchange, timing, file.testing, seats, *rest)
 
 
-def _refuse_plaintext(file: _File, hosts: Iterable[Host], exchange: Exchange) -> None:
+def _allowed_plaintext(file: _File, hosts: Iterable[Host], exchange: Exchange) -> Iterator[str]:
     listeners = [("exchange", "exchange.address", exchange.address)]
     for host in hosts:
         listeners += [("grpc", f"nodes.{host.name}.peer", address) for address in host.peer]
@@ -293,13 +295,15 @@ def _refuse_plaintext(file: _File, hosts: Iterable[Host], exchange: Exchange) ->
                 listeners.append((door, f"nodes.{host.name}.{door}", address))
     for kind, key, address in listeners:
         switch = _TLS_SWITCHES.get(kind)
-        has_tls = switch and getattr(file.tls, switch)
-        if not (address.is_loopback or has_tls or getattr(file.allow_plaintext, kind)):
+        if address.is_loopback or (switch and getattr(file.tls, switch)):
+            continue
+        if not getattr(file.allow_plaintext, kind):
             remedy = f"set tls.{switch} = true" if switch else "move it to loopback"
             raise ValueError(
                 f"{key} is {address}, which would listen beyond loopback without TLS; "
                 f"{remedy}, or accept that with allow_plaintext.{kind} = true"
             )
+        yield key
 
 
 def _seat(path: Path, name: str, table: _SeatTable) -> SeatConfig:

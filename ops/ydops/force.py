@@ -5,6 +5,7 @@ import secrets
 from contextlib import ExitStack, suppress
 
 from ydcluster import config as configuration
+from ydcluster import private, tls
 from ydcluster.config import Config
 from ydcluster.rules.peer import ARBITER_NAME
 from ydops.copies import open_copy
@@ -12,7 +13,7 @@ from ydops.recovery import EPOCH_GAP, after_a_gap, replace_folder, stopped
 from ydproto.errors import SetupError
 from ydproto.text import read_text
 from ydstorage.batch import Damaged, Point
-from ydstorage.folder import Identity, write_durably
+from ydstorage.folder import Identity
 from ydstorage.store import Stored
 
 _CLUSTER_LINE = re.compile(r"^[ \t]*cluster[ \t]*=.*$", re.MULTILINE)
@@ -24,6 +25,8 @@ def warning(config: Config, name: str, source: str) -> str:
     with _all_stopped(config, name), open_copy(config, source) as store:
         stored = store.check()
     last = max(stored.epochs, default=Point(0, 0))
+    if config.tls.grpc:
+        tls.load(tls.file_of(config, name))  # or it could not start afterwards
     if not last.epoch:
         raise SetupError(
             f"{store.folder} holds no trading.\nUse --from another node, or restore a backup first."
@@ -60,7 +63,7 @@ def force_primary(config: Config, name: str, source: str) -> str:
         marks = Stored(old.promised + EPOCH_GAP, old.committed)
         batches = after_a_gap(store.scan(), marks.promised, name)
         kept = replace_folder(host.data, Identity(cluster, name, 1), batches, marks)
-        write_durably(config.path, text.encode())
+        private.write(config.path, text.encode())
     return (
         f"{name} is now cluster {cluster}, alone. {kept}\n"
         f"Start it: ydguard -c {config.path} --node {name}\n"
@@ -80,9 +83,12 @@ def regrow(config: Config) -> str:
         marks = store.marks()
         for host in (*others, grown.hosts[survivor.name]):
             replace_folder(host.data, host.identity, store.scan(), marks)
-        write_durably(config.path, text.encode())
+        private.write(config.path, text.encode())
     folders = " and ".join(str(host.data) for host in others)
-    return f"Copy {config.path}, and {folders}, to the new hosts. Then start all three."
+    return (
+        f"Copy {config.path}, and {folders}, to the new hosts and to the operators.\n"
+        "A host that has no certificate gets one from ydctl certs host. Then start all three."
+    )
 
 
 def _all_stopped(config: Config, name: str) -> ExitStack:

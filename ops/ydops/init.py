@@ -1,18 +1,15 @@
 """`ydctl init`: a new cluster's configuration, data folders and simulated exchange."""
 
-import json
 import os
-import secrets
 import shutil
-from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
-from ydcluster import config
+from ydcluster import config, private
 from ydcluster.config import Config
-from ydcluster.rules.timing import Timing
 from ydops import day
-from ydops.deploy import authority
+from ydops.deploy import authority, bundles
+from ydops.deploy.layout import NODES, Layout, client_ini, cluster_toml
 from ydops.exchange import folder as exchange_folder
 from ydops.inputs import Inputs
 from ydproto.errors import SetupError
@@ -22,18 +19,24 @@ from ydstorage.store import Store
 PORTS = 40
 """All of a cluster's ports are fewer than this above the base."""
 
-_CLIENTS, _UDP, _XTCP, _PEER, _METRICS, _EXCHANGE = 0, 3, 6, 10, 20, 30
-_NODES = ("a", "b", "arb")
+_ON_THIS_MACHINE = Layout()
 
 
 def create(
-    folder: Path, inputs: Inputs, base_port: int, single: bool = False, testing: bool = False
+    folder: Path,
+    inputs: Inputs,
+    base_port: int,
+    single: bool = False,
+    testing: bool = False,
+    layout: Layout = _ON_THIS_MACHINE,
 ) -> Config:
-    """Makes all of it or nothing."""
+    """Makes all of it or nothing. For real hosts it makes bundles, and returns the operator's."""
     if not 1 <= base_port <= 65536 - PORTS:
         raise SetupError(f"--base-port is {base_port}; make it from 1 to {65536 - PORTS}.")
     names = ["cluster.toml", "client.ini", "data", "exchange", "tls"]
     names += ["accounts.csv"] if inputs.accounts_are_made_up else []
+    if layout.hosts:
+        names = [*NODES, bundles.OPERATOR, bundles.CLIENTS, bundles.EXCHANGE]
     for name in names:
         if os.path.lexists(folder / name):
             raise SetupError(
@@ -42,7 +45,11 @@ def create(
             )
     missing = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
     try:
-        return _write(folder, inputs, base_port, single, testing)
+        if not layout.hosts:
+            return _write(folder, inputs, base_port, single, testing, layout)
+        whole = _write(folder / bundles.OPERATOR, inputs, base_port, single, testing, layout)
+        bundles.split(whole, inputs.ticks)
+        return whole
     except BaseException as error:
         for path in missing[-1:] or [folder / name for name in names]:
             shutil.rmtree(path, ignore_errors=True)
@@ -55,14 +62,20 @@ def create(
         raise
 
 
-def _write(folder: Path, inputs: Inputs, base_port: int, single: bool, testing: bool) -> Config:
+def _write(
+    folder: Path, inputs: Inputs, base_port: int, single: bool, testing: bool, layout: Layout
+) -> Config:
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / "cluster.toml"
-    nodes = _NODES[:1] if single else _NODES
-    path.write_text(_cluster_toml(nodes, base_port, inputs.ticks, testing), encoding="utf-8")
+    nodes = NODES[:1] if single else NODES
+    ticks, ca_file = [str(file.resolve()) for file in inputs.ticks], "tls/ca.pem"
+    if layout.hosts:
+        ticks, ca_file = bundles.tick_files(inputs.ticks), "ca.pem"
+    # Private, as a seat's password may go into it.
+    private.write(path, cluster_toml(layout, nodes, base_port, ticks, testing).encode())
     cluster = config.load(path)
     authority.create(cluster)
-    (folder / "client.ini").write_text(_client_ini(cluster), encoding="utf-8")
+    (folder / "client.ini").write_text(client_ini(cluster, ca_file), encoding="utf-8")
     if inputs.accounts_are_made_up:
         rows = [f"{row.id},{row.password},{row.balance // SCALE}\n" for row in inputs.accounts]
         (folder / "accounts.csv").touch(mode=0o600)
@@ -73,45 +86,3 @@ def _write(folder: Path, inputs: Inputs, base_port: int, single: bool, testing: 
     for host in cluster.hosts.values():
         Store.create(host.data, host.identity, batches)
     return cluster
-
-
-def _cluster_toml(
-    nodes: Sequence[str], base_port: int, ticks: Sequence[Path], testing: bool
-) -> str:
-    lines = [
-        "# Paths are relative to this file. Times are in seconds.",
-        f'cluster = "{secrets.token_hex(6)}"',
-        f"testing = {str(testing).lower()}",
-        "",
-        "[timing]",
-        f"heartbeat_interval = {Timing.heartbeat / 1000}",
-        f"heartbeat_timeout = {Timing.timeout / 1000}",
-        f"hang_timeout = {Timing.hang_timeout / 1000}",
-        f"max_resend_age = {Timing.max_resend_age / 1000}",
-    ]
-    for index, name in enumerate(nodes):
-        port = base_port + index
-        lines += ["", f"[nodes.{name}]", f'data = "data/{name}"']
-        doors = {"clients": _CLIENTS, "udp": _UDP, "xtcp": _XTCP}
-        for door, offset in ({"names": _CLIENTS} if name == "arb" else doors).items():
-            lines.append(f'{door} = "127.0.0.1:{port + offset}"')
-        lines += [
-            f'peer = ["127.0.0.1:{port + _PEER}"]',
-            f'metrics = "127.0.0.1:{port + _METRICS}"',
-        ]
-    lines += [
-        "",
-        "[exchange]",
-        f'address = "127.0.0.1:{base_port + _EXCHANGE}"',
-        'folder = "exchange"',
-        f"ticks = {json.dumps([str(path.resolve()) for path in ticks], ensure_ascii=False)}",
-    ]
-    return "\n".join(lines) + "\n"
-
-
-def _client_ini(cluster: Config) -> str:
-    sites = [host.clients for host in cluster.hosts.values() if host.clients]
-    lines = [f"RecoverySiteCount={len(sites)}"]
-    for suffix, site in zip(("", "2"), sites, strict=False):
-        lines += [f"TradingServerIP{suffix}={site.host}", f"TradingServerPort{suffix}={site.port}"]
-    return "\n".join([*lines, "TradingProtocol=TCP", ""])

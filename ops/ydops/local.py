@@ -11,7 +11,7 @@ from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import NoReturn, Self
 
-from ydcluster import daemon
+from ydcluster import daemon, tls
 from ydcluster.config import Config
 from ydcluster.rules.peer import ARBITER_NAME
 from ydops import status
@@ -57,6 +57,8 @@ class LocalCluster:
 
     def check_host(self, name: str) -> None:
         daemon.check_host(self.config.hosts[name])
+        if self.config.tls.grpc:
+            tls.load(tls.file_of(self.config, name))
 
     def start_all(self) -> None:
         for name in self.config.hosts:

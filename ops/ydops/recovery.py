@@ -13,6 +13,7 @@ from typing import BinaryIO
 
 import msgspec
 
+from ydcluster import private
 from ydcluster.config import Config, Host
 from ydops.copies import committed_batches, open_copy, records_of
 from ydproto.errors import SetupError
@@ -59,7 +60,7 @@ def backup(config: Config, name: str | None, path: Path) -> int:
             raise SetupError(f"{store.folder} is still being rebuilt.\nUse another --node.")
         header = _Header(BACKUP_FORMAT, config.cluster, marks.promised)
         try:
-            with open(draft, "wb", opener=lambda file, flags: os.open(file, flags, 0o600)) as file:
+            with open(draft, "wb", opener=private.opener) as file:
                 file.write(_MAGIC)
                 _put(file, seal(msgspec.json.encode(header)))
                 for batch in committed_batches(store):

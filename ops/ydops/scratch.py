@@ -15,6 +15,7 @@ import ydapi
 from ydcluster import daemon
 from ydcluster.config import Address
 from ydops import init, status
+from ydops.deploy.layout import Layout
 from ydops.exchange.folder import AUDIT
 from ydops.inputs import Inputs
 from ydops.local import LocalCluster
@@ -23,10 +24,18 @@ from ydproto.errors import SetupError
 
 class ScratchCluster(LocalCluster):
     def __init__(
-        self, folder: Path, inputs: Inputs, single: bool = False, testing: bool = False
+        self,
+        folder: Path,
+        inputs: Inputs,
+        single: bool = False,
+        testing: bool = False,
+        client_tls: bool = False,
     ) -> None:
         self._claim, self.base_port = claim_ports()
-        super().__init__(init.create(folder, inputs, self.base_port, single, testing), logs=folder)
+        layout = Layout(client_tls=client_tls)
+        super().__init__(
+            init.create(folder, inputs, self.base_port, single, testing, layout), folder
+        )
         self.folder = folder
         self.inputs = inputs
         self.audit = self.config.exchange.folder / AUDIT

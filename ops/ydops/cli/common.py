@@ -2,7 +2,8 @@
 
 import asyncio
 import signal
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -10,6 +11,8 @@ import msgspec
 import typer
 import uvloop
 from rich.console import Console
+
+from ydcluster import config
 
 T = TypeVar("T")
 
@@ -30,6 +33,16 @@ Ticks = Annotated[
 
 def print_json(result: object) -> None:
     print(msgspec.json.format(msgspec.json.encode(result)).decode())
+
+
+@contextmanager
+def recording(context: typer.Context, action: str) -> Iterator[config.Config]:
+    """For an action that no daemon sees, and that ydctl must therefore record itself."""
+    from ydops.deploy.record import recorded
+
+    cluster = config.load(context.obj)
+    with recorded(cluster, action):
+        yield cluster
 
 
 def run(work: Coroutine[Any, Any, T]) -> T:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from ydcluster import daemon
-from ydops.cli import setup, steering, trials, watching
+from ydops.cli import certs, hosts, setup, steering, trials, watching
 from ydproto.errors import SetupError
 from ydstorage.batch import Damaged
 
@@ -17,8 +17,17 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for group in (setup, watching, steering, trials):
+for group in (setup, watching, steering, hosts, trials):
     app.add_typer(group.app)
+app.add_typer(certs.app, name="certs")
+
+
+def _print_version(is_wanted: bool) -> None:
+    if is_wanted:
+        from ydcluster import recording, rpc
+
+        print(f"yd-oms {recording.release()}, protocol {rpc.PROTOCOL}")
+        raise typer.Exit
 
 
 @app.callback()
@@ -27,6 +36,10 @@ def options(
     path: Annotated[
         Path, typer.Option("-c", "--config", help="The cluster's configuration file.")
     ] = Path("cluster.toml"),
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, help="Print the release and protocol."),
+    ] = False,
 ) -> None:
     context.obj = path
 

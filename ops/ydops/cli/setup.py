@@ -13,6 +13,10 @@ from ydops.cli.common import Instruments, Ticks, run
 app = typer.Typer()
 
 
+def _real(text: str, metavar: str) -> object:
+    return typer.Option(help=text, metavar=metavar, rich_help_panel="Real hosts")
+
+
 @app.command()
 def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR")],
@@ -24,19 +28,43 @@ def init(
     base_port: Annotated[int, typer.Option(help="The first of a block of 40 ports.")] = 21000,
     single: Annotated[bool, typer.Option("--single", help="One host, with no failover.")] = False,
     testing: Annotated[bool, typer.Option("--testing", help="Let ydctl chaos break it.")] = False,
+    client_tls: Annotated[
+        bool, typer.Option("--client-tls", help="Take clients with TLS, as real hosts do.")
+    ] = False,
+    hosts: Annotated[
+        str | None, _real("Their names or addresses on the trading network.", "A,B,ARB")
+    ] = None,
+    arbitration: Annotated[
+        str | None, _real("The same hosts on a second network, for their own traffic.", "A,B,ARB")
+    ] = None,
+    exchange: Annotated[
+        str | None, _real("Where the simulated exchange is to listen, without TLS.", "HOST")
+    ] = None,
 ) -> None:
-    """Write DIR/cluster.toml, DIR/client.ini and the data folders."""
+    """Write DIR/cluster.toml, DIR/client.ini and the data folders; or, for --hosts, bundles."""
+    from ydops.deploy.layout import read_layout
     from ydops.init import create
     from ydops.inputs import read_inputs
 
+    layout = read_layout(hosts, arbitration, exchange, client_tls, single)
     inputs = read_inputs(instruments or [], accounts, ticks or [])
-    cluster = create(folder, inputs, base_port, single, testing)
+    cluster = create(folder, inputs, base_port, single, testing, layout)
     for note in inputs.notes:
         print(note)
     print(f"{folder}: {len(inputs.instruments)} instruments, {len(inputs.accounts)} accounts")
     if inputs.accounts_are_made_up:
-        print(f"The accounts and their passwords are in {folder / 'accounts.csv'}")
-    print(f"Next: ydctl -c {cluster.path} up")
+        print(f"The accounts and their passwords are in {cluster.path.with_name('accounts.csv')}")
+    if not layout.hosts:
+        print(f"Next: ydctl -c {cluster.path} up")
+        return
+    for name, host in zip(cluster.hosts, layout.hosts, strict=True):
+        print(f"Move {folder / name} to {host}.")
+    if exchange:
+        print(f"Move {folder / 'exchange'} to {layout.exchange}.")
+    else:
+        print("It has no exchange yet: add your seats to each cluster.toml (docs/seats.md).")
+    print(f"Give {folder / 'clients'} to traders. Keep {cluster.path.parent} off the hosts.")
+    print("Next: docs/deployment.md")
 
 
 @app.command()

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from ydcluster import config
-from ydops.cli.common import FromNode, run
+from ydops.cli.common import FromNode, recording, run
 from ydproto.errors import SetupError
 
 app = typer.Typer()
@@ -51,7 +51,8 @@ def backup(context: typer.Context, file: Path, node: FromNode = None) -> None:
     """Copy the committed flow to FILE. The node may be running."""
     from ydops.recovery import backup
 
-    print(f"{file}: {backup(config.load(context.obj), node, file):,} records")
+    with recording(context, f"backup to {file}") as cluster:
+        print(f"{file}: {backup(cluster, node, file):,} records")
 
 
 @app.command()
@@ -59,7 +60,8 @@ def restore(context: typer.Context, node: str, file: Path) -> None:
     """Replace a stopped node's data with a backup."""
     from ydops.recovery import restore
 
-    print(restore(config.load(context.obj), node, file))
+    with recording(context, f"restore {node} from {file}") as cluster:
+        print(restore(cluster, node, file))
 
 
 @app.command()
@@ -67,7 +69,8 @@ def rebuild(context: typer.Context, node: str) -> None:
     """Give a stopped node an empty data folder, which it fills from the other two."""
     from ydops.recovery import rebuild
 
-    print(rebuild(config.load(context.obj), node))
+    with recording(context, f"rebuild {node}") as cluster:
+        print(rebuild(cluster, node))
 
 
 @app.command()
@@ -86,7 +89,8 @@ def force_primary(
     print(force.warning(cluster, node, source or node), flush=True)
     if not yes and typer.prompt(f"Type {node} to go on", default="", show_default=False) != node:
         raise SetupError("Nothing was changed.")
-    print(force.force_primary(cluster, node, source or node))
+    with recording(context, f"force-primary {node} from {source or node}"):
+        print(force.force_primary(cluster, node, source or node))
 
 
 @app.command()
@@ -94,4 +98,5 @@ def regrow(context: typer.Context) -> None:
     """After force-primary: copy the stopped node's data for two new hosts."""
     from ydops import force
 
-    print(force.regrow(config.load(context.obj)))
+    with recording(context, "regrow") as cluster:
+        print(force.regrow(cluster))

@@ -87,7 +87,9 @@ class Authority:
         uses = [ExtendedKeyUsageOID.CLIENT_AUTH]
         if names:  # an operator has none, and so cannot pass for a server
             uses.append(ExtendedKeyUsageOID.SERVER_AUTH)
-            draft = draft.add_extension(x509.SubjectAlternativeName(map(_name, names)), False)
+            draft = draft.add_extension(
+                x509.SubjectAlternativeName(map(general_name, names)), False
+            )
         draft = draft.add_extension(x509.ExtendedKeyUsage(uses), False).add_extension(signer, False)
         return _with_key(draft.sign(self._key, hashes.SHA256()), key)
 
@@ -119,7 +121,7 @@ def _subject(holder: Holder) -> x509.Name:
     return x509.Name([x509.NameAttribute(*pair) for pair in zip(oids, holder, strict=True)])
 
 
-def _name(name: str) -> x509.GeneralName:
+def general_name(name: str) -> x509.GeneralName:
     try:
         return x509.IPAddress(ip_address(name))
     except ValueError:

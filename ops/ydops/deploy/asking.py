@@ -1,0 +1,74 @@
+"""Asking a host about itself."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from typing import NamedTuple, TypeVar
+
+from ydcluster import rpc
+from ydcluster.config import Address, Config, Host
+from ydcluster.rpc import grpc
+from ydproto.generated.host_pb2 import Inspection, InspectRequest
+from ydproto.generated.host_pb2_grpc import HostStub
+
+T = TypeVar("T")
+
+SECONDS = 3.0
+
+
+class NoAnswer(NamedTuple):
+    why: str
+    is_refusal: bool
+
+
+class Inspected(NamedTuple):
+    said: Inspection
+    round_trip: float
+    clock_lead: float
+    """Seconds by which its clock is ahead of ours, give or take half the round trip."""
+
+
+async def at(
+    config: Config, address: Address, question: Callable[[HostStub], Awaitable[T]]
+) -> T | NoAnswer:
+    async with rpc.channel(config, address) as channel:
+        try:
+            return await question(HostStub(channel))
+        except grpc.aio.AioRpcError as error:
+            if refusal := rpc.refusal(error.code(), error.details()):
+                return NoAnswer(f"{address} {refusal}", True)
+            if error.code() == grpc.StatusCode.DEADLINE_EXCEEDED:
+                return NoAnswer(f"{address} does not answer", False)
+    if await accepts(address):  # gRPC hangs up on a certificate without a word
+        return NoAnswer(f"{address} hangs up: it does not trust this certificate", True)
+    return NoAnswer(f"{address} cannot be reached", False)
+
+
+async def on_any_path(
+    config: Config, host: Host, question: Callable[[HostStub], Awaitable[T]]
+) -> T | NoAnswer:
+    for address in host.peer:
+        if not isinstance(answer := await at(config, address, question), NoAnswer):
+            break
+    return answer
+
+
+async def inspect(stub: HostStub) -> Inspected:
+    """The quickest of a few, since the first waits for the handshake."""
+    tries = []
+    for _ in range(3):
+        asked_at = time.time()
+        said = await stub.Inspect(InspectRequest(), timeout=SECONDS)
+        took = time.time() - asked_at
+        tries.append(Inspected(said, took, said.wall_time_us / 1e6 - asked_at - took / 2))
+    return min(tries, key=lambda one: one.round_trip)
+
+
+async def accepts(address: Address) -> bool:
+    try:
+        async with asyncio.timeout(SECONDS):
+            _, writer = await asyncio.open_connection(*address)
+    except (OSError, UnicodeError):
+        return False
+    writer.close()
+    return True
