@@ -1,7 +1,7 @@
 """gRPC set-up: mutual TLS, and the defaults that bite turned off."""
 
 import os
-from typing import cast
+from typing import Any, cast
 
 # Read when gRPC loads. Its own log lines repeat ours, and children are spawned, never forked.
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
@@ -121,4 +121,5 @@ def _server_credentials(config: Config, host: Host) -> grpc.ServerCredentials:
 
     first = renewed()
     assert first
-    return grpc.dynamic_ssl_server_credentials(first, renewed, require_client_authentication=True)
+    fetch = cast(Any, renewed)  # the stubs lack None, for "unchanged"
+    return grpc.dynamic_ssl_server_credentials(first, fetch, require_client_authentication=True)

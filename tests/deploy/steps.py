@@ -4,7 +4,7 @@ import tomllib
 
 from ydcluster import config
 from ydops import init
-from ydops.chaos.rig import _toml
+from ydops.chaos.rig import toml_lines
 from ydops.inputs import read_inputs
 
 
@@ -21,5 +21,5 @@ def edit(cluster, changes):
         for name in tables:
             table = table.setdefault(name, {})
         table[last] = value
-    cluster.path.write_text("\n".join(_toml(plan)))
+    cluster.path.write_text("\n".join(toml_lines(plan)))
     return config.load(cluster.path)

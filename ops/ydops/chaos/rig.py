@@ -40,11 +40,11 @@ class Rig(ScratchCluster):
             node["peer"].append(f"{host}:{port + _BACKUP_PORT_ABOVE}")
         if network:
             network.move(plan)
-        self.config.path.write_text("\n".join(_toml(plan)))
+        self.config.path.write_text("\n".join(toml_lines(plan)))
         self.config, self.network = config.load(self.config.path), network
         for name, host_now in self.config.hosts.items():
             view = await network.view_from(name, plan) if network else plan
-            (self.folder / f"cluster-{name}.toml").write_text("\n".join(_toml(view)))
+            (self.folder / f"cluster-{name}.toml").write_text("\n".join(toml_lines(view)))
             if host_now.clients:
                 key = "TradingServerIP=" if name == "a" else "TradingServerIP2="
                 ini = self.folder / "client.ini"
@@ -89,11 +89,11 @@ class Rig(ScratchCluster):
         return (self.folder / f"{name}.log").read_text(errors="replace")
 
 
-def _toml(table: Plan, prefix: str = "") -> Iterator[str]:
+def toml_lines(table: Plan, prefix: str = "") -> Iterator[str]:
     for key, value in table.items():
         if not isinstance(value, dict):
             yield f"{key} = {json.dumps(value)}"
     for key, value in table.items():
         if isinstance(value, dict):
             yield f"\n[{prefix}{key}]"
-            yield from _toml(value, f"{prefix}{key}.")
+            yield from toml_lines(value, f"{prefix}{key}.")

@@ -3,13 +3,16 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from ydcluster import rpc
 from ydcluster.config import Address, Config, Host
 from ydcluster.rpc import grpc
-from ydproto.generated.host_pb2 import Inspection, InspectRequest
+from ydproto.generated.host_pb2 import Actions, ActionsRequest, Inspection, InspectRequest
 from ydproto.generated.host_pb2_grpc import HostStub
+
+if TYPE_CHECKING:
+    from ydproto.generated.host_pb2_grpc import HostAsyncStub
 
 T = TypeVar("T")
 
@@ -29,7 +32,7 @@ class Inspected(NamedTuple):
 
 
 async def at(
-    config: Config, address: Address, question: Callable[[HostStub], Awaitable[T]]
+    config: Config, address: Address, question: Callable[["HostAsyncStub"], Awaitable[T]]
 ) -> T | NoAnswer:
     async with rpc.channel(config, address) as channel:
         try:
@@ -45,7 +48,7 @@ async def at(
 
 
 async def on_any_path(
-    config: Config, host: Host, question: Callable[[HostStub], Awaitable[T]]
+    config: Config, host: Host, question: Callable[["HostAsyncStub"], Awaitable[T]]
 ) -> T | NoAnswer:
     for address in host.peer:
         if not isinstance(answer := await at(config, address, question), NoAnswer):
@@ -53,7 +56,7 @@ async def on_any_path(
     return answer
 
 
-async def inspect(stub: HostStub) -> Inspected:
+async def inspect(stub: "HostAsyncStub") -> Inspected:
     """The quickest of a few, since the first waits for the handshake."""
     tries = []
     for _ in range(3):
@@ -62,6 +65,11 @@ async def inspect(stub: HostStub) -> Inspected:
         took = time.time() - asked_at
         tries.append(Inspected(said, took, said.wall_time_us / 1e6 - asked_at - took / 2))
     return min(tries, key=lambda one: one.round_trip)
+
+
+async def actions(config: Config, host: Host, count: int) -> Actions | NoAnswer:
+    request = ActionsRequest(last=count)
+    return await on_any_path(config, host, lambda stub: stub.ListActions(request, timeout=SECONDS))
 
 
 async def accepts(address: Address) -> bool:

@@ -12,8 +12,6 @@ from ydcluster.config import Config
 from ydops import commands
 from ydops.deploy import asking
 from ydproto.errors import SetupError, cause_of
-from ydproto.generated.host_pb2 import Actions, ActionsRequest
-from ydproto.generated.host_pb2_grpc import HostStub
 
 
 class Listing(msgspec.Struct):
@@ -60,13 +58,9 @@ def _who(config: Config) -> str:
 
 async def listing(config: Config, count: int) -> Listing:
     """From each host that answers, and from the files on this machine."""
-
-    async def ask(stub: HostStub) -> Actions:
-        return await stub.ListActions(ActionsRequest(last=count), timeout=asking.SECONDS)
-
     found, missing = actions.latest(config.path.parent, count)
     hosts = config.hosts.values()
-    answers = await asyncio.gather(*(asking.on_any_path(config, host, ask) for host in hosts))
+    answers = await asyncio.gather(*(asking.actions(config, host, count) for host in hosts))
     for host, answer in zip(hosts, answers, strict=True):
         if not isinstance(answer, asking.NoAnswer):
             theirs = [msgspec.json.decode(line, type=Action) for line in answer.lines]

@@ -1,0 +1,185 @@
+# Three hosts, the simulated exchange, a little trading, Prometheus and Grafana, on one machine.
+# Grafana is at http://127.0.0.1:3000. docs/deployment.md has the rest.
+
+x-locked-down: &locked-down
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  restart: unless-stopped
+  logging:
+    driver: json-file
+    options: {max-size: 10m, max-file: "3"}
+  depends_on:
+    init: {condition: service_completed_successfully}
+
+x-yd: &yd
+  <<: *locked-down
+  build: .
+  init: true
+  read_only: true
+  tmpfs: [/tmp]
+
+x-often: &often
+  interval: 10s
+  timeout: 5s
+  start_period: 60s
+
+x-ask-healthz: &ask-healthz |
+  import http.client, ssl, sys
+  node, address = sys.argv[1:]
+  trust = ssl.create_default_context(cafile=f"/var/lib/yd/{node}/tls/ca.pem")
+  host = http.client.HTTPSConnection(address, context=trust)
+  host.request("GET", "/healthz")
+  sys.exit(host.getresponse().status != 200)
+
+services:
+  # Makes the cluster at the first start, and gives each service its own bundle.
+  init:
+    <<: *yd
+    restart: "no"
+    depends_on: {}
+    network_mode: none
+    command:
+      - sh
+      - -ec
+      - |
+        cd /var/lib/yd
+        if [ -e operator/cluster.toml ]; then exit; fi
+        new=$$(mktemp -d)
+        ydctl init "$$new" --exchange 172.29.1.20 \
+          --hosts 172.29.1.11,172.29.1.12,172.29.1.13 \
+          --arbitration 172.29.0.11,172.29.0.12,172.29.0.13 >/dev/null
+        ydctl -c "$$new/operator/cluster.toml" export "$$new/monitoring" \
+          --prometheus http://172.29.1.30:9090 \
+          --dashboards /var/lib/yd/monitoring/grafana/dashboards >/dev/null
+        cp -p "$$new/operator/accounts.csv" "$$new/clients"
+        for bundle in a b arb exchange clients monitoring operator; do
+          cp -a "$$new/$$bundle/." "$$bundle"
+        done
+        rm -r "$$new"
+        sync -f .
+    volumes:
+      - a:/var/lib/yd/a
+      - b:/var/lib/yd/b
+      - arb:/var/lib/yd/arb
+      - exchange:/var/lib/yd/exchange
+      - operator:/var/lib/yd/operator
+      - clients:/var/lib/yd/clients
+      - monitoring:/var/lib/yd/monitoring
+
+  a:
+    <<: *yd
+    command: ydguard -c /var/lib/yd/a/cluster.toml --node a
+    volumes: ["a:/var/lib/yd/a"]
+    networks:
+      arbitration: {ipv4_address: 172.29.0.11}
+      trading: {ipv4_address: 172.29.1.11}
+    ports: ["127.0.0.1:21000:21000"]
+    healthcheck:
+      <<: *often
+      test: [CMD, python, -c, *ask-healthz, a, "172.29.1.11:21020"]
+
+  b:
+    <<: *yd
+    command: ydguard -c /var/lib/yd/b/cluster.toml --node b
+    volumes: ["b:/var/lib/yd/b"]
+    networks:
+      arbitration: {ipv4_address: 172.29.0.12}
+      trading: {ipv4_address: 172.29.1.12}
+    ports: ["127.0.0.1:21001:21001"]
+    healthcheck:
+      <<: *often
+      test: [CMD, python, -c, *ask-healthz, b, "172.29.1.12:21021"]
+
+  arb:
+    <<: *yd
+    command: ydarb -c /var/lib/yd/arb/cluster.toml
+    volumes: ["arb:/var/lib/yd/arb"]
+    networks:
+      arbitration: {ipv4_address: 172.29.0.13}
+      trading: {ipv4_address: 172.29.1.13}
+    ports: ["127.0.0.1:21022:21022"] # the status page
+    healthcheck:
+      <<: *often
+      test: [CMD, python, -c, *ask-healthz, arb, "172.29.1.13:21022"]
+
+  exchange:
+    <<: *yd
+    command: ydctl -c /var/lib/yd/exchange/cluster.toml exchange
+    volumes: ["exchange:/var/lib/yd/exchange"]
+    networks:
+      trading: {ipv4_address: 172.29.1.20}
+    healthcheck:
+      <<: *often
+      test: [CMD, python, -c, "import socket; socket.create_connection(('172.29.1.20', 21030))"]
+
+  traders:
+    <<: *yd
+    command: python -m ydops.deploy.traders /var/lib/yd/clients/client.ini /var/lib/yd/clients/accounts.csv
+    volumes: ["clients:/var/lib/yd/clients:ro"]
+    networks: [trading]
+    depends_on:
+      a: {condition: service_healthy}
+      b: {condition: service_healthy}
+      exchange: {condition: service_healthy}
+
+  # docker compose run --rm ydctl status
+  ydctl:
+    <<: *yd
+    profiles: [tools]
+    restart: "no"
+    entrypoint: [ydctl, -c, /var/lib/yd/operator/cluster.toml]
+    command: status
+    volumes: ["operator:/var/lib/yd/operator"]
+    networks: [arbitration, trading]
+
+  prometheus:
+    <<: *locked-down
+    image: prom/prometheus:v2.53.4
+    command:
+      - --config.file=/var/lib/yd/monitoring/prometheus/prometheus.yml
+      - --storage.tsdb.path=/prometheus
+    volumes: ["monitoring:/var/lib/yd/monitoring:ro", "prometheus:/prometheus"]
+    networks:
+      trading: {ipv4_address: 172.29.1.30}
+    ports: ["127.0.0.1:9090:9090"]
+    healthcheck:
+      <<: *often
+      test: [CMD, promtool, query, instant, "http://127.0.0.1:9090", up]
+
+  grafana:
+    <<: *locked-down
+    image: grafana/grafana:11.6.0
+    environment:
+      GF_PATHS_PROVISIONING: /var/lib/yd/monitoring/grafana/provisioning
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /var/lib/yd/monitoring/grafana/dashboards/yd.json
+      # Anyone on this machine may look, and there is no administrator with a well-known password.
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_SECURITY_DISABLE_INITIAL_ADMIN_CREATION: "true"
+      GF_ANALYTICS_REPORTING_ENABLED: "false"
+    volumes: ["monitoring:/var/lib/yd/monitoring:ro", "grafana:/var/lib/grafana"]
+    networks: [trading]
+    ports: ["127.0.0.1:3000:3000"]
+    healthcheck:
+      <<: *often
+      test: [CMD, wget, -q, --spider, "http://127.0.0.1:3000/api/health"]
+
+# A service without an address of its own gets one from ip_range, and so never takes a host's.
+networks:
+  arbitration:
+    internal: true
+    ipam:
+      config: [{subnet: 172.29.0.0/24, ip_range: 172.29.0.128/25}]
+  trading:
+    ipam:
+      config: [{subnet: 172.29.1.0/24, ip_range: 172.29.1.128/25}]
+
+volumes:
+  a:
+  b:
+  arb:
+  exchange:
+  operator:
+  clients:
+  monitoring:
+  prometheus:
+  grafana:
