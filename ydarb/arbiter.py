@@ -4,11 +4,17 @@ import asyncio
 import os
 import secrets
 
-from ydcluster import daemon, metrics, rpc
+from ydarb import page
+from ydarb.chronicle import Chronicle
+from ydarb.names import NameServer
+from ydcluster import daemon, health, rpc, systemd, tls, web
 from ydcluster.config import Config, Host
 from ydcluster.disk import Disk
 from ydcluster.mesh import Mesh
+from ydcluster.metrics import HostMetrics
 from ydcluster.rules.node import Node
+from ydcluster.survey import Survey
+from ydcluster.witness import Witness
 from ydproto.generated import cluster_pb2_grpc
 from ydproto.generated.cluster_pb2 import Command, CommandReply, HostReport, Nothing, PeerMessage
 
@@ -26,13 +32,21 @@ class Arbiter(cluster_pb2_grpc.ControlServicer):
             daemon.now(),
         )
         self.mesh = Mesh(config, host, self._receive, self._lose)
+        self.witness = Witness(config)
+        self.chronicle = Chronicle(host.data)
+        self.survey = Survey(config, {host.name: self.report})
+        self.names = NameServer(config)
+        self._primary: str | None = None
 
     def _receive(self, message: PeerMessage) -> None:
         self._node.receive(message, daemon.now())
+        if message.HasField("heartbeat"):
+            self.witness.hear(message.sender, message.heartbeat, daemon.now())
         self.step()
 
     def _lose(self, peer: str) -> None:
         self._node.lose(peer, daemon.now())
+        self.witness.lose(peer)
         self.step()
 
     def step(self) -> None:
@@ -44,15 +58,30 @@ class Arbiter(cluster_pb2_grpc.ControlServicer):
         if self._disk.wait > self._config.timing.hang_timeout:
             daemon.stop(OSError(f"the disk has not finished a write in {self._disk.wait} ms"))
 
+    def tick(self) -> None:
+        self.step()
+        now = daemon.now()
+        self.witness.hear(self._node.name, self._node.stance(), now)
+        if (primary := self.witness.primary(now)) != self._primary:
+            self._primary = primary
+            self.names.announce(primary)
+            self.survey.hurry()
+
     def report(self) -> HostReport:
-        return HostReport(
+        """Also called from the HTTP thread."""
+        report = HostReport(
             cluster=self._config.cluster,
             node=self._node.name,
             stance=self._node.stance(),
             testing=self._config.testing,
             pid=os.getpid(),
-            disk_wait_ms=self._disk.wait,
+            stall_ms=daemon.pulse.stall,
+            paths=self.mesh.ages(),
+            lags=self.witness.lags(daemon.now()),
+            promotions=self.chronicle.notes,
         )
+        self._disk.describe(report)
+        return report
 
     async def Describe(self, request: Nothing, context: object) -> HostReport:
         return self.report()
@@ -66,8 +95,17 @@ class Arbiter(cluster_pb2_grpc.ControlServicer):
 async def serve(config: Config, host: Host) -> None:
     daemon.check_host(host)
     arbiter = Arbiter(config, host)
-    metrics.serve(host.metrics, arbiter.report)
+    collector = HostMetrics(config, host, arbiter.report, arbiter.witness)
+    routes = health.routes(config, arbiter.report, arbiter.witness, [collector])
+    web.serve(config, host, routes | page.routes(config, arbiter.survey.status))
     _server = await rpc.serve(config, host, arbiter.mesh, arbiter)
-    await asyncio.gather(
-        arbiter.mesh.run(), daemon.every(config.timing.heartbeat // 2, arbiter.step)
-    )
+    jobs = [
+        arbiter.mesh.run(),
+        daemon.every(config.timing.heartbeat // 2, arbiter.tick),
+        arbiter.survey.run(),
+        arbiter.chronicle.follow(arbiter.survey),
+    ]
+    if host.names:
+        jobs.append(arbiter.names.serve(daemon.listen(host.names), tls.for_clients(config, host)))
+    systemd.ready()
+    await asyncio.gather(*jobs)

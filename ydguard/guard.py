@@ -12,14 +12,20 @@ import signal
 import socket
 import subprocess
 import sys
+import time
+from collections import Counter
 from typing import NoReturn
 
-from ydcluster import daemon, metrics, rpc
+from ydcluster import daemon, health, logs, rpc, systemd, web
 from ydcluster.config import Config, Host
 from ydcluster.link import SOCKET_VARIABLE, Link
 from ydcluster.mesh import Mesh
+from ydcluster.metrics import HostMetrics
 from ydcluster.rules.timing import AwakeClock, Millis
+from ydcluster.witness import Witness
 from ydguard.commands import Commands
+from ydguard.metrics import GuardMetrics
+from ydguard.promotions import Promotions
 from ydproto.generated import cluster_pb2_grpc
 from ydproto.generated.cluster_pb2 import (
     DOWN,
@@ -58,6 +64,11 @@ class Guard(cluster_pb2_grpc.ControlServicer):
         self._down = Heartbeat(role=DOWN, reason="is starting", run=secrets.randbits(64))
         self._commands = Commands()
         self._peer_epoch = 0
+        self._killed_for = ""
+        self.witness = Witness(config)
+        self.promotions = Promotions(host.name)
+        self.restarts: Counter[str] = Counter()
+        logs.follow_epoch(lambda: self._report.stance.epoch)
 
     async def keep_server_running(self) -> NoReturn:
         failures = 0
@@ -68,6 +79,9 @@ class Guard(cluster_pb2_grpc.ControlServicer):
                 os._exit(code)  # ydServer has said why
             cause = f"killed by {signal.Signals(-code).name}" if code < 0 else f"exit code {code}"
             logger.warning("ydServer has ended (%s); starting it again as a standby", cause)
+            unaided = "deposed" if code == daemon.EXIT_DEPOSED else "exit"
+            self.restarts[self._killed_for or unaided] += 1
+            self._killed_for = ""
             failures = failures + 1 if daemon.now() - started < _STEADY else 0
             await asyncio.sleep(_RESTART_PAUSES[min(failures, len(_RESTART_PAUSES) - 1)])
 
@@ -97,6 +111,7 @@ class Guard(cluster_pb2_grpc.ControlServicer):
     def _declare_down(self, reason: str) -> None:
         self._link = None
         self._down.reason = reason
+        self.witness.lose(self._host.name)
         self._commands.fail_all(f"{self._host.name} {reason}")
         self._tell_peers_down()
 
@@ -111,23 +126,24 @@ class Guard(cluster_pb2_grpc.ControlServicer):
         if self._link is None:
             self._tell_peers_down()
             if silence > START_TIMEOUT:
-                self._kill(f"has not started in {silence} ms")
+                self._kill("start", f"has not started in {silence} ms")
         elif silence >= self._config.timing.timeout and self._is_superseded():
             # Now, because a venue may refuse the new primary's logon while this socket lives.
-            self._kill(f"made no progress for {silence} ms, and lost epoch {self._peer_epoch}")
+            self._kill("fenced", f"has made no progress for {silence} ms, and is superseded")
         elif silence > limit:
-            self._kill(f"has an event loop that made no progress for {silence} ms")
+            self._kill("hang", f"has an event loop that made no progress for {silence} ms")
         elif self._report.disk_wait_ms > limit:
-            self._kill(f"has a disk that made no progress for {self._report.disk_wait_ms} ms")
+            wait = self._report.disk_wait_ms
+            self._kill("disk", f"has a disk that made no progress for {wait} ms")
 
     def _is_superseded(self) -> bool:
         return self._report.stance.role == PRIMARY and self._report.stance.epoch < self._peer_epoch
 
-    def _kill(self, reason: str) -> None:
+    def _kill(self, cause: str, reason: str) -> None:
         if self._server:
             logger.error("killing ydServer, which %s", reason)
             self._server.kill()
-            self._server = None
+            self._server, self._killed_for = None, cause
             # Now, because a process that waits for a dead disk may take long to die.
             self._declare_down(reason)
 
@@ -136,23 +152,36 @@ class Guard(cluster_pb2_grpc.ControlServicer):
         if self._server is None:
             return
         if kind == "peer":
+            if message.peer.HasField("heartbeat"):
+                self._see_own(message.peer.heartbeat)
             self.mesh.send(message.peer)
         elif kind == "report":
             self._link, self._report = link, message.report
             self._reported_at = self._awake.elapsed
+            self._see_own(message.report.stance)
         elif kind == "command_reply":
             self._commands.answer(message.command_reply)
 
+    def _see_own(self, stance: Heartbeat) -> None:
+        now = daemon.now()
+        stance.can_hand_over = self._report.stance.role == PRIMARY and not self._report.obstacle
+        self.promotions.see(stance, self.witness.without_primary(now), time.time_ns() // 1_000_000)
+        self.witness.hear(self._host.name, stance, now)
+
     def _from_peer(self, message: PeerMessage) -> None:
-        self._peer_epoch = max(self._peer_epoch, message.heartbeat.epoch)
         if self._link:
             self._link.send(GuardMessage(peer=message))
+        if message.HasField("heartbeat"):
+            self._peer_epoch = max(self._peer_epoch, message.heartbeat.epoch)
+            self.witness.hear(message.sender, message.heartbeat, daemon.now())
 
     def _lose(self, peer: str) -> None:
+        self.witness.lose(peer)
         if self._link:
             self._link.send(GuardMessage(lost=peer))
 
     def report(self) -> HostReport:
+        """Also called from the HTTP thread."""
         report, server = HostReport(), self._server
         if self._link:
             report.CopyFrom(self._report)
@@ -161,10 +190,14 @@ class Guard(cluster_pb2_grpc.ControlServicer):
             last = self._report.stance
             report.stance.CopyFrom(self._down)
             report.stance.epoch, report.stance.last_seq = last.epoch, last.last_seq
-            report.stance.committed = last.committed
+            report.stance.committed, report.stance.pauses = last.committed, last.pauses
         report.cluster, report.node = self._config.cluster, self._host.name
         report.testing = self._config.testing
         report.pid, report.server_pid = os.getpid(), server.pid if server else 0
+        report.stall_ms = daemon.pulse.stall
+        report.paths.extend(self.mesh.ages())
+        report.lags.extend(self.witness.lags(daemon.now()))
+        report.promotions.extend(self.promotions.notes)
         return report
 
     async def Describe(self, request: Nothing, context: object) -> HostReport:
@@ -179,8 +212,13 @@ class Guard(cluster_pb2_grpc.ControlServicer):
 async def serve(config: Config, host: Host) -> None:
     daemon.check_host(host)
     guard = Guard(config, host)
-    metrics.serve(host.metrics, guard.report)
+    collectors = (
+        HostMetrics(config, host, guard.report, guard.witness),
+        GuardMetrics(config, guard.report, guard.promotions, guard.restarts),
+    )
+    web.serve(config, host, health.routes(config, guard.report, guard.witness, collectors))
     _server = await rpc.serve(config, host, guard.mesh, guard)
+    systemd.ready()
     await asyncio.gather(
         guard.keep_server_running(),
         guard.mesh.run(),

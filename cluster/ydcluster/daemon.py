@@ -17,8 +17,9 @@ from typing import Any, NoReturn
 
 import uvloop
 
-from ydcluster import config
+from ydcluster import config, logs, systemd
 from ydcluster.config import Address, Config, Host
+from ydcluster.pulse import Pulse
 from ydcluster.rules.node import Deposed
 from ydcluster.rules.peer import ARBITER_NAME
 from ydcluster.rules.timing import Millis
@@ -40,6 +41,9 @@ _OPEN_FILES = 8192
 # Unlike CLOCK_MONOTONIC it runs during a suspend, in which orders grow stale all the same.
 _CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
 
+pulse = Pulse()
+"""Of the event loop that `run` runs."""
+
 
 def now() -> Millis:
     return time.clock_gettime_ns(_CLOCK) // 1_000_000
@@ -54,20 +58,28 @@ def main(
         parser.set_defaults(node=ARBITER_NAME)
     else:
         parser.add_argument("--node", choices=config.SERVER_NAMES, required=True)
+    parser.add_argument(
+        "--log-format", choices=logs.FORMATS, help=f"by default ${logs.FORMAT_VARIABLE}, or text"
+    )
     arguments = parser.parse_args()
+    if arguments.log_format:
+        os.environ[logs.FORMAT_VARIABLE] = arguments.log_format  # for a guard's ydServer too
 
     async def start() -> None:
         cluster = config.load(arguments.config)
         await serve(cluster, cluster.host(arguments.node))
 
-    run(f"{program}[{arguments.node}]", start())
+    run(program, start(), arguments.node)
 
 
-def run(label: str, work: Coroutine[Any, Any, None]) -> NoReturn:
+def run(program: str, work: Coroutine[Any, Any, None], node: str | None = None) -> NoReturn:
     """Run until SIGINT, SIGTERM or the first error anywhere, and exit."""
     _die_with_parent()
     allow_many_connections()
-    logging.basicConfig(level=logging.INFO, format=f"%(asctime)s {label} %(message)s")
+    try:
+        logs.start(program, node)
+    except SetupError as error:
+        stop(error)
     # The disk thread needs the interpreter for moments only, and a commit waits for it.
     sys.setswitchinterval(0.0002)
     gc.freeze()
@@ -80,8 +92,9 @@ def run(label: str, work: Coroutine[Any, Any, None]) -> NoReturn:
         task = asyncio.create_task(work)
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, task.cancel)
-        await asyncio.wait([task])
-        stop(None if task.cancelled() else task.exception())
+        beating = asyncio.create_task(pulse.beat(systemd.Watchdog().feed))
+        ended, _ = await asyncio.wait([task, beating], return_when=asyncio.FIRST_COMPLETED)
+        stop(None if task.cancelled() else ended.pop().exception())
 
     uvloop.run(supervise())
     raise AssertionError("stop() does not return")
@@ -92,7 +105,7 @@ def stop(error: BaseException | None) -> NoReturn:
     if error is None:
         code = 0
     elif isinstance(error, SetupError):
-        print(error, file=sys.stderr, flush=True)
+        logs.tell_operator(str(error))
         code = EXIT_BAD_SETUP
     elif isinstance(error, Deposed):
         logger.info("deposed: %s", error)
@@ -106,7 +119,8 @@ def stop(error: BaseException | None) -> NoReturn:
 
 def child_environment() -> dict[str, str]:
     """For a daemon that must not outlive this process. Start it from the main thread."""
-    return {**os.environ, PARENT_VARIABLE: str(os.getpid())}
+    inherited = {name: text for name, text in os.environ.items() if name not in systemd.VARIABLES}
+    return {**inherited, PARENT_VARIABLE: str(os.getpid())}
 
 
 def allow_many_connections() -> None:

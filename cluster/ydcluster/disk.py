@@ -3,12 +3,14 @@
 import asyncio
 import queue
 import threading
+import time
 from collections.abc import Callable
 
 import lmdb
 
-from ydcluster import daemon
+from ydcluster import daemon, logs
 from ydcluster.config import Host
+from ydcluster.durations import Durations
 from ydcluster.rules.log import Log
 from ydcluster.rules.timing import AwakeClock, Millis, Timing
 from ydproto.generated.cluster_pb2 import HostReport
@@ -22,6 +24,8 @@ class Disk:
     def __init__(self, host: Host, timing: Timing, on_synced: Callable[[], None]) -> None:
         self.store, stored = open_checked(host.data, host.identity)
         self.log = Log(stored, self.store.read)
+        logs.follow_epoch(lambda: self.log.promised)
+        self._fsync = Durations()
         self._on_synced = on_synced
         self._loop = asyncio.get_running_loop()
         self._awake = AwakeClock(daemon.now(), 2 * timing.heartbeat)
@@ -44,10 +48,13 @@ class Disk:
 
     def describe(self, report: HostReport) -> None:
         report.disk_wait_ms = self.wait
+        report.fsync.CopyFrom(self._fsync.distribution())
+        report.loop_lag.CopyFrom(daemon.pulse.lag.distribution())
 
     def _work(self) -> None:
         while True:
             writes = self._jobs.get()
+            began = time.perf_counter()
             try:
                 self.store.write(writes)
             except (OSError, lmdb.Error) as error:
@@ -55,6 +62,7 @@ class Disk:
                 daemon.stop(OSError(f"cannot write to {self.store.folder}: {error}"))
             except Exception as error:
                 daemon.stop(error)
+            self._fsync.add(time.perf_counter() - began)
             self._loop.call_soon_threadsafe(self._synced)
 
     def _synced(self) -> None:

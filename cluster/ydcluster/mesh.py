@@ -11,12 +11,14 @@ from ydcluster.config import Address, Config, Host
 from ydcluster.rpc import grpc
 from ydcluster.rules.timing import AwakeClock, Millis
 from ydproto.generated import cluster_pb2_grpc
-from ydproto.generated.cluster_pb2 import Nothing, PeerMessage
+from ydproto.generated.cluster_pb2 import Nothing, PathAge, PeerMessage
 
 logger = logging.getLogger(__name__)
 
 FLOW_QUEUE = 8
 """Messages that may wait for one path; more are dropped."""
+
+PATH_NAMES = ("arbitration", "backup")
 
 _Context = grpc.aio.ServicerContext[PeerMessage, Nothing]
 _Call = grpc.aio.StreamStreamCall[PeerMessage, Nothing]
@@ -122,14 +124,31 @@ class Mesh(cluster_pb2_grpc.PeerServicer):
         self._deliver = deliver
         self._lose = lose
         self._incoming: Counter[str] = Counter()
+        sender = {**self._own, "sender": host.name}
         self._paths = {
             peer.name: [
-                _Path(config, address, {**self._own, "sender": host.name, "to": peer.name})
-                for address in peer.peer
+                _Path(config, address, {**sender, "to": peer.name, "path": path})
+                for address, path in zip(peer.peer, PATH_NAMES, strict=False)
             ]
             for peer in config.hosts.values()
             if peer is not host
         }
+        self._timeout = config.timing.timeout
+        self._open: Counter[tuple[str, str]] = Counter()
+        self._heard_at = {
+            (peer, path): daemon.now()
+            for peer in self._paths
+            for path in PATH_NAMES[: len(host.peer)]
+        }
+
+    def ages(self) -> list[PathAge]:
+        """Of the heartbeats that come in, on each of this host's addresses."""
+        ages = []
+        for (peer, path), heard_at in self._heard_at.items():
+            age = daemon.now() - heard_at
+            is_up = self._open[peer, path] > 0 and age < self._timeout
+            ages.append(PathAge(peer=peer, path=path, age_ms=age, up=is_up))
+        return ages
 
     async def run(self) -> None:
         await asyncio.gather(*(path.run() for paths in self._paths.values() for path in paths))
@@ -146,11 +165,17 @@ class Mesh(cluster_pb2_grpc.PeerServicer):
         self, request_iterator: AsyncIterator[PeerMessage], context: _Context
     ) -> None:
         sender = await self._admit(context)
+        way = sender, str(dict(tuple(context.invocation_metadata() or ())).get("path"))
+        if way not in self._heard_at:
+            way = sender, PATH_NAMES[0]
         self._incoming[sender] += 1
+        self._open[way] += 1
         try:
             while await self._take(context, sender):
+                self._heard_at[way] = daemon.now()
                 await context.write(Nothing())
         finally:
+            self._open[way] -= 1
             self._incoming[sender] -= 1
             if not self._incoming[sender]:
                 self._lose(sender)

@@ -1,32 +1,131 @@
-"""A host's /metrics, read from its latest report so that the order path pays nothing."""
+"""What every host's /metrics has, read from its report so that the order path pays nothing."""
 
-from collections.abc import Callable, Iterator
+import shutil
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from importlib.metadata import version
+from itertools import accumulate
 
-from prometheus_client import CollectorRegistry, start_http_server
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
 from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
 
-from ydcluster.config import Address
-from ydproto.generated.cluster_pb2 import HostReport, Role
+from ydcluster import daemon, rpc, status, tls
+from ydcluster.config import Config, Host
+from ydcluster.durations import BOUNDS
+from ydcluster.rules.peer import ARBITER_NAME
+from ydcluster.witness import Witness
+from ydproto.generated.cluster_pb2 import Distribution, HostReport
+from ydstorage.store import MAX_BYTES
+
+_EDGES = [*map(floatToGoString, BOUNDS), "+Inf"]
 
 
-class _HostCollector(Collector):
-    def __init__(self, report: Callable[[], HostReport]) -> None:
+def gauge(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:
+    family = GaugeMetricFamily(name, meaning, labels=[label])
+    for key, value in values.items():
+        family.add_metric([key], value)
+    return family
+
+
+def counter(name: str, meaning: str, label: str, values: Mapping[str, int]) -> Metric:
+    family = CounterMetricFamily(name, meaning, labels=[label])
+    for key, value in values.items():
+        family.add_metric([key], value)
+    return family
+
+
+def histogram(name: str, meaning: str, durations: Distribution) -> Metric:
+    return HistogramMetricFamily(name, meaning, _buckets(durations), durations.seconds)
+
+
+def _buckets(durations: Distribution) -> Sequence[tuple[str, float]]:
+    return list(zip(_EDGES, accumulate(durations.buckets or [0] * len(_EDGES)), strict=True))
+
+
+class HostMetrics(Collector):
+    def __init__(
+        self, config: Config, host: Host, report: Callable[[], HostReport], witness: Witness
+    ) -> None:
+        self._config = config
+        self._host = host
         self._report = report
+        self._witness = witness
+        # Now, because an upgrade replaces the files under a process that still runs.
+        self._build = {"version": version("yd-oms"), "protocol": str(rpc.PROTOCOL)}
 
-    def collect(self) -> Iterator[GaugeMetricFamily]:
-        stance = self._report().stance
-        role = GaugeMetricFamily("yd_role", "1 for the role that this node has", labels=["role"])
-        for name, value in Role.items():
-            role.add_metric([name.lower()], stance.role == value)
-        yield role
+    def collect(self) -> Iterator[Metric]:
+        report = self._report()
+        build = GaugeMetricFamily("yd_build_info", "What is running", labels=list(self._build))
+        build.add_metric(list(self._build.values()), 1)
+        yield build
+        yield from self._stance(report)
+        yield from self._cluster(report)
+        yield from self._loops(report)
+        yield from self._disk(report)
+        yield gauge(
+            "yd_certificate_expiry_timestamp_seconds",
+            "When a certificate in use ends",
+            "certificate",
+            tls.expiries(self._config, self._host),
+        )
+
+    def _stance(self, report: HostReport) -> Iterator[Metric]:
+        stance, role = report.stance, status.role_of(self._config, report)
+        roles = {name: name == role for name in status.ROLES}
+        yield gauge("yd_role", "1 for the role that this node has", "role", roles)
         yield GaugeMetricFamily("yd_epoch", "Highest epoch promised", stance.epoch)
         yield GaugeMetricFamily("yd_last_sequence", "Last record in the log", stance.last_seq)
         yield GaugeMetricFamily("yd_committed_sequence", "Last committed record", stance.committed)
 
+    def _cluster(self, report: HostReport) -> Iterator[Metric]:
+        witness, now = self._witness, daemon.now()
+        for name, meaning, value in (
+            ("yd_hosts", "Hosts in the configuration", len(self._config.hosts)),
+            ("yd_has_primary", "1 while a primary can commit", witness.primary(now) is not None),
+            ("yd_can_fail_over", "1 while a failover would work", witness.can_fail_over(now)),
+            ("yd_failover_paused", "1 while automatic failover is paused", witness.is_paused),
+        ):
+            yield GaugeMetricFamily(name, meaning, value)
+        records = {lag.node: lag.records for lag in report.lags}
+        yield gauge("yd_lag_records", "Committed records that a copy lacks", "copy", records)
+        seconds = {lag.node: lag.ms / 1000 for lag in report.lags}
+        yield gauge("yd_lag_seconds", "Age of the first record that a copy lacks", "copy", seconds)
+        ages = GaugeMetricFamily(
+            "yd_heartbeat_age_seconds", "Since the last heartbeat came", labels=["peer", "path"]
+        )
+        for way in report.paths:
+            ages.add_metric([way.peer, way.path], way.age_ms / 1000)
+        yield ages
 
-def serve(address: Address, report: Callable[[], HostReport]) -> None:
-    """`report` is called from another thread."""
-    registry = CollectorRegistry()
-    registry.register(_HostCollector(report))
-    start_http_server(address.port, address.host, registry)
+    def _loops(self, report: HostReport) -> Iterator[Metric]:
+        own = "ydarb" if self._host.name == ARBITER_NAME else "ydguard"
+        loops = {own: (report.stall_ms, daemon.pulse.lag.distribution())}
+        if own == "ydguard":
+            loops["ydserver"] = report.silent_ms, report.loop_lag
+        stalls = {process: ms / 1000 for process, (ms, _) in loops.items()}
+        meaning = "How long an event loop has given no sign of life"
+        yield gauge("yd_event_loop_stall_seconds", meaning, "process", stalls)
+        lags = HistogramMetricFamily(
+            "yd_event_loop_lag_seconds", "How late an event loop's timers run", labels=["process"]
+        )
+        for process, (_, lag) in loops.items():
+            lags.add_metric([process], _buckets(lag), lag.seconds)
+        yield lags
+
+    def _disk(self, report: HostReport) -> Iterator[Metric]:
+        yield histogram("yd_fsync_seconds", "Writing and syncing one transaction", report.fsync)
+        wait = report.disk_wait_ms / 1000
+        yield GaugeMetricFamily("yd_disk_wait_seconds", "Age of the write in progress", wait)
+        yield GaugeMetricFamily("yd_lmdb_limit_bytes", "The most that LMDB may hold", MAX_BYTES)
+        with suppress(OSError):  # a folder that is gone must not take the other metrics with it
+            disk = shutil.disk_usage(self._host.data)
+            yield GaugeMetricFamily("yd_disk_size_bytes", "The data folder's disk", disk.total)
+            yield GaugeMetricFamily("yd_disk_free_bytes", "Room on that disk", disk.free)
+            size = (self._host.data / "data.mdb").stat().st_size
+            yield GaugeMetricFamily("yd_lmdb_size_bytes", "Size of the LMDB file", size)

@@ -12,10 +12,20 @@ app = typer.Typer()
 
 
 @app.command()
-def status(context: typer.Context, as_json: AsJson = False) -> None:
+def status(
+    context: typer.Context,
+    as_json: AsJson = False,
+    watch: Annotated[
+        bool, typer.Option("--watch", "-w", help="Keep it up to date until interrupted.")
+    ] = False,
+) -> None:
     """Show each node. Exits 0 only while there is a primary that can commit."""
-    from ydops.status import read, show
+    from ydops.status import keep_showing, read, show
 
+    if watch:
+        with suppress(KeyboardInterrupt):
+            run(keep_showing(config.load(context.obj), console, as_json))
+        return
     now = run(read(config.load(context.obj)))
     print_json(now) if as_json else show(now, console)
     raise typer.Exit(0 if now.primary else 1)

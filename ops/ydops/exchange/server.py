@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from io import FileIO
 from pathlib import Path
 
+from ydcluster import systemd
 from ydops.exchange import playback, recovery
 from ydops.exchange.folder import AUDIT, locked, read_listings
 from ydops.exchange.gateway import Gateway, Link
@@ -41,6 +42,7 @@ async def serve(
                 "listening on %s:%d with %d instruments; %d orders and %d trades so far",
                 *(host, port, len(market.books), market.orders, market.trades),
             )
+            systemd.ready()
             await _run(gateway, listener, recordings, tick_speed)
 
 

@@ -117,6 +117,7 @@ class Heartbeat(_message.Message):
     ECHO_FIELD_NUMBER: _builtins.int
     FORGETFUL_FIELD_NUMBER: _builtins.int
     PAUSES_FIELD_NUMBER: _builtins.int
+    CAN_HAND_OVER_FIELD_NUMBER: _builtins.int
     role: Global___Role.ValueType
     epoch: _builtins.int
     """the highest that it has promised, on disk"""
@@ -142,6 +143,8 @@ class Heartbeat(_message.Message):
     """it was rebuilt, and counts for nothing yet"""
     pauses: _builtins.int
     """counts the operator's pauses and resumes; odd while failover is paused"""
+    can_hand_over: _builtins.bool
+    """The primary's report shows no obstacle. Its guard adds this, and only monitoring reads it."""
     @_builtins.property
     def in_touch(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """peers that it hears and that hear it"""
@@ -169,10 +172,11 @@ class Heartbeat(_message.Message):
         echo: Global___Echo | None = ...,
         forgetful: _builtins.bool = ...,
         pauses: _builtins.int = ...,
+        can_hand_over: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["echo", b"echo"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["can_commit", b"can_commit", "committed", b"committed", "echo", b"echo", "epoch", b"epoch", "forgetful", b"forgetful", "in_touch", b"in_touch", "invites", b"invites", "last_epoch", b"last_epoch", "last_seq", b"last_seq", "number", b"number", "partner", b"partner", "pauses", b"pauses", "reaches_seat", b"reaches_seat", "ready", b"ready", "reason", b"reason", "role", b"role", "run", b"run", "sent_at", b"sent_at"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["can_commit", b"can_commit", "can_hand_over", b"can_hand_over", "committed", b"committed", "echo", b"echo", "epoch", b"epoch", "forgetful", b"forgetful", "in_touch", b"in_touch", "invites", b"invites", "last_epoch", b"last_epoch", "last_seq", b"last_seq", "number", b"number", "partner", b"partner", "pauses", b"pauses", "reaches_seat", b"reaches_seat", "ready", b"ready", "reason", b"reason", "role", b"role", "run", b"run", "sent_at", b"sent_at"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -294,6 +298,10 @@ class HostReport(_message.Message):
     COUNTS_FIELD_NUMBER: _builtins.int
     FSYNC_FIELD_NUMBER: _builtins.int
     LOOP_LAG_FIELD_NUMBER: _builtins.int
+    STALL_MS_FIELD_NUMBER: _builtins.int
+    PATHS_FIELD_NUMBER: _builtins.int
+    LAGS_FIELD_NUMBER: _builtins.int
+    PROMOTIONS_FIELD_NUMBER: _builtins.int
     cluster: _builtins.str
     node: _builtins.str
     pid: _builtins.int
@@ -312,6 +320,8 @@ class HostReport(_message.Message):
     """from the primary: why the standby could not take over now"""
     testing: _builtins.bool
     """the cluster is marked as one that may be broken on purpose"""
+    stall_ms: _builtins.int
+    """how long the event loop of ydGuard or ydArb has stood still"""
     @_builtins.property
     def stance(self) -> Global___Heartbeat: ...
     @_builtins.property
@@ -319,7 +329,17 @@ class HostReport(_message.Message):
     @_builtins.property
     def fsync(self) -> Global___Distribution: ...
     @_builtins.property
-    def loop_lag(self) -> Global___Distribution: ...
+    def loop_lag(self) -> Global___Distribution:
+        """of ydServer or ydArb"""
+
+    @_builtins.property
+    def paths(self) -> _containers.RepeatedCompositeFieldContainer[Global___PathAge]: ...
+    @_builtins.property
+    def lags(self) -> _containers.RepeatedCompositeFieldContainer[Global___CopyLag]: ...
+    @_builtins.property
+    def promotions(self) -> _containers.RepeatedCompositeFieldContainer[Global___PromotionNote]:
+        """From a guard, its own ydServer's; from the arbiter, all that it has learnt of. Oldest first."""
+
     def __init__(
         self,
         *,
@@ -338,14 +358,111 @@ class HostReport(_message.Message):
         counts: Global___Counts | None = ...,
         fsync: Global___Distribution | None = ...,
         loop_lag: Global___Distribution | None = ...,
+        stall_ms: _builtins.int = ...,
+        paths: _abc.Iterable[Global___PathAge] | None = ...,
+        lags: _abc.Iterable[Global___CopyLag] | None = ...,
+        promotions: _abc.Iterable[Global___PromotionNote] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["counts", b"counts", "fsync", b"fsync", "loop_lag", b"loop_lag", "stance", b"stance"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "cluster", b"cluster", "counts", b"counts", "disk_wait_ms", b"disk_wait_ms", "fsync", b"fsync", "loop_lag", b"loop_lag", "node", b"node", "obstacle", b"obstacle", "pid", b"pid", "seat", b"seat", "server_pid", b"server_pid", "silent_ms", b"silent_ms", "stance", b"stance", "testing", b"testing", "trading", b"trading"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "cluster", b"cluster", "counts", b"counts", "disk_wait_ms", b"disk_wait_ms", "fsync", b"fsync", "lags", b"lags", "loop_lag", b"loop_lag", "node", b"node", "obstacle", b"obstacle", "paths", b"paths", "pid", b"pid", "promotions", b"promotions", "seat", b"seat", "server_pid", b"server_pid", "silent_ms", b"silent_ms", "stall_ms", b"stall_ms", "stance", b"stance", "testing", b"testing", "trading", b"trading"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___HostReport: _TypeAlias = HostReport  # noqa: Y015
+
+@_typing.final
+class PathAge(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PEER_FIELD_NUMBER: _builtins.int
+    PATH_FIELD_NUMBER: _builtins.int
+    AGE_MS_FIELD_NUMBER: _builtins.int
+    UP_FIELD_NUMBER: _builtins.int
+    peer: _builtins.str
+    path: _builtins.str
+    """"arbitration" or "backup" """
+    age_ms: _builtins.int
+    """since a heartbeat came this way, or else since this host started"""
+    up: _builtins.bool
+    def __init__(
+        self,
+        *,
+        peer: _builtins.str = ...,
+        path: _builtins.str = ...,
+        age_ms: _builtins.int = ...,
+        up: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_ms", b"age_ms", "path", b"path", "peer", b"peer", "up", b"up"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PathAge: _TypeAlias = PathAge  # noqa: Y015
+
+@_typing.final
+class CopyLag(_message.Message):
+    """How far one host's log is behind the latest commit, as far as the reporting host knows."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NODE_FIELD_NUMBER: _builtins.int
+    RECORDS_FIELD_NUMBER: _builtins.int
+    MS_FIELD_NUMBER: _builtins.int
+    node: _builtins.str
+    records: _builtins.int
+    ms: _builtins.int
+    """since the first of those was committed"""
+    def __init__(
+        self,
+        *,
+        node: _builtins.str = ...,
+        records: _builtins.int = ...,
+        ms: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ms", b"ms", "node", b"node", "records", b"records"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CopyLag: _TypeAlias = CopyLag  # noqa: Y015
+
+@_typing.final
+class PromotionNote(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EPOCH_FIELD_NUMBER: _builtins.int
+    NODE_FIELD_NUMBER: _builtins.int
+    WALL_TIME_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    GAP_MS_FIELD_NUMBER: _builtins.int
+    epoch: _builtins.int
+    node: _builtins.str
+    wall_time: _builtins.int
+    """ms since 1970"""
+    reason: _builtins.str
+    gap_ms: _builtins.int
+    """since the last sign of a primary that could commit, if one was seen"""
+    def __init__(
+        self,
+        *,
+        epoch: _builtins.int = ...,
+        node: _builtins.str = ...,
+        wall_time: _builtins.int = ...,
+        reason: _builtins.str = ...,
+        gap_ms: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_gap_ms", b"_gap_ms", "gap_ms", b"gap_ms"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_gap_ms", b"_gap_ms", "epoch", b"epoch", "gap_ms", b"gap_ms", "node", b"node", "reason", b"reason", "wall_time", b"wall_time"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__gap_ms: _TypeAlias = _typing.Literal["gap_ms"]  # noqa: Y015
+    _WhichOneofArgType__gap_ms: _TypeAlias = _typing.Literal["_gap_ms", b"_gap_ms"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__gap_ms) -> _WhichOneofReturnType__gap_ms | None: ...
+
+Global___PromotionNote: _TypeAlias = PromotionNote  # noqa: Y015
 
 @_typing.final
 class Counts(_message.Message):

@@ -1,0 +1,50 @@
+"""The name server: it tells each client that connects where the primary is."""
+
+import asyncio
+import socket
+import ssl
+from contextlib import suppress
+from typing import NoReturn, cast
+
+from ydcluster import callers
+from ydcluster.config import Config
+from ydproto import wire
+from ydproto.generated.client_pb2 import Greeting
+
+MAX_CONNECTIONS = 1000
+MAX_UNREAD = 4096
+"""Bytes that may wait for a client here, and as many again in the kernel."""
+
+_HEARTBEAT_SECONDS = 0.5
+
+
+class NameServer:
+    def __init__(self, config: Config) -> None:
+        self._hosts = config.hosts
+        self._changed = asyncio.Event()
+        self.announce(None)
+
+    def announce(self, primary: str | None) -> None:
+        reason = "this is the name server; "
+        reason += f"{primary} is the primary" if primary else "there is no primary"
+        address = str(self._hosts[primary].clients) if primary else ""
+        greeting = Greeting(protocol=wire.PROTOCOL, reason=reason, primary=address)
+        self._greeting = wire.down(wire.Down.GREETING, greeting)
+        self._changed.set()
+        self._changed = asyncio.Event()
+
+    async def serve(self, listener: socket.socket, context: ssl.SSLContext | None) -> NoReturn:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, MAX_UNREAD)  # inherited
+        await callers.accept(listener, context, MAX_CONNECTIONS, self._tell)
+
+    async def _tell(self, _: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        transport, told = cast(asyncio.Transport, writer.transport), b""
+        if not transport.is_closing():
+            transport.pause_reading()
+        while not transport.is_closing() and transport.get_write_buffer_size() < MAX_UNREAD:
+            changed = self._changed
+            transport.write(wire.HEARTBEAT if told == self._greeting else self._greeting)
+            told = self._greeting
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_HEARTBEAT_SECONDS):
+                    await changed.wait()

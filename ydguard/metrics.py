@@ -1,0 +1,62 @@
+"""What a guard's /metrics has beyond the arbiter's: trading, failovers and its ydServer."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+from prometheus_client import ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from ydcluster.config import Config
+from ydcluster.metrics import counter, gauge, histogram
+from ydguard.promotions import LABELS, Promotions
+from ydproto.errors import ErrorNo
+from ydproto.generated.cluster_pb2 import HostReport
+
+_RESTART_CAUSES = ("deposed", "exit", "fenced", "hang", "disk", "start")
+
+
+class GuardMetrics(Collector):
+    """Each series is there from the start: Prometheus sees no increase in one that appears."""
+
+    def __init__(
+        self,
+        config: Config,
+        report: Callable[[], HostReport],
+        promotions: Promotions,
+        restarts: Counter[str],
+    ) -> None:
+        self._seats = [seat.name for seat in config.seats]
+        self._report = report
+        self._promotions = promotions
+        self._restarts = restarts
+
+    def collect(self) -> Iterator[Metric]:
+        report, promotions = self._report(), self._promotions
+        failovers = {label: promotions.failovers[label] for label in LABELS}
+        yield counter("yd_failovers_total", "Times that this host took over", "reason", failovers)
+        gaps = promotions.gaps.distribution()
+        yield histogram("yd_failover_seconds", "Without a primary, before it took over", gaps)
+        restarts = {cause: self._restarts[cause] for cause in _RESTART_CAUSES}
+        yield counter("yd_server_restarts_total", "Times that ydServer ended", "reason", restarts)
+        yield from self._trading(report)
+        if pid := report.server_pid:
+            yield from ProcessCollector("yd_server", lambda: pid, registry=None).collect()
+
+    def _trading(self, report: HostReport) -> Iterator[Metric]:
+        counts = report.counts
+        yield GaugeMetricFamily("yd_clients", "Clients logged in", report.clients)
+        seats = {name: counts.seats.get(name, report.trading) for name in self._seats}
+        yield gauge("yd_seat_open", "1 while a seat takes orders", "seat", seats)
+        yield CounterMetricFamily("yd_orders_total", "Orders decided", counts.orders)
+        yield CounterMetricFamily("yd_trades_total", "Trades booked", counts.trades)
+        numbers = sorted({*map(int, ErrorNo), *counts.rejections})
+        rejections = {str(number): counts.rejections.get(number, 0) for number in numbers}
+        yield counter("yd_rejections_total", "Rejections, by error number", "error", rejections)
+        dropped = {"other": 0, **counts.dropped}
+        meaning = "Datagrams and raw requests that could not be answered"
+        yield counter("yd_dropped_requests_total", meaning, "cause", dropped)
+        yield CounterMetricFamily("yd_failed_logins_total", "Logins refused", counts.failed_logins)
+        yield histogram("yd_commit_seconds", "From sealing a batch to its commit", counts.commit)
+        meaning = "From an order's arrival to the commit of the exchange's answer"
+        yield histogram("yd_order_seconds", meaning, counts.order)

@@ -1,0 +1,50 @@
+"""The times that this guard's ydServer has become the primary: why, and after how long."""
+
+from collections import Counter
+
+from ydcluster.durations import Durations
+from ydcluster.rules.timing import Millis
+from ydcluster.status import MAX_PROMOTIONS
+from ydproto.generated.cluster_pb2 import PRIMARY, Heartbeat, PromotionNote
+
+# The rules give their reasons in words. The first phrase that a reason holds gives its label.
+_PHRASES = {
+    "asked for a switchover": "switchover",
+    "the exchange": "seat",
+    "has lost its ydServer": "crash",
+    "is starting": "crash",
+    "has closed its connections": "disconnect",
+    "has been silent": "silence",
+    "made no progress": "hang",
+    "cannot commit": "cannot_commit",
+    "no primary was running": "no_primary",
+    "a cluster of one has started": "no_primary",
+}
+LABELS = (*dict.fromkeys(_PHRASES.values()), "other")
+
+
+def label_of(reason: str) -> str:
+    return next((label for phrase, label in _PHRASES.items() if phrase in reason), "other")
+
+
+class Promotions:
+    def __init__(self, node: str) -> None:
+        self.notes: list[PromotionNote] = []
+        self.failovers: Counter[str] = Counter()
+        self.gaps = Durations()
+        self._node = node
+
+    def see(self, stance: Heartbeat, gap: Millis | None, wall_time: Millis) -> None:
+        """`gap` is how long this host has been without a primary, if it ever knew one."""
+        is_noted = self.notes and stance.epoch <= self.notes[-1].epoch
+        if is_noted or stance.role != PRIMARY or not stance.can_commit:
+            return
+        reason = stance.reason.removeprefix("promoted because ")
+        note = PromotionNote(
+            epoch=stance.epoch, node=self._node, wall_time=wall_time, reason=reason, gap_ms=gap
+        )
+        self.notes = [*self.notes, note][-MAX_PROMOTIONS:]
+        if gap is not None:
+            self.gaps.add(gap / 1000)
+        if gap is not None or label_of(reason) != "no_primary":  # a first start is no failover
+            self.failovers[label_of(reason)] += 1
