@@ -25,9 +25,9 @@ class Commands:
             return CommandReply(refusal=f"the command is over {MAX_MESSAGE} bytes")
         if not link.send(message):
             return CommandReply(refusal="ydServer is not reading")
-        reply = self._waiting[ticket] = asyncio.get_running_loop().create_future()
+        self._waiting[ticket] = asyncio.get_running_loop().create_future()
         try:
-            return await reply
+            return await self._waiting[ticket]
         finally:
             del self._waiting[ticket]
 

@@ -27,7 +27,8 @@ async def ask(config: Config, host: Host) -> tuple[Address, HostReport] | str:
             answer = await _describe(config, host, address, channel)
         if not isinstance(answer, str):
             return address, answer
-    return answer
+        trouble = answer
+    return trouble
 
 
 async def _describe(

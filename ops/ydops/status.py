@@ -12,8 +12,9 @@ from rich.text import Text
 
 from ydcluster.config import Config
 from ydcluster.logs import printable
-from ydcluster.status import NodeStatus, assess
+from ydcluster.status import NodeStatus
 from ydcluster.status import Status as Status
+from ydcluster.status import assess as assess
 from ydcluster.survey import EVERY_SECONDS, Survey
 from ydcluster.survey import ask as ask
 from ydproto.errors import SetupError
