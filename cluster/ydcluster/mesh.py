@@ -68,8 +68,8 @@ class _Path:
                 beats = cluster_pb2_grpc.PeerStub(first).Heartbeats(metadata=self._metadata)
                 flow = cluster_pb2_grpc.PeerStub(second).Flow(metadata=self._metadata)
                 await self._stream(beats, flow)
-                if beats.done() and await beats.code() == grpc.StatusCode.PERMISSION_DENIED:
-                    self._log_refusal(await beats.details())
+                if beats.done() and (why := rpc.refusal(await beats.code(), await beats.details())):
+                    self._log_refusal(why)
             await asyncio.sleep(self._timing.heartbeat / 1000)
 
     async def _stream(self, beats: _Call, flow: _Call) -> None:
@@ -108,7 +108,7 @@ class _Path:
 
     def _log_refusal(self, refusal: str) -> None:
         if refusal != self._refusal:
-            logger.warning("%s refuses this host: %r", self._address, refusal)
+            logger.warning("%s %s", self._address, refusal)
         self._refusal = refusal
 
 

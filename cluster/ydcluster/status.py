@@ -14,6 +14,9 @@ ROLES = (*map(str.lower, Role.keys()), "silent", "stalled", "rebuilding")
 
 MAX_PROMOTIONS = 50
 
+SILENT, UNREACHABLE = "does not answer", "cannot be reached"
+"""How an answer ends if the host may simply not be running."""
+
 
 class LinkStatus(msgspec.Struct):
     """One direction of one path, as its receiver sees it."""
@@ -115,7 +118,9 @@ def _judge(
     if leader is None or not leader.stance.can_commit:
         cause = f"Primary {leader.node} cannot commit" if leader else "There is no primary"
         why = f"{cause}, so trading has stopped. {'; '.join(amiss)}".strip()
-        if not reports:
+        if not reports and not all(n.why.endswith((SILENT, UNREACHABLE)) for n in nodes.values()):
+            why = f"No node gives its report. {'; '.join(amiss)}"
+        elif not reports:
             why = f"No node answers. To start them on this machine: ydctl -c {config.path} up"
         return Status(epoch, None, False, False, paused, testing, why, nodes)
     obstacle = "; ".join(amiss) or leader.obstacle

@@ -10,7 +10,7 @@ from ydcluster import daemon, rpc
 from ydcluster.config import Address, Config, Host
 from ydcluster.rpc import grpc
 from ydcluster.rules.timing import Millis
-from ydcluster.status import Status, assess
+from ydcluster.status import SILENT, UNREACHABLE, Status, assess
 from ydproto.generated.cluster_pb2 import HostReport, Nothing
 from ydproto.generated.cluster_pb2_grpc import ControlStub
 
@@ -37,8 +37,8 @@ async def _describe(
     try:
         report = await ControlStub(channel).Describe(Nothing(), timeout=_ASK_SECONDS)
     except grpc.aio.AioRpcError as error:
-        silent = error.code() == grpc.StatusCode.DEADLINE_EXCEEDED
-        return f"{address} " + ("does not answer" if silent else "cannot be reached")
+        absence = SILENT if error.code() == grpc.StatusCode.DEADLINE_EXCEEDED else UNREACHABLE
+        return f"{address} {rpc.refusal(error.code(), error.details()) or absence}"
     if (report.cluster, report.node) != (config.cluster, host.name):
         return f"{address} is node {report.node!r} of cluster {report.cluster!r}"
     return report

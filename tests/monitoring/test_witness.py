@@ -11,6 +11,7 @@ from ydarb import chronicle
 from ydcluster import daemon, witness
 from ydcluster.link import Link
 from ydcluster.rules.timing import Timing
+from ydcluster.status import assess
 from ydcluster.survey import Survey
 from ydguard.commands import MAX_UNDER_WAY, Commands
 from ydguard.metrics import GuardMetrics
@@ -120,6 +121,13 @@ def test_the_order_rate_starts_afresh_with_a_new_ydserver(make_cluster, monkeypa
         survey._note("a", HostReport(node="a", stance=leading(), counts=Counts(orders=orders)))
         rates.append(survey.status().order_rate)
     assert rates == [None, 200, None, 20]
+
+
+def test_a_host_that_refuses_is_not_said_to_need_starting(make_cluster):
+    config = make_cluster(single=True).config
+    assert "To start them" in assess(config, {"a": "127.0.0.1:1 cannot be reached"}).why
+    why = assess(config, {"a": "127.0.0.1:1 shows a certificate that has expired"}).why
+    assert "has expired" in why and "To start them" not in why
 
 
 @pytest.mark.parametrize(
