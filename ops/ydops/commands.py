@@ -76,9 +76,8 @@ async def set_paused(config: Config, paused: bool) -> None:
         raise SetupError("A cluster of one has no failover to pause or resume.")
     counts = await _pause_counts(config)
     if len(counts) < 2:
-        raise SetupError(
-            "Nothing was changed: fewer than two hosts are running.\nSee ydctl status."
-        )
+        why = (await status.read(config)).why
+        raise SetupError(f"Nothing was changed: fewer than two hosts answer.\n{why}")
     count = max(counts.values())
     count += count % 2 != paused
     deadline = asyncio.get_running_loop().time() + _SECONDS

@@ -1,5 +1,6 @@
 """Steps that the deployment stories share."""
 
+import sys
 import tomllib
 
 from ydcluster import config
@@ -23,3 +24,23 @@ def edit(cluster, changes):
         table[last] = value
     cluster.path.write_text("\n".join(toml_lines(plan)))
     return config.load(cluster.path)
+
+
+def secrets_in(folder):
+    """The files that hold a key or a password, or its hash."""
+    signs = (b"PRIVATE KEY", b"$argon2", b"password,")
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {path for path in files if any(sign in path.read_bytes() for sign in signs)}
+
+
+def start_altered(cluster, name, statement):
+    """A guard of another release, or on a machine that is amiss."""
+    script = f"{statement}\nfrom ydguard.__main__ import main\nmain()"
+    command = [sys.executable, "-P", "-c", script, "-c", str(cluster.config.path), "--node", name]
+    cluster.command = lambda _: command
+    cluster.start(name)
+    del cluster.command
+
+
+def log(cluster, name):
+    return (cluster.folder / f"{name}.log").read_text()

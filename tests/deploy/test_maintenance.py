@@ -1,0 +1,163 @@
+"""Upgrades and new certificates on a cluster that goes on trading, and hosts that do not belong."""
+
+import asyncio
+import json
+import shutil
+
+import pytest
+
+from tests.cluster.conftest import PATIENT, started
+from tests.cluster.steps import assert_promises_kept, buy, roles, run, until, ydctl
+from tests.deploy.steps import edit, log, start_altered
+from ydcluster import certificates, config, private, tls
+from ydops import commands, init, status
+from ydops.deploy import asking, renewal
+from ydops.deploy.authority import Authority
+from ydproto.errors import SetupError
+
+pytestmark = pytest.mark.slow
+
+
+async def restart(cluster, name):
+    cluster.processes[name].terminate()
+    await cluster.until_stopped(name)
+    cluster.start(name)
+    await cluster.until()
+
+
+async def test_a_rolling_upgrade_under_load_loses_and_refuses_nothing(patient_cluster, trading):
+    cluster = patient_cluster
+    primary, standby = await roles(cluster)
+    async with trading(cluster) as busy:
+        for name in ("arb", standby, primary):
+            await busy.until_each_has_traded(10)
+            if name == primary:
+                await commands.switch_over(cluster.config)
+            await restart(cluster, name)
+        await assert_promises_kept(cluster, busy)
+    assert not any(call.error_no == 9 for trader in busy.traders for call in trader.calls)
+    assert (await cluster.until()).epoch == 2
+
+
+async def test_another_protocol_is_refused_by_peers_and_for_ydctl(make_cluster):
+    cluster, newer = make_cluster(**PATIENT), "from ydcluster import rpc; rpc.PROTOCOL = '2'"
+    await started(cluster)
+    primary, standby = await roles(cluster)
+    await cluster.kill(standby)
+    start_altered(cluster, standby, newer)
+    await until(lambda: f"node {standby} speaks protocol 2" in log(cluster, primary))
+    await until(lambda: "speaks protocol 2 and the host called speaks 1" in log(cluster, standby))
+    now = await status.read(cluster.config)
+    assert (now.primary, now.can_fail_over) == (primary, False)
+    assert "speaks protocol 1 and the host called speaks 2" in now.nodes[standby].why
+
+    await cluster.kill(standby)
+    script = f"{newer}\nfrom ydops.__main__ import main\nmain()"
+    for command in ("status", "switchover", "pause"):
+        ran = await run("python", "-c", script, "-c", cluster.config.path, command)
+        assert ran.code != 0
+        assert "speaks protocol 2" in " ".join((ran.out + ran.err).split())
+
+
+async def test_another_clusters_node_is_refused_though_it_has_our_file_and_data(patient_cluster):
+    cluster = patient_cluster
+    primary, standby = await roles(cluster)
+    other = init.create(cluster.folder.with_name("other"), cluster.inputs, cluster.base_port)
+    await cluster.kill(standby)
+    shutil.copytree(cluster.folder / "data", other.path.with_name("data"), dirs_exist_ok=True)
+    shutil.copy(cluster.config.path, other.path)
+    ours, cluster.config = cluster.config, config.load(other.path)
+    cluster.start(standby)
+    cluster.config = ours
+
+    words = "its certificate is not of this cluster's authority"
+    await until(lambda: words in log(cluster, primary) and words in log(cluster, standby))
+    now = await status.read(ours)
+    assert (now.primary, now.can_fail_over, words in now.why) == (primary, False, True)
+    assert log(cluster, primary).count(words) == 1
+
+
+async def test_certificates_and_their_authority_are_replaced_while_trading(
+    patient_cluster, trading, tmp_path
+):
+    cluster, desk = patient_cluster, tmp_path / "operator"
+    shutil.copytree(cluster.folder / "tls", desk / "tls")
+    operator = config.load(shutil.copy(cluster.config.path, desk / "cluster.toml"))
+    old = config.load(shutil.copytree(desk, tmp_path / "old") / "cluster.toml")
+    before = await cluster.until()
+
+    async def certs(*arguments):
+        return await run("ydctl", "-c", operator.path, "certs", *arguments)
+
+    def hand_out(*names):
+        for name in names:
+            private.write(
+                tls.file_of(cluster.config, name), tls.file_of(operator, name).read_bytes()
+            )
+
+    async with trading(cluster) as busy:
+        assert (await certs("new-ca")).code == 0
+        assert "does not trust the new authority yet" in (await certs("renew")).err
+        hand_out("ca")
+        assert (await certs("renew", "--days", 90)).code == 0
+        hand_out("a", "b", "operator")
+        with pytest.raises(SetupError, match="arb still shows a certificate of the old"):
+            await renewal.drop_old_authority(operator, unchecked=False)
+        hand_out("arb")
+        assert (await certs("drop-old-ca")).code == 0
+        hand_out("ca")
+
+        await busy.until_each_has_traded(10)
+        now = await status.read(operator)
+        assert (now.epoch, now.is_whole) == (before.epoch, True)
+        assert [now.server(n).guard_pid for n in "ab"] == [before.server(n).guard_pid for n in "ab"]
+        with (old.tls.folder / "ca.pem").open("ab") as file:
+            file.write((desk / "tls/ca.pem").read_bytes())
+        refused = await asking.on_any_path(old, old.hosts["a"], asking.inspect)
+        assert "does not trust this certificate" in refused.why
+        await restart(cluster, "arb")  # the guards, never restarted, must dial with the new ones
+        await assert_promises_kept(cluster, busy)
+    assert certificates.read((desk / "tls/ca.pem").read_bytes()) == [
+        Authority.load(operator).certificate
+    ]
+
+
+async def test_doctor_finds_what_is_wrong_with_the_peers(patient_cluster):
+    cluster = patient_cluster
+    _, standby = await roles(cluster)
+
+    async def amiss():
+        ran = await ydctl(cluster, "doctor", "--json")
+        findings = json.loads(ran.out)
+        assert {"ports", "peers", "fsync", "free disk", "clock"} < {f["check"] for f in findings}
+        assert ran.code == any(finding["verdict"] == "fail" for finding in findings)
+        assert all(bool(finding["advice"]) == (finding["verdict"] != "ok") for finding in findings)
+        of_this_machine = ("fsync", "free disk")
+        return [
+            (finding["verdict"], finding["check"])
+            for finding in findings
+            if finding["verdict"] != "ok" and finding["check"] not in of_this_machine
+        ]
+
+    assert await amiss() == []
+    await cluster.kill(standby)
+    assert await amiss() == [("fail", "peers")]
+
+    text = cluster.config.path.read_text()
+    edit(cluster.config, {"timing.max_resend_age": 500})
+    ahead = "import time; real = time.time_ns; time.time_ns = lambda: real() + 30 * 10**9"
+    older = "from ydcluster import recording; recording.release = lambda: '0.0.1'"
+    start_altered(cluster, standby, f"{ahead}\n{older}")
+    await cluster.until()
+    cluster.config.path.write_text(text)
+    assert await amiss() == [("warn", "clock"), ("warn", "configuration"), ("warn", "release")]
+
+
+async def test_a_cluster_without_tls_trades_and_records_an_unproven_caller(make_cluster):
+    cluster = make_cluster(**PATIENT)
+    cluster.config = edit(cluster.config, {"tls.grpc": False})
+    shutil.rmtree(cluster.folder / "tls")
+    await started(cluster)
+    async with cluster.connect(0) as client:
+        await asyncio.gather(commands.switch_over(cluster.config), buy(client))
+    assert f"without a certificate ({commands.user()})" in (await ydctl(cluster, "actions")).out
