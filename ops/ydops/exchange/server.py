@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from io import FileIO
 from pathlib import Path
 
+from ydcluster import systemd
 from ydops.exchange import playback, recovery
 from ydops.exchange.folder import AUDIT, locked, read_listings
 from ydops.exchange.gateway import Gateway, Link
@@ -48,6 +49,7 @@ async def serve(
                     market.register.trades,
                 ),
             )
+            systemd.ready()
             await _run(gateway, listener, recordings, tick_speed)
 
 
