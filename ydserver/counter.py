@@ -4,7 +4,7 @@ Drive it as `ydcluster.rules.node` says, calling `step` in place of the node's o
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from ydcluster.config import Clients, Trading
 from ydcluster.rules.node import Node
@@ -25,8 +25,7 @@ from ydserver.passwords import Secrets
 from ydserver.seats.floor import Floor, Seats
 
 
-@dataclass(frozen=True)
-class Setup:
+class Setup(NamedTuple):
     seats: Seats
     clients: Clients = Clients()
     trading: Trading = Trading()
@@ -48,9 +47,20 @@ class Counter:
         floor.on_tick = self._watcher.hear
         self._feed = Feed(flow, floor, roster)
         self._chores = Chores(node, flow, roster, setup.trading)
-        door = Door(flow, roster, secrets, self._feed, node.timing, setup.clients, setup.trading, setup.ports)
+        door = Door(
+            flow,
+            roster,
+            secrets,
+            self._feed,
+            node.timing,
+            setup.clients,
+            setup.trading,
+            setup.ports,
+        )
         intake = Intake(flow, floor, roster, self.office, self._feed)
-        self.desk = Desk(node, flow, roster, door, intake, setup.clients, self._chores.start_grace_anew)
+        self.desk = Desk(
+            node, flow, roster, door, intake, setup.clients, self._chores.start_grace_anew
+        )
         self._outdone_since: Millis | None = None
 
     @property

@@ -8,8 +8,8 @@ from ydcluster.rules.timing import Millis
 from ydproto.generated.cluster_pb2 import PRIMARY
 from ydproto.generated.flow_pb2 import EpochStarted, Record, Records
 from ydserver.history import History
-from ydserver.trading.apply import apply
 from ydserver.meters import Meters
+from ydserver.trading.apply import apply
 from ydserver.trading.state import NEW_DAY, Notice, State
 from ydstorage.batch import MAX_PAYLOAD
 
@@ -22,7 +22,9 @@ _READY_WITHIN = 8 * MAX_BATCH_RECORDS
 
 
 class Flow:
-    def __init__(self, node: Node, history: History, wall_time: Callable[[], Millis], meters: Meters) -> None:
+    def __init__(
+        self, node: Node, history: History, wall_time: Callable[[], Millis], meters: Meters
+    ) -> None:
         self.state = State()
         self.history = history
         self.wall_time = wall_time
@@ -91,7 +93,10 @@ class Flow:
         if not self._unsealed or (log.last.epoch == log.promised and log.committed < log.last.seq):
             return False
         count = min(len(self._unsealed), MAX_BATCH_RECORDS)
-        while len(payload := Records(records=self._unsealed[:count]).SerializeToString()) > MAX_PAYLOAD:
+        while (
+            len(payload := Records(records=self._unsealed[:count]).SerializeToString())
+            > MAX_PAYLOAD
+        ):
             assert count > 1
             count //= 2
         del self._unsealed[:count]

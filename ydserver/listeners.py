@@ -70,7 +70,9 @@ class _Connection(asyncio.Protocol):
             listeners.handshakes.pop(oldest).cancel()
             oldest.abort()
         plain.pause_reading()
-        listeners.handshakes[plain] = asyncio.create_task(self._shake_hands(plain, listeners.context))
+        listeners.handshakes[plain] = asyncio.create_task(
+            self._shake_hands(plain, listeners.context)
+        )
 
     async def _shake_hands(self, plain: asyncio.Transport, context: ssl.SSLContext) -> None:
         deadline = self._listeners.settings.login_deadline

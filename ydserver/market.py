@@ -56,7 +56,9 @@ class Market:
                 time=segment.time,
             )
             depth = 3 - scope.count("")
-            within = [scope] if instrument else [s for s in self.segments if s[:depth] == scope[:depth]]
+            within = (
+                [scope] if instrument else [s for s in self.segments if s[:depth] == scope[:depth]]
+            )
             if [self.segments.get(each) for each in within] == [told]:
                 continue
             for each in within:

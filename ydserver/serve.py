@@ -17,14 +17,13 @@ from ydcluster.rules.node import Node
 from ydproto.errors import SetupError, cause_of
 from ydproto.generated.cluster_pb2 import GuardMessage
 from ydserver import passwords
-from ydserver.counter import Counter, Setup
 from ydserver.clients.door import Ports
+from ydserver.counter import Counter, Setup
 from ydserver.listeners import Listeners
 from ydserver.seats.floor import Seats
 from ydserver.seats.kinds import kind_of
 from ydserver.seats.seat import Seat
 from ydserver.seats.takeover import Takeover
-
 
 T = TypeVar("T")
 

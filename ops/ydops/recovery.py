@@ -18,7 +18,7 @@ from ydcluster.config import Config, Host
 from ydops.copies import committed_batches, open_copy, records_of
 from ydproto.errors import SetupError
 from ydproto.generated.flow_pb2 import PrimaryForced, Record, Records
-from ydserver.trading.requests import MAX_ORDERS
+from ydserver.trading.decide.orders import MAX_ORDERS
 from ydstorage.batch import MAX_PAYLOAD, Batch, Damaged, seal, unseal
 from ydstorage.folder import Identity, lock, sync_folder
 from ydstorage.store import Store, Stored

@@ -11,6 +11,7 @@ from itertools import combinations
 
 import msgspec
 
+from ydcluster.config import DEFAULT_SEAT as SEAT_NAME
 from ydcluster.config import Config
 from ydops.exchange import audit
 from ydops.exchange.folder import AUDIT
@@ -20,9 +21,9 @@ from ydproto.enums import OrderStatus, OrderType, PositionDirection
 from ydproto.errors import ErrorNo, SetupError
 from ydproto.generated.flow_pb2 import Record, Records
 from ydproto.units import to_units
-from ydserver.seats.simulated import SEAT_NAME
 from ydserver.trading.apply import apply
-from ydserver.trading.state import Order, State
+from ydserver.trading.orders import Order
+from ydserver.trading.state import State
 from ydstorage.batch import Damaged, Point
 from ydstorage.store import Store
 

@@ -3,7 +3,6 @@
 import struct
 from collections.abc import Iterable
 from enum import IntEnum
-from typing import NamedTuple
 
 from google.protobuf.message import Message
 
@@ -61,6 +60,7 @@ HEADER_SIZE = 16
 
 EARLY_REQUESTS = 256
 """How far a request by UDP or XTCP may run ahead of one that has not come. Others are dropped."""
+
 
 def short_id(full: int) -> int:
     """YD's 32-bit form of an exchange's ID."""

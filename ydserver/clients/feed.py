@@ -124,7 +124,9 @@ class Feed:
     def _write(self, session: Session, reader: _Reader) -> None:
         day, parts = self._flow.state.day, reader.queued
         ticks = (day.catalog.ticks.get(instrument) for instrument in reader.stale)
-        parts += (MarketData(ticks=[tick]).SerializeToString() for tick in ticks if tick is not None)
+        parts += (
+            MarketData(ticks=[tick]).SerializeToString() for tick in ticks if tick is not None
+        )
         if reader.owed_status:
             segments = self._floor.market.segments.values()
             parts += (MarketData(segments=[each]).SerializeToString() for each in segments)

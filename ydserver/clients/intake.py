@@ -48,7 +48,9 @@ def header_of(frame: bytes) -> tuple[int, int, int]:
 
 
 class Intake:
-    def __init__(self, flow: Flow, floor: Floor, roster: Roster, office: Office, feed: Feed) -> None:
+    def __init__(
+        self, flow: Flow, floor: Floor, roster: Roster, office: Office, feed: Feed
+    ) -> None:
         self._flow = flow
         self._floor = floor
         self._roster = roster
@@ -104,7 +106,9 @@ class Intake:
             resend = Resend.FromString(frame[HEADER_SIZE:])
             frame, made_at = resend.request, made_at - resend.age_ms
             kind, request, _ = header_of(frame)
-        if len(frame) not in SIZES.get(kind, ()) and not (kind == Up.REQUEST and in_order and request):
+        if len(frame) not in SIZES.get(kind, ()) and not (
+            kind == Up.REQUEST and in_order and request
+        ):
             raise ProtocolError(f"a message of type {kind} and {len(frame)} bytes")
         client = self.client_of(session)
         ahead = request - client.last_request
@@ -200,4 +204,6 @@ class Intake:
 
 def _wrong_header(kind: int, flag: int) -> int:
     is_special = flag > OrderFlag.QUOTE_DERIVED
-    return 0 if _IS_SPECIAL.get(kind, is_special) == is_special else ErrorNo.ORDER_FLAG_NOT_SUPPORTED
+    return (
+        0 if _IS_SPECIAL.get(kind, is_special) == is_special else ErrorNo.ORDER_FLAG_NOT_SUPPORTED
+    )

@@ -25,7 +25,9 @@ def refusal(day: Day, account: int | None, login: Login, host: str) -> int:
         return ErrorNo.INVALID_CLIENT_APP
     if account is None:
         return ErrorNo.INVALID_USERNAME
-    return 0 if may_come_from(day.traders[account].ledger.account, host) else ErrorNo.INVALID_ADDRESS
+    return (
+        0 if may_come_from(day.traders[account].ledger.account, host) else ErrorNo.INVALID_ADDRESS
+    )
 
 
 def may_come_from(account: Account, host: str) -> bool:

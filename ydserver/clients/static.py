@@ -52,7 +52,9 @@ def _facts(facts: Iterable[Fact]) -> Iterator[bytes]:
 def _snapshot(day: Day, account: int) -> Snapshot:
     trader = day.traders[account]
     orders = list(trader.live.values())
-    quotes = (day.quotes[local_id] for local_id in dict.fromkeys(o.quote for o in orders if o.quote))
+    quotes = (
+        day.quotes[local_id] for local_id in dict.fromkeys(o.quote for o in orders if o.quote)
+    )
     return Snapshot(
         books=trader.ledger.snapshot([order.held for order in orders if order.held is not None]),
         orders=[order_body(order, 0, short_id(order.sys_id)) for order in orders],

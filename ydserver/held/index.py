@@ -36,7 +36,9 @@ def watched(held: HeldOrder) -> tuple[int, int]:
         touch = BID if held.direction == Direction.BUY else ASK
         return held.instrument, touch if held.protection.on_touch else LAST
     trigger = held.trigger
-    return trigger.instrument if trigger.HasField("instrument") else held.instrument, trigger.watched
+    return trigger.instrument if trigger.HasField(
+        "instrument"
+    ) else held.instrument, trigger.watched
 
 
 def levels(held: HeldOrder) -> Iterator[Level]:
@@ -97,7 +99,7 @@ class HeldOrders:
         return ids
 
     def _list(self, account: int, held: HeldOrder, adding: bool) -> None:
-        sets = [(self.of_account, account)]
+        sets: list[tuple[dict[int, dict[int, None]], int]] = [(self.of_account, account)]
         lists = []
         if held.HasField("protection"):
             sets.append((self.protecting, held.protection.order))

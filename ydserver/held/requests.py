@@ -117,7 +117,11 @@ def _describe(held: HeldOrder, order: Order) -> None:
     ticket = order.ticket
     if ticket.flag not in (OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED):
         raise Refused(ErrorNo.ORDER_FLAG_NOT_SUPPORTED)
-    held.instrument, held.direction, held.offset = ticket.instrument, ticket.direction, ticket.offset
+    held.instrument, held.direction, held.offset = (
+        ticket.instrument,
+        ticket.direction,
+        ticket.offset,
+    )
     held.hedge, held.type, held.price = ticket.hedge, ticket.type, ticket.price
     held.volume = ticket.volume
 
@@ -177,12 +181,19 @@ def _check_trigger(case: Case, trigger: Trigger) -> None:
 
 
 def _check_protection(it: Protection, direction: int) -> None:
-    given = [getattr(it, name) for name in ("stop_loss", "take_profit", "trailing") if it.HasField(name)]  # type: ignore[arg-type]
+    given = [
+        getattr(it, name) for name in ("stop_loss", "take_profit", "trailing") if it.HasField(name)
+    ]
     if not given or not all(0 < amount <= MAX_PRICE for amount in given):
-        raise Refused(ErrorNo.FIELD_ERROR, "it needs a stop-loss, take-profit or trailing distance above 0")
+        raise Refused(
+            ErrorNo.FIELD_ERROR, "it needs a stop-loss, take-profit or trailing distance above 0"
+        )
     if not 0 <= it.slip <= MAX_PRICE or it.close not in Protection.Close.values():
         raise Refused(ErrorNo.FIELD_ERROR, "the way to close is out of range")
-    if it.HasField("stop_loss") and it.HasField("take_profit") and not it.by_distance and (
-        (it.stop_loss < it.take_profit) != (direction == Direction.BUY)
+    if (
+        it.HasField("stop_loss")
+        and it.HasField("take_profit")
+        and not it.by_distance
+        and ((it.stop_loss < it.take_profit) != (direction == Direction.BUY))
     ):
         raise Refused(ErrorNo.FIELD_ERROR, "the stop-loss is on the wrong side of the take-profit")

@@ -139,7 +139,9 @@ def _closing(day: Day, held: HeldOrder) -> Ticket:
     return Ticket(instrument.ref, direction, offset, held.hedge, order_type, price or 0, volume)
 
 
-def _closing_price(it: Protection, instrument: Instrument, tick: Tick, direction: int) -> int | None:
+def _closing_price(
+    it: Protection, instrument: Instrument, tick: Tick, direction: int
+) -> int | None:
     """None for a market order."""
     selling = direction == Direction.SELL
     if it.close == Protection.TOUCH and tick.HasField("bid" if selling else "ask"):

@@ -154,7 +154,9 @@ class Floor:
         if selection != SeatSelection.ANY and not 0 <= asked < len(seats):
             return Route(error_no=ErrorNo.INVALID_CONNECTION_ID)
         best, chosen, error_no = (True, 0), -1, int(ErrorNo.CANNOT_SEND_TO_EXCHANGE)
-        for connection in self._scan(exchange, selection, asked) if now - made_at < patience else ():
+        for connection in (
+            self._scan(exchange, selection, asked) if now - made_at < patience else ()
+        ):
             seat = seats[connection]
             # An order may wait for a seat that has only just closed: a takeover is quick.
             if seat.closed_for(now) >= patience or not self._is_for(seat, account):

@@ -33,7 +33,9 @@ def in_flight(day: Day, seat: str) -> list[InFlight]:
     found = []
     for order in day.live.values():
         if order.seat == seat:
-            found.append(InFlight(SeatOrder(), max(order.sys_id, 0), order.traded, len(order.cancels)))
+            found.append(
+                InFlight(SeatOrder(), max(order.sys_id, 0), order.filled, len(order.cancels))
+            )
             _write(found[-1].order, day, order)
     return found
 

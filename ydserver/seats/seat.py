@@ -20,6 +20,7 @@ class InFlight(NamedTuple):
     sys_id: int
     """0 if the exchange has not answered, so that it may or may not have the order."""
     traded: int
+    """By the trades that are booked, busted ones included."""
     cancels: int
     """That the exchange has not answered."""
 

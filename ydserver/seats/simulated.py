@@ -3,7 +3,6 @@
 import asyncio
 from collections import deque
 from collections.abc import Sequence
-from typing import Self
 
 from google.protobuf.message import DecodeError
 
@@ -49,7 +48,9 @@ def news_of(it: FromExchange) -> SeatNews:
 
 
 class SimulatedSeat:
-    def __init__(self, name: str, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    def __init__(
+        self, name: str, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
         self._name = name
         self._reader = reader
         self._writer = writer

@@ -79,7 +79,7 @@ class Takeover:
         if self.stage is Stage.DOWN:
             return f"down: {self._trouble}"
         is_waiting = self._waiting_for and self.stage is not Stage.OPEN
-        return self.stage.value + (f": {self._waiting_for}" if is_waiting else "")
+        return f"{self.stage.value}: {self._waiting_for}" if is_waiting else str(self.stage.value)
 
     def serves(self, exchange: str) -> bool:
         return not self.config.exchanges or exchange in self.config.exchanges
@@ -141,7 +141,9 @@ class Takeover:
             record = decide_report(day, self.name, report, self.kind.busts_trades)
             flow.record(record)
             if record.HasField("report_skipped") and (trouble := record.report_skipped.reason):
-                logger.error("report %d of seat %s is not booked: %s", report.number, self.name, trouble)
+                logger.error(
+                    "report %d of seat %s is not booked: %s", report.number, self.name, trouble
+                )
         if order is None or order.ticket.flag > OrderFlag.QUOTE_DERIVED:
             return
         if restriction := restrict(day, order.key[0], order.ticket.instrument, flow.wall_time):

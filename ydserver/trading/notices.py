@@ -152,7 +152,10 @@ def tell_failed_cancel(state: State, cancel: CancelEntered) -> None:
         cancel.request,
         cancel.sys_id,
     )
-    client, body = cancel.client if cancel.request else 0, layouts.FAILED_CANCEL_NOTICE.pack(*notice)
+    client, body = (
+        cancel.client if cancel.request else 0,
+        layouts.FAILED_CANCEL_NOTICE.pack(*notice),
+    )
     tell(state, cancel.account, client, Down.FAILED_CANCEL, body)
 
 

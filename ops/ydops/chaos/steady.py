@@ -24,7 +24,7 @@ from ydops.chaos.watch import Watch
 from ydops.verify import verify
 from ydproto.errors import SetupError
 from ydproto.units import to_float
-from ydserver.trading.requests import MAX_ORDERS
+from ydserver.trading.decide.orders import MAX_ORDERS
 from ydstorage.store import Store
 
 _SHIFT_SECONDS = 20

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from ydcluster import daemon
-from ydops.cli import certs, hosts, setup, steering, trials, watching
+from ydops.cli import certs, hosts, market, setup, steering, trials, watching
 from ydproto.errors import SetupError
 from ydstorage.batch import Damaged
 
@@ -17,7 +17,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for group in (setup, watching, steering, hosts, trials):
+for group in (setup, watching, steering, hosts, trials, market):
     app.add_typer(group.app)
 app.add_typer(certs.app, name="certs")
 

@@ -57,7 +57,11 @@ def order_of(state: State, record: OrderEntered) -> Order:
     echo = _NO_ECHO
     if record.HasField("extras"):
         more = record.extras
-        ticket.flag, ticket.attribute, ticket.min_volume = more.flag, more.attribute, more.min_volume
+        ticket.flag, ticket.attribute, ticket.min_volume = (
+            more.flag,
+            more.attribute,
+            more.min_volume,
+        )
         ticket.trigger_type, ticket.trigger_price = more.trigger_type, more.trigger_price
         echo = Echo(
             more.group, more.group_control, more.seat_selection, more.seat_asked, more.user_ref

@@ -72,7 +72,9 @@ def expire_all(state: State) -> None:
         ended = OrderUpdated(local_id=order.local_id, traded=order.traded, time=-1)
         if order.status == OrderStatus.ACCEPTED:
             ended.status, ended.error_no = OrderStatus.REJECTED, error_no
-        elif order.status == OrderStatus.QUEUING and (order.ticket.flag in _TRADABLE or order.cancels):
+        elif order.status == OrderStatus.QUEUING and (
+            order.ticket.flag in _TRADABLE or order.cancels
+        ):
             ended.status = OrderStatus.CANCELED
         else:
             continue

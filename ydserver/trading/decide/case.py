@@ -51,7 +51,9 @@ class Case:
     @property
     def is_about_asker(self) -> bool:
         named = self.request.account
-        return self.key is not None and (not named or self.day.account_refs.get(named) == self.key[0])
+        return self.key is not None and (
+            not named or self.day.account_refs.get(named) == self.key[0]
+        )
 
     @property
     def account(self) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from ydbooks.exchanges import rules_of
 from ydbooks.ticket import Ticket
 from ydproto.enums import (
     AccountFlag,
@@ -65,7 +66,9 @@ def decide_order(
     return record
 
 
-def decide_quote(day: Day, venues: Venues, key: RequestKey, body: QuoteBody, made_at: int) -> Record:
+def decide_quote(
+    day: Day, venues: Venues, key: RequestKey, body: QuoteBody, made_at: int
+) -> Record:
     sides = [
         Ticket(
             *(body.instrument, direction, offset, hedge, OrderType.LIMIT, _units(price), volume),
@@ -78,7 +81,7 @@ def decide_quote(day: Day, venues: Venues, key: RequestKey, body: QuoteBody, mad
         )
     ]
     instrument = day.catalog.instrument_of(sides[0])
-    if instrument is not None and instrument.exchange == "CFFEX":
+    if instrument is not None and rules_of(instrument.exchange).quote_has_one_hedge:
         sides[1].hedge = sides[0].hedge
     error_no: int = 0
     if day.catalog.parameter("MarketMaker", "System") != "yes":
@@ -88,7 +91,9 @@ def decide_quote(day: Day, venues: Venues, key: RequestKey, body: QuoteBody, mad
         error_no = ErrorNo.QUOTE_FIELD_ERROR
     route = Route(error_no=error_no)
     if not error_no:
-        route = place(day, venues, key[0], sides, made_at, body.seat_selection, body.seat, body.flags)
+        route = place(
+            day, venues, key[0], sides, made_at, body.seat_selection, body.seat, body.flags
+        )
     record = Record()
     quote = record.quote_entered
     quote.flags, quote.replaces = body.flags, body.replaces
@@ -161,14 +166,22 @@ def write_order(
         or ticket.min_volume
     ):
         more = entered.extras
-        more.flag, more.attribute, more.min_volume = ticket.flag, ticket.attribute, ticket.min_volume
+        more.flag, more.attribute, more.min_volume = (
+            ticket.flag,
+            ticket.attribute,
+            ticket.min_volume,
+        )
         more.trigger_type, more.trigger_price = ticket.trigger_type, ticket.trigger_price
 
 
 def _write_echo(entered: OrderEntered, body: OrderBody | QuoteBody) -> None:
     if body.group or body.group_control or body.seat_selection or body.seat or body.user_ref:
         more = entered.extras
-        more.group, more.group_control, more.user_ref = body.group, body.group_control, body.user_ref
+        more.group, more.group_control, more.user_ref = (
+            body.group,
+            body.group_control,
+            body.user_ref,
+        )
         more.seat_selection, more.seat_asked = body.seat_selection, body.seat
 
 

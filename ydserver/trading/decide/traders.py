@@ -23,14 +23,18 @@ def set_right(case: Case) -> None:
     give(case, fact)
 
 
-def restrict(day: Day, account: int, instrument: int, wall_time: Callable[[], int]) -> Record | None:
+def restrict(
+    day: Day, account: int, instrument: int, wall_time: Callable[[], int]
+) -> Record | None:
     """What the rules that act after the event demand now."""
     facts = day.traders[account].ledger.restrictions(instrument)
     if not facts:
         return None
     for fact in facts:
         fact.account = account
-    return Record(decided=Decided(by="a risk rule", what="set_right", wall_time=wall_time(), facts=facts))
+    return Record(
+        decided=Decided(by="a risk rule", what="set_right", wall_time=wall_time(), facts=facts)
+    )
 
 
 def stop(case: Case) -> None:
@@ -82,7 +86,10 @@ def rank_seats(case: Case) -> None:
     connections = [wanted.seats >> 4 * place & 15 for place in range(count)]
     if sorted(connections) != list(range(count)) or wanted.seats >> 4 * count:
         raise Refused(ErrorNo.INVALID_SELECT_CONNECTION)
-    last, gap = case.day.rankings.get(wanted.exchange), case.venues.settings.min_select_connection_gap
+    last, gap = (
+        case.day.rankings.get(wanted.exchange),
+        case.venues.settings.min_select_connection_gap,
+    )
     if last and 0 <= case.wall_time - last.wall_time < gap * 1000:
         raise Refused(ErrorNo.SELECT_CONNECTION_TOO_OFTEN)
     case.decided.ranked.exchange = wanted.exchange
