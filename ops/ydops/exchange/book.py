@@ -11,7 +11,7 @@ from ydops.exchange.figures import Figures
 from ydops.exchange.listing import Listing
 from ydops.exchange.triggers import Triggers
 from ydproto.enums import TradingStatus
-from ydproto.generated.seat_pb2 import SeatOrder
+from ydproto.generated.seat_pb2 import SeatOrder, Tick
 
 
 # Orders name their seat and book and do not point at them: what the collector cannot see must
@@ -108,6 +108,8 @@ class Book:
         self.anonymous: list[Order] = []
         self.legs: tuple[Book, ...] = ()
         self.spreads: list[Book] = []  # those that it is a part of; a spread's own is itself
+        # Its latest tick: changing a few fields is much quicker than making a new one.
+        self.tick = Tick(instrument=listing.id, open_interest=listing.pre_open_interest)
         self.refreshed: tuple[int | None, ...] = ()  # what the feed last saw of it
         self.published: tuple[int | None, ...] = (None,) * 4  # the best prices of its last tick
 

@@ -4,16 +4,20 @@ Each is kept as a part of a FromExchange message. All follow from the audit log,
 the same ticks with the same numbers.
 """
 
+from typing import Literal, get_args
+
 from ydops.exchange import spreads
 from ydops.exchange.book import Book
 from ydproto.generated.exchange_pb2 import FromExchange
-from ydproto.generated.seat_pb2 import Tick
 
 KEPT = 100_000
 
+_TICKS = FromExchange.TICKS_FIELD_NUMBER
+_Price = Literal["bid", "ask", "implied_bid", "implied_ask"]
+_PRICES: tuple[_Price, ...] = get_args(_Price)
 _HEADS: dict[int, list[bytes]] = {
     field: [bytes([field << 3 | 2, length]) for length in range(128)]
-    for field in (FromExchange.TICKS_FIELD_NUMBER, FromExchange.REPORTS_FIELD_NUMBER)
+    for field in (_TICKS, FromExchange.REPORTS_FIELD_NUMBER)
 }
 
 
@@ -80,32 +84,33 @@ class Feed:
                 implies_legs = spread is book or spread.bids.best or spread.asks.best
                 for related in (spread, *spread.legs) if implies_legs else (spread,):
                     if related is not book:
-                        self._publish(related, now, always=False)
+                        self._publish(related, now, traded=False)
 
-    def _publish(self, book: Book, now: int, always: bool) -> None:
+    def _publish(self, book: Book, now: int, traded: bool) -> None:
         bid, ask = book.bids.best, book.asks.best
         implied_bid = implied_ask = None
+        tick = book.tick
         if book.spreads:
-            implied_bid, implied_bid_volume = spreads.implied(book, buys=False)
-            implied_ask, implied_ask_volume = spreads.implied(book, buys=True)
+            implied_bid, tick.implied_bid_volume = spreads.implied(book, buys=False)
+            implied_ask, tick.implied_ask_volume = spreads.implied(book, buys=True)
         prices = bid.price if bid else None, ask.price if ask else None, implied_bid, implied_ask
-        if prices == book.published and not always:
+        if prices != book.published:
+            for field, price, old in zip(_PRICES, prices, book.published, strict=True):
+                if price == old:
+                    continue
+                if price is None:
+                    tick.ClearField(field)
+                else:
+                    setattr(tick, field, price)
+            book.published = prices
+        elif not traded:
             return
-        book.published = prices
-        # Assigning the fields is quicker than passing them by keyword.
-        tick = Tick()
-        tick.instrument = book.id
+        if traded:
+            book.figures.write(tick)
+        tick.bid_volume = bid.volume if bid else 0
+        tick.ask_volume = ask.volume if ask else 0
         tick.time = now
         tick.number = number = self.ticks.count + 1
-        if bid:
-            tick.bid, tick.bid_volume = bid.price, bid.volume
-        if ask:
-            tick.ask, tick.ask_volume = ask.price, ask.volume
-        if implied_bid is not None:
-            tick.implied_bid, tick.implied_bid_volume = implied_bid, implied_bid_volume
-        if implied_ask is not None:
-            tick.implied_ask, tick.implied_ask_volume = implied_ask, implied_ask_volume
-        book.figures.write(tick)
-        encoded = as_field(FromExchange.TICKS_FIELD_NUMBER, tick.SerializeToString())
+        encoded = as_field(_TICKS, tick.SerializeToString())
         self.ticks.add(encoded)
         self._current[book.id] = number, encoded

@@ -39,11 +39,12 @@ class Figures:
             self.last = row.last
 
     def write(self, tick: Tick) -> None:
+        """Brings the instrument's previous tick up to date."""
         if self.last is not None:
             tick.last = self.last
+        tick.volume = self._volume
+        tick.turnover = self._value * self._listing.multiple / SCALE
         if self._volume:
-            tick.volume = self._volume
-            tick.turnover = self._value * self._listing.multiple / SCALE
             tick.average = self._value // self._volume
         if self._high is not None and self._low is not None:
             tick.high, tick.low = self._high, self._low
@@ -51,8 +52,8 @@ class Figures:
         if row := self._recorded:
             self._add_recorded(tick, row)
             interest = interest if row.open_interest is None else row.open_interest
-        if (interest := interest + self._opened) > 0:
-            tick.open_interest = min(interest, 2**63 - 1)
+        interest += self._opened
+        tick.open_interest = interest if 0 < interest < 2**63 else 0
 
     def _add_recorded(self, tick: Tick, row: TickRow) -> None:
         tick.volume += row.volume
