@@ -152,7 +152,7 @@ class Config:
 def _pairs(text: str) -> list[tuple[str, str]]:
     pairs = []
     for number, whole in enumerate(text.split("\n"), 1):
-        line = whole.strip().lstrip("\ufeff")
+        line = whole.strip().lstrip("\ufeff").replace("＝", "=", "=" not in whole)
         if not line or line.startswith(("#", ";", "[")):
             continue
         key, equals, value = line.partition("=")

@@ -17,6 +17,7 @@ from ydapi.requests import (
     quote_tickets,
 )
 from ydapi.views import Quote
+from ydbooks.exchanges import rules_of
 from ydbooks.ticket import Ticket
 from ydproto import layouts
 from ydproto.enums import OrderFlag
@@ -104,6 +105,8 @@ class Quotes(Orders):
         except ProtocolError:
             raise Rejected(what, ErrorNo.QUOTE_FIELD_ERROR) from None
         ledger = self._day.ledger
+        if rules_of(self.instruments[quote.instrument].exchange).quote_has_one_hedge:
+            ask.hedge = bid.hedge
         for side in sides:
             side.base_price = ledger.base_price(side)
         if error_no := ledger.check_quote(bid, ask, quote.flags, self._is_in_auction(bid)):
