@@ -1,4 +1,4 @@
-"""FIX messages to and from bytes. simplefix handles the fields, and checks neither frame nor type."""
+"""FIX messages to and from bytes. simplefix does the fields, but checks no frame and no type."""
 
 import re
 from collections.abc import Iterator, Sequence

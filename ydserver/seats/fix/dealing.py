@@ -56,9 +56,9 @@ class Dealing:
         self._to_ask = dict.fromkeys(self._blotter.orders if venue.options.status_requests else ())
         self._asked: dict[OrderKey, float] = {}
         self._sent: dict[int, tuple[str, OrderKey]] = {}
-        # This report has committed, and no other logon follows it at once.
-        self._serials = (f"{report}.{n}" for report in [journal.last_report] for n in count(1))
         self._logon_report = 0
+        """It commits before any request leaves, so its number is this session's alone."""
+        self._serials = (f"{self._logon_report}.{n}" for n in count(1))
         self._ticks: list[Tick] = []
 
     @property
@@ -96,7 +96,7 @@ class Dealing:
             journal.note()  # until this commits, the next logon might reset the numbers
             self._logon_report = journal.last_report
         journal.keep_up()
-        if session.skipped and self.is_open and self._options.status_requests:
+        if session.skipped and self._options.status_requests:
             self._to_ask |= dict.fromkeys(self._blotter.orders)
         session.skipped = False
         if session.in_step and session.can_send:
@@ -122,7 +122,7 @@ class Dealing:
         while self._to_ask and len(self._asked) < MAX_ASKED:
             key, _ = self._to_ask.popitem()
             if working := self._blotter.orders.get(key):
-                self._asked[key] = now
+                self._asked.setdefault(key, now)
                 fields = orders.status_request(working.order, options)
                 self._request(MsgType.STATUS_REQUEST, key, fields)
         if self.is_open and self._journal.room > BLOCK // 4:

@@ -301,7 +301,7 @@ class Session:
 
     def _reject(self, message: Message, number: int, flaw: Invalid) -> None:
         logger.error("seat %s rejects message %d: %s", self._venue.seat, number, flaw)
-        self.skipped = True
+        self.skipped |= message.type != MsgType.SNAPSHOT
         fields: list[tuple[int, str | int]] = [(Tag.REF_SEQ_NUM, number)]
         fields += [(Tag.REF_TAG_ID, flaw.tag)] if flaw.tag > 0 else []
         fields += [(Tag.REF_MSG_TYPE, message.type)] if message.type else []
