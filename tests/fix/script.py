@@ -91,6 +91,8 @@ class Script:
     def greet(self):
         """The Logon, and the answer to the test request that follows it."""
         self.hear("35=A|98=0|108=5")
+        if self.expected < self.number:
+            self.hear_again(f"35=4|123=Y|36={self.number}", self.expected)
         self.answer_test()
         return self
 

@@ -3,8 +3,8 @@
 //     venue SETTINGS AUDIT_LOG
 //
 // Each change is a line in the audit log before it is a message, and a restart reads that log.
-// There is no book. An order that may not rest fills one lot (a FOK fills whole), a limit order
-// for three lots fills one at once, and the rest is done by commands on standard input.
+// There is no book. An order that may not rest fills one lot (a FOK fills whole), and the
+// rest is done by commands on standard input.
 #include <quickfix/Application.h>
 #include <quickfix/FileLog.h>
 #include <quickfix/FileStore.h>
@@ -142,7 +142,7 @@ class Venue : public FIX::NullApplication {
       return report(order, "8", {{F::OrdRejReason, "1"}});
     }
     report(order, "0", {});
-    if (tif != "0" || order.lots == 3) fill(order, tif == "4" ? order.lots : 1, price);
+    if (tif != "0") fill(order, tif == "4" ? order.lots : 1, price);
     if (tif != "0" && order.leaves) {
       record("expire " + id);
       report(order, "4", {});

@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import ssl
 import struct
 from contextlib import suppress
 from typing import Self, cast
@@ -32,10 +33,13 @@ class Line(asyncio.Protocol):
         options = venue.options
         name = options.tls.server_name if options.tls else None
         line = cls(options.send_timeout, wake)
-        async with asyncio.timeout(options.answer_timeout):
-            await asyncio.get_running_loop().create_connection(
-                lambda: line, *address, ssl=venue.tls, server_hostname=name
-            )
+        try:
+            async with asyncio.timeout(options.answer_timeout):
+                await asyncio.get_running_loop().create_connection(
+                    lambda: line, *address, ssl=venue.tls, server_hostname=name
+                )
+        except (OSError, UnicodeError) as error:
+            raise ConnectionError(f"cannot connect to {address}: {_cause(error)}") from None
         return line
 
     @property
@@ -59,7 +63,7 @@ class Line(asyncio.Protocol):
         self._wake.set()
 
     def connection_lost(self, error: Exception | None) -> None:
-        cause = f" ({cause_of(error)})" if error else ""
+        cause = f" ({_cause(error)})" if error else ""
         self._lost = self._lost or f"the connection closed{cause}"
         self._wake.set()
 
@@ -89,3 +93,8 @@ class Line(asyncio.Protocol):
 
     def close(self) -> None:
         asyncio.get_running_loop().call_later(_LAST_WORDS_SECONDS, self._transport.abort)
+
+
+def _cause(error: Exception) -> str:
+    """The errno of a TLS error is not the system's."""
+    return str(error) if isinstance(error, ssl.SSLError) else cause_of(error)

@@ -83,6 +83,7 @@ class Options(_Table):
     tags: Tags = Tags()
     schedule: _Hours | None = None
     tls: _Tls | None = None
+    allow_plaintext: bool = False
 
     def symbol(self, instrument: str) -> str | None:
         """None if the venue does not list it. A spread's legs are not read from its fills."""
@@ -122,12 +123,23 @@ def read(config: SeatConfig) -> Venue:
         password = options.password_file and _password(config.folder / options.password_file)
         schedule = options.schedule and _schedule(options.schedule)
         tls = options.tls and _tls(options.tls, config.folder)
+        if not (tls or options.allow_plaintext or _is_loopback(config.address.host)):
+            raise ValueError(
+                f"orders would go to {config.address} without TLS; "
+                "add the table tls, or accept that with allow_plaintext = true"
+            )
     except ValueError as error:
-        cause = str(error).replace("`$.", "`").replace("Object ", "it ").replace("field", "key")
+        cause = (
+            str(error).replace("`$.", "`").replace("Object ", "it ").replace(" field `", " key `")
+        )
         raise SetupError(
             f"seats.{config.name}.options: {cause}.\nCorrect it; docs/fix.md lists every option."
         ) from None
     return Venue(config.name, options, password or None, schedule, tls)
+
+
+def _is_loopback(host: str) -> bool:
+    return bool(re.fullmatch(r"localhost|127(\.[0-9]+){3}|::1", host.lower()))
 
 
 def _check_names(options: Options) -> None:

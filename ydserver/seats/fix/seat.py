@@ -17,6 +17,7 @@ from ydserver.seats.seat import Logon, Seat, SeatNews
 
 _TICK_SECONDS = 0.1
 _FIRST_RETRY_SECONDS = 0.05
+_LOGON = "the venue to take the logon"
 
 
 class FixKind:
@@ -121,7 +122,7 @@ class FixSeat:
             return
         if turn:
             turn[1].enter(self._period, self._options)
-            self._waiting_for = self._refusal or "the venue to take the logon"
+            self._waiting_for = self._refusal or _LOGON
             if turn[1].room <= 0:
                 return
         else:
@@ -146,8 +147,6 @@ class FixSeat:
         _flush(line, dealing)
         if news.logged_on:
             self._kind.logged_on_at = now.steady
-        if news.replayed:
-            self._wake.set()
         if session.logged_on:
             self._waiting_for = dealing.waiting_for
         if trouble := session.ended or line.trouble:
@@ -155,15 +154,11 @@ class FixSeat:
             if session.logged_on:
                 self._ended = trouble
             else:
-                self._try_again(session.ended, now)
+                self._try_again(session.ended or f"{trouble}, as while an older session lives", now)
         return news
 
     def _try_again(self, reason: str, now: Now) -> None:
-        self._waiting_for = self._refusal = (
-            f"the venue to take the logon: {reason}"
-            if reason
-            else "the venue to take the logon: it hangs up, as it does while an older session lives"
-        )
+        self._waiting_for = self._refusal = f"{_LOGON}: {reason}"
         self._due = now.steady + min(self._pause, self._options.retry_interval)
         self._pause = min(2 * self._pause, self._options.retry_interval)
 

@@ -86,18 +86,16 @@ class Session:
         self.ended = self.ended or reason + next_step
 
     def feed(self, data: bytes) -> None:
-        garbled = False
         for message in self._decoder.feed(data):
             if self.ended:
                 return
-            if message is None:
-                garbled = True
-                continue
-            self._heard_at, self._tested_at = self.now.steady, None
-            self._receive(message)
-        if garbled:
-            logger.warning("seat %s ignores a garbled message", self._venue.seat)
-            self._test()  # the answer shows the gap, if no other message does
+            if message:
+                self._heard_at, self._tested_at = self.now.steady, None
+                self._receive(message)
+            elif self._tested_at is None:
+                logger.warning("seat %s ignores a garbled message", self._venue.seat)
+                self._tested_at = self.now.steady
+                self._test()  # the answer shows the gap, if no other message does
 
     def tick(self) -> None:
         now, interval = self.now.steady, self._options.heartbeat_interval
