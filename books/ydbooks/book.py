@@ -1,12 +1,12 @@
-"""One account's state, and the figures that follow from it. The rules that change it are apart."""
+"""One account's state, and its usable money. The rules that change it are in other modules."""
 
 from collections import deque
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 
 from ydbooks import combinations, fees, funds, limits, margin, monitor, rights, risk
 from ydbooks.catalog import Catalog
 from ydbooks.combinations import Pair
-from ydbooks.contracts import Contract
+from ydbooks.contracts import Contract, ScopeKey
 from ydbooks.holdings import Holding, Line
 from ydbooks.limits import Tally
 from ydbooks.positions import Position, PositionKey
@@ -15,7 +15,6 @@ from ydbooks.terms import Terms, copy_of
 from ydbooks.ticket import CLOSE_TODAY, LONG, OPEN, SHORT
 from ydproto.enums import AccountFlag, PositionDirection, RightSource
 from ydproto.generated.day_pb2 import Account, Combination, Funds, MarginUpdate
-from ydproto.units import times
 
 
 class Book:
@@ -57,7 +56,7 @@ class Book:
         capped = account.HasField("max_order_count") and account.max_order_count >= 0
         self.max_orders = account.max_order_count if capped else None
         self.set_funds(self.funds)
-        self.reread_lines()
+        self.read_rights(self.lines.values())
 
     def set_funds(self, totals: Funds) -> None:
         self.funds = copy_of(totals)
@@ -71,29 +70,42 @@ class Book:
             line = self.lines[ref] = Line(contract, self.catalog, self.layers)
             if self.is_monitored:
                 line.watches = monitor.watches_for(self.layers, self.catalog, contract, self._tally)
-            self._read(line)
+            self.read_rights([line])
+            self.read_message_limits([line])
         return line
 
     @property
     def is_monitored(self) -> bool:
         return self.layers[0].monitored or self.catalog.terms.monitored
 
-    def reread_lines(self) -> None:
-        for line in self.lines.values():
-            self._read(line)
+    def lines_in(self, scope: ScopeKey) -> list[Line]:
+        if scope[0] == "instrument":
+            line = self.lines.get(self.catalog.refs.get(scope[1], -1))
+            return [line] if line else []
+        return [line for line in self.lines.values() if scope in line.contract.scopes]
 
-    def _read(self, line: Line) -> None:
-        """What an administrator can change in the day."""
-        contract, codes = line.contract, self.account.exchanges
-        line.has_trading_code = not codes or contract.instrument.exchange in codes
-        line.right = rights.effective(self.layers, contract.scopes)
-        # Nearness to expiry is known in advance, so not even a first order gets past it.
-        if (contract.scopes[0], RightSource.ADMIN_TEMP) not in self.layers[0].rights:
+    def read_rights(self, lines: Iterable[Line]) -> None:
+        known: dict[ScopeKey, int] = {}
+        codes = set(self.account.exchanges)
+        for line in lines:
+            scopes = line.contract.scopes
+            line.has_trading_code = not codes or line.contract.instrument.exchange in codes
+            for scope in scopes:
+                if scope not in known:
+                    known[scope] = rights.strictest(self.layers, scope)
+            line.right = max(known[scope] for scope in scopes)
+            # Nearness to expiry is known in advance, so not even a first order gets past it.
             for watch in line.watches:
-                if watch.rule.type == monitor.NEAR_EXPIRY:
+                if watch.rule.type == monitor.NEAR_EXPIRY and not self._is_decided(scopes[0]):
                     line.right = max(line.right, int(monitor.demanded(watch, line, 0)))
-        line.messages.read_limits(self.layers, contract)
-        self.totals.message_fees += line.messages.recharge()
+
+    def _is_decided(self, scope: ScopeKey) -> bool:
+        return (scope, RightSource.ADMIN_TEMP) in self.layers[0].rights
+
+    def read_message_limits(self, lines: Iterable[Line]) -> None:
+        for line in lines:
+            line.messages.read_limits(self.layers, line.contract)
+            self.totals.message_fees += line.messages.recharge()
 
     def holding(self, ref: int, hedge: int) -> Holding:
         holding = self.holdings.get((ref, hedge))
@@ -163,6 +175,11 @@ class Book:
             self.pairs[ref] = Pair(terms, *legs, concession=given == "1")
         return self.pairs[ref]
 
+    def pieces(self) -> list[combinations.Piece]:
+        """In the order of combining."""
+        pieces = (piece for pair in self.pairs.values() for piece in pair.pieces)
+        return sorted(pieces, key=lambda piece: piece.number)
+
     def _leg(self, leg: Combination.Leg) -> Position:
         return self.position(leg.instrument, False, side_of(leg.direction), leg.hedge)
 
@@ -171,18 +188,20 @@ class Book:
         filters = margin.filters_of(update)
         self.margin_updates.pop(filters, None)
         self.margin_updates[filters] = copy_of(update)
+        changed = set()
         for holding in self.holdings.values():
-            holding.margin_rates = self.margin_rates(holding.line.contract, holding.hedge)
-        for position in self._positions.values():
-            rates = position.holding.margin_rates.account
-            position.rate = margin.margin_of(
-                rates, position.contract, position.side, position.hedge
-            )
+            contract, hedge = holding.line.contract, holding.hedge
+            if any(c and margin.matches(update, c, hedge) for c in (contract, contract.underlying)):
+                holding.margin_rates = self.margin_rates(contract, hedge)
+                changed.add(holding)
+        positions = [each for each in self._positions.values() if each.holding in changed]
+        for position in positions:
+            position.read_rate()
             position.remargin(orders_too=True)
+        for position in positions:
+            combinations.revalue(position)
             if position.exec_frozen:
                 self.remargin_exercise(position)
-        for pair in self.pairs.values():
-            pair.revalue()
 
     def exercise_margin(self, option: Contract, hedge: int) -> int:
         future = option.underlying or option
@@ -218,72 +237,6 @@ class Book:
         return available + profit if profit < 0 or self.uses_position_profit else available
 
     @property
-    def margin(self) -> int:
-        return self.caught_up().margin
-
-    @property
-    def commission_paid(self) -> int:
-        """As in YD, with what working orders have reserved, and with the fee for messages."""
-        return self.totals.fees + self.totals.reserved_fees + self.totals.message_fees
-
-    @property
-    def message_commission(self) -> int:
-        return self.totals.message_fees
-
-    @property
-    def close_profit(self) -> int:
-        return self.totals.close_profit
-
-    @property
-    def other_close_profit(self) -> int:
-        return self.totals.other_close_profit
-
-    @property
-    def position_profit(self) -> int:
-        return self.caught_up().position_profit
-
-    @property
-    def cash_in(self) -> int:
-        return self.totals.premium + self.totals.reserved_premium
-
-    @property
-    def exec_margin(self) -> int:
-        return self.totals.exec_margin
-
-    @property
-    def position_market_value(self) -> int:
-        return self.caught_up().option_value
-
-    @property
-    def pre_position_market_value(self) -> int:
-        return self.totals.pre_option_value
-
-    @property
-    def static_cash_balance(self) -> int:
-        return funds.static_equity(self.account.balance, self.funds)
-
-    @property
-    def dynamic_cash_balance(self) -> int:
-        return self.close_profit + self.position_profit + self.cash_in - self.commission_paid
-
-    @property
-    def cash_balance(self) -> int:
-        share = times(self.static_cash_balance, funds.usage_of(self.funds))
-        return share + self.dynamic_cash_balance
-
-    @property
-    def pre_cash_balance(self) -> int:
-        return times(self.account.balance, funds.usage_of(self.funds))
-
-    @property
-    def market_value(self) -> int:
-        return self.cash_balance + self.position_market_value
-
-    @property
-    def pre_market_value(self) -> int:
-        return self.pre_cash_balance + self.pre_position_market_value
-
-    @property
     def option_long_cost(self) -> int:
         return sum(self.totals.option_costs.values())
 
@@ -294,11 +247,6 @@ class Book:
     @property
     def used_order_count(self) -> int:
         return self.totals.finished_orders + self.totals.working_orders
-
-    @property
-    def positions(self) -> dict[PositionKey, Position]:
-        self.caught_up()
-        return self.listed
 
 
 def side_of(direction: int) -> int:

@@ -144,6 +144,8 @@ def _judge(
     first, is_limited = tickets[0], False
     for leg in legs:
         holding = leg.position.holding
+        if leg.volume > holding.line.max_volume:  # a spread's leg may have a cap of its own
+            return ErrorNo.INVALID_ORDER_VOLUME
         right = holding.line.right
         if right and (right >= TradingRight.FORBIDDEN or leg.offset == OPEN):
             return ErrorNo.NO_TRADING_RIGHT

@@ -17,8 +17,8 @@ def rates_for(layers: Iterable[Terms], contract: Contract, hedge: int) -> FeeRat
         close=first_given(rows, "close", instrument.close_fee),
         close_today=first_given(rows, "close_today", instrument.close_today_fee),
         exercise=first_given(rows, "exercise", Rate()),
-        per_order=rows[0].per_order if rows else 0,
-        per_cancel=rows[0].per_cancel if rows else 0,
+        per_order=next((row.per_order for row in rows if row.per_order), 0),
+        per_cancel=next((row.per_cancel for row in rows if row.per_cancel), 0),
     )
 
 

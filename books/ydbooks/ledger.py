@@ -3,37 +3,36 @@
 from collections.abc import Container, Sequence
 
 from ydbooks import (
+    breaches,
     changes,
     checks,
+    combiner,
     fees,
     funds,
+    instruction_checks,
     instructions,
     margin,
-    monitor,
     orders,
     rights,
     snapshots,
     trades,
-    warnings,
 )
-from ydbooks.book import Book, side_of
+from ydbooks.book import side_of
 from ydbooks.combinations import CombinedLots
-from ydbooks.contracts import EVERYTHING, scope_of
+from ydbooks.contracts import EVERYTHING, scope_key
+from ydbooks.figures import Figures
 from ydbooks.orders import Held, Leg
 from ydbooks.positions import Position
 from ydbooks.savings import Side
 from ydbooks.shares import Stock
-from ydbooks.ticket import LIMIT, MARKET, NORMAL, OPEN, QUEUING, QUOTE_SIDE, Ticket
-from ydproto.enums import Hedge, OrderFlag, RightSource
+from ydbooks.ticket import MARKET, NORMAL, OPEN, QUEUING, QUOTE_SIDE, Ticket
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Fact, FeeRate, Funds, MarginRate, Right
 
 __all__ = ["CombinedLots", "Held", "Ledger"]
 
-_COMBINED_AUTOMATICALLY = range(11)
 
-
-class Ledger(Book):
+class Ledger(Figures):
     def add(self, fact: Fact) -> None:
         """A fact of this account, or one for everybody that comes during the day."""
         terms = self.layers[0 if fact.HasField("account") else 1]
@@ -55,11 +54,14 @@ class Ledger(Book):
                 self.stock(fact.shares.instrument).set(fact.shares)
             case "margin_update":
                 self.update_margin(fact.margin_update)
-            case "right" | "message_limit":
+            case "right":
                 terms.add(fact)
                 if fact.right.rule:
                     self.breaches.add(fact.right.rule)
-                self.reread_lines()
+                self.read_rights(self.lines_in(scope_key(fact.right.scope)))
+            case "message_limit":
+                terms.add(fact)
+                self.read_message_limits(self.lines_in(scope_key(fact.message_limit.scope)))
             case _:
                 self.layers[0].add(fact)
 
@@ -81,7 +83,7 @@ class Ledger(Book):
         """The error number, or 0."""
         if ticket.flag == NORMAL:
             return checks.check_order(self, ticket, in_auction)
-        return instructions.check(self, ticket)
+        return instruction_checks.check(self, ticket)
 
     def check_quote(self, bid: Ticket, ask: Ticket, flags: int, in_auction: bool = False) -> int:
         return checks.check_quote(self, bid, ask, flags, in_auction)
@@ -115,56 +117,16 @@ class Ledger(Book):
         """The rights that risk rules demand now, and have not set before."""
         if not self.is_monitored or not 0 <= instrument < len(self.catalog.instruments):
             return []
-        contract, own = self.catalog.contract(instrument), self.layers[0]
-        due = []
-        for line in (self.line(each.ref) for each in contract.legs or (contract,)):
-            for watch in line.watches:
-                right = int(monitor.demanded(watch, line, self.totals.exchange_rejections))
-                if right:
-                    is_own = own.rules.get((watch.rule.type, watch.rule.target)) is watch.rule
-                    name = monitor.breach_name(watch, right, is_own)
-                    if name not in self.breaches:
-                        due.append((right, name, watch))
-        facts = []
-        # The strictest comes last, and none loosens what is already set.
-        for right, name, watch in sorted(due, key=lambda each: each[0]):
-            for scope in monitor.scopes_hit(watch, self.catalog):
-                before = own.rights.get((scope, RightSource.ADMIN_TEMP))
-                fact = Fact(account=self.account.ref)
-                fact.right.scope.CopyFrom(scope_of(scope))
-                fact.right.source, fact.right.rule = RightSource.ADMIN_TEMP, name
-                fact.right.right = max(right, before.right if before else 0)
-                facts.append(fact)
-        return facts
+        return breaches.restrictions(self, instrument)
 
     def warnings(self) -> list[str]:
-        return list(warnings.warnings(self))
+        return list(breaches.warnings(self))
 
     def next_combination(
         self, types: Sequence[int] = (), skip: Container[int] = ()
     ) -> Ticket | None:
         """The automatic combiner's next Make: by type in the order given, and then by priority."""
-        types = types or _COMBINED_AUTOMATICALLY
-        free = {
-            (position.contract.ref, position.direction.value, position.hedge)
-            for position in self.listed.values()
-            if position.uncombined and not position.contract.rules.is_stock_exchange
-        }
-        candidates = {
-            (types.index(terms.type), terms.priority, terms.ref)
-            for ref, _, _ in free
-            for terms in self.catalog.combinations_of[ref]
-            if terms.type in types and terms.priority >= 0 and terms.ref not in skip
-            if all((e.instrument, e.direction, e.hedge) in free for e in (terms.left, terms.right))
-        }
-        for _, _, ref in sorted(candidates):
-            volume, flag = self.pair(ref).makeable, int(OrderFlag.COMBINATION)
-            make = Ticket(
-                ref, instructions.MAKE, OPEN, int(Hedge.SPECULATION), LIMIT, 0, volume, flag
-            )
-            if not self.check(make):
-                return make
-        return None
+        return combiner.next_make(self, types, skip)
 
     # Applying. These refuse nothing, as an order may have been placed through another system.
 
@@ -233,17 +195,18 @@ class Ledger(Book):
     # Reading. The sums of money are the base class's.
 
     def combined(self) -> list[CombinedLots]:
+        """In the order of combining."""
         self.caught_up()
         sums: dict[tuple[int, int], tuple[int, int]] = {}
-        for ref, pair in sorted(self.pairs.items()):
-            for piece in pair.pieces:
-                volume, saving = sums.get((ref, piece.detail_id), (0, 0))
-                sums[ref, piece.detail_id] = volume + piece.volume, saving + piece.saving
+        for piece in self.pieces():
+            key = piece.pair.terms.ref, piece.detail_id
+            volume, saving = sums.get(key, (0, 0))
+            sums[key] = volume + piece.volume, saving + piece.saving
         return [CombinedLots(*key, *total) for key, total in sums.items()]
 
     def right(self, instrument: int | None = None) -> int:
         if instrument is None:
-            return rights.effective(self.layers, [EVERYTHING])
+            return rights.strictest(self.layers, EVERYTHING)
         return self.line(instrument).right
 
     @property

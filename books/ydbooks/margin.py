@@ -9,11 +9,12 @@ from ydbooks.terms import Terms, rows_for
 from ydbooks.ticket import LONG, SHORT
 from ydproto.enums import Hedge
 from ydproto.generated.day_pb2 import MarginRate, MarginUpdate, Rate, StockOptionRate
-from ydproto.units import RATE_SCALE, times
+from ydproto.units import RATE_SCALE, SCALE, times
 
 COMMODITY, INDEX, STOCK = range(3)
 """The methods for options."""
 
+_CENT = SCALE // 100
 _EXCHANGES_STOCK_RATE = StockOptionRate(
     base=RATE_SCALE * 12 // 100, lower_boundary=RATE_SCALE * 7 // 100
 )
@@ -62,7 +63,9 @@ class ShortOptionMargin(Margin):
             share = price * RATE_SCALE + risk
             if not contract.is_call:
                 share = min(share, contract.strike * RATE_SCALE)
-            return times(times(multiple, share), self.linear)
+            # The stock exchanges round their own figure to the cent.
+            cents = (times(multiple, share) + _CENT // 2) // _CENT
+            return times(cents * _CENT, self.linear)
         full = times(underlying, self._by_money)
         if self._method == INDEX:
             floor = times(times(floor_price, self._by_money), contract.index_floor)

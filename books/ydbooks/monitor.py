@@ -1,4 +1,4 @@
-"""The risk rules that restrict a right after the event."""
+"""What each risk rule that restricts a right measures, and when it is breached."""
 
 from collections.abc import Callable, Iterator, Sequence
 

@@ -53,7 +53,7 @@ class Position:
         self.date = PositionDate.TODAY if today else PositionDate.HISTORY
         self.direction = PositionDirection.LONG if side == LONG else PositionDirection.SHORT
         self.hedge = holding.hedge
-        self.rate = margin_of(holding.margin_rates.account, self.contract, side, self.hedge)
+        self.read_rate()
         self.signed_multiple = self.contract.multiple * (1 if side == LONG else -1)
         self.is_listed = False
         self.volume = self.pre_volume = self.pre_open_price = 0
@@ -77,6 +77,10 @@ class Position:
         self.exec_frozen = self.exec_paired = self.abandon_frozen = 0
         self.confirmed = [0, 0, 0]
         """The part of the last three that no working instruction accounts for any more."""
+
+    def read_rate(self) -> None:
+        rates = self.holding.margin_rates.account
+        self.rate = margin_of(rates, self.contract, self.side, self.hedge)
 
     @property
     def key(self) -> PositionKey:

@@ -1,6 +1,6 @@
 """Trading rights: the strictest of four levels and four sources holds."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from ydbooks.contracts import ScopeKey
 from ydbooks.terms import Terms
@@ -15,10 +15,11 @@ def _in_force(layers: Sequence[Terms], key: tuple[ScopeKey, int]) -> Right | Non
     return max(given, key=lambda right: right.right, default=None)
 
 
-def effective(layers: Sequence[Terms], scopes: Iterable[ScopeKey]) -> int:
+def strictest(layers: Sequence[Terms], scope: ScopeKey) -> int:
+    """Of the four sources."""
     if not any(layer.rights for layer in layers):
         return 0
-    found = (_in_force(layers, (scope, source)) for scope in scopes for source in RightSource)
+    found = (_in_force(layers, (scope, source)) for source in RightSource)
     return max((right.right for right in found if right is not None), default=0)
 
 

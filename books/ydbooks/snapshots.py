@@ -44,8 +44,7 @@ def snapshot(book: Book, helds: Sequence[Held]) -> bytes:
         if own.traded or own.finished or any(own.opened):
             kept = state.tallies.add(instrument=ref, hedge=hedge, opened=own.opened)
             kept.traded, kept.finished, kept.cancels = own.traded, own.finished, own.cancels
-    pieces = [piece for pair in book.pairs.values() for piece in pair.pieces]
-    for piece in sorted(pieces, key=lambda piece: piece.number):
+    for piece in book.pieces():
         state.pieces.add(
             combination=piece.pair.terms.ref,
             detail_id=piece.detail_id,

@@ -1,16 +1,44 @@
-"""The risk rules that only warn."""
+"""What the risk rules make of an account after the event: restrictions and warnings."""
 
 from collections import defaultdict
 from collections.abc import Iterator
 
+from ydbooks import monitor
 from ydbooks.book import Book
+from ydbooks.contracts import scope_of
 from ydbooks.holdings import Holding
 from ydbooks.positions import Position
 from ydbooks.terms import rules_for
+from ydproto.enums import RightSource
+from ydproto.generated.day_pb2 import Fact
 from ydproto.units import SCALE
 
 _TRADES_TO_POSITION, _CANCELS_TO_ORDERS = 2, 3
 _VERTICAL_SPREADS = range(100, 104)
+
+
+def restrictions(book: Book, instrument: int) -> list[Fact]:
+    contract, own = book.catalog.contract(instrument), book.layers[0]
+    due = []
+    for line in (book.line(each.ref) for each in contract.legs or (contract,)):
+        for watch in line.watches:
+            right = int(monitor.demanded(watch, line, book.totals.exchange_rejections))
+            if right:
+                is_own = own.rules.get((watch.rule.type, watch.rule.target)) is watch.rule
+                name = monitor.breach_name(watch, right, is_own)
+                if name not in book.breaches:
+                    due.append((right, name, watch))
+    facts = []
+    # The strictest comes last, and none loosens what is already set.
+    for right, name, watch in sorted(due, key=lambda each: each[0]):
+        for scope in monitor.scopes_hit(watch, book.catalog):
+            before = own.rights.get((scope, RightSource.ADMIN_TEMP))
+            fact = Fact(account=book.account.ref)
+            fact.right.scope.CopyFrom(scope_of(scope))
+            fact.right.source, fact.right.rule = RightSource.ADMIN_TEMP, name
+            fact.right.right = max(right, before.right if before else 0)
+            facts.append(fact)
+    return facts
 
 
 def warnings(book: Book) -> Iterator[str]:
