@@ -16,9 +16,8 @@ from ydserver.clients.door import Door, Ports
 from ydserver.clients.feed import Feed
 from ydserver.clients.intake import Intake
 from ydserver.clients.roster import Roster
-from ydserver.flow import Flow
+from ydserver.flow import Flow, Saved
 from ydserver.held.watcher import Watcher
-from ydserver.history import History
 from ydserver.meters import Meters
 from ydserver.office import Office
 from ydserver.passwords import Secrets
@@ -32,6 +31,8 @@ class Setup(NamedTuple):
     ports: Ports = Ports()
     wall_time: Callable[[], Millis] = lambda: 0
     fine_clock: Callable[[], float] = lambda: 0.0
+    saved: Saved | None = None
+    """From a checkpoint."""
 
 
 class Counter:
@@ -39,8 +40,8 @@ class Counter:
         self, node: Node, read_page: Callable[[bytes], bytes], secrets: Secrets, setup: Setup
     ) -> None:
         self.node = node
-        history, roster = History(node.log, read_page), Roster()
-        flow = self.flow = Flow(node, history, setup.wall_time, Meters(setup.fine_clock))
+        roster, meters = Roster(), Meters(setup.fine_clock)
+        flow = self.flow = Flow(node, read_page, setup.wall_time, meters, setup.saved or Saved())
         floor = self.floor = Floor(node, flow, setup.seats, setup.trading)
         self.office = Office(flow, floor, roster, secrets)
         self._watcher = Watcher(flow, floor)

@@ -2,12 +2,13 @@
 
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 from ydcluster.rules.node import Node
 from ydcluster.rules.timing import Millis
 from ydproto.generated.cluster_pb2 import PRIMARY
 from ydproto.generated.flow_pb2 import EpochStarted, Record, Records
-from ydserver.history import History
+from ydserver.history import History, Shelves
 from ydserver.meters import Meters
 from ydserver.trading.apply import apply
 from ydserver.trading.state import NEW_DAY, Notice, State
@@ -21,19 +22,34 @@ _FOLLOW_BYTES = 32 * 1024
 _READY_WITHIN = 8 * MAX_BATCH_RECORDS
 
 
+@dataclass
+class Saved:
+    """All that has come of the records so far."""
+
+    state: State = field(default_factory=State)
+    untold: deque[tuple[int, Notice]] = field(default_factory=deque)
+    """Each waits for the commit of that sequence number."""
+    shelves: Shelves = field(default_factory=Shelves)
+
+
 class Flow:
     def __init__(
-        self, node: Node, history: History, wall_time: Callable[[], Millis], meters: Meters
+        self,
+        node: Node,
+        read_page: Callable[[bytes], bytes],
+        wall_time: Callable[[], Millis],
+        meters: Meters,
+        saved: Saved,
     ) -> None:
-        self.state = State()
-        self.history = history
+        self.state = saved.state
+        self.history = History(node.log, read_page, saved.shelves)
         self.wall_time = wall_time
         self.meters = meters
         self._node = node
         self._log = node.log
         self._epoch_start: int | None = None
         self._unsealed: list[Record] = []
-        self._untold: deque[tuple[int, Notice]] = deque()
+        self._untold = saved.untold
 
     @property
     def is_leading(self) -> bool:
@@ -55,6 +71,10 @@ class Flow:
 
     def is_committed(self, seq: int) -> bool:
         return seq <= self._log.committed
+
+    def saved(self) -> Saved | None:
+        """Not a copy. None unless the state stands at the end of a batch."""
+        return None if self._unsealed else Saved(self.state, self._untold, self.history.shelves)
 
     def follow(self, now: Millis) -> None:
         """Apply some of what the log holds, and start the epoch once a new primary has it all."""

@@ -3,6 +3,7 @@
 import struct
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 from ydcluster.rules.log import Log
 from ydproto import wire
@@ -12,12 +13,20 @@ PAGE = 256
 _KEY = struct.Struct(">II")  # account, page
 
 
+@dataclass
+class Shelves:
+    """By account: how many full pages it has, and the notifications after them."""
+
+    full_pages: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
+    last_page: defaultdict[int, list[bytes]] = field(default_factory=lambda: defaultdict(list))
+
+
 class History:
-    def __init__(self, log: Log, read_page: Callable[[bytes], bytes]) -> None:
+    def __init__(self, log: Log, read_page: Callable[[bytes], bytes], shelves: Shelves) -> None:
+        self.shelves = shelves
         self._log = log
         self._read_page = read_page
-        self._full_pages: defaultdict[int, int] = defaultdict(int)
-        self._last_page: defaultdict[int, list[bytes]] = defaultdict(list)
+        self._full_pages, self._last_page = shelves.full_pages, shelves.last_page
 
     def start_day(self) -> None:
         """The new day's pages take the place of the old."""

@@ -1,6 +1,7 @@
 """Drives the counter with real sockets, a real disk and a real clock. No rule lives here."""
 
 import asyncio
+import gc
 import os
 import secrets
 import socket
@@ -16,7 +17,7 @@ from ydcluster.link import SOCKET_VARIABLE, Link
 from ydcluster.rules.node import Node
 from ydproto.errors import SetupError, cause_of
 from ydproto.generated.cluster_pb2 import GuardMessage
-from ydserver import passwords
+from ydserver import checkpoints, passwords
 from ydserver.clients.door import Ports
 from ydserver.counter import Counter, Setup
 from ydserver.listeners import Listeners
@@ -24,6 +25,7 @@ from ydserver.seats.floor import Seats
 from ydserver.seats.kinds import kind_of
 from ydserver.seats.seat import Seat
 from ydserver.seats.takeover import Takeover
+from ydstorage.batch import Damaged
 
 T = TypeVar("T")
 
@@ -40,8 +42,11 @@ class Server:
         run, members = secrets.randbits(64), list(config.hosts)
         node = Node(host.name, members, self._disk.log, config.timing, run, daemon.now())
         ports = Ports(*(address.port if address else 0 for address in (host.udp, host.xtcp)))
-        setup = Setup(seats, config.clients, config.trading, ports, _wall_time, time.perf_counter)
-        self.counter = Counter(node, self._disk.store.page, self, setup)
+        clocks, saved = (_wall_time, time.perf_counter), checkpoints.load(self._disk.store)
+        setup = Setup(seats, config.clients, config.trading, ports, *clocks, saved)
+        self.counter = Counter(node, self._read_page, self, setup)
+        self.checkpoints = checkpoints.Checkpoints(host.data, self.counter.flow, node.log)
+        gc.freeze()
         self.link: Link | None = None
         self._step_is_due = False
         self._reported_at = 0
@@ -49,6 +54,13 @@ class Server:
         self._room = asyncio.Event()
         # One thread, so that a rush of logins leaves a processor for trading.
         self._hashing = ThreadPoolExecutor(1, "passwords")
+
+    def _read_page(self, key: bytes) -> bytes:
+        try:
+            return self._disk.store.page(key)
+        except Damaged:
+            checkpoints.discard(self._disk.store.folder, but=[])  # so that a replay rewrites it
+            raise
 
     def step_soon(self) -> None:
         """After everything else that is ready, so that it all goes into one batch."""
@@ -78,6 +90,7 @@ class Server:
             self._room.set()
         if counter.has_work:
             self.step_soon()
+        self.checkpoints.begin_if_due()
 
     def from_guard(self, message: GuardMessage) -> None:
         node, now, kind = self.counter.node, daemon.now(), message.WhichOneof("kind")
@@ -146,6 +159,7 @@ async def serve(config: Config, host: Host) -> None:
     jobs = await listeners.start(server.counter.desk, server.step_soon)
     jobs += map(server.keep_connected, server.counter.floor.takeovers.values())
     jobs.append(daemon.every(config.timing.heartbeat // 2, server.step))
+    jobs.append(daemon.every(config.timing.heartbeat, server.checkpoints.finish_if_written))
     if guard_socket is not None:
         link = Link(server.from_guard)
         await link.open(socket.socket(fileno=int(guard_socket)))

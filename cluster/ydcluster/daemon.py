@@ -132,13 +132,15 @@ def allow_many_connections() -> None:
 
 
 def _die_with_parent() -> None:
-    parent = os.environ.pop(PARENT_VARIABLE, None)
-    if parent is None:
-        return
+    if parent := os.environ.pop(PARENT_VARIABLE, None):
+        die_with(int(parent))
+
+
+def die_with(parent: int) -> None:
     if sys.platform == "linux":
         # The kernel does it, so it works on a process that is frozen or hung.
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    if os.getppid() != int(parent):
+    if os.getppid() != parent:
         os._exit(EXIT_FAILED)
 
 

@@ -14,16 +14,18 @@ from ydcluster.durations import Durations
 from ydcluster.rules.log import Log
 from ydcluster.rules.timing import AwakeClock, Millis, Timing
 from ydproto.generated.cluster_pb2 import HostReport
-from ydstorage.repair import open_checked
+from ydstorage import repair
+from ydstorage.batch import Batch
 from ydstorage.store import Writes
 
 _QUIET: Millis = 20
+_SCRUB_PAUSE = 0.05
 
 
 class Disk:
     def __init__(self, host: Host, timing: Timing, on_synced: Callable[[], None]) -> None:
-        self.store, stored = open_checked(host.data, host.identity)
-        self.log = Log(stored, self.store.read)
+        self.store, stored = repair.open_checked(host.data, host.identity)
+        self.log = Log(stored, self._read)
         logs.follow_epoch(lambda: self.log.promised)
         self._fsync = Durations()
         self._on_synced = on_synced
@@ -32,6 +34,19 @@ class Disk:
         self._started_at: Millis = 0
         self._jobs: queue.SimpleQueue[Writes] = queue.SimpleQueue()  # holds one at most
         threading.Thread(target=self._work, name="disk", daemon=True).start()
+        if repair.is_large(host.data):
+            threading.Thread(target=self._scrub, name="scrub", daemon=True).start()
+
+    def _read(self, seq: int, max_bytes: int) -> list[Batch]:
+        with repair.noting_damage(self.store.folder):
+            return self.store.read(seq, max_bytes)
+
+    def _scrub(self) -> None:
+        """Only what is committed, since the rest may be cut meanwhile."""
+        try:
+            repair.scrub(self.store, self.store.marks().committed, lambda: time.sleep(_SCRUB_PAUSE))
+        except Exception as error:
+            daemon.stop(error)
 
     def flush(self, now: Millis) -> None:
         self._awake.advance(now)

@@ -2,6 +2,7 @@
 
 import os
 import struct
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ import lmdb
 import msgspec
 
 from ydproto.errors import SetupError
+from ydproto.framing import frame
 from ydstorage.batch import Batch, Damaged, Point, seal, unseal
 from ydstorage.folder import Identity, check_identity, lock, sync_folder, write_identity
 
@@ -57,7 +59,7 @@ class Writes:
     cut_from: int | None = None
     batches: Sequence[Batch] = ()
     pages: dict[bytes, bytes] = field(default_factory=dict)
-    """Derived from committed records, and rebuilt from them at each start."""
+    """Derived from committed records. A replay rebuilds them."""
     pauses: int = 0
     forgetful: bool = False
 
@@ -171,6 +173,26 @@ class Store:
             raise Damaged(f"the log ends at record {last.seq}, before committed {stored.committed}")
         return stored
 
+    def survey(self) -> Stored:
+        """What `check` gives, from a few batches: epochs only rise, so bisection finds each."""
+        stored = self.marks()
+        with lmdb_errors(self.folder), self._env.begin() as txn, txn.cursor(self._flow) as cursor:
+            last_seq = Batch.parse(cursor.value()).last if cursor.last() else 0
+        if stored.committed > last_seq:
+            raise Damaged(f"the log ends at record {last_seq}, before committed {stored.committed}")
+        seq = 0
+        while seq < last_seq:
+            epoch = self._epoch_at(seq + 1)
+            seq = bisect_right(range(1, last_seq + 1), epoch, seq + 1, key=self._epoch_at)
+            stored.epochs.append(Point(epoch, seq))
+        return stored
+
+    def _epoch_at(self, seq: int) -> int:
+        batches = self.read(seq, 1)
+        if not batches or batches[0].first > seq:
+            raise Damaged(f"record {seq} is missing")
+        return batches[0].epoch
+
     def read(self, seq: int, max_bytes: int) -> list[Batch]:
         """The batch that holds record `seq`, and more until there are `max_bytes`."""
         batches = []
@@ -192,7 +214,7 @@ class Store:
             seq = batches[-1].last + 1
 
     def page(self, key: bytes) -> bytes:
-        with self._env.begin() as txn:
+        with lmdb_errors(self.folder), self._env.begin() as txn:
             return unseal(txn.get(key, db=self._pages), "a page of notifications")
 
     def write(self, writes: Writes) -> None:
@@ -220,7 +242,7 @@ class Store:
         path = self.folder / f"cut-in-epoch-{epoch}-from-{tail[0].epoch}-{seq}.tail"
         with path.open("wb") as file:
             for batch in self.scan(seq):
-                file.write(struct.pack("<I", len(batch.data)) + batch.data)
+                file.write(frame(batch.data))
             file.flush()
             os.fsync(file.fileno())
         sync_folder(self.folder)

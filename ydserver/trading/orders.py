@@ -98,20 +98,28 @@ class Unanswered(msgspec.Struct, gc=False):
 
 
 class Placed:
-    """Everything that the exchanges took, by their own IDs."""
+    """Whose order each of the exchanges' IDs is: all that are live, and the latest finished."""
 
-    # In shards, because growing one table of millions would outlast the heartbeat timeout; and
-    # as plain integers, which take a third of the memory of pairs.
-    _SHARDS = 1021
+    REMEMBERED = 65_536
+    """Finished ones, at least. A cancel of an older one finds no such order."""
 
     def __init__(self) -> None:
-        self._shards: dict[int, dict[int, int]] = {}
+        self._live: dict[int, Order] = {}
+        self._finished: dict[int, int] = {}
+        self._older: dict[int, int] = {}
 
     def add(self, order: Order, sys_id: int) -> None:
-        shard = self._shards.setdefault(sys_id % self._SHARDS, {})
-        shard[sys_id << 8 | order.exchange_ref] = order.key[0] << 32 | order.local_id
+        self._live[sys_id << 8 | order.exchange_ref] = order
+
+    def retire(self, order: Order, sys_id: int) -> None:
+        if self._live.pop(key := sys_id << 8 | order.exchange_ref, None):
+            self._finished[key] = order.key[0]
+            if len(self._finished) == self.REMEMBERED:
+                self._older, self._finished = self._finished, {}
 
     def find(self, exchange_ref: int, sys_id: int) -> tuple[int, int] | None:
-        """Its account and local ID."""
-        found = self._shards.get(sys_id % self._SHARDS, {}).get(sys_id << 8 | exchange_ref & 255)
-        return None if found is None else divmod(found, 1 << 32)
+        """Its account, and its local ID or, once it is done with, 0."""
+        if order := self._live.get(key := sys_id << 8 | exchange_ref & 255):
+            return order.key[0], order.local_id
+        account = self._finished.get(key, self._older.get(key))
+        return None if account is None else (account, 0)

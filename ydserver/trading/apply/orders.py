@@ -150,6 +150,7 @@ def retire_if_done(state: State, trader: Trader, order: Order) -> None:
         return
     day = state.day
     del day.live[order.local_id], trader.live[order.local_id]
+    day.placed.retire(order, order.sys_id)
     if order.quote:
         retire_quote_if_done(state, order.quote)
     elif order.echo.group:
@@ -164,4 +165,5 @@ def retire_quote_if_done(state: State, local_id: int) -> None:
     if not quote.waiting and not any(side.local_id in day.live for side in quote.sides):
         del day.quotes[local_id]
         first = quote.sides[0]
+        day.placed_quotes.retire(first, quote.sys_id)
         day.traders[first.key[0]].by_ref.pop((first.echo.group, first.order_ref), None)
