@@ -1,13 +1,12 @@
 """Making and running a cluster."""
 
-import logging
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ydcluster import config, daemon
+from ydcluster import config, daemon, logs
 from ydops.cli.common import Instruments, Ticks, run
 
 app = typer.Typer()
@@ -72,7 +71,7 @@ def up(context: typer.Context) -> None:
     """Run the cluster and its exchange here until interrupted, restarting what dies."""
     from ydops import local
 
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s ydctl %(message)s")
+    logs.start("ydctl")
     with suppress(KeyboardInterrupt):
         run(local.up(config.load(context.obj)))
 
