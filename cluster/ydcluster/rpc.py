@@ -22,6 +22,7 @@ from ydproto.generated.cluster_pb2_grpc import (
 PROTOCOL = "1"
 """Raised only by a release that cannot work beside the one before it."""
 
+_SERVER_OPTIONS = (("grpc.so_reuseport", 0), ("grpc.server_handshake_timeout_ms", 10_000))
 _CHANNEL_OPTIONS = (
     ("grpc.enable_http_proxy", 0),
     # Its own connection, and no backoff inherited from an earlier channel.
@@ -86,9 +87,7 @@ async def serve(
     from ydproto.generated.host_pb2_grpc import add_HostServicer_to_server
 
     _serving[config.cluster] = host.name
-    server = grpc.aio.server(
-        interceptors=[gate.Gate(config, PROTOCOL)], options=[("grpc.so_reuseport", 0)]
-    )
+    server = grpc.aio.server(interceptors=[gate.Gate(config, PROTOCOL)], options=_SERVER_OPTIONS)
     for address in host.peer:
         if config.tls.grpc:
             server.add_secure_port(str(address), _server_credentials(config, host))

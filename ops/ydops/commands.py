@@ -10,10 +10,12 @@ from ydcluster.config import Address, Config
 from ydcluster.rpc import grpc
 from ydops import status
 from ydproto.errors import SetupError
+from ydproto.framing import MAX_MESSAGE
 from ydproto.generated.cluster_pb2 import DOWN, Command, CommandReply, Nothing
 from ydproto.generated.cluster_pb2_grpc import ControlStub
 
 ADMINISTER_SECONDS = 30.0
+MAX_REQUEST_BYTES = MAX_MESSAGE - 1024  # with room for the operator's name
 
 _SECONDS = 10.0
 _ANSWER_SECONDS = 2.0
@@ -30,6 +32,11 @@ def user() -> str:
 
 async def administer(config: Config, request: bytes) -> bytes:
     """The primary's answer. The request may arrive more than once, so it must be idempotent."""
+    if len(request) > MAX_REQUEST_BYTES:
+        raise SetupError(
+            f"The request has {len(request):,} bytes, and the limit is {MAX_REQUEST_BYTES:,}.\n"
+            "Make it in several parts."
+        )
     loop = asyncio.get_running_loop()
     deadline, was_sent = loop.time() + ADMINISTER_SECONDS, False
     while True:

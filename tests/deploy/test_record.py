@@ -37,8 +37,11 @@ def test_a_line_torn_by_a_crash_is_reported_and_spoils_no_other(tmp_path):
 
 
 async def test_administer_says_at_once_that_a_stopped_cluster_is_unchanged(make_cluster):
+    cluster = make_cluster().config
     with pytest.raises(SetupError, match="Nothing was changed"):
-        await commands.administer(make_cluster().config, b"")
+        await commands.administer(cluster, b"")
+    with pytest.raises(SetupError, match="the limit is"):
+        await commands.administer(cluster, bytes(commands.MAX_REQUEST_BYTES + 1))
 
 
 async def test_an_offline_action_that_cannot_be_recorded_is_not_done(tmp_path):

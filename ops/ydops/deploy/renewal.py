@@ -57,7 +57,7 @@ def new_authority(config: Config) -> str:
     Authority.new(config.cluster).save(config, b"".join(map(certificates.write, _read(path))))
     return (
         f"{path} now holds the new authority and the old.\n"
-        f"Copy it to every host, operator and client. {_TAKEN_UP}\nThen: ydctl certs renew"
+        f"Copy it to every host, operator, client and Prometheus. {_TAKEN_UP}\nThen: ydctl certs renew"
     )
 
 
@@ -79,7 +79,7 @@ async def drop_old_authority(config: Config, unchecked: bool) -> str:
             "Give it its file from ydctl certs renew first",
         )
     write_public(path, signer.public)
-    return f"{path} now holds the new authority alone.\nCopy it to every host, operator and client."
+    return f"{path} now holds the new authority alone.\nCopy it to all who had the last one."
 
 
 def operator_bundle(config: Config, name: str, folder: Path, days: int) -> str:
@@ -89,7 +89,10 @@ def operator_bundle(config: Config, name: str, folder: Path, days: int) -> str:
 
 def host_bundle(config: Config, node: str, folder: Path, days: int) -> str:
     bundles.write(config, folder, node, Authority.load(config).for_node(config.host(node), days))
-    return f"Copy {folder} to the host of {node}. It has no data yet; there: ydctl rebuild {node}"
+    return (
+        f"Move {folder} to the host of {node}. It has no data yet: run ydctl rebuild {node} "
+        "there,\nunless ydctl regrow has made a data folder for it."
+    )
 
 
 async def _require_of_all(
