@@ -56,7 +56,7 @@ class Survey:
         """Hosts that are `here` need no asking."""
         self._config = config
         self._here = here
-        asked = [name for name in config.hosts if name not in here]
+        asked = list(config.hosts)
         self._answers: dict[str, HostReport | str] = dict.fromkeys(asked, "it is being asked")
         self._looks: dict[str, deque[_Look]] = {name: deque(maxlen=_RATE_LOOKS) for name in asked}
         self._rates: dict[str, float | None] = dict.fromkeys(asked)
@@ -70,8 +70,7 @@ class Survey:
 
     def status(self) -> Status:
         """It may be called from another thread."""
-        answers = self._answers | {name: report() for name, report in self._here.items()}
-        status = assess(self._config, {name: answers[name] for name in self._config.hosts})
+        status = assess(self._config, dict(self._answers))
         status.order_rate = self._rates.get(status.primary or "")
         return status
 
@@ -80,9 +79,12 @@ class Survey:
             event.set()
 
     async def run(self) -> None:
-        await asyncio.gather(*(self._follow(self._config.hosts[name]) for name in self._answers))
+        await asyncio.gather(*(self._follow(host) for host in self._config.hosts.values()))
 
     async def _follow(self, host: Host) -> NoReturn:
+        while host.name in self._here:
+            self._note(host.name, self._here[host.name]())
+            await self._rest(host.name)
         while True:
             found = await ask(self._config, host)
             self._note(host.name, found if isinstance(found, str) else found[1])
@@ -99,8 +101,11 @@ class Survey:
                     self._note(host.name, answer)
 
     async def _rest(self, name: str) -> None:
+        """All wake together, so that their sequence numbers can be compared."""
+        now = daemon.now() / 1000
+        turn = round(now / EVERY_SECONDS) + 1
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._hurry[name].wait(), EVERY_SECONDS)
+            await asyncio.wait_for(self._hurry[name].wait(), turn * EVERY_SECONDS - now)
         self._hurry[name].clear()
 
     def _note(self, name: str, answer: HostReport | str) -> None:

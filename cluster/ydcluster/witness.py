@@ -85,10 +85,10 @@ class Witness:
 
     def lags(self, now: Millis) -> list[CopyLag]:
         """A host that has gone quiet counts as having what it last said it had."""
-        marks, lags = self._marks, []
+        marks, primary, lags = self._marks, self.primary(now), []
         for name, (stance, _) in self._heard.items():
             lag = CopyLag(node=name)
-            if missing := marks[_first_after(marks, stance.last_seq) :]:
+            if name != primary and (missing := marks[_first_after(marks, stance.last_seq) :]):
                 lag.records, lag.ms = missing[-1].seq - stance.last_seq, max(0, now - missing[0].at)
             lags.append(lag)
         return lags

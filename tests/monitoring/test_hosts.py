@@ -15,7 +15,7 @@ from tests.cluster.conftest import PATIENT, started
 from tests.cluster.steps import buy, program, roles, ydctl
 from tests.monitoring.steps import MANUAL, eventually, get, let_loops_hang, scrape, scrape_until
 from ydarb import chronicle
-from ydcluster import rpc, tls
+from ydcluster import config, rpc, tls
 from ydops import commands, status
 from ydproto import wire
 from ydproto.generated.client_pb2 import Greeting
@@ -90,9 +90,14 @@ async def test_a_crash_shows_in_metrics_routes_names_history_and_logs(make_clust
 
 
 @pytest.mark.slow
-async def test_a_pause_and_a_lagging_standby_show_before_they_matter(patient_cluster):
-    cluster = patient_cluster
-    primary, standby = await roles(cluster)
+async def test_a_pause_and_a_lagging_standby_show_before_they_matter(make_cluster):
+    cluster = make_cluster(**PATIENT)
+    path = cluster.config.path
+    with_backups = re.sub(r'(peer = \["[\d.]+:(\d+)")', r'\1, "127.0.0.2:\2"', path.read_text())
+    path.write_text(with_backups)
+    cluster.config = config.load(path)
+    primary, standby = await roles(await started(cluster))
+    await cluster.until(lambda now: sum(link.up for link in now.links) == 12)
     await commands.set_paused(cluster.config, True)
     for name in cluster.config.hosts:
         seen = await scrape_until(cluster, name, lambda now: now["yd_failover_paused"])
@@ -107,7 +112,8 @@ async def test_a_pause_and_a_lagging_standby_show_before_they_matter(patient_clu
     for name in (primary, "arb"):
         seen = await scrape_until(cluster, name, lambda now: now[f"yd_lag_seconds {standby}"] > 1)
         assert seen[f"yd_lag_records {standby}"] >= 2
-        assert seen[f"yd_heartbeat_age_seconds arbitration {standby}"] > 1
+        for way in ("arbitration", "backup"):
+            assert seen[f"yd_heartbeat_age_seconds {way} {standby}"] > 1
         assert seen["yd_can_fail_over"] == 0
     now = await status.read(cluster.config)
     assert now.nodes[standby].lag_records >= 2
@@ -206,7 +212,8 @@ async def test_status_watch_follows_a_failover_and_says_when_nobody_answers(pati
         await cluster.kill(old)
         await watch.stdout.readuntil(f"{new} is the primary. A failover would NOT".encode())
         await watch.stdout.readuntil(f"arb has not heard {old} on the arbitration path".encode())
-        await watch.stdout.readuntil(f"ms  primary {old} has closed its connections".encode()[3:])
+        await watch.stdout.readuntil(b"promoted  ")
+        await watch.stdout.readuntil(f"primary {old} has closed its connections".encode())
         await cluster.kill(new, "arb")
         await watch.stdout.readuntil(b"No node answers")
     finally:

@@ -1,14 +1,18 @@
 """The HTTP and name servers against callers that are slow, many or wrong."""
 
 import asyncio
+import gc
 import socket
 import ssl
 from contextlib import asynccontextmanager
 from dataclasses import replace
 from functools import partial
 from http import HTTPStatus
+from itertools import product
+from struct import pack
 
 import pytest
+import uvloop
 
 from tests.monitoring.steps import eventually, fetch
 from ydarb import names
@@ -104,20 +108,48 @@ async def test_under_tls_it_answers_https_and_outlives_plain_http(make_cluster):
         assert (await send(address, request, ssl=trust)).endswith(b"well\n")
 
 
-@pytest.mark.slow
 async def test_the_name_server_drops_a_client_that_does_not_read(make_cluster, monkeypatch):
     monkeypatch.setattr(names, "_HEARTBEAT_SECONDS", 0)
+    monkeypatch.setattr(names.wire, "HEARTBEAT", bytes(1024))  # hours' worth, in a moment
     server, loop = names.NameServer(make_cluster().config), asyncio.get_running_loop()
     async with listening(lambda listener: server.serve(listener, None)) as address:
         with socket.socket() as deaf:
             deaf.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1024)
             deaf.setblocking(False)
+            idle = len(asyncio.all_tasks())
             await loop.sock_connect(deaf, address)
+            await loop.sock_recv(deaf, 1)
+            await eventually(lambda: len(asyncio.all_tasks()) == idle)
 
-            def is_reset():
-                try:
-                    deaf.send(b"never read")
-                except ConnectionError:
-                    return True
 
-            assert await eventually(is_reset)
+@pytest.mark.parametrize("secure", [False, True])
+def test_no_client_of_the_name_server_can_stop_the_arbiter(secure, make_cluster, monkeypatch):
+    """On the arbiter's own kind of loop, where any error that nobody catches ends the process."""
+    monkeypatch.setattr(names, "MAX_CONNECTIONS", 3)
+    config = make_cluster().config
+    config = replace(config, tls=replace(config.tls, clients=secure))
+    trust = ssl.create_default_context(cafile=config.tls.folder / tls.CA_FILE) if secure else None
+    context, uncaught = tls.for_clients(config, config.hosts["arb"]), []
+
+    async def story():
+        asyncio.get_running_loop().set_exception_handler(lambda _, why: uncaught.append(why))
+        server = names.NameServer(config)
+        async with listening(lambda listener: server.serve(listener, context)) as address:
+            idle = [socket.create_connection(address) for _ in range(6)]
+            for says, resets in product((b"", b"\x16\x03\x01", b"junk" * 100), (0, 1)):
+                with socket.create_connection(address) as rude:
+                    rude.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, pack("ii", resets, 0))
+                    rude.send(says)
+            for primary in ("a", "b") * 3:
+                reader, writer = await asyncio.open_connection(*address, ssl=trust)
+                server.announce(primary)
+                await reader.readuntil(str(config.hosts[primary].clients).encode())
+                writer.transport.abort()
+            for connection in idle:
+                with connection:
+                    while connection.recv(4096):  # to its end, for it has been displaced
+                        pass
+        gc.collect()
+
+    uvloop.run(story())
+    assert uncaught == []

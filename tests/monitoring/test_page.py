@@ -1,7 +1,6 @@
 """The arbiter's status page, in Chromium."""
 
 import json
-import os
 import shutil
 
 import pytest
@@ -56,8 +55,6 @@ async def test_the_page_follows_a_failover_and_says_when_it_has_lost_touch(page,
     await expect(page.locator(f"#host-{old}")).to_contain_text(" records, ")
     await expect(page.locator("#links line.bad")).to_have_count(2)
     await expect(page.locator("#history tr").first).to_contain_text(f"primary {old} has closed")
-    if shots := os.environ.get("YD_SCREENSHOTS"):
-        await page.screenshot(path=f"{shots}/failed-over.png", full_page=True)
 
     with hanging("arb"):
         await expect(lost).to_contain_text("Lost touch with the arbiter: its event loop")
