@@ -1,6 +1,6 @@
 """`ydctl flow`: the committed records, in words or as JSON. Secrets are left out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from enum import IntEnum
 from typing import Any
 
@@ -9,84 +9,108 @@ from google.protobuf.message import Message
 
 from ydcluster.config import Config
 from ydops.copies import committed_batches, open_copy, records_of
-from ydproto.enums import Direction, Offset, OrderStatus, OrderType
-from ydproto.errors import describe
+from ydops.narration import Fields, narrate
+from ydproto.enums import Direction, Offset, OrderFlag, OrderStatus, OrderType, PositionDirection
+from ydproto.generated.day_pb2 import Fact
+from ydproto.generated.flow_pb2 import Record
 from ydproto.units import RATE_SCALE, to_float
 
-_SECRETS = {"password_hash", "token_hash"}
 _IN_YUAN = {
     *("price", "base_price", "tick", "pre_settlement", "upper_limit", "lower_limit", "balance"),
-    *("commission", "margin_per_lot", "fee_per_lot", "position_profit", "by_volume"),
+    *("commission", "position_profit", "by_volume", "trigger_price", "prices", "strike", "fee"),
+    *("pre_close", "open_price", "deposit", "withdraw", "frozen_withdraw", "per_order", "cost"),
+    *("per_cancel", "day_high", "day_low", "stop_loss", "take_profit", "trailing", "slip", "best"),
+    *("yd.Funds.exec_allocated", "yd.RiskRule.value"),
 }
-_ENUMS: dict[str, type[IntEnum]] = {
-    "direction": Direction,
-    "offset": Offset,
-    "type": OrderType,
-    "status": OrderStatus,
+_RATIOS = {"by_money", "max_usage", "base", "lower_boundary", "linear_factor", "order_trade_ratio"}
+_ENUMS: dict[str, list[IntEnum]] = {
+    "direction": [*Direction, *PositionDirection],
+    "offset": [*Offset],
+    "status": [*OrderStatus],
+    "flag": [*OrderFlag],
+    "yd.OrderEntered.type": [*OrderType],
+    "yd.HeldOrder.type": [*OrderType],
 }
+_REFERENCES = {"account": "account", "combination": "combination"} | dict.fromkeys(
+    ("instrument", "leg", "legs", "underlying", "unpriced"), "instrument"
+)
 
-_WORDS = {
-    "order_entered": "order {local_id} entered by {account} as ref {order_ref}: "
-    "{direction} {offset} {volume} {instrument} at {price}, {type}",
-    "order_updated": "order {local_id} is {status}, with {traded} traded",
-    "traded": "order {local_id} traded {volume} at {price}, commission {commission}",
-    "cancel_entered": "{account} asks to cancel the exchange's order {sys_id}",
-    "cancel_refused": "the cancel of order {local_id} is refused",
-    "report_skipped": "report {report} changes nothing: {reason}",
-    "client_joined": "{account} logs in as client {client}",
-    "client_returned": "a client asks to resume",
-    "seat_logged_on": "the seat has logged on",
-    "epoch_started": "{node} becomes the primary: {reason}",
-    "primary_forced": "the operator forces {node} to be the primary",
-    "day_opened": "trading day {trading_day} opens",
-    "instrument": "instrument {id} on {exchange}: multiple {multiple}, tick {tick}",
-    "account": "account {id}, with a balance of {balance}",
-    "pre_position": "{account} carries over {volume} {instrument}",
-}
+_Names = dict[tuple[str, int], str]
 
 
 def lines(
     config: Config, node: str | None, first: int, follow: bool, as_json: bool
 ) -> Iterator[str]:
-    names: dict[str, dict[int, str]] = {"account": {}, "instrument": {}}
     with open_copy(config, node) as store:
-        for batch in committed_batches(store, follow=follow):
-            if batch.epoch and batch.last < first:
-                continue  # the names are all in epoch 0
-            for seq, record in records_of(batch):
-                kind = record.WhichOneof("fact") or "unknown"
-                fields = _fields(getattr(record, kind), names) if kind in _WORDS else {}
-                if kind in names:
-                    names[kind][fields["ref"]] = fields["id"]
-                if seq >= first and as_json:
-                    row = {"seq": seq, "epoch": batch.epoch, "record": kind, **fields}
-                    yield msgspec.json.encode(row).decode()
-                elif seq >= first:
-                    yield f"{seq:>8}  epoch {batch.epoch}  {_words(kind, fields)}"
+        batches = committed_batches(store, follow=follow)
+        records = ((seq, b.epoch, record) for b in batches for seq, record in records_of(b))
+        yield from describe(records, first, as_json)
 
 
-def _words(kind: str, fields: dict[str, Any]) -> str:
-    words = _WORDS.get(kind, "a record of a later release").format(**fields)
-    return f"{words}: {describe(fields['error_no'])}" if fields.get("error_no") else words
-
-
-def _fields(fact: Message, names: dict[str, dict[int, str]]) -> dict[str, Any]:
-    fields = {}
-    for field in fact.DESCRIPTOR.fields:
-        name, value = field.name, getattr(fact, field.name)
-        if name in _SECRETS or (field.has_presence and not fact.HasField(name)):
+def describe(
+    records: Iterable[tuple[int, int, Record]], first: int, as_json: bool
+) -> Iterator[str]:
+    """Takes each record from the first, with its number and epoch: early ones give the names."""
+    today: _Names = {}
+    coming: _Names = {}
+    for seq, epoch, record in records:
+        kind, names = record.WhichOneof("fact") or "unknown", today
+        if kind == "day_part":
+            part = record.day_part
+            names = coming = coming if part.part else {}
+            today = coming if part.part + 1 == part.parts else today
+        _learn(names, (*record.day_part.facts, *record.decided.facts))
+        if seq < first:
             continue
-        if isinstance(value, Message):
-            value = _fields(value, names)
-        elif name in names:
-            value = names[name].get(value, value)
-        elif name in _IN_YUAN:
-            value = to_float(value)
-        elif name == "by_money":
-            value /= RATE_SCALE
-        elif name in _ENUMS and value in list(_ENUMS[name]):
-            value = _ENUMS[name](value).name.lower()
-        elif isinstance(value, bytes):
-            value = value.hex()
-        fields[name] = value
+        fields = {} if kind == "unknown" else _fields(getattr(record, kind), names)
+        if record.HasField("report"):
+            fields["report"] = _fields(record.report, names)
+        if as_json:
+            yield msgspec.json.encode(
+                {"seq": seq, "epoch": epoch, "record": kind, **fields}
+            ).decode()
+        else:
+            yield from (f"{seq:>8}  epoch {epoch}  {words}" for words in narrate(kind, fields))
+
+
+def _learn(names: _Names, facts: Iterable[Fact]) -> None:
+    for fact in facts:
+        if (kind := fact.WhichOneof("kind")) in ("opened", "instrument", "combination"):
+            it = getattr(fact, kind)
+            names["account" if kind == "opened" else kind, it.ref] = it.id
+
+
+def _fields(message: Message, names: _Names) -> Fields:
+    fields = {}
+    for field in message.DESCRIPTOR.fields:
+        name, value = field.name, getattr(message, field.name)
+        if name.endswith("_hash") or (field.has_presence and not message.HasField(name)):
+            continue
+        if field.is_repeated:
+            fields[name] = [_value(field, each, names) for each in value]
+        else:
+            fields[name] = _value(field, value, names)
+    if fields.get("extras", {}).get("flag") == "combination":
+        ref = message.instrument  # type: ignore[attr-defined]
+        fields["instrument"] = names.get(("combination", ref), ref)
     return fields
+
+
+def _value(field: Any, value: Any, names: _Names) -> object:
+    name = field.name
+    if isinstance(value, Message):
+        return _fields(value, names)
+    if isinstance(value, bytes):
+        return value.hex()
+    if isinstance(value, str):
+        return value
+    if name in _REFERENCES:
+        return names.get((_REFERENCES[name], value), value)
+    if name in _IN_YUAN or field.full_name in _IN_YUAN:
+        return to_float(value)
+    if name in _RATIOS or field.full_name == "yd.Combination.parameter":
+        return value / RATE_SCALE
+    if field.enum_type and value in field.enum_type.values_by_number:
+        return field.enum_type.values_by_number[value].name.lower()
+    members = _ENUMS.get(name) or _ENUMS.get(field.full_name, [])
+    return next((member.name.lower() for member in members if member == value), value)

@@ -7,6 +7,7 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from itertools import count, pairwise
+from typing import TypeVar, cast
 
 import msgspec
 
@@ -14,6 +15,8 @@ import ydapi
 from ydapi import Direction, Offset, OrderStatus, OrderType, PositionDate, PositionDirection
 
 Connect = Callable[[int], AbstractAsyncContextManager[ydapi.Client]]
+
+_Answer = TypeVar("_Answer")
 
 _MAX_WORKING = 20
 _RUSH_LANES = 32
@@ -27,6 +30,12 @@ class Call(msgspec.Struct, gc=False):
     answered_at: float | None = None
     answer_ref: int | None = None
     error_no: int = 0
+    kind: str = "order"
+    """What it places or cancels: "order", "quote", "held", or "all"."""
+
+
+def notifications(client: ydapi.Client) -> AsyncIterator[ydapi.Notification]:
+    return cast(AsyncIterator[ydapi.Notification], client.events(ydapi.Notification))
 
 
 class Trader:
@@ -35,7 +44,7 @@ class Trader:
     def __init__(self, client: ydapi.Client, prices: Mapping[str, float], seed: str) -> None:
         self.client = client
         self.calls: list[Call] = []
-        self.events: list[ydapi.Event] = []
+        self.events: list[ydapi.Notification] = []
         self.failure: ydapi.Error | None = None
         self.stopping = False
         self._prices = prices
@@ -49,7 +58,7 @@ class Trader:
 
     async def listen(self) -> None:
         try:
-            async for event in self.client.events():
+            async for event in notifications(self.client):
                 self.events.append(event)
         except ydapi.Error as error:
             self.failure = error
@@ -72,48 +81,60 @@ class Trader:
         await asyncio.gather(*map(self._cancel, self._working))
 
     async def _order(self) -> None:
+        instrument = self._random.choice(list(self._prices))
+        call = self._new_call()
+        terms, kind = self._terms(instrument), self._random.choice(_TYPES)
+        request = self.client.insert_order(*terms, type=kind, order_ref=call.order_ref)
+        self._keep(await self._ask(call, request))
+
+    def _terms(self, instrument: str) -> tuple[str, Direction, Offset, float, int]:
         choose = self._random.choice
-        instrument = self.client.instruments[choose(list(self._prices))]
         direction, offset, volume = choose(list(Direction)), Offset.OPEN, choose((1, 1, 2, 3))
-        held = [p for p in self.client.positions if p.instrument == instrument.id and p.closable]
+        held = [p for p in self.client.positions if p.instrument == instrument and p.closable]
         if held and (self._random.random() < 0.5 or sum(p.volume for p in held) > 50):
             position = choose(held)
             long = position.direction == PositionDirection.LONG
             direction, volume = Direction(long), min(volume, position.closable)
             offset = Offset.CLOSE_TODAY if position.date == PositionDate.TODAY else Offset.CLOSE
-        steps = round(self._prices[instrument.id] / instrument.tick) + self._random.randint(-3, 3)
-        call = Call(next(self._refs), False, time.monotonic())
-        await self._ask(
-            call,
-            self.client.insert_order(
-                instrument.id,
-                direction,
-                offset,
-                steps * instrument.tick,
-                volume,
-                type=choose(_TYPES),
-                order_ref=call.order_ref,
-            ),
-        )
+        return instrument, direction, offset, self._price(instrument, direction), volume
+
+    def _price(self, instrument: str, direction: Direction) -> float:
+        """Short of the account's own orders on the other side, or it is refused as a self-trade."""
+        tick = self.client.instruments[instrument].tick
+        steps = round(self._prices[instrument] / tick) + self._random.randint(-3, 3)
+        for own in self._working:
+            if own.instrument == instrument and own.direction != direction and not own.finished:
+                theirs = round(own.price / tick)
+                is_buying = direction == Direction.BUY
+                steps = min(steps, theirs - 1) if is_buying else max(steps, theirs + 1)
+        return steps * tick
+
+    def _new_call(self, kind: str = "order") -> Call:
+        return Call(next(self._refs), False, time.monotonic(), kind=kind)
+
+    def _keep(self, order: ydapi.Order | None) -> None:
+        if order and order.status == OrderStatus.QUEUING:
+            self._working.append(order)
 
     async def _cancel(self, order: ydapi.Order) -> None:
         if order.status == OrderStatus.QUEUING:
             call = Call(order.order_ref, True, time.monotonic())
             await self._ask(call, self.client.cancel_order(order))
 
-    async def _ask(self, call: Call, request: Awaitable[ydapi.Order]) -> None:
+    async def _ask(self, call: Call, request: Awaitable[_Answer]) -> _Answer | None:
+        """None if it was refused, or if the client has failed."""
         self.calls.append(call)
-        order: ydapi.Order | None
+        answer = named = None
         try:
-            order = await request
+            answer = await request
         except ydapi.Rejected as rejection:
-            order, call.error_no = rejection.order, rejection.error_no
+            named, call.error_no = rejection.order, rejection.error_no
         except ydapi.Error as error:
             self.failure = error
-            return
-        call.answered_at, call.answer_ref = time.monotonic(), order.order_ref if order else None
-        if order and order.status == OrderStatus.QUEUING and not call.is_cancel:
-            self._working.append(order)
+            return None
+        call.answered_at = time.monotonic()
+        call.answer_ref = getattr(answer or named, "order_ref", None)
+        return answer
 
 
 class Load:
@@ -173,6 +194,7 @@ async def running(
     lanes: int = 2,
     pause: float = 0.005,
     seed: int = 0,
+    trader: type[Trader] = Trader,
 ) -> AsyncIterator[Load]:
     """`prices` names the instruments to trade; by default, the first few."""
     async with AsyncExitStack() as stack:
@@ -181,7 +203,7 @@ async def running(
             instrument.id: instrument.pre_settlement or 1000 * instrument.tick
             for instrument in list(clients[0].instruments.values())[:4]
         }
-        traders = [Trader(client, prices, f"{seed}/{n}") for n, client in enumerate(clients)]
+        traders = [trader(client, prices, f"{seed}/{n}") for n, client in enumerate(clients)]
         load = Load(traders, lanes, pause)
         stack.callback(load.abandon)
         yield load

@@ -2,27 +2,37 @@
 
 import asyncio
 import re
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any, TypeGuard
+from typing import Any, Protocol
 from urllib.parse import quote
 
 import msgspec
+from msgspec.structs import replace
 
 import ydapi
-from ydapi import Direction, Offset, OrderStatus, PositionDirection
+from ydapi import HeldState, OrderFlag, OrderStatus, PositionDirection
 from ydops.exchange import audit
-from ydops.exchange.history import OrderState, order_states
-from ydops.load import Call, Connect, Load
+from ydops.exchange.history import Execution, OrderState, executions, order_states, positions
+from ydops.load import Call, Connect, Load, Trader, notifications
 from ydproto.units import to_units
 
 _EXAMPLES = 5
 _FROM_EXCHANGE = 1000
 _COUNT = re.compile(r"\d+(?:,\d{3})*")
+_SETTLE_SECONDS = 10
+
+BOOKED = ("commission", "close_profit")
+VALUED = ("balance", "available", "margin", "position_profit")
+"""These follow the market, so they can be compared only while it stands still."""
+
+Money = dict[str, float]
+Survey = Callable[[str], Awaitable[Money]]
+"""The server's own figures for an account."""
 
 
 @dataclass
@@ -31,14 +41,25 @@ class Story:
 
     account: str
     calls: Sequence[Call]
-    told: Sequence[ydapi.Event]
+    told: Sequence[ydapi.Notification]
     """What its client was told as it happened."""
-    retold: Sequence[ydapi.Event]
+    retold: Sequence[ydapi.Notification]
     """What a new client was told afterwards."""
     orders: Sequence[ydapi.Order]
     trades: Sequence[ydapi.Trade]
     positions: Sequence[ydapi.Position]
     failure: str = ""
+    held: Sequence[ydapi.HeldOrder] = ()
+    carried: Sequence[ydapi.PrePosition] = ()
+    money: dict[str, Money] = field(default_factory=dict)
+    """By who says so."""
+
+
+class _Outcome(Protocol):
+    @property
+    def status(self) -> int: ...
+    @property
+    def error_no(self) -> int: ...
 
 
 class Promise(msgspec.Struct):
@@ -58,32 +79,51 @@ class Verdict(msgspec.Struct):
     promises: list[Promise]
 
 
-async def judge(load: Load, connect: Connect, audit_log: Path, unhealed: str = "") -> Verdict:
+async def judge(
+    load: Load, connect: Connect, audit_log: Path, unhealed: str = "", survey: Survey | None = None
+) -> Verdict:
     """Stops the load. `unhealed` says why the cluster is not whole, if it is not."""
-    return check(await gather(load, connect), read_audit(audit_log), unhealed)
+    return check(await gather(load, connect, survey), read_audit(audit_log), unhealed)
 
 
-async def gather(load: Load, connect: Connect) -> list[Story]:
-    """Stops the load, and has each account's day told again."""
+async def gather(load: Load, connect: Connect, survey: Survey | None = None) -> list[Story]:
+    """Stops the load, and has each account's day told again.
+
+    Give a `survey` only if nothing but this load moves the market."""
     await load.stop()
     stories = []
     for number, trader in enumerate(load.traders):
-        failure = str(trader.failure or "")
+        failure, retold, money = "", [], {}
         try:
             async with connect(number) as again:
-                pass
-            retold = [event async for event in again.events()]
+                money = await _money(trader, again, survey)
+            retold = [event async for event in notifications(again)]
         except ydapi.Error as error:
-            retold, failure = [], failure or str(error)
+            failure = str(error)
         with suppress(TimeoutError):
-            async with asyncio.timeout(10):
+            async with asyncio.timeout(_SETTLE_SECONDS):
                 while len(trader.events) < len(retold) and not trader.failure:
                     await asyncio.sleep(0.01)
         client = trader.client
+        told = trader.calls, list(trader.events), retold
         books = list(client.orders), list(client.trades), client.positions
-        told = list(trader.events)
-        stories.append(Story(client.account.id, trader.calls, told, retold, *books, failure))
+        rest = str(trader.failure or failure), client.held_orders, client.pre_positions, money
+        stories.append(Story(client.account.id, *told, *books, *rest))
     return stories
+
+
+async def _money(trader: Trader, again: ydapi.Client, survey: Survey | None) -> dict[str, Money]:
+    """The last ticks and notifications may be on their way, so they get time to agree."""
+    names = (*BOOKED, *VALUED) if survey else BOOKED
+    deadline = asyncio.get_running_loop().time() + _SETTLE_SECONDS
+    while True:
+        said = {"the server": await survey(again.account.id)} if survey else {}
+        for who, client in (("the old client", trader.client), ("a new client", again)):
+            said[who] = {name: getattr(client.account, name) for name in names}
+        is_late = asyncio.get_running_loop().time() > deadline
+        if is_late or trader.failure or not any(_disputes(said)):
+            return said
+        await asyncio.sleep(0.05)
 
 
 def read_audit(path: Path, offset: int = 0) -> list[audit.Event]:
@@ -109,14 +149,14 @@ def save(stories: Sequence[Story], folder: Path) -> None:
 def check(stories: Sequence[Story], events: Sequence[audit.Event], unhealed: str = "") -> Verdict:
     accounts = {story.account for story in stories}
     reached = [state for state in order_states(events) if state.order.account in accounts]
-    by_local_id = {state.order.local_id: state for state in reached}
+    by_local_id = {state.order.local_id: state for state in reached if not state.order.external}
     calls = [call for story in stories for call in story.calls]
     orders = sum(not call.is_cancel for call in calls)
-    own = {state.order.sys_id for state in reached} - {0}
-    trades = [e for e in events if isinstance(e, audit.Trade) and (e.buy in own or e.sell in own)]
+    fills = [fill for fill in executions(events) if fill.order.account in accounts]
+    trades = {fill.trade.trade_id for fill in fills}
     notices = sum(len(story.told) for story in stories)
     lost = [fault for story in stories for fault in _lost(story, by_local_id)]
-    duplicated = list(_duplicated(stories, reached))
+    duplicated = [*_duplicated(stories, reached), *(f for s in stories for f in _misfired(s))]
     unanswered = [fault for story in stories for fault in _unanswered(story)]
     acts = sum(isinstance(event, audit.Order | audit.Cancel) for event in events)
     checks = [
@@ -131,7 +171,7 @@ def check(stories: Sequence[Story], events: Sequence[audit.Event], unhealed: str
         (
             "The books match",
             f"{len(reached):,} orders, {len(trades):,} trades",
-            [fault for story in stories for fault in _books(story, reached, trades)],
+            [fault for story in stories for fault in _books(story, reached, fills)],
         ),
         (
             "It heals",
@@ -171,109 +211,173 @@ def _add_up_counts(texts: Sequence[str]) -> str:
     )
 
 
-def _is_placed(order: ydapi.Order) -> bool:
+def is_placed(order: _Outcome) -> bool:
+    """As far as the server knows, the exchange has had it or may yet."""
     return order.status != OrderStatus.REJECTED or order.error_no > _FROM_EXCHANGE
 
 
 def _lost(story: Story, reached: dict[int, OrderState]) -> Iterator[str]:
-    kept = {(e.order.local_id, e.order.order_ref) for e in story.retold if _is_order(e)}
-    kept_trades = {e.trade for e in story.retold if isinstance(e, ydapi.TradeEvent)}
+    retold = story.retold
+    kept = {(e.order.local_id, e.order.order_ref) for e in retold if type(e) is ydapi.OrderEvent}
+    kept_trades = {e.trade for e in retold if isinstance(e, ydapi.TradeEvent)}
+    kept_held = {e.held.id for e in retold if isinstance(e, ydapi.HeldOrderEvent)}
     for order in story.orders:
         if (order.local_id, order.order_ref) not in kept:
             yield f"{story.account}: the cluster has forgotten order {order.order_ref}"
-        elif _is_placed(order) and order.local_id not in reached:
+        elif is_placed(order) and order.local_id > 0 and order.local_id not in reached:
             yield f"{story.account}: order {order.order_ref} never reached the exchange"
     for trade in story.trades:
         if trade not in kept_trades:
             yield f"{story.account}: the cluster has forgotten trade {trade.trade_id}"
+    for held in story.held:
+        if held.id not in kept_held:
+            yield f"{story.account}: the cluster has forgotten held order {held.order_ref}"
 
 
 def _duplicated(stories: Sequence[Story], reached: Sequence[OrderState]) -> Iterator[str]:
-    for local_id, times in Counter(state.order.local_id for state in reached).items():
+    own = (state.order for state in reached if not state.order.external)
+    for (_, local_id), times in Counter((o.trading_day, o.local_id) for o in own).items():
         if times > 1:
             yield f"order {local_id} reached the exchange {times} times"
     for story in stories:
-        made = {call.order_ref for call in story.calls}
-        for ref, times in Counter(order.order_ref for order in story.orders).items():
+        made = {call.order_ref for call in story.calls if call.kind != "held"}
+        # A quote's two sides share its reference.
+        taken = [
+            (o.order_ref, o.flag == OrderFlag.QUOTE_DERIVED and o.direction) for o in story.orders
+        ]
+        for (ref, _), times in Counter(taken).items():
             if times > 1 and ref in made:
                 yield f"{story.account}: order {ref} was taken {times} times"
+        for ref, times in Counter(held.order_ref for held in story.held).items():
+            if times > 1 and ref:
+                yield f"{story.account}: held order {ref} was taken {times} times"
+
+
+def _misfired(story: Story) -> Iterator[str]:
+    """A held order has sent what it says that it has, and no more."""
+    sent: dict[int, list[ydapi.Order]] = {h.order_ref: [] for h in story.held if not h.cancels}
+    for order in story.orders:
+        if order.order_ref in sent and not order.group:
+            sent[order.order_ref].append(order)
+    for held in (held for held in story.held if not held.cancels):
+        orders = sent[held.order_ref]
+        if held.protection:  # it sends an order for each part of a fill, but none after a refusal
+            lots = sum(order.volume for order in orders[: -1 if held.error_no else None])
+            is_right = lots == held.closed <= held.filled
+        else:
+            is_right = len(orders) == (held.state in (HeldState.SENT, HeldState.FAILED))
+        if not is_right:
+            yield (
+                f"{story.account}: held order {held.order_ref} is {held.state.name.lower()}, "
+                f"and has fired {len(orders)} times"
+            )
 
 
 def _unanswered(story: Story) -> Iterator[str]:
     for call in story.calls:
         if call.answered_at is None:
-            what = "the cancel of order" if call.is_cancel else "order"
+            what = f"the cancel of {call.kind}" if call.is_cancel else call.kind
             yield f"{story.account}: {what} {call.order_ref} has no answer"
 
 
 def _misanswered(stories: Sequence[Story], reached: dict[int, OrderState]) -> Iterator[str]:
     for story in stories:
         for call in story.calls:
-            if call.answered_at is not None and call.answer_ref != call.order_ref:
+            # Only an order's answer is sure to name anything.
+            is_named = call.answer_ref is not None or (call.kind, call.is_cancel) == (
+                "order",
+                False,
+            )
+            if call.answered_at is not None and is_named and call.answer_ref != call.order_ref:
                 yield f"{story.account}: order {call.order_ref} came back as {call.answer_ref}"
         for order in story.orders:
-            if not _is_placed(order) and order.local_id in reached:
+            if not is_placed(order) and order.local_id in reached:
                 yield f"{story.account}: order {order.order_ref} was rejected, and yet placed"
 
 
 def _late_acts(events: Sequence[audit.Event]) -> Iterator[str]:
     newest: Counter[str] = Counter()
     for event in events:
-        if isinstance(event, audit.Order | audit.Cancel):
+        if isinstance(event, audit.Order | audit.Cancel) and not event.external:
             if event.epoch < (opened := newest[event.seat]):
                 yield f"{event.node} acted in epoch {event.epoch}, after epoch {opened} had opened"
             newest[event.seat] = max(opened, event.epoch)
 
 
 def _retold(story: Story) -> Iterator[str]:
-    for number, (told, retold) in enumerate(zip_longest(story.told, story.retold), 1):
-        if told is None or told.number != number:
-            yield f"{story.account}: notification {number} is missing or out of its place"
+    """A bare answer has a number and is no event, so numbers may skip."""
+    last = 0
+    for told, retold in zip_longest(story.told, story.retold):
+        if told is None or told.number <= last or (retold and told.number != retold.number):
+            yield f"{story.account}: the notification after {last} is missing or out of its place"
             return
-        if msgspec.to_builtins(told) != msgspec.to_builtins(retold):
-            yield f"{story.account}: notification {number} was {told}, and is now {retold}"
+        last = told.number
+        if retold is None or substance(told) != substance(retold):
+            yield f"{story.account}: notification {last} was {told}, and is now {retold}"
+
+
+def substance(event: ydapi.Notification) -> object:
+    """All but whether it was replayed."""
+    return msgspec.to_builtins(replace(event, replayed=False))
 
 
 def _books(
-    story: Story, reached: Sequence[OrderState], trades: Sequence[audit.Trade]
+    story: Story, reached: Sequence[OrderState], everybodys: Sequence[Execution]
 ) -> Iterator[str]:
-    theirs = [state for state in reached if state.order.account == story.account]
+    account = story.account
     yield from differences(
-        f"{story.account}'s order",
+        f"{account}'s order",
         {
-            o.local_id: (o.instrument, o.direction, o.offset, o.volume, o.status, o.traded)
+            _name(o): (o.combination or o.instrument, *_terms(o), o.status, o.traded)
             for o in story.orders
-            if _is_placed(o)
+            if is_placed(o)
         },
         {
-            o.local_id: (o.instrument, o.direction, o.offset, o.volume, state.status, state.traded)
-            for state in theirs
-            for o in [state.order]
+            _name(o): (o.instrument, *_terms(o), state.status, state.traded)
+            for state in reached
+            if (o := state.order).account == account
+            and o.flag != OrderFlag.REQUEST_FOR_QUOTE
+            and (o.sys_id or not o.external)
         },
     )
-    own = {state.order.sys_id: state.order for state in theirs if state.order.sys_id}
-    fills = [
-        (trade, own[side]) for trade in trades for side in (trade.buy, trade.sell) if side in own
-    ]
+    fills = [fill for fill in everybodys if fill.order.account == account]
     yield from differences(
-        f"{story.account}'s count of trade",
-        Counter((t.trade_id, t.local_id, to_units(t.price), t.volume) for t in story.trades),
-        Counter((t.trade_id, order.local_id, to_units(t.price), t.volume) for t, order in fills),
+        f"{account}'s count of trade",
+        Counter((*_deal(t), _name(t), t.direction == ydapi.Direction.BUY) for t in story.trades),
+        Counter((*_deal(fill.trade), _name(fill.order), fill.buys) for fill in fills),
     )
-    held: defaultdict[tuple[str, bool], int] = defaultdict(int)
-    for position in story.positions:
-        held[position.instrument, position.direction == PositionDirection.LONG] += position.volume
-    yield from differences(f"{story.account}'s position", held, positions_from(fills))
+    gained = _lots(story.positions)
+    gained.subtract(_lots(story.carried))
+    changed = {key: lots for key, lots in gained.items() if lots}
+    yield from differences(f"{account}'s change of position", changed, positions(fills, account))
+    yield from (f"{account}'s {dispute}" for dispute in _disputes(story.money))
 
 
-def positions_from(fills: Sequence[tuple[audit.Trade, audit.Order]]) -> dict[tuple[str, bool], int]:
-    """Lots by instrument and by whether they are long."""
-    lots: defaultdict[tuple[str, bool], int] = defaultdict(int)
-    for trade, order in fills:
-        opening = order.offset == Offset.OPEN
-        long = opening == (order.direction == Direction.BUY)
-        lots[order.instrument, long] += trade.volume if opening else -trade.volume
-    return {key: volume for key, volume in lots.items() if volume}
+def _name(order: ydapi.Order | ydapi.Trade | audit.Order) -> int:
+    """Its local ID or, if it came through another system, minus its ID at the exchange."""
+    return order.local_id if order.local_id > 0 else -order.sys_id
+
+
+def _terms(order: ydapi.Order | audit.Order) -> tuple[int, ...]:
+    return order.direction, order.offset, order.volume, order.type
+
+
+def _deal(trade: ydapi.Trade | audit.Match) -> tuple[int, str, int, int]:
+    return trade.trade_id, trade.instrument, to_units(trade.price), trade.volume
+
+
+def _lots(held: Sequence[ydapi.Position | ydapi.PrePosition]) -> Counter[tuple[str, bool]]:
+    lots: Counter[tuple[str, bool]] = Counter()
+    for position in held:
+        lots[position.instrument, position.direction == PositionDirection.LONG] += position.volume
+    return lots
+
+
+def _disputes(said: Mapping[str, Money]) -> Iterator[str]:
+    for name in next(iter(said.values()), ()):
+        if len({money[name] for money in said.values()}) > 1:
+            claims = ", ".join(f"{money[name]} by {who}" for who, money in said.items())
+            yield f"{name} is {claims}"
 
 
 def differences(
@@ -282,7 +386,3 @@ def differences(
     for key in sorted(ours.keys() | theirs.keys()):
         if ours.get(key) != theirs.get(key):
             yield f"{what} {key} is {ours.get(key)} here and {theirs.get(key)} at the exchange"
-
-
-def _is_order(event: ydapi.Event) -> TypeGuard[ydapi.OrderEvent]:
-    return isinstance(event, ydapi.OrderEvent)

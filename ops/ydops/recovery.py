@@ -16,6 +16,7 @@ import msgspec
 from ydcluster import private
 from ydcluster.config import Config, Host
 from ydops.copies import committed_batches, open_copy, records_of
+from ydops.replay import orders_in
 from ydproto.errors import SetupError
 from ydproto.generated.flow_pb2 import PrimaryForced, Record, Records
 from ydserver.trading.decide.orders import MAX_ORDERS
@@ -112,8 +113,10 @@ def after_a_gap(batches: Iterable[Batch], epoch: int, name: str) -> Iterator[Bat
         yield batch
         last_seq = batch.last
         for _, record in records_of(batch):
-            entered, forced = record.order_entered, record.primary_forced
-            last_local_id = max(last_local_id, entered.local_id, forced.last_local_id)
+            if record.HasField("day_part") and record.day_part.part + 1 == record.day_part.parts:
+                last_local_id = 0  # a new day has opened
+            used = (entered.local_id for entered in orders_in(record))
+            last_local_id = max(last_local_id, record.primary_forced.last_local_id, *used)
     forced = PrimaryForced(
         node=name, wall_time=time.time_ns() // 1_000_000, last_local_id=last_local_id + MAX_ORDERS
     )

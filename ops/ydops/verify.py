@@ -4,26 +4,20 @@ It reads the data folders and the audit log, so it works whether or not the clus
 """
 
 import time
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from itertools import combinations
 
 import msgspec
 
-from ydcluster.config import DEFAULT_SEAT as SEAT_NAME
 from ydcluster.config import Config
 from ydops.exchange import audit
 from ydops.exchange.folder import AUDIT
-from ydops.exchange.history import order_states, report_counts
-from ydops.promises import differences, positions_from
-from ydproto.enums import OrderStatus, OrderType, PositionDirection
-from ydproto.errors import ErrorNo, SetupError
-from ydproto.generated.flow_pb2 import Record, Records
-from ydproto.units import to_units
-from ydserver.trading.apply import apply
-from ydserver.trading.orders import Order
-from ydserver.trading.state import State
+from ydops.exchange.history import report_counts
+from ydops.reconcile import mismatches
+from ydops.replay import Replay
+from ydproto.errors import SetupError
+from ydproto.generated.flow_pb2 import Records
 from ydstorage.batch import Damaged, Point
 from ydstorage.store import Store
 
@@ -43,38 +37,9 @@ class Findings(msgspec.Struct):
     logs: dict[str, Copy]
     orders: int
     trades: int
+    """Both count only those that were checked against the exchange."""
     problems: list[str]
-
-
-class _Replay:
-    """The flow's own account of what the exchange did."""
-
-    def __init__(self, store: Store) -> None:
-        self.state = State()
-        self.orders: dict[int, Order] = {}
-        self.fills: Counter[tuple[int, int, int, int]] = Counter()
-        self._store = store
-
-    def catch_up(self, report: int) -> None:
-        deadline = time.monotonic() + _SETTLE_SECONDS
-        while True:
-            for batch in self._store.scan(self.state.seq + 1):
-                for record in Records.FromString(batch.payload).records:
-                    self._apply(record)
-                if self.state.last_report > report:
-                    return  # a busy cluster never lets us reach the end
-            if self.state.last_report >= report or time.monotonic() > deadline:
-                return
-            time.sleep(0.05)
-
-    def _apply(self, record: Record) -> None:
-        apply(self.state, record)
-        if record.HasField("order_entered"):
-            if live := self.state.live.get(record.order_entered.local_id):
-                self.orders[live.order.local_id] = live.order
-        elif record.HasField("traded"):
-            fill = record.traded
-            self.fills[fill.trade_id, fill.local_id, fill.price, fill.volume] += 1
+    unchecked: list[str]
 
 
 def verify(config: Config) -> Findings:
@@ -92,13 +57,29 @@ def verify(config: Config) -> Findings:
         for one, other in combinations(stores, 2):
             if seq := _first_conflict(stores[one], stores[other]):
                 problems.append(f"the logs of {one} and {other} differ from record {seq} on")
-        orders = trades = 0
+        replay, seats = Replay(), _simulated_seats(config)
         if stores:
-            replay = _Replay(stores[max(stores, key=ends.__getitem__)])
-            problems += _against_exchange(config, replay)
-            orders, trades = len(replay.orders), len({fill[0] for fill in replay.fills})
+            store = stores[max(stores, key=ends.__getitem__)]
+            problems += _against_exchange(config, seats, replay, store)
     logs = {name: Copy(*end) for name, end in ends.items()}
-    return Findings(not problems, logs, orders, trades, problems[:MAX_PROBLEMS])
+    unchecked = list(_unchecked(config, seats, replay))
+    return Findings(not problems, logs, *_count(replay, seats), problems[:MAX_PROBLEMS], unchecked)
+
+
+def show(findings: Findings) -> None:
+    for name, log in findings.logs.items():
+        print(f"{name}: {log.last_seq:,} records, the last in epoch {log.epoch}")
+    for problem in findings.problems:
+        print(f"WRONG: {problem}")
+    for gap in findings.unchecked:
+        print(f"NOT CHECKED: {gap}")
+    if findings.ok and findings.unchecked and not findings.orders:
+        print("The logs agree.")
+    elif findings.ok:
+        print(
+            f"The logs agree, and {'the other' if findings.unchecked else 'their'} "
+            f"{findings.orders:,} orders and {findings.trades:,} trades match the exchange's."
+        )
 
 
 def _first_conflict(one: Store, other: Store) -> int | None:
@@ -110,77 +91,66 @@ def _first_conflict(one: Store, other: Store) -> int | None:
     return None
 
 
-def _against_exchange(config: Config, replay: _Replay) -> Iterator[str]:
-    path = config.exchange.folder / AUDIT
-    made = _reports_made(list(audit.read(path)))
-    replay.catch_up(made)
-    booked = replay.state.last_report
-    events = list(audit.read(path))  # again: under load, the flow has run past the first reading
-    if booked < made:
-        yield f"the exchange has made {made} reports, and only {booked} are booked"
-    if booked > _reports_made(events):
-        yield f"{booked} reports are booked, and the exchange has made {_reports_made(events)}"
-    arrivals = Counter(e.local_id for e in events if isinstance(e, audit.Order) and _ours(e))
-    for local_id, times in arrivals.items():
-        order = replay.orders.get(local_id)
-        if times > 1:
-            yield f"order {local_id} reached the exchange {times} times"
-        if order and order.error_no == ErrorNo.CANNOT_SEND_TO_EXCHANGE:
-            yield f"order {local_id} was rejected as never placed, and the exchange has it"
-    yield from _compare_books(replay, events)
+def _simulated_seats(config: Config) -> list[str]:
+    return [seat.name for seat in config.seats if seat.kind == "simulated"]
 
 
-def _compare_books(replay: _Replay, events: Sequence[audit.Event]) -> Iterator[str]:
-    state = replay.state
-    theirs = order_states(events, {SEAT_NAME: state.last_report})
-    yield from differences(
-        "order",
-        {
-            local_id: (
-                state.traders[o.key[0]].account.id,
-                state.instruments[o.instrument].id,
-                *(o.direction, o.offset, 0 if o.type == OrderType.MARKET else o.price),
-                *(o.volume, o.status, o.traded),
-            )
-            for local_id, o in replay.orders.items()
-            if o.status != OrderStatus.ACCEPTED and o.error_no != ErrorNo.CANNOT_SEND_TO_EXCHANGE
-        },
-        {
-            o.local_id: (
-                *(o.account, o.instrument, o.direction, o.offset, to_units(o.price)),
-                *(o.volume, told.status, told.traded),
-            )
-            for told in theirs
-            for o in [told.order]
-        },
-    )
-    own = {told.order.sys_id: told.order for told in theirs if told.order.sys_id}
-    fills = defaultdict(list)
-    for trade in (event for event in events if isinstance(event, audit.Trade)):
-        for side, report in ((trade.buy, trade.buy_report), (trade.sell, trade.sell_report)):
-            if side in own and report <= state.last_report:
-                fills[own[side].account].append((trade, own[side]))
-    yield from differences(
-        "the count of trade",
-        replay.fills,
-        Counter(
-            (trade.trade_id, order.local_id, to_units(trade.price), trade.volume)
-            for of_account in fills.values()
-            for trade, order in of_account
-        ),
-    )
-    for trader in state.traders:
-        held: Counter[tuple[str, bool]] = Counter()
-        for position in trader.books.positions.values():
-            long = position.direction == PositionDirection.LONG
-            held[position.instrument.id, long] += position.volume
-        account = trader.account.id
-        yield from differences(f"{account}'s position", +held, positions_from(fills[account]))
+def _against_exchange(
+    config: Config, seats: Collection[str], replay: Replay, store: Store
+) -> Iterator[str]:
+    def read() -> list[audit.Event]:
+        return list(audit.read(config.exchange.folder / AUDIT)) if seats else []
+
+    made = _reports_made(read(), seats)
+    _catch_up(replay, store, made)
+    events = read()  # again: under load, the flow has run past the first reading
+    for seat, since in _reports_made(events, seats).items():
+        booked = replay.state.seats[seat].last_report
+        if booked < made[seat]:
+            yield f"the exchange has made {made[seat]} reports to {seat}, and {booked} are booked"
+        if booked > since:
+            yield f"{booked} reports to {seat} are booked, and the exchange has made {since}"
+    yield from mismatches(replay, events, seats)
 
 
-def _ours(order: audit.Order) -> bool:
-    return order.seat == SEAT_NAME
+def _catch_up(replay: Replay, store: Store, made: Mapping[str, int]) -> None:
+    state, deadline = replay.state, time.monotonic() + _SETTLE_SECONDS
+    while True:
+        for batch in store.scan(state.seq + 1):
+            for record in Records.FromString(batch.payload).records:
+                replay.apply(record)
+            ahead = [state.seats[seat].last_report - count for seat, count in made.items()]
+            if ahead and min(ahead) >= 0 and max(ahead) > 0:
+                return  # a busy cluster never lets us reach the end
+        is_level = all(state.seats[seat].last_report >= count for seat, count in made.items())
+        if is_level or time.monotonic() > deadline:
+            return
+        time.sleep(0.05)
 
 
-def _reports_made(events: Sequence[audit.Event]) -> int:
-    return max((counts.get(SEAT_NAME, 0) for _, counts in report_counts(events)), default=0)
+def _reports_made(events: Sequence[audit.Event], seats: Collection[str]) -> dict[str, int]:
+    last: Mapping[str, int] = {}
+    for _, counts in report_counts(events):
+        last = counts
+    return {seat: last.get(seat, 0) for seat in seats}
+
+
+def _count(replay: Replay, seats: Collection[str]) -> tuple[int, int]:
+    orders = trades = 0
+    for booked in replay.days:
+        checked = {n for n, order in booked.orders.items() if order.seat in seats}
+        orders += len(checked)
+        trades += len({trade.trade_id for trade in booked.trades if trade.local_id in checked})
+    return orders, trades
+
+
+def _unchecked(config: Config, seats: Collection[str], replay: Replay) -> Iterator[str]:
+    used = {order.seat for booked in replay.days for order in booked.orders.values()}
+    kinds = {seat.name: seat.kind for seat in config.seats}
+    for name in sorted({*kinds, *used} - {*seats}):
+        why = f"is of kind {kinds[name]}" if name in kinds else "is no longer configured"
+        yield (
+            f"seat {name} {why}, and only a simulated seat can be checked against its exchange. "
+            "Compare its orders and trades, and the positions of the accounts that traded on it, "
+            "with that exchange's own statement."
+        )

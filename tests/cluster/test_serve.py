@@ -10,7 +10,7 @@ async def test_a_server_with_endless_work_takes_one_step_a_turn(make_cluster, mo
     cluster, steps = make_cluster().config, []
     monkeypatch.setattr(Counter, "has_work", True)
     monkeypatch.setattr(Counter, "step", lambda self, now: steps.append(now) or [])
-    server = Server(cluster, cluster.hosts["a"])
+    server = Server(cluster, cluster.hosts["a"], seats=[])
     for _ in range(10):
         server.step()  # as its timer and its disk do
     steps.clear()

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import ydapi
-from ydapi import settings
 from ydcluster import config
 from ydcluster.config import Config
 from ydops import load, status
@@ -127,7 +126,7 @@ async def _require_testing(cluster: Config) -> None:
 def _require_same_cluster(cluster: Config, ini: Path) -> None:
     """Or the orders could go to a cluster other than the one that said it is for testing."""
     known = [tuple(host.clients) for host in cluster.hosts.values() if host.clients]
-    for site in settings.load(ini).sites:
+    for site in ydapi.Config.load(ini).sites:
         if tuple(site) not in known:
             raise SetupError(
                 f"{ini} names {site}, which is not a `clients` address in {cluster.path}.\n"

@@ -53,7 +53,8 @@ class _Roster:
         rig = self._rig
         rows = rig.inputs.accounts[number * TRADERS :][:TRADERS]
         # Shifts that overlap trade different instruments, so no trade is counted by both.
-        prices = {i.id: to_float(i.pre_settlement) for i in rig.inputs.instruments[number % 2 :: 2]}
+        futures = [i for i in rig.inputs.instruments if i.kind == i.FUTURE]
+        prices = {i.id: to_float(i.pre_settlement) for i in futures[number % 2 :: 2]}
         accounts, seed = [(row.id, row.password) for row in rows], self._options.seed + number
         plan = shift.Shift(
             str(rig.folder), str(rig.audit), accounts, prices, seed, seconds, self._sample_seconds

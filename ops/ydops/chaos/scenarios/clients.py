@@ -5,8 +5,6 @@ import socket
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 
-import msgspec
-
 from ydapi import Direction, Offset, OrderType
 from ydapi.conversation import Conversation
 from ydcluster import daemon
@@ -14,6 +12,7 @@ from ydcluster.config import Address
 from ydops.chaos.faults import ScratchTrial
 from ydops.chaos.scenario import SPARE_ACCOUNT, TRADERS, scenario
 from ydops.chaos.trial import require
+from ydops.promises import substance
 from ydproto import wire
 from ydproto.generated.client_pb2 import LoginReply
 
@@ -72,7 +71,9 @@ async def client_stops_reading(trial: ScratchTrial) -> None:
     with socket.socket() as line:
         await _read(trial, line, address, talk, lambda: len(talk.events) >= len(told))
     resumed = list(talk.events)[: len(told)]
-    require(msgspec.to_builtins(resumed) == msgspec.to_builtins(told), "it was told another story")
+    require(
+        list(map(substance, resumed)) == list(map(substance, told)), "it was told another story"
+    )
 
 
 def _narrow_socket() -> socket.socket:
