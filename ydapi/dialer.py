@@ -6,6 +6,7 @@ is dialled like a site, and its greetings name one more.
 """
 
 import asyncio
+import ssl
 import struct
 from collections.abc import Callable
 from typing import NoReturn
@@ -58,6 +59,7 @@ class Dialer:
         self._wanted.set()
         self._burst = 0
         self._lost_at: int | None = None
+        self._distrusted: set[Site] = set()
         self._learnt: dict[Site, asyncio.Task[NoReturn]] = {}
         self.tasks: set[asyncio.Task[None]] = {asyncio.create_task(self._watch())}
         for site in dict.fromkeys((*config.sites, *config.name_servers)):
@@ -220,6 +222,8 @@ class Dialer:
                 await line.dial(self._tls)
             except (OSError, ValueError) as error:
                 self.troubles[site] = why_unreachable(error)
+                if isinstance(error, ssl.SSLCertVerificationError):
+                    self._distrust(site)
             else:
                 await line.closed.wait()
             if self.active or now() - started > DIAL_MS:
@@ -227,6 +231,12 @@ class Dialer:
             else:
                 await asyncio.sleep(_REDIAL_PAUSES[min(failures, len(_REDIAL_PAUSES) - 1)])
                 failures += 1
+
+    def _distrust(self, site: Site) -> None:
+        """Waiting will not mend a certificate, so a first login fails once all have failed."""
+        self._distrusted.add(site)
+        if self._talk.day is None and self._distrusted >= self.troubles.keys():
+            self._on_failure(ConnectionFailed(f"{self.trouble}. Check the address and that file."))
 
     async def _watch(self) -> NoReturn:
         # Silence is counted in ticks, so a strategy that blocks the loop does not lose its line.

@@ -23,7 +23,8 @@ OnChange = Callable[[bool, str], None]
 
 class Udp:
     def __init__(self, address: Site, on_change: OnChange) -> None:
-        self.is_up = False
+        self.is_up = True
+        """From the start: what is sent before the socket is open waits for it."""
         self._address = address
         self._on_change = on_change
         self._waiting: deque[bytes] = deque(maxlen=wire.EARLY_REQUESTS)
@@ -40,11 +41,11 @@ class Udp:
         try:
             stream = await asyncio_dgram.connect(tuple(self._address))
         except OSError as error:
+            self.is_up = False
             self._on_change(False, f"{self._address} {why_unreachable(error)}")
             return
         # The stream would keep whatever comes, without limit.
         discarding = asyncio.create_task(_discard(stream))
-        self.is_up = True
         try:
             while await self._has_work.wait():
                 while self._waiting:

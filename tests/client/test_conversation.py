@@ -177,8 +177,12 @@ def test_a_slow_reader_gets_only_the_latest_tick_of_what_it_asked_for():
     script = Script()
     script.market.subscribe([REBAR])
     for last in (1, 2, 3):
-        script.publish(ticks=[Tick(instrument=name, last=last * SCALE) for name in ("rb2505", "m2505")])
-    assert [(t.instrument, t.last, t.bid) for t in script.events(ydapi.Tick)] == [("rb2505", 3, None)]
+        script.publish(
+            ticks=[Tick(instrument=name, last=last * SCALE) for name in ("rb2505", "m2505")]
+        )
+    assert [(t.instrument, t.last, t.bid) for t in script.events(ydapi.Tick)] == [
+        ("rb2505", 3, None)
+    ]
 
 
 @pytest.mark.parametrize(

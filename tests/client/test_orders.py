@@ -95,7 +95,9 @@ async def test_spreads_minimum_volumes_and_triggers_that_the_exchange_holds(venu
     client, other = await venue.trader(), await venue.trader()
     await other.insert_order("m2505", SELL, OPEN, 2900, 2)
     await other.insert_order("m2509", BUY, OPEN, 3000, 2)
-    too_many = await client.insert_order("m2505", BUY, OPEN, 2900, 3, type=OrderType.FAK, min_volume=3)
+    too_many = await client.insert_order(
+        "m2505", BUY, OPEN, 2900, 3, type=OrderType.FAK, min_volume=3
+    )
     assert (too_many.status, too_many.traded) == (OrderStatus.CANCELED, 0)
     stop = await client.insert_order(
         "m2505", BUY, OPEN, 2800, trigger_type=ydapi.TriggerType.STOP_LOSS, trigger_price=2950

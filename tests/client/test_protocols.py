@@ -62,7 +62,9 @@ async def test_udp_alone_carries_an_order_and_a_closed_port_costs_none(venue, mo
     with socket.socket(type=socket.SOCK_DGRAM) as gone:
         gone.bind(("127.0.0.1", 0))
         port = gone.getsockname()[1]
-    deaf = await venue.log_in(client.account.id, f"TradingProtocol=UDP\nUDPTradingServerPort={port}")
+    deaf = await venue.log_in(
+        client.account.id, f"TradingProtocol=UDP\nUDPTradingServerPort={port}"
+    )
     assert [(await buy(deaf)).status for _ in range(3)] == [OrderStatus.QUEUING] * 3
 
 

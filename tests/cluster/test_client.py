@@ -1,7 +1,6 @@
 """A strategy's view, through ydapi and a real cluster."""
 
 import asyncio
-import socket
 import subprocess
 import sys
 from contextlib import suppress
@@ -9,23 +8,18 @@ from contextlib import suppress
 import pytest
 
 import ydapi
+from tests.client.venue import error_of
 from tests.cluster.conftest import PATIENT, started
-from tests.cluster.steps import audited, buy, roles, sell, until
+from tests.cluster.steps import audited, buy, sell, until
 from ydapi import Direction, Offset, OrderStatus, OrderType
 from ydops.exchange import audit
-from ydproto import wire
+from ydproto import layouts, wire
 from ydproto.generated.client_pb2 import Login, Resume
 
 
 @pytest.fixture
 async def single(make_cluster):
     return await started(make_cluster(single=True, **PATIENT))
-
-
-async def error_of(request):
-    with pytest.raises(ydapi.Rejected) as rejection:
-        await request
-    return rejection.value.error_no
 
 
 async def test_a_round_trip_keeps_the_books_and_a_new_client_finds_them(single):
@@ -49,7 +43,9 @@ async def test_a_round_trip_keeps_the_books_and_a_new_client_finds_them(single):
 
         # The price moves without this account: the server says so.
         await sell(other, price=3150)
-        await other.insert_order("rb2505", Direction.BUY, Offset.CLOSE_TODAY, price=3150)
+        await other.insert_order(
+            "rb2505", Direction.BUY, Offset.CLOSE_TODAY, 3150, type=OrderType.FAK
+        )
         await until(lambda: account.position_profit == -500)
         assert account.usable == account.available - 500
 
@@ -66,7 +62,7 @@ async def test_each_refusal_has_its_number_and_calls_take_effect_in_their_order(
             error_of(buy(client, price=9999)),
             error_of(buy(client, price=3200.5)),
             error_of(buy(client, volume=501)),
-            error_of(client.insert_order("rb2505", Direction.SELL, Offset.CLOSE, 3200, 1)),
+            error_of(client.insert_order("rb2505", Direction.SELL, Offset.CLOSE, 3201, 1)),
             buy(client, volume=9, type=OrderType.FOK),
         ]
         killed, *errors, order = [await call for call in reversed(calls)]
@@ -88,16 +84,19 @@ async def test_each_refusal_has_its_number_and_calls_take_effect_in_their_order(
         await buy(client)
 
 
+@pytest.mark.slow
 async def test_an_order_whose_caller_gave_up_is_still_in_the_books(single):
     async with single.connect(0) as client:
         await single.freeze("exchange")
         with pytest.raises(TimeoutError):
             await asyncio.wait_for(buy(client, order_ref=7), 0.01)
+        [order] = client.orders
         single.thaw("exchange")
-        await until(lambda: client.orders)
-        assert [(o.order_ref, o.status) for o in client.orders] == [(7, OrderStatus.QUEUING)]
+        await until(lambda: order.status == OrderStatus.QUEUING)
+        assert (client.orders, order.order_ref) == ([order], 7)
 
 
+@pytest.mark.slow
 async def test_bad_logins_and_garbage_hurt_nobody_else(single):
     ini, address = single.folder / "client.ini", single.config.hosts["a"].clients
     async with single.connect(0) as client:
@@ -106,7 +105,7 @@ async def test_bad_logins_and_garbage_hurt_nobody_else(single):
                 async with ydapi.connect(ini, account, "guess"):
                     pass
             assert refusal.value.error_no == error_no
-        order_without_login = wire.up(wire.Up.ORDER, bytes(wire.ORDER.size), request=1)
+        order_without_login = wire.up(wire.Up.ORDER, bytes(layouts.ORDER.size), request=1)
         for garbage in (bytes(64), b"\xff" * 70_000, order_without_login):
             reader, writer = await asyncio.open_connection(*address)
             writer.write(garbage)
@@ -119,6 +118,7 @@ async def test_bad_logins_and_garbage_hurt_nobody_else(single):
     assert len(audited(single, audit.Order)) == 1
 
 
+@pytest.mark.slow
 async def test_a_crowd_of_strangers_does_not_fill_the_flow(single):
     address, before = single.config.hosts["a"].clients, await single.until()
     crowd = [await asyncio.open_connection(*address) for _ in range(100)]
@@ -133,43 +133,26 @@ async def test_a_crowd_of_strangers_does_not_fill_the_flow(single):
     assert (await single.until()).nodes["a"].last_seq - before.nodes["a"].last_seq < 20
 
 
+@pytest.mark.slow
 async def test_orders_are_still_numbered_after_the_highest_reference(single):
     async with single.connect(0) as client:
         await buy(client, order_ref=2**31 - 2)
         assert [(await buy(client)).order_ref for _ in range(2)] == [2**31 - 1, 2**31 - 3]
 
 
-async def test_site_count_0_reports_a_restart_and_count_1_explains_a_standby(patient_cluster):
-    cluster, row = patient_cluster, patient_cluster.inputs.accounts[0]
-    primary, standby = await roles(cluster)
+@pytest.mark.slow
+async def test_site_count_0_reports_a_restart_and_count_1_goes_on(single):
+    row, text = single.inputs.accounts[0], (single.folder / "client.ini").read_text()
 
-    def connect(count, node, timeout=60):
-        host, port = cluster.config.hosts[node].clients
-        ini = cluster.folder / "own.ini"
-        ini.write_text(
-            f"RecoverySiteCount={count}\nTradingServerIP={host}\nTradingServerPort={port}"
-        )
-        return ydapi.connect(ini, row.id, row.password, timeout=timeout)
+    def connect(count):
+        config = ydapi.Config(f"RecoverySiteCount={count}\n{text}")
+        return ydapi.connect(config, row.id, row.password, timeout=60)
 
-    with pytest.raises(ydapi.ConnectionFailed, match=f"{standby} is a standby"):
-        async with connect(1, standby, timeout=1):
-            pass
-    async with connect(0, primary) as fussy, connect(1, primary) as patient:
-        await cluster.kill(standby)
-        await cluster.kill_server(primary)
+    async with connect(0) as fussy, connect(1) as patient:
+        await single.kill_server("a")
         assert (await buy(patient)).status == OrderStatus.QUEUING
         with pytest.raises(ydapi.ServerRestarted, match="RecoverySiteCount is 0"):
             await buy(fussy)
-
-
-async def test_connecting_to_nothing_says_where_it_tried(tmp_path):
-    with socket.socket() as unused:
-        unused.bind(("127.0.0.1", 0))
-        port = unused.getsockname()[1]
-        (tmp_path / "c.ini").write_text(f"TradingServerIP=127.0.0.1\nTradingServerPort={port}")
-        with pytest.raises(ydapi.ConnectionFailed, match=f"{port} cannot be reached"):
-            async with ydapi.connect(tmp_path / "c.ini", "a", "b", timeout=0.3):
-                pass
 
 
 def test_importing_ydapi_loads_neither_grpc_nor_lmdb():

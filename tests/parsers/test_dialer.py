@@ -56,10 +56,14 @@ async def _hear(frames):
     log = Log(Path("/nowhere"))
     dialer = Dialer(config, heard.conversation, lambda: None, heard.failures.append, log)
     line = dialer.new_line(Site("test", 1))
+    dialer.troubles[line.site] = ""
     line.connection_made(heard.transport)
     for frame in frames:
-        if not heard.transport.closed and not heard.failures:
+        if frame is None:
+            line.connection_lost(None)
+        elif not heard.transport.closed and not heard.failures:
             line.data_received(frame)
+    heard.trouble = dialer.trouble
     heard.hung_up = heard.transport.closed
     dialer.close()
     return heard
@@ -73,6 +77,11 @@ def test_a_sound_story_answers_every_request_and_unknown_frames_are_skipped():
     unknown = wire.DOWN_HEADER.pack(20, 0, 38, 0, 0) + b"more"
     heard = hear([each for frame in FRAMES for each in (frame, wire.HEARTBEAT, unknown)])
     assert (heard.answers, heard.failures, heard.hung_up) == ([1, 2, 3], [], False)
+
+
+def test_an_answer_that_is_no_greeting_brings_a_word_about_tls():
+    tls_alert = bytes.fromhex("15030300020246")
+    assert "set TLSCAFile" in hear([tls_alert, None]).trouble
 
 
 @pytest.mark.parametrize(
