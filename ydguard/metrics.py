@@ -46,7 +46,7 @@ class GuardMetrics(Collector):
     def _trading(self, report: HostReport) -> Iterator[Metric]:
         counts = report.counts
         yield GaugeMetricFamily("yd_clients", "Clients logged in", report.clients)
-        seats = {name: counts.seats.get(name, report.trading) for name in self._seats}
+        seats = {name: counts.seats.get(name, False) for name in self._seats}
         yield gauge("yd_seat_open", "1 while a seat takes orders", "seat", seats)
         yield CounterMetricFamily("yd_orders_total", "Orders decided", counts.orders)
         yield CounterMetricFamily("yd_trades_total", "Trades booked", counts.trades)

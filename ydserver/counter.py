@@ -82,19 +82,24 @@ class Counter:
         self._watch_seats(now)
         messages = self.node.step(now)
         self.flow.follow(now)
-        if self.floor.step(now):
-            self._feed.seats_changed()
-        self.desk.look_around(now)
+        self._tend_seats(now)
+        self.desk.look_around(now, self.floor.is_recovering)
         self.office.is_open = self.desk.is_open
         self._feed.flush()
-        self.desk.tell(self.flow.publish())
-        if self.desk.is_open:
+        self.desk.tell(self.flow.publish(), self.floor.is_in_doubt)
+        if self.desk.is_open and not self.floor.is_in_doubt:
             self._watcher.step(now)
             self._chores.step(now, self.desk.awake)
         self.desk.listen(now)
-        if self.flow.seal():
+        if self.flow.sends_first and self.floor.has_work:
+            self._tend_seats(now)
+        if self.flow.seal(now):
             messages += self.node.step(now)
         return messages
+
+    def _tend_seats(self, now: Millis) -> None:
+        if self.floor.step(now):
+            self._feed.seats_changed()
 
     def report(self) -> HostReport:
         counts = self.flow.meters.counts()

@@ -11,6 +11,7 @@ from ydproto.generated.flow_pb2 import EpochStarted, Record, Records
 from ydserver.history import History, Shelves
 from ydserver.meters import Meters
 from ydserver.trading.apply import apply
+from ydserver.trading.decide import send_first
 from ydserver.trading.state import NEW_DAY, Notice, State
 from ydstorage.batch import MAX_PAYLOAD
 
@@ -18,6 +19,9 @@ MAX_BATCH_RECORDS = 2048
 
 _FOLLOW_BYTES = 32 * 1024
 """Applied at a time, so that heartbeats stay punctual during a long replay."""
+
+_ANSWER_EXPECTED: Millis = 10
+_UNHURRIED = 256
 
 _READY_WITHIN = 8 * MAX_BATCH_RECORDS
 
@@ -45,10 +49,18 @@ class Flow:
         self.history = History(node.log, read_page, saved.shelves)
         self.wall_time = wall_time
         self.meters = meters
+        self.sends_first = False
         self._node = node
         self._log = node.log
         self._epoch_start: int | None = None
         self._unsealed: list[Record] = []
+        self._unrecoverable: deque[int] = deque()
+        """Uncommitted records that a new primary could not read back from the seat."""
+        self._tags: dict[int, Record] = {}
+        """The uncommitted orders that may be sent first, by sequence number."""
+        self._unhurried = 0
+        """How many of the unsealed records are such orders."""
+        self._hurry_at: Millis | None = None
         self._untold = saved.untold
 
     @property
@@ -104,12 +116,37 @@ class Flow:
         assert self._node.role == PRIMARY
         self._unsealed.append(record)
         self._apply(record)
-        self.meters.recorded(record, self.state.seq)
-        return self.state.seq
+        seq = self.state.seq
+        self.meters.recorded(record, seq)
+        if self.sends_first and not record.HasField("report"):
+            if send_first.is_recoverable(record):
+                self._tags[seq] = record
+                self._unhurried += 1
+            else:
+                self._unrecoverable.append(seq)
+        return seq
 
-    def seal(self) -> bool:
+    def may_send(self, seq: int) -> bool:
+        """A request may leave once all that it rests on is committed, or can be recovered."""
+        committed, unrecoverable = self._log.committed, self._unrecoverable
+        if seq <= committed:
+            return True
+        is_clear = not unrecoverable or seq < unrecoverable[0]
+        return is_clear and seq in self._tags and seq <= committed + send_first.MOST_AHEAD
+
+    def tag(self, seq: int) -> bytes:
+        """For a request that is leaving: what a new primary would need to recover it."""
+        return b"" if self.is_committed(seq) else send_first.tag_of(self._tags[seq])
+
+    def seal(self, now: Millis) -> bool:
         """Whatever arrived during one commit forms the next batch."""
         log = self._log
+        # An order that was sent first waits a moment for its answer, so that both take one commit.
+        if not 0 < len(self._unsealed) == self._unhurried < _UNHURRIED:
+            self._hurry_at = None
+        elif self._hurry_at is None or now < self._hurry_at:
+            self._hurry_at = self._hurry_at or now + _ANSWER_EXPECTED
+            return False
         if not self._unsealed or (log.last.epoch == log.promised and log.committed < log.last.seq):
             return False
         count = min(len(self._unsealed), MAX_BATCH_RECORDS)
@@ -120,6 +157,7 @@ class Flow:
             assert count > 1
             count //= 2
         del self._unsealed[:count]
+        self._unhurried, self._hurry_at = 0, None
         self._node.append(count, payload)
         self.meters.sealed(log.last.seq)
         return True
@@ -134,7 +172,12 @@ class Flow:
             else:
                 self.history.add(account, frame)
                 accounts.add(account)
-        self.meters.committed(self._log.committed)
+        committed, tags = self._log.committed, self._tags
+        self.meters.committed(committed)
+        if tags and next(iter(tags)) <= committed:
+            self._tags = {seq: record for seq, record in tags.items() if seq > committed}
+        while self._unrecoverable and self._unrecoverable[0] <= committed:
+            self._unrecoverable.popleft()
         return accounts
 
     def _apply(self, record: Record) -> None:

@@ -100,7 +100,7 @@ class Desk:
 
     # Each step
 
-    def look_around(self, now: Millis) -> None:
+    def look_around(self, now: Millis, is_recovering: bool) -> None:
         """Let go of the clients that this server cannot go on serving as they are."""
         self._awake.advance(now)
         stall, self._stepped_at = now - self._stepped_at, now
@@ -113,12 +113,12 @@ class Desk:
         is_new_day, self._day = self._day is not self._flow.state.day, self._flow.state.day
         if is_new_day:
             self._drop_all_but_the_greeted()
-        if (self._greet() or has_stalled or is_new_day) and self.is_open:
+        if (self._greet(is_recovering) or has_stalled or is_new_day) and self.is_open:
             self._on_calm(self.awake)
 
-    def tell(self, accounts: set[int]) -> None:
+    def tell(self, accounts: set[int], is_in_doubt: bool) -> None:
         """Send what is committed."""
-        self._door.step(self.awake)
+        self._door.step(self.awake, is_in_doubt)
         for account in sorted(accounts):
             self._roster.with_news.update(self._roster.trading.get(account, ()))
         self._send_notifications()
@@ -167,10 +167,10 @@ class Desk:
         else:
             self.intake.take(session, frame, now, in_order=True)
 
-    def _greet(self) -> bool:
+    def _greet(self, is_recovering: bool) -> bool:
         """Whether the greeting has changed."""
         node = self._node
-        is_open = self._flow.is_leading and node.can_commit
+        is_open = self._flow.is_leading and node.can_commit and not is_recovering
         if is_open:
             reason = ""
         elif node.role != PRIMARY:

@@ -70,15 +70,22 @@ class Door:
         self._is_checking = False
         self._refusals: dict[Session, tuple[Millis, int]] = {}
         """Each is told at that time, so that a guesser learns nothing sooner."""
+        self._is_in_doubt = False
+        self._doubtful: dict[Session, tuple[int, Resume]] = {}
+        """Clients whose last requests may be at a seat that has not been read yet."""
         self._strangers: dict[Session, str] = {}
         self._turned_away_at = -_TURN_AWAY_EVERY
         self._replies: deque[tuple[int, Session, LoginReply, bytes]] = deque()
         """Each waits for the commit of that sequence number, and those frames follow it."""
 
-    def step(self, awake: Millis) -> None:
-        self._awake = awake
+    def step(self, awake: Millis, is_in_doubt: bool) -> None:
+        self._awake, self._is_in_doubt = awake, is_in_doubt
         if self._day is not self._flow.state.day:
             self._day, self._shared_frames, self._keys = self._flow.state.day, b"", {}
+        while self._doubtful and not is_in_doubt:
+            session, (account, resume) = self._doubtful.popitem()
+            if session.stage is not Stage.CLOSED:
+                self._resume(session, account, resume)
         while self._replies and self._flow.is_committed(self._replies[0][0]):
             self._answer_login(*self._replies.popleft()[1:])
         if self._strangers and awake - self._turned_away_at >= _TURN_AWAY_EVERY:
@@ -159,6 +166,13 @@ class Door:
             return
         if not login.may_come_from(trader.ledger.account, session.host):
             self._refuse(session, trader.ledger.account.id, ErrorNo.INVALID_ADDRESS)
+            return
+        decided = trader.clients[resume.client].last_request
+        if self._is_in_doubt and not (resume.HasField("last_sent") and resume.last_sent <= decided):
+            self._doubtful = {
+                s: it for s, it in self._doubtful.items() if s.stage is not Stage.CLOSED
+            }
+            self._doubtful[session] = account, resume
             return
         if older := self._roster.by_client.get((account, resume.client)):
             self._roster.drop(older, None)

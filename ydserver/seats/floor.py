@@ -10,6 +10,7 @@ from ydproto.enums import SeatSelection
 from ydproto.errors import ErrorNo
 from ydproto.generated.client_pb2 import SeatInfo
 from ydproto.generated.day_pb2 import Instrument
+from ydproto.generated.flow_pb2 import LocalIdsSkipped, Record
 from ydproto.generated.seat_pb2 import SeatOrder, Tick
 from ydserver.flow import Flow
 from ydserver.market import Market
@@ -17,6 +18,7 @@ from ydserver.seats.requests import write_ticket
 from ydserver.seats.seat import SeatKind, SeatNews
 from ydserver.seats.simulated import SimulatedKind
 from ydserver.seats.takeover import Stage, Takeover
+from ydserver.trading.decide.send_first import MOST_AHEAD
 from ydserver.trading.decide.venues import Route
 
 Seats = Sequence[tuple[SeatConfig, SeatKind]]
@@ -39,6 +41,10 @@ class Floor:
         self._last_chosen: dict[str, int] = {}
         self._open: list[Takeover] = []
         self._submitted: int | None = None
+        self._has_skipped = False
+        # With two seats, an order on one could rest on an unrecorded order on the other.
+        echoes_tags = len(seats) == 1 and getattr(seats[0][1], "echoes_tags", False)
+        flow.sends_first = settings.send_first and echoes_tags
 
     @property
     def is_trading(self) -> bool:
@@ -47,6 +53,15 @@ class Floor:
     @property
     def is_reachable(self) -> bool:
         return any(seat.stage is not Stage.DOWN for seat in self._all)
+
+    @property
+    def is_in_doubt(self) -> bool:
+        return any(seat.is_in_doubt for seat in self._all)
+
+    @property
+    def is_recovering(self) -> bool:
+        """Clients are kept out meanwhile, unless the seat is out of reach for long."""
+        return not self._has_skipped and self.is_in_doubt
 
     @property
     def has_room(self) -> bool:
@@ -101,6 +116,11 @@ class Floor:
                 self.takeovers[request.order.seat].submit(request)
         for seat in self._all:
             seat.step(now)
+        patience = self._node.timing.max_resend_age
+        if self.is_recovering and any(seat.closed_for(now) >= patience for seat in self._all):
+            self._has_skipped = True
+            skipped = LocalIdsSkipped(last_local_id=state.day.last_local_id + MOST_AHEAD)
+            self._flow.record(Record(local_ids_skipped=skipped))
         was_open, self._open = self._open, [seat for seat in self._all if seat.stage is Stage.OPEN]
         self.market.version += was_open != self._open
         return was_open != self._open
@@ -153,6 +173,8 @@ class Floor:
         seats = self._seats_of(exchange)
         if selection != SeatSelection.ANY and not 0 <= asked < len(seats):
             return Route(error_no=ErrorNo.INVALID_CONNECTION_ID)
+        if self._has_skipped and self.is_in_doubt:
+            return Route(error_no=ErrorNo.CANNOT_SEND_TO_EXCHANGE)
         best, chosen, error_no = (True, 0), -1, int(ErrorNo.CANNOT_SEND_TO_EXCHANGE)
         for connection in (
             self._scan(exchange, selection, asked) if now - made_at < patience else ()

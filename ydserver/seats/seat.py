@@ -84,6 +84,8 @@ class SeatKind(Protocol):
     """Each logon lists the seat's orders, and each cancel carries its order."""
     busts_trades: bool
     """The exchange may take a trade back, so the day's trades are remembered."""
+    # It may also have `echoes_tags = True`, which lets orders leave before their commit. Then the
+    # first report on an order must carry that order's tag, also when it is replayed.
 
     def refusal(self, order: SeatOrder) -> int:
         """The error number of an order, or a side of a quote, that it cannot carry; or 0."""

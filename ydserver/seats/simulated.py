@@ -20,6 +20,7 @@ _PATIENCE = (0.2,) * 5
 class SimulatedKind:
     wants_orders = False
     busts_trades = False
+    echoes_tags = True
 
     def __init__(self, config: SeatConfig) -> None:
         if config.options:

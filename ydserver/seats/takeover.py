@@ -23,6 +23,7 @@ from ydserver.seats import requests
 from ydserver.seats.seat import Logon, Seat, SeatKind, SeatNews
 from ydserver.seats.window import Window
 from ydserver.trading.decide.reports import decide_report, never_placed
+from ydserver.trading.decide.send_first import sweep_if_stopped
 from ydserver.trading.decide.traders import restrict
 from ydserver.trading.orders import Order, Unanswered
 
@@ -65,6 +66,7 @@ class Takeover:
         self._seat: Seat | None = None
         self._trouble = "not connected yet"
         self._waiting_for = ""
+        self._knows_all = False
         self._logon_seq = 0
         self._logon_at: Millis = 0
         self._closed_since: Millis | None = None
@@ -83,6 +85,11 @@ class Takeover:
 
     def serves(self, exchange: str) -> bool:
         return not self.config.exchanges or exchange in self.config.exchanges
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """An earlier primary may have sent orders here that the flow knows nothing of."""
+        return self.marks.sends_first and not self._knows_all
 
     @property
     def has_room(self) -> bool:
@@ -113,16 +120,19 @@ class Takeover:
 
     def hear(self, news: SeatNews) -> None:
         flow = self._flow
-        if news.waiting_for and news.waiting_for != self._waiting_for:
-            self._waiting_for = news.waiting_for
+        if news.waiting_for not in ("", self._waiting_for):
             logger.info("seat %s: %s", self.name, news.waiting_for)
+        self._waiting_for = news.waiting_for
         if self.stage in (Stage.DOWN, Stage.CONNECTED):
             return
         if self.stage is Stage.LOGGING_ON and news.logged_on:
+            self._knows_all |= not self.marks.sends_first
             after_ms = self._logon_at - self._node.promotion.stood_at
-            logged_on = SeatLoggedOn(after_ms=after_ms, seat=self.name)
+            logged_on = SeatLoggedOn(
+                after_ms=after_ms, seat=self.name, sends_first=flow.sends_first
+            )
             self._logon_seq = flow.record(Record(seat_logged_on=logged_on))
-            self.stage, self._waiting_for = Stage.REPLAYING, news.waiting_for
+            self.stage = Stage.REPLAYING
         self._on_market(self, news)
         for report in news.reports:
             if report.number > self.marks.last_report + 1:
@@ -132,7 +142,7 @@ class Takeover:
         if news.reports:
             self._uncommitted.append((flow.state.seq, self.marks.last_report))
         if self.stage is Stage.REPLAYING and news.replayed:
-            self.stage = Stage.CONFIRMING
+            self.stage, self._knows_all = Stage.CONFIRMING, True
 
     def _book(self, report: Report) -> None:
         flow, day = self._flow, self._flow.state.day
@@ -140,6 +150,8 @@ class Takeover:
         while report.number > self.marks.last_report:
             record = decide_report(day, self.name, report, self.kind.busts_trades)
             flow.record(record)
+            if record.order_entered.recovered and (sweep := sweep_if_stopped(day, record)):
+                flow.record(sweep)
             if record.HasField("report_skipped") and (trouble := record.report_skipped.reason):
                 logger.error(
                     "report %d of seat %s is not booked: %s", report.number, self.name, trouble
@@ -197,7 +209,7 @@ class Takeover:
         unsent, swept = self._unsent, self._swept
         is_swept_first = swept and not (unsent and unsent[0].serial < swept[0].serial)
         queue = swept if is_swept_first and self.cancels.has_room(now) else unsent
-        return queue if queue and self._flow.is_committed(queue[0].seq) else None
+        return queue if queue and self._flow.may_send(queue[0].seq) else None
 
     def _send(self, seat: Seat, now: Millis) -> None:
         state, sending = self._flow.state, list[SeatRequest]()
@@ -211,6 +223,8 @@ class Takeover:
                 self.cancels.count(now)
             if waiting.is_cancel or self._is_fresh(waiting.order, now):
                 sending.append(requests.request_of(state.day, waiting, self.kind.wants_orders))
+                if tag := self._flow.tag(waiting.seq):
+                    sending[-1].order.tag = tag
             else:
                 self._flow.record(never_placed(waiting))
         if sending:

@@ -79,6 +79,8 @@ class Day:
 
     orders: int = 0
     last_local_id: int = 0
+    last_accepted: int = 0
+    """The highest local ID that may have been sent to a seat, by what the flow knows."""
     live: dict[int, Order] = field(default_factory=dict)
     """By local ID, until the order is final and all its trades are booked."""
     quotes: dict[int, Quote] = field(default_factory=dict)
@@ -101,6 +103,7 @@ class SeatState:
     last_report: int = 0
     memo: bytes = b""
     last_tick: int = 0
+    sends_first: bool = False
     waiting: int = 0
     """Clients' requests that it has not answered."""
 

@@ -54,6 +54,7 @@ class Order(_Cause, tag="order"):
     detail_id: int = 0
     exchange: str = ""
     external: bool = False  # placed through another system; `seat` gets the copies
+    tag: bytes = b""
 
 
 class Match(_Line):
@@ -242,7 +243,7 @@ def order_line(request: SeatOrder, seat: str, node: str, epoch: int, now: int) -
         seat, node, epoch, 0, 0, 0, 0, 0, 0, now, 0,
         request.trading_day, request.flag, request.min_volume,
         request.trigger_type, request.trigger_price / SCALE or 0, request.attribute,
-        request.instrument2, request.detail_id, request.exchange,
+        request.instrument2, request.detail_id, request.exchange, False, request.tag,
     )  # fmt: skip
 
 

@@ -63,6 +63,7 @@ class Register:
         if not line.external:  # the other system hears of it, and nobody else
             report = Report(kind=_ORDER, status=REJECTED, error_no=line.error_no, time=self.now)
             report.local_id, report.trading_day = line.local_id, line.trading_day
+            report.tag = line.tag
             line.report = seat.report(report)
         line.reports = seat.reports
 
@@ -136,6 +137,8 @@ class Register:
         report.trading_day = terms.trading_day
         report.sys_id = order.sys_id
         report.time = self.now
+        if terms.tag and order.sys_id == len(self._statuses) - 1:  # it has just come
+            report.tag = terms.tag
         if terms.external:
             report.order.CopyFrom(audit.request_of(terms))
         return report

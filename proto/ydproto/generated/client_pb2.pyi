@@ -111,6 +111,7 @@ class Resume(_message.Message):
     FINGERPRINT_FIELD_NUMBER: _builtins.int
     NOTIFICATIONS_FIELD_NUMBER: _builtins.int
     LAST_CHECKSUM_FIELD_NUMBER: _builtins.int
+    LAST_SENT_FIELD_NUMBER: _builtins.int
     client: _builtins.int
     token: _builtins.bytes
     fingerprint: _builtins.bytes
@@ -118,6 +119,8 @@ class Resume(_message.Message):
     """how many the client has"""
     last_checksum: _builtins.int
     """CRC-32 of the last of them"""
+    last_sent: _builtins.int
+    """no later request has ever left the client, by any path"""
     def __init__(
         self,
         *,
@@ -126,12 +129,15 @@ class Resume(_message.Message):
         fingerprint: _builtins.bytes = ...,
         notifications: _builtins.int = ...,
         last_checksum: _builtins.int = ...,
+        last_sent: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_last_sent", b"_last_sent", "last_sent", b"last_sent"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["client", b"client", "fingerprint", b"fingerprint", "last_checksum", b"last_checksum", "notifications", b"notifications", "token", b"token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_last_sent", b"_last_sent", "client", b"client", "fingerprint", b"fingerprint", "last_checksum", b"last_checksum", "last_sent", b"last_sent", "notifications", b"notifications", "token", b"token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__last_sent: _TypeAlias = _typing.Literal["last_sent"]  # noqa: Y015
+    _WhichOneofArgType__last_sent: _TypeAlias = _typing.Literal["_last_sent", b"_last_sent"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__last_sent) -> _WhichOneofReturnType__last_sent | None: ...
 
 Global___Resume: _TypeAlias = Resume  # noqa: Y015
 

@@ -65,6 +65,7 @@ class Record(_message.Message):
     TRADE_BUSTED_FIELD_NUMBER: _builtins.int
     HELD_CHANGED_FIELD_NUMBER: _builtins.int
     TICKS_WATCHED_FIELD_NUMBER: _builtins.int
+    LOCAL_IDS_SKIPPED_FIELD_NUMBER: _builtins.int
     REPORT_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def order_entered(self) -> Global___OrderEntered: ...
@@ -105,6 +106,8 @@ class Record(_message.Message):
     @_builtins.property
     def ticks_watched(self) -> Global___TicksWatched: ...
     @_builtins.property
+    def local_ids_skipped(self) -> Global___LocalIdsSkipped: ...
+    @_builtins.property
     def report(self) -> Global___ReportRead:
         """the seat's report that this record uses up"""
 
@@ -130,13 +133,14 @@ class Record(_message.Message):
         trade_busted: Global___TradeBusted | None = ...,
         held_changed: Global___HeldChanged | None = ...,
         ticks_watched: Global___TicksWatched | None = ...,
+        local_ids_skipped: Global___LocalIdsSkipped | None = ...,
         report: Global___ReportRead | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "client_returned", b"client_returned", "day_part", b"day_part", "decided", b"decided", "epoch_started", b"epoch_started", "fact", b"fact", "held_changed", b"held_changed", "order_entered", b"order_entered", "order_missing", b"order_missing", "order_updated", b"order_updated", "primary_forced", b"primary_forced", "quote_answered", b"quote_answered", "quote_entered", b"quote_entered", "report", b"report", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "ticks_watched", b"ticks_watched", "trade_busted", b"trade_busted", "traded", b"traded"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "client_returned", b"client_returned", "day_part", b"day_part", "decided", b"decided", "epoch_started", b"epoch_started", "fact", b"fact", "held_changed", b"held_changed", "local_ids_skipped", b"local_ids_skipped", "order_entered", b"order_entered", "order_missing", b"order_missing", "order_updated", b"order_updated", "primary_forced", b"primary_forced", "quote_answered", b"quote_answered", "quote_entered", b"quote_entered", "report", b"report", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "ticks_watched", b"ticks_watched", "trade_busted", b"trade_busted", "traded", b"traded"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "client_returned", b"client_returned", "day_part", b"day_part", "decided", b"decided", "epoch_started", b"epoch_started", "fact", b"fact", "held_changed", b"held_changed", "order_entered", b"order_entered", "order_missing", b"order_missing", "order_updated", b"order_updated", "primary_forced", b"primary_forced", "quote_answered", b"quote_answered", "quote_entered", b"quote_entered", "report", b"report", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "ticks_watched", b"ticks_watched", "trade_busted", b"trade_busted", "traded", b"traded"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cancel_entered", b"cancel_entered", "cancel_refused", b"cancel_refused", "client_joined", b"client_joined", "client_returned", b"client_returned", "day_part", b"day_part", "decided", b"decided", "epoch_started", b"epoch_started", "fact", b"fact", "held_changed", b"held_changed", "local_ids_skipped", b"local_ids_skipped", "order_entered", b"order_entered", "order_missing", b"order_missing", "order_updated", b"order_updated", "primary_forced", b"primary_forced", "quote_answered", b"quote_answered", "quote_entered", b"quote_entered", "report", b"report", "report_skipped", b"report_skipped", "seat_logged_on", b"seat_logged_on", "ticks_watched", b"ticks_watched", "trade_busted", b"trade_busted", "traded", b"traded"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_fact: _TypeAlias = _typing.Literal["order_entered", "order_updated", "traded", "cancel_entered", "cancel_refused", "report_skipped", "client_joined", "seat_logged_on", "epoch_started", "client_returned", "primary_forced", "quote_entered", "quote_answered", "day_part", "decided", "order_missing", "trade_busted", "held_changed", "ticks_watched"]  # noqa: Y015
+    _WhichOneofReturnType_fact: _TypeAlias = _typing.Literal["order_entered", "order_updated", "traded", "cancel_entered", "cancel_refused", "report_skipped", "client_joined", "seat_logged_on", "epoch_started", "client_returned", "primary_forced", "quote_entered", "quote_answered", "day_part", "decided", "order_missing", "trade_busted", "held_changed", "ticks_watched", "local_ids_skipped"]  # noqa: Y015
     _WhichOneofArgType_fact: _TypeAlias = _typing.Literal["fact", b"fact"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_fact) -> _WhichOneofReturnType_fact | None: ...
 
@@ -299,22 +303,47 @@ class SeatLoggedOn(_message.Message):
 
     AFTER_MS_FIELD_NUMBER: _builtins.int
     SEAT_FIELD_NUMBER: _builtins.int
+    SENDS_FIRST_FIELD_NUMBER: _builtins.int
     after_ms: _builtins.int
     """from this primary's standing to its sending the logon"""
     seat: _builtins.str
+    sends_first: _builtins.bool
+    """orders may reach this seat that never reach the flow"""
     def __init__(
         self,
         *,
         after_ms: _builtins.int = ...,
         seat: _builtins.str = ...,
+        sends_first: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["after_ms", b"after_ms", "seat", b"seat"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after_ms", b"after_ms", "seat", b"seat", "sends_first", b"sends_first"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SeatLoggedOn: _TypeAlias = SeatLoggedOn  # noqa: Y015
+
+@_typing.final
+class LocalIdsSkipped(_message.Message):
+    """Orders that the flow lacks may be at a seat which is out of reach, with IDs up to this one."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LAST_LOCAL_ID_FIELD_NUMBER: _builtins.int
+    last_local_id: _builtins.int
+    def __init__(
+        self,
+        *,
+        last_local_id: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["last_local_id", b"last_local_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LocalIdsSkipped: _TypeAlias = LocalIdsSkipped  # noqa: Y015
 
 @_typing.final
 class OrderEntered(_message.Message):
@@ -342,11 +371,13 @@ class OrderEntered(_message.Message):
     CONNECTION_FIELD_NUMBER: _builtins.int
     EXTRAS_FIELD_NUMBER: _builtins.int
     EXTERNAL_ID_FIELD_NUMBER: _builtins.int
+    RECOVERED_FIELD_NUMBER: _builtins.int
     account: _builtins.int
     client: _builtins.int
     request: _builtins.int
     """0 if it came from a raw sender, or from the server itself"""
     local_id: _builtins.int
+    """below 0 for an order from another system"""
     instrument: _builtins.int
     direction: _builtins.int
     offset: _builtins.int
@@ -367,6 +398,8 @@ class OrderEntered(_message.Message):
     """the seat's number within its exchange"""
     external_id: _builtins.int
     """it was placed through another system, and has this ID at the exchange"""
+    recovered: _builtins.bool
+    """an earlier primary sent it first, and it was read back from the seat"""
     @_builtins.property
     def extras(self) -> Global___OrderExtras: ...
     def __init__(
@@ -392,10 +425,11 @@ class OrderEntered(_message.Message):
         connection: _builtins.int = ...,
         extras: Global___OrderExtras | None = ...,
         external_id: _builtins.int = ...,
+        recovered: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_base_price", b"_base_price", "base_price", b"base_price", "extras", b"extras"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_base_price", b"_base_price", "account", b"account", "base_price", b"base_price", "client", b"client", "connection", b"connection", "direction", b"direction", "error_no", b"error_no", "external_id", b"external_id", "extras", b"extras", "hedge", b"hedge", "instrument", b"instrument", "local_id", b"local_id", "made_at", b"made_at", "offset", b"offset", "order_ref", b"order_ref", "position_profit", b"position_profit", "price", b"price", "request", b"request", "seat", b"seat", "type", b"type", "volume", b"volume"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_base_price", b"_base_price", "account", b"account", "base_price", b"base_price", "client", b"client", "connection", b"connection", "direction", b"direction", "error_no", b"error_no", "external_id", b"external_id", "extras", b"extras", "hedge", b"hedge", "instrument", b"instrument", "local_id", b"local_id", "made_at", b"made_at", "offset", b"offset", "order_ref", b"order_ref", "position_profit", b"position_profit", "price", b"price", "recovered", b"recovered", "request", b"request", "seat", b"seat", "type", b"type", "volume", b"volume"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__base_price: _TypeAlias = _typing.Literal["base_price"]  # noqa: Y015
     _WhichOneofArgType__base_price: _TypeAlias = _typing.Literal["_base_price", b"_base_price"]  # noqa: Y015

@@ -73,6 +73,7 @@ class SeatOrder(_message.Message):
     INSTRUMENT2_FIELD_NUMBER: _builtins.int
     DETAIL_ID_FIELD_NUMBER: _builtins.int
     EXCHANGE_FIELD_NUMBER: _builtins.int
+    TAG_FIELD_NUMBER: _builtins.int
     local_id: _builtins.int
     """ours, within the trading day; every report on the order echoes both"""
     account: _builtins.str
@@ -99,6 +100,8 @@ class SeatOrder(_message.Message):
     detail_id: _builtins.int
     """with flag 5, which combined lots to split"""
     exchange: _builtins.str
+    tag: _builtins.bytes
+    """at most 256 bytes, for a seat kind that echoes tags"""
     def __init__(
         self,
         *,
@@ -120,10 +123,11 @@ class SeatOrder(_message.Message):
         instrument2: _builtins.str = ...,
         detail_id: _builtins.int = ...,
         exchange: _builtins.str = ...,
+        tag: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "attribute", b"attribute", "detail_id", b"detail_id", "direction", b"direction", "exchange", b"exchange", "flag", b"flag", "hedge", b"hedge", "instrument", b"instrument", "instrument2", b"instrument2", "local_id", b"local_id", "min_volume", b"min_volume", "offset", b"offset", "price", b"price", "trading_day", b"trading_day", "trigger_price", b"trigger_price", "trigger_type", b"trigger_type", "type", b"type", "volume", b"volume"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "attribute", b"attribute", "detail_id", b"detail_id", "direction", b"direction", "exchange", b"exchange", "flag", b"flag", "hedge", b"hedge", "instrument", b"instrument", "instrument2", b"instrument2", "local_id", b"local_id", "min_volume", b"min_volume", "offset", b"offset", "price", b"price", "tag", b"tag", "trading_day", b"trading_day", "trigger_price", b"trigger_price", "trigger_type", b"trigger_type", "type", b"type", "volume", b"volume"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -264,6 +268,7 @@ class Report(_message.Message):
     ASK_SYS_ID_FIELD_NUMBER: _builtins.int
     NEW_TRADE_ID_FIELD_NUMBER: _builtins.int
     MEMO_FIELD_NUMBER: _builtins.int
+    TAG_FIELD_NUMBER: _builtins.int
     number: _builtins.int
     """from 1 for each seat, with no gap, across trading days"""
     kind: Global___Report.Kind.ValueType
@@ -292,6 +297,8 @@ class Report(_message.Message):
     """If set, the seat's own state after this report, at most 256 bytes. It commits with the report,
     and the latest is handed to the next logon, on whichever host.
     """
+    tag: _builtins.bytes
+    """the order's, in at least the first report on it"""
     @_builtins.property
     def order(self) -> Global___SeatOrder:
         """with local_id 0, in every report"""
@@ -318,10 +325,11 @@ class Report(_message.Message):
         ask_sys_id: _builtins.int = ...,
         new_trade_id: _builtins.int = ...,
         memo: _builtins.bytes = ...,
+        tag: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["order", b"order"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask_sys_id", b"ask_sys_id", "bid_sys_id", b"bid_sys_id", "error_no", b"error_no", "instrument", b"instrument", "is_quote", b"is_quote", "kind", b"kind", "local_id", b"local_id", "memo", b"memo", "new_trade_id", b"new_trade_id", "number", b"number", "order", b"order", "price", b"price", "status", b"status", "sys_id", b"sys_id", "time", b"time", "trade_id", b"trade_id", "trading_day", b"trading_day", "triggered", b"triggered", "volume", b"volume"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask_sys_id", b"ask_sys_id", "bid_sys_id", b"bid_sys_id", "error_no", b"error_no", "instrument", b"instrument", "is_quote", b"is_quote", "kind", b"kind", "local_id", b"local_id", "memo", b"memo", "new_trade_id", b"new_trade_id", "number", b"number", "order", b"order", "price", b"price", "status", b"status", "sys_id", b"sys_id", "tag", b"tag", "time", b"time", "trade_id", b"trade_id", "trading_day", b"trading_day", "triggered", b"triggered", "volume", b"volume"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

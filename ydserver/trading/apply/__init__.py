@@ -40,7 +40,16 @@ def _epoch_started(state: State, started: flow_pb2.EpochStarted) -> None:
 
 
 def _primary_forced(state: State, forced: flow_pb2.PrimaryForced) -> None:
-    state.day.last_local_id = forced.last_local_id
+    state.day.last_local_id = state.day.last_accepted = forced.last_local_id
+
+
+def _local_ids_skipped(state: State, skipped: flow_pb2.LocalIdsSkipped) -> None:
+    state.day.last_local_id = skipped.last_local_id
+
+
+def _seat_logged_on(state: State, logon: flow_pb2.SeatLoggedOn) -> None:
+    # An earlier session's orders are recovered only after this record, so it never clears the mark.
+    state.seats[logon.seat].sends_first |= logon.sends_first
 
 
 def _ticks_watched(state: State, watched: flow_pb2.TicksWatched) -> None:
@@ -70,5 +79,6 @@ _APPLY: dict[str, Callable[[State, Any], None]] = {
     "primary_forced": _primary_forced,
     "report_skipped": _nothing,
     "client_returned": _nothing,
-    "seat_logged_on": _nothing,
+    "seat_logged_on": _seat_logged_on,
+    "local_ids_skipped": _local_ids_skipped,
 }

@@ -3,11 +3,13 @@
 from ydbooks.ticket import Ticket
 from ydproto.enums import FINAL_STATUSES, AccountFlag, OrderFlag, OrderStatus, OrderType
 from ydproto.errors import ErrorNo
+from ydproto.generated.client_pb2 import News
 from ydproto.generated.flow_pb2 import OrderEntered, OrderMissing, OrderUpdated
+from ydproto.generated.request_pb2 import Answer
 from ydproto.wire import Down
 from ydserver.trading.apply import cancels, held, waiting
-from ydserver.trading.notices import order_body, tell, tell_order
-from ydserver.trading.orders import Echo, Order
+from ydserver.trading.notices import order_body, tell, tell_news, tell_order
+from ydserver.trading.orders import Echo, Order, RequestKey
 from ydserver.trading.state import State, Trader
 
 UNWATCHED = frozenset({OrderFlag.REQUEST_FOR_QUOTE, OrderFlag.MARK})
@@ -33,6 +35,8 @@ def entered(state: State, record: OrderEntered, by_client: bool = True) -> None:
         state.day.placed.add(order, external_id)
         reserve(state, trader, order)
         return
+    if record.recovered:
+        _answer_the_overtaken(state, trader, order.key)
     if by_client:
         note_request(state, trader, order)
     if order.error_no:
@@ -40,6 +44,14 @@ def entered(state: State, record: OrderEntered, by_client: bool = True) -> None:
         return
     order.waiting = waiting.begin(state, order.key, order)
     reserve(state, trader, order)
+
+
+def _answer_the_overtaken(state: State, trader: Trader, key: RequestKey) -> None:
+    """Earlier requests that are neither in the flow nor at the exchange were never placed."""
+    account, client, request = key
+    for lost in range(trader.clients[client].last_request + 1, request):
+        answer = Answer(error_no=ErrorNo.CANNOT_SEND_TO_EXCHANGE)
+        tell_news(state, account, News(request=lost, answer=answer), client)
 
 
 def order_of(state: State, record: OrderEntered) -> Order:
@@ -81,7 +93,7 @@ def order_of(state: State, record: OrderEntered) -> Order:
     )
     if error_no := record.error_no:
         order.status, order.error_no = OrderStatus.REJECTED, error_no
-    day.last_local_id = order.local_id
+    day.last_local_id = max(day.last_local_id, order.local_id)
     day.orders += 1
     return order
 
@@ -103,6 +115,7 @@ def note_request(state: State, trader: Trader, order: Order) -> None:
 def reserve(state: State, trader: Trader, order: Order) -> None:
     day, ticket = state.day, order.ticket
     order.held = trader.ledger.enter(ticket)
+    day.last_accepted = max(day.last_accepted, order.local_id)
     day.live[order.local_id] = trader.live[order.local_id] = order
     if not ticket.flag and ticket.type != OrderType.MARKET:
         day.catalog.note_order_price(ticket.instrument, ticket.price)

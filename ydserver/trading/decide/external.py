@@ -46,6 +46,8 @@ def find_or_enter(day: Day, seat: str, report: Report) -> Order | Record | str:
     ticket.base_price = day.traders[account].ledger.base_price(ticket)
     record = Record()
     write_order(record.order_entered, day, (account, 0, 0), ticket, -1, Route(seat), 0)
+    # Not the next local ID, which an order that was sent first may have.
+    record.order_entered.local_id = -1 - day.orders
     record.order_entered.external_id = report.sys_id
     return record
 

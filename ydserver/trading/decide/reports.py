@@ -14,6 +14,7 @@ from ydproto.generated.flow_pb2 import (
 from ydproto.generated.seat_pb2 import Report
 from ydproto.units import MAX_MONEY, MAX_PRICE
 from ydserver.trading.decide import external
+from ydserver.trading.decide.send_first import recover
 from ydserver.trading.orders import Order, Unanswered
 from ydserver.trading.state import Day
 
@@ -55,7 +56,9 @@ def _interpret(day: Day, seat: str, report: Report) -> tuple[Record, bool]:
     if kind == Report.QUOTE or report.is_quote:
         return _of_quote(day, report), True
     order = day.live.get(report.local_id)
-    if order is None or order.is_external:
+    if order is None and report.tag and (recovered := recover(day, seat, report)):
+        return recovered, False
+    if order is None:
         found = external.find_or_enter(day, seat, report)
         if isinstance(found, Record):
             return found, False

@@ -17,6 +17,10 @@ class Route(NamedTuple):
 class Venues(Protocol):
     settings: Trading
 
+    @property
+    def is_in_doubt(self) -> bool:
+        """Orders that the flow lacks may be at a seat which has not been read yet."""
+
     def route(
         self,
         account: int,

@@ -1,0 +1,53 @@
+"""An order may leave before its commit, bearing its own record as a tag that the seat echoes.
+
+If that record is then lost, the next primary reads it back from the seat's reports before it
+decides anything. This is safe while every uncommitted record before the order can be read back too:
+it is a report, or an order that went ahead on the same connection. Any other record holds later
+orders back until it commits.
+"""
+
+from google.protobuf.message import DecodeError
+
+from ydproto.generated.flow_pb2 import Decided, OrderEntered, Record, Sweep
+from ydproto.generated.request_pb2 import DAY_OPEN
+from ydproto.generated.seat_pb2 import Report
+from ydserver.trading.state import Day
+
+MOST_AHEAD = 4096
+"""Records by which an order may run ahead of the commit. So many local IDs may be in doubt."""
+
+
+def is_recoverable(record: Record) -> bool:
+    entered = record.order_entered
+    return entered.local_id > 0 and not (
+        entered.error_no or entered.recovered or entered.extras.flag
+    )
+
+
+def tag_of(record: Record) -> bytes:
+    return record.order_entered.SerializeToString()
+
+
+def recover(day: Day, seat: str, report: Report) -> Record | None:
+    """The lost record of the order that a report is about. It is entered without checks."""
+    try:
+        entered = OrderEntered.FromString(report.tag)
+    except DecodeError:
+        return None
+    is_ours = (
+        day.last_accepted < entered.local_id == report.local_id
+        and entered.seat == seat
+        and 0 <= entered.instrument < len(day.catalog.instruments)
+        and 0 <= entered.account < len(day.traders)
+        and entered.client in day.traders[entered.account].clients
+    )
+    entered.recovered = True
+    return Record(order_entered=entered) if is_ours else None
+
+
+def sweep_if_stopped(day: Day, recovered: Record) -> Record | None:
+    """A kill switch that was thrown while the seat was out of reach could not see this order."""
+    account = recovered.order_entered.account
+    if not (day.stopped or day.stage != DAY_OPEN or day.traders[account].ledger.stopped):
+        return None
+    return Record(decided=Decided(by="a takeover", what="cancel_all", sweep=Sweep(account=account)))
