@@ -196,7 +196,7 @@ def test_holidays_are_kept_by_year(load, holidays):
         (RULES + "14,,rb,5", "'rb' is not one of the instruments"),
         (RULES + "12,,SHEF,5", "'SHEF' is not an exchange"),
         ("Name,Target,Value\nMarginBasePrise,Futures,1", "The nearest is MarginBasePrice"),
-        ("Name,Target,Value\nMarginBasePrice,Futures,5", "Write 0 to 4"),
+        ("Name,Target,Value\nMarginBasePrice,Futures,5", "must be one of 0 to 4"),
         ("Name,Target,Value\nMarginBasePrice,Bonds,1", "Write Futures or Options"),
         ("20250101\n20250230", "line 2, column Holiday: '20250230' is not a day"),
         ('{"CHINA": [\n"20250101",\n"soon"]}', "line 3, column Holiday: 'soon' is not a date"),

@@ -21,7 +21,7 @@ from ydproto.generated.day_pb2 import Account, Fact, Funds
 
 MAX_ACCOUNTS = 10_000
 MAX_TEXT_BYTES = 63
-MAX_ADDRESSES = 32
+MAX_ADDRESSES = 16
 
 _SHORTENED_NUMBER = re.compile(r"\d(\.\d+)?[eE]\+\d+")
 _FLAGS = {
@@ -88,6 +88,8 @@ def merge_accounts(known: Sequence[AccountRow], table: Table) -> list[AccountRow
     lines: dict[str, int] = {}
     for row in table.rows:
         name = row.key(ACCOUNT, MAX_TEXT_BYTES)
+        if name == "*":
+            raise row.error(ACCOUNT, "stands for everybody. Choose another ID")
         if _SHORTENED_NUMBER.fullmatch(name):
             raise row.error(ACCOUNT, "was shortened by a spreadsheet. Type it again, as text")
         if lines.setdefault(name, row.line) != row.line:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 
+from ydbooks.margin import COMMODITY, INDEX, STOCK
 from ydops.tables import columns, limits
 from ydops.tables.exchanges import STOCK_EXCHANGES, USE_TODAY_POSITION, exchange_refs
 from ydops.tables.terms import FUTURE, KINDS, OPTION, OPTION_ID, SPREAD, UNDERLYING, Terms
@@ -11,7 +12,6 @@ from ydproto.generated.day_pb2 import Instrument, StockOptionRate
 from ydproto.units import MAX_MONEY, MAX_VOLUME, RATE_SCALE, SCALE
 
 MAX_NAME_LENGTH = 80
-COMMODITY, INDEX, STOCK = range(3)
 STOCK_MARGIN = StockOptionRate(base=12 * RATE_SCALE // 100, lower_boundary=7 * RATE_SCALE // 100)
 
 _OPTIONS_TYPES = {

@@ -73,6 +73,12 @@ class Facts:
         self._facts.pop(key, None)
         self._facts[key] = fact
 
+    def put_margin(self, fact: Fact, row: Row | None = None) -> None:
+        """It keeps an earlier rate's other sides, unless only one of the two is relative."""
+        rate, earlier = fact.margin_rate, self.get(fact)
+        merges = earlier is not None and earlier.margin_rate.is_relative == rate.is_relative
+        self.put(fact, row, [field.name for field, _ in rate.ListFields()] if merges else None)
+
     def drop(self, unwanted: Callable[[Fact], bool]) -> int:
         keys = [key for key, fact in self._facts.items() if unwanted(fact)]
         for key in keys:

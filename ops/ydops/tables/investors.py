@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
+from ydbooks.funds import opening_balance
 from ydops.tables import columns
 from ydops.tables.accounts import AccountRow
 from ydops.tables.exchanges import exchange_code
@@ -62,13 +63,13 @@ class Investors:
             raise row.error(columns.ACCOUNT, f"is already on line {first.line}. Keep one row")
         self._funds[ref] = row
         balance = row.need(columns.PRE_BALANCE, row.number(columns.PRE_BALANCE))
-        if self._uses_collateral():
-            balance += row.number(columns.PLEDGED) or 0
-            balance += row.number(columns.CURRENCY_PLEDGED_IN) or 0
-            balance -= row.number(columns.CURRENCY_PLEDGED_OUT) or 0
+        pledged = (row.number(columns.PLEDGED) or 0) + (
+            row.number(columns.CURRENCY_PLEDGED_IN) or 0
+        )
+        pledged -= row.number(columns.CURRENCY_PLEDGED_OUT) or 0
         self.accounts[ref] = replace(
             self.accounts[ref],
-            balance=balance,
+            balance=opening_balance(balance, 0, pledged, self._uses_collateral()),
             deposit=row.number(columns.DEPOSIT) or 0,
             withdraw=row.number(columns.WITHDRAW) or 0,
         )

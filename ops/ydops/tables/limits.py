@@ -23,6 +23,8 @@ def reprice(instrument: Instrument, settlement: int) -> None:
 
 
 def shift(spread: Instrument, change: int) -> None:
+    if spread.HasField("pre_settlement"):
+        spread.pre_settlement += change
     change = (change + spread.tick // 2) // spread.tick * spread.tick
     if spread.HasField("upper_limit"):
         spread.upper_limit += change

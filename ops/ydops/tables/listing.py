@@ -3,8 +3,9 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
+from ydbooks.margin import STOCK
 from ydops.tables import columns, rates
-from ydops.tables.contracts import STOCK, build
+from ydops.tables.contracts import build
 from ydops.tables.exchanges import STOCK_EXCHANGES, unfamiliar
 from ydops.tables.facts import Facts
 from ydops.tables.layouts import INSTRUMENTS, PRODUCTS
@@ -179,7 +180,7 @@ class Listing:
 
     def _lacks(self, instrument: Instrument, terms: Terms) -> Iterator[str]:
         if terms.kind == UNDERLYING and not instrument.pre_close:
-            yield "no PreClosePrice for {}: the margin of its options is not known"
+            yield "no PreClosePrice for {}: its options are margined as if at the money"
         if terms.kind not in (FUTURE, OPTION):
             return
         rated = terms

@@ -57,6 +57,7 @@ def take_rates(
     for name, column in _ORDER_FEES.items():
         if (fee := row.number(column)) is not None:
             fees[name] = fee
+    said_by = None if is_group(row) else row  # a member's own row does not contradict its group's
     for account in accounts:
         if margins:
             margin = MarginRate(
@@ -66,16 +67,10 @@ def take_rates(
                 is_relative=is_relative,
                 **margins,
             )
-            _put_margin(Fact(account=account, margin_rate=margin), row, list(margins), facts)
+            facts.put_margin(Fact(account=account, margin_rate=margin), said_by)
         if fees:
             fact = Fact(account=account, fee_rate=FeeRate(scope=scope, hedge=hedge, **fees))
-            facts.put(fact, None if is_group(row) else row, fees)
-
-
-def _put_margin(fact: Fact, row: Row, given: list[str], facts: Facts) -> None:
-    earlier = facts.get(fact)
-    merges = earlier is not None and earlier.margin_rate.is_relative == fact.margin_rate.is_relative
-    facts.put(fact, None if is_group(row) else row, given if merges else None)
+            facts.put(fact, said_by, fees)
 
 
 def _accounts(row: Row, names: AccountNames) -> Sequence[int | None]:

@@ -1,0 +1,230 @@
+"""Controlling what accounts may do: the kill switch, rights, rates, shares and missing orders."""
+
+from dataclasses import replace
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from ydcluster import config
+from ydops.cli import asking
+from ydops.cli.asking import (
+    MAX_INT,
+    MONEY,
+    RATIO,
+    AccountOrAll,
+    All,
+    Exchange,
+    Instrument,
+    Product,
+    RequestId,
+    about,
+    amount,
+    scope_of,
+    send,
+    whose,
+)
+from ydops.cli.common import AsJson, print_json, run
+from ydproto.enums import Hedge, OrderFlag, RightSource, TradingRight
+from ydproto.errors import SetupError
+from ydproto.generated.day_pb2 import MarginRate, MarginUpdate, MessageLimit, Right, Shares
+from ydproto.generated.request_pb2 import Overview, Request, Stop
+from ydproto.units import RATE_SCALE
+
+app = typer.Typer()
+rate = typer.Typer(help="Change margin rates and message limits.", no_args_is_help=True)
+missing = typer.Typer(help="Orders that the exchange has not answered.", no_args_is_help=True)
+app.add_typer(rate, name="rate")
+app.add_typer(missing, name="missing")
+
+Wait = Annotated[float, typer.Option(min=0, help="Seconds to wait for the exchange.")]
+
+_MOST = 10**15
+
+
+class RightWord(StrEnum):
+    ALLOW = "allow"
+    CLOSE_ONLY = "close-only"
+    FORBIDDEN = "forbidden"
+
+
+class HedgeWord(StrEnum):
+    SPECULATION = "speculation"
+    ARBITRAGE = "arbitrage"
+    HEDGE = "hedge"
+
+
+@app.command()
+def stop(
+    context: typer.Context,
+    account: AccountOrAll = None,
+    everybody: All = False,
+    lift: Annotated[bool, typer.Option("--lift", help="Let it trade again.")] = False,
+    wait: Wait = 10,
+    request_id: RequestId = None,
+) -> None:
+    """The kill switch: refuse new orders, and cancel the working ones. Exit 1 if any is left."""
+    from ydops.administration import survey, survey_until
+
+    name, cluster = about(whose(account, everybody)), config.load(context.obj)
+    request = Request(account=account or "", stop=Stop(everyone=everybody, lift=lift))
+    answer = send(context, request, request_id, f"{name}: {'stop lifted' if lift else 'stopped'}.")
+    if lift:
+        if account and run(survey(cluster)).stopped:
+            print("Everybody is still stopped. To lift that: ydctl stop --all --lift")
+        return
+
+    def working(now: Overview) -> int:
+        return now.accounts[0].working if account else now.working
+
+    now = run(survey_until(cluster, lambda now: not working(now), wait, account or ""))
+    print(f"Cancels sent: {answer.cancelled}. Orders still working: {working(now)}.")
+    if working(now):
+        why = "has not answered yet" if now.unanswered else "refused, or they are instructions"
+        print(f"The exchange {why}. See ydctl export orders, and run this again.")
+        raise typer.Exit(1)
+
+
+@app.command()
+def right(
+    context: typer.Context,
+    value: Annotated[RightWord, typer.Argument(metavar="allow|close-only|forbidden")],
+    account: AccountOrAll = None,
+    everybody: All = False,
+    exchange: Exchange = None,
+    product: Product = None,
+    instrument: Instrument = None,
+    today: Annotated[
+        bool, typer.Option("--today", help="The right that ends with the day.")
+    ] = False,
+    user: Annotated[bool, typer.Option("--user", help="The one that the user can set.")] = False,
+    request_id: RequestId = None,
+) -> None:
+    """Set a trading right. The strictest of those that cover an order holds."""
+    name, scope = whose(account, everybody), scope_of(exchange, product, instrument)
+    source = RightSource[f"{'USER' if user else 'ADMIN'}_{'TEMP' if today else 'PERMANENT'}"]
+    wanted = Right(scope=scope, source=source, right=TradingRight[value.name])
+    done = f"{about(name, scope)}: the {source.name.lower()} right is now {value}."
+    send(context, Request(account=name, set_right=wanted), request_id, done)
+
+
+@rate.command()
+def margin(
+    context: typer.Context,
+    account: AccountOrAll = None,
+    everybody: All = False,
+    exchange: Exchange = None,
+    product: Product = None,
+    instrument: Instrument = None,
+    hedge: Annotated[HedgeWord | None, typer.Option(help="Only this hedge flag.")] = None,
+    ratio: Annotated[str | None, typer.Option(help="For both sides, like 12%.")] = None,
+    long: Annotated[str | None, typer.Option(help="For long futures, or calls.")] = None,
+    short: Annotated[str | None, typer.Option(help="For short futures, or puts.")] = None,
+    per_lot: Annotated[str, typer.Option(help="Yuan a lot, on top of those ratios.")] = "0",
+    stock: Annotated[
+        tuple[str, str, str] | None,
+        typer.Option(metavar="BASE FLOOR FACTOR", help="For stock options, like 12% 7% 1.2."),
+    ] = None,
+    relative: Annotated[bool, typer.Option("--relative", help="Add to the exchange's.")] = False,
+    request_id: RequestId = None,
+) -> None:
+    """Change a margin rate. Positions and working orders are margined anew."""
+    name, scope = whose(account, everybody), scope_of(exchange, product, instrument)
+    wanted = MarginRate(scope=scope, hedge=Hedge[hedge.name] if hedge else 0, is_relative=relative)
+    for side, text in ((wanted.long, long or ratio), (wanted.short, short or ratio)):
+        if text:
+            side.by_money, side.by_volume = amount(text, RATIO), amount(per_lot, MONEY)
+    if stock:
+        wanted.stock.base, wanted.stock.lower_boundary = (amount(e, RATIO) for e in stock[:2])
+        wanted.stock.linear_factor = amount(stock[2], replace(RATIO, most=10 * RATE_SCALE))
+    if not (ratio or long or short or stock):
+        raise SetupError("Give the new rate with --ratio, --long, --short or --stock.")
+    request = Request(account=name, update_margin=MarginUpdate(rate=wanted))
+    send(context, request, request_id, f"{about(name, scope)}: the margin rate is changed.")
+
+
+@rate.command()
+def messages(
+    context: typer.Context,
+    account: AccountOrAll = None,
+    everybody: All = False,
+    exchange: Exchange = None,
+    product: Product = None,
+    instrument: Instrument = None,
+    most: Annotated[
+        int | None, typer.Option("--max", min=0, max=_MOST, help="For each instrument; 0 for none.")
+    ] = None,
+    exempt_above_flag: Annotated[
+        int | None, typer.Option(min=-1, max=max(OrderFlag), help="Higher order flags are free.")
+    ] = None,
+    request_id: RequestId = None,
+) -> None:
+    """Change the limit on messages, where the message fee applies."""
+    name, scope = whose(account, everybody), scope_of(exchange, product, instrument)
+    if most is None and exempt_above_flag is None:
+        raise SetupError("Give --max or --exempt-above-flag.")
+    limit = MessageLimit(scope=scope, max_messages=most, exempt_above_flag=exempt_above_flag)
+    done = f"{about(name, scope)}: the message limit is changed."
+    send(context, Request(account=name, set_message_limit=limit), request_id, done)
+
+
+@app.command()
+def shares(
+    context: typer.Context,
+    account: asking.Account,
+    security: asking.Name,
+    held: Annotated[int, typer.Argument(min=0, max=_MOST)],
+    locked: Annotated[int | None, typer.Option(min=0, max=_MOST, help="Of those held.")] = None,
+    allocated: Annotated[
+        int, typer.Option(min=-_MOST, max=_MOST, help="To receive, or if negative to deliver.")
+    ] = 0,
+    bundle: asking.Bundle = None,
+    request_id: RequestId = None,
+) -> None:
+    """Say how many shares of a stock option's underlying an account holds."""
+    from ydops.administration import survey
+
+    today = run(survey(config.load(context.obj))).trading_day
+    refs = run(asking.days_of(context, bundle).follow(today, lambda _: True)).day.catalog.refs
+    if security not in refs:
+        raise SetupError(f"There is no security {security}.\nName an option's underlying.")
+    wanted = Shares(instrument=refs[security], held=held, locked=locked, exec_allocated=allocated)
+    done = f"{account} holds {held:,} of {security}."
+    send(context, Request(account=account, set_shares=wanted), request_id, done)
+
+
+@missing.command("list")
+def list_missing(context: typer.Context, as_json: AsJson = False) -> None:
+    """Show the first 100."""
+    from ydops.administration import survey
+
+    fields = ("local_id", "account", "instrument", "order_ref", "seat")
+    found = run(survey(config.load(context.obj))).missing
+    rows = [{name: getattr(order, name) for name in fields} for order in found]
+    if as_json:
+        print_json(rows)
+    elif rows:
+        asking.show(fields, (row.values() for row in rows))
+    else:
+        print("No order is missing.")
+
+
+@missing.command()
+def clear(
+    context: typer.Context,
+    local_id: Annotated[int, typer.Argument(min=1, max=MAX_INT)],
+    wait: Wait = 10,
+    request_id: RequestId = None,
+) -> None:
+    """Ask the exchange to cancel it, and reject it if the exchange denies having it."""
+    from ydops.administration import survey_until
+
+    def is_over(now: Overview) -> bool:
+        return all(order.local_id != local_id for order in now.missing)
+
+    done = f"The exchange is asked about order {local_id}."
+    send(context, Request(clear_missing=local_id), request_id, done)
+    if not is_over(run(survey_until(config.load(context.obj), is_over, wait))):
+        print("It has not denied having the order, which stays missing. See ydctl status.")
+        raise typer.Exit(1)
+    print("It has answered, and the order is no longer missing.")

@@ -1,0 +1,136 @@
+"""Closing and opening a trading day, and exporting one."""
+
+import os
+import sys
+from datetime import UTC, datetime
+from enum import StrEnum
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ydcluster import config
+from ydops.cli.asking import Bundle, days_of
+from ydops.cli.common import AsJson, Instruments, print_json, run
+from ydproto.errors import SetupError
+
+app = typer.Typer()
+day = typer.Typer(help="Close a trading day, and open the next.", no_args_is_help=True)
+app.add_typer(day, name="day")
+
+_say = partial(print, flush=True)
+
+
+class What(StrEnum):
+    ORDERS = "orders"
+    TRADES = "trades"
+    POSITIONS = "positions"
+    FUNDS = "funds"
+
+
+def _date(text: str) -> int:
+    from ydops.tables.cells import BadCell
+    from ydops.tables.dates import parse_date
+
+    try:
+        if date := parse_date(text):
+            return date
+    except BadCell as problem:
+        raise typer.BadParameter(f"{text!r} {problem}") from None
+    raise typer.BadParameter("write it as YYYYMMDD")
+
+
+def _day_option(meaning: str) -> object:
+    return typer.Option("--day", metavar="YYYYMMDD", parser=_date, help=meaning)
+
+
+@day.command()
+def close(
+    context: typer.Context,
+    prices: Annotated[
+        Path | None, typer.Option(help="A table or tick file with settlement prices.")
+    ] = None,
+    force: Annotated[
+        bool, typer.Option("--force", help="Settle even if the exchange has not answered.")
+    ] = False,
+    only: Annotated[int | None, _day_option("Close no day but this one.")] = None,
+    bundle: Bundle = None,
+) -> None:
+    """Cancel what works, settle, and write the statements and the day's flow in DIR/days."""
+    from ydops.day.closing import close_day
+
+    run(close_day(config.load(context.obj), days_of(context, bundle), _say, prices, force, only))
+
+
+@day.command("open")
+def open_(
+    context: typer.Context,
+    wanted: Annotated[int | None, _day_option("By default, the next trading day.")] = None,
+    instruments: Instruments = None,
+    accounts: Annotated[
+        Path | None, typer.Option(help="New accounts, or new balances and settings.")
+    ] = None,
+    bundle: Bundle = None,
+) -> None:
+    """Start the next day from the closed day's results. What the files say wins."""
+    from ydops.day.starting import open_day, read_files
+
+    tables = read_files(instruments or [], accounts)
+    days = days_of(context, bundle)
+    run(open_day(config.load(context.obj), days, _say, datetime.now(UTC), tables, wanted))
+
+
+@day.command()
+def status(context: typer.Context, as_json: AsJson = False) -> None:
+    """Show the trading day, how far its close has come, and the days that are kept."""
+    from ydops.administration import survey
+
+    now, kept = run(survey(config.load(context.obj))), days_of(context, None).kept()
+    stage = ("open", "closing", "ended")[now.stage]
+    if as_json:
+        counts = {"working": now.working, "unanswered": now.unanswered, "stopped": now.stopped}
+        return print_json({"trading_day": now.trading_day, "stage": stage, **counts, "kept": kept})
+    words = {
+        "open": "is open",
+        "closing": "is closing: new orders are refused. To finish: ydctl day close",
+        "ended": "is closed. Next: ydctl day open"
+        if now.trading_day in kept
+        else "is settled, but its statements are not here. To write them: ydctl day close",
+    }
+    print(f"Day {now.trading_day} {words[stage]}")
+    print(f"Working orders: {now.working}. Requests that wait for an exchange: {now.unanswered}.")
+    if now.stopped:
+        print("Everybody is stopped. To lift that: ydctl stop --all --lift")
+    return print(f"Days kept: {len(kept)}" + (f", {kept[0]} to {kept[-1]}" if kept else ""))
+
+
+@app.command()
+def export(
+    context: typer.Context,
+    what: Annotated[What, typer.Argument(metavar="orders|trades|positions|funds")],
+    wanted: Annotated[int | None, _day_option("By default, the latest day.")] = None,
+    account: Annotated[str | None, typer.Option(help="Only this account.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", help="By default, standard output.")
+    ] = None,
+    bundle: Bundle = None,
+) -> None:
+    """Write a day's orders, trades, positions or funds as CSV for a spreadsheet."""
+    from ydops.day import export as exporting
+
+    replay = days_of(context, bundle).read(wanted, with_orders=what is What.ORDERS)
+    accounts = exporting.chosen_accounts(replay, account)
+    try:
+        with open(
+            output or os.dup(sys.stdout.fileno()),
+            "w",
+            encoding="utf-8",
+            newline="",
+            opener=lambda name, flags: os.open(name, flags, 0o600),
+        ) as out:
+            exporting.export(replay, what, accounts, out)
+    except BrokenPipeError:
+        pass
+    except OSError as error:
+        raise SetupError(f"Cannot write {output or 'the output'}: {error.strerror}.") from None

@@ -1,0 +1,142 @@
+"""What a day that has ended hands on to the next."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+
+from msgspec.structs import replace
+
+from ydbooks.settlement import Settlement
+from ydbooks.terms import copy_of
+from ydops.day.margins import lasting_margins
+from ydops.day.replay import Replay
+from ydops.day.statement import statement_facts
+from ydops.tables import limits
+from ydops.tables.accounts import AccountRow
+from ydops.tables.facts import Facts, kind_of
+from ydops.tables.instruments import Loaded
+from ydops.tables.tally import count
+from ydproto.enums import RightSource
+from ydproto.generated.day_pb2 import App, Fact, Funds, Instrument
+from ydserver.trading.state import Day, Trader
+
+_LASTING = (RightSource.ADMIN_PERMANENT, RightSource.USER_PERMANENT)
+_UNCHANGING = ("parameter", "combination", "fee_rate", "message_rate", "limit", "risk_rule")
+_SCOPED = ("margin_rate", "fee_rate", "limit", "message_limit", "right")
+
+
+def carry_over(replay: Replay, next_day: int) -> Loaded:
+    day = replay.day
+    accounts, facts = [], [*_everybodys(day), *lasting_margins(day)]
+    for ref, trader in enumerate(day.traders):
+        settled = replay.settlement(ref)
+        funds = next((fact.funds for fact in settled.facts if fact.HasField("funds")), Funds())
+        accounts.append(
+            replace(AccountRow.of(trader.ledger.account, funds), balance=settled.balance)
+        )
+        facts += [*_own(trader, settled), *statement_facts(replay, ref)]
+    held = {fact.position.instrument for fact in facts if fact.HasField("position")}
+    gone = _expired(day, next_day, held)
+    staying = (each.ref for each in day.catalog.instruments if each.ref not in gone)
+    refs = {old: new for new, old in enumerate(staying)}
+    instruments = [_next_terms(day, old, refs) for old in refs]
+    notes = [f"dropped {count(len(gone), 'expired instrument')}"] if gone else []
+    for instrument in instruments:
+        if day.trading_day <= instrument.expire_date < next_day:
+            instrument.expire_date = next_day
+            notes.append(f"{instrument.id} is past its last day but still needed: it ends today")
+    names = {day.catalog.instruments[ref].id for ref in gone}
+    return Loaded(instruments, accounts, list(_renumbered(facts, refs, names)), notes)
+
+
+def _everybodys(day: Day) -> Iterator[Fact]:
+    facts = Facts(fact for fact in day.facts if kind_of(fact) in _UNCHANGING)
+    for fact in (*day.facts, *day.later_facts):
+        if fact.HasField("right"):
+            facts.put(fact)
+        elif fact.HasField("message_limit"):
+            facts.put(fact, given=())
+    yield from filter(_lasts, facts)
+    yield from (Fact(app=App(id=name, auth_code_hash=code)) for name, code in day.apps.items())
+    if day.stopped:
+        yield Fact(stopped=True)
+
+
+def _own(trader: Trader, settled: Settlement) -> Iterator[Fact]:
+    ref, terms = trader.ledger.account.ref, trader.ledger.layers[0]
+    yield from (fact for fact in trader.facts if kind_of(fact) in _UNCHANGING)
+    # Not the settlement's rights: they include everybody's, which must stay everybody's to lift.
+    yield from (fact for fact in settled.facts if kind_of(fact) not in ("right", "funds"))
+    yield from filter(_lasts, (Fact(account=ref, right=each) for each in terms.rights.values()))
+    for (kind, _, _), row in terms.rows.items():
+        if kind == "message_limit":
+            yield Fact(account=ref, message_limit=row)
+
+
+def _lasts(fact: Fact) -> bool:
+    return not fact.HasField("right") or (fact.right.source in _LASTING and fact.right.right > 0)
+
+
+def _expired(day: Day, next_day: int, held: Collection[int]) -> set[int]:
+    """With the options and spreads that rest on them, but without what a position needs."""
+    instruments = day.catalog.instruments
+    needed = {*held, *(ref for each in held for ref in _rests_on(instruments[each]))}
+    gone = {
+        each.ref
+        for each in instruments
+        if each.HasField("days_to_expiry")
+        and (each.days_to_expiry == 0 or each.expire_date < next_day)
+    } - needed
+    for kind in (Instrument.OPTION, Instrument.SPREAD):
+        gone |= {e.ref for e in instruments if e.kind == kind and not gone.isdisjoint(_rests_on(e))}
+    return gone
+
+
+def _rests_on(instrument: Instrument) -> Sequence[int]:
+    return [instrument.underlying] if instrument.HasField("underlying") else instrument.legs
+
+
+def _next_terms(day: Day, ref: int, refs: Mapping[int, int]) -> Instrument:
+    old = day.catalog.instruments[ref]
+    new: Instrument = copy_of(old)
+    new.ref = refs[ref]
+    new.legs[:] = [refs[leg] for leg in old.legs]
+    if old.HasField("underlying"):
+        new.underlying = refs[old.underlying]
+    for stale in ("days_to_expiry", "pre_close", "pre_open_interest"):
+        new.ClearField(stale)
+    if old.kind == Instrument.SPREAD:
+        near, far = (_move(day, leg) for leg in old.legs)
+        limits.shift(new, near - far)
+    elif price := day.settlement.get(ref):
+        limits.reprice(new, price)
+        if old.kind == Instrument.UNDERLYING:
+            new.pre_close = price
+    return new
+
+
+def _move(day: Day, ref: int) -> int:
+    before = day.catalog.instruments[ref].pre_settlement
+    return day.settlement.get(ref, before) - before if before else 0
+
+
+def _renumbered(
+    facts: Iterable[Fact], refs: Mapping[int, int], gone: Collection[str]
+) -> Iterator[Fact]:
+    """Without those that are about an instrument that is gone."""
+    combinations: dict[int, int] = {}
+    for old in facts:
+        fact: Fact = copy_of(old)
+        kind = kind_of(fact)
+        body = getattr(fact, kind)
+        if kind == "combination":
+            if body.left.instrument not in refs or body.right.instrument not in refs:
+                continue
+            body.ref = combinations.setdefault(body.ref, len(combinations))
+            for leg in (body.left, body.right):
+                leg.instrument = refs[leg.instrument]
+        elif kind == "combined":
+            body.combination = combinations[body.combination]
+        elif kind in ("position", "shares"):
+            body.instrument = refs[body.instrument]
+        elif (kind in _SCOPED and body.scope.instrument in gone) or fact.risk_rule.target in gone:
+            continue
+        yield fact

@@ -1,0 +1,106 @@
+"""`ydctl day open`. Nothing counts until the last part is in, so a repeat starts afresh."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+
+from ydcluster.config import Config
+from ydops.administration import Refusal, ask, survey
+from ydops.day import calendar
+from ydops.day.carrying import carry_over
+from ydops.day.closing import Say, keep
+from ydops.day.kept import Days
+from ydops.day.opening import day_parts, opening_facts
+from ydops.day.replay import Replay
+from ydops.exchange import control
+from ydops.inputs import Inputs
+from ydops.tables import layouts
+from ydops.tables.facts import Facts
+from ydops.tables.instruments import load, read_tables
+from ydops.tables.parameters import take_holiday
+from ydops.tables.reader import Table, read_table
+from ydops.tables.tally import count
+from ydproto.errors import SetupError
+from ydproto.generated.request_pb2 import DAY_CLOSING, DAY_OPEN, Overview, Request
+
+MAX_DAYS_SKIPPED = 20
+
+_ATTEMPTS = 5
+
+
+def read_files(instrument_files: Sequence[Path], accounts_file: Path | None) -> list[Table]:
+    kinds = (layouts.ACCOUNTS, layouts.FUNDS, layouts.ACCOUNT_CHANGES)
+    accounts = [read_table(accounts_file, *kinds)] if accounts_file else []
+    return [*accounts, *read_tables(instrument_files)]
+
+
+async def open_day(
+    config: Config,
+    days: Days,
+    say: Say,
+    clock: datetime,
+    tables: Sequence[Table] = (),
+    wanted: int | None = None,
+) -> None:
+    with days.locked():
+        now = await survey(config)
+        if now.stage == DAY_OPEN and wanted in (None, now.trading_day):
+            unread = " The files were not loaded." if tables else ""
+            say(f"Day {now.trading_day} is already open. Nothing was changed.{unread}")
+            return say("To end it: ydctl day close")
+        if now.stage in (DAY_OPEN, DAY_CLOSING):
+            raise SetupError(f"Day {now.trading_day} is not closed.\nRun ydctl day close first.")
+        replay = None
+        for _ in range(_ATTEMPTS):
+            replay = await _caught_up(days, now, replay)
+            if not days.has(replay):
+                keep(days, replay, say)
+            day = _next_day(replay, tables, clock, wanted)
+            try:
+                return await _open(config, replay, day, tables, say)
+            except Refusal:
+                before, now = now, await survey(config)
+                if now.trading_day != before.trading_day or now.revision == before.revision:
+                    raise
+        raise SetupError("Accounts kept changing while the day was worked out.\nRun this again.")
+
+
+async def _caught_up(days: Days, now: Overview, replay: Replay | None) -> Replay:
+    def is_enough(replay: Replay) -> bool:
+        return bool(replay.ended_at) and replay.day.revision >= now.revision
+
+    return await days.follow(now.trading_day, is_enough, replay)
+
+
+def _next_day(replay: Replay, tables: Sequence[Table], clock: datetime, wanted: int | None) -> int:
+    known = Facts(fact for fact in replay.day.facts if fact.HasField("parameter"))
+    for row in (row for table in tables if table.layout is layouts.HOLIDAYS for row in table.rows):
+        take_holiday(known, row)
+    holidays, closed = calendar.holidays_in(known), replay.trading_day
+    due = max(calendar.day_after(closed, holidays), calendar.trading_day(clock, holidays))
+    if wanted is None:
+        return due
+    # Days never go back, so a slip in the year could not be undone.
+    if wanted <= closed or calendar.days_until(due, wanted, holidays) > MAX_DAYS_SKIPPED:
+        raise SetupError(
+            f"--day is {wanted}, but must be after {closed}, and at most {MAX_DAYS_SKIPPED} "
+            f"trading days after {due}.\nLeave it out to open {due}."
+        )
+    return wanted
+
+
+async def _open(
+    config: Config, replay: Replay, day: int, tables: Sequence[Table], say: Say
+) -> None:
+    loaded = load(tables, carry_over(replay, day))
+    inputs = Inputs(loaded.instruments, loaded.accounts, facts=loaded.facts)
+    parts = day_parts(day, opening_facts(inputs, day))
+    for address in {seat.address for seat in config.seats if seat.kind == "simulated"}:
+        await control.open_day(address, day, inputs.instruments)
+    for part in parts:
+        part.revision = replay.day.revision
+        await ask(config, Request(open_day=part))
+    for note in loaded.notes:
+        say(note)
+    instruments, accounts = len(inputs.instruments), len(inputs.accounts)
+    say(f"Day {day} is open: {count(instruments, 'instrument')}, {count(accounts, 'account')}.")

@@ -1,0 +1,120 @@
+"""An account's statement of one day, as text."""
+
+from collections.abc import Iterator, Sequence
+
+from ydbooks.catalog import Catalog
+from ydbooks.settlement import Settlement
+from ydops.day.replay import Replay
+from ydops.day.words import clock, money, word
+from ydops.spreadsheet import yuan
+from ydproto.enums import Direction, Hedge, Offset, PositionDate, PositionDirection
+from ydproto.generated.day_pb2 import Fact
+from ydproto.units import to_units
+
+MAX_TOLD_BYTES = 256 * 1024
+
+_MAX_PART_BYTES = 16 * 1024
+_CUT_SHORT = "The rest is left out here. The broker has the whole statement.\n"
+
+
+def statement(replay: Replay, account: int) -> Iterator[str]:
+    """Its lines. Trades come last, since a client is sent only the start of a long one."""
+    settled, catalog = replay.settlement(account), replay.day.catalog
+    yield f"Statement of account {replay.day.traders[account].ledger.account.id}\n"
+    yield f"Trading day {replay.trading_day}. Amounts are in yuan.\n"
+    yield from _table("Funds", "<>", _funds(settled))
+    yield from _table("Positions", "<<<<>>>>>>>", _positions(settled, catalog))
+    yield from _table("Combinations", "<>>", _combinations(settled, catalog))
+    yield from _table("Trades", "<<<<<>>>>", _trades(replay, account))
+
+
+def statement_facts(replay: Replay, account: int) -> Iterator[Fact]:
+    part, room = b"", MAX_TOLD_BYTES - len(_CUT_SHORT)
+    for line in map(str.encode, statement(replay, account)):
+        room -= len(line)
+        line = line if room >= 0 else _CUT_SHORT.encode()
+        if len(part) + len(line) > _MAX_PART_BYTES:
+            yield Fact(account=account, statement=part.decode())
+            part = b""
+        part += line
+        if room < 0:
+            break
+    yield Fact(account=account, statement=part.decode())
+
+
+def _funds(settled: Settlement) -> list[Sequence[str]]:
+    figures = {
+        "Previous balance": settled.pre_balance,
+        "Deposits": settled.deposit,
+        "Withdrawals": -settled.withdraw,
+        "Close profit": settled.close_profit,
+        "Position profit": settled.position_profit,
+        "Option premium": settled.premium,
+        "Exercise profit": settled.exercise_profit,
+        "Commission": settled.message_commission - settled.commission,
+        "Message fees": -settled.message_commission,
+        "Balance": settled.balance,
+        "Margin": settled.margin,
+        "Available": settled.available,
+        "Value of options": settled.option_value,
+        "Market value": settled.market_value,
+        "Day's profit on futures": settled.profit,
+    }
+    rows: list[Sequence[str]] = [(name, money(amount)) for name, amount in figures.items()]
+    return [*rows, ("Margin call", money(-settled.available))] if settled.available < 0 else rows
+
+
+def _positions(settled: Settlement, catalog: Catalog) -> list[Sequence[str]]:
+    heading = "Instrument,Side,Hedge,Date,Lots,Open price,Settlement,Profit,Exercised,Kept,Margin"
+    return [heading.split(",")] + [
+        (
+            catalog.instruments[row.instrument].id,
+            word(PositionDirection, row.direction),
+            word(Hedge, row.hedge),
+            word(PositionDate, row.date),
+            str(row.volume),
+            f"{yuan(row.open_price):f}",
+            f"{yuan(row.price):f}",
+            money(row.position_profit + row.exercise_profit),
+            str(row.exercised),
+            str(row.carried),
+            money(row.margin),
+        )
+        for row in settled.positions
+    ]
+
+
+def _combinations(settled: Settlement, catalog: Catalog) -> list[Sequence[str]]:
+    return [("Combination", "Lots", "Margin saved")] + [
+        (catalog.combinations[lots.combination].id, str(lots.volume), money(lots.saving))
+        for lots in settled.combined
+    ]
+
+
+def _trades(replay: Replay, account: int) -> list[Sequence[str]]:
+    heading = "Time,Instrument,Side,Offset,Hedge,Lots,Price,Commission,Trade ID"
+    return [heading.split(",")] + [
+        (
+            clock(trade.time),
+            replay.day.catalog.instruments[trade.instrument].id,
+            word(Direction, trade.direction),
+            word(Offset, trade.offset),
+            word(Hedge, trade.hedge),
+            str(trade.volume),
+            f"{yuan(to_units(trade.price)):f}",
+            money(to_units(trade.commission)),
+            str(trade.trade_id),
+        )
+        for trade in replay.trades(account)
+    ]
+
+
+def _table(title: str, alignments: str, rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    if len(rows) == 1:
+        yield f"\n{title}: none\n"
+        return
+    yield f"\n{title}\n"
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = zip(row, alignments, widths, strict=True)
+        yield "".join(f"  {cell:{side}{width}}" for cell, side, width in cells) + "\n"
