@@ -18,7 +18,8 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 # it can stand inside a formula.
 _CONVERTED = re.compile(
     r"[\d .,:/%eE()$¥年月日+-]{1,200}|true|false|[\d:]+ ?[ap]m?"
-    r"|[\d ./-]{0,9}(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}[\d ,./-]{0,12}",
+    r"|(?=.*\d)[\d ./-]{0,9}(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+    r"(?:u?ary|ruary|ch|il|e|y|ust|t|t?ember|ober)?[\d ,./-]{0,12}",
     re.IGNORECASE,
 )
 # Where the list separator is a semicolon or a tab, a spreadsheet starts a new cell after one.

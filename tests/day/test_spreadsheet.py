@@ -20,6 +20,11 @@ def test_text_that_looks_like_a_number_or_a_date_stays_text(text):
     assert safe(text) == f'="{text}"'
 
 
+def test_a_word_that_only_starts_like_a_month_is_left_alone():
+    words = ["margin", "market", "may", "market1"]
+    assert [safe(word) for word in words] == words
+
+
 def test_numbers_stay_numbers_and_a_long_id_keeps_its_digits():
     cells = [-5, yuan(-1), yuan(3200 * 10**6), 1e-7, Decimal("1E+3"), None, 2**62]
     expected = ["-5", "-0.000001", "3200", "0.0000001", "1000", "", f'="{2**62}"']

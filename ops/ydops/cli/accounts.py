@@ -84,7 +84,7 @@ def _remarks(summary: AccountSummary) -> list[str]:
 
 def _described(summary: AccountSummary) -> dict[str, object]:
     it, funds = summary.account, summary.funds
-    caps = ("max_order_count", "max_login_count")
+    given = {field.name: value for field, value in it.ListFields()}
     totals = ("deposit", "withdraw", "frozen_withdraw")
     return {
         "account": it.id,
@@ -95,7 +95,7 @@ def _described(summary: AccountSummary) -> dict[str, object]:
         **{name: getattr(summary, name) for name in ("working", "logins", "stopped")},
         "right": TradingRight(summary.right).name.lower(),
         "flags": it.flags,
-        **{name: getattr(it, name) if it.HasField(name) else None for name in caps},
+        **{name: given.get(name) for name in ("max_order_count", "max_login_count")},
         "admin": it.is_admin,
         "addresses": list(it.addresses),
         "warnings": list(summary.warnings),

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from ydcluster import daemon
-from ydops.cli import certs, hosts, market, setup, steering, trials, watching
+from ydops.cli import accounts, certs, controls, days, hosts, market, setup, steering, trials, watching
 from ydproto.errors import SetupError
 from ydstorage.batch import Damaged
 
@@ -17,8 +17,9 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for group in (setup, watching, steering, hosts, trials, market):
+for group in (setup, watching, steering, hosts, trials, market, days, accounts, controls):
     app.add_typer(group.app)
+app.command("monitoring")(hosts.export)  # `export` is for a day's orders and trades
 app.add_typer(certs.app, name="certs")
 
 

@@ -77,7 +77,7 @@ def _usable(given: Mapping[str, int], replay: Replay, source: Path | None) -> di
 
 async def _end(config: Config, prices: Mapping[str, int], force: bool, say: Say) -> None:
     answer = await ask(config, Request(close_day=True))
-    say(f"New orders are refused, and {count(answer.cancelled, 'cancel')} sent.")
+    say(f"New orders are refused. Cancels sent: {answer.cancelled}.")
     loop = asyncio.get_running_loop()
     deadline = loop.time() + (FORCE_AFTER_SECONDS if force else WAIT_SECONDS)
     while (left := deadline - loop.time()) > 0:

@@ -82,7 +82,7 @@ def _positions(replay: Replay, accounts: Collection[int]) -> _Rows:
     instruments = replay.day.catalog.instruments
     for account in accounts:
         for held in replay.settlement(account).positions:
-            row = (
+            row: Sequence[Cell] = (
                 instruments[held.instrument].id,
                 word(enums.PositionDirection, held.direction),
                 word(enums.Hedge, held.hedge),

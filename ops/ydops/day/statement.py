@@ -84,7 +84,7 @@ def _positions(settled: Settlement, catalog: Catalog) -> list[Sequence[str]]:
     ]
 
 
-def _combinations(settled: Settlement, catalog: Catalog) -> list[Sequence[str]]:
+def _combinations(settled: Settlement, catalog: Catalog) -> Sequence[Sequence[str]]:
     return [("Combination", "Lots", "Margin saved")] + [
         (catalog.combinations[lots.combination].id, str(lots.volume), money(lots.saving))
         for lots in settled.combined
