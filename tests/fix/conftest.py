@@ -1,8 +1,10 @@
 import pytest
 
+from tests.cluster.conftest import make_cluster  # noqa: F401
 from tests.fix.script import Script
 from tests.fix.venue import build
 from tests.fix.venue.process import QuickFixVenue
+from tests.fix.venue.wire import Wire
 from ydops.scratch import claim_ports
 
 
@@ -27,3 +29,10 @@ def venue(venue_parts, tmp_path):
         yield venue
         venue.kill()
     print(*venue.messages()[-60:], sep="\n")  # shown only if the test failed
+
+
+@pytest.fixture
+async def wire(venue):
+    wire = Wire(venue.port)
+    async with wire.listening() as venue.seat_port:
+        yield wire

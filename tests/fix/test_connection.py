@@ -108,8 +108,8 @@ async def test_the_seat_keeps_to_the_venues_hours_and_starts_each_day_at_one(doo
     async with door.listening(given={"schedule": hours}) as rig:
         host = await rig.stand_by()
         host.log_on()
-        assert host.waiting_for == "the venue's hours, 09:45:00 to 15:30:00 Asia/Shanghai"
-        assert door.knocks == 0
+        assert host.waiting_for.endswith("the venue's hours, 09:45:00 to 15:30:00 Asia/Shanghai")
+        assert (door.knocks, host.kind.refusal(SAMPLE)) == (0, 66)
         door.utc += 3600
         await rig.until(lambda: host.is_open, "the seat to open")
         door.utc += 5 * 3600

@@ -7,7 +7,6 @@ import pytest
 from tests.fix.script import SAMPLE, YUAN
 from tests.fix.venue import wire as harms
 from tests.fix.venue.process import cl_ord_id
-from tests.fix.venue.wire import Wire
 from ydproto.enums import OrderStatus, OrderType
 from ydproto.generated.seat_pb2 import Report
 from ydserver.seats.conformance import CHECKS
@@ -20,13 +19,6 @@ pytestmark = pytest.mark.quickfix
 async def rig(venue):
     async with Rig(venue.kind, SAMPLE) as rig:
         yield rig
-
-
-@pytest.fixture
-async def wire(venue):
-    wire = Wire(venue.port)
-    async with wire.listening() as venue.seat_port:
-        yield wire
 
 
 def changed(order, **fields):

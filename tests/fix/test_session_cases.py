@@ -250,6 +250,7 @@ def test_12_13a_after_its_logout_the_seat_only_reads_until_the_venue_agrees(fix)
     fix.place()
     fix.session.log_out("good night")
     fix.send(2)
+    assert [report.error_no for report in fix.wait(0)] == [66]
     assert len(fix.hear(fill(1, 1, cum=1))) == 2
     assert not fix.session.ended
     fix.hear("35=5")

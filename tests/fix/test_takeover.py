@@ -159,5 +159,6 @@ def test_the_operator_resets_the_numbers_once_whichever_host_has_the_new_count(f
     assert fix.connect().sent() == ["35=A|34=1|98=0|108=5|141=Y"]
     fix.number = 0
     fix.greet()
-    for fix.venue in (before, fix.venue):
+    for venue in (before, fix.venue):
+        fix.venue = venue
         assert "141=Y" not in fix.connect().sent()[0]

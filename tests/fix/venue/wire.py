@@ -29,6 +29,16 @@ class Wire:
         """What becomes of each message from the venue, and of each to it."""
         self._port = port
         self._writers = []
+        self.stalled = []
+        """What connections that were stalled have not delivered yet."""
+        self._slow, self._released = [], asyncio.Event()
+
+    def stall(self):
+        """The open connections deliver nothing to the venue, not even their end, until released."""
+        self._slow = self._writers[1::2]
+
+    def release(self):
+        self._released.set()
 
     def once(self, direction, mark, harm):
         """Harms the next message that has `mark` in it."""
@@ -53,14 +63,14 @@ class Wire:
             yield server.sockets[0].getsockname()[1]
         finally:
             server.close()
+            self.release()
             for writer in self._writers:
                 writer.transport.abort()
 
     async def _relay(self, seat_reader, seat):
-        self._writers.append(seat)
         with suppress(OSError):
             venue_reader, venue = await asyncio.open_connection("127.0.0.1", self._port)
-            self._writers.append(venue)
+            self._writers += [seat, venue]
             await asyncio.gather(
                 self._carry(seat_reader, venue, "up"), self._carry(venue_reader, seat, "down")
             )
@@ -70,6 +80,9 @@ class Wire:
         buffer = b""
         with suppress(OSError):
             while data := await reader.read(65536):
+                if writer in self._slow:
+                    self.stalled.append(data)
+                    await self._released.wait()
                 buffer += data
                 while match := _MESSAGE.match(buffer):
                     buffer = buffer[match.end() :]

@@ -74,7 +74,9 @@ class Dealing:
         if request.HasField("order"):
             key = orders.key_of(request.order)
             self._blotter.orders[key] = Working(request.order)
-            if error_no := orders.refusal(request.order, self._options):
+            # The next logon, which would settle it, may be hours away.
+            too_late = ErrorNo.NOT_PROPER_TIME if self.session.is_leaving else 0
+            if error_no := too_late or orders.refusal(request.order, self._options):
                 self._journal.add(self._blotter.reject(key, error_no, time_of_day(utc)))
             else:
                 fields = orders.new_order(request.order, self._options, utc)

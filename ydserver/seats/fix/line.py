@@ -39,7 +39,7 @@ class Line(asyncio.Protocol):
                     lambda: line, *address, ssl=venue.tls, server_hostname=name
                 )
         except (OSError, UnicodeError) as error:
-            raise ConnectionError(f"cannot connect to {address}: {_cause(error)}") from None
+            raise ConnectionError(_cause(error)) from None
         return line
 
     @property

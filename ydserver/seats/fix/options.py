@@ -25,7 +25,7 @@ _PLACEHOLDERS = ("account", "exchange", "instrument")
 _OWN_TAGS = frozenset(Tag) - {Tag.TEXT}
 
 
-class _Table(msgspec.Struct, forbid_unknown_fields=True, frozen=True):
+class _Table(msgspec.Struct, forbid_unknown_fields=True):
     pass
 
 
@@ -80,7 +80,7 @@ class Options(_Table):
     only_listed_symbols: bool = False
     accounts: dict[str, str] = {}
     market_data: bool | tuple[str, ...] = True
-    tags: Tags = Tags()
+    tags: Tags = msgspec.field(default_factory=Tags)
     schedule: _Hours | None = None
     tls: _Tls | None = None
     allow_plaintext: bool = False
@@ -121,9 +121,9 @@ def read(config: SeatConfig) -> Venue:
         _check_names(options)
         _check_tags(options.tags)
         password = options.password_file and _password(config.folder / options.password_file)
-        schedule = options.schedule and _schedule(options.schedule)
-        tls = options.tls and _tls(options.tls, config.folder)
-        if not (tls or options.allow_plaintext or _is_loopback(config.address.host)):
+        schedule = _schedule(options.schedule) if options.schedule else None
+        tls = _tls(options.tls, config.folder) if options.tls else None
+        if not (tls or options.allow_plaintext or config.address.is_loopback):
             raise ValueError(
                 f"orders would go to {config.address} without TLS; "
                 "add the table tls, or accept that with allow_plaintext = true"
@@ -136,10 +136,6 @@ def read(config: SeatConfig) -> Venue:
             f"seats.{config.name}.options: {cause}.\nCorrect it; docs/fix.md lists every option."
         ) from None
     return Venue(config.name, options, password or None, schedule, tls)
-
-
-def _is_loopback(host: str) -> bool:
-    return bool(re.fullmatch(r"localhost|127(\.[0-9]+){3}|::1", host.lower()))
 
 
 def _check_names(options: Options) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from ydcluster.config import SeatConfig
+from ydproto.errors import ErrorNo
 from ydproto.generated.seat_pb2 import SeatOrder, SeatRequest
 from ydserver.seats.fix import options, orders
 from ydserver.seats.fix.dealing import Dealing
@@ -32,6 +33,8 @@ class FixKind:
         self.logged_on_at = -math.inf
 
     def refusal(self, order: SeatOrder) -> int:
+        if self.venue.period(self.now().utc) is None:
+            return ErrorNo.NOT_PROPER_TIME
         return orders.refusal(order, self.venue.options)
 
     async def connect(self) -> Seat:
@@ -100,7 +103,7 @@ class FixSeat:
                 news, self._turn[1].reports = news._replace(reports=self._turn[1].reports), []
             if any(news) or self._waiting_for != self._said:
                 self._said = self._waiting_for
-                return news._replace(waiting_for=self._waiting_for)
+                return news._replace(waiting_for=self._said and f"waiting for {self._said}")
             with suppress(TimeoutError):
                 async with asyncio.timeout(0 if self._ended else self._patience()):
                     await self._wake.wait()

@@ -67,6 +67,10 @@ class Session:
     def can_send(self) -> bool:
         return self.logged_on and not (self.ended or self._leaving)
 
+    @property
+    def is_leaving(self) -> bool:
+        return bool(self._leaving) and not self.ended
+
     def send(self, kind: str, fields: Fields) -> int:
         """Returns its number, which is never used if the session is ending."""
         if not self.can_send:
