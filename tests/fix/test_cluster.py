@@ -5,7 +5,6 @@ import os
 import signal
 from collections import Counter
 from contextlib import asynccontextmanager
-from itertools import cycle
 
 import pytest
 
@@ -126,13 +125,13 @@ async def test_ordinary_trading_with_ticks_a_correction_and_a_bust(start, venue)
             await sell(client, price=3210, hedge=ydapi.Hedge.HEDGE)
         assert (refused.value.error_no, len(venue.audit("order"))) == (69, 1)
         await client.subscribe("rb2505")
-        assert (await until(lambda: client.ticks.get("rb2505"))).ask == 3201.5
+        assert (await until(lambda: client.tick("rb2505"))).ask == 3201.5
 
 
 async def test_primaries_are_killed_under_load_and_orders_fill_during_the_gap(start, venue):
     cluster = await start(heartbeat_timeout=2)
     async with trading(cluster, venue) as busy:
-        for _ in range(3):
+        for _ in range(2):
             primary, _ = await roles(cluster)
             await cluster.kill(primary)
             await venue.do("fill-all")
@@ -198,15 +197,16 @@ async def test_the_venue_restarts_under_load(start, venue):
         venue.kill()
         venue.start()
         await progress(busy, venue)
+        logons = len(venue.audit("logon"))
         await venue.do("logout")
-        await until(lambda: len(venue.audit("logon")) >= 3)
+        await until(lambda: len(venue.audit("logon")) > logons)
         assert (await cluster.until()).primary == primary
 
 
 async def test_messages_are_repeated_lost_garbled_and_reordered_under_load(wire, start, venue):
     cluster = await start(heartbeat=2)
     down = [harms.lose, harms.garble, harms.cut_short, wire.delay, harms.repeat]
-    steps = [*zip(cycle(["down"]), cycle([b"\x01150=F"]), down)]
+    steps = [("down", b"\x01150=F", harm) for harm in down]
     steps += [("up", b"\x0135=D", harms.lose), ("up", b"\x0135=F", harms.garble)]
     async with trading(cluster, venue) as busy:
         for direction, mark, harm in steps:

@@ -7,7 +7,7 @@ from itertools import count
 import pytest
 
 from tests.cluster.conftest import PATIENT, started
-from tests.cluster.steps import buy
+from tests.cluster.steps import buy, until
 from tests.fix.script import SAMPLE
 from ydapi import OrderStatus, Rejected
 from ydcluster import config
@@ -60,7 +60,7 @@ async def simulated(tmp_path, caplog):
     exchange = asyncio.create_task(server.serve(tmp_path, "127.0.0.1", port))
     with claim:
         async with Rig(lambda: venue.kind("other"), SAMPLE) as venue.other:
-            await venue.other.until(lambda: "listening" in caplog.text, "the exchange")
+            await until(lambda: "listening" in caplog.text)
             await venue.other.take_over()
             yield venue
         exchange.cancel()
@@ -167,6 +167,7 @@ class PaperSeat:
 """
 
 
+@pytest.mark.slow
 async def test_a_third_partys_kind_is_found_by_its_entry_point(make_cluster, tmp_path, monkeypatch):
     (info := tmp_path / "site" / "paper-1.0.dist-info").mkdir(parents=True)
     (info / "METADATA").write_text("Metadata-Version: 2.1\nName: paper\nVersion: 1.0\n")

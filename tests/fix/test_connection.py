@@ -40,9 +40,12 @@ class Doorman:
             async with Rig(self.kind, SAMPLE) as rig:
                 yield rig
         finally:
-            self.server.close()
-            for writer in self._writers:
-                writer.transport.abort()
+            self.die()
+
+    def die(self):
+        self.server.close()
+        for writer in self._writers:
+            writer.transport.abort()
 
     def kind(self):
         seat = config(self.port, **self.options)
@@ -86,6 +89,14 @@ async def test_a_standby_reaches_a_venue_that_drops_idle_connections_until_it_is
         await rig.until(lambda: door.knocks > 3, "knocks")
         assert (standby.ended, door.heard) == ("", [])
         door.server.close()
+        await rig.until(lambda: standby.ended, "the seat to notice")
+
+
+async def test_a_standby_does_not_wait_for_its_next_probe_to_see_the_venue_die(door):
+    async with door.listening(given={"probe_interval": 3600}) as rig:
+        standby = await rig.stand_by()
+        await rig.until(lambda: door.knocks, "the connection")
+        door.die()
         await rig.until(lambda: standby.ended, "the seat to notice")
 
 

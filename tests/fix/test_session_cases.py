@@ -76,7 +76,13 @@ def test_2b_a_resend_that_does_not_come_is_asked_for_again_but_not_for_ever(fix)
 def test_a_number_too_low_gets_a_logout(fix, text):
     fix.hear(text, number=1)
     assert fix.sent() == ["35=5|34=3|58=MsgSeqNum too low, expecting 3 but received 1"]
-    assert "resets" in fix.session.ended
+    assert fix.session.ended
+
+
+def test_a_logon_whose_number_is_too_low_is_not_taken_and_the_operator_is_told_why(fix):
+    fix.connect().hear("35=A|98=0|108=5", number=1)
+    assert fix.kinds_sent() == ["A", "5"] and not fix.session.logged_on
+    assert "add 1 to the option `resets`" in fix.session.ended
 
 
 GARBLED = {

@@ -61,8 +61,7 @@ class Rig:
                     host.task.result()
             if condition():
                 return
-            last = self.hosts[-1]
-            says = last.ended or last.waiting_for
+            says = self.hosts[-1].ended or self.hosts[-1].waiting_for
             in_time = asyncio.get_running_loop().time() < deadline
             require(in_time, f"waited in vain for {what}; the seat says {says!r}")
             await asyncio.sleep(0.002)

@@ -99,7 +99,7 @@ class Dealing:
             self._logon_report = journal.last_report
         journal.keep_up()
         if session.skipped and self._options.status_requests:
-            self._to_ask |= dict.fromkeys(self._blotter.orders)
+            self._to_ask |= dict.fromkeys(self._blotter.orders.keys() - self._asked.keys())
         session.skipped = False
         if session.in_step and session.can_send:
             self._ask()

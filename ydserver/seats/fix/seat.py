@@ -47,15 +47,16 @@ class FixKind:
 
 
 class FixSeat:
-    """Until it is to log on it only knocks now and then, since venues drop idle connections."""
+    """Until it is to log on it keeps an idle connection, and renews it: venues drop those."""
 
     def __init__(self, kind: FixKind) -> None:
         self._kind, self._venue, self._options = kind, kind.venue, kind.venue.options
         self._wake = asyncio.Event()
         self._turn: tuple[Logon, Journal] | None = None
         self._call: tuple[Line, Dealing] | None = None
+        self._idle: Line | None = None
         self._period: int | None = None
-        self._due = -math.inf
+        self._due = self._hurried_at = -math.inf
         self._pause = _FIRST_RETRY_SECONDS
         self._waiting_for = self._refusal = self._ended = ""
         self._said: str | None = None
@@ -96,6 +97,7 @@ class FixSeat:
             if self._ended:
                 raise ConnectionError(self._ended)
             self._wake.clear()
+            self._watch_idle()
             if not self._call and self._kind.now().steady >= self._due:
                 await self.dial()
             news = self._converse(*self._call) if self._call else SeatNews()
@@ -113,12 +115,14 @@ class FixSeat:
             self._call[1].session.now = self._kind.now()
             self._call[1].session.fail("the seat is closing")
             self._hang_up(*self._call)
+        self._drop_idle()
         self._ended = self._ended or "the seat is closed"
         self._wake.set()
 
     async def dial(self) -> None:
         """Raises OSError only if the venue cannot be reached."""
         now, turn = self._kind.now(), self._turn
+        self._drop_idle()
         self._period = self._venue.period(now.utc)
         if self._period is None:
             self._waiting_for = f"the venue's hours, {self._venue.schedule}"
@@ -131,10 +135,24 @@ class FixSeat:
         else:
             self._waiting_for, self._due = "", now.steady + self._options.probe_interval
         line = await Line.open(self._kind.address, self._venue, self._wake)
-        if turn and not self._ended:
+        if self._ended:
+            line.close()
+        elif turn:
             self._call = line, Dealing(self._venue, *turn, self._kind.now())
         else:
-            line.close()
+            self._idle = line
+
+    def _watch_idle(self) -> None:
+        """A standby that is slow to see the venue die would be handed the trading for nothing."""
+        if self._idle and not self._turn and not self._idle.read() and self._idle.trouble:
+            self._drop_idle()
+            if (now := self._kind.now().steady) - self._hurried_at >= self._options.retry_interval:
+                self._due = self._hurried_at = now
+
+    def _drop_idle(self) -> None:
+        if self._idle:
+            self._idle.close()
+            self._idle = None
 
     def _patience(self) -> float:
         until_due = self._due - self._kind.now().steady

@@ -21,6 +21,8 @@ MAX_AHEAD = 10_000
 MAX_CLOCK_ERROR = 120.0
 ASK_AGAIN_AFTER = 2.0
 
+_AFTER_A_RESET = "; if the venue has started its numbers again, add 1 to the option `resets`"
+
 
 class Now(NamedTuple):
     steady: float
@@ -148,7 +150,7 @@ class Session:
         self._send(MsgType.LOGON, [*given, *extra(options.tags.logon)])
 
     def _receive(self, message: Message) -> None:
-        if not self.logged_on and message.type == MsgType.LOGOUT:
+        if not self.logged_on and message.type in (MsgType.LOGOUT, MsgType.REJECT):
             self.ended = f"the venue refuses the logon: {message.says()}"
             return
         try:
@@ -221,7 +223,7 @@ class Session:
     def _too_low(self, number: int) -> None:
         self._break_off(
             f"MsgSeqNum too low, expecting {self._numbers.next_in} but received {number}",
-            "; if the venue has started its numbers again, add 1 to the option `resets`",
+            "" if self.logged_on else _AFTER_A_RESET,
         )
 
     def _catch_up(self) -> None:
