@@ -177,6 +177,15 @@ def test_a_fill_after_a_bust_and_a_failover_is_not_taken_for_a_repeat(fix):
     assert told(fix.hear(fill(1, 2, cum=2))) == [(Status.ALL_TRADED, 5), (2, 3200)]
 
 
+def test_an_old_bust_repeated_after_a_failover_conjures_no_fill(fix):
+    fix.place()
+    fix.hear(fill(1, 2, cum=2))
+    fix.hear(bust := execution(1, "H", "0", 0, "19=F2|151=3", exec_id="H1"))
+    fix.hear(fill(1, 1, cum=1))
+    fix.connect().greet().hear(bust, header="97=Y")
+    assert fix.hear(execution(1, "I", "1", cum=1)) == []
+
+
 def test_more_busts_than_a_memo_holds_are_booked_and_the_operator_is_told(fix, caplog):
     for id in range(1, MAX_BUSTED + 2):
         fix.place(id)

@@ -81,7 +81,8 @@ class Blotter:
             before = working.is_placed, working.traded
             if deal and deal.kind == Report.TRADE_BUSTED:
                 deals = [deal]
-                self._note_bust(key, working.traded - cum)
+                if not _is_outdated(message, working):
+                    self._note_bust(key, working.traded - cum)
             else:
                 deals = self._fills(key, working, deal, cum, average)
             if deals:
@@ -213,6 +214,13 @@ class Blotter:
         if report.status != OrderStatus.REJECTED and report.kind != Report.CANCEL_REFUSED:
             report.sys_id = derived_id(self._seat, key)
         return report
+
+
+def _is_outdated(bust: Message, working: Working) -> bool:
+    """A repeat from before the latest fill, whose CumQty says nothing of the present."""
+    if not (bust.flag(Tag.POSS_RESEND) and Tag.LEAVES_QTY in bust):
+        return False
+    return bust.lots(Tag.LEAVES_QTY) != working.order.volume - working.traded
 
 
 def _order_error(message: Message) -> int:
