@@ -17,11 +17,14 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
+import msgspec
+
 import ydbooks
 import ydproto
 import ydserver
 from ydcluster import daemon
 from ydcluster.rules.log import Log
+from ydserver import origin
 from ydserver.flow import Flow, Saved
 from ydstorage.batch import Damaged, seal, unseal
 from ydstorage.folder import write_durably
@@ -50,7 +53,10 @@ def load(store: Store) -> Saved | None:
     discard(store.folder, but=[name] if saved else [])
     if saved:
         logger.info("starting from the checkpoint at record %d", saved.state.seq)
-    return saved
+        return saved
+    with suppress(Damaged, msgspec.DecodeError):
+        return Saved(origin.state_at(store.page(origin.KEY)))
+    return None
 
 
 def discard(folder: Path, but: list[str]) -> None:

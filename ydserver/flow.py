@@ -8,6 +8,7 @@ from ydcluster.rules.node import Node
 from ydcluster.rules.timing import Millis
 from ydproto.generated.cluster_pb2 import PRIMARY
 from ydproto.generated.flow_pb2 import EpochStarted, Record, Records
+from ydserver import origin
 from ydserver.history import History, Shelves
 from ydserver.meters import Meters
 from ydserver.trading.apply import apply
@@ -54,6 +55,9 @@ class Flow:
         self._log = node.log
         self._epoch_start: int | None = None
         self._unsealed: list[Record] = []
+        self._origin = b""
+        self._origins: dict[int, bytes] = {}
+        """Each is kept once the record that opens its day is committed."""
         self._unrecoverable: deque[int] = deque()
         """Uncommitted records that a new primary could not read back from the seat."""
         self._tags: dict[int, Record] = {}
@@ -95,9 +99,11 @@ class Flow:
             for batch in self._log.read(state.seq + 1, _FOLLOW_BYTES):
                 if batch.last > self._goal:
                     break
-                assert batch.first == state.seq + 1
-                for record in Records.FromString(batch.payload).records:
-                    self._apply(record)
+                assert batch.first <= state.seq + 1  # a day may begin within a batch
+                for record in Records.FromString(batch.payload).records[
+                    state.seq + 1 - batch.first :
+                ]:
+                    self._apply(record if state.day.parts else origin.without_the_old_day(record))
                 assert batch.last == state.seq
         node.ready = self._log.committed - state.seq < _READY_WITHIN
         if node.role == PRIMARY and self._epoch_start is None and not self.is_behind:
@@ -166,9 +172,12 @@ class Flow:
         """Move committed notifications into the history. Returns the accounts that have news."""
         accounts = set()
         while self._untold and self.is_committed(self._untold[0][0]):
-            account, frame = notice = self._untold.popleft()[1]
-            if notice is NEW_DAY:
+            seq, notice = self._untold.popleft()
+            account, frame = notice
+            if notice == NEW_DAY:
                 self.history.start_day()
+                if page := self._origins.pop(seq, None):
+                    self._log.keep_page(origin.KEY, page)
             else:
                 self.history.add(account, frame)
                 accounts.add(account)
@@ -181,5 +190,10 @@ class Flow:
         return accounts
 
     def _apply(self, record: Record) -> None:
+        if record.HasField("day_part"):
+            part = record.day_part
+            self._origin = origin.page_of(self.state) if part.part == 0 else self._origin
+            if part.part + 1 == part.parts:
+                self._origins[self.state.seq + 1] = self._origin
         for notice in apply(self.state, record):
             self._untold.append((self.state.seq, notice))
