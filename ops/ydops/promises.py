@@ -156,7 +156,7 @@ def check(stories: Sequence[Story], events: Sequence[audit.Event], unhealed: str
     trades = {fill.trade.trade_id for fill in fills}
     notices = sum(len(story.told) for story in stories)
     lost = [fault for story in stories for fault in _lost(story, by_local_id)]
-    duplicated = [*_duplicated(stories, reached), *(f for s in stories for f in _misfired(s))]
+    duplicated = [*_duplicated(stories, reached), *(f for s in stories for f in misfirings(s))]
     unanswered = [fault for story in stories for fault in _unanswered(story)]
     acts = sum(isinstance(event, audit.Order | audit.Cancel) for event in events)
     checks = [
@@ -171,7 +171,7 @@ def check(stories: Sequence[Story], events: Sequence[audit.Event], unhealed: str
         (
             "The books match",
             f"{len(reached):,} orders, {len(trades):,} trades",
-            [fault for story in stories for fault in _books(story, reached, fills)],
+            [fault for story in stories for fault in book_faults(story, reached, fills)],
         ),
         (
             "It heals",
@@ -253,7 +253,7 @@ def _duplicated(stories: Sequence[Story], reached: Sequence[OrderState]) -> Iter
                 yield f"{story.account}: held order {ref} was taken {times} times"
 
 
-def _misfired(story: Story) -> Iterator[str]:
+def misfirings(story: Story) -> Iterator[str]:
     """A held order has sent what it says that it has, and no more."""
     sent: dict[int, list[ydapi.Order]] = {h.order_ref: [] for h in story.held if not h.cancels}
     for order in story.orders:
@@ -321,7 +321,7 @@ def substance(event: ydapi.Notification) -> object:
     return msgspec.to_builtins(replace(event, replayed=False))
 
 
-def _books(
+def book_faults(
     story: Story, reached: Sequence[OrderState], everybodys: Sequence[Execution]
 ) -> Iterator[str]:
     account = story.account

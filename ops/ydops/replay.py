@@ -1,14 +1,14 @@
 """The flow's own account of what the exchanges did, day by day."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from ydproto.enums import FINAL_STATUSES, PositionDirection
 from ydproto.generated.flow_pb2 import OrderEntered, Record, Traded
 from ydserver.trading.apply import apply
 from ydserver.trading.orders import Order
-from ydserver.trading.state import Day, State
+from ydserver.trading.state import Day, Notice, State
 
 Lots = Counter[tuple[str, str, bool]]
 """By account, instrument and whether they are long."""
@@ -30,12 +30,12 @@ class Replay:
         self.state = State()
         self.days: list[BookedDay] = []
 
-    def apply(self, record: Record) -> None:
+    def apply(self, record: Record) -> Sequence[Notice]:
         day = self.state.day
         if record.decided.HasField("day_ended"):
             unfinished = (o for o in day.live.values() if o.status not in FINAL_STATUSES)
             self.days[-1].expired.update(order.local_id for order in unfinished)
-        apply(self.state, record)
+        notices = apply(self.state, record)
         if self.state.day is not day:
             self.days.append(BookedDay(self.state.day, lots_of(self.state.day)))
         elif record.HasField("traded"):
@@ -44,6 +44,7 @@ class Replay:
             for entered in orders_in(record):
                 if order := day.live.get(entered.local_id):
                     self.days[-1].orders[order.local_id] = order
+        return notices
 
 
 def orders_in(record: Record) -> Iterator[OrderEntered]:

@@ -2,17 +2,18 @@
 
 from functools import partial
 
-from tests.simulator.exchange import PRICE
-from tests.simulator.safety import Violation
+from tests.simulator.day import PASSWORD
 from tests.simulator.schedule import HEARTBEAT, TIMEOUT
-from ydapi.conversation import Conversation
+from tests.simulator.trader import Trader
+from tests.simulator.violation import Violation
+from ydapi.conversation import Conversation, Wishes
 from ydapi.errors import ServerRestarted
+from ydapi.outbox import RESEND_MS
 from ydproto import wire
-from ydproto.enums import Direction, Hedge, Offset, OrderStatus, OrderType
-from ydproto.generated.client_pb2 import Greeting, LoginReply
+from ydproto.generated.client_pb2 import Greeting, LoginReply, Resend
 from ydproto.wire import HEADER_SIZE, Down, Up
 
-PASSWORD = "secret"
+_WISHES = Wishes(recalc_mode="off")
 
 
 class _Line:
@@ -24,20 +25,23 @@ class _Line:
 
 
 class Client:
-    def __init__(self, world, name, account):
+    def __init__(self, world, name, account, group):
         self.name = name
         self.account = account
-        self.talk = Conversation(f"trader{account}", PASSWORD, True, self._answer)
+        self.talk = Conversation(f"trader{account}", PASSWORD, True, self._answer, _WISHES)
+        self.trader = Trader(world, self, group)
         self.waiting = {}
-        """By request number: the order's reference, or None for a cancel."""
-        self.placed_ref = 0
-        """The latest of its orders that the exchange took."""
+        """By request number: an order's or a quote's reference, and who takes the answer."""
         self.active = None
         self._world = world
         self._schedule = world.schedule
         self._clock_offset = self._schedule.between(0, 100_000)
+        self._uses_udp = self._schedule.chance(0.3)
         self._lines = {}
-        self._uncarried = []
+
+    @property
+    def _now(self):
+        return self._schedule.now + self._clock_offset
 
     def start(self):
         for server in self._world.servers:
@@ -47,60 +51,46 @@ class Client:
     def post(self, action, *arguments):
         action(*arguments)
 
-    # Trading
+    # Requests
 
-    def trade(self):
-        if self.talk.portfolio is None:
-            return
-        schedule, dice = self._schedule, self._schedule.dice
-        resting = [o for o in self.talk.portfolio.orders if o.status == OrderStatus.QUEUING]
-        if resting and schedule.chance(0.35):
-            self._cancel(dice.choice(resting))
-            return
-        self.order(
-            dice.choice([Direction.BUY, Direction.SELL]),
-            Offset.CLOSE_TODAY if schedule.chance(0.15) else Offset.OPEN,
-            PRICE + (0.5 if schedule.chance(0.05) else schedule.between(-2, 2)),  # 0.5: off tick
-            schedule.between(1, 3),
-            OrderType.FAK if schedule.chance(0.1) else OrderType.LIMIT,
-        )
-
-    def order(self, direction, offset, price, volume, kind):
-        ref = self._world.safety.order_made()
-        order = wire.OrderBody(0, direction, offset, Hedge.SPECULATION, 0, price, volume, ref, kind)
-        self._uncarried.append(ref)
-        self._request(Up.ORDER, wire.ORDER.pack(*order), ref)
-
-    def _cancel(self, order):
-        self._schedule.tally["cancels"] += 1
-        exchange_ref = self.talk.portfolio.terms[0].exchange_ref
-        cancel = wire.CancelBody(
-            wire.short_id(order.sys_id), exchange_ref, 0, 0, 0, 0, order.sys_id
-        )
-        self._request(Up.CANCEL, wire.CANCEL.pack(*cancel), None)
-
-    def _request(self, kind, body, ref):
-        number = self.talk.request(kind, body, self._schedule.now + self._clock_offset)
+    def request(self, kind, body, ref=None, on_answer=None):
+        number = self.talk.request(kind, body, self._now)
         self._schedule.say(f"{self.name} makes request {number}: {kind.name} {ref or ''}")
-        self.waiting[number] = ref
-        self._flush()
+        self.waiting[number] = ref, on_answer
+        if not self.active:
+            return
+        if self._uses_udp and (frames := self.talk.outbox.take_express(self._now)):
+            for frame in frames:
+                self._world.network.send_datagram(
+                    self, self.active.server, frame, self._read_by(frame)
+                )
+            self._schedule.after(RESEND_MS, self._resend_overdue)
+        else:
+            self._write(self.talk.take_output(self._now))
 
-    def _answer(self, number, order, error_no):
+    def _resend_overdue(self):
+        if self.active:
+            self._write(self.talk.outbox.take_overdue(self._now))
+
+    def _write(self, data):
+        if data:
+            self.active.end.write(data, self._read_by(data))
+
+    def _read_by(self, data):
+        """What to call when a server reads it."""
+        refs = []
+        for frame in wire.take_frames(bytearray(data)):
+            if wire.UP_HEADER.unpack_from(frame)[1] == Up.RESEND:
+                frame = Resend.FromString(frame[HEADER_SIZE:]).request
+            refs.append(self.waiting[wire.UP_HEADER.unpack_from(frame)[2]][0])
+        return partial(self._world.safety.orders_read, refs, self._schedule.now)
+
+    def _answer(self, number, answer, error_no):
         self._schedule.say(f"{self.name} has the answer to request {number}: error {error_no}")
         if number not in self.waiting:
             raise Violation("answer", f"{self.name}'s request {number} has a second answer")
-        if ref := self.waiting.pop(number):
-            if order is None or order.order_ref != ref:
-                raise Violation("answer", f"{self.name}'s order {ref} came back as {order}")
-            if not error_no:
-                self.placed_ref = max(self.placed_ref, ref)
-
-    def _flush(self):
-        now = self._schedule.now
-        if self.active and (data := self.talk.take_output(now + self._clock_offset)):
-            on_read = partial(self._world.safety.orders_read, self._uncarried, now)
-            self._uncarried = []
-            self.active.end.write(data, on_read)
+        if on_answer := self.waiting.pop(number)[1]:
+            on_answer(answer, error_no)
 
     # Connections
 
@@ -166,5 +156,4 @@ class Client:
         for other in list(self._lines.values()):
             if other is not line:
                 self._hang_up(other)
-        self._uncarried = [ref for n, ref in self.waiting.items() if ref and n > reply.last_request]
-        self._flush()
+        self._write(self.talk.take_output(self._now))

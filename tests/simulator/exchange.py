@@ -2,30 +2,37 @@
 
 from functools import partial
 
+from tests.simulator.day import BUSY, INSTRUMENTS, PRICE, QUIET, QUIET_PRICE, SPIKE
 from ydops.exchange import audit
-from ydops.exchange.listing import listing_of
+from ydops.exchange.connection import Connection
+from ydops.exchange.listing import listings_of
 from ydops.exchange.market import Market
-from ydops.exchange.venue import Connection, Venue
-from ydops.tables.samples import sample_instruments
+from ydops.exchange.venue import Venue
 from ydops.tables.ticks import TickRow
+from ydproto.enums import TradingStatus
+from ydproto.generated.exchange_pb2 import FromExchange, MarketControl, ToExchange
+from ydproto.generated.seat_pb2 import Segment
 from ydproto.units import to_units
 
-INSTRUMENT = sample_instruments()[0]
-PRICE = 3200
+_LISTINGS = listings_of(INSTRUMENTS)
 
 
 class Exchange:
     name = "exchange"
 
     def __init__(self, world):
-        self.venue = Venue(Market([listing_of(INSTRUMENT)]))
+        self.venue = Venue(Market(_LISTINGS))
         self.events = []
         self._world = world
         self._connections = {}
+        self._is_paused = False
 
     @property
-    def reports(self):
-        return sum(seat.reports for seat in self.venue.market.seats.values())
+    def tick_count(self):
+        return self.venue.market.feed.ticks.count
+
+    def ticks_after(self, count):
+        return FromExchange.FromString(b"".join(self.venue.market.feed.ticks.after(count))).ticks
 
     def post(self, action, *arguments):
         action(*arguments)
@@ -40,22 +47,33 @@ class Exchange:
         return near
 
     def move_market(self):
-        schedule = self._world.schedule
-        last = PRICE + schedule.between(-3, 3)
-        row = TickRow(
-            instrument=INSTRUMENT.id,
-            time=0,
-            last=to_units(last),
-            bid=to_units(last - 1),
-            ask=to_units(last + 1),
-            pre_settlement=None,
-            upper_limit=None,
-            lower_limit=None,
-            bid_volume=2,
-            ask_volume=2,
-            volume=schedule.now,
+        self._follow(BUSY, PRICE + self._world.schedule.between(-3, 3), 2)
+
+    def spike(self):
+        """The quiet price crosses the held orders' levels on one side, and soon comes back."""
+        world, schedule = self._world, self._world.schedule
+        self._follow(QUIET, QUIET_PRICE + schedule.dice.choice([-SPIKE, SPIKE]), 9)
+        if world.safety.state.day.held.by_id and not any(s.is_trading for s in world.servers):
+            schedule.tally["spikes with no primary"] += 1
+        schedule.after(schedule.between(0, 5), self.calm)
+
+    def calm(self):
+        self._follow(QUIET, QUIET_PRICE, 9)
+
+    def pause(self, is_paused):
+        """The quiet instrument, so that parked orders wait."""
+        if is_paused != self._is_paused:
+            self._is_paused = is_paused
+            status = TradingStatus.NO_TRADING if is_paused else TradingStatus.CONTINUOUS
+            control = MarketControl(status=Segment(instrument=QUIET.id, status=status))
+            self._receive(None, Connection(), ToExchange(control=control).SerializeToString())
+
+    def _follow(self, instrument, price, lots):
+        last, now = to_units(price), self._world.schedule.now
+        touch = last - instrument.tick, last + instrument.tick
+        self.venue.follow(
+            TickRow(instrument.id, 0, last, *touch, None, None, None, lots, lots, now)
         )
-        self.venue.follow(row)
         self._work(None)
 
     def _receive(self, seat, connection, message):

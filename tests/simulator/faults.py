@@ -13,6 +13,8 @@ _MOMENTS = {
     "logon": 0.25,
     "login": 0.08,
     "sending": 0.2,
+    "firing": 0.4,
+    "deposit": 0.3,
     "writing": 0.015,
 }
 
@@ -58,7 +60,7 @@ class Storm:
         host = schedule.dice.choice(
             primaries if primaries and schedule.chance(0.7) else self._hosts
         )
-        schedule.dice.choice(self._world.clients).trade()
+        schedule.dice.choice(self._world.clients).trader.trade()
         schedule.after(schedule.between(0, 8), self._strike, host, "random")
 
     def _strike(self, host, moment):
@@ -69,6 +71,8 @@ class Storm:
         if kind(self, host) is not False:
             self._left -= 1
             self._schedule.tally[f"fault: {kind.__name__.replace('_', ' ')}"] += 1
+            if self._world.holds_orders and self._schedule.chance(0.25):
+                self._schedule.after(self._schedule.between(0, 10), self._world.exchange.spike)
             if self._schedule.chance(0.25):
                 self._schedule.after(self._schedule.between(0, 5), self._strike, host, "again")
 
@@ -99,8 +103,8 @@ class Storm:
         ends = [end for end in self._network.ends if end.owner is host and not end.is_closed]
         if not ends:
             return None
-        if host.seat and self._schedule.chance(0.4):
-            ends = [host.seat.end]
+        if host.seats and self._schedule.chance(0.4):
+            ends = [seat.end for seat in host.seats.values()]
         end = self._schedule.dice.choice(ends)
         end = end if self._schedule.chance(0.6) else end.other
         self._schedule.say(f"from {end.owner.name} to {end.other.owner.name}")

@@ -1,17 +1,13 @@
 """What must come true once the faults stop."""
 
-from collections import Counter
 from functools import partial
 
-from tests.simulator.exchange import INSTRUMENT, PRICE
+from tests.simulator.books import book_faults, divergences
+from tests.simulator.day import PRICE
 from tests.simulator.faults import peer_paths
-from tests.simulator.safety import Violation
 from tests.simulator.schedule import TIMEOUT
-from ydops.exchange import audit
-from ydops.exchange.history import order_states
-from ydops.promises import differences, positions_from
-from ydproto.enums import Direction, Offset, OrderStatus, OrderType, PositionDirection
-from ydproto.units import to_units
+from tests.simulator.violation import Violation
+from ydproto.enums import Direction, Offset, OrderType
 
 BOUND = 10 * TIMEOUT
 _LOOK_EVERY = 10
@@ -28,8 +24,12 @@ def heal(world):
         schedule.say("HEALING the last host")
         mend()
     _await(world, "trading does not resume", partial(_no_trading, world, world.safety.last_ref))
+    overdue = partial(world.safety.firing.overdue, world.safety.state.day)
+    _await(world, "a held order does not fire", overdue, kind="missed")
     _await(world, "the cluster does not settle", partial(_unsettled, world))
-    for fault in _book_faults(world):
+    for fault in divergences(world):
+        raise Violation("diverged", fault)
+    for fault in book_faults(world):
         raise Violation("books", fault)
 
 
@@ -59,14 +59,14 @@ def _revive(host):
     host.start()
 
 
-def _await(world, what, obstacle):
+def _await(world, what, obstacle, kind="stuck"):
     deadline = world.schedule.now + BOUND
     while reason := obstacle():
         if world.schedule.now >= deadline:
             views = [
                 f"{h.name}: {h.node.reason if h.node else 'down'}" for h in world.hosts.values()
             ]
-            raise Violation("stuck", f"{what} within {BOUND} ms: {reason} ({'; '.join(views)})")
+            raise Violation(kind, f"{what} within {BOUND} ms: {reason} ({'; '.join(views)})")
         world.schedule.run_for(_LOOK_EVERY)
 
 
@@ -74,10 +74,10 @@ def _no_trading(world, last_ref):
     """Each client keeps trying until the exchange takes an order that was made after healing."""
     reason = None
     for client in world.clients:
-        if client.placed_ref <= last_ref:
+        if client.trader.placed_ref <= last_ref:
             reason = f"{client.name} has placed nothing"
             if client.talk.portfolio and not client.waiting:
-                client.order(Direction.BUY, Offset.OPEN, PRICE, 1, OrderType.LIMIT)
+                client.trader.order(Direction.BUY, Offset.OPEN, PRICE, 1, OrderType.FAK)
     return reason
 
 
@@ -92,67 +92,14 @@ def _unsettled(world):
     for server in world.servers:
         if server.counter.flow.state.seq != ledger.seq:
             return f"{server.name}'s books are not level"
-    if ledger.last_report != world.exchange.reports:
-        return "some reports are not booked"
+    for seat in world.exchange.venue.market.seats.values():
+        if ledger.seats[seat.name].last_report != seat.reports:
+            return f"some reports of seat {seat.name} are not booked"
+    if ledger.unanswered or world.cashier.unanswered:
+        return "the exchange or the operator is owed something"
     for client in world.clients:
         if client.waiting:
             return f"{client.name}'s requests {list(client.waiting)} have no answer"
         if client.talk.notifications != len(world.safety.stories[client.account]):
             return f"{client.name} lacks notifications"
     return None
-
-
-def _book_faults(world):
-    hosts, events = list(world.hosts.values()), world.exchange.events
-    if any(host.disk.batches != hosts[0].disk.batches for host in hosts):
-        yield "the disks differ"
-    reached = order_states(events)
-    trades = [event for event in events if isinstance(event, audit.Trade)]
-    for client in world.clients:
-        orders = [state for state in reached if state.order.account == f"trader{client.account}"]
-        own = {state.order.sys_id: state.order for state in orders if state.order.sys_id}
-        fills = [(t, own[side]) for t in trades for side in (t.buy, t.sell) if side in own]
-        yield from _client_faults(client, orders, fills)
-        for server in world.servers:
-            yield from _server_faults(server, client, orders, fills)
-
-
-def _client_faults(client, orders, fills):
-    day = client.talk.portfolio
-    placed = [o for o in day.orders if o.status != OrderStatus.REJECTED or o.error_no > 1000]
-    yield from differences(
-        f"{client.name}'s order",
-        {o.local_id: (o.volume, o.status, o.traded) for o in placed},
-        {s.order.local_id: (s.order.volume, s.status, s.traded) for s in orders},
-    )
-    yield from differences(
-        f"{client.name}'s count of trade",
-        Counter((t.trade_id, t.local_id, to_units(t.price), t.volume) for t in day.trades),
-        Counter((t.trade_id, order.local_id, to_units(t.price), t.volume) for t, order in fills),
-    )
-    yield from differences(f"{client.name}'s position", _lots(day.books), positions_from(fills))
-
-
-def _server_faults(server, client, orders, fills):
-    state = server.counter.flow.state
-    books = state.traders[client.account].books
-    live = [each.order for each in state.live.values() if each.order.key[0] == client.account]
-    yield from differences(
-        f"{server.name}'s working order",
-        {order.local_id: order.traded for order in live},
-        {s.order.local_id: s.traded for s in orders if s.status == OrderStatus.QUEUING},
-    )
-    yield from differences(f"{server.name}'s position", _lots(books), positions_from(fills))
-    if _money(books) != _money(client.talk.portfolio.books):
-        yield f"{server.name} and {client.name} differ on the account's money"
-
-
-def _lots(books):
-    lots = Counter()
-    for position in books.positions.values():
-        lots[INSTRUMENT.id, position.direction == PositionDirection.LONG] += position.volume
-    return +lots
-
-
-def _money(books):
-    return books.margin, books.commission, books.close_profit

@@ -38,6 +38,17 @@ class Network:
             schedule.tally["messages repeated"] += 1
             schedule.after(self._long_delay(), self._arrive, message)
 
+    def send_datagram(self, client, server, data, on_read):
+        """One in five is lost, one in five comes twice, and some come late."""
+        schedule = self.schedule
+        if (client.name, server.name) in self.blocked or schedule.chance(0.2):
+            schedule.tally["datagrams lost"] += 1
+            return
+        for _ in range(1 + schedule.chance(0.2)):
+            schedule.tally["datagrams delivered"] += 1
+            delay = self._long_delay() if schedule.chance(0.2) else self.latency()
+            schedule.after(delay, server.post, server.read_datagram, data, on_read)
+
     def block(self, paths):
         self.blocked.update(paths)
 

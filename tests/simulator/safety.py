@@ -7,29 +7,28 @@ from collections import defaultdict
 from itertools import combinations
 from operator import attrgetter
 
+from tests.simulator.firing import Firing
+from tests.simulator.violation import Violation
 from ydops.exchange import audit
+from ydops.replay import Replay, orders_in
 from ydproto import wire
+from ydproto.enums import OrderType
 from ydproto.errors import ErrorNo
 from ydproto.generated.client_pb2 import LoginReply
 from ydproto.generated.cluster_pb2 import PRIMARY
 from ydproto.generated.flow_pb2 import Records
-from ydserver.trading.apply import apply
-from ydserver.trading.state import State
 from ydstorage.batch import Point
 
 _UNSTATED_AGE = 10
 """ydapi does not state the age of a request that leaves sooner than this."""
 
 
-class Violation(Exception):
-    def __init__(self, kind, text):
-        super().__init__(f"{kind}: {text}")
-        self.kind = kind
-
-
 class Safety:
-    def __init__(self, schedule, hosts, first_batches):
-        self.state = State()
+    def __init__(self, schedule, hosts, exchange, first_batches):
+        self.replay = Replay()
+        self.state = self.replay.state
+        self.firing = Firing(schedule, exchange)
+        self.requests_with_id = set()
         self.stories = defaultdict(list)
         """Each account's notifications, as the ledger has them."""
         self.last_ref = 0
@@ -45,7 +44,7 @@ class Safety:
         self._cancelled = set()
         self._never_placed = set()
         self._at_exchange = set()
-        self._acting_epoch = 0
+        self._acting_epochs = defaultdict(int)  # by seat
         self._made_at = {}
         self._transit = defaultdict(int)
         for batch in first_batches:
@@ -113,27 +112,39 @@ class Safety:
                 fact = " ".join(str(record).split())
                 self._schedule.say(f"committed {batch.epoch}/{self.state.seq + 1}: {fact}")
             self._note(record)
-            for account, frame in apply(self.state, record):
+            for account, frame in self.replay.apply(record):
                 self.stories[account].append(frame)
+            if record.decided.HasField("sweep"):
+                waiting = self.state.unanswered.values()
+                self._cancelled.update(each.order.local_id for each in waiting if each.is_cancel)
+        self.firing.committed(self.state.day)
 
     def _note(self, record):
         kind = record.WhichOneof("fact")
         fact = getattr(record, kind)
-        if kind in ("order_entered", "cancel_entered"):
-            key = fact.account, fact.client, fact.request
-            if key in self._decided:
-                raise Violation("decided twice", f"request {key}")
-            self._decided.add(key)
-        if kind == "order_entered":
-            self._entered[fact.local_id] = fact, self.state.seq + 1
+        orders = list(orders_in(record))
+        asked = fact if kind in ("cancel_entered", "decided") else orders[0] if orders else None
+        if asked and asked.request:
+            _note_once(self._decided, (asked.account, asked.client, asked.request))
+        if kind == "decided" and fact.facts:
+            _note_once(self.requests_with_id, fact.id)
         elif kind == "cancel_entered":
             self._cancelled.add(fact.local_id)
-        if kind in ("order_entered", "order_updated") and 0 < fact.error_no < 1000:
-            if fact.error_no == ErrorNo.CANNOT_SEND_TO_EXCHANGE:
-                self._schedule.tally["rejected as never placed"] += 1
-            if fact.local_id in self._at_exchange:
-                raise Violation("revived", f"order {fact.local_id} is placed, and yet rejected")
-            self._never_placed.add(fact.local_id)
+        elif kind == "held_changed" and orders:
+            self.firing.fired(fact)
+            self._made_at[fact.order.order_ref] = self._schedule.now
+        for order in orders:
+            self._entered[order.local_id] = order, self.state.seq + 1
+        for outcome in [fact] if kind in ("order_updated", "quote_answered") else orders:
+            if 0 < outcome.error_no < 1000:
+                self._note_never_placed(outcome)
+
+    def _note_never_placed(self, outcome):
+        if outcome.error_no == ErrorNo.CANNOT_SEND_TO_EXCHANGE:
+            self._schedule.tally["rejected as never placed"] += 1
+        if outcome.local_id in self._at_exchange:
+            raise Violation("revived", f"order {outcome.local_id} is placed, and yet rejected")
+        self._never_placed.add(outcome.local_id)
 
     # The clients
 
@@ -159,7 +170,7 @@ class Safety:
             reply.client in trader.clients
             and reply.last_request <= trader.clients[reply.client].last_request
             and reply.notifications <= trader.notifications
-            for trader in self.state.traders
+            for trader in self.state.day.traders
         ):
             raise Violation("uncommitted", f"{server.name} answers client {reply.client}'s login")
 
@@ -186,13 +197,22 @@ class Safety:
         for request in requests:
             if request.HasField("order"):
                 self._check_order(seat, request.order)
+            elif request.HasField("quote"):
+                self._check_order(seat, request.quote.bid)
+                self._check_order(seat, request.quote.ask)
             elif request.cancel.local_id not in self._cancelled:
                 raise Violation("uncommitted", f"{server.name} cancels {request.cancel.local_id}")
+
+    def before_forgetting(self, seat, report):
+        """A seat of another kind would let go of what it needs to tell these reports again."""
+        self.after_step(seat.server)
+        if report > self.state.seats[seat.name].last_report:
+            raise Violation("uncommitted", f"{seat.server.name} calls report {report} committed")
 
     def _check_order(self, seat, order):
         name, schedule = seat.server.name, self._schedule
         entered, seq = self._entered.get(order.local_id, (None, 0))
-        if entered is None or _terms(entered) != _terms(order):
+        if entered is None or (entered.seat, *_terms(entered)) != (seat.name, *_terms(order)):
             raise Violation("uncommitted", f"{name} sends order {order.local_id}")
         ref = entered.order_ref
         age = schedule.now - self._made_at[ref]
@@ -207,9 +227,9 @@ class Safety:
             self._schedule.tally["trades"] += 1
         if not isinstance(event, audit.Order | audit.Cancel):
             return
-        if event.epoch < self._acting_epoch:
-            raise Violation("old epoch", f"epoch {event.epoch} acts after {self._acting_epoch}")
-        self._acting_epoch = event.epoch
+        if event.epoch < (newest := self._acting_epochs[event.seat]):
+            raise Violation("old epoch", f"epoch {event.epoch} acts after {newest}")
+        self._acting_epochs[event.seat] = event.epoch
         if isinstance(event, audit.Order):
             if event.local_id in self._at_exchange:
                 raise Violation("placed twice", f"order {event.local_id}")
@@ -218,10 +238,17 @@ class Safety:
             self._at_exchange.add(event.local_id)
 
 
+def _note_once(decided, request):
+    if request in decided:
+        raise Violation("decided twice", f"request {request}")
+    decided.add(request)
+
+
 def _check_leads_with(primary, batch):
     if not primary.log.has(Point(batch.epoch, batch.last)):
         raise Violation("lost", f"{primary.name} leads without committed record {batch.last}")
 
 
 def _terms(order):
-    return order.direction, order.offset, order.type, order.price, order.volume
+    price = 0 if order.type == OrderType.MARKET else order.price
+    return order.direction, order.offset, order.type, price, order.volume

@@ -4,11 +4,11 @@ from functools import partial
 
 from tests.simulator.host import Host
 from tests.simulator.schedule import HEARTBEAT, TIMEOUT
+from ydcluster.config import Address, SeatConfig
 from ydproto.generated.cluster_pb2 import DOWN, Heartbeat, PeerMessage
-from ydproto.generated.exchange_pb2 import FromExchange, SeatLogon, SeatRequests, ToExchange
-from ydserver.counter import Counter
-from ydserver.seats.seat import SeatNews
-from ydserver.seats.simulated import SEAT_NAME
+from ydproto.generated.exchange_pb2 import FromExchange, SeatRequests, ToExchange
+from ydserver.counter import Counter, Setup
+from ydserver.seats.simulated import SimulatedKind, logon_message, news_of
 
 _SEAT_PATIENCE = TIMEOUT + HEARTBEAT
 
@@ -16,9 +16,19 @@ _SEAT_PATIENCE = TIMEOUT + HEARTBEAT
 class Server(Host):
     def __init__(self, world, name, batches):
         super().__init__(world, name, batches)
-        self.counter = self.seat = None
+        self.counter = None
+        self.seats = {}
+        """Those that have a connection, by name."""
         self.wall_offset = 0
         self._down = Heartbeat(role=DOWN, reason="has lost its ydServer", run=1)
+
+    @property
+    def is_trading(self):
+        return self.node and not self.is_frozen and self.counter.is_trading
+
+    def read_datagram(self, data, on_read):
+        on_read()
+        self.counter.desk.intake.receive_datagram(data, self.now)
 
     def accept(self, client):
         """Returns the client's end of a new connection."""
@@ -32,26 +42,35 @@ class Server(Host):
     def random_bytes(self, count):
         return self.schedule.dice.randbytes(count)
 
-    def dial_seat(self):
-        self.seat = Seat(self)
+    def dial_seat(self, name):
+        self.seats[name] = Seat(self, name)
 
     def _greet(self, end):
         desk = self.counter.desk
-        session = desk.connect(_Transport(self, end), end.other.owner.name)
+        session = desk.connect(_Transport(self, end), end.other.owner.name, 0)
         end.on_data = partial(desk.receive, session)
         end.on_close = partial(desk.forget, session)
 
     def _started(self):
-        self.counter = Counter(self.node, self.disk.pages.__getitem__, self, self._wall_time)
-        self.dial_seat()
+        configs = [SeatConfig(name, Address("exchange", 0)) for name in self.world.seats]
+        setup = Setup([(it, SimulatedKind(it)) for it in configs], wall_time=self._wall_time)
+        self.counter = Counter(self.node, self.disk.pages.__getitem__, self, setup)
+        for name in self.world.seats:
+            self.dial_seat(name)
 
     def _wall_time(self):
         return 1_740_000_000_000 + self.schedule.now + self.wall_offset
 
     def _work(self, now):
-        if self.seat:
-            self.seat.watch()
+        for seat in list(self.seats.values()):
+            seat.watch()
+        held = self.counter.flow.state.day.held.by_id
+        waiting = len(held)
         messages = self.counter.step(now)
+        if len(held) < waiting and self.counter.flow.is_leading:
+            self.world.moment("firing", self)
+        for reply in self.counter.office.take_replies():
+            self.world.cashier.hear(self, reply)
         if self.counter.has_work:
             self.wake()
         return messages
@@ -91,21 +110,24 @@ class _Transport:
 class Seat:
     """A ydServer's connection to the exchange."""
 
-    def __init__(self, server):
+    def __init__(self, server, name):
         self.server = server
+        self.name = name
         self.node = server.node
         self.logon_seq = None
         """Where the server's log ended when the exchange took the logon."""
         self.end = server.world.exchange.accept(self)
         self.end.on_data, self.end.on_close = self._hear, partial(self._drop, "it closed")
-        self._takeover = server.counter.takeover
+        self._takeover = server.counter.floor.takeovers[name]
         self._is_alive = False
         self._heard_at = server.schedule.now
 
-    def log_on(self, after_report, node, epoch):
-        logon = SeatLogon(seat=SEAT_NAME, after_report=after_report, node=node, epoch=epoch)
-        self.end.write(ToExchange(logon=logon).SerializeToString())
+    def log_on(self, logon):
+        self.end.write(logon_message(self.name, logon).SerializeToString())
         self.server.world.moment("logon", self.server)
+
+    def committed(self, report):
+        self.server.world.safety.before_forgetting(self, report)
 
     def send(self, requests):
         self.server.world.safety.before_sending(self, requests)
@@ -113,12 +135,11 @@ class Seat:
         self.server.world.moment("sending", self.server)
 
     def close(self):
-        if self.server.seat is self:
+        server = self.server
+        if server.seats.get(self.name) is self:
             self.end.abort()
-            self.server.seat = None
-            self.server.post_after(
-                self.server.schedule.between(1, HEARTBEAT), self.server.dial_seat
-            )
+            del server.seats[self.name]
+            server.post_after(server.schedule.between(1, HEARTBEAT), server.dial_seat, self.name)
 
     def watch(self):
         """The exchange's heartbeats are not simulated: only whether they would arrive."""
@@ -136,11 +157,9 @@ class Seat:
         if not self._is_alive:
             self._is_alive = True
             self._takeover.connected(self)
-        self._takeover.hear(
-            SeatNews(message.logged_on, message.ticks, message.reports, message.replayed)
-        )
+        self._takeover.hear(news_of(message))
 
     def _drop(self, reason):
-        if self.server.seat is self:
+        if self.server.seats.get(self.name) is self:
             self.close()
             self._takeover.dropped(reason)

@@ -6,34 +6,21 @@ from collections import Counter
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from tests.simulator.client import PASSWORD, Client
-from tests.simulator.exchange import INSTRUMENT, Exchange
+from tests.simulator import day
+from tests.simulator.cashier import Cashier
+from tests.simulator.client import Client
+from tests.simulator.exchange import Exchange
 from tests.simulator.faults import Storm
 from tests.simulator.healing import heal
 from tests.simulator.host import Host
 from tests.simulator.network import Network
-from tests.simulator.safety import Safety, Violation
+from tests.simulator.safety import Safety
 from tests.simulator.schedule import Schedule
 from tests.simulator.server import Server
+from tests.simulator.violation import Violation
 from ydcluster.rules import log, replication
 from ydcluster.rules.peer import ARBITER_NAME
-from ydops.day import first_batches
-from ydproto.generated.day_pb2 import Account
-from ydproto.generated.flow_pb2 import DayOpened, Record
-from ydproto.units import to_units
 from ydserver import flow, history
-
-_ACCOUNTS = [
-    Account(ref=ref, id=f"trader{ref}", password_hash=PASSWORD, balance=to_units(10_000_000))
-    for ref in range(2)
-]
-_DAY = first_batches(
-    [
-        Record(day_opened=DayOpened(trading_day=20250303, fingerprint=b"day")),
-        Record(instrument=INSTRUMENT),
-        *(Record(account=account) for account in _ACCOUNTS),
-    ]
-)
 
 # No run is long enough to reach these limits, so some seeds bring them within reach.
 _SMALL_LIMITS = [
@@ -60,16 +47,20 @@ class World:
         self.stepping = ""
         self.hosts = {}
         self.network = Network(schedule, self.hosts)
-        self.safety = Safety(schedule, self.hosts, _DAY)
+        self.seats = ["one", "two"] if schedule.chance(0.25) else ["one"]
+        schedule.tally["seeds with two seats"] += len(self.seats) - 1
+        self.holds_orders = schedule.chance(0.4)
         self.exchange = Exchange(self)
+        self.safety = Safety(schedule, self.hosts, self.exchange, day.BATCHES)
+        self.cashier = Cashier(self)
         is_single = schedule.chance(0.05)
-        self.servers = [Server(self, name, _DAY) for name in ("a" if is_single else "ab")]
+        self.servers = [Server(self, name, day.BATCHES) for name in ("a" if is_single else "ab")]
         self.hosts.update({server.name: server for server in self.servers})
         if is_single:
             schedule.tally["clusters of one"] += 1
         else:
-            self.hosts[ARBITER_NAME] = Host(self, ARBITER_NAME, _DAY)
-        self.clients = [Client(self, "x", 0), Client(self, "y", schedule.between(0, 1))]
+            self.hosts[ARBITER_NAME] = Host(self, ARBITER_NAME, day.BATCHES)
+        self.clients = [Client(self, "x", 0, 1), Client(self, "y", schedule.between(0, 1), 2)]
         self.storm = Storm(self)
         self.moment = self.storm.moment
 
@@ -77,22 +68,39 @@ class World:
         schedule = self.schedule
         for party in (*self.hosts.values(), *self.clients):
             schedule.after(schedule.between(0, 3), party.start)
+        if self.holds_orders:
+            self.exchange.calm()
         if schedule.chance(0.85):
             schedule.run_for(60)  # the others meet faults in their very first election
         duration = 1500 if schedule.chance(0.05) else schedule.between(150, 700)
         for _ in range(1 + duration // 150):
             schedule.after(schedule.between(0, duration - 1), self._trade)
+        for _ in range(schedule.dice.choice([0, 0, 1, 2])):
+            schedule.after(schedule.between(0, duration - 1), self.cashier.deposit)
+        if self.holds_orders:
+            self._plan_held_orders(duration)
         self.storm.begin(duration)
         schedule.run_for(duration)
         self.storm.end()
         heal(self)
+
+    def _plan_held_orders(self, duration):
+        schedule, exchange = self.schedule, self.exchange
+        for client in self.clients:
+            client.trader.hold()
+        schedule.after(schedule.between(0, duration - 1), exchange.spike)
+        if schedule.chance(0.4):
+            closes, opens = sorted(schedule.between(0, duration - 1) for _ in range(2))
+            schedule.after(closes, exchange.pause, True)
+            schedule.after(closes + 5, self.clients[0].trader.hold)
+            schedule.after(opens, exchange.pause, False)
 
     def _trade(self):
         schedule = self.schedule
         if schedule.chance(0.3):
             self.exchange.move_market()
         for _ in range(schedule.between(1, 3)):
-            schedule.dice.choice(self.clients).trade()
+            schedule.dice.choice(self.clients).trader.trade()
 
 
 def simulate(seed, trace=None):

@@ -1,0 +1,71 @@
+"""Once all is quiet: every server against the ledger, and everybody against the exchange."""
+
+from msgspec.structs import replace
+
+from tests.simulator.cashier import AMOUNT
+from ydapi.client.reading import _position
+from ydops import promises
+from ydops.exchange.history import executions, order_states
+from ydops.reconcile import mismatches
+
+
+def divergences(world):
+    """The primary made its state by deciding, a standby by following, and some after a restart."""
+    hosts, safety = list(world.hosts.values()), world.safety
+    if any(host.disk.batches != hosts[0].disk.batches for host in hosts):
+        yield "the disks differ"
+    expected = _books_of(safety.state)
+    for server in world.servers:
+        flow = server.counter.flow
+        for part, content in _books_of(flow.state).items():
+            if content != expected[part]:
+                yield f"{server.name}'s {part}: {content}, and not {expected[part]}"
+        for account in range(len(safety.state.day.traders)):
+            if _notifications(flow.history, account) != safety.stories[account]:
+                yield f"{server.name} has made other notifications for account {account}"
+
+
+def _books_of(state):
+    day = state.day
+    return {
+        "ledgers": [t.ledger.snapshot([o.held for o in t.live.values()]) for t in day.traders],
+        "orders": [replace(order, held=None) for order in day.live.values()],
+        "quotes": {local_id: quote.sys_id for local_id, quote in day.quotes.items()},
+        "held orders": (day.held.last_id, day.held.by_id),
+        "clients": [(t.clients, t.notifications, t.max_refs, t.by_ref) for t in day.traders],
+        "counts": (state.epoch, day.orders, day.last_local_id, day.revision),
+        "requests with an ID": day.done,
+        "seats": {name: seat for name, seat in state.seats.items() if seat != type(seat)()},
+    }
+
+
+def _notifications(history, account):
+    frames = []
+    while len(frames) < history.count(account):
+        frames += history.after(account, len(frames))
+    return frames
+
+
+def book_faults(world):
+    events, traders = world.exchange.events, world.safety.state.day.traders
+    yield from mismatches(world.safety.replay, events, world.seats)
+    if (booked := traders[0].ledger.funds.deposit) != world.cashier.deposits * AMOUNT:
+        yield f"{world.cashier.deposits} deposits were made, and {booked / AMOUNT} are booked"
+    reached, fills = order_states(events), executions(events)
+    for client in world.clients:
+        day, ledger = client.talk.portfolio, traders[client.account].ledger
+        positions = [_position(held) for held in day.ledger.positions.values()]
+        story = promises.Story(ledger.account.id, (), (), (), day.orders, day.trades, positions)
+        story.held = day.held.values()
+        story.money = {client.name: _money(day.ledger), "the ledger": _money(ledger)}
+        yield from promises.book_faults(story, reached, fills)
+        yield from promises.misfirings(story)
+        for order in day.orders:
+            if order.order_ref in client.trader.cancelled_refs and not order.finished:
+                yield f"{client.name} cancelled order {order.order_ref}, and it still works"
+
+
+def _money(ledger):
+    """Neither of the two has heard a tick."""
+    names = "balance", "available", "margin", "commission_paid", "close_profit"
+    return {name: getattr(ledger, name) for name in names}

@@ -1,0 +1,142 @@
+"""What a client asks for: orders, quotes, cancels and held orders."""
+
+from functools import partial
+
+from tests.simulator.day import BUSY, PRICE, QUIET, QUIET_PRICE, TRIGGER_DISTANCE
+from tests.simulator.violation import Violation
+from ydapi.requests import NewOrder, NewQuote, order_bytes, quote_bytes
+from ydproto import layouts, wire
+from ydproto.enums import Direction, Hedge, Offset, OrderFlag, OrderStatus, OrderType
+from ydproto.generated.request_pb2 import LAST, CancelAll, HeldOrder, Protection, Request, Trigger
+from ydproto.units import to_units
+from ydproto.wire import Up
+
+_HIGH, _LOW = to_units(QUIET_PRICE + TRIGGER_DISTANCE), to_units(QUIET_PRICE - TRIGGER_DISTANCE)
+_TRIGGERS = [
+    Trigger(watched=LAST, comparison=Trigger.AT_LEAST, price=_HIGH),
+    Trigger(watched=LAST, comparison=Trigger.AT_MOST, price=_LOW),
+    Trigger(on_open=True),
+]
+
+
+class Trader:
+    def __init__(self, world, client, group):
+        self.placed_ref = 0
+        """The latest of its orders that the exchange took."""
+        self.cancelled_refs = set()
+        self._world = world
+        self._schedule = world.schedule
+        self._client = client
+        self._group = group
+
+    @property
+    def _day(self):
+        return self._client.talk.portfolio
+
+    def trade(self):
+        if self._day is None:
+            return
+        schedule, dice = self._schedule, self._schedule.dice
+        resting = [
+            order
+            for order, _ in self._day.live.values()
+            if order.status == OrderStatus.QUEUING and order.instrument == BUSY.id
+        ]
+        if resting and schedule.chance(0.35):
+            self._cancel_resting(dice.choice(resting))
+        elif self._world.holds_orders and schedule.chance(0.4):
+            self.hold()
+        elif schedule.chance(0.15):
+            self._quote()
+        else:
+            self.order(
+                dice.choice([Direction.BUY, Direction.SELL]),
+                Offset.CLOSE_TODAY if schedule.chance(0.15) else Offset.OPEN,
+                PRICE + (0.5 if schedule.chance(0.05) else schedule.between(-2, 2)),  # off tick
+                schedule.between(1, 3),
+                OrderType.FAK if schedule.chance(0.1) else OrderType.LIMIT,
+                self._group * schedule.chance(0.3),
+            )
+
+    def order(self, direction, offset, price, volume, kind, group=0):
+        new = NewOrder(BUSY.id, direction, offset, price, volume, kind, group=group)
+        ref = self._place(Up.ORDER, order_bytes, new)
+        if group and self._schedule.chance(0.6):
+            self._cancel_by_ref(ref, is_quote=False)
+
+    def hold(self):
+        if self._day is None:
+            return
+        schedule = self._schedule
+        if schedule.chance(0.3):
+            # At the ask it fills at once. Below that it rests, until the price spikes down.
+            price = QUIET_PRICE + schedule.dice.choice([10, 10, 0])
+            new = NewOrder(QUIET.id, Direction.BUY, Offset.OPEN, price, schedule.between(1, 2))
+            self._place(Up.ORDER, order_bytes, new, then=self._protect)
+            return
+        trigger = schedule.dice.choice(_TRIGGERS)
+        schedule.tally["parked orders" if trigger.on_open else "conditional orders"] += 1
+        self._hold(price=to_units(QUIET_PRICE - 1000), volume=1, trigger=trigger)
+
+    def _protect(self, order):
+        self._schedule.tally["protections"] += 1
+        protection = Protection(order=order.local_id, stop_loss=_LOW, take_profit=_HIGH)
+        if order.finished:
+            protection.filled, protection.cost = order.traded, order.traded * to_units(order.price)
+        self._hold(price=to_units(order.price), volume=order.volume, protection=protection)
+
+    def _hold(self, **terms):
+        ref = self._world.safety.order_made()
+        held = HeldOrder(instrument=QUIET.ref, hedge=Hedge.SPECULATION, order_ref=ref, **terms)
+        self._client.request(Up.REQUEST, Request(hold=held).SerializeToString())
+
+    def _quote(self):
+        schedule = self._schedule
+        schedule.tally["quotes"] += 1
+        middle, lots = PRICE + schedule.between(-1, 1), schedule.between(1, 2)
+        new = NewQuote(BUSY.id, middle - 2, lots, middle + 2, lots)
+        new.group = self._group * schedule.chance(0.5)
+        ref = self._place(Up.QUOTE, quote_bytes, new)
+        if new.group and schedule.chance(0.6):
+            self._cancel_by_ref(ref, is_quote=True)
+
+    def _place(self, kind, to_bytes, new, then=None):
+        ref = self._world.safety.order_made()
+        body = to_bytes(new, ref, self._day.listed, "it")
+        self._client.request(kind, body, ref, partial(self._answered, ref, then))
+        return ref
+
+    def _answered(self, ref, then, answer, error_no):
+        if answer is None or answer.order_ref != ref:
+            raise Violation("answer", f"{self._client.name}'s order {ref} came back as {answer}")
+        if not error_no:
+            self.placed_ref = max(self.placed_ref, ref)
+            if then:
+                self._schedule.after(0, then, answer)
+
+    def _cancel_resting(self, order):
+        if self._schedule.chance(0.15):
+            self._schedule.tally["cancels of all"] += 1
+            request = Request(cancel_all=CancelAll(scope={"instrument": BUSY.id}))
+            self.cancelled_refs.add(order.order_ref)
+            self._client.request(Up.REQUEST, request.SerializeToString())
+            return
+        is_quote, sys_id = order.flag == OrderFlag.QUOTE_DERIVED, order.sys_id
+        if is_quote:
+            sys_id = next(q.sys_id for q in self._day.quotes if q.order_ref == order.order_ref)
+        self._cancel(order.order_ref, is_quote, wire.short_id(sys_id), 0, sys_id)
+
+    def _cancel_by_ref(self, ref, is_quote):
+        self._schedule.tally["cancels before any reply"] += 1
+        self._cancel(ref, is_quote, ref, self._group, 0)
+
+    def _cancel(self, ref, is_quote, short_id, group, sys_id):
+        self._schedule.tally["cancels"] += 1
+        self.cancelled_refs.add(ref)
+        route = short_id, BUSY.exchange_ref, 0, 0
+        if is_quote:
+            self._client.request(
+                Up.CANCEL_QUOTE, layouts.CANCEL_QUOTE.pack(*route, group, sys_id, 0)
+            )
+        else:
+            self._client.request(Up.CANCEL, layouts.CANCEL.pack(*route, 0, group, sys_id))
