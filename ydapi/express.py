@@ -2,9 +2,8 @@
 
 import asyncio
 import ssl
-from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import NoReturn
 
 import asyncio_dgram
@@ -23,48 +22,44 @@ OnChange = Callable[[bool, str], None]
 
 class Udp:
     def __init__(self, address: Site, on_change: OnChange) -> None:
-        self.is_up = True
-        """From the start: what is sent before the socket is open waits for it."""
         self._address = address
         self._on_change = on_change
-        self._waiting: deque[bytes] = deque(maxlen=wire.EARLY_REQUESTS)
-        self._has_work = asyncio.Event()
+        self._stream: DatagramClient | None = None
+
+    @property
+    def is_up(self) -> bool:
+        return self._stream is not None
 
     def send(self, frames: list[bytes]) -> None:
-        self._waiting += frames
-        self._has_work.set()
+        # The stream sends before it first waits, so one step of its coroutine is the whole of it.
+        # A task would send later, and a request that says no age must leave at once.
+        assert self._stream
+        for frame in frames:
+            with (
+                closing(self._stream.send(frame)) as sending,
+                suppress(StopIteration, OSError, asyncio_dgram.TransportClosed),
+            ):
+                sending.send(None)
 
     def beat(self) -> None:
         pass
 
     async def run(self) -> None:
         try:
-            stream = await asyncio_dgram.connect(tuple(self._address))
+            stream = self._stream = await asyncio_dgram.connect(tuple(self._address))
         except OSError as error:
-            self.is_up = False
             self._on_change(False, f"{self._address} {why_unreachable(error)}")
             return
-        # The stream would keep whatever comes, without limit.
-        discarding = asyncio.create_task(_discard(stream))
+        self._on_change(True, str(self._address))
         try:
-            while await self._has_work.wait():
-                while self._waiting:
-                    with suppress(OSError):  # such as an earlier datagram's "port unreachable"
-                        await stream.send(self._waiting.popleft())
-                self._has_work.clear()
-        except asyncio_dgram.TransportClosed:
-            self._on_change(False, f"the socket for {self._address} has failed")
+            with suppress(asyncio_dgram.TransportClosed):
+                while True:  # or the stream would keep whatever comes, without limit
+                    with suppress(OSError):  # such as "port unreachable"
+                        await stream.recv()
         finally:
-            self.is_up = False
-            discarding.cancel()
+            self._stream = None
             stream.close()
-
-
-async def _discard(stream: DatagramClient) -> None:
-    with suppress(asyncio_dgram.TransportClosed):
-        while True:
-            with suppress(OSError):
-                await stream.recv()
+        self._on_change(False, f"the socket for {self._address} has failed")
 
 
 class Xtcp:

@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterable
+from operator import attrgetter
 from typing import TypeVar
 
 from msgspec.structs import asdict, replace
@@ -13,7 +14,7 @@ from ydapi.views import DIRECTIONS, FLAGS, HEDGES, OFFSETS, STATUSES, Order, Quo
 from ydbooks.ledger import Held, Ledger
 from ydbooks.ticket import Ticket
 from ydproto import layouts
-from ydproto.enums import OrderFlag, OrderStatus
+from ydproto.enums import OrderFlag, OrderStatus, OrderType
 from ydproto.errors import ErrorNo
 from ydproto.framing import ProtocolError
 from ydproto.generated import request_pb2
@@ -23,6 +24,20 @@ from ydproto.layouts import OrderNotice, QuoteNotice, TradeNotice
 _FIRST_EXCHANGE_ERROR = 988
 _LAST = 2**31
 """The rank of an order that the server has not numbered yet."""
+
+_IDENTITY = attrgetter(
+    *(
+        "session",
+        "group",
+        "order_ref",
+        "flag",
+        "instrument",
+        "direction",
+        "offset",
+        "volume",
+        "type",
+    )
+)
 
 _Kept = TypeVar("_Kept", Order, HeldOrder)
 Key = int | tuple[int, int]
@@ -229,7 +244,9 @@ def _booking(n: TradeNotice) -> tuple[int, int, int, int, int, int, int, int]:
 
 
 def _is_same(a: Order, b: Order) -> bool:
-    return (a.session, a.group, a.order_ref, a.flag) == (b.session, b.group, b.order_ref, b.flag)
+    """References may repeat. The server rounds a price, and drops a market order's."""
+    is_priced_alike = a.type == OrderType.MARKET or abs(a.price - b.price) < 1e-6
+    return is_priced_alike and _IDENTITY(a) == _IDENTITY(b)
 
 
 def _overwrite(kept: _Kept, latest: _Kept) -> _Kept:

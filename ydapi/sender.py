@@ -45,6 +45,11 @@ class Sender:
             self._on_change(False, f"{line.site} has it off")
         self.task = asyncio.create_task(self.express.run()) if self.express else None
 
+    @property
+    def is_opening(self) -> bool:
+        """UDP's socket takes a turn or two of the loop, which a first order need not miss."""
+        return self._protocol == "UDP" and self._is_up is None
+
     def flush(self) -> None:
         outbox = self._talk.outbox
         if not outbox.has_unsent:
@@ -65,7 +70,11 @@ class Sender:
         if self.task:
             self.task.cancel()
         if self._is_up:
-            self._talk.tell(Connection.XTCP_DISCONNECTED, "the login connection has ended")
+            self._tell(Connection.XTCP_DISCONNECTED, "the login connection has ended")
+
+    def _tell(self, kind: Connection, words: str) -> None:
+        if self._protocol == "XTCP":
+            self._talk.tell(kind, words)
 
     def _check_later(self) -> None:
         if self._timer is None and self._talk.outbox.has_unsafe:
@@ -82,11 +91,11 @@ class Sender:
         was_up, self._is_up = self._is_up, is_up
         self._on_news()
         if is_up:
-            self._talk.tell(Connection.XTCP_CONNECTED, words)
+            self._tell(Connection.XTCP_CONNECTED, words)
             return
         self._log.warning(f"orders go by TCP and not by {self._protocol}: {words}")
         if was_up:
-            self._talk.tell(Connection.XTCP_DISCONNECTED, words)
+            self._tell(Connection.XTCP_DISCONNECTED, words)
         self.flush_by_tcp()
 
 

@@ -140,6 +140,7 @@ class Lots(Row, frozen=True):
     price: float
     volume: int
     trade_id: int
+    """-1 for lots that were carried over."""
     carried_over: bool
 
 

@@ -131,3 +131,13 @@ async def test_connecting_to_nothing_says_where_it_tried_and_logs_unknown_keys(t
     assert "did you mean AppID?" in caplog.text
     assert "did you mean AppID?" in log.read_text()
     assert asyncio.all_tasks() == {asyncio.current_task()}
+
+
+@pytest.mark.parametrize(
+    "option", [{"replay": "fast"}, {"until": "login"}, {"cancel_on_disconnect": False}], ids=str
+)
+async def test_a_wrong_option_is_refused_by_name(option):
+    config = ydapi.Config("TradingServerIP=127.0.0.1\nTradingServerPort=1")
+    with pytest.raises(ValueError, match=next(iter(option))):
+        async with ydapi.connect(config, "a", "b", **option):
+            pass

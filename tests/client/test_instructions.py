@@ -18,7 +18,7 @@ from tests.client.venue import (
     next_event,
     trade,
 )
-from tests.cluster.steps import buy, until
+from tests.cluster.steps import buy, sell, until
 from ydapi import (
     AccountFlag,
     AlterMoney,
@@ -236,3 +236,33 @@ async def test_an_app_is_named_in_the_file_or_in_the_call(venue):
         await venue.log_in(name, "AppID=other", app_id="desk_1.0", auth_code="code#1")
     finally:
         await admin.set_app("desk_1.0", None)
+
+
+async def test_the_day_starts_with_the_accounts_statement_positions_and_limits(venue):
+    client = await venue.log_in("veteran")
+    assert (client.statement, client.statement_confirmed_at) == ("权益 1,000,000\nrb2505 2\n", None)
+    [carried], [position] = client.pre_positions, client.positions
+    assert (carried.volume, position.details) == (2, (ydapi.Lots(3200, 2, -1, True),))
+    assert [(limit.product, limit.open, limit.position) for limit in client.limits] == [
+        ("rb", 5, None)
+    ]
+    assert client.risk_rules == [ydapi.RiskRule(13, "rb", 3, 0, 0, is_own=True)]
+    assert await error_of(buy(client, volume=4, check=True)) == ErrorNo.INVALID_ORDER_VOLUME
+    assert client.products["m"].instruments == ("m2505", "m2509")
+    assert (client.instruments[CALL].underlying, client.exchanges["SHFE"].use_today_position) == (
+        "m2505",
+        True,
+    )
+    assert client.parameters["UDPTradingPort", "System"] == str(client.udp_address.port)
+
+
+async def test_a_quick_client_will_not_protect_only_the_lots_that_it_saw(venue):
+    client, other = await venue.trader(), await venue.trader()
+    await buy(client, 3200, 2)
+    await sell(other)
+    await until(lambda: client.trades)
+    quick = await venue.log_in(client.account.id, replay="quick")
+    await sell(other)
+    await until(lambda: quick.trades)
+    with pytest.raises(ydapi.Rejected, match="before this login"):
+        await quick.protect(quick.orders[0], Protection(stop_loss=3000))

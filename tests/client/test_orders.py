@@ -135,7 +135,7 @@ async def test_ticks_statuses_and_seats_follow_the_market_and_a_reconnection(ven
     await next_event(client, ydapi.Tick, lambda tick: tick.last == 5902)
     await client.unsubscribe("SR505")
     await trade(other, third, "SR505", 5903)
-    await until(lambda: other.tick("SR505").last == 5903)
+    await until(lambda: (tick := other.tick("SR505")) and tick.last == 5903)
 
     await venue.set_status(TradingStatus.AUCTION, product="SR")
     await next_event(client, ydapi.Segment, lambda segment: segment.product == "SR")

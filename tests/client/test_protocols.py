@@ -36,7 +36,7 @@ class Weather(asyncio.DatagramProtocol):
         self.held.clear()
 
 
-@pytest.mark.parametrize("share", [0.2, 1])
+@pytest.mark.parametrize("share", [0.2, pytest.param(1, marks=pytest.mark.slow)])
 async def test_with_datagrams_lost_repeated_and_reordered_each_order_is_placed_once(venue, share):
     weather = Weather(venue.cluster.config.hosts["a"].udp, share)
     loop = asyncio.get_running_loop()
@@ -55,17 +55,16 @@ async def test_with_datagrams_lost_repeated_and_reordered_each_order_is_placed_o
 
 
 async def test_udp_alone_carries_an_order_and_a_closed_port_costs_none(venue, monkeypatch):
-    client = await venue.trader("UDPTrading=yes")
+    client = await venue.trader("TradingProtocol=UDP")
     with monkeypatch.context() as patch:
         patch.setattr("ydapi.outbox.RESEND_MS", 10**9)
         assert (await buy(client)).status == OrderStatus.QUEUING
-    with socket.socket(type=socket.SOCK_DGRAM) as gone:
-        gone.bind(("127.0.0.1", 0))
-        port = gone.getsockname()[1]
-    deaf = await venue.log_in(
-        client.account.id, f"TradingProtocol=UDP\nUDPTradingServerPort={port}"
-    )
-    assert [(await buy(deaf)).status for _ in range(3)] == [OrderStatus.QUEUING] * 3
+    with socket.socket(type=socket.SOCK_DGRAM) as closed:
+        closed.bind(("127.0.0.1", 0))
+        closed.connect(closed.getsockname())  # so any other sender is told "port unreachable"
+        lines = f"TradingProtocol=UDP\nUDPTradingServerPort={closed.getsockname()[1]}"
+        async with venue.connect(client.account.id, lines) as deaf:
+            assert [(await buy(deaf)).status for _ in range(3)] == [OrderStatus.QUEUING] * 3
 
 
 async def test_xtcp_carries_orders_and_tcp_takes_over_those_that_it_drops(venue, monkeypatch):
@@ -92,6 +91,7 @@ async def test_xtcp_carries_orders_and_tcp_takes_over_those_that_it_drops(venue,
     assert venue.placed(client) == [3001, 3002, 3003]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "way"), [(1, "udp"), (2, "xtcp"), (3, "udp"), (0, "xtcp")])
 async def test_a_raw_sender_reuses_its_headers_in_any_version(venue, version, way):
     client = await venue.trader(flags=AccountFlag.RAW_PROTOCOL)
@@ -128,3 +128,15 @@ async def test_a_header_needs_the_accounts_flag(venue):
         return (await venue.admin()).packet_header(PacketType.INSERT_ORDER)
 
     assert await error_of(header()) == ydapi.ErrorNo.NO_TRADING_RIGHT
+
+
+async def test_a_datagram_leaves_during_the_call(venue):
+    with socket.socket(type=socket.SOCK_DGRAM) as tap:
+        tap.bind(("127.0.0.1", 0))
+        tap.settimeout(10)
+        client = await venue.trader(
+            f"TradingProtocol=UDP\nUDPTradingServerPort={tap.getsockname()[1]}"
+        )
+        call = buy(client)
+        assert tap.recv(200)  # which blocks the loop
+        await call

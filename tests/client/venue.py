@@ -16,13 +16,20 @@ from ydops.inputs import Inputs
 from ydops.scratch import ScratchCluster
 from ydops.tables.accounts import AccountRow
 from ydops.tables.samples import sample_facts, sample_instruments
-from ydproto.generated.day_pb2 import Instrument
+from ydproto.generated.day_pb2 import Fact, Instrument, Limit, PrePosition, RiskRule, Scope
 from ydproto.units import SCALE
 
 PASSWORD = "secret"
 CALL, PUT, SPREAD, PAIR = "m2505-C-2900", "m2505-P-2900", "SP m2505&m2509", "m2505,-m2509"
 ETF, ETF_CALL, ETF_PUT, COPPER_CALL = "510050", "10000001", "10000002", "cu2505C78000"
 
+_VETERANS = [
+    Fact(account=1, limit=Limit(scope=Scope(product="rb"), open=5)),
+    Fact(account=1, risk_rule=RiskRule(type=13, target="rb", int1=3)),
+    Fact(account=1, position=PrePosition(direction=2, hedge=1, volume=2, price=3200 * SCALE)),
+    Fact(account=1, statement="权益 1,000,000\n"),
+    Fact(account=1, statement="rb2505 2\n"),
+]
 _numbers = count(1)
 
 
@@ -53,7 +60,8 @@ def _instruments():
 @contextmanager
 def running(folder, single=False, client_tls=False):
     admin = AccountRow("admin", PASSWORD, 0, is_admin=True)
-    inputs = Inputs(_instruments(), [admin], facts=sample_facts())
+    accounts = [admin, AccountRow("veteran", PASSWORD, 10**12)] if single else [admin]
+    inputs = Inputs(_instruments(), accounts, facts=sample_facts() + _VETERANS * single)
     with ScratchCluster(folder / "cluster", inputs, single, client_tls=client_tls) as cluster:
         text = cluster.config.path.read_text()
         for key, seconds in PATIENT.items():

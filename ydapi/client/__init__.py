@@ -9,9 +9,9 @@ from ydapi.client.accounts import Accounts
 from ydapi.client.holding import Holding
 from ydapi.client.instructions import Instructions
 from ydapi.client.markets import Markets
+from ydapi.client.options import Replay
 from ydapi.client.quotes import Quotes
 from ydapi.client.rates import Rates
-from ydapi.client.session import Replay
 from ydapi.settings import Config
 
 

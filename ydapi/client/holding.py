@@ -144,6 +144,8 @@ class Holding(Orders):
         return self._change(held, pb.ChangeHeld.REMOVE)
 
     def _protect(self, order: Order, protection: Protection, ref: int) -> Call[HeldOrder]:
+        what = f"the protection of order {order.order_ref}"
+
         def terms() -> pb.HeldOrder:
             message = protection_message(protection, order.local_id)
             if order.local_id not in self._day.live:
@@ -151,6 +153,9 @@ class Holding(Orders):
                     if trade.local_id == order.local_id:
                         message.filled += trade.volume
                         message.cost += to_units(trade.price) * trade.volume
+                if self._replay == "quick" and message.filled < order.traded:
+                    reason = 'some of its trades came before this login with replay="quick"'
+                    raise Rejected(what, ErrorNo.ORDER_FINISHED, order, reason)
             return pb.HeldOrder(
                 instrument=self._day.listed.catalog.refs.get(order.instrument, -1),
                 direction=order.direction,
@@ -163,7 +168,7 @@ class Holding(Orders):
                 protection=message,
             )
 
-        return self._hold(f"the protection of order {order.order_ref}", terms)
+        return self._hold(what, terms)
 
     def _hold(self, what: str, terms: Callable[[], pb.HeldOrder]) -> Call[HeldOrder]:
         call = self._ask(what, lambda: pb.Request(hold=terms()))

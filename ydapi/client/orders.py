@@ -222,10 +222,9 @@ class Orders(Reading):
     async def _cancel_once_answered(self, order: Order, seat: SeatChoice) -> Order:
         # An event's copy never changes, so the order itself is looked up.
         order = next((o for o, _ in self._day.live.values() if o.local_id == order.local_id), order)
-        if order.status == OrderStatus.ACCEPTED and not self._day.is_following(order):
-            what = f"the cancel of order {order.order_ref}"
-            raise Rejected(what, ErrorNo.ORDER_FINISHED, order)
-        await self._until(lambda: order.status != OrderStatus.ACCEPTED)
+        await self._until(lambda: order.status or not self._day.is_following(order))
+        if order.status == OrderStatus.ACCEPTED:
+            raise Rejected(f"the cancel of order {order.order_ref}", ErrorNo.ORDER_FINISHED, order)
         return await self.cancel_order(order, **seat)
 
 

@@ -5,13 +5,14 @@ from collections.abc import AsyncIterator, Callable
 from os import PathLike
 from pathlib import Path
 from types import UnionType
-from typing import Any, Literal, TypeVar, get_args, overload
+from typing import Any, TypeVar, get_args, overload
 
 from ydapi.bookmark import Bookmark
 from ydapi.client.calls import Call, T, raising, then
+from ydapi.client.options import Replay, check_login, grace_ms
 from ydapi.conversation import Conversation, Wishes
 from ydapi.dialer import Dialer
-from ydapi.errors import Closed, LoginRefused, Rejected
+from ydapi.errors import Closed, Rejected
 from ydapi.events import AnyEvent, Event, Notification
 from ydapi.journal import Reader
 from ydapi.line import now
@@ -32,11 +33,9 @@ from ydproto.wire import Up
 
 MAX_UNANSWERED = 1_000_000
 
-_MAX_TEXT = 1024
 _MAX_REQUEST_BYTES = 60_000
 
 _E = TypeVar("_E", bound=AnyEvent)
-Replay = Literal["restart", "resume", "quick"]
 _Outcome = tuple[Result, int] | Exception
 
 
@@ -55,6 +54,7 @@ class Session:
         auth_code: str | None,
     ) -> None:
         self.config = config
+        self._replay = replay
         self._log = Log(config.log_dir)
         folder = Path(resume_dir or config.folder / "resume").absolute()
         self._bookmark = Bookmark(folder, account, self._log) if replay == "resume" else None
@@ -62,12 +62,12 @@ class Session:
             app_id or config.get("AppID") or "",
             auth_code or config.get("AuthCode") or "",
             replay == "quick",
-            None if cancel_on_disconnect is None else round(cancel_on_disconnect * 1000),
+            grace_ms(cancel_on_disconnect),
             config.recalc_mode,
             config.market_data,
             self._bookmark.read if self._bookmark else None,
         )
-        _check_login(account, password, replay, wishes)
+        check_login(account, password, replay, wishes)
         for warning in config.warnings:
             self._log.warning(f"In the client's configuration, {warning}")
         if config.ca_file and config.protocol == "UDP":
@@ -285,23 +285,10 @@ class Session:
             except TimeoutError:
                 if not self.is_connected:  # or else it is only a long day
                     raise self._dialer.no_primary(timeout) from None
+        await self._until(lambda: not (self._dialer.sender and self._dialer.sender.is_opening))
         self._market.on_moves = self._note_moves
 
     async def _close(self) -> None:
         self._fail(Closed("the client is closed; connect again to see what became of its orders"))
         if tasks := self._dialer.tasks | self._chores:
             await asyncio.wait(tasks)
-
-
-def _check_login(account: str, password: str, replay: str, wishes: Wishes) -> None:
-    if replay not in get_args(Replay):
-        raise ValueError(f'replay is {replay!r}; make it "restart", "resume" or "quick"')
-    if not 0 <= (wishes.cancel_after_ms or 0) <= 86_400_000:
-        raise ValueError("make cancel_on_disconnect a number of seconds from 0 to 86400")
-    for text, error in (
-        (account, ErrorNo.INVALID_USERNAME),
-        (password, ErrorNo.PASSWORD_ERROR),
-        (wishes.app_id + wishes.auth_code, ErrorNo.INVALID_CLIENT_APP),
-    ):
-        if len(text) > _MAX_TEXT:
-            raise LoginRefused("cannot log in", error)
