@@ -59,7 +59,7 @@ def channel(config: Config, address: Address) -> grpc.aio.Channel:
     node = next(host.name for host in config.hosts.values() if address in host.peer)
     options.append(("grpc.ssl_target_name_override", tls.service_name(node)))
     ours = tls.credentials(config, shown_name(config))
-    credentials = grpc.ssl_channel_credentials(ours.authorities, ours.own, ours.own)
+    credentials = grpc.ssl_channel_credentials(ours.authorities, ours.own, ours.certificate)
     return grpc.aio.secure_channel(f"dns:///{address}", credentials, options)
 
 
@@ -116,7 +116,9 @@ def _server_credentials(config: Config, host: Host) -> grpc.ServerCredentials:
         if (ours := tls.credentials(config, host.name)) is given:
             return None
         given = ours
-        return grpc.ssl_server_certificate_configuration([(ours.own, ours.own)], ours.authorities)
+        return grpc.ssl_server_certificate_configuration(
+            [(ours.own, ours.certificate)], ours.authorities
+        )
 
     first = renewed()
     assert first

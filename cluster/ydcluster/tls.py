@@ -106,6 +106,7 @@ def load(path: Path) -> Credentials:
     signer = next(one for one in authorities if certificates.is_signed_by(certificate, one))
     ends = {holder.role: certificate.not_valid_after_utc, "ca": signer.not_valid_after_utc}
     times = {name: at.timestamp() for name, at in ends.items()}
+    trusted = b"".join(map(certificates.write, authorities))  # gRPC's reader is stricter than ours
     return Credentials(trusted, certificates.write(certificate), own, context, times)
 
 

@@ -34,12 +34,21 @@ def git_url(tmp_path):
     return f"git+{ROOT.as_uri()}"
 
 
+@pytest.fixture(scope="module")
+def venv(tmp_path_factory):
+    """Shared, so that the dependencies are fetched once."""
+    folder = tmp_path_factory.mktemp("venv")
+    do(sys.executable, "-m", "venv", "--without-pip", folder, cwd=folder)
+    yield folder
+    shutil.rmtree(folder)
+
+
 @pytest.mark.parametrize("source", [wheel, git_url])
-def test_an_installed_copy_runs_the_demo_and_writes_out_every_file(source, tmp_path):
-    do(sys.executable, "-m", "venv", "--without-pip", "venv", cwd=tmp_path)
-    pip = (sys.executable, "-m", "pip", "--python", tmp_path / "venv/bin/python")
+def test_an_installed_copy_runs_the_demo_and_writes_out_every_file(source, venv, tmp_path):
+    pip, ydctl = (sys.executable, "-m", "pip", "--python", venv / "bin/python"), venv / "bin/ydctl"
+    if ydctl.exists():
+        do(*pip, "uninstall", "--yes", "yd-oms", cwd=tmp_path)
     do(*pip, "install", "--no-compile", source(tmp_path), cwd=tmp_path)
-    ydctl = tmp_path / "venv/bin/ydctl"
 
     outcome = json.loads(do(ydctl, "demo", "--json", cwd=tmp_path))
     assert (outcome["lost"], outcome["duplicated"], outcome["trades"] > 0) == (0, 0, True)
@@ -49,4 +58,3 @@ def test_an_installed_copy_runs_the_demo_and_writes_out_every_file(source, tmp_p
     kept = do("git", "ls-files", cwd=ROOT / "ops/ydops/deploy/files").split()
     assert sorted(written) == sorted(f"out/{name}" for name in [*kept, "prometheus/ca.pem"])
     do("promtool", "check", "config", "out/prometheus/prometheus.yml", cwd=tmp_path)
-    shutil.rmtree(tmp_path / "venv")

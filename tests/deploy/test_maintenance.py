@@ -7,12 +7,14 @@ import shutil
 import pytest
 
 from tests.cluster.conftest import PATIENT, started
-from tests.cluster.steps import assert_promises_kept, buy, roles, run, until, ydctl
+from tests.cluster.steps import assert_promises_kept, buy, is_alive, roles, run, until, ydctl
 from tests.deploy.steps import edit, log, start_altered
-from ydcluster import certificates, config, private, tls
+from ydcluster import actions, certificates, config, private, tls
 from ydops import commands, init, status
 from ydops.deploy import asking, renewal
 from ydops.deploy.authority import Authority
+from ydops.local import LocalCluster
+from ydops.scratch import claim_ports
 from ydproto.errors import SetupError
 
 pytestmark = pytest.mark.slow
@@ -161,3 +163,63 @@ async def test_a_cluster_without_tls_trades_and_records_an_unproven_caller(make_
     async with cluster.connect(0) as client:
         await asyncio.gather(commands.switch_over(cluster.config), buy(client))
     assert f"without a certificate ({commands.user()})" in (await ydctl(cluster, "actions")).out
+
+
+async def test_a_host_rejoins_under_load_through_a_rush_of_handshakes(patient_cluster, trading):
+    cluster, answers = patient_cluster, []
+    primary, _ = await roles(cluster)
+
+    async def dial_again_and_again():
+        while True:
+            answers.append(await status.ask(cluster.config, cluster.config.hosts[primary]))
+
+    async with trading(cluster) as busy, asyncio.TaskGroup() as group:
+        rush = [group.create_task(dial_again_and_again()) for _ in range(8)]
+        await restart(cluster, "arb")
+        await until(lambda: sum(not isinstance(answer, str) for answer in answers) > 200)
+        for task in rush:
+            task.cancel()
+        await assert_promises_kept(cluster, busy)
+    assert (await cluster.until()).epoch == 1
+
+
+async def test_a_survivor_is_forced_and_regrown_from_bundles(tmp_path):
+    claim, port = claim_ports()
+    here = "127.0.0.1,127.0.0.1,127.0.0.1"
+    assert (await run("ydctl", "init", tmp_path, "--hosts", here, "--base-port", port)).code == 0
+
+    class Hosts(LocalCluster):
+        def command(self, name):
+            return [*super().command(name), "-c", str(tmp_path / name / "cluster.toml")]
+
+    async def in_bundle(name, *arguments):
+        ran = await run("ydctl", "-c", tmp_path / name / "cluster.toml", *arguments)
+        assert ran.code == 0, ran.err
+
+    async def run_until_there_is_a_primary():
+        shutil.copy(tmp_path / "b/cluster.toml", tmp_path / "operator")
+        with Hosts(config.load(tmp_path / "operator/cluster.toml"), tmp_path) as hosts:
+            for name in hosts.config.hosts:
+                hosts.start(name)
+            now = await hosts.until(
+                lambda now: now.primary and (now.can_fail_over or len(now.nodes) == 1)
+            )
+        await until(lambda: not is_alive(now.server("b").server_pid))
+        return now
+
+    with claim:
+        await run_until_there_is_a_primary()
+        for lost in ("a", "arb"):
+            shutil.rmtree(tmp_path / lost)
+        await in_bundle("b", "force-primary", "b", "--yes")
+        assert list((await run_until_there_is_a_primary()).nodes) == ["b"]
+
+        await in_bundle("b", "regrow")
+        shutil.copy(tmp_path / "b/cluster.toml", tmp_path / "operator")
+        for new in ("a", "arb"):
+            await in_bundle("operator", "certs", "host", new, tmp_path / new)
+            shutil.move(tmp_path / "b/data" / new, tmp_path / new / "data" / new)
+        assert (await run_until_there_is_a_primary()).can_fail_over
+    done = [one.action for one in actions.latest(tmp_path / "b", 9)[0]]
+    assert done == ["force-primary b from b", "regrow"]
+    assert (tmp_path / "b/cluster.toml").stat().st_mode & 0o777 == 0o600

@@ -117,6 +117,15 @@ async def test_no_call_gets_through_without_a_good_certificate(served):
     assert daemon.obeyed == []
 
 
+async def test_certificates_still_serve_after_a_windows_editor_has_saved_them(served):
+    cluster, _ = served
+    for path in (tls.file_of(cluster, "ca"), tls.file_of(cluster, "a")):
+        path.write_bytes(path.read_text().replace("\n", "\r\n").encode("utf-8-sig"))
+    assert tls.credentials(cluster, "a").own.startswith(b"\xef\xbb\xbf")
+    async with rpc.channel(cluster, cluster.hosts["a"].peer[0]) as channel:
+        assert (await ControlStub(channel).Describe(Nothing())).node == "a"
+
+
 async def test_one_node_cannot_answer_for_another(served):
     async with showing(served[0], "operator", expecting="b") as channel:
         why = rpc.refusal(*await failure(ControlStub(channel).Describe(Nothing())))
