@@ -57,7 +57,8 @@ def new_authority(config: Config) -> str:
     Authority.new(config.cluster).save(config, b"".join(map(certificates.write, _read(path))))
     return (
         f"{path} now holds the new authority and the old.\n"
-        f"Copy it to every host, operator, client and Prometheus. {_TAKEN_UP}\nThen: ydctl certs renew"
+        f"Copy it to every host, operator, client and Prometheus. {_TAKEN_UP}\n"
+        "Then: ydctl certs renew"
     )
 
 
