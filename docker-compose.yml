@@ -48,7 +48,7 @@ services:
         ydctl init "$$new" --exchange 172.29.1.20 \
           --hosts 172.29.1.11,172.29.1.12,172.29.1.13 \
           --arbitration 172.29.0.11,172.29.0.12,172.29.0.13 >/dev/null
-        ydctl -c "$$new/operator/cluster.toml" export "$$new/monitoring" \
+        ydctl -c "$$new/operator/cluster.toml" deploy-files "$$new/monitoring" \
           --prometheus http://172.29.1.30:9090 \
           --dashboards /var/lib/yd/monitoring/grafana/dashboards >/dev/null
         cp -p "$$new/operator/accounts.csv" "$$new/clients"

@@ -54,7 +54,9 @@ def test_an_installed_copy_runs_the_demo_and_writes_out_every_file(source, venv,
     assert (outcome["lost"], outcome["duplicated"], outcome["trades"] > 0) == (0, 0, True)
     assert do(ydctl, "--version", cwd=tmp_path).startswith("yd-oms ")
     do(ydctl, "init", "prod", "--hosts", "oms-a,oms-b,oms-arb", cwd=tmp_path)
-    written = do(ydctl, "-c", "prod/operator/cluster.toml", "export", "out", cwd=tmp_path).split()
+    written = do(
+        ydctl, "-c", "prod/operator/cluster.toml", "deploy-files", "out", cwd=tmp_path
+    ).split()
     kept = do("git", "ls-files", cwd=ROOT / "ops/ydops/deploy/files").split()
     assert sorted(written) == sorted(f"out/{name}" for name in [*kept, "prometheus/ca.pem"])
     do("promtool", "check", "config", "out/prometheus/prometheus.yml", cwd=tmp_path)

@@ -214,7 +214,7 @@ def test_export_writes_the_clusters_own_targets_and_no_secret(tmp_path):
     unit = (out / "systemd/ydarb.service").read_text()
     assert "ExecStart=/usr/local/bin/ydarb -c /srv/yd/arb/cluster.toml" in unit
     assert secrets_in(out) == set()
-    with pytest.raises(SetupError, match="overwrites nothing"):
+    with pytest.raises(SetupError, match="already exists"):
         export.export(operator, out, export.Places())
     with pytest.raises(SetupError, match="cannot stand in a systemd unit"):
         export.export(operator, tmp_path / "other", export.Places(home="/my %h"))

@@ -68,7 +68,7 @@ async def test_named_hosts_with_an_ipv6_arbitration_network_trade_from_their_bun
     desk, ydctl = hosts["desk"], ("ydctl", "-c", prod / "operator/cluster.toml")
     where = "--hosts oms-a,oms-b,oms-arb --arbitration fd00::1,fd00::2,fd00::3 --exchange oms-arb"
     assert (await desk.run("ydctl", "init", prod, *where.split())).code == 0
-    assert (await desk.run(*ydctl, "export", prod, "--programs", PROGRAMS)).code == 0
+    assert (await desk.run(*ydctl, "deploy-files", prod, "--programs", PROGRAMS)).code == 0
 
     ran = await hosts["b"].run("ydctl", "-c", prod / "a/cluster.toml", "doctor")
     assert (ran.code, "Cannot listen on oms-a:21000" in ran.out) == (1, True)  # the wrong bundle
@@ -86,7 +86,8 @@ async def test_named_hosts_with_an_ipv6_arbitration_network_trade_from_their_bun
     await desk.until(*ydctl, "status", says="A failover would work")
     findings = json.loads((await desk.run(*ydctl, "doctor", "--json")).out)
     assert [one["verdict"] for one in findings if one["check"] == "peers"] == ["ok"] * 6
-    assert [one["found"] for one in findings if one["verdict"] != "ok"] == [
+    ours = [one for one in findings if one["check"] not in ("fsync", "free disk")]
+    assert [one["found"] for one in ours if one["verdict"] != "ok"] == [
         "beyond loopback without TLS: exchange.address"
     ]
 

@@ -57,7 +57,7 @@ def actions(
 
 
 @app.command()
-def export(
+def deploy_files(
     context: typer.Context,
     folder: Annotated[Path, typer.Argument(metavar="DIR")],
     home: Annotated[str, typer.Option(help="Where bundles are on the hosts.")] = Places.home,

@@ -1,4 +1,4 @@
-"""`ydctl export`: the files for Prometheus, Grafana and systemd, filled in for one cluster."""
+"""`ydctl deploy-files`: the files for Prometheus, Grafana and systemd, filled in for one cluster."""
 
 import json
 import os
@@ -33,9 +33,7 @@ def export(config: Config, folder: Path, places: Places) -> list[Path]:
     parts = sorted({folder / name.partition("/")[0] for name in files})
     for part in parts:
         if os.path.lexists(part):
-            raise SetupError(
-                f"{part} already exists, and export overwrites nothing.\nName another."
-            )
+            raise SetupError(f"{part} already exists, and is left as it is.\nName another.")
     try:
         for name, content in files.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
