@@ -15,7 +15,7 @@ from ydops.deploy.authority import Authority
 from ydops.inputs import Inputs, made_up_accounts
 from ydops.scratch import claim_ports
 from ydops.tables.samples import sample_instruments
-from ydproto.generated.cluster_pb2 import Command, CommandReply, HostReport, Nothing, PeerMessage
+from ydproto.generated.cluster_pb2 import Command, CommandReply, HostReport, Nothing
 from ydproto.generated.cluster_pb2_grpc import ControlServicer, ControlStub, PeerServicer, PeerStub
 from ydproto.generated.host_pb2 import ActionsRequest
 from ydproto.generated.host_pb2_grpc import HostStub
@@ -35,7 +35,6 @@ class Daemon(ControlServicer, PeerServicer):
         return CommandReply(refusal="not now" if request.HasField("switchover") else "")
 
     async def Heartbeats(self, requests, context):
-        await context.read()
         await context.write(Nothing())
 
 
@@ -74,7 +73,8 @@ async def failure(call):
 
 
 def beat(channel, sender):
-    return PeerStub(channel).Heartbeats(iter([PeerMessage()]), metadata=[("sender", sender)]).read()
+    """It writes nothing: gRPC reports a write that crosses a refusal as an internal error."""
+    return PeerStub(channel).Heartbeats(metadata=[("sender", sender)]).read()
 
 
 async def test_a_guard_may_look_and_speak_for_itself_but_not_command(served, caplog):

@@ -1,4 +1,4 @@
-"""`ydctl deploy-files`: the files for Prometheus, Grafana and systemd, filled in for one cluster."""
+"""`ydctl deploy-files`: Prometheus, Grafana and systemd files, filled in for one cluster."""
 
 import json
 import os
