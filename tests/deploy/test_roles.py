@@ -15,7 +15,7 @@ from ydops.deploy.authority import Authority
 from ydops.inputs import Inputs, made_up_accounts
 from ydops.scratch import claim_ports
 from ydops.tables.samples import sample_instruments
-from ydproto.generated.cluster_pb2 import Command, CommandReply, HostReport, Nothing, PeerMessage
+from ydproto.generated.cluster_pb2 import Command, CommandReply, HostReport, Nothing
 from ydproto.generated.cluster_pb2_grpc import ControlServicer, ControlStub, PeerServicer, PeerStub
 from ydproto.generated.host_pb2 import ActionsRequest
 from ydproto.generated.host_pb2_grpc import HostStub
@@ -35,7 +35,6 @@ class Daemon(ControlServicer, PeerServicer):
         return CommandReply(refusal="not now" if request.HasField("switchover") else "")
 
     async def Heartbeats(self, requests, context):
-        await context.read()
         await context.write(Nothing())
 
 
@@ -74,7 +73,8 @@ async def failure(call):
 
 
 def beat(channel, sender):
-    return PeerStub(channel).Heartbeats(iter([PeerMessage()]), metadata=[("sender", sender)]).read()
+    """It writes nothing: gRPC reports a write that crosses a refusal as an internal error."""
+    return PeerStub(channel).Heartbeats(metadata=[("sender", sender)]).read()
 
 
 async def test_a_guard_may_look_and_speak_for_itself_but_not_command(served, caplog):
@@ -115,6 +115,15 @@ async def test_no_call_gets_through_without_a_good_certificate(served):
     async with rpc.plain_channel(cluster.hosts["a"].peer[0]) as channel:
         assert (await failure(ControlStub(channel).Obey(Command(pauses=1))))[0] == CUT_OFF
     assert daemon.obeyed == []
+
+
+async def test_certificates_still_serve_after_a_windows_editor_has_saved_them(served):
+    cluster, _ = served
+    for path in (tls.file_of(cluster, "ca"), tls.file_of(cluster, "a")):
+        path.write_bytes(path.read_text().replace("\n", "\r\n").encode("utf-8-sig"))
+    assert tls.credentials(cluster, "a").own.startswith(b"\xef\xbb\xbf")
+    async with rpc.channel(cluster, cluster.hosts["a"].peer[0]) as channel:
+        assert (await ControlStub(channel).Describe(Nothing())).node == "a"
 
 
 async def test_one_node_cannot_answer_for_another(served):
