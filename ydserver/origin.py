@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import msgspec
 
-from ydproto.generated.flow_pb2 import Record
+from ydproto.generated.flow_pb2 import Record, ReportSkipped
 from ydserver.trading.state import SeatState, State
 
 KEY = b"origin"
@@ -35,7 +35,7 @@ def without_the_old_day(record: Record) -> Record:
     """For what came between a day's parts, when the day before it has not been read."""
     if record.WhichOneof("fact") in _OUTLAST_A_DAY:
         return record
-    bare = Record(report_skipped={})
+    bare = Record(report_skipped=ReportSkipped())
     if record.HasField("report"):
         bare.report.CopyFrom(record.report)
     return bare

@@ -141,7 +141,11 @@ class Server:
             self._room.clear()
             self.step_soon()
             await self._room.wait()
-            news = await seat.receive()
+            try:
+                news = await seat.receive()
+            except OSError:
+                if takeover.is_using(seat):  # or else it has closed it, for a better reason
+                    raise
 
 
 async def serve(config: Config, host: Host) -> None:

@@ -7,7 +7,18 @@ from typing import Annotated
 import typer
 
 from ydcluster import daemon
-from ydops.cli import accounts, certs, controls, days, hosts, market, setup, steering, trials, watching
+from ydops.cli import (
+    accounts,
+    certs,
+    controls,
+    days,
+    hosts,
+    market,
+    setup,
+    steering,
+    trials,
+    watching,
+)
 from ydproto.errors import SetupError
 from ydstorage.batch import Damaged
 
@@ -19,7 +30,6 @@ app = typer.Typer(
 )
 for group in (setup, watching, steering, hosts, trials, market, days, accounts, controls):
     app.add_typer(group.app)
-app.command("monitoring")(hosts.export)  # `export` is for a day's orders and trades
 app.add_typer(certs.app, name="certs")
 
 

@@ -34,21 +34,10 @@ def status(
 @app.command()
 def verify(context: typer.Context, as_json: AsJson = False) -> None:
     """Check the logs against each other and against the exchange."""
-    from ydops.verify import verify
+    from ydops.verify import show, verify
 
     findings = verify(config.load(context.obj))
-    if as_json:
-        print_json(findings)
-    else:
-        for name, log in findings.logs.items():
-            print(f"{name}: {log.last_seq:,} records, the last in epoch {log.epoch}")
-        for problem in findings.problems:
-            print(f"WRONG: {problem}")
-        if findings.ok:
-            print(
-                f"The logs agree, and their {findings.orders:,} orders and "
-                f"{findings.trades:,} trades match the exchange's."
-            )
+    print_json(findings) if as_json else show(findings)
     raise typer.Exit(0 if findings.ok else 1)
 
 
