@@ -41,7 +41,9 @@ def _listed(value: Any) -> str:
 
 def _order(it: Fields) -> Iterator[str]:
     source = "entered by {account} as ref {order_ref}"
-    if it["external_id"]:
+    if it["recovered"]:
+        source = "of {account}, ref {order_ref}, is recovered from the seat"
+    elif it["external_id"]:
         source = "of {account} was placed through another system, as {external_id}"
     words = "order {local_id} " + source + ": {direction} {offset} {volume} {instrument} at {price}"
     extras = {name: each for name, each in it.get("extras", {}).items() if each != "normal"}
@@ -153,6 +155,7 @@ WORDS: dict[str, str | _Teller] = {
     "ticks_watched": "the held orders have seen the ticks of seat {seat} up to {number}",
     "decided": _decided,
     "day_part": _day_part,
+    "local_ids_skipped": "local IDs up to {last_local_id} are skipped: a seat is out of reach",
     "client_joined": "{account} logs in as client {client}",
     "client_returned": "a client asks to resume",
     "seat_logged_on": "seat {seat} has logged on",

@@ -116,7 +116,8 @@ def after_a_gap(batches: Iterable[Batch], epoch: int, name: str) -> Iterator[Bat
             if record.HasField("day_part") and record.day_part.part + 1 == record.day_part.parts:
                 last_local_id = 0  # a new day has opened
             used = (entered.local_id for entered in orders_in(record))
-            last_local_id = max(last_local_id, record.primary_forced.last_local_id, *used)
+            skipped = record.primary_forced.last_local_id, record.local_ids_skipped.last_local_id
+            last_local_id = max(last_local_id, *skipped, *used)
     forced = PrimaryForced(
         node=name, wall_time=time.time_ns() // 1_000_000, last_local_id=last_local_id + MAX_ORDERS
     )

@@ -13,6 +13,7 @@ _MOMENTS = {
     "logon": 0.25,
     "login": 0.08,
     "sending": 0.2,
+    "sent first": 0.3,
     "firing": 0.4,
     "deposit": 0.3,
     "writing": 0.015,
@@ -179,6 +180,16 @@ class Storm:
         paths = [(host.name, other.name), (other.name, host.name)]
         return self._block(self._schedule.dice.sample(paths, self._schedule.between(1, 2)))
 
+    def die_and_lose_exchange(self, host):
+        """Whoever takes over cannot yet read what this one sent."""
+        if host not in self._world.servers:
+            return False
+        self.kill(host)
+        names = [server.name for server in self._world.servers]
+        return self._block(
+            [(name, "exchange") for name in names] + [("exchange", n) for n in names]
+        )
+
     def stall_connection(self, host):
         if not (end := self._connection_of(host)):
             return False
@@ -209,6 +220,7 @@ KINDS = [
     Storm.isolate,
     Storm.one_way_partition,
     Storm.lose_trading_network,
+    Storm.die_and_lose_exchange,
     Storm.stall_connection,
     Storm.cut_connection,
     Storm.switchover,

@@ -3,6 +3,7 @@
 The reference is the ledger: every batch that any host has ever counted as committed.
 """
 
+import math
 from collections import defaultdict
 from itertools import combinations
 from operator import attrgetter
@@ -12,11 +13,11 @@ from tests.simulator.violation import Violation
 from ydops.exchange import audit
 from ydops.replay import Replay, orders_in
 from ydproto import wire
-from ydproto.enums import OrderType
+from ydproto.enums import Direction, OrderType
 from ydproto.errors import ErrorNo
 from ydproto.generated.client_pb2 import LoginReply
 from ydproto.generated.cluster_pb2 import PRIMARY
-from ydproto.generated.flow_pb2 import Records
+from ydproto.generated.flow_pb2 import OrderEntered, Records
 from ydstorage.batch import Point
 
 _UNSTATED_AGE = 10
@@ -43,7 +44,8 @@ class Safety:
         self._decided = set()
         self._cancelled = set()
         self._never_placed = set()
-        self._at_exchange = set()
+        self._at_exchange = {}  # by local ID: the OrderEntered
+        self._placed = set()
         self._acting_epochs = defaultdict(int)  # by seat
         self._made_at = {}
         self._transit = defaultdict(int)
@@ -135,16 +137,25 @@ class Safety:
             self._made_at[fact.order.order_ref] = self._schedule.now
         for order in orders:
             self._entered[order.local_id] = order, self.state.seq + 1
+            self._schedule.tally["orders recovered"] += order.recovered
+            if _identity(self._at_exchange.get(order.local_id, order)) != _identity(order):
+                raise Violation("placed twice", f"local ID {order.local_id} is another order's")
+        self._schedule.tally["local IDs skipped"] += kind == "local_ids_skipped"
         for outcome in [fact] if kind in ("order_updated", "quote_answered") else orders:
+            if outcome.error_no == ErrorNo.CANNOT_SEND_TO_EXCHANGE:
+                self._schedule.tally["rejected as never placed"] += 1
             if 0 < outcome.error_no < 1000:
-                self._note_never_placed(outcome)
+                self._note_never_placed(_identity(self._entered[outcome.local_id][0]))
 
-    def _note_never_placed(self, outcome):
-        if outcome.error_no == ErrorNo.CANNOT_SEND_TO_EXCHANGE:
-            self._schedule.tally["rejected as never placed"] += 1
-        if outcome.local_id in self._at_exchange:
-            raise Violation("revived", f"order {outcome.local_id} is placed, and yet rejected")
-        self._never_placed.add(outcome.local_id)
+    def overtaken(self, ref):
+        """A later order was recovered, and this one was in neither the flow nor the seat."""
+        self._schedule.tally["overtaken by a recovered order"] += 1
+        self._note_never_placed(ref)
+
+    def _note_never_placed(self, identity):
+        if any((identity, direction) in self._placed for direction in Direction):
+            raise Violation("revived", f"order {identity} is placed, and yet rejected")
+        self._never_placed.add(identity)
 
     # The clients
 
@@ -212,6 +223,10 @@ class Safety:
     def _check_order(self, seat, order):
         name, schedule = seat.server.name, self._schedule
         entered, seq = self._entered.get(order.local_id, (None, 0))
+        if order.tag:
+            schedule.tally["orders sent first"] += 1
+            entered, seq = OrderEntered.FromString(order.tag), math.inf
+            _check_recoverable(seat.server, entered)
         if entered is None or (entered.seat, *_terms(entered)) != (seat.name, *_terms(order)):
             raise Violation("uncommitted", f"{name} sends order {order.local_id}")
         ref = entered.order_ref
@@ -231,11 +246,40 @@ class Safety:
             raise Violation("old epoch", f"epoch {event.epoch} acts after {newest}")
         self._acting_epochs[event.seat] = event.epoch
         if isinstance(event, audit.Order):
-            if event.local_id in self._at_exchange:
-                raise Violation("placed twice", f"order {event.local_id}")
-            if event.local_id in self._never_placed:
-                raise Violation("revived", f"order {event.local_id} is rejected, and yet placed")
-            self._at_exchange.add(event.local_id)
+            self._arrives(event)
+
+    def _arrives(self, line):
+        order = OrderEntered.FromString(line.tag) if line.tag else self._entered[line.local_id][0]
+        identity = _identity(order)
+        if line.local_id in self._at_exchange or (identity, line.direction) in self._placed:
+            raise Violation("placed twice", f"order {identity}, with local ID {line.local_id}")
+        if identity in self._never_placed:
+            raise Violation("revived", f"order {identity} is rejected, and yet placed")
+        self._at_exchange[line.local_id] = order
+        self._placed.add((identity, line.direction))
+
+
+def _identity(order):
+    """A client's order keeps its reference if it is decided anew; a protection sends several."""
+    return order.order_ref if order.request else (order.order_ref, order.local_id)
+
+
+def _check_recoverable(server, order):
+    """All that is uncommitted before an order that is sent first can be read back from the seat."""
+    log, records = server.node.log, []
+    seq = server.checked_seq
+    while seq < log.last.seq:
+        batch = log.read(seq + 1, 1)[0]
+        records += Records.FromString(batch.payload).records
+        seq = batch.last
+    for record in (*records, *server.counter.flow._unsealed):
+        entered = record.order_entered
+        if entered == order:
+            return
+        if not (record.HasField("report") or (entered.request and not entered.error_no)):
+            kind = record.WhichOneof("fact")
+            raise Violation("unrecoverable", f"order {order.local_id} leaves behind a {kind}")
+    raise Violation("unrecoverable", f"the tag of order {order.local_id} is not its record")
 
 
 def _note_once(decided, request):

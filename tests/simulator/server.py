@@ -1,16 +1,18 @@
 """Drives a counter as ydServer does, and speaks for it when it is down as ydGuard does."""
 
+import pickle
 from functools import partial
 
 from tests.simulator.host import Host
 from tests.simulator.schedule import HEARTBEAT, TIMEOUT
-from ydcluster.config import Address, SeatConfig
+from ydcluster.config import Address, SeatConfig, Trading
 from ydproto.generated.cluster_pb2 import DOWN, Heartbeat, PeerMessage
 from ydproto.generated.exchange_pb2 import FromExchange, SeatRequests, ToExchange
 from ydserver.counter import Counter, Setup
 from ydserver.seats.simulated import SimulatedKind, logon_message, news_of
 
 _SEAT_PATIENCE = TIMEOUT + HEARTBEAT
+_CHECKPOINT = b"checkpoint"
 
 
 class Server(Host):
@@ -53,7 +55,13 @@ class Server(Host):
 
     def _started(self):
         configs = [SeatConfig(name, Address("exchange", 0)) for name in self.world.seats]
-        setup = Setup([(it, SimulatedKind(it)) for it in configs], wall_time=self._wall_time)
+        seats = [(it, SimulatedKind(it)) for it in configs]
+        trading = Trading(send_first=self.world.sends_first)
+        setup = Setup(seats, trading=trading, wall_time=self._wall_time)
+        if checkpoint := self.disk.pages.get(_CHECKPOINT):
+            self.schedule.tally["starts from a checkpoint"] += 1
+            setup = setup._replace(saved=pickle.loads(checkpoint))
+        self._checkpoint = None
         self.counter = Counter(self.node, self.disk.pages.__getitem__, self, setup)
         for name in self.world.seats:
             self.dial_seat(name)
@@ -71,9 +79,21 @@ class Server(Host):
             self.world.moment("firing", self)
         for reply in self.counter.office.take_replies():
             self.world.cashier.hear(self, reply)
+        if self.world.makes_checkpoints:
+            self._make_checkpoint()
         if self.counter.has_work:
             self.wake()
         return messages
+
+    def _make_checkpoint(self):
+        """As in ydServer, it may hold uncommitted records, and counts once they have committed."""
+        log = self.node.log
+        if self._checkpoint is None:
+            if self.schedule.chance(0.03) and (saved := self.counter.flow.saved()):
+                self._checkpoint = saved.state.seq, pickle.dumps(saved)
+        elif self._checkpoint[0] <= log.committed:
+            log.keep_page(_CHECKPOINT, self._checkpoint[1])
+            self._checkpoint = None
 
     def _announce_exit(self):
         self._say_down(self.life)
@@ -132,7 +152,8 @@ class Seat:
     def send(self, requests):
         self.server.world.safety.before_sending(self, requests)
         self.end.write(ToExchange(requests=SeatRequests(requests=requests)).SerializeToString())
-        self.server.world.moment("sending", self.server)
+        is_first = any(request.order.tag for request in requests)
+        self.server.world.moment("sent first" if is_first else "sending", self.server)
 
     def close(self):
         server = self.server

@@ -1,6 +1,7 @@
 """Each test breaks one rule of the product, and the simulator must catch it."""
 
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
+from dataclasses import replace
 
 import pytest
 
@@ -8,10 +9,15 @@ from tests.simulator.world import simulate
 from ydcluster.rules import election
 from ydcluster.rules.node import Node
 from ydproto.generated.cluster_pb2 import PRIMARY, PeerMessage
+from ydproto.generated.request_pb2 import HeldOrder
 from ydserver.clients.door import Door
 from ydserver.flow import Flow
+from ydserver.held import rules
+from ydserver.office import Office
+from ydserver.seats.floor import Floor
 from ydserver.seats.seat import SeatNews
 from ydserver.seats.takeover import Stage, Takeover
+from ydserver.trading.decide import reports
 
 MOST_SEEDS = 2000
 
@@ -103,10 +109,10 @@ def test_resending_an_order_in_doubt_without_asking_the_exchange_is_caught(wrap)
 def test_forgetting_decided_requests_is_caught(wrap):
     @wrap(Door, "_admit")
     def _(admit, door, session, account, client, *rest, **named):
-        state = door._state
-        in_doubt = [key[2] for key in state.unanswered if key[:2] == (account, client)]
-        if in_doubt:
-            state.traders[account].clients[client].last_request = min(in_doubt) - 1
+        state = door._flow.state
+        keys = [request.key for request in state.unanswered.values()]
+        if in_doubt := [key[2] for key in keys if key[:2] == (account, client) and key[2]]:
+            state.day.traders[account].clients[client].last_request = min(in_doubt) - 1
         admit(door, session, account, client, *rest, **named)
 
     assert_caught_as("decided twice")
@@ -120,3 +126,67 @@ def test_sending_after_a_seat_logon_without_a_fresh_commit_is_caught(wrap):
         step(takeover, now)
 
     assert_caught_as("unconfirmed")
+
+
+def test_not_asking_for_the_ticks_that_no_primary_heard_is_caught(wrap):
+    @wrap(Takeover, "_logon")
+    def _(logon, takeover):
+        return logon(takeover)._replace(after_tick=0)
+
+    assert_caught_as("missed")
+
+
+def test_a_held_order_that_waits_on_after_firing_is_caught(wrap):
+    @wrap(rules, "fire")
+    def _(fire, *arguments):
+        change = fire(*arguments)
+        change.held.state = HeldOrder.WAITING
+        return change
+
+    assert_caught_as("fired twice")
+
+
+def test_forgetting_the_id_of_a_deposit_is_caught(wrap):
+    @wrap(Office, "administer")
+    def _(administer, office, command):
+        office._flow.state.day.done.clear()
+        administer(office, command)
+
+    assert_caught_as("decided twice")
+
+
+def test_a_standby_whose_books_drift_is_caught(wrap):
+    @wrap(Flow, "_apply")
+    def _(apply, flow, record):
+        if record.HasField("traded") and flow._node.role != PRIMARY:
+            record.traded.commission += 1
+        apply(flow, record)
+
+    assert_caught_as("diverged")
+
+
+def test_a_checkpoint_without_its_untold_notifications_is_caught(wrap):
+    @wrap(Flow, "saved")
+    def _(saved, flow):
+        return (whole := saved(flow)) and replace(whole, untold=deque())
+
+    assert_caught_as("diverged")
+
+
+def test_not_recovering_an_order_from_its_tag_is_caught(monkeypatch):
+    monkeypatch.setattr(reports, "recover", lambda *_: None)
+    assert_caught_as("placed twice")
+
+
+def test_deciding_a_resent_request_before_the_seat_is_read_is_caught(monkeypatch):
+    monkeypatch.setattr(Floor, "is_in_doubt", False)
+    assert_caught_as("decided twice")
+
+
+def test_sending_first_behind_a_record_that_cannot_be_recovered_is_caught(wrap):
+    @wrap(Flow, "may_send")
+    def _(may_send, flow, seq):
+        flow._unrecoverable.clear()
+        return may_send(flow, seq)
+
+    assert_caught_as("unrecoverable")

@@ -7,7 +7,16 @@ from tests.simulator.violation import Violation
 from ydapi.requests import NewOrder, NewQuote, order_bytes, quote_bytes
 from ydproto import layouts, wire
 from ydproto.enums import Direction, Hedge, Offset, OrderFlag, OrderStatus, OrderType
-from ydproto.generated.request_pb2 import LAST, CancelAll, HeldOrder, Protection, Request, Trigger
+from ydproto.errors import ErrorNo
+from ydproto.generated.request_pb2 import (
+    LAST,
+    Answer,
+    CancelAll,
+    HeldOrder,
+    Protection,
+    Request,
+    Trigger,
+)
 from ydproto.units import to_units
 from ydproto.wire import Up
 
@@ -107,7 +116,9 @@ class Trader:
         return ref
 
     def _answered(self, ref, then, answer, error_no):
-        if answer is None or answer.order_ref != ref:
+        if isinstance(answer, Answer) and error_no == ErrorNo.CANNOT_SEND_TO_EXCHANGE:
+            self._world.safety.overtaken(ref)
+        elif answer is None or answer.order_ref != ref:
             raise Violation("answer", f"{self._client.name}'s order {ref} came back as {answer}")
         if not error_no:
             self.placed_ref = max(self.placed_ref, ref)

@@ -49,6 +49,9 @@ class World:
         self.network = Network(schedule, self.hosts)
         self.seats = ["one", "two"] if schedule.chance(0.25) else ["one"]
         schedule.tally["seeds with two seats"] += len(self.seats) - 1
+        self.sends_first = schedule.chance(0.75)
+        """The setting. It has no effect with two seats."""
+        self.makes_checkpoints = schedule.chance(0.3)
         self.holds_orders = schedule.chance(0.4)
         self.exchange = Exchange(self)
         self.safety = Safety(schedule, self.hosts, self.exchange, day.BATCHES)
