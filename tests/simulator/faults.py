@@ -65,7 +65,8 @@ class Storm:
         schedule.after(schedule.between(0, 8), self._strike, host, "random")
 
     def _strike(self, host, moment):
-        kind = self._schedule.dice.choice(self._kinds)
+        is_aimed = moment == "sent first" and self._schedule.chance(0.5)
+        kind = self._schedule.dice.choice(_LOSING_A_RECORD if is_aimed else self._kinds)
         if not self._left or not host.node:
             return
         self._schedule.say(f"FAULT {kind.__name__} at {host.name} ({moment})")
@@ -225,6 +226,7 @@ KINDS = [
     Storm.cut_connection,
     Storm.switchover,
 ]
+_LOSING_A_RECORD = [Storm.kill, Storm.isolate, Storm.die_and_lose_exchange]
 
 
 def peer_paths(world, host):
