@@ -93,6 +93,7 @@ class Conversation:
                 fingerprint=self.login.fingerprint,
                 notifications=self.notifications,
                 last_checksum=zlib.crc32(last) if last else self._first_checksum,
+                last_sent=self.outbox.last_ever_sent,
             )
             login = Login(account=self._account, resume=resume)
         return wire.up(Up.LOGIN, login.SerializeToString())
@@ -208,7 +209,12 @@ class Conversation:
         if part.complete:
             self.day = self._opening.day(self._wishes.recalc_mode, self.events.add_passing)
             self._listener = Listener(
-                self.day.portfolio, self.events, self.outbox, self.numbering, self._answer
+                self.day.portfolio,
+                self.events,
+                self.outbox,
+                self.numbering,
+                self._answer,
+                self.login.client,
             )
             self._opening, self._password = Opening(), ""
             self.tell(Connection.READY_FOR_TRADING)

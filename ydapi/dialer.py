@@ -16,11 +16,12 @@ from google.protobuf.message import DecodeError
 from ydapi.conversation import Conversation
 from ydapi.errors import ConnectionFailed, Error
 from ydapi.events import Connection, ConnectionEvent, DisconnectReason
-from ydapi.line import DIAL_MS, Line, now, tls_context, why_unreachable
+from ydapi.line import DIAL_MS, Line, tls_context, why_unreachable
 from ydapi.log import Log
 from ydapi.sender import Sender
 from ydapi.settings import Config, Site, site_at
 from ydproto import wire
+from ydproto.clock import now
 from ydproto.framing import ProtocolError
 from ydproto.generated.client_pb2 import Greeting, LoginReply
 from ydproto.wire import HEADER_SIZE, Down

@@ -1,8 +1,7 @@
-"""One TCP connection, with or without TLS, and the client's clock."""
+"""One TCP connection, with or without TLS."""
 
 import asyncio
 import ssl
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import cast
@@ -12,12 +11,6 @@ from ydapi.settings import Site
 from ydproto.errors import cause_of
 
 DIAL_MS = 2000
-
-_CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
-
-
-def now() -> int:
-    return time.clock_gettime_ns(_CLOCK) // 1_000_000
 
 
 class Line(asyncio.Protocol):

@@ -12,17 +12,18 @@ from ydapi.events import (
     TradeEvent,
 )
 from ydapi.journal import Journal
-from ydapi.notices import order_of
+from ydapi.notices import order_of, unanswered_order
 from ydapi.numbering import Numbering
 from ydapi.outbox import Outbox
 from ydapi.portfolio import Portfolio
+from ydapi.requests import order_body
 from ydapi.views import Order, Quote
 from ydproto import layouts
 from ydproto.enums import OrderFlag
 from ydproto.generated import request_pb2
 from ydproto.generated.client_pb2 import News
 from ydproto.layouts import FailedCancelNotice, OrderNotice, QuoteNotice, TradeNotice
-from ydproto.wire import HEADER_SIZE, Down
+from ydproto.wire import HEADER_SIZE, Down, Up
 
 Result = Order | Quote | request_pb2.Answer | None
 Answer = Callable[[int, Result, int], None]
@@ -31,13 +32,20 @@ Answer = Callable[[int, Result, int], None]
 
 class Listener:
     def __init__(
-        self, day: Portfolio, events: Journal, outbox: Outbox, numbering: Numbering, answer: Answer
+        self,
+        day: Portfolio,
+        events: Journal,
+        outbox: Outbox,
+        numbering: Numbering,
+        answer: Answer,
+        session: int,
     ) -> None:
         self._day = day
         self._events = events
         self._outbox = outbox
         self._numbering = numbering
         self._answer = answer
+        self._session = session
         self._unsettled: dict[int, Order | Quote] = {}
         """Answers that wait for the trades or the sides which follow them."""
         self._handlers: dict[int, Callable[[bytes, int, bool, bool], None]] = {
@@ -111,8 +119,13 @@ class Listener:
             self._numbering.note(0, held.order_ref)
             self._events.add(HeldOrderEvent(number, held, replayed))
         if request:
+            asked, error_no = self._outbox.unanswered[request], news.answer.error_no
+            result: Result = news.answer
+            if asked.kind == Up.ORDER:  # a failover lost it, so only this client knows its terms
+                lost = unanswered_order(order_body(asked.body), self._session, self._day.listed)
+                result = self._day.on_lost(request, lost, error_no)
             self._outbox.remove(request)
-            self._answer(request, news.answer, news.answer.error_no)
+            self._answer(request, result, error_no)
 
     def _awaited(self, request: int) -> int:
         if request:

@@ -29,8 +29,14 @@ class Outbox:
         self._key = 0
         self._sent = 0
         """Requests up to this one have left, by any way."""
+        self._sent_before = 0
+        """The same, over earlier connections."""
         self._safe = 0
         """Those up to this one are decided, or have left by the present TCP connection."""
+
+    @property
+    def last_ever_sent(self) -> int:
+        return max(self._sent, self._sent_before)
 
     @property
     def has_unsent(self) -> bool:
@@ -43,6 +49,7 @@ class Outbox:
     def start_connection(self, last_decided: int, key: int) -> None:
         if any(n not in self.unanswered for n in range(last_decided + 1, self.last + 1)):
             raise ServerRestarted("the server's flow lacks a request that it had answered")
+        self._sent_before = self.last_ever_sent
         self._sent = self._safe = min(last_decided, self.last)
         self._key = key
 

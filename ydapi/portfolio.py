@@ -100,6 +100,14 @@ class Portfolio:
             self._note_side(order)
         return order
 
+    def on_lost(self, request: int, order: Order, error_no: int) -> Order:
+        """The server never numbered it, and never will."""
+        if request in self._unanswered:
+            order = self._unlist(request)
+        order.status, order.error_no = OrderStatus.REJECTED, error_no
+        self._list(order)
+        return order
+
     def on_trade(self, n: TradeNotice) -> Trade:
         trade = trade_of(n, self.listed)
         if n.corrects:
@@ -207,8 +215,10 @@ class Portfolio:
         if order.flag == OrderFlag.REQUEST_FOR_QUOTE:
             return
         # By the server's order: its own rejections overtake the exchange's answers.
-        ranks, rank = self._ranks, order.local_id or _LAST
-        if rank < 0:
+        ranks, rank = self._ranks, order.local_id
+        if not rank and order.status == OrderStatus.ACCEPTED:
+            rank = _LAST
+        elif rank <= 0:
             numbered = bisect_right(ranks, _LAST - 1)
             rank = ranks[numbered - 1] if numbered else 0
         place = bisect_right(ranks, rank) if ranks and ranks[-1] > rank else len(ranks)

@@ -7,10 +7,11 @@ from collections.abc import Callable
 from ydapi.conversation import Conversation
 from ydapi.events import Connection
 from ydapi.express import Udp, Xtcp
-from ydapi.line import Line, now
+from ydapi.line import Line
 from ydapi.log import Log
 from ydapi.outbox import RESEND_MS
 from ydapi.settings import Config, Site
+from ydproto.clock import now
 from ydproto.generated.client_pb2 import LoginReply
 
 _CHECK_SECONDS = RESEND_MS / 2000

@@ -10,7 +10,6 @@ import resource
 import signal
 import socket
 import sys
-import time
 from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import Any, NoReturn
@@ -23,6 +22,7 @@ from ydcluster.pulse import Pulse
 from ydcluster.rules.node import Deposed
 from ydcluster.rules.peer import ARBITER_NAME
 from ydcluster.rules.timing import Millis
+from ydproto.clock import now as now
 from ydproto.errors import SetupError, cause_of
 from ydstorage import folder
 from ydstorage.batch import Damaged
@@ -38,15 +38,8 @@ PARENT_VARIABLE = "YD_PARENT_PID"
 _PR_SET_PDEATHSIG = 1
 _OPEN_FILES = 8192
 
-# Unlike CLOCK_MONOTONIC it runs during a suspend, in which orders grow stale all the same.
-_CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
-
 pulse = Pulse()
 """Of the event loop that `run` runs."""
-
-
-def now() -> Millis:
-    return time.clock_gettime_ns(_CLOCK) // 1_000_000
 
 
 def main(

@@ -9,7 +9,8 @@ from ydapi.journal import MAX_PASSING
 from ydapi.notices import unanswered_order
 from ydapi.numbering import Numbering
 from ydproto import layouts, wire
-from ydproto.generated.client_pb2 import SeatInfo
+from ydproto.generated.client_pb2 import Login, News, SeatInfo
+from ydproto.generated.request_pb2 import Answer
 from ydproto.generated.seat_pb2 import Segment, Tick
 from ydproto.units import SCALE
 from ydproto.wire import Down, Up
@@ -136,6 +137,32 @@ def test_an_order_whose_caller_left_is_listed_once_and_filled_in(is_accepted_fir
     script.tell(order_ref=9, session=CLIENT, answers=request)
     assert [order.order_ref for order in script.day.orders] == [9, 1]
     assert (script.day.orders[0], left.status, left.sys_id) == (left, QUEUING, 11)
+
+
+@pytest.mark.parametrize("has_caller_left", [False, True])
+def test_an_order_that_a_failover_lost_ends_rejected_under_its_own_reference(has_caller_left):
+    script, body = Script(), layouts.OrderBody(REBAR, 0, 0, 1, 0, 3200, 2, 7, 0)
+    request = script.talk.request(Up.ORDER, layouts.ORDER.pack(*body), 0)
+    script.talk.take_output(0)
+    if has_caller_left:
+        script.day.list_unanswered(request, unanswered_order(body, CLIENT, script.day.listed))
+    left = list(script.day.orders)
+    script.log_in(epoch=2, last_request=1, notifications=1)
+    news = News(request=request, answer=Answer(error_no=9)).SerializeToString()
+    script.talk.receive(wire.DOWN_HEADER.pack(16 + len(news), CLIENT, Down.NEWS, 1, 0) + news)
+    script.tell(order_ref=8)
+    lost, later = script.day.orders
+    assert (lost.order_ref, lost.status, lost.error_no) == (7, OrderStatus.REJECTED, 9)
+    assert (script.answers, left, later.order_ref) == ([(1, lost, 9)], [lost] * has_caller_left, 8)
+
+
+def test_a_resume_names_the_last_request_that_ever_left():
+    script = Script()
+    for _ in range(2):
+        script.ask()
+    script.log_in(last_request=0)
+    script.talk.request(Up.ORDER, b"", 0)
+    assert Login.FromString(script.talk.login_frame()[wire.HEADER_SIZE :]).resume.last_sent == 2
 
 
 def test_tcp_carries_first_whatever_went_another_way_and_has_no_answer():

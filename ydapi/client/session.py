@@ -15,7 +15,6 @@ from ydapi.dialer import Dialer
 from ydapi.errors import Closed, Rejected
 from ydapi.events import AnyEvent, Event, Notification
 from ydapi.journal import Reader
-from ydapi.line import now
 from ydapi.listener import Result
 from ydapi.log import Log
 from ydapi.market import Market
@@ -26,6 +25,7 @@ from ydapi.requests import order_body
 from ydapi.settings import Config, Site
 from ydapi.views import Order
 from ydproto import layouts, wire
+from ydproto.clock import now
 from ydproto.enums import AccountFlag, PacketType
 from ydproto.errors import ErrorNo
 from ydproto.generated.request_pb2 import Answer, Request
