@@ -16,6 +16,7 @@ from ydproto.errors import cause_of
 from ydproto.generated.seat_pb2 import Report, SeatRequest
 from ydserver.seats.conformance_rig import Rig
 from ydserver.seats.fix import FixKind
+from ydserver.seats.fix.line import Line
 from ydserver.seats.fix.session import Now
 
 QUICK = {"retry_interval": 0.01, "probe_interval": 0.01, "market_data": False}
@@ -139,6 +140,19 @@ async def test_orders_do_not_wait_behind_a_venue_that_has_stopped_reading(door):
         host.seat.send([SeatRequest(order=rig.order(n)) for n in range(1, 500)])
         await rig.until(lambda: host.ended, "the seat to give up")
         assert "silent" not in host.ended
+
+
+async def test_a_backlog_that_never_clears_is_thrown_away_without_the_kernels_help():
+    ours, theirs = socket.socketpair()
+    line = Line(send_timeout=2, wake=asyncio.Event())
+    with theirs:
+        transport, _ = await asyncio.get_running_loop().create_connection(lambda: line, sock=ours)
+        for now in (0, 1, 2.9):
+            line.write(bytes(2**20), now)
+        assert not line.trouble
+        line.write(b"", now=3)
+        assert line.trouble == "the venue does not read what is sent"
+        assert transport.get_write_buffer_size() == 0
 
 
 async def test_a_flow_that_another_kind_of_seat_wrote_is_left_to_the_operator(door):

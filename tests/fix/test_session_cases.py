@@ -236,6 +236,13 @@ def test_10c_a_repeated_gap_fill_is_ignored(fix):
     assert (fix.sent(), fix.expected, fix.session.ended) == ([], 3, "")
 
 
+def test_10c_a_gap_fill_whose_first_message_was_at_hand_still_covers_the_rest(fix):
+    fix.hear("35=0", number=4)
+    fix.hear_again(NEWS, number=3)
+    fix.hear_again("35=4|123=Y|36=7", number=4)
+    assert fix.expected == 7
+
+
 def test_10e_a_gap_fill_that_goes_nowhere_is_rejected(fix):
     fix.hear("35=4|123=Y|36=3")
     assert rejected(fix) == (5, 36)

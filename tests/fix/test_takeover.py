@@ -88,6 +88,17 @@ def test_the_seat_opens_only_after_the_resend_the_test_request_and_each_status(f
     assert fix.rig.told(lost, Report.ORDER) == []
 
 
+def test_a_test_request_that_the_gap_fill_voids_is_sent_again_and_must_be_answered():
+    fix = Script(status_requests=False).open()
+    fix.number -= 1
+    fix.connect().hear("35=A|98=0|108=5")
+    fix.sent()
+    fix.hear("35=2|7=3|16=0")
+    assert not fix.dealing.is_open
+    fix.answer_test()
+    assert fix.dealing.is_open
+
+
 def test_the_seat_does_not_open_until_its_logon_is_in_the_flow():
     fix = Script().connect()
     fix.commits = False
