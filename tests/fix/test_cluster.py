@@ -129,14 +129,19 @@ async def test_ordinary_trading_with_ticks_a_correction_and_a_bust(start, venue)
 
 
 async def test_primaries_are_killed_under_load_and_orders_fill_during_the_gap(start, venue):
-    cluster = await start(heartbeat_timeout=2)
+    cluster = await start()
     async with trading(cluster, venue) as busy:
-        for _ in range(2):
-            primary, _ = await roles(cluster)
-            await cluster.kill(primary)
-            await venue.do("fill-all")
-            await progress(busy, venue)
-            cluster.start(primary)
+        first, second = await roles(cluster)
+        await cluster.kill(first)
+        await progress(busy, venue)
+        cluster.start(first)
+        await cluster.until()
+        await busy.until_each_has_traded(20)
+        await cluster.freeze(second)  # so that the gap has begun before the fills
+        await venue.do("fill-all")
+        await cluster.kill(second)
+        await progress(busy, venue)
+        cluster.start(second)
     assert any("|43=Y|" in line and "|150=F|" in line for line in venue.messages())
 
 
