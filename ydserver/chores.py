@@ -1,6 +1,7 @@
 """What a primary does by the clock: missing orders, absent clients and risk warnings. No I/O."""
 
 import logging
+from collections import defaultdict
 from itertools import islice
 
 from ydcluster.config import Trading
@@ -23,6 +24,7 @@ _EVERY: Millis = 50
 _OLDEST = 1000
 """How many of the unanswered requests are looked at each time."""
 _ACCOUNTS_AT_ONCE = 10
+_ORDERS_AT_ONCE = 20_000
 _DAY: Millis = 86_400_000
 _DAY_STARTS: Millis = 9 * 3_600_000
 """17:00 in China, in UTC."""
@@ -60,19 +62,32 @@ class Chores:
             self._warn()
 
     def _cancel_for_the_absent(self, awake: Millis) -> None:
-        day = self._flow.state.day
-        for client, due in list(self._away.items()):
-            if client not in self._roster.by_client and awake < due:
-                continue
-            del self._away[client]
-            sweep = Sweep(account=client[0], filters=CancelAll(client=client[1]))
-            if client not in self._roster.by_client and any(sweeps.targets(day, sweep)):
-                account, when = day.traders[client[0]].ledger.account.id, self._flow.wall_time()
-                logger.info("client %d of %r is away: cancelling its orders", client[1], account)
-                decided = Decided(by="cancel-on-disconnect", what="cancel_all", about=account)
-                decided.wall_time = when
-                decided.sweep.CopyFrom(sweep)
-                self._flow.record(Record(decided=decided))
+        day, due = self._flow.state.day, defaultdict[int, list[int]](list)
+        for key, grace_ends in list(self._away.items()):
+            if key in self._roster.by_client:
+                del self._away[key]
+            elif grace_ends <= awake:
+                due[key[0]].append(key[1])
+        walked = 0
+        for account, clients in due.items():
+            live = day.traders[account].live
+            owners = {order.key[1] for order in live.values()}
+            for client in clients:
+                if walked > _ORDERS_AT_ONCE:
+                    return
+                del self._away[account, client]
+                if client in owners:
+                    walked += len(live)
+                    self._cancel_for(account, client)
+
+    def _cancel_for(self, account: int, client: int) -> None:
+        day, sweep = self._flow.state.day, Sweep(account=account, filters=CancelAll(client=client))
+        if any(sweeps.targets(day, sweep)):
+            name, when = day.traders[account].ledger.account.id, self._flow.wall_time()
+            logger.info("client %d of %r is away: cancelling its orders", client, name)
+            decided = Decided(by="cancel-on-disconnect", what="cancel_all", about=name, sweep=sweep)
+            decided.wall_time = when
+            self._flow.record(Record(decided=decided))
 
     def _report_missing(self, now: Millis) -> None:
         waiting = (

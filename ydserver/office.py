@@ -30,6 +30,8 @@ class Office:
         self._secrets = secrets
         self._replies: deque[tuple[int, CommandReply]] = deque()
         """Each waits for the commit of that sequence number. The guard bounds their number."""
+        self._to_hash: deque[tuple[Callable[[], bool], Callable[[], None]]] = deque()
+        self._is_hashing = False
 
     def take_replies(self) -> list[CommandReply]:
         replies = []
@@ -61,8 +63,8 @@ class Office:
         is_wanted: Callable[[], bool],
         then: Callable[[Answer | None], None],
     ) -> None:
-        """`then` is called at once, or after a password is hashed. It gets None if the request
-        was not decided: this server can no longer commit, or `is_wanted` says no by then."""
+        """`then` is called at once, or after a password is hashed. It gets None if this server
+        can no longer commit; and None, or no call, once `is_wanted` says no."""
         flow, wall_time = self._flow, self._flow.wall_time()
         case = Case(flow.state, self._venues, request, key, by, wall_time, self._roster.logins)
 
@@ -79,15 +81,34 @@ class Office:
                     logger.info("%s: %s for %.64r: error %d", by, kind, about, answer.error_no)
             then(answer)
 
+        def finish(new_hash: str = "") -> None:
+            self._is_hashing = False
+            decide(new_hash)
+            self._hash_next()
+
         def hash_if(is_allowed: bool) -> None:
             assert password is not None
-            self._secrets.hash_password(password, decide) if is_allowed else decide()
+            self._secrets.hash_password(password, finish) if is_allowed else finish()
+
+        def begin() -> None:
+            if request.HasField("change_password") and case.is_about_asker:
+                hashed, old = case.trader.ledger.account.password_hash, request.change_password.old
+                self._secrets.check_password(hashed, old, hash_if)
+            else:
+                hash_if(case.is_admin)
 
         password = new_password(request)
         if not (self.is_open and password and len(password) <= MAX_PASSWORD):
             decide()
-        elif request.HasField("change_password") and case.is_about_asker:
-            hashed, old = case.trader.ledger.account.password_hash, request.change_password.old
-            self._secrets.check_password(hashed, old, hash_if)
-        else:
-            hash_if(case.is_admin)
+            return
+        self._to_hash = deque(each for each in self._to_hash if each[0]())
+        self._to_hash.append((is_wanted, begin))
+        self._hash_next()
+
+    def _hash_next(self) -> None:
+        """One at a time, so that logins have their turn, and a client that leaves costs nothing."""
+        while self._to_hash and not self._is_hashing:
+            is_wanted, begin = self._to_hash.popleft()
+            if is_wanted():
+                self._is_hashing = True
+                begin()

@@ -138,14 +138,17 @@ class Desk:
                 continue
             if done and session.stage is not Stage.CLOSED:
                 with_input[session] = None
-            budget -= done
+            budget -= done + self.intake.toil
 
     def _take_turn(self, session: Session, now: Millis) -> int:
+        self.intake.toil = 0
         done = self.intake.take_waiting(session, _FRAMES_A_TURN, now)
         frames = session.frames(_FRAMES_A_TURN)
         while frames and session.stage is not Stage.CLOSED and not session.is_busy:
             self._on_frame(session, frames.popleft(), now)
             done += 1
+            if self.intake.toil >= _FRAMES_A_TURN:
+                break
         return done
 
     def _on_frame(self, session: Session, frame: bytes, now: Millis) -> None:

@@ -139,8 +139,8 @@ class Door:
         assert account is not None
         if not password_is_right:
             self._fail(attempt, ErrorNo.PASSWORD_ERROR)
-        elif session.stage is Stage.CLOSED:
-            pass
+        elif session.stage is Stage.CLOSED or self._day is not self._flow.state.day:
+            pass  # the next step lets go of all who came on the day before
         elif hashed != (trader := self._day.traders[account]).ledger.account.password_hash:
             self._attempts.append(attempt)  # it changed meanwhile
         elif len(trader.clients) >= login.MAX_CLIENTS_A_DAY or self._is_full(account):

@@ -41,6 +41,8 @@ class Feed:
         self._readers: dict[Session, _Reader] = {}
         self._watching: defaultdict[int, dict[Session, _Reader]] = defaultdict(dict)
         self._owed: dict[Session, _Reader] = {}
+        self._to_recount: set[int] = set()
+        """Accounts whose logins have changed. When thousands go at once, each is told once."""
         floor.market.on_tick = self._tick
         floor.market.on_segment = self._segment
         floor.market.on_quote_request = self._quote_request
@@ -49,7 +51,7 @@ class Feed:
     def welcome(self, session: Session) -> None:
         reader = self._readers[session] = _Reader(owed_status=True)
         self._write(session, reader)
-        self._count_logins(session.account)
+        self._to_recount.add(session.account)
 
     def subscribe(self, session: Session, message: Subscribe) -> None:
         reader, known = self._readers[session], len(self._flow.state.day.catalog.instruments)
@@ -73,6 +75,8 @@ class Feed:
         self._owed.update(self._readers)
 
     def flush(self) -> None:
+        while self._to_recount:
+            self._count_logins(self._to_recount.pop())
         for session, reader in list(self._owed.items()):
             # Its notifications share the connection, and are not to wait behind old prices.
             if not session.transport.get_write_buffer_size():
@@ -119,7 +123,7 @@ class Feed:
         if reader := self._readers.pop(session, None):
             for instrument in reader.subscribed:
                 del self._watching[instrument][session]
-            self._count_logins(session.account)
+            self._to_recount.add(session.account)
 
     def _write(self, session: Session, reader: _Reader) -> None:
         day, parts = self._flow.state.day, reader.queued

@@ -37,6 +37,8 @@ _IS_SPECIAL: dict[int, bool] = {
     Up.CANCEL_SPECIAL_ORDER: True,
 }
 _LARGEST_DATAGRAM = 128
+_A_FRAME = 16
+"""So many things can be walked through in the time that an order takes."""
 
 
 def header_of(frame: bytes) -> tuple[int, int, int]:
@@ -51,6 +53,8 @@ class Intake:
     def __init__(
         self, flow: Flow, floor: Floor, roster: Roster, office: Office, feed: Feed
     ) -> None:
+        self.toil = 0
+        """What requests have cost beyond one frame each, in frames. The desk resets it."""
         self._flow = flow
         self._floor = floor
         self._roster = roster
@@ -100,6 +104,7 @@ class Intake:
     def take(self, session: Session, frame: bytes, made_at: Millis, in_order: bool) -> None:
         kind, request, _ = header_of(frame)
         if kind == Up.SUBSCRIBE and in_order:
+            self.toil += len(frame) // _A_FRAME
             self._feed.subscribe(session, Subscribe.FromString(frame[HEADER_SIZE:]))
             return
         if kind == Up.RESEND:
@@ -190,14 +195,18 @@ class Intake:
 
     def _ask_office(self, session: Session, key: RequestKey, request: Request) -> None:
         def is_wanted() -> bool:
-            return session.stage is Stage.TRADING
+            is_present = session.stage is Stage.TRADING and self._flow.state.day is day
+            return is_present and not self.client_of(session).is_revoked
 
         def go_on(_: object) -> None:
             session.is_busy = False
             if is_wanted():
                 self._roster.with_input[session] = None
 
-        account = self._flow.state.day.traders[session.account].ledger.account.id
+        day = self._flow.state.day
+        account = day.traders[session.account].ledger.account.id
+        if request.WhichOneof("kind") not in ("hold", "change_held"):
+            self.toil += 1 + (len(day.live) + len(day.held.by_id) + len(day.traders)) // _A_FRAME
         session.is_busy = True
         self._office.take(request, key, f"{account} at {session.host}", is_wanted, go_on)
 

@@ -1,6 +1,6 @@
 """The held orders that may still fire, kept so that finding none to wake costs next to nothing."""
 
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,6 +8,9 @@ from sortedcontainers import SortedList
 
 from ydproto.enums import Direction
 from ydproto.generated.request_pb2 import ASK, BID, LAST, HeldOrder, Trigger
+
+MAX_COST = 2**63 - 1
+"""That a protection can carry."""
 
 _ALIVE = (HeldOrder.WAITING, HeldOrder.PAUSED)
 
@@ -36,9 +39,8 @@ def watched(held: HeldOrder) -> tuple[int, int]:
         touch = BID if held.direction == Direction.BUY else ASK
         return held.instrument, touch if held.protection.on_touch else LAST
     trigger = held.trigger
-    return trigger.instrument if trigger.HasField(
-        "instrument"
-    ) else held.instrument, trigger.watched
+    instrument = trigger.instrument if trigger.HasField("instrument") else held.instrument
+    return instrument, trigger.watched
 
 
 def levels(held: HeldOrder) -> Iterator[Level]:
@@ -72,6 +74,8 @@ class HeldOrders:
         self.of_account: defaultdict[int, dict[int, None]] = defaultdict(dict)
         self.protecting: dict[int, dict[int, None]] = {}
         """By the opening order's local ID."""
+        self.ending: OrderedDict[int, HeldOrder.State.ValueType] = OrderedDict()
+        """Too many for one record to end. They are as good as ended, and the watcher tells each."""
         self.arming: dict[int, dict[int, None]] = {}
         self.before_open: dict[int, dict[int, None]] = {}
         """These two by instrument."""
@@ -83,11 +87,19 @@ class HeldOrders:
 
     def put(self, account: int, held: HeldOrder) -> None:
         self.last_id = max(self.last_id, held.id)
+        if held.state not in _ALIVE:
+            self.ending.pop(held.id, None)
         if old := self.by_id.pop(held.id, None):
             self._list(*old, adding=False)
         if held.state in _ALIVE:
             kept = self.by_id[held.id] = account, copy_of(held)
             self._list(*kept, adding=True)
+
+    def protections(self, account: int, local_id: int) -> list[int]:
+        """Anybody may name a finished order, so the ID alone does not say whose they are."""
+        return [
+            each for each in self.protecting.get(local_id, ()) if self.by_id[each][0] == account
+        ]
 
     def woken(self, instrument: int, which: int, high: int, low: int) -> list[int]:
         """Those with a rising level up to `high`, or a falling one down to `low`."""

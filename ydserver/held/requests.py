@@ -12,9 +12,9 @@ from ydproto.generated.request_pb2 import (
     Trigger,
     Watched,
 )
-from ydproto.units import MAX_MONEY, MAX_PRICE
+from ydproto.units import MAX_PRICE
 from ydserver.held import rules
-from ydserver.held.index import copy_of
+from ydserver.held.index import MAX_COST, copy_of
 from ydserver.trading.decide.case import Case, Refused
 from ydserver.trading.orders import Order
 
@@ -22,6 +22,8 @@ MAX_HELD = 200_000
 """At any one time, for all accounts together; and half of that for one account."""
 
 MAX_TICKS = 10_000
+_LATEST = 32_503_680_000_000
+"""The year 3000. Every client of the account must be able to show it as a date."""
 _MAX_PROTECTIONS = 16
 """Of one order."""
 
@@ -34,7 +36,7 @@ def hold(case: Case) -> None:
         raise Refused(ErrorNo.NOT_PROPER_TIME)
     if day.stopped or case.trader.ledger.stopped:
         raise Refused(ErrorNo.NO_TRADING_RIGHT)
-    if len(day.held.by_id) >= MAX_HELD or len(day.held.of_account[account]) > MAX_HELD // 2:
+    if len(day.held.by_id) >= MAX_HELD or len(day.held.of_account[account]) >= MAX_HELD // 2:
         raise Refused(ErrorNo.TOO_MANY_HELD_ORDERS)
     held = HeldOrder(
         instrument=asked.instrument,
@@ -59,12 +61,14 @@ def hold(case: Case) -> None:
 
 
 def change(case: Case) -> None:
-    wanted, index = case.request.change_held, case.day.held
+    account, wanted, index = case.account, case.request.change_held, case.day.held
     owner, old = index.by_id.get(wanted.id, (None, None))
     if old is None and 0 < wanted.id <= index.last_id:
         raise Refused(ErrorNo.HELD_ORDER_FINISHED)
-    if old is None or owner != case.account:
+    if old is None or owner != account:
         raise Refused(ErrorNo.HELD_ORDER_NOT_FOUND)
+    if wanted.id in index.ending:
+        raise Refused(ErrorNo.HELD_ORDER_FINISHED)
     held, terms = copy_of(old), wanted.terms
     if wanted.action == ChangeHeld.REMOVE:
         held.state = HeldOrder.REMOVED
@@ -78,7 +82,7 @@ def change(case: Case) -> None:
         held.protection.CopyFrom(terms.protection)
         it, was = held.protection, old.protection
         it.order, it.filled, it.cost = was.order, was.filled, was.cost
-        it.closed, it.fired = was.closed, ""
+        it.closed, it.fired, held.ticks_seen = was.closed, "", 0
         it.ClearField("best")
         if was.HasField("best"):
             it.best = was.best
@@ -98,9 +102,7 @@ def _keep(case: Case, held: HeldOrder) -> None:
     else:
         _check_trigger(case, held.trigger)
     if held.state == HeldOrder.WAITING:
-        armed, fires = rules.arm(case.day, case.venues, held, case.wall_time)
-        held.stage = HeldOrder.ARMING  # the watcher fires it
-        held = held if fires else armed
+        held, _ = rules.arm(case.day, case.venues, held, case.wall_time)  # the watcher fires it
     case.decided.held.account = case.account
     case.decided.held.held.CopyFrom(held)
     case.decided.answer.held = held.id
@@ -135,10 +137,10 @@ def _protect(case: Case, held: HeldOrder, asked: Protection) -> None:
     if asked.filled <= 0 or asked.order in case.day.live:
         order = _own_order(case, asked.order)
         _describe(held, order)
-        it.filled, it.cost = order.filled, min(order.cost, 9 * MAX_MONEY)
+        it.filled, it.cost = order.filled, min(order.cost, MAX_COST)
     elif not 0 < asked.order <= case.day.last_local_id or not 0 <= it.cost <= it.filled * MAX_PRICE:
         raise Refused(ErrorNo.ORDER_NOT_FOUND)
-    if len(case.day.held.protecting.get(it.order, ())) >= _MAX_PROTECTIONS:
+    if len(case.day.held.protections(case.account, it.order)) >= _MAX_PROTECTIONS:
         raise Refused(ErrorNo.TOO_MANY_HELD_ORDERS)
 
 
@@ -176,6 +178,8 @@ def _check_trigger(case: Case, trigger: Trigger) -> None:
         and trigger.comparison in Trigger.Comparison.values()
         and abs(trigger.price) <= MAX_PRICE
         and 0 <= trigger.ticks <= MAX_TICKS
+        and 0 <= trigger.not_before <= _LATEST
+        and 0 <= trigger.not_after <= _LATEST
     ):
         raise Refused(ErrorNo.FIELD_ERROR, "a field of the trigger is out of range")
 

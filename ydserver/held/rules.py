@@ -1,5 +1,7 @@
 """What the time, the market's state and a tick mean for one held order, and what it then sends."""
 
+from typing import Literal
+
 from ydbooks.ticket import Ticket
 from ydproto.enums import Direction, Offset, OrderType, TradingStatus
 from ydproto.errors import ErrorNo
@@ -13,74 +15,98 @@ from ydserver.trading.decide.orders import place, write_order
 from ydserver.trading.decide.venues import Venues
 from ydserver.trading.state import Day
 
-PRICES: dict[int, str] = {LAST: "last", BID: "bid", ASK: "ask"}
+PRICES: dict[int, Literal["last", "bid", "ask"]] = {LAST: "last", BID: "bid", ASK: "ask"}
 """The field of a tick that each kind of trigger watches."""
 
-Step = tuple[HeldOrder, str]
-"""The held order as it is to be, and why it fires, if it does."""
+Step = tuple[HeldOrder, bool]
+"""The held order as it is to be, and whether it fires."""
 
 
 def arm(day: Day, venues: Venues, old: HeldOrder, wall_time: int) -> Step:
     """Take it as far as it can go without a new tick."""
     held = copy_of(old)
     trigger, (instrument, which) = held.trigger, watched(held)
-    status = venues.status(day.catalog.instruments[held.instrument])
-    if held.HasField("protection") and held.protection.filled == held.protection.closed:
+    terms = day.catalog.instruments[held.instrument]
+    status = venues.status(terms)
+    if has_expired(held, wall_time):
+        held.state = HeldOrder.EXPIRED
+    elif held.HasField("protection") and held.protection.filled == held.protection.closed:
         held.stage = HeldOrder.BEFORE_A_FILL
     elif wall_time < trigger.not_before:
         held.stage = HeldOrder.BEFORE_ITS_TIME
     elif status is None:
         held.stage = HeldOrder.ARMING
-    elif trigger.on_open and not takes_orders(status, held.type):
+    elif (trigger.on_open or is_met(held)) and not _is_taken(held, terms, status):
         held.stage = HeldOrder.BEFORE_THE_OPEN
-    elif which == NO_PRICE:
+    elif which == NO_PRICE or is_met(held):
         held.stage = HeldOrder.ARMING
-        return held, "trigger"
+        return held, True
     else:
         held.stage = HeldOrder.WATCHING
         tick = day.catalog.ticks.get(instrument, Tick())
         _stamp(held, tick)
-        if trigger.ticks <= 1 and tick.HasField(PRICES[which]):  # type: ignore[arg-type]
-            return _at_price(held, getattr(tick, PRICES[which]))
-    return held, ""
+        if trigger.ticks <= 1 and (price := price_in(tick, which)) is not None:
+            _see(held, price)
+        if is_met(held):
+            return arm(day, venues, held, wall_time)
+    return held, False
 
 
-def takes_orders(status: int | None, order_type: int) -> bool:
-    return status == TradingStatus.CONTINUOUS or (
-        status == TradingStatus.AUCTION and order_type == OrderType.LIMIT
-    )
+def has_expired(held: HeldOrder, wall_time: int) -> bool:
+    return held.trigger.HasField("not_after") and held.trigger.not_after <= wall_time
 
 
-def hear(old: HeldOrder, tick: Tick) -> Step | None:
+def is_met(held: HeldOrder) -> bool:
+    """Its price condition. That is remembered until the market takes the order."""
+    return held.ticks_seen >= max(held.trigger.ticks, 1)
+
+
+def price_in(tick: Tick, which: int) -> int | None:
+    name = PRICES[which]
+    return getattr(tick, name) if tick.HasField(name) else None
+
+
+def _is_taken(held: HeldOrder, terms: Instrument, status: int) -> bool:
+    if status != TradingStatus.AUCTION:
+        return status == TradingStatus.CONTINUOUS
+    return held.type == OrderType.LIMIT and not (terms.legs or held.HasField("protection"))
+
+
+def hear(old: HeldOrder, tick: Tick) -> HeldOrder | None:
     """None if this tick means nothing to it."""
     if old.state != HeldOrder.WAITING or old.stage != HeldOrder.WATCHING:
         return None
     if 0 < tick.number <= old.after_tick:
         return None
     which = watched(old)[1]
-    prices = [getattr(tick, PRICES[which])] if tick.HasField(PRICES[which]) else []  # type: ignore[arg-type]
+    latest = price_in(tick, which)
+    prices = [] if latest is None else [latest]
     # A new high or low of the day shows a price that no tick did.
     if which == LAST and old.HasField("day_high") and tick.HasField("high"):
         prices += [tick.high] if tick.high > old.day_high else []
     if which == LAST and old.HasField("day_low") and tick.HasField("low"):
         prices += [tick.low] if tick.low < old.day_low else []
     for level in levels(old):
-        for price in filter(level.is_reached, prices):
+        if reached := list(filter(level.is_reached, prices)):
             held = copy_of(old)
             _stamp(held, tick)
-            return _at_price(held, price)
+            _see(held, max(reached) if level.rising else min(reached))
+            if level.meaning == "best" and latest is not None:
+                _see(held, latest)  # it may have fallen back from that high already
+            return held
     return None
 
 
-def _at_price(held: HeldOrder, price: int) -> Step:
+def _see(held: HeldOrder, price: int) -> None:
     level = next((level for level in levels(held) if level.is_reached(price)), None)
     if level is None:
-        return held, ""
+        return
     if level.meaning == "best":
         held.protection.best = price
-        return held, ""
+        return
     held.ticks_seen += 1
-    return held, level.meaning if held.ticks_seen >= held.trigger.ticks else ""
+    if held.HasField("protection"):
+        held.protection.fired = level.meaning
 
 
 def _stamp(held: HeldOrder, tick: Tick) -> None:
@@ -91,9 +117,8 @@ def _stamp(held: HeldOrder, tick: Tick) -> None:
         held.day_high, held.day_low = tick.high, tick.low
 
 
-def fire(day: Day, venues: Venues, account: int, step: Step, now: int) -> HeldChanged | None:
+def fire(day: Day, venues: Venues, account: int, held: HeldOrder, now: int) -> HeldChanged | None:
     """The record that sends its order or cancel. None while flow control holds the seat."""
-    held, why = step
     change = HeldChanged(account=account, held=held)
     held = change.held
     if held.cancels:
@@ -113,11 +138,12 @@ def fire(day: Day, venues: Venues, account: int, step: Step, now: int) -> HeldCh
     held.state, held.error_no = HeldOrder.FAILED if error_no else HeldOrder.SENT, error_no
     if held.HasField("protection") and not error_no:
         it = held.protection
-        it.fired, it.closed = why, it.closed + change.order.volume
+        it.closed += change.order.volume
         if it.closed < it.filled:
             held.state, held.stage = HeldOrder.WAITING, HeldOrder.ARMING
         elif it.order in day.live:
             held.state, held.stage = HeldOrder.WAITING, HeldOrder.BEFORE_A_FILL
+            held.ticks_seen = 0
     return change
 
 
@@ -135,7 +161,7 @@ def _closing(day: Day, held: HeldOrder) -> Ticket:
     order_type, most = OrderType.LIMIT, instrument.max_limit_volume
     if price is None:
         order_type, most = OrderType.MARKET, instrument.max_market_volume
-    volume = min(it.filled - it.closed, most)
+    volume = min(it.filled - it.closed, most or it.filled)
     return Ticket(instrument.ref, direction, offset, held.hedge, order_type, price or 0, volume)
 
 

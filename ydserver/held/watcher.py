@@ -5,22 +5,23 @@ those that came later, so a price that crossed and came back in between is not m
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import chain, islice
 
 from ydcluster.rules.timing import Millis
+from ydproto.enums import TradingStatus
 from ydproto.generated.flow_pb2 import HeldChanged, Record, TicksWatched
 from ydproto.generated.request_pb2 import DAY_OPEN, LAST, HeldOrder
 from ydproto.generated.seat_pb2 import Tick
 from ydserver.flow import Flow
 from ydserver.held import rules
-from ydserver.held.index import copy_of
 from ydserver.seats.floor import Floor
 
 MAX_TICKS_WAITING = 200_000
 """For each seat. Beyond it the oldest go, and the day's high and low stand in for them."""
 
+_TAKING_ORDERS = TradingStatus.CONTINUOUS, TradingStatus.AUCTION
 _A_STEP = 256
 _MARK_EVERY: Millis = 250
 
@@ -37,6 +38,12 @@ class _Feed:
     """Each instrument's high and low, as last seen."""
     number: int = 0
     marked_at: Millis | None = None
+
+    def forget(self) -> None:
+        self.ticks.clear()
+        self.woken.clear()
+        self.ranges.clear()
+        self.marked_at = None
 
 
 class Watcher:
@@ -57,41 +64,57 @@ class Watcher:
 
     def step(self, now: Millis) -> None:
         day, self._now = self._flow.state.day, now
-        if not day.held.by_id or day.stage != DAY_OPEN:
-            self.has_work = False
+        work = self._end_the_ending()
+        if day.held.by_id and day.stage == DAY_OPEN:
+            work = chain(work, self._work())
+        else:
             for feed in self._feeds.values():
-                feed.ticks.clear()
-                feed.woken.clear()
-                feed.marked_at = None
-            return
-        self.has_work = sum(1 for _ in islice(self._work(), _A_STEP)) == _A_STEP
+                feed.forget()
+            if not day.held.ending:
+                self.has_work = False
+                return
+        self.has_work = sum(1 for _ in islice(work, _A_STEP)) == _A_STEP
+
+    def _end_the_ending(self) -> Iterator[None]:
+        index = self._flow.state.day.held
+        while index.ending and self._flow.has_room:
+            held_id, how = next(iter(index.ending.items()))
+            account, old = index.by_id[held_id]
+            change = HeldChanged(account=account, held=old)
+            change.held.state = how
+            self._flow.record(Record(held_changed=change))
+            yield
 
     def _work(self) -> Iterator[None]:
         """Yields after each small piece. It ends early when an order has to wait for room."""
         index, wall_time = self._flow.state.day.held, self._flow.wall_time()
+        if index.ending:
+            return  # none of those may fire
         for seat, feed in self._feeds.items():
             if self._floor.is_open(seat):
-                yield from self._watch(seat, feed)
+                yield from self._watch(seat, feed, wall_time)
         while index.alarms and index.alarms[0][0] <= wall_time:
             if not self._wake(index.alarms[0][1], wall_time):
-                return
+                break
             yield
         if self._market_version != self._floor.market.version:
             self._market_version = self._floor.market.version
-            self._opened = deque(self._ready(index.before_open, must_be_open=True))
-        self._opened = self._opened or deque(self._ready(index.arming, must_be_open=False))
+            self._opened = deque(self._ready(index.before_open, _TAKING_ORDERS))
+        self._opened = self._opened or deque(self._ready(index.arming, None))
         while self._opened:
             if not self._wake(self._opened[0], wall_time):
                 return
             self._opened.popleft()
             yield
 
-    def _ready(self, waiting: dict[int, dict[int, None]], must_be_open: bool) -> list[int]:
+    def _ready(
+        self, waiting: dict[int, dict[int, None]], statuses: Container[int] | None
+    ) -> list[int]:
         """In the order in which they were handed in."""
         instruments, ids = self._flow.state.day.catalog.instruments, list[int]()
         for instrument, of_it in waiting.items():
             status = self._floor.status(instruments[instrument])
-            if rules.takes_orders(status, 0) if must_be_open else status is not None:
+            if status is not None and (statuses is None or status in statuses):
                 ids += of_it
         return sorted(ids)
 
@@ -100,26 +123,28 @@ class Watcher:
         if held_id not in day.held.by_id:
             return True
         account, held = day.held.by_id[held_id]
-        if held.trigger.HasField("not_after") and held.trigger.not_after <= wall_time:
-            expired = copy_of(held)
-            expired.state = HeldOrder.EXPIRED
-            return self._take(account, held, (expired, ""))
-        if held.state != HeldOrder.WAITING or held.stage == HeldOrder.WATCHING:
+        is_idle = held.state != HeldOrder.WAITING or held.stage == HeldOrder.WATCHING
+        if is_idle and not rules.has_expired(held, wall_time):
             return True
         return self._take(account, held, rules.arm(day, self._floor, held, wall_time))
 
-    def _watch(self, seat: str, feed: _Feed) -> Iterator[None]:
+    def _show(self, held_id: int, tick: Tick, wall_time: int) -> bool:
+        day = self._flow.state.day
+        found = day.held.by_id.get(held_id)
+        if found is None or (held := rules.hear(found[1], tick)) is None:
+            return True
+        step = rules.arm(day, self._floor, held, wall_time) if rules.is_met(held) else (held, False)
+        return self._take(*found, step)
+
+    def _watch(self, seat: str, feed: _Feed, wall_time: int) -> Iterator[None]:
         index = self._flow.state.day.held
         while feed.woken or feed.ticks:
             if not feed.woken:
                 self._next_tick(feed)
-            elif found := index.by_id.get(feed.woken[0]):
-                step = rules.hear(found[1], feed.tick)
-                if step and not self._take(*found, step):
-                    return
+            elif self._show(feed.woken[0], feed.tick, wall_time):
                 feed.woken.popleft()
             else:
-                feed.woken.popleft()
+                return
             yield
         is_due = feed.marked_at is None or self._now - feed.marked_at >= _MARK_EVERY
         if is_due and index.by_id and feed.number > self._flow.state.seats[seat].last_tick:
@@ -131,12 +156,12 @@ class Watcher:
         instrument, tick = feed.ticks.popleft()
         seen, feed.ranges[instrument] = feed.ranges.get(instrument), (tick.high, tick.low)
         woken = set()
-        for which, name in rules.PRICES.items():
-            if tick.HasField(name):  # type: ignore[arg-type]
-                high = low = getattr(tick, name)
+        for which in rules.PRICES:
+            if (price := rules.price_in(tick, which)) is not None:
+                high = low = price
                 if which == LAST and tick.HasField("high") and tick.HasField("low"):
-                    high = tick.high if seen is None or seen[0] != tick.high else high
-                    low = tick.low if seen is None or seen[1] != tick.low else low
+                    high = max(tick.high, price) if not seen or seen[0] != tick.high else price
+                    low = min(tick.low, price) if not seen or seen[1] != tick.low else price
                 woken.update(index.woken(instrument, which, high, low))
         feed.tick = tick
         feed.woken.extend(sorted(woken))
@@ -147,13 +172,13 @@ class Watcher:
         if not (self._flow.has_room and self._floor.has_room):
             return False
         if fires:
-            change = rules.fire(self._flow.state.day, self._floor, account, step, self._now)
+            change = rules.fire(self._flow.state.day, self._floor, account, held, self._now)
             if change is None:
                 return False
         elif held == old:
             return True
         else:
-            quiet = (held.state, held.protection.best) == (old.state, old.protection.best)
+            quiet = held.state == old.state and held.protection == old.protection
             change = HeldChanged(account=account, held=held, quiet=quiet)
         self._flow.record(Record(held_changed=change))
         return True

@@ -54,6 +54,7 @@ class Order(msgspec.Struct, gc=False):
     quote: int = 0
     """The local ID of the quote whose side it is."""
     is_external: bool = False
+    was_held: bool = False
     is_missing: bool = False
     is_clearing: bool = False
 

@@ -45,5 +45,7 @@ def held_changed(state: State, record: HeldChanged) -> None:
     held.keep(state, record.account, record.held, record.quiet)
     if record.HasField("order"):
         orders.entered(state, record.order, by_client=False)
+        if order := state.day.live.get(record.order.local_id):
+            order.was_held = True
     if record.HasField("cancel"):
         cancels.entered(state, record.cancel)

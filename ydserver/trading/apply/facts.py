@@ -20,6 +20,10 @@ def day_part(state: State, part: DayPart) -> None:
     if day.parts == part.parts:
         state.day, state.next_day = day, Day()
         state.notices.append(NEW_DAY)
+        # Sent now, a cancel would hit whichever order has that local ID today.
+        state.unanswered.clear()
+        for seat in state.seats.values():
+            seat.waiting = 0
 
 
 def add_opening_fact(day: Day, fact: Fact) -> None:

@@ -2,10 +2,13 @@
 
 from ydproto.generated.client_pb2 import News
 from ydproto.generated.request_pb2 import HeldOrder
-from ydserver.held.index import copy_of
+from ydserver.held.index import MAX_COST, copy_of
 from ydserver.trading.notices import tell_news
 from ydserver.trading.orders import Order
 from ydserver.trading.state import State
+
+ENDED_AT_ONCE = 1000
+"""By one record, which no heartbeat can interrupt. Changing it changes how a flow replays."""
 
 
 def keep(state: State, account: int, held: HeldOrder, quiet: bool = False) -> None:
@@ -14,21 +17,29 @@ def keep(state: State, account: int, held: HeldOrder, quiet: bool = False) -> No
         tell_news(state, account, News(held=held))
 
 
-def end(state: State, held_id: int, how: HeldOrder.State.ValueType) -> None:
-    account, old = state.day.held.by_id[held_id]
-    ended = copy_of(old)
-    ended.state = how
-    keep(state, account, ended)
+def end(state: State, held_ids: list[int], how: HeldOrder.State.ValueType) -> None:
+    index = state.day.held
+    for held_id in held_ids[:ENDED_AT_ONCE]:
+        account, old = index.by_id[held_id]
+        ended = copy_of(old)
+        ended.state = index.ending.get(held_id, how)
+        keep(state, account, ended)
+    for held_id in held_ids[ENDED_AT_ONCE:]:
+        index.ending.setdefault(held_id, how)
 
 
 def follow_order(state: State, order: Order) -> None:
     """The order has had a fill, or is done with."""
     is_done = order.local_id not in state.day.live
-    for held_id in list(state.day.held.protecting[order.local_id]):
+    for held_id in state.day.held.protections(order.key[0], order.local_id):
         account, old = state.day.held.by_id[held_id]
         held = copy_of(old)
         protection = held.protection
-        protection.filled, protection.cost = order.filled, order.cost
+        protection.filled, protection.cost = order.filled, min(order.cost, MAX_COST)
+        if protection.filled != old.protection.filled:
+            # Its levels may have moved, to where the day's range has been since they were set.
+            held.ClearField("day_high")
+            held.ClearField("day_low")
         if protection.filled == protection.closed and is_done:
             held.state = HeldOrder.SENT if protection.closed else HeldOrder.REMOVED
         elif protection.filled > protection.closed and held.stage == HeldOrder.BEFORE_A_FILL:

@@ -1,6 +1,7 @@
 """Cancelling many orders by one record, and expiring what is left when the day ends."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache
 
 from ydbooks.exchanges import rules_of
 from ydproto.enums import FINAL_STATUSES, OrderFlag, OrderStatus, OrderType
@@ -19,11 +20,7 @@ _TRADABLE = frozenset({OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED})
 def sweep(state: State, record: Sweep, key: RequestKey) -> None:
     day, filters = state.day, record.filters
     if filters.held:
-        everyone = not record.HasField("account")
-        for held_id in list(day.held.by_id if everyone else day.held.of_account[record.account]):
-            it = day.held.by_id[held_id][1]
-            if _matches(day, filters, it.instrument, it.direction, 0, it.client):
-                held.end(state, held_id, HeldOrder.REMOVED)
+        held.end(state, _held_targets(day, record), HeldOrder.REMOVED)
     sweeping = Sweeping(key if record.awaited else None)
     for target in targets(day, record):
         if len(target.cancels) < MAX_CANCELS_WAITING:
@@ -37,17 +34,17 @@ def targets(day: Day, record: Sweep) -> Iterator[Order | Quote]:
     """Working limit orders and quotes. Requests to exercise or abandon are left standing."""
     filters, last_quote = record.filters, 0
     live = day.traders[record.account].live if record.HasField("account") else day.live
-    takes_all = filters in (CancelAll(), CancelAll(held=True))
+    matches = _matcher(day, filters)
+    # What a stop-loss has sent is not to go when the program that set it does.
+    spares_held = filters.HasField("client") and not filters.held
     for order in live.values():
         ticket = order.ticket
         if (
             order.status in FINAL_STATUSES
             or ticket.flag not in _TRADABLE
             or ticket.type != OrderType.LIMIT
-        ):
-            continue
-        if not takes_all and not _matches(
-            day, filters, ticket.instrument, ticket.direction, order.echo.group, order.key[1]
+            or (spares_held and order.was_held)
+            or not matches(ticket.instrument, ticket.direction, order.echo.group, order.key[1])
         ):
             continue
         if not order.quote or (
@@ -62,8 +59,7 @@ def targets(day: Day, record: Sweep) -> Iterator[Order | Quote]:
 
 def expire_all(state: State) -> None:
     day = state.day
-    for held_id in list(day.held.by_id):
-        held.end(state, held_id, HeldOrder.EXPIRED)
+    held.end(state, list(day.held.by_id), HeldOrder.EXPIRED)
     error_no = ErrorNo.NOT_PROPER_TIME
     for local_id, quote in list(day.quotes.items()):
         if quote.waiting:
@@ -81,12 +77,23 @@ def expire_all(state: State) -> None:
         orders.updated(state, ended)
 
 
-def _matches(
-    day: Day, filters: CancelAll, instrument: int, direction: int, group: int, client: int
-) -> bool:
-    return (
-        day.catalog.covers(filters.scope, day.catalog.instruments[instrument])
-        and (not filters.HasField("direction") or filters.direction == direction)
-        and (not filters.HasField("group") or filters.group == group)
-        and (not filters.HasField("client") or filters.client == client)
-    )
+def _held_targets(day: Day, record: Sweep) -> list[int]:
+    by_id, matches = day.held.by_id, _matcher(day, record.filters)
+    ids = day.held.of_account.get(record.account, ()) if record.HasField("account") else by_id
+    if record.filters == CancelAll(held=True):
+        return list(ids)
+    waiting = (by_id[held_id][1] for held_id in ids)
+    return [it.id for it in waiting if matches(it.instrument, it.direction, 0, it.client)]
+
+
+def _matcher(day: Day, filters: CancelAll) -> Callable[[int, int, int, int], bool]:
+    @cache
+    def matches(instrument: int, direction: int, group: int, client: int) -> bool:
+        return (
+            day.catalog.covers(filters.scope, day.catalog.instruments[instrument])
+            and (not filters.HasField("direction") or filters.direction == direction)
+            and (not filters.HasField("group") or filters.group == group)
+            and (not filters.HasField("client") or filters.client == client)
+        )
+
+    return matches

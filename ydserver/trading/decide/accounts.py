@@ -87,7 +87,7 @@ def set_app(case: Case) -> None:
         raise Refused(ErrorNo.INVALID_CLIENT_APP, "no such AppID is allowed")
     if len(apps.keys() | {app.id}) > MAX_APPS:
         raise Refused(ErrorNo.MEMORY_EXCEED, f"there are {MAX_APPS} apps")
-    case.decided.facts.add(app=app)
+    case.decided.facts.add(app=app).DiscardUnknownFields()
 
 
 def give(case: Case, fact: Fact) -> None:
@@ -132,6 +132,6 @@ def _set_settings(wanted: SetAccount, account: Account) -> None:
             networks = [ipaddress.ip_network(each, False) for each in wanted.addresses.split()]
         except ValueError as error:
             raise Refused(ErrorNo.FIELD_ERROR, str(error)[:200]) from None
-        if len(networks) > _MAX_NETWORKS:
+        if len(networks) > _MAX_NETWORKS or any(len(str(each)) > _MAX_ID for each in networks):
             raise Refused(ErrorNo.FIELD_ERROR, f"an account has at most {_MAX_NETWORKS} addresses")
         account.addresses[:] = map(str, networks)

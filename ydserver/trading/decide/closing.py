@@ -9,6 +9,8 @@ from ydserver.trading.decide.traders import sweep
 
 MAX_PART_BYTES = 300 * 1024
 
+_MAX_EXCHANGE_REF = 127
+
 
 def close_day(case: Case) -> None:
     case.decided.answer.repeated = case.day.stage != DAY_OPEN
@@ -26,6 +28,8 @@ def end_day(case: Case) -> None:
         raise Refused(ErrorNo.NOT_PROPER_TIME, "the day is not closing")
     if not wanted.force and (waiting := len(case.state.unanswered) + _awaiting_trades(case)):
         raise Refused(ErrorNo.NOT_PROPER_TIME, f"{waiting} requests still wait for an exchange")
+    if not wanted.force and case.venues.is_in_doubt:
+        raise Refused(ErrorNo.NOT_PROPER_TIME, "a seat may have orders that are not known here yet")
     if any(abs(price) > MAX_PRICE for price in wanted.prices.values()):
         raise Refused(ErrorNo.FIELD_ERROR, "a settlement price is out of range")
     ended = case.decided.day_ended
@@ -75,10 +79,14 @@ def _trouble_in(case: Case, part: DayPart) -> str:
     coming = case.state.next_day
     counts = len(coming.traders), len(coming.catalog.instruments), len(coming.catalog.combinations)
     accounts, instruments, combinations = counts if part.part else (0, 0, 0)
+    listed = list(coming.catalog.instruments) if part.part else []
     for fact in part.facts:
         kind = fact.WhichOneof("kind")
         if kind == "instrument":
-            is_sound, instruments = fact.instrument.ref == instruments, instruments + 1
+            is_sound = fact.instrument.ref == instruments and not accounts
+            is_sound &= 0 <= fact.instrument.exchange_ref <= _MAX_EXCHANGE_REF
+            instruments += 1
+            listed.append(fact.instrument)
         elif kind == "opened":
             is_sound = fact.HasField("account") and fact.opened.ref == fact.account == accounts
             accounts += 1
@@ -93,4 +101,9 @@ def _trouble_in(case: Case, part: DayPart) -> str:
             is_sound = kind != "combined" or 0 <= fact.combined.combination < combinations
         if not is_sound or (fact.HasField("account") and not 0 <= fact.account < accounts):
             return f"has a {kind} that names what is not there"
+    # An underlying may come after its option, so only now is it sure to be missing.
+    is_listed = accounts or part.part + 1 == part.parts
+    for it in listed if is_listed else ():
+        if not all(0 <= ref < instruments for ref in (it.underlying, *it.legs)):
+            return f"has an instrument, {it.id[:64]!r}, that names what is not there"
     return ""

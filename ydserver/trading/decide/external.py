@@ -27,7 +27,8 @@ def find_or_enter(day: Day, seat: str, report: Report) -> Order | Record | str:
     elif report.local_id:
         return f"order {report.local_id} is unknown or finished"
     elif not report.HasField("order"):
-        return f"order {report.sys_id} at the exchange is not described"
+        undescribed = f"order {report.sys_id} at the exchange is not described"
+        return _known(day, seat, report.sys_id) or undescribed
     elif report.order.account not in day.account_refs:
         return ""  # another counter's account
     else:
@@ -50,6 +51,15 @@ def find_or_enter(day: Day, seat: str, report: Report) -> Order | Record | str:
     record.order_entered.local_id = -1 - day.orders
     record.order_entered.external_id = report.sys_id
     return record
+
+
+def _known(day: Day, seat: str, sys_id: int) -> Order | None:
+    """The exchange takes an order that was cleared here for ours, and does not describe it."""
+    for exchange_ref in day.catalog.exchanges.values():
+        _, local_id = day.placed.find(exchange_ref, sys_id) or (0, 0)
+        if (order := day.live.get(local_id)) and order.is_external and order.seat == seat:
+            return order
+    return None
 
 
 def _ticket(day: Day, order: SeatOrder) -> Ticket:

@@ -35,6 +35,8 @@ def _list_missing(case: Case, overview: Overview) -> None:
     day = case.day
     orders = (each.order for each in case.state.unanswered.values() if not each.is_cancel)
     for order in islice((order for order in orders if order.is_missing), _ROWS):
+        if overview.ByteSize() > _MOST_BYTES:
+            return
         instrument = day.catalog.instrument_of(order.ticket)
         overview.missing.add(
             local_id=order.local_id,
