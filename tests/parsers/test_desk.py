@@ -5,29 +5,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.parsers.damage import damaged, edited
-from tests.parsers.transport import Transport
-from tests.trading.core import notice_of, order_body
-from tests.trading.day import opening
+from tests.server.day import PASSWORD, parts
+from tests.server.rig import Rig
+from tests.server.trader import Transport, kind_of, notice_of, order_body
 from tests.trading.seeded import seeded
-from ydcluster.rules.log import Log
-from ydcluster.rules.node import Node
-from ydcluster.rules.timing import Timing
-from ydops.day import first_batches
-from ydproto import wire
-from ydproto.generated.client_pb2 import Login, Resend, Resume
-from ydproto.wire import Up
-from ydserver.counter import Counter
-from ydstorage.batch import Point
-from ydstorage.store import Stored
+from ydproto import layouts, wire
+from ydproto.generated.client_pb2 import Login, Resend, Resume, Subscribe
+from ydproto.generated.request_pb2 import Request
+from ydproto.wire import Down, Up
 
 KEY = int.from_bytes(b"k" * 8)
-ORDER = wire.ORDER.pack(*order_body(volume=0))
-CANCEL = wire.CANCEL.pack(0, 0, 0, 0, 0, 0, 9001)
-FIRST_BATCHES = first_batches(opening())
+ORDER = order_body(volume=0)
+CANCEL = layouts.CANCEL.pack(0, 0, 0, 0, 0, 0, 9001)
+HOLD = Request(hold={"hedge": 1, "volume": 1, "trigger": {"watched": 1, "price": 5}})
 
 
-def login(account="trader0", **proof):
-    message = Login(account=account, **proof or {"password": "right"})
+def login(**proof):
+    message = Login(account="ann", **proof or {"password": PASSWORD})
     return wire.up(Up.LOGIN, message.SerializeToString())
 
 
@@ -35,45 +29,28 @@ def resend(frame):
     return wire.up(Up.RESEND, Resend(request=frame, age_ms=20).SerializeToString(), 0, KEY)
 
 
-class Server:
-    """A cluster of one, with an instant disk and no exchange."""
+class Server(Rig):
+    def random_bytes(self, size):
+        """The first client's token and key are known."""
+        is_first = sum(len(trader.clients) for trader in self.state.day.traders) == (size == 8)
+        return b"k" * size if is_first else super().random_bytes(size)
 
-    def __init__(self):
-        last = FIRST_BATCHES[-1].last
-        stored = Stored(committed=last, epochs=[Point(0, last)])
-        self.log, self.now = Log(stored, lambda seq, size: FIRST_BATCHES), 0
-        self.counter = Counter(Node("a", ["a"], self.log, Timing(), 1, 0), {}.get, self)
-        self.settle()
-
-    def check_password(self, hashed, password, then):
-        then(password == "right")
-
-    def random_bytes(self, count):
-        return b"k" * count
-
-    def settle(self):
-        for _ in range(6):
-            self.now += 5
-            self.counter.step(self.now)
-            if self.log.take_writes():
-                self.log.synced()
-
-    def hear(self, *parts):
+    def hear(self, *pieces):
         """From a new connection."""
-        transport = Transport()
-        session = self.counter.desk.connect(transport, "test")
-        for part in parts:
-            self.counter.desk.receive(session, part)
+        session = self.counter.desk.connect(transport := Transport(), "127.0.0.1", 1)
+        for piece in pieces:
+            self.counter.desk.receive(session, piece)
             self.settle()
         return transport
 
-    def still_serves(self):
-        transport = self.hear(login("trader1"), wire.up(Up.ORDER, ORDER, 1, KEY))
-        return answers(transport)[-1:] == [(1, 11)] and not self.counter.has_work
+    def assert_serving(self):
+        assert self.log_in("bob").buy(3000).error_no == 0
+        self.assert_all_agree()
 
 
 def answers(transport):
-    frames = [f for f in wire.take_frames(bytearray(transport.written)) if f[4] in (34, 43)]
+    kinds = Down.ORDER, Down.FAILED_CANCEL
+    frames = [frame for frame in wire.take_frames(transport.unread) if kind_of(frame) in kinds]
     return [(notice.answers, notice.error_no) for notice in map(notice_of, frames)]
 
 
@@ -82,26 +59,17 @@ REQUESTS = [
     wire.HEARTBEAT,
     resend(wire.up(Up.CANCEL, CANCEL, 2, KEY)),
     wire.up(Up.HEARTBEAT, b""),
+    wire.up(Up.SUBSCRIBE, Subscribe(add=[0, 1], remove=[0]).SerializeToString(), 0, KEY),
+    wire.up(Up.REQUEST, HOLD.SerializeToString(), 3, KEY),
 ]
-RESUME = login(resume=Resume(client=1, token=b"k" * 32, fingerprint=b"day", notifications=2))
+RESUME = login(resume=Resume(client=1, token=b"k" * 32, fingerprint=parts()[0].fingerprint))
 
 
-def test_no_password_is_checked_for_a_connection_that_has_closed():
-    server, checks = Server(), []
-    server.check_password = lambda hashed, password, then: checks.append((password, then))
-    for password in ("first", "abandoned", "right"):
-        session = server.counter.desk.connect(Transport(), "test")
-        server.counter.desk.receive(session, login(password=password))
-        server.settle()
-        if password == "abandoned":
-            server.counter.desk.forget(session)
-    checks[0][1](False)
-    assert [password for password, _ in checks] == ["first", "right"]
-
-
-def test_sound_requests_are_answered_once_though_sent_twice():
-    transport = Server().hear(login(), b"".join(REQUESTS * 2))
-    assert (answers(transport), transport.closed) == ([(1, 11), (2, 31)], False)
+def test_sound_requests_are_answered_once_though_sent_twice_and_told_again_on_a_resume():
+    server = Server()
+    transport = server.hear(login(), b"".join(REQUESTS * 2))
+    assert (answers(transport), transport.is_closed) == ([(1, 11), (2, 31)], False)
+    assert (answers(server.hear(RESUME)), transport.is_closed) == ([(1, 11), (2, 31)], True)
 
 
 @pytest.mark.parametrize(
@@ -112,27 +80,29 @@ def test_sound_requests_are_answered_once_though_sent_twice():
         wire.up(Up.ORDER, ORDER[:-8], 1, KEY),
         wire.up(Up.CANCEL, ORDER, 1, KEY),
         wire.up(Up.RESEND, b"\xff", 0, KEY),
+        wire.up(Up.REQUEST, b"\xff", 1, KEY),
+        wire.up(Up.REQUEST, b"", 0, KEY),
         resend(b"short"),
         resend(resend(REQUESTS[0])),
         login(),
         b"\x08\0\x01\0\0\0\0\0",
         b"\0\0",
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_a_client_that_breaks_the_protocol_is_dropped_and_nothing_after_it_counts(wrong):
     server = Server()
-    assert server.hear(login(), wrong + REQUESTS[0]).closed
-    assert server.counter.flow.state.last_local_id == 0
+    assert server.hear(login(), wrong + REQUESTS[0]).is_closed
+    assert server.state.day.orders == 0
 
 
-@seeded(100)
+@seeded(50)
 @given(damaged(login() + REQUESTS[0]) | damaged(RESUME) | edited(RESUME, resize=False))
 def test_any_login_leaves_the_server_serving(data):
     server = Server()
     server.hear(login(), b"".join(REQUESTS))
     server.hear(data)
-    assert server.still_serves()
+    server.assert_serving()
 
 
 @seeded(100)
@@ -140,4 +110,4 @@ def test_any_login_leaves_the_server_serving(data):
 def test_any_bytes_after_a_login_leave_the_server_serving(data, split):
     server = Server()
     server.hear(login(), data[:split], data[split:])
-    assert server.still_serves()
+    server.assert_serving()

@@ -1,8 +1,3 @@
-import pytest
+from tests.server.conftest import admin, ann, bob, exchange, make_rig, rig
 
-from tests.trading.core import Core
-
-
-@pytest.fixture
-def core():
-    return Core()
+__all__ = ["admin", "ann", "bob", "exchange", "make_rig", "rig"]

@@ -1,0 +1,42 @@
+import pytest
+
+from tests.server.rig import Rig
+
+
+@pytest.fixture
+def make_rig():
+    """Every story ends with the primary, a replay of its flow and its clients in agreement."""
+    rigs = []
+
+    def make(*facts, **options):
+        rigs.append(Rig(facts, **options))
+        return rigs[-1]
+
+    yield make
+    for rig in rigs:
+        rig.assert_all_agree()
+
+
+@pytest.fixture
+def rig(make_rig):
+    return make_rig()
+
+
+@pytest.fixture
+def exchange(rig):
+    return rig.exchange
+
+
+@pytest.fixture
+def ann(rig):
+    return rig.log_in("ann")
+
+
+@pytest.fixture
+def bob(rig):
+    return rig.log_in("bob")
+
+
+@pytest.fixture
+def admin(rig):
+    return rig.log_in("admin")

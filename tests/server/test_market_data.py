@@ -1,0 +1,98 @@
+"""Ticks and trading status for clients, slow readers, and the counts behind the metrics."""
+
+from tests.server.day import COPPER, MEAL, REBAR
+from ydproto.enums import TradingStatus
+from ydproto.generated.seat_pb2 import Tick
+from ydproto.units import to_float, to_units
+from ydserver.clients.session import BLOCKED_LIMIT, MAX_BUFFERED
+
+
+def subscribed(rig, *instruments):
+    trader = rig.log_in()
+    trader.talk.day.market.subscribe(list(instruments))
+    rig.settle()
+    return trader
+
+
+def lasts(trader):
+    return [to_float(tick.last) for data in trader.market_data for tick in data.ticks]
+
+
+def test_a_subscriber_gets_the_latest_tick_and_then_each_until_it_unsubscribes(rig, exchange):
+    exchange.tick(3199)
+    exchange.tick(3200)
+    ann = subscribed(rig, REBAR, 99, -1)
+    exchange.tick(78_000, instrument=COPPER)
+    with rig.together():
+        exchange.tick(3201)
+        exchange.tick(3202)
+    ann.talk.day.market.unsubscribe([REBAR])
+    rig.settle()
+    exchange.tick(3203)
+    assert lasts(ann) == [3200, 3201, 3202]
+
+
+def test_a_subscription_is_renewed_after_a_failover(rig, exchange):
+    ann = subscribed(rig, REBAR)
+    rig.restart()
+    exchange.tick(3201)
+    assert lasts(ann) == [3201]
+
+
+def test_a_slow_reader_is_owed_only_the_latest_and_slows_nobody(rig, exchange):
+    slow, fast = subscribed(rig, REBAR), subscribed(rig, REBAR)
+    slow.transport.is_reading = False
+    for start in range(0, 1000, 200):
+        prices = range(start, start + 200)
+        exchange.say(ticks=[Tick(instrument="rb2505", last=to_units(price)) for price in prices])
+    slow.transport.is_reading = True
+    rig.settle()
+    assert lasts(fast) == list(range(1000))
+    assert lasts(slow) == [*range(200 + 256), 999]
+
+
+def test_a_client_that_stops_reading_is_dropped_and_loses_nothing(rig, ann):
+    stuck = rig.log_in()
+    connection = stuck.transport
+    connection.is_reading = False
+    connection.write(bytes(MAX_BUFFERED - 1000))
+    with rig.together():
+        for _ in range(600):
+            ann.buy(volume=0)
+    assert len(connection.unread) < MAX_BUFFERED + 256 * 128
+    rig.wait(BLOCKED_LIMIT + 200)
+    assert connection.is_closed and stuck.frames == ann.frames
+
+
+def test_the_narrowest_segment_holds_until_a_wider_one_replaces_it(rig, exchange, ann):
+    def statuses(trader):
+        return [trader.talk.day.market.status(ref).name for ref in (REBAR, COPPER, MEAL)]
+
+    exchange.set_status(TradingStatus.AUCTION, exchange="SHFE")
+    exchange.set_status(TradingStatus.NO_TRADING, instrument="cu2505")
+    assert statuses(ann) == ["AUCTION", "NO_TRADING", "CONTINUOUS"]
+    rig.restart()
+    assert statuses(rig.log_in()) == statuses(ann) == ["AUCTION", "NO_TRADING", "CONTINUOUS"]
+    exchange.set_status(TradingStatus.CONTINUOUS, exchange="SHFE")
+    assert statuses(ann) == ["CONTINUOUS"] * 3
+
+
+def test_many_connections_that_go_at_once_cost_those_who_stay_one_message(rig, ann):
+    others = [rig.log_in() for _ in range(5)]
+    ann.market_data.clear()
+    with rig.together():
+        for other in others:
+            other.leave()
+    assert [data.SerializeToString() for data in ann.market_data] == [b"\x28\x01"]
+
+
+def test_the_counts_are_of_what_this_primary_did(rig, exchange, ann, bob):
+    ann.buy(), bob.sell(), ann.buy(volume=0), ann.buy(3200.5), ann.quote(60, 50)
+    ann.hold(trigger={"on_open": True})
+    counts = rig.counts()
+    assert (counts.orders, counts.trades, counts.seats) == (6, 2, {"oms": True})
+    assert counts.rejections == {11: 1, 41: 1, 1048: 1}
+    assert sum(counts.order.buckets) == 4 <= sum(counts.commit.buckets)
+    exchange.cut()
+    rig.restart()
+    assert (rig.counts().orders, rig.counts().seats) == (0, {"oms": False})
