@@ -133,6 +133,23 @@ async def test_the_seat_keeps_to_the_venues_hours_and_starts_each_day_at_one(doo
         assert door.logons() == [1, 1, 20_001]
 
 
+async def test_a_venue_whose_numbers_went_back_is_not_tried_until_they_pass(door):
+    async with door.listening(given={"schedule": {"start": "00:00", "end": "00:00"}}) as rig:
+        first = await rig.take_over()
+        first.close()
+        await rig.until(lambda: door.heard[-1]["35"] == "5", "the logout")
+        door.number = 0
+        host = await rig.stand_by()
+        host.log_on()
+        await rig.until(lambda: "`resets`" in host.waiting_for or host.is_logged_on, "the advice")
+        knocks = door.knocks
+        await rig.stand_by()  # which knocks as often as a refused logon is tried
+        await rig.until(lambda: door.knocks > knocks + 10, "knocks")
+        assert (door.logons(), host.is_logged_on) == ([1, 20_001], False)
+        door.utc += 24 * 3600
+        await rig.until(lambda: host.is_open, "the next day's logon")
+
+
 async def test_orders_do_not_wait_behind_a_venue_that_has_stopped_reading(door):
     async with door.listening(given={"send_timeout": 0.05}) as rig:
         host = await rig.take_over()

@@ -115,7 +115,7 @@ def test_fills_give_the_order_and_then_the_trade(fix):
     assert {report.time for report in reports} == {16 * 3600 * 1000 + 250}
 
 
-@pytest.mark.parametrize("status", "34C8")
+@pytest.mark.parametrize("status", "34BC8")
 def test_a_working_order_that_the_venue_ends_is_cancelled(fix, status):
     fix.place()
     assert told(fix.hear(execution(1, status, status))) == [(Status.CANCELED, 0)]
@@ -127,6 +127,7 @@ def test_a_working_order_that_the_venue_ends_is_cancelled(fix, status):
         (execution(1, "8", "8", more="103=1"), 1002),
         (execution(1, "8", "8", more="103=3"), 1903),
         (execution(1, "8", "8", more="103=6"), 1906),
+        (execution(1, "8", "1", cum=2, more="103=6"), 1906),  # with the state of the ID's owner
         (execution(1, "8", "8"), 1999),
         ("35=3|45=3|373=5", 1015),
         ("35=j|45=3|372=D|380=2", 1002),
@@ -184,6 +185,34 @@ def test_an_old_bust_repeated_after_a_failover_conjures_no_fill(fix):
     fix.hear(fill(1, 1, cum=1))
     fix.connect().greet().hear(bust, header="97=Y")
     assert fix.hear(execution(1, "I", "1", cum=1)) == []
+
+
+def test_an_old_bust_repeated_after_a_failover_hides_no_later_fill(fix):
+    fix.place()
+    fix.hear(fill(1, 2, cum=2))
+    fix.hear(fill(1, 1, cum=3))
+    fix.hear(first := execution(1, "H", "1", 2, "19=F3|151=2", exec_id="H1"))
+    fix.hear(execution(1, "H", "0", 0, "19=F2|151=2", exec_id="H2"))
+    fix.connect().greet().hear(first, header="97=Y")
+    assert told(fix.hear(fill(1, 1, cum=1))) == [(Status.QUEUING, 4), (1, 3200)]
+
+
+def test_a_bust_does_not_cover_up_fills_that_were_missed(fix, caplog):
+    fix.place()
+    fix.hear(fill(1, 1, cum=1))
+    fix.hear(execution(1, "H", "1", 3, "19=F1", exec_id="H1"))
+    assert fix.hear(execution(1, "I", "1", cum=3))
+    assert "never sent the fills" in caplog.text
+
+
+@pytest.mark.parametrize(("kind", "status"), [("I", "1"), ("4", "4")])
+def test_the_operator_is_told_if_the_venue_counts_fewer_lots(fix, caplog, kind, status):
+    fix.place()
+    fix.hear(fill(1, 3, cum=3))
+    fix.hear(execution(1, "I", "1", cum=3))
+    assert not caplog.text
+    fix.hear(execution(1, kind, status, cum=1))
+    assert f"counts 1 lots of order {DAY}-1 as filled, and the books 3" in caplog.text
 
 
 def test_more_busts_than_a_memo_holds_are_booked_and_the_operator_is_told(fix, caplog):

@@ -44,6 +44,10 @@ def test_a_bad_option_is_named(given, cause):
     assert cause in str(raised.value)
 
 
+def test_trades_are_kept_for_a_bust_unless_the_venue_never_sends_one():
+    assert FixKind(config()).busts_trades and not FixKind(config(busts=False)).busts_trades
+
+
 def test_a_venue_beyond_loopback_needs_tls_or_an_express_wish():
     far = Address("192.0.2.1", 9876)
     with pytest.raises(SetupError, match="allow_plaintext = true"):

@@ -150,6 +150,40 @@ def test_an_order_sent_again_and_called_a_duplicate_is_not_rejected(fix):
     assert [r.status for r in fix.hear(execution(1, "I", "0"))] == [OrderStatus.QUEUING]
 
 
+def test_a_duplicates_rejection_that_the_next_primary_reads_does_not_end_the_order(fix):
+    order = fix.place()
+    assert fix.connect().greet().hear(execution(1, "8", "8", more="103=6")) == []
+    assert fix.rig.state(order) == (OrderStatus.QUEUING, 0)
+
+
+def test_an_order_without_a_local_id_neither_keeps_the_seat_shut_nor_a_cancel_waiting(fix):
+    fix.rig.orders.append(nameless := fix.rig.order(0))
+    fix.open().cancel(nameless)
+    [refusal] = fix.wait(0)
+    assert (refusal.kind, refusal.error_no, refusal.order) == (Report.CANCEL_REFUSED, 69, nameless)
+    assert fix.sent() == []
+
+
+@pytest.mark.parametrize(("can_ask", "named"), [(True, [2]), (False, [1, 2])])
+def test_orders_whose_reports_a_daily_reset_may_have_lost_are_named(caplog, can_ask, named):
+    fix = Script(status_requests=can_ask).open()
+    fix.place(1)
+    fix.send(2)
+    for period in (0, 1):
+        assert not caplog.text
+        fix.number *= 1 - period
+        fix.connect(period).greet().hear(execution(1, "I", "0"))
+        fix.hear(unknown(2))
+        assert fix.dealing.is_open
+    assert [id for id in (1, 2) if f"order {DAY}-{id} may be lost" in caplog.text] == named
+
+
+def test_a_logon_refused_as_too_low_says_what_to_do():
+    fix = Script().connect()
+    fix.hear("35=5|58=MsgSeqNum too low, expecting 90 but received 1")
+    assert fix.session.ended.endswith("add 1 to the option `resets` and restart both servers")
+
+
 def test_numbers_start_again_once_for_each_period_and_never_go_back(fix):
     assert fix.connect(period=5).sent() == ["35=A|34=1|98=0|108=5"]
     assert fix.expected == 1

@@ -26,8 +26,8 @@ MAX_REMEMBERED = 50_000
 
 # ExecType and OrdStatus share their letters.
 FILLED, DONE_FOR_DAY, CANCELED, REJECTED, PENDING_NEW, EXPIRED = "2", "3", "4", "8", "A", "C"
-TRADE, TRADE_CORRECT, TRADE_CANCEL, STATUS = "F", "G", "H", "I"
-_FINAL = (FILLED, DONE_FOR_DAY, CANCELED, REJECTED, EXPIRED)
+CALCULATED, TRADE, TRADE_CORRECT, TRADE_CANCEL, STATUS = "B", "F", "G", "H", "I"
+_FINAL = (FILLED, DONE_FOR_DAY, CANCELED, REJECTED, CALCULATED, EXPIRED)
 
 # OrdRejReason.
 UNKNOWN_ORDER, DUPLICATE_ORDER, _OTHER = 5, 6, 99
@@ -55,6 +55,7 @@ class Blotter:
         self.orders = {
             key_of(o.order): Working(o.order, bool(o.sys_id), o.traded, None if o.traded else 0)
             for o in orders
+            if o.order.local_id  # or else the flow no longer has its ClOrdID
         }
         self._seat = seat
         self._busted = busted
@@ -82,8 +83,10 @@ class Blotter:
             if deal and deal.kind == Report.TRADE_BUSTED:
                 deals = [deal]
                 if not _is_outdated(message, working):
-                    self._note_bust(key, working.traded - cum)
+                    self._note_bust(key, working.traded - cum, kind)
             else:
+                if (kind == STATUS or status in _FINAL) and status != REJECTED:
+                    self._check_count(key, working, cum)
                 deals = self._fills(key, working, deal, cum, average)
             if deals:
                 working.turnover = average * cum if average or not cum else None
@@ -118,6 +121,14 @@ class Blotter:
         del self.orders[key]
         report = Report(kind=Report.ORDER, status=OrderStatus.REJECTED, error_no=error_no)
         return [self._stamp(report, key, time)]
+
+    def _check_count(self, key: OrderKey, working: Working, cum: int) -> None:
+        if cum < (booked := working.traded - self._busted.get(key, 0)):
+            logger.error(
+                "seat %s: the venue counts %d lots of order %s as filled, and the books %d."
+                " A bust may have been lost. Check it against the venue's statement",
+                *(self._seat, cum, key, booked),
+            )
 
     def _deal(self, key: OrderKey, kind: str, message: Message) -> Report | None:
         if kind not in (TRADE, TRADE_CORRECT, TRADE_CANCEL):
@@ -192,7 +203,10 @@ class Blotter:
             return []
         return [report]
 
-    def _note_bust(self, key: OrderKey, lots: int) -> None:
+    def _note_bust(self, key: OrderKey, lots: int, kind: str) -> None:
+        if kind == TRADE_CANCEL:
+            # A bust adds no lots. If CumQty says so, this is an old one, or fills were missed.
+            lots = max(lots, self._busted.get(key, 0))
         if not lots:
             self._busted.pop(key, None)
         elif key in self._busted or len(self._busted) < MAX_BUSTED:

@@ -13,7 +13,7 @@ from itertools import count
 
 from ydproto.enums import TradingStatus
 from ydproto.errors import ErrorNo
-from ydproto.generated.seat_pb2 import Report, SeatRequest, Segment, Tick
+from ydproto.generated.seat_pb2 import Report, SeatCancel, SeatRequest, Segment, Tick
 from ydserver.seats.fix import orders, snapshots
 from ydserver.seats.fix.blotter import (
     DUPLICATE_ORDER,
@@ -51,6 +51,8 @@ class Dealing:
         self._seat, self._options, self._journal = venue.seat, venue.options, journal
         self._blotter = Blotter(venue.seat, logon.orders, journal.busted)
         self._doubted = {key for key, w in self._blotter.orders.items() if not w.is_placed}
+        self._has_restarted = journal.numbers.next_in == 1
+        """What the venue said under its earlier numbers can no longer be asked for."""
         self._instruments = snapshots.watched(logon.instruments, venue.options)
         self._unsubscribed = deque(self._instruments)
         self._to_ask = dict.fromkeys(self._blotter.orders if venue.options.status_requests else ())
@@ -81,12 +83,26 @@ class Dealing:
             else:
                 fields = orders.new_order(request.order, self._options, utc)
                 self._request(MsgType.NEW_ORDER, key, fields)
+        elif request.HasField("cancel") and not request.cancel.local_id:
+            self._journal.add([self._refuse_nameless(request.cancel)])
         elif request.HasField("cancel"):
             order = request.cancel.order
             working = self._blotter.orders.get(key := orders.key_of(order))
             order_id, serial = working.order_id if working else "", next(self._serials)
             fields = orders.cancel(order, order_id, serial, self._options, utc)
             self._request(MsgType.CANCEL, key, fields)
+
+    def _refuse_nameless(self, cancel: SeatCancel) -> Report:
+        """An order that was cleared as missing, and then came to light, has lost its local ID."""
+        logger.error(
+            "seat %s cannot name order %d; cancel it at the venue", self._seat, cancel.sys_id
+        )
+        return Report(
+            kind=Report.CANCEL_REFUSED,
+            error_no=ErrorNo.EXCHANGE_DOES_NOT_SUPPORT,
+            sys_id=cancel.sys_id,
+            order=cancel.order,
+        )
 
     def step(self) -> SeatNews:
         """Call it after feeding the session. The reports are in the journal."""
@@ -107,9 +123,21 @@ class Dealing:
         if self.is_open or not self._has_proof():
             return SeatNews(logged_on, ticks)
         self.is_open = True
+        self._warn_of_lost_news()
         self._blotter.orders = {k: w for k, w in self._blotter.orders.items() if w.is_placed}
         segment = Segment(status=TradingStatus.CONTINUOUS, time=time_of_day(session.now.utc))
         return SeatNews(logged_on, ticks, replayed=True, segments=[segment])
+
+    def _warn_of_lost_news(self) -> None:
+        if not self._has_restarted:
+            return
+        for key, working in self._blotter.orders.items():
+            if not (working.is_placed and self._options.status_requests):
+                logger.error(
+                    "seat %s: the sequence numbers have started again, so reports on order %s"
+                    " may be lost. Check it against the venue's statement",
+                    *(self._seat, key),
+                )
 
     def _has_proof(self) -> bool:
         is_committed = self._journal.last_committed >= self._logon_report
@@ -173,15 +201,13 @@ class Dealing:
     def _execution(self, message: Message) -> list[Report]:
         if not (key := self._order_in(message)):
             return []
-        is_status, status = message.text(Tag.EXEC_TYPE) == STATUS, message.text(Tag.ORD_STATUS)
-        reason = message.number(Tag.ORD_REJ_REASON, 0) if status == REJECTED else 0
-        can_ask = self._options.status_requests
+        kind, status = message.text(Tag.EXEC_TYPE), message.text(Tag.ORD_STATUS)
+        reason = message.number(Tag.ORD_REJ_REASON, 0) if REJECTED in (kind, status) else 0
+        is_status, can_ask = kind == STATUS, self._options.status_requests
         if is_status and reason == UNKNOWN_ORDER:
             return self._unknown(key, message)
-        if reason == DUPLICATE_ORDER and key in self._doubted and not is_status:
-            if can_ask:  # the venue had the first one after all
-                self._to_ask[key] = None
-            return []
+        if reason == DUPLICATE_ORDER and not is_status:
+            return self._duplicate(key, message)
         if status == PENDING_NEW and can_ask and not is_status:
             return []  # it may yet be rejected, and a takeover would ask
         reports = self._blotter.execution(key, message)
@@ -189,6 +215,20 @@ class Dealing:
             logger.info("seat %s: the venue rejects order %s: %s", self._seat, key, message.says())
         if is_status or key not in self._blotter.orders:
             self._asked.pop(key, None)
+        return reports
+
+    def _duplicate(self, key: OrderKey, message: Message) -> list[Report]:
+        """Its OrdStatus and CumQty may be those of the first order with that ID, ours or not."""
+        if key in self._doubted:
+            if self._options.status_requests:  # the venue had the first one after all
+                self._to_ask[key] = None
+            return []
+        if reports := self._blotter.reject(key, 1900 + DUPLICATE_ORDER, message.time_of_day()):
+            self._asked.pop(key, None)
+            logger.error(
+                "seat %s: the venue has had another order called %s. Change the option `id_prefix`",
+                *(self._seat, key),
+            )
         return reports
 
     def _unknown(self, key: OrderKey, message: Message) -> list[Report]:

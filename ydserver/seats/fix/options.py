@@ -5,6 +5,7 @@ import ssl
 from collections import Counter
 from collections.abc import Sequence
 from datetime import time
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -61,7 +62,7 @@ class Tags(_Table):
     hedge: tuple[str, ...] | None = None
 
 
-class Options(_Table):
+class Options(_Table, dict=True):
     sender_comp_id: str
     target_comp_id: str
     username: str | None = None
@@ -72,6 +73,7 @@ class Options(_Table):
     retry_interval: _Seconds = 1.0
     probe_interval: _Seconds = 5.0
     status_requests: bool = True
+    busts: bool = True
     reset_flag: bool = False
     resets: Annotated[int, msgspec.Meta(ge=0, le=65535)] = 0
     id_prefix: Annotated[str, msgspec.Meta(pattern=r"\A[A-Za-z0-9_-]{0,16}\Z")] = ""
@@ -89,10 +91,14 @@ class Options(_Table):
         """None if the venue does not list it. A spread's legs are not read from its fills."""
         if instrument in self.symbols:
             return None if "&" in instrument else self.symbols[instrument]
-        is_taken = instrument in self.symbols.values()
+        is_taken = instrument in self._listed
         if self.only_listed_symbols or is_taken or "&" in instrument or not is_text(instrument):
             return None
         return instrument
+
+    @cached_property
+    def _listed(self) -> frozenset[str]:
+        return frozenset(self.symbols.values())
 
 
 class Venue(msgspec.Struct, frozen=True):

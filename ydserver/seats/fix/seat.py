@@ -23,11 +23,11 @@ _LOGON = "the venue to take the logon"
 
 class FixKind:
     wants_orders = True
-    busts_trades = True
 
     def __init__(self, config: SeatConfig) -> None:
         self.address = config.address
         self.venue = options.read(config)
+        self.busts_trades = self.venue.options.busts
         self.journal: Journal | None = None
         """Of the latest logon."""
         self.logged_on_at = -math.inf
@@ -56,6 +56,8 @@ class FixSeat:
         self._call: tuple[Line, Dealing] | None = None
         self._idle: Line | None = None
         self._period: int | None = None
+        self._given_up: int | None = None
+        """The period in which the venue's numbers went back."""
         self._due = self._hurried_at = -math.inf
         self._pause = _FIRST_RETRY_SECONDS
         self._waiting_for = self._refusal = self._ended = ""
@@ -127,6 +129,8 @@ class FixSeat:
         if self._period is None:
             self._waiting_for = f"the venue's hours, {self._venue.schedule}"
             return
+        if self._period == self._given_up:
+            return
         if turn:
             turn[1].enter(self._period, self._options)
             self._waiting_for = self._refusal or _LOGON
@@ -174,6 +178,9 @@ class FixSeat:
             self._hang_up(line, dealing)
             if session.logged_on:
                 self._ended = trouble
+            elif session.venue_is_behind:
+                # Each try raises its numbers, until one would pass and hide all that lay below it.
+                self._given_up, self._waiting_for = self._period, f"the operator: {trouble}"
             else:
                 self._try_again(session.ended or f"{trouble}, as while an older session lives", now)
         return news

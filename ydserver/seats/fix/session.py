@@ -21,7 +21,7 @@ MAX_AHEAD = 10_000
 MAX_CLOCK_ERROR = 120.0
 ASK_AGAIN_AFTER = 2.0
 
-_AFTER_A_RESET = "; if the venue has started its numbers again, add 1 to the option `resets`"
+_RESET = "add 1 to the option `resets` and restart both servers"
 
 
 class Now(NamedTuple):
@@ -51,6 +51,8 @@ class Session:
         """Each side has read all that the other sent before this logon."""
         self.skipped = False
         """A message was passed over or rejected, so news may be lost. For the caller to clear."""
+        self.venue_is_behind = False
+        """Its Logon had a number that we have read already."""
         self.ended = ""
         self._venue, self._options = venue, venue.options
         self._numbers, self._deliver = numbers, deliver
@@ -152,6 +154,8 @@ class Session:
     def _receive(self, message: Message) -> None:
         if not self.logged_on and message.type in (MsgType.LOGOUT, MsgType.REJECT):
             self.ended = f"the venue refuses the logon: {message.says()}"
+            if "too low" in message.says().lower():
+                self.ended += f"; if that lasts, {_RESET}"
             return
         try:
             number = message.number(Tag.MSG_SEQ_NUM)
@@ -221,9 +225,10 @@ class Session:
             self._ahead.setdefault(number, message)
 
     def _too_low(self, number: int) -> None:
+        self.venue_is_behind = not self.logged_on
         self._break_off(
             f"MsgSeqNum too low, expecting {self._numbers.next_in} but received {number}",
-            "" if self.logged_on else _AFTER_A_RESET,
+            "" if self.logged_on else f"; if the venue has started its numbers again, {_RESET}",
         )
 
     def _catch_up(self) -> None:
