@@ -244,6 +244,35 @@ def test_when_news_may_be_lost_every_working_order_is_asked_about(fix, loss):
     assert [(r.status, r.error_no) for r in fix.hear(unknown(2))] == [(Status.REJECTED, 80)]
 
 
+@pytest.mark.parametrize(
+    ("answer", "errors"),
+    [(execution(1, "I", "0"), [80]), (unknown(1), [80]), (execution(1, "I", "6"), [])],
+)
+def test_a_cancel_whose_answer_was_lost_is_answered_by_the_orders_status(fix, answer, errors):
+    order = fix.place()
+    fix.cancel(order)
+    fix.cancel(order)
+    fix.hear("35=4|123=Y|36=6")
+    fix.number = fix.expected - 1
+    fix.cancel(order)
+    assert fix.kinds_sent() == ["F", "F", "H", "F"]
+    assert len(fix.hear(f"35=9|11=c|41={DAY}-1|39=0")) == 1
+    assert [report.error_no for report in fix.hear(answer)] == errors
+
+
+@pytest.mark.parametrize(
+    ("lots", "words"), [(5, "3 lots of order 20250303-1 are filled beyond"), (2, "Cancel it there")]
+)
+def test_busted_lots_that_go_back_on_the_market_are_booked_as_far_as_they_fit(
+    fix, caplog, lots, words
+):
+    fix.place()
+    fix.hear(fill(1, 3, cum=3))
+    fix.hear(execution(1, "H", "0", 0, "19=F3", exec_id="H1"))
+    assert told(fix.hear(fill(1, lots, cum=lots))) == [(Status.ALL_TRADED, 5), (2, 3200)]
+    assert words in caplog.text
+
+
 def test_another_systems_order_is_ignored(fix, caplog):
     assert fix.hear(fill(1, 1, cum=1).replace(f"11={DAY}-1", "11=THEIRS")) == []
     assert fix.sent() == [] and "THEIRS" in caplog.text

@@ -124,10 +124,22 @@ def test_a_status_request_without_an_answer_ends_the_session_and_proves_nothing(
     assert not fix.dealing.is_open
 
 
-@pytest.mark.parametrize(("reason", "opens"), [(1, True), (3, False)])
-def test_a_rejected_status_request_is_no_answer_unless_it_says_unknown(fix, reason, opens):
+@pytest.mark.parametrize(
+    ("answer", "opens"),
+    [
+        (f"35=j|372=H|379={DAY}-1|380=1", True),
+        ("35=j|45=N|372=H|380=2", True),
+        ("35=3|45=N|371=1|373=5", True),
+        ("35=3|45=N|371=55|373=5", True),
+        ("35=3|45=N|371=1|373=2", False),
+        ("35=3|45=N|371=11|373=5", False),
+        (f"35=j|372=H|379={DAY}-1|380=3", False),
+    ],
+)
+def test_a_rejected_status_request_is_no_answer_unless_it_says_unknown(fix, answer, opens):
     fix.send()
-    assert fix.connect().greet().hear(f"35=j|372=H|379={DAY}-1|380={reason}") == []
+    assert fix.connect().greet().sent()[0].startswith("35=H|")
+    assert fix.hear(answer.replace("=N", f"={fix.journal.numbers.next_out - 1}")) == []
     assert fix.dealing.is_open == opens
     assert ("status_requests = false" in fix.session.ended) != opens
 

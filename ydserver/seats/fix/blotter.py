@@ -26,7 +26,8 @@ MAX_REMEMBERED = 50_000
 
 # ExecType and OrdStatus share their letters.
 FILLED, DONE_FOR_DAY, CANCELED, REJECTED, PENDING_NEW, EXPIRED = "2", "3", "4", "8", "A", "C"
-CALCULATED, TRADE, TRADE_CORRECT, TRADE_CANCEL, STATUS = "B", "F", "G", "H", "I"
+PENDING_CANCEL, CALCULATED = "6", "B"
+TRADE, TRADE_CORRECT, TRADE_CANCEL, STATUS = "F", "G", "H", "I"
 _FINAL = (FILLED, DONE_FOR_DAY, CANCELED, REJECTED, CALCULATED, EXPIRED)
 
 # OrdRejReason.
@@ -48,6 +49,10 @@ class Working:
     turnover: int | None = 0
     """Price times lots, over the venue's CumQty; None if that is not known."""
     order_id: str = ""
+    cancels: int = 0
+    """Sent in this session, and not answered."""
+    overdue: int = 0
+    """Those of them that went before a status request, and so are answered before it."""
 
 
 class Blotter:
@@ -91,6 +96,8 @@ class Blotter:
             if deals:
                 working.turnover = average * cum if average or not cum else None
             reports = self._update(key, working, status, error_no, before) + deals
+            if kind == STATUS and status != PENDING_CANCEL:
+                reports += self.refuse_overdue(key, time)
         if deal:
             self._remember(key, message.text(Tag.EXEC_ID))
         return [self._stamp(report, key, time) for report in reports]
@@ -112,7 +119,17 @@ class Blotter:
         return self.refuse_cancel(key, error_no, time)
 
     def refuse_cancel(self, key: OrderKey, error_no: int, time: int) -> list[Report]:
+        if working := self.orders.get(key):
+            working.cancels = max(working.cancels - 1, 0)
+            working.overdue = max(working.overdue - 1, 0)
         return [self._stamp(Report(kind=Report.CANCEL_REFUSED, error_no=error_no), key, time)]
+
+    def refuse_overdue(self, key: OrderKey, time: int) -> list[Report]:
+        """The status has come, and their answers have not: those were lost."""
+        reports = []
+        while key in self.orders and self.orders[key].overdue:
+            reports += self.refuse_cancel(key, ErrorNo.SEND_ERROR, time)
+        return reports
 
     def reject(self, key: OrderKey, error_no: int, time: int) -> list[Report]:
         """For an order that never got as far as an execution report."""
@@ -163,6 +180,13 @@ class Blotter:
         self, key: OrderKey, working: Working, fill: Report | None, cum: int, average: int
     ) -> list[Report]:
         new = cum + self._busted.get(key, 0) - working.traded
+        if new > (left := working.order.volume - working.traded):
+            logger.error(
+                "seat %s: %d lots of order %s are filled beyond its volume, and not booked."
+                " Check it against the venue's statement",
+                *(self._seat, new - left, key),
+            )
+            new = left
         if new <= 0:
             return []
         fills = [fill] if fill else []
@@ -182,7 +206,7 @@ class Blotter:
             fills.insert(
                 0, Report(kind=Report.TRADE, trade_id=trade_id, price=price, volume=missed)
             )
-        working.traded = min(working.traded + new, working.order.volume)
+        working.traded += new
         return fills
 
     def _update(
@@ -191,6 +215,12 @@ class Blotter:
         report = Report(kind=Report.ORDER, status=OrderStatus.QUEUING, volume=working.traded)
         if working.traded == working.order.volume:
             report.status = OrderStatus.ALL_TRADED
+            if status not in _FINAL and self._busted.get(key, 0) > 0:
+                logger.error(
+                    "seat %s: the venue has put the busted lots of order %s back on the market."
+                    " Cancel it there, and check it against the venue's statement",
+                    *(self._seat, key),
+                )
         elif status == REJECTED and not (working.is_placed or working.traded):
             report.status, report.error_no = OrderStatus.REJECTED, error_no
         elif status in _FINAL:

@@ -29,7 +29,7 @@ from ydserver.seats.fix.journal import BLOCK, Journal
 from ydserver.seats.fix.options import Venue
 from ydserver.seats.fix.orders import OrderKey
 from ydserver.seats.fix.session import Now, Session
-from ydserver.seats.fix.tags import MsgType, Tag
+from ydserver.seats.fix.tags import Flaw, MsgType, Tag
 from ydserver.seats.seat import Logon, SeatNews
 
 logger = logging.getLogger(__name__)
@@ -88,6 +88,8 @@ class Dealing:
         elif request.HasField("cancel"):
             order = request.cancel.order
             working = self._blotter.orders.get(key := orders.key_of(order))
+            if working:
+                working.cancels += 1
             order_id, serial = working.order_id if working else "", next(self._serials)
             fields = orders.cancel(order, order_id, serial, self._options, utc)
             self._request(MsgType.CANCEL, key, fields)
@@ -153,6 +155,7 @@ class Dealing:
             key, _ = self._to_ask.popitem()
             if working := self._blotter.orders.get(key):
                 self._asked.setdefault(key, now)
+                working.overdue = working.cancels
                 fields = orders.status_request(working.order, options)
                 self._request(MsgType.STATUS_REQUEST, key, fields)
         if self.is_open and self._journal.room > BLOCK // 4:
@@ -237,7 +240,8 @@ class Dealing:
         if (working := self._blotter.orders.get(key)) and working.is_placed:
             logger.error("seat %s: the venue no longer knows order %s", self._seat, key)
         if self.is_open and was_asked:
-            return self._blotter.reject(key, ErrorNo.SEND_ERROR, time)
+            rejected = self._blotter.reject(key, ErrorNo.SEND_ERROR, time)
+            return rejected or self._blotter.refuse_overdue(key, time)
         return []
 
     def _rejection(self, message: Message) -> list[Report]:
@@ -255,7 +259,7 @@ class Dealing:
         if key and kind == MsgType.CANCEL:
             return self._blotter.refuse_cancel(key, error_no, time)
         if key and kind == MsgType.STATUS_REQUEST and key in self._asked:
-            if reason == _UNKNOWN_ID:
+            if reason in (_UNKNOWN_ID, _UNKNOWN_SECURITY) or _disowns_a_name(message):
                 return self._unknown(key, message)
             self.session.fail(
                 "a status request was rejected",
@@ -273,3 +277,9 @@ class Dealing:
             (Tag.BUSINESS_REJECT_REASON, _UNSUPPORTED_TYPE),
         ]
         self.session.send(MsgType.BUSINESS_REJECT, fields)
+
+
+def _disowns_a_name(reject: Message) -> bool:
+    """A venue has no order under an account or a symbol that it does not take."""
+    is_wrong = reject.number(Tag.SESSION_REJECT_REASON, 0) == Flaw.VALUE_OUT_OF_RANGE
+    return is_wrong and reject.number(Tag.REF_TAG_ID, 0) in (Tag.ACCOUNT, Tag.SYMBOL)
