@@ -33,9 +33,18 @@ class Call(msgspec.Struct, gc=False):
     kind: str = "order"
     """What it places or cancels: "order", "quote", "held", or "all"."""
 
+    @property
+    def is_order(self) -> bool:
+        return self.kind == "order" and not self.is_cancel
+
 
 def notifications(client: ydapi.Client) -> AsyncIterator[ydapi.Notification]:
     return cast(AsyncIterator[ydapi.Notification], client.events(ydapi.Notification))
+
+
+def is_unrecorded(order: ydapi.Order) -> bool:
+    """A failover lost it before it was in the flow, so only its sender hears of its rejection."""
+    return order.local_id == 0 and order.status == OrderStatus.REJECTED
 
 
 class Trader:
@@ -49,17 +58,18 @@ class Trader:
         self.stopping = False
         self._prices = prices
         self._random = random.Random(seed)
-        self._refs = count(max((order.order_ref for order in client.orders), default=0) + 1)
+        self._refs = count(max(client.max_order_refs.values(), default=0) + 1)
         self._working: list[ydapi.Order] = []
 
     def answer_times(self) -> list[float]:
         """Of its orders, on the monotonic clock."""
-        return sorted(c.answered_at for c in self.calls if c.answered_at and not c.is_cancel)
+        return sorted(c.answered_at for c in self.calls if c.answered_at and c.is_order)
 
     async def listen(self) -> None:
         try:
             async for event in notifications(self.client):
-                self.events.append(event)
+                if not (isinstance(event, ydapi.OrderEvent) and is_unrecorded(event.order)):
+                    self.events.append(event)
         except ydapi.Error as error:
             self.failure = error
 
@@ -103,7 +113,8 @@ class Trader:
         tick = self.client.instruments[instrument].tick
         steps = round(self._prices[instrument] / tick) + self._random.randint(-3, 3)
         for own in self._working:
-            if own.instrument == instrument and own.direction != direction and not own.finished:
+            is_against = own.instrument == instrument and own.direction != direction
+            if is_against and not (own.finished or own.flag):
                 theirs = round(own.price / tick)
                 is_buying = direction == Direction.BUY
                 steps = min(steps, theirs - 1) if is_buying else max(steps, theirs + 1)
@@ -141,7 +152,31 @@ class Load:
     def __init__(self, traders: Sequence[Trader], lanes: int, pause: float) -> None:
         self.traders = traders
         self._listeners = [asyncio.create_task(trader.listen()) for trader in traders]
-        self._lanes = [asyncio.create_task(t.trade(pause)) for t in traders for _ in range(lanes)]
+        self._lanes_each, self._pause = lanes, pause
+        self._start()
+
+    def _start(self) -> None:
+        self._lanes: list[asyncio.Task[None]] = []
+        for trader in self.traders:
+            trader.stopping = False
+            for _ in range(self._lanes_each):
+                self._lanes.append(asyncio.create_task(trader.trade(self._pause)))
+
+    async def _halt(self, seconds: float) -> None:
+        for trader in self.traders:
+            trader.stopping = True
+        await _wait(self._lanes, seconds)
+
+    @asynccontextmanager
+    async def resting(self, seconds: float) -> AsyncIterator[None]:
+        """Meanwhile no request is under way."""
+        await self._halt(seconds)
+        if not all(lane.done() for lane in self._lanes):
+            raise TimeoutError
+        try:
+            yield
+        finally:
+            self._start()
 
     @property
     def answered(self) -> int:
@@ -155,7 +190,7 @@ class Load:
         async with asyncio.timeout(seconds):
             for trader, start in [(trader, len(trader.calls)) for trader in self.traders]:
                 while not trader.failure and orders > sum(
-                    call.answered_at is not None and not (call.is_cancel or call.error_no)
+                    call.answered_at is not None and call.is_order and not call.error_no
                     for call in trader.calls[start:]
                 ):
                     await asyncio.sleep(0.02)
@@ -168,9 +203,7 @@ class Load:
 
     async def stop(self, seconds: float = 30) -> None:
         """Leaves no order working, so that the books stand still. What hangs stays unanswered."""
-        for trader in self.traders:
-            trader.stopping = True
-        await _wait(self._lanes, seconds)
+        await self._halt(seconds)
         self._lanes += [asyncio.create_task(trader.cancel_the_rest()) for trader in self.traders]
         await _wait(self._lanes, seconds)
 

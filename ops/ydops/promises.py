@@ -1,15 +1,11 @@
 """The six promises, checked from the clients' own records and the exchange's own audit log."""
 
-import asyncio
 import re
-from collections import Counter
-from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any, Protocol
-from urllib.parse import quote
 
 import msgspec
 from msgspec.structs import replace
@@ -18,41 +14,15 @@ import ydapi
 from ydapi import HeldState, OrderFlag, OrderStatus, PositionDirection
 from ydops.exchange import audit
 from ydops.exchange.history import Execution, OrderState, executions, order_states, positions
-from ydops.load import Call, Connect, Load, Trader, notifications
+from ydops.load import Connect, Load, is_unrecorded
+from ydops.stories import Story, Survey, disputes, gather
+from ydproto.errors import ErrorNo
 from ydproto.units import to_units
 
+_CENT = 0.01
 _EXAMPLES = 5
 _FROM_EXCHANGE = 1000
 _COUNT = re.compile(r"\d+(?:,\d{3})*")
-_SETTLE_SECONDS = 10
-
-BOOKED = ("commission", "close_profit")
-VALUED = ("balance", "available", "margin", "position_profit")
-"""These follow the market, so they can be compared only while it stands still."""
-
-Money = dict[str, float]
-Survey = Callable[[str], Awaitable[Money]]
-"""The server's own figures for an account."""
-
-
-@dataclass
-class Story:
-    """One account's day."""
-
-    account: str
-    calls: Sequence[Call]
-    told: Sequence[ydapi.Notification]
-    """What its client was told as it happened."""
-    retold: Sequence[ydapi.Notification]
-    """What a new client was told afterwards."""
-    orders: Sequence[ydapi.Order]
-    trades: Sequence[ydapi.Trade]
-    positions: Sequence[ydapi.Position]
-    failure: str = ""
-    held: Sequence[ydapi.HeldOrder] = ()
-    carried: Sequence[ydapi.PrePosition] = ()
-    money: dict[str, Money] = field(default_factory=dict)
-    """By who says so."""
 
 
 class _Outcome(Protocol):
@@ -86,46 +56,6 @@ async def judge(
     return check(await gather(load, connect, survey), read_audit(audit_log), unhealed)
 
 
-async def gather(load: Load, connect: Connect, survey: Survey | None = None) -> list[Story]:
-    """Stops the load, and has each account's day told again.
-
-    Give a `survey` only if nothing but this load moves the market."""
-    await load.stop()
-    stories = []
-    for number, trader in enumerate(load.traders):
-        failure, retold, money = "", [], {}
-        try:
-            async with connect(number) as again:
-                money = await _money(trader, again, survey)
-            retold = [event async for event in notifications(again)]
-        except ydapi.Error as error:
-            failure = str(error)
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_SETTLE_SECONDS):
-                while len(trader.events) < len(retold) and not trader.failure:
-                    await asyncio.sleep(0.01)
-        client = trader.client
-        told = trader.calls, list(trader.events), retold
-        books = list(client.orders), list(client.trades), client.positions
-        rest = str(trader.failure or failure), client.held_orders, client.pre_positions, money
-        stories.append(Story(client.account.id, *told, *books, *rest))
-    return stories
-
-
-async def _money(trader: Trader, again: ydapi.Client, survey: Survey | None) -> dict[str, Money]:
-    """The last ticks and notifications may be on their way, so they get time to agree."""
-    names = (*BOOKED, *VALUED) if survey else BOOKED
-    deadline = asyncio.get_running_loop().time() + _SETTLE_SECONDS
-    while True:
-        said = {"the server": await survey(again.account.id)} if survey else {}
-        for who, client in (("the old client", trader.client), ("a new client", again)):
-            said[who] = {name: getattr(client.account, name) for name in names}
-        is_late = asyncio.get_running_loop().time() > deadline
-        if is_late or trader.failure or not any(_disputes(said)):
-            return said
-        await asyncio.sleep(0.05)
-
-
 def read_audit(path: Path, offset: int = 0) -> list[audit.Event]:
     """With an `offset`, the lines after it, less the cancels of orders that came before it."""
     if not offset:
@@ -137,13 +67,6 @@ def read_audit(path: Path, offset: int = 0) -> list[audit.Event]:
         events = [decoder.decode(line) for line in file if line.endswith(b"\n")]
     known = {event.sys_id for event in events if isinstance(event, audit.Order)}
     return [e for e in events if not isinstance(e, audit.Cancel) or e.sys_id in known]
-
-
-def save(stories: Sequence[Story], folder: Path) -> None:
-    """The clients' side of the evidence."""
-    for story in stories:
-        name = f"client-{quote(story.account, safe='')}.json"
-        (folder / name).write_bytes(msgspec.json.encode(story))
 
 
 def check(stories: Sequence[Story], events: Sequence[audit.Event], unhealed: str = "") -> Verdict:
@@ -222,7 +145,7 @@ def _lost(story: Story, reached: dict[int, OrderState]) -> Iterator[str]:
     kept_trades = {e.trade for e in retold if isinstance(e, ydapi.TradeEvent)}
     kept_held = {e.held.id for e in retold if isinstance(e, ydapi.HeldOrderEvent)}
     for order in story.orders:
-        if (order.local_id, order.order_ref) not in kept:
+        if (order.local_id, order.order_ref) not in kept and not is_unrecorded(order):
             yield f"{story.account}: the cluster has forgotten order {order.order_ref}"
         elif is_placed(order) and order.local_id > 0 and order.local_id not in reached:
             yield f"{story.account}: order {order.order_ref} never reached the exchange"
@@ -283,11 +206,9 @@ def _unanswered(story: Story) -> Iterator[str]:
 def _misanswered(stories: Sequence[Story], reached: dict[int, OrderState]) -> Iterator[str]:
     for story in stories:
         for call in story.calls:
-            # Only an order's answer is sure to name anything.
-            is_named = call.answer_ref is not None or (call.kind, call.is_cancel) == (
-                "order",
-                False,
-            )
+            # Other answers may name nothing, and so may that to an order whose record was lost.
+            must_name = call.is_order and call.error_no != ErrorNo.CANNOT_SEND_TO_EXCHANGE
+            is_named = must_name or call.answer_ref is not None
             if call.answered_at is not None and is_named and call.answer_ref != call.order_ref:
                 yield f"{story.account}: order {call.order_ref} came back as {call.answer_ref}"
         for order in story.orders:
@@ -317,7 +238,10 @@ def _retold(story: Story) -> Iterator[str]:
 
 
 def substance(event: ydapi.Notification) -> object:
-    """All but whether it was replayed."""
+    """All but whether it was replayed, and what a quote has learnt since."""
+    if isinstance(event, ydapi.QuoteEvent):
+        later = dict.fromkeys(("bid_order", "ask_order", "bid_finished", "ask_finished"))
+        event = replace(event, quote=replace(event.quote, **later))
     return msgspec.to_builtins(replace(event, replayed=False))
 
 
@@ -350,7 +274,26 @@ def book_faults(
     gained.subtract(_lots(story.carried))
     changed = {key: lots for key, lots in gained.items() if lots}
     yield from differences(f"{account}'s change of position", changed, positions(fills, account))
-    yield from (f"{account}'s {dispute}" for dispute in _disputes(story.money))
+    yield from (f"{account}'s {dispute}" for dispute in disputes(story.money))
+    yield from _close_profits(story, fills)
+
+
+def _close_profits(story: Story, fills: Sequence[Execution]) -> Iterator[str]:
+    """What a future's trades brought in, and the open lots at their cost, is the profit taken."""
+    points: defaultdict[str, float] = defaultdict(float)
+    booked: defaultdict[str, float] = defaultdict(float)
+    for fill in fills:
+        points[fill.trade.instrument] += fill.trade.price * fill.trade.volume * (1 - 2 * fill.buys)
+    for it in story.positions:
+        sign = 1 if it.direction == PositionDirection.LONG else -1
+        points[it.instrument] += sign * it.open_price * it.volume
+        booked[it.instrument] += it.close_profit
+    for name in sorted(story.multiples.keys() - {lots.instrument for lots in story.carried}):
+        if abs((theirs := points[name] * story.multiples[name]) - booked[name]) > _CENT:
+            yield (
+                f"{story.account}'s close profit in {name} is {booked[name]:.2f}, "
+                f"and {theirs:.2f} by the exchange's trades"
+            )
 
 
 def _name(order: ydapi.Order | ydapi.Trade | audit.Order) -> int:
@@ -371,13 +314,6 @@ def _lots(held: Sequence[ydapi.Position | ydapi.PrePosition]) -> Counter[tuple[s
     for position in held:
         lots[position.instrument, position.direction == PositionDirection.LONG] += position.volume
     return lots
-
-
-def _disputes(said: Mapping[str, Money]) -> Iterator[str]:
-    for name in next(iter(said.values()), ()):
-        if len({money[name] for money in said.values()}) > 1:
-            claims = ", ".join(f"{money[name]} by {who}" for who, money in said.items())
-            yield f"{name} is {claims}"
 
 
 def differences(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ydapi import Direction, Offset
 from ydops import promises
 from ydops.exchange import audit
+from ydops.stories import survey_of
 from ydops.verify import verify
 
 
@@ -27,7 +28,9 @@ async def roles(cluster):
 async def assert_promises_kept(cluster, busy):
     await cluster.until()
     await busy.until_each_has_traded(20)
-    verdict = await promises.judge(busy, cluster.connect, cluster.audit)
+    verdict = await promises.judge(
+        busy, cluster.connect, cluster.audit, survey=survey_of(cluster.config)
+    )
     assert [promise for promise in verdict.promises if promise.broken] == []
     assert verdict.trades > 0
     assert verify(cluster.config).problems == []

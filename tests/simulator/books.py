@@ -3,10 +3,12 @@
 from msgspec.structs import replace
 
 from tests.simulator.cashier import AMOUNT
+from tests.simulator.day import INSTRUMENTS
 from ydapi.client.reading import _position
 from ydops import promises
 from ydops.exchange.history import executions, order_states
 from ydops.reconcile import mismatches
+from ydops.stories import Story
 
 
 def divergences(world):
@@ -55,7 +57,8 @@ def book_faults(world):
     for client in world.clients:
         day, ledger = client.talk.portfolio, traders[client.account].ledger
         positions = [_position(held) for held in day.ledger.positions.values()]
-        story = promises.Story(ledger.account.id, (), (), (), day.orders, day.trades, positions)
+        story = Story(ledger.account.id, (), (), (), day.orders, day.trades, positions)
+        story.multiples = {it.id: it.multiple for it in INSTRUMENTS}
         story.held = day.held.values()
         story.money = {client.name: _money(day.ledger), "the ledger": _money(ledger)}
         yield from promises.book_faults(story, reached, fills)

@@ -38,6 +38,8 @@ def _around(owner: object, name: str) -> Callable[[_Call], None]:
 class Hooks:
     def __init__(self, config: Config, node: str) -> None:
         self._traps = {point: Trap(config, node, point) for point in Point}
+        self._is_mute = False
+        """No more records reach the other hosts."""
 
     def reach(self, point: Point) -> None:
         trap = self._traps[point]
@@ -106,7 +108,9 @@ class Hooks:
         def step(original: _Call, node: Node, now: int) -> Any:
             self.reach(Point.LOOP)
             messages = original(node, now)
-            return [m for m in messages if not m.HasField("append")] if withholding else messages
+            if withholding or self._is_mute:
+                return [message for message in messages if not message.HasField("append")]
+            return messages
 
         @_around(Log, "synced")
         def synced(original: _Call, log: Log) -> None:
@@ -123,17 +127,35 @@ class Hooks:
         from ydserver.flow import Flow
         from ydserver.seats.simulated import SimulatedSeat
 
+        fired: set[int] = set()
+
         @_around(Flow, "record")
         def record(original: _Call, flow: Flow, record: Any) -> Any:
             if record.HasField("order_entered"):
                 self.reach(Point.RECEIVED)
-            return original(flow, record)
+            if record.held_changed.HasField("order"):
+                self.reach(Point.FIRING)
+                fired.add(record.held_changed.order.local_id)
+            seq = original(flow, record)
+            if flow.may_send(seq) and self._traps[Point.SENT_FIRST].effect():
+                self._is_mute = True
+            return seq
+
+        def end_silence() -> None:
+            self.reach(Point.SENT_FIRST)
+            self._is_mute = False
 
         @_around(SimulatedSeat, "send")
         def send(original: _Call, seat: SimulatedSeat, requests: Any) -> None:
-            if any(request.HasField("order") for request in requests):
-                self.reach(Point.COMMITTED)
+            orders = [request.order for request in requests if request.HasField("order")]
+            if orders:
+                self.reach(Point.LEAVING)
                 self.reach_once_sent(Point.SENT)
+            if any(order.local_id in fired for order in orders):
+                self.reach(Point.FIRED)
+                self.reach_once_sent(Point.FIRED_AND_SENT)
+            if self._is_mute and any(order.tag for order in orders):
+                asyncio.get_running_loop().call_soon(end_silence)
             original(seat, requests)
 
         @_around(Flow, "publish")

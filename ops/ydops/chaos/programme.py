@@ -1,6 +1,7 @@
 """The scenarios that were asked for, one after another, with progress and a summary."""
 
 import difflib
+import logging
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -62,6 +63,7 @@ class Programme:
         self._done: list[tuple[Result, Timeline]] = []
 
     def carry_out(self) -> bool:
+        logging.getLogger("ydapi").setLevel(logging.ERROR)  # its warnings only repeat the faults
         if self._page:
             report.check_path(self._page)
         network = self._network() if any(s.cuts_links for s in self._scenarios) else None

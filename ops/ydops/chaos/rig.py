@@ -5,9 +5,10 @@ import os
 import signal
 import tomllib
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, suppress
 from pathlib import Path
 
+import ydapi
 from ydcluster import config
 from ydcluster.rules.peer import ARBITER_NAME
 from ydops.chaos import traps, wrapped
@@ -15,26 +16,35 @@ from ydops.chaos.network import Network, Plan
 from ydops.inputs import Inputs, made_up_accounts
 from ydops.local import EXCHANGE
 from ydops.scratch import ScratchCluster
-from ydops.tables.samples import sample_instruments
+from ydops.tables.samples import sample_facts, sample_instruments
 from ydstorage import folder as data_folder
 
 _BALANCE = 10**11
 _BACKUP_PORT_ABOVE = 5
+_PROTOCOLS = {1: "UDP", 2: "XTCP"}
+"""By account. The others use TCP."""
 
 
 class Rig(ScratchCluster):
     def __init__(self, folder: Path, accounts: int, with_traps: bool) -> None:
-        inputs = Inputs(sample_instruments(), made_up_accounts(accounts, _BALANCE), True)
+        inputs = Inputs(
+            sample_instruments(), made_up_accounts(accounts, _BALANCE), True, facts=sample_facts()
+        )
         super().__init__(folder, inputs, testing=True)
         self.network: Network | None = None
         self._with_traps = with_traps
         traps.folder(self.config).mkdir()
 
     async def lay_out(
-        self, timing: Mapping[str, float], network: Network | None, backup_path: bool
+        self,
+        timing: Mapping[str, float],
+        network: Network | None,
+        backup_path: bool,
+        send_first: bool,
     ) -> None:
         plan = tomllib.loads(self.config.path.read_text())
         plan["timing"].update(timing)
+        plan.setdefault("trading", {})["send_first"] = send_first
         for name, node in plan["nodes"].items() if backup_path else ():
             host, port = self.config.hosts[name].peer[0]
             node["peer"].append(f"{host}:{port + _BACKUP_PORT_ABOVE}")
@@ -51,6 +61,11 @@ class Rig(ScratchCluster):
                 ini.write_text(
                     ini.read_text().replace(f"{key}127.0.0.1", key + host_now.clients[0])
                 )
+
+    def connect(self, account: int) -> AbstractAsyncContextManager[ydapi.Client]:
+        row, protocol = self.inputs.accounts[account], _PROTOCOLS.get(account, "TCP")
+        text = (self.folder / "client.ini").read_text().replace("=TCP", f"={protocol}")
+        return ydapi.connect(ydapi.Config(text, self.folder), row.id, row.password, timeout=60)
 
     def command(self, name: str) -> list[str]:
         if name == EXCHANGE or not self._with_traps:

@@ -10,7 +10,7 @@ import msgspec
 
 import ydapi
 from ydops import load, promises
-from ydops.chaos import results
+from ydops.chaos import dealer, results
 from ydops.chaos.faults import ScratchTrial
 from ydops.chaos.network import Network
 from ydops.chaos.results import Plot, Result, Timeline
@@ -18,6 +18,7 @@ from ydops.chaos.rig import Rig
 from ydops.chaos.scenario import TRADERS, Scenario
 from ydops.chaos.trial import Trial, WrongOutcome
 from ydops.chaos.watch import Watch
+from ydops.stories import Survey, gather, save, survey_of
 from ydops.verify import verify
 from ydproto.errors import SetupError
 
@@ -37,17 +38,24 @@ async def on_scratch_cluster(
     assert scenario.story
     try:
         with Rig(folder, TRADERS + 1, with_traps=True) as rig:
-            await rig.lay_out(scenario.timing, network, scenario.backup_path)
+            await rig.lay_out(scenario.timing, network, scenario.backup_path, scenario.send_first)
             rig.start_all()
             await rig.until_started()
             async with (
                 Watch(rig.config) as watch,
-                load.running(rig.connect, TRADERS, pause=scenario.pause, seed=options.seed) as busy,
+                load.running(
+                    rig.connect,
+                    TRADERS,
+                    prices=dealer.prices(rig.inputs.instruments),
+                    pause=scenario.pause,
+                    seed=options.seed,
+                    trader=scenario.trader,
+                ) as busy,
             ):
                 trial = ScratchTrial(rig, watch, busy, options.seed, options.say)
                 trial.duration = options.duration or scenario.duration
                 story = scenario.story
-                witnesses = Witnesses(rig.connect, rig.audit, folder, has_logs=True)
+                witnesses = Witnesses(rig.connect, rig.audit, folder, True, survey_of(rig.config))
                 result, timeline = await conduct(
                     scenario, trial, lambda: story(trial), trial.heal, witnesses
                 )
@@ -64,6 +72,7 @@ class Witnesses:
     audit: Path
     evidence: Path
     has_logs: bool
+    survey: Survey | None = None
 
 
 async def conduct(
@@ -83,14 +92,14 @@ async def conduct(
     wrong = await _what_goes_wrong(play())
     unhealed = await _what_goes_wrong(heal())
     timeline = Timeline(Plot(start, time.monotonic()), trial.faults, list(trial.watch.changes))
-    stories = await promises.gather(trial.load, witnesses.connect)
+    stories = await gather(trial.load, witnesses.connect, None if unhealed else witnesses.survey)
     await trial.watch.close()
     verdict = promises.check(stories, promises.read_audit(witnesses.audit), unhealed)
     problems = [wrong] if wrong else []
     if witnesses.has_logs:
         problems += (await asyncio.to_thread(verify, trial.config)).problems
     if problems or not verdict.passed:
-        promises.save(stories, witnesses.evidence)
+        save(stories, witnesses.evidence)
     results.measure(timeline, trial.load)
     result = summarise(scenario, trial.seed, verdict, timeline, problems)
     first_fault = timeline.faults[0].at if timeline.faults else 0.0

@@ -4,7 +4,9 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from ydops.chaos.dealer import Dealer
 from ydops.chaos.faults import ScratchTrial
+from ydops.load import Trader
 
 Story = Callable[[ScratchTrial], Awaitable[None]]
 
@@ -21,6 +23,8 @@ class Scenario:
     """None for the one that has no fault."""
     cuts_links: bool = False
     backup_path: bool = False
+    send_first: bool = True
+    trader: type[Trader] = Dealer
     timing: Mapping[str, float] = field(default_factory=dict)
     pause: float = 0.02
     """Between a trader's requests, in seconds."""

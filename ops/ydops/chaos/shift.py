@@ -15,6 +15,7 @@ import ydapi
 from ydcluster import daemon
 from ydops import load, promises
 from ydops.chaos import results
+from ydops.stories import gather, save
 
 MAX_ORDERS = 400_000
 
@@ -51,10 +52,10 @@ async def _work(shift: Shift) -> None:
         await busy.until_each_has_traded(1)
         while time.monotonic() < ends_at and busy.answered < MAX_ORDERS:
             await asyncio.sleep(0.05)
-        stories = await promises.gather(busy, connect)
+        stories = await gather(busy, connect)
     verdict = promises.check(stories, promises.read_audit(audit, offset))
     if not verdict.passed:
-        promises.save(stories, folder)
+        save(stories, folder)
     samples = results.samples(busy, start, time.monotonic(), shift.sample_seconds)
     sys.stdout.buffer.write(msgspec.json.encode(Worked(verdict, busy.gap_ms(), samples)))
     sys.stdout.flush()

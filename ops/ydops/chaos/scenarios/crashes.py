@@ -9,7 +9,7 @@ from ydops.chaos.trial import require
 from ydops.commands import set_paused, switch_over
 
 ORDER_STEPS = (
-    *(Point.RECEIVED, Point.WRITTEN, Point.COMMITTED, Point.SENT),
+    *(Point.RECEIVED, Point.WRITTEN, Point.LEAVING, Point.SENT),
     *(Point.ANSWERED, Point.BOOKED, Point.NOTIFIED),
 )
 
@@ -27,7 +27,7 @@ async def primary_killed(trial: ScratchTrial) -> None:
     await trial.takes_over()
 
 
-@scenario("killed-mid-order")
+@scenario("killed-mid-order", send_first=False)
 async def killed_mid_order(trial: ScratchTrial) -> None:
     """The primary dies at each step of an order: it is placed once, or rejected for good."""
     for step in ORDER_STEPS:

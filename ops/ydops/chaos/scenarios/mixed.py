@@ -31,6 +31,8 @@ _ANY_HOST = (
 _PRIMARY_ONLY = (
     *((step, effect) for step in ORDER_STEPS for effect in (Effect.KILL, Effect.FREEZE)),
     *((Point.REPORTS, e) for e in (Effect.DISCONNECT, Effect.REPEAT, Effect.TRADE_FIRST)),
+    *((Point.SENT_FIRST, effect) for effect in (Effect.KILL, Effect.FREEZE)),
+    (Point.FIRING, Effect.KILL),
     (Point.LOOP, Effect.HANG),
 )
 

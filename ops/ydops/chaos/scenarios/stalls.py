@@ -34,19 +34,26 @@ async def freeze_in_logon(trial: ScratchTrial, point: Point) -> None:
 @scenario("primary-frozen", cuts_links=True)
 async def primary_frozen(trial: ScratchTrial) -> None:
     """The primary freezes, also in mid-logon, and wakes up deposed: it places nothing."""
-    await trial.trap(trial.primary, Point.COMMITTED, Effect.FREEZE)
-    await _wakes_unaware(trial, logons_under_way=0)
+    await trial.trap(trial.primary, Point.LEAVING, Effect.FREEZE)
+    await wakes_unaware(trial, logons_under_way=0)
+    await trial.heal()
     await freeze_in_logon(trial, Point.LOGGING_ON)
-    await _wakes_unaware(trial, logons_under_way=1)
+    await wakes_unaware(trial, logons_under_way=1)
+    await trial.heal()
     await freeze_in_logon(trial, Point.LOGGED_ON)
-    await _wakes_unaware(trial, logons_under_way=0)
+    await wakes_unaware(trial, logons_under_way=0)
 
 
-async def _wakes_unaware(trial: ScratchTrial, logons_under_way: int) -> None:
+async def isolate(trial: ScratchTrial, name: str) -> None:
+    peers = [peer for peer in trial.config.hosts if peer != name]
+    pairs = {pair for peer in peers for pair in ((name, peer), (peer, name))}
+    await trial.cut(f"{name} is cut off from its peers", on_both_paths(pairs))
+
+
+async def wakes_unaware(trial: ScratchTrial, logons_under_way: int) -> None:
     """It can reach the exchange, but not the peers that would tell it of the new epoch."""
     name, epoch = trial.primary, trial.epoch
-    pairs = {pair for peer in (trial.standby, "arb") for pair in ((name, peer), (peer, name))}
-    await trial.cut(f"{name} is cut off from its peers", on_both_paths(pairs))
+    await isolate(trial, name)
     await trial.takes_over()
     trial.rig.signal(name, signal.SIGCONT)
     await trial.outlast_timeout(3)
@@ -54,7 +61,6 @@ async def _wakes_unaware(trial: ScratchTrial, logons_under_way: int) -> None:
     logons = [e.epoch for e in audit.read(trial.rig.audit) if isinstance(e, audit.Logon)]
     late = list(dropwhile(lambda earlier: earlier <= epoch, logons)).count(epoch)
     require(late <= logons_under_way, f"{name} logged on {late} times after it was deposed")
-    await trial.heal()
 
 
 @scenario("primary-hung", timing={"hang_timeout": 1})
