@@ -14,6 +14,7 @@ from ydserver.clients.door import Door
 from ydserver.flow import Flow
 from ydserver.held import rules
 from ydserver.office import Office
+from ydserver.seats import floor
 from ydserver.seats.floor import Floor
 from ydserver.seats.seat import SeatNews
 from ydserver.seats.takeover import Stage, Takeover
@@ -190,3 +191,13 @@ def test_sending_first_behind_a_record_that_cannot_be_recovered_is_caught(wrap):
         return may_send(flow, seq)
 
     assert_caught_as("unrecoverable")
+
+
+def test_using_the_local_ids_of_orders_in_doubt_again_is_caught(monkeypatch):
+    monkeypatch.setattr(floor, "MOST_AHEAD", 0)
+    assert_caught_as("placed twice")
+
+
+def test_sending_first_without_a_tag_is_caught(monkeypatch):
+    monkeypatch.setattr(Flow, "tag", lambda *_: b"")
+    assert_caught_as("uncommitted")
