@@ -1,17 +1,22 @@
 """A three-member etcd with its default settings, as the peer to measure against."""
 
 import asyncio
+import os
 import signal
 import subprocess
 import urllib.request
-from contextlib import AsyncExitStack, suppress
+from collections.abc import AsyncIterator, Awaitable
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
-from typing import Self
 
 from ydcluster import rpc
 from ydcluster.config import Address
 from ydcluster.rpc import grpc
-from ydops.scratch import claim_ports
+from ydops.bench.measure import PATIENCE, within
+from ydops.scratch import claim_ports, scratch_folder
+from ydproto.errors import SetupError
+
+PROGRAM = "etcd"
 
 _MEMBERS = range(3)
 
@@ -22,50 +27,26 @@ _HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 class Etcd:
-    def __init__(self, program: str, folder: Path) -> None:
-        self._program = program
+    def __init__(self, folder: Path, base_port: int, held: AsyncExitStack) -> None:
         self._folder = folder
+        self._base = base_port
+        self._held = held
         self._members: dict[int, subprocess.Popen[bytes]] = {}
-        self._held = AsyncExitStack()
-        claim, self._base = claim_ports()
-        self._held.enter_context(claim)
-        self.leader = 0
+        self._leader = 0
+        self._talking_to: int | None = None
 
-    async def __aenter__(self) -> Self:
-        return self
+    async def talk_to_the_leader(self) -> None:
+        """Before every round: a busy machine can move it, and a follower adds two hops."""
+        await self._heal()
+        if self._talking_to != self._leader:
+            await self._talk_to(self._leader)
 
-    async def __aexit__(self, *_: object) -> None:
-        for member in self._members.values():
-            member.kill()
-            member.wait()
-        await self._held.aclose()
+    async def talk_to_a_follower(self) -> None:
+        await self._heal()
+        await self._talk_to((self._leader + 1) % len(_MEMBERS))
 
-    async def heal(self) -> None:
-        """Start or wake every member, and find the leader."""
-        for number in _MEMBERS:
-            if number in self._members and self._members[number].poll() is None:
-                self._members[number].send_signal(signal.SIGCONT)
-            else:
-                self._start(number)
-        async with asyncio.timeout(60):
-            while True:
-                await asyncio.sleep(0.5)
-                pages = [await asyncio.to_thread(self._metrics, number) for number in _MEMBERS]
-                leaders = [n for n in _MEMBERS if "\netcd_server_is_leader 1" in pages[n]]
-                if len(leaders) == 1 and all("\netcd_server_has_leader 1" in p for p in pages):
-                    self.leader = leaders[0]
-                    return
-
-    async def talk_to(self, member: int) -> None:
-        address = Address("127.0.0.1", self._base + member)
-        channel = await self._held.enter_async_context(rpc.plain_channel(address))
-        self._put: grpc.aio.UnaryUnaryMultiCallable[bytes, bytes] = channel.unary_unary(
-            "/etcdserverpb.KV/Put"
-        )
-        await self.put()
-
-    async def put(self) -> None:
-        await self._put(_PUT)
+    def put(self) -> Awaitable[bytes]:
+        return self._put(_PUT)
 
     async def put_until_it_works(self) -> None:
         """A write that was passed to a dead leader is never answered, so it is made again."""
@@ -75,7 +56,35 @@ class Etcd:
                 return
 
     async def signal_leader(self, number: signal.Signals) -> None:
-        self._members[self.leader].send_signal(number)
+        self._members[self._leader].send_signal(number)
+        if number == signal.SIGKILL:
+            await asyncio.to_thread(self._members[self._leader].wait)
+            del self._members[self._leader]
+
+    async def _heal(self) -> None:
+        """Start or wake every member, and find the leader."""
+        for number in _MEMBERS:
+            if number in self._members:
+                self._members[number].send_signal(signal.SIGCONT)
+            else:
+                self._start(number)
+        async with within(PATIENCE, "etcd to elect a leader"):
+            while True:
+                pages = [await asyncio.to_thread(self._metrics, number) for number in _MEMBERS]
+                leaders = [n for n in _MEMBERS if "\netcd_server_is_leader 1" in pages[n]]
+                if len(leaders) == 1 and all("\netcd_server_has_leader 1" in p for p in pages):
+                    self._leader = leaders[0]
+                    return
+                await asyncio.sleep(0.1)
+
+    async def _talk_to(self, member: int) -> None:
+        address = Address("127.0.0.1", self._base + member)
+        channel = await self._held.enter_async_context(rpc.plain_channel(address))
+        self._put: grpc.aio.UnaryUnaryMultiCallable[bytes, bytes] = channel.unary_unary(
+            "/etcdserverpb.KV/Put"
+        )
+        self._talking_to = member
+        await self._put(_PUT, timeout=PATIENCE, wait_for_ready=True)
 
     def _start(self, number: int) -> None:
         peers = [f"http://127.0.0.1:{self._base + 10 + member}" for member in _MEMBERS]
@@ -89,15 +98,33 @@ class Etcd:
             "initial-advertise-peer-urls": peers[number],
             "initial-cluster": ",".join(f"m{member}={peers[member]}" for member in _MEMBERS),
         }
-        self._members[number] = subprocess.Popen(
-            [self._program, *(f"--{flag}={value}" for flag, value in flags.items())],
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-        )
+        with (self._folder / f"etcd{number}.log").open("ab") as log:
+            member = self._members[number] = subprocess.Popen(
+                [PROGRAM, *(f"--{flag}={value}" for flag, value in flags.items())],
+                # Its settings can come from there too.
+                env={k: v for k, v in os.environ.items() if not k.startswith("ETCD_")},
+                stdout=log,
+                stderr=log,
+            )
+        self._held.enter_context(member)
+        self._held.callback(member.kill)
 
     def _metrics(self, number: int) -> str:
+        if self._members[number].poll() is not None:
+            log = (self._folder / f"etcd{number}.log").read_text(errors="replace")
+            raise SetupError(f"etcd has ended. {log[-300:].strip()}\nMend it, or use --no-etcd.")
         try:
             with _HTTP.open(f"http://127.0.0.1:{self._base + number}/metrics", timeout=2) as page:
                 return str(page.read().decode())
         except OSError:
             return ""
+
+
+@asynccontextmanager
+async def running() -> AsyncIterator[Etcd]:
+    async with AsyncExitStack() as held:
+        claim, base_port = claim_ports()
+        held.enter_context(claim)
+        etcd = Etcd(held.enter_context(scratch_folder(keep=set())), base_port, held)
+        await etcd.talk_to_the_leader()
+        yield etcd

@@ -1,10 +1,10 @@
 """Trying a scratch cluster."""
 
-from typing import Annotated
 
 import typer
 from rich.console import Console
 
+from ydops.bench.command import bench
 from ydops.chaos.command import chaos
 from ydops.cli.common import AsJson, Instruments, Ticks, console, print_json, run
 
@@ -21,19 +21,5 @@ def demo(instruments: Instruments = None, ticks: Ticks = None, as_json: AsJson =
     raise typer.Exit(0 if outcome.passed else 1)
 
 
-@app.command()
-def bench(
-    orders: Annotated[
-        int, typer.Option(min=1000, max=5_000_000, help="Orders before the later failovers.")
-    ] = 200_000,
-    failovers: Annotated[int, typer.Option(min=1, max=100, help="Of each kind.")] = 3,
-    as_json: AsJson = False,
-) -> None:
-    """Measure latency, throughput and the failover gap, beside etcd if it is installed."""
-    from ydops.bench.run import bench, show
-
-    results = run(bench(orders, failovers, Console(stderr=True, highlight=False)))
-    print_json(results) if as_json else show(results, console)
-
-
+app.command()(bench)
 app.command()(chaos)
