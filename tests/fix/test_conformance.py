@@ -104,6 +104,12 @@ def invents_trade_ids(news):
     return news
 
 
+def drops_tags(news):
+    for report in news.reports:
+        report.ClearField("tag")
+    return news
+
+
 def sends_twice(seat):
     send = seat.send
     seat.send = lambda requests: send([*requests, *requests])
@@ -114,6 +120,7 @@ def sends_twice(seat):
     [
         (opens_early, "fills_during_a_failover_are_reported_before_the_seat_opens", "replayed as"),
         (opens_early, "an_order_in_doubt_is_reported_if_and_only_if_it_arrived", "not replayed"),
+        (with_news(drops_tags), "an_order_in_doubt_is_reported_if_and_only_if_it_arrived", "tag"),
         (with_news(invents_trade_ids), "the_flow_may_end_after_any_report", "became"),
         (sends_twice, "an_order_rests_fills_and_is_cancelled", "exactly once|sys_id"),
     ],
@@ -122,6 +129,12 @@ async def test_a_broken_seat_fails(simulated, spoil, check, complaint):
     simulated.spoil = spoil
     with pytest.raises(AssertionError, match=complaint):
         await getattr(conformance, check)(simulated)
+
+
+async def test_a_kind_that_ydserver_could_not_use_fails(simulated, monkeypatch):
+    monkeypatch.delattr(SimulatedKind, "busts_trades")
+    with pytest.raises(AssertionError, match="no bool busts_trades"):
+        await conformance.CHECKS[0](simulated)
 
 
 PLUGIN = """

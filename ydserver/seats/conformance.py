@@ -111,13 +111,20 @@ async def an_order_in_doubt_is_reported_if_and_only_if_it_arrived(venue: Venue) 
     async with _rig(venue) as rig:
         primary = await rig.take_over()
         primary.commits = False
-        arrived, unsent = await primary.place(rig.order(1)), rig.order(2)
+        arrived, unsent = rig.order(1), rig.order(2)
+        if sends_first := getattr(primary.kind, "echoes_tags", False):
+            arrived.tag = bytes(range(256))
+        await primary.place(arrived)
         primary.close()
         rig.lose_uncommitted()
+        if sends_first:
+            rig.orders.remove(arrived)  # it left before its commit, which never came
         rig.orders.append(unsent)
         successor = await rig.take_over()
         replayed = {report.local_id for report in rig.flow[: successor.replayed_at]}
         require(arrived.local_id in replayed, "an order that arrived was not replayed")
+        first = next(report for report in rig.flow if report.local_id == arrived.local_id)
+        require(first.tag == arrived.tag, "the kind has echoes_tags, and the replay lacks the tag")
         require(unsent.local_id not in replayed, "an order that was never sent has a report")
         await successor.place(unsent)
         times = [venue.times_received(order) for order in (arrived, unsent)]

@@ -42,6 +42,8 @@ class Rig:
 
     async def stand_by(self, kind: SeatKind | None = None) -> "Host":
         kind = kind or self._kind()
+        for name in ("wants_orders", "busts_trades"):
+            require(isinstance(getattr(kind, name, None), bool), f"the kind has no bool {name}")
         self.hosts.append(host := Host(self, kind, await kind.connect(), len(self.hosts) + 1))
         await self.until(lambda: host.has_news, "the first news")
         return host
