@@ -50,6 +50,7 @@ from ydapi.terms import (
     Shares,
     StockOptionRate,
 )
+from ydapi.threaded import YDApi, nano_timestamp, version
 from ydapi.views import CombinedPosition, Lots, Order, Position, PrePosition, Quote, Trade
 from ydproto.enums import (
     AccountFlag,
@@ -159,5 +160,8 @@ __all__ = [
     "TradingStatus",
     "Trigger",
     "TriggerType",
+    "YDApi",
     "connect",
+    "nano_timestamp",
+    "version",
 ]
