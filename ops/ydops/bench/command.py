@@ -1,6 +1,5 @@
 """The `ydctl bench` command. What it runs is loaded late, so that other commands start quickly."""
 
-import math
 import os
 import shutil
 import sys
@@ -45,8 +44,6 @@ def bench(
         raise SetupError("The bench needs timerfd and /proc.\nRun it on Linux.")
     if svg and Part.LOAD not in parts:
         raise SetupError("--svg draws the part named load.\nAdd that part.")
-    if math.isnan(seconds):
-        raise SetupError("--seconds is not a number.\nGive one from 0.1 to 60.")
     for path in filter(None, (svg, save)):
         if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
             raise SetupError(

@@ -56,7 +56,7 @@ async def measure_day(day: Day, settings: Settings, say: Say) -> None:
 async def _moment(rig: Rig, pair: Pair, settings: Settings, patience: float) -> Moment:
     await rig.settle(patience)
     samples = await measure.paced(pair.order, RATE, settings.rounds * settings.seconds / 2)
-    moment = Moment(latency_of(samples), [], [await rig.restart_seconds(patience)])
+    moment = Moment(latency_of(samples), [], await rig.restart_seconds(patience))
     for _ in range(settings.failovers):
         moment.killed_ms.append(await failovers.gap_ms(rig, pair, "killed", patience))
     return moment
@@ -80,12 +80,17 @@ async def _fill(rig: Rig, day: Day, settings: Settings, say: Say) -> None:
             now = time.monotonic()
             day.orders += orders
             day.per_second = round(day.orders / (now - started))
-            day.unplanned_failovers = sides[0].talk.login.epoch - epoch
+            if sides[0].talk.login.epoch > epoch:
+                now_led = await rig.until(lambda it: it.primary)
+                for promotion in (it for it in now_led.promotions if it.epoch > epoch):
+                    day.failovers.append(promotion.reason)
+                    say(f"  {promotion.node} took over, unasked: {promotion.reason}")
+                    epoch = promotion.epoch
             if now - said_at > _SAY_EVERY or day.orders >= settings.orders:
                 say(
                     f"  {day.orders:,} orders, {(day.orders - said) / (now - said_at):,.0f}/s; "
                     f"ydServer {day.memory.server_mb:.0f} MB, checkpoint child "
-                    f"{day.memory.checkpoint_child_mb:.0f} MB; {day.unplanned_failovers} failovers"
+                    f"{day.memory.checkpoint_child_mb:.0f} MB"
                 )
                 said, said_at = day.orders, now
 
@@ -127,7 +132,7 @@ def _words(moment: Moment) -> str:
     latency = moment.latency
     return (
         f"median {latency.median_ms} ms, p99 {latency.p99_ms} ms, "
-        f"gaps {moment.killed_ms} ms, restart {max(moment.restart_s)} s"
+        f"gaps {moment.killed_ms} ms, restart {moment.restart_s} s"
     )
 
 

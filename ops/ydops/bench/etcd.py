@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import signal
 import subprocess
 import urllib.request
@@ -15,10 +16,12 @@ from ydcluster.rpc import grpc
 from ydops.bench.measure import PATIENCE, within
 from ydops.scratch import claim_ports, scratch_folder
 from ydproto.errors import SetupError
+from ydproto.generated.cluster_pb2 import Distribution
 
 PROGRAM = "etcd"
 
 _MEMBERS = range(3)
+_AGAIN_SECONDS = 0.05
 
 # etcd's PutRequest: field 1 is the key, and field 2 a value the size of an order notification.
 _PUT = b"\x0a\x05order\x12\x70" + bytes(112)
@@ -49,11 +52,32 @@ class Etcd:
         return self._put(_PUT)
 
     async def put_until_it_works(self) -> None:
-        """A write that was passed to a dead leader is never answered, so it is made again."""
-        while True:
+        """A write that was passed to a dead leader is never answered, so another follows it.
+
+        The earlier ones stay, or a machine on which all take longer than that would never get one.
+        """
+        attempts, has_worked = [], asyncio.Event()
+
+        async def attempt() -> None:
             with suppress(grpc.aio.AioRpcError):
-                await self._put(_PUT, timeout=0.05)
-                return
+                await self.put()
+                has_worked.set()
+
+        try:
+            while not has_worked.is_set():
+                attempts.append(asyncio.create_task(attempt()))
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(has_worked.wait(), _AGAIN_SECONDS)
+        finally:
+            for task in attempts:
+                task.cancel()
+
+    async def fsyncs(self) -> Distribution:
+        """Of the first member's log. If its writes are slow, this says whether the disk is why."""
+        page = await asyncio.to_thread(self._metrics, 0)
+        found = dict(re.findall(r"^etcd_disk_wal_fsync_duration_seconds_(\w+) (\S+)", page, re.M))
+        count, seconds = (float(found.get(name, 0)) for name in ("count", "sum"))
+        return Distribution(buckets=[round(count)], seconds=seconds)
 
     async def signal_leader(self, number: signal.Signals) -> None:
         self._members[self._leader].send_signal(number)

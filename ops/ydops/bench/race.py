@@ -2,10 +2,9 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from statistics import median_low
-from typing import NamedTuple
 
 from ydcluster.rules.peer import ARBITER_NAME
 from ydops import status
@@ -31,15 +30,17 @@ _RATES = (200, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000)
 _OVERLOADED_MS = 50
 
 
-class Runner(NamedTuple):
-    request: measure.Request
-    prepare: Callable[[], Awaitable[object]]
-
-
 class Race:
-    def __init__(self, cluster: rig.Rig, runners: dict[str, Runner], settings: Settings) -> None:
+    def __init__(
+        self,
+        cluster: rig.Rig,
+        peer: etcd.Etcd | None,
+        requests: dict[str, measure.Request],
+        settings: Settings,
+    ) -> None:
         self._cluster = cluster
-        self._runners = runners
+        self._peer = peer
+        self._requests = requests
         self._rounds, self._seconds = settings.rounds, settings.seconds
 
     async def latency(self, results: Results) -> None:
@@ -71,7 +72,7 @@ class Race:
 
     async def load(self, results: Results) -> None:
         """Each goes on to the next rate until it falls behind."""
-        running = [name for name in self._runners if name != FLOOR]
+        running = [name for name in self._requests if name != FLOOR]
         for rate in _RATES:
             for name in running.copy():
                 request = await self._ready(name)
@@ -82,12 +83,13 @@ class Race:
 
     def _turns(self) -> Iterator[str]:
         for _ in range(self._rounds):
-            yield from self._runners
+            yield from self._requests
 
     async def _ready(self, name: str) -> measure.Request:
         await self._cluster.settle()
-        await self._runners[name].prepare()
-        return self._runners[name].request
+        if self._peer and name == ETCD:
+            await self._peer.talk_to_the_leader()
+        return self._requests[name]
 
     async def _histograms(self) -> dict[str, Distribution]:
         config, reports = self._cluster.config, []
@@ -102,7 +104,7 @@ class Race:
             "a commit, from sealing its batch": primary.counts.commit,
             "an fsync at the primary": primary.fsync,
             "an fsync at the arbiter": arbiter.fsync,
-        }
+        } | ({"for comparison, an fsync in etcd": await self._peer.fsyncs()} if self._peer else {})
 
 
 def _steps(samples: list[Sample], stamped: dict[int, stamps.Stamp]) -> dict[str, Spread]:
@@ -128,13 +130,11 @@ def _inside(before: Distribution, after: Distribution, orders: int) -> Inside:
 @asynccontextmanager
 async def racing(cluster: rig.Rig, pair: rig.Pair, settings: Settings) -> AsyncIterator[Race]:
     async with AsyncExitStack() as stack:
-        runners = {OMS: Runner(pair.order, lambda: asyncio.sleep(0))}
-        if settings.etcd:
-            peer = await stack.enter_async_context(etcd.running())
-            runners[ETCD] = Runner(peer.put, peer.talk_to_the_leader)
-        bare = await stack.enter_async_context(floor.running(cluster.folder))
-        runners[FLOOR] = Runner(bare.order, lambda: asyncio.sleep(0))
-        for name, runner in runners.items():
+        requests: dict[str, measure.Request] = {OMS: pair.order}
+        if peer := await stack.enter_async_context(etcd.running()) if settings.etcd else None:
+            requests[ETCD] = peer.put
+        requests[FLOOR] = (await stack.enter_async_context(floor.running(cluster.folder))).order
+        for name, request in requests.items():
             async with within(PATIENCE, f"the first answers of {name}"):
-                await asyncio.gather(*(runner.request() for _ in range(200)))
-        yield Race(cluster, runners, settings)
+                await asyncio.gather(*(request() for _ in range(200)))
+        yield Race(cluster, peer, requests, settings)

@@ -90,7 +90,7 @@ class Memory(Struct):
 class Moment(Struct):
     latency: Spread
     killed_ms: list[float]
-    restart_s: list[float]
+    restart_s: float
 
 
 class CatchUp(Struct):
@@ -105,7 +105,8 @@ class Day(Struct):
     orders: int = 0
     working: int = 0
     per_second: int = 0
-    unplanned_failovers: int = 0
+    failovers: list[str] = []
+    """The reason for each that nobody asked for while the day was filled."""
     first: Moment | None = None
     last: Moment | None = None
     client_catching_up: CatchUp | None = None

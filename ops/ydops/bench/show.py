@@ -84,7 +84,7 @@ def _day(day: Day) -> Iterator[Table]:
     for when, moment in (("first minute", day.first), ("at the end", day.last)):
         if moment:
             rows.append((f"gaps, primary killed, {when} (ms)", *moment.killed_ms))
-            rows.append((f"restart, {when} (s)", *moment.restart_s))
+            rows.append((f"restart, {when} (s)", moment.restart_s))
     for who, it in (("a client", day.client_catching_up), ("a blank node", day.node_catching_up)):
         if it:
             rows.append((f"{who} caught up in (s)", it.seconds))

@@ -8,8 +8,8 @@ from ydops.bench.results import ETCD, FULL_CLIENTS, FULL_DAY, OMS, Day, Results,
 
 GROWTH = 10
 
-_AS_BEFORE = 1.5
-"""How much worse a figure may be and still count as unchanged: two rounds differ by as much."""
+_AS_BEFORE = 1.25
+"""How much worse a figure may be and still count as unchanged, since no two rounds are alike."""
 
 
 def judge(results: Results) -> list[Target]:
@@ -53,18 +53,18 @@ def _by_themselves(results: Results) -> Iterator[Target]:
         basis = "timeout + 100" if fault == "frozen" else ""
         yield _target(f"longest gap, {fault}", "ms", max(gaps), limits[fault], basis)
     if resumed := results.resumed:
-        basis = "" if resumed.clients >= FULL_CLIENTS else f"set for {FULL_CLIENTS}"
+        basis = "" if resumed.clients >= FULL_CLIENTS else f"of under {FULL_CLIENTS}"
         yield _target(f"{resumed.clients} clients resumed", "s", max(resumed.seconds), 1, basis)
 
 
 def _of_the_day(day: Day) -> Iterator[Target]:
     if not (day.first and day.last):
         return
-    first, last, name = day.first, day.last, f"day of {day.orders:,}:"
-    size = "" if day.orders >= FULL_DAY else "set for a full day"
+    first, last, name = day.first, day.last, "day:"
+    size = "" if day.orders >= FULL_DAY else "of a part day"
     yield _target(f"{name} ydServer's memory", "MB", day.memory.server_mb, 500, size)
-    yield _target(f"{name} restart", "s", max(last.restart_s), 5, size)
-    yield _target(f"{name} failovers under load", "", day.unplanned_failovers, 0)
+    yield _target(f"{name} restart", "s", last.restart_s, 5, size)
+    yield _target(f"{name} failovers under load", "", len(day.failovers), 0)
     latency = first.latency.median_ms
     rows = [
         ("median latency", last.latency.median_ms, latency),
@@ -72,13 +72,12 @@ def _of_the_day(day: Day) -> Iterator[Target]:
     ]
     for who, meanwhile in (("client", day.client_catching_up), ("node", day.node_catching_up)):
         if meanwhile:
-            rows.append((f"latency, {who} catching up", meanwhile.latency.median_ms, latency))
+            rows.append((f"{who} catching up", meanwhile.latency.median_ms, latency))
     for what, value, before in rows:
         yield _target(f"{name} {what}", "ms", value, _AS_BEFORE * before, f"{_AS_BEFORE} × first")
 
 
 def _of_growth(usual: Size, tenfold: Size) -> Iterator[Target]:
     for cost, before in usual.costs.items():
-        yield _target(
-            f"{GROWTH} × the work: {cost}", "×", round(tenfold.costs[cost] / before, 2), GROWTH
-        )
+        ratio, basis = round(tenfold.costs[cost] / before, 2), f"{_AS_BEFORE} × {GROWTH}"
+        yield _target(f"growth of {cost}", "×", ratio, _AS_BEFORE * GROWTH, basis)
