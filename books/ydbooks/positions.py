@@ -67,8 +67,10 @@ class Position:
         self.uncombined: deque[Detail] | None = None
         """For combinations, if there is any that this could be a leg of."""
         self.pieces: list[Any] = []
-        self.last_close: tuple[int, int, list[Detail]] | None = None
-        """Its trade ID, the older lots for its fee and the details it took, in case of a bust."""
+        self.closed: list[Detail] = []
+        """In case of a bust: the latest lots to have been closed, oldest first."""
+        self.older_closed: dict[int, int] = {}
+        """And, by trade ID, the lots of a close that paid the fee for older ones."""
         self.margin = self.order_margin = self.exec_margin = 0
         self.close_profit = self.position_profit = self.market_value = 0
         self.ordered: dict[int, int] = {}

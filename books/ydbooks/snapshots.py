@@ -72,7 +72,6 @@ def _facts(book: Book) -> Iterator[Fact]:
 
 
 def _position_state(position: Position) -> PositionState:
-    last_id, older, taken = position.last_close or (None, 0, [])
     return PositionState(
         instrument=position.contract.ref,
         today=position.date == PositionDate.TODAY,
@@ -86,9 +85,8 @@ def _position_state(position: Position) -> PositionState:
         details=_numbers(position.details),
         uncombined=_numbers(position.uncombined or ()),
         confirmed=position.confirmed if any(position.confirmed) else (),
-        last_close_id=last_id,
-        last_close_older=older,
-        last_close_details=_numbers(taken),
+        closed=_numbers(position.closed),
+        older_closed=position.older_closed,
     )
 
 
@@ -166,9 +164,7 @@ def _restore_position(book: Book, kept: PositionState) -> None:
     if kept.confirmed:
         position.confirmed = list(kept.confirmed)
         instructions.freeze_for_exercise(book, position, position.confirmed)
-    if kept.HasField("last_close_id"):
-        taken = _details(kept.last_close_details)
-        position.last_close = kept.last_close_id, kept.last_close_older, taken
+    position.closed, position.older_closed = _details(kept.closed), dict(kept.older_closed)
 
 
 def _restore_order(book: Book, numbers: Sequence[int]) -> Held:

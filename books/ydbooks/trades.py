@@ -1,11 +1,16 @@
 """Booking trades and carried lots, and taking a trade back."""
 
+from collections import deque
+
 from ydbooks import combinations
 from ydbooks.book import Book, side_of
 from ydbooks.positions import Detail, Position, take_first
 from ydbooks.ticket import BUY, OPEN
 from ydproto.enums import PositionDate
 from ydproto.generated.day_pb2 import PrePosition
+
+MAX_CLOSED = 256
+"""The closed details that a position remembers. A bust needs only the latest of them."""
 
 _CARRIED = -1
 """The trade ID of the previous day's lots."""
@@ -58,39 +63,81 @@ def book_trade(
         return
     closed = min(volume, position.volume)
     older, taken = remove(position, closed)
-    _realise(position, price, taken, 1)
-    position.last_close = trade_id, older, taken
+    _close(position, price, taken)
+    if older:
+        position.older_closed[trade_id] = older
     _open_opposite(book, position, price, volume - closed, trade_id)
 
 
 def bust(
     book: Book, position: Position, offset: int, price: int, volume: int, fee: int, trade_id: int
 ) -> None:
-    """The net position and the equity come out as if the trade had never been."""
+    """Lots and profit come out as if the trade had never been. Other trades keep their fees."""
     _pay(position, offset, price, -volume, -fee)
     if offset == OPEN:
-        taken = _take_opened(position, price, volume)
-        found = sum(lots.volume for lots in taken)
-        position.count(taken, -1)
-        position.older = min(position.older, position.volume)
-        combinations.follow_close(position, found)
-        _realise(position, price, taken, 1)
-        _open_opposite(book, position, price, volume - found, trade_id)
-        return
-    last_id, older, taken = position.last_close or (None, 0, [])
-    if last_id != trade_id or sum(lots.volume for lots in taken) != volume:
-        # What the lots had cost is forgotten, so they come back at the price of the close.
-        is_older = position.contract.use_today_position and position.date == PositionDate.HISTORY
-        position.older += is_older * volume
-        add(position, price, volume, trade_id, is_older)
-        return
-    position.last_close = None
-    position.older += older
-    position.details.extendleft(reversed(taken))
-    position.count(taken, 1)
-    _realise(position, price, taken, -1)
-    for lots in taken:
+        _bust_open(book, position, price, volume, trade_id)
+    else:
+        _bust_close(position, price, volume, trade_id)
+
+
+def _bust_close(position: Position, price: int, volume: int, trade_id: int) -> None:
+    """First in, first out: without this close, the lots that went last would still be held."""
+    closed = deque(reversed(position.closed))
+    back = take_first(closed, volume)
+    position.closed = list(reversed(closed))
+    position.details.extendleft(back)
+    position.count(back, 1)
+    _realise(position, price, back, -1)
+    for lots in back:
         combinations.put_back(position, lots.part(lots.volume))
+    is_older = position.contract.use_today_position and position.date == PositionDate.HISTORY
+    if forgotten := volume - sum(lots.volume for lots in back):
+        add(position, price, forgotten, trade_id, is_older)
+    older = position.older_closed.pop(trade_id, 0)
+    position.older += volume if is_older else min(older, volume)
+
+
+def _bust_open(book: Book, position: Position, price: int, volume: int, trade_id: int) -> None:
+    """Where its lots have been closed, those closes take the next oldest instead."""
+    held = {id(lots) for lots in position.details}
+    gone = []
+    left = volume
+    for lots in _opened_by(position, price, trade_id):
+        part = min(left, lots.volume)
+        lots.volume -= part
+        left -= part
+        if part and id(lots) in held:
+            gone.append(lots.part(part))
+    position.details = deque(lots for lots in position.details if lots.volume)
+    position.closed = [lots for lots in position.closed if lots.volume]
+    instead = take_first(position.details, volume - sum(lots.volume for lots in gone))
+    found = sum(lots.volume for lots in gone + instead)
+    position.count(gone + instead, -1)
+    position.older = min(position.older, position.volume)
+    combinations.follow_close(position, found)
+    _close(position, price, instead)
+    _open_opposite(book, position, price, volume - found, trade_id)
+
+
+def _opened_by(position: Position, price: int, trade_id: int) -> list[Detail]:
+    """The likeliest first. A detail has the ID of its first trade, and an exchange's IDs rise."""
+    alike = (
+        lots
+        for lots in reversed((*position.closed, *position.details))
+        if lots.price == price and not lots.older
+    )
+    return sorted(alike, key=lambda lots: (lots.trade_id != trade_id, lots.trade_id > trade_id))
+
+
+def _close(position: Position, price: int, taken: list[Detail]) -> None:
+    _realise(position, price, taken, 1)
+    closed = position.closed
+    for lots in taken:
+        if closed and closed[-1].number == lots.number:
+            closed[-1].volume += lots.volume
+        else:
+            closed.append(lots)
+    del closed[:-MAX_CLOSED]
 
 
 def _pay(position: Position, offset: int, price: int, volume: int, fee: int) -> None:
@@ -114,20 +161,6 @@ def _realise(position: Position, price: int, taken: list[Detail], sign: int) -> 
         position.totals.other_close_profit += profit
     else:
         position.totals.close_profit += profit
-
-
-def _take_opened(position: Position, price: int, volume: int) -> list[Detail]:
-    """The newest lots of that price and, if they have been closed, the newest of any."""
-    taken = []
-    newest = list(reversed(position.details))
-    for lots in sorted(newest, key=lambda lots: lots.older or lots.price != price):
-        if part := min(volume, lots.volume):
-            lots.volume -= part
-            volume -= part
-            taken.append(lots.part(part))
-    position.details.clear()
-    position.details.extendleft(lots for lots in newest if lots.volume)
-    return taken
 
 
 def _open_opposite(book: Book, position: Position, price: int, volume: int, trade_id: int) -> None:

@@ -1,5 +1,7 @@
 """Premium, commission, positions and profit."""
 
+import random
+
 import pytest
 
 from tests.books.market import (
@@ -24,6 +26,7 @@ from tests.books.market import (
     rate,
     ticket,
 )
+from ydbooks import trades
 from ydproto.enums import Offset, OrderFlag
 from ydproto.generated.day_pb2 import Fact, FeeRate, MessageLimit, Scope
 from ydproto.units import to_units
@@ -228,15 +231,50 @@ def test_a_busted_trade_leaves_no_trace_in_the_money(name, price, direction, off
     assert (trader.money(*figures), trader.position(name).older) == before
 
 
-def test_the_bust_of_an_earlier_close_gives_back_the_lots_and_the_equity():
-    trader, honest = Trader(carried("rb", 2)), Trader(carried("rb", 2))
-    fee = trader.trade("rb", 3520, 1, SELL, CLOSE, trade_id=77)
-    for each in (trader, honest):
-        each.trade("rb", 3530, 1, SELL, CLOSE)
-        each.tick("rb", 3600)
-    bust(trader, "rb", 3520, 1, SELL, CLOSE, fee, 77)
-    assert trader.money("cash_balance") == honest.money("cash_balance")
-    assert (trader.position("rb").volume, trader.position("rb").older) == (1, 1)
+@pytest.mark.parametrize("seed", range(40))
+def test_after_any_busts_lots_and_profit_are_as_if_those_trades_had_never_been(seed):
+    dice = random.Random(seed)
+    trader, honest = (Trader(carried("m1", 3), balance=10**8) for _ in range(2))
+    busted = []
+    for trade_id in range(100, 130):
+        held = min(each.position("m1").volume for each in (trader, honest))
+        price, lots = dice.choice([3480, 3500, 3530]), dice.randint(1, 3)
+        side = (SELL, CLOSE) if lots <= held and dice.random() < 0.5 else (BUY, OPEN)
+        fee = trader.trade("m1", price, lots, *side, trade_id=trade_id)
+        if dice.random() < 0.2:
+            busted.append((price, lots, *side, fee, trade_id))
+        else:
+            honest.trade("m1", price, lots, *side)
+    # Closes first, or for a moment more would have been sold than was bought.
+    for trade in sorted(dice.sample(busted, len(busted)), key=lambda trade: trade[3] == OPEN):
+        bust(trader, "m1", *trade)
+
+    def outcome(each):
+        each.tick("m1", 3600)
+        lots = [d.price for d in each.position("m1").details for _ in range(d.volume)]
+        return lots, each.money("close_profit", "position_profit", "margin")
+
+    assert outcome(trader) == outcome(honest)
+
+
+def test_the_bust_of_an_earlier_close_gives_back_its_older_lots_for_the_fee():
+    trader = Trader(carried("m1", 2))
+    fee = trader.trade("m1", 3520, 1, SELL, CLOSE, trade_id=77)
+    trader.trade("m1", 3480)
+    trader.trade("m1", 3530, 1, SELL, CLOSE)
+    bust(trader, "m1", 3520, 1, SELL, CLOSE, fee, 77)
+    assert (trader.position("m1").older, trader.money("close_profit")) == (2, 300)
+
+
+def test_a_bust_of_more_lots_than_are_remembered_still_gives_back_the_equity(monkeypatch):
+    monkeypatch.setattr(trades, "MAX_CLOSED", 1)
+    trader = Trader()
+    fees = trader.trade("m1", 3480) + trader.trade("m1", 3490)
+    fee = trader.trade("m1", 3520, 2, SELL, CLOSE, trade_id=77)
+    bust(trader, "m1", 3520, 2, SELL, CLOSE, fee, 77)
+    trader.tick("m1", 3500)
+    assert trader.money("close_profit", "position_profit") == (400, -100)
+    assert trader.money("commission_paid") == pytest.approx(fees)
 
 
 def test_the_bust_of_lots_that_are_already_sold_leaves_the_account_short():

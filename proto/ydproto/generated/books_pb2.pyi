@@ -194,6 +194,26 @@ class PositionState(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class OlderClosedEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.int
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.int = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     INSTRUMENT_FIELD_NUMBER: _builtins.int
     TODAY_FIELD_NUMBER: _builtins.int
     SIDE_FIELD_NUMBER: _builtins.int
@@ -206,9 +226,8 @@ class PositionState(_message.Message):
     DETAILS_FIELD_NUMBER: _builtins.int
     UNCOMBINED_FIELD_NUMBER: _builtins.int
     CONFIRMED_FIELD_NUMBER: _builtins.int
-    LAST_CLOSE_ID_FIELD_NUMBER: _builtins.int
-    LAST_CLOSE_OLDER_FIELD_NUMBER: _builtins.int
-    LAST_CLOSE_DETAILS_FIELD_NUMBER: _builtins.int
+    CLOSED_FIELD_NUMBER: _builtins.int
+    OLDER_CLOSED_FIELD_NUMBER: _builtins.int
     instrument: _builtins.int
     today: _builtins.bool
     side: _builtins.int
@@ -218,8 +237,6 @@ class PositionState(_message.Message):
     older: _builtins.int
     numbered: _builtins.int
     close_profit: _builtins.str
-    last_close_id: _builtins.int
-    last_close_older: _builtins.int
     @_builtins.property
     def details(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
@@ -229,7 +246,11 @@ class PositionState(_message.Message):
         """lots to exercise, those of them in pairs, and to abandon"""
 
     @_builtins.property
-    def last_close_details(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    def closed(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def older_closed(self) -> _containers.ScalarMap[_builtins.int, _builtins.int]:
+        """lots by trade ID"""
+
     def __init__(
         self,
         *,
@@ -245,17 +266,14 @@ class PositionState(_message.Message):
         details: _abc.Iterable[_builtins.int] | None = ...,
         uncombined: _abc.Iterable[_builtins.int] | None = ...,
         confirmed: _abc.Iterable[_builtins.int] | None = ...,
-        last_close_id: _builtins.int | None = ...,
-        last_close_older: _builtins.int = ...,
-        last_close_details: _abc.Iterable[_builtins.int] | None = ...,
+        closed: _abc.Iterable[_builtins.int] | None = ...,
+        older_closed: _abc.Mapping[_builtins.int, _builtins.int] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_last_close_id", b"_last_close_id", "last_close_id", b"last_close_id"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_last_close_id", b"_last_close_id", "close_profit", b"close_profit", "confirmed", b"confirmed", "details", b"details", "hedge", b"hedge", "instrument", b"instrument", "last_close_details", b"last_close_details", "last_close_id", b"last_close_id", "last_close_older", b"last_close_older", "numbered", b"numbered", "older", b"older", "pre_open_price", b"pre_open_price", "pre_volume", b"pre_volume", "side", b"side", "today", b"today", "uncombined", b"uncombined"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["close_profit", b"close_profit", "closed", b"closed", "confirmed", b"confirmed", "details", b"details", "hedge", b"hedge", "instrument", b"instrument", "numbered", b"numbered", "older", b"older", "older_closed", b"older_closed", "pre_open_price", b"pre_open_price", "pre_volume", b"pre_volume", "side", b"side", "today", b"today", "uncombined", b"uncombined"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__last_close_id: _TypeAlias = _typing.Literal["last_close_id"]  # noqa: Y015
-    _WhichOneofArgType__last_close_id: _TypeAlias = _typing.Literal["_last_close_id", b"_last_close_id"]  # noqa: Y015
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__last_close_id) -> _WhichOneofReturnType__last_close_id | None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___PositionState: _TypeAlias = PositionState  # noqa: Y015
 
