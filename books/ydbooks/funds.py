@@ -1,6 +1,5 @@
 """An account's running totals, and what an administrator may do to its funds."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from ydproto.enums import AlterMoney
@@ -92,12 +91,3 @@ def exercise_allocation(shortfall: int, close: int, settlement: int, maintenance
     """
     penalty = times(max(shortfall, 0) * close, _DELIVERY_PENALTY)
     return min(settlement - penalty, maintenance, 0)
-
-
-def split_equity(equity: int, markets: Sequence[tuple[int, int, int]]) -> list[int]:
-    """One equity among SSE and SZSE, each given by its share, margin and exercise allocation."""
-    bound = [margin - min(allocation, 0) for _, margin, allocation in markets]
-    pool = equity - sum(bound)
-    parts = [times(pool, market[0]) + own for market, own in zip(markets, bound, strict=True)]
-    parts[-1] += equity - sum(parts)
-    return parts

@@ -105,8 +105,3 @@ def test_what_is_owed_for_yesterdays_exercises_is_frozen_all_day():
 
 def test_pledges_count_only_where_collateral_is_used():
     assert [funds.opening_balance(1000, 10, 300, uses) for uses in (False, True)] == [990, 1290]
-
-
-def test_two_stock_markets_share_what_is_not_tied_up_in_either():
-    markets = [(ratio(0.6), 200, -50), (ratio(0.4), 100, 30)]
-    assert funds.split_equity(1000, markets) == [640, 360]

@@ -208,3 +208,53 @@ def test_what_is_wrong_is_refused_where_it_stands(load, table, message):
     with pytest.raises(SetupError, match=r"1\.csv") as caught:
         load(table)
     assert message in str(caught.value)
+
+
+def test_what_is_frozen_after_an_exercise_is_worked_out_from_its_parts(load):
+    inputs = load(
+        "InstrumentID,ExchangeID,Multiple,Tick,OptionsType,Strike,Underlying,UnderlyingClose\n"
+        "90000001,SZSE,10000,0.0001,call,2.6,159919,2.5",
+        "account,InstrumentID,Shares,Locked,ExecAllocatedVolume,NetSettlement,NetMaintenanceMargin\n"
+        "li,159919,8000,3000,-15000,26000,-3000\n007,159919,15000,0,-15000,26000,-3000",
+    )
+    assert [each.exec_allocated / SCALE for each in inputs.accounts] == [-3000, -4250]
+
+
+def test_a_fixed_deduction_comes_off_the_previous_balance(load):
+    assert (
+        load("AccountID,PreBalance,FixedDeduction\nli,1000,10").accounts[1].balance == 990 * SCALE
+    )
+
+
+@pytest.mark.parametrize(
+    ("table", "model"),
+    [
+        (
+            "AccountID,MarginModelID,MarginRatio,CloseVerify,ProductRange\n007,0\nli,1,1.1,0,MA",
+            "SPBM",
+        ),
+        ("MarginModelID,ParamName,ParamValue\n2,MA.intraRateY,0.7", "RULE"),
+    ],
+)
+def test_a_table_of_portfolio_margin_is_refused_by_name(load, table, model):
+    with pytest.raises(SetupError, match=f"asks for {model}. Portfolio margin .* not supported"):
+        load(table)
+
+
+@pytest.mark.parametrize("header", ["ProductID,OpenLimit", "InstrumentID,MarginRatio"])
+@pytest.mark.parametrize("product", ["RB", "ｒｂ", "rb."])
+def test_a_misspelt_name_is_refused_and_not_skipped_as_unknown(load_rates, header, product):
+    with pytest.raises(SetupError, match=r"line 2.* is not defined, but rb is"):
+        load_rates(f"{header}\n{product},1")
+
+
+def test_a_stray_mark_neither_makes_a_new_exchange_nor_spoils_minus_one(load):
+    inputs = load(
+        "InstrumentID,ExchangeID,Multiple,Tick\nrb2505,shfe.,10,1",
+        "account,max_order_count\nli,−1",
+    )
+    assert (inputs.instruments[0].exchange, inputs.accounts[1].max_order_count) == ("SHFE", None)
+
+
+def test_cffexs_mo_is_no_misspelling_of_the_options_on_meal(load):
+    assert "skipped 1 row for products" in load("ProductID,OpenLimit\nMO,1\nm_o,1").notes[-1]

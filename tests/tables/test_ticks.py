@@ -57,3 +57,8 @@ def test_a_spreads_negative_price_does_not_spoil_the_recording(save):
 def test_a_wrong_tick_is_refused_where_it_stands(save, row, message):
     with pytest.raises(SetupError, match=message):
         read_ticks(save(HEADER + row))
+
+
+def test_nine_at_night_is_second_14400_and_nine_in_the_morning_57600(save):
+    ticks = read_ticks(save("InstrumentID,UpdateTime,LastPrice\na1,21:00:00,1\na1,09:00:00,1"))
+    assert [tick.time for tick in ticks] == [14_400_000, 57_600_000]

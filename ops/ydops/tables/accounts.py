@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from ydops.tables import columns
 from ydops.tables.cells import code
-from ydops.tables.columns import ACCOUNT, BALANCE, PASSWORD, fold
+from ydops.tables.columns import ACCOUNT, BALANCE, PASSWORD, Column, fold
 from ydops.tables.layouts import ACCOUNTS
 from ydops.tables.reader import Table, read_table
 from ydops.tables.rows import Row
@@ -115,7 +115,7 @@ def _new(name: str, row: Row) -> AccountRow:
 
 
 def _settings(row: Row) -> dict[str, Any]:
-    _check_margin_model(row)
+    check_margin_model(columns.MARGIN_MODEL, row)
     given: dict[str, Any] = {
         "password": row.identifier(PASSWORD, MAX_TEXT_BYTES) if row.verbatim(PASSWORD) else None,
         "balance": row.number(BALANCE),
@@ -164,15 +164,15 @@ def parse_addresses(text: str) -> tuple[str, ...]:
         raise ValueError("is no list of addresses. Write it like 10.0.0.7 10.1.0.0/16") from None
 
 
-def _check_margin_model(row: Row) -> None:
-    word = code(row.text(columns.MARGIN_MODEL) or "0").removeprefix("ydmm")
+def check_margin_model(column: Column, row: Row) -> None:
+    word = code(row.text(column) or "0").removeprefix("ydmm")
     if word in ("0", "normal", "traditional"):
         return
     model = _MARGIN_MODELS.get(word, word.upper())
     if model not in _MARGIN_MODELS.values():
-        raise row.error(columns.MARGIN_MODEL, "is no margin model. Write normal, or nothing")
+        raise row.error(column, "is no margin model. Write normal, or nothing")
     raise row.error(
-        columns.MARGIN_MODEL,
+        column,
         f"asks for {model}. Portfolio margin (SPBM, RULE and their like) is not supported, only "
         "traditional margin. Write normal, or keep this account on another counter",
     )

@@ -79,7 +79,7 @@ def is_absent(text: str) -> bool:
 
 def code(text: str) -> str:
     """A code or a word in one spelling. A table that has been through a data frame says 1.0."""
-    text = unicodedata.normalize("NFKC", text)
+    text = unicodedata.normalize("NFKC", text).replace("−", "-")
     return re.sub(r"(?<=\d)[.,]0*$|[\s_]", "", text).lower()
 
 

@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Iterable
 
+from ydops.tables.columns import fold
 from ydproto.errors import SetupError
 
 # An exchange's place here is its number, so new ones go at the end.
@@ -16,7 +17,7 @@ _KNOWN = {
     "SSE": ("上交所", "上海证券交易所"),
     "SZSE": ("深交所", "深圳证券交易所"),
 }
-_CODES = {name: code for code, names in _KNOWN.items() for name in names}
+_CODES = {fold(name): code for code, names in _KNOWN.items() for name in (code, *names)}
 
 MAX_OTHER_EXCHANGES = 128 - len(_KNOWN)  # the number travels as a signed byte
 USE_TODAY_POSITION = frozenset({"SHFE", "INE"})
@@ -24,7 +25,7 @@ STOCK_EXCHANGES = frozenset({"SSE", "SZSE"})
 
 
 def exchange_code(name: str) -> str:
-    return _CODES.get(name) or unicodedata.normalize("NFKC", name).upper()
+    return _CODES.get(fold(name)) or unicodedata.normalize("NFKC", name).upper()
 
 
 def unfamiliar(codes: Iterable[str]) -> list[str]:

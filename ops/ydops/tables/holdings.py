@@ -5,6 +5,7 @@ from collections.abc import Hashable
 
 from msgspec.structs import replace
 
+from ydbooks.funds import exercise_allocation
 from ydops.tables import columns
 from ydops.tables.cells import code
 from ydops.tables.columns import Column, fold
@@ -85,9 +86,7 @@ class Holdings:
         if shares.locked > shares.held:
             raise row.error(columns.LOCKED_SHARES, "is more than the shares held. Correct it")
         self._facts.put(Fact(account=account, shares=shares), row)
-        if (money := row.number(columns.ALLOCATED_MONEY)) is not None:
-            if money > 0:
-                raise row.error(columns.ALLOCATED_MONEY, "is positive. What is frozen is negative")
+        if (money := _allocated_money(row, shares, instrument)) is not None:
             amounts = self._allocated.setdefault(account, {})
             amounts[instrument.ref] = money
             accounts = self._investors.accounts
@@ -168,6 +167,21 @@ class Holdings:
             direction=_direction(row, direction),
             hedge=_held_as(row, hedge),
         )
+
+
+def _allocated_money(row: Row, shares: Shares, security: Instrument) -> int | None:
+    """What is frozen for yesterday's exercises: as given, or else from its parts."""
+    if (money := row.number(columns.ALLOCATED_MONEY)) is not None:
+        if money > 0:
+            raise row.error(columns.ALLOCATED_MONEY, "is positive. What is frozen is negative")
+        return money
+    if (settlement := row.number(columns.NET_SETTLEMENT)) is None:
+        return None
+    shortfall = -shares.exec_allocated - (shares.held - shares.locked)
+    if shortfall > 0 and not security.pre_close:
+        raise row.error(columns.INSTRUMENT, "has no PreClosePrice to value the shortfall. Add it")
+    maintenance = row.number(columns.NET_MAINTENANCE) or 0
+    return exercise_allocation(shortfall, security.pre_close, settlement, maintenance)
 
 
 def _direction(row: Row, column: Column) -> int:

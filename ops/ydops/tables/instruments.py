@@ -1,12 +1,12 @@
 """All the start-of-day tables together, each read once those that it refers to are known."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 from ydops.tables import columns, layouts
-from ydops.tables.accounts import AccountRow, merge_accounts
+from ydops.tables.accounts import AccountRow, check_margin_model, merge_accounts
 from ydops.tables.controls import Controls
 from ydops.tables.facts import Facts, kind_of
 from ydops.tables.holdings import Holdings
@@ -46,6 +46,8 @@ class Loaded:
     facts: Sequence[Fact] = ()
     notes: Sequence[str] = ()
     """Short sentences for the operator: what each file gave, and which defaults apply."""
+    funded: Collection[str] = ()
+    """The accounts whose balance the tables gave."""
 
 
 def read_tables(paths: Sequence[Path]) -> list[Table]:
@@ -65,6 +67,8 @@ def load(tables: Sequence[Table], carried: Loaded) -> Loaded:
     for table in notes.tables(*ACCOUNT_TABLES):
         accounts = merge_accounts(accounts, table)
         notes.add(table, count(len(table.rows), "account"))
+    is_traditional = partial(check_margin_model, columns.MARGIN_MODEL_ID)
+    notes.take(layouts.MARGIN_MODELS, "traditional margin model", is_traditional)
     investors = Investors.of(accounts, facts)
     notes.take(layouts.PARAMETERS, "system parameter", partial(take_parameter, facts))
     notes.take(layouts.HOLIDAYS, "holiday", partial(take_holiday, facts))
@@ -80,7 +84,13 @@ def load(tables: Sequence[Table], carried: Loaded) -> Loaded:
     _check_count(instruments, tables)
     _take_the_rest(notes, investors, MarketNames(instruments))
     lines = [*notes.lines(), *replaced, *listing.defaults(instruments)]
-    return Loaded(instruments, investors.accounts, list(facts), [*carried.notes, *lines])
+    funded = investors.funded | {
+        row.verbatim(columns.ACCOUNT)
+        for table in notes.tables(*ACCOUNT_TABLES)
+        for row in table.rows
+        if row.number(columns.BALANCE) is not None
+    }
+    return Loaded(instruments, investors.accounts, list(facts), [*carried.notes, *lines], funded)
 
 
 def _take_the_rest(notes: "_Notes", investors: Investors, market: MarketNames) -> None:

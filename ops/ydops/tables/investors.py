@@ -31,6 +31,11 @@ class Investors:
     def of(cls, accounts: Sequence[AccountRow], facts: Facts) -> "Investors":
         return cls(list(accounts), AccountNames([account.id for account in accounts]), facts)
 
+    @property
+    def funded(self) -> set[str]:
+        """The accounts whose balance a table of funds gave."""
+        return {self.accounts[ref].id for ref in self._funds}
+
     def take_link(self, row: Row) -> None:
         _check_currency(row)
         investor, account = (
@@ -63,13 +68,14 @@ class Investors:
             raise row.error(columns.ACCOUNT, f"is already on line {first.line}. Keep one row")
         self._funds[ref] = row
         balance = row.need(columns.PRE_BALANCE, row.number(columns.PRE_BALANCE))
+        deduction = row.number(columns.DEDUCTION) or 0
         pledged = (row.number(columns.PLEDGED) or 0) + (
             row.number(columns.CURRENCY_PLEDGED_IN) or 0
         )
         pledged -= row.number(columns.CURRENCY_PLEDGED_OUT) or 0
         self.accounts[ref] = replace(
             self.accounts[ref],
-            balance=opening_balance(balance, 0, pledged, self._uses_collateral()),
+            balance=opening_balance(balance, deduction, pledged, self._uses_collateral()),
             deposit=row.number(columns.DEPOSIT) or 0,
             withdraw=row.number(columns.WITHDRAW) or 0,
         )

@@ -144,13 +144,14 @@ FUNDS = Layout(
     "funds",
     required=(c.ACCOUNT, c.PRE_BALANCE),
     optional=(
-        *(c.CURRENCY, c.DEPOSIT, c.WITHDRAW),
+        *(c.CURRENCY, c.DEPOSIT, c.WITHDRAW, c.DEDUCTION),
         *(c.PLEDGED, c.CURRENCY_PLEDGED_IN, c.CURRENCY_PLEDGED_OUT),
     ),
 )
 INVESTOR_ACCOUNTS = Layout("investors' accounts", (c.INVESTOR_ID, c.ACCOUNT_ID), (c.CURRENCY,))
 INVESTORS = Layout("investors", (c.ACCOUNT, c.IS_ACTIVE), (c.INVESTOR_GROUP,), secret=True)
 TRADING_CODES = Layout("trading codes", (c.ACCOUNT, c.EXCHANGE, c.TRADING_CODE), (c.IS_ACTIVE,))
+MARGIN_MODELS = Layout("margin models", (c.MARGIN_MODEL_ID,), (c.ACCOUNT,))
 
 POSITIONS = Layout(
     "positions",
@@ -160,7 +161,10 @@ POSITIONS = Layout(
 SHARES = Layout(
     "shares",
     required=(c.ACCOUNT, c.INSTRUMENT, c.SHARES),
-    optional=(c.LOCKED_SHARES, c.ALLOCATED_SHARES, c.ALLOCATED_MONEY),
+    optional=(
+        *(c.LOCKED_SHARES, c.ALLOCATED_SHARES, c.ALLOCATED_MONEY),
+        *(c.NET_SETTLEMENT, c.NET_MAINTENANCE),
+    ),
     is_typed=True,
 )
 COMBINATIONS = Layout(
@@ -200,5 +204,5 @@ HOLIDAYS = Layout("holidays", (c.HOLIDAY,), headerless=(_DATE_LIST,))
 START_OF_DAY = (
     *(ACCOUNTS, POSITIONS, SHARES, COMBINATIONS, COMBINED, LIMITS, MESSAGE_RATES, MESSAGE_LIMITS),
     *(RISK_RULES, RIGHTS, PARAMETERS, INSTRUMENTS, PRODUCTS, FUNDS, ACCOUNT_CHANGES),
-    *(TRADING_CODES, INVESTORS, INVESTOR_ACCOUNTS, HOLIDAYS),
+    *(TRADING_CODES, INVESTORS, INVESTOR_ACCOUNTS, MARGIN_MODELS, HOLIDAYS),
 )

@@ -9,7 +9,7 @@ from ydops.tables.contracts import build
 from ydops.tables.exchanges import STOCK_EXCHANGES, unfamiliar
 from ydops.tables.facts import Facts
 from ydops.tables.layouts import INSTRUMENTS, PRODUCTS
-from ydops.tables.names import AccountNames, hedge_flag
+from ydops.tables.names import AccountNames, check_spelling, hedge_flag, loose_spellings
 from ydops.tables.reader import Table
 from ydops.tables.rows import Row
 from ydops.tables.tally import Skip, Tally, count
@@ -44,6 +44,7 @@ class Listing:
         self._products: dict[str, list[Terms]] = defaultdict(list)
         for terms in self._terms.values():
             self._products[terms.product].append(terms)
+        self._loose = loose_spellings([*self._products, *self._terms])
 
     def _defines(self, table: Table) -> bool:
         if table.layout is not INSTRUMENTS:
@@ -151,6 +152,8 @@ class Listing:
             if not name:
                 instrument_id(row)
         if name not in self._products:
+            if name not in self._terms:
+                check_spelling(row, key, self._loose)
             what = "instruments" if key is columns.INSTRUMENT else "products"
             raise Skip(f"for {what} that no file defines")
         return Scope(product=name), self._products[name]

@@ -1,6 +1,7 @@
 """What the names in a row refer to: an account, an instrument, a scope or a hedge flag."""
 
-from collections.abc import Collection, Mapping, Sequence
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cached_property
 
 from ydops.tables import columns
@@ -28,11 +29,17 @@ def hedge_flag(row: Row, column: Column = columns.HEDGE) -> int:
     return row.choice(column, _HEDGES, "1 (speculation), 2 (arbitrage) or 3 (hedge)") or 0
 
 
+def loose_spellings(names: Iterable[str]) -> dict[str, str]:
+    return {_loosely(name): name for name in names}
+
+
 def _loosely(name: str) -> str:
-    return name.casefold().lstrip("0")
+    """Only marks at its ends go: DCE's m_o is not CFFEX's MO."""
+    return unicodedata.normalize("NFKC", name).casefold().strip(".,;。、'\"").lstrip("0")
 
 
-def _check_spelling(row: Row, column: Column, loose: Mapping[str, str]) -> None:
+def check_spelling(row: Row, column: Column, loose: Mapping[str, str]) -> None:
+    """A row for what is not here is skipped, but one that is merely misspelt must not be."""
     if meant := loose.get(_loosely(row.verbatim(column))):
         raise row.error(column, f"is not defined, but {meant} is. Write it exactly so")
 
@@ -40,7 +47,7 @@ def _check_spelling(row: Row, column: Column, loose: Mapping[str, str]) -> None:
 class AccountNames:
     def __init__(self, ids: Sequence[str]) -> None:
         self._refs = {name: ref for ref, name in enumerate(ids)}
-        self._loose = {_loosely(name): name for name in ids}
+        self._loose = loose_spellings(ids)
         self._of_investor: dict[str, str] = {}
         self._of_funds: dict[str, str] = {}
         self.groups: dict[str, list[int]] = {}
@@ -62,7 +69,7 @@ class AccountNames:
         for each in names:
             if each in self._refs:
                 return self._refs[each]
-        _check_spelling(row, columns.ACCOUNT, self._loose)
+        check_spelling(row, columns.ACCOUNT, self._loose)
         if must_exist:
             raise row.error(columns.ACCOUNT, "is not in the accounts file. Add it, or correct this")
         raise Skip("for accounts that no file gives a password")
@@ -79,7 +86,7 @@ class MarketNames:
 
     @cached_property
     def _loose(self) -> dict[str, str]:
-        return {_loosely(name): name for name in [*self._products, *self.instruments]}
+        return loose_spellings([*self._products, *self.instruments])
 
     def instrument(self, row: Row, column: Column = columns.INSTRUMENT) -> Instrument:
         """For what is held, and so must not be passed over."""
@@ -130,5 +137,5 @@ class MarketNames:
             return name
         if name in self._products or name in self.instruments:
             raise row.error(column, f"is not one of the {what}, which is what belongs here")
-        _check_spelling(row, column, self._loose)
+        check_spelling(row, column, self._loose)
         raise Skip(f"for {what} that no file defines")
