@@ -18,8 +18,9 @@ _NO_ACCOUNTS = Survey(first_account=2**31 - 1)
 class Refusal(SetupError):
     def __init__(self, answer: Answer) -> None:
         self.error_no = answer.error_no
-        reason = f"{answer.reason}; " if answer.reason else ""
-        super().__init__(f"Refused, and nothing was changed: {reason}{describe(answer.error_no)}.")
+        meaning, bracket, number = describe(answer.error_no).rpartition(" (")
+        why = f"{answer.reason or meaning}{bracket}{number}"
+        super().__init__(f"Refused, and nothing was changed: {why}.")
 
 
 def new_id() -> str:

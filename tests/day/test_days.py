@@ -3,13 +3,13 @@
 import json
 import shutil
 import stat
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
 import ydapi
 from ydapi import Direction, Offset
-from ydops.day.calendar import day_after, trading_day
+from ydops.day.calendar import day_after, is_trading_day, trading_day
 from ydops.day.kept import statement_name
 from ydproto.errors import SetupError
 
@@ -45,6 +45,8 @@ def test_cffexs_example_is_settled_exported_and_carried_into_the_next_day(start)
         await client.insert_order("IF2506", BUY, Offset.OPEN, 1400, 1)
 
     broker.trade(trade)
+    with pytest.raises(SetupError, match="IF2506 the price 15150, outside the day's limits"):
+        broker.ydctl("day", "close", "--prices", broker.save("p.csv", "合约,结算价\nIF2506,15150"))
     assert "Cancels sent: 1." in broker.ydctl(
         "day", "close", "--prices", broker.save("p.csv", "合约代码,结算价\nIF2506,1515\nzz1,5")
     )
@@ -60,6 +62,7 @@ def test_cffexs_example_is_settled_exported_and_carried_into_the_next_day(start)
     with pytest.raises(SetupError, match="A settlement is final"):
         broker.ydctl("day", "close", "--prices", broker.save("p.csv", "合约,结算价\nIF2506,1"))
 
+    assert "would open with 1 instrument, 2 accounts" in broker.ydctl("day", "open", "--dry-run")
     assert f"Day {day_after(first, ())} is open" in broker.ydctl("day", "open")
     assert "already open" in broker.ydctl("day", "open")
     assert "already closed" in broker.ydctl("day", "close", "--day", first)
@@ -96,6 +99,10 @@ def test_what_expires_is_dropped_and_the_rest_keeps_its_meaning(start):
     first = trading_day(datetime.now(UTC))
     holiday = day_after(first, ())
     second = day_after(holiday, ())
+
+    def later(days):
+        return int(f"{datetime.strptime(str(first), '%Y%m%d') + timedelta(days):%Y%m%d}")
+
     rows = [
         f"m2501,DCE,10,1,10%,3000,,,{first}",
         f"m2501-C-2900,DCE,10,1,,100,,,{first}",
@@ -113,8 +120,14 @@ def test_what_expires_is_dropped_and_the_rest_keeps_its_meaning(start):
         "InstrumentID,OpenLimit\nm2501,1\nm2505,1",
     )
     prices = broker.save("p.csv", "InstrumentID,SettlementPrice\nm2501,3010\nm2505,3020")
-    assert "such as m2509: the last price" in broker.ydctl("day", "close", "--prices", prices)
-    for slip in (first, first + 10_000):
+    with pytest.raises(SetupError, match="has no price for m2509, which is held"):
+        broker.ydctl("day", "close", "--prices", prices)
+    said = broker.ydctl("day", "close", "--prices", prices, "--unchecked")
+    assert "such as m2509: the last price" in said
+    saturday = next(day for day in map(later, range(1, 7)) if not is_trading_day(day, ()))
+    with pytest.raises(SetupError, match="at a weekend"):
+        broker.ydctl("day", "open", "--day", saturday)
+    for slip in (first, later(364)):
         with pytest.raises(SetupError, match="must be after"):
             broker.ydctl("day", "open", "--day", slip)
     said = broker.ydctl("day", "open", "--instruments", broker.save("holidays", str(holiday)))
@@ -160,6 +173,19 @@ def test_the_brokers_files_win_over_the_results_and_a_wrong_one_changes_nothing(
         await cross(client, other, "IC2506", 9, 1)
 
     broker.trade(look)
+
+
+@pytest.mark.slow
+def test_a_corrected_settlement_price_is_charged_once_with_or_without_a_new_balance(start):
+    broker = start(MARKET + INDEX, POSITIONS + "007,IF2506,long,10\n../王,IF2506,short,10")
+    broker.ydctl("day", "close", "--prices", broker.save("p.csv", "合约,结算价\nIF2506,1551"))
+    price = broker.save("i.csv", "InstrumentID,PreSettlementPrice\nIF2506,1515")
+    balance = broker.save("a.csv", "account,balance\n007,10045000")
+    said = broker.ydctl("day", "open", "--instruments", price, "--accounts", balance)
+    assert "change the settlement price of 1 held instrument" in said
+    broker.ydctl("day", "close", "--prices", broker.save("p.csv", "合约,结算价\nIF2506,1516"))
+    funds = [(row["position_profit"], row["balance"]) for row in broker.export("funds")]
+    assert funds == [("3000", "10048000"), ("-3000", "9952000")]
 
 
 def test_no_account_id_leaves_the_folder_or_takes_anothers_file():

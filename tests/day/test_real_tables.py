@@ -2,15 +2,29 @@
 
 import asyncio
 import csv
+import json
 
 import pytest
 
 from tests.day.test_days import BUY, SELL
 from ydapi import Offset
+from ydops import commands
 
 pytestmark = pytest.mark.slow
 
 RICH = "account,password,balance\none,p,1000000000\ntwo,p,1000000000\n"
+FIGURES = ("available", "margin", "commission")
+
+
+def check_both_servers_agree(broker, figures):
+    def on_the_primary():
+        [account] = json.loads(broker.ydctl("account", "list", "one", "--json"))
+        return {name: account[name] for name in FIGURES}
+
+    assert on_the_primary() == figures
+    asyncio.run(broker.cluster.until(lambda now: now.is_whole))
+    asyncio.run(commands.switch_over(broker.cluster.config))
+    assert on_the_primary() == figures
 
 
 async def fill(taker, maker, direction, prices):
@@ -34,12 +48,15 @@ def test_one_lot_of_each_of_789_futures_has_the_tables_margin_and_fee(start, dat
 
     async def trade(client, other):
         margins = await fill(client, other, BUY, prices)
-        return margins, {t.instrument: t.commission for t in client.trades}, client.account.margin
+        figures = {name: getattr(client.account, name) for name in FIGURES}
+        return margins, {t.instrument: t.commission for t in client.trades}, figures
 
-    margins, fees, total = start(path, single=False, accounts=RICH).trade(trade)
+    broker = start(path, single=False, accounts=RICH)
+    margins, fees, figures = broker.trade(trade)
+    check_both_servers_agree(broker, figures)
     assert len(margins) == len(fees) == 789
     assert (margins["rb2505"], round(fees["rb2505"], 2)) == (2258.2, 3.27)
-    assert total == pytest.approx(sum(margins.values()), abs=0.005)
+    assert figures["margin"] == pytest.approx(sum(margins.values()), abs=0.005)
     for name, row in rows.items():
         assert margins[name] == pytest.approx(float(row["做多1手保证金"]), abs=0.005), name
         slack = prices[name] * float(row["合约乘数"]) * 0.0000005 + 0.01
@@ -51,7 +68,13 @@ def test_one_lot_sold_of_each_of_160_options_has_the_exchanges_margin(start, dat
     rows = [line.split("|") for line in path.read_text("gbk").splitlines()]
     prices = {row[1]: float(row[19]) for row in rows}
     broker = start(*sorted((data / "preday").glob("*.*")), single=False, accounts=RICH)
-    margins = broker.trade(lambda client, other: fill(client, other, SELL, prices))
+
+    async def trade(client, other):
+        margins = await fill(client, other, SELL, prices)
+        return margins, {name: getattr(client.account, name) for name in FIGURES}
+
+    margins, figures = broker.trade(trade)
+    check_both_servers_agree(broker, figures)
     assert (len(margins), margins["10000969"]) == (160, 5721.12)
     assert margins == {row[1]: float(row[24]) for row in rows}
 

@@ -184,6 +184,8 @@ def shares(
     """Say how many shares of a stock option's underlying an account holds."""
     from ydops.administration import survey
 
+    if locked is not None and locked > held:
+        raise SetupError(f"--locked is {locked:,}, but only {held:,} are held.\nCorrect one.")
     today = run(survey(config.load(context.obj))).trading_day
     refs = run(asking.days_of(context, bundle).follow(today, lambda _: True)).day.catalog.refs
     if security not in refs:

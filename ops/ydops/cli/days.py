@@ -54,13 +54,17 @@ def close(
     force: Annotated[
         bool, typer.Option("--force", help="Settle even if the exchange has not answered.")
     ] = False,
+    unchecked: Annotated[
+        bool, typer.Option("--unchecked", help="Take prices that have gaps or pass the limits.")
+    ] = False,
     only: Annotated[int | None, _day_option("Close no day but this one.")] = None,
     bundle: Bundle = None,
 ) -> None:
     """Cancel what works, settle, and write the statements and the day's flow in DIR/days."""
     from ydops.day.closing import close_day
 
-    run(close_day(config.load(context.obj), days_of(context, bundle), _say, prices, force, only))
+    days = days_of(context, bundle)
+    run(close_day(config.load(context.obj), days, _say, prices, force, only, unchecked))
 
 
 @day.command("open")
@@ -71,6 +75,9 @@ def open_(
     accounts: Annotated[
         Path | None, typer.Option(help="New accounts, or new balances and settings.")
     ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Read the files and say what they give, no more.")
+    ] = False,
     bundle: Bundle = None,
 ) -> None:
     """Start the next day from the closed day's results. What the files say wins."""
@@ -78,7 +85,7 @@ def open_(
 
     tables = read_files(instruments or [], accounts)
     days = days_of(context, bundle)
-    run(open_day(config.load(context.obj), days, _say, datetime.now(UTC), tables, wanted))
+    run(open_day(config.load(context.obj), days, _say, datetime.now(UTC), tables, wanted, dry_run))
 
 
 @day.command()
@@ -92,7 +99,7 @@ def status(context: typer.Context, as_json: AsJson = False) -> None:
         counts = {"working": now.working, "unanswered": now.unanswered, "stopped": now.stopped}
         return print_json({"trading_day": now.trading_day, "stage": stage, **counts, "kept": kept})
     words = {
-        "open": "is open",
+        "open": "is open.",
         "closing": "is closing: new orders are refused. To finish: ydctl day close",
         "ended": "is closed. Next: ydctl day open"
         if now.trading_day in kept

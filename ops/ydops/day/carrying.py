@@ -1,5 +1,6 @@
 """What a day that has ended hands on to the next."""
 
+import dataclasses
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from msgspec.structs import replace
@@ -14,7 +15,7 @@ from ydops.tables.accounts import AccountRow
 from ydops.tables.facts import Facts, kind_of
 from ydops.tables.instruments import Loaded
 from ydops.tables.tally import count
-from ydproto.enums import RightSource
+from ydproto.enums import PositionDirection, RightSource
 from ydproto.generated.day_pb2 import App, Fact, Funds, Instrument
 from ydserver.trading.state import Day, Trader
 
@@ -45,6 +46,35 @@ def carry_over(replay: Replay, next_day: int) -> Loaded:
             notes.append(f"{instrument.id} is past its last day but still needed: it ends today")
     names = {day.catalog.instruments[ref].id for ref in gone}
     return Loaded(instruments, accounts, list(_renumbered(facts, refs, names)), notes)
+
+
+def mark_anew(carried: Loaded, loaded: Loaded) -> Loaded:
+    """Carried lots follow a file's other settlement price, and so does a balance that none gave.
+
+    Otherwise a corrected balance would be charged the difference a second time.
+    """
+    ours = {id(fact) for fact in carried.facts}
+    accounts, moved = list(loaded.accounts), set()
+    for fact in loaded.facts:
+        if id(fact) not in ours or not fact.HasField("position"):
+            continue
+        lots, account = fact.position, accounts[fact.account]
+        instrument = loaded.instruments[lots.instrument]
+        if instrument.pre_settlement == carried.instruments[lots.instrument].pre_settlement:
+            continue
+        if instrument.kind == Instrument.FUTURE and account.id not in loaded.funded:
+            gain = (instrument.pre_settlement - lots.price) * lots.volume * instrument.multiple
+            gain *= 1 if lots.direction == PositionDirection.LONG else -1
+            accounts[fact.account] = replace(account, balance=account.balance + gain)
+        lots.price = instrument.pre_settlement
+        moved.add(instrument.id)
+    if not moved:
+        return loaded
+    note = (
+        f"the files change the settlement price of {count(len(moved), 'held instrument')}, such as "
+        f"{min(moved)}: positions follow, and so does each balance that no file gives"
+    )
+    return dataclasses.replace(loaded, accounts=accounts, notes=[*loaded.notes, note])
 
 
 def _everybodys(day: Day) -> Iterator[Fact]:

@@ -10,6 +10,7 @@ from ydops import administration
 from ydops.administration import Refusal, ask, survey
 from ydops.day.kept import Days
 from ydops.day.replay import Replay
+from ydops.spreadsheet import yuan
 from ydops.tables.prices import read_settlement_prices
 from ydops.tables.tally import count
 from ydproto.errors import ErrorNo, SetupError
@@ -29,6 +30,7 @@ async def close_day(
     prices_file: Path | None = None,
     force: bool = False,
     only: int | None = None,
+    unchecked: bool = False,
 ) -> None:
     given = read_settlement_prices(prices_file) if prices_file else {}
     with days.locked():
@@ -44,9 +46,12 @@ async def close_day(
             say(f"Day {day} is already closed. Nothing was changed.")
         else:
             if now.stage != DAY_ENDED:
+                if prices_file and not unchecked:
+                    _check(prices, replay, prices_file)
                 await _end(config, prices, force, say)
             await days.follow(day, lambda replay: replay.ended_at, replay)
-            _say_unpriced(replay, prices, say)
+            if now.stage != DAY_ENDED:
+                _say_unpriced(replay, prices, say)
             keep(days, replay, say)
     refs, settled = replay.day.catalog.refs, replay.day.settlement
     if differing := [name for name, price in prices.items() if settled.get(refs[name]) != price]:
@@ -73,6 +78,35 @@ def _usable(given: Mapping[str, int], replay: Replay, source: Path | None) -> di
             "Check that it is the right file. Nothing was changed."
         )
     return prices
+
+
+def _check(prices: Mapping[str, int], replay: Replay, source: Path) -> None:
+    """A settlement is final, so a table that is cut short or mistyped must be caught before it."""
+    held = {each.id: each for each in _held(replay)}
+    faults = [fault for name in sorted(held) if (fault := _fault(held[name], prices.get(name)))]
+    if faults:
+        others = f" (the first of {len(faults)} faults)" if faults[1:] else ""
+        raise SetupError(
+            f"{source} {faults[0]}{others}. Nothing was changed.\n"
+            "Correct it. With --unchecked its prices are taken, and last prices for the rest."
+        )
+
+
+def _fault(held: Instrument, price: int | None) -> str:
+    if price is None:
+        return f"has no price for {held.id}, which is held"
+    if price < held.lower_limit or (held.HasField("upper_limit") and price > held.upper_limit):
+        return f"gives {held.id} the price {yuan(price):f}, outside the day's limits"
+    return ""
+
+
+def _held(replay: Replay) -> list[Instrument]:
+    return [
+        position.instrument
+        for trader in replay.day.traders
+        for position in trader.ledger.positions.values()
+        if position.volume
+    ]
 
 
 async def _end(config: Config, prices: Mapping[str, int], force: bool, say: Say) -> None:
@@ -104,13 +138,7 @@ async def _end(config: Config, prices: Mapping[str, int], force: bool, say: Say)
 
 
 def _say_unpriced(replay: Replay, prices: Mapping[str, int], say: Say) -> None:
-    catalog = replay.day.catalog
-    held: list[Instrument] = [
-        position.instrument
-        for trader in replay.day.traders
-        for position in trader.ledger.positions.values()
-        if position.volume
-    ]
+    catalog, held = replay.day.catalog, _held(replay)
     held += [catalog.instruments[e.underlying] for e in held if e.HasField("underlying")]
     if lacking := sorted({each.id for each in held} - prices.keys()):
         say(

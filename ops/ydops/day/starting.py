@@ -7,7 +7,7 @@ from pathlib import Path
 from ydcluster.config import Config
 from ydops.administration import Refusal, ask, survey
 from ydops.day import calendar
-from ydops.day.carrying import carry_over
+from ydops.day.carrying import carry_over, mark_anew
 from ydops.day.closing import Say, keep
 from ydops.day.kept import Days
 from ydops.day.opening import day_parts, opening_facts
@@ -41,6 +41,7 @@ async def open_day(
     clock: datetime,
     tables: Sequence[Table] = (),
     wanted: int | None = None,
+    dry_run: bool = False,
 ) -> None:
     with days.locked():
         now = await survey(config)
@@ -53,11 +54,11 @@ async def open_day(
         replay = None
         for _ in range(_ATTEMPTS):
             replay = await _caught_up(days, now, replay)
-            if not days.has(replay):
+            if not days.has(replay) and not dry_run:
                 keep(days, replay, say)
             day = _next_day(replay, tables, clock, wanted)
             try:
-                return await _open(config, replay, day, tables, say)
+                return await _open(config, replay, day, tables, say, dry_run)
             except Refusal:
                 before, now = now, await survey(config)
                 if now.trading_day != before.trading_day or now.revision == before.revision:
@@ -86,21 +87,35 @@ def _next_day(replay: Replay, tables: Sequence[Table], clock: datetime, wanted: 
             f"--day is {wanted}, but must be after {closed}, and at most {MAX_DAYS_SKIPPED} "
             f"trading days after {due}.\nLeave it out to open {due}."
         )
+    if not calendar.is_trading_day(wanted, ()):
+        raise SetupError(
+            f"--day is {wanted}, which is at a weekend. Friday night belongs to the next weekday.\n"
+            f"Leave it out to open {due}."
+        )
     return wanted
 
 
 async def _open(
-    config: Config, replay: Replay, day: int, tables: Sequence[Table], say: Say
+    config: Config, replay: Replay, day: int, tables: Sequence[Table], say: Say, dry_run: bool
 ) -> None:
-    loaded = load(tables, carry_over(replay, day))
-    inputs = Inputs(loaded.instruments, loaded.accounts, facts=loaded.facts)
-    parts = day_parts(day, opening_facts(inputs, day))
-    for address in {seat.address for seat in config.seats if seat.kind == "simulated"}:
-        await control.open_day(address, day, inputs.instruments)
-    for part in parts:
-        part.revision = replay.day.revision
-        await ask(config, Request(open_day=part))
+    carried = carry_over(replay, day)
+    loaded = mark_anew(carried, load(tables, carried))
+    if not dry_run:
+        inputs = Inputs(loaded.instruments, loaded.accounts, facts=loaded.facts)
+        parts = day_parts(day, opening_facts(inputs, day))
+        for address in {seat.address for seat in config.seats if seat.kind == "simulated"}:
+            await control.open_day(address, day, inputs.instruments)
+        for part in parts:
+            part.revision = replay.day.revision
+            await ask(config, Request(open_day=part))
     for note in loaded.notes:
         say(note)
-    instruments, accounts = len(inputs.instruments), len(inputs.accounts)
-    say(f"Day {day} is open: {count(instruments, 'instrument')}, {count(accounts, 'account')}.")
+    year = day // 10_000
+    if all(each // 10_000 != year for each in calendar.holidays_in(loaded.facts)):
+        say(f"no holiday is listed for {year}: every weekday counts as a trading day")
+    size = f"{count(len(loaded.instruments), 'instrument')}, "
+    size += count(len(loaded.accounts), "account")
+    if dry_run:
+        say(f"Day {day} would open with {size}. Nothing was changed.")
+    else:
+        say(f"Day {day} is open: {size}.")
