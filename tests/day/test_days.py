@@ -84,13 +84,15 @@ def test_cffexs_example_is_settled_exported_and_carried_into_the_next_day(start)
         ('="007"', "1400", "canceled"),
     ]
     assert [row["volume"] for row in broker.export("trades")] == ["13", "13"]
-    shutil.move(broker.folder / "data", broker.folder / "elsewhere")  # the archive is enough
-    [funds] = broker.export("funds", "--day", first, "--account", "007")
+    elsewhere = broker.folder.with_name("without-data")
+    shutil.copytree(broker.folder, elsewhere, ignore=shutil.ignore_patterns("data", "exchange"))
+    archived = ("--day", first, "--account", "007", "--bundle", elsewhere)
+    [funds] = broker.export("funds", *archived)
     assert (funds["balance"], funds["settled"]) == ("10061500", "yes")
-    [held] = broker.export("positions", "--day", first, "--account", "007")
+    [held] = broker.export("positions", *archived)
     assert (held["volume"], held["price"], held["margin"]) == ("13", "1515", "590850")
     with pytest.raises(SetupError, match="needs a node's data folder"):
-        broker.ydctl("day", "close")
+        broker.ydctl("day", "close", "--bundle", elsewhere)
     assert json.loads(broker.ydctl("day", "status", "--json"))["stage"] == "open"
 
 

@@ -22,7 +22,7 @@ def check_both_servers_agree(broker, figures):
         return {name: account[name] for name in FIGURES}
 
     assert on_the_primary() == figures
-    asyncio.run(broker.cluster.until(lambda now: now.is_whole))
+    asyncio.run(broker.cluster.until())
     asyncio.run(commands.switch_over(broker.cluster.config))
     assert on_the_primary() == figures
 
