@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint proto bench
+.PHONY: demo test lint proto bench wheel
 
 demo: .venv/installed
 	$(BIN)/ydctl demo
@@ -21,6 +21,9 @@ proto: .venv/installed
 
 bench: .venv/installed
 	$(BIN)/ydctl bench
+
+wheel: .venv/installed
+	HATCH_BUILD_HOOK_ENABLE_CUSTOM=true $(BIN)/pip wheel --quiet --no-deps --wheel-dir dist .
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

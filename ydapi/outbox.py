@@ -1,11 +1,10 @@
 """Requests that await their answer, and the way that each takes to the server. No I/O."""
 
-import msgspec
-
 from ydapi.errors import ServerRestarted
 from ydproto import wire
 from ydproto.framing import ProtocolError
 from ydproto.generated.client_pb2 import Resend
+from ydproto.untracked import Untracked
 from ydproto.wire import Up
 
 RESEND_MS = 25
@@ -15,7 +14,7 @@ _AT_ONCE_MS = 10
 """A request that leaves later than this says how old it is."""
 
 
-class Request(msgspec.Struct, gc=False):
+class Request(Untracked):
     kind: Up
     body: bytes
     made_at: int

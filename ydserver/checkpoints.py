@@ -112,8 +112,9 @@ def _name(seq: int) -> str:
 def _code_hash() -> str:
     digest = hashlib.sha256(sys.version.encode())
     for package in (ydbooks, ydproto, ydserver):
-        for path in sorted(Path(package.__path__[0]).rglob("*.py")):
-            digest.update(path.read_bytes())
+        for path in sorted(Path(package.__path__[0]).rglob("*")):
+            if path.suffix in (".py", ".so"):  # a compiled class pickles differently
+                digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 
 

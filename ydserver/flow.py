@@ -4,6 +4,8 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from mypy_extensions import mypyc_attr
+
 from ydcluster.rules.node import Node
 from ydcluster.rules.timing import Millis
 from ydproto.generated.cluster_pb2 import PRIMARY
@@ -28,6 +30,7 @@ _READY_WITHIN = 8 * MAX_BATCH_RECORDS
 
 
 @dataclass
+@mypyc_attr(serializable=True)
 class Saved:
     """All that has come of the records so far."""
 

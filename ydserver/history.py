@@ -5,6 +5,8 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from mypy_extensions import mypyc_attr
+
 from ydcluster.rules.log import Log
 from ydproto import wire
 
@@ -14,6 +16,7 @@ _KEY = struct.Struct(">II")  # account, page
 
 
 @dataclass
+@mypyc_attr(serializable=True)
 class Shelves:
     """By account: how many full pages it has, and the notifications after them."""
 

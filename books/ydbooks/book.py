@@ -3,6 +3,8 @@
 from collections import deque
 from collections.abc import Hashable, Iterable
 
+from mypy_extensions import mypyc_attr
+
 from ydbooks import combinations, fees, funds, limits, margin, monitor, rights, risk
 from ydbooks.catalog import Catalog
 from ydbooks.combinations import Pair
@@ -17,6 +19,7 @@ from ydproto.enums import AccountFlag, PositionDirection, RightSource
 from ydproto.generated.day_pb2 import Account, Combination, Funds, MarginUpdate
 
 
+@mypyc_attr(serializable=True)
 class Book:
     def __init__(self, catalog: Catalog, account: Account) -> None:
         self.catalog = catalog

@@ -3,6 +3,8 @@
 import copy
 from collections.abc import Mapping
 
+from mypy_extensions import mypyc_attr
+
 from ydbooks import parameters
 from ydbooks.contracts import Contract, scope_key, scopes_of
 from ydbooks.terms import Terms, copy_of
@@ -15,6 +17,7 @@ from ydproto.generated.seat_pb2 import Tick
 _COMBINATION = int(OrderFlag.COMBINATION)
 
 
+@mypyc_attr(serializable=True)
 class Catalog:
     def __init__(self) -> None:
         self.instruments: list[Instrument] = []

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from mypy_extensions import mypyc_attr
+
 from ydbooks import parameters as base
 from ydbooks.exchanges import NETTED_WITH, rules_of
 from ydproto.enums import OptionsType
@@ -40,6 +42,7 @@ def scopes_of(instrument: Instrument) -> tuple[ScopeKey, ...]:
     )
 
 
+@mypyc_attr(serializable=True)
 class Contract:
     """Only the last price, the average, the volume and the dynamic base change in a day."""
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+from mypy_extensions import mypyc_attr
+
 from ydbooks.contracts import Contract
 from ydbooks.terms import Terms, first_given, rows_for
 from ydbooks.ticket import SELL
@@ -22,6 +24,7 @@ def rates_for(layers: Iterable[Terms], contract: Contract, hedge: int) -> FeeRat
     )
 
 
+@mypyc_attr(serializable=True)
 class Fees:
     __slots__ = ("_close", "_close_today", "_opens", "exercise", "per_cancel", "per_order")
 

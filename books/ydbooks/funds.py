@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mypy_extensions import mypyc_attr
+
 from ydproto.enums import AlterMoney
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Funds
@@ -10,6 +12,7 @@ from ydproto.units import MAX_MONEY, RATE_SCALE, times
 _DELIVERY_PENALTY = RATE_SCALE * 121 // 100
 
 
+@mypyc_attr(serializable=True)
 class Totals:
     """Sums over an account's positions and orders, kept step by step."""
 

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from mypy_extensions import mypyc_attr
+
 from ydbooks import risk
 from ydbooks.catalog import Catalog
 from ydbooks.contracts import Contract, ScopeKey
@@ -24,6 +26,7 @@ class Watch(NamedTuple):
     tally: Tally
 
 
+@mypyc_attr(serializable=True)
 class Line:
     """An account in one instrument."""
 
@@ -55,6 +58,7 @@ class Line:
         self.watches: list[Watch] = []
 
 
+@mypyc_attr(serializable=True)
 class Holding:
     """An account in one instrument, under one hedge flag."""
 

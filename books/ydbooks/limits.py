@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from mypy_extensions import mypyc_attr
+
 from ydbooks.contracts import ScopeKey
 from ydbooks.terms import Terms, first_given, rows_for
 from ydproto.errors import ErrorNo
@@ -10,6 +12,7 @@ from ydproto.errors import ErrorNo
 _NO_LIMIT = 1 << 200
 
 
+@mypyc_attr(serializable=True)
 class Tally:
     """An account's day in some instruments. The lists are by side."""
 

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from mypy_extensions import mypyc_attr
+
 from ydbooks.contracts import Contract, scope_key
 from ydbooks.parameters import PRE_SETTLEMENT
 from ydbooks.terms import Terms, rows_for
@@ -20,6 +22,7 @@ _EXCHANGES_STOCK_RATE = StockOptionRate(
 )
 
 
+@mypyc_attr(serializable=True)
 class Margin:
     """Of a position that needs none: a long option, or a covered call."""
 
@@ -177,6 +180,7 @@ def filters_of(update: MarginUpdate) -> bytes:
     return filters.SerializeToString(deterministic=True)
 
 
+@mypyc_attr(serializable=True)
 class Sides:
     """Futures whose long and short margins are netted: only the larger is charged."""
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
+from mypy_extensions import mypyc_attr
+
 from ydbooks.contracts import Contract
 from ydbooks.terms import Terms, first_given, rows_for
 from ydbooks.ticket import NORMAL, QUOTE_SIDE
@@ -15,6 +17,7 @@ WORST_CASE = {NORMAL: 2, QUOTE_SIDE: 2, int(OrderFlag.REQUEST_FOR_QUOTE): 1}
 _FLAGS = max(WORST_CASE) + 1
 
 
+@mypyc_attr(serializable=True)
 class Messages:
     """Counted by order flag, so that the result is the same whenever an exemption comes."""
 

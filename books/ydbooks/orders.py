@@ -1,7 +1,5 @@
 """What a working order reserves and counts, from its entry to its last trade."""
 
-import msgspec
-
 from ydbooks import parameters
 from ydbooks.book import Book
 from ydbooks.contracts import Contract
@@ -22,6 +20,7 @@ from ydbooks.ticket import (
     Ticket,
 )
 from ydproto.enums import Offset
+from ydproto.untracked import Untracked
 
 FIRST_EXCHANGE_ERROR = 988
 
@@ -31,8 +30,7 @@ _LEG_OFFSETS: dict[int, tuple[int, int]] = {
 }
 
 
-# Both are kept from the garbage collector, whose pauses would otherwise grow with the orders.
-class Leg(msgspec.Struct, gc=False):
+class Leg(Untracked):
     """An order's part in one position. The amounts are for one lot, and only if it opens."""
 
     position: Position
@@ -51,7 +49,7 @@ class Leg(msgspec.Struct, gc=False):
     """By trade reports, which come apart from order reports, and in either order."""
 
 
-class Held(Ticket, gc=False):
+class Held(Ticket):
     """A copy of the ticket, with what it holds. It must never refer to the caller's own."""
 
     legs: tuple[Leg, ...] = ()

@@ -3,11 +3,19 @@
 import re
 from collections.abc import Mapping
 from decimal import Decimal
+from typing import Final
 
 from ydproto.units import RATE_SCALE
 
-PRE_SETTLEMENT, OPEN_PRICE, LAST, AVERAGE, LAST_OR_HIGHER, ORDER_PRICE, NO_PRICE, SAME = range(8)
-"""YD's base prices."""
+# YD's base prices.
+PRE_SETTLEMENT: Final = 0
+OPEN_PRICE: Final = 1
+LAST: Final = 2
+AVERAGE: Final = 3
+LAST_OR_HIGHER: Final = 4
+ORDER_PRICE: Final = 5
+NO_PRICE: Final = 6
+SAME: Final = 7
 
 _BASE = "[0-4]", "one of 0 to 4"
 _ORDER_BASE = "[057]", "0, 5 or 7"

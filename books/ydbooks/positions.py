@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterable
 from typing import Any
 
-import msgspec
+from mypy_extensions import mypyc_attr
 
 from ydbooks.funds import Totals
 from ydbooks.holdings import Holding
@@ -12,12 +12,13 @@ from ydbooks.margin import margin_of
 from ydbooks.parameters import LAST, SAME
 from ydbooks.ticket import LONG
 from ydproto.enums import PositionDate, PositionDirection
+from ydproto.untracked import Untracked
 
 PositionKey = tuple[int, PositionDate, PositionDirection, int]
 """Instrument reference, date, direction and hedge flag."""
 
 
-class Detail(msgspec.Struct, gc=False):
+class Detail(Untracked):
     """Lots of one price. Trades that follow each other at that price share the first one's."""
 
     price: int
@@ -45,6 +46,7 @@ def take_first(details: deque[Detail], volume: int) -> list[Detail]:
     return taken
 
 
+@mypyc_attr(serializable=True)
 class Position:
     def __init__(self, holding: Holding, today: bool, side: int, totals: Totals) -> None:
         self.holding, self.side, self.totals = holding, side, totals

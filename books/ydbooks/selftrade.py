@@ -2,9 +2,12 @@
 
 import heapq
 
+from mypy_extensions import mypyc_attr
+
 from ydbooks.ticket import BUY
 
 
+@mypyc_attr(serializable=True)
 class Ladder:
     """The prices of the working limit orders in one direction of one instrument."""
 

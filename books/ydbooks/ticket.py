@@ -1,8 +1,7 @@
 """What an order asks for, and the numbers of its fields."""
 
-import msgspec
-
 from ydproto import enums
+from ydproto.untracked import Untracked
 
 # Plain integers, because reading an enum's member would be a large part of an order's cost.
 BUY, SELL = int(enums.Direction.BUY), int(enums.Direction.SELL)
@@ -20,7 +19,7 @@ HEDGES = frozenset(map(int, enums.Hedge))
 CLOSES = frozenset({CLOSE, CLOSE_TODAY, int(enums.Offset.CLOSE_YESTERDAY)})
 
 
-class Ticket(msgspec.Struct, gc=False):
+class Ticket(Untracked):
     """Its fields come unchecked from the wire."""
 
     instrument: int

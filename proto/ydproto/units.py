@@ -25,4 +25,5 @@ def to_units(amount: float | Decimal) -> int:
 
 
 def to_float(units: int) -> float:
+    """For amounts that may exceed 2**53, which compiled code would round before dividing."""
     return units / SCALE

@@ -4,7 +4,7 @@ from ydproto import layouts, wire
 from ydproto.errors import ErrorNo
 from ydproto.generated.client_pb2 import News
 from ydproto.generated.flow_pb2 import CancelEntered
-from ydproto.units import SCALE
+from ydproto.units import SCALE, to_float
 from ydproto.wire import Down, short_id
 from ydserver.trading.orders import Order, Quote, RequestKey
 from ydserver.trading.state import BookedTrade, State
@@ -81,7 +81,7 @@ def trade_body(
         trade.price / SCALE,
         trade.volume,
         trade.time // 1000,
-        trade.commission / SCALE,
+        to_float(trade.commission),
         -1 if order.is_external else order.local_id,
         order.order_ref,
         order.echo.group,

@@ -2,19 +2,17 @@
 
 from dataclasses import dataclass
 
-import msgspec
-
 from ydbooks.ledger import Held
 from ydbooks.ticket import Ticket
 from ydproto.enums import FINAL_STATUSES, OrderStatus
 from ydproto.generated.flow_pb2 import QuoteEntered
+from ydproto.untracked import Untracked
 
 RequestKey = tuple[int, int, int]
 """Account, client and request number. The last is 0 for a raw sender's, or the server's own."""
 
 
-# These are kept from the garbage collector, whose pauses would grow with the working orders.
-class Echo(msgspec.Struct, frozen=True, gc=False):
+class Echo(Untracked, frozen=True):
     """What the books have no use for, and notifications repeat."""
 
     group: int = 0
@@ -24,7 +22,7 @@ class Echo(msgspec.Struct, frozen=True, gc=False):
     user_ref: int = 0
 
 
-class Order(msgspec.Struct, gc=False):
+class Order(Untracked):
     local_id: int
     key: RequestKey
     ticket: Ticket
@@ -59,7 +57,7 @@ class Order(msgspec.Struct, gc=False):
     is_clearing: bool = False
 
 
-class Quote(msgspec.Struct, gc=False):
+class Quote(Untracked):
     entered: QuoteEntered
     sides: tuple[Order, ...]
     """The bid, then the ask; an empty side is left out."""
@@ -84,7 +82,7 @@ class Sweeping:
     left: int = 0
 
 
-class Unanswered(msgspec.Struct, gc=False):
+class Unanswered(Untracked):
     """A request that was accepted here, and that the exchange has not answered."""
 
     serial: int

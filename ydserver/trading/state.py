@@ -4,6 +4,8 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from mypy_extensions import mypyc_attr
+
 from ydbooks.catalog import Catalog
 from ydbooks.ledger import Ledger
 from ydproto.generated.day_pb2 import Fact
@@ -19,6 +21,7 @@ NEW_DAY: Notice = (-1, b"")
 
 
 @dataclass
+@mypyc_attr(serializable=True)
 class Client:
     """One run of a program that logged in."""
 
@@ -31,6 +34,7 @@ class Client:
 
 
 @dataclass
+@mypyc_attr(serializable=True)
 class Trader:
     ledger: Ledger
     facts: list[Fact]
@@ -58,6 +62,7 @@ class Ranking(NamedTuple):
 
 
 @dataclass
+@mypyc_attr(serializable=True)
 class Day:
     trading_day: int = 0
     fingerprint: bytes = b""
@@ -99,6 +104,7 @@ class Day:
 
 
 @dataclass
+@mypyc_attr(serializable=True)
 class SeatState:
     last_report: int = 0
     memo: bytes = b""
@@ -109,6 +115,7 @@ class SeatState:
 
 
 @dataclass
+@mypyc_attr(serializable=True)
 class State:
     seq: int = 0
     epoch: int = 0

@@ -12,7 +12,7 @@ import msgspec
 from ydops.exchange.listing import Listing
 from ydproto.errors import SetupError
 from ydproto.generated.seat_pb2 import SeatOrder
-from ydproto.units import SCALE, to_units
+from ydproto.units import SCALE, to_float, to_units
 
 
 class _Line(msgspec.Struct, tag_field="event", gc=False, omit_defaults=True):
@@ -250,6 +250,10 @@ def order_line(request: SeatOrder, seat: str, node: str, epoch: int, now: int) -
 def request_of(line: Order) -> SeatOrder:
     terms = {name: getattr(line, name) for name in _TERMS}
     return SeatOrder(price=units(line.price), trigger_price=units(line.trigger_price), **terms)
+
+
+def yuan(units: int | None) -> float | None:
+    return None if units is None else to_float(units)
 
 
 def units(price: float) -> int:

@@ -3,7 +3,6 @@
 from collections import OrderedDict
 from collections.abc import Iterator
 
-import msgspec
 from sortedcontainers import SortedList
 
 from ydops.exchange import audit
@@ -12,11 +11,12 @@ from ydops.exchange.listing import Listing
 from ydops.exchange.triggers import Triggers
 from ydproto.enums import TradingStatus
 from ydproto.generated.seat_pb2 import SeatOrder, Tick
+from ydproto.untracked import Untracked
 
 
 # Orders name their seat and book and do not point at them: what the collector cannot see must
 # not be part of a cycle.
-class Order(msgspec.Struct, gc=False, eq=False):
+class Order(Untracked):
     terms: audit.Order
     sys_id: int  # 0 for the market's anonymous orders, which have no seat
     buys: bool
@@ -27,7 +27,7 @@ class Order(msgspec.Struct, gc=False, eq=False):
     triggered: bool = False
 
 
-class Fill(msgspec.Struct, gc=False):
+class Fill(Untracked):
     line: type[audit.Trade | audit.SpreadTrade | audit.LegTrade]
     instrument: str
     buy: Order
@@ -39,7 +39,7 @@ class Fill(msgspec.Struct, gc=False):
     leg: int = 0
 
 
-class Level(msgspec.Struct, gc=False):
+class Level(Untracked):
     price: int
     volume: int
     orders: OrderedDict[int, Order]  # a plain dict finds its first key slowly after many removals

@@ -3,7 +3,7 @@
 from ydops.exchange.listing import Listing
 from ydops.tables.ticks import TickRow
 from ydproto.generated.seat_pb2 import Tick
-from ydproto.units import SCALE
+from ydproto.units import to_float
 
 
 class Figures:
@@ -43,7 +43,7 @@ class Figures:
         if self.last is not None:
             tick.last = self.last
         tick.volume = self._volume
-        tick.turnover = self._value * self._listing.multiple / SCALE
+        tick.turnover = to_float(self._value * self._listing.multiple)
         if self._volume:
             tick.average = self._value // self._volume
         if self._high is not None and self._low is not None:
@@ -57,7 +57,7 @@ class Figures:
 
     def _add_recorded(self, tick: Tick, row: TickRow) -> None:
         tick.volume += row.volume
-        tick.turnover += (row.turnover or 0) / SCALE
+        tick.turnover += to_float(row.turnover or 0)
         if row.high is not None:
             tick.high = row.high if self._high is None else max(row.high, self._high)
         if row.low is not None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from ydops.exchange import audit, checks
+from ydops.exchange.audit import yuan
 from ydops.exchange.book import Order
 from ydops.exchange.feed import Feed
 from ydops.exchange.listing import Listing
@@ -23,7 +24,6 @@ from ydproto.generated.seat_pb2 import (
     SeatRequest,
     Segment,
 )
-from ydproto.units import SCALE
 
 
 class Market:
@@ -122,10 +122,10 @@ class Market:
         if book is None or book.status != TradingStatus.CONTINUOUS:
             return
         line = audit.Tick(
-            row.instrument, _yuan(row.last), _yuan(row.bid), _yuan(row.ask),
+            row.instrument, yuan(row.last), yuan(row.bid), yuan(row.ask),
             row.bid_volume, row.ask_volume, row.volume, 0, self.register.now,
-            _yuan(row.turnover), row.open_interest,
-            _yuan(row.average), _yuan(row.high), _yuan(row.low),
+            yuan(row.turnover), row.open_interest,
+            yuan(row.average), yuan(row.high), yuan(row.low),
         )  # fmt: skip
         yield from self._counting_trades(line, self._matching.follow(book, row))
 
@@ -212,7 +212,3 @@ class Market:
         start = len(self.events)
         yield from work
         line.trades = sum(type(event) is audit.Trade for event in self.events[start:])
-
-
-def _yuan(units: int | None) -> float | None:
-    return None if units is None else units / SCALE
