@@ -28,6 +28,7 @@ from ydproto.wire import HEADER_SIZE, Down
 
 MAX_LEARNT_SITES = 16
 
+_SILENT = "does not answer"
 _TICK_MS = 50
 _HEARTBEAT_TICKS = 40
 _REQUESTS_A_WRITE = 128
@@ -127,6 +128,8 @@ class Dialer:
         self._lines.add(line)
         if not self._wanted.is_set():
             self.hang_up(line, None)
+        elif self.troubles.get(line.site) == _SILENT:
+            self.troubles[line.site] = "has let the client connect" + self._hint(line)
 
     def _on_loss(self, line: Line, error: Exception | None) -> None:
         in_writing = isinstance(error, BrokenPipeError)
@@ -134,9 +137,10 @@ class Dialer:
         self.hang_up(line, "closed the connection" + self._hint(line), reason)
 
     def _hint(self, line: Line) -> str:
-        if line.was_greeted or self._tls:
+        if line.was_greeted:
             return ""
-        return " without a greeting (if it uses TLS, set TLSCAFile)"
+        tls = "" if self._tls else "; if it uses TLS, set TLSCAFile"
+        return f" without a greeting (check that this is the login port{tls})"
 
     def _on_data(self, line: Line) -> None:
         try:
@@ -189,6 +193,8 @@ class Dialer:
             if primary := site_at(greeting.primary):
                 self.troubles[line.site] = f"names {primary}"
                 self._learn(primary)
+            elif greeting.open:
+                self.troubles[line.site] = "is a trading server, and not a name server"
         elif greeting.open and not line.has_logged_in:
             line.has_logged_in = True
             self.troubles[line.site] = "has not answered the login"
@@ -206,7 +212,7 @@ class Dialer:
         self._learnt[site] = self._dial(site)
 
     def _dial(self, site: Site) -> asyncio.Task[NoReturn]:
-        self.troubles[site] = "does not answer"
+        self.troubles[site] = _SILENT
         self._keep(task := asyncio.create_task(self._keep_dialling(site)))
         return task
 

@@ -14,7 +14,7 @@ from ydapi.views import DIRECTIONS, FLAGS, HEDGES, OFFSETS, STATUSES, Order, Quo
 from ydbooks.ledger import Held, Ledger
 from ydbooks.ticket import Ticket
 from ydproto import layouts
-from ydproto.enums import OrderFlag, OrderStatus, OrderType
+from ydproto.enums import AccountFlag, OrderFlag, OrderStatus, OrderType
 from ydproto.errors import ErrorNo
 from ydproto.framing import ProtocolError
 from ydproto.generated import request_pb2
@@ -173,10 +173,14 @@ class Portfolio:
 
     def list_unanswered(self, request: int, order: Order) -> None:
         """Its caller has stopped waiting, and will look for it here."""
-        told = (each for each, _ in self.live.values() if each.status == OrderStatus.ACCEPTED)
-        if not any(_is_same(order, each) for each in told):
-            self._unanswered[request] = order
-            self._list(order)
+        if request in self._unanswered:
+            return
+        if self.ledger.account.flags & AccountFlag.NOTIFY_ORDER_ACCEPT:
+            told = (each for each, _ in self.live.values() if each.status == OrderStatus.ACCEPTED)
+            if any(_is_same(order, each) for each in told):
+                return
+        self._unanswered[request] = order
+        self._list(order)
 
     def is_following(self, order: Order) -> bool:
         """This very object will be updated."""

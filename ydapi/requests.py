@@ -123,7 +123,7 @@ def order_bytes(o: NewOrder, ref: int, listed: Reference, what: str) -> bytes:
         )
     except (struct.error, OverflowError):
         errors = ErrorNo.INVALID_ORDER_VOLUME, ErrorNo.ORDER_FIELD_ERROR
-        raise Rejected(what, _misfit(o.group, [o.volume], *errors)) from None
+        raise Rejected(what, _misfit(o.group, [o.volume], *errors), reason=_mistyped(o)) from None
 
 
 def quote_bytes(q: NewQuote, ref: int, listed: Reference, what: str) -> bytes:
@@ -136,7 +136,8 @@ def quote_bytes(q: NewQuote, ref: int, listed: Reference, what: str) -> bytes:
         )
     except (struct.error, OverflowError):
         errors = ErrorNo.QUOTE_VOLUME_ERROR, ErrorNo.QUOTE_FIELD_ERROR
-        raise Rejected(what, _misfit(q.group, [q.bid_volume, q.ask_volume], *errors)) from None
+        error_no = _misfit(q.group, [q.bid_volume, q.ask_volume], *errors)
+        raise Rejected(what, error_no, reason=_mistyped(q)) from None
 
 
 def order_body(body: bytes) -> OrderBody:
@@ -166,3 +167,15 @@ def _misfit(group: int, volumes: list[int], bad_volume: ErrorNo, bad_field: Erro
     if not all(isinstance(volume, int) and abs(volume) <= MAX_VOLUME for volume in volumes):
         return bad_volume
     return bad_field if group in range(256) else ErrorNo.INVALID_ORDER_GROUP_ID
+
+
+def _mistyped(new: NewOrder | NewQuote) -> str:
+    """Names a field such as a volume of 2.0 or a direction of "buy", if there is one."""
+    for field in msgspec.structs.fields(new):
+        value = getattr(new, field.name)
+        if field.type is str or (value is None and field.name == "order_ref"):
+            continue
+        if not hasattr(value, "__float__" if field.type is float else "__index__"):
+            wanted = getattr(field.type, "__name__", "int")
+            return f"{field.name} is {value!r:.40}, which is not of type {wanted}"
+    return ""

@@ -76,6 +76,8 @@ class Config:
         self.log_dir = Path(self.get("LogDir") or "log").absolute()
         self.ca_file = self.folder / name if (name := self.get("TLSCAFile")) else None
         self.heartbeat_timeout_ms = self._number("HeartbeatTimeout", _MILLISECONDS, 0)
+        if 0 < self.heartbeat_timeout_ms < 100:
+            raise ConfigError("HeartbeatTimeout is in milliseconds; make it 100 or more")
         self.heartbeat_warning_ms = self._number("HeartbeatWarningGap", _MILLISECONDS, 0)
         self.combine_gap_ms = self._number("AutoCombineGap", _MILLISECONDS, 10_000)
 

@@ -114,6 +114,7 @@ def test_the_manual_has_every_key():
         ("Port=21000", "Port 21000", "line 4 is not Key=Value"),
         ("# 生产", "TradingProtocol=UPD", "one of TCP, UDP, XTCP"),
         ("# 生产", "UDPTrading=maybe", "yes or no"),
+        ("# 生产", "HeartbeatTimeout=5", "in milliseconds"),
         ("# 生产", "NameServer=arb", "host:port"),
         ("# ", "\0", "save it as UTF-8"),
         ("# ", "#" * 2**20, "over 1 MiB"),

@@ -134,10 +134,43 @@ async def test_connecting_to_nothing_says_where_it_tried_and_logs_unknown_keys(t
 
 
 @pytest.mark.parametrize(
-    "option", [{"replay": "fast"}, {"until": "login"}, {"cancel_on_disconnect": False}], ids=str
+    "option",
+    [
+        *({"replay": "fast"}, {"until": "login"}, {"cancel_on_disconnect": False}),
+        *({"timeout": -1}, {"reconnect_timeout": "5"}, {"account": 7}, {"password": None}),
+    ],
+    ids=str,
 )
 async def test_a_wrong_option_is_refused_by_name(option):
     config = ydapi.Config("TradingServerIP=127.0.0.1\nTradingServerPort=1")
-    with pytest.raises(ValueError, match=next(iter(option))):
-        async with ydapi.connect(config, "a", "b", **option):
+    with pytest.raises((ValueError, TypeError), match=f"^{next(iter(option))} is"):
+        async with ydapi.connect(config, **{"account": "a", "password": "b"} | option):
             pass
+
+
+@pytest.mark.slow
+async def test_a_wrong_port_is_told_from_a_dead_one(venue):
+    host = venue.cluster.config.hosts["a"]
+    for text, words in (
+        (f"TradingServerIP=127.0.0.1\nTradingServerPort={host.xtcp.port}", "the login port"),
+        (f"NameServer={host.clients}", "not a name server"),
+    ):
+        with pytest.raises(ydapi.ConnectionFailed, match=words):
+            async with ydapi.connect(ydapi.Config(text), "a", "b", timeout=1):
+                pass
+
+
+async def test_a_call_from_another_thread_is_refused_and_the_client_carries_on(venue):
+    client = await venue.trader()
+    with pytest.raises(RuntimeError, match="was not sent"):
+        await asyncio.to_thread(buy, client, 3001)
+    await buy(client, 3002)
+    assert venue.placed(client) == [3002]
+
+
+async def test_a_field_of_the_wrong_type_is_named(venue):
+    admin = await venue.admin()
+    with pytest.raises(ydapi.Rejected, match=r"volume is 2\.0, which is not of type int"):
+        await buy(admin, volume=2.0)
+    with pytest.raises(ydapi.Rejected, match="bid_offset is 'open', which is not of type Offset"):
+        await admin.insert_quote("rb2505", 3100, 1, 3200, 1, bid_offset="open")

@@ -1,5 +1,6 @@
 """Quotes, instructions, held orders and administration, against a real server."""
 
+import asyncio
 from datetime import datetime, timedelta
 
 import pytest
@@ -67,6 +68,17 @@ async def test_a_market_maker_answers_a_request_trades_and_withdraws(venue, flag
     await venue.assert_server_agrees(maker)
 
 
+async def test_a_quote_is_checked_here_and_cancelled_by_its_reference_before_any_reply(venue):
+    maker = await venue.trader()
+    with pytest.raises(ydapi.Rejected):
+        maker.check_quote(ydapi.NewQuote("rb2505", 3150, 10**6, 3250, 1))
+    placing = maker.send_quote(ydapi.NewQuote("rb2505", 3150, 1, 3250, 1, group=2), check=True)
+    assert maker.account.margin > 0
+    quote, _ = await asyncio.gather(placing, maker.cancel_quote_by_id("SHFE", order_ref=1, group=2))
+    assert (quote.finished, quote.bid_order.status) == (True, OrderStatus.CANCELED)
+    await venue.assert_server_agrees(maker)
+
+
 async def test_options_are_exercised_abandoned_and_marked(venue):
     client, writer = await venue.trader(), await venue.trader()
     await trade(client, writer, CALL, 60, 2)
@@ -103,6 +115,7 @@ async def test_legs_are_combined_by_a_call_split_and_combined_again_by_the_accou
     await trade(client, other, "m2505", 2900, 2)
     await trade(other, client, "m2509", 3000, 2)
     apart, saved = client.account.margin, client.combination_margin(PAIR).saved
+    assert client.next_combination().combination == PAIR
     assert (await client.auto_combine()).combination == PAIR
     assert await client.auto_combine() is None
     assert client.account.margin == apart - 2 * saved < apart

@@ -41,6 +41,21 @@ async def test_a_group_refuses_a_wrong_reference_and_numbering_recovers(venue):
     assert [await error_of(buy(client, group=group)) for group in (64, 256)] == [84, 84]
 
 
+async def test_two_programs_on_one_account_keep_their_references_apart(venue, tmp_path):
+    one = await venue.trader(f"LogDir={tmp_path}")
+    two = await venue.log_in(one.account.id)
+    one.set_order_ref_rule(8, 3)
+    two.set_order_ref_rule(8, 4)
+    first, second = await asyncio.gather(buy(one), buy(two))
+    assert (first.order_ref, second.order_ref) == (259, 260)
+    assert (first.session, second.session) == (one.session_id, two.session_id)
+    assert (await one.cancel_all(session=two.session_id)).cancelled == 1
+    assert (one.working_orders, one.max_order_refs[0]) == ([first], 260)
+    assert (one.account.used_order_count, one.positions, len(one.all_positions)) == (2, [], 1)
+    one.write_log("螺纹\nforged")
+    assert next(tmp_path.iterdir()).read_text().endswith(" 螺纹 forged\n")
+
+
 async def test_an_order_is_cancelled_by_its_reference_before_any_reply(venue):
     client = await venue.trader()
     calls = buy(client, group=1, order_ref=5), client.cancel_by_id("SHFE", order_ref=5, group=1)
@@ -61,6 +76,24 @@ async def test_an_order_that_the_exchange_sits_on_is_listed_missed_and_cancelled
     await control.release(venue.exchange, "oms", process=True)
     assert [await cancel] == client.orders == [order]
     assert order.status == OrderStatus.CANCELED
+    await venue.assert_server_agrees(client)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("steps", [0, 1, 2])
+async def test_orders_are_listed_however_early_their_task_is_cancelled(venue, steps):
+    client = await venue.trader()
+    batch = [NewOrder("rb2505", BUY, OPEN, price) for price in (3002, 3003)]
+    tasks = [asyncio.create_task(call) for call in (buy(client, 3001), client.insert_orders(batch))]
+    for _ in range(steps):
+        await asyncio.sleep(0)
+    for task in tasks:
+        task.cancel()
+    await asyncio.wait(tasks)
+    left = list(client.orders)
+    assert [order.price for order in left] == [3001, 3002, 3003]
+    await until(lambda: all(order.status == OrderStatus.QUEUING for order in left))
+    assert client.orders == left
     await venue.assert_server_agrees(client)
 
 

@@ -9,7 +9,7 @@ from ydapi.client.accounts import Accounts
 from ydapi.client.holding import Holding
 from ydapi.client.instructions import Instructions
 from ydapi.client.markets import Markets
-from ydapi.client.options import Replay
+from ydapi.client.options import Replay, check_seconds
 from ydapi.client.quotes import Quotes
 from ydapi.client.rates import Rates
 from ydapi.settings import Config
@@ -40,6 +40,7 @@ async def connect(
     """
     if until not in ("caught_up", "ready"):
         raise ValueError(f'until is {until!r}; make it "caught_up" or "ready"')
+    check_seconds("timeout", timeout)
     client = Client(
         config if isinstance(config, Config) else Config.load(config),
         account,

@@ -1,6 +1,6 @@
 """What a request returns: a coroutine for its outcome, whose request is already made."""
 
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Generator
 from functools import wraps
 from typing import Any, NoReturn, ParamSpec, TypeVar
 
@@ -23,6 +23,30 @@ def request(method: Callable[_P, Call[T]]) -> Callable[_P, Call[T]]:
             return raising(refusal)
 
     return call
+
+
+class Watched(Coroutine[Any, Any, T]):
+    """Tells `on_leave` if its task is cancelled before its first step. A plain coroutine cannot
+    notice that, as none of its code has run."""
+
+    __slots__ = ("_call", "_on_leave")
+
+    def __init__(self, call: Call[T], on_leave: Callable[[], None]) -> None:
+        self._call, self._on_leave = call, on_leave
+
+    def __await__(self) -> Generator[Any, None, T]:
+        return self._call.__await__()
+
+    def send(self, value: Any) -> Any:
+        return self._call.send(value)
+
+    def throw(self, *error: Any) -> Any:
+        self._on_leave()
+        return self._call.throw(*error)
+
+    def close(self) -> None:
+        self._on_leave()
+        self._call.close()
 
 
 async def then(call: Awaitable[Any], finish: Callable[[Any], T]) -> T:

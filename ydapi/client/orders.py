@@ -74,7 +74,8 @@ class Orders(Reading):
         """With `check`, it leaves only if `check_order` passes, and counts in later checks."""
         ref, what, body = self._pack(order, order_bytes)
         tickets = self._check_order(what, body) if check else ()
-        return self._place(Up.ORDER, body, what, order.group, ref, tickets)
+        first = self._talk.outbox.last + 1
+        return self._watched(self._place(Up.ORDER, body, what, order.group, ref, tickets), first)
 
     def check_order(self, order: NewOrder) -> None:
         """Raises Rejected if the server would, as far as the local books can tell."""
@@ -88,7 +89,8 @@ class Orders(Reading):
         batch = within(MAX_BATCH, orders)
         if check:
             self._check_together(self._check_order(*self._pack(o, order_bytes)[1:]) for o in batch)
-        return outcomes([self.send_order(order, check) for order in batch])
+        first = self._talk.outbox.last + 1
+        return self._watched(outcomes([self.send_order(order, check) for order in batch]), first)
 
     @request
     def cancel_order(self, order: Order, **seat: Unpack[SeatChoice]) -> Call[Order]:
@@ -240,8 +242,11 @@ def within(most: int, items: Iterable[_Item]) -> list[_Item]:
     return batch
 
 
-async def outcomes(calls: list[Call[T]]) -> list[T | Rejected]:
-    results = await asyncio.gather(*calls, return_exceptions=True)
+def outcomes(calls: list[Call[T]]) -> Call[list[T | Rejected]]:
+    return then(asyncio.gather(*calls, return_exceptions=True), _raising_failures)
+
+
+def _raising_failures(results: list[T | BaseException]) -> list[T | Rejected]:
     for result in results:
         if isinstance(result, BaseException) and not isinstance(result, Rejected):
             raise result

@@ -2,14 +2,16 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
+from functools import partial
 from os import PathLike
 from pathlib import Path
+from threading import get_ident
 from types import UnionType
 from typing import Any, TypeVar, get_args, overload
 
 from ydapi.bookmark import Bookmark
-from ydapi.client.calls import Call, T, raising, then
-from ydapi.client.options import Replay, check_login, grace_ms
+from ydapi.client.calls import Call, T, Watched, raising, then
+from ydapi.client.options import Replay, check_login, check_seconds, grace_ms
 from ydapi.conversation import Conversation, Wishes
 from ydapi.dialer import Dialer
 from ydapi.errors import Closed, Rejected
@@ -68,11 +70,12 @@ class Session:
             self._bookmark.read if self._bookmark else None,
         )
         check_login(account, password, replay, wishes)
+        check_seconds("reconnect_timeout", reconnect_timeout)
         for warning in config.warnings:
             self._log.warning(f"In the client's configuration, {warning}")
         if config.ca_file and config.protocol == "UDP":
             self._log.warning("TLSCAFile does not cover UDP: orders and their key go unencrypted")
-        self._loop = asyncio.get_running_loop()
+        self._loop, self._thread = asyncio.get_running_loop(), get_ident()
         self._calls: dict[int, asyncio.Future[_Outcome]] = {}
         self._failure: Exception | None = None
         self._news = asyncio.Event()
@@ -198,6 +201,11 @@ class Session:
             reader.note_moves(instruments)
 
     def _call(self, kind: Up, body: bytes, what: str, about: Order | None = None) -> Call[Any]:
+        if get_ident() != self._thread:
+            raise RuntimeError(
+                f"{what} was not sent: a client works only on its event loop's thread. "
+                "Hand the call to that loop, or use ydapi.YDApi."
+            )
         if self._failure:
             return raising(self._failure)
         outbox = self._talk.outbox
@@ -223,10 +231,7 @@ class Session:
         try:
             outcome = await call
         except asyncio.CancelledError:
-            left = self._talk.outbox.unanswered.get(number)
-            if left and left.kind == Up.ORDER:
-                order = unanswered_order(order_body(left.body), self.session_id, self._day.listed)
-                self._day.list_unanswered(number, order)
+            self._list_unanswered(number, number)
             raise
         if isinstance(outcome, Exception):
             raise outcome
@@ -235,6 +240,18 @@ class Session:
             reason = result.reason if isinstance(result, Answer) else ""
             raise Rejected(what, error_no, result if isinstance(result, Order) else about, reason)
         return result
+
+    def _list_unanswered(self, first: int, last: int) -> None:
+        """The caller has stopped waiting for these requests."""
+        for number in range(first, last + 1):
+            left = self._talk.outbox.unanswered.get(number)
+            if left and left.kind == Up.ORDER:
+                order = unanswered_order(order_body(left.body), self.session_id, self._day.listed)
+                self._day.list_unanswered(number, order)
+
+    def _watched(self, call: Call[T], first: int) -> Call[T]:
+        """For a call that has made the orders from request `first` on."""
+        return Watched(call, partial(self._list_unanswered, first, self._talk.outbox.last))
 
     def _answer(self, number: int, result: Result, error_no: int) -> None:
         call = self._calls.pop(number)
