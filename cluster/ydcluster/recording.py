@@ -9,7 +9,7 @@ from typing import Any
 
 import msgspec
 
-from ydcluster import actions, gate, tls
+from ydcluster import actions, gate, phrases, tls
 from ydcluster.config import Config, Host
 from ydproto.errors import cause_of
 from ydproto.generated.cluster_pb2 import Command, CommandReply
@@ -43,15 +43,18 @@ class RecordedControl:
             return CommandReply(refusal=f"{self._host.name} has too many commands under way")
         claim = actions.plain(command.operator, 64)
         command.operator = gate.caller(context).name + (f" ({claim})" if claim else "")
-        action = actions.begun(command.operator, self._host.name, _in_words(command))
+        reply: CommandReply
+        if (words := phrases.asked(command)) is None:
+            reply = await self._control.Obey(command, context)
+            return reply
+        action = actions.begun(command.operator, self._host.name, words)
         self._under_way += 1
         try:
             if trouble := await self._record(action):
                 return CommandReply(refusal=trouble)
             logger.info("operator %s asks: %s", action.operator, action.action)
-            reply: CommandReply = await self._control.Obey(command, context)
-            outcome = f"refused: {reply.refusal}" if reply.refusal else actions.DONE
-            await self._record(action.ended(outcome))
+            reply = await self._control.Obey(command, context)
+            await self._record(action.ended(phrases.outcome(reply)))
             return reply
         finally:
             self._under_way -= 1
@@ -65,14 +68,6 @@ class RecordedControl:
             logger.error("%s", trouble)
             return trouble
         return ""
-
-
-def _in_words(command: Command) -> str:
-    """Never the content of `administer`, which may hold a password's hash."""
-    kind = command.WhichOneof("kind")
-    if kind == "pauses":
-        return "pause" if command.pauses % 2 else "resume"
-    return kind or "an unknown command"
 
 
 class HostService(HostServicer):

@@ -19,6 +19,7 @@ from ydproto.generated.cluster_pb2 import Command, CommandReply, HostReport, Not
 from ydproto.generated.cluster_pb2_grpc import ControlServicer, ControlStub, PeerServicer, PeerStub
 from ydproto.generated.host_pb2 import ActionsRequest
 from ydproto.generated.host_pb2_grpc import HostStub
+from ydproto.generated.request_pb2 import Request, SetAccount
 
 DENIED, CUT_OFF = grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.UNAVAILABLE
 
@@ -132,18 +133,19 @@ async def test_one_node_cannot_answer_for_another(served):
     assert "another node's certificate" in why
 
 
-async def test_a_command_is_signed_by_its_certificate_and_recorded_without_its_content(served):
+async def test_a_command_is_signed_by_its_certificate_and_recorded_without_its_secret(served):
     cluster, daemon = served
+    reset = Request(account="007", set_account=SetAccount(password="hush")).SerializeToString()
     async with showing(cluster, Authority.load(cluster).for_operator("李明")) as channel:
-        await ControlStub(channel).Obey(Command(administer=b"a hash", operator="admin\n\x1b[2J"))
+        await ControlStub(channel).Obey(Command(administer=reset, operator="admin\n\x1b[2J"))
         await ControlStub(channel).Obey(Command(switchover=Nothing()))
     assert [command.operator for command in daemon.obeyed] == ["李明 (admin??[2J)", "李明"]
     folder = cluster.hosts["a"].data
     assert [(one.operator, one.action, one.outcome) for one in actions.latest(folder, 9)[0]] == [
-        ("李明 (admin??[2J)", "administer", "done"),
+        ("李明 (admin??[2J)", "account set 007 with a new password", "done"),
         ("李明", "switchover", "refused: not now"),
     ]
-    assert b"hash" not in (folder / actions.FILE).read_bytes()
+    assert b"hush" not in (folder / actions.FILE).read_bytes()
 
 
 async def test_a_command_that_cannot_be_recorded_is_not_carried_out(served):

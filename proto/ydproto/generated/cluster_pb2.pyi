@@ -622,7 +622,7 @@ class Command(_message.Message):
     pauses: _builtins.int
     """raise the count in heartbeats to this"""
     administer: _builtins.bytes
-    """an OperatorRequest of admin.proto, which only ydServer reads"""
+    """a Request of request.proto"""
     operator: _builtins.str
     """who asks; the daemon fills it in from the caller's certificate"""
     ticket: _builtins.int
