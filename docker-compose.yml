@@ -55,6 +55,7 @@ services:
         for bundle in a b arb exchange clients monitoring operator; do
           cp -a "$$new/$$bundle/." "$$bundle"
         done
+        ln -sfn ../arb/data operator/data
         rm -r "$$new"
         sync -f .
     volumes:
@@ -123,7 +124,7 @@ services:
       exchange: {condition: service_healthy}
 
   # docker compose run --rm ydctl status
-  ydctl:
+  ydctl: &ydctl
     <<: *yd
     profiles: [tools]
     restart: "no"
@@ -131,6 +132,12 @@ services:
     command: status
     volumes: ["operator:/var/lib/yd/operator"]
     networks: [arbitration, trading]
+
+  # The same, with the arbiter's copy of the flow: docker compose run --rm ydctl-flow day close
+  ydctl-flow:
+    <<: *ydctl
+    volumes: ["operator:/var/lib/yd/operator", "arb:/var/lib/yd/arb"]
+    pid: service:arb # LMDB tells its readers apart by process ID
 
   prometheus:
     <<: *locked-down

@@ -41,7 +41,7 @@ class Machine:
         self.do("mount", "--bind", "--mkdir", "-o", options, source, target)
 
     def join(self, switch, network, address):
-        port = f"{self.name[:6]}-{network[:6]}"
+        port = f"{self.pid}-{network[:6]}"
         switch.do("ip", "link", "add", port, "type", "veth", "peer", network, "netns", self.pid)
         switch.do("ip", "link", "set", port, "master", network, "up")
         self.do("ip", "address", "add", address, "dev", network, *["nodad"] * (":" in address))

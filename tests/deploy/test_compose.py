@@ -35,9 +35,9 @@ def test_ports_are_on_loopback_the_image_is_not_root_and_only_hosts_arbitrate(co
     assert ports and all(port.startswith("127.0.0.1:") for port in ports)
     assert compose["networks"]["arbitration"]["internal"]
     inside = {name for name, one in services.items() if "arbitration" in one.get("networks", ())}
-    assert inside == {"a", "b", "arb", "ydctl"}
+    assert inside == {"a", "b", "arb", "ydctl", "ydctl-flow"}
     unwatched = {name for name, one in services.items() if "healthcheck" not in one}
-    assert unwatched == {"init", "traders", "ydctl"}
+    assert unwatched == {"init", "traders", "ydctl", "ydctl-flow"}
     assert re.findall(r"(?m)^USER (\d+)", (ROOT / "Dockerfile").read_text()) == ["10001"]
     assert not any("user" in one for one in services.values())
 
@@ -102,6 +102,11 @@ async def test_its_own_commands_make_a_watched_cluster_that_trades_and_fails_ove
     boxes[primary].processes[0].kill()
     await until_prometheus_finds(f'yd_role{{role="primary",node!="{primary}"}} == 1')
     await until_it_trades()
+
+    for command in ("day close", "day open"):
+        ran = await boxes["ydctl-flow"].run(*ydctl, *command.split())
+        assert ran.code == 0, ran.err
+    assert list(volumes["operator"].glob("days/*/statement-trader1.txt"))
 
     # Grafana cannot run here, but what it is pointed at must be there for a user of its own.
     shared, grafana = volumes["monitoring"], services["grafana"]["environment"]

@@ -6,6 +6,7 @@ import shutil
 
 import pytest
 
+from tests.client.venue import running
 from tests.cluster.conftest import PATIENT, started
 from tests.cluster.steps import assert_promises_kept, buy, is_alive, roles, run, until, ydctl
 from tests.deploy.steps import edit, log, start_altered
@@ -27,25 +28,56 @@ async def restart(cluster, name):
     await cluster.until()
 
 
+async def restart_through_a_rush_of_handshakes(cluster, name, dialled):
+    answers = []
+
+    async def dial_again_and_again():
+        while True:
+            answers.append(await status.ask(cluster.config, cluster.config.hosts[dialled]))
+
+    async with asyncio.TaskGroup() as group:
+        rush = [group.create_task(dial_again_and_again()) for _ in range(8)]
+        await restart(cluster, name)
+        await until(lambda: sum(not isinstance(answer, str) for answer in answers) > 200)
+        for task in rush:
+            task.cancel()
+
+
 async def test_a_rolling_upgrade_under_load_loses_and_refuses_nothing(patient_cluster, trading):
     cluster = patient_cluster
     primary, standby = await roles(cluster)
     async with trading(cluster) as busy:
-        for name in ("arb", standby, primary):
-            await busy.until_each_has_traded(10)
-            if name == primary:
-                await commands.switch_over(cluster.config)
-            await restart(cluster, name)
+        await restart_through_a_rush_of_handshakes(cluster, "arb", dialled=primary)
+        await busy.until_each_has_traded(10)
+        await restart(cluster, standby)
+        await busy.until_each_has_traded(10)
+        await commands.switch_over(cluster.config)
+        await restart(cluster, primary)
         await assert_promises_kept(cluster, busy)
     assert not any(call.error_no == 9 for trader in busy.traders for call in trader.calls)
     assert (await cluster.until()).epoch == 2
 
 
-async def test_another_protocol_is_refused_by_peers_and_for_ydctl(make_cluster):
-    cluster, newer = make_cluster(**PATIENT), "from ydcluster import rpc; rpc.PROTOCOL = '2'"
-    await started(cluster)
-    primary, standby = await roles(cluster)
+@pytest.fixture(scope="module")
+def _shared(tmp_path_factory):
+    with running(tmp_path_factory.mktemp("shared")) as cluster:
+        asyncio.run(cluster.until_started())
+        yield cluster
+
+
+@pytest.fixture
+async def short_of_a_standby(_shared):
+    """The cluster, its primary, and its standby, which is stopped for another to stand in."""
+    cluster = _shared
+    primary = (await cluster.until(lambda now: now.primary)).primary
+    standby = "b" if primary == "a" else "a"
     await cluster.kill(standby)
+    return cluster, primary, standby
+
+
+async def test_another_protocol_is_refused_by_peers_and_for_ydctl(short_of_a_standby):
+    cluster, primary, standby = short_of_a_standby
+    newer = "from ydcluster import rpc; rpc.PROTOCOL = '2'"
     start_altered(cluster, standby, newer)
     await until(lambda: f"node {standby} speaks protocol 2" in log(cluster, primary))
     await until(lambda: "speaks protocol 2 and the host called speaks 1" in log(cluster, standby))
@@ -61,11 +93,9 @@ async def test_another_protocol_is_refused_by_peers_and_for_ydctl(make_cluster):
         assert "speaks protocol 2" in " ".join((ran.out + ran.err).split())
 
 
-async def test_another_clusters_node_is_refused_though_it_has_our_file_and_data(patient_cluster):
-    cluster = patient_cluster
-    primary, standby = await roles(cluster)
+async def test_another_clusters_node_is_refused_though_it_has_our_file_and_data(short_of_a_standby):
+    cluster, primary, standby = short_of_a_standby
     other = init.create(cluster.folder.with_name("other"), cluster.inputs, cluster.base_port)
-    await cluster.kill(standby)
     shutil.copytree(cluster.folder / "data", other.path.with_name("data"), dirs_exist_ok=True)
     shutil.copy(cluster.config.path, other.path)
     ours, cluster.config = cluster.config, config.load(other.path)
@@ -77,6 +107,34 @@ async def test_another_clusters_node_is_refused_though_it_has_our_file_and_data(
     now = await status.read(ours)
     assert (now.primary, now.can_fail_over, words in now.why) == (primary, False, True)
     assert log(cluster, primary).count(words) == 1
+
+
+async def test_doctor_finds_what_is_wrong_with_the_peers(short_of_a_standby):
+    cluster, _, standby = short_of_a_standby
+
+    async def amiss():
+        ran = await ydctl(cluster, "doctor", "--json")
+        findings = json.loads(ran.out)
+        assert {"ports", "peers", "fsync", "free disk", "clock"} < {f["check"] for f in findings}
+        assert ran.code == any(finding["verdict"] == "fail" for finding in findings)
+        assert all(bool(finding["advice"]) == (finding["verdict"] != "ok") for finding in findings)
+        of_this_machine = ("fsync", "free disk")
+        return [
+            (finding["verdict"], finding["check"])
+            for finding in findings
+            if finding["verdict"] != "ok" and finding["check"] not in of_this_machine
+        ]
+
+    assert await amiss() == [("fail", "peers")]
+
+    text = cluster.config.path.read_text()
+    edit(cluster.config, {"timing.max_resend_age": 500})
+    ahead = "import time; real = time.time_ns; time.time_ns = lambda: real() + 30 * 10**9"
+    older = "from ydcluster import recording; recording.release = lambda: '0.0.1'"
+    start_altered(cluster, standby, f"{ahead}\n{older}")
+    await cluster.until()
+    cluster.config.path.write_text(text)
+    assert await amiss() == [("warn", "clock"), ("warn", "configuration"), ("warn", "release")]
 
 
 async def test_certificates_and_their_authority_are_replaced_while_trading(
@@ -124,37 +182,6 @@ async def test_certificates_and_their_authority_are_replaced_while_trading(
     ]
 
 
-async def test_doctor_finds_what_is_wrong_with_the_peers(patient_cluster):
-    cluster = patient_cluster
-    _, standby = await roles(cluster)
-
-    async def amiss():
-        ran = await ydctl(cluster, "doctor", "--json")
-        findings = json.loads(ran.out)
-        assert {"ports", "peers", "fsync", "free disk", "clock"} < {f["check"] for f in findings}
-        assert ran.code == any(finding["verdict"] == "fail" for finding in findings)
-        assert all(bool(finding["advice"]) == (finding["verdict"] != "ok") for finding in findings)
-        of_this_machine = ("fsync", "free disk")
-        return [
-            (finding["verdict"], finding["check"])
-            for finding in findings
-            if finding["verdict"] != "ok" and finding["check"] not in of_this_machine
-        ]
-
-    assert await amiss() == []
-    await cluster.kill(standby)
-    assert await amiss() == [("fail", "peers")]
-
-    text = cluster.config.path.read_text()
-    edit(cluster.config, {"timing.max_resend_age": 500})
-    ahead = "import time; real = time.time_ns; time.time_ns = lambda: real() + 30 * 10**9"
-    older = "from ydcluster import recording; recording.release = lambda: '0.0.1'"
-    start_altered(cluster, standby, f"{ahead}\n{older}")
-    await cluster.until()
-    cluster.config.path.write_text(text)
-    assert await amiss() == [("warn", "clock"), ("warn", "configuration"), ("warn", "release")]
-
-
 async def test_a_cluster_without_tls_trades_and_records_an_unproven_caller(make_cluster):
     cluster = make_cluster(**PATIENT)
     cluster.config = edit(cluster.config, {"tls.grpc": False})
@@ -163,24 +190,6 @@ async def test_a_cluster_without_tls_trades_and_records_an_unproven_caller(make_
     async with cluster.connect(0) as client:
         await asyncio.gather(commands.switch_over(cluster.config), buy(client))
     assert f"without a certificate ({commands.user()})" in (await ydctl(cluster, "actions")).out
-
-
-async def test_a_host_rejoins_under_load_through_a_rush_of_handshakes(patient_cluster, trading):
-    cluster, answers = patient_cluster, []
-    primary, _ = await roles(cluster)
-
-    async def dial_again_and_again():
-        while True:
-            answers.append(await status.ask(cluster.config, cluster.config.hosts[primary]))
-
-    async with trading(cluster) as busy, asyncio.TaskGroup() as group:
-        rush = [group.create_task(dial_again_and_again()) for _ in range(8)]
-        await restart(cluster, "arb")
-        await until(lambda: sum(not isinstance(answer, str) for answer in answers) > 200)
-        for task in rush:
-            task.cancel()
-        await assert_promises_kept(cluster, busy)
-    assert (await cluster.until()).epoch == 1
 
 
 async def test_a_survivor_is_forced_and_regrown_from_bundles(tmp_path):

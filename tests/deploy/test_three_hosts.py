@@ -18,6 +18,29 @@ pytestmark = pytest.mark.deploy
 UNITS = {"a": "ydguard@", "b": "ydguard@", "arb": "ydarb", "exchange": "ydexchange"}
 PROGRAMS = str(Path(sys.executable).parent)
 
+ACCOUNTS = """account,password,balance,admin,addresses,max_login_count
+trader1,pw,100000000,,,
+trader2,pw,100000000,,,
+at-desk,pw,0,yes,192.0.2.4 fd01::4,
+elsewhere,pw,0,yes,192.0.2.128/25,
+on-the-host,pw,0,yes,,
+once,pw,0,,,1
+"""
+LOGINS = """
+import asyncio, contextlib, sys, ydapi
+async def main():
+    async with contextlib.AsyncExitStack() as stack:
+        names = "trader1 at-desk elsewhere on-the-host trader1:guess once once"
+        for name, _, code in (each.partition(":") for each in names.split()):
+            try:
+                login = ydapi.connect(sys.argv[1], name, "pw", auth_code=code, timeout=60)
+                await stack.enter_async_context(login)
+                print("in")
+            except ydapi.LoginRefused as refusal:
+                print(refusal.name)
+asyncio.run(main())
+"""
+
 
 def setting(unit, key, instance):
     (line,) = (line for line in unit.read_text().splitlines() if line.startswith(f"{key}="))
@@ -67,7 +90,8 @@ async def test_named_hosts_with_an_ipv6_arbitration_network_trade_from_their_bun
         host.mount(names, "/etc/hosts")
     desk, ydctl = hosts["desk"], ("ydctl", "-c", prod / "operator/cluster.toml")
     where = "--hosts oms-a,oms-b,oms-arb --arbitration fd00::1,fd00::2,fd00::3 --exchange oms-arb"
-    assert (await desk.run("ydctl", "init", prod, *where.split())).code == 0
+    (accounts := tmp_path / "accounts.csv").write_text(ACCOUNTS)
+    assert (await desk.run("ydctl", "init", prod, "--accounts", accounts, *where.split())).code == 0
     assert (await desk.run(*ydctl, "deploy-files", prod, "--programs", PROGRAMS)).code == 0
 
     ran = await hosts["b"].run("ydctl", "-c", prod / "a/cluster.toml", "doctor")
@@ -96,11 +120,21 @@ async def test_named_hosts_with_an_ipv6_arbitration_network_trade_from_their_bun
     ran = await hosts["a"].run(*on_a, "pause")
     assert (ran.code, "only operators may do that" in ran.err) == (2, True)
 
+    assert (await desk.run("env", "YD_AUTH_CODE=code", *ydctl, "app", "allow", "robot")).code == 0
+    with (prod / "clients/client.ini").open("a") as ini:
+        ini.write("AppID=robot\nAuthCode=code\n")
+    ran = await desk.run("python", "-c", LOGINS, prod / "clients/client.ini")
+    assert ran.out.split() == [
+        *("in", "in", "INVALID_ADDRESS", "INVALID_ADDRESS"),
+        *("INVALID_CLIENT_APP", "in", "TOO_MANY_REQUESTS"),
+    ], ran.err
+
     trade = ["python", "-m", "ydops.deploy.traders", prod / "clients/client.ini"]
-    desk.start([*trade, prod / "operator/accounts.csv"])
+    desk.start([*trade, accounts])
     await desk.until("grep", "-m1", '"event":"order"', prod / "exchange/exchange/audit.jsonl")
     assert (await desk.run(*ydctl, "switchover")).code == 0
-    assert "switchover" in (await desk.run(*ydctl, "actions")).out
+    recorded = (await desk.run(*ydctl, "actions")).out
+    assert "app allow robot" in recorded and "switchover" in recorded
 
     # Host b is lost, and its bundle with it.
     hosts["b"].processes[0].kill()

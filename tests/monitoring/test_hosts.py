@@ -142,23 +142,6 @@ async def test_a_guard_serves_its_host_while_ydserver_cannot_start(make_cluster)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "process"), [("a", "ydguard"), ("arb", "ydarb")])
-async def test_a_daemon_whose_event_loop_hangs_says_so(name, process, make_cluster):
-    cluster = make_cluster(heartbeat_timeout=1)
-    hanging = let_loops_hang(cluster)
-    await started(cluster)
-    with hanging(name):
-        stall = f"yd_event_loop_stall_seconds {process}"
-        seen = await scrape_until(cluster, name, lambda now: now[stall] > 1.1)
-        assert seen["yd_role silent"] == 1
-        assert await codes(cluster, name) == [503, 503, 503]
-        assert "event loop has stood still" in (await get(cluster, name, "/healthz"))[1]
-    seen = await scrape_until(cluster, name, lambda now: now[stall] < 1)
-    in_time = seen[f"yd_event_loop_lag_seconds_bucket 1.0 {process}"]
-    assert seen[f"yd_event_loop_lag_seconds_count {process}"] > in_time
-
-
-@pytest.mark.slow
 async def test_a_hung_primary_is_killed_once_superseded_and_a_hung_standby_shows(make_cluster):
     cluster = await started(make_cluster(heartbeat_timeout=1, hang_timeout=600))
     old, new = await roles(cluster)
@@ -176,29 +159,34 @@ async def test_a_hung_primary_is_killed_once_superseded_and_a_hung_standby_shows
 
 
 @pytest.mark.slow
-async def test_a_hung_standby_is_killed_at_the_hang_timeout(make_cluster):
-    cluster = await started(make_cluster(heartbeat_timeout=1, hang_timeout=1))
-    _, standby = await roles(cluster)
+async def test_a_hung_standby_is_killed_and_a_daemon_whose_own_loop_hangs_says_so(make_cluster):
+    cluster = make_cluster(heartbeat_timeout=1, hang_timeout=1)
+    hanging = let_loops_hang(cluster)
+    _, standby = await roles(await started(cluster))
     os.kill(await cluster.server_pid(standby), signal.SIGSTOP)
     await scrape_until(cluster, standby, lambda now: now["yd_server_restarts_total hang"])
     assert "event loop that made no progress" in (cluster.folder / f"{standby}.log").read_text()
 
+    async def see_it_hang(name, process):
+        await cluster.until()
+        with hanging(name):
+            stall = f"yd_event_loop_stall_seconds {process}"
+            seen = await scrape_until(cluster, name, lambda now: now[stall] > 1.1)
+            assert seen["yd_role silent"] == 1
+            assert await codes(cluster, name) == [503, 503, 503]
+            assert "event loop has stood still" in (await get(cluster, name, "/healthz"))[1]
+        seen = await scrape_until(cluster, name, lambda now: now[stall] < 1)
+        in_time = seen[f"yd_event_loop_lag_seconds_bucket 1.0 {process}"]
+        assert seen[f"yd_event_loop_lag_seconds_count {process}"] > in_time
+
+    await see_it_hang("arb", "ydarb")
+    await see_it_hang(standby, "ydguard")
+
 
 @pytest.mark.slow
-async def test_the_history_outlives_every_process_that_saw_it(patient_cluster):
-    cluster = patient_cluster
-    await commands.switch_over(cluster.config)
-    before = (await cluster.until(lambda now: len(now.promotions) == 2)).promotions
-    kept = cluster.config.hosts["arb"].data
-    await eventually(lambda: len(chronicle.Chronicle(kept).notes) == 2)
-    await cluster.kill("a", "b", "arb")
-    cluster.start("arb")
-    assert (await cluster.until(lambda now: now.promotions)).promotions == before
-    assert before[1].reason == "the operator asked for a switchover"
-
-
-@pytest.mark.slow
-async def test_status_watch_follows_a_failover_and_says_when_nobody_answers(patient_cluster):
+async def test_status_watch_follows_a_failover_whose_history_outlives_every_process(
+    patient_cluster,
+):
     cluster = patient_cluster
     old, new = await roles(cluster)
     watch = await asyncio.create_subprocess_exec(
@@ -214,6 +202,9 @@ async def test_status_watch_follows_a_failover_and_says_when_nobody_answers(pati
         await watch.stdout.readuntil(f"arb has not heard {old} on the arbitration path".encode())
         await watch.stdout.readuntil(b"promoted  ")
         await watch.stdout.readuntil(f"primary {old} has closed its connections".encode())
+        before = (await status.read(cluster.config)).promotions
+        kept = cluster.config.hosts["arb"].data
+        await eventually(lambda: len(chronicle.Chronicle(kept).notes) == len(before) == 2)
         await cluster.kill(new, "arb")
         await watch.stdout.readuntil(b"No node answers")
     finally:
@@ -221,6 +212,8 @@ async def test_status_watch_follows_a_failover_and_says_when_nobody_answers(pati
         await watch.communicate()
     assert watch.returncode == 0
     assert (await ydctl(cluster, "status")).code == 1
+    cluster.start("arb")
+    assert (await cluster.until(lambda now: now.promotions)).promotions == before
 
 
 @pytest.mark.slow

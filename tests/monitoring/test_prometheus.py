@@ -1,6 +1,7 @@
 """The shipped Prometheus and Grafana files, against the real Prometheus."""
 
 import json
+import re
 import shutil
 import subprocess
 from contextlib import contextmanager, suppress
@@ -51,12 +52,14 @@ def test_promtool_accepts_the_configuration_and_passes_the_cases():
 
 @contextmanager
 def prometheus(cluster, folder):
-    """With the shipped files, but on this cluster's ports and looking more often."""
+    """With the shipped files, but on this cluster's ports and in more of a hurry."""
     shutil.copytree(FILES / "prometheus", folder)
     text = (folder / "prometheus.yml").read_text().replace(": 5s", ": 1s")
     for port in range(init.PORTS):
         text = text.replace(f':{21000 + port}"', f':{cluster.base_port + port}"')
     (folder / "prometheus.yml").write_text(text)
+    rules = folder / "alerts.yml"  # promtool's cases check the waits themselves
+    rules.write_text(re.sub(r"for: 1?[05]s", "for: 1s", rules.read_text()))
     address = f"127.0.0.1:{cluster.base_port + init.PORTS - 2}"
     command = [
         "prometheus",
@@ -99,6 +102,13 @@ async def test_prometheus_sees_the_role_move_and_alerts_fire(patient_cluster, tr
         await until("count_over_time(yd_epoch[1m]) > 1", "node", "a", "b", "arb")
         async with trading(cluster) as busy:
             await busy.until_each_has_traded(20)
+        for count in (
+            "orders_total",
+            "trades_total",
+            "order_seconds_count",
+            "commit_seconds_count",
+        ):
+            await until(f"rate(yd_{count}[1m]) > 0", "node", old)
         for target in (target for panel in PANELS for target in panel["targets"]):
             expression = target["expr"].replace("$cluster", "yd").replace("$__rate_interval", "1m")
             assert await query(expression), expression
