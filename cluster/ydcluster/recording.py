@@ -50,7 +50,8 @@ class RecordedControl:
         action = actions.begun(command.operator, self._host.name, words)
         self._under_way += 1
         try:
-            if trouble := await self._record(action):
+            # The flow also names who administered, and the kill switch must not need this file.
+            if (trouble := await self._record(action)) and not command.HasField("administer"):
                 return CommandReply(refusal=trouble)
             logger.info("operator %s asks: %s", action.operator, action.action)
             reply = await self._control.Obey(command, context)

@@ -148,12 +148,15 @@ async def test_a_command_is_signed_by_its_certificate_and_recorded_without_its_s
     assert b"hush" not in (folder / actions.FILE).read_bytes()
 
 
-async def test_a_command_that_cannot_be_recorded_is_not_carried_out(served):
+async def test_a_command_that_cannot_be_recorded_is_refused_unless_the_flow_records_it(served):
     cluster, daemon = served
     (cluster.hosts["a"].data / actions.FILE).mkdir()
     async with showing(cluster, "operator") as channel:
         reply = await ControlStub(channel).Obey(Command(pauses=1))
-    assert ("cannot write" in reply.refusal, daemon.obeyed) == (True, [])
+        assert ("cannot write" in reply.refusal, daemon.obeyed) == (True, [])
+        stop = Request(stop={"everyone": True}).SerializeToString()
+        reply = await ControlStub(channel).Obey(Command(administer=stop))
+    assert (reply.refusal, len(daemon.obeyed)) == ("", 1)
 
 
 async def test_standard_tools_find_health_and_reflection(served):
