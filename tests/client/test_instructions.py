@@ -232,7 +232,7 @@ async def test_a_password_is_changed_and_a_reset_ends_the_old_clients(venue):
     await venue.log_in(name, password="new")
     await until(lambda: client.account.logins == 2)
     client.disconnect()
-    await client.rank_seats("SHFE", [0])
+    await client.rank_seats("CZCE", [0])
     assert await error_of(client.rank_seats("DCE", [1, 0])) == ErrorNo.INVALID_SELECT_CONNECTION
 
     await (await venue.admin()).change_password("", "reset", account=name)
