@@ -16,6 +16,7 @@ from ydops.cli import (
     market,
     setup,
     steering,
+    trading,
     trials,
     watching,
 )
@@ -28,7 +29,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for group in (setup, watching, steering, hosts, trials, market, days, accounts, controls):
+for group in (setup, watching, steering, hosts, trials, market, days, accounts, controls, trading):
     app.add_typer(group.app)
 app.add_typer(certs.app, name="certs")
 

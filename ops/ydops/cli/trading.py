@@ -1,0 +1,232 @@
+"""Trading by hand, and reading one account's books, as a client like any other."""
+
+import io
+import sys
+from collections.abc import Awaitable, Callable
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich.cells import cell_len, set_cell_size
+
+from ydops.cli import asking
+from ydops.cli.asking import MAX_INT, amount
+from ydops.cli.common import AsJson, print_json, run
+from ydops.spreadsheet import write_csv
+from ydops.tables.cells import Quantity
+from ydproto import enums
+from ydproto.errors import SetupError
+from ydproto.units import MAX_PRICE, SCALE, to_float
+
+if TYPE_CHECKING:
+    from ydapi import Client
+    from ydops.blotter import Sheet
+
+app = typer.Typer()
+
+_PRICE = Quantity(SCALE, MAX_PRICE, exact=True)
+
+Account = Annotated[
+    str, typer.Option("-a", "--account", envvar="YD_ACCOUNT", help="Whom to log in as.")
+]
+ClientFile = Annotated[
+    Path | None, typer.Option("--client", help="By default, client.ini beside cluster.toml.")
+]
+FromStdin = Annotated[
+    bool, typer.Option("--password-stdin", help="Read the password from standard input.")
+]
+Timeout = Annotated[
+    float, typer.Option(min=0.1, max=86_400, help="Seconds for the login, and for the answer.")
+]
+AsCsv = Annotated[bool, typer.Option("--csv", help="Print it as CSV for a spreadsheet.")]
+
+
+class Side(StrEnum):
+    BUY = "buy"
+    SELL = "sell"
+
+
+class Effect(StrEnum):
+    OPEN = "open"
+    CLOSE = "close"
+    CLOSE_TODAY = "close-today"
+    CLOSE_YESTERDAY = "close-yesterday"
+
+
+class Kind(StrEnum):
+    LIMIT = "limit"
+    FAK = "fak"
+    FOK = "fok"
+    MARKET = "market"
+
+
+class Purpose(StrEnum):
+    SPECULATION = "speculation"
+    ARBITRAGE = "arbitrage"
+    HEDGE = "hedge"
+
+
+@app.command(rich_help_panel="Trading")
+def order(
+    context: typer.Context,
+    instrument: asking.Name,
+    direction: Annotated[Side, typer.Argument(case_sensitive=False)],
+    offset: Annotated[Effect, typer.Argument(case_sensitive=False)],
+    account: Account,
+    price: Annotated[str | None, typer.Option(help="A market order needs none.")] = None,
+    volume: Annotated[int, typer.Option(min=1, max=MAX_INT, help="In lots.")] = 1,
+    kind: Annotated[Kind, typer.Option("--type", case_sensitive=False)] = Kind.LIMIT,
+    hedge: Annotated[Purpose, typer.Option(case_sensitive=False)] = Purpose.SPECULATION,
+    client: ClientFile = None,
+    from_stdin: FromStdin = False,
+    timeout: Timeout = 10,
+    as_json: AsJson = False,
+    as_csv: AsCsv = False,
+) -> None:
+    """Place an order, and show the exchange's answer."""
+    from ydops import blotter
+
+    if price is None and kind != Kind.MARKET:
+        raise SetupError(f"A {kind} order needs a price.\nAdd --price, or --type market.")
+    yuan = 0.0 if price is None else _price(price)
+
+    async def place(trader: "Client") -> "Sheet":
+        side = enums.Direction[direction.name], enums.Offset[offset.name]
+        type, purpose = enums.OrderType[kind.name], enums.Hedge[hedge.name]
+        placed = await trader.insert_order(
+            instrument, *side, yuan, volume, type=type, hedge=purpose
+        )
+        return blotter.orders([placed])
+
+    show = _print(as_json, as_csv)
+    show(_as_trader(context, account, client, from_stdin, timeout, place))
+
+
+@app.command(rich_help_panel="Trading")
+def cancel(
+    context: typer.Context,
+    account: Account,
+    local_id: Annotated[
+        int | None, typer.Argument(min=1, metavar="[LOCAL_ID]", help="As `orders` shows it.")
+    ] = None,
+    everything: Annotated[bool, typer.Option("--all", help="Every order and quote.")] = False,
+    client: ClientFile = None,
+    from_stdin: FromStdin = False,
+    timeout: Timeout = 10,
+    as_json: AsJson = False,
+    as_csv: AsCsv = False,
+) -> None:
+    """Cancel one of an account's orders, or all."""
+    from ydops import blotter
+
+    if (local_id is None) != everything:
+        raise SetupError("Name one order by its local_id, or give --all.")
+
+    async def withdraw(trader: "Client") -> "Sheet":
+        if everything:
+            outcome = await trader.cancel_all()
+            return blotter.Sheet(["cancelled", "left"], [[outcome.cancelled, outcome.left]])
+        for each in trader.working_orders:
+            if each.local_id == local_id:
+                return blotter.orders([await trader.cancel_order(each)])
+        raise SetupError(f"{account} has no working order {local_id}.\nSee `ydctl orders`.")
+
+    show = _print(as_json, as_csv)
+    show(sheet := _as_trader(context, account, client, from_stdin, timeout, withdraw))
+    if everything and sheet.rows[0][1]:
+        sys.exit("Some orders could not be cancelled.\nSee `ydctl orders --working`.")
+
+
+@app.command(rich_help_panel="Trading")
+def orders(
+    context: typer.Context,
+    account: Account,
+    working: Annotated[bool, typer.Option("--working", help="Only the unfinished.")] = False,
+    client: ClientFile = None,
+    from_stdin: FromStdin = False,
+    timeout: Timeout = 10,
+    as_json: AsJson = False,
+    as_csv: AsCsv = False,
+) -> None:
+    """List an account's orders of the day."""
+    from ydops import blotter
+
+    async def read(trader: "Client") -> "Sheet":
+        return blotter.orders(trader.working_orders if working else trader.orders)
+
+    show = _print(as_json, as_csv)
+    show(_as_trader(context, account, client, from_stdin, timeout, read, whole_day=not working))
+
+
+def _add_listing(name: str, text: str, whole_day: bool) -> None:
+    @app.command(name, help=text, rich_help_panel="Trading")
+    def listing(
+        context: typer.Context,
+        account: Account,
+        client: ClientFile = None,
+        from_stdin: FromStdin = False,
+        timeout: Timeout = 10,
+        as_json: AsJson = False,
+        as_csv: AsCsv = False,
+    ) -> None:
+        from ydops import blotter
+
+        async def read(trader: "Client") -> "Sheet":
+            return blotter.BOOKS[name](trader)
+
+        show = _print(as_json, as_csv)
+        show(_as_trader(context, account, client, from_stdin, timeout, read, whole_day))
+
+
+_add_listing("trades", "List an account's trades of the day.", whole_day=True)
+_add_listing("positions", "List an account's positions, at the latest prices.", whole_day=False)
+_add_listing("funds", "Show an account's money, at the latest prices.", whole_day=False)
+
+
+def _price(text: str) -> float:
+    """That of a spread can be below zero."""
+    sign = -1 if text.startswith("-") else 1
+    return sign * to_float(amount(text.removeprefix("-"), _PRICE))
+
+
+def _as_trader(
+    context: typer.Context,
+    account: str,
+    client: Path | None,
+    from_stdin: bool,
+    timeout: float,
+    work: Callable[["Client"], Awaitable["Sheet"]],
+    whole_day: bool = False,
+) -> "Sheet":
+    from ydops import trader
+
+    login = trader.find_login(account, Path(context.obj).parent, client, from_stdin)
+    try:
+        return run(trader.visit(login, work, timeout, whole_day))
+    except trader.Failed as failure:
+        sys.exit(str(failure))
+
+
+def _print(as_json: bool, as_csv: bool) -> Callable[["Sheet"], None]:
+    """Chosen first, so that a mistake in it is found before an order has left."""
+    if as_json and as_csv:
+        raise SetupError("Give only one of --json and --csv.")
+    return _print_json if as_json else _print_csv if as_csv else _print_table
+
+
+def _print_json(sheet: "Sheet") -> None:
+    print_json([dict(zip(sheet.header, row, strict=True)) for row in sheet.rows])
+
+
+def _print_csv(sheet: "Sheet") -> None:
+    write_csv(text := io.StringIO(newline=""), *sheet)
+    sys.stdout.buffer.write(text.getvalue().encode())
+
+
+def _print_table(sheet: "Sheet") -> None:
+    """Not a rich Table, which takes minutes over a busy day's orders."""
+    rows = [sheet.header, *(["" if it is None else str(it) for it in row] for row in sheet.rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(map(set_cell_size, row, widths)).rstrip())
