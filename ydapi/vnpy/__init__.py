@@ -1,0 +1,10 @@
+"""A gateway for vn.py. See docs/vnpy.md."""
+
+from importlib.util import find_spec
+
+if find_spec("vnpy") is None:
+    raise ModuleNotFoundError("ydapi.vnpy needs vn.py: pip install 'yd-oms[vnpy]'", name="vnpy")
+
+from ydapi.vnpy.gateway import YdGateway
+
+__all__ = ["YdGateway"]

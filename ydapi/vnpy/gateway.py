@@ -1,0 +1,218 @@
+"""vn.py's requests, made on the asyncio client."""
+
+import asyncio
+import threading
+from collections.abc import Callable, Mapping
+from datetime import datetime
+from typing import Any, TypeVar
+
+from vnpy.event import EventEngine
+from vnpy.trader import constant as vn
+from vnpy.trader.gateway import BaseGateway
+from vnpy.trader.object import CancelRequest, OrderRequest, QuoteRequest, SubscribeRequest
+
+import ydapi
+from ydapi.client.calls import Call, T, raising
+from ydapi.threaded.engine import Engine
+from ydapi.threaded.run import PATIENCE
+from ydapi.vnpy import data
+from ydapi.vnpy.board import Board
+from ydapi.vnpy.login import Login
+from ydproto.errors import ErrorNo
+
+_Ours = TypeVar("_Ours")
+_Answer = ydapi.Order | ydapi.Quote
+
+
+class YdGateway(BaseGateway):  # type: ignore[misc, unused-ignore]
+    default_name = "YD"
+    default_setting = {"config": "client.ini", "account": "", "password": ""}  # noqa: RUF012
+    exchanges = [  # noqa: RUF012
+        vn.Exchange[name] for name in ("CFFEX", "SHFE", "INE", "DCE", "CZCE", "GFEX", "SSE", "SZSE")
+    ]
+
+    def __init__(self, event_engine: EventEngine, gateway_name: str = default_name) -> None:
+        super().__init__(event_engine, gateway_name)
+        self._lock = threading.RLock()
+        self._engine: Engine | None = None
+        self._login: Login | None = None
+        self._board = Board(self)
+        self._subscribed: set[str] = set()
+        self._unanswered: dict[str, asyncio.Task[_Answer | None]] = {}
+
+    def connect(self, setting: dict[str, Any]) -> None:
+        """Returns at once. The log says how it goes."""
+        if missing := [key for key in self.default_setting if not setting.get(key)]:
+            self.write_log(f"Cannot connect: fill in {' and '.join(missing)}")
+            return
+        try:
+            config = ydapi.Config.load(str(setting["config"]))
+        except ydapi.ConfigError as error:
+            self.write_log(str(error))
+            return
+        # A gateway reconnects in any case, and only a resumed login learns of orders in flight.
+        config.recovery_site_count = config.recovery_site_count or 1
+        with self._lock:
+            if self._engine:
+                self.write_log("Already connected or connecting")
+            else:
+                self._start(config, str(setting["account"]), str(setting["password"]))
+
+    def close(self) -> None:
+        with self._lock:
+            engine, self._engine = self._engine, None
+        if engine:
+            engine.stop(PATIENCE)
+
+    def subscribe(self, req: SubscribeRequest) -> None:
+        """It may come before the login."""
+        with self._lock:
+            self._subscribed.add(req.symbol)
+            engine = self._engine
+        if engine and engine.has_logged_in:
+            engine.post(lambda: self._login and self._subscribe(self._login.client, [req.symbol]))
+
+    def send_order(self, req: OrderRequest) -> str:
+        def place(client: ydapi.Client, ref: int) -> Call[_Answer]:
+            direction, offset = (
+                _ours(data.DIRECTIONS, req.direction),
+                _ours(data.OFFSETS, req.offset),
+            )
+            terms = req.symbol, direction, offset, req.price, _lots(req.volume)
+            return client.insert_order(*terms, type=_ours(data.TYPES, req.type), order_ref=ref)
+
+        if req.type == vn.OrderType.RFQ:
+            self._ask(lambda login: login.client.request_quote(req.symbol))
+            return ""
+        return self._place(req, place)
+
+    def send_quote(self, req: QuoteRequest) -> str:
+        def place(client: ydapi.Client, ref: int) -> Call[_Answer]:
+            sides = (req.bid_offset, req.bid_volume), (req.ask_offset, req.ask_volume)
+            bid, ask = (_ours(data.OFFSETS, it if lots else vn.Offset.OPEN) for it, lots in sides)
+            terms = req.bid_price, _lots(req.bid_volume), req.ask_price, _lots(req.ask_volume)
+            return client.insert_quote(
+                req.symbol, *terms, bid_offset=bid, ask_offset=ask, order_ref=ref
+            )
+
+        return self._place(req, place)
+
+    def cancel_order(self, req: CancelRequest) -> None:
+        self._ask(lambda login: self._cancel(login, req.orderid))
+
+    def cancel_quote(self, req: CancelRequest) -> None:
+        self.cancel_order(req)
+
+    def query_account(self) -> None:
+        self._when_ready(lambda _, login: login.show_books(even_unchanged=True))
+
+    def query_position(self) -> None:
+        self.query_account()
+
+    def _start(self, config: ydapi.Config, account: str, password: str) -> None:
+        def on_failure(error: Exception) -> None:
+            # The server's story has ended, as it does each trading day; a new one can be loaded.
+            goes_on = isinstance(error, ydapi.ServerRestarted | ydapi.ConnectionFailed)
+            with self._lock:
+                if self._engine is engine:
+                    self._engine = self._login = None
+                    if goes_on:
+                        self._start(config, account, password)
+            self.write_log(f"{'Connecting again' if goes_on else 'Stopped'}: {error}")
+
+        self._engine = engine = Engine(
+            ydapi.connect(config, account, password), self._serve, on_failure
+        )
+        engine.start()
+
+    async def _serve(self, client: ydapi.Client) -> None:
+        self._login = login = Login(client, self, self._board)
+        with self._lock:
+            symbols = sorted(self._subscribed)
+        self._subscribe(client, symbols)
+        await login.follow()
+
+    def _subscribe(self, client: ydapi.Client, symbols: list[str]) -> None:
+        for symbol in symbols:
+            if engine := self._engine:
+                engine.spawn(self._logging_refusal(client.subscribe(symbol)))
+
+    def _when_ready(self, work: Callable[[Engine, Login], T]) -> T | None:
+        with self._lock:
+            engine, login = self._engine, self._login
+        if engine and login and engine.has_logged_in:
+            done = engine.read(lambda _: [work(engine, login)] if login.is_ready else [])
+            if done:
+                return done[0]
+        self.write_log("Not connected, so the request was not made")
+        return None
+
+    def _ask(self, make: Callable[[Login], Call[object]]) -> None:
+        self._when_ready(lambda engine, login: engine.spawn(self._logging_refusal(make(login))))
+
+    async def _logging_refusal(self, call: Call[object]) -> None:
+        try:
+            await call
+        except ydapi.Rejected as refusal:
+            self.write_log(str(refusal))
+
+    def _place(
+        self, req: OrderRequest | QuoteRequest, place: Callable[[ydapi.Client, int], Call[_Answer]]
+    ) -> str:
+        def submit(engine: Engine, login: Login) -> str:
+            ref = login.client.next_order_ref()
+            name = login.names.of_request(login.client.session_id, ref)
+            create = (
+                req.create_quote_data if isinstance(req, QuoteRequest) else req.create_order_data
+            )
+            row = create(name, self.gateway_name)
+            row.datetime = datetime.now(data.CHINA)
+            self._board.show(name, row)
+            try:
+                call = place(login.client, ref)
+            except ydapi.Rejected as refusal:
+                call = raising(refusal)
+            self._unanswered[name] = engine.spawn(self._answer(login, name, call))
+            return f"{self.gateway_name}.{name}"
+
+        return self._when_ready(submit) or ""
+
+    async def _answer(self, login: Login, name: str, call: Call[_Answer]) -> _Answer | None:
+        try:
+            return login.rows.setdefault(name, await call)
+        except ydapi.Rejected as refusal:
+            self._board.refuse(name)
+            if name not in login.rows and not (refusal.order and refusal.order.local_id):
+                # It never left, or a failover lost it, so no event will say why.
+                self.write_log(str(refusal))
+            return None
+        finally:
+            del self._unanswered[name]
+
+    def _cancel(self, login: Login, name: str) -> Call[object]:
+        if name in self._unanswered:
+            return self._cancel_once_answered(login, name, self._unanswered[name])
+        if (row := login.rows.get(name)) is None:
+            return raising(ydapi.Rejected(f"the cancel of {name}", ErrorNo.ORDER_NOT_FOUND))
+        if isinstance(row, ydapi.Quote):
+            return login.client.cancel_quote(row)
+        return login.client.cancel_order(row)
+
+    async def _cancel_once_answered(
+        self, login: Login, name: str, answer: asyncio.Task[_Answer | None]
+    ) -> None:
+        if (row := await answer) and not row.finished:
+            await self._cancel(login, name)
+
+
+def _ours(table: Mapping[_Ours, object], theirs: object) -> _Ours:
+    for ours, each in table.items():
+        if each == theirs:
+            return ours
+    raise ydapi.Rejected(f"a request with {theirs}", ErrorNo.ORDER_FIELD_ERROR)
+
+
+def _lots(volume: float) -> int:
+    if volume % 1 != 0:
+        raise ydapi.Rejected(f"a volume of {volume}", ErrorNo.INVALID_ORDER_VOLUME)
+    return int(volume)
