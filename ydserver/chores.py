@@ -9,11 +9,11 @@ from ydcluster.rules.node import Node
 from ydcluster.rules.timing import Millis
 from ydproto.enums import OrderStatus
 from ydproto.generated.flow_pb2 import Decided, OrderMissing, Record, Sweep
-from ydproto.generated.request_pb2 import CancelAll
 from ydserver.clients.roster import Roster
 from ydserver.flow import Flow
 from ydserver.trading.apply import sweeps
 from ydserver.trading.apply.orders import UNWATCHED
+from ydserver.trading.decide.traders import most_cancels
 
 logger = logging.getLogger(__name__)
 
@@ -21,10 +21,10 @@ TIME_TO_RETURN: Millis = 3000
 """Added to a client's grace time when it was this server that broke the connection."""
 
 _EVERY: Millis = 50
-_OLDEST = 1000
-"""How many of the unanswered requests are looked at each time."""
+_OLDEST = 2048
+"""How many requests are looked at each time."""
 _ACCOUNTS_AT_ONCE = 10
-_ORDERS_AT_ONCE = 20_000
+_CLIENTS_AT_ONCE = 1000
 _DAY: Millis = 86_400_000
 _DAY_STARTS: Millis = 9 * 3_600_000
 """17:00 in China, in UTC."""
@@ -39,6 +39,8 @@ class Chores:
         self._done_at: Millis = 0
         self._away: dict[tuple[int, int], Millis] = {}
         """When each absent client's grace ends."""
+        self._next_serial = 0
+        """No request before it can go missing any more."""
         self._next_account = 0
         self._warned: set[int] = set()
 
@@ -62,42 +64,38 @@ class Chores:
             self._warn()
 
     def _cancel_for_the_absent(self, awake: Millis) -> None:
-        day, due = self._flow.state.day, defaultdict[int, list[int]](list)
+        due = defaultdict[int, list[int]](list)
         for key, grace_ends in list(self._away.items()):
             if key in self._roster.by_client:
                 del self._away[key]
             elif grace_ends <= awake:
                 due[key[0]].append(key[1])
-        walked = 0
-        for account, clients in due.items():
-            live = day.traders[account].live
-            owners = {order.key[1] for order in live.values()}
-            for client in clients:
-                if walked > _ORDERS_AT_ONCE:
-                    return
+        for account, clients in islice(due.items(), _ACCOUNTS_AT_ONCE):
+            absent = clients[:_CLIENTS_AT_ONCE]
+            for client in absent:
                 del self._away[account, client]
-                if client in owners:
-                    walked += len(live)
-                    self._cancel_for(account, client)
+            self._cancel_for(Sweep(account=account, absent=absent))
 
-    def _cancel_for(self, account: int, client: int) -> None:
-        day, sweep = self._flow.state.day, Sweep(account=account, filters=CancelAll(client=client))
-        if any(sweeps.targets(day, sweep)):
-            name, when = day.traders[account].ledger.account.id, self._flow.wall_time()
-            logger.info("client %d of %r is away: cancelling its orders", client, name)
+    def _cancel_for(self, sweep: Sweep) -> None:
+        day = self._flow.state.day
+        if most_cancels(day, sweep):
+            name, when = day.traders[sweep.account].ledger.account.id, self._flow.wall_time()
+            logger.info("%r: cancelling the orders of absent clients %.200s", name, sweep.absent)
             decided = Decided(by="cancel-on-disconnect", what="cancel_all", about=name, sweep=sweep)
-            decided.wall_time = when
+            decided.wall_time, decided.at_once = when, sweeps.AT_ONCE
             self._flow.record(Record(decided=decided))
 
     def _report_missing(self, now: Millis) -> None:
-        waiting = (
-            each.order
-            for each in self._flow.state.unanswered.values()
-            if not (each.is_cancel or each.order.is_missing or each.order.ticket.flag in UNWATCHED)
-        )
-        if not any(seat.waiting for seat in self._flow.state.seats.values()):
-            return
-        for order in islice(waiting, _OLDEST):
+        state = self._flow.state
+        first = max(self._next_serial, next(iter(state.unanswered), state.last_serial + 1))
+        for serial in range(first, min(first + _OLDEST, state.last_serial + 1)):
+            self._next_serial = serial
+            request = state.unanswered.get(serial)
+            if request is None or request.is_cancel:
+                continue
+            order = request.order
+            if order.is_missing or order.ticket.flag in UNWATCHED:
+                continue
             age = self._node.age(order.epoch, order.made_at, now)
             age = now - self._node.promotion.stood_at if age is None else age
             if age < self._missing_after:

@@ -54,6 +54,8 @@ class Flow:
         self.wall_time = wall_time
         self.meters = meters
         self.sends_first = False
+        self.foresee: Callable[[Record], None] | None = None
+        """It is shown each new record before that is applied."""
         self._node = node
         self._log = node.log
         self._epoch_start: int | None = None
@@ -108,6 +110,8 @@ class Flow:
                 ]:
                     self._apply(record if state.day.parts else origin.without_the_old_day(record))
                 assert batch.last == state.seq
+                if state.day.walks:
+                    break  # a sweep's records are far more work than their size
         node.ready = self._log.committed - state.seq < _READY_WITHIN
         if node.role == PRIMARY and self._epoch_start is None and not self.is_behind:
             started = EpochStarted(
@@ -123,6 +127,8 @@ class Flow:
     def record(self, record: Record) -> int:
         """Apply a new record at once, so the next decision sees it. Returns its sequence number."""
         assert self._node.role == PRIMARY
+        if self.foresee:
+            self.foresee(record)
         self._unsealed.append(record)
         self._apply(record)
         seq = self.state.seq

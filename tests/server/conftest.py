@@ -4,7 +4,7 @@ from tests.server.rig import Rig
 
 
 @pytest.fixture
-def make_rig():
+def make_rig(monkeypatch):  # so that a test's patches outlast the last check
     """Every story ends with the primary, a replay of its flow and its clients in agreement."""
     rigs = []
 

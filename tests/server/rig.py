@@ -122,8 +122,7 @@ class Rig:
         self.counter, self.lines = None, {}
         self.slow_work.clear()
 
-    def restart(self, after=500, from_checkpoint=False):
-        saved = None
+    def restart(self, after=500, from_checkpoint=False, saved=None):
         if from_checkpoint:
             self.settle()
             saved = pickle.loads(pickle.dumps(self.counter.flow.saved()))

@@ -9,7 +9,7 @@ from ydproto.enums import OrderType, TradingStatus
 from ydproto.generated.request_pb2 import ASK, BID, LAST, ChangeHeld, HeldOrder, Trigger
 from ydproto.units import to_units
 from ydserver.held import requests
-from ydserver.trading.apply import held as keeping
+from ydserver.trading.apply import sweeps
 
 WAITING, PAUSED, SENT, REMOVED, FAILED, EXPIRED = HeldState
 ON_OPEN = Trigger(on_open=True)
@@ -268,7 +268,7 @@ def test_under_flow_control_they_wait_their_turn(make_rig):
 
 
 def test_a_great_many_are_removed_a_few_at_a_time_and_none_fires_meanwhile(monkeypatch, rig, ann):
-    monkeypatch.setattr(keeping, "ENDED_AT_ONCE", 2)
+    monkeypatch.setattr(sweeps, "AT_ONCE", 2)
     held = [ann.hold(trigger=when(3210)) for _ in range(5)]
     rig.exchange.tick(3209)
     with rig.together():
@@ -283,7 +283,7 @@ def test_a_great_many_are_removed_a_few_at_a_time_and_none_fires_meanwhile(monke
 
 
 def test_they_expire_with_the_day(monkeypatch, rig, ann):
-    monkeypatch.setattr(keeping, "ENDED_AT_ONCE", 2)
+    monkeypatch.setattr(sweeps, "AT_ONCE", 2)
     held = [ann.hold(trigger=when(3210)) for _ in range(3)]
     rig.ydctl(close_day=True)
     rig.exchange.tick(3210)

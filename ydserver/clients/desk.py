@@ -17,13 +17,14 @@ from ydserver.clients.intake import Intake, header_of
 from ydserver.clients.roster import Roster
 from ydserver.clients.session import Session, Stage, Transport
 from ydserver.flow import Flow
+from ydserver.history import PAGE
 
 MAX_CONNECTIONS = 4000
 
 # How much is done before the event loop has its turn, and how much of it for one client.
 _FRAMES_A_STEP = 512
 _FRAMES_A_TURN = 64
-_PAGES_A_STEP = 64
+_PAGES_A_STEP = 8
 
 
 class Desk:
@@ -49,6 +50,7 @@ class Desk:
         self._awake = AwakeClock(0, 2 * node.timing.heartbeat)
         self._greeting = Greeting(protocol=wire.PROTOCOL, reason=f"{node.name} is starting")
         self._stepped_at = self._tended_at = 0
+        self._had_room = False
 
     @property
     def is_open(self) -> bool:
@@ -64,7 +66,7 @@ class Desk:
 
     @property
     def has_work(self) -> bool:
-        if self._roster.with_input and self._has_room:
+        if self._door.has_work or (self._roster.with_input and self._has_room):
             return True
         return any(not session.is_blocked for session in self._roster.with_news)
 
@@ -93,7 +95,7 @@ class Desk:
     def receive(self, session: Session, data: bytes) -> None:
         if session.stage is not Stage.CLOSED:
             session.received(data, self.awake)
-            self._roster.with_input[session] = None
+            self._roster.with_input.add(session)
 
     def forget(self, session: Session) -> None:
         self._roster.forget(session)
@@ -122,22 +124,25 @@ class Desk:
         for account in sorted(accounts):
             self._roster.with_news.update(self._roster.trading.get(account, ()))
         self._send_notifications()
+        self._had_room = self._has_room
         if self.awake - self._tended_at >= 2 * self._node.timing.heartbeat:
             self._tend()
 
     def listen(self, now: Millis) -> None:
         """Decide what clients have sent, each in its turn."""
         budget, with_input = _FRAMES_A_STEP, self._roster.with_input
-        while with_input and budget > 0 and self._has_room:
-            session = next(iter(with_input))
-            del with_input[session]
+        self.intake.release_sweepers()
+        # Held orders came first in this step, and may have taken all the room that it began with.
+        while with_input and budget > 0 and (self._had_room or self._has_room):
+            self._had_room = False
+            session = with_input.take()
             try:
                 done = self._take_turn(session, now)
             except (ProtocolError, DecodeError) as error:
                 self._roster.drop(session, f"it broke the protocol: {error}")
                 continue
             if done and session.stage is not Stage.CLOSED:
-                with_input[session] = None
+                with_input.add(session)
             budget -= done + self.intake.toil
 
     def _take_turn(self, session: Session, now: Millis) -> int:
@@ -195,19 +200,20 @@ class Desk:
                 self._roster.drop(session, None)
 
     def _send_notifications(self) -> None:
-        history, long_replays = self._flow.history, 0
-        for session in list(self._roster.with_news):
-            if session.is_blocked:
+        """Those who are catching up take turns, and nobody else waits for them."""
+        history, with_news, old_pages = self._flow.history, self._roster.with_news, 0
+        for session in list(with_news):
+            count = history.count(session.account)
+            is_behind = count - session.told > PAGE
+            if (is_behind and old_pages == _PAGES_A_STEP) or session.is_blocked:
                 continue
-            del self._roster.with_news[session]
+            old_pages += is_behind
+            del with_news[session]
             if frames := history.after(session.account, session.told):
                 session.write(b"".join(frames))
                 session.told += len(frames)
-            if session.told < history.count(session.account):
-                self._roster.with_news[session] = None
-                long_replays += 1
-                if long_replays == _PAGES_A_STEP:
-                    return
+            if session.told < count:
+                with_news[session] = None
 
     def _tend(self) -> None:
         awake = self._tended_at = self.awake

@@ -16,6 +16,7 @@ from ydproto.wire import Down
 from ydserver.clients import login, static
 from ydserver.clients.feed import Feed
 from ydserver.clients.penalties import Guesser, Penalties
+from ydserver.clients.portrait import Portrait
 from ydserver.clients.roster import Roster
 from ydserver.clients.session import Session, Stage
 from ydserver.flow import Flow
@@ -77,6 +78,12 @@ class Door:
         self._turned_away_at = -_TURN_AWAY_EVERY
         self._replies: deque[tuple[int, Session, LoginReply, bytes]] = deque()
         """Each waits for the commit of that sequence number, and those frames follow it."""
+        self._portraits: dict[Session, tuple[Portrait, int, LoginReply, bytes]] = {}
+        """Quick logins that take turns until theirs is whole."""
+
+    @property
+    def has_work(self) -> bool:
+        return bool(self._portraits)
 
     def step(self, awake: Millis, is_in_doubt: bool) -> None:
         self._awake, self._is_in_doubt = awake, is_in_doubt
@@ -86,6 +93,8 @@ class Door:
             session, (account, resume) = self._doubtful.popitem()
             if session.stage is not Stage.CLOSED:
                 self._resume(session, account, resume)
+        if self._portraits:
+            self._paint(next(iter(self._portraits)))
         while self._replies and self._flow.is_committed(self._replies[0][0]):
             self._answer_login(*self._replies.popleft()[1:])
         if self._strangers and awake - self._turned_away_at >= _TURN_AWAY_EVERY:
@@ -120,7 +129,9 @@ class Door:
             attempt = session, guesser, message = self._attempts.popleft()
             if session.stage is Stage.CLOSED:
                 continue
-            if not self._penalties.is_serving(guesser, self._awake):
+            # One at a time for each account, since a large one takes much memory.
+            is_painting = message.quick and any(it.account == guesser[1] for it in self._portraits)
+            if not (is_painting or self._penalties.is_serving(guesser, self._awake)):
                 if error_no := login.refusal(self._day, guesser[1], message, session.host):
                     self._fail(attempt, error_no)
                     continue
@@ -150,9 +161,14 @@ class Door:
             token = self._secrets.random_bytes(32)
             seq = self._flow.record(login.joined(self._day, account, token, message, session.host))
             self._shared_frames = self._shared_frames or static.shared_frames(self._day)
-            frames = self._shared_frames + static.own_frames(self._day, account, message.quick)
+            frames = self._shared_frames + static.own_frames(self._day, account)
             session.told = trader.notifications if message.quick else 0
-            self._admit(session, account, len(trader.clients), seq, token, frames)
+            reply = self._admit(session, account, len(trader.clients), token)
+            if message.quick:
+                self._portraits[session] = Portrait(self._day, account), seq, reply, frames
+                self._paint(session)
+            else:
+                self._replies.append((seq, session, reply, frames + static.COMPLETE))
         self._check_next_password()
 
     def _resume(self, session: Session, account: int | None, resume: Resume) -> None:
@@ -181,7 +197,7 @@ class Door:
             return
         seq = self._flow.record(Record(client_returned=ClientReturned()))
         session.told = resume.notifications
-        self._admit(session, account, resume.client, seq, b"", b"")
+        self._replies.append((seq, session, self._admit(session, account, resume.client, b""), b""))
 
     def _is_full(self, account: int) -> bool:
         terms = self._day.traders[account].ledger.account
@@ -200,9 +216,7 @@ class Door:
             self._replies.append((seq, session, LoginReply(history_lost=lost), b""))
         self._strangers.clear()
 
-    def _admit(
-        self, session: Session, account: int, client: int, seq: int, token: bytes, frames: bytes
-    ) -> None:
+    def _admit(self, session: Session, account: int, client: int, token: bytes) -> LoginReply:
         day, trader = self._day, self._day.traders[account]
         if (account, client) not in self._keys:
             self._keys[account, client] = int.from_bytes(self._secrets.random_bytes(8))
@@ -220,7 +234,25 @@ class Door:
             max_order_refs=trader.max_refs,
         )
         reply.MergeFrom(self._common)
-        self._replies.append((seq, session, reply, frames))
+        return reply
+
+    def _paint(self, session: Session) -> None:
+        portrait, seq, reply, frames = self._portraits.pop(session)
+        if session.stage is Stage.CLOSED:
+            pass
+        elif whole := portrait.step():
+            self._replies.append((seq, session, reply, b"".join((frames, whole, static.COMPLETE))))
+        elif self._day.is_ending and self._day.walks:
+            self._roster.drop(session, "its orders are expiring")
+        else:
+            self._portraits[session] = portrait, seq, reply, frames
+        self._flow.foresee = self._foresee if self._portraits else None
+
+    def _foresee(self, record: Record) -> None:
+        for session, (portrait, *_) in self._portraits.items():
+            if record.decided.HasField("day_ended"):
+                self._roster.drop(session, "its orders are expiring")
+            portrait.foresee(record)
 
     def _fail(self, attempt: _Attempt, error_no: int) -> None:
         session, guesser, message = attempt

@@ -23,11 +23,12 @@ from ydserver.clients.session import MAX_DATAGRAMS, Session, Stage
 from ydserver.flow import Flow
 from ydserver.office import Office
 from ydserver.seats.floor import Floor
+from ydserver.trading.apply import sweeps
 from ydserver.trading.decide.cancels import decide_cancel
 from ydserver.trading.decide.orders import decide_order, decide_quote
 from ydserver.trading.decide.traders import restrict
 from ydserver.trading.orders import RequestKey
-from ydserver.trading.state import Client
+from ydserver.trading.state import Client, Day
 
 _ORDERS = frozenset({Up.ORDER, Up.NORMAL_ORDER, Up.SPECIAL_ORDER})
 _IS_SPECIAL: dict[int, bool] = {
@@ -60,6 +61,8 @@ class Intake:
         self._roster = roster
         self._office = office
         self._feed = feed
+        self._sweepers: dict[Session, None] = {}
+        """Their later requests wait for a cancel_all that has orders yet to look at."""
         self._dropped = flow.meters.dropped
         self._dropped.update(dict.fromkeys(("key", "size", "overflow", "early", "not_allowed"), 0))
 
@@ -80,9 +83,21 @@ class Intake:
             self._dropped["overflow"] += 1
         else:
             session.datagrams.append((data, now))
-            self._roster.with_input[session] = None
+            self._roster.with_input.add(session)
             return True
         return False
+
+    def release_sweepers(self) -> None:
+        if not self._sweepers:
+            return
+        sweeping = sweeps.under_way(self._flow.state.day)
+        for session in list(self._sweepers):
+            if session.stage is Stage.CLOSED:
+                del self._sweepers[session]
+            elif session.account not in sweeping:
+                del self._sweepers[session]
+                session.is_busy = False
+                self._roster.with_input.add(session)
 
     def take_waiting(self, session: Session, most: int, now: Millis) -> int:
         """Datagrams, and what came early. Returns how many."""
@@ -97,7 +112,8 @@ class Intake:
         if (session := self._owner(frame)) is None:
             self._dropped["key"] += not is_heartbeat
             return
-        self._roster.strangers.pop(line, None)
+        if line.account < 0:
+            self._roster.admit_line(line, session.account)
         if not is_heartbeat:
             self._take_loose(session, frame, now)
 
@@ -199,16 +215,26 @@ class Intake:
             return is_present and not self.client_of(session).is_revoked
 
         def go_on(_: object) -> None:
+            if request.HasField("cancel_all") and sweeps.under_way(day)[session.account]:
+                self._sweepers[session] = None
+                return
             session.is_busy = False
             if is_wanted():
-                self._roster.with_input[session] = None
+                self._roster.with_input.add(session)
 
         day = self._flow.state.day
         account = day.traders[session.account].ledger.account.id
         if request.WhichOneof("kind") not in ("hold", "change_held"):
-            self.toil += 1 + (len(day.live) + len(day.held.by_id) + len(day.traders)) // _A_FRAME
+            self.toil += 1 + _most_walked(day, session.account) // _A_FRAME
         session.is_busy = True
         self._office.take(request, key, f"{account} at {session.host}", is_wanted, go_on)
+
+
+def _most_walked(day: Day, account: int) -> int:
+    trader = day.traders[account]
+    if trader.ledger.account.is_admin:
+        return len(day.live) + len(day.held.by_id) + len(day.traders)
+    return len(trader.live) + len(day.held.of_account.get(account, ()))
 
 
 def _wrong_header(kind: int, flag: int) -> int:

@@ -5,8 +5,12 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 
 from ydserver.clients.session import Session, Stage
+from ydserver.clients.turns import Turns
 
 logger = logging.getLogger(__name__)
+
+SPARE_LINES = 64
+"""XTCP connections of one account, beyond one for each of its logins."""
 
 
 class Roster:
@@ -15,7 +19,7 @@ class Roster:
         self.sessions: dict[Session, None] = {}
         self.strangers: dict[Session, None] = {}
         """They have not shown who they are."""
-        self.with_input: dict[Session, None] = {}
+        self.with_input = Turns()
         self.with_news: dict[Session, None] = {}
         self.trading: defaultdict[int, dict[Session, None]] = defaultdict(dict)
         """By account."""
@@ -24,6 +28,7 @@ class Roster:
         self.departed: set[tuple[int, int]] = set()
         self.on_leaving: Callable[[Session], None] = lambda _: None
         self._logins: Counter[int] = Counter()
+        self._lines: defaultdict[int, dict[Session, None]] = defaultdict(dict)
 
     def logins(self, account: int) -> int:
         return self._logins[account]
@@ -33,10 +38,20 @@ class Roster:
         self.by_client[session.account, session.client] = self.by_key[session.key] = session
         self._logins[session.account] += 1
 
+    def admit_line(self, line: Session, account: int) -> None:
+        """An XTCP connection counts for the account whose key it first shows."""
+        self.strangers.pop(line, None)
+        line.account, lines = account, self._lines[account]
+        lines[line] = None
+        if len(lines) > self._logins[account] + SPARE_LINES:
+            self.drop(next(iter(lines)), "its account has too many XTCP connections")
+
     def forget(self, session: Session) -> None:
         session.stage = Stage.CLOSED
-        for sessions in (self.sessions, self.strangers, self.with_input, self.with_news):
+        for sessions in (self.sessions, self.strangers, self.with_news):
             sessions.pop(session, None)
+        self.with_input.discard(session)
+        self._lines[session.account].pop(session, None)
         if self.by_client.get(client := (session.account, session.client)) is session:
             del self.by_client[client], self.by_key[session.key]
             self.trading[session.account].pop(session, None)

@@ -52,7 +52,7 @@ class Session:
         self.early: dict[int, tuple[bytes, Millis]] = {}
         """Requests that overtook an earlier one, by number. Each has the time when it was made."""
         self.is_busy = False
-        """A request is waiting for a password's hash, and those behind it wait too."""
+        """A request waits for a password's hash or a long sweep, and so do those behind it."""
         self._inbox = bytearray()
         self._frames: deque[bytes] = deque()
         self._paused = False

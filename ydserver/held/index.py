@@ -1,7 +1,8 @@
 """The held orders that may still fire, kept so that finding none to wake costs next to nothing."""
 
-from collections import OrderedDict, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
+from operator import itemgetter
 from typing import NamedTuple
 
 from sortedcontainers import SortedList
@@ -74,8 +75,6 @@ class HeldOrders:
         self.of_account: defaultdict[int, dict[int, None]] = defaultdict(dict)
         self.protecting: dict[int, dict[int, None]] = {}
         """By the opening order's local ID."""
-        self.ending: OrderedDict[int, HeldOrder.State.ValueType] = OrderedDict()
-        """Too many for one record to end. They are as good as ended, and the watcher tells each."""
         self.arming: dict[int, dict[int, None]] = {}
         self.before_open: dict[int, dict[int, None]] = {}
         """These two by instrument."""
@@ -87,8 +86,6 @@ class HeldOrders:
 
     def put(self, account: int, held: HeldOrder) -> None:
         self.last_id = max(self.last_id, held.id)
-        if held.state not in _ALIVE:
-            self.ending.pop(held.id, None)
         if old := self.by_id.pop(held.id, None):
             self._list(*old, adding=False)
         if held.state in _ALIVE:
@@ -103,11 +100,11 @@ class HeldOrders:
 
     def woken(self, instrument: int, which: int, high: int, low: int) -> list[int]:
         """Those with a rising level up to `high`, or a falling one down to `low`."""
-        ids = []
+        ids = list[int]()
         for rising, bound in ((True, high), (False, -low)):
             found = self._levels.get((instrument, which, rising))
             if found and found[0][0] <= bound:
-                ids += [held_id for _, held_id in found.irange(maximum=(bound + 1, 0))]
+                ids += map(itemgetter(1), found.irange(maximum=(bound + 1, 0)))
         return ids
 
     def _list(self, account: int, held: HeldOrder, adding: bool) -> None:

@@ -4,7 +4,6 @@ from ydproto.enums import Direction, Hedge, Offset, OrderFlag, OrderType
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Instrument
 from ydproto.generated.request_pb2 import (
-    DAY_ENDED,
     NO_PRICE,
     ChangeHeld,
     HeldOrder,
@@ -15,6 +14,7 @@ from ydproto.generated.request_pb2 import (
 from ydproto.units import MAX_PRICE
 from ydserver.held import rules
 from ydserver.held.index import MAX_COST, copy_of
+from ydserver.trading.apply import sweeps
 from ydserver.trading.decide.case import Case, Refused
 from ydserver.trading.orders import Order
 
@@ -32,7 +32,7 @@ _DIRECTIONS, _OFFSETS, _HEDGES, _TYPES = map(frozenset, (Direction, Offset, Hedg
 
 def hold(case: Case) -> None:
     day, account, asked = case.day, case.account, case.request.hold
-    if day.stage == DAY_ENDED:
+    if day.is_ending:
         raise Refused(ErrorNo.NOT_PROPER_TIME)
     if day.stopped or case.trader.ledger.stopped:
         raise Refused(ErrorNo.NO_TRADING_RIGHT)
@@ -67,7 +67,7 @@ def change(case: Case) -> None:
         raise Refused(ErrorNo.HELD_ORDER_FINISHED)
     if old is None or owner != account:
         raise Refused(ErrorNo.HELD_ORDER_NOT_FOUND)
-    if wanted.id in index.ending:
+    if sweeps.ended(case.day, account, old):
         raise Refused(ErrorNo.HELD_ORDER_FINISHED)
     held, terms = copy_of(old), wanted.terms
     if wanted.action == ChangeHeld.REMOVE:

@@ -7,7 +7,7 @@ those that came later, so a price that crossed and came back in between is not m
 from collections import deque
 from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import islice
 
 from ydcluster.rules.timing import Millis
 from ydproto.enums import TradingStatus
@@ -17,6 +17,7 @@ from ydproto.generated.seat_pb2 import Tick
 from ydserver.flow import Flow
 from ydserver.held import rules
 from ydserver.seats.floor import Floor
+from ydserver.trading.apply import sweeps
 
 MAX_TICKS_WAITING = 200_000
 """For each seat. Beyond it the oldest go, and the day's high and low stand in for them."""
@@ -64,32 +65,16 @@ class Watcher:
 
     def step(self, now: Millis) -> None:
         day, self._now = self._flow.state.day, now
-        work = self._end_the_ending()
         if day.held.by_id and day.stage == DAY_OPEN:
-            work = chain(work, self._work())
-        else:
-            for feed in self._feeds.values():
-                feed.forget()
-            if not day.held.ending:
-                self.has_work = False
-                return
-        self.has_work = sum(1 for _ in islice(work, _A_STEP)) == _A_STEP
-
-    def _end_the_ending(self) -> Iterator[None]:
-        index = self._flow.state.day.held
-        while index.ending and self._flow.has_room:
-            held_id, how = next(iter(index.ending.items()))
-            account, old = index.by_id[held_id]
-            change = HeldChanged(account=account, held=old)
-            change.held.state = how
-            self._flow.record(Record(held_changed=change))
-            yield
+            self.has_work = sum(1 for _ in islice(self._work(), _A_STEP)) == _A_STEP
+            return
+        self.has_work = False
+        for feed in self._feeds.values():
+            feed.forget()
 
     def _work(self) -> Iterator[None]:
         """Yields after each small piece. It ends early when an order has to wait for room."""
         index, wall_time = self._flow.state.day.held, self._flow.wall_time()
-        if index.ending:
-            return  # none of those may fire
         for seat, feed in self._feeds.items():
             if self._floor.is_open(seat):
                 yield from self._watch(seat, feed, wall_time)
@@ -171,6 +156,8 @@ class Watcher:
         held, fires = step
         if not (self._flow.has_room and self._floor.has_room):
             return False
+        if last := sweeps.ended(self._flow.state.day, account, old):
+            held, fires = last, False
         if fires:
             change = rules.fire(self._flow.state.day, self._floor, account, held, self._now)
             if change is None:

@@ -10,7 +10,7 @@ from ydproto.enums import SeatSelection
 from ydproto.errors import ErrorNo
 from ydproto.generated.client_pb2 import SeatInfo
 from ydproto.generated.day_pb2 import Instrument
-from ydproto.generated.flow_pb2 import LocalIdsSkipped, Record
+from ydproto.generated.flow_pb2 import Decided, LocalIdsSkipped, Record
 from ydproto.generated.seat_pb2 import SeatOrder, Tick
 from ydserver.flow import Flow
 from ydserver.market import Market
@@ -18,6 +18,7 @@ from ydserver.seats.requests import write_ticket
 from ydserver.seats.seat import SeatKind, SeatNews
 from ydserver.seats.simulated import SimulatedKind
 from ydserver.seats.takeover import Stage, Takeover
+from ydserver.trading.apply import sweeps
 from ydserver.trading.decide.send_first import MOST_AHEAD
 from ydserver.trading.decide.venues import Route
 
@@ -42,6 +43,7 @@ class Floor:
         self._open: list[Takeover] = []
         self._submitted: int | None = None
         self._has_skipped = False
+        self._swept_at = 0
         # With two seats, an order on one could rest on an unrecorded order on the other.
         echoes_tags = len(seats) == 1 and getattr(seats[0][1], "echoes_tags", False)
         flow.sends_first = settings.send_first and echoes_tags
@@ -107,6 +109,10 @@ class Floor:
             self.market.quote_requests.clear()
             for seat in self._all:
                 seat.dropped("a new trading day has opened")
+        if state.day.walks and self._flow.is_committed(self._swept_at):
+            more = Decided(by="a sweep", what="its next orders", sweep_goes_on=True)
+            more.at_once = sweeps.AT_ONCE
+            self._swept_at = self._flow.record(Record(decided=more))
         # What this primary inherited may be at the exchange already, until a takeover says not.
         first = state.last_serial if self._submitted is None else self._submitted
         self._submitted = state.last_serial

@@ -85,7 +85,8 @@ class SeatKind(Protocol):
     busts_trades: bool
     """The exchange may take a trade back, so the day's trades are remembered."""
     # It may also have `echoes_tags = True`, which lets orders leave before their commit. Then the
-    # first report on an order must carry that order's tag, also when it is replayed.
+    # first report on an order must carry that order's tag, also when it is replayed, and first
+    # reports must come in the order of sending.
 
     def refusal(self, order: SeatOrder) -> int:
         """The error number of an order, or a side of a quote, that it cannot carry; or 0."""

@@ -23,7 +23,6 @@ from ydserver.seats import requests
 from ydserver.seats.seat import Logon, Seat, SeatKind, SeatNews
 from ydserver.seats.window import Window
 from ydserver.trading.decide.reports import decide_report, never_placed
-from ydserver.trading.decide.send_first import sweep_if_stopped
 from ydserver.trading.decide.traders import restrict
 from ydserver.trading.orders import Order, Unanswered
 
@@ -31,6 +30,9 @@ logger = logging.getLogger(__name__)
 
 MAX_AT_EXCHANGE = 4096
 """Requests that may wait for an open seat's answer before clients are made to wait."""
+
+MAX_SWEPT_AT_EXCHANGE = 1024
+"""Likewise the server's own cancels, so that nobody's order queues behind a whole sweep."""
 
 _SEND_AT_ONCE = 1024
 
@@ -71,9 +73,11 @@ class Takeover:
         self._logon_at: Millis = 0
         self._closed_since: Millis | None = None
         self._unsent: deque[Unanswered] = deque()
-        """Known not to be at the exchange."""
+        """Known not to be at the exchange. Each must pass `_is_due` as it leaves."""
         self._swept: deque[Unanswered] = deque()
         """The server's own cancels, which wait for flow control rather than fail."""
+        self._swept_out: list[int] = []
+        """The serial numbers of those that were sent, and may be unanswered."""
         self._uncommitted: deque[tuple[int, int]] = deque()
         """Sequence numbers, each with the last report that it holds."""
 
@@ -102,7 +106,7 @@ class Takeover:
         return 0 if self._closed_since is None else now - self._closed_since
 
     def submit(self, request: Unanswered) -> None:
-        (self._swept if request.sweep else self._unsent).append(request)
+        self._unsent.append(request)
 
     def connected(self, seat: Seat) -> None:
         self._seat, self.stage, self._waiting_for = seat, Stage.CONNECTED, ""
@@ -150,8 +154,6 @@ class Takeover:
         while report.number > self.marks.last_report:
             record = decide_report(day, self.name, report, self.kind.busts_trades)
             flow.record(record)
-            if record.order_entered.recovered and (sweep := sweep_if_stopped(day, record)):
-                flow.record(sweep)
             if record.HasField("report_skipped") and (trouble := record.report_skipped.reason):
                 logger.error(
                     "report %d of seat %s is not booked: %s", report.number, self.name, trouble
@@ -196,31 +198,39 @@ class Takeover:
 
     def _open(self) -> None:
         self.stage = Stage.OPEN
-        self._unsent.clear()
+        self._unsent = deque(self._flow.state.unanswered.values())
         self._swept.clear()
-        for request in self._flow.state.unanswered.values():
-            if request.order.seat == self.name:
-                self.submit(request)
-        count = len(self._unsent) + len(self._swept)
-        logger.info("seat %s is open; %d requests had not reached it", self.name, count)
+        self._swept_out.clear()
+        logger.info(
+            "seat %s is open; %d requests had not reached it", self.name, self.marks.waiting
+        )
+
+    def _is_due(self, request: Unanswered) -> bool:
+        """Not so another seat's, or a cancel whose order has finished."""
+        return request.serial in self._flow.state.unanswered and request.order.seat == self.name
 
     def _next_queue(self, now: Millis) -> deque[Unanswered] | None:
-        """The one whose first request is to go now. No cancel overtakes its order."""
-        unsent, swept = self._unsent, self._swept
-        is_swept_first = swept and not (unsent and unsent[0].serial < swept[0].serial)
-        queue = swept if is_swept_first and self.cancels.has_room(now) else unsent
-        return queue if queue and self._flow.may_send(queue[0].seq) else None
+        """A sweep's cancel passes through both, so that it never overtakes its order."""
+        has_room = len(self._swept_out) < MAX_SWEPT_AT_EXCHANGE
+        if self._swept and has_room and self.cancels.has_room(now):
+            return self._swept
+        return self._unsent if self._unsent and self._flow.may_send(self._unsent[0].seq) else None
 
     def _send(self, seat: Seat, now: Millis) -> None:
         state, sending = self._flow.state, list[SeatRequest]()
+        if self._swept_out:
+            self._swept_out = list(filter(state.unanswered.__contains__, self._swept_out))
         for _ in range(_SEND_AT_ONCE):
             if (queue := self._next_queue(now)) is None:
                 break
-            waiting = queue.popleft()
-            if waiting.serial not in state.unanswered:
-                continue  # a cancel whose order has finished
+            if not self._is_due(waiting := queue.popleft()):
+                continue
             if waiting.sweep:
+                if queue is self._unsent:
+                    self._swept.append(waiting)
+                    continue
                 self.cancels.count(now)
+                self._swept_out.append(waiting.serial)
             if waiting.is_cancel or self._is_fresh(waiting.order, now):
                 sending.append(requests.request_of(state.day, waiting, self.kind.wants_orders))
                 if tag := self._flow.tag(waiting.seq):
@@ -233,9 +243,9 @@ class Takeover:
     def _expire(self, now: Millis) -> None:
         """Cancels leave the queue too, but stay unanswered, so the next takeover sends them."""
         self._swept.clear()
-        while self._unsent:
+        for _ in range(min(_SEND_AT_ONCE, len(self._unsent))):
             waiting = self._unsent[0]
-            if not waiting.is_cancel and waiting.serial in self._flow.state.unanswered:
+            if not waiting.is_cancel and self._is_due(waiting):
                 if self._is_fresh(waiting.order, now):
                     return
                 self._flow.record(never_placed(waiting))

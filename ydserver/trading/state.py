@@ -1,6 +1,6 @@
 """Everything that follows from the flow."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -9,9 +9,10 @@ from mypy_extensions import mypyc_attr
 from ydbooks.catalog import Catalog
 from ydbooks.ledger import Ledger
 from ydproto.generated.day_pb2 import Fact
+from ydproto.generated.flow_pb2 import Sweep
 from ydproto.generated.request_pb2 import DAY_OPEN, Answer, DayStage
 from ydserver.held.index import HeldOrders
-from ydserver.trading.orders import Order, Placed, Quote, Unanswered
+from ydserver.trading.orders import Order, Placed, Quote, RequestKey, Sweeping, Unanswered
 
 Notice = tuple[int, bytes]
 """The account, and the frame as it is sent."""
@@ -61,6 +62,18 @@ class Ranking(NamedTuple):
     wall_time: int
 
 
+class Walk(NamedTuple):
+    """A sweep, and the IDs that it has yet to look at."""
+
+    sweep: Sweep
+    key: RequestKey
+    tally: Sweeping | None
+    """None if it is the end of the day, which expires orders and cancels none."""
+    orders: deque[int]
+    held: deque[int]
+    last_held: int
+
+
 @dataclass
 @mypyc_attr(serializable=True)
 class Day:
@@ -69,6 +82,8 @@ class Day:
     parts: int = 0
     """How many of its DayParts have been applied."""
     stage: DayStage.ValueType = DAY_OPEN
+    is_ending: bool = False
+    """It is settled, and its last orders expire or have expired."""
     stopped: bool = False
     revision: int = 0
     catalog: Catalog = field(default_factory=Catalog)
@@ -83,6 +98,8 @@ class Day:
     """By account and client, for those who want their orders cancelled when they are away."""
 
     orders: int = 0
+    refused: int = 0
+    """How many of them the server rejected at once."""
     last_local_id: int = 0
     last_accepted: int = 0
     """The highest local ID that may have been sent to a seat, by what the flow knows."""
@@ -91,6 +108,10 @@ class Day:
     quotes: dict[int, Quote] = field(default_factory=dict)
     placed: Placed = field(default_factory=Placed)
     placed_quotes: Placed = field(default_factory=Placed)
+    owed_trades: set[int] = field(default_factory=set)
+    """Live orders whose reports count lots for which no trade has come."""
+    walks: deque[Walk] = field(default_factory=deque)
+    missing: dict[int, Order] = field(default_factory=dict)
     cleared: dict[int, Order] = field(default_factory=dict)
     """Missing orders that an administrator has cleared, in case the exchange answers after all."""
     trades: dict[tuple[str, int], BookedTrade] = field(default_factory=dict)
@@ -128,3 +149,8 @@ class State:
     """By serial number, which is the order of the flow."""
     notices: list[Notice] = field(default_factory=list)
     """Of the record that is being applied."""
+
+    @property
+    def outstanding(self) -> int:
+        """Unanswered requests, and the orders that sweeps have yet to look at."""
+        return len(self.unanswered) + sum(len(walk.orders) for walk in self.day.walks)

@@ -814,6 +814,8 @@ class Decided(_message.Message):
     DAY_ENDED_FIELD_NUMBER: _builtins.int
     ABOUT_FIELD_NUMBER: _builtins.int
     CHECKSUM_FIELD_NUMBER: _builtins.int
+    SWEEP_GOES_ON_FIELD_NUMBER: _builtins.int
+    AT_ONCE_FIELD_NUMBER: _builtins.int
     account: _builtins.int
     """of the client that asked"""
     client: _builtins.int
@@ -831,6 +833,10 @@ class Decided(_message.Message):
     """the account that the request named"""
     checksum: _builtins.int
     """of a request with an ID, to tell a repeat from a slip"""
+    sweep_goes_on: _builtins.bool
+    """the sweep whose turn it is looks at its next orders"""
+    at_once: _builtins.int
+    """how many orders, and held orders, a sweep or the day's end looks at"""
     @_builtins.property
     def answer(self) -> _request_pb2.Answer: ...
     @_builtins.property
@@ -863,10 +869,12 @@ class Decided(_message.Message):
         day_ended: Global___DayEnded | None = ...,
         about: _builtins.str = ...,
         checksum: _builtins.int = ...,
+        sweep_goes_on: _builtins.bool = ...,
+        at_once: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "_clearing", b"_clearing", "account", b"account", "answer", b"answer", "clearing", b"clearing", "day_ended", b"day_ended", "held", b"held", "ranked", b"ranked", "sweep", b"sweep"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "_clearing", b"_clearing", "about", b"about", "account", b"account", "answer", b"answer", "by", b"by", "checksum", b"checksum", "clearing", b"clearing", "client", b"client", "day_closing", b"day_closing", "day_ended", b"day_ended", "facts", b"facts", "held", b"held", "id", b"id", "ranked", b"ranked", "request", b"request", "sweep", b"sweep", "wall_time", b"wall_time", "what", b"what"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "_clearing", b"_clearing", "about", b"about", "account", b"account", "answer", b"answer", "at_once", b"at_once", "by", b"by", "checksum", b"checksum", "clearing", b"clearing", "client", b"client", "day_closing", b"day_closing", "day_ended", b"day_ended", "facts", b"facts", "held", b"held", "id", b"id", "ranked", b"ranked", "request", b"request", "sweep", b"sweep", "sweep_goes_on", b"sweep_goes_on", "wall_time", b"wall_time", "what", b"what"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__account: _TypeAlias = _typing.Literal["account"]  # noqa: Y015
     _WhichOneofArgType__account: _TypeAlias = _typing.Literal["_account", b"_account"]  # noqa: Y015
@@ -888,21 +896,27 @@ class Sweep(_message.Message):
     ACCOUNT_FIELD_NUMBER: _builtins.int
     FILTERS_FIELD_NUMBER: _builtins.int
     AWAITED_FIELD_NUMBER: _builtins.int
+    ABSENT_FIELD_NUMBER: _builtins.int
     account: _builtins.int
     awaited: _builtins.bool
     """the answer waits until the exchange has answered them all"""
     @_builtins.property
     def filters(self) -> _request_pb2.CancelAll: ...
+    @_builtins.property
+    def absent(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """if any, only these clients' orders"""
+
     def __init__(
         self,
         *,
         account: _builtins.int | None = ...,
         filters: _request_pb2.CancelAll | None = ...,
         awaited: _builtins.bool = ...,
+        absent: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "account", b"account", "filters", b"filters"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "account", b"account", "awaited", b"awaited", "filters", b"filters"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "absent", b"absent", "account", b"account", "awaited", b"awaited", "filters", b"filters"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__account: _TypeAlias = _typing.Literal["account"]  # noqa: Y015
     _WhichOneofArgType__account: _TypeAlias = _typing.Literal["_account", b"_account"]  # noqa: Y015

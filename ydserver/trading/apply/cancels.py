@@ -49,14 +49,15 @@ def tell_final(state: State, order: Order, answers: RequestKey | None) -> None:
         tell_order(state, order, None if cancel.sweep else cancel.key)
         if cancel.sweep:
             cancel.sweep.cancelled += 1
-            _count_down(state, cancel.sweep)
+            count_down(state, cancel.sweep)
     for target in targets:
         too_late = ErrorNo.ORDER_FINISHED if target is order else ErrorNo.QUOTE_FINISHED
         while target.cancels:
             _fail(state, _take_oldest(state, target), too_late)
 
 
-def answer_sweep(state: State, sweep: Sweeping) -> None:
+def count_down(state: State, sweep: Sweeping) -> None:
+    sweep.waiting -= 1
     if sweep.key and not sweep.waiting:
         account, client, request = sweep.key
         answer = Answer(cancelled=sweep.cancelled, left=sweep.left)
@@ -76,7 +77,7 @@ def _fail(state: State, cancel: Unanswered, error_no: int) -> None:
     order = cancel.order
     if cancel.sweep:
         cancel.sweep.left += error_no not in _TOO_LATE
-        _count_down(state, cancel.sweep)
+        count_down(state, cancel.sweep)
         return
     account, client, request = cancel.key
     failed = CancelEntered(
@@ -92,8 +93,3 @@ def _fail(state: State, cancel: Unanswered, error_no: int) -> None:
         flag=0 if cancel.quote else order.ticket.flag,
     )
     tell_failed_cancel(state, failed)
-
-
-def _count_down(state: State, sweep: Sweeping) -> None:
-    sweep.waiting -= 1
-    answer_sweep(state, sweep)

@@ -2,7 +2,7 @@
 
 from ydproto.generated.client_pb2 import News
 from ydproto.generated.flow_pb2 import Decided, HeldChanged
-from ydproto.generated.request_pb2 import DAY_CLOSING, DAY_ENDED, Answer
+from ydproto.generated.request_pb2 import DAY_CLOSING, Answer
 from ydserver.trading.apply import cancels, facts, held, orders, sweeps, waiting
 from ydserver.trading.notices import tell_news
 from ydserver.trading.orders import Sweeping
@@ -26,12 +26,14 @@ def decided(state: State, record: Decided) -> None:
     if record.day_closing:
         day.stage = DAY_CLOSING
     if record.HasField("day_ended"):
-        day.stage, unpriced = DAY_ENDED, set(record.day_ended.unpriced)
+        unpriced = set(record.day_ended.unpriced)
         prices = enumerate(record.day_ended.prices)
         day.settlement = {ref: price for ref, price in prices if ref not in unpriced}
-        sweeps.expire_all(state)
+        sweeps.end_day(state, record.at_once)
     if record.HasField("sweep"):
-        sweeps.sweep(state, record.sweep, key)
+        sweeps.sweep(state, record.sweep, key, record.at_once)
+    if record.sweep_goes_on:
+        sweeps.go_on(state, record.at_once)
     if record.id:
         day.done[record.id] = record.checksum, Answer.FromString(record.answer.SerializeToString())
     if record.request and not record.sweep.awaited:

@@ -7,25 +7,11 @@ from ydserver.trading.notices import tell_news
 from ydserver.trading.orders import Order
 from ydserver.trading.state import State
 
-ENDED_AT_ONCE = 1000
-"""By one record, which no heartbeat can interrupt. Changing it changes how a flow replays."""
-
 
 def keep(state: State, account: int, held: HeldOrder, quiet: bool = False) -> None:
     state.day.held.put(account, held)
     if not quiet:
         tell_news(state, account, News(held=held))
-
-
-def end(state: State, held_ids: list[int], how: HeldOrder.State.ValueType) -> None:
-    index = state.day.held
-    for held_id in held_ids[:ENDED_AT_ONCE]:
-        account, old = index.by_id[held_id]
-        ended = copy_of(old)
-        ended.state = index.ending.get(held_id, how)
-        keep(state, account, ended)
-    for held_id in held_ids[ENDED_AT_ONCE:]:
-        index.ending.setdefault(held_id, how)
 
 
 def follow_order(state: State, order: Order) -> None:

@@ -5,11 +5,11 @@ from ydproto.enums import FINAL_STATUSES, AccountFlag, OrderFlag, OrderStatus, O
 from ydproto.errors import ErrorNo
 from ydproto.generated.client_pb2 import News
 from ydproto.generated.flow_pb2 import OrderEntered, OrderMissing, OrderUpdated
-from ydproto.generated.request_pb2 import Answer
+from ydproto.generated.request_pb2 import DAY_OPEN, Answer
 from ydproto.wire import Down
 from ydserver.trading.apply import cancels, held, waiting
 from ydserver.trading.notices import order_body, tell, tell_news, tell_order
-from ydserver.trading.orders import Echo, Order, RequestKey
+from ydserver.trading.orders import Echo, Order, RequestKey, Sweeping
 from ydserver.trading.state import State, Trader
 
 UNWATCHED = frozenset({OrderFlag.REQUEST_FOR_QUOTE, OrderFlag.MARK})
@@ -44,6 +44,11 @@ def entered(state: State, record: OrderEntered, by_client: bool = True) -> None:
         return
     order.waiting = waiting.begin(state, order.key, order)
     reserve(state, trader, order)
+    if record.recovered and order.ticket.type == OrderType.LIMIT:
+        day = state.day
+        # A kill switch that was thrown while the seat was out of reach could not see this order.
+        if day.stopped or day.stage != DAY_OPEN or trader.ledger.stopped:
+            cancels.begin(state, order.key, order, Sweeping(None))
 
 
 def _answer_the_overtaken(state: State, trader: Trader, key: RequestKey) -> None:
@@ -93,6 +98,7 @@ def order_of(state: State, record: OrderEntered) -> Order:
     )
     if error_no := record.error_no:
         order.status, order.error_no = OrderStatus.REJECTED, error_no
+        day.refused += 1
     day.last_local_id = max(day.last_local_id, order.local_id)
     day.orders += 1
     return order
@@ -132,6 +138,8 @@ def updated(state: State, record: OrderUpdated) -> None:
     if order.status == OrderStatus.ACCEPTED:
         if order.waiting:
             answers, order.waiting = waiting.end(state, order.waiting).key, 0
+        if order.is_missing:
+            state.day.missing.pop(order.local_id, None)
         order.time = record.time
         if status != OrderStatus.REJECTED and record.sys_id:
             order.sys_id = record.sys_id
@@ -140,6 +148,8 @@ def updated(state: State, record: OrderUpdated) -> None:
     order.triggered |= record.triggered
     assert order.held is not None
     trader.ledger.update(order.held, status, order.traded, order.sys_id, order.error_no)
+    if order.traded and trader.ledger.awaits_trades(order.held):
+        state.day.owed_trades.add(order.local_id)
     if status not in FINAL_STATUSES:
         tell_order(state, order, answers)
         return
@@ -152,7 +162,7 @@ def updated(state: State, record: OrderUpdated) -> None:
 
 
 def missing(state: State, record: OrderMissing) -> None:
-    order = state.day.live[record.local_id]
+    order = state.day.missing[record.local_id] = state.day.live[record.local_id]
     order.is_missing, order.time = True, record.time
     tell(state, order.key[0], 0, Down.MISSING_ORDER, order_body(order, 0, -1))
 

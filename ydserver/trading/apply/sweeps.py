@@ -1,50 +1,72 @@
-"""Cancelling many orders by one record, and expiring what is left when the day ends."""
+"""Cancelling many orders, and expiring what is left when the day ends.
 
-from collections.abc import Callable, Iterator
-from functools import cache
+One record settles which orders are meant. It deals with the first few, and the primary, or the next
+one, writes a record for each further few, so that no record holds up a heartbeat.
+"""
+
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
 
 from ydbooks.exchanges import rules_of
+from ydbooks.ticket import Ticket
 from ydproto.enums import FINAL_STATUSES, OrderFlag, OrderStatus, OrderType
 from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import OrderUpdated, QuoteAnswered, Sweep
-from ydproto.generated.request_pb2 import CancelAll, HeldOrder
+from ydproto.generated.request_pb2 import DAY_ENDED, CancelAll, HeldOrder
+from ydserver.held.index import copy_of
 from ydserver.trading.apply import cancels, held, orders, quotes
 from ydserver.trading.orders import Order, Quote, RequestKey, Sweeping
-from ydserver.trading.state import Day, State
+from ydserver.trading.state import Day, State, Walk
 
 MAX_CANCELS_WAITING = 16
+
+AT_ONCE = 512
+"""Orders, and held orders, that the primary lets one record look at."""
 
 _TRADABLE = frozenset({OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED})
 
 
-def sweep(state: State, record: Sweep, key: RequestKey) -> None:
-    day, filters = state.day, record.filters
-    if filters.held:
-        held.end(state, _held_targets(day, record), HeldOrder.REMOVED)
-    sweeping = Sweeping(key if record.awaited else None)
-    for target in targets(day, record):
-        if len(target.cancels) < MAX_CANCELS_WAITING:
-            cancels.begin(state, key, target, sweeping)
-        else:
-            sweeping.left += 1
-    cancels.answer_sweep(state, sweeping)
+def sweep(state: State, record: Sweep, key: RequestKey, at_once: int) -> None:
+    # It waits for the walk as for one more cancel.
+    tally = Sweeping(key if record.awaited else None, waiting=1)
+    _take_step(state, _walk_of(state.day, record, key, tally), at_once)
 
 
-def targets(day: Day, record: Sweep) -> Iterator[Order | Quote]:
+def end_day(state: State, at_once: int) -> None:
+    """The day has ended once all that still works has expired."""
+    state.day.is_ending = True
+    everything = Sweep(filters=CancelAll(held=True))
+    _take_step(state, _walk_of(state.day, everything, (0, 0, 0), None), at_once)
+
+
+def go_on(state: State, at_once: int) -> None:
+    """Those that are under way take turns."""
+    _take_step(state, state.day.walks.popleft(), at_once)
+
+
+def live_of(day: Day, record: Sweep) -> dict[int, Order]:
+    return day.traders[record.account].live if record.HasField("account") else day.live
+
+
+def under_way(day: Day) -> Counter[int]:
+    """How many sweeps of each single account have orders yet to look at."""
+    return Counter(it.sweep.account for it in day.walks if it.sweep.HasField("account"))
+
+
+def targets(day: Day, record: Sweep, among: Iterable[Order]) -> Iterator[Order | Quote]:
     """Working limit orders and quotes. Requests to exercise or abandon are left standing."""
-    filters, last_quote = record.filters, 0
-    live = day.traders[record.account].live if record.HasField("account") else day.live
-    matches = _matcher(day, filters)
+    filters, absent, last_quote = record.filters, set(record.absent), 0
     # What a stop-loss has sent is not to go when the program that set it does.
-    spares_held = filters.HasField("client") and not filters.held
-    for order in live.values():
-        ticket = order.ticket
+    spares_held = (absent or filters.HasField("client")) and not filters.held
+    for order in among:
+        ticket, client = order.ticket, order.key[1]
         if (
             order.status in FINAL_STATUSES
             or ticket.flag not in _TRADABLE
             or ticket.type != OrderType.LIMIT
             or (spares_held and order.was_held)
-            or not matches(ticket.instrument, ticket.direction, order.echo.group, order.key[1])
+            or (absent and client not in absent)
+            or not _matches(day, filters, ticket, order.echo.group, client)
         ):
             continue
         if not order.quote or (
@@ -57,43 +79,85 @@ def targets(day: Day, record: Sweep) -> Iterator[Order | Quote]:
             yield day.quotes[order.quote]
 
 
-def expire_all(state: State) -> None:
+def ended(day: Day, account: int, old: HeldOrder) -> HeldOrder | None:
+    """As a sweep that has yet to reach it will leave it. It must not fire or change meanwhile."""
+    return next(filter(None, (_ended_by(day, walk, account, old) for walk in day.walks)), None)
+
+
+def _walk_of(day: Day, record: Sweep, key: RequestKey, tally: Sweeping | None) -> Walk:
+    kept, index = Sweep(), day.held
+    kept.CopyFrom(record)  # the original would keep its whole batch alive
+    ids = index.of_account.get(record.account, ()) if record.HasField("account") else index.by_id
+    held_ids = deque(ids if record.filters.held else ())
+    return Walk(kept, key, tally, deque(live_of(day, record)), held_ids, index.last_id)
+
+
+def _take_step(state: State, walk: Walk, at_once: int) -> None:
     day = state.day
-    held.end(state, list(day.held.by_id), HeldOrder.EXPIRED)
+    for _ in range(min(at_once, len(walk.held))):
+        found = day.held.by_id.get(walk.held.popleft())
+        if found and (last := _ended_by(day, walk, *found)):
+            held.keep(state, found[0], last)
+    if walk.tally is None:
+        for order in _next_orders(day, walk, at_once):
+            _expire(state, order)
+    else:
+        for target in targets(day, walk.sweep, _next_orders(day, walk, at_once)):
+            if len(target.cancels) < MAX_CANCELS_WAITING:
+                cancels.begin(state, walk.key, target, walk.tally)
+            else:
+                walk.tally.left += 1
+    if walk.orders or walk.held:
+        day.walks.append(walk)
+    elif walk.tally is None:
+        day.stage = DAY_ENDED
+    else:
+        cancels.count_down(state, walk.tally)
+
+
+def _next_orders(day: Day, walk: Walk, at_once: int) -> Iterator[Order]:
+    """The two sides of a quote come in one step."""
+    ids, order = walk.orders, None
+    for _ in range(min(at_once, len(ids))):
+        if order := day.live.get(ids.popleft()):
+            yield order
+    if order and order.quote and ids and ids[0] == order.quote + 1:
+        yield from filter(None, [day.live.get(ids.popleft())])
+
+
+def _expire(state: State, order: Order) -> None:
     error_no = ErrorNo.NOT_PROPER_TIME
-    for local_id, quote in list(day.quotes.items()):
-        if quote.waiting:
-            quotes.answered(state, QuoteAnswered(local_id=local_id, error_no=error_no, time=-1))
-    for order in list(day.live.values()):
-        ended = OrderUpdated(local_id=order.local_id, traded=order.traded, time=-1)
-        if order.status == OrderStatus.ACCEPTED:
-            ended.status, ended.error_no = OrderStatus.REJECTED, error_no
-        elif order.status == OrderStatus.QUEUING and (
-            order.ticket.flag in _TRADABLE or order.cancels
-        ):
-            ended.status = OrderStatus.CANCELED
-        else:
-            continue
-        orders.updated(state, ended)
+    if order.quote and state.day.quotes[order.quote].waiting:
+        quotes.answered(state, QuoteAnswered(local_id=order.quote, error_no=error_no, time=-1))
+    last = OrderUpdated(local_id=order.local_id, traded=order.traded, time=-1)
+    if order.status == OrderStatus.ACCEPTED:
+        last.status, last.error_no = OrderStatus.REJECTED, error_no
+    elif order.status == OrderStatus.QUEUING and (order.ticket.flag in _TRADABLE or order.cancels):
+        last.status = OrderStatus.CANCELED
+    else:
+        return
+    orders.updated(state, last)
 
 
-def _held_targets(day: Day, record: Sweep) -> list[int]:
-    by_id, matches = day.held.by_id, _matcher(day, record.filters)
-    ids = day.held.of_account.get(record.account, ()) if record.HasField("account") else by_id
-    if record.filters == CancelAll(held=True):
-        return list(ids)
-    waiting = (by_id[held_id][1] for held_id in ids)
-    return [it.id for it in waiting if matches(it.instrument, it.direction, 0, it.client)]
+def _ended_by(day: Day, walk: Walk, account: int, old: HeldOrder) -> HeldOrder | None:
+    record = walk.sweep
+    if not (record.filters.held and old.id <= walk.last_held):
+        return None
+    if record.HasField("account") and record.account != account:
+        return None
+    if not _matches(day, record.filters, old, 0, old.client):
+        return None
+    last = copy_of(old)
+    last.state = HeldOrder.REMOVED if walk.tally else HeldOrder.EXPIRED
+    return last
 
 
-def _matcher(day: Day, filters: CancelAll) -> Callable[[int, int, int, int], bool]:
-    @cache
-    def matches(instrument: int, direction: int, group: int, client: int) -> bool:
-        return (
-            day.catalog.covers(filters.scope, day.catalog.instruments[instrument])
-            and (not filters.HasField("direction") or filters.direction == direction)
-            and (not filters.HasField("group") or filters.group == group)
-            and (not filters.HasField("client") or filters.client == client)
-        )
-
-    return matches
+def _matches(
+    day: Day, filters: CancelAll, terms: Ticket | HeldOrder, group: int, client: int
+) -> bool:
+    return (
+        day.catalog.covers(filters.scope, day.catalog.instruments[terms.instrument])
+        and (not filters.HasField("direction") or filters.direction == terms.direction)
+        and (not filters.HasField("group") or filters.group == group)
+        and (not filters.HasField("client") or filters.client == client)
+    )

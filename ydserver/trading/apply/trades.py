@@ -24,6 +24,8 @@ def traded(state: State, record: Traded) -> None:
             day.trades[order.seat, trade_id] = trade
     trader.ledger.fill(order.held, leg[0], trade.price, trade.volume, trade.commission, trade_id)
     tell(state, order.key[0], 0, Down.TRADE, trade_body(trade, trade_id, leg))
+    if not trader.ledger.awaits_trades(order.held):
+        day.owed_trades.discard(order.local_id)
     if order.local_id in day.held.protecting:
         held.follow_order(state, order)
     orders.retire_if_done(state, trader, order)

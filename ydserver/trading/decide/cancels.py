@@ -4,7 +4,6 @@ from ydbooks.exchanges import rules_of
 from ydproto.enums import FINAL_STATUSES, OrderFlag, OrderType, SeatSelection
 from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import CancelEntered, Record
-from ydproto.generated.request_pb2 import DAY_ENDED
 from ydproto.layouts import CancelBody, CancelQuoteBody
 from ydserver.trading.apply.sweeps import MAX_CANCELS_WAITING
 from ydserver.trading.decide.orders import GROUPS
@@ -69,7 +68,7 @@ def check_cancel(day: Day, venues: Venues, target: Order | Quote) -> int:
     ticket = order.ticket
     if is_finished:
         return ErrorNo.ORDER_FINISHED
-    if day.stage == DAY_ENDED:
+    if day.is_ending:
         return ErrorNo.NOT_PROPER_TIME  # the statements count on what was left standing
     if ticket.type != OrderType.LIMIT or ticket.flag not in _CANCELLABLE:
         return ErrorNo.ONLY_LIMIT_ORDER_CAN_BE_CANCELED

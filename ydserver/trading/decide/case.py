@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import Decided
-from ydproto.generated.request_pb2 import DAY_ENDED, Request
+from ydproto.generated.request_pb2 import Request
 from ydserver.trading.decide.venues import Venues
 from ydserver.trading.orders import RequestKey
 from ydserver.trading.state import Day, State, Trader
@@ -71,7 +71,7 @@ class Case:
         return self.day.traders[self.account]
 
     def require_unsettled(self) -> None:
-        if self.day.stage == DAY_ENDED:
+        if self.day.is_ending:
             raise Refused(ErrorNo.NOT_PROPER_TIME, "the day has ended; open the next one first")
 
 

@@ -4,6 +4,7 @@ from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import Record
 from ydproto.generated.request_pb2 import DAY_ENDED, DAY_OPEN, Answer, CancelAll, DayPart
 from ydproto.units import MAX_PRICE
+from ydserver.trading.apply import sweeps
 from ydserver.trading.decide.case import Case, Refused
 from ydserver.trading.decide.traders import sweep
 
@@ -14,25 +15,25 @@ _MAX_EXCHANGE_REF = 127
 
 def close_day(case: Case) -> None:
     case.decided.answer.repeated = case.day.stage != DAY_OPEN
-    if case.day.stage != DAY_ENDED:
+    if not case.day.is_ending:
         case.decided.day_closing = True
         sweep(case, None, CancelAll())
 
 
 def end_day(case: Case) -> None:
     day, wanted = case.day, case.request.end_day
-    if day.stage == DAY_ENDED:
+    if day.is_ending:
         case.decided.answer.repeated = True
         return
     if day.stage == DAY_OPEN:
         raise Refused(ErrorNo.NOT_PROPER_TIME, "the day is not closing")
-    if not wanted.force and (waiting := len(case.state.unanswered) + _awaiting_trades(case)):
+    if not wanted.force and (waiting := case.state.outstanding + len(day.owed_trades)):
         raise Refused(ErrorNo.NOT_PROPER_TIME, f"{waiting} requests still wait for an exchange")
     if not wanted.force and case.venues.is_in_doubt:
         raise Refused(ErrorNo.NOT_PROPER_TIME, "a seat may have orders that are not known here yet")
     if any(abs(price) > MAX_PRICE for price in wanted.prices.values()):
         raise Refused(ErrorNo.FIELD_ERROR, "a settlement price is out of range")
-    ended = case.decided.day_ended
+    ended, case.decided.at_once = case.decided.day_ended, sweeps.AT_ONCE
     ended.SetInParent()
     for instrument in day.catalog.instruments:
         tick = day.catalog.ticks.get(instrument.ref)
@@ -62,14 +63,6 @@ def open_day(case: Case) -> tuple[Record | None, Answer]:
     else:
         return Record(day_part=part), Answer()
     return None, Answer(error_no=ErrorNo.NOT_PROPER_TIME, reason=reason)
-
-
-def _awaiting_trades(case: Case) -> int:
-    traders = case.day.traders
-    return sum(
-        order.held is not None and traders[order.key[0]].ledger.awaits_trades(order.held)
-        for order in case.day.live.values()
-    )
 
 
 def _trouble_in(case: Case, part: DayPart) -> str:

@@ -1,4 +1,4 @@
-"""Orders that were placed through another system, or that came to light after being cleared."""
+"""Orders that were placed through another system, or that came to light after being given up."""
 
 import msgspec
 
@@ -8,6 +8,7 @@ from ydproto.generated.flow_pb2 import Record
 from ydproto.generated.seat_pb2 import Report, SeatOrder
 from ydproto.units import MAX_MONEY, MAX_PRICE
 from ydserver.trading.decide.orders import write_order
+from ydserver.trading.decide.send_first import read_tag
 from ydserver.trading.decide.venues import Route
 from ydserver.trading.orders import Order
 from ydserver.trading.state import Day
@@ -24,8 +25,13 @@ def find_or_enter(day: Day, seat: str, report: Report) -> Order | Record | str:
     The reason is empty when there is nothing amiss."""
     if cleared := day.cleared.get(report.local_id):
         account, ticket = cleared.key[0], msgspec.structs.replace(cleared.ticket)
+    elif report.tag and (late := read_tag(day, seat, report)):
+        # The exchange sat on it beyond a takeover, and its client has been told that it failed.
+        fields = late.direction, late.offset, late.hedge, late.type, late.price, late.volume
+        account, ticket = late.account, Ticket(late.instrument, *fields)
     elif report.local_id:
-        return f"order {report.local_id} is unknown or finished"
+        unknown = f"order {report.local_id} is unknown or finished"
+        return _known(day, seat, report.sys_id) or unknown
     elif not report.HasField("order"):
         undescribed = f"order {report.sys_id} at the exchange is not described"
         return _known(day, seat, report.sys_id) or undescribed

@@ -24,6 +24,8 @@ from ydserver.trading.orders import RequestKey
 from ydserver.trading.state import Day, Trader
 
 MAX_ORDERS = 1 << 24
+"""Those that the server rejects do not count, or one account could use up everybody's day."""
+
 GROUPS = 64
 
 _HIGHEST = MAX_PRICE / SCALE
@@ -209,7 +211,7 @@ def _check_request(day: Day, key: RequestKey, body: OrderBody | QuoteBody) -> in
 
 
 def _check_day(day: Day, venues: Venues, trader: Trader) -> int:
-    if day.orders >= MAX_ORDERS:
+    if day.orders - day.refused >= MAX_ORDERS:
         return ErrorNo.MEMORY_EXCEED
     if day.stage != DAY_OPEN:
         return ErrorNo.NOT_PROPER_TIME

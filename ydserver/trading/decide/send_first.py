@@ -8,8 +8,7 @@ orders back until it commits.
 
 from google.protobuf.message import DecodeError
 
-from ydproto.generated.flow_pb2 import Decided, OrderEntered, Record, Sweep
-from ydproto.generated.request_pb2 import DAY_OPEN
+from ydproto.generated.flow_pb2 import OrderEntered, Record
 from ydproto.generated.seat_pb2 import Report
 from ydserver.trading.state import Day
 
@@ -30,24 +29,23 @@ def tag_of(record: Record) -> bytes:
 
 def recover(day: Day, seat: str, report: Report) -> Record | None:
     """The lost record of the order that a report is about. It is entered without checks."""
+    entered = read_tag(day, seat, report)
+    if entered is None or entered.local_id <= day.last_accepted:
+        return None
+    entered.recovered = True
+    return Record(order_entered=entered)
+
+
+def read_tag(day: Day, seat: str, report: Report) -> OrderEntered | None:
     try:
         entered = OrderEntered.FromString(report.tag)
     except DecodeError:
         return None
     is_ours = (
-        day.last_accepted < entered.local_id == report.local_id
+        entered.local_id == report.local_id
         and entered.seat == seat
         and 0 <= entered.instrument < len(day.catalog.instruments)
         and 0 <= entered.account < len(day.traders)
         and entered.client in day.traders[entered.account].clients
     )
-    entered.recovered = True
-    return Record(order_entered=entered) if is_ours else None
-
-
-def sweep_if_stopped(day: Day, recovered: Record) -> Record | None:
-    """A kill switch that was thrown while the seat was out of reach could not see this order."""
-    account = recovered.order_entered.account
-    if not (day.stopped or day.stage != DAY_OPEN or day.traders[account].ledger.stopped):
-        return None
-    return Record(decided=Decided(by="a takeover", what="cancel_all", sweep=Sweep(account=account)))
+    return entered if is_ours else None

@@ -15,7 +15,7 @@ def survey(case: Case) -> None:
     day, state, overview = case.day, case.state, case.decided.answer.overview
     overview.trading_day, overview.stage = day.trading_day, day.stage
     overview.stopped, overview.revision = day.stopped, day.revision
-    overview.working, overview.unanswered = len(day.live), len(state.unanswered)
+    overview.working, overview.unanswered = len(day.live), state.outstanding
     overview.apps[:] = sorted(day.apps)
     _list_missing(case, overview)
     if case.request.account not in ("", EVERYBODY):
@@ -33,8 +33,7 @@ def survey(case: Case) -> None:
 
 def _list_missing(case: Case, overview: Overview) -> None:
     day = case.day
-    orders = (each.order for each in case.state.unanswered.values() if not each.is_cancel)
-    for order in islice((order for order in orders if order.is_missing), _ROWS):
+    for order in islice(day.missing.values(), _ROWS):
         if overview.ByteSize() > _MOST_BYTES:
             return
         instrument = day.catalog.instrument_of(order.ticket)

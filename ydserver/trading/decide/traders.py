@@ -1,16 +1,20 @@
 """Requests that steer an account's trading: rights, the kill switch, sweeps and seats."""
 
 from collections.abc import Callable
+from itertools import islice
 
-from ydproto.enums import AccountFlag, OrderStatus, RightSource
+from ydproto.enums import AccountFlag, RightSource
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Fact
-from ydproto.generated.flow_pb2 import Decided, Record
+from ydproto.generated.flow_pb2 import Decided, Record, Sweep
 from ydproto.generated.request_pb2 import CancelAll
 from ydserver.trading.apply import sweeps
 from ydserver.trading.decide.accounts import give
 from ydserver.trading.decide.case import Case, Refused, require
 from ydserver.trading.state import Day
+
+MAX_SWEEPS = 64
+"""Under way for one account. Each keeps a list of its orders."""
 
 _USERS_OWN = frozenset({RightSource.USER_PERMANENT, RightSource.USER_TEMP})
 
@@ -47,17 +51,26 @@ def stop(case: Case) -> None:
 
 def cancel_all(case: Case) -> None:
     require(case.day.catalog.check_scope(case.request.cancel_all.scope))
+    if not case.is_admin and sweeps.under_way(case.day)[case.account] >= MAX_SWEEPS:
+        raise Refused(ErrorNo.TOO_MANY_CANCELS)
     sweep(case, None if case.is_about_everybody else case.account, case.request.cancel_all)
     case.decided.sweep.awaited = case.key is not None
 
 
 def sweep(case: Case, account: int | None, filters: CancelAll) -> None:
-    record = case.decided.sweep
+    record, case.decided.at_once = case.decided.sweep, sweeps.AT_ONCE
     record.filters.CopyFrom(filters)
     record.filters.DiscardUnknownFields()
     if account is not None:
         record.account = account
-    case.decided.answer.cancelled = sum(1 for _ in sweeps.targets(case.day, record))
+    case.decided.answer.cancelled = most_cancels(case.day, record)
+
+
+def most_cancels(day: Day, record: Sweep) -> int:
+    """Beyond the orders that one record looks at, each is taken to match."""
+    live = sweeps.live_of(day, record)
+    first = sweeps.targets(day, record, islice(live.values(), sweeps.AT_ONCE))
+    return sum(1 for _ in first) + max(len(live) - sweeps.AT_ONCE, 0)
 
 
 def confirm_statement(case: Case) -> None:
@@ -67,8 +80,8 @@ def confirm_statement(case: Case) -> None:
 
 def clear_missing(case: Case) -> None:
     """The exchange is asked to cancel it. Only if it denies having it is the order rejected."""
-    order = case.day.live.get(case.request.clear_missing)
-    if order is None or not order.is_missing or order.status != OrderStatus.ACCEPTED:
+    order = case.day.missing.get(case.request.clear_missing)
+    if order is None:
         raise Refused(ErrorNo.ORDER_NOT_FOUND, "no missing order has that local ID")
     target = case.day.quotes[order.quote] if order.quote else order
     if len(target.cancels) >= sweeps.MAX_CANCELS_WAITING:

@@ -1,0 +1,371 @@
+"""Floods, very many working orders and long days. Work is counted, never timed."""
+
+import gc
+import pickle
+import sys
+from collections import deque
+from contextlib import contextmanager
+
+import pytest
+
+from tests.server.day import CALL
+from tests.server.rig import seat
+from tests.server.test_paths import datagram, xtcp
+from tests.server.trader import order_body
+from ydproto import wire
+from ydproto.enums import AccountFlag, Offset, OrderType, TradingStatus
+from ydproto.generated.request_pb2 import DAY_CLOSING, DAY_ENDED, LAST, Trigger
+from ydproto.units import to_units
+from ydproto.wire import Up
+from ydserver import chores, history
+from ydserver.clients import desk, portrait, roster
+from ydserver.seats import takeover
+from ydserver.trading.apply import sweeps
+from ydserver.trading.decide import orders, traders
+from ydserver.trading.orders import Placed
+
+RICH = {"balance": to_units(10**9)}
+AT_3300 = Trigger(watched=LAST, price=to_units(3300))
+
+
+@pytest.fixture
+def small_steps(monkeypatch):
+    """So that a hundred orders are very many."""
+    monkeypatch.setattr(sweeps, "AT_ONCE", 4)
+    monkeypatch.setattr(portrait, "AT_ONCE", 4)
+    monkeypatch.setattr(chores, "_OLDEST", 8)
+    monkeypatch.setattr(takeover, "_SEND_AT_ONCE", 8)
+    monkeypatch.setattr(takeover, "MAX_SWEPT_AT_EXCHANGE", 8)
+
+
+def work(rig, trader, count, held=0):
+    with rig.together():
+        for _ in range(count):
+            trader.buy(3000)
+        for _ in range(held):
+            trader.hold(trigger=AT_3300)
+
+
+@contextmanager
+def turns_counted(rig, monkeypatch):
+    """The lines of Python that the server runs in each call from its event loop."""
+    turns = []
+
+    def count(frame, event, argument):
+        turns[-1] += 1
+        return count
+
+    def counted(call):
+        def turn(*arguments):
+            turns.append(0)
+            before = sys.gettrace()
+            sys.settrace(count)
+            try:
+                return call(*arguments)
+            finally:
+                sys.settrace(before)
+
+        return turn
+
+    with monkeypatch.context() as patch:
+        patch.setattr(type(rig.counter), "step", counted(type(rig.counter).step))
+        for owner, name in ((rig.counter.office, "administer"), (desk.Door, "_join")):
+            patch.setattr(owner, name, counted(getattr(owner, name)))
+        yield turns
+
+
+def cancel_all(rig, ann, count):
+    answer = ann.ask(cancel_all={"held": True, "direction": 0})
+    assert (answer.cancelled, rig.state.day.live, ann.waiting_held()) == (count, {}, [])
+
+
+def kill_switch(rig, ann, count):
+    assert rig.ydctl(stop={"everyone": True}).cancelled == count
+    assert (rig.state.day.live, ann.waiting_held()) == ({}, [])
+
+
+def absence(rig, ann, count):
+    ann.leave()
+    rig.wait(300)
+    assert not rig.state.day.live
+
+
+def day_close(rig, ann, count):
+    rig.exchange.set_status(TradingStatus.NO_TRADING)  # so it is left to expire them
+    rig.ydctl(close_day=True)
+    assert len(rig.state.day.live) == count
+    rig.ydctl(end_day={})
+    assert (rig.state.day.stage, rig.state.day.live, ann.waiting_held()) == (DAY_ENDED, {}, [])
+
+
+def takeover_in_a_sweep(rig, ann, count):
+    rig.exchange.cut()
+    rig.ydctl(stop={"everyone": True})
+    rig.wait(200)
+    assert rig.ydctl(survey={}).overview.unanswered == count
+    rig.exchange.mend()
+    assert not rig.state.day.live
+
+
+def quick_login(rig, ann, count):
+    assert len(rig.log_in(quick=True).day.orders) == count
+
+
+@pytest.mark.parametrize(
+    "story", [cancel_all, kill_switch, absence, day_close, takeover_in_a_sweep, quick_login]
+)
+def test_no_turn_grows_with_the_working_orders(make_rig, monkeypatch, small_steps, story):
+    def longest_turn(count):
+        rig = make_rig(**RICH)
+        ann = rig.log_in(cancel_after_ms=100)
+        work(rig, ann, count, held=count)
+        rig.wait(5000)
+        rig.exchange.tick(3200)
+        with turns_counted(rig, monkeypatch) as turns:
+            story(rig, ann, count)
+        return max(turns)
+
+    monkeypatch.setattr(history, "PAGE", 10**6)  # reading a page is bounded, but not this small
+    assert longest_turn(240) <= 1.1 * longest_turn(40)
+
+
+def begin(rig, trader, **request):
+    """Within `together`: the request is decided and committed, and no more."""
+    call = trader.ask(**request)
+    trader.step()
+    rig.step()
+    rig.step()
+    assert rig.state.day.walks
+    return call
+
+
+@pytest.mark.parametrize("from_checkpoint", [False, True])
+def test_a_new_primary_goes_on_with_a_long_sweep(make_rig, small_steps, from_checkpoint):
+    rig = make_rig(**RICH)
+    ann = rig.log_in()
+    for number in range(3):
+        work(rig, ann, 11 + number)
+        ann.quote(instrument=CALL + number)
+    working = len(rig.state.day.live) - len(rig.state.day.quotes)
+    with rig.together():
+        sweep = begin(rig, ann, cancel_all={})
+        later = ann.buy(3001)
+        rig.counter.step(rig.now)
+        rig.disk.write(rig.log.take_writes())
+        saved = pickle.loads(pickle.dumps(rig.counter.flow.saved()))
+        assert saved.state.day.walks
+        rig.crash()
+    rig.restart(saved=saved if from_checkpoint else None)
+    assert (sweep.cancelled, sweep.left) == (working, 0)
+    assert list(rig.state.day.live) == [later.local_id]
+
+
+def test_what_follows_a_long_cancel_all_waits_for_it_and_others_do_not(make_rig, small_steps):
+    rig = make_rig(**RICH)
+    ann, bob = rig.log_in(), rig.log_in("bob")
+    work(rig, ann, 100)
+    with rig.together():
+        begin(rig, ann, cancel_all={})
+        own, others = ann.buy(3001), bob.buy(3002)
+        while others.error_no is None:
+            rig.step()
+        assert rig.state.day.walks and rig.state.day.orders == 101
+    assert (own.error_no, len(rig.state.day.live)) == (0, 2)
+
+
+def test_a_trader_cannot_pile_up_sweeps_or_hold_up_the_kill_switch(
+    make_rig, monkeypatch, small_steps
+):
+    monkeypatch.setattr(traders, "MAX_SWEEPS", 2)
+    rig = make_rig(**RICH)
+    logins, bob = [rig.log_in() for _ in range(3)], rig.log_in("bob")
+    work(rig, logins[0], 100)
+    work(rig, bob, 6)
+    with rig.together():
+        calls = [begin(rig, each, cancel_all={"direction": 1}) for each in logins]
+        rig.ydctl(account="bob", stop={})
+        while rig.state.day.traders[1].live:
+            rig.step()
+        assert len(rig.state.day.walks) == 2
+    assert [call.error_no for call in calls] == [0, 0, 89]
+
+
+def test_a_seat_that_is_down_does_not_hold_up_the_sweep_of_another(make_rig, small_steps):
+    rig = make_rig(seats=[seat("x"), seat("y")], **RICH)
+    work(rig, rig.log_in(), 60)
+    rig.exchange.cut("x")
+    rig.ydctl(stop={"everyone": True})
+    assert [order.seat for order in rig.state.day.live.values()] == ["x"] * 30
+    rig.exchange.mend("x")
+    assert not rig.state.day.live
+
+
+def test_a_seat_that_opens_and_drops_gives_up_no_order_of_another(make_rig, small_steps):
+    rig = make_rig(seats=[seat("x"), seat("y")], **RICH)
+    ann = rig.log_in()
+    rig.exchange.cut("x")
+    rig.exchange.steer("y", swallow=30)
+    work(rig, ann, 30)
+    rig.wait(2500)
+    with rig.together():
+        rig.exchange.mend("x")
+        while not rig.counter.floor.is_open("x"):
+            rig.step()
+        rig.exchange.cut("x")
+    rig.exchange.steer("y", release=True)
+    assert (ann.statuses, len(rig.exchange.orders)) == (["QUEUING"] * 30, 30)
+
+
+def test_the_day_has_not_ended_until_its_last_order_has_expired(make_rig, small_steps):
+    rig = make_rig(**RICH)
+    ann = rig.log_in()
+    work(rig, ann, 40)
+    rig.exchange.set_status(TradingStatus.NO_TRADING)
+    with rig.together():
+        rig.ydctl(close_day=True)
+        rig.ydctl(end_day={})
+        assert not rig.state.day.is_ending
+    with rig.together():
+        rig.ydctl(end_day={"prices": {"rb2505": 1}})
+        rig.ydctl(end_day={"prices": {"rb2505": 2}})
+        rig.step()
+        assert rig.state.day.stage == DAY_CLOSING
+        rig.crash()
+    rig.restart()
+    assert (rig.state.day.stage, rig.state.day.settlement[0]) == (DAY_ENDED, 1)
+    assert ann.statuses == ["CANCELED"] * 40
+
+
+def test_a_quick_login_is_right_though_the_account_trades_meanwhile(make_rig, monkeypatch):
+    monkeypatch.setattr(portrait, "AT_ONCE", 1)
+    rig = make_rig(**RICH)
+    ann, bob = rig.log_in(), rig.log_in("bob")
+    work(rig, ann, 20, held=20)
+    last, _, quote = ann.buy(3100, 2), ann.buy(3101), ann.quote()
+    with rig.together():
+        quick, second = rig.log_in(quick=True), rig.log_in(quick=True)
+        while not rig.counter.flow.foresee:
+            rig.step()
+        bob.sell(3100, 2), bob.sell(50, instrument=CALL), ann.buy(3002)
+        bob.step()
+        ann.cancel(last), ann.cancel_quote(quote), ann.ask(cancel_all={"held": True, "group": 0})
+        while rig.state.day.traders[0].live:
+            rig.step()
+        assert not quick.is_trading and second.session.account < 0
+    rig.wait(100)
+    assert (quick.statuses, len(quick.day.trades)) == (ann.statuses, 3)
+    assert (second.is_trading, second.statuses) == (True, [])
+
+
+@pytest.mark.parametrize("path", ["tcp", "udp", "xtcp"])
+def test_an_account_that_floods_by_many_connections_gets_one_share(make_rig, path):
+    rig = make_rig(flags=AccountFlag.RAW_PROTOCOL)
+    flooders, bob = [rig.log_in() for _ in range(12)], rig.log_in("bob")
+    with rig.together():
+        for each in flooders:
+            frames = [wire.up(Up.ORDER, order_body(volume=0), 0, each.key)] * 130
+            if path == "udp":
+                datagram(rig, *frames)
+            else:
+                (each.send if path == "tcp" else lambda data: xtcp(rig, data))(b"".join(frames))
+        order = bob.buy()
+        bob.step()
+    assert order.local_id <= 2 * desk._FRAMES_A_TURN + 1
+    assert rig.state.day.orders == 12 * 130 + 1
+
+
+def test_an_account_cannot_take_every_connection_with_xtcp(monkeypatch, rig, ann):
+    monkeypatch.setattr(roster, "SPARE_LINES", 2)
+    lines = [xtcp(rig, wire.up(Up.HEARTBEAT, b"", 0, ann.key)) for _ in range(5)]
+    assert [line.is_closed for line in lines] == [True, True, False, False, False]
+
+
+def test_rejected_orders_do_not_use_up_everybodys_day(monkeypatch, ann, bob):
+    monkeypatch.setattr(orders, "MAX_ORDERS", 2)
+    assert [ann.buy(volume=0).error_no for _ in range(3)] == [11] * 3
+    assert [bob.buy().error_no for _ in range(3)] == [0, 0, 7]
+
+
+@pytest.mark.parametrize("trouble", ["disk", "exchange"])
+def test_when_the_way_on_is_blocked_clients_wait_and_nothing_piles_up(
+    make_rig, monkeypatch, trouble
+):
+    monkeypatch.setattr("ydserver.flow.MAX_BATCH_RECORDS", 64)
+    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", 64)
+    rig = make_rig(**RICH)
+    ann = rig.log_in()
+    if trouble == "disk":
+        rig.is_writing = False
+    else:
+        rig.exchange.steer(swallow=1000)
+    work(rig, ann, 1000)
+    assert 0 < rig.state.day.orders <= 256 and not rig.counter.has_work
+    rig.is_writing = True
+    rig.exchange.steer(release=True)
+    assert ann.statuses == ["QUEUING"] * 1000
+
+
+def test_held_orders_that_fire_in_great_numbers_leave_clients_a_turn(make_rig, monkeypatch):
+    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", 4)
+    rig = make_rig(**RICH)
+    ann, bob = rig.log_in(), rig.log_in("bob")
+    work(rig, ann, 0, held=100)
+    with rig.together():
+        rig.exchange.tick(3300)
+        while not rig.state.day.orders:
+            rig.step()
+        order = bob.buy()
+    assert order.local_id < 20 and len(ann.day.orders) == 100
+
+
+def test_clients_that_catch_up_take_turns_and_delay_nobodys_answer(make_rig, monkeypatch):
+    rig = make_rig(**RICH)
+    ann, bob = rig.log_in(), rig.log_in("bob")
+    with rig.together():
+        for _ in range(4 * history.PAGE):
+            ann.buy(volume=0)
+    monkeypatch.setattr(desk, "_PAGES_A_STEP", 1)
+    with rig.together():
+        late = [rig.log_in() for _ in range(6)]
+        while not all(each.is_trading for each in late):
+            rig.step()
+        order, told = bob.buy(volume=0), [sum(len(each.frames) for each in late)]
+        while order.error_no is None:
+            rig.step()
+            told.append(sum(len(each.frames) for each in late))
+    assert told == [told[0] + history.PAGE * step for step in range(4)]
+    assert all(each.frames == ann.frames for each in late)
+
+
+def test_memory_does_not_grow_with_finished_orders_or_trades(make_rig, monkeypatch):
+    monkeypatch.setattr(Placed, "REMEMBERED", 8)
+    monkeypatch.setattr(history, "PAGE", 2)
+    rig = make_rig(**RICH)
+    ann, bob, refs = rig.log_in(), rig.log_in("bob"), iter(range(1, 10**6))
+
+    def size_after(rounds):
+        for _ in range(rounds):
+            ann.hold(trigger=AT_3300)
+            ann.buy(group=1, order_ref=next(refs)), bob.sell(), ann.buy(volume=0)
+            ann.sell(offset=Offset.CLOSE_TODAY), bob.buy(offset=Offset.CLOSE_TODAY)
+            ann.buy(type=OrderType.FAK), ann.quote(), ann.ask(cancel_all={"held": True})
+        return items_in(
+            rig.counter,
+            skip=(rig, rig.log, rig.disk.pages, rig.lines["oms"], ann.transport, bob.transport),
+        )
+
+    assert size_after(16) >= size_after(64)
+    assert len(ann.day.trades) == 2 * 80
+
+
+def items_in(root, skip):
+    """Of every container that can be reached from it."""
+    seen, todo, count = set(map(id, skip)), [root], 0
+    while todo:
+        it = todo.pop()
+        if id(it) in seen or isinstance(it, (type, type(sys), type(items_in), int, str, bytes)):
+            continue
+        seen.add(id(it))
+        count += len(it) if isinstance(it, (dict, list, set, deque)) else 0
+        todo += gc.get_referents(it)
+    return count
