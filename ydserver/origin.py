@@ -21,7 +21,7 @@ class _Origin(msgspec.Struct, forbid_unknown_fields=True):
 
 def page_of(state: State) -> bytes:
     """Just before a day's first part. No request waits for an exchange between two days."""
-    seats = {name: replace(seat, waiting=0) for name, seat in state.seats.items()}
+    seats = {name: replace(seat, waiting=0, last_answered=0) for name, seat in state.seats.items()}
     return msgspec.json.encode(_Origin(state.seq, state.epoch, seats))
 
 

@@ -103,9 +103,10 @@ def requests(*items):
     return ToExchange(requests=SeatRequests(requests=items)).SerializeToString()
 
 
-def logon(seat, after=0, node="a", epoch=1, after_tick=0):
+def logon(seat, after=0, node="a", epoch=1, after_tick=None):
     message = SeatLogon(seat=seat, after_report=after, node=node, epoch=epoch)
-    message.after_tick = after_tick
+    if after_tick is not None:
+        message.after_tick = after_tick
     return ToExchange(logon=message).SerializeToString()
 
 

@@ -108,7 +108,7 @@ class Line:
         takeover.connected(self)
 
     def log_on(self, logon):
-        logon = logon if self._exchange.replays_ticks else logon._replace(after_tick=0)
+        logon = logon if self._exchange.replays_ticks else logon._replace(after_tick=None)
         self._write(logon_message(self.takeover.name, logon))
 
     def committed(self, report):

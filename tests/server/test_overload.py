@@ -339,6 +339,7 @@ def test_clients_that_catch_up_take_turns_and_delay_nobodys_answer(make_rig, mon
 
 def test_memory_does_not_grow_with_finished_orders_or_trades(make_rig, monkeypatch):
     monkeypatch.setattr(Placed, "REMEMBERED", 8)
+    monkeypatch.setattr("ydbooks.trades.MAX_CLOSED", 4)
     monkeypatch.setattr(history, "PAGE", 2)
     rig = make_rig(**RICH)
     ann, bob, refs = rig.log_in(), rig.log_in("bob"), iter(range(1, 10**6))

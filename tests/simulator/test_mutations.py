@@ -132,7 +132,7 @@ def test_sending_after_a_seat_logon_without_a_fresh_commit_is_caught(wrap):
 def test_not_asking_for_the_ticks_that_no_primary_heard_is_caught(wrap):
     @wrap(Takeover, "_logon")
     def _(logon, takeover):
-        return logon(takeover)._replace(after_tick=0)
+        return logon(takeover)._replace(after_tick=None)
 
     assert_caught_as("missed")
 

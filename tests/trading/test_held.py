@@ -214,7 +214,6 @@ def test_a_price_that_crossed_and_came_back_while_there_was_no_primary_fires_it(
 
 
 def test_a_firing_that_never_reached_the_disk_happens_again_and_once(rig, exchange, ann):
-    exchange.tick(3200)
     held = ann.hold(trigger=when(3210))
     rig.is_writing = False
     exchange.tick(3210)

@@ -5,7 +5,11 @@ import pytest
 from tests.server.day import BALANCE, MEAL
 from tests.server.rig import seat
 from ydproto.enums import AccountFlag, Direction, Offset, SeatSelection
+from ydproto.errors import SetupError
+from ydproto.generated.seat_pb2 import Report
 from ydproto.units import to_units
+from ydserver.seats.kinds import kind_of
+from ydserver.seats.simulated import SimulatedKind
 
 FIXED, PREFERRED = SeatSelection.FIXED, SeatSelection.PREFERRED
 SOON_MISSING = {"missing_order_gap": 1}
@@ -166,3 +170,25 @@ def test_an_external_order_of_a_stranger_or_that_cannot_be_booked_does_no_harm(r
     assert ann.day.trades == []
     assert any("no 1 lots left" in it.report_skipped.reason for it in rig.records())
     assert ann.buy().error_no == 0
+
+
+def test_an_order_is_not_sent_again_after_a_later_one_was_placed(exchange, ann):
+    exchange.is_deaf = True
+    lost = ann.buy(3101)
+    exchange.is_deaf = False
+    ann.buy(3102)
+    exchange.cut()
+    exchange.mend()
+    assert (exchange.prices, lost.error_no) == ([3102], 9)
+
+
+def test_a_bust_of_another_days_trade_is_logged(exchange, caplog):
+    exchange.report(kind=Report.TRADE_BUSTED, trade_id=1, trading_day=20250311)
+    assert "a trade of another day" in caplog.text
+
+
+def test_a_kind_of_seat_that_lacks_a_member_is_refused_at_the_start(monkeypatch):
+    config, _ = seat()
+    monkeypatch.delattr(SimulatedKind, "busts_trades")
+    with pytest.raises(SetupError, match="lacks busts_trades"):
+        kind_of(config)

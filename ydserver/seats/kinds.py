@@ -8,6 +8,7 @@ from ydserver.seats.seat import SeatKind
 
 GROUP = "ydserver.seats"
 
+_MEMBERS = "wants_orders", "busts_trades", "refusal", "connect"
 _OURS = {
     "simulated": "ydserver.seats.simulated:SimulatedKind",
     "fix": "ydserver.seats.fix:FixKind",
@@ -32,4 +33,9 @@ def kind_of(seat: SeatConfig) -> SeatKind:
             f"The seat kind {seat.kind!r} does not load: {error}.\nInstall its package again."
         ) from None
     kind: SeatKind = make(seat)
+    if lacking := [name for name in _MEMBERS if not hasattr(kind, name)]:
+        raise SetupError(
+            f"The seat kind {seat.kind!r} lacks {', '.join(lacking)}.\n"
+            "Install a release of its package that is written for this one."
+        )
     return kind

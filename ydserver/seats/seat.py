@@ -36,8 +36,8 @@ class Logon(NamedTuple):
     """Empty unless the kind `wants_orders`."""
     instruments: Sequence[str] = ()
     """Those of the exchanges that the seat serves."""
-    after_tick: int = 0
-    """Held orders would like to see the ticks after this one, if it is not 0."""
+    after_tick: int | None = None
+    """Held orders would like to see the ticks after this one, unless it is None."""
 
 
 class SeatNews(NamedTuple):

@@ -40,7 +40,9 @@ class SimulatedKind:
 
 def logon_message(seat: str, logon: Logon) -> ToExchange:
     message = SeatLogon(seat=seat, node=logon.node, epoch=logon.epoch)
-    message.after_report, message.after_tick = logon.after_report, logon.after_tick
+    message.after_report = logon.after_report
+    if logon.after_tick is not None:
+        message.after_tick = logon.after_tick
     return ToExchange(logon=message)
 
 

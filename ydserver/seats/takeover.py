@@ -24,7 +24,7 @@ from ydserver.seats.seat import Logon, Seat, SeatKind, SeatNews
 from ydserver.seats.window import Window
 from ydserver.trading.decide.reports import decide_report, never_placed
 from ydserver.trading.decide.traders import restrict
-from ydserver.trading.orders import Order, Unanswered
+from ydserver.trading.orders import Unanswered
 
 logger = logging.getLogger(__name__)
 
@@ -193,7 +193,7 @@ class Takeover:
             day.trading_day,
             requests.in_flight(day, self.name) if self.kind.wants_orders else (),
             [it.id for it in day.catalog.instruments if self.serves(it.exchange)],
-            max(marks.last_tick, 1) if day.held.by_id else 0,
+            marks.last_tick if day.held.by_id else None,
         )
 
     def _open(self) -> None:
@@ -231,7 +231,7 @@ class Takeover:
                     continue
                 self.cancels.count(now)
                 self._swept_out.append(waiting.serial)
-            if waiting.is_cancel or self._is_fresh(waiting.order, now):
+            if waiting.is_cancel or self._is_fresh(waiting, now):
                 sending.append(requests.request_of(state.day, waiting, self.kind.wants_orders))
                 if tag := self._flow.tag(waiting.seq):
                     sending[-1].order.tag = tag
@@ -246,11 +246,14 @@ class Takeover:
         for _ in range(min(_SEND_AT_ONCE, len(self._unsent))):
             waiting = self._unsent[0]
             if not waiting.is_cancel and self._is_due(waiting):
-                if self._is_fresh(waiting.order, now):
+                if self._is_fresh(waiting, now):
                     return
                 self._flow.record(never_placed(waiting))
             self._unsent.popleft()
 
-    def _is_fresh(self, order: Order, now: Millis) -> bool:
-        age = self._node.age(order.epoch, order.made_at, now)
+    def _is_fresh(self, request: Unanswered, now: Millis) -> bool:
+        """Not so once a later order has been answered: it would arrive out of its turn."""
+        if request.serial < self.marks.last_answered:
+            return False
+        age = self._node.age(request.order.epoch, request.order.made_at, now)
         return age is not None and age < self._node.timing.max_resend_age

@@ -133,6 +133,8 @@ class SeatState:
     sends_first: bool = False
     waiting: int = 0
     """Clients' requests that it has not answered."""
+    last_answered: int = 0
+    """The highest serial number of an order or quote that has had its answer."""
 
 
 @dataclass

@@ -38,7 +38,7 @@ class Connection:
         self._owes_logged_on = self._owes_replayed = True
         self._sent_reports = logon.after_report
         self._notices += market.status.current()
-        if logon.after_tick:
+        if logon.HasField("after_tick"):
             self._ticks += market.feed.missed(logon.after_tick)
         self._ticks += market.feed.current()
         self._mark_round(market, self.seat)

@@ -26,7 +26,7 @@ from ydproto.generated import day_pb2 as ydproto_dot_generated_dot_day__pb2
 from ydproto.generated import seat_pb2 as ydproto_dot_generated_dot_seat__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n ydproto/generated/exchange.proto\x12\x02yd\x1a\x1bydproto/generated/day.proto\x1a\x1cydproto/generated/seat.proto\"\xa3\x01\n\nToExchange\x12\x1e\n\x05logon\x18\x01 \x01(\x0b\x32\r.yd.SeatLogonH\x00\x12$\n\x08requests\x18\x02 \x01(\x0b\x32\x10.yd.SeatRequestsH\x00\x12!\n\tset_phase\x18\x03 \x01(\x0b\x32\x0c.yd.SetPhaseH\x00\x12$\n\x07\x63ontrol\x18\x04 \x01(\x0b\x32\x11.yd.MarketControlH\x00\x42\x06\n\x04kind\"`\n\tSeatLogon\x12\x0c\n\x04seat\x18\x01 \x01(\t\x12\x14\n\x0c\x61\x66ter_report\x18\x02 \x01(\x04\x12\x0c\n\x04node\x18\x03 \x01(\t\x12\r\n\x05\x65poch\x18\x04 \x01(\x04\x12\x12\n\nafter_tick\x18\x05 \x01(\x04\"1\n\x0cSeatRequests\x12!\n\x08requests\x18\x01 \x03(\x0b\x32\x0f.yd.SeatRequest\"c\n\x08SetPhase\x12!\n\x05phase\x18\x01 \x01(\x0e\x32\x12.yd.SetPhase.Phase\"4\n\x05Phase\x12\x0e\n\nNO_TRADING\x10\x00\x12\x0e\n\nCONTINUOUS\x10\x01\x12\x0b\n\x07\x41UCTION\x10\x02\"\xbf\x01\n\rMarketControl\x12\x0c\n\x04seat\x18\x01 \x01(\t\x12\x1d\n\x06status\x18\x02 \x01(\x0b\x32\x0b.yd.SegmentH\x00\x12!\n\x08open_day\x18\x03 \x01(\x0b\x32\r.yd.MarketDayH\x00\x12\x1e\n\x05place\x18\x04 \x01(\x0b\x32\r.yd.SeatOrderH\x00\x12\x10\n\x06\x63\x61ncel\x18\x05 \x01(\x03H\x00\x12\x11\n\x07swallow\x18\x06 \x01(\rH\x00\x12\x11\n\x07release\x18\x07 \x01(\x08H\x00\x42\x06\n\x04kind\"S\n\tMarketDay\x12\x13\n\x0btrading_day\x18\x01 \x01(\r\x12#\n\x0binstruments\x18\x02 \x03(\x0b\x32\x0e.yd.Instrument\x12\x0c\n\x04more\x18\x03 \x01(\x08\"0\n\x0cMarketAnswer\x12\x0e\n\x06sys_id\x18\x01 \x01(\x03\x12\x10\n\x08\x65rror_no\x18\x02 \x01(\x05\"\xf6\x01\n\x0c\x46romExchange\x12\x11\n\tlogged_on\x18\x01 \x01(\x08\x12\x17\n\x05ticks\x18\x02 \x03(\x0b\x32\x08.yd.Tick\x12\x1b\n\x07reports\x18\x03 \x03(\x0b\x32\n.yd.Report\x12\x10\n\x08replayed\x18\x04 \x01(\x08\x12\x11\n\tphase_set\x18\x05 \x01(\x08\x12\x0f\n\x07\x63losing\x18\x06 \x01(\t\x12\x1d\n\x08segments\x18\x07 \x03(\x0b\x32\x0b.yd.Segment\x12(\n\x0equote_requests\x18\x08 \x03(\x0b\x32\x10.yd.QuoteRequest\x12\x1e\n\x04\x64one\x18\t \x01(\x0b\x32\x10.yd.MarketAnswerb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n ydproto/generated/exchange.proto\x12\x02yd\x1a\x1bydproto/generated/day.proto\x1a\x1cydproto/generated/seat.proto\"\xa3\x01\n\nToExchange\x12\x1e\n\x05logon\x18\x01 \x01(\x0b\x32\r.yd.SeatLogonH\x00\x12$\n\x08requests\x18\x02 \x01(\x0b\x32\x10.yd.SeatRequestsH\x00\x12!\n\tset_phase\x18\x03 \x01(\x0b\x32\x0c.yd.SetPhaseH\x00\x12$\n\x07\x63ontrol\x18\x04 \x01(\x0b\x32\x11.yd.MarketControlH\x00\x42\x06\n\x04kind\"t\n\tSeatLogon\x12\x0c\n\x04seat\x18\x01 \x01(\t\x12\x14\n\x0c\x61\x66ter_report\x18\x02 \x01(\x04\x12\x0c\n\x04node\x18\x03 \x01(\t\x12\r\n\x05\x65poch\x18\x04 \x01(\x04\x12\x17\n\nafter_tick\x18\x05 \x01(\x04H\x00\x88\x01\x01\x42\r\n\x0b_after_tick\"1\n\x0cSeatRequests\x12!\n\x08requests\x18\x01 \x03(\x0b\x32\x0f.yd.SeatRequest\"c\n\x08SetPhase\x12!\n\x05phase\x18\x01 \x01(\x0e\x32\x12.yd.SetPhase.Phase\"4\n\x05Phase\x12\x0e\n\nNO_TRADING\x10\x00\x12\x0e\n\nCONTINUOUS\x10\x01\x12\x0b\n\x07\x41UCTION\x10\x02\"\xbf\x01\n\rMarketControl\x12\x0c\n\x04seat\x18\x01 \x01(\t\x12\x1d\n\x06status\x18\x02 \x01(\x0b\x32\x0b.yd.SegmentH\x00\x12!\n\x08open_day\x18\x03 \x01(\x0b\x32\r.yd.MarketDayH\x00\x12\x1e\n\x05place\x18\x04 \x01(\x0b\x32\r.yd.SeatOrderH\x00\x12\x10\n\x06\x63\x61ncel\x18\x05 \x01(\x03H\x00\x12\x11\n\x07swallow\x18\x06 \x01(\rH\x00\x12\x11\n\x07release\x18\x07 \x01(\x08H\x00\x42\x06\n\x04kind\"S\n\tMarketDay\x12\x13\n\x0btrading_day\x18\x01 \x01(\r\x12#\n\x0binstruments\x18\x02 \x03(\x0b\x32\x0e.yd.Instrument\x12\x0c\n\x04more\x18\x03 \x01(\x08\"0\n\x0cMarketAnswer\x12\x0e\n\x06sys_id\x18\x01 \x01(\x03\x12\x10\n\x08\x65rror_no\x18\x02 \x01(\x05\"\xf6\x01\n\x0c\x46romExchange\x12\x11\n\tlogged_on\x18\x01 \x01(\x08\x12\x17\n\x05ticks\x18\x02 \x03(\x0b\x32\x08.yd.Tick\x12\x1b\n\x07reports\x18\x03 \x03(\x0b\x32\n.yd.Report\x12\x10\n\x08replayed\x18\x04 \x01(\x08\x12\x11\n\tphase_set\x18\x05 \x01(\x08\x12\x0f\n\x07\x63losing\x18\x06 \x01(\t\x12\x1d\n\x08segments\x18\x07 \x03(\x0b\x32\x0b.yd.Segment\x12(\n\x0equote_requests\x18\x08 \x03(\x0b\x32\x10.yd.QuoteRequest\x12\x1e\n\x04\x64one\x18\t \x01(\x0b\x32\x10.yd.MarketAnswerb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,19 +36,19 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_TOEXCHANGE']._serialized_start=100
   _globals['_TOEXCHANGE']._serialized_end=263
   _globals['_SEATLOGON']._serialized_start=265
-  _globals['_SEATLOGON']._serialized_end=361
-  _globals['_SEATREQUESTS']._serialized_start=363
-  _globals['_SEATREQUESTS']._serialized_end=412
-  _globals['_SETPHASE']._serialized_start=414
-  _globals['_SETPHASE']._serialized_end=513
-  _globals['_SETPHASE_PHASE']._serialized_start=461
-  _globals['_SETPHASE_PHASE']._serialized_end=513
-  _globals['_MARKETCONTROL']._serialized_start=516
-  _globals['_MARKETCONTROL']._serialized_end=707
-  _globals['_MARKETDAY']._serialized_start=709
-  _globals['_MARKETDAY']._serialized_end=792
-  _globals['_MARKETANSWER']._serialized_start=794
-  _globals['_MARKETANSWER']._serialized_end=842
-  _globals['_FROMEXCHANGE']._serialized_start=845
-  _globals['_FROMEXCHANGE']._serialized_end=1091
+  _globals['_SEATLOGON']._serialized_end=381
+  _globals['_SEATREQUESTS']._serialized_start=383
+  _globals['_SEATREQUESTS']._serialized_end=432
+  _globals['_SETPHASE']._serialized_start=434
+  _globals['_SETPHASE']._serialized_end=533
+  _globals['_SETPHASE_PHASE']._serialized_start=481
+  _globals['_SETPHASE_PHASE']._serialized_end=533
+  _globals['_MARKETCONTROL']._serialized_start=536
+  _globals['_MARKETCONTROL']._serialized_end=727
+  _globals['_MARKETDAY']._serialized_start=729
+  _globals['_MARKETDAY']._serialized_end=812
+  _globals['_MARKETANSWER']._serialized_start=814
+  _globals['_MARKETANSWER']._serialized_end=862
+  _globals['_FROMEXCHANGE']._serialized_start=865
+  _globals['_FROMEXCHANGE']._serialized_end=1111
 # @@protoc_insertion_point(module_scope)

@@ -77,7 +77,7 @@ class SeatLogon(_message.Message):
     """node and epoch only label the audit log"""
     epoch: _builtins.int
     after_tick: _builtins.int
-    """if not 0, replay the kept ticks after this one"""
+    """if given, replay the kept ticks after this one"""
     def __init__(
         self,
         *,
@@ -85,13 +85,15 @@ class SeatLogon(_message.Message):
         after_report: _builtins.int = ...,
         node: _builtins.str = ...,
         epoch: _builtins.int = ...,
-        after_tick: _builtins.int = ...,
+        after_tick: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_after_tick", b"_after_tick", "after_tick", b"after_tick"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["after_report", b"after_report", "after_tick", b"after_tick", "epoch", b"epoch", "node", b"node", "seat", b"seat"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_after_tick", b"_after_tick", "after_report", b"after_report", "after_tick", b"after_tick", "epoch", b"epoch", "node", b"node", "seat", b"seat"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__after_tick: _TypeAlias = _typing.Literal["after_tick"]  # noqa: Y015
+    _WhichOneofArgType__after_tick: _TypeAlias = _typing.Literal["_after_tick", b"_after_tick"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__after_tick) -> _WhichOneofReturnType__after_tick | None: ...
 
 Global___SeatLogon: _TypeAlias = SeatLogon  # noqa: Y015
 

@@ -29,5 +29,8 @@ def begin(
 def end(state: State, serial: int) -> Unanswered:
     request = state.unanswered.pop(serial)
     if request.sweep is None:
-        state.seats[request.order.seat].waiting -= 1
+        seat = state.seats[request.order.seat]
+        seat.waiting -= 1
+        if serial > seat.last_answered and not request.is_cancel:
+            seat.last_answered = serial
     return request

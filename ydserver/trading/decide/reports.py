@@ -50,7 +50,8 @@ def _interpret(day: Day, seat: str, report: Report) -> tuple[Record, bool]:
     if kind == Report.MEMO:
         return _skip(), True
     if report.trading_day not in (0, day.trading_day):
-        return _skip("it is a trade of another day" if kind == Report.TRADE else ""), True
+        moves_money = kind in (Report.TRADE, Report.TRADE_BUSTED)
+        return _skip("it is about a trade of another day" if moves_money else ""), True
     if kind == Report.TRADE_BUSTED:
         return _bust(day, seat, report), True
     if kind == Report.QUOTE or report.is_quote:
