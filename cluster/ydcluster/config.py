@@ -93,7 +93,7 @@ class Trading(msgspec.Struct, forbid_unknown_fields=True, frozen=True):
     min_select_connection_gap: _Seconds = 60.0
     max_select_connection_gap: _Seconds = 300.0
     require_statement_confirmed: bool = False
-    send_first: bool = False
+    send_first: bool = True
 
 
 class _TlsTable(_Table):
