@@ -11,7 +11,7 @@ from pathlib import Path
 import ydapi
 from ydcluster import config
 from ydcluster.rules.peer import ARBITER_NAME
-from ydops.chaos import traps, wrapped
+from ydops.chaos import from_source, traps
 from ydops.chaos.network import Network, Plan
 from ydops.inputs import Inputs, made_up_accounts
 from ydops.local import EXCHANGE
@@ -71,7 +71,7 @@ class Rig(ScratchCluster):
         if name == EXCHANGE or not self._with_traps:
             return super().command(name)
         program = ["ydarb"] if name == ARBITER_NAME else ["ydguard", "--node", name]
-        command = [*wrapped.COMMAND, *program, "-c", str(self.folder / f"cluster-{name}.toml")]
+        command = [*from_source.COMMAND, *program, "-c", str(self.folder / f"cluster-{name}.toml")]
         return [*(self.network.enter(name) if self.network else []), *command]
 
     def check_host(self, name: str) -> None:

@@ -1,4 +1,4 @@
-"""The production daemons with traps laid in them: `python -m ydops.chaos.wrapped ydguard ...`."""
+"""The production daemons with traps laid in them. `from_source.COMMAND` starts one."""
 
 import asyncio
 import importlib
@@ -7,10 +7,9 @@ from functools import partial
 
 from ydcluster import daemon
 from ydcluster.config import Config, Host
+from ydops.chaos.from_source import COMMAND
 from ydops.chaos.hooks import Hooks, hash_each_password_once
 from ydproto.errors import SetupError
-
-COMMAND = [sys.executable, "-P", "-m", "ydops.chaos.wrapped"]
 
 _MODULES = {"ydguard": "ydguard.guard", "ydserver": "ydserver.serve", "ydarb": "ydarb.arbiter"}
 

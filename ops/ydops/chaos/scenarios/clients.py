@@ -12,6 +12,7 @@ from ydcluster.config import Address
 from ydops.chaos.faults import ScratchTrial
 from ydops.chaos.scenario import SPARE_ACCOUNT, TRADERS, scenario
 from ydops.chaos.trial import require
+from ydops.load import Trader
 from ydops.promises import substance
 from ydproto import wire
 from ydproto.generated.client_pb2 import LoginReply
@@ -53,7 +54,7 @@ async def reconnect_storm(trial: ScratchTrial) -> None:
         await trial.heal_without_promotion()
 
 
-@scenario("client-stops-reading")
+@scenario("client-stops-reading", trader=Trader)
 async def client_stops_reading(trial: ScratchTrial) -> None:
     """One client stops reading: it alone is dropped, and it resumes where it was."""
     name, row, reader = trial.primary, trial.rig.inputs.accounts[0], trial.load.traders[0]
