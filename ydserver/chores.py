@@ -13,7 +13,7 @@ from ydserver.clients.roster import Roster
 from ydserver.flow import Flow
 from ydserver.trading.apply import sweeps
 from ydserver.trading.apply.orders import UNWATCHED
-from ydserver.trading.decide.traders import most_cancels
+from ydserver.trading.decide.traders import MAX_SWEEPS, most_cancels
 
 logger = logging.getLogger(__name__)
 
@@ -64,11 +64,11 @@ class Chores:
             self._warn()
 
     def _cancel_for_the_absent(self, awake: Millis) -> None:
-        due = defaultdict[int, list[int]](list)
+        due, under_way = defaultdict[int, list[int]](list), sweeps.under_way(self._flow.state.day)
         for key, grace_ends in list(self._away.items()):
             if key in self._roster.by_client:
                 del self._away[key]
-            elif grace_ends <= awake:
+            elif grace_ends <= awake and under_way[key[0]] <= MAX_SWEEPS:
                 due[key[0]].append(key[1])
         for account, clients in islice(due.items(), _ACCOUNTS_AT_ONCE):
             absent = clients[:_CLIENTS_AT_ONCE]

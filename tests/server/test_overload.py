@@ -129,6 +129,25 @@ def test_no_turn_grows_with_the_working_orders(make_rig, monkeypatch, small_step
     assert longest_turn(240) <= 1.1 * longest_turn(40)
 
 
+def test_a_quick_login_costs_the_same_late_in_a_busy_day(make_rig, monkeypatch):
+    rig = make_rig(**RICH)
+    ann, bob = rig.log_in(), rig.log_in("bob")
+
+    def cost_after(rounds):
+        for _ in range(rounds):
+            ann.buy(), bob.sell()
+            ann.sell(offset=Offset.CLOSE_TODAY), bob.buy(offset=Offset.CLOSE_TODAY)
+        with turns_counted(rig, monkeypatch) as turns:
+            quick = rig.log_in(quick=True)
+        quick.leave()
+        return sum(turns), len(quick.frames)
+
+    monkeypatch.setattr("ydbooks.trades.MAX_CLOSED", 4)
+    cost_after(0)  # the first login of all prepares the static data
+    (early, _), (late, replayed) = cost_after(5), cost_after(100)
+    assert (late <= 1.1 * early, replayed) == (True, 0)
+
+
 def begin(rig, trader, **request):
     """Within `together`: the request is decided and committed, and no more."""
     call = trader.ask(**request)
@@ -180,14 +199,28 @@ def test_a_trader_cannot_pile_up_sweeps_or_hold_up_the_kill_switch(
     rig = make_rig(**RICH)
     logins, bob = [rig.log_in() for _ in range(3)], rig.log_in("bob")
     work(rig, logins[0], 100)
-    work(rig, bob, 6)
+    work(rig, bob, 60)
     with rig.together():
         calls = [begin(rig, each, cancel_all={"direction": 1}) for each in logins]
         rig.ydctl(account="bob", stop={})
-        while rig.state.day.traders[1].live:
+        while len(rig.state.day.walks) == 3:
             rig.step()
-        assert len(rig.state.day.walks) == 2
+        assert [len(walk.orders) > 50 for walk in rig.state.day.walks] == [True, True]
     assert [call.error_no for call in calls] == [0, 0, 89]
+
+
+def test_a_client_that_comes_and_goes_cannot_pile_up_sweeps(make_rig, monkeypatch, small_steps):
+    monkeypatch.setattr(chores, "MAX_SWEEPS", 1)
+    rig = make_rig(**RICH)
+    work(rig, rig.log_in(), 200)
+    fickle, most = rig.log_in(cancel_after_ms=0), 0
+    with rig.together():
+        for turn in range(40):
+            fickle.come_back() if turn // 5 % 2 else fickle.leave()
+            rig.now += 50
+            rig.step()
+            most = max(most, len(rig.state.day.walks))
+    assert (most, len(rig.state.day.live)) == (2, 200)
 
 
 def test_a_seat_that_is_down_does_not_hold_up_the_sweep_of_another(make_rig, small_steps):

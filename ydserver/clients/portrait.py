@@ -48,7 +48,8 @@ class Portrait:
         pieces = []
         for _ in range(min(AT_ONCE, len(self._orders))):
             order = self._orders.popleft()
-            piece, reserved = self._before_a_change.pop(order.local_id, None) or self._pieces(order)
+            saved = self._before_a_change.pop(order.local_id, None)
+            piece, reserved = saved or self._pieces(order)
             pieces.append(piece)
             self._books += reserved
         held = [self._held.popleft()[1] for _ in range(min(AT_ONCE, len(self._held)))]

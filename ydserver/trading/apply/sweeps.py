@@ -40,7 +40,7 @@ def end_day(state: State, at_once: int) -> None:
 
 
 def go_on(state: State, at_once: int) -> None:
-    """Those that are under way take turns."""
+    """The broker's come first, and those of clients take turns."""
     _take_step(state, state.day.walks.popleft(), at_once)
 
 
@@ -108,7 +108,8 @@ def _take_step(state: State, walk: Walk, at_once: int) -> None:
             else:
                 walk.tally.left += 1
     if walk.orders or walk.held:
-        day.walks.append(walk)
+        is_clients = walk.sweep.awaited or walk.sweep.absent
+        (day.walks.append if is_clients else day.walks.appendleft)(walk)
     elif walk.tally is None:
         day.stage = DAY_ENDED
     else:

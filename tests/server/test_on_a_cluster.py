@@ -1,0 +1,60 @@
+"""What the server holds for its clients, through a failover of real processes."""
+
+import pytest
+
+from tests.client.conftest import own_venue  # noqa: F401
+from tests.client.venue import trade
+from tests.cluster.steps import roles, until
+from ydapi import Direction, HeldState, Offset, OrderStatus, Protection, TradingStatus, Trigger
+from ydops.exchange import control
+from ydproto.generated.seat_pb2 import SeatOrder
+from ydproto.units import to_units
+
+BUY, SELL, OPEN = Direction.BUY, Direction.SELL, Offset.OPEN
+
+
+async def strangers_trade(venue, instrument, price):
+    for direction in Direction:
+        order = SeatOrder(account="stranger", exchange="SHFE", instrument=instrument, volume=1)
+        order.direction, order.hedge, order.price = direction, 1, to_units(price)
+        await control.place_external(venue.exchange, venue.cluster.config.seats[0].name, order)
+
+
+@pytest.mark.slow
+async def test_held_orders_and_a_careful_client_outlast_a_failover(own_venue):  # noqa: F811
+    venue = await own_venue()
+    primary, _ = await roles(venue.cluster)
+    client, other = await venue.trader(cancel_on_disconnect=0.01), await venue.trader()
+    await client.confirm_statement()
+    resting = await client.insert_order("rb2505", BUY, OPEN, 3100)
+
+    await venue.set_status(TradingStatus.NO_TRADING, exchange="DCE")
+    await until(lambda: client.trading_status("m2505") == TradingStatus.NO_TRADING)
+    parked = await client.park_order("m2505", BUY, OPEN, 2800, 1)
+    crossed = await client.insert_conditional_order(
+        "rb2505", BUY, OPEN, 3101, 1, trigger=Trigger("last", ">=", 3210)
+    )
+    opening = await client.insert_order("cu2505", BUY, OPEN, 78_000, 3)
+    levels = Protection(take_profit=78_500, trailing=100, close="last", slip=10)
+    trailing = await client.protect(opening, levels)
+    await other.insert_order("cu2505", SELL, OPEN, 78_000, 2)
+    await client.cancel_order(opening)
+    await strangers_trade(venue, "cu2505", 78_300)
+
+    await venue.cluster.freeze(primary)
+    for price in (3200, 3210, 3200):
+        await strangers_trade(venue, "rb2505", price)
+    for price in (78_200, 78_600):  # the stop comes first, and takes the target with it
+        await strangers_trade(venue, "cu2505", price)
+    await venue.set_status(TradingStatus.CONTINUOUS)
+    await venue.cluster.kill(primary)
+
+    held = parked, crossed, trailing
+    await until(lambda: all(each.state == HeldState.SENT for each in held))
+    await trade(other, await venue.trader(), "rb2505", 3210)
+    assert (trailing.fired, trailing.filled, trailing.closed) == ("stop_loss", 2, 2)
+    assert resting.status == OrderStatus.QUEUING
+    assert (await venue.log_in(client.account.id, replay="quick")).statement_confirmed_at
+    assert (await client.cancel_all()).cancelled == 4
+    assert len(placed := venue.placed(client)) == 5 and {2800, 3101} < set(placed)
+    await venue.assert_server_agrees(client)
