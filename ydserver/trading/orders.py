@@ -12,7 +12,7 @@ RequestKey = tuple[int, int, int]
 """Account, client and request number. The last is 0 for a raw sender's, or the server's own."""
 
 
-class Echo(Untracked, frozen=True):
+class Echo(Untracked):
     """What the books have no use for, and notifications repeat."""
 
     group: int = 0
