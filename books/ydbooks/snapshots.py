@@ -31,7 +31,7 @@ def snapshot(book: Book, helds: Sequence[Held]) -> bytes:
         finished_orders=totals.finished_orders,
         exchange_rejections=totals.exchange_rejections,
         positions=[_position_state(book.listed[key]) for key in sorted(book.listed)],
-        orders=[number for held in helds for number in _order_numbers(held)],
+        orders=[number for held in helds for number in order_numbers(held)],
         locked={ref: s.locked for ref, s in book.stocks.items() if s.locked and not s.is_known},
     )
     state.account.ClearField("password_hash")
@@ -99,7 +99,7 @@ def _details(numbers: Iterable[int]) -> list[Detail]:
     return [Detail(price, lots, trade, bool(older), n) for price, lots, trade, older, n in rows]
 
 
-def _order_numbers(h: Held) -> tuple[int, ...]:
+def order_numbers(h: Held) -> tuple[int, ...]:
     first, last = (h.legs[0].filled, h.legs[-1].filled) if h.legs else (0, 0)
     return (
         h.instrument, h.direction, h.offset, h.hedge, h.type, h.price, h.volume, h.flag,

@@ -10,7 +10,7 @@ from ydproto.enums import PositionDate
 from ydproto.generated.day_pb2 import PrePosition
 
 MAX_CLOSED = 256
-"""The closed details that a position remembers. A bust needs only the latest of them."""
+"""The closed details, and the closes of older lots, that a position remembers for a bust."""
 
 _CARRIED = -1
 """The trade ID of the previous day's lots."""
@@ -65,7 +65,10 @@ def book_trade(
     older, taken = remove(position, closed)
     _close(position, price, taken)
     if older:
-        position.older_closed[trade_id] = older
+        remembered = position.older_closed
+        remembered[trade_id] = older
+        if len(remembered) > MAX_CLOSED:
+            del remembered[min(remembered)]
     _open_opposite(book, position, price, volume - closed, trade_id)
 
 

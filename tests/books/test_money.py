@@ -266,6 +266,14 @@ def test_the_bust_of_an_earlier_close_gives_back_its_older_lots_for_the_fee():
     assert (trader.position("m1").older, trader.money("close_profit")) == (2, 300)
 
 
+def test_a_position_remembers_only_so_many_closes(monkeypatch):
+    monkeypatch.setattr(trades, "MAX_CLOSED", 2)
+    trader = Trader(carried("m1", 3))
+    for trade_id in (7, 8, 9):
+        trader.trade("m1", 3520, 1, SELL, CLOSE, trade_id=trade_id)
+    assert trader.position("m1").older_closed == {8: 1, 9: 1}
+
+
 def test_a_bust_of_more_lots_than_are_remembered_still_gives_back_the_equity(monkeypatch):
     monkeypatch.setattr(trades, "MAX_CLOSED", 1)
     trader = Trader()

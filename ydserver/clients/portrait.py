@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from ydbooks.snapshots import _order_numbers
+from ydbooks.snapshots import order_numbers
 from ydproto import wire
 from ydproto.generated.books_pb2 import LedgerState
 from ydproto.generated.client_pb2 import Snapshot, StaticData
@@ -68,7 +68,7 @@ class Portrait:
             live = (side for side in quote.sides if side.local_id in self._day.live)
             if next(live) is order:
                 snapshot.quotes.append(quote_body(quote, 0, 0, short_id(quote.sys_id)))
-        books = LedgerState(orders=_order_numbers(order.held))
+        books = LedgerState(orders=order_numbers(order.held))
         return snapshot.SerializeToString(), books.SerializeToString()
 
     def _add(self, data: bytes) -> None:
