@@ -18,7 +18,7 @@ from ydops.commands import switch_over
 async def gap_ms(rig: Rig, pair: Pair, fault: str, patience: float = PATIENCE) -> float:
     before = await rig.settle(patience)
     primary = before.primary or ""
-    inject = {
+    inject: dict[str, measure.Request] = {
         "killed": partial(rig.kill_server, primary),
         "switchover": partial(switch_over, rig.config),
         "frozen": partial(rig.freeze, primary),

@@ -62,7 +62,7 @@ async def running(folder: Path) -> AsyncIterator[Floor]:
             ("arbiter", (at_arbiter,)),
         ):
             numbers = [end.fileno() for end in ends]
-            command = [sys.executable, "-P", "-m", __name__, role, folder, *map(str, numbers)]
+            command = [sys.executable, "-P", "-m", __name__, role, str(folder), *map(str, numbers)]
             child = subprocess.Popen(command, pass_fds=numbers, start_new_session=True)
             stack.enter_context(child)
             stack.callback(child.kill)
