@@ -114,7 +114,7 @@ def test_forgetting_decided_requests_is_caught(wrap):
         keys = [request.key for request in state.unanswered.values()]
         if in_doubt := [key[2] for key in keys if key[:2] == (account, client) and key[2]]:
             state.day.traders[account].clients[client].last_request = min(in_doubt) - 1
-        admit(door, session, account, client, *rest, **named)
+        return admit(door, session, account, client, *rest, **named)
 
     assert_caught_as("decided twice")
 
