@@ -30,6 +30,7 @@ IGNORED = (
 _KNOWN = {key.lower(): key for key in (*HONOURED, *OF_A_SITE, *IGNORED)}
 _SITE_KEY = re.compile(rf"({'|'.join(OF_A_SITE)})([2-9]|[1-9][0-9]{{1,3}})".lower())
 _FREE_TEXT = frozenset({"appid", "authcode", "logdir", "tlscafile"})
+_HOST = re.compile(r"[\w.:%-]+")
 _PORTS = range(1, 65536)
 _MILLISECONDS = range(86_400_001)
 _YES, _NO = ("yes", "true", "on", "1"), ("no", "false", "off", "0")
@@ -46,7 +47,8 @@ class Site(NamedTuple):
 def site_at(address: str) -> Site | None:
     host, _, port = address.removeprefix("tcp://").rpartition(":")
     host = host.strip("[] ")
-    return Site(host, int(port)) if host and _is_among(port.strip(), _PORTS) else None
+    is_one_host = _HOST.fullmatch(host) and (":" not in host or "[" in address)
+    return Site(host, int(port)) if is_one_host and _is_among(port.strip(), _PORTS) else None
 
 
 class Config:
@@ -114,7 +116,7 @@ class Config:
     def _site(self, suffix: str) -> Site:
         key = f"TradingServerIP{suffix}"
         host = unicodedata.normalize("NFKC", self._text(key)).strip("[]")
-        if not re.fullmatch(r"[\w.:%-]+", host) or host.count(":") == 1:
+        if not _HOST.fullmatch(host) or host.count(":") == 1:
             raise ConfigError(f"{key} is {host!r}; make it one address or host name, with no port")
         return Site(host, self._number(f"TradingServerPort{suffix}", _PORTS))
 

@@ -1,15 +1,18 @@
 """cluster.toml: one file that describes the whole cluster, the same on every host."""
 
 import hashlib
-import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from ipaddress import ip_address
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Any
 
 import msgspec
 
+from ydcluster.addresses import Address as Address
+from ydcluster.addresses import Listener, allowed_plaintext, parse_address
+from ydcluster.keys import Clients as Clients
+from ydcluster.keys import File, NodeTable, SeatTable, read_keys
+from ydcluster.keys import Trading as Trading
 from ydcluster.rules.peer import ARBITER_NAME
 from ydcluster.rules.timing import Timing
 from ydproto.errors import SetupError
@@ -21,127 +24,7 @@ SERVER_NAMES = ("a", "b")
 DEFAULT_SEAT = "oms"
 """At the simulated exchange, when no seat is configured."""
 
-# The key of [tls] that gives each kind of listener TLS. UDP and the simulated exchange have none.
-_TLS_SWITCHES = {"grpc": "grpc", "metrics": "metrics"} | dict.fromkeys(
-    ("clients", "xtcp", "names"), "clients"
-)
-
-_Path = Annotated[str, msgspec.Meta(min_length=1)]
-_Seconds = Annotated[float, msgspec.Meta(ge=0.01, le=3600)]
-_SeatName = Annotated[str, msgspec.Meta(pattern=r"\A[\w-]{1,32}\Z")]
-_HostName = Annotated[str, msgspec.Meta(pattern=r"\A[A-Za-z0-9_.:-]{1,253}\Z")]
-_FlowControl = Annotated[str, msgspec.Meta(pattern=r"\A(-?[0-9]{1,6}(/-?[0-9]{0,7})?)?\Z")]
-
-
-class _Table(msgspec.Struct, forbid_unknown_fields=True):
-    pass
-
-
-class _TimingTable(_Table):
-    heartbeat_interval: _Seconds = Timing.heartbeat / 1000
-    heartbeat_timeout: _Seconds = Timing.timeout / 1000
-    hang_timeout: _Seconds = Timing.hang_timeout / 1000
-    max_resend_age: _Seconds = Timing.max_resend_age / 1000
-
-
-class _NodeTable(_Table):
-    data: _Path
-    peer: Annotated[list[str], msgspec.Meta(min_length=1, max_length=2)]
-    metrics: str
-    clients: str | None = None
-    udp: str | None = None
-    xtcp: str | None = None
-    names: str | None = None
-    aliases: Annotated[list[_HostName], msgspec.Meta(max_length=16)] = []
-
-
-class _NodesTable(_Table):
-    a: _NodeTable
-    b: _NodeTable | None = None
-    arb: _NodeTable | None = None
-
-
-class _ExchangeTable(_Table):
-    address: str
-    folder: _Path = "exchange"
-    ticks: list[str] = []
-    tick_speed: Annotated[float, msgspec.Meta(gt=0, le=1000)] = 1.0
-
-
-class _SeatTable(_Table):
-    address: str
-    kind: str = "simulated"
-    exchanges: list[str] = []
-    accounts: list[str] = []
-    insert_flow_control: _FlowControl = ""
-    cancel_flow_control: _FlowControl = ""
-    options: dict[str, Any] = {}
-
-
-class Clients(msgspec.Struct, forbid_unknown_fields=True, frozen=True):
-    """Times are in seconds."""
-
-    login_deadline: _Seconds = 10.0
-    max_before_login: Annotated[int, msgspec.Meta(ge=1, le=2000)] = 1000
-    failed_login_delay: _Seconds = 3.0
-
-
-class Trading(msgspec.Struct, forbid_unknown_fields=True, frozen=True):
-    """Times are in seconds."""
-
-    missing_order_gap: _Seconds = 60.0
-    min_select_connection_gap: _Seconds = 60.0
-    max_select_connection_gap: _Seconds = 300.0
-    require_statement_confirmed: bool = False
-    send_first: bool = True
-
-
-class _TlsTable(_Table):
-    folder: _Path = "tls"
-    grpc: bool = True
-    clients: bool = False
-    metrics: bool = False
-    barred_operators: Annotated[list[str], msgspec.Meta(max_length=1000)] = []
-
-
-class _PlaintextTable(_Table):
-    grpc: bool = False
-    clients: bool = False
-    udp: bool = False
-    xtcp: bool = False
-    names: bool = False
-    metrics: bool = False
-    exchange: bool = False
-
-
-class _File(_Table):
-    cluster: Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{4,32}\Z")]
-    nodes: _NodesTable
-    exchange: _ExchangeTable
-    timing: _TimingTable = msgspec.field(default_factory=_TimingTable)
-    clients: Clients = Clients()
-    trading: Trading = Trading()
-    seats: Annotated[dict[_SeatName, _SeatTable], msgspec.Meta(max_length=16)] = {}
-    tls: _TlsTable = msgspec.field(default_factory=_TlsTable)
-    allow_plaintext: _PlaintextTable = msgspec.field(default_factory=_PlaintextTable)
-    testing: bool = False
-    alone: str | None = None
-
-
-class Address(NamedTuple):
-    host: str
-    port: int
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
-    @property
-    def is_loopback(self) -> bool:
-        """By its spelling alone: any other name may come to mean anything."""
-        try:
-            return ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host.lower() == "localhost"
+_DOORS = ("clients", "udp", "xtcp", "names")
 
 
 @dataclass(frozen=True)
@@ -241,15 +124,14 @@ def load(path: Path) -> Config:
 
 def parse(path: Path, text: str) -> Config:
     try:
-        return _build(path, msgspec.convert(tomllib.loads(text), _File))
-    except RecursionError:
-        cause = "brackets are nested too deeply"
-    except (ValueError, msgspec.ValidationError) as error:
-        cause = str(error).replace("`$.", "`").replace("Object ", "it ").replace("field", "key")
-    raise SetupError(f"{path}: {cause}.\nCorrect it; docs/configuration.md lists every key.")
+        return _build(path, read_keys(text))
+    except ValueError as error:
+        raise SetupError(
+            f"{path}: {error}.\nCorrect it; docs/configuration.md lists every key."
+        ) from None
 
 
-def _build(path: Path, file: _File) -> Config:
+def _build(path: Path, file: File) -> Config:
     tables = {name: t for name, t in msgspec.structs.asdict(file.nodes).items() if t is not None}
     if len(tables) == 2:
         raise ValueError("the nodes must be a alone, or a, b and arb")
@@ -262,7 +144,7 @@ def _build(path: Path, file: _File) -> Config:
         for name, table in tables.items()
     }
     exchange = Exchange(
-        _address(file.exchange.address, "exchange.address"),
+        parse_address(file.exchange.address, "exchange.address"),
         path.parent / file.exchange.folder,
         tuple(path.parent / ticks for ticks in file.exchange.ticks),
         file.exchange.tick_speed,
@@ -278,7 +160,7 @@ def _build(path: Path, file: _File) -> Config:
         raise ValueError("timing.hang_timeout must not be below heartbeat_timeout")
     seats = tuple(_seat(path, name, table) for name, table in file.seats.items())
     seats = seats or (SeatConfig(DEFAULT_SEAT, exchange.address),)
-    plaintext = tuple(dict.fromkeys(_allowed_plaintext(file, hosts.values(), exchange)))
+    plaintext = tuple(dict.fromkeys(allowed_plaintext(file, _listeners(hosts.values(), exchange))))
     given = file.tls
     barred = frozenset(given.barred_operators)
     tls = Tls(path.parent / given.folder, given.grpc, given.clients, given.metrics, barred)
@@ -287,30 +169,19 @@ def _build(path: Path, file: _File) -> Config:
     return Config(path, file.cluster, hosts, exchange, timing, file.testing, seats, *rest)
 
 
-def _allowed_plaintext(file: _File, hosts: Iterable[Host], exchange: Exchange) -> Iterator[str]:
-    listeners = [("exchange", "exchange.address", exchange.address)]
+def _listeners(hosts: Iterable[Host], exchange: Exchange) -> Iterator[Listener]:
+    yield Listener("exchange", "exchange.address", exchange.address)
     for host in hosts:
-        listeners += [("grpc", f"nodes.{host.name}.peer", address) for address in host.peer]
-        for door in ("clients", "udp", "xtcp", "names", "metrics"):
+        yield from (Listener("grpc", f"nodes.{host.name}.peer", at) for at in host.peer)
+        for door in (*_DOORS, "metrics"):
             if address := getattr(host, door):
-                listeners.append((door, f"nodes.{host.name}.{door}", address))
-    for kind, key, address in listeners:
-        switch = _TLS_SWITCHES.get(kind)
-        if address.is_loopback or (switch and getattr(file.tls, switch)):
-            continue
-        if not getattr(file.allow_plaintext, kind):
-            remedy = f"set tls.{switch} = true" if switch else "move it to loopback"
-            raise ValueError(
-                f"{key} is {address}, which would listen beyond loopback without TLS; "
-                f"{remedy}, or accept that with allow_plaintext.{kind} = true"
-            )
-        yield key
+                yield Listener(door, f"nodes.{host.name}.{door}", address)
 
 
-def _seat(path: Path, name: str, table: _SeatTable) -> SeatConfig:
+def _seat(path: Path, name: str, table: SeatTable) -> SeatConfig:
     return SeatConfig(
         name,
-        _address(table.address, f"seats.{name}.address"),
+        parse_address(table.address, f"seats.{name}.address"),
         table.kind,
         tuple(table.exchanges),
         tuple(table.accounts),
@@ -321,12 +192,12 @@ def _seat(path: Path, name: str, table: _SeatTable) -> SeatConfig:
     )
 
 
-def _host(path: Path, identity: Identity, table: _NodeTable) -> Host:
+def _host(path: Path, identity: Identity, table: NodeTable) -> Host:
     name = identity.node
     key = f"nodes.{name}"
-    optional = {door: getattr(table, door) for door in ("clients", "udp", "xtcp", "names")}
-    for door, text in optional.items():
-        if text is not None and (name == ARBITER_NAME) != (door == "names"):
+    given = {door: text for door in _DOORS if (text := getattr(table, door)) is not None}
+    for door in given:
+        if (name == ARBITER_NAME) != (door == "names"):
             who = (
                 "only the arbiter names the primary"
                 if door == "names"
@@ -338,15 +209,8 @@ def _host(path: Path, identity: Identity, table: _NodeTable) -> Host:
     return Host(
         identity,
         path.parent / table.data,
-        tuple(_address(text, f"{key}.peer") for text in table.peer),
-        _address(table.metrics, f"{key}.metrics"),
-        **{door: _address(t, f"{key}.{door}") for door, t in optional.items() if t is not None},
+        tuple(parse_address(text, f"{key}.peer") for text in table.peer),
+        parse_address(table.metrics, f"{key}.metrics"),
+        **{door: parse_address(text, f"{key}.{door}") for door, text in given.items()},
         aliases=tuple(table.aliases),
     )
-
-
-def _address(text: str, key: str) -> Address:
-    host, _, port = text.strip().rpartition(":")
-    if not (host and port.isascii() and port.isdigit() and 0 < int(port) < 65536):
-        raise ValueError(f'{key} is {text!r}, not a host and port such as "127.0.0.1:21000"')
-    return Address(host.strip("[]"), int(port))

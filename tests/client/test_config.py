@@ -115,6 +115,8 @@ def test_the_manual_has_every_key():
         ("# 生产", "TradingProtocol=UPD", "one of TCP, UDP, XTCP"),
         ("# 生产", "UDPTrading=maybe", "yes or no"),
         ("# 生产", "HeartbeatTimeout=5", "in milliseconds"),
+        ("# 生产", "NameServer=arb:1,other:2", "one on each line"),
+        ("# 生产", "NameServer=fd00::1", "host:port"),
         ("# 生产", "NameServer=arb", "host:port"),
         ("# ", "\0", "save it as UTF-8"),
         ("# ", "#" * 2**20, "over 1 MiB"),

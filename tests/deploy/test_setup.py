@@ -11,7 +11,7 @@ import pytest
 import yaml
 
 from tests.deploy.steps import edit, made, secrets_in
-from ydcluster import config, private, tls
+from ydcluster import config, keys, private, tls
 from ydops import init
 from ydops.deploy import doctor, export, machine, renewal
 from ydops.deploy.authority import Authority
@@ -118,6 +118,24 @@ def test_nothing_listens_beyond_loopback_without_tls_unless_told(local, host, ke
         assert secured.plaintext == ()
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ('"127.0.0.1:21020"', '"http://127.0.0.1:21020"', "nodes.a.metrics is .* not a host and"),
+        ('"127.0.0.1:21020"', '"fd00::1"', "nodes.a.metrics is .* not a host and"),
+        ("heartbeat_timeout", "heartbeat_timout", "nearest known key is `heartbeat_timeout`"),
+        ("[timing]", "[timing]\nsend_first = true", "`timing`; it belongs in another table"),
+        ("testing = ", "testing =\xa0", "line 3, .* NO-BREAK SPACE"),
+        ("testing = ", "testing ＝ ", "FULLWIDTH EQUALS SIGN"),
+        ('\ncluster = "', '\n# "', "it lacks the required key `cluster`"),
+    ],
+)
+def test_a_slip_in_the_file_is_named(local, old, new, cause):
+    cluster, text = local
+    with pytest.raises(SetupError, match=cause):
+        config.parse(cluster.path, text.replace(old, new))
+
+
 def keys_of(table, prefix=""):
     for field in table.fields:
         kind = field.type
@@ -134,7 +152,7 @@ def keys_of(table, prefix=""):
 def test_the_manual_lists_every_key_with_its_default():
     page = (Path(__file__).parents[2] / "docs/configuration.md").read_text()
     rows = {key: rest for key, *rest in re.findall(r"(?m)^\| `([\w.]+)` \|(.*?)\|(.*?)\|", page)}
-    fields = dict(keys_of(msgspec.inspect.type_info(config._File)))
+    fields = dict(keys_of(msgspec.inspect.type_info(keys.File)))
     assert sorted(rows) == sorted(fields)
     for key, field in fields.items():
         default, limit = (cell.strip() for cell in rows[key])
