@@ -9,7 +9,7 @@ import pytest
 
 import ydapi
 from tests.client.venue import PASSWORD, changes_until, error_of, next_event, trade
-from tests.cluster.steps import buy, roles, until
+from tests.cluster.steps import buy, roles, until, ydctl
 from ydapi import AccountFlag, Connection, DisconnectReason, OrderStatus, RefControl
 
 SWITCH = [
@@ -93,6 +93,28 @@ async def test_tls_covers_the_login_xtcp_and_the_name_server(own_venue, tmp_path
         await connect(f"{alias}TLSCAFile=ca.pem")
     with pytest.raises(ydapi.ConfigError, match="holds no certificate"):
         await connect(f"{names}TLSCAFile=own.ini")
+
+
+@pytest.mark.slow
+async def test_a_new_day_is_reported_under_each_site_count_and_resumes_from_its_start(own_venue):
+    venue = await own_venue(single=True)
+    name, (host, port) = await venue.account(), venue.cluster.config.hosts["a"].clients
+    twice = f"TradingServerIP2={host}\nTradingServerPort2={port}"
+    clients = [
+        await venue.log_in(name, f"RecoverySiteCount={count}\n{twice}", replay="resume")
+        for count in range(3)
+    ]
+    await buy(clients[0])
+    clients[0].confirm(await next_event(clients[0], ydapi.OrderEvent))
+    for step in ("close", "open"):
+        assert (await ydctl(venue.cluster, "day", step)).code == 0
+    for client in clients:
+        with pytest.raises(ydapi.ServerRestarted, match="another trading day"):
+            await buy(client)
+    fresh = await venue.log_in(name, replay="resume")
+    await buy(fresh, 3001)
+    assert (await next_event(fresh, ydapi.OrderEvent)).order.price == 3001
+    assert venue.placed(fresh) == [3200, 3001]
 
 
 @pytest.mark.slow
