@@ -138,7 +138,7 @@ def _lookalike(text: str, cause: str) -> str:
 def _nearest(cause: str) -> str:
     if not (unknown := re.search("unknown key `(.*?)`", cause)):
         return ""
-    tables = [Clients, Trading, *_Table.__subclasses__()]
+    tables: list[type[msgspec.Struct]] = [Clients, Trading, *_Table.__subclasses__()]
     known = {key for table in tables for key in table.__struct_fields__}
     if unknown[1] in known:
         return "; it belongs in another table"

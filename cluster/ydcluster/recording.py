@@ -5,7 +5,7 @@ import logging
 import time
 from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
-from typing import Any
+from typing import Any, cast
 
 import msgspec
 
@@ -43,10 +43,8 @@ class RecordedControl:
             return CommandReply(refusal=f"{self._host.name} has too many commands under way")
         claim = actions.plain(command.operator, 64)
         command.operator = gate.caller(context).name + (f" ({claim})" if claim else "")
-        reply: CommandReply
         if (words := phrases.asked(command)) is None:
-            reply = await self._control.Obey(command, context)
-            return reply
+            return await self._obey(command, context)
         action = actions.begun(command.operator, self._host.name, words)
         self._under_way += 1
         try:
@@ -54,11 +52,14 @@ class RecordedControl:
             if (trouble := await self._record(action)) and not command.HasField("administer"):
                 return CommandReply(refusal=trouble)
             logger.info("operator %s asks: %s", action.operator, action.action)
-            reply = await self._control.Obey(command, context)
+            reply = await self._obey(command, context)
             await self._record(action.ended(phrases.outcome(reply)))
             return reply
         finally:
             self._under_way -= 1
+
+    async def _obey(self, command: Command, context: gate.Context) -> CommandReply:
+        return cast(CommandReply, await self._control.Obey(command, context))
 
     async def _record(self, action: actions.Action) -> str:
         loop, folder = asyncio.get_running_loop(), self._host.data
