@@ -124,6 +124,7 @@ class Listener:
             if asked.kind == Up.ORDER:  # a failover lost it, so only this client knows its terms
                 lost = unanswered_order(order_body(asked.body), self._session, self._day.listed)
                 result = self._day.on_lost(request, lost, error_no)
+                self._events.add_order(number, result, replayed)
             self._outbox.remove(request)
             self._answer(request, result, error_no)
 

@@ -154,6 +154,8 @@ def test_an_order_that_a_failover_lost_ends_rejected_under_its_own_reference(has
     lost, later = script.day.orders
     assert (lost.order_ref, lost.status, lost.error_no) == (7, OrderStatus.REJECTED, 9)
     assert (script.answers, left, later.order_ref) == ([(1, lost, 9)], [lost] * has_caller_left, 8)
+    told = script.events(ydapi.OrderEvent)
+    assert [(e.number, e.order.order_ref, e.order.error_no) for e in told] == [(1, 7, 9), (2, 8, 0)]
 
 
 def test_a_resume_names_the_last_request_that_ever_left():

@@ -121,7 +121,7 @@ def sends(
 
     def method(self: Face, /, *arguments: _P.args, **keywords: _P.kwargs) -> bool:
         def make(run: Run, client: Client) -> list[Call[Any]]:
-            return [run.tell_losses(call, client) for call in work(client, *arguments, **keywords)]
+            return work(client, *arguments, **keywords)
 
         return self._send(make)
 

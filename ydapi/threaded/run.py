@@ -14,7 +14,6 @@ from ydapi.log import logger
 from ydapi.threaded.callbacks import Callbacks
 from ydapi.threaded.courier import Courier
 from ydapi.threaded.engine import Engine, every_event
-from ydapi.threaded.records import record
 from ydproto.errors import ErrorNo
 
 PATIENCE = 5.0
@@ -43,20 +42,6 @@ class Run:
         self._courier.halt(patience)
         self.engine.stop(patience)
         atexit.unregister(self.stop)
-
-    async def tell_losses(self, call: Call[Any], client: Client) -> None:
-        """An order that a failover lost has no event, and a listener has nothing else to go by."""
-        try:
-            outcome = await call
-        except Rejected as refusal:
-            self._tell_if_lost(refusal, client)
-            raise
-        for each in outcome if isinstance(outcome, list) else ():
-            self._tell_if_lost(each, client)
-
-    def _tell_if_lost(self, outcome: object, client: Client) -> None:
-        if isinstance(outcome, Rejected) and (order := outcome.order) and order.local_id == 0:
-            self._courier.tell("order", record(order, client, replayed=False))
 
     def make_room_for_a_response(self) -> None:
         if self._responses >= MAX_RESPONSES:
