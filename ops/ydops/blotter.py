@@ -65,7 +65,7 @@ def _positions(client: Client) -> Sheet:
 
 def _funds(client: Client) -> Sheet:
     figures = [getattr(client.account, name) for name in _FUNDS]
-    row = client.trading_day, client.account.id, *figures
+    row: list[Cell] = [client.trading_day, client.account.id, *figures]
     return Sheet(["trading_day", "account", *_FUNDS], [row])
 
 

@@ -61,13 +61,13 @@ def select_connections(client: Client, exchange: str, conns: Sequence[int] | int
 
 
 def update_margin_rate(
-    client: Client, account: str, *, request_id: int = 0, **terms: Any
+    client: Client, /, account: str, *, request_id: int = 0, **terms: Any
 ) -> Call[None]:
     return client.update_margin_rate(account, **terms)
 
 
 def update_message_commission(
-    client: Client, account: str, max_messages: int, *, request_id: int = 0, **level: str
+    client: Client, /, account: str, max_messages: int, *, request_id: int = 0, **level: str
 ) -> Call[None]:
     return client.set_message_limit(account, max_messages, **level)
 
@@ -98,7 +98,7 @@ async def get_account(client: Client, account: str = "") -> Account | AccountSum
 
 
 def cancel_all(
-    client: Client, *, action: int | None = None, order_group: int | None = None, **filters: Any
+    client: Client, /, *, action: int | None = None, order_group: int | None = None, **filters: Any
 ) -> Call[Cancelled]:
     direction = None if action is None else DIRECTIONS[action]
     return client.cancel_all(direction=direction, group=order_group, **filters)
@@ -123,7 +123,7 @@ def insert_conditional_order(
     )
 
 
-def park_order(client: Client, instrument: str, **order: Any) -> Call[HeldOrder]:
+def park_order(client: Client, /, instrument: str, **order: Any) -> Call[HeldOrder]:
     return insert_conditional_order(client, instrument, trigger=_ON_OPEN, **order)
 
 
@@ -137,7 +137,7 @@ def protect(
     return client.protect(_order(client, order_localid), protection, order_ref=order_ref or None)
 
 
-def modify_held(client: Client, id: int, **changes: Any) -> Call[HeldOrder]:
+def modify_held(client: Client, /, id: int, **changes: Any) -> Call[HeldOrder]:
     return client.modify_held(_held(client, id), **changes)
 
 

@@ -10,7 +10,7 @@ from typing import Any, Concatenate, ParamSpec, TypedDict, Unpack
 
 from ydapi.client import Client, connect
 from ydapi.client.calls import Call, then
-from ydapi.client.session import Replay
+from ydapi.client.options import Replay
 from ydapi.errors import Closed, Error, Rejected
 from ydapi.log import logger
 from ydapi.settings import Config
@@ -120,10 +120,7 @@ def sends(
     """True if the requests are on their way. Their answers come as callbacks."""
 
     def method(self: Face, /, *arguments: _P.args, **keywords: _P.kwargs) -> bool:
-        def make(run: Run, client: Client) -> list[Call[Any]]:
-            return work(client, *arguments, **keywords)
-
-        return self._send(make)
+        return self._send(lambda _, client: work(client, *arguments, **keywords))
 
     return wraps(work)(method)
 

@@ -27,7 +27,7 @@ def get_order(
     order_group: int = 0,
 ) -> Order | None:
     require_own(client, account)
-    orders = (order for order in reversed(client.orders) if order.flag == flag)
+    orders: Iterable[Order] = (order for order in reversed(client.orders) if order.flag == flag)
     return _named(orders, order_ref, order_group, exchange, order_sysid)
 
 

@@ -88,12 +88,16 @@ def require_own(client: Client, account: str) -> None:
         raise Rejected(f"account {account!r}", ErrorNo.INVALID_ACCOUNT, reason=reason)
 
 
-def insert_order(client: Client, instrument: str = "", *, checked: int = 0, **order: Any) -> Calls:
+def insert_order(
+    client: Client, /, instrument: str = "", *, checked: int = 0, **order: Any
+) -> Calls:
     new = _new_order(client, _Order(instrument=instrument, **order))
     return _insert(new, checked, client.check_order, client.send_order)
 
 
-def insert_quote(client: Client, instrument: str = "", *, checked: int = 0, **quote: Any) -> Calls:
+def insert_quote(
+    client: Client, /, instrument: str = "", *, checked: int = 0, **quote: Any
+) -> Calls:
     new = _new_quote(client, _Quote(instrument=instrument, **quote))
     return _insert(new, checked, client.check_quote, client.send_quote)
 
@@ -120,7 +124,8 @@ def cancel_order(
     order_group: int = 0,
 ) -> Calls:
     require_own(client, account)
-    terms = _cancel_terms(order_sysid, order_ref, order_group, cstype, conn) | {"flag": flag}
+    terms = _cancel_terms(order_sysid, order_ref, order_group, cstype, conn)
+    terms["flag"] = flag
     return [client.cancel_by_id(exchange, order_sysid, **terms)]
 
 

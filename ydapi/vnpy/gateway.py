@@ -70,7 +70,7 @@ class YdGateway(BaseGateway):  # type: ignore[misc, unused-ignore]
             self._subscribed.add(req.symbol)
             engine = self._engine
         if engine and engine.has_logged_in:
-            engine.post(lambda: self._login and self._subscribe(self._login.client, [req.symbol]))
+            engine.post(lambda: self._subscribe([req.symbol]))
 
     def send_order(self, req: OrderRequest) -> str:
         def place(client: ydapi.Client, ref: int) -> Call[_Answer]:
@@ -129,13 +129,16 @@ class YdGateway(BaseGateway):  # type: ignore[misc, unused-ignore]
         self._login = login = Login(client, self, self._board)
         with self._lock:
             symbols = sorted(self._subscribed)
-        self._subscribe(client, symbols)
+        self._subscribe(symbols)
         await login.follow()
 
-    def _subscribe(self, client: ydapi.Client, symbols: list[str]) -> None:
-        for symbol in symbols:
-            if engine := self._engine:
-                engine.spawn(self._logging_refusal(client.subscribe(symbol)))
+    def _subscribe(self, symbols: list[str]) -> None:
+        """On the engine's thread. One that has been replaced leaves it to the next."""
+        with self._lock:
+            engine, login = self._engine, self._login
+        if engine and login and login.loop is asyncio.get_running_loop():
+            for symbol in symbols:
+                engine.spawn(self._logging_refusal(login.client.subscribe(symbol)))
 
     def _when_ready(self, work: Callable[[Engine, Login], T]) -> T | None:
         with self._lock:
@@ -182,8 +185,7 @@ class YdGateway(BaseGateway):  # type: ignore[misc, unused-ignore]
             return login.rows.setdefault(name, await call)
         except ydapi.Rejected as refusal:
             self._board.refuse(name)
-            if name not in login.rows and not (refusal.order and refusal.order.local_id):
-                # It never left, or a failover lost it, so no event will say why.
+            if refusal.order is None and name not in login.rows:  # it never left
                 self.write_log(str(refusal))
             return None
         finally:

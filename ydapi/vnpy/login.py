@@ -28,6 +28,7 @@ _LOGGED = {
 class Login:
     def __init__(self, client: ydapi.Client, gateway: BaseGateway, board: Board) -> None:
         self.client = client
+        self.loop = asyncio.get_running_loop()
         self.names = Names(client.trading_day)
         self.is_ready = False
         self.rows: dict[str, ydapi.Order | ydapi.Quote] = {}
@@ -141,7 +142,7 @@ class Login:
 
         if self._refresh:
             self._refresh.cancel()
-        self._refresh = asyncio.get_running_loop().call_later(seconds, refresh)
+        self._refresh = self.loop.call_later(seconds, refresh)
 
     def _log(self, text: str) -> None:
         if self.is_ready:  # and so it is news

@@ -16,6 +16,8 @@ class Names:
         return self._claim(self._stem(quote), quote.local_id)
 
     def of_order(self, order: Order) -> str:
+        if order.local_id == 0:  # our own, which a failover lost before it had a number
+            return self._stem(order)
         if (key := _key(order)) not in self._orders:
             self._orders[key] = self._claim(self._order_stem(order), order.local_id)
         return self._orders[key]

@@ -195,10 +195,13 @@ async def scripted(program, folder, answer):
         await asyncio.to_thread(vn.close)
 
 
-async def test_an_order_that_a_failover_lost_ends_rejected(program, tmp_path):
+async def test_orders_that_a_failover_lost_end_rejected_under_their_own_ids(program, tmp_path):
     async with scripted(program, tmp_path, lost) as vn:
-        await vn.until_status(vn.order(3200), "REJECTED")
-        await vn.logs("never placed")
+        names = [vn.order(price) for price in (3200, 3201)]
+        for name in names:
+            await vn.logs(f"{name.removeprefix('YD.')} for rb2505 was rejected: never placed")
+    ends = [(o.vt_orderid, o.price) for o in vn.told("Order") if o.status.name == "REJECTED"]
+    assert ends == list(zip(names, (3200, 3201), strict=True))
 
 
 async def test_a_busted_trade_is_followed_by_its_opposite(program, tmp_path):
