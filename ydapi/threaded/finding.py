@@ -27,7 +27,7 @@ def get_order(
     order_group: int = 0,
 ) -> Order | None:
     require_own(client, account)
-    orders: Iterable[Order] = (order for order in reversed(client.orders) if order.flag == flag)
+    orders = (order for order in reversed(client.orders) if order.flag == flag)
     return _named(orders, order_ref, order_group, exchange, order_sysid)
 
 
@@ -47,7 +47,9 @@ def get_quote_derived_order(
     client: Client, order_ref: int, action: int, account: str = "", order_group: int = 0
 ) -> Order | None:
     quote = get_quote(client, order_ref, account, order_group=order_group)
-    return quote and (quote.ask_order if action else quote.bid_order)
+    if quote is None:
+        return None
+    return quote.ask_order if action else quote.bid_order
 
 
 def find_orders(
