@@ -1,5 +1,6 @@
 """Closing and opening days on a real cluster."""
 
+import asyncio
 import json
 import shutil
 import stat
@@ -23,12 +24,14 @@ POSITIONS = "account,InstrumentID,Direction,Position\n"
 
 
 async def cross(buyer, seller, instrument, price, lots, buy=Offset.OPEN, sell=Offset.OPEN):
-    count = len(buyer.trades) + 1
+    """Returns once both have heard of the trade, so that the next count starts from there."""
+    counts = [(each, len(each.trades) + 1) for each in (buyer, seller)]
     await seller.insert_order(instrument, SELL, sell, price, lots)
     await buyer.insert_order(instrument, BUY, buy, price, lots)
-    async for _ in buyer.events():
-        if len(buyer.trades) == count:
-            return
+    for client, count in counts:
+        async for _ in client.events():
+            if len(client.trades) == count:
+                break
 
 
 def today(broker):
@@ -195,3 +198,18 @@ def test_no_account_id_leaves_the_folder_or_takes_anothers_file():
     names = [statement_name(account, ref) for ref, account in enumerate(ids)]
     assert len(set(names)) == len(ids)
     assert all(len(name.encode()) < 255 and not {"/", "\\"} & set(name) for name in names)
+
+
+@pytest.mark.slow
+def test_more_orders_than_one_commit_cancels_are_stopped_and_closed(start):
+    broker = start(MARKET + "m2505,DCE,10,1,10%,3000")
+
+    async def rest(*clients):
+        orders = (each for each in clients for _ in range(1200))
+        await asyncio.gather(*(e.insert_order("m2505", BUY, Offset.OPEN, 3000) for e in orders))
+
+    broker.trade(rest)
+    assert "Orders still working: 0" in broker.ydctl("stop", "007", "--wait", 60)
+    broker.ydctl("day", "close")
+    assert [row["status"] for row in broker.export("orders")] == ["canceled"] * 2400
+    assert "is open" in broker.ydctl("day", "open")
