@@ -1,22 +1,41 @@
 """What a failover costs a client, and 500 of them."""
 
 import asyncio
+import os
 import signal
 import time
 from contextlib import AsyncExitStack
 from functools import partial
+from pathlib import Path
 
 from ydapi import Direction, Offset, OrderType
 from ydcluster import daemon
 from ydops.bench import etcd, measure
 from ydops.bench.measure import PATIENCE, within
 from ydops.bench.results import Resumed, Settings
-from ydops.bench.rig import PRICE, Pair, Rig, running
+from ydops.bench.rig import PRICE, Pair, Rig, running, standby_of
 from ydops.commands import switch_over
+
+_LOOK_SECONDS, _MOST_LOOKS, _IDLE_SHARE = 0.25, 20, 0.2
+
+
+async def _until_idle(pid: int | None) -> None:
+    """A standby that has just restarted is called ready with some of its replay still to do."""
+
+    def processor_seconds() -> float:
+        user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+    for _ in range(_MOST_LOOKS):
+        before = processor_seconds()
+        await asyncio.sleep(_LOOK_SECONDS)
+        if processor_seconds() - before < _IDLE_SHARE * _LOOK_SECONDS:
+            return
 
 
 async def gap_ms(rig: Rig, pair: Pair, fault: str, patience: float = PATIENCE) -> float:
     before = await rig.settle(patience)
+    await _until_idle(before.server(standby_of(before)).server_pid)
     primary = before.primary or ""
     inject: dict[str, measure.Request] = {
         "killed": partial(rig.kill_server, primary),

@@ -42,7 +42,7 @@ class Bench:
                     self._say(f"Measuring {names}")
                     try:
                         await step()
-                    except (SetupError, ydapi.Error, grpc.aio.AioRpcError) as error:
+                    except (SetupError, OSError, ydapi.Error, grpc.aio.AioRpcError) as error:
                         self.results.failures.append(f"{names}: {error}")
         finally:
             self.results.targets = targets.judge(self.results)
