@@ -181,7 +181,7 @@ def test_not_recovering_an_order_from_its_tag_is_caught(monkeypatch):
 
 def test_deciding_a_resent_request_before_the_seat_is_read_is_caught(monkeypatch):
     monkeypatch.setattr(Floor, "is_in_doubt", False)
-    assert_caught_as("decided twice")
+    assert_caught_as("placed twice", first=156)
 
 
 def test_sending_first_behind_a_record_that_cannot_be_recovered_is_caught(wrap):
