@@ -38,6 +38,7 @@ class _Comparison:
         self._booked = booked
         self._day = booked.day
         self._orders = {n: order for n, order in booked.orders.items() if order.seat in seats}
+        self._external = {order.sys_id for order in self._orders.values() if order.is_external}
         # The exchange does not know the number of the day on which it starts.
         self._numbers = {self._day.trading_day, *[0] * is_first}
 
@@ -107,7 +108,9 @@ class _Comparison:
         return order is not None and order.error_no == ErrorNo.INTERNAL_REJECTED
 
     def _name_of_line(self, line: audit.Order) -> str:
-        is_external = line.external or self._was_cleared(line)
+        # A forced primary books as external an order whose record it has lost.
+        is_found_again = line.local_id not in self._orders and line.sys_id in self._external
+        is_external = line.external or is_found_again or self._was_cleared(line)
         return f"#{line.sys_id}" if is_external else str(line.local_id)
 
 

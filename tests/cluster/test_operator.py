@@ -8,7 +8,16 @@ import pytest
 
 import ydapi
 from tests.cluster.conftest import PATIENT, started
-from tests.cluster.steps import assert_promises_kept, audited, buy, program, roles, sell, ydctl
+from tests.cluster.steps import (
+    assert_promises_kept,
+    audited,
+    buy,
+    program,
+    roles,
+    sell,
+    until,
+    ydctl,
+)
 from ydcluster import config
 from ydops import commands, recovery, status
 from ydops.exchange import audit
@@ -105,7 +114,10 @@ async def test_a_forced_primary_trades_alone_shuts_out_the_old_hosts_and_regrows
         await buy(client, price=3100)
         await cluster.until(lambda now: len({node.last_seq for node in now.nodes.values()}) == 1)
         await cluster.kill(survivor)
+        # The first leaves with a tag, and so comes back from the exchange. The second is lost.
         await buy(client, price=3101)
+        await client.park_order("rb2505", ydapi.Direction.BUY, ydapi.Offset.OPEN, 3000)
+        await until(lambda: len(client.orders) == 3)
         await cluster.kill(primary, "arb")
 
         declined = await ydctl(cluster, "force-primary", survivor, typed="no\n")
@@ -123,9 +135,9 @@ async def test_a_forced_primary_trades_alone_shuts_out_the_old_hosts_and_regrows
 
     async with cluster.connect(0) as client:
         await buy(client, price=3102)
-        assert [order.price for order in client.orders] == [3100, 3102]
-        assert len({order.local_id for order in audited(cluster, audit.Order)}) == 3
-        assert [problem[:15] for problem in verify(cluster.config).problems] == ["order 2 is None"]
+        assert [order.price for order in client.orders] == [3100, 3101, 3102]
+        assert len({order.local_id for order in audited(cluster, audit.Order)}) == 4
+        assert [problem[:15] for problem in verify(cluster.config).problems] == ["order 3 is None"]
 
         await cluster.kill(survivor)
         assert (await ydctl(cluster, "regrow")).code == 0
