@@ -81,7 +81,7 @@ def _learn(names: _Names, facts: Iterable[Fact]) -> None:
 
 
 def _fields(message: Message, names: _Names) -> Fields:
-    fields = {}
+    fields: Fields = {}
     for field in message.DESCRIPTOR.fields:
         name, value = field.name, getattr(message, field.name)
         if name.endswith("_hash") or (field.has_presence and not message.HasField(name)):

@@ -75,12 +75,24 @@ async def gather(load: Load, connect: Connect, survey: Survey | None = None) -> 
                 while len(trader.events) < len(retold) and not trader.failure:
                     await asyncio.sleep(0.01)
         client = trader.client
-        told = trader.calls, list(trader.events), retold
-        books = list(client.orders), list(client.trades), client.all_positions
-        rest = str(trader.failure or failure), client.held_orders, client.pre_positions, money
         held = (client.instruments[position.instrument] for position in client.all_positions)
         multiples = {terms.id: terms.multiple for terms in held if not terms.options_type}
-        stories.append(Story(client.account.id, *told, *books, *rest, multiples))
+        stories.append(
+            Story(
+                client.account.id,
+                calls=trader.calls,
+                told=list(trader.events),
+                retold=retold,
+                orders=list(client.orders),
+                trades=list(client.trades),
+                positions=client.all_positions,
+                failure=str(trader.failure or failure),
+                held=client.held_orders,
+                carried=client.pre_positions,
+                money=money,
+                multiples=multiples,
+            )
+        )
     return stories
 
 
