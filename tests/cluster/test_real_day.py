@@ -16,6 +16,7 @@ from ydops.verify import verify
 from ydproto.units import to_float, to_units
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(600)  # some 5,000 round trips, one after another
 async def test_a_real_days_order_flow_gives_the_published_trades_through_three_kills(
     data, make_cluster, tmp_path
@@ -89,5 +90,5 @@ async def test_init_takes_the_real_tables_together(data, tmp_path):
         *("--instruments", data / "instruments/openctp_fees_20250312.csv"),
     )
     assert ran.code == 0
-    assert "skipped 3 rows" in ran.out
-    assert "790 instruments" in ran.out
+    assert "789 futures, 1 option, 2 spreads" in ran.out
+    assert "794 instruments" in ran.out  # 793 in the two files, and the option's index

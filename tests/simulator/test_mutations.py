@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 
+from tests.simulator import faults
 from tests.simulator.world import simulate
 from ydcluster.rules import election
 from ydcluster.rules.node import Node
@@ -23,14 +24,14 @@ from ydserver.trading.decide import reports
 MOST_SEEDS = 2000
 
 
-def assert_caught_as(kind, first=0):
-    """`first` only shortens the search for a rare fault. Run with -s to see a better one."""
+def assert_caught_as(kind):
     others = Counter()
-    for outcome in map(simulate, range(first, first + MOST_SEEDS)):
+    for outcome in map(simulate, range(MOST_SEEDS)):
         if outcome.kind == kind:
             print(f"caught by seed {outcome.seed}")
             return
         others[outcome.kind or "passed"] += 1
+        assert others["exception"] < 20, f"the mutation itself is broken: {outcome.failure}"
     pytest.fail(f"no seed was caught as {kind!r}: {dict(others)}")
 
 
@@ -66,11 +67,15 @@ def test_promoting_without_taking_the_later_log_is_caught(wrap):
     assert_caught_as("lost")
 
 
-def test_accepting_an_old_epoch_is_caught(wrap):
+def test_accepting_an_old_epoch_is_caught(wrap, monkeypatch):
+    # Left to chance, an old primary hardly ever writes before it hears that it is deposed.
+    monkeypatch.setattr(faults, "KINDS", [faults.Storm.pause])
     old_epochs = {}
 
     @wrap(Node, "receive")
     def _(receive, node, message, now):
+        if node.role == PRIMARY and message.heartbeat.epoch > node.log.promised:
+            return
         if message.HasField("append") and node.role != PRIMARY:
             old_epochs[node, message.sender] = message.append.epoch
             message = PeerMessage.FromString(message.SerializeToString())
@@ -85,7 +90,7 @@ def test_accepting_an_old_epoch_is_caught(wrap):
                 message.ack.epoch = old_epochs[node, message.to]
         return messages
 
-    assert_caught_as("lost", first=1387)
+    assert_caught_as("lost")
 
 
 def test_resending_an_order_in_doubt_without_asking_the_exchange_is_caught(wrap):

@@ -9,7 +9,7 @@ import pytest
 from tests.simulator.faults import KINDS
 from tests.simulator.world import simulate
 
-SEEDS = int(os.environ.get("YD_SEEDS", "200"))
+_FEW, _ENOUGH_FOR_ALL = 60, 400
 
 _MUST_HAPPEN = [
     "promotions",
@@ -46,15 +46,16 @@ def story(seed):
     return lines
 
 
-@pytest.mark.timeout(60 + SEEDS // 5)
-def test_every_seed_keeps_the_promises_and_heals():
+@pytest.mark.timeout(300)
+@pytest.mark.parametrize("seeds", [_FEW, pytest.param(_ENOUGH_FOR_ALL, marks=pytest.mark.slow)])
+def test_every_seed_keeps_the_promises_and_heals(seeds):
     totals, failures = Counter(), {}
-    for outcome in map(simulate, range(SEEDS)):
+    for outcome in map(simulate, range(seeds)):
         totals.update(outcome.tally)
         if outcome.failure:
             failures[outcome.seed] = outcome.failure
     assert not failures, "to see one: python -m tests.simulator --seed K --trace"
-    if SEEDS >= 200:
+    if seeds == _ENOUGH_FOR_ALL:
         assert [name for name in _MUST_HAPPEN if not totals[name]] == []
 
 
