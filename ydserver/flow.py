@@ -8,6 +8,7 @@ from mypy_extensions import mypyc_attr
 
 from ydcluster.rules.node import Node
 from ydcluster.rules.timing import Millis
+from ydproto.framing import as_field
 from ydproto.generated.cluster_pb2 import PRIMARY
 from ydproto.generated.flow_pb2 import EpochStarted, Record, Records
 from ydserver import origin
@@ -19,6 +20,8 @@ from ydserver.trading.state import NEW_DAY, Notice, State
 from ydstorage.batch import MAX_PAYLOAD
 
 MAX_BATCH_RECORDS = 2048
+
+_RECORDS = Records.RECORDS_FIELD_NUMBER
 
 _FOLLOW_BYTES = 32 * 1024
 """Applied at a time, so that heartbeats stay punctual during a long replay."""
@@ -59,14 +62,15 @@ class Flow:
         self._node = node
         self._log = node.log
         self._epoch_start: int | None = None
-        self._unsealed: list[Record] = []
+        self._unsealed: list[bytes] = []
+        """Each is a field of a Records message."""
         self._origin = b""
         self._origins: dict[int, bytes] = {}
         """Each is kept once the record that opens its day is committed."""
         self._unrecoverable: deque[int] = deque()
         """Uncommitted records that a new primary could not read back from the seat."""
-        self._tags: dict[int, Record] = {}
-        """The uncommitted orders that may be sent first, by sequence number."""
+        self._tags: dict[int, bytes] = {}
+        """Of the uncommitted orders that may be sent first, by sequence number."""
         self._unhurried = 0
         """How many of the unsealed records are such orders."""
         self._hurry_at: Millis | None = None
@@ -129,13 +133,13 @@ class Flow:
         assert self._node.role == PRIMARY
         if self.foresee:
             self.foresee(record)
-        self._unsealed.append(record)
+        self._unsealed.append(as_field(_RECORDS, record.SerializeToString()))
         self._apply(record)
         seq = self.state.seq
         self.meters.recorded(record, seq)
         if self.sends_first and not record.HasField("report"):
             if send_first.is_recoverable(record):
-                self._tags[seq] = record
+                self._tags[seq] = send_first.tag_of(record)
                 self._unhurried += 1
             else:
                 self._unrecoverable.append(seq)
@@ -151,7 +155,7 @@ class Flow:
 
     def tag(self, seq: int) -> bytes:
         """For a request that is leaving: what a new primary would need to recover it."""
-        return b"" if self.is_committed(seq) else send_first.tag_of(self._tags[seq])
+        return b"" if self.is_committed(seq) else self._tags[seq]
 
     def seal(self, now: Millis) -> bool:
         """Whatever arrived during one commit forms the next batch."""
@@ -165,10 +169,7 @@ class Flow:
         if not self._unsealed or (log.last.epoch == log.promised and log.committed < log.last.seq):
             return False
         count = min(len(self._unsealed), MAX_BATCH_RECORDS)
-        while (
-            len(payload := Records(records=self._unsealed[:count]).SerializeToString())
-            > MAX_PAYLOAD
-        ):
+        while len(payload := b"".join(self._unsealed[:count])) > MAX_PAYLOAD:
             assert count > 1
             count //= 2
         del self._unsealed[:count]
@@ -193,7 +194,7 @@ class Flow:
         committed, tags = self._log.committed, self._tags
         self.meters.committed(committed)
         if tags and next(iter(tags)) <= committed:
-            self._tags = {seq: record for seq, record in tags.items() if seq > committed}
+            self._tags = {seq: tag for seq, tag in tags.items() if seq > committed}
         while self._unrecoverable and self._unrecoverable[0] <= committed:
             self._unrecoverable.popleft()
         return accounts

@@ -15,6 +15,19 @@ def frame(message: bytes) -> bytes:
     return _LENGTH.pack(len(message)) + message
 
 
+def as_field(number: int, message: bytes) -> bytes:
+    """An encoded protobuf message as a field, numbered below 16, of another.
+
+    Joining these is much quicker than building the outer message, which copies each inner one.
+    """
+    head, length = [number << 3 | 2], len(message)
+    while length > 127:
+        head.append(length & 127 | 128)
+        length >>= 7
+    head.append(length)
+    return bytes(head) + message
+
+
 class Unframer:
     def __init__(self) -> None:
         self._buffer = bytearray()

@@ -272,7 +272,8 @@ def _check_recoverable(server, order):
         batch = log.read(seq + 1, 1)[0]
         records += Records.FromString(batch.payload).records
         seq = batch.last
-    for record in (*records, *server.counter.flow._unsealed):
+    unsealed = Records.FromString(b"".join(server.counter.flow._unsealed)).records
+    for record in (*records, *unsealed):
         entered = record.order_entered
         if entered == order:
             return

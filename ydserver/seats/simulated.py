@@ -9,7 +9,7 @@ from google.protobuf.message import DecodeError
 from ydcluster.config import SeatConfig
 from ydproto.errors import SetupError
 from ydproto.framing import ProtocolError, Unframer, frame
-from ydproto.generated.exchange_pb2 import FromExchange, SeatLogon, SeatRequests, ToExchange
+from ydproto.generated.exchange_pb2 import FromExchange, SeatLogon, ToExchange
 from ydproto.generated.seat_pb2 import SeatOrder, SeatRequest
 from ydserver.seats.seat import Logon, SeatNews
 
@@ -67,7 +67,9 @@ class SimulatedSeat:
         """It keeps nothing in the flow."""
 
     def send(self, requests: Sequence[SeatRequest]) -> None:
-        self._write(ToExchange(requests=SeatRequests(requests=requests)))
+        message = ToExchange()
+        message.requests.requests.extend(requests)
+        self._write(message)
 
     async def receive(self) -> SeatNews:
         try:

@@ -8,6 +8,7 @@ from typing import Literal, get_args
 
 from ydops.exchange import spreads
 from ydops.exchange.book import Book
+from ydproto.framing import as_field
 from ydproto.generated.exchange_pb2 import FromExchange
 
 KEPT = 100_000
@@ -15,18 +16,6 @@ KEPT = 100_000
 _TICKS = FromExchange.TICKS_FIELD_NUMBER
 _Price = Literal["bid", "ask", "implied_bid", "implied_ask"]
 _PRICES: tuple[_Price, ...] = get_args(_Price)
-_HEADS: dict[int, list[bytes]] = {
-    field: [bytes([field << 3 | 2, length]) for length in range(128)]
-    for field in (_TICKS, FromExchange.REPORTS_FIELD_NUMBER)
-}
-
-
-def as_field(field: int, body: bytes) -> bytes:
-    """An encoded tick or report of under 16 KiB, as a part of a FromExchange message."""
-    length = len(body)
-    if length < 128:
-        return _HEADS[field][length] + body
-    return bytes([field << 3 | 2, length & 127 | 128, length >> 7]) + body
 
 
 class Recent:

@@ -2,7 +2,7 @@
 
 from array import array
 
-from ydops.exchange.feed import as_field
+from ydproto.framing import as_field
 from ydproto.generated.exchange_pb2 import FromExchange
 from ydproto.generated.seat_pb2 import Report
 

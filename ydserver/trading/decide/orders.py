@@ -59,8 +59,9 @@ def decide_order(
         and abs(body.trigger_price) <= _HIGHEST
     ):
         error_no = ErrorNo.ORDER_FIELD_ERROR
-    route = Route(error_no=error_no)
-    if not error_no:
+    if error_no:
+        route = Route(error_no=error_no)
+    else:
         route = place(day, venues, key[0], [ticket], made_at, body.seat_selection, body.seat)
     record = Record()
     write_order(record.order_entered, day, key, ticket, body.order_ref, route, made_at)
