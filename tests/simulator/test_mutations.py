@@ -48,6 +48,16 @@ def wrap(monkeypatch):
     return decorator
 
 
+@pytest.fixture
+def seat_out_of_reach(monkeypatch):
+    """The only fault: a primary dies as it sends first, and nobody can ask the exchange."""
+    for name in ("KINDS", "_LOSING_A_RECORD"):
+        monkeypatch.setattr(faults, name, [faults.Storm.die_and_lose_exchange])
+    monkeypatch.setattr(faults, "_MOMENTS", dict.fromkeys(faults._MOMENTS, 0) | {"sent first": 1})
+    monkeypatch.setattr(faults.Storm, "_strike_anywhere", lambda storm: storm._world._trade())
+    monkeypatch.setattr(faults.Storm, "_duration", lambda storm: 3 * faults.TIMEOUT)
+
+
 def test_notifying_before_the_commit_is_caught(wrap):
     @wrap(Flow, "publish")
     def _(publish, flow):
@@ -184,9 +194,11 @@ def test_not_recovering_an_order_from_its_tag_is_caught(monkeypatch):
     assert_caught_as("placed twice")
 
 
-def test_deciding_a_resent_request_before_the_seat_is_read_is_caught(monkeypatch):
+def test_deciding_a_resent_request_before_the_seat_is_read_is_caught(
+    monkeypatch, seat_out_of_reach
+):
     monkeypatch.setattr(Floor, "is_in_doubt", False)
-    assert_caught_as("placed twice", first=156)
+    assert_caught_as("revived")
 
 
 def test_sending_first_behind_a_record_that_cannot_be_recovered_is_caught(wrap):
@@ -198,7 +210,7 @@ def test_sending_first_behind_a_record_that_cannot_be_recovered_is_caught(wrap):
     assert_caught_as("unrecoverable")
 
 
-def test_using_the_local_ids_of_orders_in_doubt_again_is_caught(monkeypatch):
+def test_using_the_local_ids_of_orders_in_doubt_again_is_caught(monkeypatch, seat_out_of_reach):
     monkeypatch.setattr(floor, "MOST_AHEAD", 0)
     assert_caught_as("placed twice")
 
