@@ -55,6 +55,9 @@ class Trigger(Row, frozen=True):
         _require("comparison", self.comparison, _COMPARISONS)
         if (self.watched is None) != (self.price is None):
             raise ValueError('a price trigger needs all three parts: Trigger("last", ">=", 3210)')
+        for name in ("not_before", "not_after"):
+            if (when := getattr(self, name)) is not None:
+                _require_a(datetime, name, when)
 
 
 class Protection(Row, frozen=True):
@@ -105,6 +108,7 @@ class HeldOrder(msgspec.Struct, eq=False, gc=False):
 
 
 def trigger_message(trigger: Trigger, refs: Mapping[str, int]) -> pb.Trigger:
+    _require_a(Trigger, "trigger", trigger)
     return pb.Trigger(
         watched=pb.Watched.ValueType(_WATCHED.index(trigger.watched)),
         comparison=pb.Trigger.Comparison.ValueType(_COMPARISONS.index(trigger.comparison)),
@@ -118,6 +122,7 @@ def trigger_message(trigger: Trigger, refs: Mapping[str, int]) -> pb.Trigger:
 
 
 def protection_message(protection: Protection, local_id: int) -> pb.Protection:
+    _require_a(Protection, "protection", protection)
     return pb.Protection(
         order=local_id,
         stop_loss=units_or_none(protection.stop_loss),
@@ -194,3 +199,8 @@ def _milliseconds(when: datetime | None) -> int | None:
 def _require(name: str, value: object, choices: tuple[object, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} is {value!r}; make it one of {', '.join(map(repr, choices))}")
+
+
+def _require_a(kind: type, name: str, value: object) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} is {value!r}; make it a {kind.__name__}")

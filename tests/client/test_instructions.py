@@ -127,6 +127,24 @@ async def test_legs_are_combined_by_a_call_split_and_combined_again_by_the_accou
     await venue.assert_server_agrees(client)
 
 
+async def test_changes_of_a_held_order_that_are_under_way_together_all_count(venue):
+    client, never = await venue.trader(), Trigger("last", ">=", 9000)
+    held = await client.insert_conditional_order("i2505", BUY, OPEN, 770, trigger=never)
+    for call in [client.modify_held(held, price=760), client.modify_held(held, volume=7)]:
+        await call
+    assert (held.price, held.volume, held.trigger) == (760, 7, never)
+
+
+async def test_a_wrong_trigger_or_filter_is_named(venue):
+    client = await venue.trader()
+    with pytest.raises(TypeError, match="not_before is '09:00'; make it a datetime"):
+        Trigger(not_before="09:00")
+    with pytest.raises(ydapi.Rejected, match="make it a Trigger"):
+        await client.insert_conditional_order("i2505", BUY, OPEN, 770, trigger=("last", ">", 1))
+    with pytest.raises(ydapi.Rejected, match="only one of exchange, product and instrument"):
+        await client.cancel_all(exchange="DCE", instrument="i2505")
+
+
 async def test_a_conditional_order_is_changed_paused_and_fires_once(venue):
     client, one, two = [await venue.trader() for _ in range(3)]
     await trade(one, two, "i2505", 780)

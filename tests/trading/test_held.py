@@ -6,7 +6,7 @@ from tests.server.day import BALANCE, COPPER, MEAL, SPREAD
 from tests.server.rig import seat
 from ydapi import HeldState
 from ydproto.enums import OrderType, TradingStatus
-from ydproto.generated.request_pb2 import ASK, BID, LAST, ChangeHeld, HeldOrder, Trigger
+from ydproto.generated.request_pb2 import ASK, BID, LAST, ChangeHeld, Trigger
 from ydproto.units import to_units
 from ydserver.held import requests
 from ydserver.trading.apply import sweeps
@@ -20,7 +20,7 @@ def when(price, comparison=Trigger.AT_LEAST, watched=LAST, **more):
 
 
 def change(trader, held, action, **terms):
-    wanted = ChangeHeld(id=held.id, action=action, terms=HeldOrder(**terms))
+    wanted = ChangeHeld(id=held.id, action=action, **terms)
     return trader.ask(change_held=wanted).error_no
 
 
@@ -161,6 +161,16 @@ def test_modifying_replaces_the_terms_and_a_wrong_change_leaves_them(exchange, a
     exchange.tick(3220)
     assert [(order.price, order.volume) for order in exchange.orders] == [(3150, 2)]
     assert change(ann, held, ChangeHeld.REMOVE) == 402
+
+
+def test_a_change_of_one_term_leaves_the_others_and_the_count_of_ticks(exchange, ann):
+    held = ann.hold(trigger=when(3210, ticks=2))
+    exchange.tick(3210)
+    assert change(ann, held, ChangeHeld.MODIFY, price=to_units(3150)) == 0
+    assert change(ann, held, ChangeHeld.MODIFY, volume=3) == 0
+    assert change(ann, held, ChangeHeld.MODIFY, protection={"trailing": 1}) == 109
+    exchange.tick(3211)
+    assert [(order.price, order.volume) for order in exchange.orders] == [(3150, 3)]
 
 
 def test_only_its_owner_sees_it_or_removes_it(exchange, ann, bob):

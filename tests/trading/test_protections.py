@@ -180,15 +180,28 @@ def test_its_close_fails_if_the_position_was_closed_by_hand(exchange, ann, bob, 
 def test_modifying_moves_the_levels_and_keeps_the_fills(exchange, ann, long):
     held = protect(ann, long, stop_loss=3180)
     moved = {"protection": terms(stop_loss=3170, filled=99)}
-    ann.ask(change_held=ChangeHeld(id=held.id, action=ChangeHeld.MODIFY, terms=moved))
+    ann.ask(change_held=ChangeHeld(id=held.id, action=ChangeHeld.MODIFY, **moved))
+    assert ann.ask(change_held=ChangeHeld(id=held.id, volume=1)).error_no == 109
     assert (walk(exchange, held, 3180, 3170), held.closed) == (3170, 2)
 
 
 @pytest.mark.parametrize(
-    "fields", [{}, {"trailing": 0}, {"stop_loss": 3250, "take_profit": 3180}, {"slip": -1}]
+    "fields",
+    [
+        {},
+        {"trailing": 0},
+        {"stop_loss": 3250, "take_profit": 3180},
+        {"stop_loss": 3180, "slip": -1},
+        {"stop_loss": 3180, "slip": 0.5},
+        {"stop_loss": 20, "take_profit": 50},
+    ],
 )
 def test_senseless_levels_are_refused(ann, fields):
     assert protect(ann, ann.buy(), **fields).error_no == 109
+
+
+def test_a_short_positions_distance_is_not_taken_for_a_price(ann):
+    assert protect(ann, ann.sell(3300), stop_loss=20).error_no == 109
 
 
 def test_only_an_own_outright_opening_order_can_be_protected(ann, bob, long):

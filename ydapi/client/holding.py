@@ -5,7 +5,14 @@ from collections.abc import Callable, Sequence
 from ydapi.client.calls import Call, request, then
 from ydapi.client.orders import Orders
 from ydapi.errors import Rejected
-from ydapi.held import HeldOrder, Protection, Trigger, protection_message, trigger_message
+from ydapi.held import (
+    HeldOrder,
+    Protection,
+    Trigger,
+    protection_message,
+    trigger_message,
+    units_or_none,
+)
 from ydapi.requests import ref_of
 from ydapi.views import Order
 from ydproto.enums import Direction, Hedge, Offset, OrderType
@@ -118,15 +125,15 @@ class Holding(Orders):
         trigger: Trigger | None = None,
         protection: Protection | None = None,
     ) -> Call[HeldOrder]:
-        """What is not given stays as `held` has it."""
+        """What is not given stays as the server has it."""
 
-        def terms() -> pb.HeldOrder:
-            when, close = trigger or held.trigger, protection or held.protection
-            return pb.HeldOrder(
-                price=to_units(held.price if price is None else price),
-                volume=held.volume if volume is None else volume,
-                trigger=trigger_message(when, self._day.listed.catalog.refs) if when else None,
-                protection=protection_message(close, held.protects) if close else None,
+        def terms() -> pb.ChangeHeld:
+            refs = self._day.listed.catalog.refs
+            return pb.ChangeHeld(
+                price=units_or_none(price),
+                volume=volume,
+                trigger=None if trigger is None else trigger_message(trigger, refs),
+                protection=None if protection is None else protection_message(protection, 0),
             )
 
         return self._change(held, pb.ChangeHeld.MODIFY, terms)
@@ -178,10 +185,12 @@ class Holding(Orders):
         self,
         held: HeldOrder,
         action: pb.ChangeHeld.Action.ValueType,
-        terms: Callable[[], pb.HeldOrder | None] = lambda: None,
+        terms: Callable[[], pb.ChangeHeld] = pb.ChangeHeld,
     ) -> Call[HeldOrder]:
-        call = self._ask(
-            f"the change of held order {held.id}",
-            lambda: pb.Request(change_held=pb.ChangeHeld(id=held.id, action=action, terms=terms())),
-        )
+        def build() -> pb.Request:
+            change = terms()
+            change.id, change.action = held.id, action
+            return pb.Request(change_held=change)
+
+        call = self._ask(f"the change of held order {held.id}", build)
         return then(call, lambda _: self._day.held.get(held.id, held))

@@ -143,6 +143,8 @@ class Orders(Reading):
         """The account's orders and quotes that match every filter; with `held`, those too."""
 
         def build() -> Request:
+            if bool(exchange) + bool(product) + bool(instrument) > 1:
+                raise ValueError("give only one of exchange, product and instrument")
             scope = Scope(exchange=exchange, product=product, instrument=instrument)
             which = CancelAll(
                 scope=scope, direction=direction, group=group, client=session, held=held

@@ -69,29 +69,44 @@ def change(case: Case) -> None:
         raise Refused(ErrorNo.HELD_ORDER_NOT_FOUND)
     if sweeps.ended(case.day, account, old):
         raise Refused(ErrorNo.HELD_ORDER_FINISHED)
-    held, terms = copy_of(old), wanted.terms
+    held = copy_of(old)
     if wanted.action == ChangeHeld.REMOVE:
         held.state = HeldOrder.REMOVED
     elif wanted.action == ChangeHeld.PAUSE:
         held.state = HeldOrder.PAUSED
     elif wanted.action == ChangeHeld.RESUME:
         held.state = HeldOrder.WAITING
-    elif wanted.action != ChangeHeld.MODIFY:
+    elif wanted.action == ChangeHeld.MODIFY:
+        _modify(held, old.protection, wanted)
+    else:
         raise Refused(ErrorNo.FIELD_ERROR)
-    elif held.HasField("protection"):
-        held.protection.CopyFrom(terms.protection)
-        it, was = held.protection, old.protection
+    _keep(case, held)
+
+
+def _modify(held: HeldOrder, was: Protection, wanted: ChangeHeld) -> None:
+    if held.HasField("protection"):
+        terms = ["protection"]
+    else:
+        terms = ["trigger"] if held.cancels else ["price", "volume", "trigger"]
+    for name in ("price", "volume", "trigger", "protection"):
+        if wanted.HasField(name) and name not in terms:
+            reason = f"it has no {name} to change, only its {', '.join(terms)}"
+            raise Refused(ErrorNo.FIELD_ERROR, reason)
+    if wanted.HasField("price"):
+        held.price = wanted.price
+    if wanted.HasField("volume"):
+        held.volume = wanted.volume
+    if wanted.HasField("trigger"):
+        held.trigger.CopyFrom(wanted.trigger)
+        held.ticks_seen = 0
+    if wanted.HasField("protection"):
+        it = held.protection
+        it.CopyFrom(wanted.protection)
         it.order, it.filled, it.cost = was.order, was.filled, was.cost
         it.closed, it.fired, held.ticks_seen = was.closed, "", 0
         it.ClearField("best")
         if was.HasField("best"):
             it.best = was.best
-    else:
-        held.trigger.CopyFrom(terms.trigger)
-        held.ticks_seen = 0
-        if not held.cancels:
-            held.price, held.volume = terms.price, terms.volume
-    _keep(case, held)
 
 
 def _keep(case: Case, held: HeldOrder) -> None:
@@ -99,6 +114,9 @@ def _keep(case: Case, held: HeldOrder) -> None:
     _check_order(case, held)
     if held.HasField("protection"):
         _check_protection(held.protection, held.direction)
+        _check_prices(
+            held.protection, held.direction, case.day.catalog.instruments[held.instrument]
+        )
     else:
         _check_trigger(case, held.trigger)
     if held.state == HeldOrder.WAITING:
@@ -201,3 +219,13 @@ def _check_protection(it: Protection, direction: int) -> None:
         and ((it.stop_loss < it.take_profit) != (direction == Direction.BUY))
     ):
         raise Refused(ErrorNo.FIELD_ERROR, "the stop-loss is on the wrong side of the take-profit")
+
+
+def _check_prices(it: Protection, direction: int, instrument: Instrument) -> None:
+    """Slips of the pen that would otherwise show only when the position is at stake."""
+    if instrument.tick and it.slip % instrument.tick:
+        raise Refused(ErrorNo.FIELD_ERROR, "the slip is not a whole number of ticks")
+    upward = it.take_profit if direction == Direction.BUY else it.stop_loss
+    if not it.by_distance and 0 < upward < instrument.lower_limit:
+        reason = "a level below the day's lower limit would close it at once; is it a distance?"
+        raise Refused(ErrorNo.FIELD_ERROR, reason)

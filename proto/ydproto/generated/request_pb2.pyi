@@ -1039,24 +1039,40 @@ class ChangeHeld(_message.Message):
 
     ID_FIELD_NUMBER: _builtins.int
     ACTION_FIELD_NUMBER: _builtins.int
-    TERMS_FIELD_NUMBER: _builtins.int
+    PRICE_FIELD_NUMBER: _builtins.int
+    VOLUME_FIELD_NUMBER: _builtins.int
+    TRIGGER_FIELD_NUMBER: _builtins.int
+    PROTECTION_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     action: Global___ChangeHeld.Action.ValueType
+    price: _builtins.int
+    """For MODIFY. What is not given stays as the server has it, so no change undoes another."""
+    volume: _builtins.int
     @_builtins.property
-    def terms(self) -> Global___HeldOrder:
-        """for MODIFY: its price, volume, and trigger or protection replace the old"""
-
+    def trigger(self) -> Global___Trigger: ...
+    @_builtins.property
+    def protection(self) -> Global___Protection: ...
     def __init__(
         self,
         *,
         id: _builtins.int = ...,
         action: Global___ChangeHeld.Action.ValueType = ...,
-        terms: Global___HeldOrder | None = ...,
+        price: _builtins.int | None = ...,
+        volume: _builtins.int | None = ...,
+        trigger: Global___Trigger | None = ...,
+        protection: Global___Protection | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["terms", b"terms"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_price", b"_price", "_volume", b"_volume", "price", b"price", "protection", b"protection", "trigger", b"trigger", "volume", b"volume"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "id", b"id", "terms", b"terms"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_price", b"_price", "_volume", b"_volume", "action", b"action", "id", b"id", "price", b"price", "protection", b"protection", "trigger", b"trigger", "volume", b"volume"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__price: _TypeAlias = _typing.Literal["price"]  # noqa: Y015
+    _WhichOneofArgType__price: _TypeAlias = _typing.Literal["_price", b"_price"]  # noqa: Y015
+    _WhichOneofReturnType__volume: _TypeAlias = _typing.Literal["volume"]  # noqa: Y015
+    _WhichOneofArgType__volume: _TypeAlias = _typing.Literal["_volume", b"_volume"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__price) -> _WhichOneofReturnType__price | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__volume) -> _WhichOneofReturnType__volume | None: ...
 
 Global___ChangeHeld: _TypeAlias = ChangeHeld  # noqa: Y015
