@@ -258,6 +258,19 @@ async def test_a_failover_in_mid_trading_is_told_and_loses_and_repeats_nothing(o
     assert (await restarted.next("order")).status == QUEUING
 
 
+async def test_silence_is_told_as_a_warning_in_milliseconds_while_still_connected(tmp_path):
+    async with scripted_server(tmp_path, lost) as config:  # it sends no heartbeats
+        config.write_text(config.read_text() + "\nHeartbeatWarningGap=200")
+        api = ydapi.YDApi(heard := Listener(), "trader", PASSWORD, config)
+        try:
+            assert await asyncio.to_thread(api.start, 60)
+            assert await heard.next("heartbeat_warning") >= 200
+            assert api.is_connected()
+            assert [event for event, _ in heard.all("connection_event")].count(1) == 0
+        finally:
+            await asyncio.to_thread(api.stop)
+
+
 async def test_a_busted_trade_is_told_and_leaves_the_books(tmp_path):
     async with scripted_server(tmp_path, filled_and_busted) as config:
         api = ydapi.YDApi(heard := Listener(), "trader", PASSWORD, config)
