@@ -140,7 +140,8 @@ class Dialer:
         if line.was_greeted:
             return ""
         tls = "" if self._tls else "; if it uses TLS, set TLSCAFile"
-        return f" without a greeting (check that this is the login port{tls})"
+        port = "name server's" if line.site in self._config.name_servers else "login"
+        return f" without a greeting (check that this is the {port} port{tls})"
 
     def _on_data(self, line: Line) -> None:
         try:

@@ -176,6 +176,7 @@ async def test_a_wrong_port_is_told_from_a_dead_one(venue):
     for text, words in (
         (f"TradingServerIP=127.0.0.1\nTradingServerPort={host.xtcp.port}", "the login port"),
         (f"NameServer={host.clients}", "not a name server"),
+        (f"NameServer={host.xtcp}", "the name server's port"),
     ):
         with pytest.raises(ydapi.ConnectionFailed, match=words):
             async with ydapi.connect(ydapi.Config(text), "a", "b", timeout=1):
