@@ -74,7 +74,7 @@ def order(
     direction: Annotated[Side, typer.Argument(case_sensitive=False)],
     offset: Annotated[Effect, typer.Argument(case_sensitive=False)],
     account: Account,
-    price: Annotated[str | None, typer.Option(help="A market order needs none.")] = None,
+    price: Annotated[str | None, typer.Option(help="A market order takes none.")] = None,
     volume: Annotated[int, typer.Option(min=1, max=MAX_INT, help="In lots.")] = 1,
     kind: Annotated[Kind, typer.Option("--type", case_sensitive=False)] = Kind.LIMIT,
     hedge: Annotated[Purpose, typer.Option(case_sensitive=False)] = Purpose.SPECULATION,
@@ -89,6 +89,8 @@ def order(
 
     if price is None and kind != Kind.MARKET:
         raise SetupError(f"A {kind} order needs a price.\nAdd --price, or --type market.")
+    if price is not None and kind == Kind.MARKET:
+        raise SetupError("A market order fills at any price.\nDrop --price, or use --type fak.")
     yuan = 0.0 if price is None else _price(price)
 
     async def place(trader: "Client") -> "Sheet":

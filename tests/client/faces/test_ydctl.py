@@ -60,6 +60,7 @@ async def test_a_mistake_is_named_and_places_nothing(venue):
     command = typing_as(venue, client.account.id)
     for line, code, cause in (
         ("order rb2505 buy open", 2, "needs a price"),
+        ("order rb2505 buy open --type market --price 3200", 2, "any price"),
         ("order rb2505 buy open --price nan", 2, "'nan'"),
         ("order rb2505 buy open --price 3200 --json --csv", 2, "only one"),
         ("order rb2505 buy open --price 3200 --password secret", 2, "No such option"),
