@@ -233,6 +233,10 @@ class Orders(Reading):
 
 
 def cancel_key(sys_id: int, order_ref: int, group: int) -> tuple[int, int, int]:
+    if order_ref and not group and sys_id <= 0:
+        reason = "a reference in group 0 need not be unique, so give the exchange's ID"
+        what = f"the cancel of reference {order_ref}"
+        raise Rejected(what, ErrorNo.CANCEL_ORDER_FIELD_ERROR, reason=reason)
     return (order_ref, group, 0) if group else (wire.short_id(sys_id), 0, sys_id)
 
 

@@ -143,7 +143,7 @@ def cancel_quote(
     cancel_quote_sides: int = -3,
 ) -> Calls:
     require_own(client, account)
-    if quote_sysid == -1 and not order_group:
+    if quote_sysid == -1 and not (order_group or order_ref):
         return _cancel_quotes_in(client, instrument, abs(cancel_quote_sides))
     terms = _cancel_terms(quote_sysid, order_ref, order_group, cstype, conn)
     return [client.cancel_quote_by_id(exchange, quote_sysid, **terms)]

@@ -100,6 +100,8 @@ async def test_false_means_that_nothing_left_and_true_brings_one_answer(venue, s
     good = {"instrument": "rb2505", "price": 3100}
     assert not api.insert_multi_orders([good, {"instrument": "nothing"}])
     assert not api.insert_multi_orders([good] * 17)
+    assert not api.cancel_order("SHFE", order_ref=7)
+    assert "reference 7" in str(api.last_error)
     assert api.insert_order(**good, checked=2)
     assert api.last_error is None
 

@@ -43,6 +43,7 @@ async def test_a_market_maker_quotes_and_cancels_by_id_by_side_and_in_batches(ve
     assert {f"{side}_{name}" for side in ("bid", "ask") for name in sides} <= set(vars(quote))
     await heard.next("order", lambda order: order.action == 1)
     assert api.get_quote_derived_order(1, action=1).order_sysid == quote.ask_sysid
+    assert not api.cancel_quote(quote.exchange, order_ref=2, instrument=CALL)  # nor another
     assert api.cancel_quote(instrument=CALL, cancel_quote_sides=-1)
     await until(lambda: api.get_quote(1).bid_finished)
     assert len(api.find_quotes(pending=True)) == 1
