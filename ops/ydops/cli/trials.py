@@ -1,6 +1,5 @@
 """Trying a scratch cluster."""
 
-
 import typer
 from rich.console import Console
 
