@@ -40,8 +40,8 @@ def warning(config: Config, name: str, source: str) -> str:
         f"{name} will trade alone, from the log of {source}: {last.seq:,} records, the last in "
         f"epoch {last.epoch}.\n{better}"
         "Whatever the other two hosts committed after that is LOST. Orders and trades in it stand\n"
-        "at the exchange but not in the books, and clients that were told of them get\n"
-        "ServerRestarted. Compare with ydctl verify afterwards.\n"
+        "at the exchange, but are booked as external or not at all, and clients that were told of\n"
+        "them get ServerRestarted. Compare with ydctl verify afterwards.\n"
         "The cluster gets a new identity, which the old hosts cannot join. Wipe them, or shut\n"
         "them out of the exchange, before they run again."
     )

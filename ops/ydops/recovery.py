@@ -3,7 +3,6 @@
 import os
 import shutil
 import socket
-import struct
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
@@ -18,6 +17,7 @@ from ydcluster.config import Config, Host
 from ydops.copies import committed_batches, open_copy, records_of
 from ydops.replay import orders_in
 from ydproto.errors import SetupError
+from ydproto.framing import LENGTH, frame
 from ydproto.generated.flow_pb2 import PrimaryForced, Record, Records
 from ydserver.trading.decide.orders import MAX_ORDERS
 from ydstorage.batch import MAX_PAYLOAD, Batch, Damaged, seal, unseal
@@ -27,7 +27,6 @@ from ydstorage.store import Store, Stored
 BACKUP_FORMAT = 1
 
 _MAGIC = b"YD flow backup\n"
-_LENGTH = struct.Struct("<I")
 _FILES = ("identity.json", "data.mdb", "lock.mdb", "check.crash")
 
 EPOCH_GAP = 1000
@@ -170,14 +169,14 @@ def _next_step(host: Host) -> str:
 
 
 def _put(file: BinaryIO, data: bytes) -> None:
-    file.write(_LENGTH.pack(len(data)) + data)
+    file.write(frame(data))
 
 
 def _take(file: BinaryIO) -> bytes:
-    prefix = file.read(_LENGTH.size)
+    prefix = file.read(LENGTH.size)
     length = int.from_bytes(prefix, "little")
     data = file.read(min(length, 2 * MAX_PAYLOAD))
-    if len(prefix) < _LENGTH.size or len(data) < length:
+    if len(prefix) < LENGTH.size or len(data) < length:
         raise Damaged("it is cut short")
     return data
 

@@ -2,7 +2,7 @@
 
 import struct
 
-_LENGTH = struct.Struct("<I")
+LENGTH = struct.Struct("<I")
 
 MAX_MESSAGE = 2 * 1024 * 1024
 
@@ -12,7 +12,7 @@ class ProtocolError(Exception):
 
 
 def frame(message: bytes) -> bytes:
-    return _LENGTH.pack(len(message)) + message
+    return LENGTH.pack(len(message)) + message
 
 
 def as_field(number: int, message: bytes) -> bytes:
@@ -38,14 +38,14 @@ class Unframer:
         buffer += data
         messages = []
         start = 0
-        while len(buffer) - start >= _LENGTH.size:
-            (length,) = _LENGTH.unpack_from(buffer, start)
+        while len(buffer) - start >= LENGTH.size:
+            (length,) = LENGTH.unpack_from(buffer, start)
             if length > MAX_MESSAGE:
                 raise ProtocolError(f"a message of {length} bytes; the limit is {MAX_MESSAGE}")
-            end = start + _LENGTH.size + length
+            end = start + LENGTH.size + length
             if end > len(buffer):
                 break
-            messages.append(bytes(buffer[start + _LENGTH.size : end]))
+            messages.append(bytes(buffer[start + LENGTH.size : end]))
             start = end
         del buffer[:start]
         return messages
