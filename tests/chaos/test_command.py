@@ -73,6 +73,7 @@ def test_bad_input_gets_one_message(in_process, arguments, message):
     assert message in error
 
 
+@pytest.mark.slow
 def test_a_scenario_passes_and_leaves_only_its_report(tmp_path):
     done = ydctl(tmp_path, "chaos", "power-cut", "--json", "--report", "report.html")
     assert done.returncode == 0, done.stderr
@@ -109,6 +110,7 @@ async def test_a_cluster_that_is_not_for_testing_is_refused(tmp_path):
     assert not (tmp_path / "hurt").exists() and not cluster.audit.read_text().count('"order"')
 
 
+@pytest.mark.slow
 async def test_staging_passes_and_then_keeps_the_evidence_of_a_broken_promise(tmp_path):
     with cluster_in(tmp_path, testing=True) as cluster:
         cluster.start_all()

@@ -69,6 +69,7 @@ async def test_history_and_flow_tell_what_happened_and_no_secret(patient_cluster
     assert min(second["detect_ms"], second["elect_ms"], second["seat_ms"]) >= 0
 
 
+@pytest.mark.slow
 async def test_a_rebuilt_restored_or_damaged_node_catches_up(patient_cluster, trading, tmp_path):
     cluster, backup = patient_cluster, tmp_path / "flow.backup"
     primary, standby = await roles(cluster)
@@ -107,6 +108,7 @@ async def test_two_rebuilt_nodes_do_not_vouch_for_each_other(make_cluster):
     assert (now.primary, now.epoch, "force-primary" in now.why) == (None, 0, True)
 
 
+@pytest.mark.slow
 async def test_a_forced_primary_trades_alone_shuts_out_the_old_hosts_and_regrows(patient_cluster):
     cluster = patient_cluster
     primary, survivor = await roles(cluster)

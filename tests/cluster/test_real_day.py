@@ -72,6 +72,7 @@ async def test_a_real_days_order_flow_gives_the_published_trades_through_three_k
     assert verify(cluster.config).problems == []
 
 
+@pytest.mark.slow
 async def test_the_demo_runs_on_real_instruments_and_ticks(data):
     ran = await run(
         "ydctl",

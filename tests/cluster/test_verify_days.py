@@ -1,9 +1,12 @@
 import json
 
+import pytest
+
 from tests.cluster.steps import buy, sell, until, ydctl
 from ydapi import Direction, Offset
 
 
+@pytest.mark.slow
 async def test_verify_and_flow_cover_every_day(patient_cluster):
     cluster = patient_cluster
     async with cluster.connect(0) as buyer, cluster.connect(1) as seller:

@@ -77,6 +77,7 @@ def test_promoting_without_taking_the_later_log_is_caught(wrap):
     assert_caught_as("lost")
 
 
+@pytest.mark.slow
 def test_accepting_an_old_epoch_is_caught(wrap, monkeypatch):
     # Left to chance, an old primary hardly ever writes before it hears that it is deposed.
     monkeypatch.setattr(faults, "KINDS", [faults.Storm.pause])

@@ -101,6 +101,14 @@ def latest_log(view: View) -> tuple[str, Point] | None:
     return latest
 
 
+def winner(view: View) -> str | None:
+    """Asked by a candidate: both servers may have stood in one epoch."""
+    for peer in view.peers:
+        if peer.stance.role == PRIMARY and peer.stance.epoch == view.epoch:
+            return peer.name
+    return None
+
+
 def handover_obstacle(view: View) -> str | None:
     """Asked by the primary: why the standby could not take over now."""
     standby = next((peer for peer in view.peers if peer.name != ARBITER_NAME), None)

@@ -282,6 +282,9 @@ class Node:
             self._begin_epoch()
             self._note_clock(log.promised, 0)
             self._become(PRIMARY, self.promotion.reason)
+        elif winner := election.winner(self._view()):
+            self._begin_epoch()
+            self._become(STANDBY, f"{winner} has won this epoch")
         elif self._awake.elapsed - self._progress_at > self.timing.timeout:
             self._begin_epoch()
             self._become(STANDBY, "the promotion made no progress")

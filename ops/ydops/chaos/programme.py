@@ -63,16 +63,19 @@ class Programme:
         self._done: list[tuple[Result, Timeline]] = []
 
     def carry_out(self) -> bool:
-        logging.getLogger("ydapi").setLevel(logging.ERROR)  # its warnings only repeat the faults
         if self._page:
             report.check_path(self._page)
         network = self._network() if any(s.cuts_links for s in self._scenarios) else None
+        clients = logging.getLogger("ydapi")
+        level = clients.level
+        clients.setLevel(logging.ERROR)  # its warnings only repeat the faults
         try:
             run(self._run_all(network))
         except KeyboardInterrupt:
             self._sum_up(interrupted=True)
             raise
         finally:
+            clients.setLevel(level)
             if self._page and self._done:
                 report.write(self._page, self._done)
                 self._console.print(Text(f"The report is in {self._page}"))
