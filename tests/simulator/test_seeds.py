@@ -70,6 +70,7 @@ def test_tracing_does_not_change_a_run():
         assert simulate(seed, lambda line: None) == simulate(seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hash_seed", ["1", "2"])
 def test_a_seed_tells_the_same_story_in_another_process(hash_seed):
     program = "from tests.simulator.world import simulate\nfor n in range(10): simulate(n, print)"
