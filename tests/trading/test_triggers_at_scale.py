@@ -54,6 +54,9 @@ def test_triggers_fire_on_real_ticks_where_a_plain_recomputation_says(data, make
         )
         for _ in range(100)
     ]
+    above_the_high = Trigger(instrument=watched.ref, watched=LAST, price=seen[-1], ticks=1)
+    above_the_high.comparison = _HOLDS.index(operator.gt)
+    triggers.append(above_the_high)
     fired = {}
     for index, row in enumerate(rows):
         tick = Tick(
