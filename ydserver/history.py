@@ -52,6 +52,16 @@ class History:
         page, skip = divmod(count, PAGE)
         if page == self._full_pages[account]:
             return self._last_page[account][skip:]
+        return wire.take_frames(bytearray(self._full_page(account, page)))[skip:]
+
+    def joined_after(self, account: int, count: int) -> tuple[bytes, int]:
+        """The same as one piece, and how many they are. A whole page is not taken apart."""
+        page, skip = divmod(count, PAGE)
+        if not skip and page < self._full_pages[account]:
+            return self._full_page(account, page), PAGE
+        frames = self.after(account, count)
+        return b"".join(frames), len(frames)
+
+    def _full_page(self, account: int, page: int) -> bytes:
         key = _KEY.pack(account, page)
-        data = self._log.unwritten_page(key) or self._read_page(key)
-        return wire.take_frames(bytearray(data))[skip:]
+        return self._log.unwritten_page(key) or self._read_page(key)

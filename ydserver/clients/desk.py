@@ -209,9 +209,10 @@ class Desk:
                 continue
             old_pages += is_behind
             del with_news[session]
-            if frames := history.after(session.account, session.told):
-                session.write(b"".join(frames))
-                session.told += len(frames)
+            if session.told < count:
+                frames, more = history.joined_after(session.account, session.told)
+                session.write(frames)
+                session.told += more
             if session.told < count:
                 with_news[session] = None
 
