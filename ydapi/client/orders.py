@@ -3,6 +3,7 @@
 import asyncio
 import struct
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from operator import index
 from typing import TypeVar, Unpack, cast
 
 from ydapi.client.calls import Call, T, request, then
@@ -237,7 +238,7 @@ def cancel_key(sys_id: int, order_ref: int, group: int) -> tuple[int, int, int]:
         reason = "a reference in group 0 need not be unique, so give the exchange's ID"
         what = f"the cancel of reference {order_ref}"
         raise Rejected(what, ErrorNo.CANCEL_ORDER_FIELD_ERROR, reason=reason)
-    return (order_ref, group, 0) if group else (wire.short_id(sys_id), 0, sys_id)
+    return (order_ref, group, 0) if group else (wire.short_id(index(sys_id)), 0, sys_id)
 
 
 def within(most: int, items: Iterable[_Item]) -> list[_Item]:

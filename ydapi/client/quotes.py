@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterable
+from operator import index
 from typing import Unpack
 
 from ydapi.client.calls import Call, done, request, then
@@ -109,6 +110,6 @@ class Quotes(Orders):
             ask.hedge = bid.hedge
         for side in sides:
             side.base_price = ledger.base_price(side)
-        if error_no := ledger.check_quote(bid, ask, quote.flags, self._is_in_auction(bid)):
+        if error_no := ledger.check_quote(bid, ask, index(quote.flags), self._is_in_auction(bid)):
             raise Rejected(what, error_no)
         return [side for side in sides if side.volume]

@@ -1,6 +1,7 @@
 """Rates, rights, limits, and estimates of margin and commission."""
 
 from collections.abc import Sequence
+from operator import index
 
 from ydapi.client.reading import Reading
 from ydapi.errors import Rejected
@@ -71,7 +72,7 @@ class Rates(Reading):
     def margin_rate(
         self, instrument: str, hedge: Hedge = Hedge.SPECULATION, *, of_exchange: bool = False
     ) -> MarginRate:
-        rate = self._day.ledger.margin_rate(self._ref(instrument), Hedge(hedge), of_exchange)
+        rate = self._day.ledger.margin_rate(self._ref(instrument), Hedge(hedge), bool(of_exchange))
         ratios = rate.stock.base, rate.stock.lower_boundary, rate.stock.linear_factor or RATE_SCALE
         stock = StockOptionRate(*(ratio / RATE_SCALE for ratio in ratios))
         return MarginRate(_rate(rate.long), _rate(rate.short), stock)
@@ -98,7 +99,7 @@ class Rates(Reading):
     ) -> float:
         """Of a lot opened at that price, with no relief."""
         side = self._ref(instrument), Direction(direction), Hedge(hedge)
-        return to_float(self._day.ledger.margin_per_lot(*side, to_units(price), with_premium))
+        return to_float(self._day.ledger.margin_per_lot(*side, to_units(price), bool(with_premium)))
 
     def estimate_commission(
         self,
@@ -111,7 +112,7 @@ class Rates(Reading):
     ) -> float:
         """Of such a trade, if it came now."""
         side = self._ref(instrument), Direction(direction), Offset(offset), Hedge(hedge)
-        return to_float(self._day.ledger.fee(*side, to_units(price), volume))
+        return to_float(self._day.ledger.fee(*side, to_units(price), index(volume)))
 
     def combination_margin(self, combination: str) -> CombinationMargin:
         """Of one lot, at the previous settlement prices."""
