@@ -110,6 +110,10 @@ def drops_tags(news):
     return news
 
 
+def waits_for_none(news):
+    return news._replace(waiting_for=None)
+
+
 def sends_twice(seat):
     send = seat.send
     seat.send = lambda requests: send([*requests, *requests])
@@ -123,6 +127,7 @@ def sends_twice(seat):
         (with_news(drops_tags), "an_order_in_doubt_is_reported_if_and_only_if_it_arrived", "tag"),
         (with_news(invents_trade_ids), "the_flow_may_end_after_any_report", "became"),
         (sends_twice, "an_order_rests_fills_and_is_cancelled", "exactly once|sys_id"),
+        (with_news(waits_for_none), "an_order_rests_fills_and_is_cancelled", "is no str"),
     ],
 )
 async def test_a_broken_seat_fails(simulated, spoil, check, complaint):
@@ -134,6 +139,12 @@ async def test_a_broken_seat_fails(simulated, spoil, check, complaint):
 async def test_a_kind_that_ydserver_could_not_use_fails(simulated, monkeypatch):
     monkeypatch.delattr(SimulatedKind, "busts_trades")
     with pytest.raises(AssertionError, match="no bool busts_trades"):
+        await conformance.CHECKS[0](simulated)
+
+
+async def test_a_kind_that_a_compiled_ydserver_could_not_use_fails(simulated, monkeypatch):
+    monkeypatch.setattr(SimulatedKind, "echoes_tags", None)
+    with pytest.raises(AssertionError, match="echoes_tags is no bool"):
         await conformance.CHECKS[0](simulated)
 
 

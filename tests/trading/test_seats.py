@@ -192,3 +192,10 @@ def test_a_kind_of_seat_that_lacks_a_member_is_refused_at_the_start(monkeypatch)
     monkeypatch.delattr(SimulatedKind, "busts_trades")
     with pytest.raises(SetupError, match="lacks busts_trades"):
         kind_of(config)
+
+
+@pytest.mark.parametrize("name", ["wants_orders", "busts_trades", "echoes_tags"])
+def test_a_kind_whose_flag_is_no_bool_is_refused_at_the_start(monkeypatch, name):
+    monkeypatch.setattr(SimulatedKind, name, 1)
+    with pytest.raises(SetupError, match=f"{name} must be True or False"):
+        kind_of(seat()[0])

@@ -44,6 +44,7 @@ class Rig:
         kind = kind or self._kind()
         for name in ("wants_orders", "busts_trades"):
             require(isinstance(getattr(kind, name, None), bool), f"the kind has no bool {name}")
+        require(isinstance(getattr(kind, "echoes_tags", False), bool), "echoes_tags is no bool")
         self.hosts.append(host := Host(self, kind, await kind.connect(), len(self.hosts) + 1))
         await self.until(lambda: host.has_news, "the first news")
         return host
@@ -191,6 +192,8 @@ class Host:
             self.ended = str(error) or "no reason"
 
     def _hear(self, news: SeatNews) -> None:
+        for name, wanted in ("logged_on", bool), ("replayed", bool), ("waiting_for", str):
+            require(isinstance(getattr(news, name), wanted), f"{name} is no {wanted.__name__}")
         self.has_news, self.waiting_for = True, news.waiting_for
         self.is_logged_on |= news.logged_on
         if not self._leads:

@@ -9,6 +9,7 @@ from ydserver.seats.seat import SeatKind
 GROUP = "ydserver.seats"
 
 _MEMBERS = "wants_orders", "busts_trades", "refusal", "connect"
+_FLAGS = "wants_orders", "busts_trades", "echoes_tags"
 _OURS = {
     "simulated": "ydserver.seats.simulated:SimulatedKind",
     "fix": "ydserver.seats.fix:FixKind",
@@ -36,6 +37,12 @@ def kind_of(seat: SeatConfig) -> SeatKind:
     if lacking := [name for name in _MEMBERS if not hasattr(kind, name)]:
         raise SetupError(
             f"The seat kind {seat.kind!r} lacks {', '.join(lacking)}.\n"
+            "Install a release of its package that is written for this one."
+        )
+    # A compiled ydServer would otherwise fail at the first report, or the first order.
+    if mistyped := [name for name in _FLAGS if not isinstance(getattr(kind, name, False), bool)]:
+        raise SetupError(
+            f"In the seat kind {seat.kind!r}, {', '.join(mistyped)} must be True or False.\n"
             "Install a release of its package that is written for this one."
         )
     return kind
