@@ -48,5 +48,5 @@ async def test_the_check_of_a_quote_takes_them(client):
     allowed = Parameter(name="MarketMaker", target="System", value="yes")
     client._day.listed.catalog.add(Fact(parameter=allowed))
     with pytest.raises(ydapi.Rejected) as refusal:
-        client.check_quote(NewQuote("rb2505", 3100, 1, 3300, 1, flags=Whole(255)))
-    assert refusal.value.error_no == ErrorNo.QUOTE_FIELD_ERROR
+        client.check_quote(NewQuote("rb2505", 3300, 1, 3100, 1, flags=Whole(0)))
+    assert refusal.value.error_no == ErrorNo.CROSS_PRICE_IN_QUOTE
