@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from statistics import median
 
 import ydapi
+from ydbooks import checks
 from ydcluster.rpc import grpc
 from ydops.bench import core, failovers, growth, race, rig, targets
 from ydops.bench.day import Say, measure_day
@@ -23,6 +24,7 @@ class Bench:
     def __init__(self, settings: Settings, say: Say) -> None:
         cores = len(os.sched_getaffinity(0))
         machine = f"{cores} cores, {platform.platform()}, Python {platform.python_version()}"
+        machine += ", uncompiled" if checks.__file__.endswith(".py") else ", compiled"
         self.results = Results(settings, machine)
         self._settings = settings
         self._say = say
