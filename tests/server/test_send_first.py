@@ -4,6 +4,7 @@ import pytest
 
 from tests.server.day import from_yesterday
 from ydproto.enums import AccountFlag, Offset, OrderType
+from ydproto.errors import ErrorNo
 from ydproto.units import to_units
 
 
@@ -51,6 +52,18 @@ def test_a_recovered_order_is_booked_though_it_would_now_fail_its_checks(rig, an
     rig.exchange.mend()
     assert (order.error_no, rig.ledger().margin) == (0, to_units(3200))
     assert other.local_id > order.local_id
+
+
+@pytest.mark.parametrize("kind", [0, 4, 8])
+def test_no_money_leaves_while_an_unknown_order_may_be_using_it(rig, ann, kind):
+    everything = {"type": kind, "amount": rig.ledger().usable if kind else 1}
+    rig.is_writing = False
+    ann.buy()
+    lose_the_primary(rig)
+    assert rig.ydctl(account="ann", alter_money=everything).error_no == ErrorNo.NOT_PROPER_TIME
+    assert rig.ydctl(account="ann", alter_money={"type": 1, "amount": 1}).error_no == 0
+    rig.exchange.mend()
+    assert rig.ydctl(account="ann", alter_money=everything).error_no == ErrorNo.MONEY_USAGE_TOO_LOW
 
 
 @pytest.mark.parametrize("stop", [{"stop": {}}, {"stop": {"everyone": True}}, {"close_day": True}])

@@ -2,7 +2,7 @@
 
 import ipaddress
 
-from ydproto.enums import AccountFlag
+from ydproto.enums import AccountFlag, AlterMoney
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Account, Fact
 from ydproto.generated.request_pb2 import Request, SetAccount
@@ -16,6 +16,7 @@ MAX_PASSWORD = 1024
 _MAX_ID = 64
 _MAX_NETWORKS = 16
 _ALL_FLAGS = sum(AccountFlag)
+_NEEDS_USABLE = AlterMoney.MODIFY_USAGE, AlterMoney.WITHDRAW, AlterMoney.TRY_WITHDRAW
 
 
 def new_password(request: Request) -> str | None:
@@ -58,6 +59,8 @@ def set_account(case: Case) -> None:
 def alter_money(case: Case) -> None:
     case.require_unsettled()
     wanted = case.request.alter_money
+    if wanted.type in _NEEDS_USABLE:
+        case.require_all_orders_known()
     funds = case.trader.ledger.alter_money(wanted.type, wanted.amount)
     if isinstance(funds, int):
         raise Refused(funds)

@@ -74,6 +74,11 @@ class Case:
         if self.day.is_ending:
             raise Refused(ErrorNo.NOT_PROPER_TIME, "the day has ended; open the next one first")
 
+    def require_all_orders_known(self) -> None:
+        if self.venues.is_in_doubt:
+            reason = "a seat may have orders that are not known here yet; wait until it is open"
+            raise Refused(ErrorNo.NOT_PROPER_TIME, reason)
+
 
 def require(error_no: int) -> None:
     if error_no:

@@ -29,8 +29,8 @@ def end_day(case: Case) -> None:
         raise Refused(ErrorNo.NOT_PROPER_TIME, "the day is not closing")
     if not wanted.force and (waiting := case.state.outstanding + len(day.owed_trades)):
         raise Refused(ErrorNo.NOT_PROPER_TIME, f"{waiting} requests still wait for an exchange")
-    if not wanted.force and case.venues.is_in_doubt:
-        raise Refused(ErrorNo.NOT_PROPER_TIME, "a seat may have orders that are not known here yet")
+    if not wanted.force:
+        case.require_all_orders_known()
     if any(abs(price) > MAX_PRICE for price in wanted.prices.values()):
         raise Refused(ErrorNo.FIELD_ERROR, "a settlement price is out of range")
     ended, case.decided.at_once = case.decided.day_ended, sweeps.AT_ONCE
