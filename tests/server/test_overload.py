@@ -13,7 +13,7 @@ from tests.server.rig import seat
 from tests.server.test_paths import datagram, xtcp
 from tests.server.trader import order_body
 from ydproto import wire
-from ydproto.enums import AccountFlag, Offset, OrderType, TradingStatus
+from ydproto.enums import AccountFlag, Offset, OrderType, SeatSelection, TradingStatus
 from ydproto.generated.request_pb2 import DAY_CLOSING, DAY_ENDED, LAST, Trigger
 from ydproto.units import to_units
 from ydproto.wire import Up
@@ -336,6 +336,39 @@ def test_when_the_way_on_is_blocked_clients_wait_and_nothing_piles_up(
     rig.is_writing = True
     rig.exchange.steer(release=True)
     assert ann.statuses == ["QUEUING"] * 1000
+
+
+def test_a_seat_that_stops_answering_holds_nobody_up_for_long(make_rig, monkeypatch):
+    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", 8)
+    rig = make_rig(seats=[seat("x"), seat("y")], **RICH)
+    ann, bob = rig.log_in(), rig.log_in("bob")
+    on_x = {"seat_selection": SeatSelection.FIXED, "seat": 0}
+    rig.exchange.steer("x", swallow=8)
+    stuck = [ann.buy(**on_x) for _ in range(8)]
+    others = bob.buy()
+    assert others.error_no is None
+    rig.wait(2500)
+    assert (others.error_no, ann.buy(**on_x).error_no) == (0, 9)
+    assert "8 requests are unanswered" in rig.counter.report().seat
+    rig.exchange.steer("x", release=True)
+    assert [order.error_no for order in (*stuck, ann.buy(**on_x))] == [0] * 9
+
+
+@pytest.mark.parametrize("what", ["orders", "cancels"])
+def test_an_account_that_floods_in_vain_is_slowed_and_loses_nothing(make_rig, monkeypatch, what):
+    monkeypatch.setattr(desk, "MAX_IN_VAIN", 100)
+    rig = make_rig(**RICH)
+    ann, twin, bob = rig.log_in(), rig.log_in(), rig.log_in("bob")
+    with rig.together():
+        calls = [
+            each.buy(volume=0) if what == "orders" else each.cancel(group=1, short_sys_id=7)
+            for each in (ann, twin) * 320
+        ]
+    work(rig, bob, 300)
+    assert bob.statuses == ["QUEUING"] * 300
+    assert sum(call.error_no is not None for call in calls) <= 3 * desk._FRAMES_A_TURN
+    rig.wait(1000)
+    assert all(call.error_no for call in calls)
 
 
 def test_held_orders_that_fire_in_great_numbers_leave_clients_a_turn(make_rig, monkeypatch):

@@ -1,5 +1,6 @@
 """Serves every connection in its turn, and sends each client its committed notifications."""
 
+import logging
 from collections.abc import Callable
 
 from google.protobuf.message import DecodeError
@@ -19,7 +20,12 @@ from ydserver.clients.session import Session, Stage, Transport
 from ydserver.flow import Flow
 from ydserver.history import PAGE
 
+logger = logging.getLogger(__name__)
+
 MAX_CONNECTIONS = 4000
+
+MAX_IN_VAIN = 1_000_000
+"""An account's requests in a day that send nothing on, before it is slowed: each costs disk."""
 
 # How much is done before the event loop has its turn, and how much of it for one client.
 _FRAMES_A_STEP = 512
@@ -51,6 +57,7 @@ class Desk:
         self._greeting = Greeting(protocol=wire.PROTOCOL, reason=f"{node.name} is starting")
         self._stepped_at = self._tended_at = 0
         self._had_room = False
+        self._in_vain: dict[int, int] = {}
 
     @property
     def is_open(self) -> bool:
@@ -114,6 +121,7 @@ class Desk:
                     self._roster.drop(session, f"this server stalled for {stall} ms")
         is_new_day, self._day = self._day is not self._flow.state.day, self._flow.state.day
         if is_new_day:
+            self._in_vain.clear()
             self._drop_all_but_the_greeted()
         if (self._greet(is_recovering) or has_stalled or is_new_day) and self.is_open:
             self._on_calm(self.awake)
@@ -130,20 +138,31 @@ class Desk:
 
     def listen(self, now: Millis) -> None:
         """Decide what clients have sent, each in its turn."""
-        budget, with_input = _FRAMES_A_STEP, self._roster.with_input
+        budget, with_input, state = _FRAMES_A_STEP, self._roster.with_input, self._flow.state
         self.intake.release_sweepers()
         # Held orders came first in this step, and may have taken all the room that it began with.
         while with_input and budget > 0 and (self._had_room or self._has_room):
             self._had_room = False
-            session = with_input.take()
+            session, unsent = with_input.take(), state.seq - state.last_serial
             try:
                 done = self._take_turn(session, now)
             except (ProtocolError, DecodeError) as error:
                 self._roster.drop(session, f"it broke the protocol: {error}")
-                continue
+                done = 0
             if done and session.stage is not Stage.CLOSED:
                 with_input.add(session)
+            if (in_vain := state.seq - state.last_serial - unsent) > 0 and session.account >= 0:
+                self._slow_a_flood(session.account, in_vain)
             budget -= done + self.intake.toil
+
+    def _slow_a_flood(self, account: int, in_vain: int) -> None:
+        before = self._in_vain.get(account, 0)
+        self._in_vain[account] = before + in_vain
+        if before + in_vain > MAX_IN_VAIN:
+            self._roster.with_input.rest(account)
+            if before <= MAX_IN_VAIN:
+                name = self._day.traders[account].ledger.account.id
+                logger.warning("account %s is slowed: too many of its requests are in vain", name)
 
     def _take_turn(self, session: Session, now: Millis) -> int:
         self.intake.toil = 0
@@ -218,6 +237,7 @@ class Desk:
 
     def _tend(self) -> None:
         awake = self._tended_at = self.awake
+        self._roster.with_input.wake()
         deadline = round(self._settings.login_deadline * 1000)
         for session in list(self._roster.sessions):
             if reason := session.overdue(awake, deadline):

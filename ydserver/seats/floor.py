@@ -70,6 +70,10 @@ class Floor:
         return all(seat.has_room for seat in self._all)
 
     @property
+    def keeps_clients_waiting(self) -> bool:
+        return not all(seat.has_room or seat.is_jammed for seat in self._all)
+
+    @property
     def has_work(self) -> bool:
         if self._submitted is not None and self._submitted < self._flow.state.last_serial:
             return True
@@ -188,6 +192,8 @@ class Floor:
             seat = seats[connection]
             # An order may wait for a seat that has only just closed: a takeover is quick.
             if seat.closed_for(now) >= patience or not self._is_for(seat, account):
+                continue
+            if seat.is_jammed:
                 continue
             if refusal := self._refusal(seat, account, tickets):
                 error_no = error_no if error_no == ErrorNo.FLOW_CONTROL else refusal

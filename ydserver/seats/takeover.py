@@ -59,6 +59,8 @@ class Takeover:
         self.config = config
         self.kind = kind
         self.stage = Stage.DOWN
+        self.is_jammed = False
+        """It has been full for as long as an order stays fresh, so nobody waits for it."""
         self.inserts = Window(config.insert_flow_control)
         self.cancels = Window(config.cancel_flow_control)
         self.marks = flow.state.seats[config.name]
@@ -72,6 +74,7 @@ class Takeover:
         self._logon_seq = 0
         self._logon_at: Millis = 0
         self._closed_since: Millis | None = None
+        self._had_room_at: Millis = 0
         self._unsent: deque[Unanswered] = deque()
         """Known not to be at the exchange. Each must pass `_is_due` as it leaves."""
         self._swept: deque[Unanswered] = deque()
@@ -84,6 +87,8 @@ class Takeover:
     def describe(self) -> str:
         if self.stage is Stage.DOWN:
             return f"down: {self._trouble}"
+        if self.is_jammed:
+            return f"open, but {self.marks.waiting} requests are unanswered"
         is_waiting = self._waiting_for and self.stage is not Stage.OPEN
         return f"{self.stage.value}: {self._waiting_for}" if is_waiting else str(self.stage.value)
 
@@ -182,6 +187,15 @@ class Takeover:
         else:
             self._closed_since = now if self._closed_since is None else self._closed_since
             self._expire(now)
+        self._look_for_jam(now)
+
+    def _look_for_jam(self, now: Millis) -> None:
+        if self.has_room:
+            self._had_room_at = now
+        was_jammed = self.is_jammed
+        self.is_jammed = now - self._had_room_at >= self._node.timing.max_resend_age
+        if self.is_jammed and not was_jammed:
+            logger.warning("seat %s is not answering, so it gets no new orders", self.name)
 
     def _logon(self) -> Logon:
         day, marks = self._flow.state.day, self.marks
