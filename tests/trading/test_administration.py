@@ -3,9 +3,11 @@
 import pytest
 
 from tests.server.day import BALANCE, COPPER, INSTRUMENTS, PASSWORD
+from ydops.tables import accounts as tables
 from ydproto.enums import AlterMoney, Offset, RightSource, TradingRight
 from ydproto.generated.day_pb2 import Fact, Instrument, RiskRule
 from ydproto.units import RATE_SCALE, to_units
+from ydserver.trading.decide import accounts
 
 DEPOSIT = {"type": AlterMoney.DEPOSIT, "amount": to_units(500)}
 DOUBLE_MARGIN = {"rate": {"scope": {"product": "rb"}, "long": {"by_money": RATE_SCALE // 5}}}
@@ -100,6 +102,13 @@ def test_message_limits_and_shares_reach_the_account(make_rig):
     rig.ydctl(account="ann", set_shares={"instrument": fund.ref, "held": 300})
     assert (ann.news(), ann.ledger.shares[fund.ref].held) == (["message_limit", "shares"], 300)
     assert rig.ydctl(account="ann", set_shares={"instrument": 0}).error_no == 70
+
+
+def test_no_more_accounts_are_added_than_the_next_days_files_may_hold(rig, monkeypatch):
+    assert accounts.MAX_ACCOUNTS == tables.MAX_ACCOUNTS
+    monkeypatch.setattr(accounts, "MAX_ACCOUNTS", len(rig.state.day.traders) + 1)
+    new = {"create": True, "password": "secret"}
+    assert [rig.ydctl(account=name, set_account=new).error_no for name in "xy"] == [0, 7]
 
 
 def test_new_settings_hold_at_once_and_no_client_sees_a_hash(rig, ann, admin):

@@ -18,8 +18,8 @@ from ydops.tables.rows import Row
 from ydproto.enums import AccountFlag
 from ydproto.errors import SetupError
 from ydproto.generated.day_pb2 import Account, Fact, Funds
+from ydproto.units import MAX_ACCOUNTS
 
-MAX_ACCOUNTS = 10_000
 MAX_TEXT_BYTES = 63
 MAX_ADDRESSES = 16
 

@@ -6,10 +6,9 @@ from ydproto.enums import AccountFlag, AlterMoney
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Account, Fact
 from ydproto.generated.request_pb2 import Request, SetAccount
-from ydproto.units import MAX_MONEY
+from ydproto.units import MAX_ACCOUNTS, MAX_MONEY
 from ydserver.trading.decide.case import EVERYBODY, Case, Refused, require
 
-MAX_ACCOUNTS = 100_000
 MAX_APPS = 100
 MAX_PASSWORD = 1024
 
@@ -46,7 +45,7 @@ def set_account(case: Case) -> None:
     elif not wanted.HasField("password") or abs(wanted.balance) > MAX_MONEY:
         raise Refused(ErrorNo.FIELD_ERROR, "a new account needs a password and a sound balance")
     elif len(day.traders) >= MAX_ACCOUNTS:
-        raise Refused(ErrorNo.MEMORY_EXCEED, f"there are {MAX_ACCOUNTS} accounts")
+        raise Refused(ErrorNo.MEMORY_EXCEED, f"a cluster holds at most {MAX_ACCOUNTS:,} accounts")
     else:
         case.require_unsettled()
         account = Account(ref=len(day.traders), id=name, balance=wanted.balance)
