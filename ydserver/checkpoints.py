@@ -35,6 +35,9 @@ logger = logging.getLogger(__name__)
 EVERY = 100_000
 """Records. It bounds what a restart replays."""
 
+_WHILE_BEHIND = 20 * EVERY
+"""A node that is catching up would otherwise keep a second processor busy all the while."""
+
 _POINTER = b"checkpoint"
 
 
@@ -77,7 +80,8 @@ class Checkpoints:
         self._names = [_name(self._last_seq)]
 
     def begin_if_due(self) -> None:
-        if self._flow.state.seq - self._last_seq < EVERY or self._writing or self._written:
+        every = _WHILE_BEHIND if self._flow.is_behind else EVERY
+        if self._flow.state.seq - self._last_seq < every or self._writing or self._written:
             return
         if (saved := self._flow.saved()) is None:
             return
