@@ -38,7 +38,10 @@ async def measure_day(day: Day, settings: Settings, say: Say) -> None:
         day.first = await _moment(rig, pair, settings, patience)
         say(f"  first minute: {_words(day.first)}")
         with memory.watching(rig, day.memory):
-            await _fill(rig, day, settings, say)
+            await _fill(rig, day, settings, (await pair.place()).local_id, say)
+        await rig.settle(patience)
+        async with within(patience, "the checkpoints"):
+            day.checkpointing = await _meanwhile(pair, memory.until_no_checkpoint(rig))
         day.last = await _moment(rig, pair, settings, patience)
         memory.note(rig, day.memory)
         say(f"  at the end: {_words(day.last)}")
@@ -62,7 +65,7 @@ async def _moment(rig: Rig, pair: Pair, settings: Settings, patience: float) -> 
     return moment
 
 
-async def _fill(rig: Rig, day: Day, settings: Settings, say: Say) -> None:
+async def _fill(rig: Rig, day: Day, settings: Settings, placed: int, say: Say) -> None:
     async with AsyncExitStack() as stack:
         resting, *sides = [
             await stack.enter_async_context(
@@ -73,9 +76,8 @@ async def _fill(rig: Rig, day: Day, settings: Settings, say: Say) -> None:
         epoch, working = resting.talk.login.epoch, min(FULL_WORKING, settings.orders // 2)
         started = said_at = time.monotonic()
         await resting.send(filler.resting(working, _INSTRUMENTS))
-        day.orders = day.working = working
-        said = 0
-        rest = settings.orders - working
+        day.orders, day.working, said = placed + working, working, 0
+        rest = settings.orders - day.orders
         async for orders in filler.trade(sides, rest, _INSTRUMENTS, settings.traded_percent):
             now = time.monotonic()
             day.orders += orders
@@ -96,10 +98,12 @@ async def _fill(rig: Rig, day: Day, settings: Settings, say: Say) -> None:
 
 
 async def _meanwhile(pair: Pair, work: Awaitable[None]) -> CatchUp:
+    """In ever rarer bursts, since a full day has room for only a few thousand more orders."""
     started, task, waits = time.monotonic(), asyncio.ensure_future(work), list[float]()
     try:
         while not task.done():
             waits += (s.answered - s.due for s in await measure.paced(pair.order, RATE, 0.5))
+            await asyncio.wait([task], timeout=(time.monotonic() - started) / 2)
         await task
     finally:
         task.cancel()

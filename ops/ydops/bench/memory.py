@@ -41,6 +41,15 @@ def watching(rig: Rig, most: Memory) -> Iterator[None]:
     note(rig, most)
 
 
+async def until_no_checkpoint(rig: Rig) -> None:
+    guards = [rig.processes[name].pid for name in SERVER_NAMES]
+    quiet = 0
+    while quiet < 2:  # the next may follow at once
+        await asyncio.sleep(_EVERY_SECONDS)
+        is_writing = any(_children(server) for guard in guards for server in _children(guard))
+        quiet = 0 if is_writing else quiet + 1
+
+
 def _children(pid: int) -> list[int]:
     with suppress(OSError):
         return list(map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split()))

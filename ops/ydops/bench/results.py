@@ -109,6 +109,7 @@ class Day(Struct):
     """The reason for each that nobody asked for while the day was filled."""
     first: Moment | None = None
     last: Moment | None = None
+    checkpointing: CatchUp | None = None
     client_catching_up: CatchUp | None = None
     node_catching_up: CatchUp | None = None
 

@@ -73,6 +73,7 @@ def _day(day: Day) -> Iterator[Table]:
     times = {
         "first minute": day.first,
         "at the end": day.last,
+        "while the last checkpoints are written": day.checkpointing,
         "while a client catches up": day.client_catching_up,
         "while a blank node catches up": day.node_catching_up,
     }
