@@ -1,11 +1,25 @@
-"""What the server holds for its clients, through a failover of real processes."""
+"""What the server holds for its clients, and what floods it, on real processes."""
+
+import asyncio
 
 import pytest
 
 from tests.client.conftest import own_venue  # noqa: F401
 from tests.client.venue import trade
 from tests.cluster.steps import roles, until
-from ydapi import Direction, HeldState, Offset, OrderStatus, Protection, TradingStatus, Trigger
+from tests.server.trader import order_body
+from ydapi import (
+    AccountFlag,
+    Direction,
+    HeldState,
+    Offset,
+    OrderStatus,
+    OrderType,
+    PacketType,
+    Protection,
+    TradingStatus,
+    Trigger,
+)
 from ydops.exchange import control
 from ydproto.generated.seat_pb2 import SeatOrder
 from ydproto.units import to_units
@@ -58,3 +72,22 @@ async def test_held_orders_and_a_careful_client_outlast_a_failover(own_venue):  
     assert (await client.cancel_all()).cancelled == 4
     assert len(placed := venue.placed(client)) == 5 and {2800, 3101} < set(placed)
     await venue.assert_server_agrees(client)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("volume", [0, 1], ids=["rejected", "placed"])
+async def test_a_flood_starves_no_other_account_and_loses_nothing(own_venue, volume):  # noqa: F811
+    venue, flood = await own_venue(), 50_000
+    flooder, other = await venue.trader(flags=AccountFlag.RAW_PROTOCOL), await venue.trader()
+    body = order_body(3000, volume, type=OrderType.FAK, instrument=other.instruments["rb2505"].ref)
+    _, line = await asyncio.open_connection(*flooder.xtcp_address)
+    line.write((flooder.packet_header(PacketType.INSERT_ORDER) + body) * flood)
+    await until(lambda: flooder.orders)
+
+    order = await other.insert_order("rb2505", BUY, OPEN, 3100)
+    assert order.local_id < flood
+    await until(lambda: len(flooder.orders) == flood, seconds=180)
+    line.close()
+    assert {each.error_no for each in flooder.orders} == {0 if volume else 11}
+    assert len(venue.placed(flooder)) == volume * flood
+    assert len((await venue.cluster.until()).promotions) == 1

@@ -17,7 +17,7 @@ from ydproto.enums import AccountFlag, Offset, OrderType, SeatSelection, Trading
 from ydproto.generated.request_pb2 import DAY_CLOSING, DAY_ENDED, LAST, Trigger
 from ydproto.units import to_units
 from ydproto.wire import Up
-from ydserver import chores, history
+from ydserver import checkpoints, chores, history
 from ydserver.clients import desk, portrait, roster
 from ydserver.seats import takeover
 from ydserver.trading.apply import sweeps
@@ -350,6 +350,7 @@ def test_a_seat_that_stops_answering_holds_nobody_up_for_long(make_rig, monkeypa
     rig.wait(2500)
     assert (others.error_no, ann.buy(**on_x).error_no) == (0, 9)
     assert "8 requests are unanswered" in rig.counter.report().seat
+    assert rig.counter.report().counts.seats == {"x": False, "y": True}
     rig.exchange.steer("x", release=True)
     assert [order.error_no for order in (*stuck, ann.buy(**on_x))] == [0] * 9
 
@@ -401,6 +402,25 @@ def test_clients_that_catch_up_take_turns_and_delay_nobodys_answer(make_rig, mon
             told.append(sum(len(each.frames) for each in late))
     assert told == [told[0] + history.PAGE * step for step in range(4)]
     assert all(each.frames == ann.frames for each in late)
+
+
+@pytest.mark.parametrize(("is_behind", "expected"), [(False, 40), (True, 2)])
+def test_a_node_that_catches_up_makes_few_checkpoints(
+    rig, tmp_path, monkeypatch, is_behind, expected
+):
+    def refused_fork():
+        forks.append(rig.state.seq)
+        raise OSError
+
+    forks, first = [], rig.state.seq
+    saver = checkpoints.Checkpoints(tmp_path, rig.counter.flow, rig.log)
+    with monkeypatch.context() as patch:
+        patch.setattr("os.fork", refused_fork)
+        patch.setattr(type(rig.counter.flow), "is_behind", is_behind)
+        for step in range(1, 41):
+            patch.setattr(rig.state, "seq", first + step * checkpoints.EVERY)
+            saver.begin_if_due()
+    assert len(forks) == expected
 
 
 def test_memory_does_not_grow_with_finished_orders_or_trades(make_rig, monkeypatch):

@@ -104,6 +104,10 @@ class Takeover:
     def has_room(self) -> bool:
         return self.stage is not Stage.OPEN or self.marks.waiting < MAX_AT_EXCHANGE
 
+    @property
+    def takes_orders(self) -> bool:
+        return self.stage is Stage.OPEN and not self.is_jammed
+
     def has_more_to_send(self, now: Millis) -> bool:
         return self.stage is Stage.OPEN and self._next_queue(now) is not None
 
