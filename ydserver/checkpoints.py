@@ -131,6 +131,7 @@ def _read(path: Path) -> Saved | None:
         logger.warning("%s does not load (%r); replaying the flow instead", path, error)
         return None
     finally:
+        gc.freeze()
         gc.enable()
     return saved
 

@@ -1,7 +1,6 @@
 """Drives the counter with real sockets, a real disk and a real clock. No rule lives here."""
 
 import asyncio
-import gc
 import os
 import secrets
 import socket
@@ -17,7 +16,7 @@ from ydcluster.link import SOCKET_VARIABLE, Link
 from ydcluster.rules.node import Node
 from ydproto.errors import SetupError, cause_of
 from ydproto.generated.cluster_pb2 import GuardMessage
-from ydserver import checkpoints, passwords
+from ydserver import checkpoints, garbage, passwords
 from ydserver.clients.door import Ports
 from ydserver.counter import Counter, Setup
 from ydserver.listeners import Listeners
@@ -28,6 +27,9 @@ from ydserver.seats.takeover import Takeover
 from ydstorage.batch import Damaged
 
 T = TypeVar("T")
+
+_UNTIL_FORGOTTEN = 0.5
+"""Seconds after which no closing connection refers to the old day."""
 
 
 def _wall_time() -> int:
@@ -46,7 +48,8 @@ class Server:
         setup = Setup(seats, config.clients, config.trading, ports, *clocks, saved)
         self.counter = Counter(node, self._read_page, self, setup)
         self.checkpoints = checkpoints.Checkpoints(host.data, self.counter.flow, node.log)
-        gc.freeze()
+        garbage.keep_pauses_short()
+        self._day = self.counter.flow.state.day
         self.link: Link | None = None
         self._step_is_due = False
         self._reported_at = 0
@@ -91,6 +94,10 @@ class Server:
         if counter.has_work:
             self.step_soon()
         self.checkpoints.begin_if_due()
+        if self._day is not counter.flow.state.day:
+            if self._day.traders:
+                self._loop.call_later(_UNTIL_FORGOTTEN, garbage.collect_all)
+            self._day = counter.flow.state.day
 
     def from_guard(self, message: GuardMessage) -> None:
         node, now, kind = self.counter.node, daemon.now(), message.WhichOneof("kind")
