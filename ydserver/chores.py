@@ -108,10 +108,10 @@ class Chores:
 
     def _warn(self) -> None:
         """Once each time that an account starts to breach a rule."""
-        traders = self._flow.state.day.traders
-        for _ in range(min(_ACCOUNTS_AT_ONCE, len(traders))):
-            account = self._next_account = (self._next_account + 1) % len(traders)
-            ledger = traders[account].ledger
+        day = self._flow.state.day
+        first = self._next_account if self._next_account < len(day.traders) else 0
+        for account in islice(day.some_accounts(first), _ACCOUNTS_AT_ONCE):
+            ledger, self._next_account = day.traders[account].ledger, account + 1
             if not (warnings := ledger.warnings()):
                 self._warned.discard(account)
             elif account not in self._warned:

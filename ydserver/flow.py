@@ -116,6 +116,8 @@ class Flow:
                 assert batch.last == state.seq
                 if state.day.walks:
                     break  # a sweep's records are far more work than their size
+        if state.day.refreshed < len(state.day.traders):
+            state.day.refresh_some_ledgers()
         node.ready = self._log.committed - state.seq < _READY_WITHIN
         if node.role == PRIMARY and self._epoch_start is None and not self.is_behind:
             started = EpochStarted(

@@ -17,7 +17,7 @@ def _in_force(layers: Sequence[Terms], key: tuple[ScopeKey, int]) -> Right | Non
 
 def strictest(layers: Sequence[Terms], scope: ScopeKey) -> int:
     """Of the four sources."""
-    if not any(layer.rights for layer in layers):
+    if not any(scope in layer.scopes_with_rights for layer in layers):
         return 0
     found = (_in_force(layers, (scope, source)) for source in RightSource)
     return max((right.right for right in found if right is not None), default=0)

@@ -14,13 +14,14 @@ _SCOPED = ("margin_rate", "fee_rate", "limit", "message_limit")
 class Terms:
     """One layer of them: an account's own, or everybody's."""
 
-    __slots__ = ("monitored", "rights", "rows", "rules")
+    __slots__ = ("monitored", "rights", "rows", "rules", "scopes_with_rights")
 
     def __init__(self) -> None:
         self.rows: dict[tuple[str, ScopeKey, int], Any] = {}
         """By kind, scope and hedge flag."""
         self.rules: dict[tuple[int, str], RiskRule] = {}
         self.rights: dict[tuple[ScopeKey, int], Right] = {}
+        self.scopes_with_rights: set[ScopeKey] = set()
         self.monitored = False
 
     def add(self, fact: Fact) -> None:
@@ -37,7 +38,8 @@ class Terms:
             self.rules[fact.risk_rule.type, fact.risk_rule.target] = copy_of(fact.risk_rule)
             self.monitored |= fact.risk_rule.type >= FIRST_MONITOR_RULE
         elif kind == "right":
-            self.rights[scope_key(fact.right.scope), fact.right.source] = copy_of(fact.right)
+            self.scopes_with_rights.add(scope := scope_key(fact.right.scope))
+            self.rights[scope, fact.right.source] = copy_of(fact.right)
 
 
 def copy_of(message: Any) -> Any:

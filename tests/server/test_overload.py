@@ -12,6 +12,7 @@ from tests.server.day import CALL
 from tests.server.rig import seat
 from tests.server.test_paths import datagram, xtcp
 from tests.server.trader import order_body
+from tests.trading.test_administration import DOUBLE_MARGIN
 from ydproto import wire
 from ydproto.enums import AccountFlag, Offset, OrderType, SeatSelection, TradingStatus
 from ydproto.generated.request_pb2 import DAY_CLOSING, DAY_ENDED, LAST, Trigger
@@ -127,6 +128,32 @@ def test_no_turn_grows_with_the_working_orders(make_rig, monkeypatch, small_step
 
     monkeypatch.setattr(history, "PAGE", 10**6)  # reading a page is bounded, but not this small
     assert longest_turn(240) <= 1.1 * longest_turn(40)
+
+
+@pytest.mark.parametrize("change", [{"update_margin": DOUBLE_MARGIN}, {"set_right": {"right": 1}}])
+def test_a_change_for_everybody_reaches_the_ledgers_a_few_at_a_time(make_rig, monkeypatch, change):
+    monkeypatch.setattr("ydserver.trading.state.LINES_AT_ONCE", 2)
+    rig = make_rig(**RICH)
+    for name in "cdefgh":
+        rig.ydctl(account=name, set_account={"create": True, "password": "x", "balance": 10**12})
+    traders, last = rig.state.day.traders, rig.log_in("h", password="x")
+    last.buy()
+
+    def taken():
+        return sum(trader._taken for trader in traders)
+
+    with rig.together():
+        rig.ydctl(account="*", **change)
+        assert taken() <= 1
+        rig.step()
+        assert 0 < taken() < len(traders) / 2
+        later = last.buy()
+        last.step()
+        rig.step()
+    rig.wait(1000)
+    assert taken() == len(traders)
+    expected = (10, to_units(3200)) if "set_right" in change else (0, to_units(4 * 3200))
+    assert (later.error_no, rig.ledger(len(traders) - 1).margin) == expected
 
 
 def test_a_quick_login_costs_the_same_late_in_a_busy_day(make_rig, monkeypatch):

@@ -1,6 +1,7 @@
 """Everything that follows from the flow."""
 
 from collections import defaultdict, deque
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,6 +14,9 @@ from ydproto.generated.flow_pb2 import Sweep
 from ydproto.generated.request_pb2 import DAY_OPEN, Answer, DayStage
 from ydserver.held.index import HeldOrders
 from ydserver.trading.orders import Order, Placed, Quote, RequestKey, Sweeping, Unanswered
+
+LINES_AT_ONCE = 512
+"""A line is an instrument that an account has touched."""
 
 Notice = tuple[int, bytes]
 """The account, and the frame as it is sent."""
@@ -37,9 +41,12 @@ class Client:
 @dataclass
 @mypyc_attr(serializable=True)
 class Trader:
-    ledger: Ledger
+    _ledger: Ledger
     facts: list[Fact]
     """Its own, as the day started."""
+    _later_facts: list[Fact]
+    """The day's own list."""
+    _taken: int = 0
     clients: dict[int, Client] = field(default_factory=dict)
     notifications: int = 0
     max_refs: dict[int, int] = field(default_factory=dict)
@@ -47,6 +54,14 @@ class Trader:
     live: dict[int, Order] = field(default_factory=dict)
     by_ref: dict[tuple[int, int], int] = field(default_factory=dict)
     """The local IDs of live orders and quotes outside group 0, by group and OrderRef."""
+
+    @property
+    def ledger(self) -> Ledger:
+        """It takes everybody's changes only now, since all ledgers at once would take too long."""
+        while self._taken < len(self._later_facts):
+            self._ledger.add(self._later_facts[self._taken])
+            self._taken += 1
+        return self._ledger
 
 
 class BookedTrade(NamedTuple):
@@ -90,7 +105,9 @@ class Day:
     facts: list[Fact] = field(default_factory=list)
     """Everybody's, as the day started."""
     later_facts: list[Fact] = field(default_factory=list)
-    """Everybody's since then, for accounts that are yet to be opened."""
+    """Everybody's since then."""
+    refreshed: int = 0
+    """So many ledgers, from the first, have taken them all."""
     apps: dict[str, bytes] = field(default_factory=dict)
     traders: list[Trader] = field(default_factory=list)
     account_refs: dict[str, int] = field(default_factory=dict)
@@ -122,6 +139,20 @@ class Day:
     """The checksum and the answer of each request with an ID that took effect."""
     settlement: dict[int, int] = field(default_factory=dict)
     """Once the day has ended, by instrument reference."""
+
+    def some_accounts(self, first: int) -> Iterator[int]:
+        """From `first` on, as many as there is time to walk through in one step."""
+        lines = 0
+        for account in range(first, len(self.traders)):
+            yield account
+            lines += 1 + len(self.traders[account].ledger.lines)
+            if lines >= LINES_AT_ONCE:
+                return
+
+    def refresh_some_ledgers(self) -> None:
+        """So that changes do not pile up for an account that nobody asks about."""
+        for account in self.some_accounts(self.refreshed):
+            self.refreshed = account + 1
 
 
 @dataclass

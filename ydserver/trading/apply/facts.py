@@ -1,10 +1,13 @@
 """The facts that a day starts from, and those that change accounts during it."""
 
+from collections.abc import Iterable
+
 from ydbooks.ledger import Ledger
 from ydproto.generated.client_pb2 import News
 from ydproto.generated.day_pb2 import Fact
 from ydproto.generated.request_pb2 import DayPart
-from ydserver.trading.notices import tell_news
+from ydproto.wire import Down
+from ydserver.trading.notices import tell
 from ydserver.trading.state import NEW_DAY, Day, State, Trader
 
 _FIRST_SECRET_RULE = 1000
@@ -46,16 +49,17 @@ def change(state: State, fact: Fact, by_account: int | None) -> None:
         return
     if not fact.HasField("account"):
         day.later_facts.append(fact)
-        for account in range(len(day.traders)):
-            _give(state, account, fact)
+        day.refreshed = 0
+        _tell(state, range(len(day.traders)), fact)
     elif fact.account == len(day.traders):
         _open_account(day, fact)
         for earlier in day.later_facts:
-            _give(state, fact.account, earlier)
+            _tell(state, [fact.account], earlier)
     else:
         trader = day.traders[fact.account]
         hashed = trader.ledger.account.password_hash
-        _give(state, fact.account, fact)
+        trader.ledger.add(fact)
+        _tell(state, [fact.account], fact)
         if hashed != trader.ledger.account.password_hash and by_account != fact.account:
             for client in trader.clients.values():
                 client.is_revoked = True
@@ -87,11 +91,12 @@ def _is_servers_own(day: Day, fact: Fact) -> bool:
 
 def _open_account(day: Day, fact: Fact) -> None:
     assert fact.HasField("opened") and fact.opened.ref == fact.account
-    day.traders.append(Trader(Ledger(day.catalog, fact.opened), [fact]))
+    day.traders.append(Trader(Ledger(day.catalog, fact.opened), [fact], day.later_facts))
     day.account_refs[fact.opened.id] = fact.account
 
 
-def _give(state: State, account: int, fact: Fact) -> None:
-    state.day.traders[account].ledger.add(fact)
+def _tell(state: State, accounts: Iterable[int], fact: Fact) -> None:
     if told := as_told(fact):
-        tell_news(state, account, News(facts=[told]))
+        news = News(facts=[told]).SerializeToString()
+        for account in accounts:
+            tell(state, account, 0, Down.NEWS, news)

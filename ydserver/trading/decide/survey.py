@@ -21,14 +21,15 @@ def survey(case: Case) -> None:
     if case.request.account not in ("", EVERYBODY):
         overview.accounts.append(_summary(case, case.account))
         return
-    size = overview.ByteSize()
-    for account in range(max(case.request.survey.first_account, 0), len(day.traders)):
+    size, first = overview.ByteSize(), max(case.request.survey.first_account, 0)
+    for account in islice(day.some_accounts(first), _ROWS):
         summary = _summary(case, account)
         size += summary.ByteSize() + 4
-        if overview.accounts and (len(overview.accounts) == _ROWS or size > _MOST_BYTES):
-            overview.next_account = account
-            return
+        if overview.accounts and size > _MOST_BYTES:
+            break
         overview.accounts.append(summary)
+    if first + len(overview.accounts) < len(day.traders):
+        overview.next_account = first + len(overview.accounts)
 
 
 def _list_missing(case: Case, overview: Overview) -> None:
