@@ -1,9 +1,31 @@
 import asyncio
 
+import pytest
+
 from ydops import status
 from ydproto.generated.cluster_pb2 import ARBITER, PRIMARY, STANDBY, Heartbeat, HostReport
+from ydserver import garbage
 from ydserver.counter import Counter
 from ydserver.serve import Server
+from ydserver.trading.state import Day
+
+
+@pytest.fixture(autouse=True)
+def _plain_collector(monkeypatch):
+    monkeypatch.setattr(garbage, "keep_pauses_short", lambda: None)
+
+
+async def test_a_past_day_is_collected(make_cluster, monkeypatch):
+    cluster, collected = make_cluster().config, asyncio.Event()
+    monkeypatch.setattr(garbage, "collect_all", collected.set)
+    monkeypatch.setattr(Counter, "step", lambda self, now: [])
+    server = Server(cluster, cluster.hosts["a"], seats=[])
+    for day in (Day(traders=["somebody"]), Day()):
+        assert not collected.is_set()
+        server.counter.flow.state.day = day
+        server.step()
+    async with asyncio.timeout(60):
+        await collected.wait()
 
 
 async def test_a_server_with_endless_work_takes_one_step_a_turn(make_cluster, monkeypatch):
