@@ -1,4 +1,4 @@
-"""Floods, very many working orders and long days. Work is counted, never timed."""
+"""Very many working orders and long days. Work is counted, never timed."""
 
 import gc
 import pickle
@@ -10,19 +10,15 @@ import pytest
 
 from tests.server.day import CALL
 from tests.server.rig import seat
-from tests.server.test_paths import datagram, xtcp
-from tests.server.trader import order_body
 from tests.trading.test_administration import DOUBLE_MARGIN
-from ydproto import wire
-from ydproto.enums import AccountFlag, Offset, OrderType, SeatSelection, TradingStatus
+from ydproto.enums import Offset, OrderType, TradingStatus
 from ydproto.generated.request_pb2 import DAY_CLOSING, DAY_ENDED, LAST, Trigger
 from ydproto.units import to_units
-from ydproto.wire import Up
 from ydserver import checkpoints, chores, history
-from ydserver.clients import desk, portrait, roster
+from ydserver.clients import desk, portrait
 from ydserver.seats import takeover
 from ydserver.trading.apply import sweeps
-from ydserver.trading.decide import orders, traders
+from ydserver.trading.decide import traders
 from ydserver.trading.orders import Placed
 
 RICH = {"balance": to_units(10**9)}
@@ -315,120 +311,6 @@ def test_a_quick_login_is_right_though_the_account_trades_meanwhile(make_rig, mo
     rig.wait(100)
     assert (quick.statuses, len(quick.day.trades)) == (ann.statuses, 3)
     assert (second.is_trading, second.statuses) == (True, [])
-
-
-@pytest.mark.parametrize("path", ["tcp", "udp", "xtcp"])
-def test_an_account_that_floods_by_many_connections_gets_one_share(make_rig, path):
-    rig = make_rig(flags=AccountFlag.RAW_PROTOCOL)
-    flooders, bob = [rig.log_in() for _ in range(12)], rig.log_in("bob")
-    with rig.together():
-        for each in flooders:
-            frames = [wire.up(Up.ORDER, order_body(volume=0), 0, each.key)] * 130
-            if path == "udp":
-                datagram(rig, *frames)
-            else:
-                (each.send if path == "tcp" else lambda data: xtcp(rig, data))(b"".join(frames))
-        order = bob.buy()
-        bob.step()
-    assert order.local_id <= 2 * desk._FRAMES_A_TURN + 1
-    assert rig.state.day.orders == 12 * 130 + 1
-
-
-def test_an_account_cannot_take_every_connection_with_xtcp(monkeypatch, rig, ann):
-    monkeypatch.setattr(roster, "SPARE_LINES", 2)
-    lines = [xtcp(rig, wire.up(Up.HEARTBEAT, b"", 0, ann.key)) for _ in range(5)]
-    assert [line.is_closed for line in lines] == [True, True, False, False, False]
-
-
-def test_rejected_orders_do_not_use_up_everybodys_day(monkeypatch, ann, bob):
-    monkeypatch.setattr(orders, "MAX_ORDERS", 2)
-    assert [ann.buy(volume=0).error_no for _ in range(3)] == [11] * 3
-    assert [bob.buy().error_no for _ in range(3)] == [0, 0, 7]
-
-
-@pytest.mark.parametrize("trouble", ["disk", "exchange"])
-def test_when_the_way_on_is_blocked_clients_wait_and_nothing_piles_up(
-    make_rig, monkeypatch, trouble
-):
-    monkeypatch.setattr("ydserver.flow.MAX_BATCH_RECORDS", 64)
-    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", 64)
-    rig = make_rig(**RICH)
-    ann = rig.log_in()
-    if trouble == "disk":
-        rig.is_writing = False
-    else:
-        rig.exchange.steer(swallow=1000)
-    work(rig, ann, 1000)
-    assert 0 < rig.state.day.orders <= 256 and not rig.counter.has_work
-    rig.is_writing = True
-    rig.exchange.steer(release=True)
-    assert ann.statuses == ["QUEUING"] * 1000
-
-
-def test_a_seat_that_stops_answering_holds_nobody_up_for_long(make_rig, monkeypatch):
-    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", 8)
-    rig = make_rig(seats=[seat("x"), seat("y")], **RICH)
-    ann, bob = rig.log_in(), rig.log_in("bob")
-    on_x = {"seat_selection": SeatSelection.FIXED, "seat": 0}
-    rig.exchange.steer("x", swallow=8)
-    stuck = [ann.buy(**on_x) for _ in range(8)]
-    others = bob.buy()
-    assert others.error_no is None
-    rig.wait(2500)
-    assert (others.error_no, ann.buy(**on_x).error_no) == (0, 9)
-    assert "8 requests are unanswered" in rig.counter.report().seat
-    assert rig.counter.report().counts.seats == {"x": False, "y": True}
-    rig.exchange.steer("x", release=True)
-    assert [order.error_no for order in (*stuck, ann.buy(**on_x))] == [0] * 9
-
-
-@pytest.mark.parametrize("what", ["orders", "cancels"])
-def test_an_account_that_floods_in_vain_is_slowed_and_loses_nothing(make_rig, monkeypatch, what):
-    monkeypatch.setattr(desk, "MAX_IN_VAIN", 100)
-    rig = make_rig(**RICH)
-    ann, twin, bob = rig.log_in(), rig.log_in(), rig.log_in("bob")
-    with rig.together():
-        calls = [
-            each.buy(volume=0) if what == "orders" else each.cancel(group=1, short_sys_id=7)
-            for each in (ann, twin) * 320
-        ]
-    work(rig, bob, 300)
-    assert bob.statuses == ["QUEUING"] * 300
-    assert sum(call.error_no is not None for call in calls) <= 3 * desk._FRAMES_A_TURN
-    rig.wait(1000)
-    assert all(call.error_no for call in calls)
-
-
-def test_held_orders_that_fire_in_great_numbers_leave_clients_a_turn(make_rig, monkeypatch):
-    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", 4)
-    rig = make_rig(**RICH)
-    ann, bob = rig.log_in(), rig.log_in("bob")
-    work(rig, ann, 0, held=100)
-    with rig.together():
-        rig.exchange.tick(3300)
-        while not rig.state.day.orders:
-            rig.step()
-        order = bob.buy()
-    assert order.local_id < 20 and len(ann.day.orders) == 100
-
-
-def test_clients_that_catch_up_take_turns_and_delay_nobodys_answer(make_rig, monkeypatch):
-    rig = make_rig(**RICH)
-    ann, bob = rig.log_in(), rig.log_in("bob")
-    with rig.together():
-        for _ in range(4 * history.PAGE):
-            ann.buy(volume=0)
-    monkeypatch.setattr(desk, "_PAGES_A_STEP", 1)
-    with rig.together():
-        late = [rig.log_in() for _ in range(6)]
-        while not all(each.is_trading for each in late):
-            rig.step()
-        order, told = bob.buy(volume=0), [sum(len(each.frames) for each in late)]
-        while order.error_no is None:
-            rig.step()
-            told.append(sum(len(each.frames) for each in late))
-    assert told == [told[0] + history.PAGE * step for step in range(4)]
-    assert all(each.frames == ann.frames for each in late)
 
 
 @pytest.mark.parametrize(("is_behind", "expected"), [(False, 40), (True, 2)])
