@@ -103,7 +103,7 @@ class Counter:
 
     def report(self) -> HostReport:
         counts = self.flow.meters.counts()
-        counts.seats.update({name: it.takes_orders for name, it in self.floor.takeovers.items()})
+        counts.seats.update({name: self.floor.is_open(name) for name in self.floor.takeovers})
         return HostReport(
             stance=self.node.stance(),
             seat=self.floor.describe(),

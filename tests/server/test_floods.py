@@ -3,7 +3,7 @@
 import pytest
 
 from tests.server.rig import seat
-from tests.server.test_overload import RICH, work
+from tests.server.test_overload import AT_3300, RICH, work
 from tests.server.test_paths import datagram, xtcp
 from tests.server.trader import order_body
 from ydproto import wire
@@ -74,6 +74,9 @@ def test_a_seat_that_stops_answering_holds_nobody_up_for_long(make_rig, monkeypa
     assert others.error_no is None
     rig.wait(2500)
     assert (others.error_no, ann.buy(**on_x).error_no) == (0, 9)
+    held = bob.hold(trigger=AT_3300)
+    rig.exchange.tick(3300)
+    assert (held.error_no, bob.waiting_held(), len(bob.day.orders)) == (0, [], 2)
     assert "8 requests are unanswered" in rig.counter.report().seat
     assert rig.counter.report().counts.seats == {"x": False, "y": True}
     rig.exchange.steer("x", release=True)
@@ -95,6 +98,34 @@ def test_an_account_that_floods_in_vain_is_slowed_and_loses_nothing(make_rig, mo
     assert sum(call.error_no is not None for call in calls) <= 3 * desk._FRAMES_A_TURN
     rig.wait(1000)
     assert all(call.error_no for call in calls)
+
+
+def test_a_stop_waits_for_its_only_seat_to_answer_again(make_rig, monkeypatch):
+    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", 8)
+    rig = make_rig(**RICH)
+    ann, bob = rig.log_in(), rig.log_in("bob")
+    bob.hold(trigger=AT_3300)
+    rig.exchange.steer(swallow=8)
+    work(rig, ann, 8)
+    rig.wait(2500)
+    rig.exchange.tick(3300)
+    assert len(bob.waiting_held()) == 1
+    rig.exchange.steer(release=True)
+    assert (bob.waiting_held(), bob.statuses) == ([], ["QUEUING"])
+
+
+def test_an_order_behind_a_slowed_flood_is_not_placed_late(make_rig, monkeypatch):
+    monkeypatch.setattr(desk, "MAX_IN_VAIN", 100)
+    rig = make_rig(**RICH)
+    ann = rig.log_in()
+    with rig.together():
+        for _ in range(2000):
+            ann.buy(volume=0)
+        late = ann.buy()
+    rig.wait(4000)
+    fresh = ann.buy(3100)
+    rig.wait(200)
+    assert (late.error_no, fresh.error_no, rig.exchange.prices) == (9, 0, [3100])
 
 
 def test_held_orders_that_fire_in_great_numbers_leave_clients_a_turn(make_rig, monkeypatch):

@@ -145,7 +145,7 @@ class Desk:
             self._had_room = False
             session, unsent = with_input.take(), state.seq - state.last_serial
             try:
-                done = self._take_turn(session, now)
+                done = self._take_turn(session, session.backlog_since or now)
             except (ProtocolError, DecodeError) as error:
                 self._roster.drop(session, f"it broke the protocol: {error}")
                 done = 0
@@ -153,6 +153,10 @@ class Desk:
                 with_input.add(session)
             if (in_vain := state.seq - state.last_serial - unsent) > 0 and session.account >= 0:
                 self._slow_a_flood(session.account, in_vain)
+            if done < _FRAMES_A_TURN:
+                session.backlog_since = None
+            elif self._in_vain.get(session.account, 0) > MAX_IN_VAIN:
+                session.backlog_since = session.backlog_since or now
             budget -= done + self.intake.toil
 
     def _slow_a_flood(self, account: int, in_vain: int) -> None:

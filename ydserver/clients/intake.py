@@ -68,7 +68,7 @@ class Intake:
 
     @property
     def has_room(self) -> bool:
-        return self._flow.has_room and not self._floor.keeps_clients_waiting
+        return self._flow.has_room and self._floor.has_room
 
     def client_of(self, session: Session) -> Client:
         return self._flow.state.day.traders[session.account].clients[session.client]

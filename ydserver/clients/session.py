@@ -51,6 +51,8 @@ class Session:
         self.datagrams: deque[tuple[bytes, Millis]] = deque()
         self.early: dict[int, tuple[bytes, Millis]] = {}
         """Requests that overtook an earlier one, by number. Each has the time when it was made."""
+        self.backlog_since: Millis | None = None
+        """While its account is slowed: what waits may be as old as that."""
         self.is_busy = False
         """A request waits for a password's hash or a long sweep, and so do those behind it."""
         self._inbox = bytearray()

@@ -67,11 +67,8 @@ class Floor:
 
     @property
     def has_room(self) -> bool:
-        return all(seat.has_room for seat in self._all)
-
-    @property
-    def keeps_clients_waiting(self) -> bool:
-        return not all(seat.has_room or seat.is_jammed for seat in self._all)
+        """Nobody waits for a seat that is jammed: it counts as closed."""
+        return all(seat.has_room or seat.is_jammed for seat in self._all)
 
     @property
     def has_work(self) -> bool:
@@ -80,7 +77,7 @@ class Floor:
         return any(seat.has_more_to_send(self.now) for seat in self._all)
 
     def is_open(self, seat: str) -> bool:
-        return self.takeovers[seat].stage is Stage.OPEN
+        return self.takeovers[seat].takes_orders
 
     def describe(self) -> str:
         if len(self._all) == 1:
@@ -92,7 +89,7 @@ class Floor:
             SeatInfo(
                 exchange=exchange,
                 connection=connection,
-                up=seat.stage is Stage.OPEN,
+                up=seat.takes_orders,
                 name=seat.name,
                 usable=_may_use(seat, account),
                 insert_flow_control=seat.config.insert_flow_control,
@@ -131,7 +128,7 @@ class Floor:
             self._has_skipped = True
             skipped = LocalIdsSkipped(last_local_id=state.day.last_local_id + MOST_AHEAD)
             self._flow.record(Record(local_ids_skipped=skipped))
-        was_open, self._open = self._open, [seat for seat in self._all if seat.stage is Stage.OPEN]
+        was_open, self._open = self._open, [seat for seat in self._all if seat.takes_orders]
         self.market.version += was_open != self._open
         return was_open != self._open
 
@@ -153,7 +150,7 @@ class Floor:
 
     def status(self, instrument: Instrument) -> int | None:
         for seat in self._seats_of(instrument.exchange):
-            if seat.stage is Stage.OPEN:
+            if seat.takes_orders:
                 return self.market.status(instrument)
         return None
 

@@ -194,7 +194,8 @@ class Takeover:
         self._look_for_jam(now)
 
     def _look_for_jam(self, now: Millis) -> None:
-        if self.has_room:
+        has_cleared = self.stage is not Stage.OPEN or self.marks.waiting < MAX_AT_EXCHANGE // 2
+        if has_cleared if self.is_jammed else self.has_room:
             self._had_room_at = now
         was_jammed = self.is_jammed
         self.is_jammed = now - self._had_room_at >= self._node.timing.max_resend_age
