@@ -64,7 +64,8 @@ def test_every_kind_of_failover_is_timed(tmp_path):
 def test_a_day_is_filled_and_read_again(tmp_path):
     report, _ = bench(tmp_path, "day growth")
     day, (usual, tenfold) = report["day"], report["growth"]
-    assert day["orders"] >= 1000 and day["working"] == 500
+    assert 1000 <= day["orders"] <= 1003  # the filling goes in fours
+    assert day["working"] == 500
     assert day["memory"]["server_mb"] > 10
     assert all(day[f"{who}_catching_up"]["latency"]["count"] for who in ("client", "node"))
     assert (tenfold["orders"], tenfold["instruments"]) == (1000, 10 * usual["instruments"])
