@@ -65,6 +65,7 @@ class Login(_message.Message):
     AUTH_CODE_FIELD_NUMBER: _builtins.int
     QUICK_FIELD_NUMBER: _builtins.int
     CANCEL_AFTER_MS_FIELD_NUMBER: _builtins.int
+    LEVEL_FIELD_NUMBER: _builtins.int
     account: _builtins.str
     password: _builtins.str
     app_id: _builtins.str
@@ -74,6 +75,8 @@ class Login(_message.Message):
     """a Snapshot in place of the notifications so far"""
     cancel_after_ms: _builtins.int
     """Cancel this client's orders once it has been away from a working primary for this long."""
+    level: _builtins.int
+    """On every login: the highest feature level that the client understands; 0 means 1."""
     @_builtins.property
     def resume(self) -> Global___Resume: ...
     def __init__(
@@ -86,10 +89,11 @@ class Login(_message.Message):
         auth_code: _builtins.str = ...,
         quick: _builtins.bool = ...,
         cancel_after_ms: _builtins.int | None = ...,
+        level: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_cancel_after_ms", b"_cancel_after_ms", "cancel_after_ms", b"cancel_after_ms", "password", b"password", "proof", b"proof", "resume", b"resume"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cancel_after_ms", b"_cancel_after_ms", "account", b"account", "app_id", b"app_id", "auth_code", b"auth_code", "cancel_after_ms", b"cancel_after_ms", "password", b"password", "proof", b"proof", "quick", b"quick", "resume", b"resume"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cancel_after_ms", b"_cancel_after_ms", "account", b"account", "app_id", b"app_id", "auth_code", b"auth_code", "cancel_after_ms", b"cancel_after_ms", "level", b"level", "password", b"password", "proof", b"proof", "quick", b"quick", "resume", b"resume"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cancel_after_ms: _TypeAlias = _typing.Literal["cancel_after_ms"]  # noqa: Y015
     _WhichOneofArgType__cancel_after_ms: _TypeAlias = _typing.Literal["_cancel_after_ms", b"_cancel_after_ms"]  # noqa: Y015
@@ -181,6 +185,7 @@ class LoginReply(_message.Message):
     XTCP_PORT_FIELD_NUMBER: _builtins.int
     PARAMETERS_FIELD_NUMBER: _builtins.int
     LAST_CHECKSUM_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
     error_no: _builtins.int
     history_lost: _builtins.str
     """why this server cannot continue the client's story"""
@@ -203,6 +208,8 @@ class LoginReply(_message.Message):
     xtcp_port: _builtins.int
     last_checksum: _builtins.int
     """of notification number `notifications`"""
+    reason: _builtins.str
+    """level 2: more about the error"""
     @_builtins.property
     def max_order_refs(self) -> _containers.ScalarMap[_builtins.int, _builtins.int]:
         """by order group"""
@@ -230,10 +237,11 @@ class LoginReply(_message.Message):
         xtcp_port: _builtins.int = ...,
         parameters: _abc.Iterable[_day_pb2.Parameter] | None = ...,
         last_checksum: _builtins.int = ...,
+        reason: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["client", b"client", "epoch", b"epoch", "error_no", b"error_no", "fingerprint", b"fingerprint", "history_lost", b"history_lost", "last_checksum", b"last_checksum", "last_request", b"last_request", "max_order_refs", b"max_order_refs", "notifications", b"notifications", "parameters", b"parameters", "session_key", b"session_key", "timeout_ms", b"timeout_ms", "token", b"token", "trading_day", b"trading_day", "udp_port", b"udp_port", "xtcp_port", b"xtcp_port"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["client", b"client", "epoch", b"epoch", "error_no", b"error_no", "fingerprint", b"fingerprint", "history_lost", b"history_lost", "last_checksum", b"last_checksum", "last_request", b"last_request", "max_order_refs", b"max_order_refs", "notifications", b"notifications", "parameters", b"parameters", "reason", b"reason", "session_key", b"session_key", "timeout_ms", b"timeout_ms", "token", b"token", "trading_day", b"trading_day", "udp_port", b"udp_port", "xtcp_port", b"xtcp_port"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

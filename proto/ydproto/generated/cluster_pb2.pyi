@@ -118,6 +118,8 @@ class Heartbeat(_message.Message):
     FORGETFUL_FIELD_NUMBER: _builtins.int
     PAUSES_FIELD_NUMBER: _builtins.int
     CAN_HAND_OVER_FIELD_NUMBER: _builtins.int
+    LEVEL_FIELD_NUMBER: _builtins.int
+    FLOW_LEVEL_FIELD_NUMBER: _builtins.int
     role: Global___Role.ValueType
     epoch: _builtins.int
     """the highest that it has promised, on disk"""
@@ -145,6 +147,10 @@ class Heartbeat(_message.Message):
     """counts the operator's pauses and resumes; odd while failover is paused"""
     can_hand_over: _builtins.bool
     """The primary's report shows no obstacle. Its guard adds this, and only monitoring reads it."""
+    level: _builtins.int
+    """the highest feature level that it reads; 0 means 1"""
+    flow_level: _builtins.int
+    """from a ydServer: the level that its flow has reached"""
     @_builtins.property
     def in_touch(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """peers that it hears and that hear it"""
@@ -173,10 +179,12 @@ class Heartbeat(_message.Message):
         forgetful: _builtins.bool = ...,
         pauses: _builtins.int = ...,
         can_hand_over: _builtins.bool = ...,
+        level: _builtins.int = ...,
+        flow_level: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["echo", b"echo"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["can_commit", b"can_commit", "can_hand_over", b"can_hand_over", "committed", b"committed", "echo", b"echo", "epoch", b"epoch", "forgetful", b"forgetful", "in_touch", b"in_touch", "invites", b"invites", "last_epoch", b"last_epoch", "last_seq", b"last_seq", "number", b"number", "partner", b"partner", "pauses", b"pauses", "reaches_seat", b"reaches_seat", "ready", b"ready", "reason", b"reason", "role", b"role", "run", b"run", "sent_at", b"sent_at"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["can_commit", b"can_commit", "can_hand_over", b"can_hand_over", "committed", b"committed", "echo", b"echo", "epoch", b"epoch", "flow_level", b"flow_level", "forgetful", b"forgetful", "in_touch", b"in_touch", "invites", b"invites", "last_epoch", b"last_epoch", "last_seq", b"last_seq", "level", b"level", "number", b"number", "partner", b"partner", "pauses", b"pauses", "reaches_seat", b"reaches_seat", "ready", b"ready", "reason", b"reason", "role", b"role", "run", b"run", "sent_at", b"sent_at"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -302,6 +310,8 @@ class HostReport(_message.Message):
     PATHS_FIELD_NUMBER: _builtins.int
     LAGS_FIELD_NUMBER: _builtins.int
     PROMOTIONS_FIELD_NUMBER: _builtins.int
+    UNBOOKED_FIELD_NUMBER: _builtins.int
+    LEVEL_WAITS_FOR_FIELD_NUMBER: _builtins.int
     cluster: _builtins.str
     node: _builtins.str
     pid: _builtins.int
@@ -322,6 +332,8 @@ class HostReport(_message.Message):
     """the cluster is marked as one that may be broken on purpose"""
     stall_ms: _builtins.int
     """how long the event loop of ydGuard or ydArb has stood still"""
+    unbooked: _builtins.int
+    """reports that wait for an operator"""
     @_builtins.property
     def stance(self) -> Global___Heartbeat: ...
     @_builtins.property
@@ -339,6 +351,10 @@ class HostReport(_message.Message):
     @_builtins.property
     def promotions(self) -> _containers.RepeatedCompositeFieldContainer[Global___PromotionNote]:
         """From a guard, its own ydServer's; from the arbiter, all that it has learnt of. Oldest first."""
+
+    @_builtins.property
+    def level_waits_for(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """from the primary: hosts that keep the flow's level down"""
 
     def __init__(
         self,
@@ -362,10 +378,12 @@ class HostReport(_message.Message):
         paths: _abc.Iterable[Global___PathAge] | None = ...,
         lags: _abc.Iterable[Global___CopyLag] | None = ...,
         promotions: _abc.Iterable[Global___PromotionNote] | None = ...,
+        unbooked: _builtins.int = ...,
+        level_waits_for: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["counts", b"counts", "fsync", b"fsync", "loop_lag", b"loop_lag", "stance", b"stance"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "cluster", b"cluster", "counts", b"counts", "disk_wait_ms", b"disk_wait_ms", "fsync", b"fsync", "lags", b"lags", "loop_lag", b"loop_lag", "node", b"node", "obstacle", b"obstacle", "paths", b"paths", "pid", b"pid", "promotions", b"promotions", "seat", b"seat", "server_pid", b"server_pid", "silent_ms", b"silent_ms", "stall_ms", b"stall_ms", "stance", b"stance", "testing", b"testing", "trading", b"trading"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "cluster", b"cluster", "counts", b"counts", "disk_wait_ms", b"disk_wait_ms", "fsync", b"fsync", "lags", b"lags", "level_waits_for", b"level_waits_for", "loop_lag", b"loop_lag", "node", b"node", "obstacle", b"obstacle", "paths", b"paths", "pid", b"pid", "promotions", b"promotions", "seat", b"seat", "server_pid", b"server_pid", "silent_ms", b"silent_ms", "stall_ms", b"stall_ms", "stance", b"stance", "testing", b"testing", "trading", b"trading", "unbooked", b"unbooked"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

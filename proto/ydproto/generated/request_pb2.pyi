@@ -83,6 +83,7 @@ class Request(_message.Message):
     CLOSE_DAY_FIELD_NUMBER: _builtins.int
     END_DAY_FIELD_NUMBER: _builtins.int
     OPEN_DAY_FIELD_NUMBER: _builtins.int
+    RESOLVE_FIELD_NUMBER: _builtins.int
     account: _builtins.str
     """whom it is about; the sender if empty. Only an administrator names others,"""
     id: _builtins.str
@@ -146,6 +147,10 @@ class Request(_message.Message):
     def open_day(self) -> Global___DayPart:
         """**"""
 
+    @_builtins.property
+    def resolve(self) -> Global___Resolve:
+        """**"""
+
     def __init__(
         self,
         *,
@@ -170,12 +175,13 @@ class Request(_message.Message):
         close_day: _builtins.bool = ...,
         end_day: Global___EndDay | None = ...,
         open_day: Global___DayPart | None = ...,
+        resolve: Global___Resolve | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["alter_money", b"alter_money", "cancel_all", b"cancel_all", "change_held", b"change_held", "change_password", b"change_password", "clear_missing", b"clear_missing", "close_day", b"close_day", "confirm_statement", b"confirm_statement", "end_day", b"end_day", "hold", b"hold", "kind", b"kind", "open_day", b"open_day", "select_connections", b"select_connections", "set_account", b"set_account", "set_app", b"set_app", "set_message_limit", b"set_message_limit", "set_right", b"set_right", "set_shares", b"set_shares", "stop", b"stop", "survey", b"survey", "update_margin", b"update_margin"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["alter_money", b"alter_money", "cancel_all", b"cancel_all", "change_held", b"change_held", "change_password", b"change_password", "clear_missing", b"clear_missing", "close_day", b"close_day", "confirm_statement", b"confirm_statement", "end_day", b"end_day", "hold", b"hold", "kind", b"kind", "open_day", b"open_day", "resolve", b"resolve", "select_connections", b"select_connections", "set_account", b"set_account", "set_app", b"set_app", "set_message_limit", b"set_message_limit", "set_right", b"set_right", "set_shares", b"set_shares", "stop", b"stop", "survey", b"survey", "update_margin", b"update_margin"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "alter_money", b"alter_money", "cancel_all", b"cancel_all", "change_held", b"change_held", "change_password", b"change_password", "clear_missing", b"clear_missing", "close_day", b"close_day", "confirm_statement", b"confirm_statement", "end_day", b"end_day", "hold", b"hold", "id", b"id", "kind", b"kind", "open_day", b"open_day", "select_connections", b"select_connections", "set_account", b"set_account", "set_app", b"set_app", "set_message_limit", b"set_message_limit", "set_right", b"set_right", "set_shares", b"set_shares", "stop", b"stop", "survey", b"survey", "update_margin", b"update_margin"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "alter_money", b"alter_money", "cancel_all", b"cancel_all", "change_held", b"change_held", "change_password", b"change_password", "clear_missing", b"clear_missing", "close_day", b"close_day", "confirm_statement", b"confirm_statement", "end_day", b"end_day", "hold", b"hold", "id", b"id", "kind", b"kind", "open_day", b"open_day", "resolve", b"resolve", "select_connections", b"select_connections", "set_account", b"set_account", "set_app", b"set_app", "set_message_limit", b"set_message_limit", "set_right", b"set_right", "set_shares", b"set_shares", "stop", b"stop", "survey", b"survey", "update_margin", b"update_margin"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["change_password", "select_connections", "set_right", "cancel_all", "confirm_statement", "hold", "change_held", "alter_money", "update_margin", "set_message_limit", "set_shares", "set_account", "stop", "clear_missing", "survey", "set_app", "close_day", "end_day", "open_day"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["change_password", "select_connections", "set_right", "cancel_all", "confirm_statement", "hold", "change_held", "alter_money", "update_margin", "set_message_limit", "set_shares", "set_account", "stop", "clear_missing", "survey", "set_app", "close_day", "end_day", "open_day", "resolve"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -200,7 +206,9 @@ class Answer(_message.Message):
     cancelled: _builtins.int
     """by cancel_all; for stop, close_day and ydctl, how many cancels were sent"""
     left: _builtins.int
-    """orders that cancel_all could not cancel, and that still work"""
+    """Orders that cancel_all could not cancel, and that still work. For stop too, it counts one more
+    while a seat may have orders that are not known here.
+    """
     repeated: _builtins.bool
     """a request with this ID had been decided before"""
     @_builtins.property
@@ -469,6 +477,10 @@ class Overview(_message.Message):
     NEXT_ACCOUNT_FIELD_NUMBER: _builtins.int
     MISSING_FIELD_NUMBER: _builtins.int
     APPS_FIELD_NUMBER: _builtins.int
+    LEVEL_FIELD_NUMBER: _builtins.int
+    IN_DOUBT_FIELD_NUMBER: _builtins.int
+    UNBOOKED_FIELD_NUMBER: _builtins.int
+    UNBOOKED_COUNT_FIELD_NUMBER: _builtins.int
     trading_day: _builtins.int
     stage: Global___DayStage.ValueType
     stopped: _builtins.bool
@@ -479,6 +491,13 @@ class Overview(_message.Message):
     unanswered: _builtins.int
     """requests that wait for an exchange"""
     next_account: _builtins.int
+    level: _builtins.int
+    """The rest is for ydctl alone.
+    the flow's feature level; 0 means 1
+    """
+    in_doubt: _builtins.bool
+    """a seat may have orders that are not known here"""
+    unbooked_count: _builtins.int
     @_builtins.property
     def accounts(self) -> _containers.RepeatedCompositeFieldContainer[Global___AccountSummary]:
         """at most 100"""
@@ -489,6 +508,10 @@ class Overview(_message.Message):
 
     @_builtins.property
     def apps(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def unbooked(self) -> _containers.RepeatedCompositeFieldContainer[Global___Unbooked]:
+        """the first 100"""
+
     def __init__(
         self,
         *,
@@ -502,16 +525,171 @@ class Overview(_message.Message):
         next_account: _builtins.int | None = ...,
         missing: _abc.Iterable[Global___MissingOrder] | None = ...,
         apps: _abc.Iterable[_builtins.str] | None = ...,
+        level: _builtins.int = ...,
+        in_doubt: _builtins.bool = ...,
+        unbooked: _abc.Iterable[Global___Unbooked] | None = ...,
+        unbooked_count: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_next_account", b"_next_account", "next_account", b"next_account"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_next_account", b"_next_account", "accounts", b"accounts", "apps", b"apps", "missing", b"missing", "next_account", b"next_account", "revision", b"revision", "stage", b"stage", "stopped", b"stopped", "trading_day", b"trading_day", "unanswered", b"unanswered", "working", b"working"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_next_account", b"_next_account", "accounts", b"accounts", "apps", b"apps", "in_doubt", b"in_doubt", "level", b"level", "missing", b"missing", "next_account", b"next_account", "revision", b"revision", "stage", b"stage", "stopped", b"stopped", "trading_day", b"trading_day", "unanswered", b"unanswered", "unbooked", b"unbooked", "unbooked_count", b"unbooked_count", "working", b"working"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__next_account: _TypeAlias = _typing.Literal["next_account"]  # noqa: Y015
     _WhichOneofArgType__next_account: _TypeAlias = _typing.Literal["_next_account", b"_next_account"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType__next_account) -> _WhichOneofReturnType__next_account | None: ...
 
 Global___Overview: _TypeAlias = Overview  # noqa: Y015
+
+@_typing.final
+class Unbooked(_message.Message):
+    """A seat's report that could not be booked. Whatever is not known of it is absent."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    SEAT_FIELD_NUMBER: _builtins.int
+    NUMBER_FIELD_NUMBER: _builtins.int
+    WHAT_FIELD_NUMBER: _builtins.int
+    TRADING_DAY_FIELD_NUMBER: _builtins.int
+    LOCAL_ID_FIELD_NUMBER: _builtins.int
+    SYS_ID_FIELD_NUMBER: _builtins.int
+    TRADE_ID_FIELD_NUMBER: _builtins.int
+    TIME_FIELD_NUMBER: _builtins.int
+    TERMS_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    """the sequence number of its record"""
+    reason: _builtins.str
+    seat: _builtins.str
+    number: _builtins.int
+    """among that seat's reports"""
+    what: _builtins.str
+    """"trade", "order" and so on"""
+    trading_day: _builtins.int
+    local_id: _builtins.int
+    sys_id: _builtins.int
+    trade_id: _builtins.int
+    time: _builtins.int
+    """ms since 17:00"""
+    @_builtins.property
+    def terms(self) -> Global___TradeTerms: ...
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        reason: _builtins.str = ...,
+        seat: _builtins.str = ...,
+        number: _builtins.int = ...,
+        what: _builtins.str = ...,
+        trading_day: _builtins.int = ...,
+        local_id: _builtins.int = ...,
+        sys_id: _builtins.int = ...,
+        trade_id: _builtins.int = ...,
+        time: _builtins.int = ...,
+        terms: Global___TradeTerms | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["terms", b"terms"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "local_id", b"local_id", "number", b"number", "reason", b"reason", "seat", b"seat", "sys_id", b"sys_id", "terms", b"terms", "time", b"time", "trade_id", b"trade_id", "trading_day", b"trading_day", "what", b"what"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Unbooked: _TypeAlias = Unbooked  # noqa: Y015
+
+@_typing.final
+class TradeTerms(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ACCOUNT_FIELD_NUMBER: _builtins.int
+    INSTRUMENT_FIELD_NUMBER: _builtins.int
+    DIRECTION_FIELD_NUMBER: _builtins.int
+    OFFSET_FIELD_NUMBER: _builtins.int
+    HEDGE_FIELD_NUMBER: _builtins.int
+    PRICE_FIELD_NUMBER: _builtins.int
+    VOLUME_FIELD_NUMBER: _builtins.int
+    account: _builtins.str
+    instrument: _builtins.str
+    direction: _builtins.int
+    offset: _builtins.int
+    hedge: _builtins.int
+    price: _builtins.int
+    volume: _builtins.int
+    def __init__(
+        self,
+        *,
+        account: _builtins.str | None = ...,
+        instrument: _builtins.str | None = ...,
+        direction: _builtins.int | None = ...,
+        offset: _builtins.int | None = ...,
+        hedge: _builtins.int | None = ...,
+        price: _builtins.int | None = ...,
+        volume: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "_direction", b"_direction", "_hedge", b"_hedge", "_instrument", b"_instrument", "_offset", b"_offset", "_price", b"_price", "_volume", b"_volume", "account", b"account", "direction", b"direction", "hedge", b"hedge", "instrument", b"instrument", "offset", b"offset", "price", b"price", "volume", b"volume"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "_direction", b"_direction", "_hedge", b"_hedge", "_instrument", b"_instrument", "_offset", b"_offset", "_price", b"_price", "_volume", b"_volume", "account", b"account", "direction", b"direction", "hedge", b"hedge", "instrument", b"instrument", "offset", b"offset", "price", b"price", "volume", b"volume"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__account: _TypeAlias = _typing.Literal["account"]  # noqa: Y015
+    _WhichOneofArgType__account: _TypeAlias = _typing.Literal["_account", b"_account"]  # noqa: Y015
+    _WhichOneofReturnType__direction: _TypeAlias = _typing.Literal["direction"]  # noqa: Y015
+    _WhichOneofArgType__direction: _TypeAlias = _typing.Literal["_direction", b"_direction"]  # noqa: Y015
+    _WhichOneofReturnType__hedge: _TypeAlias = _typing.Literal["hedge"]  # noqa: Y015
+    _WhichOneofArgType__hedge: _TypeAlias = _typing.Literal["_hedge", b"_hedge"]  # noqa: Y015
+    _WhichOneofReturnType__instrument: _TypeAlias = _typing.Literal["instrument"]  # noqa: Y015
+    _WhichOneofArgType__instrument: _TypeAlias = _typing.Literal["_instrument", b"_instrument"]  # noqa: Y015
+    _WhichOneofReturnType__offset: _TypeAlias = _typing.Literal["offset"]  # noqa: Y015
+    _WhichOneofArgType__offset: _TypeAlias = _typing.Literal["_offset", b"_offset"]  # noqa: Y015
+    _WhichOneofReturnType__price: _TypeAlias = _typing.Literal["price"]  # noqa: Y015
+    _WhichOneofArgType__price: _TypeAlias = _typing.Literal["_price", b"_price"]  # noqa: Y015
+    _WhichOneofReturnType__volume: _TypeAlias = _typing.Literal["volume"]  # noqa: Y015
+    _WhichOneofArgType__volume: _TypeAlias = _typing.Literal["_volume", b"_volume"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__account) -> _WhichOneofReturnType__account | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__direction) -> _WhichOneofReturnType__direction | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__hedge) -> _WhichOneofReturnType__hedge | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__instrument) -> _WhichOneofReturnType__instrument | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__offset) -> _WhichOneofReturnType__offset | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__price) -> _WhichOneofReturnType__price | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__volume) -> _WhichOneofReturnType__volume | None: ...
+
+Global___TradeTerms: _TypeAlias = TradeTerms  # noqa: Y015
+
+@_typing.final
+class Resolve(_message.Message):
+    """Takes unbooked reports off the list."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    NOTE_FIELD_NUMBER: _builtins.int
+    BOOK_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    """0 dismisses all of them"""
+    note: _builtins.str
+    @_builtins.property
+    def book(self) -> Global___TradeTerms:
+        """if set, it is booked as a trade; what is given here overrides its own"""
+
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        note: _builtins.str = ...,
+        book: Global___TradeTerms | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["book", b"book"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["book", b"book", "id", b"id", "note", b"note"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Resolve: _TypeAlias = Resolve  # noqa: Y015
 
 @_typing.final
 class AccountSummary(_message.Message):
@@ -668,12 +846,15 @@ class DayPart(_message.Message):
     PARTS_FIELD_NUMBER: _builtins.int
     FACTS_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
+    RULES_FIELD_NUMBER: _builtins.int
     trading_day: _builtins.int
     fingerprint: _builtins.bytes
     part: _builtins.int
     parts: _builtins.int
     revision: _builtins.int
     """as in the Overview on which the facts rest"""
+    rules: _builtins.int
+    """level 2: those by which the day is kept; 0 means 1"""
     @_builtins.property
     def facts(self) -> _containers.RepeatedCompositeFieldContainer[_day_pb2.Fact]: ...
     def __init__(
@@ -685,10 +866,11 @@ class DayPart(_message.Message):
         parts: _builtins.int = ...,
         facts: _abc.Iterable[_day_pb2.Fact] | None = ...,
         revision: _builtins.int = ...,
+        rules: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["facts", b"facts", "fingerprint", b"fingerprint", "part", b"part", "parts", b"parts", "revision", b"revision", "trading_day", b"trading_day"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["facts", b"facts", "fingerprint", b"fingerprint", "part", b"part", "parts", b"parts", "revision", b"revision", "rules", b"rules", "trading_day", b"trading_day"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -233,6 +233,10 @@ class Report(_message.Message):
         """trade_id; a correction also has new_trade_id, price and volume"""
         MEMO: Report._Kind.ValueType  # 6
         """nothing but its memo"""
+        UNREADABLE: Report._Kind.ValueType  # 7
+        """The seat could not read what the exchange said. `trouble` says why, and whichever other
+        fields are known are set. It goes to the operator as an unbooked report.
+        """
 
     class Kind(_Kind, metaclass=_KindEnumTypeWrapper): ...
     KIND_UNSPECIFIED: Report.Kind.ValueType  # 0
@@ -248,6 +252,10 @@ class Report(_message.Message):
     """trade_id; a correction also has new_trade_id, price and volume"""
     MEMO: Report.Kind.ValueType  # 6
     """nothing but its memo"""
+    UNREADABLE: Report.Kind.ValueType  # 7
+    """The seat could not read what the exchange said. `trouble` says why, and whichever other
+    fields are known are set. It goes to the operator as an unbooked report.
+    """
 
     NUMBER_FIELD_NUMBER: _builtins.int
     KIND_FIELD_NUMBER: _builtins.int
@@ -269,6 +277,7 @@ class Report(_message.Message):
     NEW_TRADE_ID_FIELD_NUMBER: _builtins.int
     MEMO_FIELD_NUMBER: _builtins.int
     TAG_FIELD_NUMBER: _builtins.int
+    TROUBLE_FIELD_NUMBER: _builtins.int
     number: _builtins.int
     """from 1 for each seat, with no gap, across trading days"""
     kind: Global___Report.Kind.ValueType
@@ -299,6 +308,7 @@ class Report(_message.Message):
     """
     tag: _builtins.bytes
     """the order's, in at least the first report on it"""
+    trouble: _builtins.str
     @_builtins.property
     def order(self) -> Global___SeatOrder:
         """with local_id 0, in every report"""
@@ -326,10 +336,11 @@ class Report(_message.Message):
         new_trade_id: _builtins.int = ...,
         memo: _builtins.bytes = ...,
         tag: _builtins.bytes = ...,
+        trouble: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["order", b"order"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask_sys_id", b"ask_sys_id", "bid_sys_id", b"bid_sys_id", "error_no", b"error_no", "instrument", b"instrument", "is_quote", b"is_quote", "kind", b"kind", "local_id", b"local_id", "memo", b"memo", "new_trade_id", b"new_trade_id", "number", b"number", "order", b"order", "price", b"price", "status", b"status", "sys_id", b"sys_id", "tag", b"tag", "time", b"time", "trade_id", b"trade_id", "trading_day", b"trading_day", "triggered", b"triggered", "volume", b"volume"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask_sys_id", b"ask_sys_id", "bid_sys_id", b"bid_sys_id", "error_no", b"error_no", "instrument", b"instrument", "is_quote", b"is_quote", "kind", b"kind", "local_id", b"local_id", "memo", b"memo", "new_trade_id", b"new_trade_id", "number", b"number", "order", b"order", "price", b"price", "status", b"status", "sys_id", b"sys_id", "tag", b"tag", "time", b"time", "trade_id", b"trade_id", "trading_day", b"trading_day", "triggered", b"triggered", "trouble", b"trouble", "volume", b"volume"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
