@@ -15,6 +15,7 @@ from ydproto.generated.day_pb2 import Combination, Fact, Instrument, MessageRate
 from ydproto.generated.seat_pb2 import Tick
 
 _COMBINATION = int(OrderFlag.COMBINATION)
+_FAR_ABOVE = 2
 
 
 @mypyc_attr(serializable=True)
@@ -112,13 +113,17 @@ class Catalog:
         self.order_prices[ref] = price
 
     def highest_price(self, contract: Contract) -> int:
-        """The upper limit; for an instrument without one, the highest price that is known."""
+        """The upper limit; without one, the highest price that is known, or else 0.
+
+        Anybody can bid or offer any price, so those far above the real prices do not count.
+        """
         if contract.upper_limit is not None:
             return contract.upper_limit
-        prices = [contract.pre_settlement or 0, self.order_prices.get(contract.ref, 0), 0]
+        real = max(contract.pre_settlement or 0, contract.last or 0, 0)
+        asked = [self.order_prices.get(contract.ref, 0)]
         if tick := self.ticks.get(contract.ref):
-            prices += [tick.last, tick.bid, tick.ask]
-        return max(prices)
+            asked += [tick.bid, tick.ask]
+        return max([real, *(price for price in asked if not real or price <= _FAR_ABOVE * real)])
 
     def settled_at(self, prices: Mapping[int, int]) -> "Catalog":
         """The same, before any tick, with these as the previous settlement prices."""

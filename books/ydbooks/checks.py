@@ -25,7 +25,7 @@ from ydbooks.ticket import (
 )
 from ydproto.enums import Hedge, Offset, OrderType, QuoteFlag, TradingRight, TriggerType
 from ydproto.errors import ErrorNo
-from ydproto.units import MAX_MONEY, MAX_PRICE
+from ydproto.units import MAX_MONEY, MAX_PRICE, MAX_VOLUME
 
 _TYPES = frozenset(map(int, OrderType))
 _OFFSETS, _SPREAD_OFFSETS = CLOSES | {OPEN}, frozenset(map(int, Offset))
@@ -106,7 +106,8 @@ def _check_form(line: Line, ticket: Ticket) -> int:
     if ticket.trigger_type and not contract.lowest <= ticket.trigger_price <= contract.highest:
         return ErrorNo.PRICE_OUT_OF_LIMIT
     if abs(price) * contract.multiple * volume > MAX_MONEY:
-        return ErrorNo.ORDER_FIELD_ERROR
+        # A market order's price is the market's, which must not keep anybody in a position.
+        return 0 if is_market and ticket.offset in CLOSES else ErrorNo.ORDER_FIELD_ERROR
     return 0
 
 
@@ -226,7 +227,9 @@ def _check_means(book: Book, flag: int, legs: Sequence[Leg]) -> int:
             if position.closable < leg.volume:
                 return ErrorNo.NO_POSITION_TO_CLOSE
             continue
-        opens = True
+        opens, own = True, position.holding.tallies[0]
+        if own.held[leg.direction] + own.opening[leg.direction] + leg.volume > MAX_VOLUME:
+            return ErrorNo.POSITION_LIMIT_EXCEEDED  # the next day could not start with them
         pays_for_messages |= bool(position.holding.line.messages.bands)
         if position.hedge != _SPECULATION and lacks_cover(book, leg):
             return ErrorNo.NO_SHARES_TO_COVER

@@ -25,7 +25,7 @@ from ydbooks.orders import Held, Leg
 from ydbooks.positions import Position
 from ydbooks.savings import Side
 from ydbooks.shares import Stock
-from ydbooks.ticket import MARKET, NORMAL, OPEN, QUEUING, QUOTE_SIDE, Ticket
+from ydbooks.ticket import CLOSES, MARKET, NORMAL, OPEN, QUEUING, QUOTE_SIDE, Ticket
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Fact, FeeRate, Funds, MarginRate, Right
 
@@ -78,6 +78,15 @@ class Ledger(Figures):
         if contract.legs:
             return max(map(catalog.highest_price, contract.legs))
         return catalog.highest_price(contract) if ticket.type == MARKET else ticket.price
+
+    def lacks_price(self, ticket: Ticket) -> bool:
+        """Whether an order that has passed `check` opens with no price to reserve at.
+
+        It is no part of `check`, because a client may not have the server's ticks.
+        """
+        if ticket.base_price > 0 or ticket.flag != NORMAL or ticket.offset in CLOSES:
+            return False
+        return ticket.type == MARKET or bool(self.catalog.contract(ticket.instrument).legs)
 
     def check(self, ticket: Ticket, in_auction: bool = False) -> int:
         """The error number, or 0."""

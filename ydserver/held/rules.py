@@ -3,12 +3,13 @@
 from typing import Literal
 
 from ydbooks.ticket import Ticket
-from ydproto.enums import Direction, Offset, OrderType, TradingStatus
+from ydproto.enums import OrderType, TradingStatus
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Instrument
 from ydproto.generated.flow_pb2 import HeldChanged
-from ydproto.generated.request_pb2 import ASK, BID, LAST, NO_PRICE, HeldOrder, Protection
+from ydproto.generated.request_pb2 import ASK, BID, LAST, NO_PRICE, HeldOrder
 from ydproto.generated.seat_pb2 import Tick
+from ydserver.held.closing import closing_orders
 from ydserver.held.index import copy_of, levels, watched
 from ydserver.trading.decide.cancels import check_cancel
 from ydserver.trading.decide.orders import place, write_order
@@ -17,6 +18,12 @@ from ydserver.trading.state import Day
 
 PRICES: dict[int, Literal["last", "bid", "ask"]] = {LAST: "last", BID: "bid", ASK: "ask"}
 """The field of a tick that each kind of trigger watches."""
+
+_TRY_ANOTHER = (
+    ErrorNo.ORDER_FIELD_ERROR,
+    ErrorNo.ORDER_TYPE_NOT_SUPPORTED,
+    ErrorNo.PRICE_TO_TRIGGER_FUSE,
+)
 
 Step = tuple[HeldOrder, bool]
 """The held order as it is to be, and whether it fires."""
@@ -128,8 +135,10 @@ def fire(day: Day, venues: Venues, account: int, held: HeldOrder, now: int) -> H
             change.cancel.account, change.cancel.client = account, held.client
             change.cancel.local_id = held.cancels
     else:
-        ticket = _closing(day, held) if held.HasField("protection") else _ticket(held)
-        route = place(day, venues, account, [ticket], now)
+        for ticket in closing_orders(day, held) if held.HasField("protection") else [_ticket(held)]:
+            route = place(day, venues, account, [ticket], now)
+            if route.error_no not in _TRY_ANOTHER:
+                break
         key = account, held.client, 0
         write_order(change.order, day, key, ticket, held.order_ref, route, now)
         error_no, held.local_id = route.error_no, change.order.local_id
@@ -151,31 +160,3 @@ def _ticket(held: HeldOrder) -> Ticket:
     return Ticket(
         held.instrument, held.direction, held.offset, held.hedge, held.type, held.price, held.volume
     )
-
-
-def _closing(day: Day, held: HeldOrder) -> Ticket:
-    it, instrument = held.protection, day.catalog.instruments[held.instrument]
-    direction = Direction.SELL if held.direction == Direction.BUY else Direction.BUY
-    offset = Offset.CLOSE_TODAY if instrument.use_today_position else Offset.CLOSE
-    price = _closing_price(it, instrument, day.catalog.ticks.get(instrument.ref, Tick()), direction)
-    order_type, most = OrderType.LIMIT, instrument.max_limit_volume
-    if price is None:
-        order_type, most = OrderType.MARKET, instrument.max_market_volume
-    volume = min(it.filled - it.closed, most or it.filled)
-    return Ticket(instrument.ref, direction, offset, held.hedge, order_type, price or 0, volume)
-
-
-def _closing_price(
-    it: Protection, instrument: Instrument, tick: Tick, direction: int
-) -> int | None:
-    """None for a market order."""
-    selling = direction == Direction.SELL
-    if it.close == Protection.TOUCH and tick.HasField("bid" if selling else "ask"):
-        price = tick.bid if selling else tick.ask
-    elif it.close != Protection.MARKET and tick.HasField("last"):
-        price = tick.last
-    else:
-        return None
-    if selling:
-        return max(price - it.slip, instrument.lower_limit or instrument.tick)
-    return min(price + it.slip, instrument.upper_limit or price + it.slip)

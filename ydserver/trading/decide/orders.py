@@ -134,6 +134,8 @@ def place(
         ticket.base_price = ledger.base_price(ticket)
     if len(tickets) == 1:
         error_no = ledger.check(tickets[0], in_auction)
+        if not error_no and ledger.lacks_price(tickets[0]):
+            error_no = ErrorNo.NO_PRICE_FOR_MARGIN
     else:
         error_no = ledger.check_quote(tickets[0], tickets[1], quote_flags, in_auction)
     if error_no:
