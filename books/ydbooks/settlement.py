@@ -11,7 +11,10 @@ from ydbooks.positions import Position
 from ydbooks.ticket import LONG
 from ydproto.enums import RightSource
 from ydproto.generated.day_pb2 import Fact, Funds, PreCombination, PrePosition, Shares
-from ydproto.units import RATE_SCALE
+from ydproto.units import MAX_MONEY, MAX_VOLUME, RATE_SCALE
+
+MAX_BALANCE = 9 * MAX_MONEY
+"""Either way. A day's first records hold a balance in 64 bits, and a position in 32."""
 
 _LASTING = (RightSource.ADMIN_PERMANENT, RightSource.USER_PERMANENT)
 
@@ -61,6 +64,8 @@ class Settlement:
     combined: list[CombinedLots]
     facts: list[Fact]
     """For the next day, in their order. They name instruments by today's references."""
+    oversized: dict[tuple[int, int, int], int]
+    """The true lots of positions that `facts` cut to MAX_VOLUME, by instrument, side and hedge."""
 
     @property
     def profit(self) -> int:
@@ -88,7 +93,8 @@ def settle(ledger: Ledger, prices: Mapping[int, int]) -> Settlement:
                 known[contract.ref] = price
         known.setdefault(position.contract.ref, position.cost // position.volume)
     rows = [_settle(ledger, position, known) for position in held]
-    carried = list(_positions(rows))
+    merged = _merged(rows)
+    carried = [_position(parts, min(_lots(parts), MAX_VOLUME)) for parts in merged.values()]
     # Tomorrow's books give the margin, and drop the combinations that have lost a leg.
     tomorrow = Ledger(ledger.catalog.settled_at(known), ledger.account)
     tomorrow.layers, tomorrow.margin_updates = ledger.layers, ledger.margin_updates
@@ -97,8 +103,12 @@ def settle(ledger: Ledger, prices: Mapping[int, int]) -> Settlement:
     facts = [*_rights(ledger), *carried, *_combinations(tomorrow), *_standing(ledger)]
     for fact in facts:
         fact.account = ledger.account.ref
+    oversized = {key: _lots(parts) for key, parts in merged.items() if _lots(parts) > MAX_VOLUME}
+    for key, lots in oversized.items():  # the margin is that of them all
+        for left in range(lots - MAX_VOLUME, 0, -MAX_VOLUME):
+            tomorrow.add(_position(merged[key], min(left, MAX_VOLUME)))
     rows = [replace(row, margin=row.carried * _lot_margin(tomorrow, row)) for row in rows]
-    return _sum_up(ledger, tomorrow, rows, facts)
+    return _sum_up(ledger, tomorrow, rows, facts, oversized)
 
 
 def _settle(ledger: Ledger, position: Position, prices: Mapping[int, int]) -> SettledPosition:
@@ -149,23 +159,31 @@ def _lot_margin(tomorrow: Ledger, row: SettledPosition) -> int:
     return tomorrow.margin_per_lot(row.instrument, row.direction, row.hedge, row.price)
 
 
-def _positions(rows: list[SettledPosition]) -> Iterator[Fact]:
+def _merged(rows: list[SettledPosition]) -> dict[tuple[int, int, int], list[SettledPosition]]:
     """Today's lots and older ones become one position."""
     merged: dict[tuple[int, int, int], list[SettledPosition]] = {}
     for row in rows:
         if row.carried:
             merged.setdefault((row.instrument, row.direction, row.hedge), []).append(row)
-    for (instrument, direction, hedge), parts in merged.items():
-        volume = sum(row.carried for row in parts)
-        lots = PrePosition(instrument=instrument, direction=direction, hedge=hedge, volume=volume)
-        lots.price = parts[0].price
-        lots.open_price = sum(row.open_price * row.carried for row in parts) // volume
-        yield Fact(position=lots)
+    return merged
+
+
+def _lots(parts: list[SettledPosition]) -> int:
+    return sum(row.carried for row in parts)
+
+
+def _position(parts: list[SettledPosition], volume: int) -> Fact:
+    first = parts[0]
+    lots = PrePosition(instrument=first.instrument, direction=first.direction, hedge=first.hedge)
+    lots.volume, lots.price = volume, first.price
+    lots.open_price = sum(row.open_price * row.carried for row in parts) // _lots(parts)
+    return Fact(position=lots)
 
 
 def _combinations(ledger: Ledger) -> Iterator[Fact]:
     for ref, detail_id, volume, _ in ledger.combined():
-        yield Fact(combined=PreCombination(combination=ref, volume=volume, detail_id=detail_id))
+        lots = min(volume, MAX_VOLUME)
+        yield Fact(combined=PreCombination(combination=ref, volume=lots, detail_id=detail_id))
 
 
 def _rights(ledger: Ledger) -> Iterator[Fact]:
@@ -190,7 +208,11 @@ def _standing(ledger: Ledger) -> Iterator[Fact]:
 
 
 def _sum_up(
-    ledger: Ledger, tomorrow: Ledger, rows: list[SettledPosition], facts: list[Fact]
+    ledger: Ledger,
+    tomorrow: Ledger,
+    rows: list[SettledPosition],
+    facts: list[Fact],
+    oversized: dict[tuple[int, int, int], int],
 ) -> Settlement:
     totals = ledger.totals
     position_profit = sum(row.position_profit for row in rows)
@@ -213,4 +235,5 @@ def _sum_up(
         positions=rows,
         combined=tomorrow.combined(),
         facts=facts,
+        oversized=oversized,
     )

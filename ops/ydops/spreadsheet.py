@@ -4,7 +4,7 @@ import csv
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from decimal import Decimal
+from decimal import Context, Decimal
 from typing import TextIO
 
 from ydproto.units import SCALE
@@ -13,6 +13,7 @@ Cell = str | int | float | Decimal | None
 """A string is text whatever it looks like. Give amounts as numbers."""
 
 _SHOWN_IN_FULL = 10**11  # from here on a spreadsheet shows 1E+11, and saves what it shows
+_EXACT = Context(prec=60)  # the default of 28 digits is too few for a price times many lots
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 # What a spreadsheet would take for a number, a date, a time or a truth value. It has no quote, so
 # it can stand inside a formula.
@@ -46,7 +47,7 @@ def safe(cell: Cell) -> str:
 
 def yuan(units: int) -> Decimal:
     """The exact amount, without trailing zeros."""
-    return Decimal(units) / SCALE
+    return _EXACT.divide(units, SCALE)
 
 
 def _text(text: str) -> str:

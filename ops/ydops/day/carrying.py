@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from ydbooks.settlement import Settlement
 from ydbooks.terms import copy_of
 from ydops.day.margins import lasting_margins
+from ydops.day.oversized import position_troubles
 from ydops.day.replay import Replay
 from ydops.day.statement import statement_facts
 from ydops.tables import limits
@@ -27,6 +28,7 @@ _SCOPED = ("margin_rate", "fee_rate", "limit", "message_limit", "right")
 def carry_over(replay: Replay, next_day: int) -> Loaded:
     day = replay.day
     accounts, facts = [], [*_everybodys(day), *lasting_margins(day)]
+    notes: list[str] = []
     for ref, trader in enumerate(day.traders):
         settled = replay.settlement(ref)
         funds = next((fact.funds for fact in settled.facts if fact.HasField("funds")), Funds())
@@ -34,12 +36,15 @@ def carry_over(replay: Replay, next_day: int) -> Loaded:
             replace(AccountRow.of(trader.ledger.account, funds), balance=settled.balance)
         )
         facts += [*_own(trader, settled), *statement_facts(replay, ref)]
+        for trouble in position_troubles(settled, day.catalog):
+            facts.append(Fact(account=ref, stopped=True))
+            notes.append(f"account {accounts[ref].id}: {trouble}")
     held = {fact.position.instrument for fact in facts if fact.HasField("position")}
     gone = _expired(day, next_day, held)
     staying = (each.ref for each in day.catalog.instruments if each.ref not in gone)
     refs = {old: new for new, old in enumerate(staying)}
     instruments = [_next_terms(day, old, refs) for old in refs]
-    notes = [f"dropped {count(len(gone), 'expired instrument')}"] if gone else []
+    notes += [f"dropped {count(len(gone), 'expired instrument')}"] if gone else []
     for instrument in instruments:
         if day.trading_day <= instrument.expire_date < next_day:
             instrument.expire_date = next_day

@@ -20,6 +20,8 @@ from ydproto.generated.request_pb2 import DAY_ENDED, EndDay, Request
 WAIT_SECONDS = 30.0
 FORCE_AFTER_SECONDS = 3.0
 
+_FAR_OFF = 10
+
 Say = Callable[[str], None]
 
 
@@ -53,6 +55,7 @@ async def close_day(
             if now.stage != DAY_ENDED:
                 _say_unpriced(replay, prices, say)
             keep(days, replay, say)
+            _say_far_off(replay, prices, say)
     refs, settled = replay.day.catalog.refs, replay.day.settlement
     if differing := [name for name, price in prices.items() if settled.get(refs[name]) != price]:
         raise SetupError(
@@ -146,3 +149,17 @@ def _say_unpriced(replay: Replay, prices: Mapping[str, int], say: Say) -> None:
             f"positions, such as {lacking[0]}: the last price, or else the previous settlement, "
             "stands in."
         )
+
+
+def _say_far_off(replay: Replay, prices: Mapping[str, int], say: Say) -> None:
+    """Without limit prices, any two accounts can make the last price, at which all are settled."""
+    day = replay.day
+    for name, held in sorted({each.id: each for each in _held(replay)}.items()):
+        before, price = held.pre_settlement, day.settlement.get(held.ref)
+        if name in prices or price is None or not before or held.kind != Instrument.FUTURE:
+            continue
+        if not before // _FAR_OFF <= price <= before * _FAR_OFF:
+            say(
+                f"{name} is settled at its last price of {yuan(price):f}, far from the previous "
+                f"{yuan(before):f}. If that is wrong, give ydctl day open its PreSettlementPrice."
+            )

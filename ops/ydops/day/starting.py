@@ -11,6 +11,7 @@ from ydops.day.carrying import carry_over, mark_anew
 from ydops.day.closing import Say, keep
 from ydops.day.kept import Days
 from ydops.day.opening import day_parts, opening_facts
+from ydops.day.oversized import cut_balances
 from ydops.day.replay import Replay
 from ydops.exchange import control
 from ydops.inputs import Inputs
@@ -99,7 +100,7 @@ async def _open(
     config: Config, replay: Replay, day: int, tables: Sequence[Table], say: Say, dry_run: bool
 ) -> None:
     carried = carry_over(replay, day)
-    loaded = mark_anew(carried, load(tables, carried))
+    loaded = cut_balances(mark_anew(carried, load(tables, carried)))
     if not dry_run:
         inputs = Inputs(loaded.instruments, loaded.accounts, facts=loaded.facts)
         parts = day_parts(day, opening_facts(inputs, day))

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from ydbooks.catalog import Catalog
 from ydbooks.settlement import Settlement
+from ydops.day.oversized import troubles
 from ydops.day.replay import Replay
 from ydops.day.words import clock, money, word
 from ydops.spreadsheet import yuan
@@ -22,6 +23,8 @@ def statement(replay: Replay, account: int) -> Iterator[str]:
     settled, catalog = replay.settlement(account), replay.day.catalog
     yield f"Statement of account {replay.day.traders[account].ledger.account.id}\n"
     yield f"Trading day {replay.trading_day}. Amounts are in yuan.\n"
+    for trouble in troubles(settled, catalog):
+        yield f"\n{trouble}\n"
     yield from _table("Funds", "<>", _funds(settled))
     yield from _table("Positions", "<<<<>>>>>>>", _positions(settled, catalog))
     yield from _table("Combinations", "<>>", _combinations(settled, catalog))

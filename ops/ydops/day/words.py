@@ -1,11 +1,10 @@
 """A day's numbers and codes, as people read them."""
 
-from decimal import ROUND_HALF_UP, Decimal
 from enum import IntEnum
 
-from ydops.spreadsheet import yuan
+from ydproto.units import SCALE
 
-_CENT = Decimal("0.01")
+_CENT = SCALE // 100
 
 
 def word(meanings: type[IntEnum], number: int) -> str:
@@ -17,7 +16,9 @@ def word(meanings: type[IntEnum], number: int) -> str:
 
 
 def money(units: int) -> str:
-    return f"{yuan(units).quantize(_CENT, ROUND_HALF_UP) + 0:,}"
+    """To the cent, and a half away from zero. It is exact however large."""
+    cents = (abs(units) + _CENT // 2) // _CENT
+    return f"{'-' if units < 0 and cents else ''}{cents // 100:,}.{cents % 100:02}"
 
 
 def clock(millis: int) -> str:
