@@ -29,6 +29,7 @@ class _Path:
 
     def __init__(self, config: Config, address: Address, metadata: dict[str, str]) -> None:
         self._config = config
+        self._peer = metadata["to"]
         self._address = address
         self._metadata = tuple(metadata.items())
         self._timing = timing = config.timing
@@ -65,15 +66,30 @@ class _Path:
                 rpc.channel(self._config, self._address) as first,
                 rpc.channel(self._config, self._address) as second,
             ):
-                beats = cluster_pb2_grpc.PeerStub(first).Heartbeats(metadata=self._metadata)
-                flow = cluster_pb2_grpc.PeerStub(second).Flow(metadata=self._metadata)
-                await self._stream(beats, flow)
-                if beats.done() and (why := rpc.refusal(await beats.code(), await beats.details())):
-                    self._log_refusal(why)
+                second.get_state(try_to_connect=True)  # so that the two handshakes overlap
+                if await self._reaches_peer(first):
+                    await self._stream(first, second)
             await asyncio.sleep(self._timing.heartbeat / 1000)
 
-    async def _stream(self, beats: _Call, flow: _Call) -> None:
+    async def _reaches_peer(self, channel: grpc.aio.Channel) -> bool:
+        """Whether the right peer answers a unary call.
+
+        grpcio leaks about 600 bytes for each stream, even one that fails, and none for this call.
+        """
+        stub = cluster_pb2_grpc.ControlStub(channel)
+        try:
+            report = await stub.Describe(Nothing(), timeout=2 * self._timing.timeout / 1000)
+        except grpc.aio.AioRpcError as error:
+            self._log_refusal(rpc.refusal(error.code(), error.details()))
+            return False
+        mismatch = rpc.wrong_host(self._config, self._peer, report)
+        self._log_refusal(mismatch)
+        return not mismatch
+
+    async def _stream(self, first: grpc.aio.Channel, second: grpc.aio.Channel) -> None:
         """Until either call ends, or the path seems dead."""
+        beats = cluster_pb2_grpc.PeerStub(first).Heartbeats(metadata=self._metadata)
+        flow = cluster_pb2_grpc.PeerStub(second).Flow(metadata=self._metadata)
         jobs = (self._write_beats(beats), self._write_flow(flow), flow.code(), self._watch())
         tasks: list[asyncio.Task[Any]] = [asyncio.create_task(job) for job in jobs]
         try:
@@ -84,6 +100,8 @@ class _Path:
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
+        if beats.done():
+            self._log_refusal(rpc.refusal(await beats.code(), await beats.details()))
 
     async def _write_beats(self, call: _Call) -> None:
         while True:
@@ -107,9 +125,9 @@ class _Path:
             self._awake.advance(daemon.now())
 
     def _log_refusal(self, refusal: str) -> None:
-        if refusal != self._refusal:
+        if refusal and refusal != self._refusal:
             logger.warning("%s %s", self._address, refusal)
-        self._refusal = refusal
+            self._refusal = refusal
 
 
 class Mesh(cluster_pb2_grpc.PeerServicer):

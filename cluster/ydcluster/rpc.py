@@ -12,6 +12,7 @@ import grpc as grpc  # others take it from here, so that it loads after those li
 
 from ydcluster import gate, tls
 from ydcluster.config import Address, Config, Host
+from ydproto.generated.cluster_pb2 import HostReport
 from ydproto.generated.cluster_pb2_grpc import (
     ControlServicer,
     PeerServicer,
@@ -73,6 +74,13 @@ def refusal(code: grpc.StatusCode, details: str | None) -> str:
     if code == grpc.StatusCode.PERMISSION_DENIED:
         return f"refuses: {details}"
     return next((words for sign, words in _HANDSHAKE_FAILURES if sign in (details or "")), "")
+
+
+def wrong_host(config: Config, name: str, report: HostReport) -> str:
+    """Words to follow the address, if the report is not from that node of this cluster."""
+    if (report.cluster, report.node) == (config.cluster, name):
+        return ""
+    return f"is node {report.node!r} of cluster {report.cluster!r}"
 
 
 async def serve(

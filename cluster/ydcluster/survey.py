@@ -39,8 +39,8 @@ async def _describe(
     except grpc.aio.AioRpcError as error:
         absence = SILENT if error.code() == grpc.StatusCode.DEADLINE_EXCEEDED else UNREACHABLE
         return f"{address} {rpc.refusal(error.code(), error.details()) or absence}"
-    if (report.cluster, report.node) != (config.cluster, host.name):
-        return f"{address} is node {report.node!r} of cluster {report.cluster!r}"
+    if mismatch := rpc.wrong_host(config, host.name, report):
+        return f"{address} {mismatch}"
     return report
 
 
