@@ -20,6 +20,7 @@ from ydproto.errors import SetupError
 from ydproto.framing import LENGTH, frame
 from ydproto.generated.flow_pb2 import PrimaryForced, Record, Records
 from ydserver.trading.decide.orders import MAX_ORDERS
+from ydstorage import repair
 from ydstorage.batch import MAX_PAYLOAD, Batch, Damaged, seal, unseal
 from ydstorage.folder import Identity, lock, sync_folder
 from ydstorage.store import Store, Stored
@@ -27,7 +28,7 @@ from ydstorage.store import Store, Stored
 BACKUP_FORMAT = 1
 
 _MAGIC = b"YD flow backup\n"
-_FILES = ("identity.json", "data.mdb", "lock.mdb", "check.crash")
+_FILES = ("identity.json", "data.mdb", "lock.mdb", *repair.NOTES)
 
 EPOCH_GAP = 1000
 

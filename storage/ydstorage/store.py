@@ -25,6 +25,7 @@ _SEQ = struct.Struct(">Q")
 _MARKS = struct.Struct("<QQQ?")
 _SCAN_BYTES = 1024 * 1024
 _BATCHES_A_WRITE = 1000
+_WRITES_A_READER_CHECK = 32
 _DAMAGE = (
     lmdb.BadTxnError,
     lmdb.BadValsizeError,
@@ -89,6 +90,7 @@ class Store:
     def __init__(self, folder: Path, *, readonly: bool) -> None:
         self.folder = folder
         self._held = ExitStack()
+        self._writes = 0
         try:
             if not readonly:
                 self._held.enter_context(lock(folder))
@@ -217,8 +219,17 @@ class Store:
         with lmdb_errors(self.folder), self._env.begin() as txn:
             return unseal(txn.get(key, db=self._pages), "a page of notifications")
 
+    def count_pages(self) -> int:
+        """Walks their table, so that LMDB meets any damage in it."""
+        with lmdb_errors(self.folder), self._env.begin() as txn, txn.cursor(self._pages) as cursor:
+            return sum(1 for _ in cursor.iternext(values=False))
+
     def write(self, writes: Writes) -> None:
         """Returns once all of it is on disk."""
+        self._writes += 1
+        if self._writes % _WRITES_A_READER_CHECK == 0:
+            # No freed page is used again until a reader that was killed has been cleared away.
+            self._env.reader_check()
         if writes.cut_from is not None:
             self._set_aside(writes.cut_from, writes.promised)
         with self._env.begin(write=True) as txn:
