@@ -1,5 +1,6 @@
 """Reading a copy of the flow on this machine, whether or not its node is running."""
 
+import logging
 import time
 from collections.abc import Iterator
 
@@ -8,6 +9,13 @@ from ydproto.errors import SetupError
 from ydproto.generated.flow_pb2 import Record, Records
 from ydstorage.batch import Batch, Damaged
 from ydstorage.store import Store
+
+logger = logging.getLogger(__name__)
+
+_POLL_SECONDS = 0.1
+_POLLS_AN_OPENING = 10
+_FAILED_OPENINGS = 20
+"""A folder is blank for a moment while it is being replaced."""
 
 
 def open_copy(config: Config, name: str | None) -> Store:
@@ -27,17 +35,56 @@ def open_copy(config: Config, name: str | None) -> Store:
     return Store.open(host.data, host.identity, readonly=True)
 
 
-def committed_batches(store: Store, first: int = 1, follow: bool = False) -> Iterator[Batch]:
-    while True:
-        committed = store.marks().committed
-        for batch in store.scan(first):
-            if batch.last > committed:
-                break
-            yield batch
-            first = batch.last + 1
-        if not follow:
+def committed_batches(store: Store, first: int = 1) -> Iterator[Batch]:
+    committed = store.marks().committed
+    for batch in store.scan(first):
+        if batch.last > committed:
             return
-        time.sleep(0.1)
+        yield batch
+
+
+def follow_batches(config: Config, name: str | None) -> Iterator[Batch]:
+    """The committed batches, for ever.
+
+    The copy is opened afresh each second: its file may have been replaced, or another be ahead.
+    """
+    last: Batch | None = None
+    failures, was_behind = 0, False
+    while True:
+        try:
+            store, failures = open_copy(config, name), 0
+        except (SetupError, Damaged):
+            failures += 1
+            if last is None or failures == _FAILED_OPENINGS:
+                raise
+            time.sleep(_POLL_SECONDS)
+            continue
+        with store:
+            for _ in range(_POLLS_AN_OPENING):
+                is_behind = last is not None and not _has_reached(store, last)
+                if is_behind and not was_behind:
+                    logger.warning(
+                        "%s was rebuilt or restored; waiting for it to catch up", store.folder
+                    )
+                was_behind = is_behind
+                if not is_behind:
+                    for batch in committed_batches(store, last.last + 1 if last else 1):
+                        yield (last := batch)
+                time.sleep(_POLL_SECONDS)
+
+
+def _has_reached(store: Store, last: Batch) -> bool:
+    """Whether the copy holds that batch. Raises SetupError if it never will."""
+    committed = store.marks().committed
+    found = store.read(min(committed + 1, last.last), 1)
+    if found == [last]:
+        return True
+    if committed >= last.last or (found and found[0].epoch > last.epoch):
+        raise SetupError(
+            f"{store.folder} was restored, and no longer holds record {last.last} as it was.\n"
+            "Run this again to read the flow as it is now."
+        )
+    return False
 
 
 def records_of(batch: Batch) -> Iterator[tuple[int, Record]]:

@@ -1,6 +1,7 @@
 """`ydctl flow`: the committed records, in words or as JSON. Secrets are left out."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from enum import IntEnum
 from typing import Any
 
@@ -8,7 +9,7 @@ import msgspec
 from google.protobuf.message import Message
 
 from ydcluster.config import Config
-from ydops.copies import committed_batches, open_copy, records_of
+from ydops.copies import committed_batches, follow_batches, open_copy, records_of
 from ydops.narration import Fields, narrate
 from ydproto.enums import Direction, Offset, OrderFlag, OrderStatus, OrderType, PositionDirection
 from ydproto.generated.day_pb2 import Fact
@@ -41,8 +42,11 @@ _Names = dict[tuple[str, int], str]
 def lines(
     config: Config, node: str | None, first: int, follow: bool, as_json: bool
 ) -> Iterator[str]:
-    with open_copy(config, node) as store:
-        batches = committed_batches(store, follow=follow)
+    with ExitStack() as held:
+        if follow:
+            batches = follow_batches(config, node)
+        else:
+            batches = committed_batches(held.enter_context(open_copy(config, node)))
         records = ((seq, b.epoch, record) for b in batches for seq, record in records_of(b))
         yield from describe(records, first, as_json)
 
