@@ -5,20 +5,34 @@ So whatever has survived one is left out of the next. It is still freed when not
 only cycles, such as a past day's positions, have to wait for `collect_all`.
 """
 
+import asyncio
 import gc
+
+_FULL_EVERY = 100_000
+"""New objects. Python 3.11 keeps about this pace by itself, but 3.14.4 never starts one."""
 
 
 def keep_pauses_short() -> None:
+    """Call it on the running event loop."""
+    loop, new = asyncio.get_running_loop(), 0
+
+    def after_collection(phase: str, info: dict[str, int]) -> None:
+        nonlocal new
+        if phase != "stop":
+            return
+        new += gc.get_threshold()[0]
+        if info["generation"] == 2:
+            new = 0
+            gc.freeze()
+        elif new >= _FULL_EVERY:
+            new = 0
+            loop.call_soon_threadsafe(gc.collect)  # inside a collection it would do nothing
+
     gc.freeze()
-    gc.callbacks.append(_exempt_survivors)
+    gc.callbacks.append(after_collection)
 
 
 def collect_all() -> None:
     """The one long pause. It is for when a day has opened, and the market has not."""
     gc.unfreeze()
     gc.collect()
-
-
-def _exempt_survivors(phase: str, info: dict[str, int]) -> None:
-    if phase == "stop" and info["generation"] == 2:
-        gc.freeze()
