@@ -10,6 +10,7 @@ import hashlib
 import logging
 import os
 import pickle
+import signal
 import sys
 import threading
 from contextlib import suppress
@@ -24,6 +25,7 @@ import ydproto
 import ydserver
 from ydcluster import daemon
 from ydcluster.rules.log import Log
+from ydcluster.rules.timing import Millis
 from ydserver import origin
 from ydserver.flow import Flow, Saved
 from ydstorage.batch import Damaged, seal, unseal
@@ -38,12 +40,16 @@ EVERY = 100_000
 _WHILE_BEHIND = 20 * EVERY
 """A node that is catching up would otherwise keep a second processor busy all the while."""
 
+DEADLINE: Millis = 300_000
+"""A child that takes longer is killed: it holds a second copy of the state, and blocks the next."""
+
 _POINTER = b"checkpoint"
 
 
 class _Writing(NamedTuple):
     pid: int
     seq: int
+    deadline: Millis
 
 
 def load(store: Store) -> Saved | None:
@@ -78,6 +84,7 @@ class Checkpoints:
         self._written: int | None = None
         """It waits for the commit of this record."""
         self._names = [_name(self._last_seq)]
+        self._niceness = 19
 
     def begin_if_due(self) -> None:
         every = _WHILE_BEHIND if self._flow.is_behind else EVERY
@@ -93,19 +100,31 @@ class Checkpoints:
             logger.warning("no checkpoint is made: %s", error)
             return
         if pid == 0:
-            _write_and_exit(self._folder, saved, self._names, parent)
-        self._writing = _Writing(pid, seq)
+            _write_and_exit(self._folder, saved, self._names, parent, self._niceness)
+        self._writing = _Writing(pid, seq, daemon.now() + DEADLINE)
 
     def finish_if_written(self) -> None:
         if self._writing and (ended := os.waitpid(self._writing.pid, os.WNOHANG))[0]:
             if ended[1]:
-                logger.warning("the checkpoint at record %d failed", self._writing.seq)
+                cause = _cause(self._writing, os.waitstatus_to_exitcode(ended[1]))
+                logger.warning("the checkpoint at record %d failed: %s", self._writing.seq, cause)
             self._written, self._writing = None if ended[1] else self._writing.seq, None
+        elif self._writing and daemon.now() > self._writing.deadline:
+            os.kill(self._writing.pid, signal.SIGKILL)
+            self._niceness = 0  # or a busy host would starve every later one too
         if self._written and self._written <= self._log.committed:
             # The one before stays until the next is written: this may not reach the disk.
             self._names = [self._names[-1], _name(self._written)]
             self._log.keep_page(_POINTER, self._names[-1].encode())
             self._written = None
+
+
+def _cause(writing: _Writing, code: int) -> str:
+    if code != -signal.SIGKILL:
+        return f"its writer ended with status {code}; check the free space"
+    if daemon.now() > writing.deadline:
+        return f"it took over {DEADLINE // 1000} s; later ones get ydServer's own priority"
+    return "its writer was killed, perhaps for lack of memory"
 
 
 def _name(seq: int) -> str:
@@ -136,7 +155,9 @@ def _read(path: Path) -> Saved | None:
     return saved
 
 
-def _write_and_exit(folder: Path, saved: Saved, kept: list[str], parent: int) -> NoReturn:
+def _write_and_exit(
+    folder: Path, saved: Saved, kept: list[str], parent: int, niceness: int
+) -> NoReturn:
     def write() -> NoReturn:
         discard(folder, but=kept)
         data = pickle.dumps(saved, pickle.HIGHEST_PROTOCOL)
@@ -148,7 +169,9 @@ def _write_and_exit(folder: Path, saved: Saved, kept: list[str], parent: int) ->
         os.closerange(3, os.sysconf("SC_OPEN_MAX"))
         daemon.die_with(parent)
         gc.disable()
-        os.nice(19)
+        with suppress(OSError):  # when memory runs out, the kernel is to kill this, not ydServer
+            Path("/proc/self/oom_score_adj").write_text("1000")
+        os.nice(niceness)
         os.umask(0o077)
         # Positions and instruments refer to each other, in chains as long as there are positions.
         sys.setrecursionlimit(1_000_000)
