@@ -157,6 +157,9 @@ class Script:
     def cancel(self, order):
         self.dealing.send(SeatRequest(cancel=SeatCancel(local_id=order.local_id, order=order)))
 
+    def troubles(self):
+        return [report.trouble for report in self.rig.flow if report.kind == Report.UNREADABLE]
+
     def _record(self):
         reports, self.journal.reports = self.journal.reports, []
         for report in reports:

@@ -76,4 +76,4 @@ def test_the_books_end_as_the_venues(seed, caplog):
     assert {id: booked(fix, id) for id in venue.trades} == {
         id: list(trades.values()) for id, trades in venue.trades.items()
     }
-    assert not caplog.text
+    assert not caplog.text and not fix.troubles()

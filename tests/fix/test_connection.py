@@ -26,7 +26,7 @@ class Doorman:
     def __init__(self):
         self.knocks = self.number = 0
         self.heard = []
-        self.is_taken = self.is_deaf = False
+        self.is_taken = self.is_deaf = self.spoils = False
         self.utc = START
         self.folder = None
         self._writers = []
@@ -69,6 +69,8 @@ class Doorman:
         self.heard.append(fields)
         answers = {"A": "A|{}|98=0|108=5", "1": f"0|{{}}|112={fields.get('112')}", "5": "5|{}"}
         answers["2"] = f"4|{{}}|36={self.number + 2}"
+        if self.spoils:
+            answers["1"] = answers["A"]
         if fields["35"] in answers:
             self.number = 1 if fields["34"] == "1" else self.number + 1
             header = f"49=VENUE|56=OMS|34={self.number}|52={stamp(self.utc)}"
@@ -161,15 +163,76 @@ async def test_orders_do_not_wait_behind_a_venue_that_has_stopped_reading(door):
 
 async def test_a_backlog_that_never_clears_is_thrown_away_without_the_kernels_help():
     ours, theirs = socket.socketpair()
-    line = Line(send_timeout=2, wake=asyncio.Event())
+    line = Line(send_timeout=0.02, wake=(wake := asyncio.Event()))
     with theirs:
         transport, _ = await asyncio.get_running_loop().create_connection(lambda: line, sock=ours)
-        for now in (0, 1, 2.9):
-            line.write(bytes(2**20), now)
-        assert not line.trouble
-        line.write(b"", now=3)
+        line.write(bytes(2**20))
+        await wake.wait()
         assert line.trouble == "the venue does not read what is sent"
         assert transport.get_write_buffer_size() == 0
+
+
+@asynccontextmanager
+async def slow_line(send_timeout):
+    """It has written 100 KB that the kernel took, and that the peer has no room for."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        ours = socket.create_connection(listener.getsockname())
+        ours.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2**20)
+        line = Line(send_timeout, wake := asyncio.Event())
+        transport, _ = await asyncio.get_running_loop().create_connection(lambda: line, sock=ours)
+        ours.setsockopt(
+            socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 0
+        )  # as if the peer read slowly
+        line.write(bytes(100_000))
+        with listener.accept()[0] as theirs:
+            theirs.setblocking(False)
+            yield line, wake, theirs
+        transport.abort()
+
+
+async def test_what_waits_too_long_in_the_kernel_is_thrown_away():
+    async with slow_line(send_timeout=0.02) as (line, wake, _), asyncio.timeout(30):
+        await wake.wait()
+        assert line.trouble == "the venue does not read what is sent"
+
+
+async def test_a_line_is_not_clear_until_the_kernel_has_sent_all_and_then_says_so():
+    async with slow_line(send_timeout=600) as (line, wake, theirs), asyncio.timeout(30):
+        assert not line.is_clear()
+        left = 100_000
+        while left:
+            left -= len(await asyncio.get_running_loop().sock_recv(theirs, left))
+        await wake.wait()
+        assert line.is_clear() and not line.trouble
+
+
+async def test_a_seat_has_no_room_while_the_venue_has_not_taken_what_it_sent(door):
+    async with door.listening(given={"send_timeout": 600}) as rig:
+        host = await rig.take_over()
+        await rig.until(host.seat.room, "room")
+        door.is_deaf = True
+        host.seat.send([SeatRequest(order=rig.order(n)) for n in range(1, 500)])
+        assert host.seat.room() == 0
+
+
+async def test_sessions_that_the_venue_spoils_are_tried_ever_more_slowly(door):
+    door.spoils = True
+    async with door.listening(given={"retry_interval": 1}) as rig:
+        kind, seconds, pauses = door.kind(), 0, []
+        kind.now = lambda: Now(seconds, door.utc)
+        for _ in range(9):
+            host = await rig.stand_by(kind)
+            host.log_on()
+            pauses.append(max(host.seat._due - seconds, 0))
+            seconds += pauses[-1]
+            await rig.until(lambda: rig.hosts[-1].ended, "the session to end")
+        assert pauses == [0, 1, 2, 4, 8, 16, 32, 32, 32]
+        host = await rig.stand_by(kind)
+        host.log_on()
+        await rig.until(lambda: "9 sessions in a row have failed" in host.waiting_for, "the reason")
+        door.spoils, seconds = False, seconds + 32
+        await rig.until(lambda: host.is_open, "the seat to open")
 
 
 async def test_a_flow_that_another_kind_of_seat_wrote_is_left_to_the_operator(door):

@@ -16,6 +16,7 @@ def told(reports):
     return [
         (Status(r.status), r.volume) if r.kind == Report.ORDER else (r.volume, r.price / YUAN)
         for r in reports
+        if r.kind != Report.UNREADABLE
     ]
 
 
@@ -48,8 +49,8 @@ def test_a_venue_has_its_own_symbols_accounts_and_tags():
         f"35=D|34=3|50=DESK|11=YD{DAY}-1|1={{exchange}}|55=RB K5|54=1|38=5|40=2|44=3200|59=0"
         "|77=C|20001=T|20002=H|207=SHFE|453=1|448={exchange}|447=D|452=24"
     ]
-    assert fix.hear(execution(1, "0", "0")) == []
-    assert len(fix.hear(execution(1, "0", "0").replace("|11=", "|11=YD"))) == 1
+    assert [it.kind for it in fix.hear(execution(1, "0", "0"))] == [Report.UNREADABLE]
+    assert told(fix.hear(execution(1, "0", "0").replace("|11=", "|11=YD"))) == [(Status.QUEUING, 0)]
 
 
 @pytest.mark.parametrize(
@@ -206,22 +207,25 @@ def test_a_bust_does_not_cover_up_fills_that_were_missed(fix, caplog):
 
 
 @pytest.mark.parametrize(("kind", "status"), [("I", "1"), ("4", "4")])
-def test_the_operator_is_told_if_the_venue_counts_fewer_lots(fix, caplog, kind, status):
+def test_the_operator_is_told_if_the_venue_counts_fewer_lots(fix, kind, status):
     fix.place()
     fix.hear(fill(1, 3, cum=3))
     fix.hear(execution(1, "I", "1", cum=3))
-    assert not caplog.text
-    fix.hear(execution(1, kind, status, cum=1))
-    assert f"counts 1 lots of order {DAY}-1 as filled, and the books 3" in caplog.text
+    assert not fix.troubles()
+    for _ in range(2):
+        fix.hear(execution(1, kind, status, cum=1))
+    [trouble] = fix.troubles()
+    assert f"counts 1 lots of order {DAY}-1 as filled, and the books 3" in trouble
 
 
-def test_more_busts_than_a_memo_holds_are_booked_and_the_operator_is_told(fix, caplog):
+def test_more_busts_than_a_memo_holds_are_booked_and_the_operator_is_told(fix):
     for id in range(1, MAX_BUSTED + 2):
         fix.place(id)
         fix.hear(fill(id, 1, cum=1))
-        assert "may go unbooked" not in caplog.text
-        assert len(fix.hear(execution(id, "H", "0", 0, "19=F1", exec_id="H1"))) == 1
-    assert f"order {DAY}-{MAX_BUSTED + 1} may go unbooked" in caplog.text
+        assert not fix.troubles()
+        bust = execution(id, "H", "0", 0, "19=F1", exec_id="H1")
+        assert fix.hear(bust)[-1].kind == Report.TRADE_BUSTED
+    assert f"order {DAY}-{MAX_BUSTED + 1} may go unbooked" in fix.troubles()[0]
 
 
 def test_fills_that_were_never_sent_are_booked_at_their_average_price(fix, caplog):
@@ -246,7 +250,7 @@ def test_when_news_may_be_lost_every_working_order_is_asked_about(fix, loss):
 
 @pytest.mark.parametrize(
     ("answer", "errors"),
-    [(execution(1, "I", "0"), [80]), (unknown(1), [80]), (execution(1, "I", "6"), [])],
+    [(execution(1, "I", "0"), [80]), (unknown(1), [0, 80]), (execution(1, "I", "6"), [])],
 )
 def test_a_cancel_whose_answer_was_lost_is_answered_by_the_orders_status(fix, answer, errors):
     order = fix.place()
@@ -261,21 +265,14 @@ def test_a_cancel_whose_answer_was_lost_is_answered_by_the_orders_status(fix, an
 
 
 @pytest.mark.parametrize(
-    ("lots", "words"), [(5, "3 lots of order 20250303-1 are filled beyond"), (2, "Cancel it there")]
+    ("lots", "words"), [(5, "3 lots of order 20250303-1 are filled beyond"), (2, "cancel it there")]
 )
-def test_busted_lots_that_go_back_on_the_market_are_booked_as_far_as_they_fit(
-    fix, caplog, lots, words
-):
+def test_busted_lots_that_go_back_on_the_market_are_booked_as_far_as_they_fit(fix, lots, words):
     fix.place()
     fix.hear(fill(1, 3, cum=3))
     fix.hear(execution(1, "H", "0", 0, "19=F3", exec_id="H1"))
     assert told(fix.hear(fill(1, lots, cum=lots))) == [(Status.ALL_TRADED, 5), (2, 3200)]
-    assert words in caplog.text
-
-
-def test_another_systems_order_is_ignored(fix, caplog):
-    assert fix.hear(fill(1, 1, cum=1).replace(f"11={DAY}-1", "11=THEIRS")) == []
-    assert fix.sent() == [] and "THEIRS" in caplog.text
+    assert words in fix.troubles()[0]
 
 
 def test_a_snapshot_gives_a_tick_unless_it_is_a_stale_one_resent():

@@ -304,7 +304,7 @@ def test_an_invalid_message_is_rejected_and_counted(case):
     fix.wait(0)
     fix.sent()
     text, *reason = FLAWS[case]
-    assert fix.hear(text) == []
+    assert [it.kind for it in fix.hear(text)] == [Report.UNREADABLE] * text.startswith("35=8")
     assert (list(rejected(fix)), fix.expected) == (reason, 4)
 
 

@@ -47,7 +47,7 @@ def test_messages_without_reports_are_noted_now_and_then(fix, monkeypatch):
     assert 15 - 5 < fix.prepare().expected <= 15
 
 
-@pytest.mark.parametrize("kept", range(4))
+@pytest.mark.parametrize("kept", range(5))
 @pytest.mark.parametrize("deaths_before_the_resend", [0, 1])
 def test_a_message_whose_reports_were_cut_is_read_again_exactly(
     fix, kept, deaths_before_the_resend
@@ -56,9 +56,9 @@ def test_a_message_whose_reports_were_cut_is_read_again_exactly(
     fix.hear(fill(1, 1, cum=1))
     fix.hear(execution(1, "H", "0", 0, "19=F1", exec_id="H1"))
     last = fill(1, 1, cum=4)
-    assert len(fix.hear(last)) == 3
+    assert len(fix.hear(last)) == 4
     story = fix.rig.story()
-    del fix.rig.flow[len(fix.rig.flow) - 3 + kept :]
+    del fix.rig.flow[len(fix.rig.flow) - 4 + kept :]
     for _ in range(deaths_before_the_resend + 1):
         fix.connect().hear("35=A|98=0|108=5")
     fix.hear_again(last, number=6)
@@ -177,17 +177,17 @@ def test_an_order_without_a_local_id_neither_keeps_the_seat_shut_nor_a_cancel_wa
 
 
 @pytest.mark.parametrize(("can_ask", "named"), [(True, [2]), (False, [1, 2])])
-def test_orders_whose_reports_a_daily_reset_may_have_lost_are_named(caplog, can_ask, named):
+def test_orders_whose_reports_a_daily_reset_may_have_lost_are_named(can_ask, named):
     fix = Script(status_requests=can_ask).open()
     fix.place(1)
     fix.send(2)
     for period in (0, 1):
-        assert not caplog.text
+        assert not fix.troubles()
         fix.number *= 1 - period
         fix.connect(period).greet().hear(execution(1, "I", "0"))
         fix.hear(unknown(2))
         assert fix.dealing.is_open
-    assert [id for id in (1, 2) if f"order {DAY}-{id} may be lost" in caplog.text] == named
+    assert [id for id in (1, 2) if f"order {DAY}-{id} may be lost" in str(fix.troubles())] == named
 
 
 def test_a_logon_refused_as_too_low_says_what_to_do():

@@ -1,7 +1,7 @@
 """The seat's working orders, and what the venue's messages about them mean. No I/O.
 
 CumQty decides what is new. So a fill that comes twice is booked once, on whichever host, and one
-that never comes is noticed at the order's next report.
+that never comes is noticed at the order's next report. What cannot be booked goes to the operator.
 """
 
 import logging
@@ -11,8 +11,11 @@ from dataclasses import dataclass
 from ydproto.enums import OrderStatus
 from ydproto.errors import ErrorNo
 from ydproto.generated.seat_pb2 import Report, SeatOrder
+from ydproto.units import MAX_VOLUME
+from ydserver.seats.fix import unreadable
 from ydserver.seats.fix.codec import Invalid, Message
-from ydserver.seats.fix.orders import OrderKey, derived_id, key_of
+from ydserver.seats.fix.options import Venue
+from ydserver.seats.fix.orders import NO_ORDER, OrderKey, derived_id, key_of
 from ydserver.seats.fix.tags import Flaw, Tag
 from ydserver.seats.seat import InFlight
 
@@ -22,13 +25,15 @@ MAX_BUSTED = 16
 """Working orders with a busted fill: as many as a memo holds."""
 
 MAX_REMEMBERED = 50_000
-"""Recent fills, busts and cancel rejects, by which a repeat is known once its order is gone."""
+"""Recent fills, busts, cancel rejects, orders and troubles, by which a repeat is known."""
 
 # ExecType and OrdStatus share their letters.
 FILLED, DONE_FOR_DAY, CANCELED, REJECTED, PENDING_NEW, EXPIRED = "2", "3", "4", "8", "A", "C"
-PENDING_CANCEL, CALCULATED = "6", "B"
+REPLACED, PENDING_CANCEL, CALCULATED, RESTATED = "5", "6", "B", "D"
 TRADE, TRADE_CORRECT, TRADE_CANCEL, STATUS = "F", "G", "H", "I"
+_DEALS = {TRADE: "trade", TRADE_CORRECT: "correction", TRADE_CANCEL: "bust"}
 _FINAL = (FILLED, DONE_FOR_DAY, CANCELED, REJECTED, CALCULATED, EXPIRED)
+_NO_ORDER_ID = ("", "NONE")
 
 # OrdRejReason.
 UNKNOWN_ORDER, DUPLICATE_ORDER, _OTHER = 5, 6, 99
@@ -49,6 +54,8 @@ class Working:
     turnover: int | None = 0
     """Price times lots, over the venue's CumQty; None if that is not known."""
     order_id: str = ""
+    is_guessed: bool = False
+    """Fills were booked from CumQty alone, so their own reports may yet come."""
     cancels: int = 0
     """Sent in this session, and not answered."""
     overdue: int = 0
@@ -56,20 +63,28 @@ class Working:
 
 
 class Blotter:
-    def __init__(self, seat: str, orders: Iterable[InFlight], busted: dict[OrderKey, int]) -> None:
+    def __init__(
+        self, venue: Venue, orders: Iterable[InFlight], busted: dict[OrderKey, int]
+    ) -> None:
         self.orders = {
             key_of(o.order): Working(o.order, bool(o.sys_id), o.traded, None if o.traded else 0)
             for o in orders
             if o.order.local_id  # or else the flow no longer has its ClOrdID
         }
-        self._seat = seat
+        self.doubted = {key for key, working in self.orders.items() if not working.is_placed}
+        """Those that the venue had not answered at the logon."""
+        self._seat, self._options = venue.seat, venue.options
         self._busted = busted
-        self._seen: dict[tuple[OrderKey, str], None] = {}
+        self._seen: dict[int, None] = {}
+        self._troubles: list[str] = []
+        """Of the message in hand."""
+        self._unbooked = 0
+        """Its lots that are not booked."""
         for key in busted.keys() - self.orders.keys():
             del busted[key]
 
     def execution(self, key: OrderKey, message: Message) -> list[Report]:
-        """Changes nothing if it raises Invalid. An ORDER report comes first."""
+        """Changes nothing if it raises Invalid. UNREADABLE comes first, and then ORDER."""
         kind = message.choice(Tag.EXEC_TYPE, "03456789ABCDEFGHI")
         status = message.choice(Tag.ORD_STATUS, "0123456789ABCDE")
         cum, time = message.lots(Tag.CUM_QTY), message.time_of_day()
@@ -77,22 +92,26 @@ class Blotter:
         error_no = _order_error(message) if status == REJECTED else 0
         deal = self._deal(key, kind, message)
         working = self.orders.get(key)
-        if deal and (key, message.text(Tag.EXEC_ID)) in self._seen:
+        if deal and self._has_seen(key, message.text(Tag.EXEC_ID)):
             return []
+        self._troubles, self._unbooked = [], 0
         if working is None:
-            reports = self._stray(key, deal, status, message)
+            reports = self._stray(key, deal, message)
         else:
             average = message.price(Tag.AVG_PX) if Tag.AVG_PX in message else 0
-            working.order_id = order_id or working.order_id
+            is_outdated = kind in (TRADE_CORRECT, TRADE_CANCEL) and _is_outdated(message, working)
+            self._take_order_id(key, working, order_id, kind, status)
             before = working.is_placed, working.traded
             if deal and deal.kind == Report.TRADE_BUSTED:
                 deals = [deal]
-                if not _is_outdated(message, working):
+                if not is_outdated:
                     self._note_bust(key, working.traded - cum, kind)
             else:
                 if (kind == STATUS or status in _FINAL) and status != REJECTED:
                     self._check_count(key, working, cum)
                 deals = self._fills(key, working, deal, cum, average)
+                if deal and not message.flag(Tag.POSS_RESEND):
+                    self._check_fill(key, working, deals, message)
             if deals:
                 working.turnover = average * cum if average or not cum else None
             reports = self._update(key, working, status, error_no, before) + deals
@@ -100,14 +119,34 @@ class Blotter:
                 reports += self.refuse_overdue(key, time)
         if deal:
             self._remember(key, message.text(Tag.EXEC_ID))
-        return [self._stamp(report, key, time) for report in reports]
+        return self._trouble_in(key, message) + [self._stamp(each, key, time) for each in reports]
+
+    def foreign(self, message: Message) -> list[Report]:
+        """For an execution report that names no order of ours."""
+        kind, status = message.text(Tag.EXEC_TYPE), message.text(Tag.ORD_STATUS)
+        name = message.says(Tag.CL_ORD_ID) if Tag.CL_ORD_ID in message else "without a ClOrdID"
+        if kind in _DEALS:
+            news, id = f"has a {_DEALS[kind]}", message.text(Tag.EXEC_ID)
+        elif status in _FINAL and not message.lots(Tag.CUM_QTY):
+            return []
+        else:
+            news, id = "is at the venue", message.text(Tag.ORDER_ID, "")
+        if not self._is_new(NO_ORDER, f"{name} {news} {id}"):
+            return []
+        trouble = f"another system's order {name} {news}"
+        return [unreadable.about_message(self._seat, None, trouble, message, self._options)]
+
+    def trouble(self, key: OrderKey, trouble: str, time: int) -> list[Report]:
+        """Once a session."""
+        if not self._is_new(key, trouble):
+            return []
+        return [unreadable.about_order(self._seat, key, trouble, time)]
 
     def cancel_reject(self, key: OrderKey, message: Message) -> list[Report]:
         reason, status = message.number(Tag.CXL_REJ_REASON, _OTHER), message.text(Tag.ORD_STATUS)
         cancel_id, time = message.text(Tag.CL_ORD_ID), message.time_of_day()
-        if (key, cancel_id) in self._seen:
+        if not self._is_new(key, cancel_id):
             return []
-        self._remember(key, cancel_id)
         if reason == 1:
             error_no: int = ErrorNo.EXCHANGE_ORDER_NOT_FOUND
         elif status == FILLED:
@@ -139,16 +178,47 @@ class Blotter:
         report = Report(kind=Report.ORDER, status=OrderStatus.REJECTED, error_no=error_no)
         return [self._stamp(report, key, time)]
 
+    def _trouble_in(self, key: OrderKey, message: Message) -> list[Report]:
+        if not self._troubles:
+            return []
+        trouble = "; ".join(self._troubles)
+        report = unreadable.about_message(self._seat, key, trouble, message, self._options)
+        report.volume = self._unbooked
+        if not self._unbooked:
+            report.price = report.trade_id = 0  # whatever trade it has is booked
+        return [report]
+
+    def _take_order_id(
+        self, key: OrderKey, working: Working, order_id: str, kind: str, status: str
+    ) -> None:
+        if order_id in _NO_ORDER_ID or status in (PENDING_NEW, REJECTED):
+            return
+        is_another = working.order_id not in ("", order_id) and kind not in (REPLACED, RESTATED)
+        if is_another and self._is_new(key, "doubled\x01"):
+            self._troubles.append(
+                f"the venue has two orders called {key}: cancel one of them there"
+            )
+        working.order_id = order_id
+
     def _check_count(self, key: OrderKey, working: Working, cum: int) -> None:
         if cum < (booked := working.traded - self._busted.get(key, 0)):
-            logger.error(
-                "seat %s: the venue counts %d lots of order %s as filled, and the books %d."
-                " A bust may have been lost. Check it against the venue's statement",
-                *(self._seat, cum, key, booked),
+            trouble = (
+                f"the venue counts {cum} lots of order {key} as filled, and the books {booked}:"
+                " a bust may have been lost"
             )
+            self._troubles += [trouble] if self._is_new(key, trouble) else []
+
+    def _check_fill(
+        self, key: OrderKey, working: Working, booked: list[Report], message: Message
+    ) -> None:
+        """A new fill that CumQty does not count follows a lost bust, or is a second order's."""
+        lots = message.lots(Tag.LAST_QTY) - (booked[-1].volume if booked else 0)
+        if lots > self._unbooked and not working.is_guessed:
+            self._unbooked = lots
+            self._troubles.append(f"CumQty does not count {lots} lots of a fill of order {key}")
 
     def _deal(self, key: OrderKey, kind: str, message: Message) -> Report | None:
-        if kind not in (TRADE, TRADE_CORRECT, TRADE_CANCEL):
+        if kind not in _DEALS:
             return None
         own_id = derived_id(self._seat, key, message.text(Tag.EXEC_ID))
         deal = Report(kind=Report.TRADE, trade_id=own_id)
@@ -163,17 +233,26 @@ class Blotter:
             deal.new_trade_id = own_id
         return deal
 
-    def _stray(
-        self, key: OrderKey, deal: Report | None, status: str, message: Message
-    ) -> list[Report]:
-        """A late fill is passed on, so that the flow has a record that it was not booked."""
+    def _stray(self, key: OrderKey, deal: Report | None, message: Message) -> list[Report]:
+        """For an order that has ended here. ydServer decides whether its trades are booked."""
         is_repeat = message.flag(Tag.POSS_RESEND)
         if deal and not (is_repeat and deal.kind == Report.TRADE):
             return [deal]
-        if status not in _FINAL and not is_repeat:
-            logger.warning(
-                "seat %s: the venue has order %s working, and we do not", self._seat, key
+        if deal:
+            self._unbooked = deal.volume
+            self._troubles.append(
+                f"a fill of order {key} is sent again after its end: book it only if the account"
+                " has no trade with this ID"
             )
+            return []
+        if message.text(Tag.ORD_STATUS) in _FINAL:
+            lots = message.lots(Tag.CUM_QTY) if key in self.doubted else 0
+            trouble = f"has filled {lots} lots of order {key}" if lots else ""
+        else:
+            has_lots_left = Tag.LEAVES_QTY not in message or message.lots(Tag.LEAVES_QTY)
+            trouble = f"has order {key} working" if has_lots_left and not is_repeat else ""
+        if trouble and self._is_new(key, _name_of(message.text(Tag.ORDER_ID, ""))):
+            self._troubles.append(f"the venue {trouble}, which has ended here or was never placed")
         return []
 
     def _fills(
@@ -181,11 +260,8 @@ class Blotter:
     ) -> list[Report]:
         new = cum + self._busted.get(key, 0) - working.traded
         if new > (left := working.order.volume - working.traded):
-            logger.error(
-                "seat %s: %d lots of order %s are filled beyond its volume, and not booked."
-                " Check it against the venue's statement",
-                *(self._seat, new - left, key),
-            )
+            self._unbooked = min(new - left, MAX_VOLUME)
+            self._troubles.append(f"{new - left} lots of order {key} are filled beyond its volume")
             new = left
         if new <= 0:
             return []
@@ -202,6 +278,12 @@ class Blotter:
                 " as one trade at their average price. Check it against the venue's statement",
                 *(self._seat, missed, key),
             )
+            if not average:
+                self._troubles.append(
+                    f"the venue gives no price for {missed} lots of order {key}, which are booked"
+                    " at the order's own: do not book them again"
+                )
+            working.is_guessed = True
             trade_id = derived_id(self._seat, key, f"missed after {working.traded}")
             fills.insert(
                 0, Report(kind=Report.TRADE, trade_id=trade_id, price=price, volume=missed)
@@ -216,10 +298,9 @@ class Blotter:
         if working.traded == working.order.volume:
             report.status = OrderStatus.ALL_TRADED
             if status not in _FINAL and self._busted.get(key, 0) > 0:
-                logger.error(
-                    "seat %s: the venue has put the busted lots of order %s back on the market."
-                    " Cancel it there, and check it against the venue's statement",
-                    *(self._seat, key),
+                self._troubles.append(
+                    f"the venue has put the busted lots of order {key} back on the market:"
+                    " cancel it there"
                 )
         elif status == REJECTED and not (working.is_placed or working.traded):
             report.status, report.error_no = OrderStatus.REJECTED, error_no
@@ -229,6 +310,7 @@ class Blotter:
         if report.status != OrderStatus.QUEUING:
             del self.orders[key]
             self._busted.pop(key, None)
+            self._remember(key, _name_of(working.order_id))
         elif before == (True, working.traded):
             return []
         return [report]
@@ -242,22 +324,35 @@ class Blotter:
         elif key in self._busted or len(self._busted) < MAX_BUSTED:
             self._busted[key] = lots
         else:
-            logger.error(
-                "seat %s: over %d working orders have a busted fill, so later fills of order %s"
-                " may go unbooked. Cancel it, and check it against the venue's statement",
-                *(self._seat, MAX_BUSTED, key),
+            self._troubles.append(
+                f"over {MAX_BUSTED} working orders have a busted fill, so later fills of order"
+                f" {key} may go unbooked: cancel it"
             )
+
+    def _has_seen(self, key: OrderKey, id: str) -> bool:
+        return derived_id(self._seat, key, id) in self._seen
+
+    def _is_new(self, key: OrderKey, id: str) -> bool:
+        """From now on it is not."""
+        is_new = not self._has_seen(key, id)
+        self._remember(key, id)
+        return is_new
 
     def _remember(self, key: OrderKey, id: str) -> None:
         if len(self._seen) >= MAX_REMEMBERED:
             self._seen = dict.fromkeys(list(self._seen)[MAX_REMEMBERED // 2 :])
-        self._seen[key, id] = None
+        self._seen[derived_id(self._seat, key, id)] = None  # an ID may be very long
 
     def _stamp(self, report: Report, key: OrderKey, time: int) -> Report:
         report.trading_day, report.local_id, report.time = key.trading_day, key.local_id, time
         if report.status != OrderStatus.REJECTED and report.kind != Report.CANCEL_REFUSED:
             report.sys_id = derived_id(self._seat, key)
         return report
+
+
+def _name_of(order_id: str) -> str:
+    """It has a delimiter, so that it equals no ExecID."""
+    return f"order\x01{order_id}"
 
 
 def _is_outdated(bust: Message, working: Working) -> bool:

@@ -19,6 +19,7 @@ Fields = Sequence[tuple[int, str | int]]
 _START = b"8=FIX"
 _HEAD = re.compile(rb"8=FIX[.T0-9]{1,8}\x019=([0-9]{1,9})\x01(?=35=)")
 _MAX_HEAD_BYTES = 32
+_FIELD_BYTES = 150
 _TRAILER_BYTES = len(b"10=000\x01")
 _NUMBER = re.compile(r"[0-9]{1,18}")
 _DECIMAL = re.compile(r"-?(?:[0-9]{1,20}\.?[0-9]{0,30}|\.[0-9]{1,30})")
@@ -48,6 +49,11 @@ class Message:
 
     def __contains__(self, tag: int) -> bool:
         return tag in self._values
+
+    @property
+    def size(self) -> int:
+        """About as many bytes as it takes in memory."""
+        return sum(len(value) + _FIELD_BYTES for _, value in self.fields)
 
     def check_form(self) -> None:
         in_body = False

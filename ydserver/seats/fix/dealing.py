@@ -9,12 +9,13 @@
 
 import logging
 from collections import deque
+from contextlib import suppress
 from itertools import count
 
 from ydproto.enums import TradingStatus
 from ydproto.errors import ErrorNo
 from ydproto.generated.seat_pb2 import Report, SeatCancel, SeatRequest, Segment, Tick
-from ydserver.seats.fix import orders, snapshots
+from ydserver.seats.fix import orders, snapshots, unreadable
 from ydserver.seats.fix.blotter import (
     DUPLICATE_ORDER,
     PENDING_NEW,
@@ -24,7 +25,7 @@ from ydserver.seats.fix.blotter import (
     Blotter,
     Working,
 )
-from ydserver.seats.fix.codec import Fields, Message, time_of_day
+from ydserver.seats.fix.codec import Fields, Invalid, Message, time_of_day
 from ydserver.seats.fix.journal import BLOCK, Journal
 from ydserver.seats.fix.options import Venue
 from ydserver.seats.fix.orders import OrderKey
@@ -40,17 +41,24 @@ MAX_ASKED = 64
 MAX_TRACED = 2 * BLOCK
 """Recent requests that a reject can name by their sequence number."""
 
+_ABOUT_ORDERS = (
+    MsgType.EXECUTION_REPORT,
+    MsgType.CANCEL_REJECT,
+    MsgType.REJECT,
+    MsgType.BUSINESS_REJECT,
+    MsgType.TRADE_CAPTURE_REPORT,
+)
+
 # BusinessRejectReason.
 _UNKNOWN_ID, _UNKNOWN_SECURITY, _UNSUPPORTED_TYPE = 1, 2, 3
 
 
 class Dealing:
     def __init__(self, venue: Venue, logon: Logon, journal: Journal, now: Now) -> None:
-        self.session = Session(venue, journal.numbers, self._deliver, now)
+        self.session = Session(venue, journal.numbers, self._deliver, self._on_invalid, now)
         self.is_open = False
         self._seat, self._options, self._journal = venue.seat, venue.options, journal
-        self._blotter = Blotter(venue.seat, logon.orders, journal.busted)
-        self._doubted = {key for key, w in self._blotter.orders.items() if not w.is_placed}
+        self._blotter = Blotter(venue, logon.orders, journal.busted)
         self._has_restarted = journal.numbers.next_in == 1
         """What the venue said under its earlier numbers can no longer be asked for."""
         self._instruments = snapshots.watched(logon.instruments, venue.options)
@@ -135,11 +143,9 @@ class Dealing:
             return
         for key, working in self._blotter.orders.items():
             if not (working.is_placed and self._options.status_requests):
-                logger.error(
-                    "seat %s: the sequence numbers have started again, so reports on order %s"
-                    " may be lost. Check it against the venue's statement",
-                    *(self._seat, key),
-                )
+                trouble = f"the numbers have started again, so reports on order {key} may be lost"
+                time = time_of_day(self.session.now.utc)
+                self._journal.add(self._blotter.trouble(key, trouble, time))
 
     def _has_proof(self) -> bool:
         is_committed = self._journal.last_committed >= self._logon_report
@@ -190,20 +196,30 @@ class Dealing:
             case MsgType.NEWS:
                 logger.info("seat %s has news: %s", self._seat, message.says(Tag.HEADLINE))
             case _:
-                self._decline(message)
+                reports = self._decline(message)
         self._journal.add(reports, busted)
+
+    def _on_invalid(self, message: Message, flaw: Invalid) -> None:
+        if message.type not in _ABOUT_ORDERS:
+            return
+        key, name = None, MsgType(message.type).name.lower().replace("_", " ")
+        with suppress(Invalid):
+            key = self._order_in(message)
+        trouble = f"the venue's {name} cannot be read: {flaw}"
+        if key in self._blotter.orders:
+            trouble += ". The order's next report books what CumQty counts: do not book that twice"
+        report = unreadable.about_message(self._seat, key, trouble, message, self._options)
+        self._journal.add([report], self._journal.busted)
 
     def _order_in(self, message: Message) -> OrderKey | None:
         for tag in (Tag.ORIG_CL_ORD_ID, Tag.CL_ORD_ID):
             if key := orders.key_in(message.text(tag, ""), self._options):
                 return key
-        other = message.says(Tag.CL_ORD_ID)
-        logger.warning("seat %s ignores a report on another system's order: %s", self._seat, other)
         return None
 
     def _execution(self, message: Message) -> list[Report]:
         if not (key := self._order_in(message)):
-            return []
+            return self._blotter.foreign(message)
         kind, status = message.text(Tag.EXEC_TYPE), message.text(Tag.ORD_STATUS)
         reason = message.number(Tag.ORD_REJ_REASON, 0) if REJECTED in (kind, status) else 0
         is_status, can_ask = kind == STATUS, self._options.status_requests
@@ -222,9 +238,13 @@ class Dealing:
 
     def _duplicate(self, key: OrderKey, message: Message) -> list[Report]:
         """Its OrdStatus and CumQty may be those of the first order with that ID, ours or not."""
-        if key in self._doubted:
-            if self._options.status_requests:  # the venue had the first one after all
+        if key in self._blotter.doubted:  # the venue had the first one after all
+            working = self._blotter.orders.get(key)
+            if self._options.status_requests:
                 self._to_ask[key] = None
+            elif working and not working.is_placed:
+                trouble = f"the venue had order {key} already, and cannot be asked for its status"
+                return self._blotter.trouble(key, trouble, message.time_of_day())
             return []
         if reports := self._blotter.reject(key, 1900 + DUPLICATE_ORDER, message.time_of_day()):
             self._asked.pop(key, None)
@@ -237,12 +257,13 @@ class Dealing:
     def _unknown(self, key: OrderKey, message: Message) -> list[Report]:
         time = message.time_of_day()
         was_asked = self._asked.pop(key, None) is not None
+        reports = []
         if (working := self._blotter.orders.get(key)) and working.is_placed:
-            logger.error("seat %s: the venue no longer knows order %s", self._seat, key)
+            reports += self._blotter.trouble(key, f"the venue no longer knows order {key}", time)
         if self.is_open and was_asked:
             rejected = self._blotter.reject(key, ErrorNo.SEND_ERROR, time)
-            return rejected or self._blotter.refuse_overdue(key, time)
-        return []
+            reports += rejected or self._blotter.refuse_overdue(key, time)
+        return reports
 
     def _rejection(self, message: Message) -> list[Report]:
         number, time = message.number(Tag.REF_SEQ_NUM, 0), message.time_of_day()
@@ -267,9 +288,14 @@ class Dealing:
             )
         if kind == MsgType.MARKET_DATA_REQUEST and reason == _UNSUPPORTED_TYPE:
             self._unsubscribed.clear()
+        if self.is_open and kind in (MsgType.NEW_ORDER, MsgType.CANCEL):
+            self.session.skipped = True  # the orders' statuses show which it was
+            if not self._options.status_requests:
+                trouble = f"the venue rejects a request and does not say which: {message.says()}"
+                return [unreadable.about_message(self._seat, None, trouble, message, self._options)]
         return []
 
-    def _decline(self, message: Message) -> None:
+    def _decline(self, message: Message) -> list[Report]:
         logger.warning("seat %s takes no messages of type %r", self._seat, message.type[:20])
         fields: Fields = [
             (Tag.REF_SEQ_NUM, message.number(Tag.MSG_SEQ_NUM)),
@@ -277,6 +303,10 @@ class Dealing:
             (Tag.BUSINESS_REJECT_REASON, _UNSUPPORTED_TYPE),
         ]
         self.session.send(MsgType.BUSINESS_REJECT, fields)
+        if message.type not in _ABOUT_ORDERS:
+            return []
+        trouble = "the venue sent a trade capture report, which the seat does not read"
+        return [unreadable.about_message(self._seat, None, trouble, message, self._options)]
 
 
 def _disowns_a_name(reject: Message) -> bool:

@@ -12,7 +12,7 @@ from typing import Self
 
 from ydproto.generated.seat_pb2 import Report
 from ydserver.seats.fix.options import Options
-from ydserver.seats.fix.orders import OrderKey
+from ydserver.seats.fix.orders import NO_ORDER, OrderKey
 from ydserver.seats.fix.session import Numbers
 from ydserver.seats.seat import Logon
 
@@ -25,6 +25,8 @@ MAX_UNNOTED = 1000
 _FORMAT = 1
 _HEAD = struct.Struct("<BIHQQ??")
 _BUSTED = struct.Struct("<Iii")
+_TROUBLE_TOLD = NO_ORDER
+"""A flag among the busted orders, where release 0.1 passes over it after a step back."""
 
 
 class Journal:
@@ -39,6 +41,8 @@ class Journal:
         self._period, self._resets, self._reserved = -1, 0, 1
         self._half_read = 0
         """The message whose ORDER report is in the flow without all that follows it."""
+        self._trouble_told = 0
+        """Likewise for its UNREADABLE report, which comes before that."""
         self._reserving: deque[tuple[int, int]] = deque()
         if logon.memo:
             self._read(logon.memo)
@@ -62,7 +66,7 @@ class Journal:
         if forced or period > self._period:
             self._period, self._resets = period, max(self._resets, options.resets)
             self.numbers = Numbers(reset=forced or options.reset_flag)
-            self._reserved, self._half_read = 1, 0
+            self._reserved, self._half_read, self._trouble_told = 1, 0, 0
             self._reserving.clear()
         if self.room <= 0 and not self._reserving:
             self._reserve()
@@ -88,16 +92,16 @@ class Journal:
         """
         next_in = self.numbers.next_in
         for index, report in enumerate(reports, 1):
-            if (
-                busted is not None
-                and report.kind == Report.ORDER
-                and self._half_read == next_in - 1
-            ):
+            if busted is not None and self._is_told(report, next_in - 1):
                 continue
             if busted is not None and index < len(reports):
-                report.memo = self._write(next_in - 1, True, busted)
+                if report.kind == Report.UNREADABLE:
+                    self._trouble_told = next_in - 1
+                else:
+                    self._half_read = next_in - 1
+                report.memo = self._write(next_in - 1, busted)
             else:
-                report.memo = self._write(next_in, self._half_read == next_in, self.busted)
+                report.memo = self._write(next_in, self.busted)
             self.last_report = report.number = self.last_report + 1
             self.reports.append(report)
             self._noted_in = next_in
@@ -107,8 +111,16 @@ class Journal:
         self.note()
         self._reserving.append((self.last_report, self._reserved))
 
-    def _write(self, next_in: int, half_read: bool, busted: Mapping[OrderKey, int]) -> bytes:
+    def _is_told(self, report: Report, message: int) -> bool:
+        if report.kind == Report.UNREADABLE:
+            return self._trouble_told == message
+        return report.kind == Report.ORDER and self._half_read == message
+
+    def _write(self, next_in: int, busted: Mapping[OrderKey, int]) -> bytes:
+        half_read = self._half_read == next_in
         state = self._period, self._resets, self._reserved, next_in, half_read, self.numbers.reset
+        if self._trouble_told == next_in:
+            busted = {**busted, _TROUBLE_TOLD: 1}
         head = _HEAD.pack(_FORMAT, *state)
         return head + b"".join(_BUSTED.pack(*key, lots) for key, lots in busted.items())
 
@@ -120,3 +132,4 @@ class Journal:
         self.numbers = Numbers(next_in, reset=reset)
         self._half_read = next_in if half else 0
         self.busted = {OrderKey(day, id): lots for day, id, lots in _BUSTED.iter_unpack(rest)}
+        self._trouble_told = next_in if self.busted.pop(_TROUBLE_TOLD, 0) else 0

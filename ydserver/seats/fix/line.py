@@ -1,9 +1,11 @@
 """One TCP connection to the venue, on which nothing can leave late."""
 
 import asyncio
+import fcntl
 import socket
 import ssl
 import struct
+from collections import deque
 from contextlib import suppress
 from typing import Self, cast
 
@@ -16,6 +18,9 @@ _READ_BYTES = 16 * 1024
 
 _MAX_UNREAD_BYTES = 1024 * 1024
 _LAST_WORDS_SECONDS = 0.01
+_LOOK_SECONDS = 0.002
+_SIOCOUTQNSD = 0x894B
+"""Asks Linux how many bytes it has not yet put on the network."""
 
 
 class Line(asyncio.Protocol):
@@ -26,7 +31,11 @@ class Line(asyncio.Protocol):
         self._wake = wake
         self._unread = bytearray()
         self._lost = ""
-        self._blocked_since: float | None = None
+        self._loop = asyncio.get_running_loop()
+        self._written = 0
+        self._waiting: deque[tuple[int, float]] = deque()
+        """Writes that may still be on this host: the count of bytes after each, and when."""
+        self._is_watching = self._is_awaited = False
 
     @classmethod
     async def open(cls, address: Address, venue: Venue, wake: asyncio.Event) -> Self:
@@ -48,7 +57,7 @@ class Line(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        tcp = transport.get_extra_info("socket")
+        self._socket = tcp = transport.get_extra_info("socket")
         with suppress(OSError):  # it may be closed already
             # Otherwise the kernel goes on trying for minutes, even for a process that has died.
             tcp.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
@@ -76,23 +85,46 @@ class Line(asyncio.Protocol):
             self._transport.resume_reading()
         return data
 
-    def write(self, data: bytes, now: float) -> None:
-        """Call it often, if only with nothing."""
-        if self._transport.is_closing():
+    def write(self, data: bytes) -> None:
+        if not data or self._transport.is_closing():
             return
-        if not self._transport.get_write_buffer_size():
-            self._blocked_since = None
-        elif self._blocked_since is None:
-            self._blocked_since = now
-        elif now - self._blocked_since >= self._send_timeout:
-            self._lost = "the venue does not read what is sent"
-            self._transport.abort()
-            return
-        if data:
-            self._transport.write(data)
+        self._transport.write(data)
+        self._written += len(data)
+        self._waiting.append((self._written, self._loop.time()))
+        if not self._is_watching:
+            self._is_watching = True
+            self._loop.call_soon(self._watch)
+
+    def is_clear(self) -> bool:
+        """Whether all writes have left this host. If not, the seat is woken when it has."""
+        self._forget_what_has_left()
+        self._is_awaited |= bool(self._waiting)
+        return not self._waiting
 
     def close(self) -> None:
-        asyncio.get_running_loop().call_later(_LAST_WORDS_SECONDS, self._transport.abort)
+        self._loop.call_later(_LAST_WORDS_SECONDS, self._transport.abort)
+
+    def _watch(self) -> None:
+        """It has a timer of its own, since a busy ydServer does not ask the seat for news."""
+        self._forget_what_has_left()
+        if self._waiting and self._loop.time() - self._waiting[0][1] >= self._send_timeout:
+            self._lost = "the venue does not read what is sent"
+            self._transport.abort()
+        self._is_watching = bool(self._waiting) and not self._transport.is_closing()
+        if self._is_watching:
+            self._loop.call_later(_LOOK_SECONDS, self._watch)
+        elif self._is_awaited:
+            self._is_awaited = False
+            self._wake.set()
+
+    def _forget_what_has_left(self) -> None:
+        if not self._waiting or self._transport.is_closing():
+            return
+        unsent = self._transport.get_write_buffer_size()
+        with suppress(OSError, ValueError):  # another system, or a closed socket
+            unsent += struct.unpack("i", fcntl.ioctl(self._socket, _SIOCOUTQNSD, bytes(4)))[0]
+        while self._waiting and self._waiting[0][0] <= self._written - unsent:
+            self._waiting.popleft()
 
 
 def _cause(error: Exception) -> str:

@@ -31,6 +31,9 @@ class OrderKey(NamedTuple):
         return f"{self.trading_day:08d}-{self.local_id}"
 
 
+NO_ORDER = OrderKey(0, 0)
+
+
 def key_of(order: SeatOrder) -> OrderKey:
     return OrderKey(order.trading_day, order.local_id)
 
@@ -40,7 +43,8 @@ def key_in(cl_ord_id: str, options: Options) -> OrderKey | None:
     match = _ID.fullmatch(cl_ord_id, len(options.id_prefix))
     if not match or not cl_ord_id.startswith(options.id_prefix) or int(match[2]) >= 2**31:
         return None
-    return OrderKey(int(match[1]), int(match[2]))
+    day = int(match[1])
+    return OrderKey(day, int(match[2])) if day else None  # in a report, day 0 stands for today
 
 
 def derived_id(seat: str, key: OrderKey, exec_id: str = "") -> int:

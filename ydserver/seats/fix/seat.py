@@ -16,8 +16,15 @@ from ydserver.seats.fix.line import Line
 from ydserver.seats.fix.session import Now
 from ydserver.seats.seat import Logon, Seat, SeatNews
 
+MAX_AT_ONCE = 64
+"""Requests in one write, which is about what a new connection may put on the network."""
+
+MAX_DOUBLINGS = 5
+"""Of the pause between sessions that fail one after another."""
+
 _TICK_SECONDS = 0.1
 _FIRST_RETRY_SECONDS = 0.05
+_GOOD_SESSION_SECONDS = 10
 _LOGON = "the venue to take the logon"
 
 
@@ -31,6 +38,9 @@ class FixKind:
         self.journal: Journal | None = None
         """Of the latest logon."""
         self.logged_on_at = -math.inf
+        self.failures = 0
+        """Sessions in a row that the venue spoiled, or that never opened."""
+        self.last_failure = ""
 
     def refusal(self, order: SeatOrder) -> int:
         if self.venue.period(self.now().utc) is None:
@@ -62,6 +72,7 @@ class FixSeat:
         self._pause = _FIRST_RETRY_SECONDS
         self._waiting_for = self._refusal = self._ended = ""
         self._said: str | None = None
+        self._was_full = False
 
     def log_on(self, logon: Logon) -> None:
         try:
@@ -73,7 +84,13 @@ class FixSeat:
                 journal.follow(self._kind.journal)
             self._turn, self._kind.journal = (logon, journal), journal
             # A session that ends as soon as it begins must not do so at full speed.
-            self._due = self._kind.logged_on_at + self._options.retry_interval
+            doublings = min(max(self._kind.failures - 1, 0), MAX_DOUBLINGS)
+            self._due = self._kind.logged_on_at + self._options.retry_interval * 2**doublings
+            if doublings:
+                self._waiting_for = (
+                    f"a pause, as {self._kind.failures} sessions in a row have failed:"
+                    f" {self._kind.last_failure}"
+                )
         self._wake.set()
 
     def committed(self, report: int) -> None:
@@ -81,6 +98,13 @@ class FixSeat:
             self._turn[1].committed(report)
             if not (self._call and self._call[1].is_open):
                 self._wake.set()
+
+    def room(self) -> int:
+        """Orders wait in ydServer, which can stop them and knows their age, and not in a buffer."""
+        if self._call and not self._call[0].is_clear():
+            self._was_full = True
+            return 0
+        return MAX_AT_ONCE
 
     def send(self, requests: Sequence[SeatRequest]) -> None:
         if self._call and self._turn:
@@ -105,8 +129,9 @@ class FixSeat:
             news = self._converse(*self._call) if self._call else SeatNews()
             if self._turn and self._turn[1].reports:
                 news, self._turn[1].reports = news._replace(reports=self._turn[1].reports), []
-            if any(news) or self._waiting_for != self._said:
-                self._said = self._waiting_for
+            has_cleared = self._was_full and self.room() > 0
+            if any(news) or has_cleared or self._waiting_for != self._said:
+                self._said, self._was_full = self._waiting_for, self._was_full and not has_cleared
                 return news._replace(waiting_for=self._said and f"waiting for {self._said}")
             with suppress(TimeoutError):
                 async with asyncio.timeout(0 if self._ended else self._patience()):
@@ -172,18 +197,27 @@ class FixSeat:
         _flush(line, dealing)
         if news.logged_on:
             self._kind.logged_on_at = now.steady
+        if dealing.is_open and now.steady - self._kind.logged_on_at >= _GOOD_SESSION_SECONDS:
+            self._kind.failures = 0
         if session.logged_on:
             self._waiting_for = dealing.waiting_for
         if trouble := session.ended or line.trouble:
             self._hang_up(line, dealing)
             if session.logged_on:
                 self._ended = trouble
+                self._count_failure(dealing, trouble)
             elif session.venue_is_behind:
                 # Each try raises its numbers, until one would pass and hide all that lay below it.
                 self._given_up, self._waiting_for = self._period, f"the operator: {trouble}"
             else:
                 self._try_again(session.ended or f"{trouble}, as while an older session lives", now)
         return news
+
+    def _count_failure(self, dealing: Dealing, trouble: str) -> None:
+        """A message that ends each session is read again by the next."""
+        kind = self._kind
+        if dealing.session.ended or not dealing.is_open:
+            kind.failures, kind.last_failure = kind.failures + 1, trouble
 
     def _try_again(self, reason: str, now: Now) -> None:
         self._waiting_for = self._refusal = f"{_LOGON}: {reason}"
@@ -197,5 +231,5 @@ class FixSeat:
 
 
 def _flush(line: Line, dealing: Dealing) -> None:
-    line.write(bytes(dealing.session.output), dealing.session.now.steady)
+    line.write(bytes(dealing.session.output))
     dealing.session.output.clear()

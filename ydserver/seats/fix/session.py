@@ -18,9 +18,13 @@ logger = logging.getLogger(__name__)
 MAX_AHEAD = 10_000
 """Messages that are kept while an earlier one is missing. Later ones are asked for again."""
 
+MAX_LARGE_AHEAD = 20
+"""Likewise for a message that takes over _LARGE bytes of memory."""
+
 MAX_CLOCK_ERROR = 120.0
 ASK_AGAIN_AFTER = 2.0
 
+_LARGE = 16 * 1024
 _RESET = "add 1 to the option `resets` and restart both servers"
 
 
@@ -41,9 +45,17 @@ class Numbers:
 
 class Session:
     def __init__(
-        self, venue: Venue, numbers: Numbers, deliver: Callable[[Message], None], now: Now
+        self,
+        venue: Venue,
+        numbers: Numbers,
+        deliver: Callable[[Message], None],
+        on_invalid: Callable[[Message, Invalid], None],
+        now: Now,
     ) -> None:
-        """`deliver` gets rejects and application messages in sequence, and may raise Invalid."""
+        """`deliver` gets rejects and application messages in sequence, and may raise Invalid.
+
+        `on_invalid` gets each invalid message that is counted, and so will never come again.
+        """
         self.now = now
         self.output = bytearray()
         self.logged_on = False
@@ -55,7 +67,7 @@ class Session:
         """Its Logon had a number that we have read already."""
         self.ended = ""
         self._venue, self._options = venue, venue.options
-        self._numbers, self._deliver = numbers, deliver
+        self._numbers, self._deliver, self._on_invalid = numbers, deliver, on_invalid
         self._header = extra(venue.options.tags.header)
         self._decoder = Decoder()
         self._ahead: dict[int, Message | None] = {}
@@ -175,7 +187,9 @@ class Session:
             if flaw.flaw in (Flaw.COMP_ID_PROBLEM, Flaw.SENDING_TIME_INACCURATE):
                 self.fail(str(flaw))  # it stays unread, so the next logon asks for it again
             elif number == self._numbers.next_in and not _is_reset(message):
-                self._ahead[number] = None
+                self._ahead.pop(number, None)
+                self._numbers.next_in, self._moved_at = number + 1, self.now.steady
+                self._on_invalid(message, flaw)
         self._catch_up()
 
     def _break_off(self, reason: str, next_step: str = "") -> None:
@@ -219,7 +233,7 @@ class Session:
         elif message.type == MsgType.RESEND_REQUEST:
             self._ahead[number] = None  # at once, or each side would wait for the other
             self._fill_gap(message, is_ahead=number > expected)
-        elif number == expected or len(self._ahead) < MAX_AHEAD:
+        elif number == expected or len(self._ahead) < _most_ahead(message):
             if not self._ahead:
                 self._moved_at = self.now.steady
             self._ahead.setdefault(number, message)
@@ -257,6 +271,7 @@ class Session:
             self._dispatch(message, number)
         except Invalid as flaw:
             self._reject(message, number, flaw)
+            self._on_invalid(message, flaw)
 
     def _dispatch(self, message: Message, number: int) -> None:
         match message.type:
@@ -333,6 +348,10 @@ class Session:
         ]
         self.output += encode(kind, [*header, *repeat, *self._header, *fields])
         self._sent_at = self.now.steady
+
+
+def _most_ahead(message: Message) -> int:
+    return MAX_LARGE_AHEAD if message.size > _LARGE else MAX_AHEAD
 
 
 def _is_reset(message: Message) -> bool:

@@ -42,8 +42,8 @@ def tick(instrument: str, snapshot: Message) -> Tick:
             tick.volume = size
         elif kind == _OPEN_INTEREST:
             tick.open_interest = size
-        elif Tag.MD_ENTRY_PX in entry:
-            _take_price(tick, kind, entry.price(Tag.MD_ENTRY_PX), size)
+        elif Tag.MD_ENTRY_PX in entry and (price := entry.price(Tag.MD_ENTRY_PX)) > 0:
+            _take_price(tick, kind, price, size)  # 0 means none, and would fire every stop-loss
     return tick
 
 

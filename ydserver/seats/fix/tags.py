@@ -92,6 +92,7 @@ class MsgType(StrEnum):
     SNAPSHOT = "W"
     MARKET_DATA_REJECT = "Y"
     BUSINESS_REJECT = "j"
+    TRADE_CAPTURE_REPORT = "AE"
 
 
 class Flaw(IntEnum):
