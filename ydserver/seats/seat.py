@@ -68,6 +68,9 @@ class Seat(Protocol):
     def send(self, requests: Sequence[SeatRequest]) -> None:
         """In order, and on this connection or not at all."""
 
+    # It may also have `room() -> int`: how many requests it can send at once now. After saying 0,
+    # it gives news, if only empty, when it has room again.
+
     async def receive(self) -> SeatNews:
         """Raises OSError, with the reason, once the connection is closed or silent.
 

@@ -109,7 +109,7 @@ class Takeover:
         return self.stage is Stage.OPEN and not self.is_jammed
 
     def has_more_to_send(self, now: Millis) -> bool:
-        return self.stage is Stage.OPEN and self._next_queue(now) is not None
+        return self.stage is Stage.OPEN and self._next_queue(now) is not None and self._room() > 0
 
     def closed_for(self, now: Millis) -> Millis:
         return 0 if self._closed_since is None else now - self._closed_since
@@ -224,6 +224,11 @@ class Takeover:
             "seat %s is open; %d requests had not reached it", self.name, self.marks.waiting
         )
 
+    def _room(self) -> int:
+        """How many requests the seat takes now. The rest wait here, where they can be stopped."""
+        room = getattr(self._seat, "room", None)
+        return _SEND_AT_ONCE if room is None else min(_SEND_AT_ONCE, int(room()))
+
     def _is_due(self, request: Unanswered) -> bool:
         """Not so another seat's, or a cancel whose order has finished."""
         return request.serial in self._flow.state.unanswered and request.order.seat == self.name
@@ -239,7 +244,7 @@ class Takeover:
         state, sending = self._flow.state, list[SeatRequest]()
         if self._swept_out:
             self._swept_out = list(filter(state.unanswered.__contains__, self._swept_out))
-        for _ in range(_SEND_AT_ONCE):
+        for _ in range(self._room()):
             if (queue := self._next_queue(now)) is None:
                 break
             if not self._is_due(waiting := queue.popleft()):
