@@ -70,7 +70,8 @@ def test_an_unreadable_fill_is_reported_with_what_can_be_read(fix, right, wrong,
 )
 def test_an_unreadable_bust_correction_or_reject_is_reported_and_names_no_lots(fix, text):
     fix.place()
-    assert unreadable(fix.hear(text)).volume == 0
+    report = unreadable(fix.hear(text))
+    assert (report.volume, report.trade_id) == (0, 0)
 
 
 def test_a_fill_with_a_broken_header_is_reported(fix):

@@ -39,9 +39,8 @@ def about_message(
     if key is None:
         name = _text(message, Tag.ORDER_ID) + " " + _text(message, Tag.CL_ORD_ID)
         report.sys_id = derived_id(seat, NO_ORDER, name)
-    if exec_id := _text(message, Tag.EXEC_ID):
-        report.trade_id = derived_id(seat, key or NO_ORDER, exec_id)
     if _text(message, Tag.EXEC_TYPE) == "F":  # the lots of a bust must not be booked as a trade
+        report.trade_id = derived_id(seat, key or NO_ORDER, _text(message, Tag.EXEC_ID))
         report.price = _read(lambda: message.price(Tag.LAST_PX)) or 0
         report.volume = _read(lambda: message.lots(Tag.LAST_QTY)) or 0
     if order := _order(message, options):
