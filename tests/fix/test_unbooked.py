@@ -47,15 +47,29 @@ def test_an_id_of_day_0_is_not_taken_for_todays_order(fix):
 
 @pytest.mark.parametrize(
     ("right", "wrong", "price", "volume"),
-    [("32=2", "32=1.5", 3200, 0), ("31=3200", "31=1e9", 0, 2), ("|14=2", "", 3200, 2)],
+    [("32=2", "32=1.5", 3200, 0), ("31=3200", "31=1e9", 0, 0), ("|14=2", "", 3200, 2)],
 )
 def test_an_unreadable_fill_is_reported_with_what_can_be_read(fix, right, wrong, price, volume):
     fix.place()
     report = unreadable(fix.hear(fill(1, 2, cum=2).replace(right, wrong)))
     assert (report.local_id, report.price, report.volume) == (1, price * YUAN, volume)
-    assert report.trade_id == derived_id("fix", KEY, "F2")
-    assert report.sys_id == derived_id("fix", KEY)
+    assert (report.sys_id, report.trade_id) == (derived_id("fix", KEY), 0)
     assert fix.prepare().expected == fix.number + 1
+
+
+@pytest.mark.parametrize("was_answered", [True, False])
+def test_an_order_whose_status_cannot_be_read_does_not_keep_the_seat_shut(fix, was_answered):
+    order = fix.place() if was_answered else fix.send()
+    fix.connect().greet().sent()
+    assert unreadable(fix.hear(execution(1, "I", "1", cum=1, average="1e9"))).local_id == 1
+    assert fix.dealing.is_open and fix.kinds_sent() == ["3"]
+    assert fix.rig.state(order) == (OrderStatus.QUEUING, 0)
+
+
+def test_a_status_that_does_not_show_whether_the_venue_has_the_order_proves_nothing(fix):
+    fix.send()
+    fix.connect().greet().hear(execution(1, "I", "?"))
+    assert not fix.dealing.is_open and len(fix.troubles()) == 1
 
 
 @pytest.mark.parametrize(

@@ -119,7 +119,8 @@ class Blotter:
                 reports += self.refuse_overdue(key, time)
         if deal:
             self._remember(key, message.text(Tag.EXEC_ID))
-        return self._trouble_in(key, message) + [self._stamp(each, key, time) for each in reports]
+        troubles = self._trouble_in(key, message, working is not None)
+        return troubles + [self._stamp(each, key, time) for each in reports]
 
     def foreign(self, message: Message) -> list[Report]:
         """For an execution report that names no order of ours."""
@@ -135,6 +136,22 @@ class Blotter:
             return []
         trouble = f"another system's order {name} {news}"
         return [unreadable.about_message(self._seat, None, trouble, message, self._options)]
+
+    def invalid(self, key: OrderKey | None, trouble: str, message: Message) -> list[Report]:
+        """For a message that cannot be read. It may yet show that the venue has the order."""
+        working = self.orders.get(key) if key else None
+        if working:
+            trouble += ". The order's next report books what CumQty counts: do not book that twice"
+        report = unreadable.about_message(self._seat, key, trouble, message, self._options)
+        if not (key and working):
+            return [report]
+        # With a trade ID, ydServer would take its lots out of the order's later counts.
+        report.trade_id = 0
+        if working.is_placed or not unreadable.shows_an_order(message):
+            return [report]
+        working.is_placed = True
+        queuing = Report(kind=Report.ORDER, status=OrderStatus.QUEUING, volume=working.traded)
+        return [report, self._stamp(queuing, key, report.time)]
 
     def trouble(self, key: OrderKey, trouble: str, time: int) -> list[Report]:
         """Once a session."""
@@ -178,14 +195,16 @@ class Blotter:
         report = Report(kind=Report.ORDER, status=OrderStatus.REJECTED, error_no=error_no)
         return [self._stamp(report, key, time)]
 
-    def _trouble_in(self, key: OrderKey, message: Message) -> list[Report]:
+    def _trouble_in(self, key: OrderKey, message: Message, was_working: bool) -> list[Report]:
         if not self._troubles:
             return []
         trouble = "; ".join(self._troubles)
         report = unreadable.about_message(self._seat, key, trouble, message, self._options)
         report.volume = self._unbooked
         if not self._unbooked:
-            report.price = report.trade_id = 0  # whatever trade it has is booked
+            report.price = 0  # whatever trade it has is booked
+        if was_working or not self._unbooked:
+            report.trade_id = 0
         return [report]
 
     def _take_order_id(

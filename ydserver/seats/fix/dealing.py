@@ -65,6 +65,8 @@ class Dealing:
         self._unsubscribed = deque(self._instruments)
         self._to_ask = dict.fromkeys(self._blotter.orders if venue.options.status_requests else ())
         self._asked: dict[OrderKey, float] = {}
+        self._unreadable: set[OrderKey] = set()
+        """Their status cannot be read, so asking again would go on for ever."""
         self._sent: dict[int, tuple[str, OrderKey]] = {}
         self._logon_report = 0
         """It commits before any request leaves, so its number is this session's alone."""
@@ -125,7 +127,8 @@ class Dealing:
             self._logon_report = journal.last_report
         journal.keep_up()
         if session.skipped and self._options.status_requests:
-            self._to_ask |= dict.fromkeys(self._blotter.orders.keys() - self._asked.keys())
+            unasked = self._blotter.orders.keys() - self._asked.keys() - self._unreadable
+            self._to_ask |= dict.fromkeys(unasked)
         session.skipped = False
         if session.in_step and session.can_send:
             self._ask()
@@ -206,10 +209,12 @@ class Dealing:
         with suppress(Invalid):
             key = self._order_in(message)
         trouble = f"the venue's {name} cannot be read: {flaw}"
-        if key in self._blotter.orders:
-            trouble += ". The order's next report books what CumQty counts: do not book that twice"
-        report = unreadable.about_message(self._seat, key, trouble, message, self._options)
-        self._journal.add([report], self._journal.busted)
+        self._journal.add(self._blotter.invalid(key, trouble, message), self._journal.busted)
+        working = self._blotter.orders.get(key) if key else None
+        if key and working and working.is_placed and unreadable.is_status(message):
+            # One such order must not keep the seat shut, and with it every cancel.
+            self._asked.pop(key, None)
+            self._unreadable.add(key)
 
     def _order_in(self, message: Message) -> OrderKey | None:
         for tag in (Tag.ORIG_CL_ORD_ID, Tag.CL_ORD_ID):

@@ -9,7 +9,7 @@ from ydproto.generated.seat_pb2 import Report, SeatOrder
 from ydserver.seats.fix.codec import Invalid, Message, is_text
 from ydserver.seats.fix.options import Options
 from ydserver.seats.fix.orders import NO_ORDER, OrderKey, derived_id
-from ydserver.seats.fix.tags import Tag
+from ydserver.seats.fix.tags import MsgType, Tag
 
 MAX_TROUBLE = 400
 """Characters."""
@@ -41,11 +41,22 @@ def about_message(
         report.sys_id = derived_id(seat, NO_ORDER, name)
     if _text(message, Tag.EXEC_TYPE) == "F":  # the lots of a bust must not be booked as a trade
         report.trade_id = derived_id(seat, key or NO_ORDER, _text(message, Tag.EXEC_ID))
-        report.price = _read(lambda: message.price(Tag.LAST_PX)) or 0
-        report.volume = _read(lambda: message.lots(Tag.LAST_QTY)) or 0
+        if (price := _read(lambda: message.price(Tag.LAST_PX))) is not None:  # nor lots at 0
+            report.price, report.volume = price, _read(lambda: message.lots(Tag.LAST_QTY)) or 0
     if order := _order(message, options):
         report.order.CopyFrom(order)
     return report
+
+
+def shows_an_order(message: Message) -> bool:
+    """Whether it is an execution report on an order that the venue has taken."""
+    kind, status = _text(message, Tag.EXEC_TYPE), _text(message, Tag.ORD_STATUS)
+    is_report = message.type == MsgType.EXECUTION_REPORT
+    return is_report and kind not in ("", "8") and status in ("0", "1", "2", "3", "4", "6", "C")
+
+
+def is_status(message: Message) -> bool:
+    return message.type == MsgType.EXECUTION_REPORT and _text(message, Tag.EXEC_TYPE) == "I"
 
 
 def _order(message: Message, options: Options) -> SeatOrder | None:
