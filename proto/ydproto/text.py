@@ -83,7 +83,8 @@ def _decode(data: bytes) -> Decoded:
             return decoded
         if _CONTROL.search(start.decode("latin-1")):
             raise NotText("this is binary data") from None
-        line = len(data[: error.start + 1].splitlines())
+        before = data[: error.start]
+        line = before.count(b"\n") + before.count(b"\r") - before.count(b"\r\n") + 1
         raise NotText("the text is neither UTF-8 nor Chinese in GBK", line) from None
 
 

@@ -1,10 +1,10 @@
 """The one reader of tables: it finds the header, and hands out the rows below it."""
 
 import csv
-import io
 import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -16,13 +16,18 @@ from ydops.tables.dates import date_order
 from ydops.tables.headers import Record, Start, check_start, find_start, how_to_start
 from ydops.tables.layouts import HOLIDAYS, Layout
 from ydops.tables.rows import Header, Row
-from ydops.tables.saved import as_text, read_bytes
+from ydops.tables.saved import SPLIT_IT, as_lines, as_text, read_bytes
 from ydops.tables.workbook import is_workbook, read_sheets
 from ydproto.errors import SetupError
 
 HEADER_WITHIN = 50
 """The header is among this many first lines that are not blank."""
 
+MAX_VALUES = 5_000_000
+"""Rows times the columns that are read. Each takes up to 120 bytes of memory."""
+MAX_JSON_LENGTH = 2**20
+
+_MAX_COLUMNS = 16_384  # a spreadsheet's
 _DELIMITERS = ",;\t|"
 _JSON = re.compile(r'\s*(\{\s*"|\[\s*("|\d{8}))')
 
@@ -42,6 +47,12 @@ class Table:
 
 def read_table(path: Path, *layouts: Layout) -> Table:
     """The file, as whichever of these kinds of table it is."""
+    with suppress(MemoryError):  # and raise afterwards, when what was read has been freed
+        return _read_table(path, layouts)
+    raise SetupError(f"{path}: there is not enough memory to read it. {SPLIT_IT}")
+
+
+def _read_table(path: Path, layouts: Sequence[Layout]) -> Table:
     content = read_bytes(path)
     if is_workbook(content):
         return _read_workbook(path, content, layouts)
@@ -50,7 +61,8 @@ def read_table(path: Path, *layouts: Layout) -> Table:
         raise SetupError(f"{path}: the file is empty. {how_to_start(layouts)}")
     if HOLIDAYS in layouts and _JSON.match(text):
         return _read_holidays(path, text)
-    lines = io.StringIO(text).readlines()
+    lines = as_lines(path, text)
+    del content, text
     openings = {delimiter: _opening(lines, delimiter) for delimiter in _DELIMITERS}
     starts = {delimiter: find_start(each, layouts) for delimiter, each in openings.items()}
     delimiter = max(starts, key=lambda each: len(starts[each].places))
@@ -67,6 +79,10 @@ def read_table(path: Path, *layouts: Layout) -> Table:
 
 def _read_holidays(path: Path, text: str) -> Table:
     """A JSON list of dates, or WonderTrader's lists by country."""
+    if len(text) > MAX_JSON_LENGTH:
+        raise SetupError(
+            f"{path}: JSON of over 1 MiB is not a list of holidays. Save other tables as CSV."
+        )
     try:
         dates = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -119,7 +135,7 @@ def _opening(lines: Sequence[str], delimiter: str) -> list[Record]:
             cells = next(csv.reader(window, delimiter=delimiter, skipinitialspace=True))
         except csv.Error:
             continue
-        records.append((index + 1, cells))
+        records.append((index + 1, cells[:_MAX_COLUMNS]))
     return records
 
 
@@ -146,7 +162,8 @@ def _table(source: str, start: Start, records: Iterable[Record]) -> Table:
     header = Header(source, start.headings, start.places, start.layout.secret)
     implied = start.fixed.implied if start.fixed else {}
     width = len(start.headings)
-    rows = []
+    rows: list[Row] = []
+    most_rows = MAX_VALUES // (len(start.places) + len(implied))
     for line, cells in records:
         if (not start.fixed and line == start.line) or _is_filler(cells, start):
             continue
@@ -154,6 +171,11 @@ def _table(source: str, start: Start, records: Iterable[Record]) -> Table:
             raise SetupError(
                 f"{source}, line {line}: the row has {len(cells)} cells, but the table has "
                 f"{width} columns. Put quotes round any value that contains the separator."
+            )
+        if len(rows) == most_rows:
+            raise SetupError(
+                f"{source}, line {line}: a table with these columns can have {most_rows:,} rows "
+                f"at most. {SPLIT_IT}"
             )
         known = {column: cells[at] for column, at in start.places.items() if at < len(cells)}
         rows.append(Row(header, line, {**implied, **known}))

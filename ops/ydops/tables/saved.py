@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import zlib
 from pathlib import Path
 
@@ -9,7 +10,13 @@ from ydproto.errors import SetupError
 from ydproto.text import Decoded, NotText, decode
 
 MAX_BYTES = 64 * 2**20
+MAX_LINES = 1_100_000
+"""A line costs far more memory than its bytes. A spreadsheet has at most 1,048,576."""
+MAX_LINE_LENGTH = 250_000
 
+SPLIT_IT = "Split it, or leave out the rows that are not needed."
+
+_LINE = re.compile(r".*\n|.+")
 _GZIP = b"\x1f\x8b"
 _SAVE_AGAIN = "Save it as CSV in UTF-8, or as .xlsx."
 
@@ -34,7 +41,7 @@ def check_size(path: Path, size: int) -> None:
     if size > MAX_BYTES:
         raise SetupError(
             f"{path}: holds more than {MAX_BYTES // 2**20} MiB, the limit for one table, "
-            "packed or unpacked. Split it, or leave out the rows that are not needed."
+            f"packed or unpacked. {SPLIT_IT}"
         )
 
 
@@ -55,3 +62,17 @@ def as_text(path: Path, content: bytes) -> Decoded:
         where = f"{path}, line {cause.line}" if cause.line else path
         raise SetupError(f"{where}: {cause}. {_SAVE_AGAIN}") from None
     return Decoded(text.replace("\0", ""), guess)  # CTP writes NUL for an empty character field
+
+
+def as_lines(path: Path, text: str) -> list[str]:
+    """Each with its newline."""
+    if text.count("\n") > MAX_LINES:
+        raise SetupError(f"{path}: has more than {MAX_LINES:,} lines. {SPLIT_IT}")
+    lines = _LINE.findall(text)
+    for number, line in enumerate(lines, 1):
+        if len(line) > MAX_LINE_LENGTH:
+            raise SetupError(
+                f"{path}, line {number}: the line is far too long, at over {MAX_LINE_LENGTH:,} "
+                "characters. Give each row a line of its own."
+            )
+    return lines

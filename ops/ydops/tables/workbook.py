@@ -2,11 +2,13 @@
 
 import datetime
 import io
+import math
 import re
 import zipfile
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from ydops.tables.saved import check_size
+from ydops.tables.saved import MAX_BYTES, SPLIT_IT, check_size
 from ydproto.errors import SetupError
 
 MAX_CELLS = 10_000_000
@@ -14,7 +16,10 @@ MAX_CELLS = 10_000_000
 _XLS = b"\xd0\xcf\x11\xe0"
 _XLSX = b"PK\x03\x04"
 _FAILED_CELL = re.compile(rb'(<c [^<>]*)\bt="e"')
-_FILLED_CELL = re.compile(rb'<c r="([A-Z]{1,3})([0-9]{1,9})"[^>/]*>')
+_ROW_OR_CELL = re.compile(rb"<(?:\w+:)?(row|c)\b([^<>]*)>")
+_PLACE = re.compile(rb"""\br=["']([A-Z]{0,3})([0-9]{1,9})""")
+_SHARED_TEXT = re.compile(rb"<(?:\w+:)?si(?:/>|>(.*?)(?:si>|\Z))", re.DOTALL)
+_SHARED_CELL = re.compile(rb"""\bt=["']s["'][^<>]*>\s*<(?:\w+:)?v>([0-9]{1,9})<""")
 
 
 class Rewritten(str):
@@ -39,7 +44,7 @@ def read_sheets(path: Path, content: bytes) -> dict[str, list[list[str]]]:
                 if sheet.typ == SheetTypeEnum.WorkSheet
                 and sheet.visible == SheetVisibleEnum.Visible
             }
-    except (SetupError, KeyboardInterrupt, SystemExit):
+    except (SetupError, MemoryError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException:  # a damaged file can make the library panic, which is no Exception
         raise SetupError(
@@ -54,25 +59,48 @@ def _prepared(path: Path, content: bytes) -> bytes:
     copy = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(content)) as archive, zipfile.ZipFile(copy, "w") as prepared:
         check_size(path, sum(member.file_size for member in archive.infolist()))
-        for name in dict.fromkeys(archive.namelist()):
-            part = archive.read(name)
+        parts = {name: archive.read(name) for name in archive.namelist()}
+        _check_extents(path, [_extent(parts[name]) for name in parts if "worksheets/" in name])
+        _check_shared_text(path, parts)
+        for name, part in parts.items():
             if "worksheets/" in name:
-                _check_extent(path, part)
                 part = _FAILED_CELL.sub(rb'\1t="str"', part)
             prepared.writestr(name, part)
     return copy.getvalue()
 
 
-def _check_extent(path: Path, sheet: bytes) -> None:
+def _extent(sheet: bytes) -> tuple[int, int]:
+    """Its rows and columns. A row or cell that gives no place follows the one before it."""
+    row = column = height = width = 0
+    for tag in _ROW_OR_CELL.finditer(sheet):
+        is_row, attributes = tag[1] == b"row", tag[2]
+        place = _PLACE.search(attributes)
+        if is_row:
+            row, column = int(place[2]) if place else row + 1, 0
+            continue
+        column = _column_number(place[1]) if place else column + 1
+        if not attributes.endswith(b"/"):  # an empty cell takes no room
+            height, width = max(height, int(place[2]) if place else row), max(width, column)
+    return height, width
+
+
+def _check_extents(path: Path, extents: Sequence[tuple[int, int]]) -> None:
     """A sheet is held as one rectangle, so a stray cell far away would exhaust the memory."""
-    cells = _FILLED_CELL.findall(sheet)
-    width = max(map(_column_number, {letters for letters, _ in cells}), default=0)
-    height = max((int(row) for _, row in cells), default=0)
-    if width * height > MAX_CELLS:
+    if sum(height * width for height, width in extents) > MAX_CELLS:
+        height, width = max(extents, key=math.prod)
         raise SetupError(
-            f"{path}: a sheet spans {height:,} rows and {width:,} columns, more than "
-            f"{MAX_CELLS:,} cells. Delete what lies outside the table."
+            f"{path}: a sheet spans {height:,} rows and {width:,} columns, and the workbook more "
+            f"than {MAX_CELLS:,} cells. Delete what lies outside the table."
         )
+
+
+def _check_shared_text(path: Path, parts: Mapping[str, bytes]) -> None:
+    """A text is stored once, but read into each cell that shows it."""
+    stored = b"".join(part for name, part in parts.items() if "sharedstrings" in name.lower())
+    lengths = [len(item[1] or b"") for item in _SHARED_TEXT.finditer(stored)]
+    uses = (int(use[1]) for part in parts.values() for use in _SHARED_CELL.finditer(part))
+    if sum(lengths[index] for index in uses if index < len(lengths)) > 4 * MAX_BYTES:
+        raise SetupError(f"{path}: its cells hold over {4 * MAX_BYTES >> 20} MiB. {SPLIT_IT}")
 
 
 def _column_number(letters: bytes) -> int:
