@@ -24,6 +24,7 @@ _ROLES = {
     "/yd.Peer/": {NODE},
     "/yd.Control/Describe": {NODE, OPERATOR},
     "/yd.Host/Inspect": {NODE, OPERATOR},
+    "/yd.Host/SummariseCopy": {NODE, OPERATOR},
     "/grpc.health.": {NODE, OPERATOR},
     "/grpc.reflection.": {NODE, OPERATOR},
 }

@@ -1,4 +1,4 @@
-"""A daemon's side of the record of actions, and of what `ydctl doctor` asks."""
+"""A daemon's side of the record of actions, and of what `ydctl doctor` and `verify` ask."""
 
 import asyncio
 import logging
@@ -9,17 +9,25 @@ from typing import Any, cast
 
 import msgspec
 
-from ydcluster import actions, gate, phrases, tls
+from ydcluster import actions, gate, phrases, summaries, tls
 from ydcluster.config import Config, Host
 from ydproto.errors import cause_of
 from ydproto.generated.cluster_pb2 import Command, CommandReply
 from ydproto.generated.cluster_pb2_grpc import ControlServicer
-from ydproto.generated.host_pb2 import Actions, ActionsRequest, Inspection, InspectRequest
+from ydproto.generated.host_pb2 import (
+    Actions,
+    ActionsRequest,
+    CopyRequest,
+    CopySummary,
+    Inspection,
+    InspectRequest,
+)
 from ydproto.generated.host_pb2_grpc import HostServicer
 
 logger = logging.getLogger(__name__)
 
 MAX_UNDER_WAY = 64
+MAX_SUMMARIES_UNDER_WAY = 2
 
 
 def release() -> str:
@@ -77,6 +85,7 @@ class HostService(HostServicer):
         self._config = config
         self._host = host
         self._release = release()  # now: an upgrade changes what is installed before the restart
+        self._summaries = 0
 
     async def Inspect(self, request: InspectRequest, context: object) -> Inspection:
         reply = Inspection(release=self._release, settings=self._config.digest)
@@ -93,3 +102,15 @@ class HostService(HostServicer):
             reply.lines.extend(map(msgspec.json.encode, found))
             reply.troubles.extend(troubles)
         return reply
+
+    async def SummariseCopy(self, request: CopyRequest, context: object) -> CopySummary:
+        ends = list(request.ends)
+        if len(ends) > summaries.MAX_RANGES or ends != sorted(ends):
+            return CopySummary(trouble=f"ends must rise, and be at most {summaries.MAX_RANGES}")
+        if self._summaries >= MAX_SUMMARIES_UNDER_WAY:
+            return CopySummary(trouble="others are reading the log; try again when they have ended")
+        self._summaries += 1
+        try:
+            return await summaries.summarise_in_child(self._host.data, self._host.identity, request)
+        finally:
+            self._summaries -= 1

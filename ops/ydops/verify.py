@@ -1,24 +1,24 @@
 """`ydctl verify`: the copies of the flow against each other, and the flow against the exchange.
 
-It reads the data folders and the audit log, so it works whether or not the cluster is running.
+What is on this machine is read whether or not the cluster is running. Other copies are read by
+their hosts.
 """
 
+import os
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack
-from itertools import combinations
 
 import msgspec
 
 from ydcluster.config import Config
+from ydops import agreement
+from ydops.copies import open_copy
 from ydops.exchange import audit
 from ydops.exchange.folder import AUDIT
 from ydops.exchange.history import report_counts
 from ydops.reconcile import mismatches
 from ydops.replay import Replay
-from ydproto.errors import SetupError
 from ydproto.generated.flow_pb2 import Records
-from ydstorage.batch import Damaged, Point
 from ydstorage.store import Store
 
 MAX_PROBLEMS = 50
@@ -43,26 +43,17 @@ class Findings(msgspec.Struct):
 
 
 def verify(config: Config) -> Findings:
-    problems, stores, ends = [], {}, {}
-    with ExitStack() as held:
-        for name, host in config.hosts.items():
-            try:
-                store = held.enter_context(Store.open(host.data, host.identity, readonly=True))
-                ends[name] = max(store.check().epochs, default=Point(0, 0))
-                stores[name] = store
-            except Damaged as error:
-                problems.append(f"{host.data} is damaged: {error}")
-            except SetupError as error:
-                problems.append(str(error).splitlines()[0])
-        for one, other in combinations(stores, 2):
-            if seq := _first_conflict(stores[one], stores[other]):
-                problems.append(f"the logs of {one} and {other} differ from record {seq} on")
-        replay, seats = Replay(), _simulated_seats(config)
-        if stores:
-            store = stores[max(stores, key=ends.__getitem__)]
+    copies = agreement.compare(config)
+    problems, unchecked = copies.problems, copies.unchecked
+    replay, seats = Replay(), _simulated_seats(config)
+    here = [name for name in copies.ends if agreement.is_here(config.hosts[name])]
+    if here and config.exchange.folder.is_dir():
+        with open_copy(config, max(here, key=copies.ends.__getitem__)) as store:
             problems += _against_exchange(config, seats, replay, store)
-    logs = {name: Copy(*end) for name, end in ends.items()}
-    unchecked = list(_unchecked(config, seats, replay))
+    elif seats:
+        unchecked.append(_without_exchange(config, has_copy=bool(here)))
+    unchecked += _unchecked(config, seats, replay)
+    logs = {name: Copy(*end) for name, end in copies.ends.items()}
     return Findings(not problems, logs, *_count(replay, seats), problems[:MAX_PROBLEMS], unchecked)
 
 
@@ -73,22 +64,34 @@ def show(findings: Findings) -> None:
         print(f"WRONG: {problem}")
     for gap in findings.unchecked:
         print(f"NOT CHECKED: {gap}")
-    if findings.ok and findings.unchecked and not findings.orders:
-        print("The logs agree.")
-    elif findings.ok:
-        print(
-            f"The logs agree, and {'the other' if findings.unchecked else 'their'} "
-            f"{findings.orders:,} orders and {findings.trades:,} trades match the exchange's."
-        )
+    if findings.ok:
+        print(_conclusion(findings))
 
 
-def _first_conflict(one: Store, other: Store) -> int | None:
-    """A deposed primary's uncommitted tail is no conflict: it is cut when that node rejoins."""
-    committed = min(one.marks().committed, other.marks().committed)
-    for ours, theirs in zip(one.scan(), other.scan(), strict=False):
-        if ours.data != theirs.data:
-            return ours.first if ours.epoch == theirs.epoch or ours.first <= committed else None
-    return None
+def _conclusion(findings: Findings) -> str:
+    names = list(findings.logs)
+    if len(names) == 1:
+        logs, whose = f"The log of {names[0]} is sound, with no other to compare", "its"
+    elif len(names) == 2:
+        logs, whose = f"The logs of {names[0]} and {names[1]} agree", "their"
+    else:
+        logs, whose = "The logs agree", "their"
+    if findings.unchecked and not findings.orders:
+        return f"{logs}."
+    return (
+        f"{logs}, and {'the other' if findings.unchecked else whose} "
+        f"{findings.orders:,} orders and {findings.trades:,} trades match the exchange's."
+    )
+
+
+def _without_exchange(config: Config, has_copy: bool) -> str:
+    lacking = "the exchange's audit log" if has_copy else "a node's data folder"
+    place = os.path.relpath(config.exchange.folder / AUDIT, config.path.parent)
+    return (
+        f"orders, trades and positions against the exchange, since {lacking} is not on this "
+        f"machine. While nothing trades, copy the exchange's {AUDIT} to {place} in a node's "
+        "bundle, and run this there."
+    )
 
 
 def _simulated_seats(config: Config) -> list[str]:

@@ -24,13 +24,15 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cydproto/generated/host.proto\x12\x02yd\"\x10\n\x0eInspectRequest\"o\n\nInspection\x12\x0f\n\x07release\x18\x01 \x01(\t\x12\x10\n\x08settings\x18\x02 \x01(\t\x12\x14\n\x0cwall_time_us\x18\x03 \x01(\x03\x12\x13\n\x0b\x61uthorities\x18\x04 \x01(\x0c\x12\x13\n\x0b\x63\x65rtificate\x18\x05 \x01(\x0c\"\x1e\n\x0e\x41\x63tionsRequest\x12\x0c\n\x04last\x18\x01 \x01(\r\"*\n\x07\x41\x63tions\x12\r\n\x05lines\x18\x01 \x03(\x0c\x12\x10\n\x08troubles\x18\x02 \x03(\t2e\n\x04Host\x12-\n\x07Inspect\x12\x12.yd.InspectRequest\x1a\x0e.yd.Inspection\x12.\n\x0bListActions\x12\x12.yd.ActionsRequest\x1a\x0b.yd.Actionsb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cydproto/generated/host.proto\x12\x02yd\"\x10\n\x0eInspectRequest\"o\n\nInspection\x12\x0f\n\x07release\x18\x01 \x01(\t\x12\x10\n\x08settings\x18\x02 \x01(\t\x12\x14\n\x0cwall_time_us\x18\x03 \x01(\x03\x12\x13\n\x0b\x61uthorities\x18\x04 \x01(\x0c\x12\x13\n\x0b\x63\x65rtificate\x18\x05 \x01(\x0c\"\x1e\n\x0e\x41\x63tionsRequest\x12\x0c\n\x04last\x18\x01 \x01(\r\"*\n\x07\x41\x63tions\x12\r\n\x05lines\x18\x01 \x03(\x0c\x12\x10\n\x08troubles\x18\x02 \x03(\t\"9\n\x0b\x43opyRequest\x12\r\n\x05\x63heck\x18\x01 \x01(\x08\x12\r\n\x05\x66irst\x18\x02 \x01(\x04\x12\x0c\n\x04\x65nds\x18\x03 \x03(\x04\"\x9e\x01\n\x0b\x43opySummary\x12\x0f\n\x07trouble\x18\x01 \x01(\t\x12\x11\n\tcommitted\x18\x02 \x01(\x04\x12+\n\x06\x65pochs\x18\x03 \x03(\x0b\x32\x1b.yd.CopySummary.EpochsEntry\x12\x0f\n\x07\x64igests\x18\x04 \x03(\x0c\x1a-\n\x0b\x45pochsEntry\x12\x0b\n\x03key\x18\x01 \x01(\x04\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x32\x98\x01\n\x04Host\x12-\n\x07Inspect\x12\x12.yd.InspectRequest\x1a\x0e.yd.Inspection\x12.\n\x0bListActions\x12\x12.yd.ActionsRequest\x1a\x0b.yd.Actions\x12\x31\n\rSummariseCopy\x12\x0f.yd.CopyRequest\x1a\x0f.yd.CopySummaryb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'ydproto.generated.host_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_COPYSUMMARY_EPOCHSENTRY']._loaded_options = None
+  _globals['_COPYSUMMARY_EPOCHSENTRY']._serialized_options = b'8\001'
   _globals['_INSPECTREQUEST']._serialized_start=36
   _globals['_INSPECTREQUEST']._serialized_end=52
   _globals['_INSPECTION']._serialized_start=54
@@ -39,6 +41,12 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ACTIONSREQUEST']._serialized_end=197
   _globals['_ACTIONS']._serialized_start=199
   _globals['_ACTIONS']._serialized_end=241
-  _globals['_HOST']._serialized_start=243
-  _globals['_HOST']._serialized_end=344
+  _globals['_COPYREQUEST']._serialized_start=243
+  _globals['_COPYREQUEST']._serialized_end=300
+  _globals['_COPYSUMMARY']._serialized_start=303
+  _globals['_COPYSUMMARY']._serialized_end=461
+  _globals['_COPYSUMMARY_EPOCHSENTRY']._serialized_start=416
+  _globals['_COPYSUMMARY_EPOCHSENTRY']._serialized_end=461
+  _globals['_HOST']._serialized_start=464
+  _globals['_HOST']._serialized_end=616
 # @@protoc_insertion_point(module_scope)

@@ -44,6 +44,11 @@ class HostStub:
                 request_serializer=ydproto_dot_generated_dot_host__pb2.ActionsRequest.SerializeToString,
                 response_deserializer=ydproto_dot_generated_dot_host__pb2.Actions.FromString,
                 _registered_method=True)
+        self.SummariseCopy = channel.unary_unary(
+                '/yd.Host/SummariseCopy',
+                request_serializer=ydproto_dot_generated_dot_host__pb2.CopyRequest.SerializeToString,
+                response_deserializer=ydproto_dot_generated_dot_host__pb2.CopySummary.FromString,
+                _registered_method=True)
 
 
 class HostServicer:
@@ -61,6 +66,12 @@ class HostServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def SummariseCopy(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_HostServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -73,6 +84,11 @@ def add_HostServicer_to_server(servicer, server):
                     servicer.ListActions,
                     request_deserializer=ydproto_dot_generated_dot_host__pb2.ActionsRequest.FromString,
                     response_serializer=ydproto_dot_generated_dot_host__pb2.Actions.SerializeToString,
+            ),
+            'SummariseCopy': grpc.unary_unary_rpc_method_handler(
+                    servicer.SummariseCopy,
+                    request_deserializer=ydproto_dot_generated_dot_host__pb2.CopyRequest.FromString,
+                    response_serializer=ydproto_dot_generated_dot_host__pb2.CopySummary.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -129,6 +145,33 @@ class Host:
             '/yd.Host/ListActions',
             ydproto_dot_generated_dot_host__pb2.ActionsRequest.SerializeToString,
             ydproto_dot_generated_dot_host__pb2.Actions.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SummariseCopy(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/yd.Host/SummariseCopy',
+            ydproto_dot_generated_dot_host__pb2.CopyRequest.SerializeToString,
+            ydproto_dot_generated_dot_host__pb2.CopySummary.FromString,
             options,
             channel_credentials,
             insecure,

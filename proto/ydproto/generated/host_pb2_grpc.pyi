@@ -33,12 +33,14 @@ class HostStub:
     def __new__(cls, channel: _aio.Channel) -> HostAsyncStub: ...
     Inspect: _grpc.UnaryUnaryMultiCallable[_host_pb2.InspectRequest, _host_pb2.Inspection]
     ListActions: _grpc.UnaryUnaryMultiCallable[_host_pb2.ActionsRequest, _host_pb2.Actions]
+    SummariseCopy: _grpc.UnaryUnaryMultiCallable[_host_pb2.CopyRequest, _host_pb2.CopySummary]
 
 @_typing.type_check_only
 class HostAsyncStub(HostStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     Inspect: _aio.UnaryUnaryMultiCallable[_host_pb2.InspectRequest, _host_pb2.Inspection]  # type: ignore[assignment]
     ListActions: _aio.UnaryUnaryMultiCallable[_host_pb2.ActionsRequest, _host_pb2.Actions]  # type: ignore[assignment]
+    SummariseCopy: _aio.UnaryUnaryMultiCallable[_host_pb2.CopyRequest, _host_pb2.CopySummary]  # type: ignore[assignment]
 
 class HostServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
@@ -54,5 +56,12 @@ class HostServicer(metaclass=_abc_1.ABCMeta):
         request: _host_pb2.ActionsRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_host_pb2.Actions, _abc.Awaitable[_host_pb2.Actions]]: ...
+
+    @_abc_1.abstractmethod
+    def SummariseCopy(
+        self,
+        request: _host_pb2.CopyRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_host_pb2.CopySummary, _abc.Awaitable[_host_pb2.CopySummary]]: ...
 
 def add_HostServicer_to_server(servicer: HostServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...
