@@ -11,7 +11,7 @@ import pytest
 from tests.cluster.steps import program
 from tests.tables.conftest import MAIN
 from tests.tables.test_saved_forms import SHEET, refusal
-from ydops.tables import layouts, reader
+from ydops.tables import layouts, listing, reader
 from ydproto.errors import SetupError
 
 HEADER = b"InstrumentID,ExchangeID,VolumeMultiple,PriceTick\n"
@@ -45,6 +45,12 @@ def test_the_rows_that_fit_depend_on_the_columns_that_are_read(save, monkeypatch
     assert len(reader.read_table(save(rows), layouts.INSTRUMENTS).rows) == 10
     said = refusal(save(rows + b"rb2510,SHFE,10,1\n"))
     assert "line 12: a table with these columns can have 10 rows" in said
+
+
+def test_too_many_instruments_are_refused_before_all_are_built(save, monkeypatch):
+    monkeypatch.setattr(listing, "MAX_DEFINED", 2)
+    said = refusal(save(HEADER + b"".join(b"rb250%d,SHFE,10,1\n" % n for n in range(1, 9))))
+    assert "line 4, column InstrumentID: the tables define more than 2 instruments" in said
 
 
 def test_a_huge_json_list_is_not_parsed(save):

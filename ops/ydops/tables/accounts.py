@@ -85,6 +85,12 @@ def merge_accounts(known: Sequence[AccountRow], table: Table) -> list[AccountRow
     if not table.rows and not known:
         raise SetupError(f"{source}: there is no account below the header. Add a row for each.")
     accounts = {account.id: account for account in known}
+    total = len({*accounts, *(row.verbatim(ACCOUNT) for row in table.rows)})
+    if total > MAX_ACCOUNTS:
+        raise SetupError(
+            f"{source}: {total:,} accounts are more than the limit of {MAX_ACCOUNTS:,}. "
+            "Divide them between clusters."
+        )
     lines: dict[str, int] = {}
     for row in table.rows:
         name = row.key(ACCOUNT, MAX_TEXT_BYTES)
@@ -98,11 +104,6 @@ def merge_accounts(known: Sequence[AccountRow], table: Table) -> list[AccountRow
                 "Keep one of the two rows."
             )
         accounts[name] = replace(accounts.get(name) or _new(name, row), **_settings(row))
-    if len(accounts) > MAX_ACCOUNTS:
-        raise SetupError(
-            f"{source}: {len(accounts):,} accounts are more than the limit of {MAX_ACCOUNTS:,}. "
-            "Divide them between clusters."
-        )
     return list(accounts.values())
 
 

@@ -26,6 +26,9 @@ from ydops.tables.terms import (
 from ydproto.errors import SetupError
 from ydproto.generated.day_pb2 import Instrument, Scope
 
+MAX_DEFINED = 200_000
+"""Instrument IDs in the tables, with those that will be left out."""
+
 
 class Listing:
     """Learns first what exists, so that a table of rates may come before the definitions."""
@@ -58,6 +61,11 @@ class Listing:
                 # Checked later, and only if it is kept: a spread's ID may well be too long.
                 name = row.verbatim(columns.INSTRUMENT)
                 self._terms.setdefault(name, Terms(name, row))
+                if len(self._terms) > MAX_DEFINED:
+                    raise SetupError(
+                        f"{row.where(columns.INSTRUMENT)}: the tables define more than "
+                        f"{MAX_DEFINED:,} instruments. Leave out those that are not traded."
+                    )
         elif not table.has(*columns.TERMS, *columns.RATES, columns.EXPIRE_DATE):
             raise SetupError(
                 f"{table.header.source}: no column holds an instrument's terms, rates or prices. "
