@@ -9,10 +9,9 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontext
 from itertools import count, pairwise
 from typing import TypeVar, cast
 
-import msgspec
-
 import ydapi
 from ydapi import Direction, Offset, OrderStatus, OrderType, PositionDate, PositionDirection
+from ydops.calls import Call, Terms
 
 Connect = Callable[[int], AbstractAsyncContextManager[ydapi.Client]]
 
@@ -20,22 +19,8 @@ _Answer = TypeVar("_Answer")
 
 _MAX_WORKING = 20
 _RUSH_LANES = 32
+_OTHERS_LANES = 2
 _TYPES = (*[OrderType.LIMIT] * 7, OrderType.FAK, OrderType.FOK, OrderType.MARKET)
-
-
-class Call(msgspec.Struct, gc=False):
-    order_ref: int
-    is_cancel: bool
-    sent_at: float
-    answered_at: float | None = None
-    answer_ref: int | None = None
-    error_no: int = 0
-    kind: str = "order"
-    """What it places or cancels: "order", "quote", "held", or "all"."""
-
-    @property
-    def is_order(self) -> bool:
-        return self.kind == "order" and not self.is_cancel
 
 
 def notifications(client: ydapi.Client) -> AsyncIterator[ydapi.Notification]:
@@ -50,6 +35,9 @@ def is_unrecorded(order: ydapi.Order) -> bool:
 class Trader:
     """Opens, closes and cancels around a price, with several requests under way at a time."""
 
+    is_regular = True
+    """Its orders are seldom refused, so they show whether the cluster is trading."""
+
     def __init__(self, client: ydapi.Client, prices: Mapping[str, float], seed: str) -> None:
         self.client = client
         self.calls: list[Call] = []
@@ -57,6 +45,7 @@ class Trader:
         self.failure: ydapi.Error | None = None
         self.stopping = False
         self._prices = prices
+        self._followed: set[str] = set()
         self._random = random.Random(seed)
         self._refs = count(max(client.max_order_refs.values(), default=0) + 1)
         self._working: list[ydapi.Order] = []
@@ -64,6 +53,11 @@ class Trader:
     def answer_times(self) -> list[float]:
         """Of its orders, on the monotonic clock."""
         return sorted(c.answered_at for c in self.calls if c.answered_at and c.is_order)
+
+    async def follow(self, *instruments: str) -> None:
+        """From now on it trades these around their last price."""
+        await self.client.subscribe(*instruments)
+        self._followed.update(instruments)
 
     async def listen(self) -> None:
         try:
@@ -90,12 +84,15 @@ class Trader:
     async def cancel_the_rest(self) -> None:
         await asyncio.gather(*map(self._cancel, self._working))
 
+    async def place(self, order: ydapi.NewOrder) -> ydapi.Order | None:
+        """None if it was refused. `calls` has the error."""
+        call = self._new_call(Terms.of(order))
+        order.order_ref = call.order_ref
+        return self._keep(await self._ask(call, self.client.send_order(order)))
+
     async def _order(self) -> None:
-        instrument = self._random.choice(list(self._prices))
-        call = self._new_call()
-        terms, kind = self._terms(instrument), self._random.choice(_TYPES)
-        request = self.client.insert_order(*terms, type=kind, order_ref=call.order_ref)
-        self._keep(await self._ask(call, request))
+        terms = self._terms(self._random.choice(list(self._prices)))
+        await self.place(ydapi.NewOrder(*terms, self._random.choice(_TYPES)))
 
     def _terms(self, instrument: str) -> tuple[str, Direction, Offset, float, int]:
         choose = self._random.choice
@@ -108,10 +105,14 @@ class Trader:
             offset = Offset.CLOSE_TODAY if position.date == PositionDate.TODAY else Offset.CLOSE
         return instrument, direction, offset, self._price(instrument, direction), volume
 
+    def _centre(self, instrument: str) -> float:
+        tick = self.client.tick(instrument) if instrument in self._followed else None
+        return (tick and tick.last) or self._prices[instrument]
+
     def _price(self, instrument: str, direction: Direction) -> float:
         """Short of the account's own orders on the other side, or it is refused as a self-trade."""
         tick = self.client.instruments[instrument].tick
-        steps = round(self._prices[instrument] / tick) + self._random.randint(-3, 3)
+        steps = round(self._centre(instrument) / tick) + self._random.randint(-3, 3)
         for own in self._working:
             is_against = own.instrument == instrument and own.direction != direction
             if is_against and not (own.finished or own.flag):
@@ -120,12 +121,13 @@ class Trader:
                 steps = min(steps, theirs - 1) if is_buying else max(steps, theirs + 1)
         return steps * tick
 
-    def _new_call(self, kind: str = "order") -> Call:
-        return Call(next(self._refs), False, time.monotonic(), kind=kind)
+    def _new_call(self, *terms: Terms, kind: str = "order") -> Call:
+        return Call(next(self._refs), False, time.monotonic(), kind=kind, terms=terms)
 
-    def _keep(self, order: ydapi.Order | None) -> None:
+    def _keep(self, order: ydapi.Order | None) -> ydapi.Order | None:
         if order and order.status == OrderStatus.QUEUING:
             self._working.append(order)
+        return order
 
     async def _cancel(self, order: ydapi.Order) -> None:
         if order.status == OrderStatus.QUEUING:
@@ -151,18 +153,32 @@ class Trader:
 class Load:
     def __init__(self, traders: Sequence[Trader], lanes: int, pause: float) -> None:
         self.traders = traders
+        self.regulars = [trader for trader in traders if trader.is_regular]
         self._listeners = [asyncio.create_task(trader.listen()) for trader in traders]
         self._lanes_each, self._pause = lanes, pause
+        self._other_work: list[Callable[[], Awaitable[None]]] = []
+        self._has_stopped = False
         self._start()
 
+    def repeat(self, work: Callable[[], Awaitable[None]]) -> None:
+        """Runs it again and again while the traders trade. A run is never cut short."""
+        self._other_work.append(work)
+        self._lanes.append(asyncio.create_task(self._repeat(work)))
+
+    async def _repeat(self, work: Callable[[], Awaitable[None]]) -> None:
+        while not self._is_halted:
+            await work()
+
     def _start(self) -> None:
-        self._lanes: list[asyncio.Task[None]] = []
+        self._is_halted = False
+        self._lanes = [asyncio.create_task(self._repeat(work)) for work in self._other_work]
         for trader in self.traders:
             trader.stopping = False
-            for _ in range(self._lanes_each):
+            for _ in range(self._lanes_each if trader.is_regular else _OTHERS_LANES):
                 self._lanes.append(asyncio.create_task(trader.trade(self._pause)))
 
     async def _halt(self, seconds: float) -> None:
+        self._is_halted = True
         for trader in self.traders:
             trader.stopping = True
         await _wait(self._lanes, seconds)
@@ -183,12 +199,13 @@ class Load:
         return sum(len(trader.client.orders) for trader in self.traders)
 
     async def rush(self, orders: int) -> None:
-        await asyncio.gather(*(trader.rush(orders // len(self.traders)) for trader in self.traders))
+        each = orders // len(self.regulars)
+        await asyncio.gather(*(trader.rush(each) for trader in self.regulars))
 
     async def until_each_has_traded(self, orders: int, seconds: float = 60) -> None:
-        """Until the exchange has taken that many more orders from every trader."""
+        """Until the exchange has taken that many more orders from every regular trader."""
         async with asyncio.timeout(seconds):
-            for trader, start in [(trader, len(trader.calls)) for trader in self.traders]:
+            for trader, start in [(trader, len(trader.calls)) for trader in self.regulars]:
                 while not trader.failure and orders > sum(
                     call.answered_at is not None and call.is_order and not call.error_no
                     for call in trader.calls[start:]
@@ -197,12 +214,15 @@ class Load:
 
     def gap_ms(self, since: float = 0.0) -> float:
         """The longest wait between two answered orders that any one trader saw."""
-        times = (trader.answer_times() for trader in self.traders)
+        times = (trader.answer_times() for trader in self.regulars)
         waits = (after - before for t in times for before, after in pairwise(t) if after > since)
         return round(max(waits, default=0.0) * 1000, 1)
 
     async def stop(self, seconds: float = 30) -> None:
         """Leaves no order working, so that the books stand still. What hangs stays unanswered."""
+        if self._has_stopped:
+            return
+        self._has_stopped = True
         await self._halt(seconds)
         self._lanes += [asyncio.create_task(trader.cancel_the_rest()) for trader in self.traders]
         await _wait(self._lanes, seconds)
@@ -227,7 +247,7 @@ async def running(
     lanes: int = 2,
     pause: float = 0.005,
     seed: int = 0,
-    trader: type[Trader] = Trader,
+    trader: Callable[[ydapi.Client, Mapping[str, float], str], Trader] = Trader,
 ) -> AsyncIterator[Load]:
     """`prices` names the instruments to trade; by default, the first few."""
     async with AsyncExitStack() as stack:

@@ -11,7 +11,8 @@ import msgspec
 from msgspec.structs import replace
 
 import ydapi
-from ydapi import HeldState, OrderFlag, OrderStatus, PositionDirection
+from ydapi import HeldState, OrderFlag, OrderStatus, OrderType, PositionDirection
+from ydops.calls import Call
 from ydops.exchange import audit
 from ydops.exchange.history import Execution, OrderState, executions, order_states, positions
 from ydops.load import Connect, Load, is_unrecorded
@@ -22,7 +23,11 @@ from ydproto.units import to_units
 _CENT = 0.01
 _EXAMPLES = 5
 _FROM_EXCHANGE = 1000
+_PRICED = OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED
 _COUNT = re.compile(r"\d+(?:,\d{3})*")
+
+Finding = tuple[str, str, list[str]]
+"""A promise's name, what was checked, and the faults."""
 
 
 class _Outcome(Protocol):
@@ -57,19 +62,24 @@ async def judge(
 
 
 def read_audit(path: Path, offset: int = 0) -> list[audit.Event]:
-    """With an `offset`, the lines after it, less the cancels of orders that came before it."""
+    """With an `offset`, the whole lines after it."""
     if not offset:
         return list(audit.read(path))
     decoder: msgspec.json.Decoder[audit.Event] = msgspec.json.Decoder(audit.Event)
     with path.open("rb") as file:
         file.seek(offset - 1)
         file.readline()
-        events = [decoder.decode(line) for line in file if line.endswith(b"\n")]
-    known = {event.sys_id for event in events if isinstance(event, audit.Order)}
-    return [e for e in events if not isinstance(e, audit.Cancel) or e.sys_id in known]
+        return [decoder.decode(line) for line in file if line.endswith(b"\n")]
 
 
-def check(stories: Sequence[Story], events: Sequence[audit.Event], unhealed: str = "") -> Verdict:
+def check(
+    stories: Sequence[Story],
+    events: Sequence[audit.Event],
+    unhealed: str = "",
+    wrong_money: Sequence[str] = (),
+    rules: Sequence[Finding] = (),
+) -> Verdict:
+    """The last two are what the caller has found: more faults in the books, and more rules."""
     accounts = {story.account for story in stories}
     reached = [state for state in order_states(events) if state.order.account in accounts]
     by_local_id = {state.order.local_id: state for state in reached if not state.order.external}
@@ -81,20 +91,21 @@ def check(stories: Sequence[Story], events: Sequence[audit.Event], unhealed: str
     lost = [fault for story in stories for fault in _lost(story, by_local_id)]
     duplicated = [*_duplicated(stories, reached), *(f for s in stories for f in misfirings(s))]
     unanswered = [fault for story in stories for fault in _unanswered(story)]
+    altered = [fault for story in stories for fault in _altered(story, by_local_id)]
     acts = sum(isinstance(event, audit.Order | audit.Cancel) for event in events)
-    checks = [
+    checks: list[Finding] = [
         ("Nothing told is lost", f"{notices:,} notifications", lost),
         (
             "Exactly once",
             f"{len(calls):,} requests",
-            duplicated + unanswered + list(_misanswered(stories, by_local_id)),
+            duplicated + unanswered + altered + list(_misanswered(stories, by_local_id)),
         ),
         ("One primary", f"{acts:,} acts at the exchange", list(_late_acts(events))),
         ("One story", f"{notices:,} notifications", [f for s in stories for f in _retold(s)]),
         (
             "The books match",
             f"{len(reached):,} orders, {len(trades):,} trades",
-            [fault for story in stories for fault in book_faults(story, reached, fills)],
+            [*(f for story in stories for f in book_faults(story, reached, fills)), *wrong_money],
         ),
         (
             "It heals",
@@ -102,6 +113,7 @@ def check(stories: Sequence[Story], events: Sequence[audit.Event], unhealed: str
             [f"{s.account}: {s.failure}" for s in stories if s.failure]
             + ([unhealed] if unhealed else []),
         ),
+        *rules,
     ]
     promises = [Promise(name, what, len(found), found[:_EXAMPLES]) for name, what, found in checks]
     passed = not any(promise.broken for promise in promises)
@@ -203,6 +215,23 @@ def _unanswered(story: Story) -> Iterator[str]:
             yield f"{story.account}: {what} {call.order_ref} has no answer"
 
 
+def placed_by(story: Story) -> Iterator[tuple[Call, ydapi.Order]]:
+    """Each order that was made for a call, with that call."""
+    calls = {call.order_ref: call for call in story.calls if not call.is_cancel}
+    return ((calls[o.order_ref], o) for o in story.orders if o.order_ref in calls)
+
+
+def _altered(story: Story, reached: dict[int, OrderState]) -> Iterator[str]:
+    for call, order in placed_by(story):
+        if state := reached.get(order.local_id):
+            found = call.terms_of(order).differences(state.order)
+            if state.order.account != story.account:
+                found.append(f"account {state.order.account}")
+            if found:
+                what = ", ".join(found)
+                yield f"{story.account}: order {call.order_ref} reached the exchange with {what}"
+
+
 def _misanswered(stories: Sequence[Story], reached: dict[int, OrderState]) -> Iterator[str]:
     for story in stories:
         for call in story.calls:
@@ -302,7 +331,9 @@ def _name(order: ydapi.Order | ydapi.Trade | audit.Order) -> int:
 
 
 def _terms(order: ydapi.Order | audit.Order) -> tuple[int, ...]:
-    return order.direction, order.offset, order.volume, order.type
+    has_price = order.flag in _PRICED and order.type != OrderType.MARKET
+    price = audit.units(order.price) if has_price else 0
+    return order.direction, order.offset, order.hedge, price, order.volume, order.type, order.flag
 
 
 def _deal(trade: ydapi.Trade | audit.Match) -> tuple[int, str, int, int]:

@@ -12,7 +12,8 @@ import msgspec
 import ydapi
 from ydcluster.config import Config
 from ydops import administration
-from ydops.load import Call, Connect, Load, Trader, notifications
+from ydops.calls import Call
+from ydops.load import Connect, Load, Trader, notifications
 from ydproto.units import to_float
 
 _SETTLE_SECONDS = 10

@@ -64,6 +64,8 @@ def test_no_partition_is_left_out():
         (["power-cat"], "Did you mean power-cut?"),
         (["--duration", "nan"], "--duration is nan"),
         (["--report", "missing/report.html"], "Cannot write the report"),
+        (["power-cut", "--ticks", "ticks.csv"], "Only random and steady take --instruments"),
+        (["random", "--ticks", "ticks.csv"], "Add --instruments"),
         (["--fault", "true"], "takes --fault, --repair and --accounts"),
     ],
 )
@@ -77,9 +79,11 @@ def test_bad_input_gets_one_message(in_process, arguments, message):
 def test_a_scenario_passes_and_leaves_only_its_report(tmp_path):
     done = ydctl(tmp_path, "chaos", "power-cut", "--json", "--report", "report.html")
     assert done.returncode == 0, done.stderr
-    (result,) = json.loads(done.stdout)["scenarios"]
-    assert (result["name"], result["passed"], result["lost"]) == ("power-cut", True, 0)
-    assert result["orders"] and result["trades"] and result["failovers"]
+    results = json.loads(done.stdout)["scenarios"]
+    assert [result["mode"] for result in results] == ["send-first", "commit-first"]
+    for result in results:
+        assert (result["name"], result["passed"], result["lost"]) == ("power-cut", True, 0)
+        assert result["orders"] and result["trades"] and result["failovers"]
     assert [path.name for path in tmp_path.iterdir()] == ["report.html"]
 
 

@@ -8,8 +8,8 @@ from msgspec.structs import replace
 import ydapi
 from ydapi import Direction, Hedge, Offset, OrderStatus, OrderType, PositionDate, PositionDirection
 from ydops import promises
+from ydops.calls import Call, Terms
 from ydops.exchange import audit
-from ydops.load import Call
 
 LOST, ONCE, PRIMARY = "Nothing told is lost", "Exactly once", "One primary"
 STORY, BOOKS, HEALS = "One story", "The books match", "It heals"
@@ -26,7 +26,7 @@ class Day:
         held = PositionDirection.LONG, PositionDate.TODAY, Hedge.SPECULATION
         position = ydapi.Position("rb", *held, 1, 1, 3200, 0, 0, 0)
         told = [ydapi.OrderEvent(1, copy(self.order)), ydapi.TradeEvent(2, trade)]
-        self.call = Call(7, False, 1.0, 1.1, 7)
+        self.call = Call(7, False, 1.0, 1.1, 7, terms=(Terms("rb", *side[:2], 3200, 1),))
         self.story = promises.Story(
             "ann", [self.call], told, list(told), [self.order], [trade], [position]
         )
@@ -94,6 +94,43 @@ def test_a_lie_breaks_its_promise(lie):
     assert promise in [p.name for p in verdict.promises if p.broken and p.examples]
 
 
+OTHER_TERMS = {
+    "account": "bob",
+    "instrument": "cu",
+    "price": 9999,
+    "volume": 2,
+    "direction": Direction.SELL,
+    "offset": Offset.CLOSE,
+    "hedge": Hedge.HEDGE,
+    "type": OrderType.FAK,
+    "flag": ydapi.OrderFlag.EXERCISE,
+    "min_volume": 1,
+    "trigger_type": 1,
+    "trigger_price": 3100,
+    "attribute": 1,
+    "instrument2": "cu",
+    "detail_id": 5,
+}
+
+
+@pytest.mark.parametrize("term", ["account", *Terms.__struct_fields__])
+def test_each_term_must_reach_the_exchange_as_it_was_asked_for(term):
+    day, other = Day(), {term: OTHER_TERMS[term]}
+    change(day.audit, 0, **other)
+    if hasattr(day.order, term):  # the OMS tells its client the same as the exchange
+        change(day.story.orders, 0, **other)
+    bob = promises.Story("bob", [], [], [], [], [], [])
+    once = promises.check([day.story, bob], day.audit).promises[1]
+    assert once.broken == 1 and f"order 7 reached the exchange with {term} " in once.examples[0]
+
+
+def test_a_price_that_the_client_is_told_must_be_the_exchanges():
+    day = Day()
+    day.story.calls = []
+    change(day.audit, 0, price=9999)
+    assert [promise.name for promise in day.check().promises if promise.broken] == [BOOKS]
+
+
 def test_another_seat_has_its_own_epochs():
     day = Day()
     day.audit.append(late_cancel("other"))
@@ -111,6 +148,6 @@ def test_one_broken_shift_breaks_the_sum():
 def test_the_audit_log_is_read_from_the_first_whole_line_after_an_offset(tmp_path):
     day, path = Day(), tmp_path / "audit.jsonl"
     later = replace(day.line, local_id=2, sys_id=2)
-    path.write_bytes(audit.encode([day.line, later, replace(late_cancel("oms"), sys_id=1)]))
+    path.write_bytes(audit.encode([day.line, later]))
     for offset in (5, len(audit.encode([day.line]))):
         assert promises.read_audit(path, offset) == [later]

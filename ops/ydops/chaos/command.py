@@ -1,6 +1,7 @@
 """The command line of `ydctl chaos`. It imports the rest only when it runs."""
 
 import secrets
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +12,12 @@ from ydproto.errors import SetupError
 MAX_SECONDS = 4 * 3600
 
 _STAGING = "A staging cluster (the one that -c names)"
+
+
+class Mode(StrEnum):
+    SEND_FIRST = "send-first"
+    COMMIT_FIRST = "commit-first"
+    BOTH = "both"
 
 
 def _staging(text: str, metavar: str) -> object:
@@ -37,13 +44,23 @@ def chaos(
     proxy: Annotated[
         bool, typer.Option("--proxy", help="Cut links with a loopback proxy, even as root.")
     ] = False,
+    mode: Annotated[
+        Mode | None, typer.Option(help="When an order leaves for the exchange. By default, both.")
+    ] = None,
+    instruments: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="Tables for random or steady, in place of the samples."),
+    ] = None,
+    ticks: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="Ticks that move their market.")
+    ] = None,
     fault: Annotated[str | None, _staging("A shell command that causes the fault.", "CMD")] = None,
     repair: Annotated[str | None, _staging("A shell command that undoes it.", "CMD")] = None,
     accounts: Annotated[Path | None, _staging("The accounts to trade with.", "FILE")] = None,
     client: Annotated[Path | None, _staging("By default, client.ini beside -c.", "FILE")] = None,
     audit: Annotated[Path | None, _staging("The exchange's audit.jsonl.", "FILE")] = None,
 ) -> None:
-    """Inject faults under load, and check the six promises. Exits 1 if one is broken."""
+    """Inject faults under load, and check the promises. Exits 1 if one is broken."""
     if duration is not None and not 0 < duration <= MAX_SECONDS:
         raise SetupError(f"--duration is {duration:g}; give seconds above 0, up to {MAX_SECONDS}.")
     from ydops.chaos import programme
@@ -54,12 +71,16 @@ def chaos(
         return
     staging = None
     if any(given is not None for given in (fault, repair, accounts, client, audit)):
-        if fault is None or repair is None or accounts is None or names or proxy:
+        for_scratch = names or proxy or mode or instruments or ticks
+        if fault is None or repair is None or accounts is None or for_scratch:
             raise SetupError(
-                "A staging cluster takes --fault, --repair and --accounts, and neither a "
-                "scenario nor --proxy.\nSee ydctl chaos --help."
+                "A staging cluster takes --fault, --repair and --accounts, and no scenario, "
+                "--proxy, --mode, --instruments or --ticks.\nSee ydctl chaos --help."
             )
         staging = Staging(context.obj, fault, repair, accounts, client, audit)
     seed = secrets.randbelow(10**6) if seed is None else seed
-    planned = programme.Programme(names or [], staging, seed, duration, proxy, report, as_json)
+    planned = programme.Programme(
+        *(names or [], staging, seed, duration, proxy, report, as_json),
+        *(mode or Mode.BOTH, instruments or [], ticks or []),
+    )
     raise typer.Exit(0 if planned.carry_out() else 1)

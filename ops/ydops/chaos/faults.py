@@ -5,25 +5,44 @@ import signal
 from collections.abc import Callable, Set
 from contextlib import suppress
 
+from ydcluster.config import DEFAULT_SEAT
+from ydops.chaos.broker import Operator
 from ydops.chaos.network import Link
 from ydops.chaos.rig import Rig
 from ydops.chaos.traps import Effect, Point, Trap
 from ydops.chaos.trial import Trial, require
 from ydops.chaos.watch import Watch
+from ydops.exchange import control
 from ydops.load import Load
+from ydproto.enums import Direction, Hedge
+from ydproto.generated.seat_pb2 import SeatOrder
+from ydproto.units import to_units
 from ydstorage.store import Store
 
 
 class ScratchTrial(Trial):
     def __init__(
-        self, rig: Rig, watch: Watch, load: Load, seed: int, say: Callable[[str], None]
+        self,
+        rig: Rig,
+        watch: Watch,
+        load: Load,
+        operator: Operator,
+        seed: int,
+        say: Callable[[str], None],
     ) -> None:
         super().__init__(rig.config, watch, load, seed, say)
         self.rig = rig
+        self.operator = operator
+        self.sends_first = rig.config.trading.send_first
         self.duration = 0.0
         self._traps: list[Trap] = []
         self._hung: list[tuple[str, int]] = []
         self._is_cut = False
+
+    @property
+    def just_sent(self) -> Point:
+        """The first moment at which the exchange has an order."""
+        return Point.SENT_FIRST if self.sends_first else Point.SENT
 
     def describe(self, name: str) -> str:
         roles = {self.primary: f"primary {name}", self.standby: f"standby {name}"}
@@ -81,6 +100,14 @@ class ScratchTrial(Trial):
         self.begin(what)
         self._is_cut = True
         await self.rig.network.cut(links)
+
+    async def place_outside(
+        self, instrument: str, direction: Direction, price: float, lots: int = 1
+    ) -> None:
+        """An order of an account that the cluster does not have."""
+        order = SeatOrder(account="outsider", instrument=instrument, direction=direction)
+        order.hedge, order.price, order.volume = Hedge.SPECULATION, to_units(price), lots
+        await control.place_external(self.config.exchange.address, DEFAULT_SEAT, order)
 
     def flip_a_bit(self, name: str) -> None:
         """In a batch of a stopped node's log, and in any stale copy of its page."""

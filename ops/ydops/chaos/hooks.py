@@ -35,6 +35,17 @@ def _around(owner: object, name: str) -> Callable[[_Call], None]:
     return install
 
 
+def _around_seats(name: str) -> Callable[[_Call], None]:
+    from ydserver.seats.fix.seat import FixSeat
+    from ydserver.seats.simulated import SimulatedSeat
+
+    def install(hook: _Call) -> None:
+        for kind in (SimulatedSeat, FixSeat):
+            _around(kind, name)(hook)
+
+    return install
+
+
 class Hooks:
     def __init__(self, config: Config, node: str) -> None:
         self._traps = {point: Trap(config, node, point) for point in Point}
@@ -125,7 +136,6 @@ class Hooks:
 
     def lay_in_order_path(self) -> None:
         from ydserver.flow import Flow
-        from ydserver.seats.simulated import SimulatedSeat
 
         fired: set[int] = set()
 
@@ -145,8 +155,8 @@ class Hooks:
             self.reach(Point.SENT_FIRST)
             self._is_mute = False
 
-        @_around(SimulatedSeat, "send")
-        def send(original: _Call, seat: SimulatedSeat, requests: Any) -> None:
+        @_around_seats("send")
+        def send(original: _Call, seat: object, requests: Any) -> None:
             orders = [request.order for request in requests if request.HasField("order")]
             if orders:
                 self.reach(Point.LEAVING)
@@ -166,17 +176,15 @@ class Hooks:
             return accounts
 
     def lay_in_seat(self) -> None:
-        from ydserver.seats.simulated import SimulatedSeat
-
         trap = self._traps[Point.REPORTS]
 
-        @_around(SimulatedSeat, "log_on")
+        @_around_seats("log_on")
         def log_on(original: _Call, *args: Any) -> None:
             self.reach(Point.LOGGING_ON)
             original(*args)
 
-        @_around(SimulatedSeat, "receive")
-        async def receive(original: _Call, seat: SimulatedSeat) -> Any:
+        @_around_seats("receive")
+        async def receive(original: _Call, seat: object) -> Any:
             news = await original(seat)
             if news.logged_on:
                 self.reach(Point.LOGGED_ON)

@@ -4,12 +4,15 @@ import difflib
 import logging
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from rich.console import Console
 from rich.text import Text
 
 from ydops.chaos import report, steady
+from ydops.chaos.command import Mode
+from ydops.chaos.market import from_files, samples
 from ydops.chaos.namespaces import Namespaces, Unavailable
 from ydops.chaos.network import Network
 from ydops.chaos.proxy import Proxy
@@ -51,10 +54,21 @@ class Programme:
         force_proxy: bool,
         page: Path | None,
         as_json: bool,
+        mode: Mode,
+        tables: Sequence[Path],
+        ticks: Sequence[Path],
     ) -> None:
-        self._scenarios = [STAGING] if staging else [_find(name) for name in names or SCENARIOS]
+        scenarios = [STAGING] if staging else [_find(name) for name in names or SCENARIOS]
+        modes = [Mode.SEND_FIRST, Mode.COMMIT_FIRST] if mode is Mode.BOTH else [mode]
+        self._runs = [(s, str(m)) for s in scenarios for m in ([""] if staging else modes)]
+        if (tables or ticks) and not all(scenario.is_long for scenario in scenarios):
+            long = " and ".join(s.name for s in SCENARIOS.values() if s.is_long)
+            raise SetupError(
+                f"Only {long} take --instruments and --ticks.\nName one of those scenarios."
+            )
+        market = from_files(tables, ticks) if tables or ticks else samples()
         self._staging = staging
-        self._options = Options(seed, duration, self._say)
+        self._options = Options(seed, duration, self._say, market=market)
         self._force_proxy = force_proxy
         self._page = page
         self._as_json = as_json
@@ -65,7 +79,7 @@ class Programme:
     def carry_out(self) -> bool:
         if self._page:
             report.check_path(self._page)
-        network = self._network() if any(s.cuts_links for s in self._scenarios) else None
+        network = self._network() if any(s.cuts_links for s, _ in self._runs) else None
         clients = logging.getLogger("ydapi")
         level = clients.level
         clients.setLevel(logging.ERROR)  # its warnings only repeat the faults
@@ -83,12 +97,12 @@ class Programme:
 
     def _sum_up(self, interrupted: bool) -> bool:
         results = [result for result, _ in self._done]
-        failed = [result.name for result in results if not result.passed]
+        failed = [result.title for result in results if not result.passed]
         summary = f"{len(results) - len(failed)} passed, {len(failed)} failed"
         if failed:
-            summary += f": {' '.join(failed)} (--seed {self._options.seed})"
+            summary += f": {', '.join(failed)} (--seed {self._options.seed})"
         if interrupted:
-            summary += f"; interrupted with {len(self._scenarios) - len(results)} left"
+            summary += f"; interrupted with {len(self._runs) - len(results)} left"
         passed = not (failed or interrupted)
         self._console.print(Text(summary, "green" if passed else "red"))
         if self._as_json:
@@ -105,15 +119,16 @@ class Programme:
             return Proxy()
 
     async def _run_all(self, network: Network | None) -> None:
-        for number, scenario in enumerate(self._scenarios, 1):
-            title = f"[{number}/{len(self._scenarios)}] {scenario.name}"
+        for number, (scenario, mode) in enumerate(self._runs, 1):
+            title = f"[{number}/{len(self._runs)}] {scenario.name} {mode}".rstrip()
             where = self._staging.cluster if self._staging else "a scratch cluster"
             details = f" on {where}, seed {self._options.seed}"
             self._console.print(Text.assemble((title, "bold"), details))
             self._started = time.monotonic()
             keep: set[Path] = set()
             with scratch_folder(keep) as folder:
-                result, timeline = await self._run(scenario, folder, network)
+                result, timeline = await self._run(scenario, mode, folder, network)
+                result.mode = mode
                 result.seconds = round(time.monotonic() - self._started, 1)
                 if not result.passed:
                     keep.add(folder)
@@ -123,14 +138,15 @@ class Programme:
             self._show(result)
 
     async def _run(
-        self, scenario: Scenario, folder: Path, network: Network | None
+        self, scenario: Scenario, mode: str, folder: Path, network: Network | None
     ) -> tuple[Result, Timeline]:
         if self._staging:
             return await self._staging.run(folder, self._options)
+        options = replace(self._options, send_first=mode == Mode.SEND_FIRST)
         if scenario.story is None:
-            return await steady.run(scenario, folder, self._options)
+            return await steady.run(scenario, folder, options)
         network = network if scenario.cuts_links else None
-        return await on_scratch_cluster(scenario, folder, network, self._options)
+        return await on_scratch_cluster(scenario, folder, network, options)
 
     def _say(self, text: str) -> None:
         self._console.print(Text(f"{time.monotonic() - self._started:8.1f} s  {text}", "dim"))
@@ -138,11 +154,11 @@ class Programme:
     def _show(self, result: Result) -> None:
         word = ("passed", "green") if result.passed else ("FAILED", "bold red")
         self._console.print(Text.assemble("  ", word, f" {report.figures(result)}"))
-        for note in result.notes:
+        for note in (*result.notes, *result.growth):
             self._console.print(Text(f"  {note}"))
         for problem in result.problems:
             self._console.print(Text(f"  {problem}", "red"))
-        if not result.passed or len(self._scenarios) == 1:
+        if not result.passed or len({scenario.name for scenario, _ in self._runs}) == 1:
             show_promises(result.promises, self._console)
         if result.evidence:
             self._console.print(Text(f"  The evidence is in {result.evidence}", "red"))

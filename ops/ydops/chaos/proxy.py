@@ -23,8 +23,8 @@ class Proxy:
 
     async def view_from(self, host: str, plan: Plan) -> Plan:
         plan = deepcopy(plan)
-        exchange = plan["exchange"]
-        exchange["address"] = await self._front(Link(host, "exchange", BACKUP), exchange["address"])
+        for venue in (plan["exchange"], *plan.get("seats", {}).values()):
+            venue["address"] = await self._front(Link(host, "exchange", BACKUP), venue["address"])
         for other, node in plan["nodes"].items():
             if other != host:
                 node["peer"] = [
@@ -49,7 +49,7 @@ class Proxy:
         self._open, self._servers = {}, []
 
     async def _front(self, link: Link, address: str) -> str:
-        is_open = self._open[link] = asyncio.Event()
+        is_open = self._open.setdefault(link, asyncio.Event())
         is_open.set()
 
         def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:

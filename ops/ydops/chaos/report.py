@@ -69,7 +69,7 @@ def _page(done: Sequence[tuple[Result, Timeline]]) -> Iterator[str]:
         ("Scenario", "Result", "Seconds", "Faults", "Failovers", "Orders", "Gap (ms)"),
         (
             [
-                f'<a href="#s{number}">{escape(r.name)}</a>',
+                f'<a href="#s{number}">{escape(r.title)}</a>',
                 _judged(r.passed, "passed" if r.passed else "FAILED"),
                 *(f"{n:,.0f}" for n in (r.seconds, r.faults, r.failovers, r.orders, r.gap_ms)),
             ]
@@ -77,7 +77,7 @@ def _page(done: Sequence[tuple[Result, Timeline]]) -> Iterator[str]:
         ),
     )
     for number, (result, timeline) in enumerate(done):
-        yield f'<h2 id="s{number}">{escape(result.name)}: '
+        yield f'<h2 id="s{number}">{escape(result.title)}: '
         yield f"{_judged(result.passed, 'passed' if result.passed else 'FAILED')}</h2>"
         yield from _scenario(result, timeline)
         yield from _faults(timeline)
@@ -87,7 +87,7 @@ def _page(done: Sequence[tuple[Result, Timeline]]) -> Iterator[str]:
 def _scenario(result: Result, timeline: Timeline) -> Iterator[str]:
     facts = f"Seed {result.seed}, network: {result.network}. Done {figures(result)}."
     evidence = [f"The evidence is in {result.evidence}"] if result.evidence else []
-    for line in (result.about, facts, *result.notes):
+    for line in (result.about, facts, *result.notes, *map(str, result.growth)):
         yield f"<p>{escape(line)}</p>"
     for line in (*result.problems, *evidence):
         yield f'<p class="bad">{escape(line)}</p>'

@@ -9,6 +9,7 @@ from operator import attrgetter
 
 import msgspec
 
+from ydops.chaos.growth import Growth
 from ydops.chaos.watch import Change
 from ydops.load import Load
 from ydops.promises import Verdict
@@ -49,6 +50,13 @@ class Result(Verdict):
     """Beside the promises: a wrong outcome, a fault that did not happen, or logs that differ."""
     notes: list[str]
     evidence: str | None = None
+    mode: str = ""
+    """Send-first or commit-first. It is empty for a staging cluster."""
+    growth: list[Growth] = msgspec.field(default_factory=list)
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} ({self.mode})" if self.mode else self.name
 
 
 @dataclass
@@ -90,7 +98,7 @@ def measure(timeline: Timeline, load: Load) -> None:
     """Fills in the plots, and each fault's gap."""
     start, end = timeline.whole.start, timeline.whole.end
     timeline.whole = plot(load, start, end)
-    times = [trader.answer_times() for trader in load.traders]
+    times = [trader.answer_times() for trader in load.regulars]
     for fault in timeline.faults:
         fault.gap_ms = _gap_ms(times, fault.at, fault.healed_at or end)
     if end - start > _LEGIBLE_SECONDS:

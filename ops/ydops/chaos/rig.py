@@ -13,23 +13,18 @@ from ydcluster import config
 from ydcluster.rules.peer import ARBITER_NAME
 from ydops.chaos import from_source, traps
 from ydops.chaos.network import Network, Plan
-from ydops.inputs import Inputs, made_up_accounts
+from ydops.inputs import Inputs
 from ydops.local import EXCHANGE
 from ydops.scratch import ScratchCluster
-from ydops.tables.samples import sample_facts, sample_instruments
 from ydstorage import folder as data_folder
 
-_BALANCE = 10**11
 _BACKUP_PORT_ABOVE = 5
 _PROTOCOLS = {1: "UDP", 2: "XTCP"}
 """By account. The others use TCP."""
 
 
 class Rig(ScratchCluster):
-    def __init__(self, folder: Path, accounts: int, with_traps: bool) -> None:
-        inputs = Inputs(
-            sample_instruments(), made_up_accounts(accounts, _BALANCE), True, facts=sample_facts()
-        )
+    def __init__(self, folder: Path, inputs: Inputs, with_traps: bool) -> None:
         super().__init__(folder, inputs, testing=True)
         self.network: Network | None = None
         self._with_traps = with_traps
@@ -37,13 +32,15 @@ class Rig(ScratchCluster):
 
     async def lay_out(
         self,
-        timing: Mapping[str, float],
-        network: Network | None,
-        backup_path: bool,
         send_first: bool,
+        timing: Mapping[str, float] | None = None,
+        network: Network | None = None,
+        backup_path: bool = False,
+        seats: Plan | None = None,
     ) -> None:
         plan = tomllib.loads(self.config.path.read_text())
-        plan["timing"].update(timing)
+        plan["timing"].update(timing or {})
+        plan.update({"seats": seats} if seats else {})
         plan.setdefault("trading", {})["send_first"] = send_first
         for name, node in plan["nodes"].items() if backup_path else ():
             host, port = self.config.hosts[name].peer[0]
@@ -96,12 +93,19 @@ class Rig(ScratchCluster):
                 os.kill(pid, number)
 
     def memory(self, name: str) -> int:
-        """In bytes, without the pages of files such as LMDB's."""
-        texts = (Path(f"/proc/{pid}/status").read_text() for pid in self.pids(name))
-        return sum(int(text.partition("RssAnon:")[2].split()[0]) * 1024 for text in texts)
+        return sum(map(memory_of, self.pids(name)))
 
     def log(self, name: str) -> str:
         return (self.folder / f"{name}.log").read_text(errors="replace")
+
+
+def memory_of(pid: int) -> int:
+    """In bytes, without the pages of files such as LMDB's. 0 if it has died."""
+    try:
+        words = Path(f"/proc/{pid}/status").read_text().partition("RssAnon:")[2].split()
+    except OSError:
+        return 0
+    return int(words[0]) * 1024 if words else 0
 
 
 def toml_lines(table: Plan, prefix: str = "") -> Iterator[str]:

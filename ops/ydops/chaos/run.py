@@ -2,25 +2,31 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import msgspec
 
 import ydapi
 from ydops import load, promises
-from ydops.chaos import dealer, results
+from ydops.chaos import broker, growth, results
+from ydops.chaos.checks.evidence import Evidence
+from ydops.chaos.checks.verdict import judge
 from ydops.chaos.faults import ScratchTrial
+from ydops.chaos.market import Market, samples
 from ydops.chaos.network import Network
 from ydops.chaos.results import Plot, Result, Timeline
 from ydops.chaos.rig import Rig
-from ydops.chaos.scenario import TRADERS, Scenario
+from ydops.chaos.scenario import Scenario
 from ydops.chaos.trial import Trial, WrongOutcome
+from ydops.chaos.venue import SimulatedVenue, Venue
 from ydops.chaos.watch import Watch
-from ydops.stories import Survey, gather, save, survey_of
+from ydops.stories import Story, Survey, gather, save, survey_of
 from ydops.verify import verify
 from ydproto.errors import SetupError
+from ydproto.units import to_float
 
 WARM_UP_ORDERS = 20
 
@@ -30,35 +36,48 @@ class Options:
     seed: int
     duration: float | None
     say: Callable[[str], None]
+    send_first: bool = True
+    market: Market = field(default_factory=samples)
+
+
+@dataclass(frozen=True)
+class Witnesses:
+    connect: load.Connect
+    judge: Callable[[Sequence[Story], str], promises.Verdict]
+    """It also takes why the cluster is not whole, if it is not."""
+    evidence: Path
+    has_logs: bool
+    survey: Survey | None = None
 
 
 async def on_scratch_cluster(
-    scenario: Scenario, folder: Path, network: Network | None, options: Options
+    scenario: Scenario,
+    folder: Path,
+    network: Network | None,
+    options: Options,
+    venue: Venue | None = None,
 ) -> tuple[Result, Timeline]:
-    assert scenario.story
+    market = options.market
     try:
-        with Rig(folder, TRADERS + 1, with_traps=True) as rig:
-            await rig.lay_out(scenario.timing, network, scenario.backup_path, scenario.send_first)
+        with Rig(folder, market.for_cluster(folder, 1, options.seed), with_traps=True) as rig:
+            venue = venue or SimulatedVenue(rig.audit)
+            layout = scenario.timing, network, scenario.backup_path, venue.seats
+            await rig.lay_out(options.send_first, *layout)
             rig.start_all()
             await rig.until_started()
             async with (
                 Watch(rig.config) as watch,
-                load.running(
-                    rig.connect,
-                    TRADERS,
-                    prices=dealer.prices(rig.inputs.instruments),
+                broker.running(
+                    *(rig.connect, market.prices, market.moving, venue.audit_length),
+                    regular=scenario.trader,
                     pause=scenario.pause,
                     seed=options.seed,
-                    trader=scenario.trader,
-                ) as busy,
+                ) as (busy, operator),
             ):
-                trial = ScratchTrial(rig, watch, busy, options.seed, options.say)
+                trial = ScratchTrial(rig, watch, busy, operator, options.seed, options.say)
                 trial.duration = options.duration or scenario.duration
-                story = scenario.story
-                witnesses = Witnesses(rig.connect, rig.audit, folder, True, survey_of(rig.config))
-                result, timeline = await conduct(
-                    scenario, trial, lambda: story(trial), trial.heal, witnesses
-                )
+                trial.notes += market.inputs.notes
+                result, timeline = await _conduct_on_scratch(scenario, trial, market, venue)
     finally:
         if network:
             await network.clear()
@@ -66,13 +85,37 @@ async def on_scratch_cluster(
     return result, timeline
 
 
-@dataclass(frozen=True)
-class Witnesses:
-    connect: load.Connect
-    audit: Path
-    evidence: Path
-    has_logs: bool
-    survey: Survey | None = None
+async def _conduct_on_scratch(
+    scenario: Scenario, trial: ScratchTrial, market: Market, venue: Venue
+) -> tuple[Result, Timeline]:
+    rig, operator, sizes = trial.rig, trial.operator, growth.Sizes()
+
+    async def story() -> None:
+        assert scenario.story
+        sampling = growth.sampling(rig, sizes, venue.audit_length)
+        async with sampling if scenario.is_long else nullcontext():
+            await scenario.story(trial)
+
+    async def finish() -> None:
+        await trial.heal()
+        await trial.wait(broker.TRIED, operator.has_tried_all)
+        await trial.load.stop()
+        # Or the server and the clients would value the positions at different prices.
+        await venue.halt(rig.config, market.moving)
+
+    def verdict(stories: Sequence[Story], unhealed: str) -> promises.Verdict:
+        balances = {row.id: to_float(row.balance) for row in rig.inputs.accounts}
+        evidence = Evidence(stories, venue.events(), operator.acts, balances)
+        return judge(evidence, market.tables, operator.near_their_funds, unhealed)
+
+    witnesses = Witnesses(rig.connect, verdict, rig.folder, True, survey_of(rig.config))
+    result, timeline = await conduct(
+        scenario, trial, story, finish, witnesses, lambda: operator.problems() + sizes.problems()
+    )
+    result.growth = sizes.growth
+    if not result.passed:
+        operator.save(rig.folder / "operator.json")
+    return result, timeline
 
 
 async def conduct(
@@ -81,6 +124,7 @@ async def conduct(
     story: Callable[[], Awaitable[None]],
     heal: Callable[[], Awaitable[None]],
     witnesses: Witnesses,
+    other_problems: Callable[[], list[str]] = list,
 ) -> tuple[Result, Timeline]:
     start = time.monotonic()
 
@@ -94,8 +138,8 @@ async def conduct(
     timeline = Timeline(Plot(start, time.monotonic()), trial.faults, list(trial.watch.changes))
     stories = await gather(trial.load, witnesses.connect, None if unhealed else witnesses.survey)
     await trial.watch.close()
-    verdict = promises.check(stories, promises.read_audit(witnesses.audit), unhealed)
-    problems = [wrong] if wrong else []
+    verdict = witnesses.judge(stories, unhealed)
+    problems = ([wrong] if wrong else []) + other_problems()
     if witnesses.has_logs:
         problems += (await asyncio.to_thread(verify, trial.config)).problems
     if problems or not verdict.passed:

@@ -10,10 +10,6 @@ from ydops.load import Trader
 
 Story = Callable[[ScratchTrial], Awaitable[None]]
 
-TRADERS = 4
-SPARE_ACCOUNT = TRADERS
-"""The load leaves it alone."""
-
 
 @dataclass(frozen=True)
 class Scenario:
@@ -23,7 +19,8 @@ class Scenario:
     """None for the one that has no fault."""
     cuts_links: bool = False
     backup_path: bool = False
-    send_first: bool = True
+    is_long: bool = False
+    """It can run for hours and on any tables, and the daemons' growth is judged."""
     trader: type[Trader] = Dealer
     timing: Mapping[str, float] = field(default_factory=dict)
     pause: float = 0.02

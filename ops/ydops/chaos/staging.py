@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from collections.abc import Sequence
 from contextlib import AbstractAsyncContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +14,7 @@ from pathlib import Path
 import ydapi
 from ydcluster import config
 from ydcluster.config import Config
-from ydops import load, status
+from ydops import load, promises, status
 from ydops.chaos.results import Result, Timeline
 from ydops.chaos.run import Options, Witnesses, conduct
 from ydops.chaos.scenario import Scenario
@@ -21,6 +22,7 @@ from ydops.chaos.trial import Trial, require
 from ydops.chaos.watch import Watch
 from ydops.exchange import audit
 from ydops.exchange.folder import AUDIT
+from ydops.stories import Story
 from ydops.tables.accounts import load_accounts
 from ydproto.errors import SetupError
 
@@ -53,6 +55,9 @@ class Staging:
         def connect(number: int) -> AbstractAsyncContextManager[ydapi.Client]:
             return ydapi.connect(ini, rows[number].id, rows[number].password)
 
+        def verdict(stories: Sequence[Story], unhealed: str) -> promises.Verdict:
+            return promises.check(stories, promises.read_audit(audit_log), unhealed)
+
         has_logs = audit_log == cluster.exchange.folder / AUDIT and all(
             os.access(host.data / "data.mdb", os.R_OK) for host in cluster.hosts.values()
         )
@@ -66,7 +71,7 @@ class Staging:
                 if not has_logs:
                     trial.notes.append("The data folders are elsewhere, so no log was compared.")
                 seconds = options.duration or _FAULT_SECONDS
-                witnesses = Witnesses(connect, audit_log, evidence, has_logs)
+                witnesses = Witnesses(connect, verdict, evidence, has_logs)
                 return await conduct(
                     STAGING,
                     trial,

@@ -15,11 +15,13 @@ import msgspec
 from ydcluster import daemon
 from ydcluster.config import Config
 from ydops import promises
-from ydops.chaos import results, shift
+from ydops.chaos import growth, results, shift
+from ydops.chaos.market import ACCOUNTS
 from ydops.chaos.results import Plot, Result, Timeline
 from ydops.chaos.rig import Rig
 from ydops.chaos.run import Options, summarise
-from ydops.chaos.scenario import TRADERS, Scenario
+from ydops.chaos.scenario import Scenario
+from ydops.chaos.venue import SimulatedVenue
 from ydops.chaos.watch import Watch
 from ydops.verify import verify
 from ydproto.errors import SetupError
@@ -51,13 +53,22 @@ class _Roster:
 
     def start(self, number: int, seconds: float) -> None:
         rig = self._rig
-        rows = rig.inputs.accounts[number * TRADERS :][:TRADERS]
-        # Shifts that overlap trade different instruments, so no trade is counted by both.
-        futures = [i for i in rig.inputs.instruments if i.kind == i.FUTURE]
-        prices = {i.id: to_float(i.pre_settlement) for i in futures[number % 2 :: 2]}
-        accounts, seed = [(row.id, row.password) for row in rows], self._options.seed + number
+        rows, market = rig.inputs.accounts[number * ACCOUNTS :][:ACCOUNTS], self._options.market
+        # Shifts that overlap share only the moving instruments, so few trades are counted by both.
+        tables = market.tables
+        still = [n for n in market.prices if not (tables.is_option(n) or n in market.moving)]
+        traded = [*still[number % 2 :: 2], *market.moving]
         plan = shift.Shift(
-            str(rig.folder), str(rig.audit), accounts, prices, seed, seconds, self._sample_seconds
+            folder=str(rig.folder),
+            audit=str(rig.audit),
+            accounts=[(row.id, row.password) for row in rows],
+            balances={row.id: to_float(row.balance) for row in rows},
+            instruments=[tables.by_id[name].SerializeToString() for name in traded],
+            prices={name: market.prices[name] for name in traded},
+            moving=list(market.moving),
+            seed=self._options.seed + number,
+            seconds=seconds,
+            sample_seconds=self._sample_seconds,
         )
         with self._file(number).open("wb") as output, (rig.folder / "load.log").open("ab") as log:
             process = self.running[number] = subprocess.Popen(
@@ -83,6 +94,7 @@ class _Roster:
                     continue
                 text = self._file(number).read_bytes()
                 self.worked.append(msgspec.json.decode(text, type=shift.Worked))
+                self.problems += self.worked[-1].problems
                 self._options.say(f"{self.orders:,} orders checked")
 
     def _file(self, number: int) -> Path:
@@ -91,12 +103,15 @@ class _Roster:
 
 async def run(scenario: Scenario, folder: Path, options: Options) -> tuple[Result, Timeline]:
     duration = options.duration or scenario.duration
-    shifts, notes = math.ceil(duration / _SHIFT_SECONDS), []
-    with Rig(folder, shifts * TRADERS, with_traps=False) as rig, ExitStack() as stack:
+    shifts, notes = math.ceil(duration / _SHIFT_SECONDS), [*options.market.inputs.notes]
+    inputs, sizes = options.market.for_cluster(folder, shifts, options.seed), growth.Sizes()
+    with Rig(folder, inputs, with_traps=False) as rig, ExitStack() as stack:
+        await rig.lay_out(options.send_first)
         rig.start_all()
         epoch = (await rig.until_started()).epoch
         roster, start = _Roster(rig, options, duration, stack), time.monotonic()
-        async with Watch(rig.config) as watch:
+        work = SimulatedVenue(rig.audit).audit_length
+        async with Watch(rig.config) as watch, growth.sampling(rig, sizes, work):
             for number in range(shifts):
                 if roster.orders + (_MAX_AT_ONCE + 1) * shift.MAX_ORDERS > MAX_ORDERS:
                     notes.append("It stopped early, near the day's limit on orders.")
@@ -110,7 +125,7 @@ async def run(scenario: Scenario, folder: Path, options: Options) -> tuple[Resul
                 roster.problems.append(str(error))
         samples = sorted((s for w in roster.worked for s in w.samples), key=lambda s: s.at)
         timeline = Timeline(Plot(start, time.monotonic(), samples), [], watch.changes)
-        problems = roster.problems + _changes_of_role(watch, epoch, start)
+        problems = roster.problems + _changes_of_role(watch, epoch, start) + sizes.problems()
     if roster.orders <= _MAX_VERIFIED:
         problems += (await asyncio.to_thread(verify, rig.config)).problems
     else:
@@ -120,6 +135,7 @@ async def run(scenario: Scenario, folder: Path, options: Options) -> tuple[Resul
     result = summarise(scenario, options.seed, verdict, timeline, problems)
     result.gap_ms = max((worked.gap_ms for worked in roster.worked), default=0.0)
     result.notes = [f"{roster.orders / duration:,.0f} orders a second", *notes]
+    result.growth = sizes.growth
     return result, timeline
 
 

@@ -57,6 +57,10 @@ class Venue : public FIX::NullApplication {
     } else if (verb == "fill-all") {
       for (auto& entry : orders)
         if (entry.second.leaves) fill(entry.second, 1, entry.second.price);
+    } else if (verb == "tick") {
+      words >> id >> price;
+      record("tick " + id + " " + price);
+      if (subscriptions.count(id)) publish(id);
     } else if (verb == "bust") {
       words >> id >> exec;
       record("bust " + id + " " + exec);
@@ -89,6 +93,7 @@ class Venue : public FIX::NullApplication {
   std::mutex mutex;
   std::ofstream audit;
   std::map<string, Order> orders;
+  std::map<string, string> lastPrices, subscriptions;  // by symbol
   std::vector<FIX::Message> held;
   FIX::SessionID session;
   FIX::Message lastFill;
@@ -130,10 +135,12 @@ class Venue : public FIX::NullApplication {
   void place(const FIX::Message& message) {
     auto get = [&](int tag) { return message.getField(tag); };
     string id = get(F::ClOrdID), tif = get(F::TimeInForce);
-    string price = get(F::OrdType) == "1" ? "3200" : get(F::Price);
+    string price = get(F::OrdType) == "1" ? lastPrice(get(F::Symbol)) : get(F::Price);
+    string least = message.isSetField(F::MinQty) ? get(F::MinQty) : "0";
     bool repeated = orders.count(id);
     record("order " + id + " " + get(F::Account) + " " + get(F::Symbol) + " " + get(F::Side) + " " +
            get(F::OrderQty) + " " + price + " " + get(F::PositionEffect) + " " +
+           get(F::OrdType) + " " + tif + " " + least + " " +
            message.getHeader().getField(F::MsgSeqNum));
     Order& order = orders.at(id);
     if (repeated) return report(order, "8", {{F::OrdStatus, "8"}, {F::OrdRejReason, "6"}});
@@ -168,10 +175,21 @@ class Venue : public FIX::NullApplication {
     report(none, "I", {{F::OrderID, "NONE"}, {F::ExecID, "0"}, {F::OrdRejReason, "5"}});
   }
 
+  string lastPrice(const string& symbol) {
+    return lastPrices.count(symbol) ? lastPrices.at(symbol) : "3200";
+  }
+
   void snapshot(const FIX::Message& request) {
-    FIX::Message answer = make("W", {{F::MDReqID, request.getField(F::MDReqID)},
-        {F::Symbol, request.getGroupRef(1, F::NoRelatedSym).getField(F::Symbol)}});
-    const char* entries[][3] = {{"0", "3199", "7"}, {"1", "3201.5", "8"}, {"2", "3200", "1"}};
+    string symbol = request.getGroupRef(1, F::NoRelatedSym).getField(F::Symbol);
+    subscriptions[symbol] = request.getField(F::MDReqID);
+    publish(symbol);
+  }
+
+  void publish(const string& symbol) {
+    FIX::Message answer = make("W", {{F::MDReqID, subscriptions.at(symbol)}, {F::Symbol, symbol}});
+    string last = lastPrice(symbol);
+    string entries[][3] = {{"0", to_string(std::stod(last) - 1), "7"},
+                           {"1", to_string(std::stod(last) + 1.5), "8"}, {"2", last, "1"}};
     for (auto& values : entries) {
       FIX::Group entry(F::NoMDEntries, F::MDEntryType);
       entry.setField(F::MDEntryType, values[0]);
@@ -243,6 +261,8 @@ class Venue : public FIX::NullApplication {
         order.leaves -= order.fills[exec].lots;
         order.status = order.leaves ? "1" : "2";
       }
+    } else if (event == "tick") {
+      words >> lastPrices[id];
     } else if (event == "cancel" || event == "expire" || event == "reject") {
       orders.at(id).leaves = 0;
       orders.at(id).status = event == "reject" ? "8" : "4";

@@ -10,7 +10,8 @@ from ydapi.conversation import Conversation
 from ydcluster import daemon
 from ydcluster.config import Address
 from ydops.chaos.faults import ScratchTrial
-from ydops.chaos.scenario import SPARE_ACCOUNT, TRADERS, scenario
+from ydops.chaos.market import SPARE_ACCOUNT, TRADERS
+from ydops.chaos.scenario import scenario
 from ydops.chaos.trial import require
 from ydops.load import Trader
 from ydops.promises import substance
@@ -38,9 +39,8 @@ async def reconnect_storm(trial: ScratchTrial) -> None:
                 tasks.create_task(log_in())
         await trial.kill_server(trial.primary)
         await trial.takes_over()
-        await trial.until(
-            "all are back", lambda now: now.server(trial.standby).clients == _CROWD + TRADERS
-        )
+        clients = _CROWD + TRADERS + 1  # with the operator
+        await trial.until("all are back", lambda now: now.server(trial.standby).clients == clients)
         instrument = next(iter(crowd[0].instruments.values()))
         await crowd[0].insert_order(
             instrument.id,

@@ -7,6 +7,7 @@ from ydops.chaos.scenario import scenario
 from ydops.chaos.traps import Effect, Point
 from ydops.chaos.trial import require
 from ydops.commands import set_paused, switch_over
+from ydops.exchange import audit
 
 ORDER_STEPS = (
     *(Point.RECEIVED, Point.WRITTEN, Point.LEAVING, Point.SENT),
@@ -27,7 +28,7 @@ async def primary_killed(trial: ScratchTrial) -> None:
     await trial.takes_over()
 
 
-@scenario("killed-mid-order", send_first=False)
+@scenario("killed-mid-order")
 async def killed_mid_order(trial: ScratchTrial) -> None:
     """The primary dies at each step of an order: it is placed once, or rejected for good."""
     for step in ORDER_STEPS:
@@ -54,10 +55,15 @@ async def primary_alone(trial: ScratchTrial) -> None:
     await trial.kill("arb", trial.standby)
     await trial.until("status says why", lambda now: "cannot commit" in now.why and not now.trading)
     await trial.outlast_timeout(1)
-    answered, placed = trial.load.answered, trial.rig.audit.stat().st_size
+    answered, placed = trial.load.answered, _acts(trial)
     await trial.outlast_timeout()
     require(trial.load.answered == answered, "a primary on its own answered orders")
-    require(trial.rig.audit.stat().st_size == placed, "a primary on its own acted at the exchange")
+    require(_acts(trial) == placed, "a primary on its own acted at the exchange")
+
+
+def _acts(trial: ScratchTrial) -> int:
+    acts = audit.Order | audit.Cancel | audit.Quote | audit.Logon
+    return sum(isinstance(event, acts) for event in audit.read(trial.rig.audit))
 
 
 @scenario("standby-behind")

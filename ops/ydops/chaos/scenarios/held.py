@@ -1,17 +1,15 @@
 """Held orders whose moment comes while the primary dies."""
 
 import ydapi
-from ydapi import Direction, Hedge, HeldState, Offset, OrderType, Protection, Trigger
-from ydcluster.config import DEFAULT_SEAT
+from ydapi import Direction, HeldState, Offset, OrderType, Protection, Trigger
 from ydops.chaos.faults import ScratchTrial
-from ydops.chaos.scenario import SPARE_ACCOUNT, scenario
+from ydops.chaos.market import SPARE_ACCOUNT
+from ydops.chaos.scenario import scenario
 from ydops.chaos.traps import Effect, Point
 from ydops.chaos.trial import require
 from ydops.exchange import audit, control
 from ydops.load import Trader
 from ydproto.enums import TradingStatus
-from ydproto.generated.seat_pb2 import SeatOrder
-from ydproto.units import to_units
 
 # The load trades neither.
 _WATCHED, _PARKED_IN = "SR505", "IF2506"
@@ -41,8 +39,8 @@ async def killed_mid_firing(trial: ScratchTrial) -> None:
 async def _hold_one_of_each(trial: ScratchTrial, client: ydapi.Client) -> None:
     closed = TradingStatus.NO_TRADING
     await control.set_status(trial.config.exchange.address, closed, instrument=_PARKED_IN)
-    await _outsider(trial, Direction.BUY, _FAR_BID)
-    await _outsider(trial, Direction.SELL, _USUAL)
+    await trial.place_outside(_WATCHED, Direction.BUY, _FAR_BID)
+    await trial.place_outside(_WATCHED, Direction.SELL, _USUAL)
     # The server has heard of the status by the time that it answers this.
     bought = await client.insert_order(_WATCHED, Direction.BUY, Offset.OPEN, _USUAL)
     await client.protect(bought, Protection(stop_loss=_LEVEL))
@@ -60,16 +58,10 @@ async def _give_each_its_moment(trial: ScratchTrial) -> None:
     trial.say("the price crosses and comes back, and a market opens")
     for price in (_LEVEL, _USUAL):
         # The offer comes first, so that a stop-loss never finds this bid.
-        await _outsider(trial, Direction.SELL, price)
-        await _outsider(trial, Direction.BUY, price)
+        await trial.place_outside(_WATCHED, Direction.SELL, price)
+        await trial.place_outside(_WATCHED, Direction.BUY, price)
     is_open = TradingStatus.CONTINUOUS
     await control.set_status(trial.config.exchange.address, is_open, instrument=_PARKED_IN)
-
-
-async def _outsider(trial: ScratchTrial, direction: Direction, price: int) -> None:
-    order = SeatOrder(account="outsider", instrument=_WATCHED, direction=direction, volume=1)
-    order.hedge, order.price = Hedge.SPECULATION, to_units(price)
-    await control.place_external(trial.config.exchange.address, DEFAULT_SEAT, order)
 
 
 async def _each_has_fired_once(trial: ScratchTrial, client: ydapi.Client) -> None:

@@ -120,10 +120,11 @@ async def fills_without_primary(trial: ScratchTrial) -> None:
     """Resting orders fill while both servers are down: each fill is booked once."""
 
     def trades() -> int:
-        return sum(isinstance(event, audit.Trade) for event in audit.read(trial.rig.audit))
+        """Not those that ticks cause."""
+        events = audit.read(trial.rig.audit)
+        return sum(e.traded for e in events if isinstance(e, audit.Order) and e.seat == "other")
 
     await trial.kill("a", "b")
-    before = trades()
     trial.begin("another member of the exchange takes every resting order")
     sweeps = [
         SeatOrder(account="outsider", instrument=i.id, direction=side, type=OrderType.MARKET)
@@ -137,7 +138,7 @@ async def fills_without_primary(trial: ScratchTrial) -> None:
     try:
         for message in (ToExchange(logon=SeatLogon(seat="other")), ToExchange(requests=requests)):
             writer.write(frame(message.SerializeToString()))
-        await trial.wait("an order fills", lambda: trades() > before)
+        await trial.wait("an order fills", trades)
     finally:
         writer.close()
 

@@ -6,6 +6,7 @@ import time
 from itertools import permutations
 from random import Random
 
+from ydcluster.config import DEFAULT_SEAT
 from ydops.chaos.faults import ScratchTrial
 from ydops.chaos.network import ARBITRATION, BACKUP, Link
 from ydops.chaos.scenario import scenario
@@ -30,14 +31,15 @@ _ANY_HOST = (
 )
 _PRIMARY_ONLY = (
     *((step, effect) for step in ORDER_STEPS for effect in (Effect.KILL, Effect.FREEZE)),
-    *((Point.REPORTS, e) for e in (Effect.DISCONNECT, Effect.REPEAT, Effect.TRADE_FIRST)),
-    *((Point.SENT_FIRST, effect) for effect in (Effect.KILL, Effect.FREEZE)),
+    (Point.REPORTS, Effect.DISCONNECT),
     (Point.FIRING, Effect.KILL),
     (Point.LOOP, Effect.HANG),
 )
+_SEND_FIRST_ONLY = ((Point.SENT_FIRST, Effect.KILL), (Point.SENT_FIRST, Effect.FREEZE))
+_SIMULATED_SEAT_ONLY = ((Point.REPORTS, Effect.REPEAT), (Point.REPORTS, Effect.TRADE_FIRST))
 
 
-@scenario("random", cuts_links=True, backup_path=True, pause=0.12, duration=10)
+@scenario("random", cuts_links=True, backup_path=True, is_long=True, pause=0.12, duration=10)
 async def mixed(trial: ScratchTrial) -> None:
     """Kills, freezes, cuts and disk faults, drawn from --seed and sometimes overlapping."""
     trial.patience = _PATIENCE
@@ -72,7 +74,12 @@ async def _stop(trial: ScratchTrial, dice: Random, victim: str) -> bool:
 
 
 async def _trap(trial: ScratchTrial, dice: Random, victim: str) -> bool:
-    point, effect = dice.choice(_ANY_HOST + (_PRIMARY_ONLY if victim == trial.primary else ()))
+    traps = list(_ANY_HOST)
+    if victim == trial.primary:
+        traps += _PRIMARY_ONLY
+        traps += _SEND_FIRST_ONLY if trial.sends_first else ()
+        traps += _SIMULATED_SEAT_ONLY if trial.config.seats[0].name == DEFAULT_SEAT else ()
+    point, effect = dice.choice(traps)
     await trial.trap(victim, point, effect)
     if victim == "arb" and point is Point.WRITE and effect is not Effect.SLOW:
         await trial.stops(victim)

@@ -1,11 +1,15 @@
-"""A primary that is lost with orders at the exchange that no other host has."""
+"""A primary that is lost with orders at the exchange that no other host has.
+
+Commit-first has no such order. There, the same faults must leave nothing to recover.
+"""
 
 import asyncio
 
 from ydapi import Direction, Offset, OrderStatus
 from ydops.chaos.faults import ScratchTrial
+from ydops.chaos.market import SPARE_ACCOUNT
 from ydops.chaos.network import BACKUP, Link
-from ydops.chaos.scenario import SPARE_ACCOUNT, scenario
+from ydops.chaos.scenario import scenario
 from ydops.chaos.scenarios.stalls import isolate, wakes_unaware
 from ydops.chaos.traps import Effect, Point
 from ydops.chaos.trial import require
@@ -28,12 +32,19 @@ def _recovered(trial: ScratchTrial) -> list[OrderEntered]:
     return [order for order in entered if order.recovered]
 
 
+def _has_skipped_ids(trial: ScratchTrial, name: str) -> bool:
+    return any(record.HasField("local_ids_skipped") for record in _new_records(trial, name))
+
+
 async def _comes_back(trial: ScratchTrial) -> None:
     def is_told(entered: OrderEntered) -> bool:
         orders = trial.load.traders[entered.account].client.orders
         return (entered.local_id, entered.order_ref) in {(o.local_id, o.order_ref) for o in orders}
 
     recovered = _recovered(trial)
+    if not trial.sends_first:
+        require(not recovered, "an order reached the exchange before its commit")
+        return
     require(recovered, "no order was recovered from the exchange's reports")
     await trial.wait("each is told under its own OrderRef", lambda: all(map(is_told, recovered)))
 
@@ -41,7 +52,7 @@ async def _comes_back(trial: ScratchTrial) -> None:
 @scenario("killed-after-send")
 async def killed_after_send(trial: ScratchTrial) -> None:
     """The primary dies with an order sent and not committed: it comes back from the exchange."""
-    await trial.trap(trial.primary, Point.SENT_FIRST, Effect.KILL_HOST)
+    await trial.trap(trial.primary, trial.just_sent, Effect.KILL_HOST)
     await trial.takes_over()
     await _comes_back(trial)
     for step in (Point.WRITTEN, Point.ANSWERED):
@@ -53,7 +64,7 @@ async def killed_after_send(trial: ScratchTrial) -> None:
 @scenario("frozen-after-send", cuts_links=True)
 async def frozen_after_send(trial: ScratchTrial) -> None:
     """The primary freezes with such an order: it comes back, and the woken primary adds none."""
-    await trial.trap(trial.primary, Point.SENT_FIRST, Effect.FREEZE)
+    await trial.trap(trial.primary, trial.just_sent, Effect.FREEZE)
     await wakes_unaware(trial, logons_under_way=0)
     await _comes_back(trial)
 
@@ -63,12 +74,10 @@ async def sent_and_out_of_reach(trial: ScratchTrial) -> None:
     """The next primary cannot ask the exchange for such an order: it keeps its local ID free."""
     name = trial.standby
     await trial.cut(f"cut {name} to the exchange", {Link(name, EXCHANGE, BACKUP)})
-    await trial.trap(trial.primary, Point.SENT_FIRST, Effect.KILL_HOST)
+    await trial.trap(trial.primary, trial.just_sent, Effect.KILL_HOST)
     await trial.until(f"{name} is the primary", lambda now: now.primary == name)
-    await trial.wait(
-        "it gives up waiting for the seat",
-        lambda: any(record.HasField("local_ids_skipped") for record in _new_records(trial, name)),
-    )
+    if trial.sends_first:
+        await trial.wait("it gives up waiting for the seat", lambda: _has_skipped_ids(trial, name))
     await trial.outlast_timeout(1)
     await trial.cut("the exchange is within reach again", set())
     await trial.takes_over()
@@ -104,8 +113,10 @@ async def cut_off_and_sending(trial: ScratchTrial) -> None:
             requests.result()
         await trial.takes_over()
         old, new = trial.primary, trial.standby
-        expected = [(old, 1), (old, 2), (old, 3), (new, 4)]
+        early = old if trial.sends_first else new
+        expected = [(old, 1), (early, 2), (early, 3), (new, 4)]
         require(at_exchange() == expected, f"the exchange has {at_exchange()}, not {expected}")
-        require(len(_recovered(trial)) == 2, "the two orders that left were not recovered")
+        found = len(_recovered(trial))
+        require(found == 2 * trial.sends_first, f"{found} orders were recovered from the exchange")
         told = [(order.volume, order.status == OrderStatus.QUEUING) for order in client.orders]
         require(told == [(1, False), (2, True), (3, True), (4, True)], f"the client has {told}")
