@@ -8,15 +8,16 @@ from ydops.exchange import audit
 
 
 class Terms(msgspec.Struct, frozen=True, gc=False):
-    """An order as it must reach the exchange. The fields are named as in the audit log."""
+    """An order as it must reach the exchange. The fields are named as in the audit log.
+
+    None stands for what a protection leaves to the server."""
 
     instrument: str
     direction: int
     offset: int
-    price: float
+    price: float | None
     volume: int | None
-    """None for a protection, which closes as many lots as have filled."""
-    type: int = OrderType.LIMIT
+    type: int | None = OrderType.LIMIT
     hedge: int = Hedge.SPECULATION
     flag: int = OrderFlag.NORMAL
     min_volume: int = 0
@@ -49,7 +50,7 @@ class Terms(msgspec.Struct, frozen=True, gc=False):
         found = []
         for name in self.__struct_fields__:
             asked, got = getattr(self, name), getattr(line, name)
-            if name.endswith("price"):
+            if asked is not None and name.endswith("price"):
                 asked, got = round(asked, 6), round(got, 6)
             if asked is not None and asked != got:
                 found.append(f"{name} {got} for {asked}")
