@@ -13,7 +13,7 @@ from ydapi.numbering import Numbering
 from ydapi.opening import Day, Opening
 from ydapi.outbox import Outbox
 from ydapi.portfolio import Portfolio
-from ydproto import layouts, wire
+from ydproto import layouts, releases, wire
 from ydproto.framing import ProtocolError
 from ydproto.generated.client_pb2 import Login, LoginReply, MarketData, Resume, StaticData
 from ydproto.wire import HEADER_SIZE, Down, Up
@@ -96,12 +96,15 @@ class Conversation:
                 last_sent=self.outbox.last_ever_sent,
             )
             login = Login(account=self._account, resume=resume)
+        login.level = releases.LEVEL
         return wire.up(Up.LOGIN, login.SerializeToString())
 
     def logged_in(self, reply: LoginReply, where: str = "") -> None:
         self.tell(Connection.CONNECTED, where)
         if reply.error_no:
-            raise LoginRefused(f"{self._account!r} cannot log in", reply.error_no)
+            raise LoginRefused(
+                f"{self._account!r} cannot log in", reply.error_no, None, reply.reason
+            )
         try:
             self._continue_with(reply)
         except ServerRestarted as error:

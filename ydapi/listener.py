@@ -20,6 +20,7 @@ from ydapi.requests import order_body
 from ydapi.views import Order, Quote
 from ydproto import layouts
 from ydproto.enums import OrderFlag
+from ydproto.errors import ErrorNo
 from ydproto.generated import request_pb2
 from ydproto.generated.client_pb2 import News
 from ydproto.layouts import FailedCancelNotice, OrderNotice, QuoteNotice, TradeNotice
@@ -66,7 +67,7 @@ class Listener:
         if self._unsettled:
             for request in [r for r, its in self._unsettled.items() if self._day.is_settled(its)]:
                 result = self._unsettled.pop(request)
-                self._answer(request, result, result.error_no)
+                self._answer(request, result, _refusal(result.error_no))
 
     def _order(self, frame: bytes, number: int, ours: bool, replayed: bool) -> None:
         n = OrderNotice._make(layouts.ORDER_NOTICE.unpack_from(frame, HEADER_SIZE))
@@ -140,6 +141,11 @@ class Listener:
         if request:
             self._outbox.remove(request)
             if n.error_no or self._day.is_settled(result):
-                self._answer(request, result, n.error_no)
+                self._answer(request, result, _refusal(n.error_no))
             else:
                 self._unsettled[request] = result
+
+
+def _refusal(error_no: int) -> int:
+    """An order with a trade that could not be booked was placed all the same."""
+    return 0 if error_no == ErrorNo.REPORT_NOT_BOOKED else error_no

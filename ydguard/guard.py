@@ -18,7 +18,7 @@ from typing import NoReturn
 
 from ydcluster import daemon, health, logs, rpc, systemd, web
 from ydcluster.config import Config, Host
-from ydcluster.link import SOCKET_VARIABLE, Link
+from ydcluster.link import CRASHES_VARIABLE, SOCKET_VARIABLE, Link
 from ydcluster.mesh import Mesh
 from ydcluster.metrics import HostMetrics
 from ydcluster.rules.timing import AwakeClock, Millis
@@ -49,6 +49,9 @@ START_TIMEOUT: Millis = 120_000
 # The first pause leaves the processors to the takeover, when the hosts share a machine.
 _RESTART_PAUSES = (0.1, 0.2, 0.5, 1.0, 2.0)
 _STEADY: Millis = 1000
+_CRASH_LOOP: Millis = 120_000
+"""A primary that crashes sooner than this after its start may do so again and again."""
+_NO_CRASH = (0, daemon.EXIT_DEPOSED, -signal.SIGKILL, -signal.SIGTERM)
 
 
 class Guard(cluster_pb2_grpc.ControlServicer):
@@ -65,6 +68,8 @@ class Guard(cluster_pb2_grpc.ControlServicer):
         self._commands = Commands()
         self._peer_epoch = 0
         self._killed_for = ""
+        self._has_led = False
+        self._crashes = 0
         self.witness = Witness(config)
         self.promotions = Promotions(host.name)
         self.restarts: Counter[str] = Counter()
@@ -81,18 +86,26 @@ class Guard(cluster_pb2_grpc.ControlServicer):
             logger.warning("ydServer has ended (%s); starting it again as a standby", cause)
             unaided = "deposed" if code == daemon.EXIT_DEPOSED else "exit"
             self.restarts[self._killed_for or unaided] += 1
+            self._count_crash(code not in _NO_CRASH or self._killed_for == "hang", started)
             self._killed_for = ""
             failures = failures + 1 if daemon.now() - started < _STEADY else 0
             await asyncio.sleep(_RESTART_PAUSES[min(failures, len(_RESTART_PAUSES) - 1)])
 
+    def _count_crash(self, is_crash: bool, started: Millis) -> None:
+        if daemon.now() - started > _CRASH_LOOP:
+            self._crashes = 0
+        self._crashes += is_crash and self._has_led
+        self._has_led = False
+
     async def _run_server(self) -> int:
         ours, theirs = socket.socketpair()
         arguments = ["-c", str(self._config.path), "--node", self._host.name]
+        told = {SOCKET_VARIABLE: str(theirs.fileno()), CRASHES_VARIABLE: str(self._crashes)}
         with theirs:
             server = self._server = subprocess.Popen(
                 [*SERVER_COMMAND, *arguments],
                 pass_fds=[theirs.fileno()],
-                env=daemon.child_environment() | {SOCKET_VARIABLE: str(theirs.fileno())},
+                env=daemon.child_environment() | told,
                 stdin=subprocess.DEVNULL,
                 start_new_session=True,  # so that Ctrl-C reaches the guard alone
             )
@@ -164,6 +177,7 @@ class Guard(cluster_pb2_grpc.ControlServicer):
 
     def _see_own(self, stance: Heartbeat) -> None:
         now = daemon.now()
+        self._has_led |= stance.role == PRIMARY
         stance.can_hand_over = self._report.stance.role == PRIMARY and not self._report.obstacle
         self.promotions.see(stance, self.witness.without_primary(now), time.time_ns() // 1_000_000)
         self.witness.hear(self._host.name, stance, now)

@@ -48,6 +48,10 @@ class GuardMetrics(Collector):
         yield GaugeMetricFamily("yd_clients", "Clients logged in", report.clients)
         seats = {name: counts.seats.get(name, False) for name in self._seats}
         yield gauge("yd_seat_open", "1 while a seat takes orders", "seat", seats)
+        meaning = "Reports of an exchange that wait for an operator"
+        yield GaugeMetricFamily("yd_unbooked_reports", meaning, report.unbooked)
+        level = max(report.stance.flow_level, 1)
+        yield GaugeMetricFamily("yd_feature_level", "The level that the flow has reached", level)
         yield CounterMetricFamily("yd_orders_total", "Orders decided", counts.orders)
         yield CounterMetricFamily("yd_trades_total", "Trades booked", counts.trades)
         numbers = sorted({*map(int, ErrorNo), *counts.rejections})

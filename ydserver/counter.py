@@ -111,6 +111,8 @@ class Counter:
             clients=self.desk.clients,
             obstacle=self.node.handover_obstacle() or "",
             counts=counts,
+            unbooked=self.flow.state.unbooked_count,
+            level_waits_for=self.flow.level_waits_for(),
         )
 
     def _watch_seats(self, now: Millis) -> None:

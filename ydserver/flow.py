@@ -1,5 +1,6 @@
 """Keeps the trading state in step with the log: by following it, or as primary by writing it."""
 
+import logging
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,14 +11,17 @@ from ydcluster.rules.node import Node
 from ydcluster.rules.timing import Millis
 from ydproto.framing import as_field
 from ydproto.generated.cluster_pb2 import PRIMARY
-from ydproto.generated.flow_pb2 import EpochStarted, Record, Records
+from ydproto.generated.flow_pb2 import EpochStarted, LevelRaised, Record, Records
 from ydserver import origin
 from ydserver.history import History, Shelves
 from ydserver.meters import Meters
+from ydserver.records import records_in
 from ydserver.trading.apply import apply
 from ydserver.trading.decide import send_first
 from ydserver.trading.state import NEW_DAY, Notice, State
 from ydstorage.batch import MAX_PAYLOAD
+
+logger = logging.getLogger(__name__)
 
 MAX_BATCH_RECORDS = 2048
 
@@ -72,7 +76,7 @@ class Flow:
         self._tags: dict[int, bytes] = {}
         """Of the uncommitted orders that may be sent first, by sequence number."""
         self._unhurried = 0
-        """How many of the unsealed records are such orders."""
+        """How many of the unsealed records are such orders, or marks."""
         self._hurry_at: Millis | None = None
         self._untold = saved.untold
 
@@ -109,9 +113,7 @@ class Flow:
                 if batch.last > self._goal:
                     break
                 assert batch.first <= state.seq + 1  # a day may begin within a batch
-                for record in Records.FromString(batch.payload).records[
-                    state.seq + 1 - batch.first :
-                ]:
+                for record in records_in(batch)[state.seq + 1 - batch.first :]:
                     self._apply(record if state.day.parts else origin.without_the_old_day(record))
                 assert batch.last == state.seq
                 if state.day.walks:
@@ -129,6 +131,21 @@ class Flow:
                 elect_ms=now - node.promotion.stood_at,
             )
             self._epoch_start = self.record(Record(epoch_started=started))
+        if state.level < node.level and self._epoch_start is not None:
+            self._raise_level()
+        node.flow_level = state.level
+
+    def level_waits_for(self) -> list[str]:
+        """The hosts that keep the flow below this release's feature level."""
+        node = self._node
+        if node.role != PRIMARY or self.state.level >= node.level:
+            return []
+        return sorted(name for name, level in node.levels().items() if level < node.level)
+
+    def _raise_level(self) -> None:
+        if (level := min(self._node.levels().values())) > self.state.level:
+            logger.info("every host reads feature level %d, so the flow is raised to it", level)
+            self.record(Record(level_raised=LevelRaised(level=level)))
 
     def record(self, record: Record) -> int:
         """Apply a new record at once, so the next decision sees it. Returns its sequence number."""
@@ -139,7 +156,9 @@ class Flow:
         self._apply(record)
         seq = self.state.seq
         self.meters.recorded(record, seq)
-        if self.sends_first and not record.HasField("report"):
+        if record.HasField("marks"):
+            self._unhurried += 1  # an order that is recovered is not checked, and needs none
+        elif self.sends_first and not record.HasField("report"):
             if send_first.is_recoverable(record):
                 self._tags[seq] = send_first.tag_of(record)
                 self._unhurried += 1
@@ -163,6 +182,7 @@ class Flow:
         """Whatever arrived during one commit forms the next batch."""
         log = self._log
         # An order that was sent first waits a moment for its answer, so that both take one commit.
+        # Marks wait for company likewise, or they would keep the disk busy when an order comes.
         if not 0 < len(self._unsealed) == self._unhurried < _UNHURRIED:
             self._hurry_at = None
         elif self._hurry_at is None or now < self._hurry_at:

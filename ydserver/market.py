@@ -6,6 +6,7 @@ from ydbooks.catalog import Catalog
 from ydproto.enums import TradingStatus
 from ydproto.generated.day_pb2 import Instrument
 from ydproto.generated.seat_pb2 import QuoteRequest, Segment, Tick
+from ydserver.trading.state import Day
 
 _Scope = tuple[str, str, str]
 """Exchange, product and instrument; the last one or two may be empty."""
@@ -38,10 +39,12 @@ class Market:
         )
         return TradingStatus.CONTINUOUS if found is None else found.status
 
-    def hear_tick(self, catalog: Catalog, instrument: int, tick: Tick, is_live: bool) -> None:
-        known = catalog.ticks.get(instrument)
+    def hear_tick(self, day: Day, instrument: int, tick: Tick, is_live: bool) -> None:
+        known, mark = day.catalog.ticks.get(instrument), day.marks.get(instrument)
+        if mark is not None and 0 < tick.number < mark.tick:
+            return  # it is replayed for the held orders, and the books have a later price
         if known is None or not 0 < tick.number <= known.number:  # each seat brings it
-            catalog.hear(instrument, tick)
+            day.catalog.hear(instrument, tick)
             self.on_tick(instrument, tick, is_live)
 
     def hear_segment(self, catalog: Catalog, segment: Segment, exchanges: Iterable[str]) -> None:

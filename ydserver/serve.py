@@ -5,14 +5,15 @@ import os
 import secrets
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import NoReturn, TypeVar
 
 from ydcluster import daemon
 from ydcluster.config import Config, Host
 from ydcluster.disk import Disk
-from ydcluster.link import SOCKET_VARIABLE, Link
+from ydcluster.link import CRASHES_VARIABLE, SOCKET_VARIABLE, Link
 from ydcluster.rules.node import Node
 from ydproto.errors import SetupError, cause_of
 from ydproto.generated.cluster_pb2 import GuardMessage
@@ -47,6 +48,7 @@ class Server:
         clocks, saved = (_wall_time, time.perf_counter), checkpoints.load(self._disk.store)
         setup = Setup(seats, config.clients, config.trading, ports, *clocks, saved)
         self.counter = Counter(node, self._read_page, self, setup)
+        self.counter.floor.back_off(int(os.environ.get(CRASHES_VARIABLE, 0)), daemon.now())
         self.checkpoints = checkpoints.Checkpoints(host.data, self.counter.flow, node.log)
         garbage.keep_pauses_short()
         self._day = self.counter.flow.state.day
@@ -129,30 +131,39 @@ class Server:
 
     async def keep_connected(self, takeover: Takeover) -> NoReturn:
         while True:
-            try:
-                seat = await takeover.kind.connect()
+            if seat := await self._ask_seat(takeover, takeover.kind.connect, None):
                 try:
                     await self._read_seat(takeover, seat)
                 finally:
-                    seat.close()
-            except OSError as error:
-                takeover.dropped(f"{takeover.config.address}: {cause_of(error)}")
-                self.step_soon()
+                    with suppress(Exception):
+                        seat.close()
             await asyncio.sleep(self._config.timing.heartbeat / 1000)
 
     async def _read_seat(self, takeover: Takeover, seat: Seat) -> None:
-        news = await seat.receive()  # only now is it known to be alive
-        takeover.connected(seat)
-        while takeover.is_using(seat):
+        if news := await self._ask_seat(takeover, seat.receive, None):
+            takeover.connected(seat)  # only now is it known to be alive
+        while news and takeover.is_using(seat):
             takeover.hear(news)
             self._room.clear()
             self.step_soon()
             await self._room.wait()
-            try:
-                news = await seat.receive()
-            except OSError:
-                if takeover.is_using(seat):  # or else it has closed it, for a better reason
-                    raise
+            news = await self._ask_seat(takeover, seat.receive, seat)
+
+    async def _ask_seat(
+        self, takeover: Takeover, call: Callable[[], Awaitable[T]], in_use: Seat | None
+    ) -> T | None:
+        """None if the seat's code raises, whatever it raises."""
+        try:
+            return await call()
+        except Exception as error:
+            if in_use and not takeover.is_using(in_use):
+                pass  # the takeover has closed it, for a better reason
+            elif isinstance(error, OSError):
+                takeover.dropped(f"{takeover.config.address}: {cause_of(error)}")
+            else:
+                takeover.failed(error)
+            self.step_soon()
+            return None
 
 
 async def serve(config: Config, host: Host) -> None:

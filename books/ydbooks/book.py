@@ -70,6 +70,7 @@ class Book:
         line = self.lines.get(ref)
         if line is None:
             contract = self.catalog.contract(ref)
+            self.catalog.in_use.update((ref, (contract.underlying or contract).ref))
             line = self.lines[ref] = Line(contract, self.catalog, self.layers)
             if self.is_monitored:
                 line.watches = monitor.watches_for(self.layers, self.catalog, contract, self._tally)

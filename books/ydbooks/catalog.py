@@ -34,6 +34,8 @@ class Catalog:
         self.ticks: dict[int, Tick] = {}
         self.order_prices: dict[int, int] = {}
         """The price of each instrument's latest accepted order."""
+        self.in_use: set[int] = set()
+        """Instruments that some account has held or ordered, and their underlyings."""
         self._contracts: dict[int, Contract] = {}
         self._settled: Mapping[int, int] = {}
 

@@ -10,6 +10,8 @@ from ydproto.generated.cluster_pb2 import GuardMessage
 
 SOCKET_VARIABLE = "YD_GUARD_FD"
 
+CRASHES_VARIABLE = "YD_CRASHES"
+"""How many times in a row this guard's ydServer has crashed as the primary."""
 MAX_BUFFERED = 4 * 1024 * 1024
 """While the other end does not read, messages beyond this are dropped."""
 

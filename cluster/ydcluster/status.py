@@ -74,6 +74,12 @@ class Status(msgspec.Struct):
     promotions: list[Promotion] = []
     order_rate: float | None = None
     """A second. It takes more than one look."""
+    level: int | None = None
+    """The flow's feature level."""
+    level_waits_for: list[str] = []
+    """Hosts that have yet to say that they read the primary's level."""
+    unbooked: int = 0
+    """Reports of an exchange that wait for an operator."""
 
     def server(self, name: str | None) -> ServerStatus:
         node = self.nodes[name or ""]
@@ -93,6 +99,7 @@ def assess(config: Config, answers: Mapping[str, HostReport | str]) -> Status:
     status.promotions = [_promotion(note) for note in latest_promotions(reports.values())]
     if status.primary:
         _note_lags(status.nodes, reports[status.primary])
+        _note_flow(status, reports[status.primary])
     return status
 
 
@@ -185,6 +192,15 @@ def _note_lags(nodes: Mapping[str, NodeStatus], leader: HostReport) -> None:
     for lag in leader.lags:
         if node := nodes.get(lag.node):
             node.lag_records, node.lag_ms = lag.records, lag.ms
+
+
+def _note_flow(status: Status, leader: HostReport) -> None:
+    status.level, status.unbooked = max(leader.stance.flow_level, 1), leader.unbooked
+    status.level_waits_for = list(leader.level_waits_for)
+    if status.unbooked:
+        status.why += f" Unbooked reports: {status.unbooked}. See ydctl unbooked list."
+    if hosts := " and ".join(status.level_waits_for):
+        status.why += f" Feature level {leader.stance.level} waits for {hosts} to run this release."
 
 
 def _links(reports: Iterable[HostReport]) -> list[LinkStatus]:

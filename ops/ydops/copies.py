@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 from ydcluster.config import Config
 from ydproto.errors import SetupError
-from ydproto.generated.flow_pb2 import Record, Records
+from ydproto.generated.flow_pb2 import Record
+from ydserver.records import records_in
 from ydstorage.batch import Batch, Damaged
 from ydstorage.store import Store
 
@@ -88,4 +89,4 @@ def _has_reached(store: Store, last: Batch) -> bool:
 
 
 def records_of(batch: Batch) -> Iterator[tuple[int, Record]]:
-    return enumerate(Records.FromString(batch.payload).records, batch.first)
+    return enumerate(records_in(batch), batch.first)

@@ -85,8 +85,14 @@ def _busted(it: Fields) -> Iterator[str]:
 
 def _skipped(it: Fields) -> Iterator[str]:
     report = it.get("report", {})
-    words = f"report {report.get('number')} of seat {report.get('seat')} changes nothing"
+    words = f"report {report.get('number')} of seat {report.get('seat')}"
+    words += " waits for an operator" if "unbooked" in it else " changes nothing"
     yield f"{words}: {it['reason']}" if it["reason"] else words
+
+
+def _marks(it: Fields) -> Iterator[str]:
+    prices = (f"{mark['instrument']} {mark.get('last', '-')}" for mark in it["marks"])
+    yield f"the last prices are {', '.join(prices)}"
 
 
 def _held(it: Fields) -> Iterator[str]:
@@ -130,6 +136,13 @@ def _decided(it: Fields) -> Iterator[str]:
         yield f"the seats of {ranked['exchange']} are ranked {_listed(ranked['connections'])}"
     if "clearing" in it:
         yield f"missing order {it['clearing']} is to be cleared"
+    if resolved := it.get("resolved"):
+        which = f"unbooked report {resolved['id']}" if resolved["id"] else "every unbooked report"
+        outcome = "booked" if "trade" in resolved else "dismissed"
+        yield f"{which} is {outcome}" + (f": {resolved['note']}" if resolved["note"] else "")
+        for part, kind in (("order", "order_entered"), ("trade", "traded")):
+            if part in resolved:
+                yield from _tell(kind, resolved[part])
     if it["day_closing"]:
         yield "the day is closing"
     if "day_ended" in it:
@@ -156,6 +169,8 @@ WORDS: dict[str, str | _Teller] = {
     "decided": _decided,
     "day_part": _day_part,
     "local_ids_skipped": "local IDs up to {last_local_id} are skipped: a seat is out of reach",
+    "level_raised": "the feature level is now {level}",
+    "marks": _marks,
     "client_joined": "{account} logs in as client {client}",
     "client_returned": "a client asks to resume",
     "seat_logged_on": "seat {seat} has logged on",

@@ -72,7 +72,7 @@ class _Comparison:
                 name, status = _name(order), order.status
                 if order.local_id in self._booked.expired and name in theirs:
                     status = theirs[name][-2]  # it ended here with the day, whatever came after
-                ours[name] = (*_terms(self._day, order), status, order.traded)
+                ours[name] = (*_terms(self._day, order), status, order.traded + order.unbooked)
         yield from differences("order", ours, theirs)
 
     def trades(self, fills: Sequence[Execution]) -> Iterator[str]:
@@ -84,10 +84,17 @@ class _Comparison:
                 instrument = day.catalog.instruments[ref].id
                 ours[trade.trade_id, _name(order), instrument, trade.price, trade.volume] += 1
         theirs, lots = Counter[tuple[int, str, str, int, int]](), booked.carried.copy()
+        by_hand = Counter(
+            (it.trade.trade_id, it.trade.price, it.trade.volume) for it in booked.by_hand
+        )
         for fill in fills:
             match, name = fill.trade, self._name_of_line(fill.order)
             price, volume = audit.units(match.price), match.volume
-            theirs[match.trade_id, name, match.instrument, price, volume] += 1
+            trade_key = match.trade_id, name, match.instrument, price, volume
+            if trade_key not in ours and by_hand[match.trade_id, price, volume]:
+                by_hand[match.trade_id, price, volume] -= 1
+            else:
+                theirs[trade_key] += 1
             position = fill.order.account, match.instrument, fill.opens == fill.buys
             lots[position] += volume if fill.opens else -volume
         yield from differences("the count of trade", ours, theirs)
@@ -96,6 +103,8 @@ class _Comparison:
             for trade in booked.trades
             if trade.local_id not in self._orders
         }
+        # An operator may have booked a close as an opening of the other side.
+        elsewhere |= {day.traders[it.order.account].ledger.account.id for it in booked.by_hand}
         here, there = (
             {key: volume for key, volume in side.items() if volume and key[0] not in elsewhere}
             for side in (lots_of(day), lots)

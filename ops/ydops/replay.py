@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from ydproto.enums import FINAL_STATUSES, PositionDirection
-from ydproto.generated.flow_pb2 import OrderEntered, Record, Traded
+from ydproto.generated.flow_pb2 import OrderEntered, Record, Resolved, Traded
 from ydserver.trading.apply import apply
 from ydserver.trading.orders import Order
 from ydserver.trading.state import Day, Notice, State
@@ -21,6 +21,8 @@ class BookedDay:
     orders: dict[int, Order] = field(default_factory=dict)
     """By local ID, but for those that the server's own checks rejected."""
     trades: list[Traded] = field(default_factory=list)
+    by_hand: list[Resolved] = field(default_factory=list)
+    """Trades that an operator has booked."""
     expired: set[int] = field(default_factory=set)
     """The local IDs of the orders that were unfinished when the day ended."""
 
@@ -40,6 +42,8 @@ class Replay:
             self.days.append(BookedDay(self.state.day, lots_of(self.state.day)))
         elif record.HasField("traded"):
             self.days[-1].trades.append(record.traded)
+        elif record.decided.resolved.HasField("trade"):
+            self.days[-1].by_hand.append(record.decided.resolved)
         else:
             for entered in orders_in(record):
                 if order := day.live.get(entered.local_id):

@@ -78,7 +78,8 @@ def _screen(status: Status) -> Iterator[RenderableType]:
 
 
 def _verdict(status: Status) -> Text:
-    return Text(printable(status.why), style="green" if status.is_whole else "red")
+    is_well = status.is_whole and not status.unbooked
+    return Text(printable(status.why), style="green" if is_well else "red")
 
 
 def _nodes(status: Status) -> Table:

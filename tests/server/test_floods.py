@@ -2,15 +2,22 @@
 
 import pytest
 
+from tests.server.day import PASSWORD
 from tests.server.rig import seat
 from tests.server.test_overload import AT_3300, RICH, work
 from tests.server.test_paths import datagram, xtcp
-from tests.server.trader import order_body
+from tests.server.trader import Transport, order_body
+from ydapi import LoginRefused
+from ydapi.conversation import Conversation
+from ydcluster.config import Clients
 from ydproto import wire
 from ydproto.enums import AccountFlag, SeatSelection
+from ydproto.generated.client_pb2 import Login, LoginReply
+from ydproto.generated.request_pb2 import LAST, Trigger
 from ydproto.wire import Up
 from ydserver import history
 from ydserver.clients import desk, roster
+from ydserver.held import counts
 from ydserver.seats import takeover
 from ydserver.trading.decide import orders
 
@@ -70,10 +77,10 @@ def test_a_seat_that_stops_answering_holds_nobody_up_for_long(make_rig, monkeypa
     on_x = {"seat_selection": SeatSelection.FIXED, "seat": 0}
     rig.exchange.steer("x", swallow=8)
     stuck = [ann.buy(**on_x) for _ in range(8)]
-    others = bob.buy()
-    assert others.error_no is None
+    ninth = ann.buy(**on_x)
+    assert (ninth.error_no, bob.buy().error_no) == (None, 0)
     rig.wait(2500)
-    assert (others.error_no, ann.buy(**on_x).error_no) == (0, 9)
+    assert (ninth.error_no, ann.buy(**on_x).error_no) == (9, 9)
     held = bob.hold(trigger=AT_3300)
     rig.exchange.tick(3300)
     assert (held.error_no, bob.waiting_held(), len(bob.day.orders)) == (0, [], 2)
@@ -158,3 +165,75 @@ def test_clients_that_catch_up_take_turns_and_delay_nobodys_answer(make_rig, mon
             told.append(sum(len(each.frames) for each in late))
     assert told == [told[0] + history.PAGE * step for step in range(4)]
     assert all(each.frames == ann.frames for each in late)
+
+
+def counting(ticks, **more):
+    return Trigger(watched=LAST, price=1, ticks=ticks, **more)
+
+
+def test_triggers_that_count_ticks_fill_no_flow_and_delay_no_other_account(make_rig, monkeypatch):
+    monkeypatch.setattr(counts, "RECORDS_A_MINUTE", 50)
+    rig = make_rig()
+    ann, bob = rig.log_in(), rig.log_in("bob")
+    with rig.together():
+        for _ in range(600):
+            ann.hold(trigger=counting(10_000))
+    bob.hold(trigger=AT_3300)
+    first = rig.state.seq
+    with rig.together():
+        for price in [3200, 3201] * 5 + [3300]:
+            rig.exchange.tick(price)
+        steps = next(n for n in range(100) if rig.step() and rig.state.day.orders)
+    assert steps <= 1 and rig.state.seq - first < 70
+
+
+def test_counts_that_are_not_recorded_are_made_again_from_replayed_ticks(make_rig, monkeypatch):
+    monkeypatch.setattr(counts, "RECORDS_A_MINUTE", 3)
+    rig = make_rig()
+    ann = rig.log_in()
+    for _ in range(5):
+        ann.hold(trigger=counting(6))
+    for tick in range(6):
+        assert rig.exchange.orders == []
+        rig.exchange.tick(3200 + tick)
+        rig.wait(300)
+        if tick == 3:
+            rig.restart()
+    assert len(rig.exchange.orders) == 5
+
+
+def test_triggers_that_fire_by_the_thousand_take_turns_with_another_accounts(make_rig):
+    rig = make_rig(**RICH)
+    ann, bob = rig.log_in(), rig.log_in("bob")
+    work(rig, ann, 0, held=1000)
+    last = bob.hold(trigger=AT_3300)
+    rig.exchange.tick(3300)
+    assert last.local_id == 2 and len(ann.day.orders) == 1000
+
+
+def test_one_account_leaves_connections_for_the_others_and_is_told_why(rig, monkeypatch):
+    monkeypatch.setattr(roster, "MAX_CONNECTIONS", 8)
+    anns = [rig.log_in() for _ in range(4)]
+    with pytest.raises(LoginRefused, match="kept for other accounts"):
+        knock(rig, level=2)
+    assert knock(rig, level=0) == (20, "")  # an older client is sent nothing that it does not know
+    line = xtcp(rig, wire.up(Up.HEARTBEAT, b"", 0, anns[0].key))
+    assert line.is_closed and rig.log_in("bob").buy().error_no == 0
+
+
+def knock(rig, level):
+    transport, login = Transport(), Login(account="ann", password=PASSWORD, level=level)
+    session = rig.counter.desk.connect(transport, "127.0.0.1", 1)
+    rig.counter.desk.receive(session, wire.up(Up.LOGIN, login.SerializeToString()))
+    rig.settle()
+    reply = LoginReply.FromString(wire.take_frames(transport.unread)[-1][wire.HEADER_SIZE :])
+    if level:
+        Conversation("ann", PASSWORD, True, print).logged_in(reply)
+    return reply.error_no, reply.reason
+
+
+def test_idle_connections_of_one_address_push_out_no_login_from_another(make_rig):
+    rig = make_rig(clients=Clients(max_before_login=3))
+    hosts = ["127.0.0.2", *["127.0.0.1"] * 5]
+    opened = [rig.counter.desk.connect(Transport(), host, 1) for host in hosts]
+    assert [it.transport.is_closed for it in opened] == [False, True, True, True, False, False]

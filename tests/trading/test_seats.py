@@ -168,7 +168,7 @@ def test_an_external_order_of_a_stranger_or_that_cannot_be_booked_does_no_harm(r
     exchange.place("stranger")
     exchange.place(direction=Direction.SELL, offset=Offset.CLOSE_TODAY)
     assert ann.day.trades == []
-    assert any("no 1 lots left" in it.report_skipped.reason for it in rig.records())
+    assert any("1 lots that the account lacks" in it.report_skipped.reason for it in rig.records())
     assert ann.buy().error_no == 0
 
 

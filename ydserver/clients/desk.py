@@ -15,14 +15,13 @@ from ydproto.generated.cluster_pb2 import PRIMARY
 from ydproto.wire import HEADER_SIZE, Down, Up
 from ydserver.clients.door import Door
 from ydserver.clients.intake import Intake, header_of
-from ydserver.clients.roster import Roster
+from ydserver.clients.roster import MAX_CONNECTIONS, Roster
 from ydserver.clients.session import Session, Stage, Transport
 from ydserver.flow import Flow
 from ydserver.history import PAGE
 
 logger = logging.getLogger(__name__)
 
-MAX_CONNECTIONS = 4000
 
 MAX_IN_VAIN = 1_000_000
 """An account's requests in a day that send nothing on, before it is slowed: each costs disk."""
@@ -79,15 +78,15 @@ class Desk:
 
     @property
     def _has_room(self) -> bool:
-        return not self._greeting.open or self.intake.has_room
+        return not self._greeting.open or self._flow.has_room
 
     # Connections
 
     def connect(self, transport: Transport, host: str, port: int, is_xtcp: bool = False) -> Session:
         roster, session = self._roster, Session(transport, host, port, self.awake)
-        # The oldest gives way, or idle connections could keep every client out.
+        # One gives way, or idle connections could keep every client out.
         if len(roster.strangers) >= self._settings.max_before_login:
-            roster.drop(next(iter(roster.strangers)), None)
+            roster.drop(roster.oldest_stranger(), None)
         roster.sessions[session] = roster.strangers[session] = None
         if len(roster.sessions) > MAX_CONNECTIONS:
             reason = f"{self._node.name} is at its limit of {MAX_CONNECTIONS} connections"
@@ -101,7 +100,7 @@ class Desk:
 
     def receive(self, session: Session, data: bytes) -> None:
         if session.stage is not Stage.CLOSED:
-            session.received(data, self.awake)
+            session.received(data, self.awake, self._stepped_at)
             self._roster.with_input.add(session)
 
     def forget(self, session: Session) -> None:
@@ -139,13 +138,13 @@ class Desk:
     def listen(self, now: Millis) -> None:
         """Decide what clients have sent, each in its turn."""
         budget, with_input, state = _FRAMES_A_STEP, self._roster.with_input, self._flow.state
-        self.intake.release_sweepers()
+        self.intake.release(now)
         # Held orders came first in this step, and may have taken all the room that it began with.
         while with_input and budget > 0 and (self._had_room or self._has_room):
             self._had_room = False
             session, unsent = with_input.take(), state.seq - state.last_serial
             try:
-                done = self._take_turn(session, session.backlog_since or now)
+                done = self._take_turn(session)
             except (ProtocolError, DecodeError) as error:
                 self._roster.drop(session, f"it broke the protocol: {error}")
                 done = 0
@@ -153,10 +152,6 @@ class Desk:
                 with_input.add(session)
             if (in_vain := state.seq - state.last_serial - unsent) > 0 and session.account >= 0:
                 self._slow_a_flood(session.account, in_vain)
-            if done < _FRAMES_A_TURN:
-                session.backlog_since = None
-            elif self._in_vain.get(session.account, 0) > MAX_IN_VAIN:
-                session.backlog_since = session.backlog_since or now
             budget -= done + self.intake.toil
 
     def _slow_a_flood(self, account: int, in_vain: int) -> None:
@@ -168,12 +163,12 @@ class Desk:
                 name = self._day.traders[account].ledger.account.id
                 logger.warning("account %s is slowed: too many of its requests are in vain", name)
 
-    def _take_turn(self, session: Session, now: Millis) -> int:
+    def _take_turn(self, session: Session) -> int:
         self.intake.toil = 0
-        done = self.intake.take_waiting(session, _FRAMES_A_TURN, now)
+        done = self.intake.take_waiting(session, _FRAMES_A_TURN)
         frames = session.frames(_FRAMES_A_TURN)
         while frames and session.stage is not Stage.CLOSED and not session.is_busy:
-            self._on_frame(session, frames.popleft(), now)
+            self._on_frame(session, frames.popleft(), session.arrived_at)
             done += 1
             if self.intake.toil >= _FRAMES_A_TURN:
                 break

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ydcluster.config import Clients, Trading
 from ydcluster.rules.timing import Millis, Timing
-from ydproto import wire
+from ydproto import releases, wire
 from ydproto.errors import ErrorNo, describe
 from ydproto.generated.client_pb2 import Login, LoginReply, Resume
 from ydproto.generated.flow_pb2 import ClientReturned, Record
@@ -105,7 +105,7 @@ class Door:
             self._review_penalties()
 
     def knock(self, session: Session, message: Login, awake: Millis) -> None:
-        session.stage, self._awake = Stage.LOGGING_IN, awake
+        session.stage, session.level, self._awake = Stage.LOGGING_IN, message.level, awake
         account = self._day.account_refs.get(message.account)
         if message.HasField("resume"):
             self._resume(session, account, message.resume)
@@ -154,8 +154,11 @@ class Door:
             pass  # the next step lets go of all who came on the day before
         elif hashed != (trader := self._day.traders[account]).ledger.account.password_hash:
             self._attempts.append(attempt)  # it changed meanwhile
-        elif len(trader.clients) >= login.MAX_CLIENTS_A_DAY or self._is_full(account):
-            self._refuse(session, message.account, ErrorNo.TOO_MANY_REQUESTS)
+        elif len(trader.clients) >= login.MAX_CLIENTS_A_DAY:
+            why = f"it has logged in {login.MAX_CLIENTS_A_DAY:,} times today; use one client longer"
+            self._refuse(session, message.account, ErrorNo.TOO_MANY_REQUESTS, why)
+        elif why := self._why_full(account):
+            self._refuse(session, message.account, ErrorNo.TOO_MANY_REQUESTS, why)
         else:
             self._penalties.forgive(guesser)
             token = self._secrets.random_bytes(32)
@@ -192,18 +195,20 @@ class Door:
             return
         if older := self._roster.by_client.get((account, resume.client)):
             self._roster.drop(older, None)
-        if self._is_full(account):
-            self._refuse(session, trader.ledger.account.id, ErrorNo.TOO_MANY_REQUESTS)
+        if why := self._why_full(account):
+            self._refuse(session, trader.ledger.account.id, ErrorNo.TOO_MANY_REQUESTS, why)
             return
         seq = self._flow.record(Record(client_returned=ClientReturned()))
         session.told = resume.notifications
         self._replies.append((seq, session, self._admit(session, account, resume.client, b""), b""))
 
-    def _is_full(self, account: int) -> bool:
-        terms = self._day.traders[account].ledger.account
-        return terms.HasField("max_login_count") and (
-            0 <= terms.max_login_count <= self._roster.logins(account)
-        )
+    def _why_full(self, account: int) -> str:
+        terms, logins = self._day.traders[account].ledger.account, self._roster.logins(account)
+        if terms.HasField("max_login_count") and 0 <= terms.max_login_count <= logins:
+            return f"its max_login_count is {terms.max_login_count}; close another of its clients"
+        if self._roster.has_its_share(account):
+            return f"it has {logins} logins, and the rest are kept for other accounts; close some"
+        return ""
 
     def _turn_away_strangers(self) -> None:
         """After a commit, or a deposed primary might take a newer story for a false one.
@@ -259,15 +264,18 @@ class Door:
         self._log_refusal(session, message.account, error_no)
         self._refusals[session] = self._penalties.fail(guesser, self._awake), error_no
 
-    def _refuse(self, session: Session, account: str, error_no: int) -> None:
-        self._log_refusal(session, account, error_no)
-        self._answer_login(session, LoginReply(error_no=error_no))
+    def _refuse(self, session: Session, account: str, error_no: int, reason: str = "") -> None:
+        self._log_refusal(session, account, error_no, reason)
+        told = reason if session.level >= releases.LOGIN_REASONS else ""
+        self._answer_login(session, LoginReply(error_no=error_no, reason=told))
 
-    def _log_refusal(self, session: Session, account: str, error_no: int) -> None:
+    def _log_refusal(self, session: Session, account: str, error_no: int, why: str = "") -> None:
         self._flow.meters.failed_logins += 1
         # A name that is no account's may be a password, typed in the wrong place.
         who = repr(account) if account in self._day.account_refs else "an unknown account"
-        logger.info("refusing %s at %s: %s", who, session.peer, describe(error_no))
+        logger.info(
+            "refusing %s at %s: %s", who, session.peer, describe(error_no) + (why and f": {why}")
+        )
 
     def _answer_login(self, session: Session, reply: LoginReply, frames: bytes = b"") -> None:
         if session.stage is Stage.CLOSED:

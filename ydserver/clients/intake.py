@@ -3,6 +3,8 @@
 The login connection carries numbered requests without a gap. UDP and XTCP may lose, repeat or
 overtake, so one that comes early waits, and the client sends a lost one again by the first path.
 A raw sender's requests have no number, and are decided as they come.
+
+A request that must wait for a seat is deferred. It holds up its own connection, and no other.
 """
 
 from google.protobuf.message import DecodeError
@@ -27,6 +29,7 @@ from ydserver.trading.apply import sweeps
 from ydserver.trading.decide.cancels import decide_cancel
 from ydserver.trading.decide.orders import decide_order, decide_quote
 from ydserver.trading.decide.traders import restrict
+from ydserver.trading.decide.venues import MUST_WAIT
 from ydserver.trading.orders import RequestKey
 from ydserver.trading.state import Client, Day
 
@@ -38,6 +41,7 @@ _IS_SPECIAL: dict[int, bool] = {
     Up.CANCEL_SPECIAL_ORDER: True,
 }
 _LARGEST_DATAGRAM = 128
+_RETRY_EVERY: Millis = 20
 _A_FRAME = 16
 """So many things can be walked through in the time that an order takes."""
 
@@ -63,12 +67,13 @@ class Intake:
         self._feed = feed
         self._sweepers: dict[Session, None] = {}
         """Their later requests wait for a cancel_all that has orders yet to look at."""
+        self._deferring: dict[Session, None] = {}
+        """Those with a deferred request, the longest waiting first."""
+        self._retried_at: Millis = 0
         self._dropped = flow.meters.dropped
-        self._dropped.update(dict.fromkeys(("key", "size", "overflow", "early", "not_allowed"), 0))
-
-    @property
-    def has_room(self) -> bool:
-        return self._flow.has_room and self._floor.has_room
+        self._dropped.update(
+            dict.fromkeys(("key", "size", "overflow", "early", "not_allowed", "tick"), 0)
+        )
 
     def client_of(self, session: Session) -> Client:
         return self._flow.state.day.traders[session.account].clients[session.client]
@@ -87,21 +92,37 @@ class Intake:
             return True
         return False
 
-    def release_sweepers(self) -> None:
-        if not self._sweepers:
-            return
+    def release(self, now: Millis) -> None:
+        """Give a turn to the connections whose wait may be over."""
+        if self._deferring:
+            self._retry_deferred(now)
+        if self._sweepers:
+            self._release_sweepers()
+
+    def _retry_deferred(self, now: Millis) -> None:
+        is_clear = self._floor.has_room and not self._floor.is_in_doubt
+        if is_clear or now - self._retried_at >= _RETRY_EVERY:
+            self._retried_at = now
+            for session in list(self._deferring):
+                if session.stage is Stage.CLOSED:
+                    del self._deferring[session]
+                else:
+                    self._roster.with_input.add(session)
+
+    def _release_sweepers(self) -> None:
         sweeping = sweeps.under_way(self._flow.state.day)
         for session in list(self._sweepers):
             if session.stage is Stage.CLOSED:
                 del self._sweepers[session]
             elif session.account not in sweeping:
                 del self._sweepers[session]
-                session.is_busy = False
+                session.is_asking = False
                 self._roster.with_input.add(session)
 
-    def take_waiting(self, session: Session, most: int, now: Millis) -> int:
-        """Datagrams, and what came early. Returns how many."""
-        done = self._take_early(session) if session.early else 0
+    def take_waiting(self, session: Session, most: int) -> int:
+        """What was deferred, what came early, and datagrams. Returns how many."""
+        done = self._take_deferred(session, most) if session.deferred else 0
+        done += self._take_early(session) if session.early else 0
         while session.datagrams and done < most and session.stage is Stage.TRADING:
             self._take_loose(session, *session.datagrams.popleft())
             done += 1
@@ -162,6 +183,19 @@ class Intake:
         except (ProtocolError, DecodeError):
             self._dropped["size"] += 1
 
+    def _take_deferred(self, session: Session, most: int) -> int:
+        deferred, done = session.deferred, 0
+        if self.client_of(session).is_revoked:
+            deferred.clear()
+        while deferred and done < most and self._try(session, *deferred[0]):
+            deferred.popleft()
+            done += 1
+        if done or not deferred:  # it has had its turn, and goes behind the others
+            self._deferring.pop(session, None)
+        if deferred:
+            self._deferring[session] = None
+        return done
+
     def _take_early(self, session: Session) -> int:
         client, done = self.client_of(session), 0
         session.early.pop(client.last_request, None)
@@ -180,27 +214,54 @@ class Intake:
     def _decide(
         self, session: Session, kind: int, request: int, frame: bytes, made_at: Millis
     ) -> None:
-        key = session.account, session.client, request
         if kind == Up.REQUEST:
+            key = session.account, session.client, request
             self._ask_office(session, key, Request.FromString(frame[HEADER_SIZE:]))
-        else:
-            self._flow.record(self._decide_raw(key, kind, frame, made_at))
+        elif len(session.deferred) >= MAX_DATAGRAMS:
+            self._dropped["overflow"] += 1
+        elif session.deferred or not self._try(session, kind, request, frame, made_at):
+            session.deferred.append((kind, request, frame, made_at))
+            self._deferring[session] = None
 
-    def _decide_raw(self, key: RequestKey, kind: int, frame: bytes, made_at: Millis) -> Record:
+    def _try(
+        self, session: Session, kind: int, request: int, frame: bytes, made_at: Millis
+    ) -> bool:
+        """False if it must wait."""
+        record = self._decide_raw((session.account, session.client, request), kind, frame, made_at)
+        if record is not None:
+            self._flow.record(record)
+        return record is not None
+
+    def _decide_raw(
+        self, key: RequestKey, kind: int, frame: bytes, made_at: Millis
+    ) -> Record | None:
         day, floor = self._flow.state.day, self._floor
         if kind in _ORDERS:
             order = OrderBody._make(layouts.ORDER.unpack(body_of(frame, layouts.ORDER)))
+            if order.group and self._is_in_doubt(key[0], order.group, order.order_ref):
+                return None
             self._restrict(key[0], order.instrument)
-            return decide_order(day, floor, key, order, made_at, _wrong_header(kind, order.flag))
+            record = decide_order(day, floor, key, order, made_at, _wrong_header(kind, order.flag))
+            return None if record.order_entered.error_no == MUST_WAIT else record
         if kind == Up.QUOTE:
             quote = QuoteBody._make(layouts.QUOTE.unpack(body_of(frame, layouts.QUOTE)))
+            if quote.group and self._is_in_doubt(key[0], quote.group, quote.order_ref):
+                return None
             self._restrict(key[0], quote.instrument)
-            return decide_quote(day, floor, key, quote, made_at)
+            record = decide_quote(day, floor, key, quote, made_at)
+            return None if record.quote_entered.bid.error_no == MUST_WAIT else record
         if kind == Up.CANCEL_QUOTE:
             fields = layouts.CANCEL_QUOTE.unpack(body_of(frame, layouts.CANCEL_QUOTE))
             return decide_cancel(day, floor, key, CancelQuoteBody._make(fields))
         cancel = CancelBody._make(layouts.CANCEL.unpack(body_of(frame, layouts.CANCEL)))
+        if cancel.group and self._is_in_doubt(key[0], cancel.group, cancel.short_sys_id):
+            return None
         return decide_cancel(day, floor, key, cancel, _wrong_header(kind, cancel.flag))
+
+    def _is_in_doubt(self, account: int, group: int, order_ref: int) -> bool:
+        """True if an order with this OrderRef may be at a seat that has not been read yet."""
+        highest = self._flow.state.day.traders[account].max_refs.get(group, 0)
+        return order_ref > highest and self._floor.is_in_doubt
 
     def _restrict(self, account: int, instrument: int) -> None:
         day = self._flow.state.day
@@ -218,7 +279,7 @@ class Intake:
             if request.HasField("cancel_all") and sweeps.under_way(day)[session.account]:
                 self._sweepers[session] = None
                 return
-            session.is_busy = False
+            session.is_asking = False
             if is_wanted():
                 self._roster.with_input.add(session)
 
@@ -226,7 +287,7 @@ class Intake:
         account = day.traders[session.account].ledger.account.id
         if request.WhichOneof("kind") not in ("hold", "change_held"):
             self.toil += 1 + _most_walked(day, session.account) // _A_FRAME
-        session.is_busy = True
+        session.is_asking = True
         self._office.take(request, key, f"{account} at {session.host}", is_wanted, go_on)
 
 

@@ -9,6 +9,7 @@ from ydserver.clients.turns import Turns
 
 logger = logging.getLogger(__name__)
 
+MAX_CONNECTIONS = 4000
 SPARE_LINES = 64
 """XTCP connections of one account, beyond one for each of its logins."""
 
@@ -33,6 +34,16 @@ class Roster:
     def logins(self, account: int) -> int:
         return self._logins[account]
 
+    def has_its_share(self, account: int) -> bool:
+        """An account may have as many connections as it leaves free, so others find room."""
+        its = self._logins[account] + len(self._lines[account])
+        return its >= MAX_CONNECTIONS - (len(self.sessions) - len(self.strangers))
+
+    def oldest_stranger(self) -> Session:
+        """Of the address that has the most, so that one address cannot push out another's login."""
+        host = Counter(session.host for session in self.strangers).most_common(1)[0][0]
+        return next(session for session in self.strangers if session.host == host)
+
     def admit(self, session: Session) -> None:
         self.strangers.pop(session, None)
         self.by_client[session.account, session.client] = self.by_key[session.key] = session
@@ -40,10 +51,11 @@ class Roster:
 
     def admit_line(self, line: Session, account: int) -> None:
         """An XTCP connection counts for the account whose key it first shows."""
+        has_its_share = self.has_its_share(account)
         self.strangers.pop(line, None)
         line.account, lines = account, self._lines[account]
         lines[line] = None
-        if len(lines) > self._logins[account] + SPARE_LINES:
+        if has_its_share or len(lines) > self._logins[account] + SPARE_LINES:
             self.drop(next(iter(lines)), "its account has too many XTCP connections")
 
     def forget(self, session: Session) -> None:

@@ -15,6 +15,10 @@ MAX_DATAGRAMS = 4096
 
 SILENCE_LIMIT: Millis = 60_000
 BLOCKED_LIMIT: Millis = 10_000
+_READ_COST = 64
+"""Bytes that are counted for keeping one read apart, with its time."""
+_SHORT_READ = 16 * 1024
+"""A read that brings less shows that nothing had piled up in the sockets."""
 
 
 class Transport(Protocol):
@@ -46,15 +50,22 @@ class Session:
         self.account = -1
         self.client = 0
         self.key = 0
+        self.level = 1
+        """The highest feature level that the client understands."""
         self.told = 0
         """How many of the account's notifications it has been sent."""
         self.datagrams: deque[tuple[bytes, Millis]] = deque()
         self.early: dict[int, tuple[bytes, Millis]] = {}
         """Requests that overtook an earlier one, by number. Each has the time when it was made."""
-        self.backlog_since: Millis | None = None
-        """While its account is slowed: what waits may be as old as that."""
-        self.is_busy = False
-        """A request waits for a password's hash or a long sweep, and so do those behind it."""
+        self.deferred: deque[tuple[int, int, bytes, Millis]] = deque()
+        """A request that waits for a seat, and raw ones behind it: type, number, frame and time."""
+        self.is_asking = False
+        """A request waits for a password's hash or a long sweep."""
+        self.arrived_at: Millis = 0
+        """When those that `frames` gives reached this host, at the earliest."""
+        self._reads: deque[tuple[bytes, Millis]] = deque()
+        self._unread = 0
+        self._behind_since: Millis | None = None
         self._inbox = bytearray()
         self._frames: deque[bytes] = deque()
         self._paused = False
@@ -64,18 +75,32 @@ class Session:
     def is_blocked(self) -> bool:
         return self.transport.get_write_buffer_size() >= MAX_BUFFERED
 
-    def received(self, data: bytes, awake: Millis) -> None:
-        self._inbox += data
+    @property
+    def is_busy(self) -> bool:
+        """One of its requests waits, and so do those behind it."""
+        return self.is_asking or bool(self.deferred)
+
+    def received(self, data: bytes, awake: Millis, now: Millis) -> None:
+        # While reading was paused, requests waited in the sockets, where nobody saw them come.
+        self._reads.append((data, now if self._behind_since is None else self._behind_since))
+        self._unread += len(data) + _READ_COST
         self._heard_at = awake
-        if len(self._inbox) >= MAX_BUFFERED and not self._paused:
-            self._paused = True
+        if self._unread + len(self._inbox) >= MAX_BUFFERED and not self._paused:
+            self._paused, self._behind_since = True, self._reads[-1][1]
             self.transport.pause_reading()
+        elif len(data) < _SHORT_READ and not self._paused:
+            self._behind_since = None
 
     def frames(self, most: int) -> deque[bytes]:
         """The next few. The caller removes those that it deals with."""
         if not self._frames:
             self._frames.extend(wire.take_frames(self._inbox, most))
-        if self._paused and len(self._inbox) < MAX_BUFFERED // 2:
+        while self._reads and not self._frames:
+            data, self.arrived_at = self._reads.popleft()
+            self._unread -= len(data) + _READ_COST
+            self._inbox += data
+            self._frames.extend(wire.take_frames(self._inbox, most))
+        if self._paused and self._unread + len(self._inbox) < MAX_BUFFERED // 2:
             self._paused = False
             self.transport.resume_reading()
         return self._frames

@@ -1,7 +1,7 @@
 """The held orders that may still fire, kept so that finding none to wake costs next to nothing."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -14,6 +14,11 @@ MAX_COST = 2**63 - 1
 """That a protection can carry."""
 
 _ALIVE = (HeldOrder.WAITING, HeldOrder.PAUSED)
+
+Watch = tuple[int, int, bool]
+"""An instrument, which of its prices, and whether the levels on it are rising ones."""
+Reach = tuple[Watch, int]
+"""How far a tick has gone. A falling price is its negative, so both kinds wake from the front."""
 
 
 class Level(NamedTuple):
@@ -80,9 +85,10 @@ class HeldOrders:
         """These two by instrument."""
         self.alarms: SortedList[tuple[int, int]] = SortedList()
         """The time and the ID."""
-        # A falling level is kept as its negative, so both kinds wake from the front.
-        self._levels: defaultdict[tuple[int, int, bool], SortedList[tuple[int, int]]]
-        self._levels = defaultdict(SortedList)
+        self._levels: dict[tuple[int, Watch], SortedList[tuple[int, int]]] = {}
+        """Each account's levels, with their IDs."""
+        self._nearest: defaultdict[Watch, SortedList[tuple[int, int]]] = defaultdict(SortedList)
+        """The first of each account's levels, with the account."""
 
     def put(self, account: int, held: HeldOrder) -> None:
         self.last_id = max(self.last_id, held.id)
@@ -98,14 +104,27 @@ class HeldOrders:
             each for each in self.protecting.get(local_id, ()) if self.by_id[each][0] == account
         ]
 
-    def woken(self, instrument: int, which: int, high: int, low: int) -> list[int]:
-        """Those with a rising level up to `high`, or a falling one down to `low`."""
-        ids = list[int]()
-        for rising, bound in ((True, high), (False, -low)):
-            found = self._levels.get((instrument, which, rising))
-            if found and found[0][0] <= bound:
-                ids += map(itemgetter(1), found.irange(maximum=(bound + 1, 0)))
-        return ids
+    def accounts_woken(self, reaches: Iterable[Reach]) -> set[int]:
+        return _up_to((self._nearest.get(watch), bound) for watch, bound in reaches)
+
+    def woken(self, account: int, reaches: Iterable[Reach]) -> list[int]:
+        """In the order in which they were handed in."""
+        return sorted(_up_to((self._levels.get((account, watch)), end) for watch, end in reaches))
+
+    def watches(self, account: int, reaches: Iterable[Reach]) -> bool:
+        return any((account, watch) in self._levels for watch, _ in reaches)
+
+    def _list_level(self, account: int, watch: Watch, entry: tuple[int, int], adding: bool) -> None:
+        levels, nearest = self._levels.get((account, watch)), self._nearest[watch]
+        if levels is None:
+            levels = self._levels[account, watch] = SortedList()
+        else:
+            nearest.remove((levels[0][0], account))
+        (levels.add if adding else levels.remove)(entry)
+        if levels:
+            nearest.add((levels[0][0], account))
+        else:
+            del self._levels[account, watch]
 
     def _list(self, account: int, held: HeldOrder, adding: bool) -> None:
         sets: list[tuple[dict[int, dict[int, None]], int]] = [(self.of_account, account)]
@@ -123,7 +142,8 @@ class HeldOrders:
             lists.append((self.alarms, held.trigger.not_before))
         elif stage == HeldOrder.WATCHING:
             for rising, price, _ in levels(held):
-                lists.append((self._levels[*watched(held), rising], price if rising else -price))
+                entry = price if rising else -price, held.id
+                self._list_level(account, (*watched(held), rising), entry, adding)
         for entries, value in lists:
             (entries.add if adding else entries.remove)((value, held.id))
         for table, key in sets:
@@ -133,3 +153,11 @@ class HeldOrders:
                 del table[key][held.id]
                 if not table[key]:
                     del table[key]
+
+
+def _up_to(lists: Iterable[tuple["SortedList[tuple[int, int]] | None", int]]) -> set[int]:
+    found = set[int]()
+    for entries, bound in lists:
+        if entries and entries[0][0] <= bound:
+            found.update(map(itemgetter(1), entries.irange(maximum=(bound + 1, -1))))
+    return found

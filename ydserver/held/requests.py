@@ -31,6 +31,7 @@ _DIRECTIONS, _OFFSETS, _HEDGES, _TYPES = map(frozenset, (Direction, Offset, Hedg
 
 
 def hold(case: Case) -> None:
+    case.require_own_account()
     day, account, asked = case.day, case.account, case.request.hold
     if day.is_ending:
         raise Refused(ErrorNo.NOT_PROPER_TIME)
@@ -49,7 +50,7 @@ def hold(case: Case) -> None:
         order_ref=asked.order_ref,
         cancels=asked.cancels,
         id=day.held.last_id + 1,
-        client=case.key[1] if case.key and case.is_about_asker else 0,
+        client=case.key[1] if case.key else 0,
     )
     if asked.HasField("protection"):
         _protect(case, held, asked.protection)
@@ -62,6 +63,8 @@ def hold(case: Case) -> None:
 
 def change(case: Case) -> None:
     account, wanted, index = case.account, case.request.change_held, case.day.held
+    if wanted.action not in (ChangeHeld.PAUSE, ChangeHeld.REMOVE):
+        case.require_own_account()
     owner, old = index.by_id.get(wanted.id, (None, None))
     if old is None and 0 < wanted.id <= index.last_id:
         raise Refused(ErrorNo.HELD_ORDER_FINISHED)

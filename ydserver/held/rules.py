@@ -13,7 +13,7 @@ from ydserver.held.closing import closing_orders
 from ydserver.held.index import copy_of, levels, watched
 from ydserver.trading.decide.cancels import check_cancel
 from ydserver.trading.decide.orders import place, write_order
-from ydserver.trading.decide.venues import Venues
+from ydserver.trading.decide.venues import MUST_WAIT, Venues
 from ydserver.trading.state import Day
 
 PRICES: dict[int, Literal["last", "bid", "ask"]] = {LAST: "last", BID: "bid", ASK: "ask"}
@@ -125,7 +125,7 @@ def _stamp(held: HeldOrder, tick: Tick) -> None:
 
 
 def fire(day: Day, venues: Venues, account: int, held: HeldOrder, now: int) -> HeldChanged | None:
-    """The record that sends its order or cancel. None while flow control holds the seat."""
+    """The record that sends its order or cancel. None while the seat has no room for it."""
     change = HeldChanged(account=account, held=held)
     held = change.held
     if held.cancels:
@@ -142,7 +142,7 @@ def fire(day: Day, venues: Venues, account: int, held: HeldOrder, now: int) -> H
         key = account, held.client, 0
         write_order(change.order, day, key, ticket, held.order_ref, route, now)
         error_no, held.local_id = route.error_no, change.order.local_id
-    if error_no == ErrorNo.FLOW_CONTROL:
+    if error_no in (ErrorNo.FLOW_CONTROL, MUST_WAIT):
         return None
     held.state, held.error_no = HeldOrder.FAILED if error_no else HeldOrder.SENT, error_no
     if held.HasField("protection") and not error_no:

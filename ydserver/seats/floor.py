@@ -1,11 +1,13 @@
 """All the seats together: which one takes an order, and what they hear of the market. No I/O."""
 
+import logging
 from collections.abc import Callable, Mapping, Sequence
 
 from ydbooks.ticket import Ticket
 from ydcluster.config import SeatConfig, Trading
 from ydcluster.rules.node import Node
 from ydcluster.rules.timing import Millis
+from ydproto import releases
 from ydproto.enums import SeatSelection
 from ydproto.errors import ErrorNo
 from ydproto.generated.client_pb2 import SeatInfo
@@ -14,15 +16,21 @@ from ydproto.generated.flow_pb2 import Decided, LocalIdsSkipped, Record
 from ydproto.generated.seat_pb2 import SeatOrder, Tick
 from ydserver.flow import Flow
 from ydserver.market import Market
+from ydserver.marks import MarkWriter
 from ydserver.seats.requests import write_ticket
 from ydserver.seats.seat import SeatKind, SeatNews
 from ydserver.seats.simulated import SimulatedKind
 from ydserver.seats.takeover import Stage, Takeover
+from ydserver.seats.validation import is_sound_segment, is_sound_tick
 from ydserver.trading.apply import sweeps
 from ydserver.trading.decide.send_first import MOST_AHEAD
-from ydserver.trading.decide.venues import Route
+from ydserver.trading.decide.venues import MUST_WAIT, Route
+
+logger = logging.getLogger(__name__)
 
 Seats = Sequence[tuple[SeatConfig, SeatKind]]
+_FIRST_BACK_OFF: Millis = 5000
+_LONGEST_BACK_OFF: Millis = 30_000
 
 
 class Floor:
@@ -37,6 +45,7 @@ class Floor:
         self._node = node
         self._flow = flow
         self._day = flow.state.day
+        self._marks = MarkWriter(flow)
         self._all = list(self.takeovers.values())
         self._by_exchange: dict[str, list[Takeover]] = {}
         self._last_chosen: dict[str, int] = {}
@@ -67,7 +76,7 @@ class Floor:
 
     @property
     def has_room(self) -> bool:
-        """Nobody waits for a seat that is jammed: it counts as closed."""
+        """True if no order would have to wait for a full seat. A jammed one counts as closed."""
         return all(seat.has_room or seat.is_jammed for seat in self._all)
 
     @property
@@ -75,6 +84,16 @@ class Floor:
         if self._submitted is not None and self._submitted < self._flow.state.last_serial:
             return True
         return any(seat.has_more_to_send(self.now) for seat in self._all)
+
+    def back_off(self, crashes: int, now: Millis) -> None:
+        """A seat may be what crashes each primary. Meanwhile this one can serve the kill switch."""
+        if crashes > 1:
+            pause = min(_FIRST_BACK_OFF << min(crashes - 2, 8), _LONGEST_BACK_OFF)
+            logger.error(
+                "the primary here has crashed %d times; no logon for %d ms", crashes, pause
+            )
+            for seat in self._all:
+                seat.hold_back(now + pause, f"ydServer has crashed {crashes} times in a row")
 
     def is_open(self, seat: str) -> bool:
         return self.takeovers[seat].takes_orders
@@ -108,8 +127,10 @@ class Floor:
         if self._day is not state.day:
             self._day = state.day
             self.market.quote_requests.clear()
+            self._marks.start_day()
             for seat in self._all:
                 seat.dropped("a new trading day has opened")
+        self._marks.step()
         if state.day.walks and self._flow.is_committed(self._swept_at):
             more = Decided(by="a sweep", what="its next orders", sweep_goes_on=True)
             more.at_once = sweeps.AT_ONCE
@@ -133,12 +154,20 @@ class Floor:
         return was_open != self._open
 
     def _hear(self, seat: Takeover, news: SeatNews) -> None:
-        catalog, market = self._flow.state.day.catalog, self.market
+        day, market, ticked = self._flow.state.day, self.market, list[int]()
+        catalog = day.catalog
         for tick in news.ticks:
-            if (instrument := catalog.refs.get(tick.instrument)) is not None:
-                market.hear_tick(catalog, instrument, tick, seat.stage is Stage.OPEN)
+            if (instrument := catalog.refs.get(tick.instrument)) is None:
+                continue
+            if is_sound_tick(tick):
+                market.hear_tick(day, instrument, tick, seat.stage is Stage.OPEN)
                 self.on_tick(seat.name, instrument, tick)
-        for segment in news.segments:
+                ticked.append(instrument)
+            else:
+                self._flow.meters.dropped["tick"] += 1
+        if ticked:
+            self._marks.hear(ticked)
+        for segment in filter(is_sound_segment, news.segments):
             market.hear_segment(catalog, segment, filter(seat.serves, catalog.exchanges))
         for request in news.quote_requests:
             market.hear_quote_request(catalog, request)
@@ -153,6 +182,16 @@ class Floor:
             if seat.takes_orders:
                 return self.market.status(instrument)
         return None
+
+    def has_prices(self, instrument: Instrument) -> bool:
+        day, seats = self._flow.state.day, self._seats_of(instrument.exchange)
+        if not seats or any(seat.stage is Stage.OPEN for seat in seats):
+            return True
+        heard_at = [seat.open_at for seat in seats if seat.open_at is not None]
+        if day.catalog.contract(instrument.ref).last is None:  # it stands at the last settlement
+            return bool(heard_at) or day.rules >= releases.MARKED_ALL_DAY
+        age = self._flow.wall_time() - max([day.marked_at, *heard_at])
+        return age < self.settings.price_age_limit * 1000
 
     def latest_request_for_quote(self, instrument: int) -> int:
         return self.market.quote_requests.get(instrument, 0)
@@ -193,9 +232,11 @@ class Floor:
             if seat.is_jammed:
                 continue
             if refusal := self._refusal(seat, account, tickets):
-                error_no = error_no if error_no == ErrorNo.FLOW_CONTROL else refusal
+                error_no = error_no if error_no in (ErrorNo.FLOW_CONTROL, MUST_WAIT) else refusal
+            elif not seat.has_room_for(account):
+                error_no = MUST_WAIT
             elif not seat.inserts.has_room(now):
-                error_no = ErrorNo.FLOW_CONTROL
+                error_no = error_no if error_no == MUST_WAIT else ErrorNo.FLOW_CONTROL
             elif (rank := (seat.stage is not Stage.OPEN, seat.marks.waiting)) < best or chosen < 0:
                 best, chosen = rank, connection
         if chosen < 0:
@@ -236,7 +277,12 @@ class Floor:
         for ticket in tickets:
             order = SeatOrder()
             write_ticket(order, self._flow.state.day, account, ticket)
-            if error_no := seat.kind.refusal(order):
+            try:
+                error_no = seat.kind.refusal(order)
+            except Exception:  # or the client's next try would kill the next primary too
+                logger.exception("seat %s has failed on an order", seat.name)
+                error_no = ErrorNo.SEND_ERROR
+            if error_no:
                 return error_no
         return 0
 

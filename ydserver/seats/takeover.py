@@ -3,38 +3,47 @@
 1. Log on, which ends the older session, and commit a record. A deposed primary can do the first
    and never the second, so it sends nothing.
 2. Book the seat's reports, up to the proof that older sessions have no more.
-3. What is still unanswered never arrived: send it if it is fresh, and reject it if not.
+3. What is still unanswered never arrived: check it again at the latest prices. Send it if it is
+   fresh and nobody has stopped or cancelled it, and reject it if not.
 4. From then on, do the same with each new request as it commits.
 """
 
 import logging
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from enum import Enum
+from typing import TypeVar
 
 from ydcluster.config import SeatConfig
 from ydcluster.rules.node import Node
 from ydcluster.rules.timing import Millis
-from ydproto.enums import OrderFlag
 from ydproto.generated.flow_pb2 import Record, SeatLoggedOn
-from ydproto.generated.seat_pb2 import Report, SeatRequest
+from ydproto.generated.seat_pb2 import SeatRequest
 from ydserver.flow import Flow
-from ydserver.seats import requests
+from ydserver.seats import booking, requests
 from ydserver.seats.seat import Logon, Seat, SeatKind, SeatNews
 from ydserver.seats.window import Window
-from ydserver.trading.decide.reports import decide_report, never_placed
-from ydserver.trading.decide.traders import restrict
+from ydserver.trading.decide import unsent
+from ydserver.trading.decide.reports import never_placed
 from ydserver.trading.orders import Unanswered
 
 logger = logging.getLogger(__name__)
 
+T = TypeVar("T")
+
 MAX_AT_EXCHANGE = 4096
-"""Requests that may wait for an open seat's answer before clients are made to wait."""
+"""Requests that may wait for an open seat's answer before new orders are made to wait."""
 
 MAX_SWEPT_AT_EXCHANGE = 1024
 """Likewise the server's own cancels, so that nobody's order queues behind a whole sweep."""
 
 _SEND_AT_ONCE = 1024
+_LOGON_PAUSES: tuple[Millis, ...] = (0, 0, 0, 100, 200, 400, 800, 1600, 3200, 5000)
+"""Before a logon, by how many in a row have come to nothing."""
+_STEADY: Millis = 10_000
+"""A session that has been open for so long clears that count, also after a fault."""
+_MAX_TROUBLE = 500
 
 
 class Stage(Enum):
@@ -61,6 +70,10 @@ class Takeover:
         self.stage = Stage.DOWN
         self.is_jammed = False
         """It has been full for as long as an order stays fresh, so nobody waits for it."""
+        self.not_before: Millis = 0
+        """It does not log on before then."""
+        self.open_at: int | None = None
+        """The wall time at which this primary last had it open."""
         self.inserts = Window(config.insert_flow_control)
         self.cancels = Window(config.cancel_flow_control)
         self.marks = flow.state.seats[config.name]
@@ -71,6 +84,8 @@ class Takeover:
         self._trouble = "not connected yet"
         self._waiting_for = ""
         self._knows_all = False
+        self._failed_logons = 0
+        self._now: Millis = 0
         self._logon_seq = 0
         self._logon_at: Millis = 0
         self._closed_since: Millis | None = None
@@ -87,6 +102,8 @@ class Takeover:
     def describe(self) -> str:
         if self.stage is Stage.DOWN:
             return f"down: {self._trouble}"
+        if self.stage is Stage.CONNECTED and self._now < self.not_before:
+            return f"waiting {self.not_before - self._now} ms to log on again: {self._trouble}"
         if self.is_jammed:
             return f"open, but {self.marks.waiting} requests are unanswered"
         is_waiting = self._waiting_for and self.stage is not Stage.OPEN
@@ -104,6 +121,11 @@ class Takeover:
     def has_room(self) -> bool:
         return self.stage is not Stage.OPEN or self.marks.waiting < MAX_AT_EXCHANGE
 
+    def has_room_for(self, account: int) -> bool:
+        """An account with few requests under way does not wait for those that filled the seat."""
+        few = max(MAX_AT_EXCHANGE // 256, 1)
+        return self.has_room or self._flow.state.day.traders[account].waiting < few
+
     @property
     def takes_orders(self) -> bool:
         return self.stage is Stage.OPEN and not self.is_jammed
@@ -120,9 +142,26 @@ class Takeover:
     def connected(self, seat: Seat) -> None:
         self._seat, self.stage, self._waiting_for = seat, Stage.CONNECTED, ""
 
-    def dropped(self, reason: str) -> None:
+    def hold_back(self, until: Millis, reason: str) -> None:
+        self.not_before, self._trouble = until, reason
+
+    def failed(self, error: Exception) -> None:
+        """The seat's own code has raised what it should not. That must not stop ydServer."""
+        reason = f"it failed with {error!r}"[:_MAX_TROUBLE]
+        if reason != self._trouble:
+            logger.error("seat %s has failed", self.name, exc_info=error)
+        self.dropped(reason, is_fault=True)
+
+    def dropped(self, reason: str, is_fault: bool = False) -> None:
+        reason = reason[:_MAX_TROUBLE]
         if self._seat:
-            self._seat.close()
+            with suppress(Exception):
+                self._seat.close()
+        if self.stage is Stage.OPEN and (not is_fault or self._now - self._logon_at > _STEADY):
+            self._failed_logons = 0
+        elif self.stage not in (Stage.DOWN, Stage.CONNECTED):
+            self._failed_logons = min(self._failed_logons + 1, len(_LOGON_PAUSES) - 1)
+            self.not_before = self._now + _LOGON_PAUSES[self._failed_logons]
         if self.stage not in (Stage.DOWN, Stage.LOGGING_ON) or reason != self._trouble:
             logger.warning("seat %s is down: %s", self.name, reason)
         self._seat, self.stage, self._trouble = None, Stage.DOWN, reason
@@ -133,9 +172,9 @@ class Takeover:
 
     def hear(self, news: SeatNews) -> None:
         flow = self._flow
-        if news.waiting_for not in ("", self._waiting_for):
-            logger.info("seat %s: %s", self.name, news.waiting_for)
-        self._waiting_for = news.waiting_for
+        if (waiting_for := news.waiting_for[:_MAX_TROUBLE]) not in ("", self._waiting_for):
+            logger.info("seat %s: %s", self.name, waiting_for)
+        self._waiting_for = waiting_for
         if self.stage in (Stage.DOWN, Stage.CONNECTED):
             return
         if self.stage is Stage.LOGGING_ON and news.logged_on:
@@ -149,49 +188,43 @@ class Takeover:
         self._on_market(self, news)
         for report in news.reports:
             if report.number > self.marks.last_report + 1:
-                self.dropped(f"report {report.number} came after {self.marks.last_report}")
+                gap = f"report {report.number} came after {self.marks.last_report}"
+                self.dropped(gap, is_fault=True)
                 return
-            self._book(report)
+            if report.number > self.marks.last_report:
+                booking.book(flow, self.name, report, self.kind.busts_trades)
         if news.reports:
             self._uncommitted.append((flow.state.seq, self.marks.last_report))
         if self.stage is Stage.REPLAYING and news.replayed:
             self.stage, self._knows_all = Stage.CONFIRMING, True
 
-    def _book(self, report: Report) -> None:
-        flow, day = self._flow, self._flow.state.day
-        order = day.live.get(report.local_id)
-        while report.number > self.marks.last_report:
-            record = decide_report(day, self.name, report, self.kind.busts_trades)
-            flow.record(record)
-            if record.HasField("report_skipped") and (trouble := record.report_skipped.reason):
-                logger.error(
-                    "report %d of seat %s is not booked: %s", report.number, self.name, trouble
-                )
-        if order is None or order.ticket.flag > OrderFlag.QUOTE_DERIVED:
-            return
-        if restriction := restrict(day, order.key[0], order.ticket.instrument, flow.wall_time):
-            flow.record(restriction)
-
     def step(self, now: Millis) -> None:
         """For a primary that leads, once every new request has been submitted."""
-        flow, node = self._flow, self._node
+        flow, node, self._now = self._flow, self._node, now
         while self._seat and self._uncommitted and flow.is_committed(self._uncommitted[0][0]):
-            self._seat.committed(self._uncommitted.popleft()[1])
+            self._tell(self._seat.committed, self._uncommitted.popleft()[1])
         if self._seat and self.stage is Stage.CONNECTED and node.can_commit:
-            self.stage, self._logon_at = Stage.LOGGING_ON, now
-            self._uncommitted.append((flow.state.seq, self.marks.last_report))
-            self._seat.log_on(self._logon())
+            if now >= self.not_before:
+                self.stage, self._logon_at = Stage.LOGGING_ON, now
+                self._uncommitted.append((flow.state.seq, self.marks.last_report))
+                self._tell(self._seat.log_on, self._logon())
         elif self.stage not in (Stage.DOWN, Stage.CONNECTED) and not node.can_commit:
             self.dropped("this primary cannot commit")
         elif self.stage is Stage.CONFIRMING and flow.is_committed(self._logon_seq):
-            self._open()
+            self._open(now)
         if self._seat and self.stage is Stage.OPEN:
-            self._closed_since = None
+            self._closed_since, self.open_at = None, flow.wall_time()
             self._send(self._seat, now)
         else:
             self._closed_since = now if self._closed_since is None else self._closed_since
             self._expire(now)
         self._look_for_jam(now)
+
+    def _tell(self, method: Callable[[T], None], argument: T) -> None:
+        try:
+            method(argument)
+        except Exception as error:
+            self.failed(error)
 
     def _look_for_jam(self, now: Millis) -> None:
         has_cleared = self.stage is not Stage.OPEN or self.marks.waiting < MAX_AT_EXCHANGE // 2
@@ -215,7 +248,7 @@ class Takeover:
             marks.last_tick if day.held.by_id else None,
         )
 
-    def _open(self) -> None:
+    def _open(self, now: Millis) -> None:
         self.stage = Stage.OPEN
         self._unsent = deque(self._flow.state.unanswered.values())
         self._swept.clear()
@@ -223,6 +256,12 @@ class Takeover:
         logger.info(
             "seat %s is open; %d requests had not reached it", self.name, self.marks.waiting
         )
+        # The latest first, since what it frees may be enough for the earlier ones.
+        for waiting in reversed(self._unsent):
+            if waiting.is_cancel or not (self._is_due(waiting) and self._may_leave(waiting, now)):
+                continue
+            if error_no := unsent.check_again(self._flow.state.day, waiting):
+                self._flow.record(never_placed(waiting, error_no))
 
     def _room(self) -> int:
         """How many requests the seat takes now. The rest wait here, where they can be stopped."""
@@ -255,14 +294,14 @@ class Takeover:
                     continue
                 self.cancels.count(now)
                 self._swept_out.append(waiting.serial)
-            if waiting.is_cancel or self._is_fresh(waiting, now):
+            if waiting.is_cancel or self._may_leave(waiting, now):
                 sending.append(requests.request_of(state.day, waiting, self.kind.wants_orders))
                 if tag := self._flow.tag(waiting.seq):
                     sending[-1].order.tag = tag
             else:
                 self._flow.record(never_placed(waiting))
         if sending:
-            seat.send(sending)
+            self._tell(seat.send, sending)
 
     def _expire(self, now: Millis) -> None:
         """Cancels leave the queue too, but stay unanswered, so the next takeover sends them."""
@@ -270,14 +309,19 @@ class Takeover:
         for _ in range(min(_SEND_AT_ONCE, len(self._unsent))):
             waiting = self._unsent[0]
             if not waiting.is_cancel and self._is_due(waiting):
-                if self._is_fresh(waiting, now):
+                if self._may_leave(waiting, now):
                     return
                 self._flow.record(never_placed(waiting))
             self._unsent.popleft()
 
-    def _is_fresh(self, request: Unanswered, now: Millis) -> bool:
-        """Not so once a later order has been answered: it would arrive out of its turn."""
+    def _may_leave(self, request: Unanswered, now: Millis) -> bool:
+        """For an order or a quote: True while it is fresh and still wanted."""
         if request.serial < self.marks.last_answered:
+            return False  # it would arrive after a later one
+        if unsent.is_stopped(self._flow.state.day, request):
+            return False
+        # One that is sent first leaves in the step that decides it, as if before its cancel.
+        if unsent.is_called_off(request) and self._flow.is_committed(request.seq):
             return False
         age = self._node.age(request.order.epoch, request.order.made_at, now)
         return age is not None and age < self._node.timing.max_resend_age

@@ -47,6 +47,8 @@ class Order(Untracked):
     filled: int = 0
     cost: int = 0
     """Lots, and the sum of price times lots, by the trades that are booked."""
+    unbooked: int = 0
+    """Lots whose trades could not be booked. `traded` leaves them out."""
     cancels: tuple[int, ...] = ()
     """The serial numbers of those that the exchange has not answered, oldest first."""
     quote: int = 0
@@ -55,6 +57,8 @@ class Order(Untracked):
     was_held: bool = False
     is_missing: bool = False
     is_clearing: bool = False
+    is_called_off: bool = False
+    """A cancel or a sweep has covered it. If it is still unsent, it never leaves."""
 
 
 class Quote(Untracked):

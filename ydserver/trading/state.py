@@ -8,6 +8,7 @@ from typing import NamedTuple
 from mypy_extensions import mypyc_attr
 
 from ydbooks.catalog import Catalog
+from ydbooks.contracts import Contract
 from ydbooks.ledger import Ledger
 from ydproto.generated.day_pb2 import Fact
 from ydproto.generated.flow_pb2 import Sweep
@@ -49,6 +50,8 @@ class Trader:
     _taken: int = 0
     clients: dict[int, Client] = field(default_factory=dict)
     notifications: int = 0
+    waiting: int = 0
+    """Its requests that no exchange has answered yet."""
     max_refs: dict[int, int] = field(default_factory=dict)
     """The highest OrderRef of each group."""
     live: dict[int, Order] = field(default_factory=dict)
@@ -70,6 +73,20 @@ class BookedTrade(NamedTuple):
     volume: int
     commission: int
     time: int
+
+
+class Mark(NamedTuple):
+    """The prices of one instrument that the books use, and the number of their tick."""
+
+    last: int | None = None
+    average: int | None = None
+    dynamic_base: int | None = None
+    has_traded: bool = False
+    tick: int = 0
+
+    @staticmethod
+    def of(it: Contract, tick: int) -> "Mark":
+        return Mark(it.last, it.average, it.dynamic_base, it.has_traded, tick)
 
 
 class Ranking(NamedTuple):
@@ -94,6 +111,7 @@ class Walk(NamedTuple):
 class Day:
     trading_day: int = 0
     fingerprint: bytes = b""
+    rules: int = 1
     parts: int = 0
     """How many of its DayParts have been applied."""
     stage: DayStage.ValueType = DAY_OPEN
@@ -120,6 +138,8 @@ class Day:
     last_local_id: int = 0
     last_accepted: int = 0
     """The highest local ID that may have been sent to a seat, by what the flow knows."""
+    lost_ids: range = range(0)
+    """Local IDs whose records were lost to a restore or a forced primary."""
     live: dict[int, Order] = field(default_factory=dict)
     """By local ID, until the order is final and all its trades are booked."""
     quotes: dict[int, Quote] = field(default_factory=dict)
@@ -137,6 +157,13 @@ class Day:
     rankings: dict[str, Ranking] = field(default_factory=dict)
     done: dict[str, tuple[int, Answer]] = field(default_factory=dict)
     """The checksum and the answer of each request with an ID that took effect."""
+    marks: dict[int, Mark] = field(default_factory=dict)
+    marked_at: int = 0
+    """The wall time of the latest marks."""
+    sweeps_in_doubt: defaultdict[int | None, dict[bytes, int]] = field(
+        default_factory=lambda: defaultdict(dict)
+    )
+    """By account: each serialised Sweep, with the last local ID that it covers."""
     settlement: dict[int, int] = field(default_factory=dict)
     """Once the day has ended, by instrument reference."""
 
@@ -165,7 +192,7 @@ class SeatState:
     waiting: int = 0
     """Clients' requests that it has not answered."""
     last_answered: int = 0
-    """The highest serial number of an order or quote that has had its answer."""
+    """The highest serial number of an order or quote that the exchange has answered."""
 
 
 @dataclass
@@ -173,6 +200,7 @@ class SeatState:
 class State:
     seq: int = 0
     epoch: int = 0
+    level: int = 1
     day: Day = field(default_factory=Day)
     next_day: Day = field(default_factory=Day)
     """While its facts are coming in."""
@@ -180,8 +208,16 @@ class State:
     last_serial: int = 0
     unanswered: dict[int, Unanswered] = field(default_factory=dict)
     """By serial number, which is the order of the flow."""
+    unbooked: dict[int, bytes] = field(default_factory=dict)
+    """Reports that wait for an operator, by ID, each a serialised Unbooked. They outlast a day."""
+    unlisted: int = 0
+    """How many more there were when that list was full."""
     notices: list[Notice] = field(default_factory=list)
     """Of the record that is being applied."""
+
+    @property
+    def unbooked_count(self) -> int:
+        return len(self.unbooked) + self.unlisted
 
     @property
     def outstanding(self) -> int:

@@ -19,6 +19,8 @@ from ydcluster.rules.log import Log
 from ydcluster.rules.peer import ARBITER_NAME, Peer
 from ydcluster.rules.replication import Replicator
 from ydcluster.rules.timing import AwakeClock, Millis, Timing
+from ydproto import releases
+from ydproto.errors import SetupError
 from ydproto.generated.cluster_pb2 import (
     ARBITER,
     CANDIDATE,
@@ -61,9 +63,12 @@ class Node:
         self.reason = "starting"
         self.promotion = Promotion("", now, None)
         self.can_commit = False
+        self.level: int = releases.LEVEL
+        """The highest feature level that this host reads."""
         # Set by ydServer, and passed on in heartbeats.
         self.ready = False
         self.reaches_seat = False
+        self.flow_level = 0
 
         self._run = run
         self._awake = AwakeClock(now, 2 * timing.heartbeat)
@@ -134,6 +139,11 @@ class Node:
             return f"{self.name} is not the primary"
         return election.handover_obstacle(self._view())
 
+    def levels(self) -> dict[str, int]:
+        """What each host is known to read. One that is out of touch may have been set back."""
+        said = {name: it.stance.level if it.in_touch else 0 for name, it in self.peers.items()}
+        return {self.name: self.level} | {name: max(level, 1) for name, level in said.items()}
+
     def age(self, epoch: int, made_at: Millis, now: Millis) -> Millis | None:
         """At most how long ago the clock of that epoch's primary showed `made_at`, if known."""
         lead = self._clock_leads.get(epoch)
@@ -142,6 +152,11 @@ class Node:
     def _on_heartbeat(self, peer: Peer, beat: Heartbeat, now: Millis) -> None:
         if not peer.is_news(beat):
             return
+        if beat.flow_level > self.level:
+            raise SetupError(
+                f"The flow has feature level {beat.flow_level}, and this release reads up to "
+                f"{self.level}.\nInstall the release that {peer.name} runs."
+            )
         if (beat.run, beat.forgetful) != (peer.stance.run, peer.stance.forgetful):
             self._replicator.start_over(peer.name)
         peer.hear(beat, self._run, now, self._awake.elapsed)
@@ -220,6 +235,8 @@ class Node:
             forgetful=log.forgetful,
             pauses=log.synced_pauses,
             reaches_seat=self.reaches_seat,
+            level=self.level,
+            flow_level=self.flow_level,
         )
 
     def _heartbeats(self, now: Millis) -> list[PeerMessage]:

@@ -44,6 +44,9 @@ class _OneOpenSeat:
     def status(self, instrument: Instrument) -> int | None:
         return TradingStatus.CONTINUOUS
 
+    def has_prices(self, instrument: Instrument) -> bool:
+        return True
+
     def latest_request_for_quote(self, instrument: int) -> int:
         return 0
 

@@ -77,7 +77,17 @@ def stop(
     def working(now: Overview) -> int:
         return now.accounts[0].working if account else now.working
 
-    now = run(survey_until(cluster, lambda now: not working(now), wait, account or ""))
+    def is_over(now: Overview) -> bool:
+        return not (working(now) or now.in_doubt)
+
+    now = run(survey_until(cluster, is_over, wait, account or ""))
+    if now.in_doubt:
+        print(
+            f"Cancels sent: {answer.cancelled}. A seat is out of reach, and may have orders that "
+            "are not known here yet.\nThey can trade until it is back, and are cancelled then. "
+            "See ydctl status, and run this again."
+        )
+        raise typer.Exit(1)
     print(f"Cancels sent: {answer.cancelled}. Orders still working: {working(now)}.")
     if working(now):
         why = "has not answered yet" if now.unanswered else "refused, or they are instructions"

@@ -18,6 +18,7 @@ from ydops.cli import (
     steering,
     trading,
     trials,
+    unbooked,
     watching,
 )
 from ydproto.errors import SetupError
@@ -32,6 +33,7 @@ app = typer.Typer(
 for group in (setup, watching, steering, hosts, trials, market, days, accounts, controls, trading):
     app.add_typer(group.app)
 app.add_typer(certs.app, name="certs")
+app.add_typer(unbooked.app, name="unbooked")
 
 
 def _print_version(is_wanted: bool) -> None:

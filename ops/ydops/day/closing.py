@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from pathlib import Path
 
 from ydcluster.config import Config
@@ -120,14 +119,23 @@ async def _end(config: Config, prices: Mapping[str, int], force: bool, say: Say)
     while (left := deadline - loop.time()) > 0:
         now = await administration.survey_until(config, lambda now: not now.unanswered, left)
         # It is still refused while a trade that an order's report counts is on its way.
-        with suppress(Refusal):
+        try:
             if not now.unanswered:
                 await ask(config, Request(end_day=EndDay(prices=prices)))
                 return
+        except Refusal as refusal:
+            if refusal.error_no == ErrorNo.REPORT_NOT_BOOKED:
+                break  # no wait will mend that
         await asyncio.sleep(administration.POLL_SECONDS)
     try:
         await ask(config, Request(end_day=EndDay(prices=prices, force=force)))
     except Refusal as refusal:
+        if refusal.error_no == ErrorNo.REPORT_NOT_BOOKED:
+            raise SetupError(
+                "The day is not settled: a trade that the exchange reported is not booked. New "
+                "orders stay refused.\nBook or dismiss what ydctl unbooked list shows, and run "
+                "this again; --force settles without it."
+            ) from None
         if refusal.error_no != ErrorNo.NOT_PROPER_TIME:
             raise
         waiting = (await survey(config)).unanswered

@@ -10,8 +10,9 @@ from ydops.day.calendar import days_until, holidays_in, trading_day
 from ydops.inputs import Inputs
 from ydops.tables.accounts import AccountRow
 from ydops.tables.facts import kind_of
+from ydproto import releases
 from ydproto.generated.day_pb2 import Fact
-from ydproto.generated.flow_pb2 import Record, Records
+from ydproto.generated.flow_pb2 import LevelRaised, Record, Records
 from ydproto.generated.request_pb2 import DayPart
 from ydserver.passwords import hash_password
 from ydstorage.batch import Batch
@@ -53,7 +54,7 @@ def _hash(row: AccountRow) -> str:
     return hash_password(row.password) if row.password else row.password_hash
 
 
-def day_parts(day: int, facts: Iterable[Fact]) -> list[DayPart]:
+def day_parts(day: int, facts: Iterable[Fact], rules: int = releases.RULES) -> list[DayPart]:
     """The facts in the order of their kinds, so that each names only what is already known."""
     groups: list[list[Fact]] = [[]]
     room = MAX_PART_BYTES - _PART_OVERHEAD
@@ -66,21 +67,23 @@ def day_parts(day: int, facts: Iterable[Fact]) -> list[DayPart]:
             room = MAX_PART_BYTES - _PART_OVERHEAD
         groups[-1].append(fact)
         room -= len(data) + _FACT_OVERHEAD
-    return [
-        DayPart(
-            trading_day=day, fingerprint=digest.digest(), part=part, parts=len(groups), facts=group
-        )
-        for part, group in enumerate(groups)
-    ]
+    named = rules if rules > 1 else 0  # at level 1 the field does not exist
+    common = DayPart(trading_day=day, fingerprint=digest.digest(), parts=len(groups), rules=named)
+    parts = [DayPart(part=part, facts=group) for part, group in enumerate(groups)]
+    for each in parts:
+        each.MergeFrom(common)
+    return parts
 
 
 def _place(fact: Fact) -> tuple[int, int]:
     return _PLACES[kind_of(fact)], fact.combination.ref
 
 
-def first_batches(parts: Sequence[DayPart]) -> list[Batch]:
+def first_batches(parts: Sequence[DayPart], level: int = releases.LEVEL) -> list[Batch]:
     """Of epoch 0. Every copy starts with them, so they are committed from the start."""
+    records = [Record(level_raised=LevelRaised(level=level))] if level > 1 else []
+    records += [Record(day_part=part) for part in parts]
     return [
-        Batch.of(0, seq, 1, Records(records=[Record(day_part=part)]).SerializeToString())
-        for seq, part in enumerate(parts, 1)
+        Batch.of(0, seq, 1, Records(records=[record]).SerializeToString())
+        for seq, record in enumerate(records, 1)
     ]

@@ -21,6 +21,7 @@ from ydops.tables.instruments import load, read_tables
 from ydops.tables.parameters import take_holiday
 from ydops.tables.reader import Table, read_table
 from ydops.tables.tally import count
+from ydproto import releases
 from ydproto.errors import SetupError
 from ydproto.generated.request_pb2 import DAY_CLOSING, DAY_OPEN, Overview, Request
 
@@ -59,7 +60,7 @@ async def open_day(
                 keep(days, replay, say)
             day = _next_day(replay, tables, clock, wanted)
             try:
-                return await _open(config, replay, day, tables, say, dry_run)
+                return await _open(config, replay, day, now, tables, say, dry_run)
             except Refusal:
                 before, now = now, await survey(config)
                 if now.trading_day != before.trading_day or now.revision == before.revision:
@@ -97,13 +98,19 @@ def _next_day(replay: Replay, tables: Sequence[Table], clock: datetime, wanted: 
 
 
 async def _open(
-    config: Config, replay: Replay, day: int, tables: Sequence[Table], say: Say, dry_run: bool
+    config: Config,
+    replay: Replay,
+    day: int,
+    now: Overview,
+    tables: Sequence[Table],
+    say: Say,
+    dry_run: bool,
 ) -> None:
     carried = carry_over(replay, day)
     loaded = cut_balances(mark_anew(carried, load(tables, carried)))
     if not dry_run:
         inputs = Inputs(loaded.instruments, loaded.accounts, facts=loaded.facts)
-        parts = day_parts(day, opening_facts(inputs, day))
+        parts = day_parts(day, opening_facts(inputs, day), releases.rules_at(now.level))
         for address in {seat.address for seat in config.seats if seat.kind == "simulated"}:
             await control.open_day(address, day, inputs.instruments)
         for part in parts:

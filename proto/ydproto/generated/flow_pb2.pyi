@@ -258,11 +258,14 @@ class Marks(_message.Message):
         AVERAGE_FIELD_NUMBER: _builtins.int
         DYNAMIC_BASE_FIELD_NUMBER: _builtins.int
         HAS_TRADED_FIELD_NUMBER: _builtins.int
+        TICK_FIELD_NUMBER: _builtins.int
         instrument: _builtins.int
         last: _builtins.int
         average: _builtins.int
         dynamic_base: _builtins.int
         has_traded: _builtins.bool
+        tick: _builtins.int
+        """the number of the tick that it came from"""
         def __init__(
             self,
             *,
@@ -271,10 +274,11 @@ class Marks(_message.Message):
             average: _builtins.int | None = ...,
             dynamic_base: _builtins.int | None = ...,
             has_traded: _builtins.bool = ...,
+            tick: _builtins.int = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _typing.Literal["_average", b"_average", "_dynamic_base", b"_dynamic_base", "_last", b"_last", "average", b"average", "dynamic_base", b"dynamic_base", "last", b"last"]  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["_average", b"_average", "_dynamic_base", b"_dynamic_base", "_last", b"_last", "average", b"average", "dynamic_base", b"dynamic_base", "has_traded", b"has_traded", "instrument", b"instrument", "last", b"last"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["_average", b"_average", "_dynamic_base", b"_dynamic_base", "_last", b"_last", "average", b"average", "dynamic_base", b"dynamic_base", "has_traded", b"has_traded", "instrument", b"instrument", "last", b"last", "tick", b"tick"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         _WhichOneofReturnType__average: _TypeAlias = _typing.Literal["average"]  # noqa: Y015
         _WhichOneofArgType__average: _TypeAlias = _typing.Literal["_average", b"_average"]  # noqa: Y015

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ydproto.errors import SetupError
 from ydproto.generated import flow_pb2
-from ydserver.trading.apply import cancels, decided, facts, orders, quotes, trades
+from ydserver.records import check_level, too_new
+from ydserver.trading.apply import cancels, decided, facts, marks, orders, quotes, trades, unbooked
 from ydserver.trading.state import Client, Notice, State
 
 
@@ -13,10 +13,7 @@ def apply(state: State, record: flow_pb2.Record) -> Sequence[Notice]:
     """Returns what clients are to be told once the record is committed."""
     fact = record.WhichOneof("fact")
     if fact is None:
-        raise SetupError(
-            f"Record {state.seq + 1} is of a kind that this release does not know.\n"
-            "Run the release that wrote it, or a later one."
-        )
+        raise too_new(f"Record {state.seq + 1} is of a kind that this release does not know")
     state.seq += 1
     if record.HasField("report"):
         report = record.report
@@ -39,8 +36,15 @@ def _epoch_started(state: State, started: flow_pb2.EpochStarted) -> None:
     state.epoch = started.epoch
 
 
+def _level_raised(state: State, raised: flow_pb2.LevelRaised) -> None:
+    check_level(raised.level)
+    state.level = raised.level
+
+
 def _primary_forced(state: State, forced: flow_pb2.PrimaryForced) -> None:
-    state.day.last_local_id = state.day.last_accepted = forced.last_local_id
+    day = state.day
+    day.lost_ids = range(day.lost_ids.start or day.last_accepted + 1, forced.last_local_id + 1)
+    day.last_local_id = day.last_accepted = forced.last_local_id
 
 
 def _local_ids_skipped(state: State, skipped: flow_pb2.LocalIdsSkipped) -> None:
@@ -77,7 +81,9 @@ _APPLY: dict[str, Callable[[State, Any], None]] = {
     "client_joined": _client_joined,
     "epoch_started": _epoch_started,
     "primary_forced": _primary_forced,
-    "report_skipped": _nothing,
+    "level_raised": _level_raised,
+    "marks": marks.marked,
+    "report_skipped": unbooked.skipped,
     "client_returned": _nothing,
     "seat_logged_on": _seat_logged_on,
     "local_ids_skipped": _local_ids_skipped,

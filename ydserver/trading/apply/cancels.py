@@ -26,6 +26,7 @@ def begin(
     state: State, key: RequestKey, target: Order | Quote, sweep: Sweeping | None = None
 ) -> None:
     order, quote = (target.sides[0], target) if isinstance(target, Quote) else (target, None)
+    order.is_called_off = True
     target.cancels += (waiting.begin(state, key, order, True, quote, sweep),)
     if sweep:
         sweep.waiting += 1
@@ -52,8 +53,12 @@ def tell_final(state: State, order: Order, answers: RequestKey | None) -> None:
             count_down(state, cancel.sweep)
     for target in targets:
         too_late = ErrorNo.ORDER_FINISHED if target is order else ErrorNo.QUOTE_FINISHED
-        while target.cancels:
-            _fail(state, _take_oldest(state, target), too_late)
+        fail_all(state, target, too_late)
+
+
+def fail_all(state: State, target: Order | Quote, error_no: int) -> None:
+    while target.cancels:
+        _fail(state, _take_oldest(state, target), error_no)
 
 
 def count_down(state: State, sweep: Sweeping) -> None:

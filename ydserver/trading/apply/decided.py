@@ -3,7 +3,7 @@
 from ydproto.generated.client_pb2 import News
 from ydproto.generated.flow_pb2 import Decided, HeldChanged
 from ydproto.generated.request_pb2 import DAY_CLOSING, Answer
-from ydserver.trading.apply import cancels, facts, held, orders, sweeps, waiting
+from ydserver.trading.apply import cancels, facts, held, orders, sweeps, unbooked, waiting
 from ydserver.trading.notices import tell_news
 from ydserver.trading.orders import Sweeping
 from ydserver.trading.state import Ranking, State
@@ -23,6 +23,8 @@ def decided(state: State, record: Decided) -> None:
         order = day.live[record.clearing]
         order.is_clearing = True
         cancels.begin(state, key, day.quotes.get(order.quote, order), Sweeping(None))
+    if record.HasField("resolved"):
+        unbooked.resolved(state, record.resolved)
     if record.day_closing:
         day.stage = DAY_CLOSING
     if record.HasField("day_ended"):

@@ -7,6 +7,7 @@ from ydproto.generated.client_pb2 import News
 from ydproto.generated.day_pb2 import Fact
 from ydproto.generated.request_pb2 import DayPart
 from ydproto.wire import Down
+from ydserver.records import check_rules
 from ydserver.trading.notices import tell
 from ydserver.trading.state import NEW_DAY, Day, State, Trader
 
@@ -15,7 +16,8 @@ _FIRST_SECRET_RULE = 1000
 
 def day_part(state: State, part: DayPart) -> None:
     if part.part == 0:
-        state.next_day = Day(part.trading_day, part.fingerprint)
+        check_rules(part.trading_day, part.rules)
+        state.next_day = Day(part.trading_day, part.fingerprint, max(part.rules, 1))
     day = state.next_day
     for fact in part.facts:
         add_opening_fact(day, fact)

@@ -7,7 +7,7 @@ from ydproto.generated.client_pb2 import News
 from ydproto.generated.flow_pb2 import OrderEntered, OrderMissing, OrderUpdated
 from ydproto.generated.request_pb2 import DAY_OPEN, Answer
 from ydproto.wire import Down
-from ydserver.trading.apply import cancels, held, waiting
+from ydserver.trading.apply import cancels, filters, held, waiting
 from ydserver.trading.notices import order_body, tell, tell_news, tell_order
 from ydserver.trading.orders import Echo, Order, RequestKey, Sweeping
 from ydserver.trading.state import State, Trader
@@ -47,7 +47,8 @@ def entered(state: State, record: OrderEntered, by_client: bool = True) -> None:
     if record.recovered and order.ticket.type == OrderType.LIMIT:
         day = state.day
         # A kill switch that was thrown while the seat was out of reach could not see this order.
-        if day.stopped or day.stage != DAY_OPEN or trader.ledger.stopped:
+        is_stopped = day.stopped or day.stage != DAY_OPEN or trader.ledger.stopped
+        if is_stopped or filters.was_swept_in_doubt(day, order):
             cancels.begin(state, order.key, order, Sweeping(None))
 
 
@@ -137,7 +138,7 @@ def updated(state: State, record: OrderUpdated) -> None:
     answers = None
     if order.status == OrderStatus.ACCEPTED:
         if order.waiting:
-            answers, order.waiting = waiting.end(state, order.waiting).key, 0
+            answers, order.waiting = waiting.end(state, order.waiting, record.error_no).key, 0
         if order.is_missing:
             state.day.missing.pop(order.local_id, None)
         order.time = record.time
@@ -146,10 +147,15 @@ def updated(state: State, record: OrderUpdated) -> None:
             state.day.placed.add(order, order.sys_id)
     order.status, order.traded, order.error_no = status, record.traded, record.error_no
     order.triggered |= record.triggered
+    if order.unbooked:
+        order.traded = max(order.traded - order.unbooked, min(order.filled, order.traded))
+        order.error_no = ErrorNo.REPORT_NOT_BOOKED
     assert order.held is not None
     trader.ledger.update(order.held, status, order.traded, order.sys_id, order.error_no)
     if order.traded and trader.ledger.awaits_trades(order.held):
         state.day.owed_trades.add(order.local_id)
+    elif order.unbooked:
+        state.day.owed_trades.discard(order.local_id)
     if status not in FINAL_STATUSES:
         tell_order(state, order, answers)
         return

@@ -27,7 +27,7 @@ def entered(state: State, record: QuoteEntered) -> None:
 
 def answered(state: State, record: QuoteAnswered) -> None:
     quote = state.day.quotes[record.local_id]
-    waiting.end(state, quote.waiting)
+    waiting.end(state, quote.waiting, record.error_no)
     if not record.error_no:
         quote.sys_id = record.sys_id
         quote.bid_sys_id, quote.ask_sys_id = record.bid_sys_id, record.ask_sys_id

@@ -8,13 +8,13 @@ from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 
 from ydbooks.exchanges import rules_of
-from ydbooks.ticket import Ticket
-from ydproto.enums import FINAL_STATUSES, OrderFlag, OrderStatus, OrderType
+from ydproto.enums import OrderStatus, OrderType
 from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import OrderUpdated, QuoteAnswered, Sweep
 from ydproto.generated.request_pb2 import DAY_ENDED, CancelAll, HeldOrder
 from ydserver.held.index import copy_of
 from ydserver.trading.apply import cancels, held, orders, quotes
+from ydserver.trading.apply.filters import TRADABLE, covered, matches
 from ydserver.trading.orders import Order, Quote, RequestKey, Sweeping
 from ydserver.trading.state import Day, State, Walk
 
@@ -23,10 +23,11 @@ MAX_CANCELS_WAITING = 16
 AT_ONCE = 512
 """Orders, and held orders, that the primary lets one record look at."""
 
-_TRADABLE = frozenset({OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED})
-
 
 def sweep(state: State, record: Sweep, key: RequestKey, at_once: int) -> None:
+    if record.in_doubt:
+        account = record.account if record.HasField("account") else None
+        state.day.sweeps_in_doubt[account][record.SerializeToString()] = state.day.last_local_id
     # It waits for the walk as for one more cancel.
     tally = Sweeping(key if record.awaited else None, waiting=1)
     _take_step(state, _walk_of(state.day, record, key, tally), at_once)
@@ -55,19 +56,10 @@ def under_way(day: Day) -> Counter[int]:
 
 def targets(day: Day, record: Sweep, among: Iterable[Order]) -> Iterator[Order | Quote]:
     """Working limit orders and quotes. Requests to exercise or abandon are left standing."""
-    filters, absent, last_quote = record.filters, set(record.absent), 0
-    # What a stop-loss has sent is not to go when the program that set it does.
-    spares_held = (absent or filters.HasField("client")) and not filters.held
-    for order in among:
-        ticket, client = order.ticket, order.key[1]
-        if (
-            order.status in FINAL_STATUSES
-            or ticket.flag not in _TRADABLE
-            or ticket.type != OrderType.LIMIT
-            or (spares_held and order.was_held)
-            or (absent and client not in absent)
-            or not _matches(day, filters, ticket, order.echo.group, client)
-        ):
+    filters, last_quote = record.filters, 0
+    for order in covered(day, record, among):
+        ticket = order.ticket
+        if ticket.type != OrderType.LIMIT:
             continue
         if not order.quote or (
             filters.HasField("direction")
@@ -102,7 +94,12 @@ def _take_step(state: State, walk: Walk, at_once: int) -> None:
         for order in _next_orders(day, walk, at_once):
             _expire(state, order)
     else:
-        for target in targets(day, walk.sweep, _next_orders(day, walk, at_once)):
+        among = list(_next_orders(day, walk, at_once))
+        for order in covered(
+            day, walk.sweep, (it for it in among if it.ticket.type != OrderType.LIMIT)
+        ):
+            order.is_called_off = True  # no cancel can follow it, but it may be unsent
+        for target in targets(day, walk.sweep, among):
             if len(target.cancels) < MAX_CANCELS_WAITING:
                 cancels.begin(state, walk.key, target, walk.tally)
             else:
@@ -133,7 +130,7 @@ def _expire(state: State, order: Order) -> None:
     last = OrderUpdated(local_id=order.local_id, traded=order.traded, time=-1)
     if order.status == OrderStatus.ACCEPTED:
         last.status, last.error_no = OrderStatus.REJECTED, error_no
-    elif order.status == OrderStatus.QUEUING and (order.ticket.flag in _TRADABLE or order.cancels):
+    elif order.status == OrderStatus.QUEUING and (order.ticket.flag in TRADABLE or order.cancels):
         last.status = OrderStatus.CANCELED
     else:
         return
@@ -146,19 +143,8 @@ def _ended_by(day: Day, walk: Walk, account: int, old: HeldOrder) -> HeldOrder |
         return None
     if record.HasField("account") and record.account != account:
         return None
-    if not _matches(day, record.filters, old, 0, old.client):
+    if not matches(day, record.filters, old, 0, old.client):
         return None
     last = copy_of(old)
     last.state = HeldOrder.REMOVED if walk.tally else HeldOrder.EXPIRED
     return last
-
-
-def _matches(
-    day: Day, filters: CancelAll, terms: Ticket | HeldOrder, group: int, client: int
-) -> bool:
-    return (
-        day.catalog.covers(filters.scope, day.catalog.instruments[terms.instrument])
-        and (not filters.HasField("direction") or filters.direction == terms.direction)
-        and (not filters.HasField("group") or filters.group == group)
-        and (not filters.HasField("client") or filters.client == client)
-    )

@@ -1,5 +1,6 @@
 """The list of requests that wait for an exchange."""
 
+from ydbooks.orders import FIRST_EXCHANGE_ERROR
 from ydserver.trading.orders import Order, Quote, RequestKey, Sweeping, Unanswered
 from ydserver.trading.state import State
 
@@ -23,14 +24,17 @@ def begin(
     state.unanswered[serial] = Unanswered(serial, state.seq, key, order, is_cancel, quote, sweep)
     if sweep is None:
         state.seats[order.seat].waiting += 1
+        state.day.traders[key[0]].waiting += 1
     return serial
 
 
-def end(state: State, serial: int) -> Unanswered:
+def end(state: State, serial: int, error_no: int = 0) -> Unanswered:
     request = state.unanswered.pop(serial)
     if request.sweep is None:
         seat = state.seats[request.order.seat]
         seat.waiting -= 1
-        if serial > seat.last_answered and not request.is_cancel:
+        state.day.traders[request.key[0]].waiting -= 1
+        was_sent = not 0 < error_no < FIRST_EXCHANGE_ERROR
+        if serial > seat.last_answered and was_sent and not request.is_cancel:
             seat.last_answered = serial
     return request

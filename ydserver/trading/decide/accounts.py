@@ -63,6 +63,8 @@ def alter_money(case: Case) -> None:
     funds = case.trader.ledger.alter_money(wanted.type, wanted.amount)
     if isinstance(funds, int):
         raise Refused(funds)
+    if wanted.type in _NEEDS_USABLE:
+        case.require_prices()
     case.decided.facts.add(account=case.account, funds=funds)
 
 

@@ -11,6 +11,7 @@ from ydserver.trading.orders import RequestKey
 from ydserver.trading.state import Day, State, Trader
 
 EVERYBODY = "*"
+IN_DOUBT = "a seat that is out of reach may have orders that are not known here yet"
 
 
 class Refused(Exception):
@@ -76,8 +77,19 @@ class Case:
 
     def require_all_orders_known(self) -> None:
         if self.venues.is_in_doubt:
-            reason = "a seat may have orders that are not known here yet; wait until it is open"
-            raise Refused(ErrorNo.NOT_PROPER_TIME, reason)
+            raise Refused(ErrorNo.NOT_PROPER_TIME, f"{IN_DOUBT}; wait until it is open")
+
+    def require_prices(self) -> None:
+        for position in self.trader.ledger.positions.values():
+            if position.volume and not self.venues.has_prices(position.instrument):
+                name = position.instrument.id
+                reason = f"{name} is held and has no recent price; wait until its seat is open"
+                raise Refused(ErrorNo.NOT_PROPER_TIME, reason)
+
+    def require_own_account(self) -> None:
+        """An order reaches the exchange as the account's own, so nobody else may make one."""
+        if not self.is_about_asker:
+            raise Refused(ErrorNo.NO_ADMIN_RIGHT, "nobody can trade for another account")
 
 
 def require(error_no: int) -> None:

@@ -1,10 +1,13 @@
 """Closing a trading day, and opening the next. Each step may be asked for again, harmlessly."""
 
+from ydproto import releases
 from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import Record
 from ydproto.generated.request_pb2 import DAY_ENDED, DAY_OPEN, Answer, CancelAll, DayPart
 from ydproto.units import MAX_PRICE
+from ydserver.records import has_unknown_fields
 from ydserver.trading.apply import sweeps
+from ydserver.trading.decide import unbooked
 from ydserver.trading.decide.case import Case, Refused
 from ydserver.trading.decide.traders import sweep
 
@@ -31,16 +34,20 @@ def end_day(case: Case) -> None:
         raise Refused(ErrorNo.NOT_PROPER_TIME, f"{waiting} requests still wait for an exchange")
     if not wanted.force:
         case.require_all_orders_known()
+    if not wanted.force and (count := unbooked.moving_money(case.state)):
+        reason = f"{count} of the exchange's reports are not booked; see ydctl unbooked list"
+        raise Refused(ErrorNo.REPORT_NOT_BOOKED, reason)
     if any(abs(price) > MAX_PRICE for price in wanted.prices.values()):
         raise Refused(ErrorNo.FIELD_ERROR, "a settlement price is out of range")
     ended, case.decided.at_once = case.decided.day_ended, sweeps.AT_ONCE
     ended.SetInParent()
     for instrument in day.catalog.instruments:
-        tick = day.catalog.ticks.get(instrument.ref)
+        is_priced = instrument.ref in day.marks or instrument.ref in day.catalog.ticks
+        last = day.catalog.contract(instrument.ref).last if is_priced else None
         if instrument.id in wanted.prices:
             ended.prices.append(wanted.prices[instrument.id])
-        elif tick is not None and tick.HasField("last"):
-            ended.prices.append(tick.last)
+        elif last is not None:
+            ended.prices.append(last)
         else:
             ended.prices.append(instrument.pre_settlement)
             if not instrument.HasField("pre_settlement"):
@@ -69,6 +76,10 @@ def _trouble_in(case: Case, part: DayPart) -> str:
     """A record that cannot be applied would stop every ydServer, at every start."""
     if not part.fingerprint or part.part >= part.parts or part.ByteSize() > MAX_PART_BYTES:
         return "is malformed"
+    if has_unknown_fields(part):
+        return "holds what the primary's release does not know; use the ydctl of that release"
+    if part.rules and not 1 < part.rules <= releases.rules_at(case.state.level):
+        return f"has rules {part.rules}, which feature level {case.state.level} does not allow"
     coming = case.state.next_day
     counts = len(coming.traders), len(coming.catalog.instruments), len(coming.catalog.combinations)
     accounts, instruments, combinations = counts if part.part else (0, 0, 0)

@@ -3,7 +3,7 @@
 import msgspec
 
 from ydbooks.ticket import Ticket
-from ydproto.enums import Direction, Hedge, Offset, OrderFlag, OrderType
+from ydproto.enums import FINAL_STATUSES, Direction, Hedge, Offset, OrderFlag, OrderType
 from ydproto.generated.flow_pb2 import Record
 from ydproto.generated.seat_pb2 import Report, SeatOrder
 from ydproto.units import MAX_MONEY, MAX_PRICE
@@ -14,38 +14,67 @@ from ydserver.trading.orders import Order
 from ydserver.trading.state import Day
 
 _DIRECTIONS, _OFFSETS, _HEDGES, _TYPES = map(frozenset, (Direction, Offset, Hedge, OrderType))
-_BOOKABLE = frozenset(
-    {OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED, OrderFlag.EXERCISE, OrderFlag.ABANDON}
-)
+_TRADABLE = frozenset({OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED})
+_OF_OPTIONS = frozenset({OrderFlag.EXERCISE, OrderFlag.ABANDON})
+
+
+def order_of(day: Day, seat: str, report: Report) -> Order | None:
+    """The live order that a report is about."""
+    if report.trading_day not in (0, day.trading_day):
+        return None
+    order = day.live.get(report.local_id)
+    if order and order.seat == seat and (order.sys_id in (-1, report.sys_id) or not report.sys_id):
+        return order
+    # The exchange takes an order that was doubled, or cleared here, for ours.
+    for exchange_ref in day.catalog.exchanges.values():
+        _, local_id = day.placed.find(exchange_ref, report.sys_id) or (0, 0)
+        if (order := day.live.get(local_id)) and order.is_external and order.seat == seat:
+            return order
+    return None
+
+
+def terms_of(day: Day, seat: str, report: Report) -> tuple[int, Ticket] | None:
+    """The account and the terms of the order that a report is about, if anything tells them."""
+    ours = day.live.get(report.local_id) or day.cleared.get(report.local_id)
+    if ours and ours.seat == seat:
+        return ours.key[0], msgspec.structs.replace(ours.ticket)
+    if report.tag and (late := read_tag(day, seat, report)):
+        fields = late.direction, late.offset, late.hedge, late.type, late.price, late.volume
+        return late.account, Ticket(late.instrument, *fields)
+    if report.order.account in day.account_refs:
+        return day.account_refs[report.order.account], _ticket(day, report.order)
+    if known := order_of(day, seat, report):
+        return known.key[0], msgspec.structs.replace(known.ticket)
+    return None
 
 
 def find_or_enter(day: Day, seat: str, report: Report) -> Order | Record | str:
     """The order that a report is about; or the record that enters it, without checks; or why not.
-
     The reason is empty when there is nothing amiss."""
-    if cleared := day.cleared.get(report.local_id):
-        account, ticket = cleared.key[0], msgspec.structs.replace(cleared.ticket)
-    elif report.tag and (late := read_tag(day, seat, report)):
-        # The exchange sat on it beyond a takeover, and its client has been told that it failed.
-        fields = late.direction, late.offset, late.hedge, late.type, late.price, late.volume
-        account, ticket = late.account, Ticket(late.instrument, *fields)
-    elif report.local_id:
-        unknown = f"order {report.local_id} is unknown or finished"
-        return _known(day, seat, report.sys_id) or unknown
-    elif not report.HasField("order"):
-        undescribed = f"order {report.sys_id} at the exchange is not described"
-        return _known(day, seat, report.sys_id) or undescribed
-    elif report.order.account not in day.account_refs:
-        return ""  # another counter's account
-    else:
-        account, ticket = day.account_refs[report.order.account], _ticket(day, report.order)
-    if report.sys_id <= 0:
+    if not report.local_id and report.HasField("order"):
+        if report.order.account not in day.account_refs:
+            return ""  # another counter's account
+    elif known := order_of(day, seat, report):
+        return known
+    if report.sys_id <= 0 and report.kind != Report.TRADE:
         return ""  # it was rejected
+    if (terms := terms_of(day, seat, report)) is None:
+        if any(day.placed.find(ref, report.sys_id) for ref in day.catalog.exchanges.values()):
+            return _finished(report)
+        if report.local_id:
+            return f"order {report.local_id} is unknown or finished"
+        return f"order {report.sys_id} at the exchange is not described"
+    account, ticket = terms
     instrument = day.catalog.instrument_of(ticket)
-    if instrument is None or not (cleared or _is_sound(ticket, instrument.multiple)):
+    is_ours = report.local_id in day.cleared or report.local_id in day.live
+    if instrument is None or report.sys_id <= 0 or not (is_ours or _is_sound(day, ticket)):
         return f"order {report.sys_id} at the exchange is of a kind that cannot be booked"
-    if known := day.placed.find(instrument.exchange_ref, report.sys_id):
-        return day.live.get(known[1]) or f"order {report.sys_id} at the exchange is finished"
+    if found := day.placed.find(instrument.exchange_ref, report.sys_id):
+        order = day.live.get(found[1])
+        if order is None:
+            return _finished(report)
+        is_same = order.seat == seat and report.local_id in (0, order.local_id)
+        return order if is_same or order.is_external else f"order {report.sys_id} is another's"
     if report.kind == Report.CANCEL_REFUSED:
         return ""
     if ticket.flag == OrderFlag.QUOTE_DERIVED:
@@ -53,19 +82,20 @@ def find_or_enter(day: Day, seat: str, report: Report) -> Order | Record | str:
     ticket.base_price = day.traders[account].ledger.base_price(ticket)
     record = Record()
     write_order(record.order_entered, day, (account, 0, 0), ticket, -1, Route(seat), 0)
-    # Not the next local ID, which an order that was sent first may have.
-    record.order_entered.local_id = -1 - day.orders
+    record.order_entered.local_id = next_local_id(day)
     record.order_entered.external_id = report.sys_id
     return record
 
 
-def _known(day: Day, seat: str, sys_id: int) -> Order | None:
-    """The exchange takes an order that was cleared here for ours, and does not describe it."""
-    for exchange_ref in day.catalog.exchanges.values():
-        _, local_id = day.placed.find(exchange_ref, sys_id) or (0, 0)
-        if (order := day.live.get(local_id)) and order.is_external and order.seat == seat:
-            return order
-    return None
+def next_local_id(day: Day) -> int:
+    """Below 0, since an order that was sent first may have the next one above."""
+    return -1 - day.orders
+
+
+def _finished(report: Report) -> str:
+    if report.kind != Report.TRADE and report.status in FINAL_STATUSES:
+        return ""  # as after a forced end of the day. Any trade has a report of its own.
+    return f"order {report.sys_id} at the exchange is finished"
 
 
 def _ticket(day: Day, order: SeatOrder) -> Ticket:
@@ -74,14 +104,17 @@ def _ticket(day: Day, order: SeatOrder) -> Ticket:
     return Ticket(instrument, *fields, order.flag)
 
 
-def _is_sound(ticket: Ticket, multiple: int) -> bool:
+def _is_sound(day: Day, ticket: Ticket) -> bool:
+    if ticket.flag not in _TRADABLE | _OF_OPTIONS:
+        return False
+    contract = day.catalog.contract(ticket.instrument)
     return (
         ticket.direction in _DIRECTIONS
         and ticket.offset in _OFFSETS
         and ticket.hedge in _HEDGES
         and ticket.type in _TYPES
-        and ticket.flag in _BOOKABLE
+        and (contract.is_traded if ticket.flag in _TRADABLE else contract.is_option)
         and ticket.volume > 0
         and abs(ticket.price) <= MAX_PRICE
-        and abs(ticket.price) * ticket.volume * multiple <= MAX_MONEY
+        and abs(ticket.price) * ticket.volume * contract.multiple <= MAX_MONEY
     )

@@ -1,6 +1,6 @@
 """Deciding what the exchange's reports mean."""
 
-from ydproto.enums import FINAL_STATUSES, OrderStatus
+from ydproto.enums import FINAL_STATUSES, Offset, OrderStatus
 from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import (
     CancelRefused,
@@ -37,9 +37,9 @@ def decide_report(day: Day, seat: str, report: Report, may_bust: bool = False) -
     return record
 
 
-def never_placed(request: Unanswered) -> Record:
-    """For an order or quote that is too old to send, and that the exchange is known not to have."""
-    local_id, error_no = request.order.local_id, ErrorNo.CANNOT_SEND_TO_EXCHANGE
+def never_placed(request: Unanswered, error_no: int = ErrorNo.CANNOT_SEND_TO_EXCHANGE) -> Record:
+    """For an order or quote that may not be sent, and that the exchange is known not to have."""
+    local_id = request.order.local_id
     if request.quote:
         return Record(quote_answered=QuoteAnswered(local_id=local_id, error_no=error_no, time=-1))
     return _rejected(local_id, error_no)
@@ -50,8 +50,10 @@ def _interpret(day: Day, seat: str, report: Report) -> tuple[Record, bool]:
     if kind == Report.MEMO:
         return _skip(), True
     if report.trading_day not in (0, day.trading_day):
-        moves_money = kind in (Report.TRADE, Report.TRADE_BUSTED)
-        return _skip("it is about a trade of another day" if moves_money else ""), True
+        if kind in (Report.TRADE, Report.TRADE_BUSTED):
+            return _skip("it is about a trade of another day"), True
+        is_working = report.trading_day > day.trading_day and report.status == OrderStatus.QUEUING
+        return _skip("it is about an order of a later day" if is_working else ""), True
     if kind == Report.TRADE_BUSTED:
         return _bust(day, seat, report), True
     if kind == Report.QUOTE or report.is_quote:
@@ -59,6 +61,9 @@ def _interpret(day: Day, seat: str, report: Report) -> tuple[Record, bool]:
     order = day.live.get(report.local_id)
     if order is None and report.tag and (recovered := recover(day, seat, report)):
         return recovered, False
+    if order and order.sys_id not in (-1, report.sys_id) and report.sys_id > 0:
+        # The exchange may have it twice. Only an order's own report is proof of that.
+        order = external.order_of(day, seat, report) or (None if kind == Report.ORDER else order)
     if order is None:
         found = external.find_or_enter(day, seat, report)
         if isinstance(found, Record):
@@ -73,7 +78,8 @@ def _interpret(day: Day, seat: str, report: Report) -> tuple[Record, bool]:
     if kind != Report.TRADE:
         return _order(order, report), True
     record = _trade(day, order, report)
-    if order.status != OrderStatus.ACCEPTED or record.HasField("report_skipped"):
+    is_idle = record.HasField("report_skipped") and not record.report_skipped.reason
+    if order.status != OrderStatus.ACCEPTED or is_idle:
         return record, True
     # The trade has overtaken its order's report. Clients always hear of the order first.
     queuing = OrderUpdated(
@@ -86,7 +92,10 @@ def _order(order: Order, report: Report) -> Record:
     status, traded = report.status, report.volume
     moves_on = status in _NEXT_STATUSES[order.status]
     if not (moves_on and order.traded <= traded <= order.ticket.volume):
-        return _skip(f"order {order.local_id} would go backwards")
+        is_old = status in (OrderStatus.QUEUING, order.status) and status != OrderStatus.ACCEPTED
+        if is_old and 0 <= traded <= order.traded + order.unbooked:
+            return _skip()
+        return _skip(f"order {order.local_id} cannot have status {status} and {traded} traded")
     if status == OrderStatus.REJECTED and traded:
         return _skip(f"order {order.local_id} cannot be both rejected and filled")
     record = Record()
@@ -109,6 +118,8 @@ def _trade(day: Day, order: Order, report: Report) -> Record:
         instrument = traded.leg
     assert order.held is not None
     if instrument < 0 or not 0 < volume <= ledger.fillable(order.held, instrument):
+        if 0 < volume <= order.ticket.volume - order.filled and order.ticket.offset != Offset.OPEN:
+            return _skip(f"order {order.local_id} closed {volume} lots that the account lacks")
         return _skip(f"order {order.local_id} has no {volume} lots left to fill")
     if not 0 <= price <= MAX_PRICE or (
         (commission := ledger.commission(order.held, instrument, price, volume)) > MAX_MONEY

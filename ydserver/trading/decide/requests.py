@@ -8,7 +8,7 @@ from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import Decided, Record
 from ydproto.generated.request_pb2 import Answer, Request
 from ydserver.held import requests as held
-from ydserver.trading.decide import accounts, closing, survey, traders
+from ydserver.trading.decide import accounts, closing, survey, traders, unbooked
 from ydserver.trading.decide.case import Case, Refused
 
 MAX_IDS = 100_000
@@ -40,6 +40,7 @@ _RULES: dict[str | None, tuple[_Who, Callable[[Case], None]]] = {
     "stop": (_Who.ADMINISTRATOR, traders.stop),
     "clear_missing": (_Who.ADMINISTRATOR, traders.clear_missing),
     "survey": (_Who.ADMINISTRATOR, survey.survey),
+    "resolve": (_Who.OPERATOR, unbooked.resolve),
     "close_day": (_Who.OPERATOR, closing.close_day),
     "end_day": (_Who.OPERATOR, closing.end_day),
 }

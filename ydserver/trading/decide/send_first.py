@@ -32,6 +32,8 @@ def recover(day: Day, seat: str, report: Report) -> Record | None:
     entered = read_tag(day, seat, report)
     if entered is None or entered.local_id <= day.last_accepted:
         return None
+    if entered.client not in day.traders[entered.account].clients:
+        return None  # its login was lost too, so nobody waits for it
     entered.recovered = True
     return Record(order_entered=entered)
 
@@ -46,6 +48,5 @@ def read_tag(day: Day, seat: str, report: Report) -> OrderEntered | None:
         and entered.seat == seat
         and 0 <= entered.instrument < len(day.catalog.instruments)
         and 0 <= entered.account < len(day.traders)
-        and entered.client in day.traders[entered.account].clients
     )
     return entered if is_ours else None

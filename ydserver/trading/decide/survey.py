@@ -2,9 +2,9 @@
 
 from itertools import islice
 
-from ydproto.generated.request_pb2 import AccountSummary, Overview
+from ydproto.generated.request_pb2 import AccountSummary, Overview, Unbooked
 from ydproto.units import MAX_MONEY
-from ydserver.trading.decide.case import EVERYBODY, Case
+from ydserver.trading.decide.case import EVERYBODY, IN_DOUBT, Case
 
 _ROWS = 100
 _MOST_BYTES = 48 * 1024
@@ -18,6 +18,10 @@ def survey(case: Case) -> None:
     overview.working, overview.unanswered = len(day.live), state.outstanding
     overview.apps[:] = sorted(day.apps)
     _list_missing(case, overview)
+    if case.key is None:  # a client's answer goes into the flow, and to every release of ydapi
+        overview.level, overview.in_doubt = state.level, case.venues.is_in_doubt
+        overview.unbooked_count = state.unbooked_count
+        overview.unbooked.extend(map(Unbooked.FromString, islice(state.unbooked.values(), _ROWS)))
     if case.request.account not in ("", EVERYBODY):
         overview.accounts.append(_summary(case, case.account))
         return
@@ -63,7 +67,7 @@ def _summary(case: Case, account: int) -> AccountSummary:
         logins=case.logins(account),
         stopped=ledger.stopped,
         right=ledger.right(),
-        warnings=ledger.warnings()[:5],
+        warnings=([IN_DOUBT] * case.venues.is_in_doubt + ledger.warnings())[:5],
     )
     summary.account.password_hash = ""
     return summary

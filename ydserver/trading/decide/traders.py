@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from itertools import islice
 
+from ydproto import releases
 from ydproto.enums import AccountFlag, RightSource
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Fact
@@ -10,7 +11,7 @@ from ydproto.generated.flow_pb2 import Decided, Record, Sweep
 from ydproto.generated.request_pb2 import CancelAll
 from ydserver.trading.apply import sweeps
 from ydserver.trading.decide.accounts import give
-from ydserver.trading.decide.case import Case, Refused, require
+from ydserver.trading.decide.case import IN_DOUBT, Case, Refused, require
 from ydserver.trading.state import Day
 
 MAX_SWEEPS = 64
@@ -53,8 +54,20 @@ def cancel_all(case: Case) -> None:
     require(case.day.catalog.check_scope(case.request.cancel_all.scope))
     if not case.is_admin and sweeps.under_way(case.day)[case.account] >= MAX_SWEEPS:
         raise Refused(ErrorNo.TOO_MANY_CANCELS)
-    sweep(case, None if case.is_about_everybody else case.account, case.request.cancel_all)
-    case.decided.sweep.awaited = case.key is not None
+    account, answer = None if case.is_about_everybody else case.account, case.decided.answer
+    filters = case.request.cancel_all
+    if case.venues.is_in_doubt and _has_many_in_doubt(case.day, account):
+        raise Refused(ErrorNo.TOO_MANY_CANCELS, IN_DOUBT)
+    sweep(case, account, filters)
+    if case.venues.is_in_doubt:  # the seat is out of reach, so nothing is cancelled yet
+        answer.cancelled, answer.left = 0, answer.left + answer.cancelled
+    else:
+        case.decided.sweep.awaited = case.key is not None
+
+
+def _has_many_in_doubt(day: Day, account: int | None) -> bool:
+    bounds = day.sweeps_in_doubt.get(account, {}).values()
+    return sum(bound > day.last_accepted for bound in bounds) >= MAX_SWEEPS
 
 
 def sweep(case: Case, account: int | None, filters: CancelAll) -> None:
@@ -64,6 +77,9 @@ def sweep(case: Case, account: int | None, filters: CancelAll) -> None:
     if account is not None:
         record.account = account
     case.decided.answer.cancelled = most_cancels(case.day, record)
+    if case.venues.is_in_doubt:
+        record.in_doubt = case.state.level >= releases.SWEEPS_IN_DOUBT
+        case.decided.answer.left, case.decided.answer.reason = 1, IN_DOUBT
 
 
 def most_cancels(day: Day, record: Sweep) -> int:

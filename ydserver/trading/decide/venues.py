@@ -7,6 +7,9 @@ from ydbooks.ticket import Ticket
 from ydcluster.config import Trading
 from ydproto.generated.day_pb2 import Instrument
 
+MUST_WAIT = -1
+"""In place of an error number: the seat is full, so the request is to be decided again later."""
+
 
 class Route(NamedTuple):
     seat: str = ""
@@ -39,5 +42,8 @@ class Venues(Protocol):
 
     def status(self, instrument: Instrument) -> int | None:
         """Its TradingStatus, or None while no open seat can tell."""
+
+    def has_prices(self, instrument: Instrument) -> bool:
+        """Whether what is known of its price is recent enough to pay out money by."""
 
     def latest_request_for_quote(self, instrument: int) -> int: ...

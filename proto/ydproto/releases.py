@@ -1,0 +1,30 @@
+"""Feature levels and rules: all that differs between releases in the flow. See docs/releases.md.
+
+The feature level says which records and fields the flow may hold. The rules say how one trading
+day's records are to be understood. Whatever depends on either compares it with a name from here.
+"""
+
+from typing import Final
+
+LEVEL: Final = 2
+"""The highest feature level that this release reads."""
+
+# The level that each feature needs.
+MARKS: Final = 2
+UNBOOKED_REPORTS: Final = 2
+SWEEPS_IN_DOUBT: Final = 2
+LOGIN_REASONS: Final = 2
+
+RULES: Final = 2
+"""The latest rules that this release knows."""
+
+# The rules from which each difference holds.
+MARKED_ALL_DAY: Final = 2
+"""An instrument that is in use and has no mark has had no tick that day."""
+
+_RULES_AT: Final = {1: 1, 2: 2}
+
+
+def rules_at(level: int) -> int:
+    """The rules of a day that opens while the flow has this level."""
+    return _RULES_AT[min(max(level, 1), LEVEL)]

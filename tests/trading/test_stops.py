@@ -1,0 +1,212 @@
+"""What is stopped or cancelled while it is known to be unsent never leaves."""
+
+import pytest
+
+from tests.server.day import COPPER
+from tests.server.rig import seat
+from tests.server.test_paths import datagram
+from tests.server.test_send_first import lose_the_primary
+from tests.server.trader import order_body
+from ydproto import wire
+from ydproto.enums import AccountFlag, OrderType, SeatSelection
+from ydproto.generated.request_pb2 import LAST, ChangeHeld, HeldOrder, Trigger
+from ydproto.units import to_units
+from ydproto.wire import Up
+from ydserver.clients import session
+from ydserver.seats import takeover
+
+both_modes = pytest.mark.parametrize("send_first", [False, True])
+
+
+def call_off(rig, ann, how):
+    if how == "cancel_all":
+        return ann.ask(cancel_all={})
+    if how == "stop and lift":
+        rig.ydctl(account="ann", stop={})
+        return rig.ydctl(account="ann", stop={"lift": True})
+    request = {"stop": {"stop": {}}, "stop all": {"stop": {"everyone": True}}}
+    return rig.ydctl(account="ann", **request.get(how, {"close_day": True}))
+
+
+WAYS = ["cancel_all", "stop", "stop all", "stop and lift", "close_day"]
+
+
+@both_modes
+@pytest.mark.parametrize("how", WAYS)
+def test_what_waits_for_a_seat_never_leaves(make_rig, send_first, how):
+    rig = make_rig(trading={"send_first": send_first})
+    ann = rig.log_in()
+    rig.exchange.tick(3200, 3199, 3200)
+    rig.exchange.cut()
+    calls = [ann.buy(type=kind) for kind in OrderType] + [ann.quote()]
+    answer = call_off(rig, ann, how)
+    assert [call.error_no for call in calls] == [9] * 5
+    assert (answer.error_no, answer.left, rig.state.day.live) == (0, 0, {})
+    rig.wait(1500)
+    rig.exchange.mend()
+    assert rig.exchange.orders == []
+
+
+@pytest.mark.parametrize("how", WAYS)
+def test_what_waits_for_its_commit_never_leaves(make_rig, how):
+    rig = make_rig(trading={"send_first": False})
+    ann = rig.log_in()
+    rig.is_writing = False
+    calls = [ann.buy(), ann.buy(type=OrderType.FAK)]
+    with rig.together():
+        call_off(rig, ann, how)
+    rig.is_writing = True
+    rig.settle()
+    assert ([call.error_no for call in calls], rig.exchange.orders) == ([9, 9], [])
+
+
+def test_a_cancel_reaches_one_waiting_order_and_spares_the_rest(rig, ann, bob):
+    rig.exchange.cut()
+    first, second, other = ann.buy(3101), ann.buy(3102, group=1), bob.buy(3103)
+    cancel = ann.cancel(group=1, short_sys_id=1)
+    rig.exchange.mend()
+    assert [it.error_no for it in (first, second, other, cancel)] == [0, 9, 0, 33]
+    assert rig.exchange.prices == [3101, 3103]
+
+
+def test_an_order_that_is_sent_first_still_leaves_ahead_of_its_cancel(rig, ann):
+    with rig.together():
+        order, cancel = ann.buy(group=1), ann.cancel(group=1, short_sys_id=1)
+    assert (order.error_no, cancel.error_no, ann.statuses) == (0, 0, ["CANCELED"])
+
+
+# While an order that was sent first is in doubt
+
+
+def leave_in_doubt(rig, ann, **terms):
+    rig.is_writing = False
+    order = ann.buy(**terms)
+    lose_the_primary(rig)
+    return order
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+@pytest.mark.parametrize("how", ["cancel_all", "stop and lift"])
+def test_a_sweep_in_doubt_claims_nothing_and_cancels_the_order_once_it_is_found(
+    rig, ann, how, restarts
+):
+    leave_in_doubt(rig, ann)
+    if how == "cancel_all":
+        answer = rig.log_in().ask(cancel_all={})
+    else:
+        answer = rig.ydctl(account="ann", stop={})
+        rig.ydctl(account="ann", stop={"lift": True})
+    assert (answer.error_no, answer.cancelled, answer.left) == (0, 0, 1)
+    assert "not known here yet" in answer.reason and rig.ydctl(survey={}).overview.in_doubt
+    if restarts:
+        lose_the_primary(rig)
+    rig.exchange.mend()
+    assert ann.statuses == ["CANCELED"] and not rig.ydctl(survey={}).overview.in_doubt
+
+
+def test_such_a_sweep_spares_what_it_does_not_name_and_what_comes_after_it(rig, ann):
+    leave_in_doubt(rig, ann, price=77_000, instrument=COPPER)
+    rig.log_in().ask(cancel_all={"scope": {"product": "rb"}})
+    rig.log_in("bob").ask(cancel_all={})
+    rig.exchange.mend()
+    leave_in_doubt(rig, ann)
+    rig.exchange.mend()
+    assert ann.statuses == ["QUEUING", "QUEUING"]
+
+
+@pytest.mark.parametrize("was_placed", [True, False])
+@pytest.mark.parametrize("path", ["tcp", "udp"])
+def test_a_repeated_raw_order_of_a_group_waits_for_the_truth(make_rig, path, was_placed):
+    rig = make_rig(flags=AccountFlag.RAW_PROTOCOL)
+    ann = rig.log_in()
+
+    def send():
+        frame = wire.up(Up.ORDER, order_body(group=1), 0, ann.key)
+        ann.send(frame) if path == "tcp" else datagram(rig, frame)
+        rig.settle()
+
+    rig.exchange.is_deaf, rig.is_writing = not was_placed, False
+    send()
+    lose_the_primary(rig)
+    send()
+    rig.wait(2500)
+    assert ann.day.orders == []
+    rig.exchange.is_deaf = False
+    rig.exchange.mend()
+    assert [order.error_no for order in ann.day.orders] == ([0, 83] if was_placed else [9])
+    assert len(rig.exchange.orders) == was_placed
+
+
+def test_a_cancel_by_reference_waits_for_an_order_in_doubt(rig, ann):
+    leave_in_doubt(rig, ann, group=1)
+    cancel = rig.log_in().cancel(group=1, short_sys_id=1)
+    assert cancel.error_no is None
+    rig.exchange.mend()
+    assert (cancel.error_no, ann.statuses) == (0, ["CANCELED"])
+
+
+# An order is as old as its frame
+
+
+@both_modes
+def test_orders_that_queue_behind_a_slow_exchange_do_not_leave_late(
+    make_rig, monkeypatch, send_first
+):
+    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", 4)
+    rig = make_rig(trading={"send_first": send_first})
+    ann = rig.log_in()
+    rig.exchange.steer(swallow=4)
+    with rig.together():
+        calls = [ann.buy(3100) for _ in range(200)]
+    for _ in range(3):  # never so long at once that the seat would count as jammed
+        rig.wait(1500)
+        with rig.together():
+            rig.exchange.steer(release=True), rig.exchange.steer(swallow=4)
+    assert [call.error_no for call in calls] == [0] * 8 + [9] * 192
+    assert len(rig.exchange.orders) == 8
+
+
+def test_what_piled_up_while_reading_was_paused_is_as_old_as_the_pause(rig, ann):
+    it, heartbeats = ann.session, wire.HEARTBEAT * (session.MAX_BUFFERED // 8)
+
+    def read(data, now):
+        it.received(data, now, now)
+        while frames := it.frames(len(data)):
+            frames.clear()
+        return it.arrived_at
+
+    assert [read(heartbeats, 10), read(heartbeats[:65536], 3000)] == [10, 10]
+    assert [read(wire.HEARTBEAT, 3001), read(wire.HEARTBEAT, 3002)] == [10, 3002]
+
+
+# One account and the others
+
+
+def test_a_full_seat_holds_up_no_login_no_cancel_and_no_other_account(make_rig, monkeypatch):
+    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", 8)
+    rig = make_rig(seats=[seat("x"), seat("y")])
+    ann, bob = rig.log_in(), rig.log_in("bob")
+    on_x, on_y = ({"seat_selection": SeatSelection.FIXED, "seat": n} for n in (0, 1))
+    resting, stop = bob.buy(3100, **on_x), bob.hold(trigger=Trigger(watched=LAST, price=1))
+    rig.exchange.steer("x", swallow=8)
+    stuck = [ann.buy(3100, **on_x) for _ in range(9)]
+    began, second = rig.now, rig.log_in()
+    rig.exchange.tick(3200)
+    calls = [bob.cancel(resting), bob.buy(**on_x), bob.buy(**on_y), second.buy(**on_y)]
+    assert [call.error_no for call in calls] == [0] * 4 and stop.local_id
+    assert stuck[-1].error_no is None and rig.now - began < 500
+    rig.exchange.steer("x", release=True)
+    assert [call.error_no for call in stuck] == [0] * 9
+
+
+@pytest.mark.parametrize("asker", ["admin", "ydctl"])
+def test_nobody_holds_or_alters_an_order_for_another_account(rig, ann, admin, asker):
+    def ask(**request):
+        return (admin.ask if asker == "admin" else rig.ydctl)(account="ann", **request).error_no
+
+    trigger = Trigger(watched=LAST, price=to_units(3300))
+    own = ann.hold(trigger=trigger)
+    assert ask(hold=HeldOrder(hedge=1, volume=1, price=1, trigger={"on_open": True})) == 26
+    actions = ChangeHeld.MODIFY, ChangeHeld.PAUSE, ChangeHeld.RESUME, ChangeHeld.REMOVE
+    answers = [ask(change_held=ChangeHeld(id=own.id, action=it, volume=9)) for it in actions]
+    assert (answers, rig.exchange.orders) == ([26, 0, 26, 0], [])

@@ -1,0 +1,43 @@
+"""Reading a batch's records. What this release does not know is refused, and never skipped."""
+
+from collections.abc import Sequence
+
+from google.protobuf.message import Message
+
+from ydproto.errors import SetupError
+from ydproto.generated.flow_pb2 import Record, Records
+from ydproto.releases import LEVEL, RULES
+from ydstorage.batch import Batch
+
+
+def records_in(batch: Batch) -> Sequence[Record]:
+    payload = batch.payload
+    known = Records.FromString(payload)
+    known.DiscardUnknownFields()
+    if known.ByteSize() != len(payload):
+        for seq, record in enumerate(Records.FromString(payload).records, batch.first):
+            check_level(record.level_raised.level)  # the better explanation, if it comes first
+            if has_unknown_fields(record):
+                raise too_new(f"Record {seq} holds what this release does not know")
+    return known.records
+
+
+def has_unknown_fields(message: Message) -> bool:
+    known = type(message)()
+    known.CopyFrom(message)
+    known.DiscardUnknownFields()
+    return known.ByteSize() != message.ByteSize()
+
+
+def check_level(level: int) -> None:
+    if level > LEVEL:
+        raise too_new(f"The flow has feature level {level}, and this release reads up to {LEVEL}")
+
+
+def check_rules(trading_day: int, rules: int) -> None:
+    if rules > RULES:
+        raise too_new(f"Day {trading_day} has rules {rules}, and this release knows up to {RULES}")
+
+
+def too_new(trouble: str) -> SetupError:
+    return SetupError(f"{trouble}.\nRun the release that wrote it, or a later one.")

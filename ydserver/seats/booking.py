@@ -1,0 +1,79 @@
+"""Turning a seat's reports into records. Whatever cannot be booked goes to the operator."""
+
+import logging
+
+from ydproto import releases
+from ydproto.enums import OrderFlag
+from ydproto.generated.flow_pb2 import Record, ReportSkipped
+from ydproto.generated.seat_pb2 import Report
+from ydserver.flow import Flow
+from ydserver.seats.validation import MAX_MEMO, trouble_in
+from ydserver.trading.decide import unbooked
+from ydserver.trading.decide.reports import decide_report
+from ydserver.trading.decide.traders import restrict
+
+logger = logging.getLogger(__name__)
+
+_MOST_RECORDS = 4
+"""For one report: its order is entered, then it is queuing, and then it trades."""
+
+
+def book(flow: Flow, seat: str, report: Report, may_bust: bool) -> None:
+    """For the seat's next report. It is used up, whatever it holds."""
+    day, marks = flow.state.day, flow.state.seats[seat]
+    order = day.live.get(report.local_id)
+    if len(report.memo) > MAX_MEMO:
+        reason = f"its memo of {len(report.memo):,} bytes is dropped; the limit is {MAX_MEMO:,}"
+        _raise_alert(flow, seat, Report(number=report.number, kind=Report.MEMO), reason)
+        report.memo = b""
+    trouble, records = trouble_in(report), 0
+    while not trouble and marks.last_report < report.number:
+        try:
+            assert (records := records + 1) <= _MOST_RECORDS, "it calls for record after record"
+            record = decide_report(day, seat, report, may_bust)
+        except Exception as error:
+            # Deciding changes nothing, and the next primary would only meet the same error.
+            logger.exception("report %d of seat %s cannot be decided", report.number, seat)
+            trouble = f"ydServer failed on it: {error!r}"
+        else:
+            if record.HasField("report_skipped"):
+                trouble = record.report_skipped.reason
+            elif report.local_id and record.HasField("order_entered"):
+                _warn_of_a_late_order(flow, seat, report, record)
+            if not trouble:
+                flow.record(record)
+    if trouble:
+        _raise_alert(flow, seat, report, trouble, is_skipped=True)
+    if order is None or order.ticket.flag > OrderFlag.QUOTE_DERIVED:
+        return
+    if restriction := restrict(day, order.key[0], order.ticket.instrument, flow.wall_time):
+        flow.record(restriction)
+
+
+def _warn_of_a_late_order(flow: Flow, seat: str, report: Report, record: Record) -> None:
+    """An order of ours is booked as another system's: it was doubled, or had been given up."""
+    if record.order_entered.external_id and report.local_id not in flow.state.day.lost_ids:
+        reason = (
+            f"the exchange has order {report.local_id} twice, or after it was rejected here; "
+            "it is booked as another system's, so see whether it should be cancelled"
+        )
+        late = Report(kind=Report.ORDER, number=report.number, local_id=report.local_id)
+        late.sys_id, late.time, late.tag = report.sys_id, report.time, report.tag
+        _raise_alert(flow, seat, late, reason)
+
+
+def _raise_alert(
+    flow: Flow, seat: str, report: Report, reason: str, is_skipped: bool = False
+) -> None:
+    """Unless it `is_skipped`, the report is still to be booked, and only needs a look."""
+    state, reason = flow.state, reason[: unbooked.MAX_TEXT]
+    logger.error("report %d of seat %s is not booked: %s", report.number, seat, reason)
+    record = Record(report_skipped=ReportSkipped(reason=reason))
+    if state.level >= releases.UNBOOKED_REPORTS:
+        unbooked.describe(record.report_skipped, state, seat, report)
+        if is_skipped:
+            unbooked.release_caller(record.report_skipped, state.day, seat, report)
+    if is_skipped:
+        read = record.report
+        read.seat, read.number, read.memo = seat, report.number, report.memo
+    flow.record(record)

@@ -1,0 +1,159 @@
+"""Describing a report that cannot be booked, and what an operator then does with it."""
+
+from ydbooks.ticket import CLOSES, HEDGES, OPEN, QUOTE_SIDE, Ticket
+from ydproto.enums import Direction, OrderStatus, OrderType
+from ydproto.errors import ErrorNo
+from ydproto.generated.flow_pb2 import ReportSkipped
+from ydproto.generated.request_pb2 import TradeTerms, Unbooked
+from ydproto.generated.seat_pb2 import Report
+from ydproto.units import MAX_MONEY, MAX_PRICE
+from ydserver.trading.decide import external
+from ydserver.trading.decide.case import Case, Refused
+from ydserver.trading.decide.orders import write_order
+from ydserver.trading.decide.venues import Route
+from ydserver.trading.orders import Order
+from ydserver.trading.state import Day, State
+
+MAX_TEXT = 200
+BY_HAND = 1 << 61
+"""An order that is booked by hand has this plus the report's ID as its ID at the exchange."""
+
+_MAX_NAME = 64
+_TRADE = "trade"
+_WHAT: dict[int, str] = {
+    Report.KIND_UNSPECIFIED: "order",
+    Report.ORDER: "order",
+    Report.QUOTE: "quote",
+    Report.CANCEL_REFUSED: "cancel",
+    Report.MEMO: "memo",
+    Report.TRADE: _TRADE,
+    Report.TRADE_BUSTED: "bust",
+}
+_MAY_MOVE_MONEY = frozenset({_TRADE, "bust", "unreadable"})
+_TERMS = tuple(field.name for field in TradeTerms.DESCRIPTOR.fields)
+
+
+def describe(skipped: ReportSkipped, state: State, seat: str, report: Report) -> None:
+    """For the record that is to be the next in the flow."""
+    day, it = state.day, skipped.unbooked
+    it.id, it.reason, it.what = state.seq + 1, skipped.reason, _WHAT.get(report.kind, "unreadable")
+    it.seat, it.number, it.trading_day = seat, report.number, report.trading_day or day.trading_day
+    it.local_id, it.sys_id, it.trade_id = report.local_id, report.sys_id, report.trade_id
+    it.time = report.time
+    if report.HasField("order"):
+        said = report.order
+        it.terms.MergeFrom(TradeTerms(**{name: getattr(said, name) for name in _TERMS}))
+    if it.trading_day == day.trading_day and (known := external.terms_of(day, seat, report)):
+        it.terms.MergeFrom(_named(day, *known))
+    if it.what in _MAY_MOVE_MONEY:
+        it.terms.ClearField("price")
+        it.terms.ClearField("volume")
+        if report.volume:
+            it.terms.price, it.terms.volume = report.price, report.volume
+        if report.instrument not in ("", it.terms.instrument):  # a spread's leg
+            it.terms.instrument = report.instrument
+            it.terms.ClearField("direction")
+            it.terms.ClearField("offset")
+    for name in ("account", "instrument"):
+        if len(text := getattr(it.terms, name)) > _MAX_NAME:
+            setattr(it.terms, name, text[:_MAX_NAME])
+
+
+def release_caller(skipped: ReportSkipped, day: Day, seat: str, report: Report) -> None:
+    """Name the order, if any, that would otherwise wait for this report for ever."""
+    order = external.order_of(day, seat, report)
+    is_fill = report.kind == Report.TRADE or bool(report.trade_id)
+    if order is None and is_fill and report.local_id in day.owed_trades:
+        order = day.live[report.local_id] if report.trading_day in (0, day.trading_day) else None
+    if order is None or report.kind in (Report.MEMO, Report.TRADE_BUSTED):
+        return
+    if not is_fill or order.status == OrderStatus.ACCEPTED:
+        skipped.local_id = order.local_id
+    elif lots := _lots_given_up(order, report.volume):
+        skipped.local_id, skipped.lots = order.local_id, lots
+
+
+def _lots_given_up(order: Order, volume: int) -> int:
+    if order.ticket.flag > QUOTE_SIDE:
+        return 0
+    unfilled = order.ticket.volume - order.filled - order.unbooked
+    return max(min(volume if volume > 0 else order.traded - order.filled, unfilled), 0)
+
+
+def _named(day: Day, account: int, ticket: Ticket) -> TradeTerms:
+    instrument = day.catalog.instrument_of(ticket)
+    return TradeTerms(
+        account=day.traders[account].ledger.account.id,
+        instrument=instrument.id if instrument else None,
+        direction=ticket.direction,
+        offset=ticket.offset,
+        hedge=ticket.hedge,
+        price=ticket.price,
+        volume=ticket.volume,
+    )
+
+
+def moving_money(state: State) -> int:
+    """How many of the unbooked reports could make a settlement wrong."""
+    listed = map(Unbooked.FromString, state.unbooked.values())
+    return state.unlisted + sum(it.what in _MAY_MOVE_MONEY for it in listed)
+
+
+def resolve(case: Case) -> None:
+    wanted, state, resolved = case.request.resolve, case.state, case.decided.resolved
+    is_booking = wanted.HasField("book")
+    if wanted.id not in state.unbooked and (wanted.id or is_booking or not state.unbooked_count):
+        raise Refused(ErrorNo.ORDER_NOT_FOUND, "there is no such report; see ydctl unbooked list")
+    if len(wanted.note) > MAX_TEXT:
+        raise Refused(ErrorNo.FIELD_ERROR, f"a note has at most {MAX_TEXT} characters")
+    resolved.SetInParent()
+    resolved.id, resolved.note = wanted.id, wanted.note
+    if is_booking:
+        _book(case, Unbooked.FromString(state.unbooked[wanted.id]))
+
+
+def _book(case: Case, it: Unbooked) -> None:
+    """As an order of another system that filled at once, which every client can follow."""
+    case.require_unsettled()
+    day, resolved, terms = case.day, case.decided.resolved, it.terms
+    if it.what not in (_TRADE, "unreadable"):
+        raise Refused(ErrorNo.FIELD_ERROR, "only a trade can be booked; dismiss this report")
+    terms.MergeFrom(case.request.resolve.book)
+    account, ticket = _checked(day, terms)
+    ledger = day.traders[account].ledger
+    side = ticket.instrument, ticket.direction, ticket.offset, ticket.hedge
+    if ticket.offset != OPEN:
+        held = ledger.position_for(day.catalog.contract(ticket.instrument), *side[1:]).volume
+        if held < ticket.volume:
+            reason = f"it would close {ticket.volume} of {held} lots; give --offset open if "
+            raise Refused(ErrorNo.NO_POSITION_TO_CLOSE, reason + "the account has the other side")
+    order, trade = resolved.order, resolved.trade
+    write_order(order, day, (account, 0, 0), ticket, -1, Route(it.seat), 0)
+    order.local_id, order.external_id = external.next_local_id(day), BY_HAND + it.id
+    trade.local_id, trade.trade_id = order.local_id, it.trade_id or order.external_id
+    trade.price, trade.volume, trade.time = ticket.price, ticket.volume, it.time
+    trade.commission = min(ledger.fee(*side, ticket.price, ticket.volume), MAX_MONEY)
+
+
+def _checked(day: Day, terms: TradeTerms) -> tuple[int, Ticket]:
+    if lacking := [f"--{name}" for name in _TERMS if not terms.HasField(name)]:  # type: ignore[arg-type]
+        raise Refused(ErrorNo.FIELD_ERROR, f"the report does not say all; give {' '.join(lacking)}")
+    if terms.account not in day.account_refs:
+        raise Refused(ErrorNo.INVALID_ACCOUNT, "there is no such account; give --account")
+    ref = day.catalog.refs.get(terms.instrument)
+    contract = None if ref is None else day.catalog.contract(ref)
+    if contract is None or contract.legs or not contract.is_traded:
+        raise Refused(ErrorNo.INVALID_INSTRUMENT, "give a future or an option as --instrument")
+    for name, is_sound in (
+        ("direction", terms.direction in (Direction.BUY, Direction.SELL)),
+        ("offset", terms.offset == OPEN or terms.offset in CLOSES),
+        ("hedge", terms.hedge in HEDGES),
+        ("price", 0 <= terms.price <= MAX_PRICE),
+        ("volume", 0 < terms.volume * max(terms.price, 1) * contract.multiple <= MAX_MONEY),
+    ):
+        if not is_sound:
+            raise Refused(ErrorNo.FIELD_ERROR, f"its {name} is impossible; give --{name}")
+    side = terms.direction, terms.offset, terms.hedge
+    ticket = Ticket(contract.ref, *side, OrderType.LIMIT, terms.price, terms.volume)
+    ticket.base_price = terms.price
+    return day.account_refs[terms.account], ticket

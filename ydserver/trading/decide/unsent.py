@@ -1,0 +1,33 @@
+"""What keeps an accepted order from leaving, while it is known not to be at the exchange."""
+
+from ydbooks.ticket import OPEN, QUOTE_SIDE
+from ydproto.enums import TradingRight
+from ydproto.errors import ErrorNo
+from ydserver.trading.orders import Order, Unanswered
+from ydserver.trading.state import Day
+
+
+def is_stopped(day: Day, request: Unanswered) -> bool:
+    return day.stopped or day.traders[request.key[0]].ledger.stopped
+
+
+def is_called_off(request: Unanswered) -> bool:
+    if request.quote is None:
+        return request.order.is_called_off
+    return any(side.is_called_off for side in request.quote.sides)
+
+
+def check_again(day: Day, request: Unanswered) -> int:
+    """For an order that has waited for its seat, at the prices that came with the logon."""
+    orders: tuple[Order, ...] = request.quote.sides if request.quote else (request.order,)
+    ledger = day.traders[request.key[0]].ledger
+    legs = [leg for order in orders if order.held for leg in order.held.legs]
+    is_trade = request.order.ticket.flag <= QUOTE_SIDE
+    for leg in legs:
+        right = leg.position.holding.line.right
+        if right >= TradingRight.FORBIDDEN or (right and is_trade and leg.offset == OPEN):
+            return ErrorNo.NO_TRADING_RIGHT
+    # Its own reservation has been taken from the usable money already.
+    if is_trade and any(leg.offset == OPEN for leg in legs) and ledger.usable <= 0:
+        return ErrorNo.NO_MONEY_TO_OPEN
+    return 0
