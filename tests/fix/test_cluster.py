@@ -1,6 +1,7 @@
 """Three real hosts and a QuickFIX venue. The venue's own audit log is the witness."""
 
 import asyncio
+import json
 import os
 import signal
 from collections import Counter
@@ -221,3 +222,20 @@ async def test_messages_are_repeated_lost_garbled_and_reordered_under_load(wire,
                 await progress(busy, venue)
             await busy.until_each_has_traded(5)
             await venue.do("repeat")
+
+
+async def test_an_unreadable_fill_reaches_the_operator_once_and_trading_goes_on(start, venue):
+    async def reasons():
+        listed = json.loads((await ydctl(cluster, "unbooked", "list", "--json")).out)
+        return [each["reason"] for each in listed]
+
+    cluster = await start()
+    async with cluster.connect(0) as client:
+        order = await buy(client, volume=5)
+        [[name, *_]] = venue.audit("order")
+        await venue.do("fill", name, 2, 2 * 10**9)
+        await until_status_says(cluster, '"unbooked": 2')  # the fill, and then the order's status
+        await cluster.kill((await roles(cluster))[0])
+        assert (await buy(client)).status == OrderStatus.QUEUING
+        assert sum("(tag 31)" in reason for reason in await reasons()) == 1
+        assert (order.status, list(client.trades)) == (OrderStatus.QUEUING, [])
