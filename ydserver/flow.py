@@ -18,6 +18,7 @@ from ydserver.meters import Meters
 from ydserver.records import records_in
 from ydserver.trading.apply import apply
 from ydserver.trading.decide import send_first
+from ydserver.trading.orders import Unanswered
 from ydserver.trading.state import NEW_DAY, Notice, State
 from ydstorage.batch import MAX_PAYLOAD
 
@@ -174,9 +175,12 @@ class Flow:
         is_clear = not unrecoverable or seq < unrecoverable[0]
         return is_clear and seq in self._tags and seq <= committed + send_first.MOST_AHEAD
 
-    def tag(self, seq: int) -> bytes:
-        """For a request that is leaving: what a new primary would need to recover it."""
-        return b"" if self.is_committed(seq) else self._tags[seq]
+    def tag(self, request: Unanswered) -> bytes:
+        """For a request that is leaving: what a primary that lacks its record would need."""
+        if not self.is_committed(request.seq):
+            return self._tags[request.seq]
+        is_plain = self.sends_first and not (request.is_cancel or request.order.ticket.flag)
+        return send_first.tag_of_committed(request.order) if is_plain else b""
 
     def seal(self, now: Millis) -> bool:
         """Whatever arrived during one commit forms the next batch."""

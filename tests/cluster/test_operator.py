@@ -116,7 +116,7 @@ async def test_a_forced_primary_trades_alone_shuts_out_the_old_hosts_and_regrows
         await buy(client, price=3100)
         await cluster.until(lambda now: len({node.last_seq for node in now.nodes.values()}) == 1)
         await cluster.kill(survivor)
-        # The first leaves with a tag, and so comes back from the exchange. The second is lost.
+        # Both leave with a tag, and so come back from the exchange.
         await buy(client, price=3101)
         await client.park_order("rb2505", ydapi.Direction.BUY, ydapi.Offset.OPEN, 3000)
         await until(lambda: len(client.orders) == 3)

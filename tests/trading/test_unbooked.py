@@ -150,7 +150,9 @@ def test_orders_that_a_restore_lost_are_booked_though_their_login_is_lost_too(ma
     rig = make_rig()
     backup = list(rig.disk.batches)
     ann = rig.log_in()
-    ann.buy(3100), ann.buy(3200, 2), rig.exchange.place("stranger", direction=Direction.SELL)
+    with rig.together():
+        ann.buy(3100), ann.buy(volume=0), ann.buy(3200, 2)  # the last waits for its commit
+    rig.exchange.place("stranger", direction=Direction.SELL)
     ann.leave(), rig.crash()
     rig.disk = type(rig.disk)(list(after_a_gap(backup, 1000, "a")), promised=1000)
     rig.restart()

@@ -296,7 +296,7 @@ class Takeover:
                 self._swept_out.append(waiting.serial)
             if waiting.is_cancel or self._may_leave(waiting, now):
                 sending.append(requests.request_of(state.day, waiting, self.kind.wants_orders))
-                if tag := self._flow.tag(waiting.seq):
+                if tag := self._flow.tag(waiting):
                     sending[-1].order.tag = tag
             else:
                 self._flow.record(never_placed(waiting))

@@ -10,6 +10,7 @@ from google.protobuf.message import DecodeError
 
 from ydproto.generated.flow_pb2 import OrderEntered, Record
 from ydproto.generated.seat_pb2 import Report
+from ydserver.trading.orders import Order
 from ydserver.trading.state import Day
 
 MOST_AHEAD = 4096
@@ -25,6 +26,15 @@ def is_recoverable(record: Record) -> bool:
 
 def tag_of(record: Record) -> bytes:
     return record.order_entered.SerializeToString()
+
+
+def tag_of_committed(order: Order) -> bytes:
+    """Only a restore can lose its record. With no client in it, it is then booked as external."""
+    ticket, entered = order.ticket, OrderEntered(account=order.key[0], seat=order.seat)
+    entered.local_id, entered.instrument = order.local_id, ticket.instrument
+    entered.direction, entered.offset, entered.hedge = ticket.direction, ticket.offset, ticket.hedge
+    entered.type, entered.price, entered.volume = ticket.type, ticket.price, ticket.volume
+    return entered.SerializeToString()
 
 
 def recover(day: Day, seat: str, report: Report) -> Record | None:

@@ -274,6 +274,24 @@ tests:
               summary: "Seat oms of cluster yd takes no orders."
               runbook: docs/monitoring.md#ydseatdown
 
+  - name: a report waits for an operator, who then dismisses it
+    interval: 1m
+    input_series:
+      - series: 'yd_unbooked_reports{cluster="yd", node="a"}'
+        values: 0 0 1 1 0 0
+      - series: 'yd_unbooked_reports{cluster="yd", node="b"}'
+        values: 0 0 0 1 0 0
+    alert_rule_test:
+      - {alertname: YdUnbookedReport, eval_time: 1m, exp_alerts: []}
+      - alertname: YdUnbookedReport
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, cluster: yd}
+            exp_annotations:
+              summary: "Cluster yd has a report of an exchange that is not booked."
+              runbook: docs/monitoring.md#ydunbookedreport
+      - {alertname: YdUnbookedReport, eval_time: 5m, exp_alerts: []}
+
   - name: under a tenth of the disk is free
     interval: 1m
     input_series:

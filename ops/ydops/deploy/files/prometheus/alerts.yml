@@ -118,6 +118,13 @@ groups:
           summary: "Seat {{ $labels.seat }} of cluster {{ $labels.cluster }} takes no orders."
           runbook: docs/monitoring.md#ydseatdown
 
+      - alert: YdUnbookedReport
+        expr: max by (cluster) (yd_unbooked_reports) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Cluster {{ $labels.cluster }} has a report of an exchange that is not booked."
+          runbook: docs/monitoring.md#ydunbookedreport
+
       - alert: YdDiskFilling
         expr: |
           max by (cluster, node) (
