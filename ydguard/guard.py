@@ -94,7 +94,8 @@ class Guard(cluster_pb2_grpc.ControlServicer):
     def _count_crash(self, is_crash: bool, started: Millis) -> None:
         if daemon.now() - started > _CRASH_LOOP:
             self._crashes = 0
-        self._crashes += is_crash and self._has_led
+        if self._has_led:
+            self._crashes = self._crashes + 1 if is_crash else 0
         self._has_led = False
 
     async def _run_server(self) -> int:

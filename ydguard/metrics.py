@@ -50,7 +50,7 @@ class GuardMetrics(Collector):
         yield gauge("yd_seat_open", "1 while a seat takes orders", "seat", seats)
         meaning = "Reports of an exchange that wait for an operator"
         yield GaugeMetricFamily("yd_unbooked_reports", meaning, report.unbooked)
-        level = max(report.stance.flow_level, 1)
+        level = report.stance.flow_level
         yield GaugeMetricFamily("yd_feature_level", "The level that the flow has reached", level)
         yield CounterMetricFamily("yd_orders_total", "Orders decided", counts.orders)
         yield CounterMetricFamily("yd_trades_total", "Trades booked", counts.trades)

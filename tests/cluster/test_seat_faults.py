@@ -75,7 +75,7 @@ async def test_an_unbooked_trade_is_shown_through_a_failover_and_booked_by_hand(
         await sell(other), await buy(client), await buy(other, 3190, 2)
         await control.swallow(exchange, "oms")
         ours = asyncio.ensure_future(client.insert_order("rb2505", Direction.SELL, close, 3190, 1))
-        await until(lambda: "swallow" in cluster.audit.read_text())
+        await until(lambda: audited(cluster, audit.Swallowed))
         theirs = SeatOrder(account=client.account.id, instrument="rb2505", exchange="SHFE", hedge=1)
         theirs.direction, theirs.offset, theirs.price, theirs.volume = 1, close, to_units(3190), 1
         await control.place_external(exchange, "oms", theirs)

@@ -169,14 +169,16 @@ def test_orders_that_queue_behind_a_slow_exchange_do_not_leave_late(
 def test_what_piled_up_while_reading_was_paused_is_as_old_as_the_pause(rig, ann):
     it, heartbeats = ann.session, wire.HEARTBEAT * (session.MAX_BUFFERED // 8)
 
-    def read(data, now):
+    def read(data, now, taken=0):
         it.received(data, now, now)
-        while frames := it.frames(len(data)):
+        while frames := it.frames(len(data), taken or now):
             frames.clear()
         return it.arrived_at
 
-    assert [read(heartbeats, 10), read(heartbeats[:65536], 3000)] == [10, 10]
+    assert [read(heartbeats, 10, taken=3000), read(heartbeats[:65536], 3000)] == [10, 10]
     assert [read(wire.HEARTBEAT, 3001), read(wire.HEARTBEAT, 3002)] == [10, 3002]
+    # What comes after a lull is new, however the burst ended.
+    assert [read(heartbeats, 4000), read(wire.HEARTBEAT, 6500)] == [4000, 6500]
 
 
 # One account and the others

@@ -166,7 +166,7 @@ class Desk:
     def _take_turn(self, session: Session) -> int:
         self.intake.toil = 0
         done = self.intake.take_waiting(session, _FRAMES_A_TURN)
-        frames = session.frames(_FRAMES_A_TURN)
+        frames = session.frames(_FRAMES_A_TURN, self._stepped_at)
         while frames and session.stage is not Stage.CLOSED and not session.is_busy:
             self._on_frame(session, frames.popleft(), session.arrived_at)
             done += 1

@@ -15,7 +15,9 @@ from ydserver.trading.state import Day
 AT_ONCE = 512
 
 _FRAME = 16 * 1024
-_CHANGE_AN_ORDER = frozenset({"order_updated", "order_missing", "traded", "quote_answered"})
+_CHANGE_AN_ORDER = frozenset(
+    {"order_updated", "order_missing", "traded", "quote_answered", "report_skipped"}
+)
 
 
 class Portrait:

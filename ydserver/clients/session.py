@@ -18,7 +18,8 @@ BLOCKED_LIMIT: Millis = 10_000
 _READ_COST = 64
 """Bytes that are counted for keeping one read apart, with its time."""
 _SHORT_READ = 16 * 1024
-"""A read that brings less shows that nothing had piled up in the sockets."""
+_LULL: Millis = 50
+"""A read that brings less, or a wait this long for it, shows that the sockets had run empty."""
 
 
 class Transport(Protocol):
@@ -64,7 +65,7 @@ class Session:
         self.arrived_at: Millis = 0
         """When those that `frames` gives reached this host, at the earliest."""
         self._reads: deque[tuple[bytes, Millis]] = deque()
-        self._unread = 0
+        self._unread = self._read_at = 0
         self._behind_since: Millis | None = None
         self._inbox = bytearray()
         self._frames: deque[bytes] = deque()
@@ -82,6 +83,9 @@ class Session:
 
     def received(self, data: bytes, awake: Millis, now: Millis) -> None:
         # While reading was paused, requests waited in the sockets, where nobody saw them come.
+        if now - self._read_at >= _LULL and not self._paused:
+            self._behind_since = None
+        self._read_at = now
         self._reads.append((data, now if self._behind_since is None else self._behind_since))
         self._unread += len(data) + _READ_COST
         self._heard_at = awake
@@ -91,7 +95,7 @@ class Session:
         elif len(data) < _SHORT_READ and not self._paused:
             self._behind_since = None
 
-    def frames(self, most: int) -> deque[bytes]:
+    def frames(self, most: int, now: Millis) -> deque[bytes]:
         """The next few. The caller removes those that it deals with."""
         if not self._frames:
             self._frames.extend(wire.take_frames(self._inbox, most))
@@ -101,7 +105,7 @@ class Session:
             self._inbox += data
             self._frames.extend(wire.take_frames(self._inbox, most))
         if self._paused and self._unread + len(self._inbox) < MAX_BUFFERED // 2:
-            self._paused = False
+            self._paused, self._read_at = False, now
             self.transport.resume_reading()
         return self._frames
 
