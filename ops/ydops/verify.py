@@ -18,7 +18,7 @@ from ydops.exchange.folder import AUDIT
 from ydops.exchange.history import report_counts
 from ydops.reconcile import mismatches
 from ydops.replay import Replay
-from ydproto.generated.flow_pb2 import Records
+from ydserver.records import records_in
 from ydstorage.store import Store
 
 MAX_PROBLEMS = 50
@@ -120,7 +120,7 @@ def _catch_up(replay: Replay, store: Store, made: Mapping[str, int]) -> None:
     state, deadline = replay.state, time.monotonic() + _SETTLE_SECONDS
     while True:
         for batch in store.scan(state.seq + 1):
-            for record in Records.FromString(batch.payload).records:
+            for record in records_in(batch):
                 replay.apply(record)
             ahead = [state.seats[seat].last_report - count for seat, count in made.items()]
             if ahead and min(ahead) >= 0 and max(ahead) > 0:
