@@ -1,6 +1,7 @@
 """What a client is given at its first login, before any notification."""
 
 from collections.abc import Iterable, Iterator
+from functools import cache
 from importlib.metadata import version
 
 from ydcluster.config import Trading
@@ -14,9 +15,14 @@ from ydserver.trading.state import Day
 COMPLETE = wire.down(Down.STATIC_DATA, StaticData(complete=True))
 
 
+@cache
+def _version() -> str:
+    return version("yd-oms")
+
+
 def parameters(settings: Trading, udp_port: int, xtcp_port: int) -> list[Parameter]:
     values = {
-        "ServerVersion": version("yd-oms"),
+        "ServerVersion": _version(),
         "UDPTradingPort": udp_port,
         "XTCPTradingPort": xtcp_port,
         "MissingOrderGap": round(settings.missing_order_gap * 1000),
