@@ -1,4 +1,4 @@
-"""python -m tests.simulator --seeds N [--first K] [--jobs J], or --seed K [--trace]"""
+"""python -m tests.simulator --seeds N [--first K] [--jobs J], or --seed K [--trace]; [--mode P]"""
 
 import argparse
 import gc
@@ -6,8 +6,9 @@ import sys
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
-from tests.simulator.world import simulate
+from tests.simulator.world import MODES, simulate
 
 _SEEDS_A_TASK = 100
 
@@ -20,23 +21,25 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first of --seeds")
     parser.add_argument("--jobs", type=int, default=1, help="how many processes share them")
     parser.add_argument("--trace", action="store_true", help="tell the story of --seed")
+    parser.add_argument("--mode", choices=MODES, help="for every seed; otherwise they alternate")
     arguments = parser.parse_args()
     if arguments.seed is not None:
-        outcome = simulate(arguments.seed, print if arguments.trace else None)
+        outcome = simulate(arguments.seed, print if arguments.trace else None, arguments.mode)
         print(f"seed {outcome.seed}: {outcome.failure or 'passed'}")
         return bool(outcome.failure)
     if arguments.trace or min(arguments.seeds, arguments.jobs) < 1:
         parser.error("--seeds and --jobs must be at least 1, and --trace goes with --seed")
-    return _run_many(range(arguments.first, arguments.first + arguments.seeds), arguments.jobs)
+    seeds = range(arguments.first, arguments.first + arguments.seeds)
+    return _run_many(seeds, arguments.jobs, arguments.mode)
 
 
-def _run_many(seeds, jobs):
+def _run_many(seeds, jobs, mode):
     gc.freeze()
     gc.set_threshold(20_000)
     tasks = [seeds[start : start + _SEEDS_A_TASK] for start in range(0, len(seeds), _SEEDS_A_TASK)]
     totals, failed, cpu = Counter(), [], 0.0
     with ProcessPoolExecutor(jobs) as pool:
-        for tally, failures, seconds in pool.map(_run_task, tasks):
+        for tally, failures, seconds in pool.map(partial(_run_task, mode), tasks):
             totals.update(tally)
             cpu += seconds
             for seed, failure in failures:
@@ -44,19 +47,21 @@ def _run_many(seeds, jobs):
                 failed.append(seed)
     for name, count in sorted(totals.items()):
         print(f"{count:12,}  {name}")
+    modes = ", ".join(f"{totals[f'seeds {it}']:,} {it}" for it in MODES)
     print(
-        f"{len(seeds):,} seeds from {seeds[0]}, {len(failed):,} failed, "
+        f"{len(seeds):,} seeds from {seeds[0]} ({modes}), {len(failed):,} failed, "
         f"{1000 * cpu / len(seeds):.1f} ms of CPU each"
     )
     if failed:
         print("Failing seeds:", *failed)
-        print(f"To see one: python -m tests.simulator --seed {failed[0]} --trace")
+        flag = f" --mode {mode}" if mode else ""
+        print(f"To see one: python -m tests.simulator --seed {failed[0]}{flag} --trace")
     return bool(failed)
 
 
-def _run_task(seeds):
+def _run_task(mode, seeds):
     started, tally, failures = time.process_time(), Counter(), []
-    for outcome in map(simulate, seeds):
+    for outcome in map(partial(simulate, mode=mode), seeds):
         tally.update(outcome.tally)
         if outcome.failure:
             failures.append((outcome.seed, outcome.failure))

@@ -2,13 +2,17 @@
 
 from msgspec.structs import replace
 
-from tests.simulator.cashier import AMOUNT
-from tests.simulator.day import INSTRUMENTS
+from tests.simulator.day import ACCOUNTS, BUSY, CARRIED, INSTRUMENTS, PRICE
+from ydapi import PrePosition
 from ydapi.client.reading import _position
 from ydops import promises
 from ydops.exchange.history import executions, order_states
 from ydops.reconcile import mismatches
 from ydops.stories import Story
+from ydproto.enums import AlterMoney, Hedge, PositionDirection
+from ydproto.units import to_float
+
+_CARRIED = PrePosition(BUSY.id, PositionDirection.LONG, Hedge.SPECULATION, CARRIED, PRICE, PRICE)
 
 
 def divergences(world):
@@ -51,14 +55,18 @@ def _notifications(history, account):
 def book_faults(world):
     events, traders = world.exchange.events, world.safety.state.day.traders
     yield from mismatches(world.safety.replay, events, world.seats)
-    if (booked := traders[0].ledger.funds.deposit) != world.cashier.deposits * AMOUNT:
-        yield f"{world.cashier.deposits} deposits were made, and {booked / AMOUNT} are booked"
+    for account, trader in zip(ACCOUNTS, traders, strict=True):
+        funds, kinds = trader.ledger.funds, (AlterMoney.DEPOSIT, AlterMoney.WITHDRAW)
+        booked = [to_float(funds.deposit), to_float(funds.withdraw)]
+        if booked != (paid := [world.safety.funds.paid[account, kind] for kind in kinds]):
+            yield f"{account} has paid in and out {paid}, and {booked} are booked"
     reached, fills = order_states(events), executions(events)
     for client in world.clients:
         day, ledger = client.talk.portfolio, traders[client.account].ledger
         positions = [_position(held) for held in day.ledger.positions.values()]
         story = Story(ledger.account.id, (), (), (), day.orders, day.trades, positions)
         story.multiples = {it.id: it.multiple for it in INSTRUMENTS}
+        story.carried = [] if world.spare is None else [_CARRIED]
         story.held = day.held.values()
         story.money = {client.name: _money(day.ledger), "the ledger": _money(ledger)}
         yield from promises.book_faults(story, reached, fills)

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from tests.simulator.day import PASSWORD
+from tests.simulator.day import ACCOUNTS, PASSWORD
 from tests.simulator.schedule import HEARTBEAT, TIMEOUT
 from tests.simulator.trader import Trader
 from tests.simulator.violation import Violation
@@ -28,7 +28,7 @@ class Client:
     def __init__(self, world, name, account, group):
         self.name = name
         self.account = account
-        self.talk = Conversation(f"trader{account}", PASSWORD, True, self._answer, _WISHES)
+        self.talk = Conversation(ACCOUNTS[account], PASSWORD, True, self._answer, _WISHES)
         self.trader = Trader(world, self, group)
         self.waiting = {}
         """By request number: an order's or a quote's reference, and who takes the answer."""

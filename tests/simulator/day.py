@@ -1,12 +1,17 @@
 """The one trading day of every seed."""
 
+from functools import cache
+
 from ydops.day import day_parts, first_batches
 from ydops.tables.samples import sample_instruments
-from ydproto.enums import AccountFlag
-from ydproto.generated.day_pb2 import Account, Fact
+from ydproto import releases
+from ydproto.enums import AccountFlag, Hedge, PositionDirection
+from ydproto.generated.day_pb2 import Account, Fact, PrePosition
 from ydproto.units import to_units
 
 PASSWORD = "secret"
+TRADING_DAY = 20250303
+ACCOUNTS = "trader0", "trader1"
 
 INSTRUMENTS = BUSY, QUIET = sample_instruments()[:2]
 """Clients trade the first. The second is for held orders: it only spikes, pauses and comes back."""
@@ -14,13 +19,28 @@ INSTRUMENTS = BUSY, QUIET = sample_instruments()[:2]
 PRICE, QUIET_PRICE = 3200, 78000
 TRIGGER_DISTANCE, SPIKE = 100, 200
 
+CARRIED = 100
+"""Long lots of BUSY in an account near its funds. Each point that they fall costs 1,000 yuan."""
+
+_CARRIED_MARGIN = 320_000
 _FLAGS = 0, AccountFlag.DISABLE_SELF_TRADE_CHECK | AccountFlag.NOTIFY_ORDER_ACCEPT
-_ACCOUNTS = [
-    Account(ref=ref, id=f"trader{ref}", password_hash=PASSWORD, balance=to_units(10**7), flags=its)
-    for ref, its in enumerate(_FLAGS)
-]
-_FACTS = [
-    *(Fact(instrument=instrument) for instrument in INSTRUMENTS),
-    *(Fact(account=account.ref, opened=account) for account in _ACCOUNTS),
-]
-BATCHES = first_batches(day_parts(20250303, _FACTS))
+
+
+def balance(spare):
+    """In yuan. `spare` is what an account may use as the day opens, or None for ample funds."""
+    return 10**7 if spare is None else _CARRIED_MARGIN + spare
+
+
+@cache
+def batches(spare, level):
+    """At level 1 they are as release a0b3bda wrote them."""
+    facts = [Fact(instrument=instrument) for instrument in INSTRUMENTS]
+    lots = PrePosition(instrument=BUSY.ref, volume=CARRIED, price=to_units(PRICE))
+    lots.direction, lots.hedge = PositionDirection.LONG, Hedge.SPECULATION
+    for ref, name in enumerate(ACCOUNTS):
+        account = Account(ref=ref, id=name, password_hash=PASSWORD, flags=_FLAGS[ref])
+        account.balance = to_units(balance(spare))
+        facts.append(Fact(account=ref, opened=account))
+        if spare is not None:
+            facts.append(Fact(account=ref, position=lots))
+    return first_batches(day_parts(TRADING_DAY, facts, releases.rules_at(level)), level)

@@ -17,12 +17,22 @@ from ydproto.units import to_units
 _LISTINGS = listings_of(INSTRUMENTS)
 
 
+class _ConnectionWithoutPastTicks(Connection):
+    """As at many real venues: no snapshot at logon, and no replay of what was missed."""
+
+    def log_on(self, market, logon):
+        super().log_on(market, logon)
+        self._ticks.clear()
+
+
 class Exchange:
     name = "exchange"
 
     def __init__(self, world):
         self.venue = Venue(Market(_LISTINGS))
         self.events = []
+        self.price = PRICE
+        """Round which BUSY trades."""
         self._world = world
         self._connections = {}
         self._is_paused = False
@@ -40,14 +50,22 @@ class Exchange:
     def accept(self, seat):
         """Returns the server's end of a new connection."""
         near, far = self._world.network.connect(seat.server, self)
-        connection = self._connections[far] = Connection()
+        kind = Connection if self._world.has_past_ticks else _ConnectionWithoutPastTicks
+        connection = self._connections[far] = kind()
         far.on_open = partial(far.write, b"")
         far.on_data = partial(self._receive, seat, connection)
         far.on_close = partial(self._connections.pop, far)
         return near
 
     def move_market(self):
-        self._follow(BUSY, PRICE + self._world.schedule.between(-3, 3), 2)
+        self._follow(BUSY, self.price + self._world.schedule.between(-3, 3), 2)
+
+    def gap(self):
+        """BUSY falls by more than an account near its funds can bear, or comes back."""
+        falls = [0, 5, 40, 150] if self.price < PRICE else [20, 40, 150]
+        self.price = PRICE - self._world.schedule.dice.choice(falls)
+        self._world.schedule.tally["gaps in the market"] += 1
+        self.move_market()
 
     def spike(self):
         """The quiet price crosses the held orders' levels on one side, and soon comes back."""

@@ -15,7 +15,8 @@ _MOMENTS = {
     "sending": 0.2,
     "sent first": 0.3,
     "firing": 0.4,
-    "deposit": 0.3,
+    "administering": 0.2,
+    "seat lost": 0.05,
     "writing": 0.015,
 }
 
@@ -28,6 +29,7 @@ class Storm:
         self._hosts = list(world.hosts.values())
         self._left = 0
         self._repairs = {}
+        self.has_slow_logons = schedule.chance(0.3)
         # Each seed has only some kinds, so that rare combinations come up again and again.
         self._kinds = [kind for kind in KINDS if schedule.chance(0.4)] or [Storm.kill]
 
@@ -45,6 +47,12 @@ class Storm:
         self._network.loss = self._network.delay = self._network.repeat = 0
         for repair in list(self._repairs):
             self._repair(repair)
+
+    def logon_delay(self):
+        if not (self._left and self.has_slow_logons):
+            return 0
+        self._schedule.tally["slow logons"] += 1
+        return self._schedule.between(1, self._schedule.dice.choice([HEARTBEAT, 2 * TIMEOUT]))
 
     def moment(self, name, host):
         if self._left and self._schedule.chance(_MOMENTS[name]):

@@ -34,13 +34,13 @@ class Firing:
                 key = held.id, self._lots_sent[held.id]
                 self._watching_since.setdefault(key, self._exchange.tick_count)
 
-    def overdue(self, day):
-        """For a market that is open."""
+    def overdue(self, day, has_past_ticks):
+        """For a market that is open. Where no tick is replayed, any may have gone unheard."""
         for _, held in day.held.by_id.values():
             since = self._watching_since.get((held.id, self._lots_sent[held.id]))
             if since is None and held.stage != HeldOrder.BEFORE_A_FILL:
                 return f"held order {held.id} is at stage {HeldOrder.Stage.Name(held.stage)}"
-            if since is not None and (tick := self._crossing(held, since)):
+            if since is not None and has_past_ticks and (tick := self._crossing(held, since)):
                 return f"tick {tick} met the condition of held order {held.id}"
         return None
 

@@ -3,11 +3,10 @@
 from functools import partial
 
 from tests.simulator.books import book_faults, divergences
-from tests.simulator.day import PRICE
 from tests.simulator.faults import peer_paths
 from tests.simulator.schedule import TIMEOUT
 from tests.simulator.violation import Violation
-from ydproto.enums import Direction, Offset, OrderType
+from ydproto import releases
 
 BOUND = 10 * TIMEOUT
 _LOOK_EVERY = 10
@@ -24,13 +23,18 @@ def heal(world):
         schedule.say("HEALING the last host")
         mend()
     _await(world, "trading does not resume", partial(_no_trading, world, world.safety.last_ref))
-    overdue = partial(world.safety.firing.overdue, world.safety.state.day)
+    overdue = partial(world.safety.firing.overdue, world.safety.state.day, world.has_past_ticks)
     _await(world, "a held order does not fire", overdue, kind="missed")
+    if world.upgrade:
+        world.upgrade.finish()
+        _await(world, "the upgrade does not end", partial(_not_raised, world), kind="level")
     _await(world, "the cluster does not settle", partial(_unsettled, world))
     for fault in divergences(world):
         raise Violation("diverged", fault)
     for fault in book_faults(world):
         raise Violation("books", fault)
+    if not world.upgrade:  # at level 1 the flow cannot note a sweep for orders that are found later
+        world.safety.stops.check_none_is_left()
 
 
 def _impair_one_host(world):
@@ -77,8 +81,12 @@ def _no_trading(world, last_ref):
         if client.trader.placed_ref <= last_ref:
             reason = f"{client.name} has placed nothing"
             if client.talk.portfolio and not client.waiting:
-                client.trader.order(Direction.BUY, Offset.OPEN, PRICE, 1, OrderType.FAK)
+                client.trader.probe()
     return reason
+
+
+def _not_raised(world):
+    return world.safety.state.level < releases.LEVEL and "the level is not raised"
 
 
 def _unsettled(world):
@@ -95,7 +103,7 @@ def _unsettled(world):
     for seat in world.exchange.venue.market.seats.values():
         if ledger.seats[seat.name].last_report != seat.reports:
             return f"some reports of seat {seat.name} are not booked"
-    if ledger.unanswered or world.cashier.unanswered:
+    if ledger.unanswered or not world.administrator.is_done:
         return "the exchange or the operator is owed something"
     for client in world.clients:
         if client.waiting:

@@ -42,6 +42,8 @@ class Host:
         schedule.say(f"{self.name} starts")
         log, run = Log(self.disk.stored(), self.disk.read), schedule.dice.getrandbits(64)
         self.node = Node(self.name, list(self.world.hosts), log, schedule.timing, run, self.now)
+        if self.world.upgrade and self.world.upgrade.old_host is self:
+            self.node.level = 1
         self.life += 1
         self.checked_seq = 0
         self._standing = self.node.role, log.promised
@@ -167,6 +169,8 @@ class Host:
         self.steps += 1
         messages = self._work(schedule.now + self.clock_offset)
         world.safety.after_step(self)
+        if world.upgrade:
+            world.upgrade.said(self, messages)
         for message in messages:
             world.network.send(message)
         if messages and messages[0].HasField("heartbeat"):
@@ -195,6 +199,8 @@ class Host:
         writes, self._writes = self._writes, None
         if cut := self.disk.write(writes):
             self.world.safety.after_cut(self, cut)
+        if self.world.upgrade:
+            self.world.upgrade.written(self.disk.batches, len(writes.batches))
 
     # What differs for a ydServer
 

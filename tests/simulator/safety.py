@@ -3,17 +3,20 @@
 The reference is the ledger: every batch that any host has ever counted as committed.
 """
 
-import math
 from collections import defaultdict
 from itertools import combinations
 from operator import attrgetter
 
 from tests.simulator.firing import Firing
+from tests.simulator.funds import Funds
+from tests.simulator.prices import Prices
+from tests.simulator.stops import Stops
+from tests.simulator.terms import Terms
 from tests.simulator.violation import Violation
 from ydops.exchange import audit
 from ydops.replay import Replay, orders_in
 from ydproto import wire
-from ydproto.enums import Direction, OrderType
+from ydproto.enums import Direction
 from ydproto.errors import ErrorNo
 from ydproto.generated.client_pb2 import LoginReply
 from ydproto.generated.cluster_pb2 import PRIMARY
@@ -25,10 +28,15 @@ _UNSTATED_AGE = 10
 
 
 class Safety:
-    def __init__(self, schedule, hosts, exchange, first_batches):
+    def __init__(self, world, first_batches):
+        schedule = world.schedule
         self.replay = Replay()
         self.state = self.replay.state
-        self.firing = Firing(schedule, exchange)
+        self.firing = Firing(schedule, world.exchange)
+        self.prices = Prices(schedule)
+        self.funds = Funds(world, self.state, self.prices)
+        self.stops = Stops(world)
+        self.terms = Terms()
         self.requests_with_id = set()
         self.stories = defaultdict(list)
         """Each account's notifications, as the ledger has them."""
@@ -36,7 +44,7 @@ class Safety:
         self.clock_faults = 0
         """How far the servers' clocks have jumped. An age may be short by that much."""
         self._schedule = schedule
-        self._hosts = hosts
+        self._hosts = world.hosts
         self._ledger = {}  # by first sequence number
         self._commits = {}  # by the epoch in which it was committed: the latest batch
         self._primaries = {}
@@ -114,8 +122,13 @@ class Safety:
                 fact = " ".join(str(record).split())
                 self._schedule.say(f"committed {batch.epoch}/{self.state.seq + 1}: {fact}")
             self._note(record)
+            place, notifications = (batch.epoch, self.state.seq + 1), []
             for account, frame in self.replay.apply(record):
                 self.stories[account].append(frame)
+                notifications.append((account, len(self.stories[account])))
+            self.prices.committed(record, *place, notifications)
+            self.funds.committed(record, *place)
+            self.stops.committed(record, *place)
             if record.decided.HasField("sweep"):
                 waiting = self.state.unanswered.values()
                 self._cancelled.update(each.order.local_id for each in waiting if each.is_cancel)
@@ -128,7 +141,7 @@ class Safety:
         asked = fact if kind in ("cancel_entered", "decided") else orders[0] if orders else None
         if asked and asked.request:
             _note_once(self._decided, (asked.account, asked.client, asked.request))
-        if kind == "decided" and fact.facts:
+        if kind == "decided" and fact.id:
             _note_once(self.requests_with_id, fact.id)
         elif kind == "cancel_entered":
             self._cancelled.add(fact.local_id)
@@ -167,6 +180,7 @@ class Safety:
             _, _, kind, number, account = wire.DOWN_HEADER.unpack_from(frame)
             if number and self.stories[account][number - 1 : number] != [frame]:
                 raise Violation("uncommitted", f"{server.name} sends notification {number}")
+            self.prices.told((account, number))
             if kind == wire.Down.LOGIN_REPLY:
                 self._check_login(server, LoginReply.FromString(frame[wire.HEADER_SIZE :]))
 
@@ -223,11 +237,11 @@ class Safety:
     def _check_order(self, seat, order):
         name, schedule = seat.server.name, self._schedule
         entered, seq = self._entered.get(order.local_id, (None, 0))
-        if order.tag:
+        if is_first := is_sent_first(order):
             schedule.tally["orders sent first"] += 1
-            entered, seq = OrderEntered.FromString(order.tag), math.inf
-            _check_recoverable(seat.server, entered)
-        if entered is None or (entered.seat, *_terms(entered)) != (seat.name, *_terms(order)):
+            entered = OrderEntered.FromString(order.tag)
+            seq = _check_recoverable(seat.server, entered)
+        if entered is None or (entered.seat, entered.local_id) != (seat.name, order.local_id):
             raise Violation("uncommitted", f"{name} sends order {order.local_id}")
         ref = entered.order_ref
         age = schedule.now - self._made_at[ref]
@@ -236,6 +250,8 @@ class Safety:
             raise Violation("stale", f"{name} sends order {order.local_id} at the age of {age} ms")
         if seq <= seat.logon_seq:
             schedule.tally["orders in doubt sent"] += 1
+        self.stops.leaves(order, seat.node.log.promised, seq)
+        self.funds.leaves(order, seat.node.log.promised, seq, is_first)
 
     def at_exchange(self, event):
         if isinstance(event, audit.Trade):
@@ -249,7 +265,8 @@ class Safety:
             self._arrives(event)
 
     def _arrives(self, line):
-        order = OrderEntered.FromString(line.tag) if line.tag else self._entered[line.local_id][0]
+        is_first = is_sent_first(line)
+        order = OrderEntered.FromString(line.tag) if is_first else self._entered[line.local_id][0]
         identity = _identity(order)
         if line.local_id in self._at_exchange or (identity, line.direction) in self._placed:
             raise Violation("placed twice", f"order {identity}, with local ID {line.local_id}")
@@ -257,6 +274,14 @@ class Safety:
             raise Violation("revived", f"order {identity} is rejected, and yet placed")
         self._at_exchange[line.local_id] = order
         self._placed.add((identity, line.direction))
+        self.terms.arrived(order.order_ref, line)
+        self.funds.arrived(line)
+        self.stops.arrived(line)
+
+
+def is_sent_first(order):
+    """The tag of an order that has committed names no client."""
+    return OrderEntered.FromString(order.tag).client > 0
 
 
 def _identity(order):
@@ -265,7 +290,10 @@ def _identity(order):
 
 
 def _check_recoverable(server, order):
-    """All that is uncommitted before an order that is sent first can be read back from the seat."""
+    """All that is uncommitted before an order that is sent first can be read back from the seat.
+
+    Marks need not be, as a recovered order is not checked. Returns the order's sequence number.
+    """
     log, records = server.node.log, []
     seq = server.checked_seq
     while seq < log.last.seq:
@@ -273,11 +301,12 @@ def _check_recoverable(server, order):
         records += Records.FromString(batch.payload).records
         seq = batch.last
     unsealed = Records.FromString(b"".join(server.counter.flow._unsealed)).records
-    for record in (*records, *unsealed):
+    for seq, record in enumerate((*records, *unsealed), server.checked_seq + 1):
         entered = record.order_entered
         if entered == order:
-            return
-        if not (record.HasField("report") or (entered.request and not entered.error_no)):
+            return seq
+        is_from_seat = record.HasField("report") or record.HasField("marks")
+        if not (is_from_seat or (entered.request and not entered.error_no)):
             kind = record.WhichOneof("fact")
             raise Violation("unrecoverable", f"order {order.local_id} leaves behind a {kind}")
     raise Violation("unrecoverable", f"the tag of order {order.local_id} is not its record")
@@ -292,8 +321,3 @@ def _note_once(decided, request):
 def _check_leads_with(primary, batch):
     if not primary.log.has(Point(batch.epoch, batch.last)):
         raise Violation("lost", f"{primary.name} leads without committed record {batch.last}")
-
-
-def _terms(order):
-    price = 0 if order.type == OrderType.MARKET else order.price
-    return order.direction, order.offset, order.type, price, order.volume

@@ -4,6 +4,7 @@ import pickle
 from functools import partial
 
 from tests.simulator.host import Host
+from tests.simulator.safety import is_sent_first
 from tests.simulator.schedule import HEARTBEAT, TIMEOUT
 from ydcluster.config import Address, SeatConfig, Trading
 from ydproto.generated.cluster_pb2 import DOWN, Heartbeat, PeerMessage
@@ -56,7 +57,7 @@ class Server(Host):
     def _started(self):
         configs = [SeatConfig(name, Address("exchange", 0)) for name in self.world.seats]
         seats = [(it, SimulatedKind(it)) for it in configs]
-        trading = Trading(send_first=self.world.sends_first)
+        trading = Trading(send_first=self.world.send_first_setting)
         setup = Setup(seats, trading=trading, wall_time=self._wall_time)
         if checkpoint := self.disk.pages.get(_CHECKPOINT):
             self.schedule.tally["starts from a checkpoint"] += 1
@@ -74,11 +75,16 @@ class Server(Host):
             seat.watch()
         held = self.counter.flow.state.day.held.by_id
         waiting = len(held)
+        floor = self.counter.floor
+        was_recovering = floor.is_recovering
         messages = self.counter.step(now)
+        if was_recovering and floor.is_in_doubt and not floor.is_recovering:
+            self.world.load.in_doubt()
         if len(held) < waiting and self.counter.flow.is_leading:
             self.world.moment("firing", self)
         for reply in self.counter.office.take_replies():
-            self.world.cashier.hear(self, reply)
+            self.world.administrator.hear(self, reply)
+        self.world.safety.prices.stepped(self)
         if self.world.makes_checkpoints:
             self._make_checkpoint()
         if self.counter.has_work:
@@ -143,8 +149,9 @@ class Seat:
         self._heard_at = server.schedule.now
 
     def log_on(self, logon):
-        self.end.write(logon_message(self.name, logon).SerializeToString())
-        self.server.world.moment("logon", self.server)
+        world, message = self.server.world, logon_message(self.name, logon).SerializeToString()
+        world.schedule.after(world.storm.logon_delay(), self.end.write, message)
+        world.moment("logon", self.server)
 
     def committed(self, report):
         self.server.world.safety.before_forgetting(self, report)
@@ -152,7 +159,7 @@ class Seat:
     def send(self, requests):
         self.server.world.safety.before_sending(self, requests)
         self.end.write(ToExchange(requests=SeatRequests(requests=requests)).SerializeToString())
-        is_first = any(request.order.tag for request in requests)
+        is_first = any(is_sent_first(request.order) for request in requests)
         self.server.world.moment("sent first" if is_first else "sending", self.server)
 
     def close(self):
@@ -178,9 +185,13 @@ class Seat:
         if not self._is_alive:
             self._is_alive = True
             self._takeover.connected(self)
+        if message.ticks:
+            self.server.world.safety.prices.heard(self.server, message.ticks)
         self._takeover.hear(news_of(message))
 
     def _drop(self, reason):
         if self.server.seats.get(self.name) is self:
             self.close()
             self._takeover.dropped(reason)
+            if self.logon_seq is not None:
+                self.server.world.moment("seat lost", self.server)

@@ -6,27 +6,34 @@ from dataclasses import replace
 import pytest
 
 from tests.simulator import faults
-from tests.simulator.world import simulate
+from tests.simulator.healing import heal
+from tests.simulator.world import World, simulate
+from ydbooks.contracts import Contract
 from ydcluster.rules import election
 from ydcluster.rules.node import Node
+from ydproto import releases
 from ydproto.generated.cluster_pb2 import PRIMARY, PeerMessage
 from ydproto.generated.request_pb2 import HeldOrder
+from ydserver import office
 from ydserver.clients.door import Door
 from ydserver.flow import Flow
 from ydserver.held import rules
+from ydserver.marks import MarkWriter
 from ydserver.office import Office
-from ydserver.seats import floor
+from ydserver.seats import floor, requests
 from ydserver.seats.floor import Floor
 from ydserver.seats.seat import SeatNews
 from ydserver.seats.takeover import Stage, Takeover
-from ydserver.trading.decide import reports
+from ydserver.trading.apply import filters
+from ydserver.trading.decide import reports, unsent
+from ydserver.trading.decide.case import Case
 
 MOST_SEEDS = 2000
 
 
-def assert_caught_as(kind):
+def assert_caught_as(kind, mode=None):
     others = Counter()
-    for outcome in map(simulate, range(MOST_SEEDS)):
+    for outcome in (simulate(seed, mode=mode) for seed in range(MOST_SEEDS)):
         if outcome.kind == kind:
             print(f"caught by seed {outcome.seed}")
             return
@@ -49,13 +56,36 @@ def wrap(monkeypatch):
 
 
 @pytest.fixture
-def seat_out_of_reach(monkeypatch):
+def only_where(wrap):
+    """Passes over the seeds whose world cannot show the fault."""
+    return lambda is_apt: wrap(World, "run")(lambda run, world: is_apt(world) and run(world))
+
+
+@pytest.fixture
+def seat_out_of_reach(monkeypatch, only_where):
     """The only fault: a primary dies as it sends first, and nobody can ask the exchange."""
-    for name in ("KINDS", "_LOSING_A_RECORD"):
-        monkeypatch.setattr(faults, name, [faults.Storm.die_and_lose_exchange])
-    monkeypatch.setattr(faults, "_MOMENTS", dict.fromkeys(faults._MOMENTS, 0) | {"sent first": 1})
-    monkeypatch.setattr(faults.Storm, "_strike_anywhere", lambda storm: storm._world._trade())
+
+    def run(world):
+        schedule = world.schedule
+        schedule.timing = replace(schedule.timing, max_resend_age=120)
+        for party in (*world.hosts.values(), *world.clients):
+            party.start()
+        schedule.run_for(100)
+        world.clients[0].trader.order()
+        world.load.is_on = True
+        schedule.run_for(2 * faults.TIMEOUT)
+        world.storm.end()
+        world.load.end()
+        heal(world)
+
+    def moment(world, name, host):
+        if name == "sent first" and world.load.is_on:
+            world.schedule.after(0, world.storm.die_and_lose_exchange, host)
+
+    monkeypatch.setattr(World, "run", run)
+    monkeypatch.setattr(World, "moment", moment)
     monkeypatch.setattr(faults.Storm, "_duration", lambda storm: 3 * faults.TIMEOUT)
+    only_where(lambda world: world.clients[0].account == world.clients[1].account)
 
 
 def test_notifying_before_the_commit_is_caught(wrap):
@@ -145,7 +175,9 @@ def test_sending_after_a_seat_logon_without_a_fresh_commit_is_caught(wrap):
     assert_caught_as("unconfirmed")
 
 
-def test_not_asking_for_the_ticks_that_no_primary_heard_is_caught(wrap):
+def test_not_asking_for_the_ticks_that_no_primary_heard_is_caught(wrap, only_where):
+    only_where(lambda world: world.holds_orders and world.has_past_ticks)
+
     @wrap(Takeover, "_logon")
     def _(logon, takeover):
         return logon(takeover)._replace(after_tick=None)
@@ -153,7 +185,9 @@ def test_not_asking_for_the_ticks_that_no_primary_heard_is_caught(wrap):
     assert_caught_as("missed")
 
 
-def test_a_held_order_that_waits_on_after_firing_is_caught(wrap):
+def test_a_held_order_that_waits_on_after_firing_is_caught(wrap, only_where):
+    only_where(lambda world: world.holds_orders)
+
     @wrap(rules, "fire")
     def _(fire, *arguments):
         change = fire(*arguments)
@@ -182,7 +216,10 @@ def test_a_standby_whose_books_drift_is_caught(wrap):
     assert_caught_as("diverged")
 
 
-def test_a_checkpoint_without_its_untold_notifications_is_caught(wrap):
+def test_a_checkpoint_without_its_untold_notifications_is_caught(wrap, only_where, monkeypatch):
+    only_where(lambda world: world.makes_checkpoints)
+    monkeypatch.setattr(faults, "KINDS", [faults.Storm.kill])
+
     @wrap(Flow, "saved")
     def _(saved, flow):
         return (whole := saved(flow)) and replace(whole, untold=deque())
@@ -192,14 +229,14 @@ def test_a_checkpoint_without_its_untold_notifications_is_caught(wrap):
 
 def test_not_recovering_an_order_from_its_tag_is_caught(monkeypatch):
     monkeypatch.setattr(reports, "recover", lambda *_: None)
-    assert_caught_as("placed twice")
+    assert_caught_as("placed twice", "send-first")
 
 
 def test_deciding_a_resent_request_before_the_seat_is_read_is_caught(
     monkeypatch, seat_out_of_reach
 ):
     monkeypatch.setattr(Floor, "is_in_doubt", False)
-    assert_caught_as("revived")
+    assert_caught_as("revived", "send-first")
 
 
 def test_sending_first_behind_a_record_that_cannot_be_recovered_is_caught(wrap):
@@ -208,14 +245,98 @@ def test_sending_first_behind_a_record_that_cannot_be_recovered_is_caught(wrap):
         flow._unrecoverable.clear()
         return may_send(flow, seq)
 
-    assert_caught_as("unrecoverable")
+    assert_caught_as("unrecoverable", "send-first")
 
 
 def test_using_the_local_ids_of_orders_in_doubt_again_is_caught(monkeypatch, seat_out_of_reach):
     monkeypatch.setattr(floor, "MOST_AHEAD", 0)
-    assert_caught_as("placed twice")
+    assert_caught_as("placed twice", "send-first")
 
 
 def test_sending_first_without_a_tag_is_caught(monkeypatch):
     monkeypatch.setattr(Flow, "tag", lambda *_: b"")
-    assert_caught_as("uncommitted")
+    assert_caught_as("uncommitted", "send-first")
+
+
+@pytest.mark.parametrize("term", ["price", "hedge", "min_volume"])
+def test_an_order_that_changes_on_its_way_to_the_seat_is_caught(wrap, term):
+    @wrap(requests, "write_ticket")
+    def _(write_ticket, sent, *rest):
+        write_ticket(sent, *rest)
+        setattr(sent, term, getattr(sent, term) + 1)
+
+    assert_caught_as("terms")
+
+
+def test_books_that_overlook_floating_losses_are_caught(monkeypatch, only_where):
+    only_where(lambda world: world.spare)
+    monkeypatch.setattr(Contract, "hear", lambda *_: None)
+    assert_caught_as("beyond funds")
+
+
+def test_leaving_prices_out_of_the_flow_is_caught(monkeypatch, only_where):
+    only_where(lambda world: world.spare and not world.has_past_ticks and not world.upgrade)
+    monkeypatch.setattr(MarkWriter, "_write", lambda *_: None)
+    assert_caught_as("beyond funds", "commit-first")
+
+
+def test_not_judging_again_an_order_that_waited_for_its_seat_is_caught(monkeypatch, only_where):
+    only_where(lambda world: world.spare and world.has_past_ticks)
+    monkeypatch.setattr(unsent, "check_again", lambda *_: 0)
+    assert_caught_as("beyond funds", "commit-first")
+
+
+def test_paying_a_withdrawal_without_prices_is_caught(monkeypatch, only_where):
+    only_where(lambda world: world.spare and world.has_past_ticks and world.upgrade)
+    monkeypatch.setattr(Case, "require_prices", lambda _: None)
+    assert_caught_as("beyond funds", "commit-first")
+
+
+def test_sending_an_order_that_waited_through_a_stop_is_caught(monkeypatch, only_where):
+    only_where(lambda world: world.load.has_stops and world.storm.has_slow_logons)
+    monkeypatch.setattr(unsent, "is_stopped", lambda *_: False)
+    monkeypatch.setattr(unsent, "is_called_off", lambda _: False)
+    assert_caught_as("stopped", "commit-first")
+
+
+def test_sending_an_order_that_was_cancelled_while_unsent_is_caught(monkeypatch):
+    monkeypatch.setattr(unsent, "is_called_off", lambda _: False)
+    assert_caught_as("cancelled", "commit-first")
+
+
+@pytest.mark.parametrize("kind", ["cancel_all", "survey"])
+def test_saying_that_nothing_is_left_while_orders_are_in_doubt_is_caught(
+    wrap, seat_out_of_reach, only_where, kind
+):
+    only_where(lambda world: world.load.has_stops == (kind == "survey"))
+
+    @wrap(office, "decide_request")
+    def _(decide_request, case):
+        record, answer = decide_request(case)
+        if case.request.HasField("survey"):
+            answer.overview.in_doubt = False
+        elif case.venues.is_in_doubt:
+            record.decided.answer.left = 0
+        return record, answer
+
+    assert_caught_as("left working", "send-first")
+
+
+def test_not_cancelling_a_swept_order_when_it_is_found_is_caught(
+    monkeypatch, seat_out_of_reach, only_where
+):
+    only_where(lambda world: not (world.load.has_stops or world.upgrade))
+    monkeypatch.setattr(filters, "was_swept_in_doubt", lambda *_: False)
+    assert_caught_as("left working", "send-first")
+
+
+def test_writing_marks_at_level_1_is_caught(monkeypatch, only_where):
+    only_where(lambda world: world.upgrade)
+    monkeypatch.setattr(releases, "MARKS", 1)
+    assert_caught_as("level")
+
+
+def test_raising_the_level_before_every_host_reads_it_is_caught(monkeypatch, only_where):
+    only_where(lambda world: world.upgrade)
+    monkeypatch.setattr(Node, "levels", lambda node: {node.name: node.level})
+    assert_caught_as("level")

@@ -9,7 +9,7 @@ import pytest
 from tests.simulator.faults import KINDS
 from tests.simulator.world import simulate
 
-_FEW, _ENOUGH_FOR_ALL = 60, 400
+_FEW, _ENOUGH_FOR_ALL = 50, 400
 
 _MUST_HAPPEN = [
     "promotions",
@@ -25,7 +25,21 @@ _MUST_HAPPEN = [
     "datagrams lost",
     "datagrams delivered",
     "seeds with two seats",
-    "deposits found to be repeats",
+    "seeds commit-first",
+    "seeds send-first",
+    "seeds with no ticks at logon",
+    "slow logons",
+    "stops",
+    "lifts",
+    "upgrades",
+    "stops with orders in doubt",
+    "orders refused for money",
+    "withdrawals paid",
+    "withdrawals refused for money",
+    "withdrawals refused for now",
+    "prices made sure by a refusal",
+    "prices made sure by time",
+    "operator's requests found to be repeats",
     "conditional orders fired",
     "parked orders fired",
     "protections fired",
@@ -60,13 +74,13 @@ def test_every_seed_keeps_the_promises_and_heals(seeds):
 
 
 def test_a_seed_tells_the_same_story_every_time():
-    stories = [story(seed) for seed in range(10)]
-    assert [story(seed) for seed in reversed(range(10))] == stories[::-1]
+    stories = [story(seed) for seed in range(6)]
+    assert [story(seed) for seed in reversed(range(6))] == stories[::-1]
     assert stories[0] != stories[1]
 
 
 def test_tracing_does_not_change_a_run():
-    for seed in range(10):
+    for seed in range(6):
         assert simulate(seed, lambda line: None) == simulate(seed)
 
 

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from tests.simulator.day import BUSY, PRICE, QUIET, QUIET_PRICE, TRIGGER_DISTANCE
+from tests.simulator.day import ACCOUNTS, BUSY, PRICE, QUIET, QUIET_PRICE, TRIGGER_DISTANCE
 from tests.simulator.violation import Violation
 from ydapi.requests import NewOrder, NewQuote, order_bytes, quote_bytes
 from ydproto import layouts, wire
@@ -26,6 +26,7 @@ _TRIGGERS = [
     Trigger(watched=LAST, comparison=Trigger.AT_MOST, price=_LOW),
     Trigger(on_open=True),
 ]
+_TERMS = "instrument", "direction", "offset", "hedge", "type", "price", "volume", "min_volume"
 
 
 class Trader:
@@ -37,6 +38,7 @@ class Trader:
         self._schedule = world.schedule
         self._client = client
         self._group = group
+        self._cancels_of_all = 0
 
     @property
     def _day(self):
@@ -51,27 +53,56 @@ class Trader:
             for order, _ in self._day.live.values()
             if order.status == OrderStatus.QUEUING and order.instrument == BUSY.id
         ]
-        if resting and schedule.chance(0.35):
+        if schedule.chance(0.06):
+            self.cancel_all()
+        elif resting and schedule.chance(0.35):
             self._cancel_resting(dice.choice(resting))
         elif self._world.holds_orders and schedule.chance(0.4):
             self.hold()
         elif schedule.chance(0.15):
             self._quote()
         else:
-            self.order(
-                dice.choice([Direction.BUY, Direction.SELL]),
-                Offset.CLOSE_TODAY if schedule.chance(0.15) else Offset.OPEN,
-                PRICE + (0.5 if schedule.chance(0.05) else schedule.between(-2, 2)),  # off tick
-                schedule.between(1, 3),
-                OrderType.FAK if schedule.chance(0.1) else OrderType.LIMIT,
-                self._group * schedule.chance(0.3),
-            )
+            self.order()
 
-    def order(self, direction, offset, price, volume, kind, group=0):
-        new = NewOrder(BUSY.id, direction, offset, price, volume, kind, group=group)
-        ref = self._place(Up.ORDER, order_bytes, new)
-        if group and self._schedule.chance(0.6):
+    def order(self):
+        if self._day is None:
+            return
+        schedule, dice = self._schedule, self._schedule.dice
+        new = NewOrder(BUSY.id, dice.choice([Direction.BUY, Direction.SELL]))
+        new.offset = Offset.CLOSE_TODAY if schedule.chance(0.15) else Offset.OPEN
+        new.hedge = Hedge.HEDGE if schedule.chance(0.05) else Hedge.SPECULATION
+        new.volume, new.group = schedule.between(1, 3), self._group * schedule.chance(0.3)
+        # Five ticks through the price is marketable. The exchange rejects half a tick.
+        through = 0.5 if schedule.chance(0.05) else dice.choice([-2, -1, 0, 1, 2, 5])
+        new.price = self._world.exchange.price + through * (1 - 2 * new.direction)
+        if schedule.chance(0.1):
+            new.type, new.min_volume = OrderType.FAK, schedule.between(0, new.volume)
+        ref = self._order(new)
+        if new.group and schedule.chance(0.6):
             self._cancel_by_ref(ref, is_quote=False)
+
+    def probe(self):
+        """An order that any working cluster takes. Near its funds, an account can only close."""
+        new = NewOrder(BUSY.id, Direction.BUY, Offset.OPEN, PRICE, 1, OrderType.FAK)
+        if self._world.spare is not None:
+            new.direction, new.offset, new.price = Direction.SELL, Offset.CLOSE, PRICE + 100
+        self._order(new)
+
+    def cancel_all(self):
+        if self._day is None:
+            return
+        self._schedule.tally["cancels of all"] += 1
+        self._cancels_of_all += 1
+        name = f"{self._client.name}'s cancel_all {self._cancels_of_all}"
+        stops = self._world.safety.stops
+        stops.asked(name, ACCOUNTS[self._client.account])
+
+        def answered(answer, error_no):
+            if not error_no and not answer.left:
+                stops.says_none_is_left(name)
+
+        request = Request(cancel_all=CancelAll(scope={"instrument": BUSY.id}))
+        self._client.request(Up.REQUEST, request.SerializeToString(), on_answer=answered)
 
     def hold(self):
         if self._day is None:
@@ -81,31 +112,48 @@ class Trader:
             # At the ask it fills at once. Below that it rests, until the price spikes down.
             price = QUIET_PRICE + schedule.dice.choice([10, 10, 0])
             new = NewOrder(QUIET.id, Direction.BUY, Offset.OPEN, price, schedule.between(1, 2))
-            self._place(Up.ORDER, order_bytes, new, then=self._protect)
+            self._order(new, then=self._protect)
             return
         trigger = schedule.dice.choice(_TRIGGERS)
         schedule.tally["parked orders" if trigger.on_open else "conditional orders"] += 1
-        self._hold(price=to_units(QUIET_PRICE - 1000), volume=1, trigger=trigger)
+        price = QUIET_PRICE - 1000
+        ref = self._hold(price=to_units(price), volume=1, trigger=trigger)
+        self._expect(ref, instrument=QUIET.id, direction=Direction.BUY, price=price, volume=1)
 
     def _protect(self, order):
         self._schedule.tally["protections"] += 1
         protection = Protection(order=order.local_id, stop_loss=_LOW, take_profit=_HIGH)
         if order.finished:
             protection.filled, protection.cost = order.traded, order.traded * to_units(order.price)
-        self._hold(price=to_units(order.price), volume=order.volume, protection=protection)
+        ref = self._hold(price=to_units(order.price), volume=order.volume, protection=protection)
+        close = {"direction": Direction.SELL, "offset": Offset.CLOSE_TODAY}
+        lots = range(1, order.volume + 1)
+        self._expect(ref, instrument=QUIET.id, type=OrderType.MARKET, volume=lots, **close)
 
     def _hold(self, **terms):
         ref = self._world.safety.order_made()
         held = HeldOrder(instrument=QUIET.ref, hedge=Hedge.SPECULATION, order_ref=ref, **terms)
         self._client.request(Up.REQUEST, Request(hold=held).SerializeToString())
+        return ref
+
+    def _order(self, new, then=None):
+        ref = self._place(Up.ORDER, order_bytes, new, then)
+        self._expect(ref, **{name: getattr(new, name) for name in _TERMS})
+        return ref
+
+    def _expect(self, ref, **terms):
+        self._world.safety.terms.asked(ref, self._client.account, **terms)
 
     def _quote(self):
         schedule = self._schedule
         schedule.tally["quotes"] += 1
-        middle, lots = PRICE + schedule.between(-1, 1), schedule.between(1, 2)
+        middle, lots = self._world.exchange.price + schedule.between(-1, 1), schedule.between(1, 2)
         new = NewQuote(BUSY.id, middle - 2, lots, middle + 2, lots)
         new.group = self._group * schedule.chance(0.5)
         ref = self._place(Up.QUOTE, quote_bytes, new)
+        side = {"instrument": BUSY.id, "volume": lots, "flag": OrderFlag.QUOTE_DERIVED}
+        self._expect(ref, direction=Direction.BUY, price=new.bid_price, **side)
+        self._expect(ref, direction=Direction.SELL, price=new.ask_price, **side)
         if new.group and schedule.chance(0.6):
             self._cancel_by_ref(ref, is_quote=True)
 
@@ -126,12 +174,6 @@ class Trader:
                 self._schedule.after(0, then, answer)
 
     def _cancel_resting(self, order):
-        if self._schedule.chance(0.15):
-            self._schedule.tally["cancels of all"] += 1
-            request = Request(cancel_all=CancelAll(scope={"instrument": BUSY.id}))
-            self.cancelled_refs.add(order.order_ref)
-            self._client.request(Up.REQUEST, request.SerializeToString())
-            return
         is_quote, sys_id = order.flag == OrderFlag.QUOTE_DERIVED, order.sys_id
         if is_quote:
             sys_id = next(q.sys_id for q in self._day.quotes if q.order_ref == order.order_ref)
