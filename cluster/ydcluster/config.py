@@ -164,9 +164,16 @@ def _build(path: Path, file: File) -> Config:
     given = file.tls
     barred = frozenset(given.barred_operators)
     tls = Tls(path.parent / given.folder, given.grpc, given.clients, given.metrics, barred)
-    digest = hashlib.sha256(msgspec.json.encode(file, order="deterministic")).hexdigest()[:12]
-    rest = (file.clients, file.trading, tls, plaintext, digest)
+    rest = (file.clients, file.trading, tls, plaintext, _digest(file))
     return Config(path, file.cluster, hosts, exchange, timing, file.testing, seats, *rest)
+
+
+def _digest(file: File) -> str:
+    settings = msgspec.to_builtins(file, order="deterministic")
+    # Release 0.1 lacks this key, and its hosts must not seem to have another file.
+    if file.trading.max_price_age == Trading().max_price_age:
+        del settings["trading"]["max_price_age"]
+    return hashlib.sha256(msgspec.json.encode(settings)).hexdigest()[:12]
 
 
 def _listeners(hosts: Iterable[Host], exchange: Exchange) -> Iterator[Listener]:

@@ -78,14 +78,7 @@ class Trading(msgspec.Struct, forbid_unknown_fields=True, frozen=True):
     max_select_connection_gap: _Seconds = 300.0
     require_statement_confirmed: bool = False
     send_first: bool = True
-    # Unset, so that a file without it has the same digest as under a release without it.
-    max_price_age: Annotated[float, msgspec.Meta(ge=0, le=604_800)] | msgspec.UnsetType = (
-        msgspec.UNSET
-    )
-
-    @property
-    def price_age_limit(self) -> float:
-        return 60.0 if self.max_price_age is msgspec.UNSET else self.max_price_age
+    max_price_age: Annotated[float, msgspec.Meta(ge=0, le=604_800)] = 60.0
 
 
 class _TlsTable(_Table):

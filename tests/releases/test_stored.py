@@ -7,6 +7,7 @@ import csv
 import json
 import shutil
 from collections import defaultdict
+from pathlib import Path
 
 import pytest
 
@@ -14,6 +15,7 @@ import ydapi
 from tests.cluster.steps import buy, sell, until, ydctl
 from tests.releases.raw_client import log_in
 from ydapi import HeldState, OrderStatus
+from ydcluster import config
 from ydops.cli.main import app
 from ydops.copies import committed_batches, open_copy, records_of
 from ydops.day.kept import Days, statement_name
@@ -135,6 +137,12 @@ def test_the_flow_is_listed_with_the_same_values(stored, said, capfd):
     run_here(stored, "flow", "--json")
     then, now = (said / "flow.jsonl").read_text(encoding="utf-8"), capfd.readouterr().out
     assert_only_added_to(*(list(map(json.loads, text.splitlines())) for text in (then, now)))
+
+
+def test_a_settings_file_keeps_the_digest_by_which_doctor_compares_hosts():
+    text = 'cluster = "abcd"\n[exchange]\naddress = "127.0.0.1:1"\n[nodes.a]\ndata = "a"\n'
+    text += 'peer = ["127.0.0.1:2"]\nmetrics = "127.0.0.1:3"\nclients = "127.0.0.1:4"\n'
+    assert config.parse(Path("cluster.toml"), text).digest == "e9c850c5abe1"
 
 
 def test_the_backup_restores_every_record(stored):

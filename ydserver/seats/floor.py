@@ -191,7 +191,7 @@ class Floor:
         if day.catalog.contract(instrument.ref).last is None:  # it stands at the last settlement
             return bool(heard_at) or day.rules >= releases.MARKED_ALL_DAY
         age = self._flow.wall_time() - max([day.marked_at, *heard_at])
-        return age < self.settings.price_age_limit * 1000
+        return age < self.settings.max_price_age * 1000
 
     def latest_request_for_quote(self, instrument: int) -> int:
         return self.market.quote_requests.get(instrument, 0)
