@@ -93,7 +93,7 @@ class Conversation:
                 fingerprint=self.login.fingerprint,
                 notifications=self.notifications,
                 last_checksum=zlib.crc32(last) if last else self._first_checksum,
-                last_sent=self.outbox.last_ever_sent,
+                last_sent=self.outbox.last_order_sent,
             )
             login = Login(account=self._account, resume=resume)
         login.level = releases.LEVEL

@@ -10,6 +10,7 @@ from ydproto.wire import Up
 RESEND_MS = 25
 """A request that went by UDP or XTCP goes by TCP too, if it has no answer after this long."""
 
+_NO_ORDERS = (Up.REQUEST, Up.CANCEL, Up.CANCEL_QUOTE)
 _AT_ONCE_MS = 10
 """A request that leaves later than this says how old it is."""
 
@@ -36,6 +37,12 @@ class Outbox:
     @property
     def last_ever_sent(self) -> int:
         return max(self._sent, self._sent_before)
+
+    @property
+    def last_order_sent(self) -> int:
+        """Of the unanswered. Only an order can be at the exchange without being in the flow."""
+        sent, latest_first = self.last_ever_sent, reversed(self.unanswered.items())
+        return next((n for n, it in latest_first if n <= sent and it.kind not in _NO_ORDERS), 0)
 
     @property
     def has_unsent(self) -> bool:

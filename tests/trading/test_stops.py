@@ -104,6 +104,14 @@ def test_a_sweep_in_doubt_claims_nothing_and_cancels_the_order_once_it_is_found(
     assert ann.statuses == ["CANCELED"] and not rig.ydctl(survey={}).overview.in_doubt
 
 
+def test_a_stop_that_was_lost_with_the_primary_does_not_wait_for_the_seat(rig, ann, admin):
+    rig.is_writing = False
+    ann.buy()
+    stop = admin.ask(account="ann", stop={})
+    lose_the_primary(rig)
+    assert (stop.error_no, stop.left) == (0, 1)
+
+
 def test_such_a_sweep_spares_what_it_does_not_name_and_what_comes_after_it(rig, ann):
     leave_in_doubt(rig, ann, price=77_000, instrument=COPPER)
     rig.log_in().ask(cancel_all={"scope": {"product": "rb"}})

@@ -1,6 +1,5 @@
 """`ydctl unbooked`: an exchange's reports that could not be booked."""
 
-from enum import StrEnum
 from typing import Annotated
 
 import typer
@@ -11,6 +10,7 @@ from ydops.cli import asking
 from ydops.cli.asking import MAX_INT, MONEY, RequestId, amount, send
 from ydops.cli.common import AsJson, print_json, run
 from ydops.cli.controls import HedgeWord
+from ydops.cli.trading import Effect, Side
 from ydproto.enums import Direction, Hedge, Offset
 from ydproto.errors import SetupError
 from ydproto.generated.request_pb2 import Request, Resolve, TradeTerms, Unbooked
@@ -23,18 +23,6 @@ Note = Annotated[str, typer.Option(help="Why, for the record.")]
 _MAX_ID = 2**63 - 1
 _WORDS = {"direction": Direction, "offset": Offset, "hedge": Hedge}
 _SHOWN = "id", "what", "seat", "local_id", "sys_id", "account", "instrument", "direction", "offset"
-
-
-class DirectionWord(StrEnum):
-    BUY = "buy"
-    SELL = "sell"
-
-
-class OffsetWord(StrEnum):
-    OPEN = "open"
-    CLOSE = "close"
-    CLOSE_TODAY = "close-today"
-    CLOSE_YESTERDAY = "close-yesterday"
 
 
 @app.command("list")
@@ -78,8 +66,8 @@ def book(
     report: Annotated[int, typer.Argument(metavar="ID", min=1, max=_MAX_ID)],
     account: str | None = None,
     instrument: str | None = None,
-    direction: DirectionWord | None = None,
-    offset: OffsetWord | None = None,
+    direction: Side | None = None,
+    offset: Effect | None = None,
     hedge: HedgeWord | None = None,
     price: str | None = None,
     volume: Annotated[int | None, typer.Option(min=1, max=MAX_INT)] = None,

@@ -124,7 +124,7 @@ class Resume(_message.Message):
     last_checksum: _builtins.int
     """CRC-32 of the last of them"""
     last_sent: _builtins.int
-    """no later request has ever left the client, by any path"""
+    """no later unanswered order has ever left the client, by any path"""
     def __init__(
         self,
         *,
