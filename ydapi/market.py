@@ -88,6 +88,9 @@ class Market:
             self._hear_segments(data.segments)
         if data.ticks:
             self._hear_ticks(data.ticks)
+        for mark in data.marks if self._recalc_mode == "auto" else ():
+            if (ref := self._catalog.refs.get(mark.instrument)) is not None:
+                self._catalog.contract(ref).hear(mark)
 
     def hear_quote_request(self, notice: QuoteRequestNotice) -> None:
         if not 0 <= notice.instrument < len(self._catalog.instruments):

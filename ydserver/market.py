@@ -41,7 +41,7 @@ class Market:
 
     def hear_tick(self, day: Day, instrument: int, tick: Tick, is_live: bool) -> None:
         known, mark = day.catalog.ticks.get(instrument), day.marks.get(instrument)
-        if mark is not None and 0 < tick.number < mark.tick:
+        if not is_live and mark is not None and 0 < tick.number < mark.tick:
             return  # it is replayed for the held orders, and the books have a later price
         if known is None or not 0 < tick.number <= known.number:  # each seat brings it
             day.catalog.hear(instrument, tick)

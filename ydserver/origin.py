@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import msgspec
 
-from ydproto.generated.flow_pb2 import Decided, Record, ReportSkipped, Resolved
+from ydproto.generated.flow_pb2 import Decided, Record, ReportSkipped
 from ydserver.records import check_level
 from ydserver.trading.state import SeatState, State
 
@@ -57,7 +57,9 @@ def without_the_old_day(record: Record) -> Record:
     if record.WhichOneof("fact") in _OUTLAST_A_DAY:
         return record
     if record.decided.HasField("resolved"):
-        return Record(decided=Decided(resolved=Resolved(id=record.decided.resolved.id)))
+        listing = Record(decided=Decided(resolved=record.decided.resolved))
+        listing.decided.resolved.ClearField("trade")
+        return listing
     bare = Record(report_skipped=ReportSkipped())
     if record.HasField("report"):
         bare.report.CopyFrom(record.report)

@@ -84,15 +84,15 @@ class _Comparison:
                 instrument = day.catalog.instruments[ref].id
                 ours[trade.trade_id, _name(order), instrument, trade.price, trade.volume] += 1
         theirs, lots = Counter[tuple[int, str, str, int, int]](), booked.carried.copy()
-        by_hand = Counter(
-            (it.trade.trade_id, it.trade.price, it.trade.volume) for it in booked.by_hand
-        )
+        by_hand = Counter[tuple[int, int]]()
+        for it in booked.by_hand:
+            by_hand[it.trade.trade_id, it.trade.price] += it.trade.volume
         for fill in fills:
             match, name = fill.trade, self._name_of_line(fill.order)
             price, volume = audit.units(match.price), match.volume
             trade_key = match.trade_id, name, match.instrument, price, volume
-            if trade_key not in ours and by_hand[match.trade_id, price, volume]:
-                by_hand[match.trade_id, price, volume] -= 1
+            if trade_key not in ours and by_hand[match.trade_id, price] >= volume:
+                by_hand[match.trade_id, price] -= volume
             else:
                 theirs[trade_key] += 1
             position = fill.order.account, match.instrument, fill.opens == fill.buys

@@ -7,17 +7,19 @@ from tests.server.rig import seat
 from tests.server.test_overload import AT_3300, RICH, work
 from tests.server.test_paths import datagram, xtcp
 from tests.server.trader import Transport, order_body
+from tests.trading.test_stops import both_modes
 from ydapi import LoginRefused
 from ydapi.conversation import Conversation
 from ydcluster.config import Clients
 from ydproto import wire
 from ydproto.enums import AccountFlag, SeatSelection
 from ydproto.generated.client_pb2 import Login, LoginReply
-from ydproto.generated.request_pb2 import LAST, Trigger
+from ydproto.generated.request_pb2 import LAST, ChangeHeld, Protection, Trigger
+from ydproto.units import to_units
 from ydproto.wire import Up
 from ydserver import history
 from ydserver.clients import desk, roster
-from ydserver.held import counts
+from ydserver.held import progress
 from ydserver.seats import takeover
 from ydserver.trading.decide import orders
 
@@ -172,7 +174,7 @@ def counting(ticks, **more):
 
 
 def test_triggers_that_count_ticks_fill_no_flow_and_delay_no_other_account(make_rig, monkeypatch):
-    monkeypatch.setattr(counts, "RECORDS_A_MINUTE", 50)
+    monkeypatch.setattr(progress, "RECORDS_A_MINUTE", 50)
     rig = make_rig()
     ann, bob = rig.log_in(), rig.log_in("bob")
     with rig.together():
@@ -188,7 +190,7 @@ def test_triggers_that_count_ticks_fill_no_flow_and_delay_no_other_account(make_
 
 
 def test_counts_that_are_not_recorded_are_made_again_from_replayed_ticks(make_rig, monkeypatch):
-    monkeypatch.setattr(counts, "RECORDS_A_MINUTE", 3)
+    monkeypatch.setattr(progress, "RECORDS_A_MINUTE", 3)
     rig = make_rig()
     ann = rig.log_in()
     for _ in range(5):
@@ -237,3 +239,40 @@ def test_idle_connections_of_one_address_push_out_no_login_from_another(make_rig
     hosts = ["127.0.0.2", *["127.0.0.1"] * 5]
     opened = [rig.counter.desk.connect(Transport(), host, 1) for host in hosts]
     assert [it.transport.is_closed for it in opened] == [False, True, True, True, False, False]
+
+
+@both_modes
+def test_trailing_stops_of_an_account_without_money_do_not_flood_the_flow(make_rig, send_first):
+    rig = make_rig(trading={"send_first": send_first}, balance=0)
+    ann = rig.log_in()
+    rig.exchange.tick(3200)
+    with rig.together():
+        for _ in range(20):
+            ann.buy()
+    for number in range(300):
+        it = Protection(order=1 + number // 16, filled=1, cost=to_units(3200))
+        it.trailing = to_units(100)
+        assert ann.hold(protection=it).id
+    before = rig.state.seq
+    for step in range(60):
+        rig.exchange.tick(3201 + step)
+    assert rig.state.seq - before < 2000
+
+
+def test_a_trailing_stop_whose_best_price_is_not_recorded_fires_where_it_should(
+    make_rig, monkeypatch
+):
+    monkeypatch.setattr(progress, "RECORDS_A_MINUTE", 1)
+    rig = make_rig()
+    ann = rig.log_in()
+    rig.exchange.tick(3200, 3199, 3200, lots=1)
+    order = ann.buy(3200, 2)
+    held = ann.hold(protection=Protection(order=order.local_id, trailing=to_units(10)))
+    for price in (3210, 3250, 3245):
+        rig.exchange.tick(price)
+    ann.ask(change_held={"id": held.id, "action": ChangeHeld.PAUSE})
+    ann.ask(change_held={"id": held.id, "action": ChangeHeld.RESUME})
+    rig.exchange.tick(3241)
+    assert not held.local_id
+    rig.exchange.tick(3240)
+    assert held.local_id

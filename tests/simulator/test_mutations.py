@@ -294,13 +294,12 @@ def test_paying_a_withdrawal_without_prices_is_caught(monkeypatch, only_where):
 
 def test_sending_an_order_that_waited_through_a_stop_is_caught(monkeypatch, only_where):
     only_where(lambda world: world.load.has_stops and world.storm.has_slow_logons)
-    monkeypatch.setattr(unsent, "is_stopped", lambda *_: False)
-    monkeypatch.setattr(unsent, "is_called_off", lambda _: False)
+    monkeypatch.setattr(unsent, "is_called_off", lambda *_: False)
     assert_caught_as("stopped", "commit-first")
 
 
 def test_sending_an_order_that_was_cancelled_while_unsent_is_caught(monkeypatch):
-    monkeypatch.setattr(unsent, "is_called_off", lambda _: False)
+    monkeypatch.setattr(unsent, "is_called_off", lambda day, _: day.stopped)
     assert_caught_as("cancelled", "commit-first")
 
 

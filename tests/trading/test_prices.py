@@ -2,8 +2,9 @@
 
 import pytest
 
-from tests.server.day import BALANCE, COPPER, REBAR, from_yesterday
-from tests.server.rig import books
+from tests.server.day import BALANCE, COPPER, INSTRUMENTS, MEAL, REBAR, from_yesterday
+from tests.server.rig import books, seat
+from tests.trading.test_stops import both_modes
 from ydproto.enums import AlterMoney
 from ydproto.errors import ErrorNo
 from ydproto.generated.request_pb2 import LAST, Trigger
@@ -19,9 +20,9 @@ def rig(make_rig, request):
     return make_rig(from_yesterday(REBAR, LOTS), trading={"send_first": request.param})
 
 
-def tick(rig, price, name="rb2505", **more):
+def tick(rig, price, name="rb2505", seat="oms", **more):
     """From a venue that never repeats it."""
-    rig.exchange.say(ticks=[Tick(instrument=name, last=to_units(price), **more)])
+    rig.exchange.say(seat, ticks=[Tick(instrument=name, last=to_units(price), **more)])
 
 
 def withdraw(rig, account="ann"):
@@ -41,7 +42,6 @@ def test_a_floating_loss_outlives_its_primary(rig, ann, from_checkpoint):
     assert (ann.buy().error_no, withdraw(rig)) == (2, 63)
     rig.restart(from_checkpoint=from_checkpoint)
     assert (books(rig.ledger()), ann.buy().error_no, withdraw(rig)) == (before, 2, 63)
-    ann.leave()  # it has heard no tick, and so values its lots at their cost
 
 
 def test_it_holds_while_the_seat_logs_on_and_while_it_is_out_of_reach(rig, ann):
@@ -55,7 +55,6 @@ def test_it_holds_while_the_seat_logs_on_and_while_it_is_out_of_reach(rig, ann):
     rig.wait(2500)
     assert withdraw(rig) in (ErrorNo.MONEY_USAGE_TOO_LOW, ErrorNo.NOT_PROPER_TIME)
     assert rig.ledger().usable < 0
-    ann.leave()
 
 
 def test_orders_that_waited_for_the_seat_are_judged_at_the_prices_of_its_logon(rig, ann, bob):
@@ -113,9 +112,9 @@ def test_a_tick_that_is_replayed_for_held_orders_does_not_set_the_books_back(rig
     ann.hold(trigger=Trigger(watched=LAST, price=to_units(3300)))
     tick(rig, 3100, number=8)
     rig.restart()
-    tick(rig, 3200, number=7)
+    replayed = Tick(instrument="rb2505", last=to_units(3200), number=7)
+    rig.counter.floor.market.hear_tick(rig.state.day, REBAR, replayed, is_live=False)
     assert ann.buy().error_no == 2
-    ann.leave()
 
 
 def test_a_day_without_given_prices_settles_at_the_marks(rig):
@@ -129,3 +128,36 @@ def test_a_tick_with_an_impossible_price_is_dropped_and_counted(rig):
     rig.exchange.say(ticks=[Tick(instrument="rb2505", last=MAX_PRICE + 1)])
     assert rig.ledger().position_profit == 0 and rig.ledger().balance == to_units(BALANCE)
     assert rig.counts().dropped["tick"] == 1
+
+
+@both_modes
+def test_another_exchanges_tick_does_not_make_a_stale_price_recent(make_rig, send_first):
+    seats = [seat("x", exchanges=("SHFE",)), seat("y", exchanges=("DCE",))]
+    facts = from_yesterday(REBAR, 280), from_yesterday(MEAL, 1)
+    rig = make_rig(*facts, seats=seats, trading={"send_first": send_first})
+    tick(rig, 3201, seat="x")
+    rig.exchange.cut("x")
+    rig.now += 3_600_000
+    rig.wait(100)
+    assert withdraw(rig) == 66
+    tick(rig, INSTRUMENTS[MEAL].pre_settlement / 1e6 + 1, INSTRUMENTS[MEAL].id, "y")
+    assert withdraw(rig) == 66
+
+
+@both_modes
+def test_ticks_numbered_anew_are_heard_by_the_next_primary(make_rig, send_first):
+    rig = make_rig(from_yesterday(REBAR, 280), trading={"send_first": send_first})
+    tick(rig, 3201, number=5000)
+    rig.restart()
+    for number in range(1, 50):
+        tick(rig, 3100, number=number)
+    assert withdraw(rig) == 63
+
+
+@both_modes
+def test_a_client_agrees_with_the_server_after_a_failover(make_rig, send_first):
+    rig = make_rig(from_yesterday(REBAR, 280), trading={"send_first": send_first})
+    tick(rig, 3100)
+    rig.restart()
+    ann = rig.log_in()
+    assert ann.ledger.usable == rig.ledger().usable < 0

@@ -7,6 +7,7 @@ from tests.server.rig import seat
 from tests.server.test_paths import datagram
 from tests.server.test_send_first import lose_the_primary
 from tests.server.trader import order_body
+from ydops.recovery import after_a_gap
 from ydproto import wire
 from ydproto.enums import AccountFlag, OrderType, SeatSelection
 from ydproto.generated.request_pb2 import LAST, ChangeHeld, HeldOrder, Trigger
@@ -73,6 +74,83 @@ def test_an_order_that_is_sent_first_still_leaves_ahead_of_its_cancel(rig, ann):
     with rig.together():
         order, cancel = ann.buy(group=1), ann.cancel(group=1, short_sys_id=1)
     assert (order.error_no, cancel.error_no, ann.statuses) == (0, 0, ["CANCELED"])
+
+
+@both_modes
+@pytest.mark.parametrize("kind", [OrderType.FAK, OrderType.MARKET])
+def test_a_cancel_stops_an_unsent_order_whatever_its_type(make_rig, send_first, kind):
+    rig = make_rig(trading={"send_first": send_first})
+    ann = rig.log_in()
+    rig.exchange.tick(3200, 3199, 3200)
+    rig.exchange.cut()
+    ann.buy(type=kind, group=1)
+    cancel = ann.cancel(group=1, short_sys_id=1)
+    rig.wait(1500)
+    rig.exchange.mend()
+    assert (rig.exchange.prices, ann.statuses, cancel.error_no) == ([], ["REJECTED"], 33)
+
+
+@pytest.mark.parametrize("how", ["close_day", "cancel_all"])
+def test_a_long_sweep_stops_an_unsent_order_at_once(make_rig, how):
+    rig = make_rig(trading={"send_first": False}, balance=to_units(10**8))
+    ann, bob = rig.log_in(), rig.log_in("bob")
+    with rig.together():
+        for _ in range(1100):
+            bob.buy(3000)
+    rig.exchange.tick(3200, 3199, 3200)
+    rig.is_writing = False
+    ann.buy(3200)
+    with rig.together():
+        rig.ydctl(account="*", **{how: True if how == "close_day" else {}})
+    rig.is_writing = True
+    rig.settle()
+    assert ann.statuses == ["REJECTED"]
+
+
+def test_an_order_held_back_for_a_commit_does_not_leave_after_its_cancel(make_rig):
+    rig = make_rig(trading={"send_first": True})
+    ann = rig.log_in()
+    rig.exchange.tick(3200, 3199, 3200)
+    rig.is_writing = False
+    ann.buy(volume=0)  # a refusal, which holds later orders back until it commits
+    ann.buy(group=1)
+    ann.cancel(group=1, short_sys_id=1)
+    assert rig.exchange.orders == []
+    rig.is_writing = True
+    rig.settle()
+    assert ann.statuses == ["REJECTED", "REJECTED"]
+
+
+@both_modes
+def test_cancel_all_reaches_an_order_that_waits_for_a_full_seat(make_rig, monkeypatch, send_first):
+    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", 8)
+    rig = make_rig(trading={"send_first": send_first})
+    ann = rig.log_in()
+    rig.exchange.tick(3200, 3199, 3200)
+    rig.exchange.steer(swallow=8)
+    for _ in range(8):
+        ann.buy(3100)
+    ann.buy(3200)
+    assert rig.ydctl(account="ann", cancel_all={}).left == 0
+    rig.wait(1000)
+    rig.exchange.steer(release=True)
+    assert (3200 in rig.exchange.prices, len(ann.day.trades)) == (False, 0)
+
+
+def test_a_stop_after_a_restore_cancels_the_orders_that_are_found(make_rig):
+    rig = make_rig()
+    backup = list(rig.disk.batches)
+    ann = rig.log_in()
+    ann.buy(3100)
+    ann.leave(), rig.crash()
+    rig.disk = type(rig.disk)(list(after_a_gap(backup, 1000, "a")), promised=1000)
+    rig.exchange.unreachable.add("oms")
+    rig.restart()
+    rig.wait(2500)
+    assert rig.ydctl(account="ann", stop={}).left == 1
+    rig.exchange.mend()
+    rig.wait(3000)
+    assert rig.log_in().statuses == ["CANCELED"]
 
 
 # While an order that was sent first is in doubt

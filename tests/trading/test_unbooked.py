@@ -8,11 +8,14 @@ from tests.server.day import INSTRUMENTS, REBAR, TODAY, from_yesterday
 from tests.server.exchange import Line
 from tests.server.rig import Busting, seat
 from tests.server.test_origin import start_at_the_origin
+from tests.trading.test_stops import both_modes
 from ydops.recovery import after_a_gap
 from ydproto.enums import Direction, Offset, OrderStatus
 from ydproto.errors import ErrorNo
+from ydproto.generated.flow_pb2 import OrderEntered
 from ydproto.generated.seat_pb2 import Report, SeatOrder
 from ydproto.units import MAX_PRICE, to_units
+from ydserver.records import records_in
 from ydserver.seats import booking
 from ydserver.trading.apply import unbooked
 
@@ -217,6 +220,114 @@ def test_no_report_at_all_stops_the_server_or_splits_it_from_its_clients(make_ri
             order=dice.choice([None, described]),
         )
     assert "cannot be decided" not in caplog.text and listed(rig)
+
+
+@both_modes
+def test_an_unreadable_report_does_not_swallow_the_stops_unsent_cancel(make_rig, send_first):
+    rig = make_rig(trading={"send_first": send_first})
+    ann, bob = rig.log_in(), rig.log_in("bob")
+    order = ann.buy(3200)
+    rig.exchange.cut()
+    rig.exchange.report(kind=Report.UNREADABLE, local_id=1, sys_id=order.sys_id, trouble="odd")
+    rig.ydctl(account="ann", stop={})
+    rig.exchange.mend()
+    rig.wait(5000)
+    bob.sell(3200)
+    assert ann.statuses == ["CANCELED"]
+
+
+@both_modes
+def test_a_quote_whose_answer_cannot_be_read_is_not_sent_again(make_rig, send_first, monkeypatch):
+    rig, sent = make_rig(trading={"send_first": send_first}), []
+    monkeypatch.setattr(Line, "send", lambda _, requests: sent.extend(requests))
+    rig.log_in().quote()
+    rig.exchange.report(kind=Report.UNREADABLE, local_id=1, is_quote=True, trouble="odd")
+    rig.exchange.cut(), rig.exchange.mend()
+    assert len(sent) == 1
+
+
+@both_modes
+def test_an_unreadable_fill_as_first_answer_lets_the_day_close(make_rig, send_first):
+    rig = make_rig(trading={"send_first": send_first})
+    ann = rig.log_in()
+    rig.exchange.is_deaf = True
+    ann.buy()
+    ids = {"local_id": 1, "sys_id": 7, "volume": 1}
+    rig.exchange.report(kind=Report.UNREADABLE, trade_id=5, trouble="LastPx", **ids)
+    rig.exchange.report(kind=Report.ORDER, status=OrderStatus.ALL_TRADED, **ids)
+    [it] = listed(rig)
+    assert rig.ydctl(resolve={"id": it.id, "book": {"price": to_units(3200)}}).error_no == 0
+    rig.ydctl(close_day=True)
+    assert (rig.ydctl(end_day={}).reason, rig.ledger().margin) == ("", to_units(3200))
+
+
+@both_modes
+def test_a_doubled_order_whose_trade_comes_first_lets_the_day_close(make_rig, send_first):
+    rig = make_rig(trading={"send_first": send_first})
+    ann = rig.log_in()
+    ann.buy()
+    ids = {"local_id": 1, "sys_id": 777, "volume": 1}
+    rig.exchange.report(kind=Report.TRADE, trade_id=5, price=to_units(3200), **ids)
+    rig.exchange.report(kind=Report.ORDER, status=OrderStatus.ALL_TRADED, **ids)
+    for it in listed(rig):
+        wanted = {"id": it.id} | ({"book": {}} if it.what == "trade" else {})
+        assert rig.ydctl(resolve=wanted).error_no == 0
+    rig.ydctl(close_day=True)
+    assert (rig.ydctl(end_day={}).reason, rig.ledger().margin) == ("", to_units(3200))
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [b"\xf8\x3f\x01", b"\xfa\x3f\xe0\x91\x43" + b"x" * 1_100_000],
+    ids=["3 bytes", "1.1 MB"],
+)
+def test_a_damaged_tag_stops_neither_primary_nor_standby(make_rig, extra):
+    rig = make_rig()
+    rig.log_in()
+    [client] = rig.state.day.traders[0].clients
+    tag = OrderEntered(local_id=1, seat="oms", client=client, hedge=1, volume=1, price=1)
+    rig.exchange.report(
+        kind=Report.ORDER, status=OrderStatus.QUEUING, local_id=1, sys_id=7,
+        tag=tag.SerializeToString() + extra,
+    )  # fmt: skip
+    for batch in rig.disk.batches:
+        records_in(batch)  # as the standby reads it
+    assert [it.what for it in listed(rig)] == ["order"]
+
+
+@both_modes
+def test_a_bust_of_a_trade_that_was_booked_by_hand_takes_it_back(make_rig, send_first):
+    rig = make_rig(seats=[seat(kind=Busting)], trading={"send_first": send_first})
+    rig.exchange.report(
+        kind=Report.TRADE, local_id=99, sys_id=7, price=to_units(3210), volume=2, trade_id=5
+    )
+    terms = {"account": "ann", "instrument": "rb2505", "direction": 0, "offset": 0, "hedge": 1}
+    assert rig.ydctl(resolve={"id": listed(rig)[0].id, "book": terms}).error_no == 0
+    rig.exchange.report(kind=Report.TRADE_BUSTED, local_id=99, sys_id=7, trade_id=5)
+    assert (rig.ledger().margin, listed(rig)) == (0, [])
+
+
+@both_modes
+def test_a_close_that_is_half_covered_can_be_booked_rightly(make_rig, send_first):
+    rig = make_rig(from_yesterday(REBAR, 2), trading={"send_first": send_first})
+    ann, sell = rig.log_in(), {"direction": Direction.SELL, "offset": Offset.CLOSE_YESTERDAY}
+    rig.exchange.tick(3200, 3200, 3201)
+    rig.exchange.steer(swallow=1)
+    ann.buy(volume=2, **sell)
+    rig.exchange.place(**sell)
+    rig.exchange.steer(release=True)
+    [it] = listed(rig)
+    parts = {"volume": 1}, {"volume": 1, "offset": Offset.OPEN}
+    assert [rig.ydctl(resolve={"id": it.id, "book": part}).error_no for part in parts] == [0, 0]
+
+
+def test_an_unreadable_report_is_not_booked_while_its_order_may_yet_bring_it(rig, ann):
+    order = ann.buy()
+    rig.exchange.report(kind=Report.UNREADABLE, local_id=1, price=to_units(3200), volume=1)
+    booking_it = {"id": listed(rig)[0].id, "book": {}}
+    assert "still works" in rig.ydctl(resolve=booking_it).reason
+    ann.cancel(order)
+    assert rig.ydctl(resolve=booking_it).error_no == 0
 
 
 # A seat whose own code fails

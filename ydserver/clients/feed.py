@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from ydproto import layouts, wire
+from ydproto import layouts, releases, wire
 from ydproto.generated.client_pb2 import MarketData, Subscribe
 from ydproto.generated.seat_pb2 import QuoteRequest, Segment, Tick
 from ydproto.wire import Down
@@ -16,6 +16,7 @@ from ydserver.clients.roster import Roster
 from ydserver.clients.session import Session
 from ydserver.flow import Flow
 from ydserver.seats.floor import Floor
+from ydserver.trading.apply.marks import tick_of
 
 _MAX_QUEUED = 256
 """Messages for one client between two steps."""
@@ -131,6 +132,10 @@ class Feed:
         parts += (
             MarketData(ticks=[tick]).SerializeToString() for tick in ticks if tick is not None
         )
+        if session.level >= releases.MARKS:
+            for ref in (reader.stale.keys() & day.marks.keys()) - day.catalog.ticks.keys():
+                mark = tick_of(day.marks[ref], day.catalog.instruments[ref].id)
+                parts.append(MarketData(marks=[mark]).SerializeToString())
         if reader.owed_status:
             segments = self._floor.market.segments.values()
             parts += (MarketData(segments=[each]).SerializeToString() for each in segments)

@@ -42,6 +42,7 @@ _IS_SPECIAL: dict[int, bool] = {
 }
 _LARGEST_DATAGRAM = 128
 _RETRY_EVERY: Millis = 20
+_LONG_AGO: Millis = 86_400_000
 _A_FRAME = 16
 """So many things can be walked through in the time that an order takes."""
 
@@ -185,6 +186,8 @@ class Intake:
 
     def _take_deferred(self, session: Session, most: int) -> int:
         deferred, done = session.deferred, 0
+        if session.sweeps_seen != (sweeps_seen := self._sweeps_of(session)):
+            session.sweeps_seen, session.swept_at = sweeps_seen, self._floor.now
         if self.client_of(session).is_revoked:
             deferred.clear()
         while deferred and done < most and self._try(session, *deferred[0]):
@@ -195,6 +198,10 @@ class Intake:
         if deferred:
             self._deferring[session] = None
         return done
+
+    def _sweeps_of(self, session: Session) -> int:
+        sweeps = self._flow.state.day.sweeps
+        return sweeps[session.account] + sweeps[None]
 
     def _take_early(self, session: Session) -> int:
         client, done = self.client_of(session), 0
@@ -220,6 +227,8 @@ class Intake:
         elif len(session.deferred) >= MAX_DATAGRAMS:
             self._dropped["overflow"] += 1
         elif session.deferred or not self._try(session, kind, request, frame, made_at):
+            if not session.deferred:
+                session.sweeps_seen = self._sweeps_of(session)
             session.deferred.append((kind, request, frame, made_at))
             self._deferring[session] = None
 
@@ -227,6 +236,8 @@ class Intake:
         self, session: Session, kind: int, request: int, frame: bytes, made_at: Millis
     ) -> bool:
         """False if it must wait."""
+        if session.swept_at is not None and made_at <= session.swept_at:
+            made_at -= _LONG_AGO  # so that it is never placed
         record = self._decide_raw((session.account, session.client, request), kind, frame, made_at)
         if record is not None:
             self._flow.record(record)
@@ -250,6 +261,7 @@ class Intake:
             self._restrict(key[0], quote.instrument)
             record = decide_quote(day, floor, key, quote, made_at)
             return None if record.quote_entered.bid.error_no == MUST_WAIT else record
+        floor.send_first()
         if kind == Up.CANCEL_QUOTE:
             fields = layouts.CANCEL_QUOTE.unpack(body_of(frame, layouts.CANCEL_QUOTE))
             return decide_cancel(day, floor, key, CancelQuoteBody._make(fields))
@@ -288,6 +300,7 @@ class Intake:
         if request.WhichOneof("kind") not in ("hold", "change_held"):
             self.toil += 1 + _most_walked(day, session.account) // _A_FRAME
         session.is_asking = True
+        self._floor.send_first()
         self._office.take(request, key, f"{account} at {session.host}", is_wanted, go_on)
 
 

@@ -60,6 +60,10 @@ class Session:
         """Requests that overtook an earlier one, by number. Each has the time when it was made."""
         self.deferred: deque[tuple[int, int, bytes, Millis]] = deque()
         """A request that waits for a seat, and raw ones behind it: type, number, frame and time."""
+        self.sweeps_seen = 0
+        """Of its account, when it last began to wait or looked."""
+        self.swept_at: Millis | None = None
+        """Its orders that were made by then had been waiting when a sweep came."""
         self.is_asking = False
         """A request waits for a password's hash or a long sweep."""
         self.arrived_at: Millis = 0

@@ -107,9 +107,8 @@ class HeldOrders:
     def accounts_woken(self, reaches: Iterable[Reach]) -> set[int]:
         return _up_to((self._nearest.get(watch), bound) for watch, bound in reaches)
 
-    def woken(self, account: int, reaches: Iterable[Reach]) -> list[int]:
-        """In the order in which they were handed in."""
-        return sorted(_up_to((self._levels.get((account, watch)), end) for watch, end in reaches))
+    def woken(self, account: int, reaches: Iterable[Reach]) -> set[int]:
+        return _up_to((self._levels.get((account, watch)), end) for watch, end in reaches)
 
     def watches(self, account: int, reaches: Iterable[Reach]) -> bool:
         return any((account, watch) in self._levels for watch, _ in reaches)

@@ -20,8 +20,8 @@ from ydproto.generated.request_pb2 import DAY_OPEN, LAST, HeldOrder
 from ydproto.generated.seat_pb2 import Tick
 from ydserver.flow import Flow
 from ydserver.held import rules
-from ydserver.held.counts import TickCounts
 from ydserver.held.index import Reach
+from ydserver.held.progress import Progress
 from ydserver.seats.floor import Floor
 from ydserver.trading.apply import sweeps
 
@@ -57,6 +57,7 @@ class _Move(NamedTuple):
     """A tick, and how far each of its prices has reached."""
 
     seat: str
+    instrument: int
     tick: Tick
     reaches: list[Reach]
 
@@ -91,7 +92,7 @@ class Watcher:
         """By account, in the order of their turns, and by exchange. None is empty."""
         self._queued: set[int] = set()
         """The IDs that are due in some queue."""
-        self._counts = TickCounts(flow)
+        self._progress = Progress(flow)
         self._market_version = -1
         self._now = self._searched_at = 0
 
@@ -107,13 +108,13 @@ class Watcher:
             pieces = sum(1 for _ in islice(self._hand_out_ticks(), _A_STEP))
             self.has_work = pieces == _A_STEP
             self.has_work |= sum(1 for _ in islice(self._take_turns(), _A_STEP)) == _A_STEP
-            self._counts.record_some(now)
+            self._progress.record_some(now)
             self._mark_ticks()
             return
         self.has_work = False
         self._queues.clear()
         self._queued.clear()
-        self._counts.clear()
+        self._progress.clear()
         for feed in self._feeds.values():
             feed.forget()
 
@@ -124,15 +125,12 @@ class Watcher:
         for seat, feed in self._feeds.items():
             while feed.ticks and self._floor.is_open(seat):
                 instrument, tick = feed.ticks.popleft()
-                move = _Move(seat, tick, _reaches(feed, instrument, tick))
+                move = _Move(seat, instrument, tick, _reaches(feed, instrument, tick))
                 exchange = day.catalog.instruments[instrument].exchange
                 accounts = day.held.accounts_woken(move.reaches)
                 # The levels of an account that is behind may yet move to where this tick is.
-                accounts.update(
-                    account
-                    for account, queues in self._queues.items()
-                    if exchange in queues and day.held.watches(account, move.reaches)
-                )
+                behind = (*self._queues, *self._progress.accounts)
+                accounts.update(it for it in behind if day.held.watches(it, move.reaches))
                 for account in sorted(accounts):
                     self._queue(account, exchange).moves.append(move)
                 yield
@@ -200,8 +198,11 @@ class Watcher:
     def _take_turn(self, account: int, queue: _Queue, wall_time: int) -> bool:
         """False if it has to wait."""
         if queue.moves and not queue.woken:
-            queue.move = queue.moves.popleft()
-            queue.woken.extend(self._flow.state.day.held.woken(account, queue.move.reaches))
+            move = queue.move = queue.moves.popleft()
+            woken = self._flow.state.day.held.woken(account, move.reaches)
+            queue.woken.extend(
+                sorted(woken.union(self._progress.trailing(account, move.instrument)))
+            )
         if queue.woken:
             assert queue.move is not None
             if not self._show(queue.woken[0], queue.move, wall_time):
@@ -221,20 +222,19 @@ class Watcher:
         is_idle = held.state != HeldOrder.WAITING or held.stage == HeldOrder.WATCHING
         if is_idle and not rules.has_expired(held, wall_time):
             return True
-        return self._take(account, held, rules.arm(day, self._floor, held, wall_time))
+        latest = self._progress.latest(account, held)
+        return self._take(account, held, rules.arm(day, self._floor, latest, wall_time))
 
     def _show(self, held_id: int, move: _Move, wall_time: int) -> bool:
         day = self._flow.state.day
         if (found := day.held.by_id.get(held_id)) is None:
             return True
         account, old = found
-        if (held := rules.hear(self._counts.latest(account, old), move.tick)) is None:
+        if (held := rules.hear(self._progress.latest(account, old), move.tick)) is None:
             return True
         if rules.is_met(held):
             return self._take(account, old, rules.arm(day, self._floor, held, wall_time))
-        if held.HasField("protection"):
-            return self._take(account, old, (held, False))
-        self._counts.keep(account, old, held, move.seat)
+        self._progress.keep(account, old, held, move.seat)
         return True
 
     def _take(self, account: int, old: HeldOrder, step: rules.Step) -> bool:
@@ -267,7 +267,7 @@ class Watcher:
 
     def _unfinished(self, seat: str) -> Iterator[int]:
         """The numbers of ticks whose effects are not all in the flow yet."""
-        yield from self._counts.unrecorded(seat)
+        yield from self._progress.unrecorded(seat)
         for queue in (queue for its in self._queues.values() for queue in its.values()):
             moves = [queue.move] if queue.woken and queue.move else []
             moves += islice((move for move in queue.moves if move.seat == seat), 1)

@@ -3,14 +3,16 @@
 import logging
 
 from ydproto import releases
-from ydproto.enums import OrderFlag
-from ydproto.generated.flow_pb2 import Record, ReportSkipped
+from ydproto.enums import OrderFlag, OrderStatus, OrderType
+from ydproto.generated.flow_pb2 import CancelEntered, Record, ReportSkipped
 from ydproto.generated.seat_pb2 import Report
 from ydserver.flow import Flow
 from ydserver.seats.validation import MAX_MEMO, trouble_in
+from ydserver.trading.apply import filters
 from ydserver.trading.decide import unbooked
 from ydserver.trading.decide.reports import decide_report
 from ydserver.trading.decide.traders import restrict
+from ydserver.trading.orders import Order
 
 logger = logging.getLogger(__name__)
 
@@ -26,7 +28,7 @@ def book(flow: Flow, seat: str, report: Report, may_bust: bool) -> None:
         reason = f"its memo of {len(report.memo):,} bytes is dropped; the limit is {MAX_MEMO:,}"
         _raise_alert(flow, seat, Report(number=report.number, kind=Report.MEMO), reason)
         report.memo = b""
-    trouble, records = trouble_in(report), 0
+    trouble, records, late = trouble_in(report), 0, 0
     while not trouble and marks.last_report < report.number:
         try:
             assert (records := records + 1) <= _MOST_RECORDS, "it calls for record after record"
@@ -38,21 +40,24 @@ def book(flow: Flow, seat: str, report: Report, may_bust: bool) -> None:
         else:
             if record.HasField("report_skipped"):
                 trouble = record.report_skipped.reason
-            elif report.local_id and record.HasField("order_entered"):
-                _warn_of_a_late_order(flow, seat, report, record)
+            elif report.local_id and record.order_entered.external_id:
+                late = record.order_entered.local_id
+                _warn_of_a_late_order(flow, seat, report)
             if not trouble:
                 flow.record(record)
     if trouble:
         _raise_alert(flow, seat, report, trouble, is_skipped=True)
+    if late in day.live:
+        _cancel_if_stopped(flow, day.live[late], report.local_id)
     if order is None or order.ticket.flag > OrderFlag.QUOTE_DERIVED:
         return
     if restriction := restrict(day, order.key[0], order.ticket.instrument, flow.wall_time):
         flow.record(restriction)
 
 
-def _warn_of_a_late_order(flow: Flow, seat: str, report: Report, record: Record) -> None:
+def _warn_of_a_late_order(flow: Flow, seat: str, report: Report) -> None:
     """An order of ours is booked as another system's: it was doubled, or had been given up."""
-    if record.order_entered.external_id and report.local_id not in flow.state.day.lost_ids:
+    if report.local_id not in flow.state.day.lost_ids:
         reason = (
             f"the exchange has order {report.local_id} twice, or after it was rejected here; "
             "it is booked as another system's, so see whether it should be cancelled"
@@ -60,6 +65,15 @@ def _warn_of_a_late_order(flow: Flow, seat: str, report: Report, record: Record)
         late = Report(kind=Report.ORDER, number=report.number, local_id=report.local_id)
         late.sys_id, late.time, late.tag = report.sys_id, report.time, report.tag
         _raise_alert(flow, seat, late, reason)
+
+
+def _cancel_if_stopped(flow: Flow, late: Order, sent_as: int) -> None:
+    day = flow.state.day
+    is_working = late.status == OrderStatus.QUEUING and late.ticket.type == OrderType.LIMIT
+    is_unwanted = filters.is_stopped(day, late) or filters.was_swept_in_doubt(day, late, sent_as)
+    if is_working and is_unwanted and not (late.ticket.flag or day.is_ending):
+        cancel = CancelEntered(account=late.key[0], local_id=late.local_id)
+        flow.record(Record(cancel_entered=cancel))
 
 
 def _raise_alert(

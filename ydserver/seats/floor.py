@@ -25,6 +25,7 @@ from ydserver.seats.validation import is_sound_segment, is_sound_tick
 from ydserver.trading.apply import sweeps
 from ydserver.trading.decide.send_first import MOST_AHEAD
 from ydserver.trading.decide.venues import MUST_WAIT, Route
+from ydserver.trading.orders import Order
 
 logger = logging.getLogger(__name__)
 
@@ -135,13 +136,7 @@ class Floor:
             more = Decided(by="a sweep", what="its next orders", sweep_goes_on=True)
             more.at_once = sweeps.AT_ONCE
             self._swept_at = self._flow.record(Record(decided=more))
-        # What this primary inherited may be at the exchange already, until a takeover says not.
-        first = state.last_serial if self._submitted is None else self._submitted
-        self._submitted = state.last_serial
-        for serial in range(first + 1, state.last_serial + 1):
-            request = state.unanswered.get(serial)
-            if request is not None and request.order.seat in self.takeovers:
-                self.takeovers[request.order.seat].submit(request)
+        self._submit()
         for seat in self._all:
             seat.step(now)
         patience = self._node.timing.max_resend_age
@@ -152,6 +147,22 @@ class Floor:
         was_open, self._open = self._open, [seat for seat in self._all if seat.takes_orders]
         self.market.version += was_open != self._open
         return was_open != self._open
+
+    def send_first(self) -> None:
+        """Before a cancel is decided: an order that need not wait leaves ahead of it."""
+        if self._flow.sends_first and self._day is self._flow.state.day:
+            self._submit()
+            self._all[0].send_now(self.now)
+
+    def _submit(self) -> None:
+        # What this primary inherited may be at the exchange already, until a takeover says not.
+        state = self._flow.state
+        first = state.last_serial if self._submitted is None else self._submitted
+        self._submitted = state.last_serial
+        for serial in range(first + 1, state.last_serial + 1):
+            request = state.unanswered.get(serial)
+            if request is not None and request.order.seat in self.takeovers:
+                self.takeovers[request.order.seat].submit(request)
 
     def _hear(self, seat: Takeover, news: SeatNews) -> None:
         day, market, ticked = self._flow.state.day, self.market, list[int]()
@@ -190,11 +201,14 @@ class Floor:
         heard_at = [seat.open_at for seat in seats if seat.open_at is not None]
         if day.catalog.contract(instrument.ref).last is None:  # it stands at the last settlement
             return bool(heard_at) or day.rules >= releases.MARKED_ALL_DAY
-        age = self._flow.wall_time() - max([day.marked_at, *heard_at])
+        age = self._flow.wall_time() - max([day.marked_at.get(instrument.exchange, 0), *heard_at])
         return age < self.settings.max_price_age * 1000
 
     def latest_request_for_quote(self, instrument: int) -> int:
         return self.market.quote_requests.get(instrument, 0)
+
+    def may_be_unsent(self, order: Order) -> bool:
+        return order.seat in self.takeovers and self.takeovers[order.seat].may_be_unsent(order)
 
     def route_cancel(self, seat: str) -> int:
         """A cancel uses its order's seat, and waits for it however long it is down."""

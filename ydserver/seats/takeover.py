@@ -26,7 +26,7 @@ from ydserver.seats.seat import Logon, Seat, SeatKind, SeatNews
 from ydserver.seats.window import Window
 from ydserver.trading.decide import unsent
 from ydserver.trading.decide.reports import never_placed
-from ydserver.trading.orders import Unanswered
+from ydserver.trading.orders import Order, Unanswered
 
 logger = logging.getLogger(__name__)
 
@@ -84,6 +84,8 @@ class Takeover:
         self._trouble = "not connected yet"
         self._waiting_for = ""
         self._knows_all = False
+        self._last_sent = 0
+        """The highest serial number that has left in this session."""
         self._failed_logons = 0
         self._now: Millis = 0
         self._logon_seq = 0
@@ -138,6 +140,13 @@ class Takeover:
 
     def submit(self, request: Unanswered) -> None:
         self._unsent.append(request)
+
+    def may_be_unsent(self, order: Order) -> bool:
+        return order.waiting > (self._last_sent if self.stage is Stage.OPEN else 0)
+
+    def send_now(self, now: Millis) -> None:
+        if self._seat and self.stage is Stage.OPEN:
+            self._send(self._seat, now)
 
     def connected(self, seat: Seat) -> None:
         self._seat, self.stage, self._waiting_for = seat, Stage.CONNECTED, ""
@@ -249,7 +258,7 @@ class Takeover:
         )
 
     def _open(self, now: Millis) -> None:
-        self.stage = Stage.OPEN
+        self.stage, self._last_sent = Stage.OPEN, 0
         self._unsent = deque(self._flow.state.unanswered.values())
         self._swept.clear()
         self._swept_out.clear()
@@ -269,7 +278,9 @@ class Takeover:
         return _SEND_AT_ONCE if room is None else min(_SEND_AT_ONCE, int(room()))
 
     def _is_due(self, request: Unanswered) -> bool:
-        """Not so another seat's, or a cancel whose order has finished."""
+        """True if the request is for this seat and still unanswered."""
+        if request.quote and request.quote.has_arrived and not request.is_cancel:
+            return False
         return request.serial in self._flow.state.unanswered and request.order.seat == self.name
 
     def _next_queue(self, now: Millis) -> deque[Unanswered] | None:
@@ -296,6 +307,7 @@ class Takeover:
                 self._swept_out.append(waiting.serial)
             if waiting.is_cancel or self._may_leave(waiting, now):
                 sending.append(requests.request_of(state.day, waiting, self.kind.wants_orders))
+                self._last_sent = max(self._last_sent, waiting.serial)
                 if tag := self._flow.tag(waiting):
                     sending[-1].order.tag = tag
             else:
@@ -318,10 +330,7 @@ class Takeover:
         """For an order or a quote: True while it is fresh and still wanted."""
         if request.serial < self.marks.last_answered:
             return False  # it would arrive after a later one
-        if unsent.is_stopped(self._flow.state.day, request):
-            return False
-        # One that is sent first leaves in the step that decides it, as if before its cancel.
-        if unsent.is_called_off(request) and self._flow.is_committed(request.seq):
+        if unsent.is_called_off(self._flow.state.day, request):
             return False
         age = self._node.age(request.order.epoch, request.order.made_at, now)
         return age is not None and age < self._node.timing.max_resend_age

@@ -69,6 +69,8 @@ class Quote(Untracked):
     sys_id: int = -1
     bid_sys_id: int = 0
     ask_sys_id: int = 0
+    has_arrived: bool = False
+    """The exchange has said something of it that could not be read, so it is never sent again."""
     cancels: tuple[int, ...] = ()
 
     @property

@@ -1,6 +1,6 @@
 """Everything that follows from the flow."""
 
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -104,6 +104,7 @@ class Walk(NamedTuple):
     orders: deque[int]
     held: deque[int]
     last_held: int
+    last_order: int
 
 
 @dataclass
@@ -158,8 +159,12 @@ class Day:
     done: dict[str, tuple[int, Answer]] = field(default_factory=dict)
     """The checksum and the answer of each request with an ID that took effect."""
     marks: dict[int, Mark] = field(default_factory=dict)
-    marked_at: int = 0
-    """The wall time of the latest marks."""
+    marked_at: dict[str, int] = field(default_factory=dict)
+    """The wall time of each exchange's latest marks."""
+    unbooked_lots: Counter[tuple[str, int]] = field(default_factory=Counter)
+    """By seat and the exchange's ID of an order that was not known when they traded."""
+    sweeps: Counter[int | None] = field(default_factory=Counter)
+    """How many there have been, by account; None for those of everybody."""
     sweeps_in_doubt: defaultdict[int | None, dict[bytes, int]] = field(
         default_factory=lambda: defaultdict(dict)
     )

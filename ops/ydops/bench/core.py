@@ -14,6 +14,7 @@ from ydserver.trading.apply import apply
 from ydserver.trading.decide.orders import decide_order
 from ydserver.trading.decide.reports import decide_report
 from ydserver.trading.decide.venues import Route
+from ydserver.trading.orders import Order
 from ydserver.trading.state import State
 from ydstorage.batch import Batch
 
@@ -34,6 +35,9 @@ class _OneOpenSeat:
         made_at: int,
     ) -> Route:
         return _ROUTE
+
+    def may_be_unsent(self, order: Order) -> bool:
+        return False
 
     def route_cancel(self, seat: str) -> int:
         return 0

@@ -75,6 +75,8 @@ def book(
     request_id: RequestId = None,
 ) -> None:
     """Book a trade by hand. Each option replaces what the report says, or supplies it."""
+    from ydops.administration import survey
+
     terms = TradeTerms(
         account=account,
         instrument=instrument,
@@ -86,6 +88,9 @@ def book(
     )
     request = Request(resolve=Resolve(id=report, note=note, book=terms))
     send(context, request, request_id, f"Report {report} is booked.")
+    for rest in run(survey(config.load(context.obj))).unbooked:
+        if rest.id == report:
+            print(f"It stays listed with its other lots: {rest.terms.volume}.")
 
 
 @app.command()

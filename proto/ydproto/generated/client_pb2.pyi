@@ -415,6 +415,7 @@ class MarketData(_message.Message):
     SEGMENTS_FIELD_NUMBER: _builtins.int
     SEATS_FIELD_NUMBER: _builtins.int
     LOGINS_FIELD_NUMBER: _builtins.int
+    MARKS_FIELD_NUMBER: _builtins.int
     subscribed: _builtins.int
     """how many Subscribes of this connection have had their first ticks"""
     logins: _builtins.int
@@ -429,6 +430,10 @@ class MarketData(_message.Message):
     def seats(self) -> _containers.RepeatedCompositeFieldContainer[Global___SeatInfo]:
         """both of these follow each login, before any notification"""
 
+    @_builtins.property
+    def marks(self) -> _containers.RepeatedCompositeFieldContainer[_seat_pb2.Tick]:
+        """Level 2: for instruments that this server has had no tick of, the prices that its books use."""
+
     def __init__(
         self,
         *,
@@ -437,10 +442,11 @@ class MarketData(_message.Message):
         segments: _abc.Iterable[_seat_pb2.Segment] | None = ...,
         seats: _abc.Iterable[Global___SeatInfo] | None = ...,
         logins: _builtins.int | None = ...,
+        marks: _abc.Iterable[_seat_pb2.Tick] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_logins", b"_logins", "logins", b"logins"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_logins", b"_logins", "logins", b"logins", "seats", b"seats", "segments", b"segments", "subscribed", b"subscribed", "ticks", b"ticks"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_logins", b"_logins", "logins", b"logins", "marks", b"marks", "seats", b"seats", "segments", b"segments", "subscribed", b"subscribed", "ticks", b"ticks"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__logins: _TypeAlias = _typing.Literal["logins"]  # noqa: Y015
     _WhichOneofArgType__logins: _TypeAlias = _typing.Literal["_logins", b"_logins"]  # noqa: Y015

@@ -1022,6 +1022,7 @@ class Resolved(_message.Message):
     NOTE_FIELD_NUMBER: _builtins.int
     ORDER_FIELD_NUMBER: _builtins.int
     TRADE_FIELD_NUMBER: _builtins.int
+    REST_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """0 for all of them"""
     note: _builtins.str
@@ -1029,6 +1030,10 @@ class Resolved(_message.Message):
     def order(self) -> Global___OrderEntered: ...
     @_builtins.property
     def trade(self) -> Global___Traded: ...
+    @_builtins.property
+    def rest(self) -> _request_pb2.Unbooked:
+        """what stays listed, if only some of its lots are booked"""
+
     def __init__(
         self,
         *,
@@ -1036,10 +1041,11 @@ class Resolved(_message.Message):
         note: _builtins.str = ...,
         order: Global___OrderEntered | None = ...,
         trade: Global___Traded | None = ...,
+        rest: _request_pb2.Unbooked | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["order", b"order", "trade", b"trade"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["order", b"order", "rest", b"rest", "trade", b"trade"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "note", b"note", "order", b"order", "trade", b"trade"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "note", b"note", "order", b"order", "rest", b"rest", "trade", b"trade"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

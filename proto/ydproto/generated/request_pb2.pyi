@@ -557,6 +557,7 @@ class Unbooked(_message.Message):
     TRADE_ID_FIELD_NUMBER: _builtins.int
     TIME_FIELD_NUMBER: _builtins.int
     TERMS_FIELD_NUMBER: _builtins.int
+    BOOKED_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """the sequence number of its record"""
     reason: _builtins.str
@@ -571,6 +572,8 @@ class Unbooked(_message.Message):
     trade_id: _builtins.int
     time: _builtins.int
     """ms since 17:00"""
+    booked: _builtins.int
+    """lots that have been booked by hand, and that `terms` leaves out"""
     @_builtins.property
     def terms(self) -> Global___TradeTerms: ...
     def __init__(
@@ -587,10 +590,11 @@ class Unbooked(_message.Message):
         trade_id: _builtins.int = ...,
         time: _builtins.int = ...,
         terms: Global___TradeTerms | None = ...,
+        booked: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "local_id", b"local_id", "number", b"number", "reason", b"reason", "seat", b"seat", "sys_id", b"sys_id", "terms", b"terms", "time", b"time", "trade_id", b"trade_id", "trading_day", b"trading_day", "what", b"what"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["booked", b"booked", "id", b"id", "local_id", b"local_id", "number", b"number", "reason", b"reason", "seat", b"seat", "sys_id", b"sys_id", "terms", b"terms", "time", b"time", "trade_id", b"trade_id", "trading_day", b"trading_day", "what", b"what"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

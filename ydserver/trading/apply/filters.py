@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from ydbooks.ticket import Ticket
 from ydproto.enums import FINAL_STATUSES, OrderFlag
 from ydproto.generated.flow_pb2 import Sweep
-from ydproto.generated.request_pb2 import CancelAll, HeldOrder
+from ydproto.generated.request_pb2 import DAY_OPEN, CancelAll, HeldOrder
 from ydserver.trading.orders import Order
 from ydserver.trading.state import Day
 
@@ -29,10 +29,24 @@ def covered(day: Day, record: Sweep, among: Iterable[Order]) -> Iterator[Order]:
             yield order
 
 
-def was_swept_in_doubt(day: Day, order: Order) -> bool:
-    """For a recovered order: whether a sweep would have cancelled it, had it been known."""
+def is_stopped(day: Day, order: Order) -> bool:
+    """For an order that has just come to light: the kill switch or the close could not see it."""
+    return day.stopped or day.stage != DAY_OPEN or day.traders[order.key[0]].ledger.stopped
+
+
+def is_being_swept(day: Day, order: Order) -> bool:
+    """True if a sweep that is under way covers it, whether or not it has got to it."""
     return any(
-        order.local_id <= last_local_id and any(covered(day, Sweep.FromString(sweep), [order]))
+        order.local_id <= walk.last_order and any(covered(day, walk.sweep, [order]))
+        for walk in day.walks
+        if not walk.sweep.HasField("account") or walk.sweep.account == order.key[0]
+    )
+
+
+def was_swept_in_doubt(day: Day, order: Order, sent_as: int) -> bool:
+    """True if a sweep would have cancelled it, had it been known. `sent_as` is its local ID."""
+    return any(
+        sent_as <= last_local_id and any(covered(day, Sweep.FromString(sweep), [order]))
         for account in (order.key[0], None)
         for sweep, last_local_id in day.sweeps_in_doubt.get(account, {}).items()
     )

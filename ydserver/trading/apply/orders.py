@@ -5,7 +5,7 @@ from ydproto.enums import FINAL_STATUSES, AccountFlag, OrderFlag, OrderStatus, O
 from ydproto.errors import ErrorNo
 from ydproto.generated.client_pb2 import News
 from ydproto.generated.flow_pb2 import OrderEntered, OrderMissing, OrderUpdated
-from ydproto.generated.request_pb2 import DAY_OPEN, Answer
+from ydproto.generated.request_pb2 import Answer
 from ydproto.wire import Down
 from ydserver.trading.apply import cancels, filters, held, waiting
 from ydserver.trading.notices import order_body, tell, tell_news, tell_order
@@ -32,6 +32,7 @@ def entered(state: State, record: OrderEntered, by_client: bool = True) -> None:
     trader = state.day.traders[order.key[0]]
     if external_id := record.external_id:
         order.is_external, order.sys_id = True, external_id
+        order.unbooked = state.day.unbooked_lots.pop((order.seat, external_id), 0)
         state.day.placed.add(order, external_id)
         reserve(state, trader, order)
         return
@@ -46,9 +47,7 @@ def entered(state: State, record: OrderEntered, by_client: bool = True) -> None:
     reserve(state, trader, order)
     if record.recovered and order.ticket.type == OrderType.LIMIT:
         day = state.day
-        # A kill switch that was thrown while the seat was out of reach could not see this order.
-        is_stopped = day.stopped or day.stage != DAY_OPEN or trader.ledger.stopped
-        if is_stopped or filters.was_swept_in_doubt(day, order):
+        if filters.is_stopped(day, order) or filters.was_swept_in_doubt(day, order, order.local_id):
             cancels.begin(state, order.key, order, Sweeping(None))
 
 

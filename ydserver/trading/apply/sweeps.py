@@ -25,8 +25,9 @@ AT_ONCE = 512
 
 
 def sweep(state: State, record: Sweep, key: RequestKey, at_once: int) -> None:
+    account = record.account if record.HasField("account") else None
+    state.day.sweeps[account] += 1
     if record.in_doubt:
-        account = record.account if record.HasField("account") else None
         state.day.sweeps_in_doubt[account][record.SerializeToString()] = state.day.last_local_id
     # It waits for the walk as for one more cancel.
     tally = Sweeping(key if record.awaited else None, waiting=1)
@@ -81,7 +82,9 @@ def _walk_of(day: Day, record: Sweep, key: RequestKey, tally: Sweeping | None) -
     kept.CopyFrom(record)  # the original would keep its whole batch alive
     ids = index.of_account.get(record.account, ()) if record.HasField("account") else index.by_id
     held_ids = deque(ids if record.filters.held else ())
-    return Walk(kept, key, tally, deque(live_of(day, record)), held_ids, index.last_id)
+    return Walk(
+        kept, key, tally, deque(live_of(day, record)), held_ids, index.last_id, day.last_local_id
+    )
 
 
 def _take_step(state: State, walk: Walk, at_once: int) -> None:

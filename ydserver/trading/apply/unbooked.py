@@ -5,7 +5,7 @@ from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import OrderMissing, OrderUpdated, ReportSkipped, Resolved
 from ydserver.trading.apply import cancels, orders, trades, waiting
 from ydserver.trading.notices import tell_order
-from ydserver.trading.orders import Order
+from ydserver.trading.orders import Order, Quote, Sweeping
 from ydserver.trading.state import State
 
 MAX_LISTED = 10_000
@@ -19,15 +19,21 @@ def skipped(state: State, record: ReportSkipped) -> None:
         state.unbooked[record.unbooked.id] = record.unbooked.SerializeToString()
     else:
         state.unlisted += 1
-    if order := state.day.live.get(record.local_id):
-        if record.lots:
-            _give_up_lots(state, order, record.lots)
-        else:
-            _give_up_answer(state, order, record.unbooked.time)
+    order, it = state.day.live.get(record.local_id), record.unbooked
+    if order is None:
+        if record.lots and it.id in state.unbooked:
+            state.day.unbooked_lots[it.seat, it.sys_id] += record.lots
+    elif record.lots and order.status != OrderStatus.ACCEPTED:
+        _give_up_lots(state, order, record.lots)
+    else:
+        order.unbooked += record.lots
+        _give_up_answer(state, order, it.time)
 
 
 def resolved(state: State, record: Resolved) -> None:
-    if record.id:
+    if record.HasField("rest"):
+        state.unbooked[record.id] = record.rest.SerializeToString()
+    elif record.id:
         state.unbooked.pop(record.id, None)  # a replay of one day lacks those of earlier days
     else:
         state.unbooked.clear()
@@ -59,6 +65,15 @@ def _give_up_answer(state: State, order: Order, time: int) -> None:
         tell_order(state, order, answers)
     if order.status == OrderStatus.ACCEPTED and not order.is_missing:
         orders.missing(state, OrderMissing(local_id=order.local_id, time=time))
-    cancels.fail_all(state, order, ErrorNo.REPORT_NOT_BOOKED)
-    if order.quote:
-        cancels.fail_all(state, state.day.quotes[order.quote], ErrorNo.REPORT_NOT_BOOKED)
+    _release_cancels(state, order)
+    if quote := state.day.quotes.get(order.quote):
+        quote.has_arrived = True
+        _release_cancels(state, quote)
+
+
+def _release_cancels(state: State, target: Order | Quote) -> None:
+    """Their callers are answered. One cancel takes their place, since they may be unsent."""
+    waited_for = (state.unanswered[serial] for serial in target.cancels)
+    if first := next((it for it in waited_for if not it.sweep or it.sweep.key), None):
+        cancels.fail_all(state, target, ErrorNo.REPORT_NOT_BOOKED)
+        cancels.begin(state, first.key, target, Sweeping(None))

@@ -70,7 +70,8 @@ def check_cancel(day: Day, venues: Venues, target: Order | Quote) -> int:
         return ErrorNo.ORDER_FINISHED
     if day.is_ending:
         return ErrorNo.NOT_PROPER_TIME  # the statements count on what was left standing
-    if ticket.type != OrderType.LIMIT or ticket.flag not in _CANCELLABLE:
+    is_in_time = ticket.type == OrderType.LIMIT or venues.may_be_unsent(order)
+    if not is_in_time or ticket.flag not in _CANCELLABLE:
         return ErrorNo.ONLY_LIMIT_ORDER_CAN_BE_CANCELED
     if order is target and order.quote:
         exchange = day.catalog.instruments[ticket.instrument].exchange

@@ -3,19 +3,15 @@
 import msgspec
 
 from ydbooks.ticket import Ticket
-from ydproto.enums import FINAL_STATUSES, Direction, Hedge, Offset, OrderFlag, OrderType
+from ydproto.enums import FINAL_STATUSES, OrderFlag
 from ydproto.generated.flow_pb2 import Record
 from ydproto.generated.seat_pb2 import Report, SeatOrder
-from ydproto.units import MAX_MONEY, MAX_PRICE
 from ydserver.trading.decide.orders import write_order
-from ydserver.trading.decide.send_first import read_tag
+from ydserver.trading.decide.send_first import read_tag, ticket_in
+from ydserver.trading.decide.soundness import is_sound
 from ydserver.trading.decide.venues import Route
 from ydserver.trading.orders import Order
 from ydserver.trading.state import Day
-
-_DIRECTIONS, _OFFSETS, _HEDGES, _TYPES = map(frozenset, (Direction, Offset, Hedge, OrderType))
-_TRADABLE = frozenset({OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED})
-_OF_OPTIONS = frozenset({OrderFlag.EXERCISE, OrderFlag.ABANDON})
 
 
 def order_of(day: Day, seat: str, report: Report) -> Order | None:
@@ -39,8 +35,7 @@ def terms_of(day: Day, seat: str, report: Report) -> tuple[int, Ticket] | None:
     if ours and ours.seat == seat:
         return ours.key[0], msgspec.structs.replace(ours.ticket)
     if report.tag and (late := read_tag(day, seat, report)):
-        fields = late.direction, late.offset, late.hedge, late.type, late.price, late.volume
-        return late.account, Ticket(late.instrument, *fields)
+        return late.account, ticket_in(late)
     if report.order.account in day.account_refs:
         return day.account_refs[report.order.account], _ticket(day, report.order)
     if known := order_of(day, seat, report):
@@ -67,7 +62,7 @@ def find_or_enter(day: Day, seat: str, report: Report) -> Order | Record | str:
     account, ticket = terms
     instrument = day.catalog.instrument_of(ticket)
     is_ours = report.local_id in day.cleared or report.local_id in day.live
-    if instrument is None or report.sys_id <= 0 or not (is_ours or _is_sound(day, ticket)):
+    if instrument is None or report.sys_id <= 0 or not (is_ours or is_sound(day, ticket)):
         return f"order {report.sys_id} at the exchange is of a kind that cannot be booked"
     if found := day.placed.find(instrument.exchange_ref, report.sys_id):
         order = day.live.get(found[1])
@@ -102,19 +97,3 @@ def _ticket(day: Day, order: SeatOrder) -> Ticket:
     instrument = day.catalog.refs.get(order.instrument, -1)
     fields = order.direction, order.offset, order.hedge, order.type, order.price, order.volume
     return Ticket(instrument, *fields, order.flag)
-
-
-def _is_sound(day: Day, ticket: Ticket) -> bool:
-    if ticket.flag not in _TRADABLE | _OF_OPTIONS:
-        return False
-    contract = day.catalog.contract(ticket.instrument)
-    return (
-        ticket.direction in _DIRECTIONS
-        and ticket.offset in _OFFSETS
-        and ticket.hedge in _HEDGES
-        and ticket.type in _TYPES
-        and (contract.is_traded if ticket.flag in _TRADABLE else contract.is_option)
-        and ticket.volume > 0
-        and abs(ticket.price) <= MAX_PRICE
-        and abs(ticket.price) * ticket.volume * contract.multiple <= MAX_MONEY
-    )

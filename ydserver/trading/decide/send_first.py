@@ -8,13 +8,17 @@ orders back until it commits.
 
 from google.protobuf.message import DecodeError
 
+from ydbooks.ticket import Ticket
 from ydproto.generated.flow_pb2 import OrderEntered, Record
 from ydproto.generated.seat_pb2 import Report
+from ydserver.records import has_unknown_fields
+from ydserver.trading.decide.soundness import is_sound
 from ydserver.trading.orders import Order
 from ydserver.trading.state import Day
 
 MOST_AHEAD = 4096
 """Records by which an order may run ahead of the commit. So many local IDs may be in doubt."""
+_MAX_TAG = 256
 
 
 def is_recoverable(record: Record) -> bool:
@@ -42,13 +46,21 @@ def recover(day: Day, seat: str, report: Report) -> Record | None:
     entered = read_tag(day, seat, report)
     if entered is None or entered.local_id <= day.last_accepted:
         return None
-    if entered.client not in day.traders[entered.account].clients:
-        return None  # its login was lost too, so nobody waits for it
+    client = day.traders[entered.account].clients.get(entered.client)
+    if client is None or entered.request > client.last_request + MOST_AHEAD:
+        return None  # its login or earlier requests were lost too, so nobody waits for it
     entered.recovered = True
     return Record(order_entered=entered)
 
 
+def ticket_in(tag: OrderEntered) -> Ticket:
+    fields = tag.direction, tag.offset, tag.hedge, tag.type, tag.price, tag.volume
+    return Ticket(tag.instrument, *fields)
+
+
 def read_tag(day: Day, seat: str, report: Report) -> OrderEntered | None:
+    if len(report.tag) > _MAX_TAG:
+        return None
     try:
         entered = OrderEntered.FromString(report.tag)
     except DecodeError:
@@ -58,5 +70,8 @@ def read_tag(day: Day, seat: str, report: Report) -> OrderEntered | None:
         and entered.seat == seat
         and 0 <= entered.instrument < len(day.catalog.instruments)
         and 0 <= entered.account < len(day.traders)
+        and not (entered.error_no or entered.external_id or entered.extras.flag)
+        and not has_unknown_fields(entered)
+        and is_sound(day, ticket_in(entered))
     )
     return entered if is_ours else None

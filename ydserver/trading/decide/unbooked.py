@@ -16,7 +16,7 @@ from ydserver.trading.state import Day, State
 
 MAX_TEXT = 200
 BY_HAND = 1 << 61
-"""An order that is booked by hand has this plus the report's ID as its ID at the exchange."""
+"""An order that is booked by hand has this plus its record's number as its ID at the exchange."""
 
 _MAX_NAME = 64
 _TRADE = "trade"
@@ -65,12 +65,15 @@ def release_caller(skipped: ReportSkipped, day: Day, seat: str, report: Report) 
     is_fill = report.kind == Report.TRADE or bool(report.trade_id)
     if order is None and is_fill and report.local_id in day.owed_trades:
         order = day.live[report.local_id] if report.trading_day in (0, day.trading_day) else None
-    if order is None or report.kind in (Report.MEMO, Report.TRADE_BUSTED):
+    if report.kind in (Report.MEMO, Report.TRADE_BUSTED):
         return
-    if not is_fill or order.status == OrderStatus.ACCEPTED:
+    if order is None:  # it may yet come to light
+        is_today = report.trading_day in (0, day.trading_day)
+        skipped.lots = max(report.volume, 0) if is_fill and is_today else 0
+        return
+    skipped.lots = _lots_given_up(order, report.volume) if is_fill else 0
+    if skipped.lots or not is_fill or order.status == OrderStatus.ACCEPTED:
         skipped.local_id = order.local_id
-    elif lots := _lots_given_up(order, report.volume):
-        skipped.local_id, skipped.lots = order.local_id, lots
 
 
 def _lots_given_up(order: Order, volume: int) -> int:
@@ -115,9 +118,18 @@ def resolve(case: Case) -> None:
 def _book(case: Case, it: Unbooked) -> None:
     """As an order of another system that filled at once, which every client can follow."""
     case.require_unsettled()
-    day, resolved, terms = case.day, case.decided.resolved, it.terms
+    day, resolved, terms = case.day, case.decided.resolved, TradeTerms()
     if it.what not in (_TRADE, "unreadable"):
         raise Refused(ErrorNo.FIELD_ERROR, "only a trade can be booked; dismiss this report")
+    if (
+        it.what != _TRADE
+        and not it.trade_id
+        and it.trading_day == day.trading_day
+        and it.local_id in day.live
+    ):
+        reason = f"order {it.local_id} still works, and its next report may book this; cancel it"
+        raise Refused(ErrorNo.NOT_PROPER_TIME, reason + " first, and see what it has traded")
+    terms.MergeFrom(it.terms)
     terms.MergeFrom(case.request.resolve.book)
     account, ticket = _checked(day, terms)
     ledger = day.traders[account].ledger
@@ -125,14 +137,21 @@ def _book(case: Case, it: Unbooked) -> None:
     if ticket.offset != OPEN:
         held = ledger.position_for(day.catalog.contract(ticket.instrument), *side[1:]).volume
         if held < ticket.volume:
-            reason = f"it would close {ticket.volume} of {held} lots; give --offset open if "
-            raise Refused(ErrorNo.NO_POSITION_TO_CLOSE, reason + "the account has the other side")
+            reason = f"it would close {ticket.volume} of {held} lots; book those that are held "
+            reason += "with --volume, and the rest with --offset open"
+            raise Refused(ErrorNo.NO_POSITION_TO_CLOSE, reason)
     order, trade = resolved.order, resolved.trade
     write_order(order, day, (account, 0, 0), ticket, -1, Route(it.seat), 0)
-    order.local_id, order.external_id = external.next_local_id(day), BY_HAND + it.id
+    order.local_id, order.external_id = external.next_local_id(day), BY_HAND + case.state.seq + 1
     trade.local_id, trade.trade_id = order.local_id, it.trade_id or order.external_id
     trade.price, trade.volume, trade.time = ticket.price, ticket.volume, it.time
     trade.commission = min(ledger.fee(*side, ticket.price, ticket.volume), MAX_MONEY)
+    if ticket.volume < it.terms.volume:
+        resolved.rest.CopyFrom(it)
+        resolved.rest.terms.volume -= ticket.volume
+        resolved.rest.booked += ticket.volume
+    elif it.trade_id and not it.booked:
+        trade.may_be_busted = (it.seat, it.trade_id) not in day.trades
 
 
 def _checked(day: Day, terms: TradeTerms) -> tuple[int, Ticket]:

@@ -3,25 +3,29 @@
 from ydbooks.ticket import OPEN, QUOTE_SIDE
 from ydproto.enums import TradingRight
 from ydproto.errors import ErrorNo
+from ydserver.trading.apply.filters import is_being_swept
 from ydserver.trading.orders import Order, Unanswered
 from ydserver.trading.state import Day
 
 
-def is_stopped(day: Day, request: Unanswered) -> bool:
-    return day.stopped or day.traders[request.key[0]].ledger.stopped
+def is_called_off(day: Day, request: Unanswered) -> bool:
+    """True once it is stopped, cancelled or swept."""
+    if day.stopped or day.traders[request.key[0]].ledger.stopped:
+        return True
+    for order in _orders(request):
+        if order.is_called_off or (day.walks and is_being_swept(day, order)):
+            return True
+    return False
 
 
-def is_called_off(request: Unanswered) -> bool:
-    if request.quote is None:
-        return request.order.is_called_off
-    return any(side.is_called_off for side in request.quote.sides)
+def _orders(request: Unanswered) -> tuple[Order, ...]:
+    return request.quote.sides if request.quote else (request.order,)
 
 
 def check_again(day: Day, request: Unanswered) -> int:
     """For an order that has waited for its seat, at the prices that came with the logon."""
-    orders: tuple[Order, ...] = request.quote.sides if request.quote else (request.order,)
     ledger = day.traders[request.key[0]].ledger
-    legs = [leg for order in orders if order.held for leg in order.held.legs]
+    legs = [leg for order in _orders(request) if order.held for leg in order.held.legs]
     is_trade = request.order.ticket.flag <= QUOTE_SIDE
     for leg in legs:
         right = leg.position.holding.line.right

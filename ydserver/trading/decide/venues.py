@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 from ydbooks.ticket import Ticket
 from ydcluster.config import Trading
 from ydproto.generated.day_pb2 import Instrument
+from ydserver.trading.orders import Order
 
 MUST_WAIT = -1
 """In place of an error number: the seat is full, so the request is to be decided again later."""
@@ -34,6 +35,9 @@ class Venues(Protocol):
         made_at: int,
     ) -> Route:
         """Asked last, since a route counts against the seat's flow control."""
+
+    def may_be_unsent(self, order: Order) -> bool:
+        """False if it is known to have left."""
 
     def route_cancel(self, seat: str) -> int:
         """Likewise. Returns an error number, or 0."""
