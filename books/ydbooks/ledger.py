@@ -25,7 +25,7 @@ from ydbooks.orders import Held, Leg
 from ydbooks.positions import Position
 from ydbooks.savings import Side
 from ydbooks.shares import Stock
-from ydbooks.ticket import CLOSES, MARKET, NORMAL, OPEN, QUEUING, QUOTE_SIDE, Ticket
+from ydbooks.ticket import BUY, CLOSES, MARKET, NORMAL, OPEN, QUEUING, QUOTE_SIDE, Ticket
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Fact, FeeRate, Funds, MarginRate, Right
 
@@ -77,7 +77,13 @@ class Ledger(Figures):
         contract = catalog.contract(ticket.instrument)
         if contract.legs:
             return max(map(catalog.highest_price, contract.legs))
-        return catalog.highest_price(contract) if ticket.type == MARKET else ticket.price
+        if ticket.type != MARKET:
+            return ticket.price
+        price, tick = catalog.highest_price(contract), catalog.ticks.get(contract.ref)
+        if ticket.offset == OPEN and contract.upper_limit is None and tick is not None:
+            # However far off the touch is, that is where this order will fill.
+            return max(price, tick.ask if ticket.direction == BUY else tick.bid)
+        return price
 
     def lacks_price(self, ticket: Ticket) -> bool:
         """Whether an order that has passed `check` opens with no price to reserve at.

@@ -1,5 +1,7 @@
 """Feature levels and rules: what a release does not know is refused, and never skipped."""
 
+import inspect
+
 import pytest
 
 from tests.server import day
@@ -83,6 +85,8 @@ def test_a_new_cluster_starts_at_the_highest_level(rig):
 @pytest.fixture
 def others(monkeypatch):
     """What the other hosts say that they read."""
+    if not inspect.isfunction(Node.levels):
+        pytest.skip("a compiled class cannot be patched")
     levels = {"b": 1, "arb": releases.LEVEL}
     monkeypatch.setattr(Node, "levels", lambda node: {node.name: node.level} | levels)
     return levels

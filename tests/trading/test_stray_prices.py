@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.server.day import INSTRUMENTS, LATER_MEAL, MEAL, SPREAD
+from tests.server.day import CALL, INSTRUMENTS, LATER_MEAL, MEAL, SPREAD
 from tests.server.rig import seat
 from tests.trading.test_protections import SENT, protect
 from ydbooks.terms import copy_of
@@ -183,3 +183,12 @@ def test_no_position_grows_beyond_what_the_next_day_can_start_with(start):
     assert ann.buy(1, MAX_VOLUME).error_no == 0
     assert ann.buy(1, 1).error_no == ErrorNo.POSITION_LIMIT_EXCEEDED
     assert ann.sell(2, 1).error_no == 0
+
+
+def test_a_market_order_does_not_open_far_beyond_its_funds(make_rig):
+    rig = make_rig(instruments=unlimited(), balance=to_units(1000))
+    ann = rig.log_in()
+    settled = INSTRUMENTS[CALL].pre_settlement / 1e6
+    rig.exchange.tick(None, settled * 5, settled * 5 + 1, instrument=CALL)
+    order = ann.buy(0, 1, instrument=CALL, type=OrderType.MARKET)
+    assert (order.error_no, rig.ledger().available >= 0) == (2, True), rig.ledger().available

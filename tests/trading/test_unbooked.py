@@ -330,6 +330,41 @@ def test_an_unreadable_report_is_not_booked_while_its_order_may_yet_bring_it(rig
     assert rig.ydctl(resolve=booking_it).error_no == 0
 
 
+@pytest.mark.parametrize("send_first", [False, True])
+def test_an_unreadable_last_fill_can_be_booked_on_its_own_day(make_rig, send_first):
+    """These are the FIX seat's reports: no trade ID, and then "too late to cancel"."""
+    rig = make_rig(trading={"send_first": send_first})
+    ann = rig.log_in()
+    order = ann.buy()
+    rig.exchange.is_deaf = True
+    ids = {"local_id": 1, "sys_id": order.sys_id}
+    too_late = {"kind": Report.CANCEL_REFUSED, "error_no": ErrorNo.EXCHANGE_ORDER_FILLED}
+    rig.exchange.report(kind=Report.UNREADABLE, price=to_units(3200), volume=1, **ids)
+    cancel = ann.cancel(order)
+    rig.exchange.report(**too_late, **ids)
+    assert cancel.error_no == ErrorNo.EXCHANGE_ORDER_FILLED
+    rig.ydctl(close_day=True)
+    rig.exchange.report(**too_late, **ids)
+    assert rig.ydctl(end_day={}).error_no == ErrorNo.REPORT_NOT_BOOKED
+    assert rig.ydctl(resolve={"id": listed(rig)[0].id, "book": {}}).reason == ""
+    assert (lots(rig.ledger()), rig.ydctl(end_day={}).error_no) == ({"LONG": 1}, 0)
+
+
+def test_a_bust_of_a_trade_that_was_booked_in_parts_is_booked_as_its_opposite(make_rig):
+    rig = make_rig(seats=[seat(kind=Busting)])
+    trade = {"local_id": 99, "sys_id": 7, "trade_id": 5, "price": to_units(3210), "volume": 2}
+    terms = {"account": "ann", "instrument": "rb2505", "hedge": 1}
+
+    def book(**more):
+        return rig.ydctl(resolve={"id": listed(rig)[0].id, "book": terms | more}).error_no
+
+    rig.exchange.report(kind=Report.TRADE, **trade)
+    assert [book(direction=0, offset=0, volume=1) for _ in range(2)] == [0, 0]
+    rig.exchange.report(kind=Report.TRADE_BUSTED, **trade)
+    assert (book(), book(direction=1, offset=Offset.CLOSE_TODAY)) == (109, 0)
+    assert (lots(rig.ledger()), listed(rig)) == ({}, [])
+
+
 # A seat whose own code fails
 
 

@@ -133,9 +133,10 @@ class Feed:
             MarketData(ticks=[tick]).SerializeToString() for tick in ticks if tick is not None
         )
         if session.level >= releases.MARKS:
-            for ref in (reader.stale.keys() & day.marks.keys()) - day.catalog.ticks.keys():
-                mark = tick_of(day.marks[ref], day.catalog.instruments[ref].id)
-                parts.append(MarketData(marks=[mark]).SerializeToString())
+            for ref in reader.stale:
+                if ref in day.marks and ref not in day.catalog.ticks:
+                    mark = tick_of(day.marks[ref], day.catalog.instruments[ref].id)
+                    parts.append(MarketData(marks=[mark]).SerializeToString())
         if reader.owed_status:
             segments = self._floor.market.segments.values()
             parts += (MarketData(segments=[each]).SerializeToString() for each in segments)

@@ -4,7 +4,7 @@ from ydbooks.ticket import CLOSES, HEDGES, OPEN, QUOTE_SIDE, Ticket
 from ydproto.enums import Direction, OrderStatus, OrderType
 from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import ReportSkipped
-from ydproto.generated.request_pb2 import TradeTerms, Unbooked
+from ydproto.generated.request_pb2 import DAY_OPEN, TradeTerms, Unbooked
 from ydproto.generated.seat_pb2 import Report
 from ydproto.units import MAX_MONEY, MAX_PRICE
 from ydserver.trading.decide import external
@@ -119,17 +119,15 @@ def _book(case: Case, it: Unbooked) -> None:
     """As an order of another system that filled at once, which every client can follow."""
     case.require_unsettled()
     day, resolved, terms = case.day, case.decided.resolved, TradeTerms()
-    if it.what not in (_TRADE, "unreadable"):
+    if it.what not in _MAY_MOVE_MONEY:
         raise Refused(ErrorNo.FIELD_ERROR, "only a trade can be booked; dismiss this report")
-    if (
-        it.what != _TRADE
-        and not it.trade_id
-        and it.trading_day == day.trading_day
-        and it.local_id in day.live
-    ):
-        reason = f"order {it.local_id} still works, and its next report may book this; cancel it"
-        raise Refused(ErrorNo.NOT_PROPER_TIME, reason + " first, and see what it has traded")
+    if _may_yet_be_reported(day, it):
+        reason = f"order {it.local_id} still works, and its next report may book this; cancel it, "
+        raise Refused(ErrorNo.NOT_PROPER_TIME, reason + "or if that fails, close the day first")
     terms.MergeFrom(it.terms)
+    if it.what == "bust":  # it is booked as the trade that undoes the first
+        terms.ClearField("direction")
+        terms.ClearField("offset")
     terms.MergeFrom(case.request.resolve.book)
     account, ticket = _checked(day, terms)
     ledger = day.traders[account].ledger
@@ -150,8 +148,16 @@ def _book(case: Case, it: Unbooked) -> None:
         resolved.rest.CopyFrom(it)
         resolved.rest.terms.volume -= ticket.volume
         resolved.rest.booked += ticket.volume
-    elif it.trade_id and not it.booked:
+    elif it.trade_id and not it.booked and it.what != "bust":
         trade.may_be_busted = (it.seat, it.trade_id) not in day.trades
+
+
+def _may_yet_be_reported(day: Day, it: Unbooked) -> bool:
+    order = day.live.get(it.local_id) if it.trading_day == day.trading_day else None
+    if order is None or it.what == _TRADE or it.trade_id:
+        return False
+    # If it has outlived the close's cancel, the exchange has finished with it.
+    return day.stage == DAY_OPEN or bool(order.cancels or day.walks)
 
 
 def _checked(day: Day, terms: TradeTerms) -> tuple[int, Ticket]:
