@@ -16,7 +16,7 @@ from ydproto import releases
 from ydproto.errors import SetupError
 from ydproto.framing import as_field
 from ydproto.generated.cluster_pb2 import STANDBY, Heartbeat, PeerMessage
-from ydproto.generated.flow_pb2 import Record, Records
+from ydproto.generated.flow_pb2 import Record
 from ydproto.generated.request_pb2 import DayPart
 from ydproto.generated.seat_pb2 import Report
 from ydserver.records import records_in
@@ -78,7 +78,8 @@ def test_a_host_that_reads_no_records_stops_at_a_higher_level_too():
 
 
 def test_a_new_cluster_starts_at_the_highest_level(rig):
-    assert Records.FromString(rig.disk.batches[0].payload).records[0].level_raised.level == 2
+    kinds = [record.WhichOneof("fact") for record in rig.records()]
+    assert kinds[:3] == ["day_part", "level_raised", "epoch_started"]
     assert (rig.state.level, rig.state.day.rules) == (releases.LEVEL, releases.RULES)
 
 

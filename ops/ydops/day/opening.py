@@ -81,8 +81,9 @@ def _place(fact: Fact) -> tuple[int, int]:
 
 def first_batches(parts: Sequence[DayPart], level: int = releases.LEVEL) -> list[Batch]:
     """Of epoch 0. Every copy starts with them, so they are committed from the start."""
-    records = [Record(level_raised=LevelRaised(level=level))] if level > 1 else []
-    records += [Record(day_part=part) for part in parts]
+    records = [Record(day_part=part) for part in parts]
+    if level > 1:  # last, since scripts take the trading day from the first line of `ydctl flow`
+        records.append(Record(level_raised=LevelRaised(level=level)))
     return [
         Batch.of(0, seq, 1, Records(records=[record]).SerializeToString())
         for seq, record in enumerate(records, 1)
