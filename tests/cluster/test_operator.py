@@ -137,9 +137,9 @@ async def test_a_forced_primary_trades_alone_shuts_out_the_old_hosts_and_regrows
 
     async with cluster.connect(0) as client:
         await buy(client, price=3102)
-        assert [order.price for order in client.orders] == [3100, 3101, 3102]
+        assert [order.price for order in client.orders] == [3100, 3101, 3000, 3102]
         assert len({order.local_id for order in audited(cluster, audit.Order)}) == 4
-        assert [problem[:15] for problem in verify(cluster.config).problems] == ["order 3 is None"]
+        assert verify(cluster.config).problems == []
 
         await cluster.kill(survivor)
         assert (await ydctl(cluster, "regrow")).code == 0

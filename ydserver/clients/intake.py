@@ -4,7 +4,8 @@ The login connection carries numbered requests without a gap. UDP and XTCP may l
 overtake, so one that comes early waits, and the client sends a lost one again by the first path.
 A raw sender's requests have no number, and are decided as they come.
 
-A request that must wait for a seat is deferred. It holds up its own connection, and no other.
+A request that must wait for a seat is deferred. It holds up the later ones of its login and of the
+connection that it came by, which stay unread, and no others.
 """
 
 from google.protobuf.message import DecodeError
@@ -70,6 +71,8 @@ class Intake:
         """Their later requests wait for a cancel_all that has orders yet to look at."""
         self._deferring: dict[Session, None] = {}
         """Those with a deferred request, the longest waiting first."""
+        self._waiting_lines: dict[Session, Session] = {}
+        """XTCP connections, each with the login whose deferred request it waits for."""
         self._retried_at: Millis = 0
         self._dropped = flow.meters.dropped
         self._dropped.update(
@@ -97,6 +100,8 @@ class Intake:
         """Give a turn to the connections whose wait may be over."""
         if self._deferring:
             self._retry_deferred(now)
+        if self._waiting_lines:
+            self._release_lines()
         if self._sweepers:
             self._release_sweepers()
 
@@ -110,6 +115,15 @@ class Intake:
                 else:
                     self._roster.with_input.add(session)
 
+    def _release_lines(self) -> None:
+        for line, session in list(self._waiting_lines.items()):
+            if line.stage is Stage.CLOSED:
+                del self._waiting_lines[line]
+            elif session.stage is Stage.CLOSED or not session.deferred:
+                del self._waiting_lines[line]
+                line.is_waiting = False
+                self._roster.with_input.add(line)
+
     def _release_sweepers(self) -> None:
         sweeping = sweeps.under_way(self._flow.state.day)
         for session in list(self._sweepers):
@@ -117,14 +131,16 @@ class Intake:
                 del self._sweepers[session]
             elif session.account not in sweeping:
                 del self._sweepers[session]
-                session.is_asking = False
+                session.is_waiting = False
                 self._roster.with_input.add(session)
 
     def take_waiting(self, session: Session, most: int) -> int:
         """What was deferred, what came early, and datagrams. Returns how many."""
         done = self._take_deferred(session, most) if session.deferred else 0
         done += self._take_early(session) if session.early else 0
-        while session.datagrams and done < most and session.stage is Stage.TRADING:
+        while session.datagrams and done < most and not session.deferred:
+            if session.stage is not Stage.TRADING:
+                break
             self._take_loose(session, *session.datagrams.popleft())
             done += 1
         return done
@@ -138,6 +154,8 @@ class Intake:
             self._roster.admit_line(line, session.account)
         if not is_heartbeat:
             self._take_loose(session, frame, now)
+            if session.deferred:
+                line.is_waiting, self._waiting_lines[line] = True, session
 
     def take(self, session: Session, frame: bytes, made_at: Millis, in_order: bool) -> None:
         kind, request, _ = header_of(frame)
@@ -224,8 +242,6 @@ class Intake:
         if kind == Up.REQUEST:
             key = session.account, session.client, request
             self._ask_office(session, key, Request.FromString(frame[HEADER_SIZE:]))
-        elif len(session.deferred) >= MAX_DATAGRAMS:
-            self._dropped["overflow"] += 1
         elif session.deferred or not self._try(session, kind, request, frame, made_at):
             if not session.deferred:
                 session.sweeps_seen = self._sweeps_of(session)
@@ -291,7 +307,7 @@ class Intake:
             if request.HasField("cancel_all") and sweeps.under_way(day)[session.account]:
                 self._sweepers[session] = None
                 return
-            session.is_asking = False
+            session.is_waiting = False
             if is_wanted():
                 self._roster.with_input.add(session)
 
@@ -299,7 +315,7 @@ class Intake:
         account = day.traders[session.account].ledger.account.id
         if request.WhichOneof("kind") not in ("hold", "change_held"):
             self.toil += 1 + _most_walked(day, session.account) // _A_FRAME
-        session.is_asking = True
+        session.is_waiting = True
         self._floor.send_first()
         self._office.take(request, key, f"{account} at {session.host}", is_wanted, go_on)
 

@@ -59,13 +59,16 @@ class Session:
         self.early: dict[int, tuple[bytes, Millis]] = {}
         """Requests that overtook an earlier one, by number. Each has the time when it was made."""
         self.deferred: deque[tuple[int, int, bytes, Millis]] = deque()
-        """A request that waits for a seat, and raw ones behind it: type, number, frame and time."""
+        """A request that waits for a seat, and at most one more from each XTCP connection.
+
+        Each has its type, number, frame and time.
+        """
         self.sweeps_seen = 0
         """Of its account, when it last began to wait or looked."""
         self.swept_at: Millis | None = None
         """Its orders that were made by then had been waiting when a sweep came."""
-        self.is_asking = False
-        """A request waits for a password's hash or a long sweep."""
+        self.is_waiting = False
+        """For a password's hash or a long sweep; or, by XTCP, for a login's deferred request."""
         self.arrived_at: Millis = 0
         """When those that `frames` gives reached this host, at the earliest."""
         self._reads: deque[tuple[bytes, Millis]] = deque()
@@ -83,7 +86,7 @@ class Session:
     @property
     def is_busy(self) -> bool:
         """One of its requests waits, and so do those behind it."""
-        return self.is_asking or bool(self.deferred)
+        return self.is_waiting or bool(self.deferred)
 
     def received(self, data: bytes, awake: Millis, now: Millis) -> None:
         # While reading was paused, requests waited in the sockets, where nobody saw them come.
