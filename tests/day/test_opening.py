@@ -38,7 +38,7 @@ def test_the_first_day_follows_the_holidays_in_its_own_facts():
     dates = (20251009, 20251015, 20250915)
     instruments = [Instrument(ref=ref, expire_date=date) for ref, date in enumerate(dates)]
     inputs = Inputs(instruments, [], facts=[Fact(parameter=holidays)])
-    [_, batch] = day.opening_batches(inputs, datetime.fromisoformat("2025-10-02T10:00+08:00"))
+    [batch, _] = day.opening_batches(inputs, datetime.fromisoformat("2025-10-02T10:00+08:00"))
     part = Records.FromString(batch.payload).records[0].day_part
     assert (part.trading_day, part.facts[0].parameter) == (20251009, holidays)
     left = [

@@ -12,13 +12,13 @@ from ydapi import LoginRefused
 from ydapi.conversation import Conversation
 from ydcluster.config import Clients
 from ydproto import wire
-from ydproto.enums import AccountFlag, OrderType, SeatSelection
+from ydproto.enums import AccountFlag, SeatSelection
 from ydproto.generated.client_pb2 import Login, LoginReply
 from ydproto.generated.request_pb2 import LAST, ChangeHeld, Protection, Trigger
 from ydproto.units import to_units
 from ydproto.wire import Up
 from ydserver import history
-from ydserver.clients import desk, intake, roster
+from ydserver.clients import desk, roster
 from ydserver.held import progress
 from ydserver.seats import takeover
 from ydserver.trading.decide import orders
@@ -39,37 +39,6 @@ def test_an_account_that_floods_by_many_connections_gets_one_share(make_rig, pat
         bob.step()
     assert order.local_id <= 2 * desk._FRAMES_A_TURN + 1
     assert rig.state.day.orders == 12 * 130 + 1
-
-
-@both_modes
-@pytest.mark.parametrize("path", ["tcp", "xtcp"])
-def test_raw_orders_that_wait_for_a_full_seat_are_all_answered_in_their_order(
-    make_rig, monkeypatch, path, send_first
-):
-    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", 8)
-    monkeypatch.setattr(intake, "MAX_DATAGRAMS", 16)  # which is no limit for a stream
-    rig = make_rig(trading={"send_first": send_first}, flags=AccountFlag.RAW_PROTOCOL, **RICH)
-    ann, refs = rig.log_in(), range(1, 200)
-    bodies = (order_body(type=OrderType.FAK, order_ref=ref) for ref in refs)
-    flood = b"".join(wire.up(Up.ORDER, body, 0, ann.key) for body in bodies)
-    with rig.together():
-        ann.send(flood) if path == "tcp" else xtcp(rig, flood)
-    assert [order.order_ref for order in ann.day.orders] == list(refs)
-    assert len(rig.exchange.orders) == len(refs)
-
-
-def test_an_xtcp_connection_goes_on_when_the_login_that_it_waits_for_has_gone(
-    make_rig, monkeypatch
-):
-    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", 8)
-    rig = make_rig(flags=AccountFlag.RAW_PROTOCOL)
-    ann, bob = rig.log_in(), rig.log_in("bob")
-    rig.exchange.steer(swallow=8)
-    keys = [ann.key] * 9 + [bob.key]
-    xtcp(rig, b"".join(wire.up(Up.ORDER, order_body(), 0, key) for key in keys))
-    assert not bob.day.orders
-    ann.leave()
-    assert [order.error_no for order in bob.day.orders] == [0]
 
 
 def test_an_account_cannot_take_every_connection_with_xtcp(monkeypatch, rig, ann):

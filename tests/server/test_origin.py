@@ -55,4 +55,4 @@ def test_a_day_that_only_began_to_open_is_not_the_origin(rig, ann):
     first, *_ = parts([Fact(account=0, statement="x" * 10_000)] * 40, day=TOMORROW)
     first.revision = rig.state.day.revision
     assert rig.ydctl(open_day=first).error_no == 0
-    assert (start_at_the_origin(rig), rig.state.day.orders) == (1, 1)  # after the level
+    assert (start_at_the_origin(rig), rig.state.day.orders) == (0, 1)

@@ -9,7 +9,8 @@ from tests.server.trader import Call, Transport, order_body, quote_body
 from ydproto import layouts, wire
 from ydproto.enums import AccountFlag, Direction, Offset, OrderFlag
 from ydproto.wire import EARLY_REQUESTS, HEADER_SIZE, Up
-from ydserver.clients.session import MAX_BUFFERED, MAX_DATAGRAMS
+from ydserver.clients import session
+from ydserver.clients.session import MAX_DATAGRAMS
 
 
 def datagram(rig, *frames):
@@ -19,9 +20,9 @@ def datagram(rig, *frames):
 
 
 def xtcp(rig, data):
-    session = rig.counter.desk.connect(transport := Transport(), "127.0.0.1", 2, is_xtcp=True)
+    line = rig.counter.desk.connect(transport := Transport(), "127.0.0.1", 2, is_xtcp=True)
     for start in range(0, len(data), 50):
-        rig.counter.desk.receive(session, data[start : start + 50])
+        rig.counter.desk.receive(line, data[start : start + 50])
         rig.settle()
     return transport
 
@@ -88,11 +89,29 @@ def test_a_flood_is_kept_within_bounds_and_others_have_their_turn(rig, ann, bob)
     assert len(ann.session.early) < EARLY_REQUESTS
 
 
-def test_a_client_that_sends_faster_than_the_server_decides_is_not_read_meanwhile(rig, ann):
+def test_clients_that_send_faster_than_the_server_decides_are_read_ahead_within_bounds(
+    rig, monkeypatch
+):
+    monkeypatch.setattr(session, "MAX_BUFFERED", 1000)
+    monkeypatch.setattr(session, "MAX_BACKLOG", 8000)
+    monkeypatch.setattr(session, "MAX_ALL_BACKLOGS", 12_000)
+    first, second, third, late = (rig.log_in() for _ in range(4))
+    stranger = rig.counter.desk.connect(Transport(), "127.0.0.1", 1)
+
+    def taken_from(connection):
+        reads = 0
+        while not connection.transport.is_paused and reads < 100:
+            rig.counter.desk.receive(connection, wire.HEARTBEAT * 125)
+            reads += 1
+        return reads
+
     with rig.together():
-        ann.send(wire.HEARTBEAT * (MAX_BUFFERED // 8))
-        assert ann.transport.is_paused
-    assert not ann.transport.is_paused
+        connections = stranger, first.session, second.session, third.session
+        assert [taken_from(each) for each in connections] == [1, 8, 3, 1]
+        rig.counter.desk.forget(first.session)
+        assert taken_from(late.session) == 7
+        first.leave()
+    assert not any(each.transport.is_paused for each in (second, third, late))
 
 
 def test_requests_that_walk_through_every_order_are_spread_over_steps(rig, ann):

@@ -252,7 +252,8 @@ def test_orders_that_queue_behind_a_slow_exchange_do_not_leave_late(
     assert len(rig.exchange.orders) == 8
 
 
-def test_what_piled_up_while_reading_was_paused_is_as_old_as_the_pause(rig, ann):
+def test_what_piled_up_while_reading_was_paused_is_as_old_as_the_pause(rig, ann, monkeypatch):
+    monkeypatch.setattr(session, "MAX_BACKLOG", session.MAX_BUFFERED)
     it, heartbeats = ann.session, wire.HEARTBEAT * (session.MAX_BUFFERED // 8)
 
     def read(data, now, taken=0):

@@ -83,7 +83,8 @@ class Desk:
     # Connections
 
     def connect(self, transport: Transport, host: str, port: int, is_xtcp: bool = False) -> Session:
-        roster, session = self._roster, Session(transport, host, port, self.awake)
+        roster = self._roster
+        session = Session(transport, host, port, self.awake, roster.backlogs)
         # One gives way, or idle connections could keep every client out.
         if len(roster.strangers) >= self._settings.max_before_login:
             roster.drop(roster.oldest_stranger(), None)
@@ -191,7 +192,7 @@ class Desk:
         elif session.stage is not Stage.TRADING or key != session.key:
             raise ProtocolError(f"a message of type {kind} without the session's key")
         else:
-            self.intake.take(session, frame, now, in_order=True)
+            self.intake.take(session, session, frame, now, in_order=True)
 
     def _greet(self, is_recovering: bool) -> bool:
         """Whether the greeting has changed."""

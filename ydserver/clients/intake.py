@@ -4,8 +4,8 @@ The login connection carries numbered requests without a gap. UDP and XTCP may l
 overtake, so one that comes early waits, and the client sends a lost one again by the first path.
 A raw sender's requests have no number, and are decided as they come.
 
-A request that must wait for a seat is deferred. It holds up the later ones of its login and of the
-connection that it came by, which stay unread, and no others.
+A request that must wait for a seat is deferred, and its connection is read no further until it is
+decided. A numbered request or a datagram counts as the login connection's.
 """
 
 from google.protobuf.message import DecodeError
@@ -22,7 +22,7 @@ from ydproto.layouts import SIZES, CancelBody, CancelQuoteBody, OrderBody, Quote
 from ydproto.wire import EARLY_REQUESTS, HEADER_SIZE, Up
 from ydserver.clients.feed import Feed
 from ydserver.clients.roster import Roster
-from ydserver.clients.session import MAX_DATAGRAMS, Session, Stage
+from ydserver.clients.session import MAX_DATAGRAMS, Deferred, Session, Stage
 from ydserver.flow import Flow
 from ydserver.office import Office
 from ydserver.seats.floor import Floor
@@ -44,6 +44,7 @@ _IS_SPECIAL: dict[int, bool] = {
 _LARGEST_DATAGRAM = 128
 _RETRY_EVERY: Millis = 20
 _LONG_AGO: Millis = 86_400_000
+"""An order that is made so much older is never placed."""
 _A_FRAME = 16
 """So many things can be walked through in the time that an order takes."""
 
@@ -71,8 +72,6 @@ class Intake:
         """Their later requests wait for a cancel_all that has orders yet to look at."""
         self._deferring: dict[Session, None] = {}
         """Those with a deferred request, the longest waiting first."""
-        self._waiting_lines: dict[Session, Session] = {}
-        """XTCP connections, each with the login whose deferred request it waits for."""
         self._retried_at: Millis = 0
         self._dropped = flow.meters.dropped
         self._dropped.update(
@@ -100,29 +99,21 @@ class Intake:
         """Give a turn to the connections whose wait may be over."""
         if self._deferring:
             self._retry_deferred(now)
-        if self._waiting_lines:
-            self._release_lines()
         if self._sweepers:
             self._release_sweepers()
 
     def _retry_deferred(self, now: Millis) -> None:
         is_clear = self._floor.has_room and not self._floor.is_in_doubt
-        if is_clear or now - self._retried_at >= _RETRY_EVERY:
+        is_due = is_clear or now - self._retried_at >= _RETRY_EVERY
+        if is_due:
             self._retried_at = now
-            for session in list(self._deferring):
-                if session.stage is Stage.CLOSED:
-                    del self._deferring[session]
-                else:
-                    self._roster.with_input.add(session)
-
-    def _release_lines(self) -> None:
-        for line, session in list(self._waiting_lines.items()):
-            if line.stage is Stage.CLOSED:
-                del self._waiting_lines[line]
-            elif session.stage is Stage.CLOSED or not session.deferred:
-                del self._waiting_lines[line]
-                line.is_waiting = False
-                self._roster.with_input.add(line)
+        for connection in list(self._deferring):
+            if connection.stage is Stage.CLOSED:
+                del self._deferring[connection]
+            else:
+                self._note_sweeps(connection)
+                if is_due:
+                    self._roster.with_input.add(connection)
 
     def _release_sweepers(self) -> None:
         sweeping = sweeps.under_way(self._flow.state.day)
@@ -131,17 +122,17 @@ class Intake:
                 del self._sweepers[session]
             elif session.account not in sweeping:
                 del self._sweepers[session]
-                session.is_waiting = False
+                session.is_asking = False
                 self._roster.with_input.add(session)
 
     def take_waiting(self, session: Session, most: int) -> int:
         """What was deferred, what came early, and datagrams. Returns how many."""
-        done = self._take_deferred(session, most) if session.deferred else 0
+        done = self._take_deferred(session) if session.deferred else 0
         done += self._take_early(session) if session.early else 0
-        while session.datagrams and done < most and not session.deferred:
-            if session.stage is not Stage.TRADING:
+        while session.datagrams and done < most and session.stage is Stage.TRADING:
+            if session.deferred:
                 break
-            self._take_loose(session, *session.datagrams.popleft())
+            self._take_loose(session, session, *session.datagrams.popleft())
             done += 1
         return done
 
@@ -153,11 +144,12 @@ class Intake:
         if line.account < 0:
             self._roster.admit_line(line, session.account)
         if not is_heartbeat:
-            self._take_loose(session, frame, now)
-            if session.deferred:
-                line.is_waiting, self._waiting_lines[line] = True, session
+            self._take_loose(session, line, frame, now)
 
-    def take(self, session: Session, frame: bytes, made_at: Millis, in_order: bool) -> None:
+    def take(
+        self, session: Session, connection: Session, frame: bytes, made_at: Millis, in_order: bool
+    ) -> None:
+        """`connection` is the XTCP connection that it came by, or else the login itself."""
         kind, request, _ = header_of(frame)
         if kind == Up.SUBSCRIBE and in_order:
             self.toil += len(frame) // _A_FRAME
@@ -176,9 +168,9 @@ class Intake:
         if client.is_revoked:
             self._dropped["not_allowed"] += 1
         elif not request:
-            self._take_raw(session, kind, frame, made_at)
+            self._take_raw(session, connection, kind, frame, made_at)
         elif ahead == 1 and not session.is_busy:
-            self._decide(session, kind, request, frame, made_at)
+            self._decide(session, session, kind, request, frame, made_at)
             if session.early:
                 session.early.pop(request, None)
                 self._take_early(session)
@@ -195,27 +187,35 @@ class Intake:
         session = self._roster.by_key.get(header_of(frame)[2])
         return session if session and session.stage is Stage.TRADING else None
 
-    def _take_loose(self, session: Session, frame: bytes, arrived: Millis) -> None:
+    def _take_loose(
+        self, session: Session, connection: Session, frame: bytes, arrived: Millis
+    ) -> None:
         """A malformed one does not end the login: whoever sent it is not on that connection."""
         try:
-            self.take(session, frame, arrived, in_order=False)
+            self.take(session, connection, frame, arrived, in_order=False)
         except (ProtocolError, DecodeError):
             self._dropped["size"] += 1
 
-    def _take_deferred(self, session: Session, most: int) -> int:
-        deferred, done = session.deferred, 0
-        if session.sweeps_seen != (sweeps_seen := self._sweeps_of(session)):
-            session.sweeps_seen, session.swept_at = sweeps_seen, self._floor.now
-        if self.client_of(session).is_revoked:
-            deferred.clear()
-        while deferred and done < most and self._try(session, *deferred[0]):
-            deferred.popleft()
-            done += 1
-        if done or not deferred:  # it has had its turn, and goes behind the others
-            self._deferring.pop(session, None)
-        if deferred:
-            self._deferring[session] = None
-        return done
+    def _take_deferred(self, connection: Session) -> int:
+        self._note_sweeps(connection)
+        assert connection.deferred
+        session, kind, request, frame, made_at = connection.deferred
+        if session.stage is not Stage.TRADING:
+            self._dropped["key"] += 1
+        elif self.client_of(session).is_revoked:
+            self._dropped["not_allowed"] += 1
+        elif not self._try(session, connection, kind, request, frame, made_at):
+            return 0
+        connection.deferred = None
+        del self._deferring[connection]
+        return 1
+
+    def _note_sweeps(self, connection: Session) -> None:
+        """A sweep calls off the orders that the account's connections have waiting for a seat."""
+        waiting, now = connection.deferred, self._floor.now
+        if waiting and connection.sweeps_seen != (sweeps := self._sweeps_of(waiting.session)):
+            connection.sweeps_seen, connection.swept_at[waiting.session.account] = sweeps, now
+            connection.deferred = waiting._replace(made_at=waiting.made_at - _LONG_AGO)
 
     def _sweeps_of(self, session: Session) -> int:
         sweeps = self._flow.state.day.sweeps
@@ -225,35 +225,49 @@ class Intake:
         client, done = self.client_of(session), 0
         session.early.pop(client.last_request, None)
         while not session.is_busy and (found := session.early.pop(client.last_request + 1, None)):
-            self._decide(session, header_of(found[0])[0], client.last_request + 1, *found)
+            self._decide(session, session, header_of(found[0])[0], client.last_request + 1, *found)
             done += 1
         return done
 
-    def _take_raw(self, session: Session, kind: int, frame: bytes, made_at: Millis) -> None:
+    def _take_raw(
+        self, session: Session, connection: Session, kind: int, frame: bytes, made_at: Millis
+    ) -> None:
         flags = self._flow.state.day.traders[session.account].ledger.account.flags
         if flags & AccountFlag.RAW_PROTOCOL:
-            self._decide(session, kind, 0, frame, made_at)
+            self._decide(session, connection, kind, 0, frame, made_at)
         else:
             self._dropped["not_allowed"] += 1
 
     def _decide(
-        self, session: Session, kind: int, request: int, frame: bytes, made_at: Millis
+        self,
+        session: Session,
+        connection: Session,
+        kind: int,
+        request: int,
+        frame: bytes,
+        made_at: Millis,
     ) -> None:
         if kind == Up.REQUEST:
             key = session.account, session.client, request
             self._ask_office(session, key, Request.FromString(frame[HEADER_SIZE:]))
-        elif session.deferred or not self._try(session, kind, request, frame, made_at):
-            if not session.deferred:
-                session.sweeps_seen = self._sweeps_of(session)
-            session.deferred.append((kind, request, frame, made_at))
-            self._deferring[session] = None
+        elif not self._try(session, connection, kind, request, frame, made_at):
+            assert connection.deferred is None
+            connection.deferred = Deferred(session, kind, request, frame, made_at)
+            connection.sweeps_seen = self._sweeps_of(session)
+            self._deferring[connection] = None
 
     def _try(
-        self, session: Session, kind: int, request: int, frame: bytes, made_at: Millis
+        self,
+        session: Session,
+        connection: Session,
+        kind: int,
+        request: int,
+        frame: bytes,
+        made_at: Millis,
     ) -> bool:
         """False if it must wait."""
-        if session.swept_at is not None and made_at <= session.swept_at:
-            made_at -= _LONG_AGO  # so that it is never placed
+        if connection.swept_at and made_at < connection.swept_at.get(session.account, made_at):
+            made_at -= _LONG_AGO
         record = self._decide_raw((session.account, session.client, request), kind, frame, made_at)
         if record is not None:
             self._flow.record(record)
@@ -280,11 +294,13 @@ class Intake:
         floor.send_first()
         if kind == Up.CANCEL_QUOTE:
             fields = layouts.CANCEL_QUOTE.unpack(body_of(frame, layouts.CANCEL_QUOTE))
-            return decide_cancel(day, floor, key, CancelQuoteBody._make(fields))
-        cancel = CancelBody._make(layouts.CANCEL.unpack(body_of(frame, layouts.CANCEL)))
-        if cancel.group and self._is_in_doubt(key[0], cancel.group, cancel.short_sys_id):
-            return None
-        return decide_cancel(day, floor, key, cancel, _wrong_header(kind, cancel.flag))
+            record = decide_cancel(day, floor, key, CancelQuoteBody._make(fields))
+        else:
+            cancel = CancelBody._make(layouts.CANCEL.unpack(body_of(frame, layouts.CANCEL)))
+            if cancel.group and self._is_in_doubt(key[0], cancel.group, cancel.short_sys_id):
+                return None
+            record = decide_cancel(day, floor, key, cancel, _wrong_header(kind, cancel.flag))
+        return None if record.cancel_entered.error_no == MUST_WAIT else record
 
     def _is_in_doubt(self, account: int, group: int, order_ref: int) -> bool:
         """True if an order with this OrderRef may be at a seat that has not been read yet."""
@@ -307,7 +323,7 @@ class Intake:
             if request.HasField("cancel_all") and sweeps.under_way(day)[session.account]:
                 self._sweepers[session] = None
                 return
-            session.is_waiting = False
+            session.is_asking = False
             if is_wanted():
                 self._roster.with_input.add(session)
 
@@ -315,7 +331,7 @@ class Intake:
         account = day.traders[session.account].ledger.account.id
         if request.WhichOneof("kind") not in ("hold", "change_held"):
             self.toil += 1 + _most_walked(day, session.account) // _A_FRAME
-        session.is_waiting = True
+        session.is_asking = True
         self._floor.send_first()
         self._office.take(request, key, f"{account} at {session.host}", is_wanted, go_on)
 

@@ -4,7 +4,7 @@ import logging
 from collections import Counter, defaultdict
 from collections.abc import Callable
 
-from ydserver.clients.session import Session, Stage
+from ydserver.clients.session import Backlogs, Session
 from ydserver.clients.turns import Turns
 
 logger = logging.getLogger(__name__)
@@ -20,6 +20,7 @@ class Roster:
         self.sessions: dict[Session, None] = {}
         self.strangers: dict[Session, None] = {}
         """They have not shown who they are."""
+        self.backlogs = Backlogs()
         self.with_input = Turns()
         self.with_news: dict[Session, None] = {}
         self.trading: defaultdict[int, dict[Session, None]] = defaultdict(dict)
@@ -59,7 +60,7 @@ class Roster:
             self.drop(next(iter(lines)), "its account has too many XTCP connections")
 
     def forget(self, session: Session) -> None:
-        session.stage = Stage.CLOSED
+        session.close()
         for sessions in (self.sessions, self.strangers, self.with_news):
             sessions.pop(session, None)
         self.with_input.discard(session)

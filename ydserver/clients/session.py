@@ -2,13 +2,17 @@
 
 from collections import deque
 from enum import Enum, auto
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from ydcluster.rules.timing import Millis
 from ydproto import wire
 
 MAX_BUFFERED = 256 * 1024
-"""In each direction. Beyond it, reading pauses, and notifications stay in the history."""
+"""In each direction. Beyond it, reading may pause, and notifications stay in the history."""
+
+MAX_BACKLOG = 8 * 1024 * 1024
+MAX_ALL_BACKLOGS = 64 * 1024 * 1024
+"""A client's requests are read further ahead, within these, so that their age is known."""
 
 MAX_DATAGRAMS = 4096
 """That may wait to be decided. More are dropped."""
@@ -41,8 +45,27 @@ class Stage(Enum):
     CLOSED = auto()
 
 
+class Deferred(NamedTuple):
+    """A request that waits for a seat."""
+
+    session: "Session"
+    kind: int
+    request: int
+    frame: bytes
+    made_at: Millis
+
+
+class Backlogs:
+    """The size of all connections' reads that have not been cut into frames yet."""
+
+    def __init__(self) -> None:
+        self.size = 0
+
+
 class Session:
-    def __init__(self, transport: Transport, host: str, port: int, awake: Millis) -> None:
+    def __init__(
+        self, transport: Transport, host: str, port: int, awake: Millis, backlogs: Backlogs
+    ) -> None:
         self.transport = transport
         self.host = host
         self.peer = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
@@ -58,20 +81,17 @@ class Session:
         self.datagrams: deque[tuple[bytes, Millis]] = deque()
         self.early: dict[int, tuple[bytes, Millis]] = {}
         """Requests that overtook an earlier one, by number. Each has the time when it was made."""
-        self.deferred: deque[tuple[int, int, bytes, Millis]] = deque()
-        """A request that waits for a seat, and at most one more from each XTCP connection.
-
-        Each has its type, number, frame and time.
-        """
+        self.deferred: Deferred | None = None
         self.sweeps_seen = 0
-        """Of its account, when it last began to wait or looked."""
-        self.swept_at: Millis | None = None
-        """Its orders that were made by then had been waiting when a sweep came."""
-        self.is_waiting = False
-        """For a password's hash or a long sweep; or, by XTCP, for a login's deferred request."""
+        """How many sweeps the account of the deferred request had had at the last look."""
+        self.swept_at: dict[int, Millis] = {}
+        """By account: the orders that were made before then had been waiting when a sweep came."""
+        self.is_asking = False
+        """A request waits for a password's hash or a long sweep."""
         self.arrived_at: Millis = 0
         """When those that `frames` gives reached this host, at the earliest."""
         self._reads: deque[tuple[bytes, Millis]] = deque()
+        self._backlogs = backlogs
         self._unread = self._read_at = 0
         self._behind_since: Millis | None = None
         self._inbox = bytearray()
@@ -86,7 +106,7 @@ class Session:
     @property
     def is_busy(self) -> bool:
         """One of its requests waits, and so do those behind it."""
-        return self.is_waiting or bool(self.deferred)
+        return self.is_asking or self.deferred is not None
 
     def received(self, data: bytes, awake: Millis, now: Millis) -> None:
         # While reading was paused, requests waited in the sockets, where nobody saw them come.
@@ -94,13 +114,27 @@ class Session:
             self._behind_since = None
         self._read_at = now
         self._reads.append((data, now if self._behind_since is None else self._behind_since))
-        self._unread += len(data) + _READ_COST
+        self._count(len(data) + _READ_COST)
         self._heard_at = awake
-        if self._unread + len(self._inbox) >= MAX_BUFFERED and not self._paused:
+        if not self._paused and self._is_full():
             self._paused, self._behind_since = True, self._reads[-1][1]
             self.transport.pause_reading()
         elif len(data) < _SHORT_READ and not self._paused:
             self._behind_since = None
+
+    def _count(self, size: int) -> None:
+        self._unread += size
+        self._backlogs.size += size
+
+    def _is_full(self) -> bool:
+        may_borrow = self.account >= 0 and self._backlogs.size < MAX_ALL_BACKLOGS
+        return self._unread + len(self._inbox) >= (MAX_BACKLOG if may_borrow else MAX_BUFFERED)
+
+    def close(self) -> None:
+        """What it has sent and is not decided yet never will be."""
+        self.stage = Stage.CLOSED
+        self._count(-self._unread)
+        self._reads.clear()
 
     def frames(self, most: int, now: Millis) -> deque[bytes]:
         """The next few. The caller removes those that it deals with."""
@@ -108,7 +142,7 @@ class Session:
             self._frames.extend(wire.take_frames(self._inbox, most))
         while self._reads and not self._frames:
             data, self.arrived_at = self._reads.popleft()
-            self._unread -= len(data) + _READ_COST
+            self._count(-len(data) - _READ_COST)
             self._inbox += data
             self._frames.extend(wire.take_frames(self._inbox, most))
         if self._paused and self._unread + len(self._inbox) < MAX_BUFFERED // 2:

@@ -210,14 +210,15 @@ class Floor:
     def may_be_unsent(self, order: Order) -> bool:
         return order.seat in self.takeovers and self.takeovers[order.seat].may_be_unsent(order)
 
-    def route_cancel(self, seat: str) -> int:
+    def route_cancel(self, order: Order) -> int:
         """A cancel uses its order's seat, and waits for it however long it is down."""
-        if seat not in self.takeovers:
+        if (seat := self.takeovers.get(order.seat)) is None:
             return ErrorNo.INVALID_CONNECTION_ID
-        window = self.takeovers[seat].cancels
-        if not window.has_room(self.now):
+        if not seat.has_room_to_cancel(order.key[0]):
+            return MUST_WAIT
+        if not seat.cancels.has_room(self.now):
             return ErrorNo.FLOW_CONTROL
-        window.count(self.now)
+        seat.cancels.count(self.now)
         return 0
 
     def route(

@@ -69,7 +69,7 @@ class Takeover:
         self.kind = kind
         self.stage = Stage.DOWN
         self.is_jammed = False
-        """It has been full for as long as an order stays fresh, so nobody waits for it."""
+        """It has been full and silent for as long as an order stays fresh: nobody waits for it."""
         self.not_before: Millis = 0
         """It does not log on before then."""
         self.open_at: int | None = None
@@ -91,7 +91,8 @@ class Takeover:
         self._logon_seq = 0
         self._logon_at: Millis = 0
         self._closed_since: Millis | None = None
-        self._had_room_at: Millis = 0
+        self._moved_at: Millis = 0
+        """When it last had room, or answered a request."""
         self._unsent: deque[Unanswered] = deque()
         """Known not to be at the exchange. Each must pass `_is_due` as it leaves."""
         self._swept: deque[Unanswered] = deque()
@@ -127,6 +128,11 @@ class Takeover:
         """An account with few requests under way does not wait for those that filled the seat."""
         few = max(MAX_AT_EXCHANGE // 256, 1)
         return self.has_room or self._flow.state.day.traders[account].waiting < few
+
+    def has_room_to_cancel(self, account: int) -> bool:
+        """Cancels have a quarter more room than orders, and never wait for a jammed seat."""
+        has_room = self.marks.waiting < MAX_AT_EXCHANGE + MAX_AT_EXCHANGE // 4
+        return has_room or self.is_jammed or self.has_room_for(account)
 
     @property
     def takes_orders(self) -> bool:
@@ -195,6 +201,7 @@ class Takeover:
             self._logon_seq = flow.record(Record(seat_logged_on=logged_on))
             self.stage = Stage.REPLAYING
         self._on_market(self, news)
+        waiting = self.marks.waiting
         for report in news.reports:
             if report.number > self.marks.last_report + 1:
                 gap = f"report {report.number} came after {self.marks.last_report}"
@@ -202,6 +209,8 @@ class Takeover:
                 return
             if report.number > self.marks.last_report:
                 booking.book(flow, self.name, report, self.kind.busts_trades)
+        if self.marks.waiting < waiting and not self.is_jammed:
+            self._moved_at = self._now
         if news.reports:
             self._uncommitted.append((flow.state.seq, self.marks.last_report))
         if self.stage is Stage.REPLAYING and news.replayed:
@@ -238,9 +247,9 @@ class Takeover:
     def _look_for_jam(self, now: Millis) -> None:
         has_cleared = self.stage is not Stage.OPEN or self.marks.waiting < MAX_AT_EXCHANGE // 2
         if has_cleared if self.is_jammed else self.has_room:
-            self._had_room_at = now
+            self._moved_at = now
         was_jammed = self.is_jammed
-        self.is_jammed = now - self._had_room_at >= self._node.timing.max_resend_age
+        self.is_jammed = now - self._moved_at >= self._node.timing.max_resend_age
         if self.is_jammed and not was_jammed:
             logger.warning("seat %s is not answering, so it gets no new orders", self.name)
 

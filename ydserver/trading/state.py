@@ -164,7 +164,7 @@ class Day:
     unbooked_lots: Counter[tuple[str, int]] = field(default_factory=Counter)
     """By seat and the exchange's ID of an order that was not known when they traded."""
     sweeps: Counter[int | None] = field(default_factory=Counter)
-    """How many there have been, by account; None for those of everybody."""
+    """How many by account, and for everybody under None. Cancel-on-disconnect is not counted."""
     sweeps_in_doubt: defaultdict[int | None, dict[bytes, int]] = field(
         default_factory=lambda: defaultdict(dict)
     )

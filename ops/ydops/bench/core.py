@@ -39,7 +39,7 @@ class _OneOpenSeat:
     def may_be_unsent(self, order: Order) -> bool:
         return False
 
-    def route_cancel(self, seat: str) -> int:
+    def route_cancel(self, order: Order) -> int:
         return 0
 
     def seat_count(self, exchange: str) -> int:

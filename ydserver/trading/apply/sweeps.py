@@ -26,7 +26,7 @@ AT_ONCE = 512
 
 def sweep(state: State, record: Sweep, key: RequestKey, at_once: int) -> None:
     account = record.account if record.HasField("account") else None
-    state.day.sweeps[account] += 1
+    state.day.sweeps[account] += not record.absent
     if record.in_doubt:
         state.day.sweeps_in_doubt[account][record.SerializeToString()] = state.day.last_local_id
     # It waits for the walk as for one more cancel.

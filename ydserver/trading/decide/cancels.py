@@ -79,7 +79,7 @@ def check_cancel(day: Day, venues: Venues, target: Order | Quote) -> int:
             return ErrorNo.CANNOT_CANCEL_QUOTE_SIDE
     if len(target.cancels) >= MAX_CANCELS_WAITING:
         return ErrorNo.TOO_MANY_CANCELS
-    return venues.route_cancel(order.seat)
+    return venues.route_cancel(order)
 
 
 def _find(day: Day, cancel: CancelEntered) -> Order | Quote | int:

@@ -39,8 +39,8 @@ class Venues(Protocol):
     def may_be_unsent(self, order: Order) -> bool:
         """False if it is known to have left."""
 
-    def route_cancel(self, seat: str) -> int:
-        """Likewise. Returns an error number, or 0."""
+    def route_cancel(self, order: Order) -> int:
+        """Asked last, as `route` is. Returns an error number, MUST_WAIT or 0."""
 
     def seat_count(self, exchange: str) -> int: ...
 
