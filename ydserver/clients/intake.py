@@ -4,8 +4,8 @@ The login connection carries numbered requests without a gap. UDP and XTCP may l
 overtake, so one that comes early waits, and the client sends a lost one again by the first path.
 A raw sender's requests have no number, and are decided as they come.
 
-A request that must wait for a seat is deferred, and its connection is read no further until it is
-decided. A numbered request or a datagram counts as the login connection's.
+A request that must wait for a seat is deferred, and the later ones on its connection wait
+behind it. A numbered request or a datagram counts as the login connection's.
 """
 
 from google.protobuf.message import DecodeError
@@ -44,7 +44,7 @@ _IS_SPECIAL: dict[int, bool] = {
 _LARGEST_DATAGRAM = 128
 _RETRY_EVERY: Millis = 20
 _LONG_AGO: Millis = 86_400_000
-"""An order that is made so much older is never placed."""
+"""An order that is dated so far back is never placed."""
 _A_FRAME = 16
 """So many things can be walked through in the time that an order takes."""
 
@@ -200,13 +200,15 @@ class Intake:
         self._note_sweeps(connection)
         assert connection.deferred
         session, kind, request, frame, made_at = connection.deferred
+        connection.deferred = None
         if session.stage is not Stage.TRADING:
             self._dropped["key"] += 1
         elif self.client_of(session).is_revoked:
             self._dropped["not_allowed"] += 1
-        elif not self._try(session, connection, kind, request, frame, made_at):
+        else:
+            self._decide(session, connection, kind, request, frame, made_at)
+        if connection.deferred:
             return 0
-        connection.deferred = None
         del self._deferring[connection]
         return 1
 
@@ -215,7 +217,7 @@ class Intake:
         waiting, now = connection.deferred, self._floor.now
         if waiting and connection.sweeps_seen != (sweeps := self._sweeps_of(waiting.session)):
             connection.sweeps_seen, connection.swept_at[waiting.session.account] = sweeps, now
-            connection.deferred = waiting._replace(made_at=waiting.made_at - _LONG_AGO)
+            connection.deferred = waiting._replace(made_at=now - _LONG_AGO)
 
     def _sweeps_of(self, session: Session) -> int:
         sweeps = self._flow.state.day.sweeps
@@ -247,35 +249,24 @@ class Intake:
         frame: bytes,
         made_at: Millis,
     ) -> None:
+        key = session.account, session.client, request
         if kind == Up.REQUEST:
-            key = session.account, session.client, request
             self._ask_office(session, key, Request.FromString(frame[HEADER_SIZE:]))
-        elif not self._try(session, connection, kind, request, frame, made_at):
+            return
+        if connection.swept_at and made_at < connection.swept_at.get(session.account, made_at):
+            made_at = self._floor.now - _LONG_AGO
+        if (record := self._decide_raw(key, kind, frame, made_at)) is not None:
+            self._flow.record(record)
+        else:
             assert connection.deferred is None
             connection.deferred = Deferred(session, kind, request, frame, made_at)
             connection.sweeps_seen = self._sweeps_of(session)
             self._deferring[connection] = None
 
-    def _try(
-        self,
-        session: Session,
-        connection: Session,
-        kind: int,
-        request: int,
-        frame: bytes,
-        made_at: Millis,
-    ) -> bool:
-        """False if it must wait."""
-        if connection.swept_at and made_at < connection.swept_at.get(session.account, made_at):
-            made_at -= _LONG_AGO
-        record = self._decide_raw((session.account, session.client, request), kind, frame, made_at)
-        if record is not None:
-            self._flow.record(record)
-        return record is not None
-
     def _decide_raw(
         self, key: RequestKey, kind: int, frame: bytes, made_at: Millis
     ) -> Record | None:
+        """None if it must wait."""
         day, floor = self._flow.state.day, self._floor
         if kind in _ORDERS:
             order = OrderBody._make(layouts.ORDER.unpack(body_of(frame, layouts.ORDER)))
