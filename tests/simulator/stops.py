@@ -34,6 +34,7 @@ class Stops:
     def __init__(self, world):
         self._world = world
         self._cancels = []
+        self._may_follow = []  # single cancels, which may follow their order until the next logon
         self._unlifted = {}  # by the request's ID
         self._in_force = None
         self._sent = {}  # by epoch and local ID: the account
@@ -56,7 +57,12 @@ class Stops:
             account = ACCOUNTS[decided.account]
             self._cancels.append(_Cancel("a cancel_all", epoch, seq, account, BUSY.id))
         elif cancel.local_id and not cancel.error_no:
-            self._cancels.append(_Cancel("its cancel", epoch, seq, local_id=cancel.local_id))
+            self._may_follow.append(_Cancel("its cancel", epoch, seq, local_id=cancel.local_id))
+        elif record.HasField("seat_logged_on"):
+            day, seat = self._world.safety.state.day, record.seat_logged_on.seat
+            live = [it for it in self._may_follow if it.local_id in day.live]
+            self._cancels += [it for it in live if day.live[it.local_id].seat == seat]
+            self._may_follow = [it for it in live if day.live[it.local_id].seat != seat]
 
     def acknowledged(self, request):
         self._in_force = self._unlifted.get(request.id, self._in_force)

@@ -299,7 +299,7 @@ def test_sending_an_order_that_waited_through_a_stop_is_caught(monkeypatch, only
 
 
 def test_sending_an_order_that_was_cancelled_while_unsent_is_caught(monkeypatch):
-    monkeypatch.setattr(unsent, "is_called_off", lambda day, _: day.stopped)
+    monkeypatch.setattr(unsent, "is_called_off", lambda day, *_: day.stopped)
     assert_caught_as("cancelled", "commit-first")
 
 

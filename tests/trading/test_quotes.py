@@ -19,8 +19,9 @@ def test_a_quote_is_told_once_and_then_its_sides_live_as_orders(ann, bob):
 
 
 def test_a_quotes_cancel_is_answered_by_its_last_side(rig, ann):
-    ann.quote(group=1, order_ref=5)
-    ann.cancel_quote(group=1, short_sys_id=5)
+    with rig.together():
+        ann.quote(group=1, order_ref=5)
+        ann.cancel_quote(group=1, short_sys_id=5)
     assert ann.news()[3:] == ["CANCELED 0", "CANCELED 0, answers 2"]
     assert not rig.state.day.quotes
 

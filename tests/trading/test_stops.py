@@ -70,10 +70,34 @@ def test_a_cancel_reaches_one_waiting_order_and_spares_the_rest(rig, ann, bob):
     assert rig.exchange.prices == [3101, 3103]
 
 
-def test_an_order_that_is_sent_first_still_leaves_ahead_of_its_cancel(rig, ann):
+@both_modes
+def test_a_cancel_that_is_sent_with_its_order_or_quote_follows_it(make_rig, send_first):
+    rig = make_rig(trading={"send_first": send_first})
+    ann = rig.log_in()
     with rig.together():
-        order, cancel = ann.buy(group=1), ann.cancel(group=1, short_sys_id=1)
-    assert (order.error_no, cancel.error_no, ann.statuses) == (0, 0, ["CANCELED"])
+        calls = [ann.buy(group=1), ann.cancel(group=1, short_sys_id=1)]
+        calls += [ann.quote(group=2), ann.cancel_quote(group=2, short_sys_id=1)]
+        calls += [ann.buy(type=OrderType.FAK, group=3), ann.cancel(group=3, short_sys_id=1)]
+    assert [call.error_no for call in calls] == [0, 0, 0, 0, 0, 34]
+    assert ann.statuses == ["CANCELED"] * 4
+    assert not rig.counter.floor.takeovers["oms"]._following
+
+
+@pytest.mark.parametrize("then", ["cancel_all", "stop and lift", "cancel", "logon"])
+def test_such_an_order_is_still_called_off_by_what_comes_later(make_rig, then):
+    rig = make_rig(trading={"send_first": False})
+    ann = rig.log_in()
+    rig.is_writing = False
+    order, _ = ann.buy(group=1), ann.cancel(group=1, short_sys_id=1)
+    rig.wait(takeover.SENT_TOGETHER + 1)
+    if then == "logon":
+        rig.exchange.cut(), rig.exchange.mend()
+    else:
+        with rig.together():
+            ann.cancel(group=1, short_sys_id=1) if then == "cancel" else call_off(rig, ann, then)
+    rig.is_writing = True
+    rig.settle()
+    assert (order.error_no, rig.exchange.orders) == (9, [])
 
 
 @both_modes
@@ -114,6 +138,7 @@ def test_an_order_held_back_for_a_commit_does_not_leave_after_its_cancel(make_ri
     rig.is_writing = False
     ann.buy(volume=0)  # a refusal, which holds later orders back until it commits
     ann.buy(group=1)
+    rig.wait(takeover.SENT_TOGETHER + 1)
     ann.cancel(group=1, short_sys_id=1)
     assert rig.exchange.orders == []
     rig.is_writing = True

@@ -282,15 +282,16 @@ class Intake:
             self._restrict(key[0], quote.instrument)
             record = decide_quote(day, floor, key, quote, made_at)
             return None if record.quote_entered.bid.error_no == MUST_WAIT else record
-        floor.send_first()
         if kind == Up.CANCEL_QUOTE:
             fields = layouts.CANCEL_QUOTE.unpack(body_of(frame, layouts.CANCEL_QUOTE))
-            record = decide_cancel(day, floor, key, CancelQuoteBody._make(fields))
+            record = decide_cancel(day, floor, key, CancelQuoteBody._make(fields), made_at)
         else:
             cancel = CancelBody._make(layouts.CANCEL.unpack(body_of(frame, layouts.CANCEL)))
             if cancel.group and self._is_in_doubt(key[0], cancel.group, cancel.short_sys_id):
                 return None
-            record = decide_cancel(day, floor, key, cancel, _wrong_header(kind, cancel.flag))
+            record = decide_cancel(
+                day, floor, key, cancel, made_at, _wrong_header(kind, cancel.flag)
+            )
         return None if record.cancel_entered.error_no == MUST_WAIT else record
 
     def _is_in_doubt(self, account: int, group: int, order_ref: int) -> bool:

@@ -130,7 +130,7 @@ def fire(day: Day, venues: Venues, account: int, held: HeldOrder, now: int) -> H
     held = change.held
     if held.cancels:
         order = day.live.get(held.cancels)
-        error_no = check_cancel(day, venues, order) if order else ErrorNo.ORDER_FINISHED
+        error_no = check_cancel(day, venues, order, now) if order else ErrorNo.ORDER_FINISHED
         if not error_no:
             change.cancel.account, change.cancel.client = account, held.client
             change.cancel.local_id = held.cancels

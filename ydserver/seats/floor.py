@@ -149,7 +149,7 @@ class Floor:
         return was_open != self._open
 
     def send_first(self) -> None:
-        """Before a cancel is decided: an order that need not wait leaves ahead of it."""
+        """Before a request that may be a sweep: an order that need not wait leaves ahead of it."""
         if self._flow.sends_first and self._day is self._flow.state.day:
             self._submit()
             self._all[0].send_now(self.now)
@@ -207,10 +207,11 @@ class Floor:
     def latest_request_for_quote(self, instrument: int) -> int:
         return self.market.quote_requests.get(instrument, 0)
 
-    def may_be_unsent(self, order: Order) -> bool:
-        return order.seat in self.takeovers and self.takeovers[order.seat].may_be_unsent(order)
+    def can_call_off(self, order: Order, made_at: Millis) -> bool:
+        seat = self.takeovers.get(order.seat)
+        return seat is not None and seat.can_call_off(order, made_at)
 
-    def route_cancel(self, order: Order) -> int:
+    def route_cancel(self, order: Order, made_at: Millis) -> int:
         """A cancel uses its order's seat, and waits for it however long it is down."""
         if (seat := self.takeovers.get(order.seat)) is None:
             return ErrorNo.INVALID_CONNECTION_ID
@@ -218,7 +219,7 @@ class Floor:
             return MUST_WAIT
         if not seat.cancels.has_room(self.now):
             return ErrorNo.FLOW_CONTROL
-        seat.cancels.count(self.now)
+        seat.accept_cancel(order, made_at, self.now)
         return 0
 
     def route(

@@ -38,6 +38,9 @@ MAX_AT_EXCHANGE = 4096
 MAX_SWEPT_AT_EXCHANGE = 1024
 """Likewise the server's own cancels, so that nobody's order queues behind a whole sweep."""
 
+SENT_TOGETHER: Millis = 50
+"""A cancel that is made so soon after its order counts as sent with it."""
+
 _SEND_AT_ONCE = 1024
 _LOGON_PAUSES: tuple[Millis, ...] = (0, 0, 0, 100, 200, 400, 800, 1600, 3200, 5000)
 """Before a logon, by how many in a row have come to nothing."""
@@ -95,6 +98,8 @@ class Takeover:
         """When it last had room, or answered a request."""
         self._unsent: deque[Unanswered] = deque()
         """Known not to be at the exchange. Each must pass `_is_due` as it leaves."""
+        self._following: dict[int, int] = {}
+        """By an unsent order's serial number: how many cancels were sent together with it."""
         self._swept: deque[Unanswered] = deque()
         """The server's own cancels, which wait for flow control rather than fail."""
         self._swept_out: list[int] = []
@@ -147,8 +152,20 @@ class Takeover:
     def submit(self, request: Unanswered) -> None:
         self._unsent.append(request)
 
-    def may_be_unsent(self, order: Order) -> bool:
-        return order.waiting > (self._last_sent if self.stage is Stage.OPEN else 0)
+    def can_call_off(self, order: Order, made_at: Millis) -> bool:
+        last_sent = self._last_sent if self.stage is Stage.OPEN else 0
+        return order.waiting > last_sent and not self._is_followed(order, made_at)
+
+    def accept_cancel(self, order: Order, made_at: Millis, now: Millis) -> None:
+        self.cancels.count(now)
+        serial = self._flow.state.day.quotes[order.quote].waiting if order.quote else order.waiting
+        if serial > self._last_sent and self._is_followed(order, made_at):
+            self._following[serial] = self._following.get(serial, 0) + 1
+
+    def _is_followed(self, order: Order, made_at: Millis) -> bool:
+        """A cancel that is sent with its order takes effect after it, as at the exchange itself."""
+        is_ours = order.epoch == self._node.log.promised
+        return self.takes_orders and is_ours and made_at - order.made_at <= SENT_TOGETHER
 
     def send_now(self, now: Millis) -> None:
         if self._seat and self.stage is Stage.OPEN:
@@ -181,6 +198,7 @@ class Takeover:
             logger.warning("seat %s is down: %s", self.name, reason)
         self._seat, self.stage, self._trouble = None, Stage.DOWN, reason
         self._uncommitted.clear()
+        self._following.clear()
 
     def is_using(self, seat: Seat) -> bool:
         return seat is self._seat
@@ -321,6 +339,8 @@ class Takeover:
                     sending[-1].order.tag = tag
             else:
                 self._flow.record(never_placed(waiting))
+        if self._following:
+            self._following = {n: it for n, it in self._following.items() if n > self._last_sent}
         if sending:
             self._tell(seat.send, sending)
 
@@ -339,7 +359,9 @@ class Takeover:
         """For an order or a quote: True while it is fresh and still wanted."""
         if request.serial < self.marks.last_answered:
             return False  # it would arrive after a later one
-        if unsent.is_called_off(self._flow.state.day, request):
+        if unsent.is_called_off(
+            self._flow.state.day, request, self._following.get(request.serial, 0)
+        ):
             return False
         age = self._node.age(request.order.epoch, request.order.made_at, now)
         return age is not None and age < self._node.timing.max_resend_age

@@ -57,8 +57,8 @@ class Order(Untracked):
     was_held: bool = False
     is_missing: bool = False
     is_clearing: bool = False
-    is_called_off: bool = False
-    """A cancel or a sweep has covered it. If it is still unsent, it never leaves."""
+    call_offs: int = 0
+    """How many cancels and sweeps have covered it. They keep an unsent order from leaving."""
 
 
 class Quote(Untracked):

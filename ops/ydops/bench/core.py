@@ -36,10 +36,10 @@ class _OneOpenSeat:
     ) -> Route:
         return _ROUTE
 
-    def may_be_unsent(self, order: Order) -> bool:
+    def can_call_off(self, order: Order, made_at: int) -> bool:
         return False
 
-    def route_cancel(self, order: Order) -> int:
+    def route_cancel(self, order: Order, made_at: int) -> int:
         return 0
 
     def seat_count(self, exchange: str) -> int:

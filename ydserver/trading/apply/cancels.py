@@ -26,7 +26,7 @@ def begin(
     state: State, key: RequestKey, target: Order | Quote, sweep: Sweeping | None = None
 ) -> None:
     order, quote = (target.sides[0], target) if isinstance(target, Quote) else (target, None)
-    order.is_called_off = True
+    order.call_offs += 1
     target.cancels += (waiting.begin(state, key, order, True, quote, sweep),)
     if sweep:
         sweep.waiting += 1

@@ -101,7 +101,7 @@ def _take_step(state: State, walk: Walk, at_once: int) -> None:
         for order in covered(
             day, walk.sweep, (it for it in among if it.ticket.type != OrderType.LIMIT)
         ):
-            order.is_called_off = True  # no cancel can follow it, but it may be unsent
+            order.call_offs += 1  # no cancel can follow it, but it may be unsent
         for target in targets(day, walk.sweep, among):
             if len(target.cancels) < MAX_CANCELS_WAITING:
                 cancels.begin(state, walk.key, target, walk.tally)

@@ -30,7 +30,12 @@ _OF_QUOTES: dict[int, int] = {
 
 
 def decide_cancel(
-    day: Day, venues: Venues, key: RequestKey, body: CancelBody | CancelQuoteBody, error_no: int = 0
+    day: Day,
+    venues: Venues,
+    key: RequestKey,
+    body: CancelBody | CancelQuoteBody,
+    made_at: int,
+    error_no: int = 0,
 ) -> Record:
     """`error_no` is for a fault in the way that the cancel came."""
     record = Record()
@@ -54,13 +59,13 @@ def decide_cancel(
     target = error_no or _find(day, cancel)
     if isinstance(target, int):
         error_no = target
-    elif not (error_no := check_cancel(day, venues, target)):
+    elif not (error_no := check_cancel(day, venues, target, made_at)):
         cancel.local_id = (target.sides[0] if isinstance(target, Quote) else target).local_id
     cancel.error_no = _OF_QUOTES.get(error_no, error_no) if cancel.is_quote else error_no
     return record
 
 
-def check_cancel(day: Day, venues: Venues, target: Order | Quote) -> int:
+def check_cancel(day: Day, venues: Venues, target: Order | Quote, made_at: int) -> int:
     if isinstance(target, Quote):
         order, is_finished = target.sides[0], target.is_finished
     else:
@@ -70,7 +75,7 @@ def check_cancel(day: Day, venues: Venues, target: Order | Quote) -> int:
         return ErrorNo.ORDER_FINISHED
     if day.is_ending:
         return ErrorNo.NOT_PROPER_TIME  # the statements count on what was left standing
-    is_in_time = ticket.type == OrderType.LIMIT or venues.may_be_unsent(order)
+    is_in_time = ticket.type == OrderType.LIMIT or venues.can_call_off(order, made_at)
     if not is_in_time or ticket.flag not in _CANCELLABLE:
         return ErrorNo.ONLY_LIMIT_ORDER_CAN_BE_CANCELED
     if order is target and order.quote:
@@ -79,7 +84,7 @@ def check_cancel(day: Day, venues: Venues, target: Order | Quote) -> int:
             return ErrorNo.CANNOT_CANCEL_QUOTE_SIDE
     if len(target.cancels) >= MAX_CANCELS_WAITING:
         return ErrorNo.TOO_MANY_CANCELS
-    return venues.route_cancel(order)
+    return venues.route_cancel(order, made_at)
 
 
 def _find(day: Day, cancel: CancelEntered) -> Order | Quote | int:

@@ -8,12 +8,13 @@ from ydserver.trading.orders import Order, Unanswered
 from ydserver.trading.state import Day
 
 
-def is_called_off(day: Day, request: Unanswered) -> bool:
-    """True once it is stopped, cancelled or swept."""
+def is_called_off(day: Day, request: Unanswered, following: int) -> bool:
+    """True once it is stopped, swept or cancelled, other than by the cancels `following` it."""
     if day.stopped or day.traders[request.key[0]].ledger.stopped:
         return True
     for order in _orders(request):
-        if order.is_called_off or (day.walks and is_being_swept(day, order)):
+        following -= order.call_offs
+        if following < 0 or (day.walks and is_being_swept(day, order)):
             return True
     return False
 

@@ -36,10 +36,10 @@ class Venues(Protocol):
     ) -> Route:
         """Asked last, since a route counts against the seat's flow control."""
 
-    def may_be_unsent(self, order: Order) -> bool:
-        """False if it is known to have left."""
+    def can_call_off(self, order: Order, made_at: int) -> bool:
+        """False if it is known to have left, or will leave ahead of a cancel made at this time."""
 
-    def route_cancel(self, order: Order) -> int:
+    def route_cancel(self, order: Order, made_at: int) -> int:
         """Asked last, as `route` is. Returns an error number, MUST_WAIT or 0."""
 
     def seat_count(self, exchange: str) -> int: ...
