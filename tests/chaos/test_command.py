@@ -76,11 +76,15 @@ def test_bad_input_gets_one_message(in_process, arguments, message):
 
 
 @pytest.mark.slow
-def test_a_scenario_passes_and_leaves_only_its_report(tmp_path):
-    done = ydctl(tmp_path, "chaos", "power-cut", "--json", "--report", "report.html")
+@pytest.mark.parametrize(
+    ("options", "modes"),
+    [([], ["send-first"]), (["--mode", "both"], ["send-first", "commit-first"])],
+)
+def test_a_scenario_passes_and_leaves_only_its_report(tmp_path, options, modes):
+    done = ydctl(tmp_path, "chaos", "power-cut", *options, "--json", "--report", "report.html")
     assert done.returncode == 0, done.stderr
     results = json.loads(done.stdout)["scenarios"]
-    assert [result["mode"] for result in results] == ["send-first", "commit-first"]
+    assert [result["mode"] for result in results] == modes
     for result in results:
         assert (result["name"], result["passed"], result["lost"]) == ("power-cut", True, 0)
         assert result["orders"] and result["trades"] and result["failovers"]

@@ -45,7 +45,8 @@ def chaos(
         bool, typer.Option("--proxy", help="Cut links with a loopback proxy, even as root.")
     ] = False,
     mode: Annotated[
-        Mode | None, typer.Option(help="When an order leaves for the exchange. By default, both.")
+        Mode | None,
+        typer.Option(help="By default both, or send-first if scenarios are named."),
     ] = None,
     instruments: Annotated[
         list[Path] | None,
@@ -79,8 +80,9 @@ def chaos(
             )
         staging = Staging(context.obj, fault, repair, accounts, client, audit)
     seed = secrets.randbelow(10**6) if seed is None else seed
+    mode = mode or (Mode.SEND_FIRST if names else Mode.BOTH)
     planned = programme.Programme(
         *(names or [], staging, seed, duration, proxy, report, as_json),
-        *(mode or Mode.BOTH, instruments or [], ticks or []),
+        *(mode, instruments or [], ticks or []),
     )
     raise typer.Exit(0 if planned.carry_out() else 1)
