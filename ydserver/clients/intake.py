@@ -198,9 +198,7 @@ class Intake:
 
     def _take_deferred(self, connection: Session) -> int:
         self._note_sweeps(connection)
-        assert connection.deferred
-        session, kind, request, frame, made_at = connection.deferred
-        connection.deferred = None
+        session, kind, request, frame, made_at = connection.take_deferred()
         if session.stage is not Stage.TRADING:
             self._dropped["key"] += 1
         elif self.client_of(session).is_revoked:

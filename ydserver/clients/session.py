@@ -108,6 +108,11 @@ class Session:
         """One of its requests waits, and so do those behind it."""
         return self.is_asking or self.deferred is not None
 
+    def take_deferred(self) -> Deferred:
+        waiting, self.deferred = self.deferred, None
+        assert waiting is not None
+        return waiting
+
     def received(self, data: bytes, awake: Millis, now: Millis) -> None:
         # While reading was paused, requests waited in the sockets, where nobody saw them come.
         if now - self._read_at >= _LULL and not self._paused:
