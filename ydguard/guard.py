@@ -52,6 +52,7 @@ _STEADY: Millis = 1000
 _CRASH_LOOP: Millis = 120_000
 """A primary that crashes sooner than this after its start may do so again and again."""
 _NO_CRASH = (0, daemon.EXIT_DEPOSED, -signal.SIGKILL, -signal.SIGTERM)
+_HUNG = ("hang", "fenced")
 
 
 class Guard(cluster_pb2_grpc.ControlServicer):
@@ -86,7 +87,7 @@ class Guard(cluster_pb2_grpc.ControlServicer):
             logger.warning("ydServer has ended (%s); starting it again as a standby", cause)
             unaided = "deposed" if code == daemon.EXIT_DEPOSED else "exit"
             self.restarts[self._killed_for or unaided] += 1
-            self._count_crash(code not in _NO_CRASH or self._killed_for == "hang", started)
+            self._count_crash(code not in _NO_CRASH or self._killed_for in _HUNG, started)
             self._killed_for = ""
             failures = failures + 1 if daemon.now() - started < _STEADY else 0
             await asyncio.sleep(_RESTART_PAUSES[min(failures, len(_RESTART_PAUSES) - 1)])
