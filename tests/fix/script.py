@@ -59,6 +59,7 @@ class Script:
         self.seconds = 0.0
         self.epoch = 0
         self.commits = True
+        self.instruments, self.in_use = ["rb2505"], []
 
     @property
     def now(self):
@@ -76,7 +77,8 @@ class Script:
         """As a new primary does, from the flow alone."""
         flow, self.epoch = self.rig.flow, self.epoch + 1
         memo = flow[-1].memo if flow else b""
-        self.logon = Logon(len(flow), memo, "a", self.epoch, DAY, self.rig.in_flight(), ["rb2505"])
+        known = self.rig.in_flight(), self.instruments, None, self.in_use
+        self.logon = Logon(len(flow), memo, "a", self.epoch, DAY, *known)
         self.journal = Journal(self.logon)
         self.journal.enter(period, self.venue.options)
         self._record()

@@ -16,6 +16,8 @@ from tests.fix.venue import wire as harms
 from ydapi import OrderStatus
 from ydcluster import config
 from ydops import load, promises
+from ydops.inputs import Inputs, made_up_accounts
+from ydops.tables.samples import sample_instruments
 from ydserver.seats.fix.orders import derived_id
 
 pytestmark = pytest.mark.quickfix
@@ -29,6 +31,7 @@ sender_comp_id = "OMS"
 target_comp_id = "VENUE"
 heartbeat_interval = {heartbeat}
 retry_interval = 0.1
+snapshot_timeout = 60
 tags.close_today = ["77=C"]
 """
 
@@ -37,8 +40,8 @@ tags.close_today = ["77=C"]
 def start(make_cluster, venue):
     """Unless a test says otherwise, no timeout can be what ends a session or a primary."""
 
-    async def start(heartbeat=600, **timing):
-        cluster = make_cluster(**PATIENT | timing)
+    async def start(inputs=None, heartbeat=600, **timing):
+        cluster = make_cluster(inputs, **PATIENT | timing)
         with cluster.config.path.open("a") as file:
             file.write(SEAT.format(port=venue.seat_port, heartbeat=heartbeat))
         cluster.config = config.load(cluster.config.path)
@@ -239,3 +242,19 @@ async def test_an_unreadable_fill_reaches_the_operator_once_and_trading_goes_on(
         assert (await buy(client)).status == OrderStatus.QUEUING
         assert sum("(tag 31)" in reason for reason in await reasons()) == 1
         assert (order.status, list(client.trades)) == (OrderStatus.QUEUING, [])
+
+
+async def test_an_order_that_waits_through_a_failover_is_judged_at_the_new_price(start, venue):
+    cluster = await start(Inputs(sample_instruments(), made_up_accounts(1, 10**6)))
+    primary, _ = await roles(cluster)
+    async with cluster.connect(0) as client:
+        await buy(client, volume=280)
+        await venue.do("fill", venue.audit("order")[0][0], 280, 3200)
+        await until(lambda: client.trades)
+        await cluster.freeze(primary)
+        await venue.do("tick", "rb2505", 3100)  # a loss of 280,000 that no primary hears of
+        order = asyncio.ensure_future(buy(client, 3100, 30))
+        await cluster.kill(primary)
+        with pytest.raises(ydapi.Rejected) as refused:
+            await order
+    assert (refused.value.error_no, len(venue.audit("order"))) == (2, 1)

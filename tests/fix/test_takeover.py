@@ -219,3 +219,42 @@ def test_the_operator_resets_the_numbers_once_whichever_host_has_the_new_count(f
     for venue in (before, fix.venue):
         fix.venue = venue
         assert "141=Y" not in fix.connect().sent()[0]
+
+
+def awaiting_prices():
+    fix = Script(market_data=True)
+    fix.instruments, fix.in_use = ["idle", "rb2505", "cu2505"], ["rb2505", "cu2505"]
+    fix.connect().greet()
+    return fix
+
+
+def subscribed(fix):
+    return [message.rpartition("55=")[2] for message in fix.sent() if message.startswith("35=V")]
+
+
+def test_the_prices_of_the_instruments_in_use_come_before_the_seat_opens():
+    fix = awaiting_prices()
+    assert subscribed(fix) == ["rb2505", "cu2505"]
+    fix.hear("35=W|55=rb2505|268=1|269=2|270=3100")
+    assert (fix.news[-1].ticks[0].instrument, fix.dealing.is_open) == ("rb2505", False)
+    fix.hear("35=W|55=cu2505|268=1|269=2|270=78000")
+    assert (fix.news[-1].ticks[0].instrument, fix.news[-1].replayed) == ("cu2505", True)
+    fix.wait(0)
+    assert subscribed(fix) == ["idle"]
+
+
+@pytest.mark.parametrize("answers", [["35=Y|262=2.1", "35=Y|262=2.2"], ["35=j|45=3|372=V|380=3"]])
+def test_a_venue_that_refuses_prices_does_not_keep_the_seat_shut(answers):
+    fix = awaiting_prices()
+    for answer in answers:
+        assert not fix.dealing.is_open
+        fix.hear(answer)
+    assert fix.dealing.is_open
+
+
+def test_nor_does_one_that_is_silent_about_them():
+    fix = awaiting_prices()
+    fix.wait(0.49)
+    assert not fix.dealing.is_open
+    fix.wait(0.02)
+    assert fix.dealing.is_open

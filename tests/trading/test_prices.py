@@ -81,7 +81,27 @@ def test_a_withdrawal_waits_for_recent_prices_of_what_is_held(rig):
     rig.now += 60_000
     assert (withdraw(rig), withdraw(rig, "bob")) == (ErrorNo.NOT_PROPER_TIME, 0)
     rig.exchange.mend()
+    assert withdraw(rig) == ErrorNo.NOT_PROPER_TIME  # this logon has brought no price
+    tick(rig, 3201)
     assert withdraw(rig) == 0
+
+
+def test_a_short_outage_leaves_a_price_recent(rig):
+    tick(rig, 3201)
+    rig.exchange.cut(), rig.exchange.mend()
+    rig.now += 3_600_000
+    assert withdraw(rig) == 0
+
+
+def test_a_withdrawal_waits_for_the_price_of_an_order_that_may_have_filled(rig, bob):
+    rig.exchange.tick(3201, 3200, 3202)
+    assert bob.buy(3200, LOTS).error_no == 0
+    rig.exchange.cut()
+    rig.exchange.tick(3100, 3099, 3100)
+    rig.now += 3_600_000
+    assert withdraw(rig, "bob") == ErrorNo.NOT_PROPER_TIME
+    rig.exchange.mend()
+    assert withdraw(rig, "bob") == ErrorNo.MONEY_USAGE_TOO_LOW
 
 
 def test_the_broker_may_allow_older_prices(make_rig):
@@ -91,10 +111,23 @@ def test_the_broker_may_allow_older_prices(make_rig):
     assert withdraw(rig) == 0
 
 
-def test_before_the_first_tick_the_last_settlement_is_the_price(make_rig):
-    rig = make_rig(from_yesterday(REBAR, 1), trading={"send_first": False})
-    restart_without_the_exchange(rig, after=3_000_000)
+def test_the_last_settlement_is_the_price_only_while_no_tick_can_have_been_missed(make_rig):
+    facts = from_yesterday(REBAR, 1), from_yesterday(COPPER, 1)
+    rig = make_rig(*facts, trading={"send_first": False})
     assert withdraw(rig) == 0
+    tick(rig, 78_000, "cu2505")
+    restart_without_the_exchange(rig)
+    assert withdraw(rig) == 0  # the same exchange's marks show that rebar had had no tick
+    rig.now += 60_000
+    assert withdraw(rig) == ErrorNo.NOT_PROPER_TIME
+
+
+def test_a_withdrawal_waits_if_the_seat_has_been_down_since_before_the_first_tick(rig):
+    rig.exchange.cut()
+    rig.exchange.tick(3100, 3099, 3100)
+    rig.restart(after=3_600_000)
+    rig.wait(2500)
+    assert withdraw(rig) == ErrorNo.NOT_PROPER_TIME
 
 
 def test_only_instruments_in_use_are_marked_and_only_when_their_price_moves(rig, bob):

@@ -54,6 +54,8 @@ class Floor:
         self._submitted: int | None = None
         self._has_skipped = False
         self._swept_at = 0
+        self._stale: set[int] = set()
+        """Instruments whose price was too old at a logon, and that have had no tick since."""
         # With two seats, an order on one could rest on an unrecorded order on the other.
         echoes_tags = len(seats) == 1 and getattr(seats[0][1], "echoes_tags", False)
         flow.sends_first = settings.send_first and echoes_tags
@@ -129,6 +131,7 @@ class Floor:
             self._day = state.day
             self.market.quote_requests.clear()
             self._marks.start_day()
+            self._stale.clear()
             for seat in self._all:
                 seat.dropped("a new trading day has opened")
         self._marks.step()
@@ -167,6 +170,10 @@ class Floor:
     def _hear(self, seat: Takeover, news: SeatNews) -> None:
         day, market, ticked = self._flow.state.day, self.market, list[int]()
         catalog = day.catalog
+        if news.logged_on:
+            priced = (it for it in map(catalog.contract, catalog.in_use) if it.last is not None)
+            served = (it.instrument for it in priced if seat.serves(it.instrument.exchange))
+            self._stale.update([it.ref for it in served if not self.has_prices(it)])
         for tick in news.ticks:
             if (instrument := catalog.refs.get(tick.instrument)) is None:
                 continue
@@ -177,6 +184,7 @@ class Floor:
             else:
                 self._flow.meters.dropped["tick"] += 1
         if ticked:
+            self._stale.difference_update(ticked)
             self._marks.hear(ticked)
         for segment in filter(is_sound_segment, news.segments):
             market.hear_segment(catalog, segment, filter(seat.serves, catalog.exchanges))
@@ -196,13 +204,16 @@ class Floor:
 
     def has_prices(self, instrument: Instrument) -> bool:
         day, seats = self._flow.state.day, self._seats_of(instrument.exchange)
+        if instrument.ref in self._stale:
+            return False
         if not seats or any(seat.stage is Stage.OPEN for seat in seats):
             return True
         heard_at = [seat.open_at for seat in seats if seat.open_at is not None]
-        if day.catalog.contract(instrument.ref).last is None:  # it stands at the last settlement
-            return bool(heard_at) or day.rules >= releases.MARKED_ALL_DAY
-        age = self._flow.wall_time() - max([day.marked_at.get(instrument.exchange, 0), *heard_at])
-        return age < self.settings.max_price_age * 1000
+        is_marked = instrument.ref in day.marks or day.rules >= releases.MARKED_ALL_DAY
+        if is_marked and instrument.exchange in day.marked_at:
+            heard_at.append(day.marked_at[instrument.exchange])
+        oldest = self._flow.wall_time() - self.settings.max_price_age * 1000
+        return any(at > oldest for at in heard_at)
 
     def latest_request_for_quote(self, instrument: int) -> int:
         return self.market.quote_requests.get(instrument, 0)

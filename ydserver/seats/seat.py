@@ -38,6 +38,8 @@ class Logon(NamedTuple):
     """Those of the exchanges that the seat serves."""
     after_tick: int | None = None
     """Held orders would like to see the ticks after this one, unless it is None."""
+    in_use: Sequence[str] = ()
+    """The instruments whose prices the books use. Their latest ticks go before `replayed`."""
 
 
 class SeatNews(NamedTuple):

@@ -273,6 +273,7 @@ class Takeover:
 
     def _logon(self) -> Logon:
         day, marks = self._flow.state.day, self.marks
+        served = [it for it in day.catalog.instruments if self.serves(it.exchange)]
         return Logon(
             marks.last_report,
             marks.memo,
@@ -280,8 +281,9 @@ class Takeover:
             self._node.log.promised,
             day.trading_day,
             requests.in_flight(day, self.name) if self.kind.wants_orders else (),
-            [it.id for it in day.catalog.instruments if self.serves(it.exchange)],
+            [it.id for it in served],
             marks.last_tick if day.held.by_id else None,
+            [it.id for it in served if it.ref in day.catalog.in_use],
         )
 
     def _open(self, now: Millis) -> None:

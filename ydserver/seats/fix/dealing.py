@@ -5,10 +5,10 @@
    connection sent and it had not read; and we have read all that it sent before the answer.
 3. It answers a status request for each working order. These go the way that orders go, so an
    order that was still on its way inside the venue is answered for too.
+4. It gives the prices of the instruments in use, by which the orders that waited are judged.
 """
 
 import logging
-from collections import deque
 from contextlib import suppress
 from itertools import count
 
@@ -61,8 +61,7 @@ class Dealing:
         self._blotter = Blotter(venue, logon.orders, journal.busted)
         self._has_restarted = journal.numbers.next_in == 1
         """What the venue said under its earlier numbers can no longer be asked for."""
-        self._instruments = snapshots.watched(logon.instruments, venue.options)
-        self._unsubscribed = deque(self._instruments)
+        self._subscriptions = snapshots.Subscriptions(logon, venue.options)
         self._to_ask = dict.fromkeys(self._blotter.orders if venue.options.status_requests else ())
         self._asked: dict[OrderKey, float] = {}
         self._unreadable: set[OrderKey] = set()
@@ -79,7 +78,7 @@ class Dealing:
             return ""
         if not self.session.in_step:
             return "the venue to resend what was missed"
-        return "the venue to give the status of the working orders"
+        return "the venue to give the status of the working orders, and its prices"
 
     def send(self, request: SeatRequest) -> None:
         utc = self.session.now.utc
@@ -152,7 +151,8 @@ class Dealing:
 
     def _has_proof(self) -> bool:
         is_committed = self._journal.last_committed >= self._logon_report
-        is_answered = not (self._to_ask or self._asked)
+        lacks_prices = self._subscriptions.is_awaiting(self.session.now.steady)
+        is_answered = not (self._to_ask or self._asked or lacks_prices)
         return self.session.in_step and self.session.can_send and is_answered and is_committed
 
     def _ask(self) -> None:
@@ -167,11 +167,12 @@ class Dealing:
                 working.overdue = working.cancels
                 fields = orders.status_request(working.order, options)
                 self._request(MsgType.STATUS_REQUEST, key, fields)
-        if self.is_open and self._journal.room > BLOCK // 4:
-            for _ in range(min(MAX_ASKED, len(self._unsubscribed))):
-                symbol, serial = self._unsubscribed.popleft(), next(self._serials)
-                fields = snapshots.subscription(symbol, serial, options)
-                session.send(MsgType.MARKET_DATA_REQUEST, fields)
+        for _ in range(MAX_ASKED if self._journal.room > BLOCK // 4 else 0):
+            if (symbol := self._subscriptions.next_symbol(self.is_open)) is None:
+                break
+            self._subscriptions.sent(serial := next(self._serials), now)
+            fields = snapshots.subscription(symbol, serial, options)
+            session.send(MsgType.MARKET_DATA_REQUEST, fields)
 
     def _request(self, kind: str, key: OrderKey, fields: Fields) -> None:
         if len(self._sent) >= MAX_TRACED:
@@ -191,11 +192,13 @@ class Dealing:
             case MsgType.REJECT | MsgType.BUSINESS_REJECT:
                 reports = self._rejection(message)
             case MsgType.SNAPSHOT:
-                instrument = self._instruments.get(message.text(Tag.SYMBOL))
+                instrument = self._subscriptions.instruments.get(symbol := message.text(Tag.SYMBOL))
                 if instrument and self.session.in_step and not message.flag(Tag.POSS_DUP):
                     self._ticks.append(snapshots.tick(instrument, message))
+                    self._subscriptions.answered(symbol)
             case MsgType.MARKET_DATA_REJECT:
                 logger.warning("seat %s is refused market data: %s", self._seat, message.says())
+                self._subscriptions.refused(message.text(Tag.MD_REQ_ID, ""))
             case MsgType.NEWS:
                 logger.info("seat %s has news: %s", self._seat, message.says(Tag.HEADLINE))
             case _:
@@ -292,7 +295,7 @@ class Dealing:
                 f": {message.says()}; if the venue takes none, set status_requests = false",
             )
         if kind == MsgType.MARKET_DATA_REQUEST and reason == _UNSUPPORTED_TYPE:
-            self._unsubscribed.clear()
+            self._subscriptions.give_up()
         if self.is_open and kind in (MsgType.NEW_ORDER, MsgType.CANCEL):
             self.session.skipped = True  # the orders' statuses show which it was
             if not self._options.status_requests:

@@ -70,6 +70,7 @@ class Options(_Table, dict=True):
     heartbeat_interval: Annotated[int, msgspec.Meta(ge=1, le=3600)] = 5
     answer_timeout: _Seconds = 10.0
     send_timeout: _Seconds = 2.0
+    snapshot_timeout: _Seconds = 0.5
     retry_interval: _Seconds = 1.0
     probe_interval: _Seconds = 5.0
     status_requests: bool = True

@@ -1,22 +1,58 @@
 """Market data: a subscription for each instrument, and a tick from each snapshot."""
 
-from collections.abc import Sequence
+import math
+from collections import deque
 
 from ydproto.generated.seat_pb2 import Tick
 from ydserver.seats.fix.codec import Fields, Message
 from ydserver.seats.fix.options import Options, extra
 from ydserver.seats.fix.tags import Tag
+from ydserver.seats.seat import Logon
 
 _BID, _OFFER, _TRADE, _HIGH, _LOW, _VWAP, _VOLUME, _OPEN_INTEREST = "012789BC"
 _WANTED = (_BID, _OFFER, _TRADE, _VOLUME)
 _MAX_SIZE = 2**48
 
 
-def watched(instruments: Sequence[str], options: Options) -> dict[str, str]:
-    """Instruments by their symbols."""
-    if options.market_data is not True:
-        instruments = sorted(set(instruments) & set(options.market_data or ()))
-    return {symbol: id for id in instruments if (symbol := options.symbol(id))}
+class Subscriptions:
+    """One session's. Those of the instruments in use come first, and the seat waits for them."""
+
+    def __init__(self, logon: Logon, options: Options) -> None:
+        ids = logon.instruments
+        if options.market_data is not True:
+            ids = sorted(set(ids) & set(options.market_data or ()))
+        self.instruments = {symbol: id for id in ids if (symbol := options.symbol(id))}
+        """By symbol."""
+        in_use = set(logon.in_use)
+        self._awaited = {symbol for symbol, id in self.instruments.items() if id in in_use}
+        self._unsent = deque(sorted(self.instruments, key=lambda it: it not in self._awaited))
+        self._symbols: dict[str, str] = {}
+        """Of the awaited, by MDReqID."""
+        self._timeout = options.snapshot_timeout
+        self._asked_at = math.inf
+
+    def next_symbol(self, is_open: bool) -> str | None:
+        is_due = self._unsent and (is_open or self._unsent[0] in self._awaited)
+        return self._unsent[0] if is_due else None
+
+    def sent(self, request_id: str, now: float) -> None:
+        if (symbol := self._unsent.popleft()) in self._awaited:
+            self._symbols[request_id], self._asked_at = symbol, now
+
+    def answered(self, symbol: str) -> None:
+        self._awaited.discard(symbol)
+
+    def refused(self, request_id: str) -> None:
+        self._awaited.discard(self._symbols.get(request_id, ""))
+
+    def give_up(self) -> None:
+        """The venue takes no subscriptions."""
+        self._unsent.clear()
+        self._awaited.clear()
+
+    def is_awaiting(self, now: float) -> bool:
+        """A venue need not answer for an instrument without a price, so this ends in time."""
+        return bool(self._awaited) and now - self._asked_at < self._timeout
 
 
 def subscription(symbol: str, request_id: str, options: Options) -> Fields:

@@ -81,9 +81,11 @@ class Case:
 
     def require_prices(self) -> None:
         for position in self.trader.ledger.positions.values():
-            if position.volume and not self.venues.has_prices(position.instrument):
-                name = position.instrument.id
-                reason = f"{name} is held and has no recent price; wait until its seat is open"
+            # An order that opens may have filled while its seat was closed.
+            is_exposed = position.volume or position.open_frozen
+            if is_exposed and not self.venues.has_prices(position.instrument):
+                reason = f"{position.instrument.id} is held or ordered, and has no recent price; "
+                reason += "wait until its seat is open and has brought one"
                 raise Refused(ErrorNo.NOT_PROPER_TIME, reason)
 
     def require_own_account(self) -> None:
