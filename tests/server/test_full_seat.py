@@ -9,8 +9,9 @@ import pytest
 from tests.server.test_overload import RICH, work
 from tests.server.test_paths import datagram
 from tests.server.trader import Transport, order_body
-from ydproto import wire
+from ydproto import layouts, wire
 from ydproto.enums import AccountFlag, OrderType
+from ydproto.layouts import CancelBody
 from ydproto.wire import Up
 from ydserver.clients import desk, intake, session
 from ydserver.seats import takeover
@@ -119,6 +120,58 @@ def test_a_sweep_calls_off_what_waits_and_spares_what_is_sent_after_its_answer(r
     after = ann.buy(3100)
     exchange.answer_all()
     assert [call.error_no for call in (*before, after)] == [0] * ROOM + [9] * 3 + [0]
+
+
+def test_a_clients_own_cancel_all_calls_off_the_orders_that_it_waits_behind(rig, ann, bob):
+    exchange = SlowExchange(rig)
+    with rig.together():
+        before = [ann.buy(3100) for _ in range(ROOM + 2000)]
+    bobs = [bob.buy(3100), bob.buy(3100)]
+    with rig.together():
+        sweep, after = ann.ask(cancel_all={}), ann.buy(3100)
+    rig.wait(20)
+    exchange.answer_all()
+    assert [call.error_no for call in before] == [0] * ROOM + [9] * 2000
+    assert (sweep.cancelled, sweep.left) == (ROOM, 0)
+    assert [call.error_no for call in (*bobs, after)] == [0, 0, 0]
+    assert ann.session.cancels_ahead is None
+
+
+@pytest.mark.parametrize(("pause", "error_nos"), [(0, [0, 0]), (100, [9, 33])])
+def test_a_cancel_calls_off_an_order_that_it_waits_behind_unless_they_came_together(
+    rig, ann, pause, error_nos
+):
+    exchange = SlowExchange(rig)
+    with rig.together():
+        orders = [ann.buy(3100, group=1, order_ref=ref) for ref in range(1, ROOM + 4)]
+        quote = ann.quote(group=2, order_ref=ROOM + 1)
+    rig.wait(pause)
+    cancel = ann.cancel(group=1, short_sys_id=ROOM + 2)
+    ann.cancel_quote(group=2, short_sys_id=ROOM + 1)
+    exchange.answer_all()
+    assert [orders.pop(ROOM + 1).error_no, cancel.error_no] == error_nos
+    assert (quote.error_no, {order.error_no for order in orders}) == (error_nos[0], {0})
+
+
+def test_a_raw_cancel_on_xtcp_calls_off_its_own_accounts_order_alone(rig, ann, bob):
+    def order(who):
+        return wire.up(Up.ORDER, order_body(order_ref=7, group=1), 0, who.key)
+
+    exchange, line = SlowExchange(rig), xtcp_connection(rig)
+    send(rig, line, [*raw(ann, range(1, ROOM + 2)), order(bob), order(ann)])
+    rig.wait(100)
+    cancel = layouts.CANCEL.pack(*CancelBody(7, 0, group=1))
+    send(rig, line, [wire.up(Up.CANCEL, cancel, 0, ann.key)])
+    exchange.answer_all()
+    assert (outcomes(bob), outcomes(ann)[-2:]) == ([(7, 0)], [(ROOM + 1, 0), (7, 9)])
+
+
+def test_a_malformed_frame_in_the_backlog_spoils_nothing_before_it(rig, ann):
+    exchange, refs = SlowExchange(rig), range(1, ROOM + 200)
+    garbled = wire.up(Up.REQUEST, b"\xff", 1, ann.key)
+    send(rig, ann.session, [*raw(ann, refs), garbled, b"\x03\x00\x00"])
+    exchange.answer_all()
+    assert len(rig.exchange.orders) == len(refs)
 
 
 def test_cancel_on_disconnect_spares_what_another_client_has_waiting(rig, ann):

@@ -14,7 +14,8 @@ from ydproto.generated.client_pb2 import Greeting, Login
 from ydproto.generated.cluster_pb2 import PRIMARY
 from ydproto.wire import HEADER_SIZE, Down, Up
 from ydserver.clients.door import Door
-from ydserver.clients.intake import Intake, header_of
+from ydserver.clients.frames import header_of
+from ydserver.clients.intake import Intake
 from ydserver.clients.roster import MAX_CONNECTIONS, Roster
 from ydserver.clients.session import Session, Stage, Transport
 from ydserver.flow import Flow

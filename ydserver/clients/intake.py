@@ -11,16 +11,16 @@ behind it. A numbered request or a datagram counts as the login connection's.
 from google.protobuf.message import DecodeError
 
 from ydcluster.rules.timing import Millis
-from ydproto import layouts, wire
 from ydproto.enums import AccountFlag, OrderFlag
 from ydproto.errors import ErrorNo
 from ydproto.framing import ProtocolError
 from ydproto.generated.client_pb2 import Resend, Subscribe
 from ydproto.generated.flow_pb2 import Record
 from ydproto.generated.request_pb2 import Request
-from ydproto.layouts import SIZES, CancelBody, CancelQuoteBody, OrderBody, QuoteBody, body_of
+from ydproto.layouts import SIZES, CancelBody, OrderBody, QuoteBody
 from ydproto.wire import EARLY_REQUESTS, HEADER_SIZE, Up
 from ydserver.clients.feed import Feed
+from ydserver.clients.frames import RawBody, header_of, raw_body
 from ydserver.clients.roster import Roster
 from ydserver.clients.session import MAX_DATAGRAMS, Deferred, Session, Stage
 from ydserver.flow import Flow
@@ -34,7 +34,6 @@ from ydserver.trading.decide.venues import MUST_WAIT
 from ydserver.trading.orders import RequestKey
 from ydserver.trading.state import Client, Day
 
-_ORDERS = frozenset({Up.ORDER, Up.NORMAL_ORDER, Up.SPECIAL_ORDER})
 _IS_SPECIAL: dict[int, bool] = {
     Up.NORMAL_ORDER: False,
     Up.CANCEL_NORMAL_ORDER: False,
@@ -47,14 +46,6 @@ _LONG_AGO: Millis = 86_400_000
 """An order that is dated so far back is never placed."""
 _A_FRAME = 16
 """So many things can be walked through in the time that an order takes."""
-
-
-def header_of(frame: bytes) -> tuple[int, int, int]:
-    """A frame's type, request number and session key."""
-    if len(frame) < HEADER_SIZE:
-        raise ProtocolError(f"a frame of {len(frame)} bytes")
-    _, kind, request, key = wire.UP_HEADER.unpack_from(frame)
-    return kind, request, key
 
 
 class Intake:
@@ -126,8 +117,11 @@ class Intake:
                 self._roster.with_input.add(session)
 
     def take_waiting(self, session: Session, most: int) -> int:
-        """What was deferred, what came early, and datagrams. Returns how many."""
-        done = self._take_deferred(session) if session.deferred else 0
+        """What was deferred, what came early, and datagrams. Returns the work done, in frames."""
+        done = 0
+        if session.cancels_ahead:
+            done = -(-session.cancels_ahead.search(most * _A_FRAME) // _A_FRAME)
+        done += self._take_deferred(session) if session.deferred else 0
         done += self._take_early(session) if session.early else 0
         while session.datagrams and done < most and session.stage is Stage.TRADING:
             if session.deferred:
@@ -251,45 +245,45 @@ class Intake:
         if kind == Up.REQUEST:
             self._ask_office(session, key, Request.FromString(frame[HEADER_SIZE:]))
             return
+        body, ahead = raw_body(kind, frame), connection.cancels_ahead
         if connection.swept_at and made_at < connection.swept_at.get(session.account, made_at):
             made_at = self._floor.now - _LONG_AGO
-        if (record := self._decide_raw(key, kind, frame, made_at)) is not None:
+        if ahead and ahead.calls_off(
+            session.key, self.client_of(session).last_request, body, made_at
+        ):
+            made_at = self._floor.now - _LONG_AGO
+        if (record := self._decide_raw(key, kind, body, made_at)) is not None:
             self._flow.record(record)
         else:
             assert connection.deferred is None
             connection.deferred = Deferred(session, kind, request, frame, made_at)
             connection.sweeps_seen = self._sweeps_of(session)
             self._deferring[connection] = None
+            if ahead is None:
+                account = self._flow.state.day.traders[session.account].ledger.account.id
+                connection.look_for_cancels(account if connection is session else "")
 
     def _decide_raw(
-        self, key: RequestKey, kind: int, frame: bytes, made_at: Millis
+        self, key: RequestKey, kind: int, body: RawBody, made_at: Millis
     ) -> Record | None:
         """None if it must wait."""
         day, floor = self._flow.state.day, self._floor
-        if kind in _ORDERS:
-            order = OrderBody._make(layouts.ORDER.unpack(body_of(frame, layouts.ORDER)))
-            if order.group and self._is_in_doubt(key[0], order.group, order.order_ref):
+        if isinstance(body, OrderBody):
+            if body.group and self._is_in_doubt(key[0], body.group, body.order_ref):
                 return None
-            self._restrict(key[0], order.instrument)
-            record = decide_order(day, floor, key, order, made_at, _wrong_header(kind, order.flag))
+            self._restrict(key[0], body.instrument)
+            record = decide_order(day, floor, key, body, made_at, _wrong_header(kind, body.flag))
             return None if record.order_entered.error_no == MUST_WAIT else record
-        if kind == Up.QUOTE:
-            quote = QuoteBody._make(layouts.QUOTE.unpack(body_of(frame, layouts.QUOTE)))
-            if quote.group and self._is_in_doubt(key[0], quote.group, quote.order_ref):
+        if isinstance(body, QuoteBody):
+            if body.group and self._is_in_doubt(key[0], body.group, body.order_ref):
                 return None
-            self._restrict(key[0], quote.instrument)
-            record = decide_quote(day, floor, key, quote, made_at)
+            self._restrict(key[0], body.instrument)
+            record = decide_quote(day, floor, key, body, made_at)
             return None if record.quote_entered.bid.error_no == MUST_WAIT else record
-        if kind == Up.CANCEL_QUOTE:
-            fields = layouts.CANCEL_QUOTE.unpack(body_of(frame, layouts.CANCEL_QUOTE))
-            record = decide_cancel(day, floor, key, CancelQuoteBody._make(fields), made_at)
-        else:
-            cancel = CancelBody._make(layouts.CANCEL.unpack(body_of(frame, layouts.CANCEL)))
-            if cancel.group and self._is_in_doubt(key[0], cancel.group, cancel.short_sys_id):
-                return None
-            record = decide_cancel(
-                day, floor, key, cancel, made_at, _wrong_header(kind, cancel.flag)
-            )
+        if body.group and self._is_in_doubt(key[0], body.group, body.short_sys_id):
+            return None
+        error_no = _wrong_header(kind, body.flag) if isinstance(body, CancelBody) else 0
+        record = decide_cancel(day, floor, key, body, made_at, error_no)
         return None if record.cancel_entered.error_no == MUST_WAIT else record
 
     def _is_in_doubt(self, account: int, group: int, order_ref: int) -> bool:

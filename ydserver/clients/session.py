@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 from ydcluster.rules.timing import Millis
 from ydproto import wire
+from ydserver.clients.cancels_ahead import CancelsAhead
 
 MAX_BUFFERED = 256 * 1024
 """In each direction. Beyond it, reading may pause, and notifications stay in the history."""
@@ -82,6 +83,8 @@ class Session:
         self.early: dict[int, tuple[bytes, Millis]] = {}
         """Requests that overtook an earlier one, by number. Each has the time when it was made."""
         self.deferred: Deferred | None = None
+        self.cancels_ahead: CancelsAhead | None = None
+        """From when a request is deferred until the backlog behind it is gone."""
         self.sweeps_seen = 0
         """How many sweeps the account of the deferred request had had at the last look."""
         self.swept_at: dict[int, Millis] = {}
@@ -113,6 +116,10 @@ class Session:
         assert waiting is not None
         return waiting
 
+    def look_for_cancels(self, account: str) -> None:
+        begun = b"".join(self._frames) + bytes(self._inbox), self.arrived_at
+        self.cancels_ahead = CancelsAhead(account, [begun, *self._reads])
+
     def received(self, data: bytes, awake: Millis, now: Millis) -> None:
         # While reading was paused, requests waited in the sockets, where nobody saw them come.
         if now - self._read_at >= _LULL and not self._paused:
@@ -120,6 +127,8 @@ class Session:
         self._read_at = now
         self._reads.append((data, now if self._behind_since is None else self._behind_since))
         self._count(len(data) + _READ_COST)
+        if self.cancels_ahead:
+            self.cancels_ahead.reads.append(self._reads[-1])
         self._heard_at = awake
         if not self._paused and self._is_full():
             self._paused, self._behind_since = True, self._reads[-1][1]
@@ -140,6 +149,7 @@ class Session:
         self.stage = Stage.CLOSED
         self._count(-self._unread)
         self._reads.clear()
+        self.cancels_ahead = None
 
     def frames(self, most: int, now: Millis) -> deque[bytes]:
         """The next few. The caller removes those that it deals with."""
@@ -150,6 +160,8 @@ class Session:
             self._count(-len(data) - _READ_COST)
             self._inbox += data
             self._frames.extend(wire.take_frames(self._inbox, most))
+        if not (self._frames or self.deferred):
+            self.cancels_ahead = None
         if self._paused and self._unread + len(self._inbox) < MAX_BUFFERED // 2:
             self._paused, self._read_at = False, now
             self.transport.resume_reading()

@@ -1,0 +1,87 @@
+"""The cancels that a connection has sent behind a request that waits for a seat. No I/O.
+
+They are decided in their turn. This finds them sooner, so that what they cancel does not leave.
+"""
+
+from collections import deque
+from collections.abc import Iterable
+from contextlib import suppress
+
+from google.protobuf.message import DecodeError
+
+from ydcluster.rules.timing import Millis
+from ydproto import wire
+from ydproto.framing import ProtocolError
+from ydproto.generated.client_pb2 import Resend
+from ydproto.generated.request_pb2 import Request
+from ydproto.layouts import SIZES, CancelBody, CancelQuoteBody, OrderBody, QuoteBody
+from ydproto.wire import HEADER_SIZE, Up
+from ydserver.clients.frames import RawBody, header_of, raw_body
+from ydserver.seats.takeover import SENT_TOGETHER
+from ydserver.trading.decide.case import EVERYBODY
+
+MAX_CANCELS = 4096
+"""That are remembered for one connection. The oldest gives way."""
+
+_CANCELS = frozenset({Up.CANCEL, Up.CANCEL_NORMAL_ORDER, Up.CANCEL_SPECIAL_ORDER, Up.CANCEL_QUOTE})
+
+_Name = tuple[int, bool, int, int]
+"""The session's key, whether it is a quote, its group and its OrderRef."""
+
+
+class CancelsAhead:
+    def __init__(self, account: str, backlog: Iterable[tuple[bytes, Millis]]) -> None:
+        self.reads = deque(backlog)
+        """What the connection has sent and `search` has not reached, with its time of arrival."""
+        self._account = account
+        self._inbox = bytearray()
+        self._arrived_at: Millis = 0
+        self._cancel_all = 0
+        """The request number of the latest."""
+        self._cancels: dict[_Name, Millis] = {}
+
+    def search(self, most: int) -> int:
+        """Look at up to `most` further frames. Returns how many there were."""
+        seen = 0
+        with suppress(ProtocolError):  # whatever is malformed is refused in its turn
+            while seen < most:
+                frames = wire.take_frames(self._inbox, most - seen)
+                for frame in frames:
+                    with suppress(ProtocolError, DecodeError):
+                        self._note(frame, self._arrived_at)
+                seen += len(frames)
+                if not frames:
+                    if not self.reads:
+                        break
+                    data, self._arrived_at = self.reads.popleft()
+                    self._inbox += data
+        return seen
+
+    def calls_off(self, key: int, last_request: int, body: RawBody, made_at: Millis) -> bool:
+        """For each request as its turn comes: True if it is an order or quote not to be placed."""
+        if isinstance(body, CancelBody | CancelQuoteBody):
+            self._cancels.pop(_name(key, body), None)
+            return False
+        cancelled_at = self._cancels.get(_name(key, body), made_at)
+        return last_request < self._cancel_all or cancelled_at - made_at > SENT_TOGETHER
+
+    def _note(self, frame: bytes, made_at: Millis) -> None:
+        kind, request, key = header_of(frame)
+        if kind == Up.RESEND:
+            resend = Resend.FromString(frame[HEADER_SIZE:])
+            frame, made_at = resend.request, made_at - resend.age_ms
+            kind, request, _ = header_of(frame)
+        if kind == Up.REQUEST and self._account:
+            asked = Request.FromString(frame[HEADER_SIZE:])
+            if asked.HasField("cancel_all") and asked.account in ("", EVERYBODY, self._account):
+                self._cancel_all = max(self._cancel_all, request)
+        elif kind in _CANCELS and len(frame) in SIZES[kind]:
+            if (cancel := raw_body(kind, frame)).group:
+                self._cancels[_name(key, cancel)] = made_at
+            if len(self._cancels) > MAX_CANCELS:
+                del self._cancels[next(iter(self._cancels))]
+
+
+def _name(key: int, body: RawBody) -> _Name:
+    order_ref = body.order_ref if isinstance(body, OrderBody | QuoteBody) else body.short_sys_id
+    return key, isinstance(body, QuoteBody | CancelQuoteBody), body.group, order_ref
