@@ -21,6 +21,8 @@ RULES: Final = 2
 # The rules from which each difference holds.
 MARKED_ALL_DAY: Final = 2
 """An instrument that is in use and has no mark has had no tick that day."""
+CANCEL_ALL_AWAITS: Final = 2
+"""The answer to a cancel_all waits for the orders that it covers and cannot cancel."""
 
 _RULES_AT: Final = {1: 1, 2: 2}
 

@@ -19,7 +19,7 @@ from ydproto.units import to_units
 pytestmark = pytest.mark.slow
 
 SEAT = """
-import os
+import os, time
 from ydserver.seats.simulated import SimulatedKind, SimulatedSeat
 
 
@@ -51,13 +51,13 @@ def configure(cluster, text):
 
 @pytest.fixture
 def with_faulty_seat(make_cluster, tmp_path, monkeypatch):
-    def make(fault):
+    def make(fault, heartbeat_timeout=600):
         (info := tmp_path / "site" / "faulty-1.0.dist-info").mkdir(parents=True)
         (info / "METADATA").write_text("Metadata-Version: 2.1\nName: faulty\nVersion: 1.0\n")
         (info / "entry_points.txt").write_text("[ydserver.seats]\nfaulty = faulty:Kind\n")
         (info.parent / "faulty.py").write_text(SEAT.format(fault=fault))
         monkeypatch.setenv("PYTHONPATH", str(info.parent))
-        cluster = make_cluster(heartbeat_timeout=600, hang_timeout=600)
+        cluster = make_cluster(heartbeat_timeout=heartbeat_timeout, hang_timeout=600)
         address = cluster.config.exchange.address
         return configure(cluster, f'\n[seats.oms]\nkind = "faulty"\naddress = "{address}"\n')
 
@@ -123,6 +123,32 @@ async def test_the_kill_switch_outlives_a_report_that_no_seat_survives(
         assert (stop.code, "Everybody: stopped" in stop.out) == (1, True)
         order.cancel()
     assert len(audited(cluster, audit.Order)) == 1
+
+
+async def test_a_report_that_hangs_each_primary_makes_them_back_off(with_faulty_seat):
+    cluster = await started(with_faulty_seat("time.sleep(3600)", heartbeat_timeout=1))
+    async with cluster.connect(0) as client:
+        order = asyncio.ensure_future(buy(client))
+        await cluster.until(lambda now: "has crashed 2 times" in now.why)
+        order.cancel()
+
+
+async def test_stop_claims_nothing_while_an_order_that_a_restore_lost_may_work(
+    make_cluster, tmp_path
+):
+    cluster = make_cluster(single=True, heartbeat_timeout=600, hang_timeout=600)
+    await started(configure(cluster, "\n[trading]\nsend_first = false\n"))
+    assert (await ydctl(cluster, "backup", tmp_path / "backup")).code == 0
+    async with cluster.connect(0) as client:
+        await buy(client)
+    await cluster.kill("a")
+    assert (await ydctl(cluster, "restore", "a", tmp_path / "backup")).code == 0
+    cluster.start("a")
+    await cluster.until(lambda now: now.unbooked == 1)
+    stop = await ydctl(cluster, "stop", "--all", "--wait", "0")
+    assert (stop.code, "ydctl unbooked list" in stop.out) == (1, True)
+    assert (await ydctl(cluster, "unbooked", "dismiss", "--all")).code == 0
+    assert (await ydctl(cluster, "stop", "--all", "--wait", "0")).code == 0
 
 
 async def test_stop_and_cancel_all_claim_nothing_while_an_order_is_in_doubt(make_cluster):

@@ -13,6 +13,7 @@ from ydcluster.rules.node import Node
 from ydcluster.rules.timing import Timing
 from ydops.day.opening import first_batches
 from ydproto import releases
+from ydproto.enums import OrderType
 from ydproto.errors import SetupError
 from ydproto.framing import as_field
 from ydproto.generated.cluster_pb2 import STANDBY, Heartbeat, PeerMessage
@@ -132,3 +133,10 @@ def test_a_day_opens_only_under_rules_that_the_level_allows(old, others):
     others["b"] = 1  # out of touch, say
     start_at_the_origin(old)
     assert old.state.level == releases.LEVEL
+
+
+def test_under_rules_1_cancel_all_does_not_wait_for_a_fak_order(old):
+    ann = old.log_in()
+    old.exchange.steer(swallow=1)
+    order, sweep = ann.buy(type=OrderType.FAK), ann.ask(cancel_all={})
+    assert (order.error_no, sweep.left) == (None, 0)

@@ -110,8 +110,10 @@ def test_an_order_that_was_never_placed_is_rejected_and_stays_so(rig, script, an
     rig.restart()
     script.order(ALL_TRADED, 1)
     script.trade(3200, 1)
-    assert (order.order_ref, ann.news()) == (7, ["REJECTED 9, answers 1"])
-    assert script.money("available") == (BALANCE,)
+    assert (order.order_ref, order.error_no) == (7, 9)
+    # What the exchange did all the same is booked as another system's order, with an alert.
+    assert ann.news() == ["REJECTED 9, answers 1", "ALL_TRADED 1", "trade 1 at 3200"]
+    assert (ann.statuses, rig.state.unbooked_count) == (["REJECTED", "ALL_TRADED"], 1)
 
 
 def test_an_order_that_left_before_its_commit_is_read_back_from_the_exchange(rig, exchange, ann):

@@ -324,3 +324,27 @@ def test_nobody_holds_or_alters_an_order_for_another_account(rig, ann, admin, as
     actions = ChangeHeld.MODIFY, ChangeHeld.PAUSE, ChangeHeld.RESUME, ChangeHeld.REMOVE
     answers = [ask(change_held=ChangeHeld(id=own.id, action=it, volume=9)) for it in actions]
     assert (answers, rig.exchange.orders) == ([26, 0, 26, 0], [])
+
+
+@both_modes
+@pytest.mark.parametrize("kind", [OrderType.FAK, OrderType.MARKET])
+def test_cancel_all_waits_for_an_order_on_its_way_that_it_cannot_cancel(make_rig, send_first, kind):
+    rig = make_rig(trading={"send_first": send_first})
+    ann = rig.log_in()
+    rig.exchange.tick(3200, 3199, 3200)
+    rig.exchange.steer(swallow=1)
+    ann.buy(type=kind)
+    sweep = ann.ask(cancel_all={})
+    assert sweep.error_no is None
+    rig.exchange.steer(release=True)
+    assert (sweep.cancelled, sweep.left, ann.statuses) == (0, 0, ["ALL_TRADED"])
+
+
+@pytest.mark.parametrize("from_checkpoint", [False, True])
+def test_the_next_primary_answers_that_cancel_all(make_rig, from_checkpoint):
+    rig = make_rig(trading={"send_first": False})
+    ann = rig.log_in()
+    rig.exchange.steer(swallow=1)
+    order, sweep = ann.buy(type=OrderType.FAK), ann.ask(cancel_all={})
+    rig.restart(from_checkpoint=from_checkpoint)
+    assert (order.error_no, sweep.cancelled, sweep.left) == (9, 0, 0)

@@ -17,7 +17,7 @@ from ydproto.generated.seat_pb2 import Report, SeatOrder
 from ydproto.units import MAX_PRICE, to_units
 from ydserver.records import records_in
 from ydserver.seats import booking
-from ydserver.trading.apply import unbooked
+from ydserver.trading.apply import orders, unbooked
 
 SELL_YESTERDAYS = {"direction": Direction.SELL, "offset": Offset.CLOSE_YESTERDAY}
 
@@ -406,3 +406,48 @@ def test_after_crashes_in_a_row_a_primary_serves_the_kill_switch_before_it_logs_
     assert rig.ydctl(stop={"everyone": True}).error_no == 0 and not rig.counter.is_trading
     rig.wait(2600)
     assert rig.counter.is_trading
+
+
+@both_modes
+def test_an_order_that_is_placed_after_its_rejection_is_booked_and_a_stop_cancels_it(
+    make_rig, send_first
+):
+    rig = make_rig(trading={"send_first": send_first})
+    ann = rig.log_in()
+    rig.exchange.steer(swallow=1)
+    order = ann.buy(3100)
+    rig.exchange.cut()
+    rig.ydctl(account="ann", stop={})
+    rig.exchange.mend()
+    assert order.error_no == 9
+    rig.exchange.steer(release=True)
+    assert [(it.what, it.terms.account) for it in listed(rig)] == [("order", "ann")]
+    assert ann.statuses == ["REJECTED", "CANCELED"]
+    assert rig.ydctl(survey={}).overview.unbooked_working == 0
+
+
+def test_only_the_latest_orders_that_never_left_are_remembered(rig, ann, monkeypatch):
+    monkeypatch.setattr(orders, "MAX_GIVEN_UP", 2)
+    rig.exchange.cut()
+    for _ in range(3):
+        ann.buy(3100)
+    rig.wait(2500)
+    assert list(rig.state.day.given_up) == [2, 3]
+
+
+def test_an_unbooked_order_that_may_be_working_counts_for_its_account_or_for_all(rig):
+    def working():
+        names = ("", "ann", "bob")
+        return [rig.ydctl(account=it, survey={}).overview.unbooked_working for it in names]
+
+    def report(number, **fields):
+        rig.exchange.say(reports=[Report(number=number, sys_id=number, **fields)])
+
+    report(1, kind=Report.ORDER, local_id=77, status=OrderStatus.CANCELED)
+    assert (len(listed(rig)), working()) == (1, [0, 0, 0])
+    report(2, kind=Report.UNREADABLE, order={"account": "ann"})
+    assert working() == [1, 1, 0]
+    report(3, kind=Report.ORDER, local_id=78, status=OrderStatus.QUEUING)
+    assert working() == [2, 2, 1]
+    rig.ydctl(resolve={})
+    assert working() == [0, 0, 0]

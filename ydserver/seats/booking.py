@@ -86,7 +86,9 @@ def _raise_alert(
     if state.level >= releases.UNBOOKED_REPORTS:
         unbooked.describe(record.report_skipped, state, seat, report)
         if is_skipped:
-            unbooked.release_caller(record.report_skipped, state.day, seat, report)
+            skipped = record.report_skipped
+            skipped.unbooked.may_be_working = unbooked.may_be_working(state.day, seat, report)
+            unbooked.release_caller(skipped, state.day, seat, report)
     if is_skipped:
         read = record.report
         read.seat, read.number, read.memo = seat, report.number, report.memo

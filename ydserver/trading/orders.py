@@ -59,6 +59,8 @@ class Order(Untracked):
     is_clearing: bool = False
     call_offs: int = 0
     """How many cancels and sweeps have covered it. They keep an unsent order from leaving."""
+    sweeps: tuple["Sweeping", ...] = ()
+    """Those that cannot cancel it, and wait for the exchange's first answer to it."""
 
 
 class Quote(Untracked):

@@ -150,8 +150,8 @@ class Day:
     """Live orders whose reports count lots for which no trade has come."""
     walks: deque[Walk] = field(default_factory=deque)
     missing: dict[int, Order] = field(default_factory=dict)
-    cleared: dict[int, Order] = field(default_factory=dict)
-    """Missing orders that an administrator has cleared, in case the exchange answers after all."""
+    given_up: dict[int, Order] = field(default_factory=dict)
+    """The latest orders that were cleared or called never placed, in case the exchange has one."""
     trades: dict[tuple[str, int], BookedTrade] = field(default_factory=dict)
     """By seat and ID, where the exchange may take them back."""
     held: HeldOrders = field(default_factory=HeldOrders)

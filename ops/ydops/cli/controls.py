@@ -92,6 +92,13 @@ def stop(
     if working(now):
         why = "has not answered yet" if now.unanswered else "refused, or they are instructions"
         print(f"The exchange {why}. See ydctl export orders, and run this again.")
+    if now.unbooked_working:
+        print(
+            f"Unbooked reports that may be about working orders: {now.unbooked_working}. No cancel "
+            "can reach those from here.\nSee ydctl unbooked list, cancel them at the exchange, "
+            "and dismiss the reports."
+        )
+    if working(now) or now.unbooked_working:
         raise typer.Exit(1)
 
 

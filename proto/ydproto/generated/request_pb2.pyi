@@ -481,6 +481,7 @@ class Overview(_message.Message):
     IN_DOUBT_FIELD_NUMBER: _builtins.int
     UNBOOKED_FIELD_NUMBER: _builtins.int
     UNBOOKED_COUNT_FIELD_NUMBER: _builtins.int
+    UNBOOKED_WORKING_FIELD_NUMBER: _builtins.int
     trading_day: _builtins.int
     stage: Global___DayStage.ValueType
     stopped: _builtins.bool
@@ -498,6 +499,8 @@ class Overview(_message.Message):
     in_doubt: _builtins.bool
     """a seat may have orders that are not known here"""
     unbooked_count: _builtins.int
+    unbooked_working: _builtins.int
+    """those that may be about a working order of the surveyed accounts"""
     @_builtins.property
     def accounts(self) -> _containers.RepeatedCompositeFieldContainer[Global___AccountSummary]:
         """at most 100"""
@@ -529,10 +532,11 @@ class Overview(_message.Message):
         in_doubt: _builtins.bool = ...,
         unbooked: _abc.Iterable[Global___Unbooked] | None = ...,
         unbooked_count: _builtins.int = ...,
+        unbooked_working: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_next_account", b"_next_account", "next_account", b"next_account"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_next_account", b"_next_account", "accounts", b"accounts", "apps", b"apps", "in_doubt", b"in_doubt", "level", b"level", "missing", b"missing", "next_account", b"next_account", "revision", b"revision", "stage", b"stage", "stopped", b"stopped", "trading_day", b"trading_day", "unanswered", b"unanswered", "unbooked", b"unbooked", "unbooked_count", b"unbooked_count", "working", b"working"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_next_account", b"_next_account", "accounts", b"accounts", "apps", b"apps", "in_doubt", b"in_doubt", "level", b"level", "missing", b"missing", "next_account", b"next_account", "revision", b"revision", "stage", b"stage", "stopped", b"stopped", "trading_day", b"trading_day", "unanswered", b"unanswered", "unbooked", b"unbooked", "unbooked_count", b"unbooked_count", "unbooked_working", b"unbooked_working", "working", b"working"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__next_account: _TypeAlias = _typing.Literal["next_account"]  # noqa: Y015
     _WhichOneofArgType__next_account: _TypeAlias = _typing.Literal["_next_account", b"_next_account"]  # noqa: Y015
@@ -558,6 +562,7 @@ class Unbooked(_message.Message):
     TIME_FIELD_NUMBER: _builtins.int
     TERMS_FIELD_NUMBER: _builtins.int
     BOOKED_FIELD_NUMBER: _builtins.int
+    MAY_BE_WORKING_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """the sequence number of its record"""
     reason: _builtins.str
@@ -574,6 +579,8 @@ class Unbooked(_message.Message):
     """ms since 17:00"""
     booked: _builtins.int
     """lots that have been booked by hand, and that `terms` leaves out"""
+    may_be_working: _builtins.bool
+    """the exchange may have an order working that the books lack"""
     @_builtins.property
     def terms(self) -> Global___TradeTerms: ...
     def __init__(
@@ -591,10 +598,11 @@ class Unbooked(_message.Message):
         time: _builtins.int = ...,
         terms: Global___TradeTerms | None = ...,
         booked: _builtins.int = ...,
+        may_be_working: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["booked", b"booked", "id", b"id", "local_id", b"local_id", "number", b"number", "reason", b"reason", "seat", b"seat", "sys_id", b"sys_id", "terms", b"terms", "time", b"time", "trade_id", b"trade_id", "trading_day", b"trading_day", "what", b"what"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["booked", b"booked", "id", b"id", "local_id", b"local_id", "may_be_working", b"may_be_working", "number", b"number", "reason", b"reason", "seat", b"seat", "sys_id", b"sys_id", "terms", b"terms", "time", b"time", "trade_id", b"trade_id", "trading_day", b"trading_day", "what", b"what"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,6 +1,6 @@
 """Cancels, one by one or in a sweep. Each gets exactly one answer."""
 
-from ydproto.enums import OrderStatus
+from ydproto.enums import FINAL_STATUSES, OrderStatus
 from ydproto.errors import ErrorNo
 from ydproto.generated.client_pb2 import News
 from ydproto.generated.flow_pb2 import CancelEntered, CancelRefused
@@ -59,6 +59,14 @@ def tell_final(state: State, order: Order, answers: RequestKey | None) -> None:
 def fail_all(state: State, target: Order | Quote, error_no: int) -> None:
     while target.cancels:
         _fail(state, _take_oldest(state, target), error_no)
+
+
+def release_sweeps(state: State, order: Order) -> None:
+    """The exchange has answered an order that they could not cancel."""
+    for sweep in order.sweeps:
+        sweep.left += order.status not in FINAL_STATUSES
+        count_down(state, sweep)
+    order.sweeps = ()
 
 
 def count_down(state: State, sweep: Sweeping) -> None:

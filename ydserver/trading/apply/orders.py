@@ -1,5 +1,6 @@
 """An order's life, from its entry to its last report."""
 
+from ydbooks.orders import FIRST_EXCHANGE_ERROR
 from ydbooks.ticket import Ticket
 from ydproto.enums import FINAL_STATUSES, AccountFlag, OrderFlag, OrderStatus, OrderType
 from ydproto.errors import ErrorNo
@@ -14,6 +15,9 @@ from ydserver.trading.state import State, Trader
 
 UNWATCHED = frozenset({OrderFlag.REQUEST_FOR_QUOTE, OrderFlag.MARK})
 """These are never told as accepted, or as missing."""
+
+MAX_GIVEN_UP = 8192
+"""Twice as many as a seat can have unanswered."""
 
 _NO_ECHO = Echo()
 _NOTIFY_ACCEPT = AccountFlag.NOTIFY_ORDER_ACCEPT.value
@@ -155,15 +159,23 @@ def updated(state: State, record: OrderUpdated) -> None:
         state.day.owed_trades.add(order.local_id)
     elif order.unbooked:
         state.day.owed_trades.discard(order.local_id)
-    if status not in FINAL_STATUSES:
+    if status in FINAL_STATUSES:
+        if status == OrderStatus.CANCELED:
+            order.cancel_time = record.time
+        if 0 < record.error_no < FIRST_EXCHANGE_ERROR:
+            _note_given_up(state.day.given_up, order)
+        cancels.tell_final(state, order, answers)
+        retire_if_done(state, trader, order)
+    else:
         tell_order(state, order, answers)
-        return
-    if status == OrderStatus.CANCELED:
-        order.cancel_time = record.time
-    if order.error_no == ErrorNo.INTERNAL_REJECTED:
-        state.day.cleared[order.local_id] = order
-    cancels.tell_final(state, order, answers)
-    retire_if_done(state, trader, order)
+    if order.sweeps:
+        cancels.release_sweeps(state, order)
+
+
+def _note_given_up(given_up: dict[int, Order], order: Order) -> None:
+    given_up[order.local_id] = order
+    if len(given_up) > MAX_GIVEN_UP:
+        del given_up[next(iter(given_up))]
 
 
 def missing(state: State, record: OrderMissing) -> None:

@@ -8,6 +8,7 @@ from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 
 from ydbooks.exchanges import rules_of
+from ydproto import releases
 from ydproto.enums import OrderStatus, OrderType
 from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import OrderUpdated, QuoteAnswered, Sweep
@@ -102,6 +103,8 @@ def _take_step(state: State, walk: Walk, at_once: int) -> None:
             day, walk.sweep, (it for it in among if it.ticket.type != OrderType.LIMIT)
         ):
             order.call_offs += 1  # no cancel can follow it, but it may be unsent
+            if day.rules >= releases.CANCEL_ALL_AWAITS:
+                _await_answer(order, walk.tally)
         for target in targets(day, walk.sweep, among):
             if len(target.cancels) < MAX_CANCELS_WAITING:
                 cancels.begin(state, walk.key, target, walk.tally)
@@ -114,6 +117,14 @@ def _take_step(state: State, walk: Walk, at_once: int) -> None:
         day.stage = DAY_ENDED
     else:
         cancels.count_down(state, walk.tally)
+
+
+def _await_answer(order: Order, tally: Sweeping) -> None:
+    if order.waiting and len(order.sweeps) < MAX_CANCELS_WAITING:
+        order.sweeps += (tally,)
+        tally.waiting += 1
+    else:
+        tally.left += 1
 
 
 def _next_orders(day: Day, walk: Walk, at_once: int) -> Iterator[Order]:

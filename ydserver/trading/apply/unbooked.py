@@ -66,6 +66,7 @@ def _give_up_answer(state: State, order: Order, time: int) -> None:
     if order.status == OrderStatus.ACCEPTED and not order.is_missing:
         orders.missing(state, OrderMissing(local_id=order.local_id, time=time))
     _release_cancels(state, order)
+    cancels.release_sweeps(state, order)
     if quote := state.day.quotes.get(order.quote):
         quote.has_arrived = True
         _release_cancels(state, quote)

@@ -31,7 +31,7 @@ def order_of(day: Day, seat: str, report: Report) -> Order | None:
 
 def terms_of(day: Day, seat: str, report: Report) -> tuple[int, Ticket] | None:
     """The account and the terms of the order that a report is about, if anything tells them."""
-    ours = day.live.get(report.local_id) or day.cleared.get(report.local_id)
+    ours = day.live.get(report.local_id) or day.given_up.get(report.local_id)
     if ours and ours.seat == seat:
         return ours.key[0], msgspec.structs.replace(ours.ticket)
     if report.tag and (late := read_tag(day, seat, report)):
@@ -61,7 +61,7 @@ def find_or_enter(day: Day, seat: str, report: Report) -> Order | Record | str:
         return f"order {report.sys_id} at the exchange is not described"
     account, ticket = terms
     instrument = day.catalog.instrument_of(ticket)
-    is_ours = report.local_id in day.cleared or report.local_id in day.live
+    is_ours = report.local_id in day.given_up or report.local_id in day.live
     if instrument is None or report.sys_id <= 0 or not (is_ours or is_sound(day, ticket)):
         return f"order {report.sys_id} at the exchange is of a kind that cannot be booked"
     if found := day.placed.find(instrument.exchange_ref, report.sys_id):

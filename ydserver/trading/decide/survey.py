@@ -4,6 +4,7 @@ from itertools import islice
 
 from ydproto.generated.request_pb2 import AccountSummary, Overview, Unbooked
 from ydproto.units import MAX_MONEY
+from ydserver.trading.decide import unbooked
 from ydserver.trading.decide.case import EVERYBODY, IN_DOUBT, Case
 
 _ROWS = 100
@@ -18,11 +19,13 @@ def survey(case: Case) -> None:
     overview.working, overview.unanswered = len(day.live), state.outstanding
     overview.apps[:] = sorted(day.apps)
     _list_missing(case, overview)
+    account_id = "" if case.request.account == EVERYBODY else case.request.account
     if case.key is None:  # a client's answer goes into the flow, and to every release of ydapi
         overview.level, overview.in_doubt = state.level, case.venues.is_in_doubt
         overview.unbooked_count = state.unbooked_count
+        overview.unbooked_working = unbooked.working(state, account_id)
         overview.unbooked.extend(map(Unbooked.FromString, islice(state.unbooked.values(), _ROWS)))
-    if case.request.account not in ("", EVERYBODY):
+    if account_id:
         overview.accounts.append(_summary(case, case.account))
         return
     size, first = overview.ByteSize(), max(case.request.survey.first_account, 0)

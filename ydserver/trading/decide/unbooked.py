@@ -1,7 +1,7 @@
 """Describing a report that cannot be booked, and what an operator then does with it."""
 
 from ydbooks.ticket import CLOSES, HEDGES, OPEN, QUOTE_SIDE, Ticket
-from ydproto.enums import Direction, OrderStatus, OrderType
+from ydproto.enums import FINAL_STATUSES, Direction, OrderStatus, OrderType
 from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import ReportSkipped
 from ydproto.generated.request_pb2 import DAY_OPEN, TradeTerms, Unbooked
@@ -57,6 +57,23 @@ def describe(skipped: ReportSkipped, state: State, seat: str, report: Report) ->
     for name in ("account", "instrument"):
         if len(text := getattr(it.terms, name)) > _MAX_NAME:
             setattr(it.terms, name, text[:_MAX_NAME])
+
+
+def may_be_working(day: Day, seat: str, report: Report) -> bool:
+    """Whether a report that is not booked may be about an order that no sweep can reach."""
+    if report.kind in (Report.MEMO, Report.TRADE, Report.TRADE_BUSTED, Report.CANCEL_REFUSED):
+        return False
+    return report.status not in FINAL_STATUSES and external.order_of(day, seat, report) is None
+
+
+def working(state: State, account: str) -> int:
+    """How many unbooked reports may be about such an order of the account, or else of anybody."""
+    return state.unlisted + sum(
+        it.may_be_working
+        and it.trading_day >= state.day.trading_day
+        and (not account or it.terms.account in ("", account))
+        for it in map(Unbooked.FromString, state.unbooked.values())
+    )
 
 
 def release_caller(skipped: ReportSkipped, day: Day, seat: str, report: Report) -> None:
