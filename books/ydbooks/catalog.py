@@ -34,6 +34,8 @@ class Catalog:
         self.ticks: dict[int, Tick] = {}
         self.order_prices: dict[int, int] = {}
         """The price of each instrument's latest accepted order."""
+        self.shown: dict[int, tuple[int, int]] = {}
+        """Without limit prices: the lowest and the highest that the exchange is seen to allow."""
         self.in_use: set[int] = set()
         """Instruments that some account has held or ordered, and their underlyings."""
         self._contracts: dict[int, Contract] = {}
@@ -110,6 +112,16 @@ class Catalog:
         # A copy, because the original keeps the whole message that it came in alive.
         kept.CopyFrom(tick)
         self.contract(ref).hear(tick)
+        if tick.HasField("bid"):
+            self.note_shown(ref, tick.bid)
+        if tick.HasField("ask"):
+            self.note_shown(ref, tick.ask)
+
+    def note_shown(self, ref: int, price: int) -> None:
+        """An order rests at this price."""
+        if self.contract(ref).upper_limit is None:
+            low, high = self.shown.get(ref, (price, price))
+            self.shown[ref] = min(low, price), max(high, price)
 
     def note_order_price(self, ref: int, price: int) -> None:
         self.order_prices[ref] = price

@@ -3,6 +3,7 @@
 import pytest
 
 from tests.server.day import CALL, INSTRUMENTS, LATER_MEAL, MEAL, SPREAD
+from tests.server.exchange import Exchange
 from tests.server.rig import seat
 from tests.trading.test_protections import SENT, protect
 from ydbooks.terms import copy_of
@@ -96,6 +97,27 @@ def test_a_market_close_stops_short_of_a_stray_offer_behind_a_thin_touch(rig, ex
     assert closed_at(ann) == [(3221, 1), (3300, 2)]
 
 
+def test_the_next_primary_knows_of_a_stray_offer_of_our_own(rig, exchange):
+    ann, bob, order = opened(rig, SELL, 5)
+    protect(ann, order, stop_loss=3220)
+    exchange.place("other", 3221, direction=SELL)
+    bob.sell(STRAY, 5, offset=Offset.CLOSE_TODAY)
+    rig.restart()
+    exchange.tick(3220)
+    assert closed_at(ann) == [(3221, 1)]
+
+
+def test_a_thin_touch_alone_leaves_the_close_a_market_order(rig):
+    rig.crash()
+    rig.exchange = Exchange(rig, INSTRUMENTS)  # with the limits that our tables lack
+    rig.restart()
+    ann, bob, order = opened(rig, BUY, 5)
+    protect(ann, order, stop_loss=3180)
+    bob.buy(3178, 50)
+    rig.exchange.tick(3180, bid=3179, lots=4)
+    assert closed_at(ann) == [(3179, 4), (3178, 1)]
+
+
 def test_two_stop_losses_do_not_count_on_the_same_lots_at_the_touch(rig, exchange):
     ann, bob, first = opened(rig, SELL, 1)
     bob.buy(3200)
@@ -119,6 +141,7 @@ def test_a_seat_that_takes_no_fak_gets_the_market_order(start):
     rig = start(seats=[seat(kind=WithoutFak)])
     ann, _, order = opened(rig, SELL, 5)
     held = protect(ann, order, stop_loss=3220)
+    rig.exchange.place("other", STRAY, direction=SELL)
     rig.exchange.tick(3220, ask=3221, lots=1)
     assert (held.state, rig.exchange.orders[-1].type) == (SENT, OrderType.MARKET)
 

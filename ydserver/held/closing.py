@@ -32,8 +32,10 @@ def closing_orders(day: Day, held: HeldOrder) -> Iterator[Ticket]:
     seen = [last] if it.close == Protection.LAST_PRICE else [touch, last]
     if it.close == Protection.MARKET or all(price is None for price in seen):
         if touch is None or (touch <= high if buys else touch >= low):
-            has_limit = contract.instrument.HasField("upper_limit" if buys else "lower_limit")
-            if touch is not None and not has_limit and _is_too_thin(day, held, tick):
+            # Only a far-off order proves that the exchange has no limit that would reject the FAK.
+            lowest, highest = day.catalog.shown.get(held.instrument, (low, high))
+            has_stray = highest > high if buys else lowest < low
+            if touch is not None and has_stray and _is_too_thin(day, held, tick):
                 yield _ticket(contract, held, OrderType.FAK, high if buys else low)
             yield _ticket(contract, held, MARKET, 0)
             return

@@ -148,6 +148,9 @@ def updated(state: State, record: OrderUpdated) -> None:
         if status != OrderStatus.REJECTED and record.sys_id:
             order.sys_id = record.sys_id
             state.day.placed.add(order, order.sys_id)
+        ticket = order.ticket
+        if status == OrderStatus.QUEUING and not (ticket.type or ticket.flag):
+            state.day.catalog.note_shown(ticket.instrument, ticket.price)
     order.status, order.traded, order.error_no = status, record.traded, record.error_no
     order.triggered |= record.triggered
     if order.unbooked:
