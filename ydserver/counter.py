@@ -43,8 +43,8 @@ class Counter:
         roster, meters = Roster(), Meters(setup.fine_clock)
         flow = self.flow = Flow(node, read_page, setup.wall_time, meters, setup.saved or Saved())
         floor = self.floor = Floor(node, flow, setup.seats, setup.trading)
-        self.office = Office(flow, floor, roster, secrets)
         self._watcher = Watcher(flow, floor)
+        self.office = Office(flow, floor, self._watcher.progress, roster, secrets)
         floor.on_tick = self._watcher.hear
         self._feed = Feed(flow, floor, roster)
         self._chores = Chores(node, flow, roster, setup.trading)

@@ -11,6 +11,7 @@ from ydproto.generated.cluster_pb2 import Command, CommandReply
 from ydproto.generated.request_pb2 import Answer, Request
 from ydserver.clients.roster import Roster
 from ydserver.flow import Flow
+from ydserver.held.progress import Progress
 from ydserver.passwords import Secrets
 from ydserver.trading.decide.accounts import MAX_PASSWORD, new_password
 from ydserver.trading.decide.case import Case
@@ -22,10 +23,13 @@ logger = logging.getLogger(__name__)
 
 
 class Office:
-    def __init__(self, flow: Flow, venues: Venues, roster: Roster, secrets: Secrets) -> None:
+    def __init__(
+        self, flow: Flow, venues: Venues, progress: Progress, roster: Roster, secrets: Secrets
+    ) -> None:
         self.is_open = False
         self._flow = flow
         self._venues = venues
+        self._progress = progress
         self._roster = roster
         self._secrets = secrets
         self._replies: deque[tuple[int, CommandReply]] = deque()
@@ -73,6 +77,8 @@ class Office:
                 then(None)
                 return
             case.new_hash = new_hash
+            if request.HasField("change_held"):
+                self._progress.record(request.change_held.id)
             record, answer = decide_request(case)
             if record is not None:
                 flow.record(record)

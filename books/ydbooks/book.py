@@ -70,7 +70,6 @@ class Book:
         line = self.lines.get(ref)
         if line is None:
             contract = self.catalog.contract(ref)
-            self.catalog.in_use.update((ref, (contract.underlying or contract).ref))
             line = self.lines[ref] = Line(contract, self.catalog, self.layers)
             if self.is_monitored:
                 line.watches = monitor.watches_for(self.layers, self.catalog, contract, self._tally)
@@ -164,6 +163,8 @@ class Book:
         if not position.is_listed:
             position.is_listed = True
             self.listed[position.key] = position
+            contract = position.contract
+            self.catalog.in_use.update((contract.ref, (contract.underlying or contract).ref))
         return position
 
     def stock(self, ref: int) -> Stock:

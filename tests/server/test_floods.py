@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.server.day import PASSWORD
+from tests.server.day import PASSWORD, REBAR
 from tests.server.rig import seat
 from tests.server.test_overload import AT_3300, RICH, work
 from tests.server.test_paths import datagram, xtcp
@@ -19,7 +19,7 @@ from ydproto.units import to_units
 from ydproto.wire import Up
 from ydserver import history
 from ydserver.clients import desk, roster
-from ydserver.held import progress
+from ydserver.held import progress, watcher
 from ydserver.seats import takeover
 from ydserver.trading.decide import orders
 
@@ -204,6 +204,52 @@ def test_counts_that_are_not_recorded_are_made_again_from_replayed_ticks(make_ri
     assert len(rig.exchange.orders) == 5
 
 
+@pytest.mark.parametrize("actions", [[ChangeHeld.PAUSE, ChangeHeld.RESUME], [ChangeHeld.MODIFY]])
+def test_a_count_that_is_not_recorded_outlasts_a_pause_or_a_new_price(
+    rig, ann, monkeypatch, actions
+):
+    monkeypatch.setattr(progress, "RECORDS_A_MINUTE", 1)
+    held = ann.hold(trigger=counting(5))
+    for tick in range(4):
+        rig.exchange.tick(3200 + tick)
+    for action in actions:
+        ann.ask(change_held={"id": held.id, "action": action, "price": to_units(3101)})
+    assert not held.local_id
+    rig.exchange.tick(3205)
+    assert held.local_id
+
+
+def test_one_account_cannot_make_the_next_primary_replay_the_whole_day(rig, ann, monkeypatch):
+    monkeypatch.setattr(progress, "RECORDS_A_MINUTE", 1)
+    monkeypatch.setattr(watcher, "MAX_TICKS_REPLAYED", 5)
+    ann.hold(trigger=counting(10_000))
+    for tick in range(20):
+        rig.exchange.tick(3200 + tick)
+        rig.wait(300)
+    assert rig.state.day.catalog.ticks[REBAR].number - rig.state.seats["oms"].last_tick == 5
+
+
+def test_a_tick_that_many_accounts_watch_counts_for_more_in_a_step(rig, ann, bob, monkeypatch):
+    monkeypatch.setattr(watcher, "_A_PIECE", 1)
+    for trader in (ann, bob):
+        trader.hold(trigger=counting(10_000))
+    waiting = rig.counter._watcher._feeds["oms"].ticks
+    with rig.together():
+        for tick in range(200):
+            rig.exchange.tick(3200 + tick % 2)
+        while not waiting:
+            rig.step()
+        assert len(waiting) > 100
+
+
+def test_refused_orders_put_no_ticks_in_the_flow(make_rig):
+    rig = make_rig(balance=0)
+    assert rig.log_in().buy().error_no == 2
+    before = rig.state.seq
+    rig.exchange.tick(3201)
+    assert rig.state.seq == before
+
+
 def test_triggers_that_fire_by_the_thousand_take_turns_with_another_accounts(make_rig):
     rig = make_rig(**RICH)
     ann, bob = rig.log_in(), rig.log_in("bob")
@@ -221,6 +267,14 @@ def test_one_account_leaves_connections_for_the_others_and_is_told_why(rig, monk
     assert knock(rig, level=0) == (20, "")  # an older client is sent nothing that it does not know
     line = xtcp(rig, wire.up(Up.HEARTBEAT, b"", 0, anns[0].key))
     assert line.is_closed and rig.log_in("bob").buy().error_no == 0
+
+
+def test_clients_that_were_in_all_come_back_in_any_order(rig, monkeypatch):
+    monkeypatch.setattr(roster, "MAX_CONNECTIONS", 40)
+    anns, bobs = [rig.log_in() for _ in range(18)], [rig.log_in("bob") for _ in range(10)]
+    rig.traders[:] = bobs + anns
+    rig.restart()
+    assert all(trader.is_trading for trader in rig.traders)
 
 
 def knock(rig, level):

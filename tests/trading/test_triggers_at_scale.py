@@ -12,6 +12,7 @@ from ydproto.generated.day_pb2 import Instrument
 from ydproto.generated.request_pb2 import ASK, BID, LAST, HeldOrder, Trigger
 from ydproto.generated.seat_pb2 import Tick
 from ydproto.units import to_units
+from ydserver.held import progress
 
 _FIELDS = {LAST: "last", BID: "bid", ASK: "ask"}
 _HOLDS = operator.ge, operator.gt, operator.le, operator.lt
@@ -108,3 +109,18 @@ def test_a_tick_costs_the_same_with_many_held_orders_that_do_not_fire_as_with_te
     assert cost() <= with_ten * 1.02
     ann.ask(cancel_all={"held": True})
     assert (ann.waiting_held(), rig.exchange.orders) == ([], [])
+
+
+def test_nor_does_a_tick_cost_more_for_counts_that_wait_to_be_recorded(rig, ann, monkeypatch):
+    def cost_with(more):
+        with rig.together():
+            for _ in range(more):
+                ann.hold(trigger=Trigger(watched=LAST, price=to_units(3300), ticks=10_000))
+        for price in (3300, 3200):
+            rig.exchange.tick(price)
+            rig.wait(1000)
+        return calls_in(lambda: rig.exchange.tick(3201))
+
+    monkeypatch.setattr(progress, "RECORDS_A_MINUTE", 1)
+    with_ten = cost_with(10)
+    assert cost_with(1000) <= with_ten * 1.02

@@ -195,18 +195,18 @@ class Door:
             return
         if older := self._roster.by_client.get((account, resume.client)):
             self._roster.drop(older, None)
-        if why := self._why_full(account):
+        if why := self._why_full(account, is_returning=True):
             self._refuse(session, trader.ledger.account.id, ErrorNo.TOO_MANY_REQUESTS, why)
             return
         seq = self._flow.record(Record(client_returned=ClientReturned()))
         session.told = resume.notifications
         self._replies.append((seq, session, self._admit(session, account, resume.client, b""), b""))
 
-    def _why_full(self, account: int) -> str:
+    def _why_full(self, account: int, is_returning: bool = False) -> str:
         terms, logins = self._day.traders[account].ledger.account, self._roster.logins(account)
         if terms.HasField("max_login_count") and 0 <= terms.max_login_count <= logins:
             return f"its max_login_count is {terms.max_login_count}; close another of its clients"
-        if self._roster.has_its_share(account):
+        if self._roster.has_its_share(account, is_returning):
             return f"it has {logins} logins, and the rest are kept for other accounts; close some"
         return ""
 

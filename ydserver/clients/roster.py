@@ -35,10 +35,16 @@ class Roster:
     def logins(self, account: int) -> int:
         return self._logins[account]
 
-    def has_its_share(self, account: int) -> bool:
-        """An account may have as many connections as it leaves free, so others find room."""
+    def has_its_share(self, account: int, is_returning: bool = False) -> bool:
+        """An account may have as many connections as it leaves free, so others find room.
+
+        Clients return from a failover in any order, so they need only leave a sixteenth free.
+        """
         its = self._logins[account] + len(self._lines[account])
-        return its >= MAX_CONNECTIONS - (len(self.sessions) - len(self.strangers))
+        free = MAX_CONNECTIONS - (len(self.sessions) - len(self.strangers))
+        if is_returning and its < MAX_CONNECTIONS // 2 and free > MAX_CONNECTIONS // 16:
+            return False
+        return its >= free
 
     def oldest_stranger(self) -> Session:
         """Of the address that has the most, so that one address cannot push out another's login."""

@@ -30,7 +30,7 @@ class _Change(NamedTuple):
     """The first that is not in the flow."""
 
     def on_top_of(self, recorded: HeldOrder) -> HeldOrder:
-        """After a request or a fill has changed the order, only its best price still holds."""
+        """After a fill has changed the order, only its best price still holds."""
         if recorded is self.recorded:
             return self.latest
         if not self.latest.protection.HasField("best"):
@@ -46,6 +46,8 @@ class Progress:
         self._flow = flow
         self._changes: dict[int, dict[int, _Change]] = {}
         """By account and ID, the longest unrecorded first."""
+        self._trailing = defaultdict[tuple[int, int], set[int]](set)
+        """The IDs of the protections among them, by account and instrument."""
         self._windows = defaultdict[int, Window](lambda: Window(f"{RECORDS_A_MINUTE}/60000"))
 
     @property
@@ -53,11 +55,9 @@ class Progress:
         """Those with changes that the index does not show."""
         return self._changes.keys()
 
-    def trailing(self, account: int, instrument: int) -> Iterator[int]:
+    def trailing(self, account: int, instrument: int) -> Iterable[int]:
         """The IDs whose stop may be nearer than the index has it."""
-        for held_id, change in self._changes.get(account, {}).items():
-            if change.latest.instrument == instrument and change.latest.HasField("protection"):
-                yield held_id
+        return self._trailing.get((account, instrument), ())
 
     def latest(self, account: int, recorded: HeldOrder) -> HeldOrder:
         change = self._changes.get(account, {}).get(recorded.id)
@@ -67,6 +67,8 @@ class Progress:
         changes = self._changes.setdefault(account, {})
         first_tick = changes[latest.id].first_tick if latest.id in changes else latest.after_tick
         changes[latest.id] = _Change(recorded, latest, seat, first_tick)
+        if latest.HasField("protection"):
+            self._trailing[account, latest.instrument].add(latest.id)
 
     def unrecorded(self, seat: str) -> Iterator[int]:
         """For each account, the earliest of that seat's ticks that a change rests on."""
@@ -75,19 +77,31 @@ class Progress:
                 yield change.first_tick
 
     def record_some(self, now: Millis) -> None:
-        flow, by_id = self._flow, self._flow.state.day.held.by_id
         for account, changes in list(self._changes.items()):
             window = self._windows[account]
-            while changes and window.has_room(now) and flow.has_room:
-                change = changes.pop(held_id := next(iter(changes)))
-                _, recorded = by_id.get(held_id, (account, None))
-                if recorded is not None and (held := change.on_top_of(recorded)) != recorded:
+            while changes and window.has_room(now) and self._flow.has_room:
+                if self._record(account, next(iter(changes))):
                     window.count(now)
-                    quiet = held.protection == recorded.protection
-                    changed = HeldChanged(account=account, held=held, quiet=quiet)
-                    flow.record(Record(held_changed=changed))
-            if not changes:
-                del self._changes[account]
+
+    def record(self, held_id: int) -> None:
+        """Before a request changes that order, which must not cost it what it has seen."""
+        account, _ = self._flow.state.day.held.by_id.get(held_id, (-1, None))
+        if held_id in self._changes.get(account, ()):
+            self._record(account, held_id)
+
+    def _record(self, account: int, held_id: int) -> bool:
+        """False if nothing was left to record."""
+        change = self._changes[account].pop(held_id)
+        if not self._changes[account]:
+            del self._changes[account]
+        self._trailing[account, change.latest.instrument].discard(held_id)
+        _, recorded = self._flow.state.day.held.by_id.get(held_id, (account, None))
+        if recorded is None or (held := change.on_top_of(recorded)) == recorded:
+            return False
+        quiet = held.protection == recorded.protection
+        self._flow.record(Record(held_changed=HeldChanged(account=account, held=held, quiet=quiet)))
+        return True
 
     def clear(self) -> None:
         self._changes.clear()
+        self._trailing.clear()

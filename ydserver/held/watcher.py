@@ -30,8 +30,13 @@ MAX_TICKS_WAITING = 200_000
 MAX_TICKS_QUEUED = 10_000
 """Likewise for each account at each exchange."""
 
+MAX_TICKS_REPLAYED = 50_000
+"""That the next primary asks a seat for again, because some account was behind."""
+
 _TAKING_ORDERS = TradingStatus.CONTINUOUS, TradingStatus.AUCTION
 _A_STEP = 256
+_A_PIECE = 4
+"""Handing a tick to so many accounts costs about as much as showing it to one held order."""
 _MARK_EVERY: Millis = 250
 _SEARCH_EVERY: Millis = 20
 """While there is a backlog. A search walks all that is due, queued or not."""
@@ -92,7 +97,7 @@ class Watcher:
         """By account, in the order of their turns, and by exchange. None is empty."""
         self._queued: set[int] = set()
         """The IDs that are due in some queue."""
-        self._progress = Progress(flow)
+        self.progress = Progress(flow)
         self._market_version = -1
         self._now = self._searched_at = 0
 
@@ -105,23 +110,23 @@ class Watcher:
     def step(self, now: Millis) -> None:
         day, self._now = self._flow.state.day, now
         if day.held.by_id and day.stage == DAY_OPEN:
-            pieces = sum(1 for _ in islice(self._hand_out_ticks(), _A_STEP))
-            self.has_work = pieces == _A_STEP
+            self.has_work = self._hand_out_ticks()
             self.has_work |= sum(1 for _ in islice(self._take_turns(), _A_STEP)) == _A_STEP
-            self._progress.record_some(now)
+            self.progress.record_some(now)
             self._mark_ticks()
             return
         self.has_work = False
         self._queues.clear()
         self._queued.clear()
-        self._progress.clear()
+        self.progress.clear()
         for feed in self._feeds.values():
             feed.forget()
 
     # Finding work
 
-    def _hand_out_ticks(self) -> Iterator[None]:
-        day = self._flow.state.day
+    def _hand_out_ticks(self) -> bool:
+        """True if it has stopped early."""
+        day, pieces = self._flow.state.day, 0
         for seat, feed in self._feeds.items():
             while feed.ticks and self._floor.is_open(seat):
                 instrument, tick = feed.ticks.popleft()
@@ -129,11 +134,14 @@ class Watcher:
                 exchange = day.catalog.instruments[instrument].exchange
                 accounts = day.held.accounts_woken(move.reaches)
                 # The levels of an account that is behind may yet move to where this tick is.
-                behind = (*self._queues, *self._progress.accounts)
+                behind = (*self._queues, *self.progress.accounts)
                 accounts.update(it for it in behind if day.held.watches(it, move.reaches))
                 for account in sorted(accounts):
                     self._queue(account, exchange).moves.append(move)
-                yield
+                pieces += 1 + (len(behind) + len(accounts)) // _A_PIECE
+                if pieces >= _A_STEP:
+                    return True
+        return False
 
     def _search(self, wall_time: int) -> None:
         """For the held orders whose time or market has come."""
@@ -201,7 +209,7 @@ class Watcher:
             move = queue.move = queue.moves.popleft()
             woken = self._flow.state.day.held.woken(account, move.reaches)
             queue.woken.extend(
-                sorted(woken.union(self._progress.trailing(account, move.instrument)))
+                sorted(woken.union(self.progress.trailing(account, move.instrument)))
             )
         if queue.woken:
             assert queue.move is not None
@@ -222,7 +230,7 @@ class Watcher:
         is_idle = held.state != HeldOrder.WAITING or held.stage == HeldOrder.WATCHING
         if is_idle and not rules.has_expired(held, wall_time):
             return True
-        latest = self._progress.latest(account, held)
+        latest = self.progress.latest(account, held)
         return self._take(account, held, rules.arm(day, self._floor, latest, wall_time))
 
     def _show(self, held_id: int, move: _Move, wall_time: int) -> bool:
@@ -230,11 +238,11 @@ class Watcher:
         if (found := day.held.by_id.get(held_id)) is None:
             return True
         account, old = found
-        if (held := rules.hear(self._progress.latest(account, old), move.tick)) is None:
+        if (held := rules.hear(self.progress.latest(account, old), move.tick)) is None:
             return True
         if rules.is_met(held):
             return self._take(account, old, rules.arm(day, self._floor, held, wall_time))
-        self._progress.keep(account, old, held, move.seat)
+        self.progress.keep(account, old, held, move.seat)
         return True
 
     def _take(self, account: int, old: HeldOrder, step: rules.Step) -> bool:
@@ -262,12 +270,13 @@ class Watcher:
             if is_due and is_news and state.day.held.by_id and self._floor.is_open(seat):
                 feed.marked_at = self._now
                 number = min(self._unfinished(seat), default=feed.number + 1) - 1
+                number = max(number, feed.number - MAX_TICKS_REPLAYED)
                 if number > state.seats[seat].last_tick:
                     self._flow.record(Record(ticks_watched=TicksWatched(seat=seat, number=number)))
 
     def _unfinished(self, seat: str) -> Iterator[int]:
         """The numbers of ticks whose effects are not all in the flow yet."""
-        yield from self._progress.unrecorded(seat)
+        yield from self.progress.unrecorded(seat)
         for queue in (queue for its in self._queues.values() for queue in its.values()):
             moves = [queue.move] if queue.woken and queue.move else []
             moves += islice((move for move in queue.moves if move.seat == seat), 1)
