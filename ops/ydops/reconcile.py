@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterator, Sequence
 from ydops.exchange import audit
 from ydops.exchange.history import Execution, OrderState, executions, order_states
 from ydops.promises import differences, is_placed
-from ydops.replay import BookedDay, Replay, lots_of
-from ydproto.enums import OrderFlag, OrderStatus, OrderType
+from ydops.replay import BookedDay, Lots, Replay, lots_of
+from ydproto.enums import Direction, OrderFlag, OrderStatus, OrderType
 from ydproto.errors import ErrorNo
 from ydserver.trading.orders import Order
 from ydserver.trading.state import Day
@@ -37,6 +37,7 @@ class _Comparison:
     def __init__(self, booked: BookedDay, seats: Collection[str], is_first: bool) -> None:
         self._booked = booked
         self._day = booked.day
+        self._seats = seats
         self._orders = {n: order for n, order in booked.orders.items() if order.seat in seats}
         self._external = {order.sys_id for order in self._orders.values() if order.is_external}
         # The exchange does not know the number of the day on which it starts.
@@ -84,32 +85,49 @@ class _Comparison:
                 instrument = day.catalog.instruments[ref].id
                 ours[trade.trade_id, _name(order), instrument, trade.price, trade.volume] += 1
         theirs, lots = Counter[tuple[int, str, str, int, int]](), booked.carried.copy()
-        by_hand = Counter[tuple[int, int]]()
-        for it in booked.by_hand:
-            by_hand[it.trade.trade_id, it.trade.price] += it.trade.volume
+        by_hand = self._booked_by_hand()
         for fill in fills:
             match, name = fill.trade, self._name_of_line(fill.order)
             price, volume = audit.units(match.price), match.volume
             trade_key = match.trade_id, name, match.instrument, price, volume
-            if trade_key not in ours and by_hand[match.trade_id, price] >= volume:
-                by_hand[match.trade_id, price] -= volume
+            side = match.trade_id, fill.order.account, match.instrument, fill.buys, price
+            if trade_key not in ours and by_hand[side] >= volume:
+                by_hand[side] -= volume
             else:
                 theirs[trade_key] += 1
             position = fill.order.account, match.instrument, fill.opens == fill.buys
             lots[position] += volume if fill.opens else -volume
         yield from differences("the count of trade", ours, theirs)
+        for (trade_id, account, instrument, *_), volume in (+by_hand).items():
+            yield (
+                f"trade {trade_id} is booked by hand for {account} with {volume} lots of "
+                f"{instrument} that the exchange does not have at that side and price"
+            )
         elsewhere = {
             day.traders[booked.orders[trade.local_id].key[0]].ledger.account.id
             for trade in booked.trades
             if trade.local_id not in self._orders
         }
+        elsewhere |= {
+            day.traders[it.order.account].ledger.account.id
+            for it in booked.by_hand
+            if it.order.seat not in self._seats
+        }
         # An operator may have booked a close as an opening of the other side.
-        elsewhere |= {day.traders[it.order.account].ledger.account.id for it in booked.by_hand}
-        here, there = (
-            {key: volume for key, volume in side.items() if volume and key[0] not in elsewhere}
-            for side in (lots_of(day), lots)
-        )
+        netted = {(account, instrument) for _, account, instrument, *_ in by_hand}
+        here, there = (_positions(side, netted, elsewhere) for side in (lots_of(day), lots))
         yield from differences("the position", here, there)
+
+    def _booked_by_hand(self) -> Counter[tuple[int, str, str, bool, int]]:
+        """Lots by trade ID, account, instrument, whether they were bought, and price."""
+        day, lots = self._day, Counter[tuple[int, str, str, bool, int]]()
+        for it in self._booked.by_hand:
+            if it.order.seat in self._seats:
+                account = day.traders[it.order.account].ledger.account.id
+                instrument = day.catalog.instruments[it.order.instrument].id
+                side = account, instrument, it.order.direction == Direction.BUY
+                lots[it.trade.trade_id, *side, it.trade.price] += it.trade.volume
+        return lots
 
     def _was_cleared(self, line: audit.Order) -> bool:
         """An administrator gave it up as missing. If it comes to light, it is booked anew."""
@@ -121,6 +139,19 @@ class _Comparison:
         is_found_again = line.local_id not in self._orders and line.sys_id in self._external
         is_external = line.external or is_found_again or self._was_cleared(line)
         return f"#{line.sys_id}" if is_external else str(line.local_id)
+
+
+def _positions(
+    lots: Lots, netted: Collection[tuple[str, str]], left_out: Collection[str]
+) -> dict[tuple[str, str, bool], int]:
+    """Where an account and instrument are `netted`, its short lots are taken off the long ones."""
+    positions: Lots = Counter()
+    for (account, instrument, is_long), volume in lots.items():
+        if (account, instrument) in netted and not is_long:
+            positions[account, instrument, True] -= volume
+        else:
+            positions[account, instrument, is_long] += volume
+    return {key: volume for key, volume in positions.items() if volume and key[0] not in left_out}
 
 
 def _name(order: Order) -> str:

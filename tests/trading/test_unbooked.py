@@ -9,7 +9,9 @@ from tests.server.exchange import Line
 from tests.server.rig import Busting, seat
 from tests.server.test_origin import start_at_the_origin
 from tests.trading.test_stops import both_modes
+from ydops.reconcile import mismatches
 from ydops.recovery import after_a_gap
+from ydops.replay import Replay
 from ydproto.enums import Direction, Offset, OrderStatus
 from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import OrderEntered
@@ -66,6 +68,20 @@ def test_the_day_closes_once_it_is_booked_by_hand(rig, ann):
     assert lots(rig.ledger()) == lots(ann.ledger) == {"SHORT": 1}
     assert [(t.price, t.commission) for t in ann.day.trades[1:]] == [(3200, 3.2)]
     assert (listed(rig), rig.ydctl(end_day={}).error_no) == ([], 0)
+
+
+@pytest.mark.parametrize(
+    "slip", [{}, {"instrument": "cu2505"}, {"direction": 0}, {"volume": 50}, {"account": "bob"}]
+)
+def test_verify_notices_a_slip_in_booking_by_hand(rig, ann, slip):
+    close_a_lot_that_is_gone(rig, ann)
+    wanted = {"id": listed(rig)[0].id, "book": {"offset": Offset.OPEN, **slip}}
+    assert rig.ydctl(resolve=wanted).error_no == 0
+    replay = Replay()
+    for record in rig.records():
+        replay.apply(record)
+    problems = "\n".join(mismatches(replay, rig.exchange.events, ["oms"]))
+    assert ("booked by hand" in problems, "the position" in problems) == (bool(slip), bool(slip))
 
 
 def test_a_dismissal_changes_no_books_and_is_the_operators_alone(rig, ann, admin):
