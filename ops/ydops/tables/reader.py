@@ -23,7 +23,7 @@ from ydproto.errors import SetupError
 HEADER_WITHIN = 50
 """The header is among this many first lines that are not blank."""
 
-MAX_VALUES = 5_000_000
+MAX_VALUES = 7_000_000
 """Rows times the columns that are read. Each takes up to 120 bytes of memory."""
 MAX_JSON_LENGTH = 2**20
 
