@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from ydcluster.config import Config
 from ydproto.errors import SetupError
 from ydproto.generated.flow_pb2 import Record
-from ydserver.records import records_in
+from ydserver.records import check_level, records_in
 from ydstorage.batch import Batch, Damaged
 from ydstorage.store import Store
 
@@ -89,4 +89,7 @@ def _has_reached(store: Store, last: Batch) -> bool:
 
 
 def records_of(batch: Batch) -> Iterator[tuple[int, Record]]:
-    return enumerate(records_in(batch), batch.first)
+    for seq, record in enumerate(records_in(batch), batch.first):
+        if record.HasField("level_raised"):
+            check_level(record.level_raised.level)
+        yield seq, record

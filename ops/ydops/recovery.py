@@ -88,7 +88,8 @@ def restore(config: Config, name: str, path: Path) -> str:
         with stopped(host), path.open("rb") as file:
             header = _read_header(file, path, config)
             start = file.tell()
-            records = max((batch.last for batch in _read_batches(file)), default=0)
+            # Each record is read, so that a later release's backup replaces nothing.
+            records = sum(1 for batch in _read_batches(file) for _ in records_of(batch))
             file.seek(start)
             marks = Stored(header.promised, records, forgetful=not alone)
             batches = _read_batches(file)

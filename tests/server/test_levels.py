@@ -1,13 +1,17 @@
 """Feature levels and rules: what a release does not know is refused, and never skipped."""
 
 import inspect
+from types import SimpleNamespace
 
 import pytest
 
 from tests.server import day
+from tests.server.rig import Rig
 from tests.server.test_origin import end_the_day, start_at_the_origin
 from tests.server.test_send_first import lose_the_primary
 from tests.simulator.disk import Disk
+from tests.trading.test_prices import tick
+from ydapi import conversation
 from ydcluster.rules.log import Log
 from ydcluster.rules.node import Node
 from ydcluster.rules.timing import Timing
@@ -53,6 +57,27 @@ def test_an_unknown_record_field_or_fact_stops_the_reader(record):
     known = Record(client_returned={}).SerializeToString()
     with pytest.raises(SetupError, match="Record 2 holds what this release does not know"):
         replay(known, record)
+
+
+def test_a_server_does_not_follow_a_record_with_an_unknown_field():
+    rig = Rig()
+    last, record = rig.disk.batches[-1], Record(client_returned={}).SerializeToString() + UNKNOWN
+    rig.crash()
+    later = Batch.of(last.epoch, last.last + 1, 1, as_field(1, record))
+    rig.disk = Disk([*rig.disk.batches, later], promised=last.epoch)
+    with pytest.raises(SetupError, match=f"Record {later.last} holds what this release"):
+        rig.restart()
+
+
+@pytest.mark.parametrize(("level", "marks"), [(1, 0), (releases.MARKS, 1)])
+def test_a_client_is_sent_marks_only_if_it_understands_them(make_rig, monkeypatch, level, marks):
+    rig = make_rig(day.from_yesterday(day.REBAR, 1))
+    tick(rig, 3100)
+    rig.restart()
+    monkeypatch.setattr(conversation, "releases", SimpleNamespace(LEVEL=level))
+    ann = rig.log_in()
+    assert sum(len(data.marks) for data in ann.market_data) == marks
+    ann.leave()
 
 
 def test_a_higher_level_stops_the_reader_and_is_named_before_what_it_brings():

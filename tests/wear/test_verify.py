@@ -8,11 +8,14 @@ import pytest
 import ydapi
 from tests.cluster.steps import buy, is_alive, run, until
 from ydcluster import config
-from ydops import agreement, init
+from ydops import agreement, init, recovery
 from ydops.inputs import read_inputs
 from ydops.local import LocalCluster
 from ydops.scratch import claim_ports
 from ydops.verify import show, verify
+from ydproto import releases
+from ydproto.errors import SetupError
+from ydproto.generated.flow_pb2 import Record, Records
 from ydstorage.batch import Batch
 from ydstorage.store import Store, Writes
 
@@ -187,3 +190,16 @@ async def test_the_runbooks_step_after_force_primary_works_on_the_survivor(hosts
     assert (ran.code, "NOT CHECKED: orders, trades and positions" in ran.out) == (0, True)
     assert ran.out.endswith("The log of b is sound, with no other to compare.\n")
     assert [*(await hosts.verify("operator"))["logs"]] == ["b"]
+
+
+def test_a_later_releases_backup_replaces_nothing(stopped, tmp_path):
+    host, raised = stopped.hosts["a"], Record(level_raised={"level": releases.LEVEL + 1})
+    with Store.open(host.data, host.identity) as store:
+        seq = store.check().epochs[-1].seq + 1
+        batch = Batch.of(1, seq, 1, Records(records=[raised]).SerializeToString())
+        store.write(Writes(1, seq, batches=[batch]))
+    assert recovery.backup(stopped, "a", tmp_path / "backup") == seq
+    before = sorted(stopped.hosts["b"].data.iterdir())
+    with pytest.raises(SetupError, match=f"feature level {releases.LEVEL + 1}"):
+        recovery.restore(stopped, "b", tmp_path / "backup")
+    assert sorted(stopped.hosts["b"].data.iterdir()) == before
