@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.fix.script import DAY, Script, execution, fill, unknown
+from tests.fix.script import DAY, Script, execution, fill, frame, unknown
 from ydproto.enums import OrderStatus, TradingStatus
 from ydproto.generated.seat_pb2 import Report
 from ydserver.seats.fix import journal
@@ -257,4 +257,16 @@ def test_nor_does_one_that_is_silent_about_them():
     fix.wait(0.49)
     assert not fix.dealing.is_open
     fix.wait(0.02)
+    assert fix.dealing.is_open
+
+
+def test_nor_does_a_price_that_comes_unasked():
+    fix = Script(market_data=True)
+    fix.instruments = fix.in_use = ["rb2505", "cu2505"]
+    fix.connect().hear("35=A|98=0|108=5")
+    test_id = fix.sent()[-1].rpartition("|")[2]
+    both = fix.message(f"35=0|{test_id}"), fix.message("35=W|55=rb2505|268=1|269=2|270=3100")
+    fix.feed(b"".join(map(frame, both)))
+    assert subscribed(fix) == ["rb2505", "cu2505"]
+    fix.wait(0.5)
     assert fix.dealing.is_open

@@ -25,14 +25,15 @@ class Subscriptions:
         """By symbol."""
         in_use = set(logon.in_use)
         self._awaited = {symbol for symbol, id in self.instruments.items() if id in in_use}
-        self._unsent = deque(sorted(self.instruments, key=lambda it: it not in self._awaited))
+        self._first = frozenset(self._awaited)
+        self._unsent = deque(sorted(self.instruments, key=lambda it: it not in self._first))
         self._symbols: dict[str, str] = {}
         """Of the awaited, by MDReqID."""
         self._timeout = options.snapshot_timeout
         self._asked_at = math.inf
 
     def next_symbol(self, is_open: bool) -> str | None:
-        is_due = self._unsent and (is_open or self._unsent[0] in self._awaited)
+        is_due = self._unsent and (is_open or self._unsent[0] in self._first)
         return self._unsent[0] if is_due else None
 
     def sent(self, request_id: str, now: float) -> None:
