@@ -107,6 +107,16 @@ def test_the_next_primary_knows_of_a_stray_offer_of_our_own(rig, exchange):
     assert closed_at(ann) == [(3221, 1)]
 
 
+def test_a_quotes_side_counts_as_a_stray_offer(rig, exchange):
+    ann, bob = rig.log_in("ann"), rig.log_in("bob")
+    bob.buy(50, 5, instrument=CALL)
+    protect(ann, ann.sell(50, 5, instrument=CALL), stop_loss=60)
+    exchange.place("other", 61, CALL, direction=SELL)
+    assert bob.quote(1, 900_000).error_no == 0
+    exchange.tick(60, instrument=CALL)
+    assert closed_at(ann) == [(61, 1)]
+
+
 def test_a_thin_touch_alone_leaves_the_close_a_market_order(rig):
     rig.crash()
     rig.exchange = Exchange(rig, INSTRUMENTS)  # with the limits that our tables lack

@@ -1,7 +1,7 @@
 """An order's life, from its entry to its last report."""
 
 from ydbooks.orders import FIRST_EXCHANGE_ERROR
-from ydbooks.ticket import Ticket
+from ydbooks.ticket import LIMIT, QUOTE_SIDE, Ticket
 from ydproto.enums import FINAL_STATUSES, AccountFlag, OrderFlag, OrderStatus, OrderType
 from ydproto.errors import ErrorNo
 from ydproto.generated.client_pb2 import News
@@ -149,7 +149,7 @@ def updated(state: State, record: OrderUpdated) -> None:
             order.sys_id = record.sys_id
             state.day.placed.add(order, order.sys_id)
         ticket = order.ticket
-        if status == OrderStatus.QUEUING and not (ticket.type or ticket.flag):
+        if status == OrderStatus.QUEUING and ticket.type == LIMIT and ticket.flag <= QUOTE_SIDE:
             state.day.catalog.note_shown(ticket.instrument, ticket.price)
     order.status, order.traded, order.error_no = status, record.traded, record.error_no
     order.triggered |= record.triggered
