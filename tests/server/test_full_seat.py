@@ -137,6 +137,19 @@ def test_a_clients_own_cancel_all_calls_off_the_orders_that_it_waits_behind(rig,
     assert ann.session.cancels_ahead is None
 
 
+@pytest.mark.parametrize(
+    "asked",
+    [{"cancel_all": {"scope": {"instrument": "typo"}}}, {"cancel_all": {}, "account": "*"}],
+)
+def test_a_cancel_all_that_is_refused_calls_nothing_off(rig, ann, asked):
+    exchange = SlowExchange(rig)
+    with rig.together():
+        orders = [ann.buy(3100) for _ in range(ROOM + 3)]
+    sweep = ann.ask(**asked)
+    exchange.answer_all()
+    assert sweep.error_no and {order.error_no for order in orders} == {0}
+
+
 @pytest.mark.parametrize(("pause", "error_nos"), [(0, [0, 0]), (100, [9, 33])])
 def test_a_cancel_calls_off_an_order_that_it_waits_behind_unless_they_came_together(
     rig, ann, pause, error_nos

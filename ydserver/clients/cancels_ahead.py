@@ -4,7 +4,7 @@ They are decided in their turn. This finds them sooner, so that what they cancel
 """
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from google.protobuf.message import DecodeError
@@ -18,7 +18,6 @@ from ydproto.layouts import SIZES, CancelBody, CancelQuoteBody, OrderBody, Quote
 from ydproto.wire import HEADER_SIZE, Up
 from ydserver.clients.frames import RawBody, header_of, raw_body
 from ydserver.seats.takeover import SENT_TOGETHER
-from ydserver.trading.decide.case import EVERYBODY
 
 MAX_CANCELS = 4096
 """That are remembered for one connection. The oldest gives way."""
@@ -30,10 +29,13 @@ _Name = tuple[int, bool, int, int]
 
 
 class CancelsAhead:
-    def __init__(self, account: str, backlog: Iterable[tuple[bytes, Millis]]) -> None:
+    def __init__(
+        self, backlog: Iterable[tuple[bytes, Millis]], is_sweep: Callable[[Request], bool]
+    ) -> None:
+        """`is_sweep` says whether a request will cancel the orders of this connection's account."""
         self.reads = deque(backlog)
         """What the connection has sent and `search` has not reached, with its time of arrival."""
-        self._account = account
+        self._is_sweep = is_sweep
         self._inbox = bytearray()
         self._arrived_at: Millis = 0
         self._cancel_all = 0
@@ -71,10 +73,8 @@ class CancelsAhead:
             resend = Resend.FromString(frame[HEADER_SIZE:])
             frame, made_at = resend.request, made_at - resend.age_ms
             kind, request, _ = header_of(frame)
-        if kind == Up.REQUEST and self._account:
-            asked = Request.FromString(frame[HEADER_SIZE:])
-            if asked.HasField("cancel_all") and asked.account in ("", EVERYBODY, self._account):
-                self._cancel_all = max(self._cancel_all, request)
+        if kind == Up.REQUEST and self._is_sweep(Request.FromString(frame[HEADER_SIZE:])):
+            self._cancel_all = max(self._cancel_all, request)
         elif kind in _CANCELS and len(frame) in SIZES[kind]:
             if (cancel := raw_body(kind, frame)).group:
                 self._cancels[_name(key, cancel)] = made_at

@@ -8,6 +8,8 @@ A request that must wait for a seat is deferred, and the later ones on its conne
 behind it. A numbered request or a datagram counts as the login connection's.
 """
 
+from functools import partial
+
 from google.protobuf.message import DecodeError
 
 from ydcluster.rules.timing import Millis
@@ -19,6 +21,7 @@ from ydproto.generated.flow_pb2 import Record
 from ydproto.generated.request_pb2 import Request
 from ydproto.layouts import SIZES, CancelBody, OrderBody, QuoteBody
 from ydproto.wire import EARLY_REQUESTS, HEADER_SIZE, Up
+from ydserver.clients.cancels_ahead import CancelsAhead
 from ydserver.clients.feed import Feed
 from ydserver.clients.frames import RawBody, header_of, raw_body
 from ydserver.clients.roster import Roster
@@ -28,6 +31,7 @@ from ydserver.office import Office
 from ydserver.seats.floor import Floor
 from ydserver.trading.apply import sweeps
 from ydserver.trading.decide.cancels import decide_cancel
+from ydserver.trading.decide.case import EVERYBODY
 from ydserver.trading.decide.orders import decide_order, decide_quote
 from ydserver.trading.decide.traders import restrict
 from ydserver.trading.decide.venues import MUST_WAIT
@@ -260,8 +264,16 @@ class Intake:
             connection.sweeps_seen = self._sweeps_of(session)
             self._deferring[connection] = None
             if ahead is None:
-                account = self._flow.state.day.traders[session.account].ledger.account.id
-                connection.look_for_cancels(account if connection is session else "")
+                is_sweep = partial(self._is_own_sweep, connection)
+                connection.cancels_ahead = CancelsAhead(connection.backlog(), is_sweep)
+
+    def _is_own_sweep(self, connection: Session, request: Request) -> bool:
+        if connection.stage is not Stage.TRADING or not request.HasField("cancel_all"):
+            return False
+        day = self._flow.state.day
+        own = day.traders[connection.account].ledger.account
+        is_own = request.account in ("", own.id) or (own.is_admin and request.account == EVERYBODY)
+        return is_own and not day.catalog.check_scope(request.cancel_all.scope)
 
     def _decide_raw(
         self, key: RequestKey, kind: int, body: RawBody, made_at: Millis

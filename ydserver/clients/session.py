@@ -116,9 +116,9 @@ class Session:
         assert waiting is not None
         return waiting
 
-    def look_for_cancels(self, account: str) -> None:
-        begun = b"".join(self._frames) + bytes(self._inbox), self.arrived_at
-        self.cancels_ahead = CancelsAhead(account, [begun, *self._reads])
+    def backlog(self) -> list[tuple[bytes, Millis]]:
+        """What it has sent and is not dealt with, in pieces, each with its time of arrival."""
+        return [(b"".join(self._frames) + bytes(self._inbox), self.arrived_at), *self._reads]
 
     def received(self, data: bytes, awake: Millis, now: Millis) -> None:
         # While reading was paused, requests waited in the sockets, where nobody saw them come.
