@@ -17,6 +17,8 @@ _AT_ONCE = 4096
 
 class MarkWriter:
     def __init__(self, flow: Flow) -> None:
+        self.stale: set[int] = set()
+        """Instruments whose price was too old at a logon, and that have had no tick since."""
         self._flow = flow
         self._ticked: set[int] = set()
         """Instruments whose latest tick is not in a mark, since no account uses them."""
@@ -24,6 +26,7 @@ class MarkWriter:
 
     def hear(self, instruments: list[int]) -> None:
         """These have just had a tick."""
+        self.stale.difference_update(instruments)
         self._ticked.update(instruments)
         self._write(self._flow.state.day.catalog.in_use.intersection(instruments))
 
@@ -35,6 +38,7 @@ class MarkWriter:
             self._write(self._ticked & in_use)
 
     def start_day(self) -> None:
+        self.stale.clear()
         self._ticked.clear()
         self._in_use = 0
 
@@ -45,8 +49,10 @@ class MarkWriter:
         self._ticked -= instruments
         changed = (self._change(ref) for ref in sorted(instruments & day.catalog.ticks.keys()))
         marks = (mark for mark in changed if mark is not None)
+        # With a time, the next primary would take the stale prices for recent too.
+        wall_time = 0 if self.stale else flow.wall_time()
         while some := list(islice(marks, _AT_ONCE)):
-            flow.record(Record(marks=Marks(wall_time=flow.wall_time(), marks=some)))
+            flow.record(Record(marks=Marks(wall_time=wall_time, marks=some)))
 
     def _change(self, ref: int) -> Marks.Mark | None:
         day = self._flow.state.day

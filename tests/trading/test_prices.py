@@ -86,6 +86,21 @@ def test_a_withdrawal_waits_for_recent_prices_of_what_is_held(rig):
     assert withdraw(rig) == 0
 
 
+def test_a_stale_price_stays_stale_through_a_failover(make_rig):
+    facts = from_yesterday(REBAR, LOTS), from_yesterday(COPPER, 1)
+    rig = make_rig(*facts, balance=to_units(10**7), trading={"send_first": False})
+    tick(rig, 3201)
+    rig.exchange.cut()
+    rig.now += 3_600_000
+    rig.exchange.mend()
+    tick(rig, 78_000, "cu2505")
+    rig.restart()
+    tick(rig, 78_010, "cu2505")
+    assert withdraw(rig) == ErrorNo.NOT_PROPER_TIME
+    tick(rig, 3201)
+    assert withdraw(rig) == 0
+
+
 def test_a_short_outage_leaves_a_price_recent(rig):
     tick(rig, 3201)
     rig.exchange.cut(), rig.exchange.mend()

@@ -54,8 +54,6 @@ class Floor:
         self._submitted: int | None = None
         self._has_skipped = False
         self._swept_at = 0
-        self._stale: set[int] = set()
-        """Instruments whose price was too old at a logon, and that have had no tick since."""
         # With two seats, an order on one could rest on an unrecorded order on the other.
         echoes_tags = len(seats) == 1 and getattr(seats[0][1], "echoes_tags", False)
         flow.sends_first = settings.send_first and echoes_tags
@@ -131,7 +129,6 @@ class Floor:
             self._day = state.day
             self.market.quote_requests.clear()
             self._marks.start_day()
-            self._stale.clear()
             for seat in self._all:
                 seat.dropped("a new trading day has opened")
         self._marks.step()
@@ -173,7 +170,7 @@ class Floor:
         if news.logged_on:
             priced = (it for it in map(catalog.contract, catalog.in_use) if it.last is not None)
             served = (it.instrument for it in priced if seat.serves(it.instrument.exchange))
-            self._stale.update([it.ref for it in served if not self.has_prices(it)])
+            self._marks.stale.update([it.ref for it in served if not self.has_prices(it)])
         for tick in news.ticks:
             if (instrument := catalog.refs.get(tick.instrument)) is None:
                 continue
@@ -184,7 +181,6 @@ class Floor:
             else:
                 self._flow.meters.dropped["tick"] += 1
         if ticked:
-            self._stale.difference_update(ticked)
             self._marks.hear(ticked)
         for segment in filter(is_sound_segment, news.segments):
             market.hear_segment(catalog, segment, filter(seat.serves, catalog.exchanges))
@@ -204,7 +200,7 @@ class Floor:
 
     def has_prices(self, instrument: Instrument) -> bool:
         day, seats = self._flow.state.day, self._seats_of(instrument.exchange)
-        if instrument.ref in self._stale:
+        if instrument.ref in self._marks.stale:
             return False
         if not seats or any(seat.stage is Stage.OPEN for seat in seats):
             return True

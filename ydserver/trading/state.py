@@ -160,7 +160,7 @@ class Day:
     """The checksum and the answer of each request with an ID that took effect."""
     marks: dict[int, Mark] = field(default_factory=dict)
     marked_at: dict[str, int] = field(default_factory=dict)
-    """The wall time of each exchange's latest marks."""
+    """The wall time of each exchange's latest marks, or 0 if some price was stale then."""
     unbooked_lots: Counter[tuple[str, int]] = field(default_factory=Counter)
     """By seat and the exchange's ID of an order that was not known when they traded."""
     sweeps: Counter[int | None] = field(default_factory=Counter)

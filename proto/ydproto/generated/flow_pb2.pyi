@@ -296,7 +296,7 @@ class Marks(_message.Message):
     WALL_TIME_FIELD_NUMBER: _builtins.int
     MARKS_FIELD_NUMBER: _builtins.int
     wall_time: _builtins.int
-    """ms since 1970"""
+    """ms since 1970; 0 while the price of some instrument in use is stale"""
     @_builtins.property
     def marks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Marks.Mark]: ...
     def __init__(
