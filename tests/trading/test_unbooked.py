@@ -37,6 +37,13 @@ def lots(ledger):
     return {key[2].name: it.volume for key, it in ledger.positions.items() if it.volume}
 
 
+def verified(rig):
+    replay = Replay()
+    for record in rig.records():
+        replay.apply(record)
+    return list(mismatches(replay, rig.exchange.events, ["oms"]))
+
+
 def close_a_lot_that_is_gone(rig, ann):
     rig.exchange.tick(3200, 3200, 3201)
     rig.exchange.steer(swallow=1)
@@ -77,11 +84,23 @@ def test_verify_notices_a_slip_in_booking_by_hand(rig, ann, slip):
     close_a_lot_that_is_gone(rig, ann)
     wanted = {"id": listed(rig)[0].id, "book": {"offset": Offset.OPEN, **slip}}
     assert rig.ydctl(resolve=wanted).error_no == 0
-    replay = Replay()
-    for record in rig.records():
-        replay.apply(record)
-    problems = "\n".join(mismatches(replay, rig.exchange.events, ["oms"]))
+    problems = "\n".join(verified(rig))
     assert ("booked by hand" in problems, "the position" in problems) == (bool(slip), bool(slip))
+
+
+def test_after_a_lost_orders_trade_is_booked_verify_names_that_order_alone(make_rig):
+    rig = make_rig(trading={"send_first": False})
+    backup, ann = list(rig.disk.batches), rig.log_in()
+    rig.exchange.tick(3200, 3199, 3200)
+    ann.buy(3200)
+    ann.leave(), rig.crash()
+    rig.disk = type(rig.disk)(list(after_a_gap(backup, 1000, "a")), promised=1000)
+    rig.restart()
+    [trade] = [it for it in listed(rig) if it.what == "trade"]
+    terms = {"account": "ann", "instrument": "rb2505", "direction": 0, "offset": 0, "hedge": 1}
+    assert rig.ydctl(resolve={"id": trade.id, "book": terms}).error_no == 0
+    [problem] = verified(rig)
+    assert problem.startswith("order 1 ")
 
 
 def test_a_dismissal_changes_no_books_and_is_the_operators_alone(rig, ann, admin):
