@@ -69,7 +69,8 @@ class Guard(cluster_pb2_grpc.ControlServicer):
         self._commands = Commands()
         self._peer_epoch = 0
         self._killed_for = ""
-        self._has_led = False
+        self._led_in = 0
+        """The epoch in which the present ydServer became the primary, if it has."""
         self._crashes = 0
         self.witness = Witness(config)
         self.promotions = Promotions(host.name)
@@ -95,9 +96,9 @@ class Guard(cluster_pb2_grpc.ControlServicer):
     def _count_crash(self, is_crash: bool, started: Millis) -> None:
         if daemon.now() - started > _CRASH_LOOP:
             self._crashes = 0
-        if self._has_led:
+        if self._led_in:
             self._crashes = self._crashes + 1 if is_crash else 0
-        self._has_led = False
+        self._led_in = 0
 
     async def _run_server(self) -> int:
         ours, theirs = socket.socketpair()
@@ -152,7 +153,8 @@ class Guard(cluster_pb2_grpc.ControlServicer):
             self._kill("disk", f"has a disk that made no progress for {wait} ms")
 
     def _is_superseded(self) -> bool:
-        return self._report.stance.role == PRIMARY and self._report.stance.epoch < self._peer_epoch
+        # Not by its report, since it may have hung before it sent one as the primary.
+        return 0 < self._led_in < self._peer_epoch
 
     def _kill(self, cause: str, reason: str) -> None:
         if self._server:
@@ -179,7 +181,8 @@ class Guard(cluster_pb2_grpc.ControlServicer):
 
     def _see_own(self, stance: Heartbeat) -> None:
         now = daemon.now()
-        self._has_led |= stance.role == PRIMARY
+        if stance.role == PRIMARY:
+            self._led_in = stance.epoch
         stance.can_hand_over = self._report.stance.role == PRIMARY and not self._report.obstacle
         self.promotions.see(stance, self.witness.without_primary(now), time.time_ns() // 1_000_000)
         self.witness.hear(self._host.name, stance, now)

@@ -110,7 +110,7 @@ async def test_a_huge_memo_crashes_nobody(with_faulty_seat):
 
 @pytest.mark.parametrize(
     ("fault", "words"),
-    [("raise KeyError(7)", "it failed with KeyError(7)"), ("os.abort()", "has crashed 2 times")],
+    [("raise KeyError(7)", "it failed with KeyError(7)"), ("os.abort()", "times in a row")],
 )
 async def test_the_kill_switch_outlives_a_report_that_no_seat_survives(
     with_faulty_seat, fault, words
@@ -129,7 +129,7 @@ async def test_a_report_that_hangs_each_primary_makes_them_back_off(with_faulty_
     cluster = await started(with_faulty_seat("time.sleep(3600)", heartbeat_timeout=1))
     async with cluster.connect(0) as client:
         order = asyncio.ensure_future(buy(client))
-        await cluster.until(lambda now: "has crashed 2 times" in now.why)
+        await cluster.until(lambda now: "times in a row" in now.why)
         order.cancel()
 
 
