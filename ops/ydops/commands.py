@@ -60,15 +60,19 @@ async def administer(config: Config, request: bytes) -> bytes:
         await asyncio.sleep(0.25 if was_sent else 0.05)
 
 
+class NoSwitchover(SetupError):
+    """The cluster was not fit for a switchover, and nothing has changed."""
+
+
 async def switch_over(config: Config) -> status.Status:
     """Returns once the other host is the primary. It works while failover is paused, too."""
     before = await status.read(config)
     if before.primary is None or any(n.role != n.should_be for n in before.nodes.values()):
-        raise SetupError(f"No switchover was made. {before.why}")
+        raise NoSwitchover(f"No switchover was made. {before.why}")
     answer = await status.ask(config, config.hosts[before.primary])
     command = Command(switchover=Nothing())
     if refusal := answer if isinstance(answer, str) else await _tell(config, answer[0], command):
-        raise SetupError(f"No switchover was made: {refusal}.\nSee ydctl status.")
+        raise NoSwitchover(f"No switchover was made: {refusal}.\nSee ydctl status.")
     try:
         return await status.wait_for(
             config, lambda now: now.primary not in (None, before.primary), _SECONDS

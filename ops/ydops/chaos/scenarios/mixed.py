@@ -14,7 +14,7 @@ from ydops.chaos.scenarios.crashes import ORDER_STEPS
 from ydops.chaos.scenarios.links import PARTITIONS, among_hosts, cut_between
 from ydops.chaos.scenarios.stalls import freeze_in_logon
 from ydops.chaos.traps import Effect, Point
-from ydops.commands import switch_over
+from ydops.commands import NoSwitchover, switch_over
 from ydops.local import EXCHANGE
 
 _OVERLAP = 0.35
@@ -101,7 +101,10 @@ async def _other(trial: ScratchTrial, dice: Random, victim: str) -> bool:
     way = dice.choice(["switchover", "logon", "exchange", "power", "damage"])
     if way == "switchover":
         trial.begin(f"switchover from {trial.primary}")
-        await switch_over(trial.config)
+        try:
+            await switch_over(trial.config)
+        except NoSwitchover as refusal:  # as it should be while a busy machine starves a host
+            trial.notes.append(str(refusal).splitlines()[0])
     elif way == "logon":
         await freeze_in_logon(trial, dice.choice([Point.LOGGING_ON, Point.LOGGED_ON]))
     elif way == "exchange":
