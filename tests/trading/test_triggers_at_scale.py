@@ -86,6 +86,7 @@ def calls_in(action):
     return len(calls)
 
 
+@pytest.mark.timeout(600)
 @pytest.mark.parametrize("many", [2000, pytest.param(100_000, marks=pytest.mark.slow)])
 def test_a_tick_costs_the_same_with_many_held_orders_that_do_not_fire_as_with_ten(rig, ann, many):
     def hold(numbers):
