@@ -12,15 +12,14 @@ from google.protobuf.message import DecodeError
 from ydcluster.rules.timing import Millis
 from ydproto import wire
 from ydproto.framing import ProtocolError
-from ydproto.generated.client_pb2 import Resend
 from ydproto.generated.request_pb2 import Request
 from ydproto.layouts import SIZES, CancelBody, CancelQuoteBody, OrderBody, QuoteBody
 from ydproto.wire import HEADER_SIZE, Up
-from ydserver.clients.frames import RawBody, header_of, raw_body
+from ydserver.clients.frames import RawBody, header_of, raw_body, unwrap_resend
 from ydserver.seats.takeover import SENT_TOGETHER
 
 MAX_CANCELS = 4096
-"""That are remembered for one connection. The oldest gives way."""
+"""How many cancels are remembered for one connection. The oldest gives way."""
 
 _CANCELS = frozenset({Up.CANCEL, Up.CANCEL_NORMAL_ORDER, Up.CANCEL_SPECIAL_ORDER, Up.CANCEL_QUOTE})
 
@@ -70,8 +69,7 @@ class CancelsAhead:
     def _note(self, frame: bytes, made_at: Millis) -> None:
         kind, request, key = header_of(frame)
         if kind == Up.RESEND:
-            resend = Resend.FromString(frame[HEADER_SIZE:])
-            frame, made_at = resend.request, made_at - resend.age_ms
+            frame, made_at = unwrap_resend(frame, made_at)
             kind, request, _ = header_of(frame)
         if kind == Up.REQUEST and self._is_sweep(Request.FromString(frame[HEADER_SIZE:])):
             self._cancel_all = max(self._cancel_all, request)

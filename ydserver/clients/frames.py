@@ -1,7 +1,9 @@
 """Reading the header and the body of a client's frame."""
 
+from ydcluster.rules.timing import Millis
 from ydproto import layouts, wire
 from ydproto.framing import ProtocolError
+from ydproto.generated.client_pb2 import Resend
 from ydproto.layouts import CancelBody, CancelQuoteBody, OrderBody, QuoteBody, body_of
 from ydproto.wire import HEADER_SIZE, Up
 
@@ -16,6 +18,12 @@ def header_of(frame: bytes) -> tuple[int, int, int]:
         raise ProtocolError(f"a frame of {len(frame)} bytes")
     _, kind, request, key = wire.UP_HEADER.unpack_from(frame)
     return kind, request, key
+
+
+def unwrap_resend(frame: bytes, arrived_at: Millis) -> tuple[bytes, Millis]:
+    """The request inside a RESEND frame, and the time when the client made it."""
+    resend = Resend.FromString(frame[HEADER_SIZE:])
+    return resend.request, arrived_at - resend.age_ms
 
 
 def raw_body(kind: int, frame: bytes) -> RawBody:

@@ -16,14 +16,14 @@ from ydcluster.rules.timing import Millis
 from ydproto.enums import AccountFlag, OrderFlag
 from ydproto.errors import ErrorNo
 from ydproto.framing import ProtocolError
-from ydproto.generated.client_pb2 import Resend, Subscribe
+from ydproto.generated.client_pb2 import Subscribe
 from ydproto.generated.flow_pb2 import Record
 from ydproto.generated.request_pb2 import Request
 from ydproto.layouts import SIZES, CancelBody, OrderBody, QuoteBody
 from ydproto.wire import EARLY_REQUESTS, HEADER_SIZE, Up
 from ydserver.clients.cancels_ahead import CancelsAhead
 from ydserver.clients.feed import Feed
-from ydserver.clients.frames import RawBody, header_of, raw_body
+from ydserver.clients.frames import RawBody, header_of, raw_body, unwrap_resend
 from ydserver.clients.roster import Roster
 from ydserver.clients.session import MAX_DATAGRAMS, Deferred, Session, Stage
 from ydserver.flow import Flow
@@ -154,8 +154,7 @@ class Intake:
             self._feed.subscribe(session, Subscribe.FromString(frame[HEADER_SIZE:]))
             return
         if kind == Up.RESEND:
-            resend = Resend.FromString(frame[HEADER_SIZE:])
-            frame, made_at = resend.request, made_at - resend.age_ms
+            frame, made_at = unwrap_resend(frame, made_at)
             kind, request, _ = header_of(frame)
         if len(frame) not in SIZES.get(kind, ()) and not (
             kind == Up.REQUEST and in_order and request

@@ -31,12 +31,12 @@ MAX_TICKS_QUEUED = 10_000
 """Likewise for each account at each exchange."""
 
 MAX_TICKS_REPLAYED = 50_000
-"""That the next primary asks a seat for again, because some account was behind."""
+"""The most ticks that the next primary asks for again because an account was behind."""
 
 _TAKING_ORDERS = TradingStatus.CONTINUOUS, TradingStatus.AUCTION
 _A_STEP = 256
 _A_PIECE = 4
-"""Handing a tick to so many accounts costs about as much as showing it to one held order."""
+"""Handing a tick to this many accounts counts as one of a step's pieces of work."""
 _MARK_EVERY: Millis = 250
 _SEARCH_EVERY: Millis = 20
 """While there is a backlog. A search walks all that is due, queued or not."""

@@ -17,7 +17,7 @@ UNWATCHED = frozenset({OrderFlag.REQUEST_FOR_QUOTE, OrderFlag.MARK})
 """These are never told as accepted, or as missing."""
 
 MAX_GIVEN_UP = 8192
-"""Twice as many as a seat can have unanswered."""
+"""How many given-up orders are remembered: twice the requests at which a seat is full."""
 
 _NO_ECHO = Echo()
 _NOTIFY_ACCEPT = AccountFlag.NOTIFY_ORDER_ACCEPT.value
