@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 from ydops.exchange import audit
 from ydops.exchange.history import Execution, OrderState, executions, order_states
-from ydops.promises import differences, is_placed
+from ydops.lab.promises import differences, is_placed
 from ydops.replay import BookedDay, Lots, Replay, lots_of
 from ydproto.enums import Direction, OrderFlag, OrderStatus, OrderType
 from ydproto.errors import ErrorNo

@@ -13,7 +13,7 @@ from ydapi import Direction, Offset
 from ydcluster import config
 from ydops.exchange import audit, control
 from ydops.inputs import Inputs
-from ydops.scratch import ScratchCluster
+from ydops.lab.scratch import ScratchCluster
 from ydops.tables.accounts import AccountRow
 from ydops.tables.samples import sample_facts, sample_instruments
 from ydproto.generated.day_pb2 import Fact, Instrument, Limit, PrePosition, RiskRule, Scope

@@ -4,9 +4,9 @@ from contextlib import ExitStack
 import pytest
 
 from ydcluster import config
-from ydops import load
 from ydops.inputs import Inputs, made_up_accounts
-from ydops.scratch import ScratchCluster
+from ydops.lab import load
+from ydops.lab.scratch import ScratchCluster
 from ydops.tables.samples import sample_instruments
 
 

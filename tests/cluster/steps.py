@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ydapi import Direction, Offset
-from ydops import promises
 from ydops.exchange import audit
-from ydops.stories import survey_of
+from ydops.lab import promises
+from ydops.lab.stories import survey_of
 from ydops.verify import verify
 
 

@@ -12,7 +12,7 @@ from tests.cluster.conftest import show_logs
 from ydcluster import config
 from ydops.cli.main import app
 from ydops.inputs import read_inputs
-from ydops.scratch import ScratchCluster
+from ydops.lab.scratch import ScratchCluster
 
 ACCOUNTS = "account,password,balance\n007,one,10000000\n../王,two,10000000\n"
 

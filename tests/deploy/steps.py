@@ -5,8 +5,8 @@ import tomllib
 
 from ydcluster import config
 from ydops import init
-from ydops.chaos.rig import toml_lines
 from ydops.inputs import read_inputs
+from ydops.lab.chaos.rig import toml_lines
 
 
 def made(folder):

@@ -14,8 +14,8 @@ from ydcluster import actions, certificates, config, private, tls
 from ydops import commands, init, status
 from ydops.deploy import asking, renewal
 from ydops.deploy.authority import Authority
+from ydops.lab.scratch import claim_ports
 from ydops.local import LocalCluster
-from ydops.scratch import claim_ports
 from ydproto.errors import SetupError
 
 pytestmark = pytest.mark.slow

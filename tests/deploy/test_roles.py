@@ -13,7 +13,7 @@ from ydcluster.rpc import grpc
 from ydops import init
 from ydops.deploy.authority import Authority
 from ydops.inputs import Inputs, made_up_accounts
-from ydops.scratch import claim_ports
+from ydops.lab.scratch import claim_ports
 from ydops.tables.samples import sample_instruments
 from ydproto.generated.cluster_pb2 import Command, CommandReply, HostReport, Nothing
 from ydproto.generated.cluster_pb2_grpc import ControlServicer, ControlStub, PeerServicer, PeerStub

@@ -5,7 +5,7 @@ from tests.fix.script import Script
 from tests.fix.venue import build
 from tests.fix.venue.process import QuickFixVenue
 from tests.fix.venue.wire import Wire
-from ydops.scratch import claim_ports
+from ydops.lab.scratch import claim_ports
 
 
 @pytest.fixture

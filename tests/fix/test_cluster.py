@@ -15,8 +15,8 @@ from tests.cluster.steps import buy, is_alive, roles, sell, until, ydctl
 from tests.fix.venue import wire as harms
 from ydapi import OrderStatus
 from ydcluster import config
-from ydops import load, promises
 from ydops.inputs import Inputs, made_up_accounts
+from ydops.lab import load, promises
 from ydops.tables.samples import sample_instruments
 from ydserver.seats.fix.orders import derived_id
 

@@ -13,7 +13,7 @@ from ydapi import OrderStatus, Rejected
 from ydcluster import config
 from ydcluster.config import Address, SeatConfig
 from ydops.exchange import audit, folder, server
-from ydops.scratch import claim_ports
+from ydops.lab.scratch import claim_ports
 from ydops.tables.samples import sample_instruments
 from ydproto.generated.seat_pb2 import Report
 from ydserver.seats import conformance

@@ -9,8 +9,8 @@ import pytest
 from tests.cluster.conftest import show_logs
 from ydcluster import config
 from ydops import init
+from ydops.lab.scratch import claim_ports
 from ydops.local import LocalCluster
-from ydops.scratch import claim_ports
 
 
 @pytest.fixture(scope="session")

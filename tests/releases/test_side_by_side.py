@@ -15,12 +15,12 @@ from tests.cluster.steps import buy, roles, sell, until
 from tests.releases import installing
 from tests.releases.mixed import NEW, MixedCluster, run
 from ydapi import OrderStatus, Rejected
-from ydops import load, promises, stories
-from ydops.chaos import dealer
 from ydops.copies import committed_batches, open_copy, records_of
 from ydops.exchange import control
+from ydops.lab import load, promises, stories
+from ydops.lab.chaos import dealer
+from ydops.lab.scratch import claim_ports
 from ydops.local import EXCHANGE
-from ydops.scratch import claim_ports
 from ydproto import releases
 from ydproto.generated.seat_pb2 import SeatOrder
 from ydproto.units import SCALE

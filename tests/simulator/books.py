@@ -5,10 +5,10 @@ from msgspec.structs import replace
 from tests.simulator.day import ACCOUNTS, BUSY, CARRIED, INSTRUMENTS, PRICE
 from ydapi import PrePosition
 from ydapi.client.reading import _position
-from ydops import promises
 from ydops.exchange.history import executions, order_states
+from ydops.lab import promises
+from ydops.lab.stories import Story
 from ydops.reconcile import mismatches
-from ydops.stories import Story
 from ydproto.enums import AlterMoney, Hedge, PositionDirection
 from ydproto.units import to_float
 

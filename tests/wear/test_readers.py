@@ -10,7 +10,7 @@ import pytest
 
 from ydops import copies, init, recovery
 from ydops.inputs import Inputs, made_up_accounts
-from ydops.scratch import claim_ports
+from ydops.lab.scratch import claim_ports
 from ydops.tables.samples import sample_instruments
 from ydproto.errors import SetupError
 from ydstorage.batch import Batch

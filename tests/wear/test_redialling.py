@@ -12,7 +12,7 @@ from ydcluster import config, rpc, survey
 from ydcluster.mesh import Mesh
 from ydops import init
 from ydops.inputs import Inputs, made_up_accounts
-from ydops.scratch import claim_ports
+from ydops.lab.scratch import claim_ports
 from ydops.tables.samples import sample_instruments
 from ydproto.generated.cluster_pb2 import HostReport
 from ydproto.generated.cluster_pb2_grpc import ControlServicer

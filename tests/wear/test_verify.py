@@ -10,8 +10,8 @@ from tests.cluster.steps import buy, is_alive, run, until
 from ydcluster import config
 from ydops import agreement, init, recovery
 from ydops.inputs import read_inputs
+from ydops.lab.scratch import claim_ports
 from ydops.local import LocalCluster
-from ydops.scratch import claim_ports
 from ydops.verify import show, verify
 from ydproto import releases
 from ydproto.errors import SetupError

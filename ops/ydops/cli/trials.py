@@ -3,9 +3,9 @@
 import typer
 from rich.console import Console
 
-from ydops.bench.command import bench
-from ydops.chaos.command import chaos
 from ydops.cli.common import AsJson, Instruments, Ticks, console, print_json, run
+from ydops.lab.bench.command import bench
+from ydops.lab.chaos.command import chaos
 
 app = typer.Typer()
 
@@ -13,7 +13,7 @@ app = typer.Typer()
 @app.command()
 def demo(instruments: Instruments = None, ticks: Ticks = None, as_json: AsJson = False) -> None:
     """Start a scratch cluster, kill its primary under load, and check the promises."""
-    from ydops.demo import demo, show
+    from ydops.lab.demo import demo, show
 
     outcome = run(demo(instruments or [], ticks or [], Console(stderr=as_json, highlight=False)))
     print_json(outcome) if as_json else show(outcome, console)

@@ -9,7 +9,7 @@ from typing import NoReturn
 
 import ydapi
 from ydcluster import daemon
-from ydops import load
+from ydops.lab import load
 from ydops.tables.accounts import load_accounts
 
 logger = logging.getLogger(__name__)

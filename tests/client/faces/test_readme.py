@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from tests.cluster.steps import program
-from ydops.scratch import claim_ports
+from ydops.lab.scratch import claim_ports
 
 README = (Path(__file__).parents[3] / "README.md").read_text(encoding="utf-8")
 HAVE_THEIR_OWN_CLUSTER = {"chaos", "demo", "bench"}

@@ -1,0 +1,64 @@
+"""The `ydctl bench` command. What it runs is loaded late, so that other commands start quickly."""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+import typer
+
+from ydops.cli.common import AsJson, console, print_json, run
+from ydops.lab.bench.results import FULL_CLIENTS, FULL_DAY, Part, Settings
+from ydproto.errors import SetupError
+
+
+def bench(
+    parts: Annotated[
+        list[Part] | None, typer.Argument(help="By default, all but growth.", show_default=False)
+    ] = None,
+    rounds: Annotated[int, typer.Option(min=1, max=100, help="Of latency and throughput.")] = 4,
+    seconds: Annotated[float, typer.Option(min=0.1, max=60, help="The length of a round.")] = 2.0,
+    traded: Annotated[
+        int, typer.Option(min=0, max=100, help="Per cent of orders that trade.")
+    ] = 20,
+    failovers: Annotated[int, typer.Option(min=1, max=100, help="Of each kind.")] = 3,
+    clients: Annotated[int, typer.Option(min=1, max=1000, help="To resume.")] = FULL_CLIENTS,
+    orders: Annotated[
+        int, typer.Option(min=1000, max=FULL_DAY, help="In the day, and in growth's larger size.")
+    ] = 200_000,
+    etcd: Annotated[bool, typer.Option(help="Measure etcd too, if it is installed.")] = True,
+    svg: Annotated[Path | None, typer.Option(help="Draw latency against load there.")] = None,
+    save: Annotated[Path | None, typer.Option(help="Write the JSON there as well.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Measure a scratch cluster against the project's targets, beside etcd and the floor."""
+    from ydops.lab.bench import plot
+    from ydops.lab.bench.etcd import PROGRAM
+    from ydops.lab.bench.run import Bench
+    from ydops.lab.bench.show import show
+
+    parts = parts or [part for part in Part if part != Part.GROWTH]
+    if sys.platform != "linux":
+        raise SetupError("The bench needs timerfd and /proc.\nRun it on Linux.")
+    if svg and Part.LOAD not in parts:
+        raise SetupError("--svg draws the part named load.\nAdd that part.")
+    for path in filter(None, (svg, save)):
+        if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise SetupError(
+                f"Cannot write {path}.\nName a file in a folder that you can write to."
+            )
+    has_etcd = etcd and shutil.which(PROGRAM) is not None
+    settings = Settings(parts, rounds, seconds, traded, failovers, clients, orders, has_etcd)
+    it = Bench(settings, lambda words: print(words, file=sys.stderr, flush=True))
+    try:
+        run(it.run())
+    finally:  # after a Ctrl-C too: a full day is long
+        results = it.results
+        print_json(results) if as_json else show(results, console)
+        if save:
+            save.write_bytes(msgspec.json.format(msgspec.json.encode(results)))
+        if svg and results.load:
+            svg.write_text(plot.svg(results.load), encoding="utf-8")
+    raise typer.Exit(1 if results.failures else 0)

@@ -1,0 +1,223 @@
+"""Lays traps in the production code, from outside it. Only `wrapped` calls this."""
+
+import asyncio
+import errno
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+from ydcluster.config import Config
+from ydcluster.rules.log import Log
+from ydcluster.rules.node import Node
+from ydops.lab.chaos.traps import Effect, Point, Trap
+from ydproto.generated.flow_pb2 import Records
+from ydproto.generated.seat_pb2 import Report
+from ydstorage.store import Store
+
+SLOW_SECONDS = 0.15
+
+_JUMPS: dict[Effect | None, int] = {Effect.AHEAD: 86_400, Effect.BEHIND: -86_400}
+_Call = Callable[..., Any]
+
+
+def _around(owner: object, name: str) -> Callable[[_Call], None]:
+    """The decorated function takes the method's place, and gets the original first."""
+    original = getattr(owner, name)
+
+    def install(hook: _Call) -> None:
+        setattr(owner, name, lambda *args, **named: hook(original, *args, **named))
+
+    return install
+
+
+def _around_seats(name: str) -> Callable[[_Call], None]:
+    from ydserver.seats.fix.seat import FixSeat
+    from ydserver.seats.simulated import SimulatedSeat
+
+    def install(hook: _Call) -> None:
+        for kind in (SimulatedSeat, FixSeat):
+            _around(kind, name)(hook)
+
+    return install
+
+
+class Hooks:
+    def __init__(self, config: Config, node: str) -> None:
+        self._traps = {point: Trap(config, node, point) for point in Point}
+        self._is_mute = False
+        """No more records reach the other hosts."""
+
+    def reach(self, point: Point) -> None:
+        trap = self._traps[point]
+        if (effect := trap.effect()) is None:
+            return
+        trap.clear()
+        trap.spring()
+        if effect is Effect.HANG:
+            threading.Event().wait()
+        number = signal.SIGSTOP if effect is Effect.FREEZE else signal.SIGKILL
+        if effect is not Effect.KILL:
+            os.kill(os.getppid(), number)
+        os.kill(os.getpid(), number)
+
+    def reach_once_sent(self, point: Point) -> None:
+        """A transport's writes leave at the end of the loop's turn."""
+        if self._traps[point].effect():
+            asyncio.get_running_loop().call_soon(self.reach, point)
+
+    def lay_in_clock(self) -> None:
+        """Only this process's Python sees the jump; the machine's clock is never set."""
+        trap = self._traps[Point.CLOCK]
+
+        @_around(time, "time")
+        def seconds(original: _Call) -> Any:
+            return original() + _JUMPS.get(trap.effect(), 0)
+
+        @_around(time, "time_ns")
+        def nanoseconds(original: _Call) -> Any:
+            return original() + _JUMPS.get(trap.effect(), 0) * 10**9
+
+    def look_at_clock(self) -> None:
+        if abs(time.time() - time.clock_gettime(time.CLOCK_REALTIME)) > 3600:
+            self._traps[Point.CLOCK].spring()
+
+    def lay_in_disk(self) -> None:
+        trap = self._traps[Point.WRITE]
+
+        @_around(Store, "write")
+        def write(original: _Call, *args: Any) -> None:
+            effect = trap.effect()
+            if effect is Effect.HANG:
+                self.reach(Point.WRITE)
+            if effect is Effect.SLOW:
+                trap.spring()
+                time.sleep(SLOW_SECONDS)
+            if effect is not Effect.DISK_FULL:
+                original(*args)
+            if effect in (Effect.DISK_FULL, Effect.SYNC_FAILS):
+                trap.spring()
+                number = errno.ENOSPC if effect is Effect.DISK_FULL else errno.EIO
+                raise OSError(number, os.strerror(number))
+
+    def lay_in_node(self) -> None:
+        withholding = False
+
+        @_around(Node, "append")
+        def append(original: _Call, node: Node, records: int, payload: bytes) -> None:
+            nonlocal withholding
+            original(node, records, payload)
+            if self._traps[Point.WRITTEN].effect():
+                batch = Records.FromString(payload).records
+                withholding |= any(record.HasField("order_entered") for record in batch)
+
+        @_around(Node, "step")
+        def step(original: _Call, node: Node, now: int) -> Any:
+            self.reach(Point.LOOP)
+            messages = original(node, now)
+            if withholding or self._is_mute:
+                return [message for message in messages if not message.HasField("append")]
+            return messages
+
+        @_around(Log, "synced")
+        def synced(original: _Call, log: Log) -> None:
+            nonlocal withholding
+            promised = log.synced_promise
+            original(log)
+            if log.synced_promise > promised:
+                self.reach(Point.PROMISED)
+            if withholding and log.synced_seq == log.last.seq:
+                self.reach(Point.WRITTEN)
+                withholding = False
+
+    def lay_in_order_path(self) -> None:
+        from ydserver.flow import Flow
+
+        fired: set[int] = set()
+
+        @_around(Flow, "record")
+        def record(original: _Call, flow: Flow, record: Any) -> Any:
+            if record.HasField("order_entered"):
+                self.reach(Point.RECEIVED)
+            if record.held_changed.HasField("order"):
+                self.reach(Point.FIRING)
+                fired.add(record.held_changed.order.local_id)
+            seq = original(flow, record)
+            if flow.may_send(seq) and self._traps[Point.SENT_FIRST].effect():
+                self._is_mute = True
+            return seq
+
+        def end_silence() -> None:
+            self.reach(Point.SENT_FIRST)
+            self._is_mute = False
+
+        @_around_seats("send")
+        def send(original: _Call, seat: object, requests: Any) -> None:
+            orders = [request.order for request in requests if request.HasField("order")]
+            if orders:
+                self.reach(Point.LEAVING)
+                self.reach_once_sent(Point.SENT)
+            if any(order.local_id in fired for order in orders):
+                self.reach(Point.FIRED)
+                self.reach_once_sent(Point.FIRED_AND_SENT)
+            if self._is_mute and any(order.tag for order in orders):
+                asyncio.get_running_loop().call_soon(end_silence)
+            original(seat, requests)
+
+        @_around(Flow, "publish")
+        def publish(original: _Call, flow: Flow) -> Any:
+            if accounts := original(flow):
+                self.reach(Point.BOOKED)
+                self.reach_once_sent(Point.NOTIFIED)
+            return accounts
+
+    def lay_in_seat(self) -> None:
+        trap = self._traps[Point.REPORTS]
+
+        @_around_seats("log_on")
+        def log_on(original: _Call, *args: Any) -> None:
+            self.reach(Point.LOGGING_ON)
+            original(*args)
+
+        @_around_seats("receive")
+        async def receive(original: _Call, seat: object) -> Any:
+            news = await original(seat)
+            if news.logged_on:
+                self.reach(Point.LOGGED_ON)
+            if not news.reports:
+                return news
+            self.reach(Point.ANSWERED)
+            effect = trap.effect()
+            if effect is Effect.DISCONNECT:
+                trap.clear()
+                trap.spring()
+                raise ConnectionError("ydctl chaos has dropped the link")
+            if effect is Effect.REPEAT:
+                trap.spring()
+                return news._replace(reports=[*news.reports, *news.reports])
+            if effect is Effect.TRADE_FIRST and _put_a_trade_first(news.reports):
+                trap.spring()
+            return news
+
+
+def hash_each_password_once() -> None:
+    """Or gathering a crowd of clients would take longer than its scenario. Resuming hashes none."""
+    from ydserver import passwords
+
+    passwords.is_right = cache(passwords.is_right)
+
+
+def _put_a_trade_first(reports: Sequence[Report]) -> bool:
+    for first, second in pairwise(reports):
+        kinds = first.kind, second.kind
+        if kinds == (Report.ORDER, Report.TRADE) and first.local_id == second.local_id:
+            order = first.SerializeToString()
+            first.CopyFrom(second)
+            second.ParseFromString(order)
+            first.number, second.number = second.number, first.number
+            return True
+    return False

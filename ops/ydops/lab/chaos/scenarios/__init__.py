@@ -1,0 +1,26 @@
+"""Every scenario, by name."""
+
+from ydops.lab.chaos.scenario import Scenario
+from ydops.lab.chaos.scenarios import (
+    clients,
+    controls,
+    crashes,
+    disks,
+    held,
+    links,
+    mixed,
+    sent_first,
+    stalls,
+)
+
+STEADY = Scenario(
+    "steady",
+    "Full load and no fault, for --duration: there is no failover.",
+    None,
+    is_long=True,
+    duration=5,
+)
+
+_MODULES = (crashes, sent_first, held, controls, stalls, links, disks, clients, mixed)
+_FOUND = [s for module in _MODULES for s in vars(module).values() if isinstance(s, Scenario)]
+SCENARIOS = {scenario.name: scenario for scenario in (*_FOUND, STEADY)}
