@@ -1,5 +1,5 @@
 # Three hosts, the simulated exchange, a little trading, Prometheus and Grafana, on one machine.
-# Grafana is at http://127.0.0.1:3000. docs/deployment.md has the rest.
+# Grafana is at http://127.0.0.1:3000. docs/operators/deployment.md has the rest.
 
 x-locked-down: &locked-down
   cap_drop: [ALL]

@@ -1,4 +1,4 @@
-"""The client library. Only the names in `__all__` are public; see docs/client.md."""
+"""The client library. Only the names in `__all__` are public; see docs/traders/client.md."""
 
 from ydapi.account import Account
 from ydapi.client import Client, connect

@@ -127,7 +127,7 @@ def parse(path: Path, text: str) -> Config:
         return _build(path, read_keys(text))
     except ValueError as error:
         raise SetupError(
-            f"{path}: {error}.\nCorrect it; docs/configuration.md lists every key."
+            f"{path}: {error}.\nCorrect it; docs/operators/configuration.md lists every key."
         ) from None
 
 

@@ -1,4 +1,6 @@
-"""Feature levels and rules: all that differs between releases in the flow. See docs/releases.md.
+"""Feature levels and rules: all that differs between releases in the flow.
+
+See docs/operators/releases.md.
 
 The feature level says which records and fields the flow may hold. The rules say how one trading
 day's records are to be understood. Whatever depends on either compares it with a name from here.

@@ -1,4 +1,4 @@
-"""One node's LMDB. docs/storage.md describes the format."""
+"""One node's LMDB. docs/developers/storage.md describes the format."""
 
 import os
 import struct

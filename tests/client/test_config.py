@@ -98,7 +98,7 @@ def test_the_ca_file_is_found_beside_the_configuration(load):
 
 
 def test_the_manual_has_every_key():
-    manual = (Path(__file__).parents[2] / "docs" / "client-config.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/traders/client-config.md").read_text()
     known = {*settings.HONOURED, *settings.OF_A_SITE, *settings.IGNORED}
     assert known - set(re.findall(r"`(\w+)", manual)) == set()
 

@@ -150,7 +150,7 @@ def keys_of(table, prefix=""):
 
 
 def test_the_manual_lists_every_key_with_its_default():
-    page = (Path(__file__).parents[2] / "docs/configuration.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/operators/configuration.md").read_text()
     rows = {key: rest for key, *rest in re.findall(r"(?m)^\| `([\w.]+)` \|(.*?)\|(.*?)\|", page)}
     fields = dict(keys_of(msgspec.inspect.type_info(keys.File)))
     assert sorted(rows) == sorted(fields)

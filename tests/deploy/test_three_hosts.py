@@ -1,4 +1,4 @@
-"""docs/deployment.md, step by step, on three empty machines."""
+"""docs/operators/deployment.md, step by step, on three empty machines."""
 
 import asyncio
 import json

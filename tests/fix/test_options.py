@@ -39,7 +39,9 @@ HOURS = {"start": "20:45", "end": "15:30", "timezone": "Asia/Shanghai"}
     ],
 )
 def test_a_bad_option_is_named(given, cause):
-    with pytest.raises(SetupError, match=r"(?s)^seats\.fix\.options: .*docs/fix\.md") as raised:
+    with pytest.raises(
+        SetupError, match=r"(?s)^seats\.fix\.options: .*docs/operators/fix\.md"
+    ) as raised:
         FixKind(config(**given))
     assert cause in str(raised.value)
 
@@ -64,7 +66,7 @@ def test_the_password_is_read_from_beside_the_configuration(tmp_path, encoding):
 
 
 def test_the_example_in_the_manual_is_valid():
-    manual = (Path(__file__).parents[2] / "docs" / "fix.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/operators/fix.md").read_text()
     given = tomllib.loads(manual.split("```toml")[1].split("```")[0])["seats"]["broker"]["options"]
     del given["password_file"], given["tls"]["ca"]
     assert options.read(config(**given)).schedule

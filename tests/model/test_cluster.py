@@ -1,4 +1,7 @@
-"""Checks cluster.pml with spin. docs/model.md says what that proves; -s shows the state counts."""
+"""Checks cluster.pml with spin. Run with -s to see the state counts.
+
+docs/developers/model-checking.md says what the check proves.
+"""
 
 import os
 import re

@@ -1,4 +1,4 @@
-"""Checks send_first.pml with spin. docs/model.md says what that proves."""
+"""Checks send_first.pml with spin. docs/developers/model-checking.md says what that proves."""
 
 from typing import NamedTuple
 

@@ -13,7 +13,7 @@ from signal import SIGUSR1
 from prometheus_client.parser import text_string_to_metric_families
 
 FILES = Path(str(files("ydops"))) / "deploy" / "files"
-MANUAL = Path(__file__).parents[2] / "docs" / "monitoring.md"
+MANUAL = Path(__file__).parents[2] / "docs/operators/monitoring.md"
 
 _HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 

@@ -34,7 +34,10 @@ def test_every_alert_has_a_runbook_entry_and_a_case_in_which_it_fires():
     assert {c["alertname"] for c in cases if c["exp_alerts"]} == {r["alert"] for r in RULES}
     for rule in RULES:
         assert f"\n### {rule['alert']}\n" in MANUAL.read_text()
-        assert rule["annotations"]["runbook"] == f"docs/monitoring.md#{rule['alert'].lower()}"
+        assert (
+            rule["annotations"]["runbook"]
+            == f"docs/operators/monitoring.md#{rule['alert'].lower()}"
+        )
 
 
 def test_every_panel_reads_the_provisioned_data_source():

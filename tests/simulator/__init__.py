@@ -1,1 +1,4 @@
-"""Runs the production rules on a virtual clock, network and disk. See docs/simulator.md."""
+"""Runs the production rules on a virtual clock, network and disk.
+
+See docs/developers/simulator.md.
+"""

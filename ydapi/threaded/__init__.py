@@ -1,4 +1,4 @@
-"""The threaded API, under the names of YD's Python module. See docs/threaded.md."""
+"""The threaded API, under the names of YD's Python module. See docs/traders/threaded-api.md."""
 
 import time
 

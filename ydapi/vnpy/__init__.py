@@ -1,4 +1,4 @@
-"""A gateway for vn.py. See docs/vnpy.md."""
+"""A gateway for vn.py. See docs/traders/vnpy.md."""
 
 from importlib.util import find_spec
 

@@ -1,4 +1,4 @@
-"""Checks that every kind of seat must pass, for its author to run. See docs/seats.md."""
+"""Checks that every kind of seat must pass, for its author to run. See docs/developers/seats.md."""
 
 import asyncio
 from collections.abc import Awaitable, Callable

@@ -1,4 +1,4 @@
-"""What ydServer needs of a connection to an exchange, of whatever kind. See docs/seats.md."""
+"""What ydServer needs of any connection to an exchange. See docs/developers/seats.md."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol

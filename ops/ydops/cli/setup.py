@@ -61,9 +61,9 @@ def init(
     if exchange:
         print(f"Move {folder / 'exchange'} to {layout.exchange}.")
     else:
-        print("It has no exchange yet: add your seats to each cluster.toml (docs/seats.md).")
+        print("No exchange yet: add your seats to each cluster.toml (docs/developers/seats.md).")
     print(f"Give {folder / 'clients'} to traders. Keep {cluster.path.parent} off the hosts.")
-    print("Next: docs/deployment.md")
+    print("Next: docs/operators/deployment.md")
 
 
 @app.command()

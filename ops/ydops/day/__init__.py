@@ -1,4 +1,4 @@
-"""The trading day: opening it, closing it, and what is kept of it. docs/day.md is the manual."""
+"""Opening, closing and archiving a trading day. See docs/brokers/trading-day.md."""
 
 from ydops.day.calendar import trading_day
 from ydops.day.opening import day_parts, first_batches, opening_batches, opening_facts

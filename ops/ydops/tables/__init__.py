@@ -1,1 +1,1 @@
-"""Users' tables of instruments, rates, accounts and ticks. docs/files.md is the manual."""
+"""Users' tables of instruments, rates, accounts and ticks. docs/brokers/tables.md is the manual."""

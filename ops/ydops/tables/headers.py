@@ -83,7 +83,7 @@ def _places(headings: Sequence[str], layout: Layout) -> dict[Column, int]:
 def how_to_start(layouts: Sequence[Layout]) -> str:
     first = layouts[0]
     if any(layout.name != first.name for layout in layouts):
-        names = "the columns as docs/files.md does, such as InstrumentID or AccountID"
+        names = "the columns as docs/brokers/tables.md does, such as InstrumentID or AccountID"
     else:
         names = ", ".join(column.name for column in first.required)
         names += " and the other columns" if first.optional or first.one_of else ""

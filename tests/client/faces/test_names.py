@@ -33,13 +33,13 @@ def names_in_column(text, column):
 
 
 def test_each_of_yds_methods_is_there_or_is_listed_as_absent():
-    text = (DOCS / "threaded.md").read_text(encoding="utf-8")
+    text = (DOCS / "traders/threaded-api.md").read_text(encoding="utf-8")
     absent, theirs = names_in_column(text.partition("## Absent")[2], 1), set(YDS_METHODS.split())
     assert {name for name in theirs if not hasattr(ydapi.YDApi, name)} == absent & theirs
 
 
 def test_our_names_in_the_table_of_counters_exist():
-    ours = names_in_column((DOCS / "counters.md").read_text(encoding="utf-8"), 7)
+    ours = names_in_column((DOCS / "traders/other-counters.md").read_text(encoding="utf-8"), 7)
     keys = {"NameServer": "host:1", "HeartbeatWarningGap": "100", "HeartbeatTimeout": "200"}
     assert not ydapi.Config("\n".join(map("=".join, keys.items()))).warnings
     assert len(ours) > 50

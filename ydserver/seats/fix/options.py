@@ -140,7 +140,8 @@ def read(config: SeatConfig) -> Venue:
             str(error).replace("`$.", "`").replace("Object ", "it ").replace(" field `", " key `")
         )
         raise SetupError(
-            f"seats.{config.name}.options: {cause}.\nCorrect it; docs/fix.md lists every option."
+            f"seats.{config.name}.options: {cause}.\n"
+            "Correct it; docs/operators/fix.md lists every option."
         ) from None
     return Venue(config.name, options, password or None, schedule, tls)
 

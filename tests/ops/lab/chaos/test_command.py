@@ -49,7 +49,7 @@ def cluster_in(folder, testing):
 def test_every_scenario_is_listed_and_in_the_manual(in_process):
     lines = in_process("--list")[1].splitlines()
     assert [line.split()[0] for line in lines] == list(SCENARIOS)
-    manual = (Path(__file__).parents[4] / "docs" / "chaos.md").read_text()
+    manual = (Path(__file__).parents[4] / "docs/operators/chaos.md").read_text()
     assert [name for name in SCENARIOS if f"`{name}`" not in manual] == []
 
 

@@ -18,7 +18,7 @@ tests:
           - exp_labels: {severity: critical, cluster: yd}
             exp_annotations:
               summary: "Cluster yd has no primary that can commit, so trading has stopped."
-              runbook: docs/monitoring.md#ydnoprimary
+              runbook: docs/operators/monitoring.md#ydnoprimary
 
   - name: every host is gone, but not while one still hears the primary
     interval: 1m
@@ -37,7 +37,7 @@ tests:
           - exp_labels: {severity: critical, cluster: yd}
             exp_annotations:
               summary: "Cluster yd has no primary that can commit, so trading has stopped."
-              runbook: docs/monitoring.md#ydnoprimary
+              runbook: docs/operators/monitoring.md#ydnoprimary
 
   - name: both servers say that they lead
     interval: 1m
@@ -54,7 +54,7 @@ tests:
           - exp_labels: {severity: critical, cluster: yd}
             exp_annotations:
               summary: "Both servers of cluster yd call themselves the primary."
-              runbook: docs/monitoring.md#ydtwoprimaries
+              runbook: docs/operators/monitoring.md#ydtwoprimaries
 
   - name: the standby could not take over
     interval: 1m
@@ -75,7 +75,7 @@ tests:
           - exp_labels: {severity: critical, cluster: yd}
             exp_annotations:
               summary: "If the primary of cluster yd failed now, nothing would replace it."
-              runbook: docs/monitoring.md#ydcannotfailover
+              runbook: docs/operators/monitoring.md#ydcannotfailover
 
   - name: a cluster of one is not expected to fail over
     interval: 1m
@@ -102,7 +102,7 @@ tests:
           - exp_labels: {severity: critical, cluster: yd}
             exp_annotations:
               summary: "Automatic failover is paused in cluster yd."
-              runbook: docs/monitoring.md#ydfailoverpaused
+              runbook: docs/operators/monitoring.md#ydfailoverpaused
 
   - name: a crash is told of, and a switchover is not
     interval: 1m
@@ -119,7 +119,7 @@ tests:
           - exp_labels: {severity: warning, cluster: yd, node: b, reason: crash}
             exp_annotations:
               summary: "b has taken over cluster yd (crash)."
-              runbook: docs/monitoring.md#ydfailedover
+              runbook: docs/operators/monitoring.md#ydfailedover
 
   - name: three elections come close together
     interval: 1m
@@ -136,7 +136,7 @@ tests:
           - exp_labels: {severity: critical, cluster: yd}
             exp_annotations:
               summary: "Cluster yd has held three or more elections in 15 minutes."
-              runbook: docs/monitoring.md#ydflapping
+              runbook: docs/operators/monitoring.md#ydflapping
 
   - name: a host does not answer
     interval: 1m
@@ -151,7 +151,7 @@ tests:
           - exp_labels: {severity: warning, cluster: yd, node: a}
             exp_annotations:
               summary: "Host a of cluster yd is down."
-              runbook: docs/monitoring.md#ydhostdown
+              runbook: docs/operators/monitoring.md#ydhostdown
 
   - name: a guard cannot start its ydServer
     interval: 1m
@@ -168,7 +168,7 @@ tests:
           - exp_labels: {severity: warning, cluster: yd, node: a}
             exp_annotations:
               summary: "Host a of cluster yd is down."
-              runbook: docs/monitoring.md#ydhostdown
+              runbook: docs/operators/monitoring.md#ydhostdown
 
   - name: a loop stands still
     interval: 1m
@@ -183,7 +183,7 @@ tests:
           - exp_labels: {severity: warning, cluster: yd, node: a, process: ydguard}
             exp_annotations:
               summary: "The event loop of ydguard on a has stood still for over a second."
-              runbook: docs/monitoring.md#ydeventloophung
+              runbook: docs/operators/monitoring.md#ydeventloophung
 
   - name: a loop stood still between two scrapes
     interval: 1m
@@ -200,7 +200,7 @@ tests:
           - exp_labels: {severity: warning, cluster: yd, node: arb, process: ydarb}
             exp_annotations:
               summary: "The event loop of ydarb on arb has stood still for over a second."
-              runbook: docs/monitoring.md#ydeventloophung
+              runbook: docs/operators/monitoring.md#ydeventloophung
 
   - name: a guard kills a hung ydServer
     interval: 1m
@@ -217,7 +217,7 @@ tests:
           - exp_labels: {severity: warning, cluster: yd, node: b, reason: hang}
             exp_annotations:
               summary: "The guard on b had to start its ydServer again (hang)."
-              runbook: docs/monitoring.md#ydserverrestarted
+              runbook: docs/operators/monitoring.md#ydserverrestarted
 
   - name: the primary sees the standby fall behind
     interval: 1m
@@ -236,7 +236,7 @@ tests:
           - exp_labels: {severity: warning, cluster: yd, copy: b}
             exp_annotations:
               summary: "The copy of the flow on b is over a second behind the primary."
-              runbook: docs/monitoring.md#ydlagging
+              runbook: docs/operators/monitoring.md#ydlagging
 
   - name: the backup path fails unnoticed
     interval: 1m
@@ -253,7 +253,7 @@ tests:
           - exp_labels: {severity: warning, cluster: yd, node: a, peer: b, path: backup}
             exp_annotations:
               summary: "a hears nothing from b on the backup path."
-              runbook: docs/monitoring.md#ydpathdown
+              runbook: docs/operators/monitoring.md#ydpathdown
 
   - name: the primary loses its seat
     interval: 1m
@@ -272,7 +272,7 @@ tests:
           - exp_labels: {severity: critical, cluster: yd, seat: oms}
             exp_annotations:
               summary: "Seat oms of cluster yd takes no orders."
-              runbook: docs/monitoring.md#ydseatdown
+              runbook: docs/operators/monitoring.md#ydseatdown
 
   - name: a report waits for an operator, who then dismisses it
     interval: 1m
@@ -289,7 +289,7 @@ tests:
           - exp_labels: {severity: critical, cluster: yd}
             exp_annotations:
               summary: "Cluster yd has a report of an exchange that is not booked."
-              runbook: docs/monitoring.md#ydunbookedreport
+              runbook: docs/operators/monitoring.md#ydunbookedreport
       - {alertname: YdUnbookedReport, eval_time: 5m, exp_alerts: []}
 
   - name: under a tenth of the disk is free
@@ -307,7 +307,7 @@ tests:
           - exp_labels: {severity: warning, cluster: yd, node: a}
             exp_annotations:
               summary: "Host a is running out of room for the flow."
-              runbook: docs/monitoring.md#yddiskfilling
+              runbook: docs/operators/monitoring.md#yddiskfilling
 
   - name: the disk will be full within four hours
     interval: 1m
@@ -328,7 +328,7 @@ tests:
           - exp_labels: {severity: warning, cluster: yd, node: a}
             exp_annotations:
               summary: "Host a is running out of room for the flow."
-              runbook: docs/monitoring.md#yddiskfilling
+              runbook: docs/operators/monitoring.md#yddiskfilling
 
   - name: LMDB nears its limit
     interval: 1m
@@ -345,7 +345,7 @@ tests:
           - exp_labels: {severity: warning, cluster: yd, node: a}
             exp_annotations:
               summary: "Host a is running out of room for the flow."
-              runbook: docs/monitoring.md#yddiskfilling
+              runbook: docs/operators/monitoring.md#yddiskfilling
 
   - name: a disk slows down
     interval: 1m
@@ -364,7 +364,7 @@ tests:
           - exp_labels: {severity: warning, cluster: yd, node: a}
             exp_annotations:
               summary: "One write in a hundred on a takes over 25 ms."
-              runbook: docs/monitoring.md#ydslowfsync
+              runbook: docs/operators/monitoring.md#ydslowfsync
 
   - name: a certificate enters its last 30 days
     interval: 1m
@@ -379,4 +379,4 @@ tests:
           - exp_labels: {severity: warning, cluster: yd, node: a, certificate: ca}
             exp_annotations:
               summary: "Certificate ca on a has under 30 days left."
-              runbook: docs/monitoring.md#ydcertificateexpiring
+              runbook: docs/operators/monitoring.md#ydcertificateexpiring

@@ -1,4 +1,4 @@
-# Each rule has an entry in docs/monitoring.md and a case in alerts.test.yml.
+# Each rule has an entry in docs/operators/monitoring.md and a case in alerts.test.yml.
 groups:
   - name: yd
     rules:
@@ -10,7 +10,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "Cluster {{ $labels.cluster }} has no primary that can commit, so trading has stopped."
-          runbook: docs/monitoring.md#ydnoprimary
+          runbook: docs/operators/monitoring.md#ydnoprimary
 
       - alert: YdTwoPrimaries
         expr: |
@@ -19,7 +19,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "Both servers of cluster {{ $labels.cluster }} call themselves the primary."
-          runbook: docs/monitoring.md#ydtwoprimaries
+          runbook: docs/operators/monitoring.md#ydtwoprimaries
 
       - alert: YdCannotFailOver
         expr: |
@@ -31,7 +31,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "If the primary of cluster {{ $labels.cluster }} failed now, nothing would replace it."
-          runbook: docs/monitoring.md#ydcannotfailover
+          runbook: docs/operators/monitoring.md#ydcannotfailover
 
       - alert: YdFailoverPaused
         expr: |
@@ -40,7 +40,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "Automatic failover is paused in cluster {{ $labels.cluster }}."
-          runbook: docs/monitoring.md#ydfailoverpaused
+          runbook: docs/operators/monitoring.md#ydfailoverpaused
 
       - alert: YdFailedOver
         expr: |
@@ -48,7 +48,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.node }} has taken over cluster {{ $labels.cluster }} ({{ $labels.reason }})."
-          runbook: docs/monitoring.md#ydfailedover
+          runbook: docs/operators/monitoring.md#ydfailedover
 
       - alert: YdFlapping
         expr: |
@@ -56,7 +56,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "Cluster {{ $labels.cluster }} has held three or more elections in 15 minutes."
-          runbook: docs/monitoring.md#ydflapping
+          runbook: docs/operators/monitoring.md#ydflapping
 
       - alert: YdHostDown
         expr: |
@@ -66,7 +66,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Host {{ $labels.node }} of cluster {{ $labels.cluster }} is down."
-          runbook: docs/monitoring.md#ydhostdown
+          runbook: docs/operators/monitoring.md#ydhostdown
 
       - alert: YdEventLoopHung
         expr: |
@@ -78,7 +78,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The event loop of {{ $labels.process }} on {{ $labels.node }} has stood still for over a second."
-          runbook: docs/monitoring.md#ydeventloophung
+          runbook: docs/operators/monitoring.md#ydeventloophung
 
       - alert: YdServerRestarted
         expr: |
@@ -86,7 +86,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The guard on {{ $labels.node }} had to start its ydServer again ({{ $labels.reason }})."
-          runbook: docs/monitoring.md#ydserverrestarted
+          runbook: docs/operators/monitoring.md#ydserverrestarted
 
       - alert: YdLagging
         expr: |
@@ -97,7 +97,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The copy of the flow on {{ $labels.copy }} is over a second behind the primary."
-          runbook: docs/monitoring.md#ydlagging
+          runbook: docs/operators/monitoring.md#ydlagging
 
       - alert: YdPathDown
         expr: |
@@ -106,7 +106,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.node }} hears nothing from {{ $labels.peer }} on the {{ $labels.path }} path."
-          runbook: docs/monitoring.md#ydpathdown
+          runbook: docs/operators/monitoring.md#ydpathdown
 
       - alert: YdSeatDown
         expr: |
@@ -116,14 +116,14 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "Seat {{ $labels.seat }} of cluster {{ $labels.cluster }} takes no orders."
-          runbook: docs/monitoring.md#ydseatdown
+          runbook: docs/operators/monitoring.md#ydseatdown
 
       - alert: YdUnbookedReport
         expr: max by (cluster) (yd_unbooked_reports) > 0
         labels: {severity: critical}
         annotations:
           summary: "Cluster {{ $labels.cluster }} has a report of an exchange that is not booked."
-          runbook: docs/monitoring.md#ydunbookedreport
+          runbook: docs/operators/monitoring.md#ydunbookedreport
 
       - alert: YdDiskFilling
         expr: |
@@ -136,7 +136,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Host {{ $labels.node }} is running out of room for the flow."
-          runbook: docs/monitoring.md#yddiskfilling
+          runbook: docs/operators/monitoring.md#yddiskfilling
 
       - alert: YdSlowFsync
         expr: |
@@ -145,7 +145,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "One write in a hundred on {{ $labels.node }} takes over 25 ms."
-          runbook: docs/monitoring.md#ydslowfsync
+          runbook: docs/operators/monitoring.md#ydslowfsync
 
       - alert: YdCertificateExpiring
         expr: |
@@ -153,4 +153,4 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Certificate {{ $labels.certificate }} on {{ $labels.node }} has under 30 days left."
-          runbook: docs/monitoring.md#ydcertificateexpiring
+          runbook: docs/operators/monitoring.md#ydcertificateexpiring
