@@ -5,16 +5,18 @@ import os
 import secrets
 
 from ydarb import page
-from ydarb.chronicle import Chronicle
 from ydarb.names import NameServer
-from ydcluster import daemon, health, rpc, systemd, tls, web
-from ydcluster.config import Config, Host
+from ydarb.promotions import PromotionHistory
+from ydcluster import daemon
+from ydcluster.config import Config, Host, tls
+from ydcluster.consensus.node import Node
 from ydcluster.disk import Disk
-from ydcluster.mesh import Mesh
-from ydcluster.metrics import HostMetrics
-from ydcluster.rules.node import Node
-from ydcluster.survey import Survey
-from ydcluster.witness import Witness
+from ydcluster.monitoring import metrics, web
+from ydcluster.monitoring.metrics import HostMetrics
+from ydcluster.monitoring.observer import Observer
+from ydcluster.monitoring.poller import StatusPoller
+from ydcluster.transport import rpc
+from ydcluster.transport.peers import PeerNetwork
 from ydproto.generated import cluster_pb2_grpc
 from ydproto.generated.cluster_pb2 import Command, CommandReply, HostReport, Nothing, PeerMessage
 
@@ -31,22 +33,22 @@ class Arbiter(cluster_pb2_grpc.ControlServicer):
             secrets.randbits(64),
             daemon.now(),
         )
-        self.mesh = Mesh(config, host, self._receive, self._lose)
-        self.witness = Witness(config)
-        self.chronicle = Chronicle(host.data)
-        self.survey = Survey(config, {host.name: self.report})
+        self.network = PeerNetwork(config, host, self._receive, self._lose)
+        self.observer = Observer(config)
+        self.history = PromotionHistory(host.data)
+        self.poller = StatusPoller(config, {host.name: self.report})
         self.names = NameServer(config)
         self._primary: str | None = None
 
     def _receive(self, message: PeerMessage) -> None:
         self._node.receive(message, daemon.now())
         if message.HasField("heartbeat"):
-            self.witness.hear(message.sender, message.heartbeat, daemon.now())
+            self.observer.hear(message.sender, message.heartbeat, daemon.now())
         self.step()
 
     def _lose(self, peer: str) -> None:
         self._node.lose(peer, daemon.now())
-        self.witness.lose(peer)
+        self.observer.lose(peer)
         self.step()
 
     def step(self) -> None:
@@ -54,31 +56,31 @@ class Arbiter(cluster_pb2_grpc.ControlServicer):
         messages = self._node.step(now)
         self._disk.flush(now)
         for message in messages:
-            self.mesh.send(message)
+            self.network.send(message)
         if self._disk.wait > self._config.timing.hang_timeout:
             daemon.stop(OSError(f"the disk has not finished a write in {self._disk.wait} ms"))
 
     def tick(self) -> None:
         self.step()
         now = daemon.now()
-        self.witness.hear(self._node.name, self._node.stance(), now)
-        if (primary := self.witness.primary(now)) != self._primary:
+        self.observer.hear(self._node.name, self._node.heartbeat(), now)
+        if (primary := self.observer.primary(now)) != self._primary:
             self._primary = primary
             self.names.announce(primary)
-            self.survey.hurry()
+            self.poller.hurry()
 
     def report(self) -> HostReport:
         """Also called from the HTTP thread."""
         report = HostReport(
             cluster=self._config.cluster,
             node=self._node.name,
-            stance=self._node.stance(),
+            stance=self._node.heartbeat(),
             testing=self._config.testing,
             pid=os.getpid(),
-            stall_ms=daemon.pulse.stall,
-            paths=self.mesh.ages(),
-            lags=self.witness.lags(daemon.now()),
-            promotions=self.chronicle.notes,
+            stall_ms=daemon.loop_monitor.stall,
+            paths=self.network.ages(),
+            lags=self.observer.lags(daemon.now()),
+            promotions=self.history.notes,
         )
         self._disk.describe(report)
         return report
@@ -95,17 +97,17 @@ class Arbiter(cluster_pb2_grpc.ControlServicer):
 async def serve(config: Config, host: Host) -> None:
     daemon.check_host(host)
     arbiter = Arbiter(config, host)
-    collector = HostMetrics(config, host, arbiter.report, arbiter.witness)
-    routes = health.routes(config, arbiter.report, arbiter.witness, [collector])
-    web.serve(config, host, routes | page.routes(config, arbiter.survey.status))
-    _server = await rpc.serve(config, host, arbiter.mesh, arbiter)
+    collector = HostMetrics(config, host, arbiter.report, arbiter.observer)
+    routes = metrics.routes(config, arbiter.report, arbiter.observer, [collector])
+    web.serve(config, host, routes | page.routes(config, arbiter.poller.status))
+    _server = await rpc.serve(config, host, arbiter.network, arbiter)
     jobs = [
-        arbiter.mesh.run(),
+        arbiter.network.run(),
         daemon.every(config.timing.heartbeat // 2, arbiter.tick),
-        arbiter.survey.run(),
-        arbiter.chronicle.follow(arbiter.survey),
+        arbiter.poller.run(),
+        arbiter.history.follow(arbiter.poller),
     ]
     if host.names:
         jobs.append(arbiter.names.serve(daemon.listen(host.names), tls.for_clients(config, host)))
-    systemd.ready()
+    daemon.notify_ready()
     await asyncio.gather(*jobs)

@@ -6,8 +6,8 @@ import ssl
 from contextlib import suppress
 from typing import NoReturn, cast
 
-from ydcluster import callers
 from ydcluster.config import Config
+from ydcluster.monitoring import web
 from ydproto import wire
 from ydproto.generated.client_pb2 import Greeting
 
@@ -35,7 +35,7 @@ class NameServer:
 
     async def serve(self, listener: socket.socket, context: ssl.SSLContext | None) -> NoReturn:
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, MAX_UNREAD)  # inherited
-        await callers.accept(listener, context, MAX_CONNECTIONS, self._tell)
+        await web.accept(listener, context, MAX_CONNECTIONS, self._tell)
 
     async def _tell(self, _: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         transport, told = cast(asyncio.Transport, writer.transport), b""

@@ -7,10 +7,11 @@ from importlib.resources import files
 
 import msgspec
 
-from ydcluster import daemon, web
+from ydcluster import daemon
 from ydcluster.config import Config
-from ydcluster.rules.timing import Millis
-from ydcluster.status import Status
+from ydcluster.consensus.timing import Millis
+from ydcluster.monitoring import web
+from ydcluster.monitoring.status import Status
 
 _FILES = {
     "/": ("status.html", "text/html"),
@@ -22,7 +23,7 @@ _STALE: Millis = 1000
 
 def routes(config: Config, status: Callable[[], Status]) -> web.Routes:
     def latest() -> web.Reply:
-        if daemon.pulse.stall > _STALE:  # so it has not been asking the others either
+        if daemon.loop_monitor.stall > _STALE:  # so it has not been asking the others either
             return web.say(HTTPStatus.SERVICE_UNAVAILABLE, "its event loop is not running")
         body = msgspec.json.encode({"cluster": config.cluster, **msgspec.to_builtins(status())})
         return web.Reply(HTTPStatus.OK, body, "application/json")

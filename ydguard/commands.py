@@ -3,7 +3,7 @@
 import asyncio
 from itertools import count
 
-from ydcluster.link import Link
+from ydcluster.transport.link import Link
 from ydproto.framing import MAX_MESSAGE
 from ydproto.generated.cluster_pb2 import Command, CommandReply, GuardMessage
 

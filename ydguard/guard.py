@@ -16,13 +16,15 @@ import time
 from collections import Counter
 from typing import NoReturn
 
-from ydcluster import daemon, health, logs, rpc, systemd, web
+from ydcluster import daemon, logs
 from ydcluster.config import Config, Host
-from ydcluster.link import CRASHES_VARIABLE, SOCKET_VARIABLE, Link
-from ydcluster.mesh import Mesh
-from ydcluster.metrics import HostMetrics
-from ydcluster.rules.timing import AwakeClock, Millis
-from ydcluster.witness import Witness
+from ydcluster.consensus.timing import AwakeClock, Millis
+from ydcluster.monitoring import metrics, web
+from ydcluster.monitoring.metrics import HostMetrics
+from ydcluster.monitoring.observer import Observer
+from ydcluster.transport import rpc
+from ydcluster.transport.link import CRASHES_VARIABLE, SOCKET_VARIABLE, Link
+from ydcluster.transport.peers import PeerNetwork
 from ydguard.commands import Commands
 from ydguard.metrics import GuardMetrics
 from ydguard.promotions import Promotions
@@ -59,7 +61,7 @@ class Guard(cluster_pb2_grpc.ControlServicer):
     def __init__(self, config: Config, host: Host) -> None:
         self._config = config
         self._host = host
-        self.mesh = Mesh(config, host, self._from_peer, self._lose)
+        self.network = PeerNetwork(config, host, self._from_peer, self._lose)
         self._awake = AwakeClock(daemon.now(), 2 * config.timing.heartbeat)
         self._server: subprocess.Popen[bytes] | None = None
         self._link: Link | None = None  # only while ydServer is reporting
@@ -72,7 +74,7 @@ class Guard(cluster_pb2_grpc.ControlServicer):
         self._led_in = 0
         """The epoch in which the present ydServer became the primary, if it has."""
         self._crashes = 0
-        self.witness = Witness(config)
+        self.observer = Observer(config)
         self.promotions = Promotions(host.name)
         self.restarts: Counter[str] = Counter()
         logs.follow_epoch(lambda: self._report.stance.epoch)
@@ -127,14 +129,14 @@ class Guard(cluster_pb2_grpc.ControlServicer):
     def _declare_down(self, reason: str) -> None:
         self._link = None
         self._down.reason = reason
-        self.witness.lose(self._host.name)
+        self.observer.lose(self._host.name)
         self._commands.fail_all(f"{self._host.name} {reason}")
         self._tell_peers_down()
 
     def _tell_peers_down(self) -> None:
         self._down.number += 1
         for peer in self._config.hosts.keys() - {self._host.name}:
-            self.mesh.send(PeerMessage(sender=self._host.name, to=peer, heartbeat=self._down))
+            self.network.send(PeerMessage(sender=self._host.name, to=peer, heartbeat=self._down))
 
     def watch(self) -> None:
         silence = self._awake.advance(daemon.now()) - self._reported_at
@@ -171,7 +173,7 @@ class Guard(cluster_pb2_grpc.ControlServicer):
         if kind == "peer":
             if message.peer.HasField("heartbeat"):
                 self._see_own(message.peer.heartbeat)
-            self.mesh.send(message.peer)
+            self.network.send(message.peer)
         elif kind == "report":
             self._link, self._report = link, message.report
             self._reported_at = self._awake.elapsed
@@ -184,18 +186,18 @@ class Guard(cluster_pb2_grpc.ControlServicer):
         if stance.role == PRIMARY:
             self._led_in = stance.epoch
         stance.can_hand_over = self._report.stance.role == PRIMARY and not self._report.obstacle
-        self.promotions.see(stance, self.witness.without_primary(now), time.time_ns() // 1_000_000)
-        self.witness.hear(self._host.name, stance, now)
+        self.promotions.see(stance, self.observer.without_primary(now), time.time_ns() // 1_000_000)
+        self.observer.hear(self._host.name, stance, now)
 
     def _from_peer(self, message: PeerMessage) -> None:
         if self._link:
             self._link.send(GuardMessage(peer=message))
         if message.HasField("heartbeat"):
             self._peer_epoch = max(self._peer_epoch, message.heartbeat.epoch)
-            self.witness.hear(message.sender, message.heartbeat, daemon.now())
+            self.observer.hear(message.sender, message.heartbeat, daemon.now())
 
     def _lose(self, peer: str) -> None:
-        self.witness.lose(peer)
+        self.observer.lose(peer)
         if self._link:
             self._link.send(GuardMessage(lost=peer))
 
@@ -213,9 +215,9 @@ class Guard(cluster_pb2_grpc.ControlServicer):
         report.cluster, report.node = self._config.cluster, self._host.name
         report.testing = self._config.testing
         report.pid, report.server_pid = os.getpid(), server.pid if server else 0
-        report.stall_ms = daemon.pulse.stall
-        report.paths.extend(self.mesh.ages())
-        report.lags.extend(self.witness.lags(daemon.now()))
+        report.stall_ms = daemon.loop_monitor.stall
+        report.paths.extend(self.network.ages())
+        report.lags.extend(self.observer.lags(daemon.now()))
         report.promotions.extend(self.promotions.notes)
         return report
 
@@ -232,14 +234,14 @@ async def serve(config: Config, host: Host) -> None:
     daemon.check_host(host)
     guard = Guard(config, host)
     collectors = (
-        HostMetrics(config, host, guard.report, guard.witness),
+        HostMetrics(config, host, guard.report, guard.observer),
         GuardMetrics(config, guard.report, guard.promotions, guard.restarts),
     )
-    web.serve(config, host, health.routes(config, guard.report, guard.witness, collectors))
-    _server = await rpc.serve(config, host, guard.mesh, guard)
-    systemd.ready()
+    web.serve(config, host, metrics.routes(config, guard.report, guard.observer, collectors))
+    _server = await rpc.serve(config, host, guard.network, guard)
+    daemon.notify_ready()
     await asyncio.gather(
         guard.keep_server_running(),
-        guard.mesh.run(),
+        guard.network.run(),
         daemon.every(config.timing.heartbeat, guard.watch),
     )

@@ -8,7 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from ydcluster.config import Config
-from ydcluster.metrics import counter, gauge, histogram
+from ydcluster.monitoring.metrics import counter, gauge, histogram
 from ydguard.promotions import LABELS, Promotions
 from ydproto.errors import ErrorNo
 from ydproto.generated.cluster_pb2 import HostReport

@@ -2,9 +2,9 @@
 
 from collections import Counter
 
-from ydcluster.durations import Durations
-from ydcluster.rules.timing import Millis
-from ydcluster.status import MAX_PROMOTIONS
+from ydcluster.consensus.timing import Millis
+from ydcluster.monitoring.durations import Durations
+from ydcluster.monitoring.status import MAX_PROMOTIONS
 from ydproto.generated.cluster_pb2 import PRIMARY, Heartbeat, PromotionNote
 
 # The rules give their reasons in words. The first phrase that a reason holds gives its label.

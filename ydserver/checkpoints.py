@@ -24,8 +24,8 @@ import ydbooks
 import ydproto
 import ydserver
 from ydcluster import daemon
-from ydcluster.rules.log import Log
-from ydcluster.rules.timing import Millis
+from ydcluster.consensus.log import Log
+from ydcluster.consensus.timing import Millis
 from ydserver import origin
 from ydserver.flow import Flow, Saved
 from ydstorage.batch import Damaged, seal, unseal

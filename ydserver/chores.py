@@ -5,8 +5,8 @@ from collections import defaultdict
 from itertools import islice
 
 from ydcluster.config import Trading
-from ydcluster.rules.node import Node
-from ydcluster.rules.timing import Millis
+from ydcluster.consensus.node import Node
+from ydcluster.consensus.timing import Millis
 from ydproto.enums import OrderStatus
 from ydproto.generated.flow_pb2 import Decided, OrderMissing, Record, Sweep
 from ydserver.clients.roster import Roster

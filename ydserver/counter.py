@@ -1,14 +1,14 @@
 """All of ydServer that does no I/O: the node, the flow, the seats, held orders and the clients.
 
-Drive it as `ydcluster.rules.node` says, calling `step` in place of the node's own.
+Drive it as `ydcluster.consensus.node` says, calling `step` in place of the node's own.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 from ydcluster.config import Clients, Trading
-from ydcluster.rules.node import Node
-from ydcluster.rules.timing import Millis
+from ydcluster.consensus.node import Node
+from ydcluster.consensus.timing import Millis
 from ydproto.generated.cluster_pb2 import PRIMARY, HostReport, PeerMessage
 from ydserver.chores import Chores
 from ydserver.clients.desk import Desk
@@ -105,7 +105,7 @@ class Counter:
         counts = self.flow.meters.counts()
         counts.seats.update({name: self.floor.is_open(name) for name in self.floor.takeovers})
         return HostReport(
-            stance=self.node.stance(),
+            stance=self.node.heartbeat(),
             seat=self.floor.describe(),
             trading=self.is_trading,
             clients=self.desk.clients,
@@ -123,7 +123,7 @@ class Counter:
             node.reaches_seat
             or node.is_paused
             or node.role != PRIMARY
-            or not any(peer.heard and peer.stance.reaches_seat for peer in node.peers.values())
+            or not any(peer.heard and peer.heartbeat.reaches_seat for peer in node.peers.values())
         ):
             self._outdone_since = None
         elif self._outdone_since is None:

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 from mypy_extensions import mypyc_attr
 
-from ydcluster.rules.node import Node
-from ydcluster.rules.timing import Millis
+from ydcluster.consensus.node import Node
+from ydcluster.consensus.timing import Millis
 from ydproto.framing import as_field
 from ydproto.generated.cluster_pb2 import PRIMARY
 from ydproto.generated.flow_pb2 import EpochStarted, LevelRaised, Record, Records

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from mypy_extensions import mypyc_attr
 
-from ydcluster.rules.log import Log
+from ydcluster.consensus.log import Log
 from ydproto import wire
 
 PAGE = 256

@@ -9,8 +9,8 @@ from typing import Any, NoReturn, cast
 
 import asyncio_dgram
 
-from ydcluster import daemon, tls
-from ydcluster.config import Address, Config, Host
+from ydcluster import daemon
+from ydcluster.config import Address, Config, Host, tls
 from ydproto.errors import SetupError, cause_of
 from ydserver.clients.desk import Desk
 from ydserver.clients.session import Session

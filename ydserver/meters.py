@@ -3,7 +3,7 @@
 from collections import Counter, deque
 from collections.abc import Callable
 
-from ydcluster.durations import Durations
+from ydcluster.monitoring.durations import Durations
 from ydproto.errors import ErrorNo
 from ydproto.generated.cluster_pb2 import Counts
 from ydproto.generated.flow_pb2 import OrderEntered, Record

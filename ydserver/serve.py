@@ -12,9 +12,9 @@ from typing import NoReturn, TypeVar
 
 from ydcluster import daemon
 from ydcluster.config import Config, Host
+from ydcluster.consensus.node import Node
 from ydcluster.disk import Disk
-from ydcluster.link import CRASHES_VARIABLE, SOCKET_VARIABLE, Link
-from ydcluster.rules.node import Node
+from ydcluster.transport.link import CRASHES_VARIABLE, SOCKET_VARIABLE, Link
 from ydproto.errors import SetupError, cause_of
 from ydproto.generated.cluster_pb2 import GuardMessage
 from ydserver import checkpoints, garbage, passwords

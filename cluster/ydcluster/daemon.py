@@ -10,18 +10,20 @@ import resource
 import signal
 import socket
 import sys
+import time
 from collections.abc import Callable, Coroutine
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
 import uvloop
 
-from ydcluster import config, logs, systemd
+from ydcluster import config, logs
 from ydcluster.config import Address, Config, Host
-from ydcluster.pulse import Pulse
-from ydcluster.rules.node import Deposed
-from ydcluster.rules.peer import ARBITER_NAME
-from ydcluster.rules.timing import Millis
+from ydcluster.consensus.node import Deposed
+from ydcluster.consensus.peer import ARBITER_NAME
+from ydcluster.consensus.timing import Millis
+from ydcluster.monitoring.durations import Durations
 from ydproto.clock import now as now
 from ydproto.errors import SetupError, cause_of
 from ydstorage import folder
@@ -38,7 +40,36 @@ PARENT_VARIABLE = "YD_PARENT_PID"
 _PR_SET_PDEATHSIG = 1
 _OPEN_FILES = 8192
 
-pulse = Pulse()
+
+_CHECK_SECONDS = 0.05
+
+
+_SYSTEMD_VARIABLES = ("NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID")
+"""A child must not inherit these, or it would vouch for a parent that hangs."""
+
+
+class LoopMonitor:
+    def __init__(self) -> None:
+        self.lag = Durations()
+        self._due: float | None = None
+
+    @property
+    def stall(self) -> Millis:
+        """How long the next beat is overdue."""
+        return int(self._lateness() * 1000)
+
+    def _lateness(self) -> float:
+        return 0.0 if self._due is None else max(0.0, time.monotonic() - self._due)
+
+    async def beat(self, on_beat: Callable[[], None]) -> NoReturn:
+        while True:
+            self._due = time.monotonic() + _CHECK_SECONDS
+            await asyncio.sleep(_CHECK_SECONDS)
+            self.lag.add(self._lateness())
+            on_beat()
+
+
+loop_monitor = LoopMonitor()
 """Of the event loop that `run` runs."""
 
 
@@ -85,7 +116,7 @@ def run(program: str, work: Coroutine[Any, Any, None], node: str | None = None) 
         task = asyncio.create_task(work)
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, task.cancel)
-        beating = asyncio.create_task(pulse.beat(systemd.Watchdog().feed))
+        beating = asyncio.create_task(loop_monitor.beat(Watchdog().feed))
         ended, _ = await asyncio.wait([task, beating], return_when=asyncio.FIRST_COMPLETED)
         stop(None if task.cancelled() else ended.pop().exception())
 
@@ -112,7 +143,7 @@ def stop(error: BaseException | None) -> NoReturn:
 
 def child_environment() -> dict[str, str]:
     """For a daemon that must not outlive this process. Start it from the main thread."""
-    inherited = {name: text for name, text in os.environ.items() if name not in systemd.VARIABLES}
+    inherited = {name: text for name, text in os.environ.items() if name not in _SYSTEMD_VARIABLES}
     return {**inherited, PARENT_VARIABLE: str(os.getpid())}
 
 
@@ -160,3 +191,29 @@ async def every(interval: Millis, action: Callable[[], object]) -> NoReturn:
     while True:
         action()
         await asyncio.sleep(interval / 1000)
+
+
+def notify_ready() -> None:
+    _notify(b"READY=1")
+
+
+class Watchdog:
+    def __init__(self) -> None:
+        micros, own = os.environ.get("WATCHDOG_USEC", ""), str(os.getpid())
+        is_ours = micros.isdecimal() and os.environ.get("WATCHDOG_PID", own) == own
+        self._interval = int(micros) / 1e6 / 4 if is_ours else 0.0
+        self._due = 0.0
+
+    def feed(self) -> None:
+        """Call it often, from the event loop that it vouches for."""
+        if self._interval and time.monotonic() >= self._due:
+            self._due = time.monotonic() + self._interval
+            _notify(b"WATCHDOG=1")
+
+
+def _notify(notice: bytes) -> None:
+    if path := os.environ.get("NOTIFY_SOCKET"):
+        # A notice that cannot be sent is systemd's to miss, and no reason to stop trading.
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
+            sender.setblocking(False)
+            sender.sendto(notice, "\0" + path[1:] if path.startswith("@") else path)

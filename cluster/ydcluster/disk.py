@@ -10,9 +10,9 @@ import lmdb
 
 from ydcluster import daemon, logs
 from ydcluster.config import Host
-from ydcluster.durations import Durations
-from ydcluster.rules.log import Log
-from ydcluster.rules.timing import AwakeClock, Millis, Timing
+from ydcluster.consensus.log import Log
+from ydcluster.consensus.timing import AwakeClock, Millis, Timing
+from ydcluster.monitoring.durations import Durations
 from ydproto.generated.cluster_pb2 import HostReport
 from ydstorage import repair
 from ydstorage.batch import Batch
@@ -64,7 +64,7 @@ class Disk:
     def describe(self, report: HostReport) -> None:
         report.disk_wait_ms = self.wait
         report.fsync.CopyFrom(self._fsync.distribution())
-        report.loop_lag.CopyFrom(daemon.pulse.lag.distribution())
+        report.loop_lag.CopyFrom(daemon.loop_monitor.lag.distribution())
 
     def _work(self) -> None:
         while True:

@@ -9,8 +9,8 @@ from itertools import combinations
 from typing import TYPE_CHECKING
 
 from ydcluster.config import Config, Host
-from ydcluster.rpc import grpc
-from ydcluster.summaries import MAX_RANGES, summarise
+from ydcluster.transport.rpc import grpc
+from ydcluster.transport.summaries import MAX_RANGES, summarise
 from ydops.deploy import asking
 from ydproto.generated.host_pb2 import CopyRequest, CopySummary, InspectRequest
 from ydstorage.batch import Point

@@ -5,9 +5,9 @@ import getpass
 import os
 import socket
 
-from ydcluster import rpc
 from ydcluster.config import Address, Config
-from ydcluster.rpc import grpc
+from ydcluster.transport import rpc
+from ydcluster.transport.rpc import grpc
 from ydops import status
 from ydproto.errors import SetupError
 from ydproto.framing import MAX_MESSAGE

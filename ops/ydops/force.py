@@ -5,9 +5,9 @@ import secrets
 from contextlib import ExitStack, suppress
 
 from ydcluster import config as configuration
-from ydcluster import private, tls
-from ydcluster.config import Config
-from ydcluster.rules.peer import ARBITER_NAME
+from ydcluster import private
+from ydcluster.config import Config, tls
+from ydcluster.consensus.peer import ARBITER_NAME
 from ydops.copies import open_copy
 from ydops.recovery import EPOCH_GAP, after_a_gap, replace_folder, stopped
 from ydproto.errors import SetupError

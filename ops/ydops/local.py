@@ -11,9 +11,9 @@ from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import NoReturn, Self
 
-from ydcluster import daemon, tls
-from ydcluster.config import Config
-from ydcluster.rules.peer import ARBITER_NAME
+from ydcluster import daemon
+from ydcluster.config import Config, tls
+from ydcluster.consensus.peer import ARBITER_NAME
 from ydops import status
 from ydops.exchange import folder as exchange_folder
 from ydops.status import Status

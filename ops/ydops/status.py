@@ -12,11 +12,11 @@ from rich.text import Text
 
 from ydcluster.config import Config
 from ydcluster.logs import printable
-from ydcluster.status import NodeStatus
-from ydcluster.status import Status as Status
-from ydcluster.status import assess as assess
-from ydcluster.survey import EVERY_SECONDS, Survey
-from ydcluster.survey import ask as ask
+from ydcluster.monitoring.poller import EVERY_SECONDS, StatusPoller
+from ydcluster.monitoring.poller import ask as ask
+from ydcluster.monitoring.status import NodeStatus
+from ydcluster.monitoring.status import Status as Status
+from ydcluster.monitoring.status import assess as assess
 from ydproto.errors import SetupError
 
 _PROMOTIONS_SHOWN = 5
@@ -45,12 +45,12 @@ def show(status: Status, console: Console) -> None:
 
 async def keep_showing(config: Config, console: Console, as_json: bool) -> None:
     """In place on a terminal, and otherwise one after another."""
-    survey = Survey(config, here={})
+    poller = StatusPoller(config, here={})
 
     async def repeat(put: Callable[[Status], None]) -> None:
-        await survey.all_asked.wait()
+        await poller.all_asked.wait()
         while True:
-            put(survey.status())
+            put(poller.status())
             await asyncio.sleep(EVERY_SECONDS)
 
     async def draw() -> None:
@@ -62,7 +62,7 @@ async def keep_showing(config: Config, console: Console, as_json: bool) -> None:
         else:
             await repeat(lambda now: console.print(*_screen(now), "", sep="\n"))
 
-    await asyncio.gather(survey.run(), draw())
+    await asyncio.gather(poller.run(), draw())
 
 
 def _screen(status: Status) -> Iterator[RenderableType]:

@@ -116,7 +116,7 @@ def _check(folder: Path, identity: Identity) -> tuple[Store, Stored]:
 def _read_and_write(folder: Path, identity: Identity) -> tuple[Store, Stored]:
     store = Store.open(folder, identity)
     try:
-        stored = store.survey() if is_large(folder) else store.check()
+        stored = store.outline() if is_large(folder) else store.check()
         with lmdb_errors(folder):  # only a write reads LMDB's list of free pages
             store.write(Writes.of_marks(stored))
     except BaseException:

@@ -175,7 +175,7 @@ class Store:
             raise Damaged(f"the log ends at record {last.seq}, before committed {stored.committed}")
         return stored
 
-    def survey(self) -> Stored:
+    def outline(self) -> Stored:
         """What `check` gives, from a few batches: epochs only rise, so bisection finds each."""
         stored = self.marks()
         with lmdb_errors(self.folder), self._env.begin() as txn, txn.cursor(self._flow) as cursor:

@@ -9,7 +9,7 @@ import pytest
 
 import ydapi
 from tests.client.venue import PASSWORD, changes_until, error_of, next_event, trade
-from tests.cluster.steps import buy, roles, until, ydctl
+from tests.system.steps import buy, roles, until, ydctl
 from ydapi import AccountFlag, Connection, DisconnectReason, OrderStatus, RefControl
 
 SWITCH = [

@@ -19,7 +19,7 @@ from tests.client.venue import (
     next_event,
     trade,
 )
-from tests.cluster.steps import buy, sell, until
+from tests.system.steps import buy, sell, until
 from ydapi import (
     AccountFlag,
     AlterMoney,

@@ -6,7 +6,7 @@ import pytest
 
 import ydapi
 from tests.client.venue import CALL, SPREAD, error_of, next_event, trade
-from tests.cluster.steps import buy, sell, until
+from tests.system.steps import buy, sell, until
 from ydapi import (
     AccountFlag,
     Direction,

@@ -8,7 +8,7 @@ import pytest
 
 import ydapi
 from tests.client.venue import changes_until, error_of, next_event
-from tests.cluster.steps import buy, until
+from tests.system.steps import buy, until
 from ydapi import AccountFlag, Connection, OrderStatus, PacketType
 from ydproto import layouts
 

@@ -8,7 +8,7 @@ from itertools import count
 import pytest
 
 import ydapi
-from tests.cluster.conftest import PATIENT, show_logs
+from tests.system.conftest import PATIENT, show_logs
 from ydapi import Direction, Offset
 from ydcluster import config
 from ydops.exchange import audit, control

@@ -10,7 +10,7 @@ import urllib.request
 
 import pytest
 
-from tests.cluster.steps import buy, is_alive, program, run, sell, ydctl
+from tests.system.steps import buy, is_alive, program, run, sell, ydctl
 from ydops import init
 
 

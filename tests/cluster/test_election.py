@@ -1,6 +1,6 @@
-from ydcluster.rules.log import Log
-from ydcluster.rules.node import Node
-from ydcluster.rules.timing import Timing
+from ydcluster.consensus.log import Log
+from ydcluster.consensus.node import Node
+from ydcluster.consensus.timing import Timing
 from ydproto.generated.cluster_pb2 import (
     ARBITER,
     CANDIDATE,

@@ -7,8 +7,8 @@ import shutil
 import pytest
 
 import ydapi
-from tests.cluster.conftest import PATIENT, started
-from tests.cluster.steps import (
+from tests.system.conftest import PATIENT, started
+from tests.system.steps import (
     assert_promises_kept,
     audited,
     buy,

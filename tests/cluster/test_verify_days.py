@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.cluster.steps import buy, sell, until, ydctl
+from tests.system.steps import buy, sell, until, ydctl
 from ydapi import Direction, Offset
 
 

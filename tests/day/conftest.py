@@ -8,7 +8,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.cluster.conftest import show_logs
+from tests.system.conftest import show_logs
 from ydcluster import config
 from ydops.cli.main import app
 from ydops.inputs import read_inputs

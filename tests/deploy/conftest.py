@@ -2,8 +2,8 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from tests.cluster.conftest import make_cluster, patient_cluster, trading  # noqa: F401
 from tests.deploy.machines import Machine
+from tests.system.conftest import make_cluster, patient_cluster, trading  # noqa: F401
 
 
 @pytest.fixture

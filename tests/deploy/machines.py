@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tests.cluster.steps import Ran
+from tests.system.steps import Ran
 
 _HOLD = "mount -t tmpfs none /var/lib && ip link set lo up && echo ready && exec cat"
 

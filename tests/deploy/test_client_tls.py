@@ -7,7 +7,8 @@ import time
 import pytest
 
 from tests.deploy.steps import edit, made
-from ydcluster import private, tls
+from ydcluster import private
+from ydcluster.config import tls
 from ydops.deploy.authority import Authority
 from ydproto.errors import SetupError
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 import yaml
 
-from tests.cluster.steps import until
 from tests.deploy.steps import secrets_in
+from tests.system.steps import until
 
 pytestmark = pytest.mark.deploy
 

@@ -7,10 +7,12 @@ import shutil
 import pytest
 
 from tests.client.venue import running
-from tests.cluster.conftest import PATIENT, started
-from tests.cluster.steps import assert_promises_kept, buy, is_alive, roles, run, until, ydctl
 from tests.deploy.steps import edit, log, start_altered
-from ydcluster import actions, certificates, config, private, tls
+from tests.system.conftest import PATIENT, started
+from tests.system.steps import assert_promises_kept, buy, is_alive, roles, run, until, ydctl
+from ydcluster import config, private
+from ydcluster.config import certificates, tls
+from ydcluster.monitoring import actions
 from ydops import commands, init, status
 from ydops.deploy import asking, renewal
 from ydops.deploy.authority import Authority
@@ -77,7 +79,7 @@ async def short_of_a_standby(_shared):
 
 async def test_another_protocol_is_refused_by_peers_and_for_ydctl(short_of_a_standby):
     cluster, primary, standby = short_of_a_standby
-    newer = "from ydcluster import rpc; rpc.PROTOCOL = '2'"
+    newer = "from ydcluster.transport import rpc; rpc.PROTOCOL = '2'"
     start_altered(cluster, standby, newer)
     await until(lambda: f"node {standby} speaks protocol 2" in log(cluster, primary))
     await until(lambda: "speaks protocol 2 and the host called speaks 1" in log(cluster, standby))
@@ -130,7 +132,7 @@ async def test_doctor_finds_what_is_wrong_with_the_peers(short_of_a_standby):
     text = cluster.config.path.read_text()
     edit(cluster.config, {"timing.max_resend_age": 500})
     ahead = "import time; real = time.time_ns; time.time_ns = lambda: real() + 30 * 10**9"
-    older = "from ydcluster import recording; recording.release = lambda: '0.0.1'"
+    older = "from ydcluster.transport import services; services.release = lambda: '0.0.1'"
     start_altered(cluster, standby, f"{ahead}\n{older}")
     await cluster.until()
     cluster.config.path.write_text(text)

@@ -8,9 +8,9 @@ from datetime import UTC, datetime
 
 import pytest
 
-from tests.cluster.steps import roles, run, until, ydctl
 from tests.deploy.steps import made
-from ydcluster import actions, phrases
+from tests.system.steps import roles, run, until, ydctl
+from ydcluster.monitoring import actions
 from ydops import administration, commands
 from ydproto.errors import SetupError
 from ydproto.generated.cluster_pb2 import Command
@@ -61,7 +61,7 @@ def test_a_line_torn_by_a_crash_is_reported_and_spoils_no_other(tmp_path):
 )
 def test_a_change_is_put_in_words_without_its_secrets(fields, words):
     request = Request(account="007", **fields).SerializeToString()
-    assert phrases.asked(Command(administer=request)) == words
+    assert actions.describe_command(Command(administer=request)) == words
 
 
 async def test_administer_says_at_once_that_a_stopped_cluster_is_unchanged(make_cluster):

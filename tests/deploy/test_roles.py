@@ -8,8 +8,10 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 
 from tests.deploy.steps import edit
-from ydcluster import actions, rpc, tls
-from ydcluster.rpc import grpc
+from ydcluster.config import tls
+from ydcluster.monitoring import actions
+from ydcluster.transport import rpc
+from ydcluster.transport.rpc import grpc
 from ydops import init
 from ydops.deploy.authority import Authority
 from ydops.inputs import Inputs, made_up_accounts

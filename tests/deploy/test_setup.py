@@ -11,7 +11,8 @@ import pytest
 import yaml
 
 from tests.deploy.steps import edit, made, secrets_in
-from ydcluster import config, keys, private, tls
+from ydcluster import config, private
+from ydcluster.config import keys, tls
 from ydops import init
 from ydops.deploy import doctor, export, machine, renewal
 from ydops.deploy.authority import Authority

@@ -1,10 +1,10 @@
 import pytest
 
-from tests.cluster.conftest import make_cluster  # noqa: F401
 from tests.fix.script import Script
 from tests.fix.venue import build
 from tests.fix.venue.process import QuickFixVenue
 from tests.fix.venue.wire import Wire
+from tests.system.conftest import make_cluster  # noqa: F401
 from ydops.lab.scratch import claim_ports
 
 

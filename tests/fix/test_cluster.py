@@ -10,9 +10,9 @@ from contextlib import asynccontextmanager
 import pytest
 
 import ydapi
-from tests.cluster.conftest import PATIENT, started
-from tests.cluster.steps import buy, is_alive, roles, sell, until, ydctl
 from tests.fix.venue import wire as harms
+from tests.system.conftest import PATIENT, started
+from tests.system.steps import buy, is_alive, roles, sell, until, ydctl
 from ydapi import OrderStatus
 from ydcluster import config
 from ydops.inputs import Inputs, made_up_accounts

@@ -6,9 +6,9 @@ from itertools import count
 
 import pytest
 
-from tests.cluster.conftest import PATIENT, started
-from tests.cluster.steps import buy, until
 from tests.fix.script import SAMPLE
+from tests.system.conftest import PATIENT, started
+from tests.system.steps import buy, until
 from ydapi import OrderStatus, Rejected
 from ydcluster import config
 from ydcluster.config import Address, SeatConfig

@@ -1,4 +1,4 @@
-/* Commit and promotion, as in cluster/ydcluster/rules. docs/developers/model-checking.md explains the abstractions.
+/* Commit and promotion, as in cluster/ydcluster/consensus. docs/developers/model-checking.md explains the abstractions.
  *
  * Bounds: EPOCHS (to 7), BATCHES (to 4), DELAYS (0 or 1) and DISK_LOSSES (0 or 1).
  * BROKEN names a rule to leave out, and WITNESS an event to report as if it were an error. */

@@ -3,9 +3,9 @@
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from tests.exchange.busy import busy_day
-from tests.exchange.floor import Floor, new_market
-from tests.exchange.messages import (
+from tests.ops.exchange.busy import busy_day
+from tests.ops.exchange.floor import Floor, new_market
+from tests.ops.exchange.messages import (
     INSTRUMENTS,
     buy,
     cancel,

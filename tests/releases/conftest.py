@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.cluster.conftest import show_logs
+from tests.system.conftest import show_logs
 from ydcluster import config
 from ydops import init
 from ydops.lab.scratch import claim_ports

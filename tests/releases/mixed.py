@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import ydapi
-from tests.cluster.steps import Ran, until
+from tests.system.steps import Ran, until
 from ydcluster import config
 from ydops.exchange.folder import AUDIT
 from ydops.local import EXCHANGE, LocalCluster

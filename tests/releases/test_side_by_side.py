@@ -10,10 +10,10 @@ from pathlib import Path
 
 import pytest
 
-from tests.cluster.conftest import show_logs
-from tests.cluster.steps import buy, roles, sell, until
 from tests.releases import installing
 from tests.releases.mixed import NEW, MixedCluster, run
+from tests.system.conftest import show_logs
+from tests.system.steps import buy, roles, sell, until
 from ydapi import OrderStatus, Rejected
 from ydops.copies import committed_batches, open_copy, records_of
 from ydops.exchange import control

@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 
 import ydapi
-from tests.cluster.steps import buy, sell, until, ydctl
 from tests.releases.raw_client import log_in
+from tests.system.steps import buy, sell, until, ydctl
 from ydapi import HeldState, OrderStatus
 from ydcluster import config
 from ydops.cli.main import app

@@ -2,9 +2,9 @@
 
 from tests.server.day import REBAR
 from ydops.exchange import audit
+from ydops.exchange.core import Connection, ExchangeCore
 from ydops.exchange.listing import listings_of
 from ydops.exchange.market import Market
-from ydops.exchange.venue import Connection, Venue
 from ydops.tables.ticks import TickRow
 from ydproto.generated.exchange_pb2 import (
     FromExchange,
@@ -21,7 +21,7 @@ from ydserver.seats.simulated import logon_message, news_of
 
 class Exchange:
     def __init__(self, rig, instruments):
-        self.venue = Venue(Market(listings_of(instruments)))
+        self.venue = ExchangeCore(Market(listings_of(instruments)))
         self.events = []
         self.unreachable = set()
         self.is_deaf = False

@@ -10,9 +10,9 @@ from tests.server.exchange import Exchange, Line
 from tests.server.trader import Trader
 from tests.simulator.disk import Disk
 from ydcluster.config import Address, Clients, SeatConfig, Trading
-from ydcluster.rules.log import Log
-from ydcluster.rules.node import Node
-from ydcluster.rules.timing import Timing
+from ydcluster.consensus.log import Log
+from ydcluster.consensus.node import Node
+from ydcluster.consensus.timing import Timing
 from ydops.day.opening import first_batches
 from ydproto.generated.cluster_pb2 import Command
 from ydproto.generated.flow_pb2 import Records

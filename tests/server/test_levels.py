@@ -12,9 +12,9 @@ from tests.server.test_send_first import lose_the_primary
 from tests.simulator.disk import Disk
 from tests.trading.test_prices import tick
 from ydapi import conversation
-from ydcluster.rules.log import Log
-from ydcluster.rules.node import Node
-from ydcluster.rules.timing import Timing
+from ydcluster.consensus.log import Log
+from ydcluster.consensus.node import Node
+from ydcluster.consensus.timing import Timing
 from ydops.day.opening import first_batches
 from ydproto import releases
 from ydproto.enums import OrderType

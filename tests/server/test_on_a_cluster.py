@@ -7,8 +7,8 @@ import pytest
 
 from tests.client.conftest import own_venue  # noqa: F401
 from tests.client.venue import trade
-from tests.cluster.steps import roles, until
 from tests.server.trader import order_body
+from tests.system.steps import roles, until
 from ydapi import (
     AccountFlag,
     Direction,

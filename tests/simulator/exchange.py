@@ -4,10 +4,9 @@ from functools import partial
 
 from tests.simulator.day import BUSY, INSTRUMENTS, PRICE, QUIET, QUIET_PRICE, SPIKE
 from ydops.exchange import audit
-from ydops.exchange.connection import Connection
+from ydops.exchange.core import Connection, ExchangeCore
 from ydops.exchange.listing import listings_of
 from ydops.exchange.market import Market
-from ydops.exchange.venue import Venue
 from ydops.tables.ticks import TickRow
 from ydproto.enums import TradingStatus
 from ydproto.generated.exchange_pb2 import FromExchange, MarketControl, ToExchange
@@ -29,7 +28,7 @@ class Exchange:
     name = "exchange"
 
     def __init__(self, world):
-        self.venue = Venue(Market(_LISTINGS))
+        self.venue = ExchangeCore(Market(_LISTINGS))
         self.events = []
         self.price = PRICE
         """Round which BUSY trades."""
@@ -39,10 +38,12 @@ class Exchange:
 
     @property
     def tick_count(self):
-        return self.venue.market.feed.ticks.count
+        return self.venue.market.market_data.ticks.count
 
     def ticks_after(self, count):
-        return FromExchange.FromString(b"".join(self.venue.market.feed.ticks.after(count))).ticks
+        return FromExchange.FromString(
+            b"".join(self.venue.market.market_data.ticks.after(count))
+        ).ticks
 
     def post(self, action, *arguments):
         action(*arguments)

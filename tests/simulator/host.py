@@ -2,8 +2,8 @@
 
 from tests.simulator.disk import Disk
 from tests.simulator.schedule import HEARTBEAT
-from ydcluster.rules.log import Log
-from ydcluster.rules.node import Deposed, Node
+from ydcluster.consensus.log import Log
+from ydcluster.consensus.node import Deposed, Node
 from ydproto.generated.cluster_pb2 import CANDIDATE, PRIMARY
 
 _MOMENTS = {CANDIDATE: "standing", PRIMARY: "promoted"}
@@ -122,10 +122,10 @@ class Host:
         beat, known = message.heartbeat, self.node.peers[message.sender]
         return (
             known.in_touch
-            and beat.run == known.stance.run
-            and beat.epoch == known.stance.epoch == self.node.log.promised
-            and beat.reason == known.stance.reason
-            and beat.role == known.stance.role
+            and beat.run == known.heartbeat.run
+            and beat.epoch == known.heartbeat.epoch == self.node.log.promised
+            and beat.reason == known.heartbeat.reason
+            and beat.role == known.heartbeat.role
             and beat.invites == beat.partner == ""
         )
 

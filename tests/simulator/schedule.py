@@ -4,7 +4,7 @@ import random
 from collections import Counter
 from heapq import heappop, heappush
 
-from ydcluster.rules.timing import Timing
+from ydcluster.consensus.timing import Timing
 
 HEARTBEAT = 50
 TIMEOUT = 4 * HEARTBEAT  # the least that a configuration allows, as idle heartbeats cost the most

@@ -1,7 +1,7 @@
 import tracemalloc
 
-from ydcluster.rules.log import RECENT_BYTES, Log
-from ydcluster.rules.replication import APPEND_BYTES, Feed
+from ydcluster.consensus.log import RECENT_BYTES, Log
+from ydcluster.consensus.replication import APPEND_BYTES, Sender
 from ydstorage.batch import Batch, Point
 from ydstorage.store import Stored
 
@@ -11,7 +11,7 @@ def test_a_follower_that_never_answers_costs_its_sender_no_memory():
         return Batch.of(1, seq, 1, bytes(10_000))
 
     log = Log(Stored(promised=1), read=lambda seq, max_bytes: [batch(seq)])
-    feed, sent = Feed(log, Point(0, 0), resend_after=200, pace=0), []
+    feed, sent = Sender(log, Point(0, 0), resend_after=200, pace=0), []
     tracemalloc.start()
     try:
         for seq in range(1, 3001):  # 30 MB, a batch each millisecond

@@ -9,8 +9,8 @@ from tests.simulator import faults
 from tests.simulator.healing import heal
 from tests.simulator.world import World, simulate
 from ydbooks.contracts import Contract
-from ydcluster.rules import election
-from ydcluster.rules.node import Node
+from ydcluster.consensus import election
+from ydcluster.consensus.node import Node
 from ydproto import releases
 from ydproto.generated.cluster_pb2 import PRIMARY, PeerMessage
 from ydproto.generated.request_pb2 import HeldOrder

@@ -20,8 +20,8 @@ from tests.simulator.safety import Safety
 from tests.simulator.schedule import Schedule
 from tests.simulator.server import Server
 from tests.simulator.violation import Violation
-from ydcluster.rules import log, replication
-from ydcluster.rules.peer import ARBITER_NAME
+from ydcluster.consensus import log, replication
+from ydcluster.consensus.peer import ARBITER_NAME
 from ydproto import releases
 from ydserver import flow, history
 

@@ -19,10 +19,10 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "a"
 
 
-def test_a_survey_finds_what_a_full_check_does(folder):
+def test_an_outline_finds_what_a_full_check_does(folder):
     with Store.open(folder, IDENTITY) as store:
-        assert store.survey() == store.check()
-        assert [point.seq for point in store.survey().epochs] == [6, 9, 21, 24, 30]
+        assert store.outline() == store.check()
+        assert [point.seq for point in store.outline().epochs] == [6, 9, 21, 24, 30]
 
 
 def test_damage_that_the_scrub_finds_is_repaired_at_the_next_start(folder, monkeypatch):
@@ -37,7 +37,7 @@ def test_damage_that_the_scrub_finds_is_repaired_at_the_next_start(folder, monke
             file.write(data.replace(b"batch 4.", b"batch ?."))
         with pytest.raises(Damaged):
             repair.scrub(store, stored.committed, lambda: None)
-    monkeypatch.setattr(Store, "survey", Store.marks)  # as if it had not looked there
+    monkeypatch.setattr(Store, "outline", Store.marks)  # as if it had not looked there
     store, stored = repair.open_checked(folder, IDENTITY)
     store.close()
     assert stored.forgetful and (folder / "damaged-1.mdb").exists()

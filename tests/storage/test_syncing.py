@@ -8,9 +8,9 @@ from itertools import groupby
 
 import pytest
 
-from tests.cluster.conftest import PATIENT, started
-from tests.cluster.conftest import make_cluster as make_cluster
-from tests.cluster.steps import buy, until
+from tests.system.conftest import PATIENT, started
+from tests.system.conftest import make_cluster as make_cluster
+from tests.system.steps import buy, until
 from ydstorage.batch import Batch
 from ydstorage.folder import Identity
 from ydstorage.store import Store

@@ -8,7 +8,7 @@ import zipfile
 
 import pytest
 
-from tests.cluster.steps import program
+from tests.system.steps import program
 from tests.tables.conftest import MAIN
 from tests.tables.test_saved_forms import SHEET, refusal
 from ydops.tables import layouts, listing, reader

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from google.protobuf.message import DecodeError
 
-from ydcluster.rules.timing import Millis
+from ydcluster.consensus.timing import Millis
 from ydproto import wire
 from ydproto.framing import ProtocolError
 from ydproto.generated.request_pb2 import Request

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from google.protobuf.message import DecodeError
 
 from ydcluster.config import Clients
-from ydcluster.rules.node import Node
-from ydcluster.rules.timing import AwakeClock, Millis
+from ydcluster.consensus.node import Node
+from ydcluster.consensus.timing import AwakeClock, Millis
 from ydproto import wire
 from ydproto.framing import ProtocolError
 from ydproto.generated.client_pb2 import Greeting, Login

@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ydcluster.config import Clients, Trading
-from ydcluster.rules.timing import Millis, Timing
+from ydcluster.consensus.timing import Millis, Timing
 from ydproto import releases, wire
 from ydproto.errors import ErrorNo, describe
 from ydproto.generated.client_pb2 import Login, LoginReply, Resume

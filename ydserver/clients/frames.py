@@ -1,6 +1,6 @@
 """Reading the header and the body of a client's frame."""
 
-from ydcluster.rules.timing import Millis
+from ydcluster.consensus.timing import Millis
 from ydproto import layouts, wire
 from ydproto.framing import ProtocolError
 from ydproto.generated.client_pb2 import Resend

@@ -12,7 +12,7 @@ from functools import partial
 
 from google.protobuf.message import DecodeError
 
-from ydcluster.rules.timing import Millis
+from ydcluster.consensus.timing import Millis
 from ydproto.enums import AccountFlag, OrderFlag
 from ydproto.errors import ErrorNo
 from ydproto.framing import ProtocolError

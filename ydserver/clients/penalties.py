@@ -1,6 +1,6 @@
 """The wait after failed logins, for each address and account, so that guessing is slow."""
 
-from ydcluster.rules.timing import Millis
+from ydcluster.consensus.timing import Millis
 
 Guesser = tuple[str, int | None]
 """An address, and the account that it tries; None for any that does not exist."""

@@ -4,7 +4,7 @@ from collections import deque
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
-from ydcluster.rules.timing import Millis
+from ydcluster.consensus.timing import Millis
 from ydproto import wire
 from ydserver.clients.cancels_ahead import CancelsAhead
 

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from ydcluster.rules.timing import Millis
+from ydcluster.consensus.timing import Millis
 from ydproto.enums import Direction
 from ydproto.generated.flow_pb2 import HeldChanged, Record
 from ydproto.generated.request_pb2 import HeldOrder

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import NamedTuple
 
-from ydcluster.rules.timing import Millis
+from ydcluster.consensus.timing import Millis
 from ydproto.enums import TradingStatus
 from ydproto.generated.flow_pb2 import HeldChanged, Record, TicksWatched
 from ydproto.generated.request_pb2 import DAY_OPEN, LAST, HeldOrder

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 
 from ydbooks.ticket import Ticket
 from ydcluster.config import SeatConfig, Trading
-from ydcluster.rules.node import Node
-from ydcluster.rules.timing import Millis
+from ydcluster.consensus.node import Node
+from ydcluster.consensus.timing import Millis
 from ydproto import releases
 from ydproto.enums import SeatSelection
 from ydproto.errors import ErrorNo

@@ -16,8 +16,8 @@ from enum import Enum
 from typing import TypeVar
 
 from ydcluster.config import SeatConfig
-from ydcluster.rules.node import Node
-from ydcluster.rules.timing import Millis
+from ydcluster.consensus.node import Node
+from ydcluster.consensus.timing import Millis
 from ydproto.generated.flow_pb2 import Record, SeatLoggedOn
 from ydproto.generated.seat_pb2 import SeatRequest
 from ydserver.flow import Flow

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from ydcluster.rules.timing import Millis
+from ydcluster.consensus.timing import Millis
 
 
 class Window:

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 from rich.text import Text
 
-from ydcluster import actions as record_file
 from ydcluster import config
+from ydcluster.monitoring import actions as record_file
 from ydops.cli.common import AsJson, console, print_json, run
 from ydops.deploy.export import Places
 

@@ -38,9 +38,9 @@ app.add_typer(unbooked.app, name="unbooked")
 
 def _print_version(is_wanted: bool) -> None:
     if is_wanted:
-        from ydcluster import recording, rpc
+        from ydcluster.transport import rpc, services
 
-        print(f"yd-oms {recording.release()}, protocol {rpc.PROTOCOL}")
+        print(f"yd-oms {services.release()}, protocol {rpc.PROTOCOL}")
         raise typer.Exit
 
 

@@ -5,9 +5,9 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
-from ydcluster import rpc
 from ydcluster.config import Address, Config, Host
-from ydcluster.rpc import grpc
+from ydcluster.transport import rpc
+from ydcluster.transport.rpc import grpc
 from ydproto.generated.host_pb2 import Actions, ActionsRequest, Inspection, InspectRequest
 from ydproto.generated.host_pb2_grpc import HostStub
 

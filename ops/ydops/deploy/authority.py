@@ -14,9 +14,9 @@ from cryptography.hazmat.primitives import serialization as forms
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from ydcluster import certificates, private, tls
-from ydcluster.certificates import NODE, OPERATOR, Holder
-from ydcluster.config import Config, Host
+from ydcluster import private
+from ydcluster.config import Config, Host, certificates, tls
+from ydcluster.config.certificates import NODE, OPERATOR, Holder
 from ydproto.errors import SetupError
 
 KEY_FILE = "ca.key"

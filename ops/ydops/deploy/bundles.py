@@ -5,8 +5,8 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from ydcluster import private, tls
-from ydcluster.config import Config
+from ydcluster import private
+from ydcluster.config import Config, tls
 from ydops.deploy import authority
 from ydproto.errors import SetupError
 

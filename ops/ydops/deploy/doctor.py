@@ -4,8 +4,8 @@ import asyncio
 import os
 from collections.abc import Iterator
 
-from ydcluster import certificates, recording, rpc, tls
-from ydcluster.config import Address, Config, Host
+from ydcluster.config import Address, Config, Host, certificates, tls
+from ydcluster.transport import rpc, services
 from ydops.deploy import asking, machine
 from ydops.deploy.asking import Inspected, NoAnswer
 from ydops.deploy.findings import Finding, expiry
@@ -88,8 +88,8 @@ def _compare(config: Config, name: str, heard: Inspected) -> Iterator[Finding]:
     if said.settings != config.digest:
         found = f"{name} was started with other settings than {config.path} has"
         yield Finding("warn", "configuration", found, f"Make the files equal, and restart {name}.")
-    if said.release != recording.release():
-        found = f"{name} runs {said.release}, and this is {recording.release()}"
+    if said.release != services.release():
+        found = f"{name} runs {said.release}, and this is {services.release()}"
         yield Finding("warn", "release", found, "Finish the upgrade.")
     if said.certificate:
         ends = certificates.read(said.certificate)[0].not_valid_after_utc.timestamp()

@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from ydcluster import tls
-from ydcluster.config import Config
+from ydcluster.config import Config, tls
 from ydproto.errors import SetupError
 
 SOURCES = Path(__file__).with_name("files")

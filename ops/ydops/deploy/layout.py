@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from ipaddress import ip_address
 
 from ydcluster.config import Address, Config
-from ydcluster.rules.peer import ARBITER_NAME
-from ydcluster.rules.timing import Timing
+from ydcluster.consensus.peer import ARBITER_NAME
+from ydcluster.consensus.timing import Timing
 from ydproto.errors import SetupError
 
 NODES = ("a", "b", ARBITER_NAME)

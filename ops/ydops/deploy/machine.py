@@ -12,8 +12,8 @@ from pathlib import Path
 
 from cryptography import x509
 
-from ydcluster import certificates, daemon, tls
-from ydcluster.config import Address, Config, Host
+from ydcluster import daemon
+from ydcluster.config import Address, Config, Host, certificates, tls
 from ydops.deploy import authority
 from ydops.deploy.findings import Finding, expiry, failure
 from ydproto.errors import SetupError, cause_of

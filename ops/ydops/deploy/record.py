@@ -6,9 +6,9 @@ from contextlib import contextmanager, suppress
 
 import msgspec
 
-from ydcluster import actions, certificates, tls
-from ydcluster.actions import Action
-from ydcluster.config import Config
+from ydcluster.config import Config, certificates, tls
+from ydcluster.monitoring import actions
+from ydcluster.monitoring.actions import Action
 from ydops import commands
 from ydops.deploy import asking
 from ydproto.errors import SetupError, cause_of

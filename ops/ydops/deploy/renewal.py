@@ -10,8 +10,8 @@ from pathlib import Path
 
 from cryptography import x509
 
-from ydcluster import certificates, private, tls
-from ydcluster.config import Config
+from ydcluster import private
+from ydcluster.config import Config, certificates, tls
 from ydops.deploy import asking, bundles
 from ydops.deploy.authority import FIRST_OPERATOR, Authority, write_public
 from ydproto.errors import SetupError

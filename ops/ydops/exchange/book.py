@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from sortedcontainers import SortedList
 
 from ydops.exchange import audit
-from ydops.exchange.figures import Figures
 from ydops.exchange.listing import Listing
-from ydops.exchange.triggers import Triggers
-from ydproto.enums import TradingStatus
+from ydops.tables.ticks import TickRow
+from ydproto.enums import Direction, TradingStatus, TriggerType
 from ydproto.generated.seat_pb2 import SeatOrder, Tick
+from ydproto.units import to_float
 from ydproto.untracked import Untracked
 
 
@@ -96,6 +96,98 @@ class Side:
         return map(self._levels.__getitem__, self._ranks)
 
 
+class Statistics:
+    def __init__(self, listing: Listing) -> None:
+        self.last: int | None = None
+        self._listing = listing
+        self._volume = 0
+        self._value = 0  # price x volume
+        self._opened = 0
+        self._high: int | None = None
+        self._low: int | None = None
+        self._recorded: TickRow | None = None
+
+    @property
+    def reference(self) -> int | None:
+        return self.last if self.last is not None else self._listing.pre_settlement
+
+    def count(self, price: int, volume: int, opened: int) -> None:
+        self._volume += volume
+        self._value += price * volume
+        self._opened += opened
+
+    def mark(self, price: int) -> None:
+        self.last = price
+        if self._high is None or price > self._high:
+            self._high = price
+        if self._low is None or price < self._low:
+            self._low = price
+
+    def follow(self, row: TickRow) -> None:
+        self._recorded = row
+        if row.last is not None:
+            self.last = row.last
+
+    def write(self, tick: Tick) -> None:
+        """Brings the instrument's previous tick up to date."""
+        if self.last is not None:
+            tick.last = self.last
+        tick.volume = self._volume
+        tick.turnover = to_float(self._value * self._listing.multiple)
+        if self._volume:
+            tick.average = self._value // self._volume
+        if self._high is not None and self._low is not None:
+            tick.high, tick.low = self._high, self._low
+        interest = self._listing.pre_open_interest
+        if row := self._recorded:
+            self._add_recorded(tick, row)
+            interest = interest if row.open_interest is None else row.open_interest
+        interest += self._opened
+        tick.open_interest = interest if 0 < interest < 2**63 else 0
+
+    def _add_recorded(self, tick: Tick, row: TickRow) -> None:
+        tick.volume += row.volume
+        tick.turnover += to_float(row.turnover or 0)
+        if row.high is not None:
+            tick.high = row.high if self._high is None else max(row.high, self._high)
+        if row.low is not None:
+            tick.low = row.low if self._low is None else min(row.low, self._low)
+        if row.average:
+            # CTP records the average times the multiple, except at CZCE.
+            readings = row.average, row.average // self._listing.multiple
+            near = self.last or row.average
+            tick.average = min(readings, key=lambda price: abs(price - near))
+
+
+class Triggers:
+    def __init__(self) -> None:
+        # By sign: 1 waits for a rise and -1 for a fall. Each entry is (price x sign, sys_id).
+        self.waiting: dict[int, SortedList[tuple[int, int]]] = {}
+
+    def add(self, terms: audit.Order) -> None:
+        sign, entry = _entry(terms)
+        self.waiting.setdefault(sign, SortedList()).add(entry)
+
+    def remove(self, terms: audit.Order) -> None:
+        sign, entry = _entry(terms)
+        self.waiting[sign].remove(entry)
+
+    def take_due(self, last: int) -> list[int]:
+        """The sys_ids of those that fire at this price, oldest first."""
+        due = []
+        for sign, waiting in self.waiting.items():
+            while waiting and waiting[0][0] <= last * sign:
+                due.append(waiting.pop(0)[1])
+        due.sort()
+        return due
+
+
+def _entry(terms: audit.Order) -> tuple[int, tuple[int, int]]:
+    rises = (terms.trigger_type == TriggerType.STOP_LOSS) == (terms.direction == Direction.BUY)
+    sign = 1 if rises else -1
+    return sign, (audit.units(terms.trigger_price) * sign, terms.sys_id)
+
+
 class Book:
     def __init__(self, listing: Listing) -> None:
         self.listing = listing
@@ -103,7 +195,7 @@ class Book:
         self.bids = Side(-1)
         self.asks = Side(1)
         self.status: int = TradingStatus.CONTINUOUS.value
-        self.figures = Figures(listing)
+        self.statistics = Statistics(listing)
         self.triggers = Triggers()
         self.anonymous: list[Order] = []
         self.legs: tuple[Book, ...] = ()
@@ -140,7 +232,7 @@ class Book:
     def _auction_price(self, low: int, high: int) -> int:
         """Chooses among the prices of maximum volume: those between the last pair's limits."""
         tick = self.listing.tick
-        reference = self.figures.reference
+        reference = self.statistics.reference
         if reference is None:
             reference = (low + high) // 2
         # No order may be left unfilled at a better price than the auction's. So the imbalance is

@@ -5,12 +5,11 @@ from collections.abc import Iterable
 from ydops.exchange import audit, checks
 from ydops.exchange.audit import yuan
 from ydops.exchange.book import Order
-from ydops.exchange.feed import Feed
 from ydops.exchange.listing import Listing
+from ydops.exchange.market_data import MarketData
 from ydops.exchange.matching import Matching
 from ydops.exchange.quotes import INDIVISIBLE, Quotes
-from ydops.exchange.register import ALL_TRADED, QUEUING, Register, Steps
-from ydops.exchange.seat import Seat
+from ydops.exchange.register import ALL_TRADED, QUEUING, Register, Seat, Steps
 from ydops.exchange.status import Status
 from ydops.tables.ticks import TickRow
 from ydproto.enums import OrderFlag, TradingStatus
@@ -32,10 +31,10 @@ class Market:
     def __init__(self, listings: Iterable[Listing]) -> None:
         self.trading_day = 0  # unknown until one is opened
         self.register = Register()
-        self.feed = Feed()
-        self._matching = Matching(self.register, self.feed)
+        self.market_data = MarketData()
+        self._matching = Matching(self.register, self.market_data)
         self._quotes = Quotes(self.register, self._matching)
-        self.status = Status(self.register, self._matching, self.feed)
+        self.status = Status(self.register, self._matching, self.market_data)
         self.books = self._matching.books
         self.seats = self.register.seats
         self.events = self.register.events  # for the driver to take away between requests
@@ -106,7 +105,7 @@ class Market:
                     self._matching.remove(order, "quote cancelled")
                 else:
                     self._matching.cancel(order)
-            self.feed.refresh(self.books[orders[0].terms.instrument], now)
+            self.market_data.refresh(self.books[orders[0].terms.instrument], now)
         elif not external:
             self._refuse_cancel(seat, line)
         line.reports = seat.reports
@@ -151,7 +150,7 @@ class Market:
             seat.swallowed, seat.to_swallow = [], 0
         self.trading_day = trading_day
         yield from self._matching.list_instruments(listings)
-        self.feed.start_day()
+        self.market_data.start_day()
         self.status.index()
         yield from self.status.change(Segment(status=TradingStatus.CONTINUOUS))
 
@@ -173,7 +172,7 @@ class Market:
         line.status = QUEUING if line.flag in checks.STANDING else ALL_TRADED
         if line.flag == OrderFlag.REQUEST_FOR_QUOTE:
             asked = QuoteRequest(instrument=line.instrument, id=line.sys_id, time=line.time)
-            self.feed.announce(FromExchange(quote_requests=[asked]))
+            self.market_data.announce(FromExchange(quote_requests=[asked]))
         elif line.status == ALL_TRADED:
             line.traded = line.volume
         line.report = line.reports = self.register.report_order(order, line.status, line.traded)

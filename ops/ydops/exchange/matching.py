@@ -4,10 +4,9 @@ from collections import deque
 
 from ydops.exchange import audit, spreads
 from ydops.exchange.book import Book, Fill, Order, anonymous_order
-from ydops.exchange.feed import Feed
 from ydops.exchange.listing import Listing
-from ydops.exchange.register import ALL_TRADED, CANCELED, QUEUING, Register, Steps
-from ydops.exchange.seat import Seat
+from ydops.exchange.market_data import MarketData
+from ydops.exchange.register import ALL_TRADED, CANCELED, QUEUING, Register, Seat, Steps
 from ydops.tables.ticks import TickRow
 from ydproto.enums import Direction, Offset, OrderType, TradingStatus
 from ydproto.generated.day_pb2 import Instrument
@@ -27,11 +26,11 @@ OPENING = (
 
 
 class Matching:
-    def __init__(self, register: Register, feed: Feed) -> None:
+    def __init__(self, register: Register, market_data: MarketData) -> None:
         self.books: dict[str, Book] = {}
         self.fired: deque[int] = deque()  # held orders whose turn comes after the request in hand
         self._register = register
-        self._feed = feed
+        self._market_data = market_data
 
     def list_instruments(self, listings: list[Listing]) -> Steps:
         """In place of those so far, which must have no live orders."""
@@ -70,13 +69,17 @@ class Matching:
             yield
 
     def check_triggers(self, book: Book) -> None:
-        if book.triggers.waiting and book.status == _CONTINUOUS and book.figures.last is not None:
-            for sys_id in book.triggers.take_due(book.figures.last):
+        if (
+            book.triggers.waiting
+            and book.status == _CONTINUOUS
+            and book.statistics.last is not None
+        ):
+            for sys_id in book.triggers.take_due(book.statistics.last):
                 self._register.live[sys_id].triggered = True
                 self.fired.append(sys_id)
 
     def cancel(self, order: Order) -> int:
-        """Returns the number of the report. The caller refreshes the feed."""
+        """Returns the number of the report. The caller refreshes the market_data."""
         if order.rests:
             self.books[order.terms.instrument].side_of(order).remove(order)
         elif order.terms.flag == 0:
@@ -121,8 +124,8 @@ class Matching:
             yield from self._match(book, order, fills)
             if order.traded < order.volume:
                 book.side_of(order).add(order)
-        book.figures.follow(row)
-        self._feed.refresh(book, self._register.now, traded=True)
+        book.statistics.follow(row)
+        self._market_data.refresh(book, self._register.now, traded=True)
         self.check_triggers(book)
         yield from self._register.publish(fills)
 
@@ -141,7 +144,7 @@ class Matching:
             book.side_of(order).add(order)
         else:
             line.status = CANCELED
-        self._feed.refresh(book, register.now)
+        self._market_data.refresh(book, register.now)
         line.traded = order.traded
         line.report = line.reports = register.report_order(order, line.status, order.traded)
         if fills:
@@ -172,11 +175,11 @@ class Matching:
 
     def _record(self, fill: Fill) -> None:
         book = self.books[fill.instrument]
-        book.figures.count(fill.price, fill.volume, 0 if book.legs else _opened(fill))
+        book.statistics.count(fill.price, fill.volume, 0 if book.legs else _opened(fill))
         if fill.line is not audit.LegTrade:  # whose price is made up
-            book.figures.mark(fill.price)
+            book.statistics.mark(fill.price)
             self.check_triggers(book)
-        self._feed.refresh(book, self._register.now, traded=True)
+        self._market_data.refresh(book, self._register.now, traded=True)
 
 
 def _opened(fill: Fill) -> int:

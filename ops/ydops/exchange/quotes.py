@@ -5,8 +5,7 @@ import msgspec
 from ydops.exchange import audit, checks
 from ydops.exchange.book import Book, Order
 from ydops.exchange.matching import Matching
-from ydops.exchange.register import REJECTED, Register, Steps
-from ydops.exchange.seat import Seat
+from ydops.exchange.register import REJECTED, Register, Seat, Steps
 from ydproto.enums import Direction, OrderFlag, OrderType, QuoteFlag
 from ydproto.errors import ErrorNo
 from ydproto.generated.seat_pb2 import Report, SeatOrder, SeatQuote

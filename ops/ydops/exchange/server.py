@@ -5,23 +5,201 @@ import gc
 import logging
 import math
 import socket
-from collections.abc import Sequence
+import time
+from collections.abc import Container, Iterator, Sequence
 from io import FileIO
+from itertools import cycle
 from pathlib import Path
+from typing import cast
 
-from ydcluster import systemd
-from ydops.exchange import playback, recovery
+from ydcluster import daemon
+from ydops.exchange import audit, recovery
+from ydops.exchange.core import Connection, ExchangeCore
 from ydops.exchange.folder import AUDIT, locked, read_listings
-from ydops.exchange.gateway import Gateway, Link
 from ydops.exchange.market import Market
-from ydops.exchange.venue import Venue
-from ydops.tables.ticks import TickRow
+from ydops.tables.ticks import TickRow, read_ticks
+from ydproto.enums import TradingStatus
 from ydproto.errors import SetupError
+from ydproto.framing import ProtocolError, Unframer, frame
+from ydproto.generated.exchange_pb2 import FromExchange
 
 log = logging.getLogger(__name__)
 
 HEARTBEAT_S = 0.04
 """Leaves room for a busy turn within the protocol's 100 ms."""
+
+MAX_CONNECTIONS = 256
+MAX_WRITE = 512 * 1024
+"""A connection's share of one turn, give or take a message: more than a turn's ticks."""
+
+LINGER_S = 2.0
+
+
+LONGEST_PAUSE_MS = 1000
+
+_HEARTBEAT = frame(b"")
+_DAY_MS = 24 * 3600 * 1000
+_DAY_START_MS = 9 * 3600 * 1000  # 17:00 in China is 09:00 UTC
+
+
+class Gateway:
+    def __init__(self, core: ExchangeCore, audit_file: FileIO) -> None:
+        self.core = core
+        self.links: dict[Link, None] = {}
+        self._loop = asyncio.get_running_loop()
+        self._audit_file = audit_file
+        self._turn_due = False
+        self.failure: asyncio.Future[None] = self._loop.create_future()
+
+    def wake(self) -> None:
+        if not self._turn_due:
+            self._turn_due = True
+            self._loop.call_soon(self._turn)
+
+    def follow(self, row: TickRow) -> None:
+        self.core.follow(row)
+        self.wake()
+
+    def beat(self) -> None:
+        for link in self.links:
+            link.beat()
+
+    def close(self) -> None:
+        self.failure.cancel()
+        for link in list(self.links):
+            link.abort()
+
+    def _turn(self) -> None:
+        self._turn_due = False
+        if self.failure.done():
+            return
+        try:
+            now = (time.time_ns() // 1_000_000 - _DAY_START_MS) % _DAY_MS
+            if events := self.core.work(now):
+                self._record(events)
+            for link in list(self.links):
+                link.flush()
+        except Exception as error:
+            # The books may now be ahead of the audit log, so nothing more may be answered.
+            self.failure.set_exception(error)
+        if self.core.busy:
+            self.wake()
+
+    def _record(self, events: list[audit.Event]) -> None:
+        data = audit.encode(events)
+        try:
+            while data:
+                data = data[self._audit_file.write(data) :]
+        except OSError as error:
+            raise SetupError(
+                f"Cannot append to {self._audit_file.name}: {error.strerror}.\n"
+                "Make room on that disk, and start the exchange again."
+            ) from None
+        for event in events:
+            if type(event) is audit.Logon:
+                log.info(
+                    "seat %s logged on from node %s, epoch %d; it has read %d of %d reports",
+                    *(event.seat, event.node, event.epoch, event.after_report, event.reports),
+                )
+            elif type(event) is audit.Phase:
+                scope = event.exchange or event.product or event.instrument or "everything"
+                name = TradingStatus(event.phase).name
+                log.info("%s is now %s; the change made %d trades", scope, name, event.trades)
+            elif type(event) is audit.Day:
+                count = len(event.instruments)
+                log.info("trading day %d is open, with %d instruments", event.trading_day, count)
+
+
+class Link(asyncio.Protocol):
+    """One TCP connection."""
+
+    _transport: asyncio.Transport
+
+    def __init__(self, gateway: Gateway) -> None:
+        self._gateway = gateway
+        self._core = gateway.core
+        self._connection = Connection()
+        self._unframer = Unframer()
+        self._reading = True
+        self._writable = True
+        self._linger: asyncio.TimerHandle | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        if self._gateway.failure.done():
+            self.abort()
+        elif len(self._gateway.links) >= MAX_CONNECTIONS:
+            reason = f"the exchange already has {MAX_CONNECTIONS} connections"
+            log.warning("refusing a connection: %s", reason)
+            self._transport.write(frame(FromExchange(closing=reason).SerializeToString()))
+            self._transport.close()
+        else:
+            self._gateway.links[self] = None
+            self.beat()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._gateway.links.pop(self, None)
+        if self._linger:
+            self._linger.cancel()
+        if (seat := self._connection.seat) and not self._connection.closed:
+            log.info("seat %s has lost its connection", seat.name)
+
+    def data_received(self, data: bytes) -> None:
+        if self._connection.closing:
+            return
+        if self._connection.unread and self._reading:
+            self._reading = False
+            self._transport.pause_reading()
+        try:
+            for message in self._unframer.feed(data):
+                self._core.receive(self._connection, message)
+        except ProtocolError as error:
+            self._core.dismiss(self._connection, str(error))
+        self._gateway.wake()
+
+    def pause_writing(self) -> None:
+        self._writable = False
+
+    def resume_writing(self) -> None:
+        self._writable = True
+        self._gateway.wake()
+
+    def beat(self) -> None:
+        if self._writable and not self._connection.closed and not self._transport.is_closing():
+            self._transport.write(_HEARTBEAT)
+
+    def abort(self) -> None:
+        self._transport.abort()
+
+    def flush(self) -> None:
+        connection = self._connection
+        if self._transport.is_closing():
+            return
+        if not self._reading and not connection.unread:
+            self._reading = True
+            self._transport.resume_reading()
+        if not self._writable and not connection.closing:
+            return
+        data = b""
+        while len(data) < MAX_WRITE and (message := self._core.outgoing(connection)):
+            data += frame(message)
+        if data:
+            self._transport.write(data)
+            if connection.closed:
+                self._hang_up()
+            elif len(data) >= MAX_WRITE:
+                self._gateway.wake()
+
+    def _hang_up(self) -> None:
+        peer = self._transport.get_extra_info("peername")
+        log.info("closing the connection from %s: %s", peer, self._connection.closing)
+        # Closing a socket with unread input resets it, which could cost the peer the reason.
+        try:
+            self._transport.write_eof()
+        except OSError:
+            self.abort()
+        else:
+            self._linger = asyncio.get_running_loop().call_later(LINGER_S, self.abort)
 
 
 async def serve(
@@ -34,9 +212,9 @@ async def serve(
     first_day = set(market.books)
     with locked(folder):
         length = await _recover(folder / AUDIT, market)
-        recordings = [playback.load(path, first_day | market.books.keys()) for path in ticks]
+        recordings = [load(path, first_day | market.books.keys()) for path in ticks]
         with _listen(host, port) as listener, _open_audit(folder / AUDIT, length) as audit_file:
-            gateway = Gateway(Venue(market), audit_file)
+            gateway = Gateway(ExchangeCore(market), audit_file)
             gc.collect()
             gc.freeze()
             log.info(
@@ -49,7 +227,7 @@ async def serve(
                     market.register.trades,
                 ),
             )
-            systemd.ready()
+            daemon.notify_ready()
             await _run(gateway, listener, recordings, tick_speed)
 
 
@@ -112,8 +290,29 @@ async def _beat(gateway: Gateway) -> None:
 async def _play(gateway: Gateway, rows: Sequence[TickRow], speed: float) -> None:
     loop = asyncio.get_running_loop()
     due = loop.time()
-    for row, pause in playback.paced(rows, speed):
+    for row, pause in paced(rows, speed):
         gateway.follow(row)
         # After a stall, catch up on one second at most.
         due = max(due + pause, loop.time() - 1)
         await asyncio.sleep(due - loop.time())
+
+
+def load(path: Path, instruments: Container[str]) -> list[TickRow]:
+    rows = read_ticks(path)
+    if not rows:
+        raise SetupError(f"{path} holds no ticks.\nLeave the file out.")
+    if unknown := sorted({row.instrument for row in rows if row.instrument not in instruments}):
+        more = f" and {len(unknown) - 5} more" if len(unknown) > 5 else ""
+        raise SetupError(
+            f"{path} has ticks for {', '.join(unknown[:5])}{more}, "
+            "which the exchange does not list.\n"
+            "Leave the file out, or run ydctl init with --instruments that cover it."
+        )
+    return rows
+
+
+def paced(rows: Sequence[TickRow], speed: float) -> Iterator[tuple[TickRow, float]]:
+    """Each row with the seconds to wait after it, starting over without end."""
+    for index, row in cycle(enumerate(rows)):
+        pause = rows[index + 1].time - row.time if index + 1 < len(rows) else LONGEST_PAUSE_MS
+        yield row, min(max(pause, 0), LONGEST_PAUSE_MS) / 1000 / speed

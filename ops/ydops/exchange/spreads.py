@@ -68,9 +68,9 @@ def match_once(book: Book, order: Order) -> list[Fill]:
 def leg_prices(spread: Book, price: int) -> tuple[int, int] | None:
     """For a match of two spread orders: the second leg stays as near to its market as it can."""
     first, second = spread.legs
-    near = second.figures.reference
+    near = second.statistics.reference
     if near is None:
-        near = 0 if first.figures.reference is None else first.figures.reference - price
+        near = 0 if first.statistics.reference is None else first.statistics.reference - price
     found = second_leg_price(first.listing, second.listing, price, near)
     return None if found is None else (found + price, found)
 

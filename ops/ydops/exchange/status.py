@@ -2,7 +2,7 @@
 
 from ydops.exchange.book import Book
 from ydops.exchange.checks import GOOD_IN_SESSION, STANDING
-from ydops.exchange.feed import Feed
+from ydops.exchange.market_data import MarketData
 from ydops.exchange.matching import Matching
 from ydops.exchange.register import Register, Steps
 from ydproto.enums import TradingStatus
@@ -20,10 +20,10 @@ _CLOSED = TradingStatus.CLOSED.value
 
 
 class Status:
-    def __init__(self, register: Register, matching: Matching, feed: Feed) -> None:
+    def __init__(self, register: Register, matching: Matching, market_data: MarketData) -> None:
         self._register = register
         self._matching = matching
-        self._feed = feed
+        self._market_data = market_data
         self._books = matching.books
         self._said: dict[_Scope, Segment] = {_EVERYTHING: Segment(status=_CONTINUOUS)}
         self._own: dict[Book, int] = {}  # a spread's status before its legs' are considered
@@ -84,7 +84,7 @@ class Status:
                     del self._said[old]
         segment.time = self._register.now
         self._said[scope] = segment
-        self._feed.announce(FromExchange(segments=[segment]))
+        self._market_data.announce(FromExchange(segments=[segment]))
 
     def _follow_legs(self, spread: Book) -> None:
         statuses = [self._own.get(spread, _CONTINUOUS), *(leg.status for leg in spread.legs)]
@@ -116,7 +116,7 @@ class Status:
             if book.legs:
                 yield from matching.resume(book)
             matching.check_triggers(book)
-            self._feed.refresh(book, self._register.now)
+            self._market_data.refresh(book, self._register.now)
             yield
 
 

@@ -1,4 +1,4 @@
-from tests.cluster.steps import until
+from tests.system.steps import until
 
 
 class Listener:

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from tests.client.venue import CALL, PASSWORD, trade
-from tests.cluster.steps import buy, sell, until
+from tests.system.steps import buy, sell, until
 from ydapi import AccountFlag, Direction, Offset
 
 pytestmark = pytest.mark.slow

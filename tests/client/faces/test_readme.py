@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.cluster.steps import program
+from tests.system.steps import program
 from ydops.lab.scratch import claim_ports
 
 README = (Path(__file__).parents[3] / "README.md").read_text(encoding="utf-8")

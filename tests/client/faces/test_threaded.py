@@ -15,7 +15,7 @@ import ydapi
 from tests.client.faces.listening import Listener
 from tests.client.faces.scripted import config_for, filled_and_busted, lost, scripted_server
 from tests.client.venue import PASSWORD, trade
-from tests.cluster.steps import roles, sell, until
+from tests.system.steps import roles, sell, until
 from ydapi import ErrorNo
 
 QUEUING, CANCELED, ALL_TRADED, REJECTED = range(1, 5)

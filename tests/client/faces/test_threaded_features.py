@@ -15,7 +15,7 @@ from tests.client.venue import (
     SPREAD,
     trade,
 )
-from tests.cluster.steps import buy, sell, until
+from tests.system.steps import buy, sell, until
 from ydapi import AccountFlag, ErrorNo, HeldState, Protection, TradingStatus, Trigger
 from ydops.exchange import control
 

@@ -8,7 +8,7 @@ import pytest
 
 from tests.client.faces.scripted import filled_and_busted, lost, scripted_server
 from tests.client.venue import CALL, PASSWORD, next_event
-from tests.cluster.steps import buy, roles, sell, until, ydctl
+from tests.system.steps import buy, roles, sell, until, ydctl
 from ydapi import Direction, Offset, QuoteRequest
 from ydops.exchange import control
 

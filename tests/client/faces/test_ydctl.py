@@ -7,7 +7,7 @@ import json
 import pytest
 
 from tests.client.venue import PASSWORD, SPREAD, trade
-from tests.cluster.steps import buy, ydctl
+from tests.system.steps import buy, ydctl
 from ydops.exchange import control
 
 

@@ -6,7 +6,7 @@ from vnpy.trader.engine import MainEngine
 from vnpy.trader.object import OrderRequest, QuoteRequest, SubscribeRequest
 
 from tests.client.venue import PASSWORD
-from tests.cluster.steps import until
+from tests.system.steps import until
 from ydapi.vnpy import YdGateway
 
 

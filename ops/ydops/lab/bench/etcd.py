@@ -10,9 +10,9 @@ from collections.abc import AsyncIterator, Awaitable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 
-from ydcluster import rpc
 from ydcluster.config import Address
-from ydcluster.rpc import grpc
+from ydcluster.transport import rpc
+from ydcluster.transport.rpc import grpc
 from ydops.lab.bench.measure import PATIENCE, within
 from ydops.lab.scratch import claim_ports, scratch_folder
 from ydproto.errors import SetupError

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from statistics import median_low
 
-from ydcluster.rules.peer import ARBITER_NAME
+from ydcluster.consensus.peer import ARBITER_NAME
 from ydops import status
 from ydops.lab.bench import etcd, floor, measure, rig, stamps
 from ydops.lab.bench.measure import PATIENCE, RATE, Sample, latency_of, spread, within

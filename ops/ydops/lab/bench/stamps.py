@@ -16,8 +16,7 @@ from typing import ClassVar, NamedTuple
 
 from ydcluster import config, daemon
 from ydops.exchange import server
-from ydops.exchange.connection import Connection
-from ydops.exchange.venue import Venue
+from ydops.exchange.core import Connection, ExchangeCore
 from ydproto.generated.exchange_pb2 import ToExchange
 
 _SOCKET = "stamps"
@@ -45,7 +44,7 @@ async def stamping(folder: Path) -> AsyncIterator[dict[int, Stamp]]:
         writer.close()
 
 
-class _StampingVenue(Venue):
+class _StampingVenue(ExchangeCore):
     is_on = False
     waiting: ClassVar[list[tuple[bytes, float]]] = []
     noted: ClassVar[deque[tuple[bytes, float, float]]] = deque(maxlen=_MAX_MESSAGES)
@@ -78,7 +77,7 @@ async def _tell(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> N
 
 
 async def _serve(path: Path) -> None:
-    vars(server)["Venue"] = _StampingVenue
+    vars(server)["ExchangeCore"] = _StampingVenue
     venue = config.load(path).exchange
     async with await asyncio.start_unix_server(_tell, path.parent / _SOCKET):
         await server.serve(venue.folder, *venue.address)

@@ -7,7 +7,7 @@ from typing import NamedTuple, NoReturn
 
 import msgspec
 
-from ydcluster.rules.peer import ARBITER_NAME
+from ydcluster.consensus.peer import ARBITER_NAME
 from ydops.lab.chaos.rig import Rig, memory_of
 
 _MIB = 2**20

@@ -12,8 +12,8 @@ from itertools import pairwise
 from typing import Any
 
 from ydcluster.config import Config
-from ydcluster.rules.log import Log
-from ydcluster.rules.node import Node
+from ydcluster.consensus.log import Log
+from ydcluster.consensus.node import Node
 from ydops.lab.chaos.traps import Effect, Point, Trap
 from ydproto.generated.flow_pb2 import Records
 from ydproto.generated.seat_pb2 import Report

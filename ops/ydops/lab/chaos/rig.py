@@ -10,7 +10,7 @@ from pathlib import Path
 
 import ydapi
 from ydcluster import config
-from ydcluster.rules.peer import ARBITER_NAME
+from ydcluster.consensus.peer import ARBITER_NAME
 from ydops.inputs import Inputs
 from ydops.lab.chaos import from_source, traps
 from ydops.lab.chaos.network import Network, Plan

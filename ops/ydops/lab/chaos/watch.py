@@ -7,9 +7,9 @@ from typing import NoReturn, Self
 
 import msgspec
 
-from ydcluster import rpc
 from ydcluster.config import Config, Host
-from ydcluster.rpc import grpc
+from ydcluster.transport import rpc
+from ydcluster.transport.rpc import grpc
 from ydops import status
 from ydproto.generated.cluster_pb2 import HostReport, Nothing
 from ydproto.generated.cluster_pb2_grpc import ControlStub

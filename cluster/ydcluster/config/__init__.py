@@ -1,0 +1,277 @@
+"""cluster.toml: one file that describes the whole cluster, the same on every host."""
+
+import hashlib
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from ipaddress import ip_address
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+
+from ydcluster.config.keys import Clients as Clients
+from ydcluster.config.keys import File, NodeTable, SeatTable, read_keys
+from ydcluster.config.keys import Trading as Trading
+from ydcluster.consensus.peer import ARBITER_NAME
+from ydcluster.consensus.timing import Timing
+from ydproto.errors import SetupError
+from ydproto.text import read_text
+from ydstorage.folder import Identity
+
+SERVER_NAMES = ("a", "b")
+
+DEFAULT_SEAT = "oms"
+"""At the simulated exchange, when no seat is configured."""
+
+_DOORS = ("clients", "udp", "xtcp", "names")
+
+# The key of [tls] that gives each kind of listener TLS. UDP and the simulated exchange have none.
+_TLS_SWITCHES = {"grpc": "grpc", "metrics": "metrics"} | dict.fromkeys(
+    ("clients", "xtcp", "names"), "clients"
+)
+
+_ADDRESS = re.compile(r"(?:\[([\w:.%-]+)\]|([\w.-]+)):([0-9]{1,5})")
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_loopback(self) -> bool:
+        """By its spelling alone: any other name may come to mean anything."""
+        try:
+            return ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host.lower() == "localhost"
+
+
+class Listener(NamedTuple):
+    kind: str
+    """Its key in [allow_plaintext]."""
+    key: str
+    address: Address
+
+
+def parse_address(text: str, key: str) -> Address:
+    found = _ADDRESS.fullmatch(text.strip())
+    if not (found and 0 < int(found[3]) < 65536):
+        raise ValueError(
+            f'{key} is {text!r}, not a host and port such as "127.0.0.1:21000" or "[::1]:21000"'
+        )
+    return Address(found[1] or found[2], int(found[3]))
+
+
+def allowed_plaintext(file: File, listeners: Iterable[Listener]) -> Iterator[str]:
+    """The keys of those beyond loopback without TLS. Raises ValueError for one not allowed."""
+    for kind, key, address in listeners:
+        switch = _TLS_SWITCHES.get(kind)
+        if address.is_loopback or (switch and getattr(file.tls, switch)):
+            continue
+        if not getattr(file.allow_plaintext, kind):
+            remedy = f"set tls.{switch} = true" if switch else "move it to loopback"
+            raise ValueError(
+                f"{key} is {address}, which would listen beyond loopback without TLS; "
+                f"{remedy}, or accept that with allow_plaintext.{kind} = true"
+            )
+        yield key
+
+
+@dataclass(frozen=True)
+class Host:
+    identity: Identity
+    data: Path
+    peer: tuple[Address, ...]
+    """On the arbitration network, and then on the backup path if there is one."""
+    metrics: Address
+    clients: Address | None = None
+    udp: Address | None = None
+    xtcp: Address | None = None
+    names: Address | None = None
+    """Where the arbiter tells clients which host is the primary."""
+    aliases: tuple[str, ...] = ()
+    """Other names by which clients reach it, for its certificate."""
+
+    @property
+    def name(self) -> str:
+        return self.identity.node
+
+    @property
+    def addresses(self) -> list[Address]:
+        """Those of TCP."""
+        return [*self.peer, self.metrics, *filter(None, (self.clients, self.xtcp, self.names))]
+
+
+@dataclass(frozen=True)
+class Exchange:
+    address: Address
+    folder: Path
+    ticks: tuple[Path, ...]
+    tick_speed: float
+
+
+@dataclass(frozen=True)
+class SeatConfig:
+    name: str
+    address: Address
+    kind: str = "simulated"
+    exchanges: tuple[str, ...] = ()
+    """Those that it serves; all of them if empty."""
+    accounts: tuple[str, ...] = ()
+    """Those to which it is dedicated; it is public if empty."""
+    insert_flow_control: str = ""
+    cancel_flow_control: str = ""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """For its kind to read."""
+    folder: Path = Path()
+    """Paths among the options are relative to this."""
+
+
+@dataclass(frozen=True)
+class Tls:
+    folder: Path
+    grpc: bool
+    clients: bool
+    metrics: bool
+    barred_operators: frozenset[str]
+
+
+@dataclass(frozen=True)
+class Config:
+    path: Path
+    cluster: str
+    hosts: dict[str, Host]
+    exchange: Exchange
+    timing: Timing
+    testing: bool
+    seats: tuple[SeatConfig, ...]
+    clients: Clients
+    trading: Trading
+    tls: Tls
+    plaintext: tuple[str, ...]
+    """The keys of the addresses that are beyond loopback and have no TLS."""
+    digest: str
+    """Equal for two files that differ only in layout and comments."""
+
+    def host(self, name: str) -> Host:
+        if name not in self.hosts:
+            raise SetupError(f"{self.path} has no node {name}; it has {', '.join(self.hosts)}.")
+        return self.hosts[name]
+
+
+def load(path: Path) -> Config:
+    try:
+        text = read_text(path)
+    except OSError as error:
+        raise SetupError(
+            f"Cannot read {path}: {error.strerror}.\n"
+            "Give -c the cluster.toml that `ydctl init DIR` wrote."
+        ) from None
+    except ValueError as error:
+        raise SetupError(f"Cannot read {path}: {error}.") from None
+    return parse(path, text)
+
+
+def parse(path: Path, text: str) -> Config:
+    try:
+        return _build(path, read_keys(text))
+    except ValueError as error:
+        raise SetupError(
+            f"{path}: {error}.\nCorrect it; docs/operators/configuration.md lists every key."
+        ) from None
+
+
+def _build(path: Path, file: File) -> Config:
+    tables = {name: t for name, t in msgspec.structs.asdict(file.nodes).items() if t is not None}
+    if len(tables) == 2:
+        raise ValueError("the nodes must be a alone, or a, b and arb")
+    if file.alone is not None:
+        if file.alone not in tables or file.alone == ARBITER_NAME:
+            raise ValueError(f"alone is {file.alone!r}, which is not one of the servers")
+        tables = {file.alone: tables[file.alone]}
+    hosts = {
+        name: _host(path, Identity(file.cluster, name, len(tables)), table)
+        for name, table in tables.items()
+    }
+    exchange = Exchange(
+        parse_address(file.exchange.address, "exchange.address"),
+        path.parent / file.exchange.folder,
+        tuple(path.parent / ticks for ticks in file.exchange.ticks),
+        file.exchange.tick_speed,
+    )
+    addresses = [exchange.address, *(a for host in hosts.values() for a in host.addresses)]
+    for address in addresses:
+        if addresses.count(address) > 1:
+            raise ValueError(f"the address {address} is given twice")
+    timing = Timing(*(round(seconds * 1000) for seconds in msgspec.structs.astuple(file.timing)))
+    if timing.timeout < 4 * timing.heartbeat:
+        raise ValueError("timing.heartbeat_timeout must be at least 4 times heartbeat_interval")
+    if timing.hang_timeout < timing.timeout:
+        raise ValueError("timing.hang_timeout must not be below heartbeat_timeout")
+    seats = tuple(_seat(path, name, table) for name, table in file.seats.items())
+    seats = seats or (SeatConfig(DEFAULT_SEAT, exchange.address),)
+    plaintext = tuple(dict.fromkeys(allowed_plaintext(file, _listeners(hosts.values(), exchange))))
+    given = file.tls
+    barred = frozenset(given.barred_operators)
+    tls = Tls(path.parent / given.folder, given.grpc, given.clients, given.metrics, barred)
+    rest = (file.clients, file.trading, tls, plaintext, _digest(file))
+    return Config(path, file.cluster, hosts, exchange, timing, file.testing, seats, *rest)
+
+
+def _digest(file: File) -> str:
+    settings = msgspec.to_builtins(file, order="deterministic")
+    # Release 0.1 lacks this key, and its hosts must not seem to have another file.
+    if file.trading.max_price_age == Trading().max_price_age:
+        del settings["trading"]["max_price_age"]
+    return hashlib.sha256(msgspec.json.encode(settings)).hexdigest()[:12]
+
+
+def _listeners(hosts: Iterable[Host], exchange: Exchange) -> Iterator[Listener]:
+    yield Listener("exchange", "exchange.address", exchange.address)
+    for host in hosts:
+        yield from (Listener("grpc", f"nodes.{host.name}.peer", at) for at in host.peer)
+        for door in (*_DOORS, "metrics"):
+            if address := getattr(host, door):
+                yield Listener(door, f"nodes.{host.name}.{door}", address)
+
+
+def _seat(path: Path, name: str, table: SeatTable) -> SeatConfig:
+    return SeatConfig(
+        name,
+        parse_address(table.address, f"seats.{name}.address"),
+        table.kind,
+        tuple(table.exchanges),
+        tuple(table.accounts),
+        table.insert_flow_control,
+        table.cancel_flow_control or table.insert_flow_control,
+        table.options,
+        path.parent,
+    )
+
+
+def _host(path: Path, identity: Identity, table: NodeTable) -> Host:
+    name = identity.node
+    key = f"nodes.{name}"
+    given = {door: text for door in _DOORS if (text := getattr(table, door)) is not None}
+    for door in given:
+        if (name == ARBITER_NAME) != (door == "names"):
+            who = (
+                "only the arbiter names the primary"
+                if door == "names"
+                else "the arbiter takes no clients"
+            )
+            raise ValueError(f"{key}.{door} is set, but {who}")
+    if name != ARBITER_NAME and table.clients is None:
+        raise ValueError(f"{key}.clients is missing")
+    return Host(
+        identity,
+        path.parent / table.data,
+        tuple(parse_address(text, f"{key}.peer") for text in table.peer),
+        parse_address(table.metrics, f"{key}.metrics"),
+        **{door: parse_address(text, f"{key}.{door}") for door, text in given.items()},
+        aliases=tuple(table.aliases),
+    )

@@ -1,0 +1,151 @@
+"""A node's copy of the flow: what it holds, and how much of that is on disk."""
+
+from bisect import bisect_left
+from collections.abc import Callable
+from operator import attrgetter
+
+from ydstorage.batch import Batch, Point
+from ydstorage.store import Stored, Writes
+
+RECENT_BYTES = 1024 * 1024
+"""How much stays in memory after it has reached the disk."""
+
+_SEQ = attrgetter("seq")
+_LAST = attrgetter("last")
+
+
+class Log:
+    def __init__(self, stored: Stored, read: Callable[[int, int], list[Batch]]) -> None:
+        self.promised = self.synced_promise = stored.promised
+        self.committed = self._synced_commit = self._commit_to_save = stored.committed
+        self.pauses = self.synced_pauses = stored.pauses
+        self.forgetful = self._synced_forgetful = stored.forgetful
+        self.vouches = False
+        """It surely is the log that this epoch's candidate chose, and not one rebuilt since."""
+        self._epochs = list(stored.epochs)
+        self.last = self._epochs[-1] if self._epochs else Point(0, 0)
+        self.synced_seq = self.last.seq
+        self._read = read
+        self._recent: list[Batch] = []
+        self._recent_bytes = 0
+        self._cut_from: int | None = None
+        self._pages: dict[bytes, bytes] = {}
+        self._writing: Writes | None = None
+        self._writing_to = self.last.seq
+
+    @property
+    def is_writing(self) -> bool:
+        return self._writing is not None
+
+    def point_at(self, seq: int) -> Point:
+        assert 0 <= seq <= self.last.seq
+        if seq == 0:
+            return Point(0, 0)
+        return Point(self._epochs[bisect_left(self._epochs, seq, key=_SEQ)].epoch, seq)
+
+    def has(self, point: Point) -> bool:
+        """If so, this log and the one that `point` came from are the same up to there."""
+        return point.seq <= self.last.seq and self.point_at(point.seq) == point
+
+    def last_shared(self, point: Point) -> Point:
+        """The latest point here that a log ending at `point` may also hold."""
+        for end in reversed(self._epochs):
+            if end.epoch <= point.epoch:
+                return self.point_at(min(end.seq, point.seq))
+        return Point(0, 0)
+
+    def read(self, seq: int, max_bytes: int) -> list[Batch]:
+        """The batch that holds record `seq`, and more until there are `max_bytes`."""
+        recent = self._recent
+        in_memory_from = recent[0].first if recent else self.last.seq + 1
+        if seq < in_memory_from:
+            # Beyond that, the disk may still hold a tail that is about to be cut.
+            return [batch for batch in self._read(seq, max_bytes) if batch.last < in_memory_from]
+        batches = []
+        for index in range(bisect_left(recent, seq, key=_LAST), len(recent)):
+            batches.append(recent[index])
+            max_bytes -= len(recent[index].data)
+            if max_bytes <= 0:
+                break
+        return batches
+
+    def promise(self, epoch: int) -> None:
+        assert epoch > self.promised
+        self.promised, self.vouches = epoch, not self.forgetful
+
+    def commit(self, seq: int) -> None:
+        assert seq <= self.last.seq
+        self.committed = max(self.committed, seq)
+
+    def append(self, batch: Batch) -> None:
+        assert batch.first == self.last.seq + 1
+        assert self.last.epoch <= batch.epoch <= self.promised
+        if self._epochs and self.last.epoch == batch.epoch:
+            self._epochs.pop()
+        self.last = Point(batch.epoch, batch.last)
+        self._epochs.append(self.last)
+        self._recent.append(batch)
+        self._recent_bytes += len(batch.data)
+
+    def cut(self, seq: int) -> None:
+        """Drop the records from `seq` on."""
+        assert seq > self.committed, f"record {seq} is committed, and cannot be cut"
+        self.last = self.point_at(seq - 1)
+        self._epochs = [end for end in self._epochs if end.epoch < self.last.epoch]
+        if self.last.seq:
+            self._epochs.append(self.last)
+        while self._recent and self._recent[-1].last >= seq:
+            self._recent_bytes -= len(self._recent.pop().data)
+        self.synced_seq = min(self.synced_seq, seq - 1)
+        self._writing_to = min(self._writing_to, seq - 1)
+        self._cut_from = min(seq, self._cut_from or seq)
+
+    def save_commit(self) -> None:
+        """The mark goes to disk with each write. A log that has gone quiet needs one more."""
+        self._commit_to_save = self.committed
+
+    def keep_page(self, key: bytes, page: bytes) -> None:
+        self._pages[key] = page
+
+    def unwritten_page(self, key: bytes) -> bytes | None:
+        return self._pages.get(key) or (self._writing.pages.get(key) if self._writing else None)
+
+    def take_writes(self) -> Writes | None:
+        """Everything that has changed, as one transaction; nothing while one is under way."""
+        marks = self.promised, self.pauses, self.forgetful
+        marks_changed = marks != (self.synced_promise, self.synced_pauses, self._synced_forgetful)
+        marks_changed |= self._synced_commit < self._commit_to_save
+        if self._writing or not (self.synced_seq < self.last.seq or marks_changed or self._pages):
+            return None
+        batches = self._recent[bisect_left(self._recent, self.synced_seq + 1, key=_LAST) :]
+        self._writing = Writes(
+            self.promised,
+            self.committed,
+            self._cut_from,
+            batches,
+            self._pages,
+            self.pauses,
+            self.forgetful,
+        )
+        self._writing_to = self.last.seq
+        self._cut_from, self._pages = None, {}
+        return self._writing
+
+    def synced(self) -> None:
+        assert self._writing
+        self.synced_promise = self._writing.promised
+        self.synced_pauses, self._synced_forgetful = self._writing.pauses, self._writing.forgetful
+        self._synced_commit = self._writing.committed
+        self.synced_seq = self._writing_to
+        self._writing = None
+        if self._recent_bytes > 2 * RECENT_BYTES:
+            self._forget_old_batches()
+
+    def _forget_old_batches(self) -> None:
+        count = 0
+        for batch in self._recent:
+            if self._recent_bytes <= RECENT_BYTES or batch.last > self.synced_seq:
+                break
+            self._recent_bytes -= len(batch.data)
+            count += 1
+        del self._recent[:count]

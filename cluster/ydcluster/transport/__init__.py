@@ -1,0 +1,1 @@
+"""How hosts, and a guard and its ydServer, reach each other."""

@@ -1,0 +1,117 @@
+"""A daemon's side of the record of actions, and of what `ydctl doctor` and `verify` ask."""
+
+import asyncio
+import logging
+import time
+from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import version
+from typing import Any, cast
+
+import msgspec
+
+from ydcluster.config import Config, Host, tls
+from ydcluster.monitoring import actions
+from ydcluster.transport import rpc, summaries
+from ydproto.errors import cause_of
+from ydproto.generated.cluster_pb2 import Command, CommandReply
+from ydproto.generated.cluster_pb2_grpc import ControlServicer
+from ydproto.generated.host_pb2 import (
+    Actions,
+    ActionsRequest,
+    CopyRequest,
+    CopySummary,
+    Inspection,
+    InspectRequest,
+)
+from ydproto.generated.host_pb2_grpc import HostServicer
+
+logger = logging.getLogger(__name__)
+
+MAX_UNDER_WAY = 64
+MAX_SUMMARIES_UNDER_WAY = 2
+
+
+def release() -> str:
+    return version("yd-oms")
+
+
+class RecordedControl:
+    """The daemon's own Control service, but with each command signed and written down first."""
+
+    def __init__(self, host: Host, control: ControlServicer) -> None:
+        self._host = host
+        self._control: Any = control
+        self._disk = ThreadPoolExecutor(1, "actions")
+        self._under_way = 0
+
+    def __getattr__(self, method: str) -> Any:
+        return getattr(self._control, method)
+
+    async def Obey(self, command: Command, context: rpc.Context) -> CommandReply:
+        if self._under_way >= MAX_UNDER_WAY:
+            return CommandReply(refusal=f"{self._host.name} has too many commands under way")
+        claim = actions.plain(command.operator, 64)
+        command.operator = rpc.caller(context).name + (f" ({claim})" if claim else "")
+        if (words := actions.describe_command(command)) is None:
+            return await self._obey(command, context)
+        action = actions.begun(command.operator, self._host.name, words)
+        self._under_way += 1
+        try:
+            # The flow also names who administered, and the kill switch must not need this file.
+            if (trouble := await self._record(action)) and not command.HasField("administer"):
+                return CommandReply(refusal=trouble)
+            logger.info("operator %s asks: %s", action.operator, action.action)
+            reply = await self._obey(command, context)
+            await self._record(action.ended(actions.describe_outcome(reply)))
+            return reply
+        finally:
+            self._under_way -= 1
+
+    async def _obey(self, command: Command, context: rpc.Context) -> CommandReply:
+        return cast(CommandReply, await self._control.Obey(command, context))
+
+    async def _record(self, action: actions.Action) -> str:
+        loop, folder = asyncio.get_running_loop(), self._host.data
+        try:
+            await loop.run_in_executor(self._disk, actions.append, folder, action)
+        except OSError as error:
+            trouble = f"{self._host.name} cannot write {folder / actions.FILE}: {cause_of(error)}"
+            logger.error("%s", trouble)
+            return trouble
+        return ""
+
+
+class HostService(HostServicer):
+    def __init__(self, config: Config, host: Host) -> None:
+        self._config = config
+        self._host = host
+        self._release = release()  # now: an upgrade changes what is installed before the restart
+        self._summaries = 0
+
+    async def Inspect(self, request: InspectRequest, context: object) -> Inspection:
+        reply = Inspection(release=self._release, settings=self._config.digest)
+        if self._config.tls.grpc:
+            ours = tls.credentials(self._config, self._host.name)
+            reply.authorities, reply.certificate = ours.authorities, ours.certificate
+        reply.wall_time_us = time.time_ns() // 1000
+        return reply
+
+    async def ListActions(self, request: ActionsRequest, context: object) -> Actions:
+        reply, count = Actions(), min(request.last, actions.MAX_LISTED)
+        for folder in (self._host.data, self._config.path.parent):
+            found, troubles = await asyncio.to_thread(actions.latest, folder, count)
+            reply.lines.extend(map(msgspec.json.encode, found))
+            reply.troubles.extend(troubles)
+        return reply
+
+    async def SummariseCopy(self, request: CopyRequest, context: object) -> CopySummary:
+        ends = list(request.ends)
+        if len(ends) > summaries.MAX_RANGES or ends != sorted(ends):
+            return CopySummary(trouble=f"ends must rise, and be at most {summaries.MAX_RANGES}")
+        if self._summaries >= MAX_SUMMARIES_UNDER_WAY:
+            return CopySummary(trouble="others are reading the log; try again when they have ended")
+        self._summaries += 1
+        try:
+            return await summaries.summarise_in_child(self._host.data, self._host.identity, request)
+        finally:
+            self._summaries -= 1

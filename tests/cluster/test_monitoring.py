@@ -1,0 +1,181 @@
+"""What a host makes of heartbeats, reports and commands, with no processes."""
+
+import asyncio
+import socket
+from types import SimpleNamespace
+
+import pytest
+
+from tests.system.monitoring import eventually
+from ydarb import promotions as history
+from ydcluster import daemon
+from ydcluster.consensus.timing import Timing
+from ydcluster.monitoring import observer
+from ydcluster.monitoring.poller import StatusPoller
+from ydcluster.monitoring.status import assess
+from ydcluster.transport.link import Link
+from ydguard.commands import MAX_UNDER_WAY, Commands
+from ydguard.metrics import GuardMetrics
+from ydguard.promotions import Promotions, label_of
+from ydproto.framing import MAX_MESSAGE
+from ydproto.generated.cluster_pb2 import (
+    DOWN,
+    PRIMARY,
+    STANDBY,
+    Command,
+    CommandReply,
+    Counts,
+    Distribution,
+    Heartbeat,
+    HostReport,
+)
+
+
+@pytest.fixture
+def seen():
+    return observer.Observer(SimpleNamespace(timing=Timing(), hosts=["a", "b", "arb"]))
+
+
+def leading(seq=0, epoch=1, **more):
+    return Heartbeat(
+        role=PRIMARY, epoch=epoch, can_commit=True, last_seq=seq, committed=seq, **more
+    )
+
+
+def lag_of(seen, name, now):
+    return next((lag.records, lag.ms) for lag in seen.lags(now) if lag.node == name)
+
+
+def test_lag_runs_from_the_first_record_that_a_copy_lacks(seen):
+    for now, seq in ((1000, 10), (2000, 20), (3000, 30)):
+        seen.hear("a", leading(seq), now)
+    seen.hear("b", Heartbeat(role=STANDBY, last_seq=10), 3000)
+    assert (lag_of(seen, "a", 3500), lag_of(seen, "b", 3500)) == ((0, 0), (20, 1500))
+    seen.hear("b", Heartbeat(role=DOWN), 4000)
+    assert lag_of(seen, "b", 9000) == (20, 7000)
+
+
+def test_a_copy_that_is_gone_for_hours_costs_no_memory_and_keeps_its_lag(seen):
+    for seq in range(1, 5001):
+        seen.hear("a", leading(seq), 1000 * seq)
+    assert lag_of(seen, "b", 5_000_000) == (5000, 4_999_000)
+    assert len(seen._marks) <= observer.MAX_MARKS
+
+
+def test_a_primary_counts_only_while_it_is_heard_in_the_latest_epoch(seen):
+    seen.hear("a", leading(can_hand_over=True), 0)
+    assert (seen.primary(399), seen.can_fail_over(399)) == ("a", True)
+    assert (seen.primary(400), seen.can_fail_over(400)) == (None, False)
+    seen.hear("b", Heartbeat(role=STANDBY, epoch=2), 500)
+    seen.hear("a", leading(), 500)
+    assert (seen.primary(500), seen.without_primary(500)) == (None, 500)
+
+
+def test_a_heartbeat_that_the_slower_path_brings_changes_nothing(seen):
+    seen.hear("a", leading(run=7, number=2), 0)
+    seen.hear("a", Heartbeat(role=STANDBY, run=7, number=1), 10)
+    assert seen.primary(20) == "a"
+
+
+def test_a_first_start_is_history_but_no_failover_and_each_epoch_counts_once():
+    promotions = Promotions("b")
+    promotions.see(leading(reason="promoted because no primary was running"), None, 0)
+    for _ in range(2):
+        reason = "promoted because primary a has been silent for 400 ms"
+        promotions.see(leading(epoch=3, reason=reason), 450, 0)
+    assert [note.epoch for note in promotions.notes] == [1, 3]
+    assert (promotions.failovers, promotions.gaps.distribution().seconds) == ({"silence": 1}, 0.45)
+    assert label_of("whatever a later release may say") == "other"
+
+
+def test_what_ydserver_counts_is_exported():
+    commit = Distribution(buckets=[1, 2, *[0] * 14, 1], seconds=9)
+    counts = Counts(
+        orders=5, trades=2, rejections={2: 3, 1234: 1}, seats={"x": True}, commit=commit
+    )
+    counts.dropped["bad_key"], counts.failed_logins = 4, 6
+    config = SimpleNamespace(seats=[SimpleNamespace(name="x"), SimpleNamespace(name="y")])
+    restarts = Promotions("a").failovers
+    collector = GuardMetrics(config, lambda: HostReport(counts=counts), Promotions("a"), restarts)
+    found = {(s.name, *s.labels.values()): s.value for f in collector.collect() for s in f.samples}
+    expected = {
+        ("yd_orders_total",): 5,
+        ("yd_trades_total",): 2,
+        ("yd_rejections_total", "2"): 3,
+        ("yd_rejections_total", "9"): 0,
+        ("yd_rejections_total", "1234"): 1,
+        ("yd_seat_open", "x"): 1,
+        ("yd_seat_open", "y"): 0,
+        ("yd_dropped_requests_total", "bad_key"): 4,
+        ("yd_failed_logins_total",): 6,
+        ("yd_commit_seconds_bucket", "0.0001"): 3,
+        ("yd_commit_seconds_count",): 4,
+        ("yd_order_seconds_count",): 0,
+    }
+    assert {key: found[key] for key in expected} == expected
+
+
+def test_the_order_rate_starts_afresh_with_a_new_ydserver(make_cluster, monkeypatch):
+    survey, rates = StatusPoller(make_cluster(single=True).config, here={}), []
+    for now, orders in ((0, 1000), (500, 1100), (1000, 10), (1500, 20)):
+        monkeypatch.setattr(daemon, "now", lambda now=now: now)
+        survey._note("a", HostReport(node="a", stance=leading(), counts=Counts(orders=orders)))
+        rates.append(survey.status().order_rate)
+    assert rates == [None, 200, None, 20]
+
+
+def test_a_host_that_refuses_is_not_said_to_need_starting(make_cluster):
+    config = make_cluster(single=True).config
+    assert "To start them" in assess(config, {"a": "127.0.0.1:1 cannot be reached"}).why
+    why = assess(config, {"a": "127.0.0.1:1 shows a certificate that has expired"}).why
+    assert "has expired" in why and "To start them" not in why
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [b"", b"\xff\x00", b"[1]", b'{"promotions": [{"ep', b'{"promotions": [{"wallTime": "1e18"}]}'],
+)
+def test_a_damaged_history_does_not_stop_the_arbiter(damage, tmp_path):
+    (tmp_path / history.FILE).write_bytes(damage)
+    assert history.PromotionHistory(tmp_path).notes == []
+
+
+@pytest.fixture
+async def carried():
+    """Starts a command; and the commands that have reached ydServer's end of the socket."""
+    commands, arrived = Commands(), []
+    guard, server = Link(print), Link(lambda message: arrived.append(message.command))
+    for link, end in zip((guard, server), socket.socketpair(), strict=True):
+        await link.open(end)
+
+    def start(text):
+        return asyncio.create_task(commands.carry(Command(administer=text), guard))
+
+    return commands, start, arrived
+
+
+async def test_replies_find_their_commands_in_any_order(carried):
+    commands, start, arrived = carried
+    calls = [start(b"%d" % number) for number in range(MAX_UNDER_WAY)]
+    assert (await start(b"one more")).refusal == "64 other commands are under way"
+    await eventually(lambda: len(arrived) == MAX_UNDER_WAY)
+    for command in reversed(arrived):
+        commands.answer(CommandReply(ticket=command.ticket, answer=command.administer))
+    assert [int(reply.answer) for reply in await asyncio.gather(*calls)] == [*range(MAX_UNDER_WAY)]
+
+
+async def test_a_caller_that_gives_up_frees_its_place_and_a_death_fails_the_rest(carried):
+    commands, start, arrived = carried
+    calls = [start(b"") for _ in range(MAX_UNDER_WAY)]
+    await eventually(lambda: len(arrived) == MAX_UNDER_WAY)
+    calls.pop(0).cancel()
+    calls.append(start(b""))
+    await eventually(lambda: len(arrived) > MAX_UNDER_WAY)
+    commands.answer(CommandReply(ticket=arrived[0].ticket))
+    commands.fail_all("a has lost its ydServer")
+    assert all("may or may not" in reply.refusal for reply in await asyncio.gather(*calls))
+
+
+async def test_a_command_too_big_for_the_socket_never_reaches_ydserver(carried):
+    _, start, _ = carried
+    assert "is over" in (await start(bytes(MAX_MESSAGE))).refusal

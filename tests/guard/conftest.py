@@ -1,0 +1,3 @@
+from tests.system.conftest import make_cluster
+
+__all__ = ["make_cluster"]
