@@ -3,7 +3,7 @@
 from ydapi import AnyEvent, Hedge, OrderStatus
 from ydapi.conversation import Conversation, Wishes
 from ydapi.journal import Reader
-from ydops.tables.samples import sample_instruments
+from ydops.backoffice.tables.samples import sample_instruments
 from ydproto import layouts, wire
 from ydproto.generated.client_pb2 import LoginReply, MarketData, Resend, StaticData
 from ydproto.generated.day_pb2 import Account, Fact

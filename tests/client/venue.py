@@ -11,11 +11,11 @@ import ydapi
 from tests.system.conftest import PATIENT, show_logs
 from ydapi import Direction, Offset
 from ydcluster import config
+from ydops.backoffice.tables.accounts import AccountRow
+from ydops.backoffice.tables.loading import Inputs
+from ydops.backoffice.tables.samples import sample_facts, sample_instruments
 from ydops.exchange import audit, control
-from ydops.inputs import Inputs
 from ydops.lab.scratch import ScratchCluster
-from ydops.tables.accounts import AccountRow
-from ydops.tables.samples import sample_facts, sample_instruments
 from ydproto.generated.day_pb2 import Fact, Instrument, Limit, PrePosition, RiskRule, Scope
 from ydproto.units import SCALE
 

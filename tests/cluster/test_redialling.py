@@ -12,10 +12,10 @@ from ydcluster import config
 from ydcluster.monitoring import poller
 from ydcluster.transport import rpc
 from ydcluster.transport.peers import PeerNetwork
-from ydops import init
-from ydops.inputs import Inputs, made_up_accounts
+from ydops.backoffice.tables.loading import Inputs, made_up_accounts
+from ydops.backoffice.tables.samples import sample_instruments
+from ydops.cluster import init
 from ydops.lab.scratch import claim_ports
-from ydops.tables.samples import sample_instruments
 from ydproto.generated.cluster_pb2 import HostReport
 from ydproto.generated.cluster_pb2_grpc import ControlServicer
 

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from ydops import status
+from ydops.cluster import status
 from ydproto.generated.cluster_pb2 import ARBITER, PRIMARY, STANDBY, Heartbeat, HostReport
 from ydserver import garbage
 from ydserver.counter import Counter

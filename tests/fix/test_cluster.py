@@ -15,9 +15,9 @@ from tests.system.conftest import PATIENT, started
 from tests.system.steps import buy, is_alive, roles, sell, until, ydctl
 from ydapi import OrderStatus
 from ydcluster import config
-from ydops.inputs import Inputs, made_up_accounts
+from ydops.backoffice.tables.loading import Inputs, made_up_accounts
+from ydops.backoffice.tables.samples import sample_instruments
 from ydops.lab import load, promises
-from ydops.tables.samples import sample_instruments
 from ydserver.seats.fix.orders import derived_id
 
 pytestmark = pytest.mark.quickfix

@@ -12,9 +12,9 @@ from tests.system.steps import buy, until
 from ydapi import OrderStatus, Rejected
 from ydcluster import config
 from ydcluster.config import Address, SeatConfig
+from ydops.backoffice.tables.samples import sample_instruments
 from ydops.exchange import audit, folder, server
 from ydops.lab.scratch import claim_ports
-from ydops.tables.samples import sample_instruments
 from ydproto.generated.seat_pb2 import Report
 from ydserver.seats import conformance
 from ydserver.seats.conformance_rig import Rig

@@ -8,12 +8,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.ops.backoffice.tables.conftest import MAIN, OFFICE, link, relationships, sheet
 from tests.parsers.damage import TEXT, damaged, edited
-from tests.tables.conftest import MAIN, OFFICE, link, relationships, sheet
 from tests.trading.seeded import seeded
-from ydops.tables.accounts import load_accounts
-from ydops.tables.instruments import load_instruments
-from ydops.tables.ticks import read_ticks
+from ydops.backoffice.tables.accounts import load_accounts
+from ydops.backoffice.tables.loading import load_instruments
+from ydops.backoffice.tables.prices import read_ticks
 from ydproto.errors import SetupError
 
 TABLES = {

@@ -8,9 +8,9 @@ import pytest
 
 from tests.system.conftest import show_logs
 from ydcluster import config
-from ydops import init
+from ydops.cluster import init
+from ydops.cluster.local import LocalCluster
 from ydops.lab.scratch import claim_ports
-from ydops.local import LocalCluster
 
 
 @pytest.fixture(scope="session")

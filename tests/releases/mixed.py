@@ -9,8 +9,8 @@ from pathlib import Path
 import ydapi
 from tests.system.steps import Ran, until
 from ydcluster import config
+from ydops.cluster.local import EXCHANGE, LocalCluster
 from ydops.exchange.folder import AUDIT
-from ydops.local import EXCHANGE, LocalCluster
 from ydproto.errors import SetupError
 
 NEW = Path(sys.executable)

@@ -15,12 +15,12 @@ from tests.releases.mixed import NEW, MixedCluster, run
 from tests.system.conftest import show_logs
 from tests.system.steps import buy, roles, sell, until
 from ydapi import OrderStatus, Rejected
-from ydops.copies import committed_batches, open_copy, records_of
+from ydops.cluster.copies import committed_batches, open_copy, records_of
+from ydops.cluster.local import EXCHANGE
 from ydops.exchange import control
 from ydops.lab import load, promises, stories
 from ydops.lab.chaos import dealer
 from ydops.lab.scratch import claim_ports
-from ydops.local import EXCHANGE
 from ydproto import releases
 from ydproto.generated.seat_pb2 import SeatOrder
 from ydproto.units import SCALE

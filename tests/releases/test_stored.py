@@ -16,10 +16,10 @@ from tests.releases.raw_client import log_in
 from tests.system.steps import buy, sell, until, ydctl
 from ydapi import HeldState, OrderStatus
 from ydcluster import config
+from ydops.backoffice.day.archive import Days, statement_name
+from ydops.backoffice.day.statement import statement
 from ydops.cli.main import app
-from ydops.copies import committed_batches, open_copy, records_of
-from ydops.day.kept import Days, statement_name
-from ydops.day.statement import statement
+from ydops.cluster.copies import committed_batches, open_copy, records_of
 from ydproto import wire
 from ydserver.trading.apply import apply
 from ydserver.trading.state import NEW_DAY, State

@@ -7,15 +7,19 @@ import sys
 from pathlib import Path
 
 from ydcluster import config
-from ydops.copies import open_copy, records_of
+from ydproto.generated.flow_pb2 import Records
+from ydstorage.store import Store
 
 if __name__ == "__main__":
     cluster, unknown = config.load(Path(sys.argv[1])), set()
-    for name in cluster.hosts:
-        with open_copy(cluster, name) as store:
-            for seq, record in (each for batch in store.scan() for each in records_of(batch)):
-                whole = record.SerializeToString()
-                record.DiscardUnknownFields()
-                if record.SerializeToString() != whole:
-                    unknown.add(seq)
+    for host in cluster.hosts.values():
+        with Store.open(host.data, host.identity, readonly=True) as store:
+            for batch in store.scan():
+                for seq, record in enumerate(
+                    Records.FromString(batch.payload).records, batch.first
+                ):
+                    whole = record.SerializeToString()
+                    record.DiscardUnknownFields()
+                    if record.SerializeToString() != whole:
+                        unknown.add(seq)
     print(*sorted(unknown))

@@ -1,7 +1,7 @@
 """A small trading day: the sample instruments, two traders and an administrator."""
 
-from ydops.day.opening import day_parts
-from ydops.tables.samples import sample_facts, sample_instruments
+from ydops.backoffice.day.records import day_parts
+from ydops.backoffice.tables.samples import sample_facts, sample_instruments
 from ydproto.enums import Hedge, PositionDirection
 from ydproto.generated.day_pb2 import Account, Fact, PrePosition
 from ydproto.units import to_units

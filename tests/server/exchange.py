@@ -1,11 +1,11 @@
 """The simulated exchange, as the rig's tests steer it. Prices are in yuan."""
 
 from tests.server.day import REBAR
+from ydops.backoffice.tables.prices import TickRow
 from ydops.exchange import audit
 from ydops.exchange.core import Connection, ExchangeCore
 from ydops.exchange.listing import listings_of
 from ydops.exchange.market import Market
-from ydops.tables.ticks import TickRow
 from ydproto.generated.exchange_pb2 import (
     FromExchange,
     MarketControl,

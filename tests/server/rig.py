@@ -13,7 +13,7 @@ from ydcluster.config import Address, Clients, SeatConfig, Trading
 from ydcluster.consensus.log import Log
 from ydcluster.consensus.node import Node
 from ydcluster.consensus.timing import Timing
-from ydops.day.opening import first_batches
+from ydops.backoffice.day.records import first_batches
 from ydproto.generated.cluster_pb2 import Command
 from ydproto.generated.flow_pb2 import Records
 from ydproto.generated.request_pb2 import Answer, Request

@@ -15,7 +15,7 @@ from ydapi import conversation
 from ydcluster.consensus.log import Log
 from ydcluster.consensus.node import Node
 from ydcluster.consensus.timing import Timing
-from ydops.day.opening import first_batches
+from ydops.backoffice.day.records import first_batches
 from ydproto import releases
 from ydproto.enums import OrderType
 from ydproto.errors import SetupError

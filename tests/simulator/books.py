@@ -8,7 +8,7 @@ from ydapi.client.reading import _position
 from ydops.exchange.history import executions, order_states
 from ydops.lab import promises
 from ydops.lab.stories import Story
-from ydops.reconcile import mismatches
+from ydops.verify.exchange import mismatches
 from ydproto.enums import AlterMoney, Hedge, PositionDirection
 from ydproto.units import to_float
 

@@ -2,8 +2,8 @@
 
 from functools import cache
 
-from ydops.day import day_parts, first_batches
-from ydops.tables.samples import sample_instruments
+from ydops.backoffice.day.records import day_parts, first_batches
+from ydops.backoffice.tables.samples import sample_instruments
 from ydproto import releases
 from ydproto.enums import AccountFlag, Hedge, PositionDirection
 from ydproto.generated.day_pb2 import Account, Fact, PrePosition

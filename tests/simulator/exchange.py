@@ -3,11 +3,11 @@
 from functools import partial
 
 from tests.simulator.day import BUSY, INSTRUMENTS, PRICE, QUIET, QUIET_PRICE, SPIKE
+from ydops.backoffice.tables.prices import TickRow
 from ydops.exchange import audit
 from ydops.exchange.core import Connection, ExchangeCore
 from ydops.exchange.listing import listings_of
 from ydops.exchange.market import Market
-from ydops.tables.ticks import TickRow
 from ydproto.enums import TradingStatus
 from ydproto.generated.exchange_pb2 import FromExchange, MarketControl, ToExchange
 from ydproto.generated.seat_pb2 import Segment

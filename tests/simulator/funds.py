@@ -11,7 +11,7 @@ from typing import NamedTuple
 from tests.simulator import day
 from tests.simulator.violation import Violation
 from ydops.exchange.history import executions, order_states
-from ydops.replay import orders_in
+from ydops.verify.booked import orders_in
 from ydproto.enums import AlterMoney, Offset, OrderStatus
 from ydproto.units import RATE_SCALE, to_float
 

@@ -14,7 +14,7 @@ from tests.simulator.stops import Stops
 from tests.simulator.terms import Terms
 from tests.simulator.violation import Violation
 from ydops.exchange import audit
-from ydops.replay import Replay, orders_in
+from ydops.verify.booked import Replay, orders_in
 from ydproto import wire
 from ydproto.enums import Direction
 from ydproto.errors import ErrorNo

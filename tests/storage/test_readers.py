@@ -8,10 +8,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from ydops import copies, init, recovery
-from ydops.inputs import Inputs, made_up_accounts
+from ydops.backoffice.tables.loading import Inputs, made_up_accounts
+from ydops.backoffice.tables.samples import sample_instruments
+from ydops.cluster import copies, init, recovery
 from ydops.lab.scratch import claim_ports
-from ydops.tables.samples import sample_instruments
 from ydproto.errors import SetupError
 from ydstorage.batch import Batch
 from ydstorage.store import Store, Writes

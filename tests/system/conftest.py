@@ -4,10 +4,10 @@ from contextlib import ExitStack
 import pytest
 
 from ydcluster import config
-from ydops.inputs import Inputs, made_up_accounts
+from ydops.backoffice.tables.loading import Inputs, made_up_accounts
+from ydops.backoffice.tables.samples import sample_instruments
 from ydops.lab import load
 from ydops.lab.scratch import ScratchCluster
-from ydops.tables.samples import sample_instruments
 
 
 @pytest.fixture

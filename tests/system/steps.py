@@ -9,7 +9,7 @@ from ydapi import Direction, Offset
 from ydops.exchange import audit
 from ydops.lab import promises
 from ydops.lab.stories import survey_of
-from ydops.verify import verify
+from ydops.verify.command import verify
 
 
 async def until(condition, seconds=60):

@@ -7,8 +7,8 @@ import pytest
 
 import ydapi
 from tests.system.steps import buy, roles, sell, until
-from ydops.copies import open_copy
-from ydops.verify import verify
+from ydops.cluster.copies import open_copy
+from ydops.verify.command import verify
 from ydserver.checkpoints import EVERY
 from ydstorage.batch import Damaged
 

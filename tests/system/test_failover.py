@@ -10,7 +10,7 @@ import pytest
 import ydapi
 from tests.system.conftest import PATIENT, started
 from tests.system.steps import assert_promises_kept, audited, buy, roles, sell, until, ydctl
-from ydops import status
+from ydops.cluster import status
 from ydops.exchange import audit
 from ydops.exchange.control import set_phase
 from ydproto.generated.exchange_pb2 import SetPhase

@@ -18,7 +18,7 @@ from ydarb import promotions as history
 from ydcluster import config
 from ydcluster.config import tls
 from ydcluster.transport import rpc
-from ydops import commands, status
+from ydops.cluster import commands, status
 from ydproto import wire
 from ydproto.generated.client_pb2 import Greeting
 from ydproto.generated.cluster_pb2 import Command

@@ -12,7 +12,7 @@ import yaml
 
 from tests.system.monitoring import FILES, MANUAL, eventually, fetch, get
 from tests.system.steps import roles
-from ydops import init
+from ydops.cluster import init
 
 
 def read(name):

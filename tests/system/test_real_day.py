@@ -9,10 +9,10 @@ from tests import orderflow
 from tests.system.conftest import PATIENT, started
 from tests.system.steps import audited, run, until
 from ydapi import Offset
+from ydops.backoffice.tables.loading import Inputs, made_up_accounts, read_inputs
 from ydops.exchange import audit
 from ydops.exchange.control import set_phase
-from ydops.inputs import Inputs, made_up_accounts, read_inputs
-from ydops.verify import verify
+from ydops.verify.command import verify
 from ydproto.units import to_float, to_units
 
 

@@ -12,7 +12,7 @@ from tests.system.steps import audited, buy, roles, sell, until, ydctl
 from ydapi import Direction, Offset, OrderStatus
 from ydcluster import config
 from ydops.exchange import audit, control
-from ydops.verify import verify
+from ydops.verify.command import verify
 from ydproto.generated.seat_pb2 import SeatOrder
 from ydproto.units import to_units
 

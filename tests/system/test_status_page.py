@@ -10,7 +10,7 @@ from tests.system.conftest import PATIENT, started
 from tests.system.monitoring import let_loops_hang
 from tests.system.steps import roles
 from ydarb import promotions as history
-from ydops import commands
+from ydops.cluster import commands
 
 pytestmark = pytest.mark.deploy
 

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.server.day import BALANCE, COPPER, INSTRUMENTS, PASSWORD
-from ydops.tables import accounts as tables
+from ydops.backoffice.tables import accounts as tables
 from ydproto.enums import AlterMoney, Offset, RightSource, TradingRight
 from ydproto.generated.day_pb2 import Fact, Instrument, RiskRule
 from ydproto.units import RATE_SCALE, to_units

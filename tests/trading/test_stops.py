@@ -7,7 +7,7 @@ from tests.server.rig import seat
 from tests.server.test_paths import datagram
 from tests.server.test_send_first import lose_the_primary
 from tests.server.trader import order_body
-from ydops.recovery import after_a_gap
+from ydops.cluster.recovery import after_a_gap
 from ydproto import wire
 from ydproto.enums import AccountFlag, OrderType, SeatSelection
 from ydproto.generated.request_pb2 import LAST, ChangeHeld, HeldOrder, Trigger

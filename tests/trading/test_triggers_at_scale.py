@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from tests.server.day import INSTRUMENTS, REBAR
-from ydops.tables.ticks import read_ticks
+from ydops.backoffice.tables.prices import read_ticks
 from ydproto.generated.day_pb2 import Instrument
 from ydproto.generated.request_pb2 import ASK, BID, LAST, HeldOrder, Trigger
 from ydproto.generated.seat_pb2 import Tick

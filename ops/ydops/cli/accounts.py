@@ -9,10 +9,22 @@ from typing import Annotated
 import typer
 
 from ydcluster import config
-from ydops.cli import asking
-from ydops.cli.asking import MAX_INT, MONEY, RATIO, Account, Name, RequestId, amount, secret, send
-from ydops.cli.common import AsJson, print_json, run
-from ydops.spreadsheet import yuan
+from ydops.backoffice.formats import yuan
+from ydops.cli import common
+from ydops.cli.common import (
+    MAX_INT,
+    MONEY,
+    RATIO,
+    Account,
+    AsJson,
+    Name,
+    RequestId,
+    amount,
+    print_json,
+    run,
+    secret,
+    send,
+)
 from ydproto.enums import AlterMoney, TradingRight
 from ydproto.errors import SetupError
 from ydproto.generated import request_pb2
@@ -52,11 +64,11 @@ _MONEY_COMMANDS = {
 
 @account.command("list")
 def list_accounts(
-    context: typer.Context, name: asking.AccountOrAll = None, as_json: AsJson = False
+    context: typer.Context, name: common.AccountOrAll = None, as_json: AsJson = False
 ) -> None:
     """Show every account, or one, at the latest prices."""
-    from ydops.administration import all_accounts, survey
-    from ydops.day.words import money
+    from ydops.backoffice.administration import all_accounts, survey
+    from ydops.backoffice.formats import money
 
     cluster = config.load(context.obj)
     found = run(survey(cluster, name)).accounts if name else run(all_accounts(cluster))
@@ -70,7 +82,7 @@ def list_accounts(
         )
         for each in found
     )
-    return asking.show(["account", *_FIGURES, "working", "logins", ""], rows)
+    return common.show(["account", *_FIGURES, "working", "logins", ""], rows)
 
 
 def _remarks(summary: AccountSummary) -> list[str]:
@@ -154,7 +166,7 @@ def _settings(
     admin: bool | None,
     addresses: str | None,
 ) -> SetAccount:
-    from ydops.tables.accounts import parse_addresses, parse_flags
+    from ydops.backoffice.tables.accounts import parse_addresses, parse_flags
 
     wanted = SetAccount(max_order_count=orders, max_login_count=logins, is_admin=admin)
     try:
@@ -178,7 +190,7 @@ def _money_command(command: str, action: AlterMoney) -> Callable[..., None]:
         text: Annotated[str, typer.Argument(metavar="SHARE" if is_ratio else "AMOUNT")],
         request_id: RequestId = None,
     ) -> None:
-        from ydops.administration import new_id
+        from ydops.backoffice.administration import new_id
 
         units = amount(text, quantity)
         wanted = request_pb2.AlterMoney(type=action, amount=units)
@@ -213,7 +225,7 @@ def withdraw(context: typer.Context, app_id: Name, request_id: RequestId = None)
 @apps.command("list")
 def list_apps(context: typer.Context, as_json: AsJson = False) -> None:
     """Show the AppIDs that may log in."""
-    from ydops.administration import survey
+    from ydops.backoffice.administration import survey
 
     allowed = list(run(survey(config.load(context.obj))).apps)
     if as_json:

@@ -1,11 +1,14 @@
 """What ydctl's commands share: options, output and the event loop."""
 
 import asyncio
+import getpass
+import os
 import signal
-from collections.abc import Coroutine, Iterator
+import sys
+from collections.abc import Coroutine, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import msgspec
 import typer
@@ -13,6 +16,11 @@ import uvloop
 from rich.console import Console
 
 from ydcluster import config
+from ydops.backoffice.tables.cells import BadCell, DecimalMark, Quantity
+from ydproto.errors import SetupError
+from ydproto.generated.day_pb2 import Scope
+from ydproto.generated.request_pb2 import Answer, Request
+from ydproto.units import MAX_MONEY, RATE_SCALE, SCALE
 
 T = TypeVar("T")
 
@@ -38,7 +46,7 @@ def print_json(result: object) -> None:
 @contextmanager
 def recording(context: typer.Context, action: str) -> Iterator[config.Config]:
     """For an action that no daemon sees, and that ydctl must therefore record itself."""
-    from ydops.deploy.record import recorded
+    from ydops.cluster.actions import recorded
 
     cluster = config.load(context.obj)
     with recorded(cluster, action):
@@ -59,3 +67,119 @@ def run(work: Coroutine[Any, Any, T]) -> T:
         return uvloop.run(interruptible())
     except asyncio.CancelledError:
         raise KeyboardInterrupt from None
+
+
+if TYPE_CHECKING:
+    from ydops.backoffice.day.archive import Days
+
+MONEY = Quantity(SCALE, MAX_MONEY, exact=True)
+RATIO = Quantity(RATE_SCALE, RATE_SCALE, exact=True, ratio=True)
+MAX_INT = 2**31 - 1
+EVERYBODY = "*"
+
+_MAX_SECRET = 1024
+
+
+def _plain(text: str | None) -> str | None:
+    if text is not None and not (text and text.isprintable()):
+        raise typer.BadParameter("it must be printable text, and not empty")
+    return text
+
+
+def _one_account(text: str | None) -> str | None:
+    if text == EVERYBODY:
+        raise typer.BadParameter("name one account")
+    return _plain(text)
+
+
+Account = Annotated[str, typer.Argument(metavar="ACCOUNT", callback=_one_account)]
+AccountOrAll = Annotated[str | None, typer.Argument(metavar="[ACCOUNT]", callback=_one_account)]
+Name = Annotated[str, typer.Argument(callback=_plain)]
+All = Annotated[bool, typer.Option("--all", help="For every account.")]
+Exchange = Annotated[str | None, typer.Option(help="Only this exchange.", callback=_plain)]
+Product = Annotated[str | None, typer.Option(help="Only this product.", callback=_plain)]
+Instrument = Annotated[str | None, typer.Option(help="Only this instrument.", callback=_plain)]
+RequestId = Annotated[
+    str | None,
+    typer.Option("--id", help="Within a day, an ID takes effect once.", callback=_plain),
+]
+Bundle = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="A node's bundle on this machine, whose flow is to be read."),
+]
+
+
+def send(context: typer.Context, request: Request, request_id: str | None, done: str) -> Answer:
+    from ydops.backoffice.administration import change
+
+    request.id = request_id or request.id
+    answer = run(change(config.load(context.obj), request))
+    print(done)
+    if answer.repeated and request_id:
+        print(f"That was done earlier, under the ID {request_id}. It was not done again.")
+    return answer
+
+
+def days_of(context: typer.Context, bundle: Path | None) -> "Days":
+    from ydops.backoffice.day.archive import Days
+
+    copies = config.load(bundle / "cluster.toml") if bundle else None
+    return Days.of(config.load(context.obj), copies)
+
+
+def whose(account: str | None, everybody: bool) -> str:
+    if (account is None) != everybody:
+        raise SetupError("Name one account, or give --all.")
+    return account or EVERYBODY
+
+
+def scope_of(exchange: str | None, product: str | None, instrument: str | None) -> Scope:
+    if [exchange, product, instrument].count(None) < 2:
+        raise SetupError("Give only one of --exchange, --product and --instrument.")
+    return Scope(
+        exchange=(exchange or "").upper(), product=product or "", instrument=instrument or ""
+    )
+
+
+def about(account: str, scope: Scope | None = None) -> str:
+    where = scope and (scope.exchange or scope.product or scope.instrument)
+    return ("Everybody" if account == EVERYBODY else account) + (f", {where}" if where else "")
+
+
+def amount(text: str, quantity: Quantity) -> int:
+    try:
+        if (units := quantity.parse(text.strip(), DecimalMark.POINT)) is None:
+            raise BadCell("is not a number. Write it in digits")
+    except BadCell as problem:
+        raise SetupError(f"{text!r} {problem}.") from None
+    return units
+
+
+def secret(what: str, variable: str) -> str:
+    """Never an argument, which every user of the machine can see."""
+    try:
+        if variable in os.environ:
+            text = os.environ[variable]
+        elif not sys.stdin.isatty():
+            text = sys.stdin.buffer.readline(4 * _MAX_SECRET).decode("utf-8-sig").rstrip("\r\n")
+        elif (text := getpass.getpass(f"The {what}: ")) != getpass.getpass("Again: "):
+            raise SetupError("The two differ. Nothing was changed.")
+    except (UnicodeDecodeError, EOFError):
+        text = ""
+    if not 0 < len(text) <= _MAX_SECRET or not text.isprintable():
+        raise SetupError(
+            f"The {what} must be 1 to {_MAX_SECRET} printable characters in UTF-8.\n"
+            f"Type it at the prompt, or give it on standard input or in {variable}."
+        )
+    return text
+
+
+def show(headings: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(*headings, box=None)
+    for row in rows:
+        table.add_row(*(Text(str(cell)) for cell in row))
+    console.width = 1000  # a figure must never be cut short to fit
+    console.print(table)

@@ -7,29 +7,34 @@ from typing import Annotated
 import typer
 
 from ydcluster import config
-from ydops.cli import asking
-from ydops.cli.asking import (
+from ydcluster.logs import printable
+from ydops.cli import common
+from ydops.cli.common import (
     MAX_INT,
     MONEY,
     RATIO,
     AccountOrAll,
     All,
+    AsJson,
     Exchange,
     Instrument,
     Product,
     RequestId,
     about,
     amount,
+    print_json,
+    run,
     scope_of,
     send,
     whose,
 )
-from ydops.cli.common import AsJson, print_json, run
-from ydproto.enums import Hedge, OrderFlag, RightSource, TradingRight
+from ydops.cli.trading import Effect, Side
+from ydproto.enums import Direction, Hedge, Offset, OrderFlag, RightSource, TradingRight
 from ydproto.errors import SetupError
 from ydproto.generated.day_pb2 import MarginRate, MarginUpdate, MessageLimit, Right, Shares
-from ydproto.generated.request_pb2 import Overview, Request, Stop
-from ydproto.units import RATE_SCALE
+from ydproto.generated.request_pb2 import Overview, Request, Resolve, Stop, TradeTerms, Unbooked
+from ydproto.releases import UNBOOKED_REPORTS
+from ydproto.units import RATE_SCALE, to_float
 
 app = typer.Typer()
 rate = typer.Typer(help="Change margin rates and message limits.", no_args_is_help=True)
@@ -64,7 +69,7 @@ def stop(
     request_id: RequestId = None,
 ) -> None:
     """The kill switch: refuse new orders, and cancel the working ones. Exit 1 if any is left."""
-    from ydops.administration import survey, survey_until
+    from ydops.backoffice.administration import survey, survey_until
 
     name, cluster = about(whose(account, everybody)), config.load(context.obj)
     request = Request(account=account or "", stop=Stop(everyone=everybody, lift=lift))
@@ -188,23 +193,23 @@ def messages(
 @app.command()
 def shares(
     context: typer.Context,
-    account: asking.Account,
-    security: asking.Name,
+    account: common.Account,
+    security: common.Name,
     held: Annotated[int, typer.Argument(min=0, max=_MOST)],
     locked: Annotated[int | None, typer.Option(min=0, max=_MOST, help="Of those held.")] = None,
     allocated: Annotated[
         int, typer.Option(min=-_MOST, max=_MOST, help="To receive, or if negative to deliver.")
     ] = 0,
-    bundle: asking.Bundle = None,
+    bundle: common.Bundle = None,
     request_id: RequestId = None,
 ) -> None:
     """Say how many shares of a stock option's underlying an account holds."""
-    from ydops.administration import survey
+    from ydops.backoffice.administration import survey
 
     if locked is not None and locked > held:
         raise SetupError(f"--locked is {locked:,}, but only {held:,} are held.\nCorrect one.")
     today = run(survey(config.load(context.obj))).trading_day
-    refs = run(asking.days_of(context, bundle).follow(today, lambda _: True)).day.catalog.refs
+    refs = run(common.days_of(context, bundle).follow(today, lambda _: True)).day.catalog.refs
     if security not in refs:
         raise SetupError(f"There is no security {security}.\nName an option's underlying.")
     wanted = Shares(instrument=refs[security], held=held, locked=locked, exec_allocated=allocated)
@@ -215,7 +220,7 @@ def shares(
 @missing.command("list")
 def list_missing(context: typer.Context, as_json: AsJson = False) -> None:
     """Show the first 100."""
-    from ydops.administration import survey
+    from ydops.backoffice.administration import survey
 
     fields = ("local_id", "account", "instrument", "order_ref", "seat")
     found = run(survey(config.load(context.obj))).missing
@@ -223,7 +228,7 @@ def list_missing(context: typer.Context, as_json: AsJson = False) -> None:
     if as_json:
         print_json(rows)
     elif rows:
-        asking.show(fields, (row.values() for row in rows))
+        common.show(fields, (row.values() for row in rows))
     else:
         print("No order is missing.")
 
@@ -236,7 +241,7 @@ def clear(
     request_id: RequestId = None,
 ) -> None:
     """Ask the exchange to cancel it, and reject it if the exchange denies having it."""
-    from ydops.administration import survey_until
+    from ydops.backoffice.administration import survey_until
 
     def is_over(now: Overview) -> bool:
         return all(order.local_id != local_id for order in now.missing)
@@ -247,3 +252,94 @@ def clear(
         print("It has not denied having the order, which stays missing. See ydctl status.")
         raise typer.Exit(1)
     print("It has answered, and the order is no longer missing.")
+
+
+unbooked = typer.Typer(help="An exchange's reports that could not be booked.", no_args_is_help=True)
+
+Note = Annotated[str, typer.Option(help="Why, for the record.")]
+_MAX_ID = 2**63 - 1
+_WORDS = {"direction": Direction, "offset": Offset, "hedge": Hedge}
+_SHOWN = "id", "what", "seat", "local_id", "sys_id", "account", "instrument", "direction", "offset"
+
+
+@unbooked.command("list")
+def list_unbooked(context: typer.Context, as_json: AsJson = False) -> None:
+    """Show the oldest 100."""
+    from ydops.backoffice.administration import survey
+
+    now = run(survey(config.load(context.obj)))
+    if now.level < UNBOOKED_REPORTS:
+        raise SetupError(
+            f"The list is kept from feature level {UNBOOKED_REPORTS} on; until then, such reports "
+            "are in the primary's log.\nSee ydctl status for the hosts that need this release."
+        )
+    rows = [_row(each) for each in now.unbooked]
+    if as_json:
+        print_json(rows)
+        return
+    if rows:
+        columns = (*_SHOWN, "volume", "price", "reason")
+        cells = (("-" if row[it] is None else row[it] for it in columns) for row in rows)
+        common.show(columns, (map(printable, map(str, row)) for row in cells))
+    if more := now.unbooked_count - len(rows):
+        print(f"There are {more:,} more. ydctl flow shows them all.")
+    elif not rows:
+        print("Every report is booked.")
+
+
+def _row(it: Unbooked) -> dict[str, object]:
+    names = (field.name for field in Unbooked.DESCRIPTOR.fields if field.name != "terms")
+    row = {name: getattr(it, name) for name in names}
+    row |= dict.fromkeys(field.name for field in TradeTerms.DESCRIPTOR.fields)
+    for field, value in it.terms.ListFields():
+        words = {int(member): member.name.lower() for member in _WORDS.get(field.name, ())}
+        row[field.name] = to_float(value) if field.name == "price" else words.get(value, value)
+    return row
+
+
+@unbooked.command()
+def book(
+    context: typer.Context,
+    report: Annotated[int, typer.Argument(metavar="ID", min=1, max=_MAX_ID)],
+    account: str | None = None,
+    instrument: str | None = None,
+    direction: Side | None = None,
+    offset: Effect | None = None,
+    hedge: HedgeWord | None = None,
+    price: str | None = None,
+    volume: Annotated[int | None, typer.Option(min=1, max=MAX_INT)] = None,
+    note: Note = "",
+    request_id: RequestId = None,
+) -> None:
+    """Book a trade by hand. Each option replaces what the report says, or supplies it."""
+    from ydops.backoffice.administration import survey
+
+    terms = TradeTerms(
+        account=account,
+        instrument=instrument,
+        direction=Direction[direction.name] if direction else None,
+        offset=Offset[offset.name] if offset else None,
+        hedge=Hedge[hedge.name] if hedge else None,
+        price=None if price is None else amount(price, MONEY),
+        volume=volume,
+    )
+    request = Request(resolve=Resolve(id=report, note=note, book=terms))
+    send(context, request, request_id, f"Report {report} is booked.")
+    for rest in run(survey(config.load(context.obj))).unbooked:
+        if rest.id == report:
+            print(f"It stays listed with its other lots: {rest.terms.volume}.")
+
+
+@unbooked.command()
+def dismiss(
+    context: typer.Context,
+    report: Annotated[int | None, typer.Argument(metavar="[ID]", min=1, max=_MAX_ID)] = None,
+    everything: Annotated[bool, typer.Option("--all", help="Every one, listed or not.")] = False,
+    note: Note = "",
+    request_id: RequestId = None,
+) -> None:
+    """Take a report off the list, and change nothing in the books."""
+    if (report is None) != everything:
+        raise SetupError("Name one report by its ID, or give --all.")
+    done = f"Report {report} is dismissed." if report else "Every report is dismissed."
+    send(context, Request(resolve=Resolve(id=report or 0, note=note)), request_id, done)

@@ -11,8 +11,7 @@ from typing import Annotated
 import typer
 
 from ydcluster import config
-from ydops.cli.asking import Bundle, days_of
-from ydops.cli.common import AsJson, Instruments, print_json, run
+from ydops.cli.common import AsJson, Bundle, Instruments, days_of, print_json, run
 from ydproto.errors import SetupError
 
 app = typer.Typer()
@@ -30,8 +29,7 @@ class What(StrEnum):
 
 
 def _date(text: str) -> int:
-    from ydops.tables.cells import BadCell
-    from ydops.tables.dates import parse_date
+    from ydops.backoffice.tables.cells import BadCell, parse_date
 
     try:
         if date := parse_date(text):
@@ -61,7 +59,7 @@ def close(
     bundle: Bundle = None,
 ) -> None:
     """Cancel what works, settle, and write the statements and the day's flow in DIR/days."""
-    from ydops.day.closing import close_day
+    from ydops.backoffice.day.closing import close_day
 
     days = days_of(context, bundle)
     run(close_day(config.load(context.obj), days, _say, prices, force, only, unchecked))
@@ -81,7 +79,7 @@ def open_(
     bundle: Bundle = None,
 ) -> None:
     """Start the next day from the closed day's results. What the files say wins."""
-    from ydops.day.starting import open_day, read_files
+    from ydops.backoffice.day.opening import open_day, read_files
 
     tables = read_files(instruments or [], accounts)
     days = days_of(context, bundle)
@@ -91,7 +89,7 @@ def open_(
 @day.command()
 def status(context: typer.Context, as_json: AsJson = False) -> None:
     """Show the trading day, how far its close has come, and the days that are kept."""
-    from ydops.administration import survey
+    from ydops.backoffice.administration import survey
 
     now, kept = run(survey(config.load(context.obj))), days_of(context, None).kept()
     stage = ("open", "closing", "ended")[now.stage]
@@ -124,7 +122,7 @@ def export(
     bundle: Bundle = None,
 ) -> None:
     """Write a day's orders, trades, positions or funds as CSV for a spreadsheet."""
-    from ydops.day import export as exporting
+    from ydops.backoffice.day import export as exporting
 
     replay = days_of(context, bundle).read(wanted, with_orders=what is What.ORDERS)
     accounts = exporting.chosen_accounts(replay, account)

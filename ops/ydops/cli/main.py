@@ -9,17 +9,14 @@ import typer
 from ydcluster import daemon
 from ydops.cli import (
     accounts,
-    certs,
     controls,
     days,
-    hosts,
-    market,
+    deployment,
+    inspection,
+    lab,
+    recovery,
     setup,
-    steering,
     trading,
-    trials,
-    unbooked,
-    watching,
 )
 from ydproto.errors import SetupError
 from ydstorage.batch import Damaged
@@ -30,10 +27,10 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for group in (setup, watching, steering, hosts, trials, market, days, accounts, controls, trading):
+for group in (setup, inspection, recovery, deployment, lab, days, accounts, controls, trading):
     app.add_typer(group.app)
-app.add_typer(certs.app, name="certs")
-app.add_typer(unbooked.app, name="unbooked")
+app.add_typer(deployment.certs, name="certs")
+app.add_typer(controls.unbooked, name="unbooked")
 
 
 def _print_version(is_wanted: bool) -> None:

@@ -1,6 +1,7 @@
 """Making and running a cluster."""
 
 from contextlib import suppress
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +9,7 @@ import typer
 
 from ydcluster import config, daemon, logs
 from ydops.cli.common import Instruments, Ticks, run
+from ydproto.enums import TradingStatus
 
 app = typer.Typer()
 
@@ -41,9 +43,8 @@ def init(
     ] = None,
 ) -> None:
     """Write DIR/cluster.toml, DIR/client.ini and the data folders; or, for --hosts, bundles."""
-    from ydops.deploy.layout import read_layout
-    from ydops.init import create
-    from ydops.inputs import read_inputs
+    from ydops.backoffice.tables.loading import read_inputs
+    from ydops.cluster.init import create, read_layout
 
     layout = read_layout(hosts, arbitration, exchange, client_tls, single)
     inputs = read_inputs(instruments or [], accounts, ticks or [])
@@ -69,7 +70,7 @@ def init(
 @app.command()
 def up(context: typer.Context) -> None:
     """Run the cluster and its exchange here until interrupted, restarting what dies."""
-    from ydops import local
+    from ydops.cluster import local
 
     logs.start("ydctl")
     with suppress(KeyboardInterrupt):
@@ -83,3 +84,33 @@ def exchange(context: typer.Context) -> None:
 
     venue = config.load(context.obj).exchange
     daemon.run("exchange", serve(venue.folder, *venue.address, venue.ticks, venue.tick_speed))
+
+
+market = typer.Typer(help="Steer the simulated exchange.", no_args_is_help=True)
+app.add_typer(market, name="market")
+
+
+class Phase(StrEnum):
+    BEFORE_TRADING = "before-trading"
+    AUCTION = "auction"
+    AUCTION_MATCH = "auction-match"
+    CONTINUOUS = "continuous"
+    NO_TRADING = "no-trading"
+    CLOSED = "closed"
+
+
+@market.command()
+def phase(
+    context: typer.Context,
+    status: Annotated[Phase, typer.Argument(case_sensitive=False)],
+    exchange: Annotated[str, typer.Option(help="Only this exchange, such as SHFE.")] = "",
+    product: Annotated[str, typer.Option(help="Only this product, such as rb.")] = "",
+    instrument: Annotated[str, typer.Option(help="Only this instrument.")] = "",
+) -> None:
+    """Set the trading status of everything, or of one exchange, product or instrument."""
+    from ydops.exchange.control import set_status
+
+    address = config.load(context.obj).exchange.address
+    scope = {"exchange": exchange, "product": product, "instrument": instrument}
+    run(set_status(address, TradingStatus[status.name], **scope))
+    print(f"{exchange or product or instrument or 'Everything'}: {status}")

@@ -10,18 +10,17 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from rich.cells import cell_len, set_cell_size
 
-from ydops.cli import asking
-from ydops.cli.asking import MAX_INT, amount
-from ydops.cli.common import AsJson, print_json, run
-from ydops.spreadsheet import write_csv
-from ydops.tables.cells import Quantity
+from ydops.backoffice.formats import write_csv
+from ydops.backoffice.tables.cells import Quantity
+from ydops.cli import common
+from ydops.cli.common import MAX_INT, AsJson, amount, print_json, run
 from ydproto import enums
 from ydproto.errors import SetupError
 from ydproto.units import MAX_PRICE, SCALE, to_float
 
 if TYPE_CHECKING:
     from ydapi import Client
-    from ydops.blotter import Sheet
+    from ydops.backoffice.blotter import Sheet
 
 app = typer.Typer()
 
@@ -70,7 +69,7 @@ class Purpose(StrEnum):
 @app.command(rich_help_panel="Trading")
 def order(
     context: typer.Context,
-    instrument: asking.Name,
+    instrument: common.Name,
     direction: Annotated[Side, typer.Argument(case_sensitive=False)],
     offset: Annotated[Effect, typer.Argument(case_sensitive=False)],
     account: Account,
@@ -85,7 +84,7 @@ def order(
     as_csv: AsCsv = False,
 ) -> None:
     """Place an order, and show the exchange's answer."""
-    from ydops import blotter
+    from ydops.backoffice import blotter
 
     if price is None and kind != Kind.MARKET:
         raise SetupError(f"A {kind} order needs a price.\nAdd --price, or --type market.")
@@ -120,7 +119,7 @@ def cancel(
     as_csv: AsCsv = False,
 ) -> None:
     """Cancel one of an account's orders, or all."""
-    from ydops import blotter
+    from ydops.backoffice import blotter
 
     if (local_id is None) != everything:
         raise SetupError("Name one order by its local_id, or give --all.")
@@ -152,7 +151,7 @@ def orders(
     as_csv: AsCsv = False,
 ) -> None:
     """List an account's orders of the day."""
-    from ydops import blotter
+    from ydops.backoffice import blotter
 
     async def read(trader: "Client") -> "Sheet":
         return blotter.orders(trader.working_orders if working else trader.orders)
@@ -172,7 +171,7 @@ def _add_listing(name: str, text: str, whole_day: bool) -> None:
         as_json: AsJson = False,
         as_csv: AsCsv = False,
     ) -> None:
-        from ydops import blotter
+        from ydops.backoffice import blotter
 
         async def read(trader: "Client") -> "Sheet":
             return blotter.BOOKS[name](trader)
@@ -201,12 +200,12 @@ def _as_trader(
     work: Callable[["Client"], Awaitable["Sheet"]],
     whole_day: bool = False,
 ) -> "Sheet":
-    from ydops import trader
+    from ydops.backoffice import blotter
 
-    login = trader.find_login(account, Path(context.obj).parent, client, from_stdin)
+    login = blotter.find_login(account, Path(context.obj).parent, client, from_stdin)
     try:
-        return run(trader.visit(login, work, timeout, whole_day))
-    except trader.Failed as failure:
+        return run(blotter.visit(login, work, timeout, whole_day))
+    except blotter.Failed as failure:
         sys.exit(str(failure))
 
 

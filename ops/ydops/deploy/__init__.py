@@ -1,1 +1,1 @@
-"""Putting a cluster on real hosts: certificates, bundles, checks, and files for other programs."""
+"""What is deployed beside a cluster: Prometheus, Grafana and systemd files, and traders."""

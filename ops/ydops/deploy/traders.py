@@ -9,8 +9,8 @@ from typing import NoReturn
 
 import ydapi
 from ydcluster import daemon
+from ydops.backoffice.tables.accounts import load_accounts
 from ydops.lab import load
-from ydops.tables.accounts import load_accounts
 
 logger = logging.getLogger(__name__)
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from sortedcontainers import SortedList
 
+from ydops.backoffice.tables.prices import TickRow
 from ydops.exchange import audit
 from ydops.exchange.listing import Listing
-from ydops.tables.ticks import TickRow
 from ydproto.enums import Direction, TradingStatus, TriggerType
 from ydproto.generated.seat_pb2 import SeatOrder, Tick
 from ydproto.units import to_float

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from google.protobuf.message import DecodeError
 
+from ydops.backoffice.tables.prices import TickRow
 from ydops.exchange import audit
 from ydops.exchange.audit import Event
 from ydops.exchange.listing import MAX_INSTRUMENTS, fault_in, listings_of
 from ydops.exchange.market import Market
 from ydops.exchange.register import Seat, Steps
-from ydops.tables.ticks import TickRow
 from ydproto.generated.day_pb2 import Instrument
 from ydproto.generated.exchange_pb2 import (
     FromExchange,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from ydops.backoffice.tables.prices import TickRow
 from ydops.exchange import audit, checks
 from ydops.exchange.audit import yuan
 from ydops.exchange.book import Order
@@ -11,7 +12,6 @@ from ydops.exchange.matching import Matching
 from ydops.exchange.quotes import INDIVISIBLE, Quotes
 from ydops.exchange.register import ALL_TRADED, QUEUING, Register, Seat, Steps
 from ydops.exchange.status import Status
-from ydops.tables.ticks import TickRow
 from ydproto.enums import OrderFlag, TradingStatus
 from ydproto.errors import ErrorNo
 from ydproto.generated.exchange_pb2 import FromExchange, SeatLogon

@@ -2,12 +2,12 @@
 
 from collections import deque
 
+from ydops.backoffice.tables.prices import TickRow
 from ydops.exchange import audit, spreads
 from ydops.exchange.book import Book, Fill, Order, anonymous_order
 from ydops.exchange.listing import Listing
 from ydops.exchange.market_data import MarketData
 from ydops.exchange.register import ALL_TRADED, CANCELED, QUEUING, Register, Seat, Steps
-from ydops.tables.ticks import TickRow
 from ydproto.enums import Direction, Offset, OrderType, TradingStatus
 from ydproto.generated.day_pb2 import Instrument
 

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from google.protobuf.message import DecodeError
 
+from ydops.backoffice.tables.prices import TickRow
 from ydops.exchange import audit
 from ydops.exchange.listing import fault_in
 from ydops.exchange.market import Market
 from ydops.exchange.register import Steps
-from ydops.tables.ticks import TickRow
 from ydproto.errors import SetupError
 from ydproto.generated.exchange_pb2 import SeatLogon
 from ydproto.generated.seat_pb2 import SeatCancel, SeatQuote, SeatRequest, Segment

@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import cast
 
 from ydcluster import daemon
+from ydops.backoffice.tables.prices import TickRow, read_ticks
 from ydops.exchange import audit, recovery
 from ydops.exchange.core import Connection, ExchangeCore
 from ydops.exchange.folder import AUDIT, locked, read_listings
 from ydops.exchange.market import Market
-from ydops.tables.ticks import TickRow, read_ticks
 from ydproto.enums import TradingStatus
 from ydproto.errors import SetupError
 from ydproto.framing import ProtocolError, Unframer, frame

@@ -11,11 +11,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ydops import status
-from ydops.inputs import made_up_accounts, read_inputs
+from ydops.backoffice.tables.loading import made_up_accounts, read_inputs
+from ydops.backoffice.tables.prices import read_ticks
+from ydops.cluster import status
 from ydops.lab import load, promises
 from ydops.lab.scratch import ScratchCluster, scratch_folder
-from ydops.tables.ticks import read_ticks
 from ydproto.errors import SetupError
 from ydproto.units import to_float
 

@@ -14,11 +14,11 @@ from pathlib import Path
 import ydapi
 from ydcluster import daemon
 from ydcluster.config import Address
-from ydops import init, status
-from ydops.deploy.layout import Layout
+from ydops.backoffice.tables.loading import Inputs
+from ydops.cluster import init, status
+from ydops.cluster.init import Layout
+from ydops.cluster.local import LocalCluster
 from ydops.exchange.folder import AUDIT
-from ydops.inputs import Inputs
-from ydops.local import LocalCluster
 from ydproto.errors import SetupError
 
 

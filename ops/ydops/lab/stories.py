@@ -11,7 +11,7 @@ import msgspec
 
 import ydapi
 from ydcluster.config import Config
-from ydops import administration
+from ydops.backoffice import administration
 from ydops.lab.calls import Call
 from ydops.lab.load import Connect, Load, Trader, notifications
 from ydproto.units import to_float

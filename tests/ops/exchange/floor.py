@@ -1,10 +1,10 @@
 """Drives a venue as the server does, without sockets."""
 
 from tests.ops.exchange.messages import INSTRUMENTS, control, logon, phase, requests, story
+from ydops.backoffice.tables.prices import TickRow
 from ydops.exchange.core import Connection, ExchangeCore
 from ydops.exchange.listing import listings_of
 from ydops.exchange.market import Market
-from ydops.tables.ticks import TickRow
 from ydproto.generated.exchange_pb2 import FromExchange, MarketDay
 from ydproto.generated.seat_pb2 import Segment
 from ydproto.units import to_units

@@ -10,7 +10,7 @@ import pytest
 from typer.testing import CliRunner
 
 from tests.ops.exchange.messages import INSTRUMENTS, buy, cancel, logon, requests, sell, story
-from ydops.cli import market
+from ydops.cli import setup
 from ydops.exchange import audit, control, server
 from ydops.exchange.control import set_phase
 from ydops.exchange.folder import create
@@ -202,14 +202,14 @@ async def test_set_phase_returns_once_the_phase_is_in_force(exchange, port, conn
 async def test_the_phase_command_sets_the_status_of_a_product(exchange, port, connect, monkeypatch):
     seat, loop = await connect("s1"), asyncio.get_running_loop()
     cluster = SimpleNamespace(exchange=SimpleNamespace(address=(HOST, port)))
-    monkeypatch.setattr(market.config, "load", lambda path: cluster)
-    monkeypatch.setattr(market, "run", lambda w: asyncio.run_coroutine_threadsafe(w, loop).result())
+    monkeypatch.setattr(setup.config, "load", lambda path: cluster)
+    monkeypatch.setattr(setup, "run", lambda w: asyncio.run_coroutine_threadsafe(w, loop).result())
     words = ["market", "phase", "no-trading", "--product"]
-    result = await asyncio.to_thread(CliRunner().invoke, market.app, [*words, "c"])
+    result = await asyncio.to_thread(CliRunner().invoke, setup.app, [*words, "c"])
     assert result.output == "c: no-trading\n"
     segment = (await seat.until(lambda message: message.segments)).segments[0]
     assert (segment.product, segment.status) == ("c", TradingStatus.NO_TRADING)
-    result = await asyncio.to_thread(CliRunner().invoke, market.app, [*words, "zz"])
+    result = await asyncio.to_thread(CliRunner().invoke, setup.app, [*words, "zz"])
     assert "lists no product 'zz'" in str(result.exception)
 
 

@@ -9,7 +9,7 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 
-from ydops import recovery, status
+from ydops.cluster import recovery, status
 from ydops.lab.bench import failovers, filler, measure, memory
 from ydops.lab.bench.measure import PATIENCE, RATE, latency_of, within
 from ydops.lab.bench.results import FULL_WORKING, CatchUp, Day, Moment, Settings

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ydapi import Direction, Offset, OrderType
 from ydcluster import daemon
-from ydops.commands import switch_over
+from ydops.cluster.commands import switch_over
 from ydops.lab.bench import etcd, measure
 from ydops.lab.bench.measure import PATIENCE, within
 from ydops.lab.bench.results import Resumed, Settings

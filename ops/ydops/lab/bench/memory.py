@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import NoReturn
 
 from ydcluster.config import SERVER_NAMES
+from ydops.cluster.local import EXCHANGE
 from ydops.lab.bench.results import Memory
 from ydops.lab.bench.rig import Rig
-from ydops.local import EXCHANGE
 
 _EVERY_SECONDS = 0.25
 

@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from statistics import median_low
 
 from ydcluster.consensus.peer import ARBITER_NAME
-from ydops import status
+from ydops.cluster import status
 from ydops.lab.bench import etcd, floor, measure, rig, stamps
 from ydops.lab.bench.measure import PATIENCE, RATE, Sample, latency_of, spread, within
 from ydops.lab.bench.results import (

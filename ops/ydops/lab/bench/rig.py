@@ -13,13 +13,13 @@ from pathlib import Path
 
 import ydapi
 from ydapi import Direction, Offset, OrderType
-from ydops.inputs import Inputs
+from ydops.backoffice.tables.accounts import AccountRow
+from ydops.backoffice.tables.loading import Inputs
+from ydops.backoffice.tables.samples import sample_instruments
+from ydops.cluster.local import EXCHANGE
+from ydops.cluster.status import Status
 from ydops.lab.bench.measure import PATIENCE, within
 from ydops.lab.scratch import ScratchCluster, scratch_folder
-from ydops.local import EXCHANGE
-from ydops.status import Status
-from ydops.tables.accounts import AccountRow
-from ydops.tables.samples import sample_instruments
 from ydproto.generated.day_pb2 import Instrument
 from ydproto.units import SCALE
 from ydserver.passwords import hash_password

@@ -10,7 +10,7 @@ from statistics import median
 import ydapi
 from ydbooks import checks
 from ydcluster.transport.rpc import grpc
-from ydops.day import opening_batches
+from ydops.backoffice.day.records import opening_batches
 from ydops.lab.bench import core, failovers, growth, race, rig, targets
 from ydops.lab.bench.day import Say, measure_day
 from ydops.lab.bench.results import ETCD, OMS, Day, Memory, Part, Results, Settings

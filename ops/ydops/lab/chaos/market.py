@@ -7,11 +7,11 @@ from random import Random
 
 import msgspec
 
-from ydops.inputs import Inputs, made_up_accounts, read_inputs
+from ydops.backoffice.tables.accounts import AccountRow
+from ydops.backoffice.tables.loading import Inputs, made_up_accounts, read_inputs
+from ydops.backoffice.tables.prices import read_ticks
+from ydops.backoffice.tables.samples import sample_facts, sample_instruments
 from ydops.lab.chaos.checks.accounting import Tables
-from ydops.tables.accounts import AccountRow
-from ydops.tables.samples import sample_facts, sample_instruments
-from ydops.tables.ticks import read_ticks
 from ydproto.enums import Hedge
 from ydproto.errors import SetupError
 from ydproto.generated.day_pb2 import Fact, Instrument

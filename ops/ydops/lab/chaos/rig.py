@@ -11,11 +11,11 @@ from pathlib import Path
 import ydapi
 from ydcluster import config
 from ydcluster.consensus.peer import ARBITER_NAME
-from ydops.inputs import Inputs
+from ydops.backoffice.tables.loading import Inputs
+from ydops.cluster.local import EXCHANGE
 from ydops.lab.chaos import from_source, traps
 from ydops.lab.chaos.network import Network, Plan
 from ydops.lab.scratch import ScratchCluster
-from ydops.local import EXCHANGE
 from ydstorage import folder as data_folder
 
 _BACKUP_PORT_ABOVE = 5

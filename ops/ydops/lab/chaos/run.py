@@ -24,7 +24,7 @@ from ydops.lab.chaos.trial import Trial, WrongOutcome
 from ydops.lab.chaos.venue import SimulatedVenue, Venue
 from ydops.lab.chaos.watch import Watch
 from ydops.lab.stories import Story, Survey, gather, save, survey_of
-from ydops.verify import verify
+from ydops.verify.command import verify
 from ydproto.errors import SetupError
 from ydproto.units import to_float
 

@@ -14,7 +14,8 @@ from pathlib import Path
 import ydapi
 from ydcluster import config
 from ydcluster.config import Config
-from ydops import status
+from ydops.backoffice.tables.accounts import load_accounts
+from ydops.cluster import status
 from ydops.exchange import audit
 from ydops.exchange.folder import AUDIT
 from ydops.lab import load, promises
@@ -24,7 +25,6 @@ from ydops.lab.chaos.scenario import Scenario
 from ydops.lab.chaos.trial import Trial, require
 from ydops.lab.chaos.watch import Watch
 from ydops.lab.stories import Story
-from ydops.tables.accounts import load_accounts
 from ydproto.errors import SetupError
 
 STAGING = Scenario("staging", "The operator's fault and repair, on a deployed cluster.", None)

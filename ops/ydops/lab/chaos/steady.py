@@ -23,7 +23,7 @@ from ydops.lab.chaos.run import Options, summarise
 from ydops.lab.chaos.scenario import Scenario
 from ydops.lab.chaos.venue import SimulatedVenue
 from ydops.lab.chaos.watch import Watch
-from ydops.verify import verify
+from ydops.verify.command import verify
 from ydproto.errors import SetupError
 from ydproto.units import to_float
 from ydserver.trading.decide.orders import MAX_ORDERS

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from random import Random
 
 from ydcluster.config import Config
+from ydops.cluster.status import Status
 from ydops.lab.chaos.results import Fault
 from ydops.lab.chaos.watch import Watch
 from ydops.lab.load import Load
-from ydops.status import Status
 
 _POLL_SECONDS = 0.01
 

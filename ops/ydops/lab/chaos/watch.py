@@ -10,7 +10,7 @@ import msgspec
 from ydcluster.config import Config, Host
 from ydcluster.transport import rpc
 from ydcluster.transport.rpc import grpc
-from ydops import status
+from ydops.cluster import status
 from ydproto.generated.cluster_pb2 import HostReport, Nothing
 from ydproto.generated.cluster_pb2_grpc import ControlStub
 

@@ -8,7 +8,7 @@ import pytest
 
 from ydcluster import config
 from ydops.__main__ import main
-from ydops.inputs import read_inputs
+from ydops.backoffice.tables.loading import read_inputs
 from ydops.lab.chaos import from_source
 from ydops.lab.chaos.scenarios import SCENARIOS
 from ydops.lab.chaos.scenarios.links import PARTITIONS, is_two_way

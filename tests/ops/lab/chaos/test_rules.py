@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 import ydapi
 from ydapi import Direction, Hedge, Offset, OrderFlag, OrderStatus, OrderType
+from ydops.backoffice.tables.samples import sample_facts, sample_instruments
 from ydops.exchange import audit
 from ydops.lab.calls import Call
 from ydops.lab.chaos.checks import funds, money, stops
@@ -16,7 +17,6 @@ from ydops.lab.chaos.checks.accounting import Tables
 from ydops.lab.chaos.checks.evidence import DEPOSIT, LIFT, STOP, WITHDRAWAL, Act, Evidence
 from ydops.lab.chaos.venue import SimulatedVenue
 from ydops.lab.stories import Story
-from ydops.tables.samples import sample_facts, sample_instruments
 
 BUY, SELL = Direction.BUY, Direction.SELL
 

@@ -6,7 +6,8 @@ import sys
 
 from ydapi import Direction, ErrorNo, NewOrder, OrderStatus, OrderType
 from ydcluster import daemon
-from ydops import administration
+from ydops.backoffice import administration
+from ydops.cluster.local import EXCHANGE
 from ydops.exchange import audit
 from ydops.lab.chaos.faults import ScratchTrial
 from ydops.lab.chaos.market import TRADERS
@@ -15,7 +16,6 @@ from ydops.lab.chaos.scenario import scenario
 from ydops.lab.chaos.traps import Effect
 from ydops.lab.chaos.trial import require
 from ydops.lab.load import Trader
-from ydops.local import EXCHANGE
 
 _SUGAR = "SR505"
 """The load does not trade it."""

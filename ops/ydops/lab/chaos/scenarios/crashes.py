@@ -2,7 +2,7 @@
 
 import signal
 
-from ydops.commands import set_paused, switch_over
+from ydops.cluster.commands import set_paused, switch_over
 from ydops.exchange import audit
 from ydops.lab.chaos.faults import ScratchTrial
 from ydops.lab.chaos.scenario import scenario

@@ -4,8 +4,8 @@ import shutil
 from collections.abc import Callable
 
 from ydcluster import daemon
-from ydops import recovery
-from ydops.commands import switch_over
+from ydops.cluster import recovery
+from ydops.cluster.commands import switch_over
 from ydops.lab.chaos.faults import ScratchTrial
 from ydops.lab.chaos.scenario import scenario
 from ydops.lab.chaos.traps import Effect, Point

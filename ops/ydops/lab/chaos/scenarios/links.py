@@ -5,13 +5,13 @@ import time
 from collections.abc import Iterable, Set
 from itertools import combinations, permutations
 
+from ydops.cluster.local import EXCHANGE
 from ydops.exchange import audit
 from ydops.lab.chaos.faults import ScratchTrial
 from ydops.lab.chaos.network import ARBITRATION, BACKUP, Link, on_both_paths
 from ydops.lab.chaos.scenario import scenario
 from ydops.lab.chaos.traps import Effect, Point
 from ydops.lab.chaos.trial import other_than, require
-from ydops.local import EXCHANGE
 from ydproto.enums import Direction, OrderType
 from ydproto.framing import frame
 from ydproto.generated.exchange_pb2 import SeatLogon, SeatRequests, ToExchange

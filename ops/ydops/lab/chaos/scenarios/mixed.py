@@ -7,7 +7,8 @@ from itertools import permutations
 from random import Random
 
 from ydcluster.config import DEFAULT_SEAT
-from ydops.commands import NoSwitchover, switch_over
+from ydops.cluster.commands import NoSwitchover, switch_over
+from ydops.cluster.local import EXCHANGE
 from ydops.lab.chaos.faults import ScratchTrial
 from ydops.lab.chaos.network import ARBITRATION, BACKUP, Link
 from ydops.lab.chaos.scenario import scenario
@@ -15,7 +16,6 @@ from ydops.lab.chaos.scenarios.crashes import ORDER_STEPS
 from ydops.lab.chaos.scenarios.links import PARTITIONS, among_hosts, cut_between
 from ydops.lab.chaos.scenarios.stalls import freeze_in_logon
 from ydops.lab.chaos.traps import Effect, Point
-from ydops.local import EXCHANGE
 
 _OVERLAP = 0.35
 _PATIENCE = 180.0

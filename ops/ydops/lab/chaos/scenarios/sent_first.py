@@ -6,7 +6,8 @@ Commit-first has no such order. There, the same faults must leave nothing to rec
 import asyncio
 
 from ydapi import Direction, Offset, OrderStatus
-from ydops.copies import open_copy, records_of
+from ydops.cluster.copies import open_copy, records_of
+from ydops.cluster.local import EXCHANGE
 from ydops.exchange import audit
 from ydops.lab.chaos.faults import ScratchTrial
 from ydops.lab.chaos.market import SPARE_ACCOUNT
@@ -16,7 +17,6 @@ from ydops.lab.chaos.scenarios.stalls import isolate, wakes_unaware
 from ydops.lab.chaos.traps import Effect, Point
 from ydops.lab.chaos.trial import require
 from ydops.lab.load import Trader
-from ydops.local import EXCHANGE
 from ydproto.generated.flow_pb2 import OrderEntered, Record
 
 

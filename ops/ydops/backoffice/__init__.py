@@ -1,0 +1,1 @@
+"""The broker's work: its tables, its accounts and the trading day."""

@@ -1,0 +1,76 @@
+"""Asking the primary to change or show accounts, and waiting for what follows."""
+
+import asyncio
+import secrets
+import sys
+from collections.abc import Callable
+
+from ydcluster.config import Config
+from ydops.cluster import commands
+from ydproto.errors import SetupError, describe
+from ydproto.generated.request_pb2 import AccountSummary, Answer, Overview, Request, Survey
+
+POLL_SECONDS = 0.05
+
+_NO_ACCOUNTS = Survey(first_account=2**31 - 1)
+
+
+class Refusal(SetupError):
+    def __init__(self, answer: Answer) -> None:
+        self.error_no = answer.error_no
+        meaning, bracket, number = describe(answer.error_no).rpartition(" (")
+        why = f"{answer.reason or meaning}{bracket}{number}"
+        super().__init__(f"Refused, and nothing was changed: {why}.")
+
+
+def new_id() -> str:
+    return secrets.token_hex(8)
+
+
+async def ask(config: Config, request: Request) -> Answer:
+    """It takes effect once, however often it has to be sent."""
+    request.id = request.id or new_id()
+    answer = Answer.FromString(await commands.administer(config, request.SerializeToString()))
+    if answer.error_no:
+        raise Refusal(answer)
+    return answer
+
+
+async def change(config: Config, request: Request) -> Answer:
+    """Like `ask`; if the outcome stays unknown, it says how to repeat the request safely."""
+    request.id = request.id or new_id()
+    advice = f"To make sure that it is done once, repeat it today with --id {request.id}"
+    try:
+        return await ask(config, request)
+    except Refusal:
+        raise
+    except SetupError as error:
+        raise SetupError(f"{error}\n{advice}") from None
+    except asyncio.CancelledError:
+        print(f"Interrupted: it may or may not have been done.\n{advice}", file=sys.stderr)
+        raise
+
+
+async def survey(config: Config, account: str = "") -> Overview:
+    """With that account's summary, or with none."""
+    return (await ask(config, Request(account=account, survey=_NO_ACCOUNTS))).overview
+
+
+async def all_accounts(config: Config) -> list[AccountSummary]:
+    summaries: list[AccountSummary] = []
+    while True:
+        page = (await ask(config, Request(survey=Survey(first_account=len(summaries))))).overview
+        summaries += page.accounts
+        if not page.HasField("next_account"):
+            return summaries
+
+
+async def survey_until(
+    config: Config, is_over: Callable[[Overview], bool], seconds: float, account: str = ""
+) -> Overview:
+    """The latest overview, also if the time ran out."""
+    loop = asyncio.get_running_loop()
+    deadline = loop.time() + seconds
+    while not is_over(now := await survey(config, account)) and loop.time() < deadline:
+        await asyncio.sleep(POLL_SECONDS)
+    return now

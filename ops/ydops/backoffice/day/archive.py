@@ -1,0 +1,207 @@
+"""The folder of closed days, and the local copy of the flow from which they are written."""
+
+import asyncio
+import fcntl
+import gzip
+import os
+import re
+import shutil
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import takewhile
+from pathlib import Path
+from typing import BinaryIO
+
+from ydcluster.config import Config
+from ydops.backoffice.day.statement import statement
+from ydops.cluster.copies import committed_batches, open_copy
+from ydops.verify.replay import Replay, day_starts
+from ydproto.errors import SetupError
+from ydstorage.batch import MAX_PAYLOAD, Batch, Damaged
+from ydstorage.folder import sync_folder
+from ydstorage.store import Store
+
+ARCHIVE = "flow.gz"
+"""The day's batches as every copy holds them, each after its length."""
+
+CATCH_UP_SECONDS = 30.0
+
+_LENGTH_BYTES = 4
+_MAX_NAME_BYTES = 200
+
+
+@dataclass(frozen=True)
+class Days:
+    folder: Path
+    copies: Config
+    """Its hosts' data folders are those that may be on this machine."""
+
+    @classmethod
+    def of(cls, config: Config, copies: Config | None = None) -> "Days":
+        return cls(config.path.parent / "days", copies or config)
+
+    def kept(self) -> list[int]:
+        paths = self.folder.glob(f"{'[0-9]' * 8}/{ARCHIVE}")
+        return sorted(int(path.parent.name) for path in paths)
+
+    def path(self, day: int) -> Path:
+        return self.folder / str(day)
+
+    def read(self, day: int | None, with_orders: bool = False) -> Replay:
+        """From its archive if it has one, and otherwise from the flow. None is the latest day."""
+        if day is not None and day in self.kept():
+            replay = Replay(day, 0, with_orders)
+            replay.take(self._archived(day))
+            if not replay.ended_at:
+                raise self._damaged(day)
+            return replay
+        if found := self._find(day, with_orders):
+            return found
+        kept = ", ".join(map(str, self.kept()[-5:])) or "none"
+        raise SetupError(f"No trading day {day} is in the flow here. The last closed days: {kept}.")
+
+    async def follow(
+        self, day: int, is_enough: Callable[[Replay], object], replay: Replay | None = None
+    ) -> Replay:
+        """The day from the flow, once the copy here has caught up that far."""
+        loop = asyncio.get_running_loop()
+        deadline = None
+        while True:
+            if replay is None:
+                replay = self._find(day)
+            else:
+                with self._copy() as store:
+                    replay.take(committed_batches(store, replay.next))
+            if replay and is_enough(replay):
+                return replay
+            deadline = deadline or loop.time() + CATCH_UP_SECONDS
+            if loop.time() > deadline:
+                raise SetupError(
+                    "The copy of the flow on this machine is behind the primary's.\n"
+                    "Start its node, see ydctl status, and run this again."
+                )
+            await asyncio.sleep(0.05)
+
+    def _copy(self) -> Store:
+        try:
+            return open_copy(self.copies, None)
+        except SetupError as error:
+            cause = str(error).splitlines()[0]
+            raise SetupError(
+                f"This needs a node's data folder. {cause}\n"
+                "Run it on one of the three hosts, with --bundle naming that node's folder."
+            ) from None
+
+    def _find(self, day: int | None, with_orders: bool = False) -> Replay | None:
+        with self._copy() as store:
+            starts = day_starts(committed_batches(store, self._known_start(store, day)))
+            day = day or max(starts, default=0)
+            if day not in starts:
+                return None
+            replay = Replay(day, starts[day], with_orders)
+            replay.take(committed_batches(store, replay.first))
+            return replay
+
+    def _known_start(self, store: Store, day: int | None) -> int:
+        """Where the latest closed day began, so that a search need not read all of history."""
+        for earlier in [each for each in self.kept() if day is None or each <= day][-1:]:
+            with_archive = self._first_archived(earlier)
+            if with_archive and with_archive == next(store.scan(with_archive.first), None):
+                return with_archive.first
+        return 1
+
+    def _first_archived(self, day: int) -> Batch | None:
+        try:
+            return next(self._archived(day), None)
+        except SetupError:
+            return None
+
+    def _archived(self, day: int) -> Iterator[Batch]:
+        try:
+            with gzip.open(self.path(day) / ARCHIVE) as file:
+                while length := int.from_bytes(file.read(_LENGTH_BYTES), "little"):
+                    yield Batch.parse(file.read(min(length, 2 * MAX_PAYLOAD)))
+        except PermissionError as error:
+            raise SetupError(f"Cannot read {error.filename}.\nRun this as its owner.") from None
+        except (OSError, EOFError, zlib.error, Damaged):
+            raise self._damaged(day) from None
+
+    def _damaged(self, day: int) -> SetupError:
+        return SetupError(
+            f"{self.path(day) / ARCHIVE} is damaged.\n"
+            "Restore it, or move that day's folder away so that the day is read from the flow."
+        )
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Also finds out, before anything is changed, that the folder can be written."""
+        try:
+            self.folder.mkdir(mode=0o700, exist_ok=True)
+            lock = (self.folder / ".lock").open("w")
+        except OSError as error:
+            raise self._cannot_write(error) from None
+        with lock:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise SetupError(
+                    "Another ydctl is closing or opening a day.\nWait for it."
+                ) from None
+            yield
+
+    def has(self, replay: Replay) -> bool:
+        path = self.path(replay.trading_day)
+        if not path.exists():
+            return False
+        with self._copy() as store:
+            if self._first_archived(replay.trading_day) == next(store.scan(replay.first)):
+                return True
+        raise SetupError(f"{path} is not this cluster's day.\nMove it away, and run this again.")
+
+    def keep(self, replay: Replay) -> None:
+        """After a crash the day's folder is either whole or absent."""
+        draft = self.folder / ".draft"
+        try:
+            shutil.rmtree(draft, ignore_errors=True)
+            draft.mkdir(mode=0o700)
+            for ref, trader in enumerate(replay.day.traders):
+                with _private(draft / statement_name(trader.ledger.account.id, ref)) as file:
+                    file.writelines(line.encode() for line in statement(replay, ref))
+            with self._copy() as store, _private(draft / ARCHIVE) as file:
+                _archive(store, replay, file)
+            sync_folder(draft)
+            draft.rename(self.path(replay.trading_day))
+            sync_folder(self.folder)
+            sync_folder(self.folder.parent)
+        except OSError as error:
+            raise self._cannot_write(error) from None
+
+    def _cannot_write(self, error: OSError) -> SetupError:
+        return SetupError(
+            f"Cannot write in {self.folder}: {error.strerror}.\nPut that right, and run this again."
+        )
+
+
+def statement_name(account: str, ref: int) -> str:
+    """A plain file name, whatever the account is called, and never another account's."""
+    name = re.sub(r"[^\w.-]", lambda match: f"%{match[0].encode().hex('%').upper()}", account)
+    if len(name.encode()) > _MAX_NAME_BYTES:
+        name = f"{name[:40]}~{ref}"
+    return f"statement-{name}.txt"
+
+
+def _archive(store: Store, replay: Replay, file: BinaryIO) -> None:
+    with gzip.GzipFile("", "wb", 3, file, mtime=0) as packed:
+        batches = store.scan(replay.first)
+        for batch in takewhile(lambda batch: batch.first <= replay.ended_at, batches):
+            packed.write(len(batch.data).to_bytes(_LENGTH_BYTES, "little") + batch.data)
+
+
+@contextmanager
+def _private(path: Path) -> Iterator[BinaryIO]:
+    with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())

@@ -1,0 +1,236 @@
+"""What a day that has ended hands on to the next."""
+
+import dataclasses
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+
+from msgspec.structs import replace
+
+from ydbooks import margin
+from ydbooks.ledger import Ledger
+from ydbooks.settlement import Settlement
+from ydbooks.terms import Terms, copy_of
+from ydops.backoffice.day.statement import position_troubles, statement_facts
+from ydops.backoffice.tables.accounts import AccountRow
+from ydops.backoffice.tables.facts import Facts, kind_of
+from ydops.backoffice.tables.instruments import reprice, shift
+from ydops.backoffice.tables.loading import Loaded
+from ydops.backoffice.tables.rows import count
+from ydops.verify.replay import Replay
+from ydproto.enums import Hedge, PositionDirection, RightSource
+from ydproto.generated.day_pb2 import Account, App, Fact, Funds, Instrument, MarginUpdate
+from ydserver.trading.state import Day, Trader
+
+_LASTING = (RightSource.ADMIN_PERMANENT, RightSource.USER_PERMANENT)
+_UNCHANGING = ("parameter", "combination", "fee_rate", "message_rate", "limit", "risk_rule")
+_SCOPED = ("margin_rate", "fee_rate", "limit", "message_limit", "right")
+
+
+def carry_over(replay: Replay, next_day: int) -> Loaded:
+    day = replay.day
+    accounts, facts = [], [*_everybodys(day), *lasting_margins(day)]
+    notes: list[str] = []
+    for ref, trader in enumerate(day.traders):
+        settled = replay.settlement(ref)
+        funds = next((fact.funds for fact in settled.facts if fact.HasField("funds")), Funds())
+        accounts.append(
+            replace(AccountRow.of(trader.ledger.account, funds), balance=settled.balance)
+        )
+        facts += [*_own(trader, settled), *statement_facts(replay, ref)]
+        for trouble in position_troubles(settled, day.catalog):
+            facts.append(Fact(account=ref, stopped=True))
+            notes.append(f"account {accounts[ref].id}: {trouble}")
+    held = {fact.position.instrument for fact in facts if fact.HasField("position")}
+    gone = _expired(day, next_day, held)
+    staying = (each.ref for each in day.catalog.instruments if each.ref not in gone)
+    refs = {old: new for new, old in enumerate(staying)}
+    instruments = [_next_terms(day, old, refs) for old in refs]
+    notes += [f"dropped {count(len(gone), 'expired instrument')}"] if gone else []
+    for instrument in instruments:
+        if day.trading_day <= instrument.expire_date < next_day:
+            instrument.expire_date = next_day
+            notes.append(f"{instrument.id} is past its last day but still needed: it ends today")
+    names = {day.catalog.instruments[ref].id for ref in gone}
+    return Loaded(instruments, accounts, list(_renumbered(facts, refs, names)), notes)
+
+
+def mark_anew(carried: Loaded, loaded: Loaded) -> Loaded:
+    """Carried lots follow a file's other settlement price, and so does a balance that none gave.
+
+    Otherwise a corrected balance would be charged the difference a second time.
+    """
+    ours = {id(fact) for fact in carried.facts}
+    accounts, moved = list(loaded.accounts), set()
+    for fact in loaded.facts:
+        if id(fact) not in ours or not fact.HasField("position"):
+            continue
+        lots, account = fact.position, accounts[fact.account]
+        instrument = loaded.instruments[lots.instrument]
+        if instrument.pre_settlement == carried.instruments[lots.instrument].pre_settlement:
+            continue
+        if instrument.kind == Instrument.FUTURE and account.id not in loaded.funded:
+            gain = (instrument.pre_settlement - lots.price) * lots.volume * instrument.multiple
+            gain *= 1 if lots.direction == PositionDirection.LONG else -1
+            accounts[fact.account] = replace(account, balance=account.balance + gain)
+        lots.price = instrument.pre_settlement
+        moved.add(instrument.id)
+    if not moved:
+        return loaded
+    note = (
+        f"the files change the settlement price of {count(len(moved), 'held instrument')}, such as "
+        f"{min(moved)}: positions follow, and so does each balance that no file gives"
+    )
+    return dataclasses.replace(loaded, accounts=accounts, notes=[*loaded.notes, note])
+
+
+def _everybodys(day: Day) -> Iterator[Fact]:
+    facts = Facts(fact for fact in day.facts if kind_of(fact) in _UNCHANGING)
+    for fact in (*day.facts, *day.later_facts):
+        if fact.HasField("right"):
+            facts.put(fact)
+        elif fact.HasField("message_limit"):
+            facts.put(fact, given=())
+    yield from filter(_lasts, facts)
+    yield from (Fact(app=App(id=name, auth_code_hash=code)) for name, code in day.apps.items())
+    if day.stopped:
+        yield Fact(stopped=True)
+
+
+def _own(trader: Trader, settled: Settlement) -> Iterator[Fact]:
+    ref, terms = trader.ledger.account.ref, trader.ledger.layers[0]
+    yield from (fact for fact in trader.facts if kind_of(fact) in _UNCHANGING)
+    # Not the settlement's rights: they include everybody's, which must stay everybody's to lift.
+    yield from (fact for fact in settled.facts if kind_of(fact) not in ("right", "funds"))
+    yield from filter(_lasts, (Fact(account=ref, right=each) for each in terms.rights.values()))
+    for (kind, _, _), row in terms.rows.items():
+        if kind == "message_limit":
+            yield Fact(account=ref, message_limit=row)
+
+
+def _lasts(fact: Fact) -> bool:
+    return not fact.HasField("right") or (fact.right.source in _LASTING and fact.right.right > 0)
+
+
+def _expired(day: Day, next_day: int, held: Collection[int]) -> set[int]:
+    """With the options and spreads that rest on them, but without what a position needs."""
+    instruments = day.catalog.instruments
+    needed = {*held, *(ref for each in held for ref in _rests_on(instruments[each]))}
+    gone = {
+        each.ref
+        for each in instruments
+        if each.HasField("days_to_expiry")
+        and (each.days_to_expiry == 0 or each.expire_date < next_day)
+    } - needed
+    for kind in (Instrument.OPTION, Instrument.SPREAD):
+        gone |= {e.ref for e in instruments if e.kind == kind and not gone.isdisjoint(_rests_on(e))}
+    return gone
+
+
+def _rests_on(instrument: Instrument) -> Sequence[int]:
+    return [instrument.underlying] if instrument.HasField("underlying") else instrument.legs
+
+
+def _next_terms(day: Day, ref: int, refs: Mapping[int, int]) -> Instrument:
+    old = day.catalog.instruments[ref]
+    new: Instrument = copy_of(old)
+    new.ref = refs[ref]
+    new.legs[:] = [refs[leg] for leg in old.legs]
+    if old.HasField("underlying"):
+        new.underlying = refs[old.underlying]
+    for stale in ("days_to_expiry", "pre_close", "pre_open_interest"):
+        new.ClearField(stale)
+    if old.kind == Instrument.SPREAD:
+        near, far = (_move(day, leg) for leg in old.legs)
+        shift(new, near - far)
+    elif price := day.settlement.get(ref):
+        reprice(new, price)
+        if old.kind == Instrument.UNDERLYING:
+            new.pre_close = price
+    return new
+
+
+def _move(day: Day, ref: int) -> int:
+    before = day.catalog.instruments[ref].pre_settlement
+    return day.settlement.get(ref, before) - before if before else 0
+
+
+def _renumbered(
+    facts: Iterable[Fact], refs: Mapping[int, int], gone: Collection[str]
+) -> Iterator[Fact]:
+    """Without those that are about an instrument that is gone."""
+    combinations: dict[int, int] = {}
+    for old in facts:
+        fact: Fact = copy_of(old)
+        kind = kind_of(fact)
+        body = getattr(fact, kind)
+        if kind == "combination":
+            if body.left.instrument not in refs or body.right.instrument not in refs:
+                continue
+            body.ref = combinations.setdefault(body.ref, len(combinations))
+            for leg in (body.left, body.right):
+                leg.instrument = refs[leg.instrument]
+        elif kind == "combined":
+            body.combination = combinations[body.combination]
+        elif kind in ("position", "shares"):
+            body.instrument = refs[body.instrument]
+        elif (kind in _SCOPED and body.scope.instrument in gone) or fact.risk_rule.target in gone:
+            continue
+        yield fact
+
+
+def lasting_margins(day: Day) -> Iterator[Fact]:
+    anybody = Ledger(day.catalog, Account())
+    for fact in day.later_facts:
+        anybody.add(fact)
+    shared = list(anybody.margin_updates.values())
+    everybodys = _rates(anybody, None, day.facts, shared, [])
+    yield from everybodys
+    beneath = [_layer(everybodys)]
+    for ref, trader in enumerate(day.traders):
+        updates = [each for each in trader.ledger.margin_updates.values() if each not in shared]
+        if updates or any(fact.HasField("margin_rate") for fact in trader.facts):
+            yield from _rates(trader.ledger, ref, trader.facts, updates, beneath)
+
+
+def _rates(
+    ledger: Ledger,
+    account: int | None,
+    first: Iterable[Fact],
+    updates: Iterable[MarginUpdate],
+    beneath: Sequence[Terms],
+) -> Facts:
+    rates = Facts(fact for fact in first if fact.HasField("margin_rate"))
+    # At its own scope, a change to a product also reaches contracts that are listed later.
+    for update in updates:
+        if update == MarginUpdate(rate=update.rate):
+            rates.put_margin(Fact(account=account, margin_rate=update.rate))
+    # In the day the latest change wins, and overnight the narrowest: those get a rate of their own.
+    layers = [_layer(rates), *beneath]
+    for instrument, hedge in _changed(ledger):
+        contract = ledger.catalog.contract(instrument.ref)
+        for whose in ("exchange", "account"):
+            rate = getattr(ledger.margin_rates(contract, hedge), whose)
+            if rate != getattr(margin.rates_for(layers, [], contract, hedge), whose):
+                fact = Fact(account=account, margin_rate=rate)
+                fact.margin_rate.scope.instrument, fact.margin_rate.hedge = instrument.id, hedge
+                fact.margin_rate.is_exchange = whose == "exchange"
+                rates.put(fact)
+                layers[0].add(fact)
+    return rates
+
+
+def _changed(ledger: Ledger) -> Iterator[tuple[Instrument, int]]:
+    """Futures first, since an option without a rate has its future's."""
+    catalog, updates = ledger.catalog, ledger.margin_updates.values()
+    for kind in (Instrument.FUTURE, Instrument.OPTION) if updates else ():
+        for instrument in (each for each in catalog.instruments if each.kind == kind):
+            contract = catalog.contract(instrument.ref)
+            for hedge in Hedge:
+                if any(margin.matches(update, contract, hedge) for update in updates):
+                    yield instrument, hedge
+
+
+def _layer(facts: Iterable[Fact]) -> Terms:
+    terms = Terms()
+    for fact in facts:
+        terms.add(fact)
+    return terms

@@ -1,0 +1,173 @@
+"""`ydctl day close`. Each step sees from the cluster whether it is done, so a repeat finishes."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from ydcluster.config import Config
+from ydops.backoffice import administration
+from ydops.backoffice.administration import Refusal, ask, survey
+from ydops.backoffice.day.archive import Days
+from ydops.backoffice.formats import yuan
+from ydops.backoffice.tables.prices import read_settlement_prices
+from ydops.backoffice.tables.rows import count
+from ydops.verify.replay import Replay
+from ydproto.errors import ErrorNo, SetupError
+from ydproto.generated.day_pb2 import Instrument
+from ydproto.generated.request_pb2 import DAY_ENDED, EndDay, Request
+
+WAIT_SECONDS = 30.0
+FORCE_AFTER_SECONDS = 3.0
+
+_FAR_OFF = 10
+
+Say = Callable[[str], None]
+
+
+async def close_day(
+    config: Config,
+    days: Days,
+    say: Say,
+    prices_file: Path | None = None,
+    force: bool = False,
+    only: int | None = None,
+    unchecked: bool = False,
+) -> None:
+    given = read_settlement_prices(prices_file) if prices_file else {}
+    with days.locked():
+        now = await survey(config)
+        day = now.trading_day
+        if only is not None and only != day:
+            if only not in days.kept():
+                raise SetupError(f"The trading day is {day}, not {only}. Nothing was changed.")
+            return say(f"Day {only} is already closed, and {day} has opened. Nothing was changed.")
+        replay = await days.follow(day, lambda replay: True)
+        prices = _usable(given, replay, prices_file)
+        if days.has(replay) and now.stage == DAY_ENDED:
+            say(f"Day {day} is already closed. Nothing was changed.")
+        else:
+            if now.stage != DAY_ENDED:
+                if prices_file and not unchecked:
+                    _check(prices, replay, prices_file)
+                await _end(config, prices, force, say)
+            await days.follow(day, lambda replay: replay.ended_at, replay)
+            if now.stage != DAY_ENDED:
+                _say_unpriced(replay, prices, say)
+            keep(days, replay, say)
+            _say_far_off(replay, prices, say)
+    refs, settled = replay.day.catalog.refs, replay.day.settlement
+    if differing := [name for name, price in prices.items() if settled.get(refs[name]) != price]:
+        raise SetupError(
+            f"Day {day} was settled earlier, at other prices than {prices_file} has, such as for "
+            f"{differing[0]}. A settlement is final.\n"
+            "Give ydctl day open the right balances and previous settlement prices."
+        )
+    return say("Next: ydctl day open")
+
+
+def keep(days: Days, replay: Replay, say: Say) -> None:
+    days.keep(replay)
+    statements = count(len(replay.day.traders), "statement")
+    path = days.path(replay.trading_day)
+    say(f"Day {replay.trading_day} is closed. {statements} and its flow are in {path}")
+
+
+def _usable(given: Mapping[str, int], replay: Replay, source: Path | None) -> dict[str, int]:
+    prices = {name: price for name, price in given.items() if name in replay.day.catalog.refs}
+    if given and not prices:
+        raise SetupError(
+            f"{source} has no price for any instrument here; its first is {next(iter(given))}.\n"
+            "Check that it is the right file. Nothing was changed."
+        )
+    return prices
+
+
+def _check(prices: Mapping[str, int], replay: Replay, source: Path) -> None:
+    """A settlement is final, so a table that is cut short or mistyped must be caught before it."""
+    held = {each.id: each for each in _held(replay)}
+    faults = [fault for name in sorted(held) if (fault := _fault(held[name], prices.get(name)))]
+    if faults:
+        others = f" (the first of {len(faults)} faults)" if faults[1:] else ""
+        raise SetupError(
+            f"{source} {faults[0]}{others}. Nothing was changed.\n"
+            "Correct it. With --unchecked its prices are taken, and last prices for the rest."
+        )
+
+
+def _fault(held: Instrument, price: int | None) -> str:
+    if price is None:
+        return f"has no price for {held.id}, which is held"
+    if price < held.lower_limit or (held.HasField("upper_limit") and price > held.upper_limit):
+        return f"gives {held.id} the price {yuan(price):f}, outside the day's limits"
+    return ""
+
+
+def _held(replay: Replay) -> list[Instrument]:
+    return [
+        position.instrument
+        for trader in replay.day.traders
+        for position in trader.ledger.positions.values()
+        if position.volume
+    ]
+
+
+async def _end(config: Config, prices: Mapping[str, int], force: bool, say: Say) -> None:
+    answer = await ask(config, Request(close_day=True))
+    say(f"New orders are refused. Cancels sent: {answer.cancelled}.")
+    loop = asyncio.get_running_loop()
+    deadline = loop.time() + (FORCE_AFTER_SECONDS if force else WAIT_SECONDS)
+    while (left := deadline - loop.time()) > 0:
+        now = await administration.survey_until(config, lambda now: not now.unanswered, left)
+        # It is still refused while a trade that an order's report counts is on its way.
+        try:
+            if not now.unanswered:
+                await ask(config, Request(end_day=EndDay(prices=prices)))
+                return
+        except Refusal as refusal:
+            if refusal.error_no == ErrorNo.REPORT_NOT_BOOKED:
+                break  # no wait will mend that
+        await asyncio.sleep(administration.POLL_SECONDS)
+    try:
+        await ask(config, Request(end_day=EndDay(prices=prices, force=force)))
+    except Refusal as refusal:
+        if refusal.error_no == ErrorNo.REPORT_NOT_BOOKED:
+            raise SetupError(
+                "The day is not settled: a trade that the exchange reported is not booked. New "
+                "orders stay refused.\nBook or dismiss what ydctl unbooked list shows, and run "
+                "this again; --force settles without it."
+            ) from None
+        if refusal.error_no != ErrorNo.NOT_PROPER_TIME:
+            raise
+        waiting = (await survey(config)).unanswered
+        raise SetupError(
+            f"The day is not settled: the exchange has not answered {count(waiting, 'request')}, "
+            "or still owes a trade. New orders stay refused.\nSee ydctl status and ydctl missing "
+            "list, and run this again; --force settles without those answers."
+        ) from None
+    if force:
+        say("Settled without every answer: check the statements against the exchange's records.")
+
+
+def _say_unpriced(replay: Replay, prices: Mapping[str, int], say: Say) -> None:
+    catalog, held = replay.day.catalog, _held(replay)
+    held += [catalog.instruments[e.underlying] for e in held if e.HasField("underlying")]
+    if lacking := sorted({each.id for each in held} - prices.keys()):
+        say(
+            f"No settlement price was given for {count(len(lacking), 'instrument')} behind "
+            f"positions, such as {lacking[0]}: the last price, or else the previous settlement, "
+            "stands in."
+        )
+
+
+def _say_far_off(replay: Replay, prices: Mapping[str, int], say: Say) -> None:
+    """Without limit prices, any two accounts can make the last price, at which all are settled."""
+    day = replay.day
+    for name, held in sorted({each.id: each for each in _held(replay)}.items()):
+        before, price = held.pre_settlement, day.settlement.get(held.ref)
+        if name in prices or price is None or not before or held.kind != Instrument.FUTURE:
+            continue
+        if not before // _FAR_OFF <= price <= before * _FAR_OFF:
+            say(
+                f"{name} is settled at its last price of {yuan(price):f}, far from the previous "
+                f"{yuan(before):f}. If that is wrong, give ydctl day open its PreSettlementPrice."
+            )

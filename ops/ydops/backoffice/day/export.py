@@ -1,0 +1,120 @@
+"""`ydctl export`: a day's orders, trades, positions or funds, as rows."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import TextIO
+
+from ydops.backoffice.formats import Cell, clock, word, write_csv, yuan
+from ydops.verify.replay import Replay
+from ydproto import enums
+from ydproto.errors import SetupError, describe
+from ydproto.units import to_units
+
+_Rows = Iterator[tuple[int, Sequence[Cell]]]
+"""Each with its account."""
+
+_FUNDS = (
+    "pre_balance deposit withdraw close_profit position_profit premium exercise_profit commission "
+    "message_commission balance margin available option_value market_value"
+)
+
+
+def export(replay: Replay, what: str, accounts: Collection[int], out: TextIO) -> None:
+    header, rows = _TABLES[what]
+    ids = [trader.ledger.account.id for trader in replay.day.traders]
+    write_csv(
+        out,
+        ["trading_day", "account", *header.split()],
+        ([replay.trading_day, ids[account], *row] for account, row in rows(replay, accounts)),
+    )
+
+
+def chosen_accounts(replay: Replay, account: str | None) -> Collection[int]:
+    refs = replay.day.account_refs
+    if account is not None and account not in refs:
+        raise SetupError(f"Day {replay.trading_day} has no account {account!r}.\nCheck its ID.")
+    return range(len(refs)) if account is None else [refs[account]]
+
+
+def _orders(replay: Replay, accounts: Collection[int]) -> _Rows:
+    catalog = replay.day.catalog
+    for account, order in replay.orders():
+        if account not in accounts:
+            continue
+        is_combination = order.flag == enums.OrderFlag.COMBINATION
+        listed = catalog.combinations if is_combination else catalog.instruments
+        is_listed = 0 <= order.instrument < len(listed)
+        row = (
+            *(order.local_id, order.group, order.order_ref),
+            listed[order.instrument].id if is_listed else None,
+            word(enums.OrderFlag, order.flag),
+            word(enums.OrderType, order.type),
+            *_side(order.direction, order.offset, order.hedge),
+            *(yuan(to_units(order.price)), order.volume, order.traded),
+            word(enums.OrderStatus, order.status),
+            order.error_no,
+            describe(order.error_no) if order.error_no else None,
+            order.sys_id if order.sys_id > 0 else None,
+            *(clock(order.time), clock(order.cancel_time)),
+        )
+        yield account, row
+
+
+def _trades(replay: Replay, accounts: Collection[int]) -> _Rows:
+    instruments = replay.day.catalog.instruments
+    for account in accounts:
+        for trade in replay.trades(account):
+            instrument = instruments[trade.instrument]
+            row = (
+                *(trade.trade_id, instrument.exchange, instrument.id),
+                *_side(trade.direction, trade.offset, trade.hedge),
+                *(yuan(to_units(trade.price)), trade.volume, yuan(to_units(trade.commission))),
+                *(clock(trade.time), trade.local_id, trade.group, trade.order_ref, trade.sys_id),
+            )
+            yield account, row
+
+
+def _side(direction: int, offset: int, hedge: int) -> tuple[str, str, str]:
+    return word(enums.Direction, direction), word(enums.Offset, offset), word(enums.Hedge, hedge)
+
+
+def _positions(replay: Replay, accounts: Collection[int]) -> _Rows:
+    instruments = replay.day.catalog.instruments
+    for account in accounts:
+        for held in replay.settlement(account).positions:
+            row: Sequence[Cell] = (
+                instruments[held.instrument].id,
+                word(enums.PositionDirection, held.direction),
+                word(enums.Hedge, held.hedge),
+                word(enums.PositionDate, held.date),
+                *(held.volume, yuan(held.open_price), yuan(held.price)),
+                *map(yuan, (held.position_profit, held.market_value, held.margin)),
+                *(held.exercised, held.carried),
+            )
+            yield account, row
+
+
+def _funds(replay: Replay, accounts: Collection[int]) -> _Rows:
+    for account in accounts:
+        settled = replay.settlement(account)
+        amounts = (yuan(getattr(settled, name)) for name in _FUNDS.split())
+        yield account, (*amounts, "yes" if replay.ended_at else "no")
+
+
+_TABLES: dict[str, tuple[str, Callable[[Replay, Collection[int]], _Rows]]] = {
+    "orders": (
+        "local_id group order_ref instrument flag type direction offset hedge price volume traded "
+        "status error_no error sys_id time cancel_time",
+        _orders,
+    ),
+    "trades": (
+        "trade_id exchange instrument direction offset hedge price volume commission time "
+        "local_id group order_ref sys_id",
+        _trades,
+    ),
+    "positions": (
+        "instrument direction hedge date volume open_price price position_profit market_value "
+        "margin exercised carried",
+        _positions,
+    ),
+    "funds": (f"{_FUNDS} settled", _funds),
+}

@@ -1,0 +1,128 @@
+"""`ydctl day open`. Nothing counts until the last part is in, so a repeat starts afresh."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+
+from ydcluster.config import Config
+from ydops.backoffice.administration import Refusal, ask, survey
+from ydops.backoffice.day import calendar
+from ydops.backoffice.day.archive import Days
+from ydops.backoffice.day.carry_over import carry_over, mark_anew
+from ydops.backoffice.day.closing import Say, keep
+from ydops.backoffice.day.records import day_parts, opening_facts
+from ydops.backoffice.day.statement import cut_balances
+from ydops.backoffice.tables import layouts
+from ydops.backoffice.tables.controls import take_holiday
+from ydops.backoffice.tables.facts import Facts
+from ydops.backoffice.tables.loading import Inputs, load, read_tables
+from ydops.backoffice.tables.reader import Table, read_table
+from ydops.backoffice.tables.rows import count
+from ydops.exchange import control
+from ydops.verify.replay import Replay
+from ydproto import releases
+from ydproto.errors import SetupError
+from ydproto.generated.request_pb2 import DAY_CLOSING, DAY_OPEN, Overview, Request
+
+MAX_DAYS_SKIPPED = 20
+
+_ATTEMPTS = 5
+
+
+def read_files(instrument_files: Sequence[Path], accounts_file: Path | None) -> list[Table]:
+    kinds = (layouts.ACCOUNTS, layouts.FUNDS, layouts.ACCOUNT_CHANGES)
+    accounts = [read_table(accounts_file, *kinds)] if accounts_file else []
+    return [*accounts, *read_tables(instrument_files)]
+
+
+async def open_day(
+    config: Config,
+    days: Days,
+    say: Say,
+    clock: datetime,
+    tables: Sequence[Table] = (),
+    wanted: int | None = None,
+    dry_run: bool = False,
+) -> None:
+    with days.locked():
+        now = await survey(config)
+        if now.stage == DAY_OPEN and wanted in (None, now.trading_day):
+            unread = " The files were not loaded." if tables else ""
+            say(f"Day {now.trading_day} is already open. Nothing was changed.{unread}")
+            return say("To end it: ydctl day close")
+        if now.stage in (DAY_OPEN, DAY_CLOSING):
+            raise SetupError(f"Day {now.trading_day} is not closed.\nRun ydctl day close first.")
+        replay = None
+        for _ in range(_ATTEMPTS):
+            replay = await _caught_up(days, now, replay)
+            if not days.has(replay) and not dry_run:
+                keep(days, replay, say)
+            day = _next_day(replay, tables, clock, wanted)
+            try:
+                return await _open(config, replay, day, now, tables, say, dry_run)
+            except Refusal:
+                before, now = now, await survey(config)
+                if now.trading_day != before.trading_day or now.revision == before.revision:
+                    raise
+        raise SetupError("Accounts kept changing while the day was worked out.\nRun this again.")
+
+
+async def _caught_up(days: Days, now: Overview, replay: Replay | None) -> Replay:
+    def is_enough(replay: Replay) -> bool:
+        return bool(replay.ended_at) and replay.day.revision >= now.revision
+
+    return await days.follow(now.trading_day, is_enough, replay)
+
+
+def _next_day(replay: Replay, tables: Sequence[Table], clock: datetime, wanted: int | None) -> int:
+    known = Facts(fact for fact in replay.day.facts if fact.HasField("parameter"))
+    for row in (row for table in tables if table.layout is layouts.HOLIDAYS for row in table.rows):
+        take_holiday(known, row)
+    holidays, closed = calendar.holidays_in(known), replay.trading_day
+    due = max(calendar.day_after(closed, holidays), calendar.trading_day(clock, holidays))
+    if wanted is None:
+        return due
+    # Days never go back, so a slip in the year could not be undone.
+    if wanted <= closed or calendar.days_until(due, wanted, holidays) > MAX_DAYS_SKIPPED:
+        raise SetupError(
+            f"--day is {wanted}, but must be after {closed}, and at most {MAX_DAYS_SKIPPED} "
+            f"trading days after {due}.\nLeave it out to open {due}."
+        )
+    if not calendar.is_trading_day(wanted, ()):
+        raise SetupError(
+            f"--day is {wanted}, which is at a weekend. Friday night belongs to the next weekday.\n"
+            f"Leave it out to open {due}."
+        )
+    return wanted
+
+
+async def _open(
+    config: Config,
+    replay: Replay,
+    day: int,
+    now: Overview,
+    tables: Sequence[Table],
+    say: Say,
+    dry_run: bool,
+) -> None:
+    carried = carry_over(replay, day)
+    loaded = cut_balances(mark_anew(carried, load(tables, carried)))
+    if not dry_run:
+        inputs = Inputs(loaded.instruments, loaded.accounts, facts=loaded.facts)
+        parts = day_parts(day, opening_facts(inputs, day), releases.rules_at(now.level))
+        for address in {seat.address for seat in config.seats if seat.kind == "simulated"}:
+            await control.open_day(address, day, inputs.instruments)
+        for part in parts:
+            part.revision = replay.day.revision
+            await ask(config, Request(open_day=part))
+    for note in loaded.notes:
+        say(note)
+    year = day // 10_000
+    if all(each // 10_000 != year for each in calendar.holidays_in(loaded.facts)):
+        say(f"no holiday is listed for {year}: every weekday counts as a trading day")
+    size = f"{count(len(loaded.instruments), 'instrument')}, "
+    size += count(len(loaded.accounts), "account")
+    if dry_run:
+        say(f"Day {day} would open with {size}. Nothing was changed.")
+    else:
+        say(f"Day {day} is open: {size}.")

@@ -1,0 +1,90 @@
+"""Start-of-day data, as the records that open the flow."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime
+from functools import cache
+
+from ydops.backoffice.day.calendar import days_until, holidays_in, trading_day
+from ydops.backoffice.tables.accounts import AccountRow
+from ydops.backoffice.tables.facts import kind_of
+from ydops.backoffice.tables.loading import Inputs
+from ydproto import releases
+from ydproto.generated.day_pb2 import Fact
+from ydproto.generated.flow_pb2 import LevelRaised, Record, Records
+from ydproto.generated.request_pb2 import DayPart
+from ydserver.passwords import hash_password
+from ydstorage.batch import Batch
+
+MAX_PART_BYTES = 256 * 1024
+
+_PART_OVERHEAD = 256  # the part's other fields, and the request or record around it
+_FACT_OVERHEAD = 4  # its tag and length
+_PLACES = {field.name: field.number for field in Fact.DESCRIPTOR.fields}
+
+
+def opening_batches(inputs: Inputs, now: datetime) -> list[Batch]:
+    day = trading_day(now, holidays_in(inputs.facts))
+    return first_batches(day_parts(day, opening_facts(inputs, day)))
+
+
+def opening_facts(inputs: Inputs, day: int) -> list[Fact]:
+    holidays = holidays_in(inputs.facts)
+    days_left = cache(lambda last: days_until(day, last, holidays))
+    instruments = [Fact(instrument=instrument) for instrument in inputs.instruments]
+    for fact in instruments:
+        # One that is loaded after its last day trades like any other, and never expires.
+        if fact.instrument.expire_date >= day:
+            fact.instrument.days_to_expiry = days_left(fact.instrument.expire_date)
+    return [*instruments, *_account_facts(inputs.accounts), *inputs.facts]
+
+
+def _account_facts(rows: Sequence[AccountRow]) -> list[Fact]:
+    with ThreadPoolExecutor(4) as threads:
+        hashes = threads.map(_hash, rows)
+    return [
+        fact
+        for ref, (row, hashed) in enumerate(zip(rows, hashes, strict=True))
+        for fact in row.facts(ref, hashed)
+    ]
+
+
+def _hash(row: AccountRow) -> str:
+    return hash_password(row.password) if row.password else row.password_hash
+
+
+def day_parts(day: int, facts: Iterable[Fact], rules: int = releases.RULES) -> list[DayPart]:
+    """The facts in the order of their kinds, so that each names only what is already known."""
+    groups: list[list[Fact]] = [[]]
+    room = MAX_PART_BYTES - _PART_OVERHEAD
+    digest = hashlib.sha256(b"%d" % day)
+    for fact in sorted(facts, key=_place):
+        data = fact.SerializeToString(deterministic=True)
+        digest.update(len(data).to_bytes(4) + data)
+        if len(data) + _FACT_OVERHEAD > room:
+            groups.append([])
+            room = MAX_PART_BYTES - _PART_OVERHEAD
+        groups[-1].append(fact)
+        room -= len(data) + _FACT_OVERHEAD
+    named = rules if rules > 1 else 0  # at level 1 the field does not exist
+    common = DayPart(trading_day=day, fingerprint=digest.digest(), parts=len(groups), rules=named)
+    parts = [DayPart(part=part, facts=group) for part, group in enumerate(groups)]
+    for each in parts:
+        each.MergeFrom(common)
+    return parts
+
+
+def _place(fact: Fact) -> tuple[int, int]:
+    return _PLACES[kind_of(fact)], fact.combination.ref
+
+
+def first_batches(parts: Sequence[DayPart], level: int = releases.LEVEL) -> list[Batch]:
+    """Of epoch 0. Every copy starts with them, so they are committed from the start."""
+    records = [Record(day_part=part) for part in parts]
+    if level > 1:  # last, since scripts take the trading day from the first line of `ydctl flow`
+        records.append(Record(level_raised=LevelRaised(level=level)))
+    return [
+        Batch.of(0, seq, 1, Records(records=[record]).SerializeToString())
+        for seq, record in enumerate(records, 1)
+    ]

@@ -1,0 +1,169 @@
+"""An account's statement of one day, as text."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+from msgspec.structs import replace
+
+from ydbooks.catalog import Catalog
+from ydbooks.settlement import MAX_BALANCE, Settlement
+from ydops.backoffice.formats import clock, money, word, yuan
+from ydops.backoffice.tables.loading import Loaded
+from ydops.verify.replay import Replay
+from ydproto.enums import Direction, Hedge, Offset, PositionDate, PositionDirection
+from ydproto.generated.day_pb2 import Fact
+from ydproto.units import MAX_VOLUME, to_units
+
+MAX_TOLD_BYTES = 256 * 1024
+
+_MAX_PART_BYTES = 16 * 1024
+_CUT_SHORT = "The rest is left out here. The broker has the whole statement.\n"
+
+
+def statement(replay: Replay, account: int) -> Iterator[str]:
+    """Its lines. Trades come last, since a client is sent only the start of a long one."""
+    settled, catalog = replay.settlement(account), replay.day.catalog
+    yield f"Statement of account {replay.day.traders[account].ledger.account.id}\n"
+    yield f"Trading day {replay.trading_day}. Amounts are in yuan.\n"
+    for trouble in troubles(settled, catalog):
+        yield f"\n{trouble}\n"
+    yield from _table("Funds", "<>", _funds(settled))
+    yield from _table("Positions", "<<<<>>>>>>>", _positions(settled, catalog))
+    yield from _table("Combinations", "<>>", _combinations(settled, catalog))
+    yield from _table("Trades", "<<<<<>>>>", _trades(replay, account))
+
+
+def statement_facts(replay: Replay, account: int) -> Iterator[Fact]:
+    part, room = b"", MAX_TOLD_BYTES - len(_CUT_SHORT)
+    for line in map(str.encode, statement(replay, account)):
+        room -= len(line)
+        line = line if room >= 0 else _CUT_SHORT.encode()
+        if len(part) + len(line) > _MAX_PART_BYTES:
+            yield Fact(account=account, statement=part.decode())
+            part = b""
+        part += line
+        if room < 0:
+            break
+    yield Fact(account=account, statement=part.decode())
+
+
+def _funds(settled: Settlement) -> list[Sequence[str]]:
+    figures = {
+        "Previous balance": settled.pre_balance,
+        "Deposits": settled.deposit,
+        "Withdrawals": -settled.withdraw,
+        "Close profit": settled.close_profit,
+        "Position profit": settled.position_profit,
+        "Option premium": settled.premium,
+        "Exercise profit": settled.exercise_profit,
+        "Commission": settled.message_commission - settled.commission,
+        "Message fees": -settled.message_commission,
+        "Balance": settled.balance,
+        "Margin": settled.margin,
+        "Available": settled.available,
+        "Value of options": settled.option_value,
+        "Market value": settled.market_value,
+        "Day's profit on futures": settled.profit,
+    }
+    rows: list[Sequence[str]] = [(name, money(amount)) for name, amount in figures.items()]
+    return [*rows, ("Margin call", money(-settled.available))] if settled.available < 0 else rows
+
+
+def _positions(settled: Settlement, catalog: Catalog) -> list[Sequence[str]]:
+    heading = "Instrument,Side,Hedge,Date,Lots,Open price,Settlement,Profit,Exercised,Kept,Margin"
+    return [heading.split(",")] + [
+        (
+            catalog.instruments[row.instrument].id,
+            word(PositionDirection, row.direction),
+            word(Hedge, row.hedge),
+            word(PositionDate, row.date),
+            str(row.volume),
+            f"{yuan(row.open_price):f}",
+            f"{yuan(row.price):f}",
+            money(row.position_profit + row.exercise_profit),
+            str(row.exercised),
+            str(row.carried),
+            money(row.margin),
+        )
+        for row in settled.positions
+    ]
+
+
+def _combinations(settled: Settlement, catalog: Catalog) -> Sequence[Sequence[str]]:
+    return [("Combination", "Lots", "Margin saved")] + [
+        (catalog.combinations[lots.combination].id, str(lots.volume), money(lots.saving))
+        for lots in settled.combined
+    ]
+
+
+def _trades(replay: Replay, account: int) -> list[Sequence[str]]:
+    heading = "Time,Instrument,Side,Offset,Hedge,Lots,Price,Commission,Trade ID"
+    return [heading.split(",")] + [
+        (
+            clock(trade.time),
+            replay.day.catalog.instruments[trade.instrument].id,
+            word(Direction, trade.direction),
+            word(Offset, trade.offset),
+            word(Hedge, trade.hedge),
+            str(trade.volume),
+            f"{yuan(to_units(trade.price)):f}",
+            money(to_units(trade.commission)),
+            str(trade.trade_id),
+        )
+        for trade in replay.trades(account)
+    ]
+
+
+def _table(title: str, alignments: str, rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    if len(rows) == 1:
+        yield f"\n{title}: none\n"
+        return
+    yield f"\n{title}\n"
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = zip(row, alignments, widths, strict=True)
+        yield "".join(f"  {cell:{side}{width}}" for cell, side, width in cells) + "\n"
+
+
+def cut_balances(loaded: Loaded) -> Loaded:
+    """Call it last, since a file may correct a balance, or the price behind it."""
+    accounts, facts, notes = list(loaded.accounts), list(loaded.facts), list(loaded.notes)
+    for ref, account in enumerate(accounts):
+        if abs(account.balance) > MAX_BALANCE:
+            accounts[ref] = replace(account, balance=_nearest(account.balance))
+            facts.append(Fact(account=ref, stopped=True))
+            notes.append(f"account {account.id}: {balance_trouble(account.balance)}")
+    return dataclasses.replace(loaded, accounts=accounts, facts=facts, notes=notes)
+
+
+def troubles(settled: Settlement, catalog: Catalog) -> Iterator[str]:
+    if abs(settled.balance) > MAX_BALANCE:
+        yield balance_trouble(settled.balance)
+    elif abs(settled.pre_balance) == MAX_BALANCE:
+        yield (
+            "Its previous balance stands in for a larger one, which an earlier statement has. "
+            "The operator must give the right balance with ydctl day open --accounts."
+        )
+    yield from position_troubles(settled, catalog)
+
+
+def balance_trouble(balance: int) -> str:
+    return (
+        f"Its balance of {money(balance)} is too large to carry over. Unless the operator gives "
+        "the right balance with ydctl day open --accounts, the account starts stopped, with "
+        f"{money(_nearest(balance))}. Then give it at a later day open, and run ydctl stop --lift."
+    )
+
+
+def position_troubles(settled: Settlement, catalog: Catalog) -> Iterator[str]:
+    for (instrument, direction, _), lots in settled.oversized.items():
+        yield (
+            f"Its {lots:,} {word(PositionDirection, direction)} lots of "
+            f"{catalog.instruments[instrument].id} are too many to carry over. The account starts "
+            f"stopped, with {MAX_VOLUME:,} of them. The operator must have the rest closed at the "
+            "exchange, and then run ydctl stop --lift."
+        )
+
+
+def _nearest(balance: int) -> int:
+    return max(-MAX_BALANCE, min(balance, MAX_BALANCE))

@@ -1,0 +1,85 @@
+"""CSV that a spreadsheet opens without running, shortening or garbling any of it."""
+
+import csv
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from decimal import Context, Decimal
+from enum import IntEnum
+from typing import TextIO
+
+from ydproto.units import SCALE
+
+Cell = str | int | float | Decimal | None
+"""A string is text whatever it looks like. Give amounts as numbers."""
+
+_SHOWN_IN_FULL = 10**11  # from here on a spreadsheet shows 1E+11, and saves what it shows
+_EXACT = Context(prec=60)  # the default of 28 digits is too few for a price times many lots
+_FORMULA_STARTS = ("=", "+", "-", "@", "'")
+# What a spreadsheet would take for a number, a date, a time or a truth value. It has no quote, so
+# it can stand inside a formula.
+_CONVERTED = re.compile(
+    r"[\d .,:/%eE()$¥年月日+-]{1,200}|true|false|[\d:]+ ?[ap]m?"
+    r"|(?=.*\d)[\d ./-]{0,9}(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+    r"(?:u?ary|ruary|ch|il|e|y|ust|t|t?ember|ober)?[\d ,./-]{0,12}",
+    re.IGNORECASE,
+)
+# Where the list separator is a semicolon or a tab, a spreadsheet starts a new cell after one.
+_FORMULA_INSIDE = re.compile(r'([;\t\r\n][\s"]*)(?=[=+@＝＋＠－-])')
+
+
+def write_csv(out: TextIO, header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None:
+    """`out` must be UTF-8 and leave line ends alone. The mark tells Excel that it is UTF-8."""
+    out.write("\ufeff")
+    writer = csv.writer(out)
+    writer.writerow(map(safe, header))
+    writer.writerows(map(safe, row) for row in rows)
+
+
+def safe(cell: Cell) -> str:
+    if cell is None:
+        return ""
+    if isinstance(cell, str):
+        return _text(cell)
+    if isinstance(cell, int):
+        return str(cell) if abs(cell) < _SHOWN_IN_FULL else f'="{cell}"'
+    return f"{Decimal(str(cell)):f}"
+
+
+def yuan(units: int) -> Decimal:
+    """The exact amount, without trailing zeros."""
+    return _EXACT.divide(units, SCALE)
+
+
+def _text(text: str) -> str:
+    plain = unicodedata.normalize("NFKC", text).lstrip()
+    if plain.startswith(_FORMULA_STARTS) or not text[:1].isprintable():
+        text = f"'{text}"
+    elif _CONVERTED.fullmatch(text):
+        return f'="{text}"'
+    return _FORMULA_INSIDE.sub(r"\1'", text)
+
+
+_CENT = SCALE // 100
+
+
+def word(meanings: type[IntEnum], number: int) -> str:
+    """A rejected order may hold any number."""
+    try:
+        return meanings(number).name.lower()
+    except ValueError:
+        return str(number)
+
+
+def money(units: int) -> str:
+    """To the cent, and a half away from zero. It is exact however large."""
+    cents = (abs(units) + _CENT // 2) // _CENT
+    return f"{'-' if units < 0 and cents else ''}{cents // 100:,}.{cents % 100:02}"
+
+
+def clock(millis: int) -> str:
+    """From the time since 17:00, when a trading day starts."""
+    if millis < 0:
+        return ""
+    seconds = (millis // 1000 + 17 * 3600) % 86_400
+    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}.{millis % 1000:03}"

@@ -1,0 +1,173 @@
+"""What one cell means: text, a number within bounds, or nothing."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import date
+from decimal import Decimal
+from enum import Enum, auto
+
+_ABSENT = frozenset({"", "n/a", "null", "-", "--"})
+# CTP's "no value" is the largest double, printed to any number of digits.
+_LARGEST_DOUBLE = (Decimal("1.79e308"), Decimal("1.8e308"))
+_FLOAT_NOISE = Decimal("1e-12")
+_NUMBER = re.compile(
+    r"[+-]?(?:(?:[0-9]+|[1-9][0-9]{0,2}(?:[, '’][0-9]{3})+)(?:\.[0-9]*)?|\.[0-9]+)"
+    r"(?:[eE][+-]?[0-9]{1,3})?"
+)
+_UNGROUP = str.maketrans("", "", ", '’")
+_SWAP_MARKS = str.maketrans(",.", ".,")
+
+
+class BadCell(Exception):
+    """The cause and the next step, worded to follow the cell's value."""
+
+
+class DecimalMark(Enum):
+    POINT = auto()
+    COMMA = auto()
+    UNKNOWN = auto()
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A kind of number. It is held as a whole count of 1/scale, up to `most`."""
+
+    scale: int
+    most: int
+    positive: bool = False
+    exact: bool = False
+    """Whether extra decimals are refused instead of rounded."""
+    zero_is_absent: bool = False
+    ratio: bool = False
+    signed: bool = False
+
+    def parse(self, text: str, mark: DecimalMark) -> int | None:
+        if is_absent(text):
+            return None
+        amount = self._amount(text, mark)
+        if _LARGEST_DOUBLE[0] <= amount <= _LARGEST_DOUBLE[1]:
+            return None
+        scaled = amount * self.scale
+        if (scaled < 0 and not self.signed) or (self.positive and scaled == 0):
+            least = "above 0" if self.positive else "of 0 or more"
+            raise BadCell(f"is {'negative' if scaled else 'zero'}. Give a number {least}")
+        if abs(scaled) > self.most:
+            advice = "Write 7% as 0.07 or 7%" if self.ratio else "Correct it"
+            raise BadCell(f"is above the limit of {self.most // self.scale:,}. {advice}")
+        units = round(scaled)
+        if abs(scaled - units) > abs(scaled) * _FLOAT_NOISE and (self.exact or units == 0):
+            if self.scale == 1:
+                raise BadCell("is not a whole number. Correct it")
+            raise BadCell(f"has more than {len(str(self.scale)) - 1} decimals. Round it")
+        return None if units == 0 and self.zero_is_absent else units
+
+    def _amount(self, text: str, mark: DecimalMark) -> Decimal:
+        text = unicodedata.normalize("NFKC", text).replace("−", "-")
+        if not self.ratio:
+            if text.startswith("(") and text.endswith(")"):  # an accountant's minus
+                text = f"-{text[1:-1]}"
+            return _decimal(text.replace("¥", "", 1).removesuffix("元").strip(), mark)
+        if text.endswith("%"):
+            return _decimal(text[:-1].rstrip(), mark) / 100
+        return _decimal(text, mark)
+
+
+def is_absent(text: str) -> bool:
+    return text.lower() in _ABSENT
+
+
+def code(text: str) -> str:
+    """A code or a word in one spelling. A table that has been through a data frame says 1.0."""
+    text = unicodedata.normalize("NFKC", text).replace("−", "-")
+    return re.sub(r"(?<=\d)[.,]0*$|[\s_]", "", text).lower()
+
+
+def is_number(text: str) -> bool:
+    return _NUMBER.fullmatch(text) is not None
+
+
+def decimal_mark(cells: Iterable[str]) -> DecimalMark:
+    """The mark that a table's numbers show, judging by those that can be read only one way."""
+    shown = {
+        DecimalMark.POINT if is_number(cell) else DecimalMark.COMMA
+        for cell in cells
+        if ("," in cell or "." in cell) and is_number(cell) != is_number(_swapped(cell))
+    }
+    return shown.pop() if len(shown) == 1 else DecimalMark.UNKNOWN
+
+
+def _swapped(text: str) -> str:
+    return text.translate(_SWAP_MARKS)
+
+
+def _decimal(text: str, mark: DecimalMark) -> Decimal:
+    spellings = [] if mark is DecimalMark.COMMA else [text]
+    if mark is not DecimalMark.POINT:
+        spellings.append(_swapped(text))
+    readings = {Decimal(each.translate(_UNGROUP)) for each in spellings if is_number(each)}
+    if not readings:
+        raise BadCell("is not a number. Write it in digits, with a point before any decimals")
+    if len(readings) > 1:
+        raise BadCell("may have decimals or thousands. Write it without a thousands separator")
+    return readings.pop()
+
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_TIME = re.compile(r"[ t]\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?(z|[+-]\d\d:?\d\d)?$")
+_PACKED = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[.,]0+)?")
+_YEAR_FIRST = re.compile(r"(\d{4}) ?[-/.年] ?(\d\d?) ?[-/.月] ?(\d\d?) ?日?")
+_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})")
+_NAMED = (
+    re.compile(r"(?P<day>\d\d?)[ -](?P<month>[a-z]{3})[a-z]*[ ,-]+(?P<year>\d{4}|\d\d)"),
+    re.compile(r"(?P<month>[a-z]{3})[a-z]*\.? (?P<day>\d\d?),? (?P<year>\d{4})"),
+)
+
+
+class DateOrder(Enum):
+    DAY_FIRST = auto()
+    MONTH_FIRST = auto()
+
+
+def date_order(cells: Iterable[str]) -> DateOrder | None:
+    """The order that a table's dates show, judging by those that can be read only one way."""
+    shown = set()
+    for cell in cells:
+        if match := _YEAR_LAST.fullmatch(_plain(cell)):
+            if int(match[1]) > 12:
+                shown.add(DateOrder.DAY_FIRST)
+            if int(match[3]) > 12:
+                shown.add(DateOrder.MONTH_FIRST)
+    return shown.pop() if len(shown) == 1 else None
+
+
+def parse_date(text: str, order: DateOrder | None = None) -> int | None:
+    if is_absent(text) or text == "0":
+        return None
+    year, month, day = _parts(_plain(text), order)
+    try:
+        if 1900 <= date(year, month, day).year <= 2999:
+            return (year * 100 + month) * 100 + day
+    except ValueError:
+        pass
+    raise BadCell("is not a day of the calendar. Correct it")
+
+
+def _plain(text: str) -> str:
+    return _TIME.sub("", unicodedata.normalize("NFKC", text).strip().lower())
+
+
+def _parts(text: str, order: DateOrder | None) -> tuple[int, int, int]:
+    if match := _PACKED.fullmatch(text) or _YEAR_FIRST.fullmatch(text):
+        return int(match[1]), int(match[2]), int(match[3])
+    if match := _YEAR_LAST.fullmatch(text):
+        first, second, year = int(match[1]), int(match[3]), int(match[4])
+        if order is None and first != second:
+            raise BadCell("may have the day or the month first. Write it like 2025-03-12")
+        return (year, second, first) if order is DateOrder.DAY_FIRST else (year, first, second)
+    for pattern in _NAMED:
+        if (match := pattern.fullmatch(text)) and match["month"] in _MONTHS:
+            year = int(match["year"].rjust(3, "0").rjust(4, "2"))
+            return year, _MONTHS.index(match["month"]) + 1, int(match["day"])
+    raise BadCell("is not a date. Write it like 2025-03-12")

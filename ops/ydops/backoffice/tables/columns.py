@@ -1,0 +1,250 @@
+"""Which columns mean what. A new spelling is an entry here."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+from ydops.backoffice.tables.cells import Quantity
+from ydproto.units import MAX_MONEY, MAX_PRICE, MAX_VOLUME, RATE_SCALE, SCALE
+
+
+class Column:
+    """A meaning and its headings. Where a table has several of them, the earliest is read."""
+
+    def __init__(self, headings: str) -> None:
+        self.name = headings.split()[0]
+        self.headings = tuple(map(fold, headings.split()))
+
+
+class NumberColumn(Column):
+    def __init__(self, quantity: Quantity, headings: str) -> None:
+        super().__init__(headings)
+        self.quantity = quantity
+
+
+@lru_cache(maxsize=1024)
+def fold(heading: str) -> str:
+    """A heading without its case, width, spaces, brackets and other punctuation."""
+    return re.sub(r"[^\w%]|_", "", unicodedata.normalize("NFKC", heading)).casefold()
+
+
+_PRICE = Quantity(SCALE, MAX_PRICE, zero_is_absent=True)
+_MONEY = Quantity(SCALE, MAX_MONEY)
+_RATIO = Quantity(RATE_SCALE, RATE_SCALE, ratio=True)
+_LOTS = Quantity(1, MAX_VOLUME, exact=True)
+_FACTOR = Quantity(RATE_SCALE, 10 * RATE_SCALE, ratio=True)
+_PERCENT = Quantity(RATE_SCALE // 100, RATE_SCALE)
+_COUNT = Quantity(1, 10**15, exact=True)
+_SIGNED_COUNT = Quantity(1, 10**15, exact=True, signed=True)
+_SIGNED_MONEY = Quantity(SCALE, MAX_MONEY, signed=True)
+_SIZE_LIMIT = Quantity(1, MAX_VOLUME, exact=True, zero_is_absent=True)
+
+INSTRUMENT = Column("InstrumentID Instrument Symbol Contract 合约代码 合约编码 合约")
+EXCHANGE = Column("ExchangeID Exchange 交易所代码 交易所")
+NAME = Column("InstrumentName Name 合约名称")
+PRODUCT = Column("ProductID Product 品种代码 产品代码")
+PRODUCT_CLASS = Column("ProductClass 产品类型 合约类型")
+MULTIPLE = NumberColumn(
+    Quantity(1, MAX_VOLUME, positive=True, exact=True),
+    "VolumeMultiple Multiple Multiplier 合约乘数 合约数量乘数 乘数",
+)
+TICK = NumberColumn(
+    Quantity(SCALE, MAX_PRICE, positive=True, exact=True),
+    "PriceTick TickSize Tick 最小变动价位 最小跳动",
+)
+MIN_LIMIT_VOLUME = NumberColumn(_SIZE_LIMIT, "MinLimitOrderVolume 限价单最小下单量")
+MAX_LIMIT_VOLUME = NumberColumn(_SIZE_LIMIT, "MaxLimitOrderVolume 限价单最大下单量")
+MIN_MARKET_VOLUME = NumberColumn(_SIZE_LIMIT, "MinMarketOrderVolume 市价单最小下单量")
+MAX_MARKET_VOLUME = NumberColumn(_SIZE_LIMIT, "MaxMarketOrderVolume 市价单最大下单量")
+
+UNDERLYING = Column("UnderlyingInstrID UnderlyingInstrumentID Underlying 标的合约 标的代码")
+UNDERLYING_NAME = Column("UnderlyingName 标的名称")
+UNDERLYING_CLOSE = NumberColumn(_PRICE, "UnderlyingClosePrice UnderlyingClose 标的收盘价")
+UNDERLYING_MULTIPLY = NumberColumn(_SIZE_LIMIT, "UnderlyingMultiple UnderlyingMultiply")
+OPTIONS_TYPE = Column("OptionsType OptionType CallOrPut 期权类型")
+STRIKE = NumberColumn(_PRICE, "StrikePrice Strike ExercisePrice 行权价 执行价")
+EXERCISE_STYLE = Column("ExerciseStyle 行权方式")
+EXPIRE_DATE = Column("ExpireDate ExpiryDate LastTradingDay 最后交易日 到期日")
+DELIVERY_YEAR = NumberColumn(Quantity(1, 9999, exact=True), "DeliveryYear 交割年份")
+DELIVERY_MONTH = NumberColumn(Quantity(1, 12, exact=True), "DeliveryMonth 交割月份 交割月")
+SINGLE_SIDE = Column("MaxMarginSideAlgorithm SingleSideMargin 是否使用大额单边保证金算法")
+
+PRE_CLOSE = NumberColumn(_PRICE, "PreClosePrice PreClose 上日收盘价 昨收盘价 昨收盘")
+PRE_OPEN_INTEREST = NumberColumn(_LOTS, "PreOpenInterest 昨持仓量")
+PRE_SETTLEMENT = NumberColumn(
+    _PRICE, "PreSettlementPrice PreSettlement 上日结算价 上次结算价 昨结算价 昨结算"
+)
+UPPER_LIMIT = NumberColumn(_PRICE, "UpperLimitPrice UpperLimit 涨停板价 涨停价")
+LOWER_LIMIT = NumberColumn(_PRICE, "LowerLimitPrice LowerLimit 跌停板价 跌停价")
+
+HEDGE = Column("HedgeFlag 投机套保标志")
+INVESTOR_RANGE = Column("InvestorRange 投资者范围")
+IS_RELATIVE = Column("IsRelative 是否相对交易所收取")
+LONG_MARGIN_BY_MONEY = NumberColumn(
+    _RATIO,
+    "LongMarginRatioByMoney LongMarginRatio 做多保证金率（按金额） 做多保证金率 多头保证金率 "
+    "CallMarginRatioByMoney MarginRatio 保证金率",
+)
+SHORT_MARGIN_BY_MONEY = NumberColumn(
+    _RATIO,
+    "ShortMarginRatioByMoney ShortMarginRatio 做空保证金率（按金额） 做空保证金率 空头保证金率 "
+    "PutMarginRatioByMoney MarginRatio 保证金率",
+)
+LONG_MARGIN_BY_VOLUME = NumberColumn(
+    _MONEY, "LongMarginRatioByVolume CallMarginRatioByVolume 做多保证金（按手） 多头保证金费"
+)
+SHORT_MARGIN_BY_VOLUME = NumberColumn(
+    _MONEY, "ShortMarginRatioByVolume PutMarginRatioByVolume 做空保证金（按手） 空头保证金费"
+)
+OPEN_FEE_BY_MONEY = NumberColumn(_RATIO, "OpenRatioByMoney 开仓费率（按金额） 开仓手续费率")
+OPEN_FEE_BY_VOLUME = NumberColumn(_MONEY, "OpenRatioByVolume 开仓费用（按手） 开仓手续费")
+CLOSE_FEE_BY_MONEY = NumberColumn(_RATIO, "CloseRatioByMoney 平仓费率（按金额） 平仓手续费率")
+CLOSE_FEE_BY_VOLUME = NumberColumn(_MONEY, "CloseRatioByVolume 平仓费用（按手） 平仓手续费")
+CLOSE_TODAY_FEE_BY_MONEY = NumberColumn(
+    _RATIO, "CloseTodayRatioByMoney 平今费率（按金额） 平今手续费率"
+)
+CLOSE_TODAY_FEE_BY_VOLUME = NumberColumn(
+    _MONEY, "CloseTodayRatioByVolume 平今费用（按手） 平今手续费"
+)
+EXERCISE_FEE_BY_MONEY = NumberColumn(_RATIO, "StrikeRatioByMoney ExecRatioByMoney 执行手续费率")
+EXERCISE_FEE_BY_VOLUME = NumberColumn(_MONEY, "StrikeRatioByVolume ExecRatioByVolume 执行手续费")
+ORDER_FEE = NumberColumn(_MONEY, "OrderCommByVolume 报单手续费")
+CANCEL_FEE = NumberColumn(_MONEY, "OrderActionCommByVolume 撤单手续费")
+STOCK_BASE = NumberColumn(_RATIO, "BaseMarginRate")
+STOCK_BOUNDARY = NumberColumn(_RATIO, "LowerBoundaryCoef")
+STOCK_FACTOR = NumberColumn(_FACTOR, "LinearFactor")
+STOCK_BASE_PERCENT = NumberColumn(_PERCENT, "MarginRatioParam1")
+STOCK_BOUNDARY_PERCENT = NumberColumn(_PERCENT, "MarginRatioParam2")
+
+UPDATE_TIME = Column("UpdateTime Time 最后修改时间 更新时间 时间")
+UPDATE_MILLISEC = NumberColumn(Quantity(1, 999, exact=True), "UpdateMillisec 最后修改毫秒 毫秒")
+LAST = NumberColumn(_PRICE, "LastPrice Last 最新价")
+BID = NumberColumn(_PRICE, "BidPrice1 BidPrice Bid 申买价一 买一价")
+ASK = NumberColumn(_PRICE, "AskPrice1 AskPrice Ask 申卖价一 卖一价")
+BID_VOLUME = NumberColumn(_LOTS, "BidVolume1 BidVolume 申买量一 买一量")
+ASK_VOLUME = NumberColumn(_LOTS, "AskVolume1 AskVolume 申卖量一 卖一量")
+VOLUME = NumberColumn(_LOTS, "Volume 成交量 数量")
+TURNOVER = NumberColumn(Quantity(SCALE, 9 * MAX_MONEY), "Turnover 成交金额 成交额")
+OPEN_INTEREST = NumberColumn(_LOTS, "OpenInterest 持仓量")
+AVERAGE = NumberColumn(_PRICE, "AveragePrice 当日均价 均价")
+HIGH = NumberColumn(_PRICE, "HighestPrice High 最高价")
+LOW = NumberColumn(_PRICE, "LowestPrice Low 最低价")
+SETTLEMENT = NumberColumn(_PRICE, "SettlementPrice Settlement 本次结算价 今结算价 今结算 结算价")
+
+ACCOUNT = Column("account AccountID InvestorID 资金账号 资金帐号 账号 帐号 账户 帐户 投资者代码")
+ACCOUNT_ID = Column("AccountID 投资者帐号")
+INVESTOR_ID = Column("InvestorID 投资者代码")
+INVESTOR_GROUP = Column("InvestorGroupID 投资者分组代码")
+IS_ACTIVE = Column("IsActive 是否活跃")
+TRADING_CODE = Column("ClientID TradingCode 交易编码 客户代码")
+CURRENCY = Column("CurrencyID 币种代码")
+PASSWORD = Column("password 密码 交易密码")
+BALANCE = NumberColumn(_MONEY, "balance 余额 资金余额 资金 权益")
+FLAGS = Column("flags AccountFlag")
+MAX_ORDER_COUNT = NumberColumn(_LOTS, "max_order_count")
+MAX_LOGIN_COUNT = NumberColumn(_LOTS, "max_login_count")
+ADMIN = Column("admin is_admin 管理员")
+ADDRESSES = Column("addresses")
+MAX_USAGE = NumberColumn(_RATIO, "max_money_usage 资金使用限度")
+MARGIN_MODEL = Column("margin_model 保证金模型")
+MARGIN_MODEL_ID = Column("MarginModelID")
+PRE_BALANCE = NumberColumn(_SIGNED_MONEY, "PreBalance 上次结算准备金 上日权益")
+DEPOSIT = NumberColumn(_MONEY, "Deposit 入金金额")
+WITHDRAW = NumberColumn(_MONEY, "Withdraw 出金金额")
+DEDUCTION = NumberColumn(_MONEY, "FixedDeduction 固定扣减")
+PLEDGED = NumberColumn(_MONEY, "Mortgage 质押金额")
+CURRENCY_PLEDGED_IN = NumberColumn(_MONEY, "FundMortgageIn 货币质入金额")
+CURRENCY_PLEDGED_OUT = NumberColumn(_MONEY, "FundMortgageOut 货币质出金额")
+
+DIRECTION = Column("PositionDirection PosiDirection Direction 持仓多空方向 买卖 方向")
+POSITION = NumberColumn(_LOTS, "PrePosition Position Volume 持仓量 持仓 数量 手数")
+OPEN_PRICE = NumberColumn(_PRICE, "AverageOpenPrice OpenPrice 开仓均价 开仓价")
+DETAIL_PRICE = NumberColumn(_PRICE, "LastSettlementPrice SettlementPrice 结算价")
+DETAIL = Column("TradeID PositionDate 成交编号")
+SHARES = NumberColumn(_COUNT, "Shares SpotPosition 持股数量")
+LOCKED_SHARES = NumberColumn(_COUNT, "ExchangeFrozenVolume Locked 锁定数量")
+ALLOCATED_SHARES = NumberColumn(_SIGNED_COUNT, "ExecAllocatedVolume")
+ALLOCATED_MONEY = NumberColumn(_SIGNED_MONEY, "ExecAllocatedAmount")
+NET_SETTLEMENT = NumberColumn(_SIGNED_MONEY, "NetSettlement")
+NET_MAINTENANCE = NumberColumn(_SIGNED_MONEY, "NetMaintenanceMargin")
+
+COMBINATION = Column("CombPositionID 组合代码")
+COMBINATION_TYPE = NumberColumn(_LOTS, "CombPositionType 组合类型")
+COMBINATION_DETAIL = NumberColumn(_LOTS, "CombPositionDetailID")
+PRIORITY = NumberColumn(_LOTS, "Priority 优先级")
+COMBINATION_RATIO = NumberColumn(_RATIO, "Parameter")
+LEFT, RIGHT = (
+    (Column(f"{side}InstrumentID"), Column(f"{side}Direction"), Column(f"{side}HedgeFlag"))
+    for side in ("Left", "Right")
+)
+
+LIMIT_FIELDS = {
+    "open": NumberColumn(_COUNT, "OpenLimit 开仓限额"),
+    "buy_open": NumberColumn(_COUNT, "BuyOpenLimit 买开仓限额"),
+    "sell_open": NumberColumn(_COUNT, "SellOpenLimit 卖开仓限额"),
+    "position": NumberColumn(_COUNT, "PositionLimit 持仓限额"),
+    "long_position": NumberColumn(_COUNT, "LongPositionLimit 多头持仓限额"),
+    "short_position": NumberColumn(_COUNT, "ShortPositionLimit 空头持仓限额"),
+    "trade_volume": NumberColumn(_COUNT, "TradeVolumeLimit 成交量限额"),
+    "cancels": NumberColumn(_COUNT, "CancelLimit 撤单限额"),
+}
+ORDER_TRADE_RATIO = NumberColumn(Quantity(RATE_SCALE, 10**6 * RATE_SCALE), "OTR 报单成交比")
+MESSAGE_COUNT = NumberColumn(_COUNT, "MessageCount 信息量")
+MESSAGE_FEE = NumberColumn(_MONEY, "CommissionRate 申报费")
+MAX_MESSAGES = NumberColumn(_COUNT, "MaxMessage MaxMessages")
+EXEMPT_FLAG = NumberColumn(Quantity(1, 127, exact=True), "ExemptMessageCommissionYDOrderFlag")
+RULE_TYPE = Column("GeneralRiskParamType RiskType")
+RULE_TARGET = Column("ExtendedID")
+RULE_INT1 = NumberColumn(_COUNT, "IntValue1")
+RULE_INT2 = NumberColumn(_COUNT, "IntValue2")
+RULE_VALUE = NumberColumn(Quantity(SCALE, MAX_MONEY, ratio=True), "FloatValue")
+TRADING_RIGHT = Column("TradingRight 交易权限")
+RIGHT_SOURCE = Column("TradingRightSource Source")
+PARAMETER_NAME = Column("Name")
+PARAMETER_TARGET = Column("Target")
+PARAMETER_VALUE = Column("Value")
+HOLIDAY = Column("Holiday Holidays 节假日 假日 休市日 休市日期")
+
+# The fields that bear the same name in day.proto's Instrument.
+TEXT_FIELDS = {"exchange": EXCHANGE, "name": NAME, "product": PRODUCT}
+NUMBER_FIELDS = {
+    "multiple": MULTIPLE,
+    "tick": TICK,
+    "min_limit_volume": MIN_LIMIT_VOLUME,
+    "max_limit_volume": MAX_LIMIT_VOLUME,
+    "min_market_volume": MIN_MARKET_VOLUME,
+    "max_market_volume": MAX_MARKET_VOLUME,
+    "pre_settlement": PRE_SETTLEMENT,
+    "upper_limit": UPPER_LIMIT,
+    "lower_limit": LOWER_LIMIT,
+    "pre_close": PRE_CLOSE,
+    "pre_open_interest": PRE_OPEN_INTEREST,
+}
+STOCK_FIELDS = {
+    "base": (STOCK_BASE, STOCK_BASE_PERCENT),
+    "lower_boundary": (STOCK_BOUNDARY, STOCK_BOUNDARY_PERCENT),
+    "linear_factor": (STOCK_FACTOR,),
+}
+MARGIN_FIELDS = {
+    "long_margin": (LONG_MARGIN_BY_MONEY, LONG_MARGIN_BY_VOLUME),
+    "short_margin": (SHORT_MARGIN_BY_MONEY, SHORT_MARGIN_BY_VOLUME),
+}
+FEE_FIELDS = {
+    "open_fee": (OPEN_FEE_BY_MONEY, OPEN_FEE_BY_VOLUME),
+    "close_fee": (CLOSE_FEE_BY_MONEY, CLOSE_FEE_BY_VOLUME),
+    "close_today_fee": (CLOSE_TODAY_FEE_BY_MONEY, CLOSE_TODAY_FEE_BY_VOLUME),
+}
+RATE_FIELDS = MARGIN_FIELDS | FEE_FIELDS
+
+ORDER_TERMS = (
+    *(MULTIPLE, TICK),
+    *(MIN_LIMIT_VOLUME, MAX_LIMIT_VOLUME, MIN_MARKET_VOLUME, MAX_MARKET_VOLUME),
+)
+TERMS = (
+    *NUMBER_FIELDS.values(),
+    *(STRIKE, UNDERLYING_MULTIPLY, DELIVERY_YEAR, DELIVERY_MONTH),
+)
+MARGINS = tuple(part for rate in (MARGIN_FIELDS | STOCK_FIELDS).values() for part in rate)
+TRADE_FEES = tuple(part for rate in FEE_FIELDS.values() for part in rate)
+OTHER_FEES = (EXERCISE_FEE_BY_MONEY, EXERCISE_FEE_BY_VOLUME, ORDER_FEE, CANCEL_FEE)
+RATES = (*MARGINS, *TRADE_FEES, *OTHER_FEES)

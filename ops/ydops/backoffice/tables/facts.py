@@ -1,0 +1,96 @@
+"""The facts gathered from tables, of which a later file's replace an earlier one's."""
+
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+
+from ydops.backoffice.tables.rows import Row
+from ydproto.errors import SetupError
+from ydproto.generated.day_pb2 import Fact
+
+# The fields that say what a fact of each kind is about. The others are its values.
+_SUBJECT = {
+    "parameter": ("name", "target"),
+    "combination": ("id",),
+    "margin_rate": ("scope", "hedge", "is_exchange"),
+    "fee_rate": ("scope", "hedge"),
+    "message_rate": ("product", "order_trade_ratio", "messages"),
+    "limit": ("scope", "hedge"),
+    "message_limit": ("scope",),
+    "risk_rule": ("type", "target"),
+    "right": ("scope", "source"),
+    "position": ("instrument", "direction", "hedge"),
+    "combined": ("combination", "detail_id"),
+    "shares": ("instrument",),
+    "app": ("id",),
+}
+
+
+def kind_of(fact: Fact) -> str:
+    return fact.WhichOneof("kind") or ""
+
+
+def owner(fact: Fact) -> int | None:
+    return fact.account if fact.HasField("account") else None
+
+
+def subject(fact: Fact) -> Hashable:
+    kind = kind_of(fact)
+    body = getattr(fact, kind)
+    if kind == "statement":
+        return object()  # each part adds to the last
+    fields = (
+        body.scope.SerializeToString() if name == "scope" else getattr(body, name)
+        for name in _SUBJECT.get(kind, ())
+    )
+    return (kind, owner(fact), *fields)
+
+
+class Facts:
+    def __init__(self, facts: Iterable[Fact] = ()) -> None:
+        self._facts = {subject(fact): fact for fact in facts}
+        self._said: dict[Hashable, tuple[Row, bytes]] = {}
+
+    def __iter__(self) -> Iterator[Fact]:
+        return iter(self._facts.values())
+
+    def of(self, kind: str) -> list[Fact]:
+        return [fact for fact in self if fact.HasField(kind)]  # type: ignore[arg-type]
+
+    def get(self, like: Fact) -> Fact | None:
+        return self._facts.get(subject(like))
+
+    def put(self, fact: Fact, row: Row | None = None, given: Collection[str] | None = None) -> None:
+        """With `given`, the fields that it does not name keep an earlier fact's values."""
+        key = subject(fact)
+        if row is not None:
+            self._check_repeat(key, fact, row)
+        if given is not None and (old := self._facts.pop(key, None)) is not None:
+            merged = Fact()
+            merged.CopyFrom(old)
+            for name in given:
+                getattr(merged, kind_of(fact)).ClearField(name)
+            merged.MergeFrom(fact)
+            fact = merged
+        self._facts.pop(key, None)
+        self._facts[key] = fact
+
+    def put_margin(self, fact: Fact, row: Row | None = None) -> None:
+        """It keeps an earlier rate's other sides, unless only one of the two is relative."""
+        rate, earlier = fact.margin_rate, self.get(fact)
+        merges = earlier is not None and earlier.margin_rate.is_relative == rate.is_relative
+        self.put(fact, row, [field.name for field, _ in rate.ListFields()] if merges else None)
+
+    def drop(self, unwanted: Callable[[Fact], bool]) -> int:
+        keys = [key for key, fact in self._facts.items() if unwanted(fact)]
+        for key in keys:
+            del self._facts[key]
+        return len(keys)
+
+    def _check_repeat(self, key: Hashable, fact: Fact, row: Row) -> None:
+        data = fact.SerializeToString()
+        first, said = self._said.get(key, (None, b""))
+        if first is not None and first.header is row.header and said != data:
+            raise SetupError(
+                f"{row.header.source}, line {row.line}: this row contradicts line {first.line}. "
+                "Keep one of the two."
+            )
+        self._said[key] = (row, data)

@@ -1,0 +1,221 @@
+"""All the start-of-day tables together, each read once those that it refers to are known."""
+
+import secrets
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from ydops.backoffice.tables import columns, layouts
+from ydops.backoffice.tables.accounts import (
+    AccountRow,
+    Investors,
+    check_margin_model,
+    merge_accounts,
+)
+from ydops.backoffice.tables.controls import Controls, take_holiday, take_parameter
+from ydops.backoffice.tables.facts import Facts, kind_of
+from ydops.backoffice.tables.instruments import is_brokers
+from ydops.backoffice.tables.layouts import ACCOUNTS, Layout
+from ydops.backoffice.tables.listing import Listing
+from ydops.backoffice.tables.names import MarketNames
+from ydops.backoffice.tables.positions import Holdings
+from ydops.backoffice.tables.prices import read_ticks
+from ydops.backoffice.tables.reader import Table, read_table
+from ydops.backoffice.tables.rows import Row, Tally, count
+from ydops.backoffice.tables.samples import sample_facts, sample_instruments
+from ydproto.errors import SetupError
+from ydproto.generated.day_pb2 import Fact, Instrument
+from ydproto.units import SCALE
+
+MAX_INSTRUMENTS = 50_000
+
+ACCOUNT_TABLES = (layouts.ACCOUNTS, layouts.ACCOUNT_CHANGES)
+MARKET_TABLES = (layouts.INSTRUMENTS, layouts.PRODUCTS)
+
+# Such a table is the whole list, so that a row left out of it is gone on the new day.
+_REPLACES = {
+    layouts.POSITIONS: ("position", "combined"),
+    layouts.COMBINED: ("combined",),
+    layouts.SHARES: ("shares",),
+    layouts.LIMITS: ("limit",),
+    layouts.MESSAGE_RATES: ("message_rate",),
+    layouts.MESSAGE_LIMITS: ("message_limit",),
+    layouts.RISK_RULES: ("risk_rule",),
+}
+
+
+@dataclass(frozen=True)
+class Loaded:
+    instruments: Sequence[Instrument] = ()
+    accounts: Sequence[AccountRow] = ()
+    facts: Sequence[Fact] = ()
+    notes: Sequence[str] = ()
+    """Short sentences for the operator: what each file gave, and which defaults apply."""
+    funded: Collection[str] = ()
+    """The accounts whose balance the tables gave."""
+
+
+def read_tables(paths: Sequence[Path]) -> list[Table]:
+    return [read_table(path, *layouts.START_OF_DAY) for path in paths]
+
+
+def load_instruments(paths: Sequence[Path]) -> Loaded:
+    return load(read_tables(paths), Loaded())
+
+
+def load(tables: Sequence[Table], carried: Loaded) -> Loaded:
+    """What is carried over, changed and added to by the tables. Its references stay as they are."""
+    notes = _Notes(tables)
+    facts = Facts(carried.facts)
+    replaced = _drop_replaced(tables, facts)
+    accounts = carried.accounts
+    for table in notes.tables(*ACCOUNT_TABLES):
+        accounts = merge_accounts(accounts, table)
+        notes.add(table, count(len(table.rows), "account"))
+    is_traditional = partial(check_margin_model, columns.MARGIN_MODEL_ID)
+    notes.take(layouts.MARGIN_MODELS, "traditional margin model", is_traditional)
+    investors = Investors.of(accounts, facts)
+    notes.take(layouts.PARAMETERS, "system parameter", partial(take_parameter, facts))
+    notes.take(layouts.HOLIDAYS, "holiday", partial(take_holiday, facts))
+    notes.take(layouts.INVESTOR_ACCOUNTS, "investor's account", investors.take_link)
+    notes.take(layouts.INVESTORS, "investor", investors.take_investor)
+    notes.take(layouts.TRADING_CODES, "trading code", investors.take_trading_code)
+    notes.take(layouts.FUNDS, "balance", investors.take_funds)
+
+    listing = Listing(carried.instruments, notes.tables(*MARKET_TABLES))
+    for table in notes.tables(*MARKET_TABLES):
+        notes.add(table, listing.merge(table, investors.names, facts))
+    instruments = listing.instruments()
+    _check_count(instruments, tables)
+    _take_the_rest(notes, investors, MarketNames(instruments))
+    lines = [*notes.lines(), *replaced, *listing.defaults(instruments)]
+    funded = investors.funded | {
+        row.verbatim(columns.ACCOUNT)
+        for table in notes.tables(*ACCOUNT_TABLES)
+        for row in table.rows
+        if row.number(columns.BALANCE) is not None
+    }
+    return Loaded(instruments, investors.accounts, list(facts), [*carried.notes, *lines], funded)
+
+
+def _take_the_rest(notes: "_Notes", investors: Investors, market: MarketNames) -> None:
+    holdings = Holdings(investors, market)
+    notes.take(layouts.POSITIONS, "position", holdings.take_position)
+    notes.take(layouts.SHARES, "share holding", holdings.take_shares)
+    notes.take(layouts.COMBINATIONS, "combination", holdings.take_combination)
+    notes.take(layouts.COMBINED, "combined position", holdings.take_combined)
+    holdings.check_combined()
+    controls = Controls(investors.names, market, investors.facts)
+    notes.take(layouts.LIMITS, "limit", controls.take_limit)
+    notes.take(layouts.MESSAGE_RATES, "message-fee band", controls.take_message_rate)
+    notes.take(layouts.MESSAGE_LIMITS, "message limit", controls.take_message_limit)
+    notes.take(layouts.RISK_RULES, "risk rule", controls.take_risk_rule)
+    notes.take(layouts.RIGHTS, "trading right", controls.take_right)
+
+
+def _drop_replaced(tables: Sequence[Table], facts: Facts) -> list[str]:
+    kinds = {kind for table in tables for kind in _REPLACES.get(table.layout, ())}
+    if any(is_brokers(table.header) and table.has(*columns.MARGINS) for table in tables):
+        kinds.add("margin_rate")
+    notes = []
+    for kind in sorted(kinds):
+        if dropped := facts.drop(partial(_is_brokers, kind)):
+            noun = "combined position" if kind == "combined" else kind.replace("_", " ")
+            notes.append(f"the files replace {count(dropped, noun)} of the previous day")
+    return notes
+
+
+def _is_brokers(kind: str, fact: Fact) -> bool:
+    return kind_of(fact) == kind and not fact.margin_rate.is_exchange
+
+
+def _check_count(instruments: Sequence[Instrument], tables: Sequence[Table]) -> None:
+    sources = ", ".join(table.header.source for table in tables) or "No file was given"
+    if all(each.kind == Instrument.UNDERLYING for each in instruments):
+        raise SetupError(
+            f"{sources}: no instrument is defined, or only options and spreads without their "
+            "futures. Add a table with the columns InstrumentID, ExchangeID, VolumeMultiple and "
+            "PriceTick."
+        )
+    if len(instruments) > MAX_INSTRUMENTS:
+        raise SetupError(
+            f"{sources}: {len(instruments):,} instruments are more than the limit of "
+            f"{MAX_INSTRUMENTS:,}. Leave out those that are not traded."
+        )
+
+
+class _Notes:
+    """Keeps what each table gave in the order of the files."""
+
+    def __init__(self, tables: Sequence[Table]) -> None:
+        self._tables = tables
+        self._gave: dict[int, str] = {}
+
+    def tables(self, *kinds: Layout) -> list[Table]:
+        return [table for table in self._tables if table.layout in kinds]
+
+    def add(self, table: Table, gave: str) -> None:
+        if table.layout.is_typed and table.unknown:
+            gave += f"; ignored the columns {', '.join(map(repr, table.unknown))}"
+        if guess := table.header.guess:
+            gave += f"; read as {guess}, which is a guess"
+        self._gave[id(table)] = f"{Path(table.header.source).name}: {gave}"
+
+    def take(self, layout: Layout, noun: str, take: Callable[[Row], None]) -> None:
+        for table in self.tables(layout):
+            tally = Tally().each(table.rows, take)
+            self.add(table, tally.note(count(tally.taken, noun)))
+
+    def lines(self) -> list[str]:
+        return [self._gave[id(table)] for table in self._tables]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    instruments: Sequence[Instrument]
+    accounts: Sequence[AccountRow]
+    accounts_are_made_up: bool = False
+    ticks: Sequence[Path] = ()
+    notes: Sequence[str] = ()
+    facts: Sequence[Fact] = ()
+    """All but instruments and accounts. An account's reference is its place in `accounts`."""
+
+
+def read_inputs(
+    instrument_files: Sequence[Path], accounts_file: Path | None, ticks: Sequence[Path]
+) -> Inputs:
+    if ticks and not instrument_files:
+        raise SetupError(
+            "Tick files do not say what their instruments are.\n"
+            "Add --instruments with a table that does."
+        )
+    # The tick files come last: the market that they drive moves within their own limits.
+    tables = read_tables([*instrument_files, *ticks])
+    if accounts_file:
+        tables.insert(0, read_table(accounts_file, ACCOUNTS))
+    kinds = {table.layout for table in tables}
+    is_made_up = ACCOUNTS not in kinds
+    samples = Loaded(accounts=made_up_accounts(4) if is_made_up else ())
+    if kinds.isdisjoint(MARKET_TABLES):
+        instruments = sample_instruments()
+        note = f"generated instruments: {', '.join(each.id for each in instruments)}"
+        samples = Loaded(instruments, samples.accounts, sample_facts(), [note])
+    loaded = load(tables, samples)
+    known = {instrument.id for instrument in loaded.instruments}
+    for path in ticks:
+        if unknown := {row.instrument for row in read_ticks(path)} - known:
+            raise SetupError(
+                f"{path} has ticks of {min(unknown)}, which is not among the instruments.\n"
+                "Add --instruments with a table that has it."
+            )
+    return Inputs(
+        loaded.instruments, loaded.accounts, is_made_up, ticks, loaded.notes, loaded.facts
+    )
+
+
+def made_up_accounts(count: int, balance: int = 10**7) -> list[AccountRow]:
+    return [
+        AccountRow(id=f"trader{number}", password=secrets.token_hex(8), balance=balance * SCALE)
+        for number in range(1, count + 1)
+    ]

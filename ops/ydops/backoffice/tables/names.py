@@ -1,0 +1,177 @@
+"""Exchanges' names, numbers and position rules."""
+
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import cached_property
+
+from ydops.backoffice.tables import columns
+from ydops.backoffice.tables.columns import Column, fold
+from ydops.backoffice.tables.rows import Row, Skip
+from ydproto.enums import Hedge
+from ydproto.errors import SetupError
+from ydproto.generated.day_pb2 import Instrument, Scope
+
+# An exchange's place here is its number, so new ones go at the end.
+_KNOWN = {
+    "SHFE": ("上期所", "上海期货交易所"),
+    "DCE": ("大商所", "大连商品交易所"),
+    "CZCE": ("郑商所", "郑州商品交易所"),
+    "CFFEX": ("中金所", "中国金融期货交易所"),
+    "INE": ("能源中心", "上期能源", "上海国际能源交易中心"),
+    "GFEX": ("广期所", "广州期货交易所"),
+    "SSE": ("上交所", "上海证券交易所"),
+    "SZSE": ("深交所", "深圳证券交易所"),
+}
+_CODES = {fold(name): code for code, names in _KNOWN.items() for name in (code, *names)}
+
+MAX_OTHER_EXCHANGES = 128 - len(_KNOWN)  # the number travels as a signed byte
+USE_TODAY_POSITION = frozenset({"SHFE", "INE"})
+STOCK_EXCHANGES = frozenset({"SSE", "SZSE"})
+
+
+def exchange_code(name: str) -> str:
+    return _CODES.get(fold(name)) or unicodedata.normalize("NFKC", name).upper()
+
+
+def unfamiliar(codes: Iterable[str]) -> list[str]:
+    return sorted(set(codes) - _KNOWN.keys())
+
+
+def exchange_refs(codes: Iterable[str]) -> dict[str, int]:
+    """Numbers that do not depend on the order of files or rows."""
+    others = unfamiliar(codes)
+    if len(others) > MAX_OTHER_EXCHANGES:
+        raise SetupError(
+            f"The tables name {len(others)} exchanges besides China's, such as {others[0]}; "
+            f"the limit is {MAX_OTHER_EXCHANGES}. Check the ExchangeID column."
+        )
+    return {code: ref for ref, code in enumerate([*_KNOWN, *others])}
+
+
+EVERYTHING = frozenset({"", "*", "-1"})
+MARKET_MAKER = 5
+
+_HEDGES = {
+    **dict.fromkeys(["0", "all", "*"], 0),
+    **dict.fromkeys(["1", "speculation", "normal", "投机", "投"], Hedge.SPECULATION),
+    **dict.fromkeys(["2", "arbitrage", "套利"], Hedge.ARBITRAGE),
+    **dict.fromkeys(["3", "4", "hedge", "covered", "套保", "保", "备兑"], Hedge.HEDGE),
+    **dict.fromkeys(["5", "6", "7", "marketmaker", "做市商"], MARKET_MAKER),
+}
+
+
+def hedge_flag(row: Row, column: Column = columns.HEDGE) -> int:
+    """0 stands for every flag."""
+    return row.choice(column, _HEDGES, "1 (speculation), 2 (arbitrage) or 3 (hedge)") or 0
+
+
+def loose_spellings(names: Iterable[str]) -> dict[str, str]:
+    return {_loosely(name): name for name in names}
+
+
+def _loosely(name: str) -> str:
+    """Only marks at its ends go: DCE's m_o is not CFFEX's MO."""
+    return unicodedata.normalize("NFKC", name).casefold().strip(".,;。、'\"").lstrip("0")
+
+
+def check_spelling(row: Row, column: Column, loose: Mapping[str, str]) -> None:
+    """A row for what is not here is skipped, but one that is merely misspelt must not be."""
+    if meant := loose.get(_loosely(row.verbatim(column))):
+        raise row.error(column, f"is not defined, but {meant} is. Write it exactly so")
+
+
+class AccountNames:
+    def __init__(self, ids: Sequence[str]) -> None:
+        self._refs = {name: ref for ref, name in enumerate(ids)}
+        self._loose = loose_spellings(ids)
+        self._of_investor: dict[str, str] = {}
+        self._of_funds: dict[str, str] = {}
+        self.groups: dict[str, list[int]] = {}
+
+    def link(self, investor: str, account: str) -> None:
+        """CTP knows one customer by two IDs, and the accounts file may use either."""
+        if investor not in self._refs and account not in self._refs:
+            raise Skip("for accounts that no file gives a password")
+        self._of_investor[investor] = account
+        self._of_funds[account] = investor
+
+    def one(self, row: Row, must_exist: bool = False) -> int:
+        name = row.verbatim(columns.ACCOUNT)
+        row.need(columns.ACCOUNT, name or None)
+        if fold(row.heading(columns.ACCOUNT)) in columns.INVESTOR_ID.headings:
+            names = [self._of_investor.get(name, name), name]
+        else:
+            names = [name, self._of_funds.get(name, name)]
+        for each in names:
+            if each in self._refs:
+                return self._refs[each]
+        check_spelling(row, columns.ACCOUNT, self._loose)
+        if must_exist:
+            raise row.error(columns.ACCOUNT, "is not in the accounts file. Add it, or correct this")
+        raise Skip("for accounts that no file gives a password")
+
+    def one_or_all(self, row: Row) -> int | None:
+        return None if row.verbatim(columns.ACCOUNT) in EVERYTHING else self.one(row, True)
+
+
+class MarketNames:
+    def __init__(self, instruments: Sequence[Instrument]) -> None:
+        self.instruments = {each.id: each for each in instruments}
+        self._products = {each.product for each in instruments}
+        self._exchanges = {each.exchange for each in instruments}
+
+    @cached_property
+    def _loose(self) -> dict[str, str]:
+        return loose_spellings([*self._products, *self.instruments])
+
+    def instrument(self, row: Row, column: Column = columns.INSTRUMENT) -> Instrument:
+        """For what is held, and so must not be passed over."""
+        try:
+            return self.instruments[self.listed(row, column)]
+        except Skip:
+            raise row.error(
+                column, "is not among the instruments. Add a table that defines it"
+            ) from None
+
+    def listed(self, row: Row, column: Column) -> str:
+        return self._among(self.instruments, "instruments", row, column)
+
+    def product(self, row: Row, column: Column = columns.PRODUCT) -> str:
+        return self._among(self._products, "products", row, column)
+
+    def exchange(self, row: Row, column: Column = columns.EXCHANGE) -> str:
+        code = exchange_code(row.verbatim(column))
+        if code in self._exchanges:
+            return code
+        if unfamiliar([code]):
+            raise row.error(column, "is not an exchange. Write it like SHFE")
+        raise Skip("for exchanges without an instrument here")
+
+    def series(self, row: Row, column: Column) -> str:
+        product, *rest = row.verbatim(column).split(":")
+        if len(rest) not in (1, 2):
+            raise row.error(column, "is no series. Write product:year:month or product:underlying")
+        if product not in self._products:
+            raise Skip("for products that no file defines")
+        return row.verbatim(column)
+
+    def scope(self, row: Row) -> Scope:
+        """The narrowest that the row names. As in CTP, InstrumentID may hold a product."""
+        if (name := row.verbatim(columns.INSTRUMENT)) not in EVERYTHING:
+            if name in self._products and name not in self.instruments:
+                return Scope(product=name)
+            return Scope(instrument=self.listed(row, columns.INSTRUMENT))
+        if row.verbatim(columns.PRODUCT) not in EVERYTHING:
+            return Scope(product=self.product(row))
+        if row.verbatim(columns.EXCHANGE) not in EVERYTHING:
+            return Scope(exchange=self.exchange(row))
+        return Scope()
+
+    def _among(self, known: Collection[str], what: str, row: Row, column: Column) -> str:
+        name = row.need(column, row.verbatim(column) or None)
+        if name in known:
+            return name
+        if name in self._products or name in self.instruments:
+            raise row.error(column, f"is not one of the {what}, which is what belongs here")
+        check_spelling(row, column, self._loose)
+        raise Skip(f"for {what} that no file defines")

@@ -1,0 +1,130 @@
+"""Looking after real hosts."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.text import Text
+
+from ydcluster import config
+from ydcluster.monitoring import actions as record_file
+from ydops.cli.common import AsJson, console, print_json, recording, run
+from ydops.cluster.deploy_files import Places
+
+app = typer.Typer()
+
+_STYLES = {"ok": "green", "warn": "yellow", "fail": "red"}
+
+
+@app.command()
+def doctor(context: typer.Context, as_json: AsJson = False) -> None:
+    """Check this machine and its peers, and say what to do. Exits 1 if a check fails."""
+    from ydops.cluster.doctor import examine
+
+    findings = run(examine(config.load(context.obj)))
+    if as_json:
+        print_json(findings)
+    for finding in () if as_json else findings:
+        verdict = f"{finding.verdict:4}", _STYLES[finding.verdict]
+        console.print(Text.assemble(verdict, f"  {finding.check}: {finding.found}"), soft_wrap=True)
+        if finding.advice:
+            console.print(Text(f"      {finding.advice}"), soft_wrap=True)
+    raise typer.Exit(any(finding.verdict == "fail" for finding in findings))
+
+
+@app.command()
+def actions(
+    context: typer.Context,
+    last: Annotated[
+        int, typer.Option(min=1, max=record_file.MAX_LISTED, help="How many to list.")
+    ] = 100,
+    as_json: AsJson = False,
+) -> None:
+    """List what operators did, and when. Exits 1 if a host's record could not be read."""
+    from ydops.cluster.actions import listing
+
+    found = run(listing(config.load(context.obj), last))
+    if as_json:
+        print_json(found)
+    else:
+        for one in found.actions:
+            line = f"{one.operator}: {one.action} [{one.where}] {one.outcome}"
+            print(f"{one.at.astimezone():%Y-%m-%d %H:%M:%S %z}", record_file.plain(line, 1000))
+        for gap in found.missing:
+            print(f"Some may be missing. {gap}", file=sys.stderr)
+    raise typer.Exit(bool(found.missing))
+
+
+@app.command()
+def deploy_files(
+    context: typer.Context,
+    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+    home: Annotated[str, typer.Option(help="Where bundles are on the hosts.")] = Places.home,
+    programs: Annotated[str, typer.Option(help="Where ydguard is on them.")] = Places.programs,
+    prometheus: Annotated[str, typer.Option(help="Its URL, for Grafana.")] = Places.prometheus,
+    dashboards: Annotated[str, typer.Option(help="Where Grafana reads them.")] = Places.dashboards,
+) -> None:
+    """Write this cluster's Prometheus, Grafana and systemd files in DIR."""
+    from ydops.cluster.deploy_files import export
+
+    places = Places(home, programs, prometheus, dashboards)
+    print(*export(config.load(context.obj), folder, places), sep="\n")
+
+
+certs = typer.Typer(
+    help="Make and renew certificates, in the operator's bundle.", no_args_is_help=True
+)
+
+Days = Annotated[
+    int | None, typer.Option(min=1, max=3650, help="How long they last. By default, 730.")
+]
+NewFolder = Annotated[Path, typer.Argument(metavar="DIR")]
+Unchecked = Annotated[
+    bool, typer.Option("--unchecked", help="Do not ask the hosts whether they are ready for it.")
+]
+
+
+@certs.command()
+def renew(context: typer.Context, days: Days = None, unchecked: Unchecked = False) -> None:
+    """Write a new key and certificate for each node, and for this operator."""
+    from ydops.cluster import authority, bundles
+
+    with recording(context, "certs renew") as cluster:
+        print(run(bundles.renew(cluster, days or authority.DAYS, unchecked)))
+
+
+@certs.command()
+def operator(context: typer.Context, name: str, folder: NewFolder, days: Days = None) -> None:
+    """Write a bundle with which NAME can steer the cluster, but not sign certificates."""
+    from ydops.cluster import authority, bundles
+
+    with recording(context, f"certs operator {name}") as cluster:
+        print(bundles.operator_bundle(cluster, name, folder, days or authority.DAYS))
+
+
+@certs.command()
+def host(context: typer.Context, node: str, folder: NewFolder, days: Days = None) -> None:
+    """Write a bundle for a machine that replaces NODE's."""
+    from ydops.cluster import authority, bundles
+
+    with recording(context, f"certs host {node}") as cluster:
+        print(bundles.host_bundle(cluster, node, folder, days or authority.DAYS))
+
+
+@certs.command()
+def new_ca(context: typer.Context) -> None:
+    """Make a new authority, trusted beside the old one. Then renew, then drop-old-ca."""
+    from ydops.cluster import bundles
+
+    with recording(context, "certs new-ca") as cluster:
+        print(bundles.new_authority(cluster))
+
+
+@certs.command()
+def drop_old_ca(context: typer.Context, unchecked: Unchecked = False) -> None:
+    """Trust the newest authority alone."""
+    from ydops.cluster import bundles
+
+    with recording(context, "certs drop-old-ca") as cluster:
+        print(run(bundles.drop_old_authority(cluster, unchecked)))

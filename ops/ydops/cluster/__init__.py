@@ -1,0 +1,1 @@
+"""Setting up, inspecting, steering and repairing a cluster."""

@@ -1,0 +1,346 @@
+"""`ydctl flow`: the committed records, in words or as JSON. Secrets are left out."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from datetime import UTC, datetime
+from enum import IntEnum
+from typing import Any
+
+import msgspec
+from google.protobuf.message import Message
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from ydcluster.config import Config
+from ydops.cluster.copies import committed_batches, follow_batches, open_copy, records_of
+from ydproto import errors
+from ydproto.enums import Direction, Offset, OrderFlag, OrderStatus, OrderType, PositionDirection
+from ydproto.generated.day_pb2 import Fact
+from ydproto.generated.flow_pb2 import Record
+from ydproto.units import RATE_SCALE, to_float
+
+_IN_YUAN = {
+    *("price", "base_price", "tick", "pre_settlement", "upper_limit", "lower_limit", "balance"),
+    *("commission", "position_profit", "by_volume", "trigger_price", "prices", "strike", "fee"),
+    *("pre_close", "open_price", "deposit", "withdraw", "frozen_withdraw", "per_order", "cost"),
+    *("per_cancel", "day_high", "day_low", "stop_loss", "take_profit", "trailing", "slip", "best"),
+    *("yd.Funds.exec_allocated", "yd.RiskRule.value", "last", "average", "dynamic_base"),
+}
+_RATIOS = {"by_money", "max_usage", "base", "lower_boundary", "linear_factor", "order_trade_ratio"}
+_ENUMS: dict[str, list[IntEnum]] = {
+    "direction": [*Direction, *PositionDirection],
+    "offset": [*Offset],
+    "status": [*OrderStatus],
+    "flag": [*OrderFlag],
+    "yd.OrderEntered.type": [*OrderType],
+    "yd.HeldOrder.type": [*OrderType],
+}
+_REFERENCES = {"account": "account", "combination": "combination"} | dict.fromkeys(
+    ("instrument", "leg", "legs", "underlying", "unpriced"), "instrument"
+)
+
+Fields = dict[str, Any]
+"""A record as `ydctl flow --json` shows it."""
+
+_Teller = Callable[[Fields], Iterator[str]]
+_Names = dict[tuple[str, int], str]
+
+
+def lines(
+    config: Config, node: str | None, first: int, follow: bool, as_json: bool
+) -> Iterator[str]:
+    with ExitStack() as held:
+        if follow:
+            batches = follow_batches(config, node)
+        else:
+            batches = committed_batches(held.enter_context(open_copy(config, node)))
+        records = ((seq, b.epoch, record) for b in batches for seq, record in records_of(b))
+        yield from describe(records, first, as_json)
+
+
+def describe(
+    records: Iterable[tuple[int, int, Record]], first: int, as_json: bool
+) -> Iterator[str]:
+    """Takes each record from the first, with its number and epoch: early ones give the names."""
+    today: _Names = {}
+    coming: _Names = {}
+    for seq, epoch, record in records:
+        kind, names = record.WhichOneof("fact") or "unknown", today
+        if kind == "day_part":
+            part = record.day_part
+            names = coming = coming if part.part else {}
+            today = coming if part.part + 1 == part.parts else today
+        _learn(names, (*record.day_part.facts, *record.decided.facts))
+        if seq < first:
+            continue
+        fields = {} if kind == "unknown" else _fields(getattr(record, kind), names)
+        if record.HasField("report"):
+            fields["report"] = _fields(record.report, names)
+        if as_json:
+            yield msgspec.json.encode(
+                {"seq": seq, "epoch": epoch, "record": kind, **fields}
+            ).decode()
+        else:
+            yield from (f"{seq:>8}  epoch {epoch}  {words}" for words in narrate(kind, fields))
+
+
+def _learn(names: _Names, facts: Iterable[Fact]) -> None:
+    for fact in facts:
+        if (kind := fact.WhichOneof("kind")) in ("opened", "instrument", "combination"):
+            it = getattr(fact, kind)
+            names["account" if kind == "opened" else kind, it.ref] = it.id
+
+
+def _fields(message: Message, names: _Names) -> Fields:
+    fields: Fields = {}
+    for field in message.DESCRIPTOR.fields:
+        name, value = field.name, getattr(message, field.name)
+        if name.endswith("_hash") or (field.has_presence and not message.HasField(name)):
+            continue
+        if field.is_repeated:
+            fields[name] = [_value(field, each, names) for each in value]
+        else:
+            fields[name] = _value(field, value, names)
+    if fields.get("extras", {}).get("flag") == "combination":
+        ref = message.instrument  # type: ignore[attr-defined]
+        fields["instrument"] = names.get(("combination", ref), ref)
+    return fields
+
+
+def _value(field: Any, value: Any, names: _Names) -> object:
+    name = field.name
+    if isinstance(value, Message):
+        return _fields(value, names)
+    if isinstance(value, bytes):
+        return value.hex()
+    if isinstance(value, str):
+        return value
+    if name in _REFERENCES:
+        return names.get((_REFERENCES[name], value), value)
+    if name in _IN_YUAN or field.full_name in _IN_YUAN:
+        return to_float(value)
+    if name in _RATIOS or field.full_name == "yd.Combination.parameter":
+        return value / RATE_SCALE
+    if field.enum_type and value in field.enum_type.values_by_number:
+        return field.enum_type.values_by_number[value].name.lower()
+    members = _ENUMS.get(name) or _ENUMS.get(field.full_name, [])
+    return next((member.name.lower() for member in members if member == value), value)
+
+
+def narrate(kind: str, fields: Fields) -> Iterator[str]:
+    """A line for the record, and an indented one for each thing in it."""
+    for number, line in enumerate(_tell(kind, fields)):
+        # Clients choose some of this text, and it goes to a terminal.
+        yield "  " * bool(number) + "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
+
+
+def _tell(kind: str, fields: Fields) -> Iterator[str]:
+    words = WORDS.get(kind, "a record of a later release")
+    first, *rest = [words.format(**fields)] if isinstance(words, str) else words(fields)
+    error_no = fields.get("error_no") or fields.get("answer", {}).get("error_no")
+    yield f"{first}: {errors.describe(error_no)}" if error_no else first
+    yield from rest
+
+
+def _listed(value: Any) -> str:
+    """Whatever is set, by name."""
+    if isinstance(value, list):
+        return " ".join(map(_listed, value))
+    if not isinstance(value, dict):
+        return str(value)
+    parts = [(name.replace("_", " "), each) for name, each in value.items() if each]
+    return ", ".join(
+        f"{name} ({_listed(each)})" if isinstance(each, dict) else f"{name} {_listed(each)}"
+        for name, each in parts
+    )
+
+
+def _order(it: Fields) -> Iterator[str]:
+    source = "entered by {account} as ref {order_ref}"
+    if it["recovered"]:
+        source = "of {account}, ref {order_ref}, is recovered from the seat"
+    elif it["external_id"]:
+        source = "of {account} was placed through another system, as {external_id}"
+    words = "order {local_id} " + source + ": {direction} {offset} {volume} {instrument} at {price}"
+    extras = {name: each for name, each in it.get("extras", {}).items() if each != "normal"}
+    yield ", ".join(filter(None, (words.format(**it), str(it["type"]), _listed(extras))))
+
+
+def _quote(it: Fields) -> Iterator[str]:
+    sides = [it[side] for side in ("bid", "ask") if it.get(side, {}).get("local_id")]
+    yield f"quote {sides[0]['local_id']} is entered" if sides else "an empty quote is entered"
+    for side in sides:
+        yield from _tell("order_entered", side)
+
+
+def _cancel(it: Fields) -> Iterator[str]:
+    what = "quote" if it["is_quote"] else "order"
+    which = f"the exchange's {what} {it['sys_id']}"
+    if it["local_id"]:
+        which = f"{what} {it['local_id']}"
+    elif it["group"]:
+        which = f"the {what} with ref {it['order_ref']} in group {it['group']}"
+    yield f"{it['account']} asks to cancel {which}"
+
+
+def _cancel_refused(it: Fields) -> Iterator[str]:
+    yield f"the cancel of {'quote' if it['is_quote'] else 'order'} {it['local_id']} is refused"
+
+
+def _traded(it: Fields) -> Iterator[str]:
+    leg = f" {it['leg']}" if "leg" in it else ""
+    words = "order {local_id} traded {volume}{of} at {price}, commission {commission}"
+    yield words.format(of=leg, **it)
+
+
+def _busted(it: Fields) -> Iterator[str]:
+    yield f"the exchange takes back trade {it['trade_id']} of seat {it['seat']}"
+    if "corrected" in it:
+        yield f"in its place, {next(_traded(it['corrected']))}"
+
+
+def _skipped(it: Fields) -> Iterator[str]:
+    report = it.get("report", {})
+    words = f"report {report.get('number')} of seat {report.get('seat')}"
+    words += " waits for an operator" if "unbooked" in it else " changes nothing"
+    yield f"{words}: {it['reason']}" if it["reason"] else words
+
+
+def _marks(it: Fields) -> Iterator[str]:
+    prices = (f"{mark['instrument']} {mark.get('last', '-')}" for mark in it["marks"])
+    yield f"the last prices are {', '.join(prices)}"
+
+
+def _held(it: Fields) -> Iterator[str]:
+    held = it.get("held", {})
+    terms = {name: held.get(name) for name in ("cancels", "trigger", "protection", "stage")}
+    order = ""
+    if held.get("volume"):
+        order = "{direction} {offset} {volume} {instrument} at {price}, ".format(**held)
+    name = f"held order {held.get('id')} of {it['account']}"
+    yield f"{name} is {held.get('state')}: {order}{_listed(terms)}"
+    for part in ("order", "cancel"):
+        if part in it:
+            yield from _tell(f"{part}_entered", it[part])
+
+
+def _facts(facts: list[Fields]) -> Iterator[str]:
+    for fact in facts:
+        whose = f"for {fact['account']}, " if "account" in fact else ""
+        for kind, it in fact.items():
+            if kind != "account":
+                yield f"{whose}{kind.replace('_', ' ')}: {_listed(it)}"
+
+
+def _day_part(it: Fields) -> Iterator[str]:
+    last = ", and it opens" if it["part"] + 1 == it["parts"] else ""
+    yield f"trading day {it['trading_day']} has part {it['part'] + 1} of {it['parts']}{last}"
+    yield from _facts(it["facts"])
+
+
+def _decided(it: Fields) -> Iterator[str]:
+    about = f" for {it['about']}" if it["about"] else ""
+    under = f", as request {it['id']}" if it["id"] else ""
+    yield f"{it['by']} asks for {it['what']}{about}{under}"
+    if reason := it.get("answer", {}).get("reason"):
+        yield reason
+    yield from _facts(it["facts"])
+    if "held" in it:
+        yield from _held(it["held"])
+    if "ranked" in it:
+        ranked = it["ranked"]
+        yield f"the seats of {ranked['exchange']} are ranked {_listed(ranked['connections'])}"
+    if "clearing" in it:
+        yield f"missing order {it['clearing']} is to be cleared"
+    if resolved := it.get("resolved"):
+        which = f"unbooked report {resolved['id']}" if resolved["id"] else "every unbooked report"
+        outcome = "booked" if "trade" in resolved else "dismissed"
+        yield f"{which} is {outcome}" + (f": {resolved['note']}" if resolved["note"] else "")
+        for part, kind in (("order", "order_entered"), ("trade", "traded")):
+            if part in resolved:
+                yield from _tell(kind, resolved[part])
+    if it["day_closing"]:
+        yield "the day is closing"
+    if "day_ended" in it:
+        yield "the day has ended, and what still worked has expired"
+    if "sweep" in it:
+        filters = _listed(it["sweep"].get("filters", {}))
+        whose = it["sweep"].get("account", "every account")
+        yield f"the working orders of {whose} are cancelled" + (f": {filters}" if filters else "")
+
+
+WORDS: dict[str, str | _Teller] = {
+    "order_entered": _order,
+    "order_updated": "order {local_id} is {status}, with {traded} traded",
+    "order_missing": "order {local_id} is missing: the exchange has not answered",
+    "traded": _traded,
+    "trade_busted": _busted,
+    "quote_entered": _quote,
+    "quote_answered": "the exchange answers quote {local_id}",
+    "cancel_entered": _cancel,
+    "cancel_refused": _cancel_refused,
+    "report_skipped": _skipped,
+    "held_changed": _held,
+    "ticks_watched": "the held orders have seen the ticks of seat {seat} up to {number}",
+    "decided": _decided,
+    "day_part": _day_part,
+    "local_ids_skipped": "local IDs up to {last_local_id} are skipped: a seat is out of reach",
+    "level_raised": "the feature level is now {level}",
+    "marks": _marks,
+    "client_joined": "{account} logs in as client {client}",
+    "client_returned": "a client asks to resume",
+    "seat_logged_on": "seat {seat} has logged on",
+    "epoch_started": "{node} becomes the primary: {reason}",
+    "primary_forced": "the operator forces {node} to be the primary",
+}
+
+
+class Promotion(msgspec.Struct):
+    epoch: int
+    seq: int
+    node: str
+    time: datetime
+    reason: str
+    detect_ms: int | None = None
+    elect_ms: int | None = None
+    seat_ms: int | None = None
+
+
+def promotions(config: Config, node: str | None) -> list[Promotion]:
+    found: list[Promotion] = []
+    with open_copy(config, node) as store:
+        for batch in committed_batches(store):
+            if found and found[-1].epoch == batch.epoch and found[-1].seat_ms is not None:
+                continue
+            for seq, record in records_of(batch):
+                if record.HasField("epoch_started"):
+                    it = record.epoch_started
+                    detect = it.detect_ms if it.HasField("detect_ms") else None
+                    when = _time(it.wall_time)
+                    found.append(
+                        Promotion(it.epoch, seq, it.node, when, it.reason, detect, it.elect_ms)
+                    )
+                elif record.HasField("primary_forced"):
+                    forced = record.primary_forced
+                    reason = "the operator forced it; earlier records may be missing"
+                    when = _time(forced.wall_time)
+                    found.append(Promotion(batch.epoch, seq, forced.node, when, reason))
+                elif record.HasField("seat_logged_on") and found[-1].seat_ms is None:
+                    found[-1].seat_ms = record.seat_logged_on.after_ms - (found[-1].elect_ms or 0)
+    return found
+
+
+def _time(wall_time: int) -> datetime:
+    return datetime.fromtimestamp(wall_time / 1000, UTC)
+
+
+def show(found: list[Promotion], console: Console) -> None:
+    table = Table("epoch", "primary", "time", "detect", "elect", "seat", "reason", box=None)
+    for row in found:
+        spans = (
+            "-" if ms is None else f"{ms} ms" for ms in (row.detect_ms, row.elect_ms, row.seat_ms)
+        )
+        when = f"{row.time.astimezone():%m-%d %H:%M:%S}"
+        table.add_row(str(row.epoch), Text(row.node), when, *spans, Text(row.reason))
+    console.print(table if found else "No primary has been elected yet.")
