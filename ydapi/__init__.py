@@ -1,6 +1,5 @@
 """The client library. Only the names in `__all__` are public; see docs/traders/client.md."""
 
-from ydapi.account import Account
 from ydapi.client import Client, connect
 from ydapi.client.instructions import Mark, SelfClose
 from ydapi.client.orders import Cancelled
@@ -13,7 +12,9 @@ from ydapi.errors import (
     Rejected,
     ServerRestarted,
 )
-from ydapi.events import (
+from ydapi.model.account import Account, AccountSummary, DayStage, MissingOrder, Overview
+from ydapi.model.conditional import HeldOrder, HeldState, Protection, Trigger
+from ydapi.model.events import (
     AccountEvent,
     AnyEvent,
     CancelFailedEvent,
@@ -33,12 +34,9 @@ from ydapi.events import (
     TradeBustedEvent,
     TradeEvent,
 )
-from ydapi.held import HeldOrder, HeldState, Protection, Trigger
-from ydapi.overview import AccountSummary, DayStage, MissingOrder, Overview
-from ydapi.reference import Combination, Exchange, Instrument, Leg, Product, ProductClass
-from ydapi.requests import NewOrder, NewQuote
-from ydapi.settings import Config
-from ydapi.terms import (
+from ydapi.model.orders import CombinedPosition, Lots, Order, Position, PrePosition, Quote, Trade
+from ydapi.model.reference import Combination, Exchange, Instrument, Leg, Product, ProductClass
+from ydapi.model.terms import (
     CombinationMargin,
     FeeRate,
     Limit,
@@ -50,8 +48,9 @@ from ydapi.terms import (
     Shares,
     StockOptionRate,
 )
+from ydapi.protocol.encoding import NewOrder, NewQuote
+from ydapi.settings import Config
 from ydapi.threaded import YDApi, nano_timestamp, version
-from ydapi.views import CombinedPosition, Lots, Order, Position, PrePosition, Quote, Trade
 from ydproto.enums import (
     AccountFlag,
     AlterMoney,

@@ -1,4 +1,4 @@
-from ydapi.views import Order
+from ydapi.model.orders import Order
 from ydproto.errors import ErrorNo, describe
 
 _ERRORS = {error.value: error for error in ErrorNo}

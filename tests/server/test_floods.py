@@ -9,7 +9,7 @@ from tests.server.test_paths import datagram, xtcp
 from tests.server.trader import Transport, order_body
 from tests.trading.test_stops import both_modes
 from ydapi import LoginRefused
-from ydapi.conversation import Conversation
+from ydapi.protocol.state import SessionState
 from ydcluster.config import Clients
 from ydproto import wire
 from ydproto.enums import AccountFlag, SeatSelection
@@ -284,7 +284,7 @@ def knock(rig, level):
     rig.settle()
     reply = LoginReply.FromString(wire.take_frames(transport.unread)[-1][wire.HEADER_SIZE :])
     if level:
-        Conversation("ann", PASSWORD, True, print).logged_in(reply)
+        SessionState("ann", PASSWORD, True, print).logged_in(reply)
     return reply.error_no, reply.reason
 
 

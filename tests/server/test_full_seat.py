@@ -266,7 +266,7 @@ def make_numbered_requests(rig, who, lines, refs, dice):
             else:
                 who.ask(cancel_all={})
         if who.is_trading and dice.random() < 0.7:
-            frames = who.talk.outbox.take_express(rig.now)
+            frames = who.talk.requests.take_fast(rig.now)
             for frame in dice.sample(frames, len(frames)) * dice.randint(1, 2):
                 if (roll := dice.random()) < 0.4:
                     datagram(rig, frame)

@@ -1,7 +1,6 @@
 """Feature levels and rules: what a release does not know is refused, and never skipped."""
 
 import inspect
-from types import SimpleNamespace
 
 import pytest
 
@@ -11,7 +10,6 @@ from tests.server.test_origin import end_the_day, start_at_the_origin
 from tests.server.test_send_first import lose_the_primary
 from tests.simulator.disk import Disk
 from tests.trading.test_prices import tick
-from ydapi import conversation
 from ydcluster.consensus.log import Log
 from ydcluster.consensus.node import Node
 from ydcluster.consensus.timing import Timing
@@ -70,12 +68,11 @@ def test_a_server_does_not_follow_a_record_with_an_unknown_field():
 
 
 @pytest.mark.parametrize(("level", "marks"), [(1, 0), (releases.MARKS, 1)])
-def test_a_client_is_sent_marks_only_if_it_understands_them(make_rig, monkeypatch, level, marks):
+def test_a_client_is_sent_marks_only_if_it_understands_them(make_rig, level, marks):
     rig = make_rig(day.from_yesterday(day.REBAR, 1))
     tick(rig, 3100)
     rig.restart()
-    monkeypatch.setattr(conversation, "releases", SimpleNamespace(LEVEL=level))
-    ann = rig.log_in()
+    ann = rig.log_in(level=level)
     assert sum(len(data.marks) for data in ann.market_data) == marks
     ann.leave()
 

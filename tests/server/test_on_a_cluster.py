@@ -5,8 +5,8 @@ from collections import Counter
 
 import pytest
 
-from tests.client.conftest import own_venue  # noqa: F401
-from tests.client.venue import trade
+from tests.api.conftest import own_venue  # noqa: F401
+from tests.api.venue import trade
 from tests.server.trader import order_body
 from tests.system.steps import roles, until
 from ydapi import (

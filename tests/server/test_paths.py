@@ -32,7 +32,7 @@ def express(rig, trader, prices):
     for price in prices:
         number = trader.talk.request(Up.ORDER, order_body(price), rig.now)
         trader.calls[number] = Call(number)
-    return trader.talk.outbox.take_express(rig.now)
+    return trader.talk.requests.take_fast(rig.now)
 
 
 def dropped(rig):

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from tests.server.day import CALL, INSTRUMENTS, PASSWORD, REBAR
-from ydapi.conversation import Conversation, Wishes
 from ydapi.errors import LoginRefused, ServerRestarted
-from ydapi.events import DisconnectReason
+from ydapi.model.events import DisconnectReason
+from ydapi.protocol.state import LoginOptions, SessionState
 from ydproto import layouts, wire
 from ydproto.enums import Direction, Hedge, Offset, OrderStatus, OrderType
 from ydproto.generated.client_pb2 import Greeting, LoginReply, MarketData, News
@@ -87,7 +87,7 @@ class Call:
 
 class Trader:
     def __init__(self, rig, account, password=PASSWORD, host="127.0.0.1", **wishes):
-        self.talk = Conversation(account, password, True, self._answer, Wishes(**wishes))
+        self.talk = SessionState(account, password, True, self._answer, LoginOptions(**wishes))
         self.frames = []
         """Its notifications."""
         self.market_data = []

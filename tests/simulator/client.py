@@ -6,14 +6,14 @@ from tests.simulator.day import ACCOUNTS, PASSWORD
 from tests.simulator.schedule import HEARTBEAT, TIMEOUT
 from tests.simulator.trader import Trader
 from tests.simulator.violation import Violation
-from ydapi.conversation import Conversation, Wishes
 from ydapi.errors import ServerRestarted
-from ydapi.outbox import RESEND_MS
+from ydapi.protocol.requests import RESEND_MS
+from ydapi.protocol.state import LoginOptions, SessionState
 from ydproto import wire
 from ydproto.generated.client_pb2 import Greeting, LoginReply, Resend
 from ydproto.wire import HEADER_SIZE, Down, Up
 
-_WISHES = Wishes(recalc_mode="off")
+_WISHES = LoginOptions(recalc_mode="off")
 
 
 class _Line:
@@ -28,7 +28,7 @@ class Client:
     def __init__(self, world, name, account, group):
         self.name = name
         self.account = account
-        self.talk = Conversation(ACCOUNTS[account], PASSWORD, True, self._answer, _WISHES)
+        self.talk = SessionState(ACCOUNTS[account], PASSWORD, True, self._answer, _WISHES)
         self.trader = Trader(world, self, group)
         self.waiting = {}
         """By request number: an order's or a quote's reference, and who takes the answer."""
@@ -59,7 +59,7 @@ class Client:
         self.waiting[number] = ref, on_answer
         if not self.active:
             return
-        if self._uses_udp and (frames := self.talk.outbox.take_express(self._now)):
+        if self._uses_udp and (frames := self.talk.requests.take_fast(self._now)):
             for frame in frames:
                 self._world.network.send_datagram(
                     self, self.active.server, frame, self._read_by(frame)
@@ -70,7 +70,7 @@ class Client:
 
     def _resend_overdue(self):
         if self.active:
-            self._write(self.talk.outbox.take_overdue(self._now))
+            self._write(self.talk.requests.take_overdue(self._now))
 
     def _write(self, data):
         if data:

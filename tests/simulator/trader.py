@@ -4,7 +4,7 @@ from functools import partial
 
 from tests.simulator.day import ACCOUNTS, BUSY, PRICE, QUIET, QUIET_PRICE, TRIGGER_DISTANCE
 from tests.simulator.violation import Violation
-from ydapi.requests import NewOrder, NewQuote, order_bytes, quote_bytes
+from ydapi.protocol.encoding import NewOrder, NewQuote, order_bytes, quote_bytes
 from ydproto import layouts, wire
 from ydproto.enums import Direction, Hedge, Offset, OrderFlag, OrderStatus, OrderType
 from ydproto.errors import ErrorNo
@@ -159,7 +159,7 @@ class Trader:
 
     def _place(self, kind, to_bytes, new, then=None):
         ref = self._world.safety.order_made()
-        body = to_bytes(new, ref, self._day.listed, "it")
+        body = to_bytes(new, ref, self._day.reference, "it")
         self._client.request(kind, body, ref, partial(self._answered, ref, then))
         return ref
 

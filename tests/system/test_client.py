@@ -8,7 +8,7 @@ from contextlib import suppress
 import pytest
 
 import ydapi
-from tests.client.venue import error_of
+from tests.api.venue import error_of
 from tests.system.conftest import PATIENT, started
 from tests.system.steps import audited, buy, sell, until
 from ydapi import Direction, Offset, OrderStatus, OrderType

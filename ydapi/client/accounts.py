@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
-from ydapi.client.calls import Call, done, request, then
+from ydapi.calls import Call, done, request, then
 from ydapi.client.reading import Reading
-from ydapi.held import units_or_none
-from ydapi.overview import Overview, overview_of
-from ydapi.terms import Rate, StockOptionRate
+from ydapi.model.account import Overview, overview_of
+from ydapi.model.conditional import units_or_none
+from ydapi.model.terms import Rate, StockOptionRate
 from ydproto.enums import AlterMoney, Hedge, OptionsType, RightSource, TradingRight
 from ydproto.generated import day_pb2 as day
 from ydproto.generated import request_pb2 as pb

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Sequence
 
-from ydapi.client.calls import Call, request, then
+from ydapi.calls import Call, request, then
 from ydapi.client.orders import Orders
 from ydapi.errors import Rejected
-from ydapi.held import (
+from ydapi.model.conditional import (
     HeldOrder,
     Protection,
     Trigger,
@@ -13,8 +13,8 @@ from ydapi.held import (
     trigger_message,
     units_or_none,
 )
-from ydapi.requests import ref_of
-from ydapi.views import Order
+from ydapi.model.orders import Order
+from ydapi.protocol.encoding import ref_of
 from ydproto.enums import Direction, Hedge, Offset, OrderType
 from ydproto.errors import ErrorNo
 from ydproto.generated import request_pb2 as pb
@@ -45,7 +45,7 @@ class Holding(Orders):
         """Returns once it is committed. It reserves nothing, and is checked when it fires."""
         ref = self.next_order_ref() if order_ref is None else order_ref
         what = f"held order {ref} for {instrument}"
-        listed = self._day.listed
+        listed = self._day.reference
         instrument_ref = ref_of(instrument, listed, what)
         call = self._hold(
             what,
@@ -61,7 +61,7 @@ class Holding(Orders):
                 trigger=trigger_message(trigger, listed.catalog.refs),
             ),
         )
-        self._talk.numbering.note(0, ref)
+        self._talk.order_refs.note(0, ref)
         return call
 
     def park_order(
@@ -84,7 +84,10 @@ class Holding(Orders):
 
     @request
     def park_cancel(self, order: Order, trigger: Trigger = _ON_OPEN) -> Call[HeldOrder]:
-        what, refs = f"the parked cancel of order {order.order_ref}", self._day.listed.catalog.refs
+        what, refs = (
+            f"the parked cancel of order {order.order_ref}",
+            self._day.reference.catalog.refs,
+        )
         if order.local_id <= 0:
             raise Rejected(what, ErrorNo.ORDER_NOT_FOUND, order)
         return self._hold(
@@ -128,7 +131,7 @@ class Holding(Orders):
         """What is not given stays as the server has it."""
 
         def terms() -> pb.ChangeHeld:
-            refs = self._day.listed.catalog.refs
+            refs = self._day.reference.catalog.refs
             return pb.ChangeHeld(
                 price=units_or_none(price),
                 volume=volume,
@@ -164,7 +167,7 @@ class Holding(Orders):
                     reason = 'some of its trades came before this login with replay="quick"'
                     raise Rejected(what, ErrorNo.ORDER_FINISHED, order, reason)
             return pb.HeldOrder(
-                instrument=self._day.listed.catalog.refs.get(order.instrument, -1),
+                instrument=self._day.reference.catalog.refs.get(order.instrument, -1),
                 direction=order.direction,
                 offset=order.offset,
                 hedge=order.hedge,

@@ -6,11 +6,11 @@ from contextlib import suppress
 from enum import IntEnum
 from typing import Unpack, cast
 
-from ydapi.client.calls import Call
+from ydapi.calls import Call
 from ydapi.client.orders import Orders
 from ydapi.errors import Error, Rejected
-from ydapi.requests import NewOrder, Routing
-from ydapi.views import Order
+from ydapi.model.orders import Order
+from ydapi.protocol.encoding import NewOrder, Routing
 from ydproto.enums import (
     AccountFlag,
     Direction,
@@ -135,7 +135,7 @@ class Instructions(Orders):
     def _next_combination(self, types: Sequence[int], skip: set[int]) -> NewOrder | None:
         if (ticket := self._day.ledger.next_combination(types, skip)) is None:
             return None
-        name = self._day.listed.catalog.combinations[ticket.instrument].id
+        name = self._day.reference.catalog.combinations[ticket.instrument].id
         return NewOrder(combination=name, volume=ticket.volume, flag=OrderFlag.COMBINATION)
 
     async def _keep_combining(self) -> None:

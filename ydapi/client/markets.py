@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 
-from ydapi.client.calls import Call, done, request
+from ydapi.calls import Call, done, request
 from ydapi.client.reading import Reading
 from ydapi.errors import Rejected
-from ydapi.events import QuoteRequest, Seat, Segment, Tick
+from ydapi.model.events import QuoteRequest, Seat, Segment, Tick
 from ydproto.enums import TradingStatus
 from ydproto.errors import ErrorNo
 from ydproto.generated.request_pb2 import Ranking, Request
@@ -14,7 +14,7 @@ from ydproto.generated.request_pb2 import Ranking, Request
 class Markets(Reading):
     @property
     def subscriptions(self) -> set[str]:
-        return {self._day.listed.ids[ref] for ref in self._market.subscribed}
+        return {self._day.reference.ids[ref] for ref in self._market.subscribed}
 
     @property
     def segments(self) -> Sequence[Segment]:

@@ -4,8 +4,8 @@ import math
 import re
 from typing import Literal, cast, get_args
 
-from ydapi.conversation import Wishes
 from ydapi.errors import LoginRefused
+from ydapi.protocol.state import LoginOptions
 from ydproto.errors import ErrorNo
 
 Replay = Literal["restart", "resume", "quick"]
@@ -26,7 +26,7 @@ def grace_ms(seconds: float | None) -> int | None:
     return None if seconds is None else round(seconds * 1000)
 
 
-def check_login(account: str, password: str, replay: str, wishes: Wishes) -> None:
+def check_login(account: str, password: str, replay: str, wishes: LoginOptions) -> None:
     if replay not in get_args(Replay):
         raise ValueError(f'replay is {replay!r}; make it "restart", "resume" or "quick"')
     for name, text, error in (

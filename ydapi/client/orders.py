@@ -6,13 +6,20 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from operator import index
 from typing import TypeVar, Unpack, cast
 
-from ydapi.client.calls import Call, T, request, then
+from ydapi.calls import Call, T, request, then
 from ydapi.client.reading import Reading
 from ydapi.errors import Rejected
-from ydapi.notices import ticket_of
-from ydapi.reference import Reference
-from ydapi.requests import NewOrder, NewQuote, OrderTerms, SeatChoice, order_body, order_bytes
-from ydapi.views import Order, Row
+from ydapi.model.orders import Order, Row
+from ydapi.model.reference import Reference
+from ydapi.protocol.decoding import ticket_of
+from ydapi.protocol.encoding import (
+    NewOrder,
+    NewQuote,
+    OrderTerms,
+    SeatChoice,
+    order_body,
+    order_bytes,
+)
 from ydbooks.ticket import Ticket
 from ydproto import layouts, wire
 from ydproto.enums import Direction, Offset, OrderFlag, OrderStatus, TradingStatus
@@ -41,18 +48,18 @@ class Orders(Reading):
     @property
     def max_order_refs(self) -> Mapping[int, int]:
         """By order group: the highest that the server has told or that this client has used."""
-        return self._talk.numbering.highest
+        return self._talk.order_refs.highest
 
     def next_order_ref(self, group: int = 0, update: bool = True) -> int:
         """With `update`, no later call gives the same."""
-        ref = self._talk.numbering.next(group, self._used_refs)
+        ref = self._talk.order_refs.next(group, self._used_refs)
         if update:
-            self._talk.numbering.note(group, ref)
+            self._talk.order_refs.note(group, ref)
         return ref
 
     def set_order_ref_rule(self, bits: int, mark: int) -> None:
         """Group 0's references get `mark` in their lowest `bits` bits, to keep programs apart."""
-        self._talk.numbering.set_rule(bits, mark)
+        self._talk.order_refs.set_rule(bits, mark)
 
     def insert_order(
         self,
@@ -75,7 +82,7 @@ class Orders(Reading):
         """With `check`, it leaves only if `check_order` passes, and counts in later checks."""
         ref, what, body = self._pack(order, order_bytes)
         tickets = self._check_order(what, body) if check else ()
-        first = self._talk.outbox.last + 1
+        first = self._talk.requests.last + 1
         return self._watched(self._place(Up.ORDER, body, what, order.group, ref, tickets), first)
 
     def check_order(self, order: NewOrder) -> None:
@@ -90,7 +97,7 @@ class Orders(Reading):
         batch = within(MAX_BATCH, orders)
         if check:
             self._check_together(self._check_order(*self._pack(o, order_bytes)[1:]) for o in batch)
-        first = self._talk.outbox.last + 1
+        first = self._talk.requests.last + 1
         return self._watched(outcomes([self.send_order(order, check) for order in batch]), first)
 
     @request
@@ -162,20 +169,20 @@ class Orders(Reading):
     ) -> tuple[int, str, bytes]:
         ref = new.order_ref
         if ref is None:
-            ref = self._talk.numbering.next(new.group, self._used_refs)
+            ref = self._talk.order_refs.next(new.group, self._used_refs)
         if isinstance(new, NewQuote):
             what = f"quote {ref} for {new.instrument}"
         else:
             what = f"order {ref} for {new.instrument or new.combination}"
-        return ref, what, to_bytes(new, ref, self._day.listed, what)
+        return ref, what, to_bytes(new, ref, self._day.reference, what)
 
     def _place(
         self, kind: Up, body: bytes, what: str, group: int, ref: int, reserve: Sequence[Ticket]
     ) -> Call[T]:
         call = self._call(kind, body, what)
-        self._talk.numbering.note(group, ref)
+        self._talk.order_refs.note(group, ref)
         if reserve and not self._failure:
-            self._day.reserve(self._talk.outbox.last, reserve)
+            self._day.reserve(self._talk.requests.last, reserve)
         return call
 
     def _check_order(self, what: str, body: bytes) -> list[Ticket]:
@@ -199,7 +206,7 @@ class Orders(Reading):
             self._day.release(_TRIAL)
 
     def _is_in_auction(self, ticket: Ticket) -> bool:
-        terms = self._day.listed.catalog.instrument_of(ticket)
+        terms = self._day.reference.catalog.instrument_of(ticket)
         return terms is not None and self._market.status(terms.ref) == TradingStatus.AUCTION
 
     def _cancel(
@@ -220,7 +227,7 @@ class Orders(Reading):
         return self._call(Up.CANCEL, body, what, about)
 
     def _route(self, what: str, exchange: str, seat: SeatChoice) -> tuple[int, int, int]:
-        if (exchange_ref := self._day.listed.catalog.exchanges.get(exchange)) is None:
+        if (exchange_ref := self._day.reference.catalog.exchanges.get(exchange)) is None:
             raise Rejected(what, ErrorNo.INVALID_EXCHANGE)
         return exchange_ref, seat.get("seat_selection", 0), seat.get("seat", 0)
 

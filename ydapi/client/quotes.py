@@ -5,10 +5,11 @@ from collections.abc import Iterable
 from operator import index
 from typing import Unpack
 
-from ydapi.client.calls import Call, done, request, then
+from ydapi.calls import Call, done, request, then
 from ydapi.client.orders import MAX_BATCH, Orders, cancel_key, outcomes, within
 from ydapi.errors import Rejected
-from ydapi.requests import (
+from ydapi.model.orders import Quote
+from ydapi.protocol.encoding import (
     NewOrder,
     NewQuote,
     QuoteTerms,
@@ -17,7 +18,6 @@ from ydapi.requests import (
     quote_bytes,
     quote_tickets,
 )
-from ydapi.views import Quote
 from ydbooks.exchanges import rules_of
 from ydbooks.ticket import Ticket
 from ydproto import layouts

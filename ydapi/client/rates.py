@@ -5,8 +5,8 @@ from operator import index
 
 from ydapi.client.reading import Reading
 from ydapi.errors import Rejected
-from ydapi.reference import given
-from ydapi.terms import (
+from ydapi.model.reference import given
+from ydapi.model.terms import (
     CombinationMargin,
     FeeRate,
     Limit,

@@ -4,13 +4,10 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime
 from functools import cached_property
 
-from ydapi.account import Account
 from ydapi.client.session import Session
-from ydapi.held import moment
-from ydapi.reference import Combination, Exchange, Instrument, Product
-from ydapi.requests import ref_of
-from ydapi.terms import Shares
-from ydapi.views import (
+from ydapi.model.account import Account
+from ydapi.model.conditional import moment
+from ydapi.model.orders import (
     HEDGES,
     SIDES,
     CombinedPosition,
@@ -21,6 +18,9 @@ from ydapi.views import (
     Quote,
     Trade,
 )
+from ydapi.model.reference import Combination, Exchange, Instrument, Product
+from ydapi.model.terms import Shares
+from ydapi.protocol.encoding import ref_of
 from ydbooks import positions
 from ydproto.enums import OrderFlag
 from ydproto.generated.day_pb2 import Fact
@@ -62,7 +62,7 @@ class Reading(Session):
         """What was carried over from the previous day."""
         return [
             PrePosition(
-                self._day.listed.ids[lots.instrument],
+                self._day.reference.ids[lots.instrument],
                 SIDES[lots.direction],
                 HEDGES[lots.hedge],
                 lots.volume,
@@ -74,7 +74,7 @@ class Reading(Session):
 
     @property
     def combined_positions(self) -> Sequence[CombinedPosition]:
-        listed = self._day.listed.catalog.combinations
+        listed = self._day.reference.catalog.combinations
         return [
             CombinedPosition(listed[ref].id, detail_id, volume, to_float(saving))
             for ref, detail_id, volume, saving in self._day.ledger.combined()
@@ -83,7 +83,7 @@ class Reading(Session):
     @property
     def shares(self) -> Sequence[Shares]:
         return [
-            Shares(self._day.listed.ids[ref], its.held, its.locked, its.covered, its.free)
+            Shares(self._day.reference.ids[ref], its.held, its.locked, its.covered, its.free)
             for ref, its in self._day.ledger.shares.items()
         ]
 
@@ -93,25 +93,25 @@ class Reading(Session):
 
     @property
     def instruments(self) -> Mapping[str, Instrument]:
-        return self._day.listed.instruments
+        return self._day.reference.instruments
 
     @property
     def products(self) -> Mapping[str, Product]:
-        return self._day.listed.products
+        return self._day.reference.products
 
     @property
     def exchanges(self) -> Mapping[str, Exchange]:
-        return self._day.listed.exchanges
+        return self._day.reference.exchanges
 
     @property
     def combinations(self) -> Mapping[str, Combination]:
-        return self._day.listed.combinations
+        return self._day.reference.combinations
 
     @property
     def parameters(self) -> Mapping[tuple[str, str], str]:
         """YD's system parameters, by name and target."""
         servers = {(each.name, each.target): each.value for each in self._talk.login.parameters}
-        return self._day.listed.catalog.parameters | servers
+        return self._day.reference.catalog.parameters | servers
 
     @property
     def statement(self) -> str:
@@ -127,7 +127,7 @@ class Reading(Session):
         return self._opened.facts.get(kind, [])
 
     def _ref(self, instrument: str) -> int:
-        return ref_of(instrument, self._day.listed, repr(instrument))
+        return ref_of(instrument, self._day.reference, repr(instrument))
 
 
 def _position(held: positions.Position) -> Position:

@@ -9,23 +9,20 @@ from threading import get_ident
 from types import UnionType
 from typing import Any, TypeVar, get_args, overload
 
-from ydapi.bookmark import Bookmark
-from ydapi.client.calls import Call, T, Watched, raising, then
+from ydapi.calls import Call, T, Watched, raising, then
 from ydapi.client.options import Replay, check_login, check_seconds, grace_ms
-from ydapi.conversation import Conversation, Wishes
-from ydapi.dialer import Dialer
 from ydapi.errors import Closed, Rejected
-from ydapi.events import AnyEvent, Event, Notification
-from ydapi.journal import Reader
-from ydapi.listener import Result
 from ydapi.log import Log
-from ydapi.market import Market
-from ydapi.notices import unanswered_order
-from ydapi.opening import Day
-from ydapi.portfolio import Portfolio
-from ydapi.requests import order_body
+from ydapi.model.events import AnyEvent, Event, EventReader, Notification
+from ydapi.model.market import Market
+from ydapi.model.orders import Order
+from ydapi.protocol.decoding import unanswered_order
+from ydapi.protocol.encoding import order_body
+from ydapi.protocol.portfolio import Portfolio
+from ydapi.protocol.state import Day, LoginOptions, Result, SessionState
+from ydapi.resume import ResumeFile
 from ydapi.settings import Config, Site
-from ydapi.views import Order
+from ydapi.transport.dialer import Dialer
 from ydproto import layouts, wire
 from ydproto.clock import now
 from ydproto.enums import AccountFlag, PacketType
@@ -59,8 +56,8 @@ class Session:
         self._replay = replay
         self._log = Log(config.log_dir)
         folder = Path(resume_dir or config.folder / "resume").absolute()
-        self._bookmark = Bookmark(folder, account, self._log) if replay == "resume" else None
-        wishes = Wishes(
+        self._bookmark = ResumeFile(folder, account, self._log) if replay == "resume" else None
+        wishes = LoginOptions(
             app_id or config.get("AppID") or "",
             auth_code or config.get("AuthCode") or "",
             replay == "quick",
@@ -80,10 +77,10 @@ class Session:
         self._failure: Exception | None = None
         self._news = asyncio.Event()
         self._ended = asyncio.Event()
-        self._readers: dict[frozenset[type], Reader] = {}
+        self._readers: dict[frozenset[type], EventReader] = {}
         self._chores: set[asyncio.Task[Any]] = set()
         survives_restarts = config.recovery_site_count > 0
-        self._talk = Conversation(account, password, survives_restarts, self._answer, wishes)
+        self._talk = SessionState(account, password, survives_restarts, self._answer, wishes)
         self._dialer = Dialer(
             config, self._talk, self._news.set, self._fail, self._log, reconnect_timeout
         )
@@ -187,12 +184,14 @@ class Session:
     def _market(self) -> Market:
         return self._opened.market
 
-    def _reader(self, kinds: tuple[Any, ...]) -> Reader:
+    def _reader(self, kinds: tuple[Any, ...]) -> EventReader:
         wanted = frozenset(each for kind in kinds for each in get_args(kind) or (kind,))
         if strangers := wanted - frozenset(get_args(AnyEvent)):
             raise TypeError(f"{next(iter(strangers))!r} is not a kind of event; see ydapi.AnyEvent")
         if wanted not in self._readers:
-            self._readers[wanted] = Reader(self._talk.events, wanted, self._market.subscribed_tick)
+            self._readers[wanted] = EventReader(
+                self._talk.events, wanted, self._market.subscribed_tick
+            )
             self._readers[wanted].note_moves(sorted(self._market.subscribed))
         return self._readers[wanted]
 
@@ -208,7 +207,7 @@ class Session:
             )
         if self._failure:
             return raising(self._failure)
-        outbox = self._talk.outbox
+        outbox = self._talk.requests
         if len(outbox.unanswered) >= MAX_UNANSWERED:
             raise Rejected(what, ErrorNo.CANNOT_SEND, about)
         number = outbox.add(kind, body, now())
@@ -244,14 +243,16 @@ class Session:
     def _list_unanswered(self, first: int, last: int) -> None:
         """The caller has stopped waiting for these requests."""
         for number in range(first, last + 1):
-            left = self._talk.outbox.unanswered.get(number)
+            left = self._talk.requests.unanswered.get(number)
             if left and left.kind == Up.ORDER:
-                order = unanswered_order(order_body(left.body), self.session_id, self._day.listed)
+                order = unanswered_order(
+                    order_body(left.body), self.session_id, self._day.reference
+                )
                 self._day.list_unanswered(number, order)
 
     def _watched(self, call: Call[T], first: int) -> Call[T]:
         """For a call that has made the orders from request `first` on."""
-        return Watched(call, partial(self._list_unanswered, first, self._talk.outbox.last))
+        return Watched(call, partial(self._list_unanswered, first, self._talk.requests.last))
 
     def _answer(self, number: int, result: Result, error_no: int) -> None:
         call = self._calls.pop(number)

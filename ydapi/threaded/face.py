@@ -8,14 +8,14 @@ from functools import wraps
 from os import PathLike
 from typing import Any, Concatenate, ParamSpec, TypedDict, Unpack
 
+from ydapi.calls import Call, then
 from ydapi.client import Client, connect
-from ydapi.client.calls import Call, then
 from ydapi.client.options import Replay
 from ydapi.errors import Closed, Error, Rejected
 from ydapi.log import logger
 from ydapi.settings import Config
+from ydapi.threaded.listener import PATIENCE, Run
 from ydapi.threaded.records import plain
-from ydapi.threaded.run import PATIENCE, Run
 from ydproto.errors import describe
 
 _P = ParamSpec("_P")

@@ -7,14 +7,13 @@ from typing import Any
 
 import msgspec
 
-from ydapi.account import Account
 from ydapi.client import Client
-from ydapi.events import CancelFailedEvent, QuoteRequest, Seat, Segment
-from ydapi.held import HeldOrder, Protection, Trigger
-from ydapi.overview import AccountSummary
-from ydapi.reference import Combination, Exchange, Instrument, Product
+from ydapi.model.account import Account, AccountSummary
+from ydapi.model.conditional import HeldOrder, Protection, Trigger
+from ydapi.model.events import CancelFailedEvent, QuoteRequest, Seat, Segment
+from ydapi.model.orders import CombinedPosition, Order, Position, PrePosition, Quote, Trade
+from ydapi.model.reference import Combination, Exchange, Instrument, Product
 from ydapi.settings import Site
-from ydapi.views import CombinedPosition, Order, Position, PrePosition, Quote, Trade
 from ydproto.enums import Hedge
 from ydproto.errors import describe
 

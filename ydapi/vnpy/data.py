@@ -15,7 +15,18 @@ from vnpy.trader.object import (
 )
 
 import ydapi
-from ydapi import Direction, Offset, OptionsType, OrderStatus, OrderType, ProductClass
+from ydapi import (
+    Direction,
+    Offset,
+    OptionsType,
+    Order,
+    OrderFlag,
+    OrderStatus,
+    OrderType,
+    ProductClass,
+    Quote,
+    Trade,
+)
 
 CHINA = timezone(timedelta(hours=8))
 
@@ -195,3 +206,50 @@ def account_data(account: ydapi.Account, gateway: str) -> AccountData:
 def _when(row: ydapi.Order | ydapi.Trade) -> datetime:
     now = datetime.now(CHINA)
     return moment(row.time, now) if row.time else now
+
+
+class Names:
+    def __init__(self, trading_day: int) -> None:
+        self._day = trading_day
+        self._orders: dict[int | tuple[str, int], str] = {}
+        self._taken: set[str] = set()
+
+    def of_request(self, session: int, order_ref: int) -> str:
+        return f"{self._day}_{session}_{order_ref}"
+
+    def of_quote(self, quote: Quote) -> str:
+        return self._claim(self._stem(quote), quote.local_id)
+
+    def of_order(self, order: Order) -> str:
+        if order.local_id == 0:  # our own, which a failover lost before it had a number
+            return self._stem(order)
+        if (key := _key(order)) not in self._orders:
+            self._orders[key] = self._claim(self._order_stem(order), order.local_id)
+        return self._orders[key]
+
+    def of_order_behind(self, trade: Trade) -> str:
+        return self._orders.get(_key(trade), "")
+
+    def of_trade(self, trade: Trade, number: int) -> str:
+        """An exchange gives one ID to both sides, and to a correction. The event's is unique."""
+        return f"{self._day}_{trade.trade_id}_{number}"
+
+    def _order_stem(self, order: Order) -> str:
+        if order.local_id < 0:
+            return f"{self._day}_{order.exchange}_{order.sys_id}"
+        if order.flag == OrderFlag.QUOTE_DERIVED:
+            return self._stem(order) + ("_bid" if order.direction == Direction.BUY else "_ask")
+        return self._stem(order)
+
+    def _stem(self, row: Order | Quote) -> str:
+        return self.of_request(row.session, row.order_ref) + (f"g{row.group}" if row.group else "")
+
+    def _claim(self, stem: str, local_id: int) -> str:
+        # Other programs may use one OrderRef many times.
+        name = f"{stem}_{local_id}" if stem in self._taken else stem
+        self._taken.add(name)
+        return name
+
+
+def _key(row: Order | Trade) -> int | tuple[str, int]:
+    return row.local_id if row.local_id >= 0 else (row.exchange, row.sys_id)

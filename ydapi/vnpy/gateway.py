@@ -12,12 +12,12 @@ from vnpy.trader.gateway import BaseGateway
 from vnpy.trader.object import CancelRequest, OrderRequest, QuoteRequest, SubscribeRequest
 
 import ydapi
-from ydapi.client.calls import Call, T, raising
-from ydapi.threaded.engine import Engine
-from ydapi.threaded.run import PATIENCE
+from ydapi.calls import Call, T, raising
+from ydapi.threaded.client_thread import ClientThread
+from ydapi.threaded.listener import PATIENCE
 from ydapi.vnpy import data
-from ydapi.vnpy.board import Board
 from ydapi.vnpy.login import Login
+from ydapi.vnpy.published import Published
 from ydproto.errors import ErrorNo
 
 _Ours = TypeVar("_Ours")
@@ -34,9 +34,9 @@ class YdGateway(BaseGateway):  # type: ignore[misc, unused-ignore]
     def __init__(self, event_engine: EventEngine, gateway_name: str = default_name) -> None:
         super().__init__(event_engine, gateway_name)
         self._lock = threading.RLock()
-        self._engine: Engine | None = None
+        self._engine: ClientThread | None = None
         self._login: Login | None = None
-        self._board = Board(self)
+        self._board = Published(self)
         self._subscribed: set[str] = set()
         self._unanswered: dict[str, asyncio.Task[_Answer | None]] = {}
 
@@ -120,7 +120,7 @@ class YdGateway(BaseGateway):  # type: ignore[misc, unused-ignore]
                         self._start(config, account, password)
             self.write_log(f"{'Connecting again' if goes_on else 'Stopped'}: {error}")
 
-        self._engine = engine = Engine(
+        self._engine = engine = ClientThread(
             ydapi.connect(config, account, password), self._serve, on_failure
         )
         engine.start()
@@ -140,7 +140,7 @@ class YdGateway(BaseGateway):  # type: ignore[misc, unused-ignore]
             for symbol in symbols:
                 engine.spawn(self._logging_refusal(login.client.subscribe(symbol)))
 
-    def _when_ready(self, work: Callable[[Engine, Login], T]) -> T | None:
+    def _when_ready(self, work: Callable[[ClientThread, Login], T]) -> T | None:
         with self._lock:
             engine, login = self._engine, self._login
         if engine and login and engine.has_logged_in:
@@ -162,7 +162,7 @@ class YdGateway(BaseGateway):  # type: ignore[misc, unused-ignore]
     def _place(
         self, req: OrderRequest | QuoteRequest, place: Callable[[ydapi.Client, int], Call[_Answer]]
     ) -> str:
-        def submit(engine: Engine, login: Login) -> str:
+        def submit(engine: ClientThread, login: Login) -> str:
             ref = login.client.next_order_ref()
             name = login.names.of_request(login.client.session_id, ref)
             create = (

@@ -8,10 +8,10 @@ from vnpy.trader.object import OrderData, QuoteData, TradeData
 
 import ydapi
 from ydapi import Connection, Direction, Offset, OrderFlag
-from ydapi.threaded.engine import every_event
+from ydapi.threaded.client_thread import every_event
 from ydapi.vnpy import data
-from ydapi.vnpy.board import Board
-from ydapi.vnpy.names import Names
+from ydapi.vnpy.data import Names
+from ydapi.vnpy.published import Published
 from ydproto.errors import describe
 
 _REFRESH_SECONDS = 1.0
@@ -26,7 +26,7 @@ _LOGGED = {
 
 
 class Login:
-    def __init__(self, client: ydapi.Client, gateway: BaseGateway, board: Board) -> None:
+    def __init__(self, client: ydapi.Client, gateway: BaseGateway, board: Published) -> None:
         self.client = client
         self.loop = asyncio.get_running_loop()
         self.names = Names(client.trading_day)

@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-from tests.client.venue import running
+from tests.api.venue import running
 from tests.ops.cluster.steps import edit, log, start_altered
 from tests.system.conftest import PATIENT, started
 from tests.system.steps import assert_promises_kept, buy, is_alive, roles, run, until, ydctl

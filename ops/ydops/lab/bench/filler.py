@@ -14,9 +14,9 @@ from pathlib import Path
 import uvloop
 
 from ydapi import Config, Direction, Hedge, Offset, OrderType
-from ydapi.conversation import Conversation, Wishes
-from ydapi.dialer import Dialer
 from ydapi.log import Log
+from ydapi.protocol.state import LoginOptions, SessionState
+from ydapi.transport.dialer import Dialer
 from ydops.lab.bench.measure import PATIENCE, within
 from ydops.lab.bench.rig import PRICE, terms
 from ydproto import layouts, wire
@@ -32,7 +32,7 @@ _LOWEST_PRICE = PRICE - 300
 _ERROR, _ANSWERS = map(OrderNotice._fields.index, ("error_no", "answers"))
 
 
-class _Forgetful(Conversation):
+class _Forgetful(SessionState):
     trades = rejected = 0
 
     def receive(self, frame: bytes) -> None:
@@ -46,14 +46,14 @@ class _Forgetful(Conversation):
         elif kind == Down.ORDER and client == self.login.client:
             notice = layouts.ORDER_NOTICE.unpack_from(frame, HEADER_SIZE)
             if notice[_ANSWERS]:
-                self.outbox.remove(notice[_ANSWERS])
+                self.requests.remove(notice[_ANSWERS])
                 self.rejected = self.rejected or notice[_ERROR]
 
 
 class Sender:
     def __init__(self, client_ini: Path, account: str, password: str, quick: bool) -> None:
         config = Config.load(client_ini)
-        self.talk = _Forgetful(account, password, True, lambda *_: None, Wishes(quick=quick))
+        self.talk = _Forgetful(account, password, True, lambda *_: None, LoginOptions(quick=quick))
         self._news = asyncio.Event()
         self._failure: Exception | None = None
         self.dialer = Dialer(config, self.talk, self._news.set, self._fail, Log(config.log_dir))
@@ -74,7 +74,7 @@ class Sender:
     async def send(self, bodies: Iterable[bytes], trades: int = 0) -> None:
         """Returns once all are answered, and that many more trades are told."""
         talk, rest = self.talk, iter(bodies)
-        unanswered, goal = talk.outbox.unanswered, talk.trades + trades
+        unanswered, goal = talk.requests.unanswered, talk.trades + trades
         while some := list(islice(rest, _IN_FLIGHT - len(unanswered))):
             made_at = now()
             for body in some:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack
 
 from ydapi import Direction, Offset, OrderType
-from ydapi.conversation import Conversation
+from ydapi.protocol.state import SessionState
 from ydcluster import daemon
 from ydcluster.config import Address
 from ydops.lab.chaos.faults import ScratchTrial
@@ -60,7 +60,7 @@ async def client_stops_reading(trial: ScratchTrial) -> None:
     name, row, reader = trial.primary, trial.rig.inputs.accounts[0], trial.load.traders[0]
     address = trial.config.hosts[name].clients
     assert address
-    talk = Conversation(row.id, row.password, True, lambda *_: None)
+    talk = SessionState(row.id, row.password, True, lambda *_: None)
     with _narrow_socket() as line:
         await _read(trial, line, address, talk, lambda: talk.is_caught_up)
         trial.begin(f"a client of {row.id} stops reading")
@@ -89,7 +89,7 @@ async def _read(
     trial: ScratchTrial,
     line: socket.socket,
     address: Address,
-    talk: Conversation,
+    talk: SessionState,
     enough: Callable[[], bool],
 ) -> None:
     """Logs in or resumes. ydapi's own connection would never stop reading."""

@@ -1,0 +1,1 @@
+"""What a strategy reads: orders, positions, events, instruments and the market."""

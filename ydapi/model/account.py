@@ -1,0 +1,207 @@
+"""The account's money and settings."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import NoReturn, Self, overload
+
+from ydapi.model.market import Market
+from ydapi.model.orders import Row
+from ydapi.model.reference import given
+from ydbooks.funds import usage_of
+from ydbooks.ledger import Ledger
+from ydproto.enums import AccountFlag, TradingRight
+from ydproto.generated import request_pb2 as pb
+from ydproto.units import RATE_SCALE, to_float
+
+
+class _Yuan:
+    """A figure of the ledger's, read afresh each time."""
+
+    def __init__(self, read: Callable[[Ledger], int]) -> None:
+        self._read = read
+
+    @overload
+    def __get__(self, account: None, _: type) -> Self: ...
+    @overload
+    def __get__(self, account: "Account", _: type) -> float: ...
+
+    def __get__(self, account: "Account | None", _: type) -> Self | float:
+        return self if account is None else to_float(self._read(account._ledger))
+
+    def __set__(self, account: "Account", value: NoReturn) -> None:
+        raise AttributeError("the account's figures cannot be set")
+
+
+class Account:
+    """Kept up to date. Margin and commission include what working orders have reserved."""
+
+    pre_balance = _Yuan(lambda ledger: ledger.account.balance)
+    deposit = _Yuan(lambda ledger: ledger.funds.deposit)
+    withdraw = _Yuan(lambda ledger: ledger.funds.withdraw)
+    frozen_withdraw = _Yuan(lambda ledger: ledger.funds.frozen_withdraw)
+    balance = _Yuan(lambda ledger: ledger.balance)
+    available = _Yuan(lambda ledger: ledger.available)
+    usable = _Yuan(lambda ledger: ledger.usable)
+    """Available, less any floating loss. An opening order must cost less than this."""
+    margin = _Yuan(lambda ledger: ledger.margin)
+    commission = _Yuan(lambda ledger: ledger.commission_paid)
+    close_profit = _Yuan(lambda ledger: ledger.close_profit)
+    other_close_profit = _Yuan(lambda ledger: ledger.other_close_profit)
+    position_profit = _Yuan(lambda ledger: ledger.position_profit)
+    cash_in = _Yuan(lambda ledger: ledger.cash_in)
+    exec_margin = _Yuan(lambda ledger: ledger.exec_margin)
+    exec_allocated = _Yuan(lambda ledger: ledger.funds.exec_allocated)
+    message_commission = _Yuan(lambda ledger: ledger.message_commission)
+    position_market_value = _Yuan(lambda ledger: ledger.position_market_value)
+    pre_position_market_value = _Yuan(lambda ledger: ledger.pre_position_market_value)
+    cash_balance = _Yuan(lambda ledger: ledger.cash_balance)
+    market_value = _Yuan(lambda ledger: ledger.market_value)
+    pre_cash_balance = _Yuan(lambda ledger: ledger.pre_cash_balance)
+    pre_market_value = _Yuan(lambda ledger: ledger.pre_market_value)
+    option_long_cost = _Yuan(lambda ledger: ledger.option_long_cost)
+
+    def __init__(self, ledger: Ledger, market: Market) -> None:
+        self.id = ledger.account.id
+        self.ref = ledger.account.ref
+        self._ledger = ledger
+        self._market = market
+
+    @property
+    def max_money_usage(self) -> float:
+        return usage_of(self._ledger.funds) / RATE_SCALE
+
+    @property
+    def flags(self) -> AccountFlag:
+        return AccountFlag(self._ledger.account.flags)
+
+    @property
+    def is_admin(self) -> bool:
+        return self._ledger.account.is_admin
+
+    @property
+    def trading_right(self) -> TradingRight:
+        return TradingRight(self._ledger.right())
+
+    @property
+    def stopped(self) -> bool:
+        """By the kill switch."""
+        return self._ledger.stopped
+
+    @property
+    def logins(self) -> int:
+        return self._market.logins
+
+    @property
+    def used_order_count(self) -> int:
+        return self._ledger.used_order_count
+
+    @property
+    def max_order_count(self) -> int | None:
+        return given(self._ledger.account, "max_order_count")
+
+    @property
+    def max_login_count(self) -> int | None:
+        return given(self._ledger.account, "max_login_count")
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the risk rules."""
+        return self._ledger.warnings()
+
+    def __repr__(self) -> str:
+        figures = ("available", "margin", "commission", "close_profit", "position_profit")
+        return f"Account({self.id!r}, {', '.join(f'{f}={getattr(self, f)}' for f in figures)})"
+
+
+class DayStage(IntEnum):
+    OPEN = 0
+    CLOSING = 1
+    ENDED = 2
+
+
+class AccountSummary(Row, frozen=True):
+    id: str
+    ref: int
+    flags: AccountFlag
+    is_admin: bool
+    max_order_count: int | None
+    max_login_count: int | None
+    pre_balance: float
+    deposit: float
+    withdraw: float
+    frozen_withdraw: float
+    max_money_usage: float
+    balance: float
+    available: float
+    margin: float
+    commission: float
+    close_profit: float
+    position_profit: float
+    working: int
+    logins: int
+    stopped: bool
+    trading_right: TradingRight
+    warnings: tuple[str, ...]
+
+
+class MissingOrder(Row, frozen=True):
+    local_id: int
+    account: str
+    instrument: str
+    order_ref: int
+    seat: str
+
+
+class Overview(Row, frozen=True):
+    trading_day: int
+    stage: DayStage
+    stopped: bool
+    working: int
+    accounts: tuple[AccountSummary, ...]
+    missing: tuple[MissingOrder, ...]
+    """The first 100."""
+    apps: tuple[str, ...]
+
+
+def overview_of(pages: list[pb.Overview]) -> Overview:
+    last = pages[-1]
+    return Overview(
+        last.trading_day,
+        DayStage(last.stage),
+        last.stopped,
+        last.working,
+        tuple(_summary(each) for page in pages for each in page.accounts),
+        tuple(
+            MissingOrder(m.local_id, m.account, m.instrument, m.order_ref, m.seat)
+            for m in last.missing
+        ),
+        tuple(last.apps),
+    )
+
+
+def _summary(each: pb.AccountSummary) -> AccountSummary:
+    account, funds = each.account, each.funds
+    return AccountSummary(
+        account.id,
+        account.ref,
+        AccountFlag(account.flags),
+        account.is_admin,
+        given(account, "max_order_count"),
+        given(account, "max_login_count"),
+        to_float(account.balance),
+        to_float(funds.deposit),
+        to_float(funds.withdraw),
+        to_float(funds.frozen_withdraw),
+        usage_of(funds) / RATE_SCALE,
+        to_float(each.balance),
+        to_float(each.available),
+        to_float(each.margin),
+        to_float(each.commission),
+        to_float(each.close_profit),
+        to_float(each.position_profit),
+        each.working,
+        each.logins,
+        each.stopped,
+        TradingRight(each.right),
+        tuple(each.warnings),
+    )

@@ -1,0 +1,265 @@
+"""What `Client.events` yields."""
+
+from collections import OrderedDict, deque
+from collections.abc import Callable, Iterable, Iterator
+from enum import IntEnum
+
+import msgspec
+from msgspec.structs import replace
+
+from ydapi.model.conditional import HeldOrder
+from ydapi.model.orders import Order, Quote, Row, Trade
+from ydproto.enums import OrderStatus, TradingStatus
+
+# The account's notifications. `number` counts them from 1 in each trading day, and `replayed`
+# says that it happened before this client first logged in.
+
+
+class OrderEvent(Row, frozen=True):
+    number: int
+    order: Order
+    """A copy, as the order stood then."""
+    replayed: bool = False
+
+
+class TradeEvent(Row, frozen=True):
+    number: int
+    trade: Trade
+    replayed: bool = False
+
+
+class CancelFailedEvent(Row, frozen=True):
+    number: int
+    sys_id: int
+    error_no: int
+    exchange: str = ""
+    order_ref: int = 0
+    group: int = 0
+    flag: int = 0
+    is_quote: bool = False
+    replayed: bool = False
+
+
+class TradeBustedEvent(Row, frozen=True):
+    """The exchange took a trade back. A correction follows as a TradeEvent."""
+
+    number: int
+    busted: Trade
+    replayed: bool = False
+
+
+class QuoteEvent(Row, frozen=True):
+    number: int
+    quote: Quote
+    replayed: bool = False
+
+
+class MissingOrderEvent(Row, frozen=True):
+    """The exchange has not answered for a long time."""
+
+    number: int
+    order: Order
+    replayed: bool = False
+
+
+class HeldOrderEvent(Row, frozen=True):
+    number: int
+    held: HeldOrder
+    replayed: bool = False
+
+
+class AccountEvent(Row, frozen=True):
+    number: int
+    changes: tuple[str, ...]
+    """Of: settings, funds, right, stopped, margin_update, message_limit, shares, confirmed_at."""
+    replayed: bool = False
+
+
+# The rest have no number, and are not replayed.
+
+
+class Tick(Row, frozen=True):
+    instrument: str
+    time: int
+    last: float | None
+    bid: float | None
+    ask: float | None
+    bid_volume: int
+    ask_volume: int
+    volume: int
+    turnover: float
+    open_interest: int
+    average: float | None
+    high: float | None
+    low: float | None
+    implied_bid: float | None
+    implied_ask: float | None
+    implied_bid_volume: int
+    implied_ask_volume: int
+
+
+class Segment(Row, frozen=True):
+    """The status of an exchange, or of one product or instrument in it."""
+
+    exchange: str
+    product: str
+    instrument: str
+    status: TradingStatus
+    time: int
+
+
+class Seat(Row, frozen=True):
+    exchange: str
+    number: int
+    name: str
+    up: bool
+    usable: bool
+    insert_flow_control: str
+    cancel_flow_control: str
+
+
+class QuoteRequest(Row, frozen=True):
+    instrument: str
+    id: int
+    time: int
+
+
+class Connection(IntEnum):
+    """The first eight are YD's API events."""
+
+    CONNECTED = 0
+    DISCONNECTED = 1
+    MARKET_DATA_CONNECTED = 2
+    MARKET_DATA_DISCONNECTED = 3
+    SERVER_RESTARTED = 4
+    SERVER_SWITCHED = 5
+    XTCP_CONNECTED = 6
+    XTCP_DISCONNECTED = 7
+    LOGGED_IN = 100
+    READY_FOR_TRADING = 101
+    CAUGHT_UP = 102
+    HEARTBEAT_WARNING = 103
+
+
+class DisconnectReason(IntEnum):
+    """With CTP's numbers."""
+
+    REQUESTED = 1
+    READ_FAILED = 0x1001
+    WRITE_FAILED = 0x1002
+    HEARTBEAT_TIMEOUT = 0x2001
+    BAD_MESSAGE = 0x2003
+
+
+class ConnectionEvent(Row, frozen=True):
+    kind: Connection
+    detail: str = ""
+    reason: DisconnectReason | None = None
+    silent_ms: int = 0
+    """With HEARTBEAT_WARNING."""
+    max_order_ref: int = 0
+    """With LOGGED_IN: group 0's highest."""
+
+
+Event = OrderEvent | TradeEvent | CancelFailedEvent | TradeBustedEvent
+"""What comes unless other kinds are asked for."""
+
+Notification = Event | QuoteEvent | MissingOrderEvent | HeldOrderEvent | AccountEvent
+Unnumbered = ConnectionEvent | Segment | Seat | QuoteRequest
+AnyEvent = Notification | Unnumbered | Tick
+
+
+MAX_UNNUMBERED = 10_000
+"""Of events without a number, a reader that is further behind loses the oldest."""
+
+
+class _Step(msgspec.Struct, gc=False):
+    """An OrderEvent that shares all that never changes with the order itself."""
+
+    number: int
+    order: Order
+    replayed: bool
+    status: OrderStatus
+    traded: int
+    error_no: int
+    sys_id: int
+    time: int
+    cancel_time: int
+    real_seat: int
+    triggered: bool
+
+    def event(self) -> OrderEvent:
+        then = replace(self.order)
+        then.status, then.traded, then.error_no = self.status, self.traded, self.error_no
+        then.sys_id, then.time, then.cancel_time = self.sys_id, self.time, self.cancel_time
+        then.real_seat, then.triggered = self.real_seat, self.triggered
+        return OrderEvent(self.number, then, self.replayed)
+
+
+class EventLog:
+    def __init__(self) -> None:
+        self.story: list[Notification | _Step] = []
+        self.passing: deque[tuple[int, Unnumbered]] = deque(maxlen=MAX_UNNUMBERED)
+        """Each with the length that the story had when it came."""
+        self.passed = 0
+        self.skips_through = 0
+        """The number of the last notification that the program has confirmed."""
+
+    def __len__(self) -> int:
+        return len(self.story)
+
+    def __iter__(self) -> Iterator[Notification]:
+        return (each.event() if isinstance(each, _Step) else each for each in self.story)
+
+    def add(self, event: Notification) -> None:
+        if event.number > self.skips_through:
+            self.story.append(event)
+
+    def add_order(self, number: int, o: Order, replayed: bool) -> None:
+        if number > self.skips_through:
+            state = o.status, o.traded, o.error_no, o.sys_id, o.time, o.cancel_time, o.real_seat
+            self.story.append(_Step(number, o, replayed, *state, o.triggered))
+
+    def add_unnumbered(self, event: Unnumbered) -> None:
+        self.passing.append((len(self.story), event))
+        self.passed += 1
+
+
+class EventReader:
+    """One place in the journal. Ticks are conflated: it notes only which instruments moved."""
+
+    def __init__(
+        self, journal: EventLog, kinds: frozenset[type], tick_of: Callable[[int], Tick | None]
+    ) -> None:
+        self.is_waiting = False
+        self._journal = journal
+        self._kinds = kinds | {_Step} if OrderEvent in kinds else kinds
+        self._tick_of = tick_of
+        self._read = self._passed = 0
+        self._moved: OrderedDict[int, None] = OrderedDict()
+
+    def note_moves(self, instruments: Iterable[int]) -> None:
+        if Tick in self._kinds:
+            self._moved.update(dict.fromkeys(instruments))
+
+    def take(self) -> AnyEvent | None:
+        while (each := self._next()) is not None:
+            if type(each) in self._kinds:
+                return each.event() if isinstance(each, _Step) else each
+        while self._moved:
+            if tick := self._tick_of(self._moved.popitem(last=False)[0]):
+                return tick
+        return None
+
+    def _next(self) -> Notification | _Step | Unnumbered | None:
+        journal = self._journal
+        if self._passed < journal.passed:
+            self._passed = max(self._passed, journal.passed - len(journal.passing))
+            place, event = journal.passing[self._passed - journal.passed]
+            if place <= self._read:
+                self._passed += 1
+                return event
+        if self._read == len(journal.story):
+            return None
+        self._read += 1
+        return journal.story[self._read - 1]

@@ -1,0 +1,167 @@
+"""What the client knows of the market: ticks, trading status, seats and requests for quote."""
+
+from collections.abc import Callable, Iterable
+
+from ydapi.model.events import QuoteRequest, Seat, Segment, Tick, Unnumbered
+from ydapi.model.orders import Members
+from ydapi.model.reference import price_in
+from ydbooks.catalog import Catalog
+from ydproto.enums import TradingStatus
+from ydproto.framing import ProtocolError
+from ydproto.generated import seat_pb2
+from ydproto.generated.client_pb2 import MarketData, Subscribe
+from ydproto.layouts import QuoteRequestNotice
+
+_REFS_A_MESSAGE = 4000
+_STATUSES = Members(TradingStatus)
+
+
+class Market:
+    def __init__(
+        self, catalog: Catalog, recalc_mode: str, tell: Callable[[Unnumbered], None]
+    ) -> None:
+        self.seats: dict[tuple[str, int], Seat] = {}
+        self.segments: dict[tuple[str, str, str], Segment] = {}
+        self.quote_requests: dict[str, QuoteRequest] = {}
+        self.logins = 0
+        self.subscribed: set[int] = set()
+        """What the program has asked for."""
+        self.on_moves: Callable[[list[int]], None] = lambda _: None
+        self._catalog = catalog
+        self._recalc_mode = recalc_mode
+        self._tell = tell
+        self._ticks: dict[int, seat_pb2.Tick] = {}
+        self._valued: set[int] = set()
+        """What the books need."""
+        self.start_connection()
+
+    def start_connection(self) -> None:
+        self.has_spoken = False
+        self._sent: set[int] = set()
+        self._asked = self._answered = 0
+        self._has_changed = True
+
+    @property
+    def is_current(self) -> bool:
+        """Every subscription has had its first tick, if there is one."""
+        return not self._has_changed and self._answered >= self._asked
+
+    def subscribe(self, refs: list[int]) -> None:
+        self.subscribed.update(refs)
+        self._has_changed = True
+        self.on_moves([ref for ref in refs if ref in self._sent and ref in self._ticks])
+
+    def unsubscribe(self, refs: Iterable[int]) -> None:
+        self.subscribed.difference_update(refs)
+        self._has_changed = True
+
+    def value(self, ref: int) -> None:
+        """The account has a position or an order in it."""
+        if ref not in self._valued and self._recalc_mode != "off":
+            self._valued.add(ref)
+            self._has_changed = True
+            terms = self._catalog.instruments[ref]
+            for other in [terms.underlying] if terms.HasField("underlying") else terms.legs:
+                self.value(other)
+
+    def take_subscriptions(self) -> list[Subscribe]:
+        if not self._has_changed:
+            return []
+        wanted, step = self.subscribed | self._valued, _REFS_A_MESSAGE
+        add, remove = sorted(wanted - self._sent), sorted(self._sent - wanted)
+        messages = [Subscribe(add=add[n : n + step]) for n in range(0, len(add), step)]
+        messages += [Subscribe(remove=remove[n : n + step]) for n in range(0, len(remove), step)]
+        self._sent, self._has_changed = wanted, False
+        self._asked += len(messages)
+        return messages
+
+    def hear(self, data: MarketData) -> None:
+        self.has_spoken = True
+        self._answered = max(self._answered, data.subscribed)
+        if data.HasField("logins"):
+            self.logins = data.logins
+        for info in data.seats:
+            limits = info.insert_flow_control, info.cancel_flow_control
+            seat = Seat(info.exchange, info.connection, info.name, info.up, info.usable, *limits)
+            if self.seats.get((seat.exchange, seat.number)) != seat:
+                self.seats[seat.exchange, seat.number] = seat
+                self._tell(seat)
+        if data.segments:
+            self._hear_segments(data.segments)
+        if data.ticks:
+            self._hear_ticks(data.ticks)
+        for mark in data.marks if self._recalc_mode == "auto" else ():
+            if (ref := self._catalog.refs.get(mark.instrument)) is not None:
+                self._catalog.contract(ref).hear(mark)
+
+    def hear_quote_request(self, notice: QuoteRequestNotice) -> None:
+        if not 0 <= notice.instrument < len(self._catalog.instruments):
+            raise ProtocolError(f"a request for quote in instrument {notice.instrument}")
+        name = self._catalog.instruments[notice.instrument].id
+        self.quote_requests[name] = QuoteRequest(name, notice.id, notice.seconds * 1000)
+        self._tell(self.quote_requests[name])
+
+    def recalculate(self) -> None:
+        for ref, tick in self._ticks.items():
+            self._catalog.hear(ref, tick)
+
+    def status(self, ref: int) -> TradingStatus:
+        terms = self._catalog.instruments[ref]
+        for product, instrument in ((terms.product, terms.id), (terms.product, ""), ("", "")):
+            if segment := self.segments.get((terms.exchange, product, instrument)):
+                return segment.status
+        return TradingStatus.NO_TRADING
+
+    def subscribed_tick(self, ref: int) -> Tick | None:
+        return self.tick(ref) if ref in self.subscribed else None
+
+    def tick(self, ref: int) -> Tick | None:
+        if (tick := self._ticks.get(ref)) is None:
+            return None
+        return Tick(
+            tick.instrument,
+            tick.time,
+            price_in(tick, "last"),
+            price_in(tick, "bid"),
+            price_in(tick, "ask"),
+            tick.bid_volume,
+            tick.ask_volume,
+            tick.volume,
+            tick.turnover,
+            tick.open_interest,
+            price_in(tick, "average"),
+            price_in(tick, "high"),
+            price_in(tick, "low"),
+            price_in(tick, "implied_bid"),
+            price_in(tick, "implied_ask"),
+            tick.implied_bid_volume,
+            tick.implied_ask_volume,
+        )
+
+    def _hear_ticks(self, ticks: Iterable[seat_pb2.Tick]) -> None:
+        moved = []
+        for tick in ticks:
+            if (ref := self._catalog.refs.get(tick.instrument)) is not None:
+                # A copy, or one quiet instrument would keep its whole message alive.
+                self._ticks[ref] = kept = seat_pb2.Tick()
+                kept.CopyFrom(tick)
+                if self._recalc_mode == "auto":
+                    self._catalog.hear(ref, kept)
+                if ref in self.subscribed:
+                    moved.append(ref)
+        self.on_moves(moved)
+
+    def _hear_segments(self, segments: Iterable[seat_pb2.Segment]) -> None:
+        known = set(self.segments.values())  # each login is told all of them again
+        for each in segments:
+            product = each.product
+            if (ref := self._catalog.refs.get(each.instrument)) is not None:
+                product = self._catalog.instruments[ref].product
+            key = each.exchange, product, each.instrument
+            if not each.instrument:
+                depth = 2 if product else 1
+                for within in [k for k in self.segments if k[:depth] == key[:depth]]:
+                    del self.segments[within]
+            self.segments[key] = segment = Segment(*key, _STATUSES[each.status], each.time)
+            if segment not in known:
+                self._tell(segment)

@@ -1,0 +1,222 @@
+"""Calls the listener, in order, on a thread that does nothing else."""
+
+import asyncio
+import atexit
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractAsyncContextManager
+from functools import partial
+from queue import SimpleQueue
+from typing import Any, assert_never
+
+from ydapi.calls import Call
+from ydapi.client import Client
+from ydapi.errors import Error, LoginRefused, Rejected
+from ydapi.log import logger
+from ydapi.model import events
+from ydapi.model.events import AnyEvent, Connection, ConnectionEvent, Notification, Tick
+from ydapi.threaded.client_thread import ClientThread, every_event
+from ydapi.threaded.records import clock, marketdata, record
+from ydproto.errors import ErrorNo
+
+
+class CallbackThread:
+    """Those who hand it work bound the queue, by waiting for `then` before they add more."""
+
+    def __init__(self, listener: object) -> None:
+        self._listener = listener
+        self._errands: SimpleQueue[Callable[[], object] | None] = SimpleQueue()
+        self._is_halted = False
+        self._thread = threading.Thread(target=self._run, name="ydapi callbacks", daemon=True)
+        self._thread.start()
+
+    def tell(self, name: str, *arguments: object) -> None:
+        self._errands.put(lambda: self._call(name, arguments))
+
+    def then(self, errand: Callable[[], object]) -> None:
+        """It runs once every earlier callback has returned."""
+        self._errands.put(errand)
+
+    def finish(self) -> None:
+        """The thread ends after what it already has."""
+        self._errands.put(None)
+
+    def halt(self, patience: float) -> None:
+        """No further callback begins, and the present one gets that many seconds to return."""
+        self._is_halted = True
+        self.finish()
+        if threading.current_thread() is not self._thread:
+            self._thread.join(patience)
+
+    def _call(self, name: str, arguments: tuple[object, ...]) -> None:
+        if self._is_halted:
+            raise _Halted
+        try:
+            if callable(method := getattr(self._listener, name, None)):
+                method(*arguments)
+        except (Exception, SystemExit):
+            logger.exception("the listener's %s() raised; later events go on", name)
+
+    def _run(self) -> None:
+        try:
+            while errand := self._errands.get():
+                errand()
+        except _Halted:
+            return  # nothing after a callback that was not made may run, a confirmation least
+
+
+class _Halted(Exception):
+    pass
+
+
+Callback = tuple[str, *tuple[object, ...]]
+"""A method's name and its arguments."""
+
+_GROUPS = 64
+
+
+class Callbacks:
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._segment_times: dict[str, int] = {}
+
+    def of(self, event: AnyEvent) -> Iterator[Callback]:
+        client = self._client
+        match event:
+            case events.OrderEvent():
+                yield "order", record(event.order, client, replayed=event.replayed)
+            case events.TradeEvent():
+                yield "trade", record(event.trade, client, replayed=event.replayed)
+            case events.Tick():
+                yield "marketdata", marketdata(client, event.instrument)
+            case events.QuoteEvent():
+                yield "quote", record(event.quote, client, replayed=event.replayed)
+            case events.CancelFailedEvent(is_quote=True):
+                yield "failed_cancel_quote", record(event, client, **self._about_quote(event))
+            case events.CancelFailedEvent():
+                yield "failed_cancel_order", record(event, client)
+            case events.TradeBustedEvent():
+                yield "trade_busted", record(event.busted, client, replayed=event.replayed)
+            case events.MissingOrderEvent():
+                yield "missing_order", record(event.order, client, replayed=event.replayed)
+            case events.HeldOrderEvent():
+                yield "held_order", record(event.held, client, replayed=event.replayed)
+            case events.AccountEvent():
+                more = {"changes": list(event.changes), "replayed": event.replayed}
+                yield "account_changed", record(client.account, client, **more)
+                for shares in client.shares if "shares" in event.changes else ():
+                    yield "spot_position", record(shares, client, replayed=event.replayed)
+            case events.QuoteRequest():
+                yield "request_for_quote", record(event, client)
+            case events.Seat():
+                yield "exchange_conn_info", record(event, client)
+            case events.Segment():
+                if self._segment_times.get(event.exchange) != event.time:
+                    self._segment_times[event.exchange] = event.time
+                    yield "trading_segment", event.exchange, clock(event.time)[:8]
+                yield "trading_segment_detail", record(event, client)
+            case ConnectionEvent():
+                yield from self._of_connection(event)
+            case _:
+                assert_never(event)
+
+    def _of_connection(self, event: ConnectionEvent) -> Iterator[Callback]:
+        match event.kind:
+            case Connection.LOGGED_IN:
+                yield "login", 0, event.max_order_ref, self._client.account.is_admin
+                highest = self._client.max_order_refs
+                yield "group_max_order_ref", [highest.get(group, 0) for group in range(_GROUPS)]
+            case Connection.READY_FOR_TRADING:
+                yield ("finish_init",)
+            case Connection.CAUGHT_UP:
+                yield ("caughtup",)
+            case Connection.HEARTBEAT_WARNING:
+                yield "heartbeat_warning", event.silent_ms
+            case _:
+                yield "connection_event", int(event.kind), event.detail
+                if event.kind == Connection.DISCONNECTED:
+                    yield "disconnect_reason", int(event.reason or 0), event.detail
+
+    def _about_quote(self, event: events.CancelFailedEvent) -> dict[str, object]:
+        key = event.exchange, event.sys_id
+        named = (
+            q.instrument for q in reversed(self._client.quotes) if (q.exchange, q.sys_id) == key
+        )
+        return {"quote_sysid": event.sys_id, "instrument": next(named, ""), "cancel_quote_sides": 0}
+
+
+PATIENCE = 5.0
+MAX_AHEAD = 256
+"""Events that wait for the listener. The rest stay in the client's journal until there is room."""
+MAX_RESPONSES = 10_000
+"""Requests whose `response` the listener has not had yet."""
+
+
+class Run:
+    def __init__(
+        self, connecting: AbstractAsyncContextManager[Client], listener: object, confirms: bool
+    ) -> None:
+        self.is_over = False
+        self.engine = ClientThread(connecting, self._serve, self._fail)
+        self._courier = CallbackThread(listener)
+        self._confirms = confirms
+        self._responses = 0
+
+    def start(self) -> None:
+        self.engine.start()
+        atexit.register(self.stop)  # or a script's last orders might never leave
+
+    def stop(self, patience: float = PATIENCE) -> None:
+        self.is_over = True
+        self._courier.halt(patience)
+        self.engine.stop(patience)
+        atexit.unregister(self.stop)
+
+    def make_room_for_a_response(self) -> None:
+        if self._responses >= MAX_RESPONSES:
+            raise Rejected("the request", ErrorNo.CANNOT_SEND, reason="the listener is behind")
+
+    async def respond(self, call: Call[Any], request_type: int, request_id: int) -> None:
+        self._responses += 1
+        error_no = 0
+        try:
+            await call
+        except Rejected as refusal:
+            error_no = int(refusal.error_no)
+        self._courier.tell("response", error_no, request_type, request_id)
+        self._courier.then(partial(self.engine.post, self._responded))
+
+    def _responded(self) -> None:
+        self._responses -= 1
+
+    async def _serve(self, client: Client) -> None:
+        callbacks, ahead = Callbacks(client), 0
+        async for event in every_event(client):
+            if isinstance(event, ConnectionEvent) and event.kind == Connection.SERVER_RESTARTED:
+                self.is_over = True  # so that its callback can start afresh
+            for callback in callbacks.of(event):
+                self._courier.tell(*callback)
+            if self._confirms and isinstance(event, Notification):
+                self._courier.then(partial(self.engine.post, partial(_confirm, client, event)))
+            # No tick waits behind another, so a slow listener gets the latest and not a backlog.
+            if (ahead := ahead + 1) == MAX_AHEAD or isinstance(event, Tick):
+                delivered, ahead = asyncio.Event(), 0
+                self._courier.then(partial(self.engine.post, delivered.set))
+                await delivered.wait()
+
+    def _fail(self, failure: Exception) -> None:
+        self.is_over = True
+        logger.error("YDApi has ended: %s", failure)
+        if isinstance(failure, LoginRefused):
+            if not self.engine.has_logged_in:
+                self._courier.tell("connection_event", int(Connection.CONNECTED), "")
+            self._courier.tell("login", int(failure.error_no), 0, False)
+        self._courier.tell("api_failed", failure)
+        self._courier.finish()
+
+
+def _confirm(client: Client, event: AnyEvent) -> None:
+    try:
+        client.confirm(event)
+    except Error as error:
+        logger.warning("%s; the next run will repeat some events", error)

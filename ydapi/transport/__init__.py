@@ -1,0 +1,1 @@
+"""The sockets: finding the primary, staying connected, and sending by TCP, UDP or XTCP."""

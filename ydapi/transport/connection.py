@@ -1,0 +1,72 @@
+"""One TCP connection, with or without TLS."""
+
+import asyncio
+import ssl
+from collections.abc import Callable
+from pathlib import Path
+from typing import cast
+
+from ydapi.errors import ConfigError
+from ydapi.settings import Site
+from ydproto.errors import cause_of
+
+DIAL_MS = 2000
+
+
+class TcpConnection(asyncio.Protocol):
+    def __init__(
+        self,
+        site: Site,
+        on_open: Callable[["TcpConnection"], None],
+        on_data: Callable[["TcpConnection"], None],
+        on_loss: Callable[["TcpConnection", Exception | None], None],
+    ) -> None:
+        self.site = site
+        self.buffer = bytearray()
+        self.closed = asyncio.Event()
+        self.was_greeted = self.has_logged_in = self.was_warned = False
+        self.silent_ms = 0
+        self._on_open, self._on_data, self._on_loss = on_open, on_data, on_loss
+
+    async def dial(self, tls: ssl.SSLContext | None, ip: str = "") -> None:
+        """Raises OSError or ValueError. A certificate must name the site's host."""
+        host, port = self.site
+        async with asyncio.timeout(DIAL_MS / 1000):
+            await asyncio.get_running_loop().create_connection(
+                lambda: self, ip or host, port, ssl=tls, server_hostname=host if tls else None
+            )
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = cast(asyncio.Transport, transport)
+        self._on_open(self)
+
+    def data_received(self, data: bytes) -> None:
+        self.silent_ms, self.was_warned = 0, False
+        self.buffer += data
+        self._on_data(self)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._on_loss(self, exc)
+        self.closed.set()
+
+    def write(self, data: bytes) -> None:
+        if data and not self.transport.is_closing():
+            self.transport.write(data)
+
+
+def tls_context(ca_file: Path | None) -> ssl.SSLContext | None:
+    try:
+        return ssl.create_default_context(cafile=ca_file) if ca_file else None
+    except (OSError, ValueError) as error:
+        cause = "it holds no certificate" if isinstance(error, ssl.SSLError) else cause_of(error)
+        raise ConfigError(
+            f"Cannot use TLSCAFile {ca_file}: {cause}. Name the broker's CA file, in PEM."
+        ) from None
+
+
+def why_unreachable(error: Exception) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"has a certificate that fails the check with TLSCAFile ({error.verify_message})"
+    if isinstance(error, ssl.SSLError):
+        return f"does not complete a TLS handshake ({error.reason}); if it has none, drop TLSCAFile"
+    return f"cannot be reached ({cause_of(error)})"
