@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from tests.simulator import day
 from tests.simulator.violation import Violation
+from ydops.cluster.copies import orders_in
 from ydops.exchange.history import executions, order_states
-from ydops.verify.booked import orders_in
 from ydproto.enums import AlterMoney, Offset, OrderStatus
 from ydproto.units import RATE_SCALE, to_float
 

@@ -11,7 +11,7 @@ from collections import Counter, defaultdict, deque
 from typing import NamedTuple
 
 from tests.simulator.schedule import HEARTBEAT
-from ydops.verify.booked import orders_in
+from ydops.cluster.copies import orders_in
 from ydproto.errors import ErrorNo
 
 _SURE_AFTER = 1000 + 2 * HEARTBEAT

@@ -13,8 +13,9 @@ from tests.simulator.prices import Prices
 from tests.simulator.stops import Stops
 from tests.simulator.terms import Terms
 from tests.simulator.violation import Violation
+from ydops.cluster.copies import orders_in
 from ydops.exchange import audit
-from ydops.verify.booked import Replay, orders_in
+from ydops.verify.replay import Replay
 from ydproto import wire
 from ydproto.enums import Direction
 from ydproto.errors import ErrorNo

@@ -10,8 +10,8 @@ from tests.server.rig import Busting, seat
 from tests.server.test_origin import start_at_the_origin
 from tests.trading.test_stops import both_modes
 from ydops.cluster.recovery import after_a_gap
-from ydops.verify.booked import Replay
 from ydops.verify.exchange import mismatches
+from ydops.verify.replay import Replay
 from ydproto.enums import Direction, Offset, OrderStatus
 from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import OrderEntered

@@ -209,7 +209,7 @@ def shares(
     if locked is not None and locked > held:
         raise SetupError(f"--locked is {locked:,}, but only {held:,} are held.\nCorrect one.")
     today = run(survey(config.load(context.obj))).trading_day
-    refs = run(common.days_of(context, bundle).follow(today, lambda _: True)).day.catalog.refs
+    refs = run(common.days_of(context, bundle).follow(today, lambda _: True)).state.day.catalog.refs
     if security not in refs:
         raise SetupError(f"There is no security {security}.\nName an option's underlying.")
     wanted = Shares(instrument=refs[security], held=held, locked=locked, exec_allocated=allocated)

@@ -123,9 +123,11 @@ def export(
 ) -> None:
     """Write a day's orders, trades, positions or funds as CSV for a spreadsheet."""
     from ydops.backoffice.day import export as exporting
+    from ydops.verify.replay import Keep
 
-    replay = days_of(context, bundle).read(wanted, with_orders=what is What.ORDERS)
-    accounts = exporting.chosen_accounts(replay, account)
+    keep = Keep.ALL_NOTICES if what is What.ORDERS else Keep.TRADE_NOTICES
+    replayed = days_of(context, bundle).read(wanted, keep)
+    accounts = exporting.chosen_accounts(replayed, account)
     try:
         with open(
             output or os.dup(sys.stdout.fileno()),
@@ -134,7 +136,7 @@ def export(
             newline="",
             opener=lambda name, flags: os.open(name, flags, 0o600),
         ) as out:
-            exporting.export(replay, what, accounts, out)
+            exporting.export(replayed, what, accounts, out)
     except BrokenPipeError:
         pass
     except OSError as error:

@@ -18,8 +18,7 @@ from ydcluster import config as configuration
 from ydcluster import private
 from ydcluster.config import Config, Host, tls
 from ydcluster.consensus.peer import ARBITER_NAME
-from ydops.cluster.copies import committed_batches, open_copy, records_of
-from ydops.verify.booked import orders_in
+from ydops.cluster.copies import committed_batches, open_copy, orders_in, records_of
 from ydproto.errors import SetupError
 from ydproto.framing import LENGTH, frame
 from ydproto.generated.flow_pb2 import PrimaryForced, Record, Records

@@ -2,39 +2,29 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any, Protocol
 
 import msgspec
 from msgspec.structs import replace
 
 import ydapi
-from ydapi import HeldState, OrderFlag, OrderStatus, OrderType, PositionDirection
+from ydapi import HeldState, OrderFlag, PositionDirection
 from ydops.exchange import audit
-from ydops.exchange.history import Execution, OrderState, executions, order_states, positions
+from ydops.exchange.history import Execution, OrderState, executions, order_states
 from ydops.lab.calls import Call
 from ydops.lab.load import Connect, Load, is_unrecorded
 from ydops.lab.stories import Story, Survey, disputes, gather
+from ydops.verify.exchange import client_mismatches, is_placed
 from ydproto.errors import ErrorNo
-from ydproto.units import to_units
 
 _CENT = 0.01
 _EXAMPLES = 5
-_FROM_EXCHANGE = 1000
-_PRICED = OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED
 _COUNT = re.compile(r"\d+(?:,\d{3})*")
 
 Finding = tuple[str, str, list[str]]
 """A promise's name, what was checked, and the faults."""
-
-
-class _Outcome(Protocol):
-    @property
-    def status(self) -> int: ...
-    @property
-    def error_no(self) -> int: ...
 
 
 class Promise(msgspec.Struct):
@@ -144,11 +134,6 @@ def _add_up_counts(texts: Sequence[str]) -> str:
     return _COUNT.sub(
         lambda _: f"{sum(int(n.replace(',', '')) for n in next(columns)):,}", texts[0]
     )
-
-
-def is_placed(order: _Outcome) -> bool:
-    """As far as the server knows, the exchange has had it or may yet."""
-    return order.status != OrderStatus.REJECTED or order.error_no > _FROM_EXCHANGE
 
 
 def _lost(story: Story, reached: dict[int, OrderState]) -> Iterator[str]:
@@ -278,31 +263,8 @@ def book_faults(
     story: Story, reached: Sequence[OrderState], everybodys: Sequence[Execution]
 ) -> Iterator[str]:
     account = story.account
-    yield from differences(
-        f"{account}'s order",
-        {
-            _name(o): (o.combination or o.instrument, *_terms(o), o.status, o.traded)
-            for o in story.orders
-            if is_placed(o)
-        },
-        {
-            _name(o): (o.instrument, *_terms(o), state.status, state.traded)
-            for state in reached
-            if (o := state.order).account == account
-            and o.flag != OrderFlag.REQUEST_FOR_QUOTE
-            and (o.sys_id or not o.external)
-        },
-    )
     fills = [fill for fill in everybodys if fill.order.account == account]
-    yield from differences(
-        f"{account}'s count of trade",
-        Counter((*_deal(t), _name(t), t.direction == ydapi.Direction.BUY) for t in story.trades),
-        Counter((*_deal(fill.trade), _name(fill.order), fill.buys) for fill in fills),
-    )
-    gained = _lots(story.positions)
-    gained.subtract(_lots(story.carried))
-    changed = {key: lots for key, lots in gained.items() if lots}
-    yield from differences(f"{account}'s change of position", changed, positions(fills, account))
+    yield from client_mismatches(account, story, reached, fills)
     yield from (f"{account}'s {dispute}" for dispute in disputes(story.money))
     yield from _close_profits(story, fills)
 
@@ -323,33 +285,3 @@ def _close_profits(story: Story, fills: Sequence[Execution]) -> Iterator[str]:
                 f"{story.account}'s close profit in {name} is {booked[name]:.2f}, "
                 f"and {theirs:.2f} by the exchange's trades"
             )
-
-
-def _name(order: ydapi.Order | ydapi.Trade | audit.Order) -> int:
-    """Its local ID or, if it came through another system, minus its ID at the exchange."""
-    return order.local_id if order.local_id > 0 else -order.sys_id
-
-
-def _terms(order: ydapi.Order | audit.Order) -> tuple[int, ...]:
-    has_price = order.flag in _PRICED and order.type != OrderType.MARKET
-    price = audit.units(order.price) if has_price else 0
-    return order.direction, order.offset, order.hedge, price, order.volume, order.type, order.flag
-
-
-def _deal(trade: ydapi.Trade | audit.Match) -> tuple[int, str, int, int]:
-    return trade.trade_id, trade.instrument, to_units(trade.price), trade.volume
-
-
-def _lots(held: Sequence[ydapi.Position | ydapi.PrePosition]) -> Counter[tuple[str, bool]]:
-    lots: Counter[tuple[str, bool]] = Counter()
-    for position in held:
-        lots[position.instrument, position.direction == PositionDirection.LONG] += position.volume
-    return lots
-
-
-def differences(
-    what: str, ours: Mapping[Any, object], theirs: Mapping[Any, object]
-) -> Iterator[str]:
-    for key in sorted(ours.keys() | theirs.keys()):
-        if ours.get(key) != theirs.get(key):
-            yield f"{what} {key} is {ours.get(key)} here and {theirs.get(key)} at the exchange"

@@ -16,9 +16,8 @@ from ydops.exchange import audit
 from ydops.exchange.folder import AUDIT
 from ydops.exchange.history import report_counts
 from ydops.verify import logs
-from ydops.verify.booked import Replay
 from ydops.verify.exchange import mismatches
-from ydserver.records import records_in
+from ydops.verify.replay import Replay
 from ydstorage.store import Store
 
 MAX_PROBLEMS = 50
@@ -119,9 +118,8 @@ def _against_exchange(
 def _catch_up(replay: Replay, store: Store, made: Mapping[str, int]) -> None:
     state, deadline = replay.state, time.monotonic() + _SETTLE_SECONDS
     while True:
-        for batch in store.scan(state.seq + 1):
-            for record in records_in(batch):
-                replay.apply(record)
+        for batch in store.scan(replay.next):
+            replay.take([batch])
             ahead = [state.seats[seat].last_report - count for seat, count in made.items()]
             if ahead and min(ahead) >= 0 and max(ahead) > 0:
                 return  # a busy cluster never lets us reach the end

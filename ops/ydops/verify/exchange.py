@@ -1,16 +1,60 @@
-"""The flow's orders, trades and positions against the simulated exchange's audit log."""
+"""The comparison of orders, trades and positions with the simulated exchange's audit log.
+
+`mismatches` compares the flow's books, for `ydctl verify`. `client_mismatches` compares what one
+account's client was told, for the demo, chaos and the simulator.
+"""
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol
 
 from ydops.exchange import audit
-from ydops.exchange.history import Execution, OrderState, executions, order_states
-from ydops.lab.promises import differences, is_placed
-from ydops.verify.booked import BookedDay, Lots, Replay, lots_of
-from ydproto.enums import Direction, OrderFlag, OrderStatus, OrderType
+from ydops.exchange.history import Execution, OrderState, executions, order_states, positions
+from ydops.verify.replay import Lots, Replay, ReplayedDay, lots_of
+from ydproto.enums import Direction, OrderFlag, OrderStatus, OrderType, PositionDirection
 from ydproto.errors import ErrorNo
+from ydproto.units import to_units
 from ydserver.trading.orders import Order
 from ydserver.trading.state import Day
+
+if TYPE_CHECKING:
+    import ydapi
+
+_LAST_OWN_ERROR_NO = 1000  # higher numbers are an exchange's
+_PRICED = OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED
+
+
+class _Outcome(Protocol):
+    @property
+    def status(self) -> int: ...
+    @property
+    def error_no(self) -> int: ...
+
+
+class ClientBooks(Protocol):
+    """An account's day as its client has it."""
+
+    @property
+    def orders(self) -> Iterable["ydapi.Order"]: ...
+    @property
+    def trades(self) -> Iterable["ydapi.Trade"]: ...
+    @property
+    def positions(self) -> Iterable["ydapi.Position"]: ...
+    @property
+    def carried(self) -> Iterable["ydapi.PrePosition"]: ...
+
+
+def is_placed(order: _Outcome) -> bool:
+    """True if, as far as the server knows, the exchange has had the order or may yet get it."""
+    return order.status != OrderStatus.REJECTED or order.error_no > _LAST_OWN_ERROR_NO
+
+
+def differences(
+    what: str, ours: Mapping[Any, object], theirs: Mapping[Any, object]
+) -> Iterator[str]:
+    for key in sorted(ours.keys() | theirs.keys()):
+        if ours.get(key) != theirs.get(key):
+            yield f"{what} {key} is {ours.get(key)} here and {theirs.get(key)} at the exchange"
 
 
 def mismatches(
@@ -34,7 +78,7 @@ def mismatches(
 class _Comparison:
     """Of one day. An order is named by its local ID or, if it came from elsewhere, by its ID."""
 
-    def __init__(self, booked: BookedDay, seats: Collection[str], is_first: bool) -> None:
+    def __init__(self, booked: ReplayedDay, seats: Collection[str], is_first: bool) -> None:
         self._booked = booked
         self._day = booked.day
         self._seats = seats
@@ -169,3 +213,55 @@ def _terms(day: Day, order: Order) -> tuple[str, str, int, int, int, int]:
     )
     account = day.traders[order.key[0]].ledger.account.id
     return account, name, ticket.direction, ticket.offset, ticket.price * has_price, ticket.volume
+
+
+def client_mismatches(
+    account: str, books: ClientBooks, reached: Sequence[OrderState], fills: Sequence[Execution]
+) -> Iterator[str]:
+    """The differences between a client's books and the exchange's. `fills` are the account's."""
+    ours = {
+        _number(o): (o.combination or o.instrument, *_client_terms(o), o.status, o.traded)
+        for o in books.orders
+        if is_placed(o)
+    }
+    theirs = {
+        _number(o): (o.instrument, *_client_terms(o), state.status, state.traded)
+        for state in reached
+        if (o := state.order).account == account
+        and o.flag != OrderFlag.REQUEST_FOR_QUOTE
+        and (o.sys_id or not o.external)
+    }
+    yield from differences(f"{account}'s order", ours, theirs)
+    yield from differences(
+        f"{account}'s count of trade",
+        Counter((*_trade_terms(t), _number(t), t.direction == Direction.BUY) for t in books.trades),
+        Counter((*_trade_terms(fill.trade), _number(fill.order), fill.buys) for fill in fills),
+    )
+    gained = _client_lots(books.positions)
+    gained.subtract(_client_lots(books.carried))
+    changed = {key: lots for key, lots in gained.items() if lots}
+    yield from differences(f"{account}'s change of position", changed, positions(fills, account))
+
+
+def _number(order: "ydapi.Order | ydapi.Trade | audit.Order") -> int:
+    """The order's local ID or, for an external order, minus its ID at the exchange."""
+    return order.local_id if order.local_id > 0 else -order.sys_id
+
+
+def _client_terms(order: "ydapi.Order | audit.Order") -> tuple[int, ...]:
+    has_price = order.flag in _PRICED and order.type != OrderType.MARKET
+    price = audit.units(order.price) if has_price else 0
+    return order.direction, order.offset, order.hedge, price, order.volume, order.type, order.flag
+
+
+def _trade_terms(trade: "ydapi.Trade | audit.Match") -> tuple[int, str, int, int]:
+    return trade.trade_id, trade.instrument, to_units(trade.price), trade.volume
+
+
+def _client_lots(
+    rows: Iterable["ydapi.Position | ydapi.PrePosition"],
+) -> Counter[tuple[str, bool]]:
+    lots: Counter[tuple[str, bool]] = Counter()
+    for position in rows:
+        lots[position.instrument, position.direction == PositionDirection.LONG] += position.volume
+    return lots

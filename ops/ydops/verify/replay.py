@@ -1,24 +1,172 @@
-"""One trading day, worked out again from its records."""
+"""The one replay of the flow, behind `ydctl verify`, statements, exports and the next day's start.
 
-from collections.abc import Iterable, Iterator
+Records pass through the server's own `apply`. The server's state forgets finished orders and
+trades, so the replay keeps them.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from enum import Enum, auto
 
 from ydbooks.settlement import Settlement, settle
-from ydops.cluster.copies import records_of
+from ydops.cluster.copies import orders_in, records_of
 from ydproto import layouts
-from ydproto.enums import OrderStatus
-from ydproto.generated.flow_pb2 import Record
+from ydproto.enums import FINAL_STATUSES, OrderStatus, PositionDirection
+from ydproto.generated.flow_pb2 import Record, Resolved, Traded
 from ydproto.generated.request_pb2 import DAY_ENDED
 from ydproto.layouts import OrderNotice, TradeNotice
 from ydproto.units import to_units
 from ydproto.wire import DOWN_HEADER, HEADER_SIZE, Down
 from ydserver.trading.apply import apply
 from ydserver.trading.notices import order_body
-from ydserver.trading.state import NEW_DAY, Day, State
+from ydserver.trading.orders import Order
+from ydserver.trading.state import NEW_DAY, Day, Notice, State
 from ydstorage.batch import Batch
+
+Lots = Counter[tuple[str, str, bool]]
+"""Lots by account, instrument and whether they are long."""
+
+
+class Keep(Enum):
+    """What a replay keeps of each day. A full day has too many orders to keep everything."""
+
+    BOOKED = auto()
+    """Orders and trades as the flow records them, to compare with the exchange."""
+    TRADE_NOTICES = auto()
+    """Trades as clients were told them, for statements."""
+    ALL_NOTICES = auto()
+    """Orders too, including those that the server's own checks rejected."""
+
+
+class ReplayedDay:
+    """A trading day's state, and what was kept of its orders and trades."""
+
+    def __init__(self, day: Day) -> None:
+        self.day = day
+        self.trading_day = day.trading_day
+        self.carried = lots_of(day)
+        self.orders: dict[int, Order] = {}
+        """The booked orders by local ID, but for those that the server's own checks rejected."""
+        self.trades: list[Traded] = []
+        self.by_hand: list[Resolved] = []
+        """The trades that an operator has booked."""
+        self.expired: set[int] = set()
+        """The local IDs of the orders that were unfinished when the day ended."""
+        self._order_notices: dict[tuple[int, int], tuple[int, bytes]] = {}
+        self._trade_notices: dict[int, list[bytes]] = {}
+        self._last_prices: dict[int, int] = {}
+
+    @property
+    def is_settled(self) -> bool:
+        return self.day.stage == DAY_ENDED
+
+    def keep_booked(self, record: Record) -> None:
+        """Keeps the orders or the trade of a record that has just been applied."""
+        if record.HasField("traded"):
+            self.trades.append(record.traded)
+        elif record.decided.resolved.HasField("trade"):
+            self.by_hand.append(record.decided.resolved)
+        else:
+            for entered in orders_in(record):
+                if order := self.day.live.get(entered.local_id):
+                    self.orders[order.local_id] = order
+
+    def keep_notice(self, account: int, frame: bytes, with_orders: bool) -> None:
+        kind, body = DOWN_HEADER.unpack_from(frame)[2], frame[HEADER_SIZE:]
+        if kind == Down.ORDER and with_orders:
+            self._keep_order_notice(account, body)
+        elif kind == Down.TRADE:
+            trade = _trade(body)
+            self._trade_notices.setdefault(account, []).append(body)
+            self._last_prices[trade.instrument] = to_units(trade.price)
+        elif kind == Down.TRADE_BUSTED:
+            busted, trades = _trade(body), self._trade_notices[account]
+            trades.remove(next(each for each in reversed(trades) if _is_same(_trade(each), busted)))
+
+    def _keep_order_notice(self, account: int, body: bytes) -> None:
+        order = _order(body)
+        is_external = order.local_id < 0
+        key = (order.exchange_ref, order.sys_id) if is_external else (-1, order.local_id)
+        self._order_notices[key] = account, body
+
+    def order_notices(self) -> Iterator[tuple[int, OrderNotice]]:
+        """Each order's account and latest notice, as they were placed. External ones come last."""
+        for order in self.day.live.values():
+            if order.status == OrderStatus.ACCEPTED:  # unanswered, so no notice has been sent
+                self._keep_order_notice(order.key[0], order_body(order, 0, -1))
+        for key in sorted(self._order_notices):
+            account, body = self._order_notices[key]
+            yield account, _order(body)
+
+    def trade_notices(self, account: int) -> Iterator[TradeNotice]:
+        return map(_trade, self._trade_notices.get(account, ()))
+
+    def settlement(self, account: int) -> Settlement:
+        """The account's settlement. An open day uses its last trades, as the flow has no ticks."""
+        prices = self.day.settlement if self.is_settled else self._last_prices
+        return settle(self.day.traders[account].ledger, prices)
+
+
+class Replay:
+    """Applies the flow to a fresh state: all of it, or `only_day` from its `first` batch on."""
+
+    def __init__(self, keep: Keep = Keep.BOOKED, only_day: int = 0, first: int = 1) -> None:
+        self.state = State()
+        self.days: list[ReplayedDay] = []
+        self.first = self.next = first
+        self.ended_at = 0
+        """The sequence number of the record that settled `only_day`."""
+        self._keep = keep
+        self._only_day = only_day
+        self._next_day_has_opened = False
+
+    @property
+    def today(self) -> ReplayedDay:
+        return self.days[-1]
+
+    def take(self, batches: Iterable[Batch]) -> None:
+        """Applies the batches, which start at `next`."""
+        for batch in batches:
+            for seq, record in records_of(batch):
+                if self._next_day_has_opened:
+                    return
+                if not self._only_day:
+                    self.apply(record)
+                else:
+                    self._apply_if_of_the_day(seq, record)
+            self.next = batch.last + 1
+
+    def _apply_if_of_the_day(self, seq: int, record: Record) -> None:
+        if record.HasField("day_part"):
+            part = record.day_part
+            if part.trading_day != self._only_day:
+                self._next_day_has_opened = bool(self.days) and part.part == part.parts - 1
+                return
+        elif not self.days:
+            return  # the previous day's
+        self.apply(record)
+        if not self.ended_at and self.state.day.stage == DAY_ENDED:
+            self.ended_at = seq
+
+    def apply(self, record: Record) -> Sequence[Notice]:
+        """Applies one record, and returns what clients are told of it."""
+        day, keeps_booked = self.state.day, self._keep is Keep.BOOKED
+        if keeps_booked and record.decided.HasField("day_ended"):
+            unfinished = (o for o in day.live.values() if o.status not in FINAL_STATUSES)
+            self.today.expired.update(order.local_id for order in unfinished)
+        notices = apply(self.state, record)
+        if self.state.day is not day:
+            self.days.append(ReplayedDay(self.state.day))
+        elif keeps_booked and self.days:
+            self.today.keep_booked(record)
+        for notice in () if keeps_booked else notices:
+            if notice != NEW_DAY:
+                self.today.keep_notice(*notice, self._keep is Keep.ALL_NOTICES)
+        return notices
 
 
 def day_starts(batches: Iterable[Batch]) -> dict[int, int]:
-    """For each day that opened, the first sequence number of the batch in which it began to."""
+    """For each day that opened, the first sequence number of the batch with its first part."""
     starts, attempt = {}, 0
     for batch in batches:
         for _, record in records_of(batch):
@@ -30,82 +178,13 @@ def day_starts(batches: Iterable[Batch]) -> dict[int, int]:
     return starts
 
 
-class Replay:
-    """Orders and trades are taken as clients were told them."""
-
-    def __init__(self, trading_day: int, first: int, with_orders: bool = False) -> None:
-        self.trading_day = trading_day
-        self.first = self.next = first
-        self.ended_at = 0
-        """The sequence number of the record that settled it."""
-        self.is_superseded = False
-        self._state = State()
-        self._with_orders = with_orders
-        self._orders: dict[tuple[int, int], tuple[int, bytes]] = {}
-        self._trades: dict[int, list[bytes]] = {}
-        self._last_prices: dict[int, int] = {}
-
-    @property
-    def day(self) -> Day:
-        return self._state.day
-
-    def take(self, batches: Iterable[Batch]) -> None:
-        for batch in batches:
-            for seq, record in records_of(batch):
-                if self.is_superseded:
-                    return
-                self._take(seq, record)
-            self.next = batch.last + 1
-
-    def _take(self, seq: int, record: Record) -> None:
-        has_opened = self.day.trading_day == self.trading_day
-        if record.HasField("day_part"):
-            part = record.day_part
-            if part.trading_day != self.trading_day:
-                self.is_superseded = has_opened and part.part == part.parts - 1
-                return
-        elif not has_opened:
-            return  # the previous day's
-        for notice in apply(self._state, record):
-            if notice != NEW_DAY:
-                self._hear(*notice)
-        if not self.ended_at and self.day.stage == DAY_ENDED:
-            self.ended_at = seq
-
-    def _hear(self, account: int, frame: bytes) -> None:
-        kind, body = DOWN_HEADER.unpack_from(frame)[2], frame[HEADER_SIZE:]
-        if kind == Down.ORDER and self._with_orders:
-            self._keep_order(account, body)
-        elif kind == Down.TRADE:
-            trade = _trade(body)
-            self._trades.setdefault(account, []).append(body)
-            self._last_prices[trade.instrument] = to_units(trade.price)
-        elif kind == Down.TRADE_BUSTED:
-            busted, trades = _trade(body), self._trades[account]
-            trades.remove(next(each for each in reversed(trades) if _is_same(_trade(each), busted)))
-
-    def _keep_order(self, account: int, body: bytes) -> None:
-        order = _order(body)
-        is_external = order.local_id < 0
-        key = (order.exchange_ref, order.sys_id) if is_external else (-1, order.local_id)
-        self._orders[key] = account, body
-
-    def orders(self) -> Iterator[tuple[int, OrderNotice]]:
-        """With their accounts, as they were placed; those of other systems come last."""
-        for order in self.day.live.values():
-            if order.status == OrderStatus.ACCEPTED:
-                self._keep_order(order.key[0], order_body(order, 0, -1))
-        for key in sorted(self._orders):
-            account, body = self._orders[key]
-            yield account, _order(body)
-
-    def trades(self, account: int) -> Iterator[TradeNotice]:
-        return map(_trade, self._trades.get(account, ()))
-
-    def settlement(self, account: int) -> Settlement:
-        """While the day is open, at the prices of the latest trades here: the flow has no ticks."""
-        prices = self.day.settlement if self.ended_at else self._last_prices
-        return settle(self.day.traders[account].ledger, prices)
+def lots_of(day: Day) -> Lots:
+    lots: Lots = Counter()
+    for trader in day.traders:
+        for position in trader.ledger.positions.values():
+            long = position.direction == PositionDirection.LONG
+            lots[trader.ledger.account.id, position.instrument.id, long] += position.volume
+    return +lots
 
 
 def _order(body: bytes) -> OrderNotice:

@@ -17,7 +17,7 @@ from typing import BinaryIO
 from ydcluster.config import Config
 from ydops.backoffice.day.statement import statement
 from ydops.cluster.copies import committed_batches, open_copy
-from ydops.verify.replay import Replay, day_starts
+from ydops.verify.replay import Keep, Replay, ReplayedDay, day_starts
 from ydproto.errors import SetupError
 from ydstorage.batch import MAX_PAYLOAD, Batch, Damaged
 from ydstorage.folder import sync_folder
@@ -49,16 +49,16 @@ class Days:
     def path(self, day: int) -> Path:
         return self.folder / str(day)
 
-    def read(self, day: int | None, with_orders: bool = False) -> Replay:
+    def read(self, day: int | None, keep: Keep = Keep.TRADE_NOTICES) -> ReplayedDay:
         """From its archive if it has one, and otherwise from the flow. None is the latest day."""
         if day is not None and day in self.kept():
-            replay = Replay(day, 0, with_orders)
+            replay = Replay(keep, day, 0)
             replay.take(self._archived(day))
             if not replay.ended_at:
                 raise self._damaged(day)
-            return replay
-        if found := self._find(day, with_orders):
-            return found
+            return replay.today
+        if found := self._find(day, keep):
+            return found.today
         kept = ", ".join(map(str, self.kept()[-5:])) or "none"
         raise SetupError(f"No trading day {day} is in the flow here. The last closed days: {kept}.")
 
@@ -94,13 +94,13 @@ class Days:
                 "Run it on one of the three hosts, with --bundle naming that node's folder."
             ) from None
 
-    def _find(self, day: int | None, with_orders: bool = False) -> Replay | None:
+    def _find(self, day: int | None, keep: Keep = Keep.TRADE_NOTICES) -> Replay | None:
         with self._copy() as store:
             starts = day_starts(committed_batches(store, self._known_start(store, day)))
             day = day or max(starts, default=0)
             if day not in starts:
                 return None
-            replay = Replay(day, starts[day], with_orders)
+            replay = Replay(keep, day, starts[day])
             replay.take(committed_batches(store, replay.first))
             return replay
 
@@ -152,11 +152,11 @@ class Days:
             yield
 
     def has(self, replay: Replay) -> bool:
-        path = self.path(replay.trading_day)
+        path = self.path(replay.today.trading_day)
         if not path.exists():
             return False
         with self._copy() as store:
-            if self._first_archived(replay.trading_day) == next(store.scan(replay.first)):
+            if self._first_archived(replay.today.trading_day) == next(store.scan(replay.first)):
                 return True
         raise SetupError(f"{path} is not this cluster's day.\nMove it away, and run this again.")
 
@@ -166,13 +166,13 @@ class Days:
         try:
             shutil.rmtree(draft, ignore_errors=True)
             draft.mkdir(mode=0o700)
-            for ref, trader in enumerate(replay.day.traders):
+            for ref, trader in enumerate(replay.today.day.traders):
                 with _private(draft / statement_name(trader.ledger.account.id, ref)) as file:
-                    file.writelines(line.encode() for line in statement(replay, ref))
+                    file.writelines(line.encode() for line in statement(replay.today, ref))
             with self._copy() as store, _private(draft / ARCHIVE) as file:
                 _archive(store, replay, file)
             sync_folder(draft)
-            draft.rename(self.path(replay.trading_day))
+            draft.rename(self.path(replay.today.trading_day))
             sync_folder(self.folder)
             sync_folder(self.folder.parent)
         except OSError as error:

@@ -15,7 +15,7 @@ from ydops.backoffice.tables.facts import Facts, kind_of
 from ydops.backoffice.tables.instruments import reprice, shift
 from ydops.backoffice.tables.loading import Loaded
 from ydops.backoffice.tables.rows import count
-from ydops.verify.replay import Replay
+from ydops.verify.replay import ReplayedDay
 from ydproto.enums import Hedge, PositionDirection, RightSource
 from ydproto.generated.day_pb2 import Account, App, Fact, Funds, Instrument, MarginUpdate
 from ydserver.trading.state import Day, Trader
@@ -25,17 +25,17 @@ _UNCHANGING = ("parameter", "combination", "fee_rate", "message_rate", "limit", 
 _SCOPED = ("margin_rate", "fee_rate", "limit", "message_limit", "right")
 
 
-def carry_over(replay: Replay, next_day: int) -> Loaded:
-    day = replay.day
+def carry_over(replayed: ReplayedDay, next_day: int) -> Loaded:
+    day = replayed.day
     accounts, facts = [], [*_everybodys(day), *lasting_margins(day)]
     notes: list[str] = []
     for ref, trader in enumerate(day.traders):
-        settled = replay.settlement(ref)
+        settled = replayed.settlement(ref)
         funds = next((fact.funds for fact in settled.facts if fact.HasField("funds")), Funds())
         accounts.append(
             replace(AccountRow.of(trader.ledger.account, funds), balance=settled.balance)
         )
-        facts += [*_own(trader, settled), *statement_facts(replay, ref)]
+        facts += [*_own(trader, settled), *statement_facts(replayed, ref)]
         for trouble in position_troubles(settled, day.catalog):
             facts.append(Fact(account=ref, stopped=True))
             notes.append(f"account {accounts[ref].id}: {trouble}")

@@ -15,6 +15,7 @@ from ydops.verify.replay import Replay
 from ydproto.errors import ErrorNo, SetupError
 from ydproto.generated.day_pb2 import Instrument
 from ydproto.generated.request_pb2 import DAY_ENDED, EndDay, Request
+from ydserver.trading.state import Day
 
 WAIT_SECONDS = 30.0
 FORCE_AFTER_SECONDS = 3.0
@@ -42,20 +43,20 @@ async def close_day(
                 raise SetupError(f"The trading day is {day}, not {only}. Nothing was changed.")
             return say(f"Day {only} is already closed, and {day} has opened. Nothing was changed.")
         replay = await days.follow(day, lambda replay: True)
-        prices = _usable(given, replay, prices_file)
+        prices = _usable(given, replay.state.day, prices_file)
         if days.has(replay) and now.stage == DAY_ENDED:
             say(f"Day {day} is already closed. Nothing was changed.")
         else:
             if now.stage != DAY_ENDED:
                 if prices_file and not unchecked:
-                    _check(prices, replay, prices_file)
+                    _check(prices, replay.state.day, prices_file)
                 await _end(config, prices, force, say)
             await days.follow(day, lambda replay: replay.ended_at, replay)
             if now.stage != DAY_ENDED:
-                _say_unpriced(replay, prices, say)
+                _say_unpriced(replay.state.day, prices, say)
             keep(days, replay, say)
-            _say_far_off(replay, prices, say)
-    refs, settled = replay.day.catalog.refs, replay.day.settlement
+            _say_far_off(replay.state.day, prices, say)
+    refs, settled = replay.state.day.catalog.refs, replay.state.day.settlement
     if differing := [name for name, price in prices.items() if settled.get(refs[name]) != price]:
         raise SetupError(
             f"Day {day} was settled earlier, at other prices than {prices_file} has, such as for "
@@ -67,13 +68,13 @@ async def close_day(
 
 def keep(days: Days, replay: Replay, say: Say) -> None:
     days.keep(replay)
-    statements = count(len(replay.day.traders), "statement")
-    path = days.path(replay.trading_day)
-    say(f"Day {replay.trading_day} is closed. {statements} and its flow are in {path}")
+    statements = count(len(replay.state.day.traders), "statement")
+    path = days.path(replay.today.trading_day)
+    say(f"Day {replay.today.trading_day} is closed. {statements} and its flow are in {path}")
 
 
-def _usable(given: Mapping[str, int], replay: Replay, source: Path | None) -> dict[str, int]:
-    prices = {name: price for name, price in given.items() if name in replay.day.catalog.refs}
+def _usable(given: Mapping[str, int], day: Day, source: Path | None) -> dict[str, int]:
+    prices = {name: price for name, price in given.items() if name in day.catalog.refs}
     if given and not prices:
         raise SetupError(
             f"{source} has no price for any instrument here; its first is {next(iter(given))}.\n"
@@ -82,9 +83,9 @@ def _usable(given: Mapping[str, int], replay: Replay, source: Path | None) -> di
     return prices
 
 
-def _check(prices: Mapping[str, int], replay: Replay, source: Path) -> None:
+def _check(prices: Mapping[str, int], day: Day, source: Path) -> None:
     """A settlement is final, so a table that is cut short or mistyped must be caught before it."""
-    held = {each.id: each for each in _held(replay)}
+    held = {each.id: each for each in _held(day)}
     faults = [fault for name in sorted(held) if (fault := _fault(held[name], prices.get(name)))]
     if faults:
         others = f" (the first of {len(faults)} faults)" if faults[1:] else ""
@@ -102,10 +103,10 @@ def _fault(held: Instrument, price: int | None) -> str:
     return ""
 
 
-def _held(replay: Replay) -> list[Instrument]:
+def _held(day: Day) -> list[Instrument]:
     return [
         position.instrument
-        for trader in replay.day.traders
+        for trader in day.traders
         for position in trader.ledger.positions.values()
         if position.volume
     ]
@@ -148,8 +149,8 @@ async def _end(config: Config, prices: Mapping[str, int], force: bool, say: Say)
         say("Settled without every answer: check the statements against the exchange's records.")
 
 
-def _say_unpriced(replay: Replay, prices: Mapping[str, int], say: Say) -> None:
-    catalog, held = replay.day.catalog, _held(replay)
+def _say_unpriced(day: Day, prices: Mapping[str, int], say: Say) -> None:
+    catalog, held = day.catalog, _held(day)
     held += [catalog.instruments[e.underlying] for e in held if e.HasField("underlying")]
     if lacking := sorted({each.id for each in held} - prices.keys()):
         say(
@@ -159,10 +160,9 @@ def _say_unpriced(replay: Replay, prices: Mapping[str, int], say: Say) -> None:
         )
 
 
-def _say_far_off(replay: Replay, prices: Mapping[str, int], say: Say) -> None:
+def _say_far_off(day: Day, prices: Mapping[str, int], say: Say) -> None:
     """Without limit prices, any two accounts can make the last price, at which all are settled."""
-    day = replay.day
-    for name, held in sorted({each.id: each for each in _held(replay)}.items()):
+    for name, held in sorted({each.id: each for each in _held(day)}.items()):
         before, price = held.pre_settlement, day.settlement.get(held.ref)
         if name in prices or price is None or not before or held.kind != Instrument.FUTURE:
             continue

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import TextIO
 
 from ydops.backoffice.formats import Cell, clock, word, write_csv, yuan
-from ydops.verify.replay import Replay
+from ydops.verify.replay import ReplayedDay
 from ydproto import enums
 from ydproto.errors import SetupError, describe
 from ydproto.units import to_units
@@ -18,26 +18,26 @@ _FUNDS = (
 )
 
 
-def export(replay: Replay, what: str, accounts: Collection[int], out: TextIO) -> None:
+def export(replayed: ReplayedDay, what: str, accounts: Collection[int], out: TextIO) -> None:
     header, rows = _TABLES[what]
-    ids = [trader.ledger.account.id for trader in replay.day.traders]
+    ids = [trader.ledger.account.id for trader in replayed.day.traders]
     write_csv(
         out,
         ["trading_day", "account", *header.split()],
-        ([replay.trading_day, ids[account], *row] for account, row in rows(replay, accounts)),
+        ([replayed.trading_day, ids[account], *row] for account, row in rows(replayed, accounts)),
     )
 
 
-def chosen_accounts(replay: Replay, account: str | None) -> Collection[int]:
-    refs = replay.day.account_refs
+def chosen_accounts(replayed: ReplayedDay, account: str | None) -> Collection[int]:
+    refs = replayed.day.account_refs
     if account is not None and account not in refs:
-        raise SetupError(f"Day {replay.trading_day} has no account {account!r}.\nCheck its ID.")
+        raise SetupError(f"Day {replayed.trading_day} has no account {account!r}.\nCheck its ID.")
     return range(len(refs)) if account is None else [refs[account]]
 
 
-def _orders(replay: Replay, accounts: Collection[int]) -> _Rows:
-    catalog = replay.day.catalog
-    for account, order in replay.orders():
+def _orders(replayed: ReplayedDay, accounts: Collection[int]) -> _Rows:
+    catalog = replayed.day.catalog
+    for account, order in replayed.order_notices():
         if account not in accounts:
             continue
         is_combination = order.flag == enums.OrderFlag.COMBINATION
@@ -59,10 +59,10 @@ def _orders(replay: Replay, accounts: Collection[int]) -> _Rows:
         yield account, row
 
 
-def _trades(replay: Replay, accounts: Collection[int]) -> _Rows:
-    instruments = replay.day.catalog.instruments
+def _trades(replayed: ReplayedDay, accounts: Collection[int]) -> _Rows:
+    instruments = replayed.day.catalog.instruments
     for account in accounts:
-        for trade in replay.trades(account):
+        for trade in replayed.trade_notices(account):
             instrument = instruments[trade.instrument]
             row = (
                 *(trade.trade_id, instrument.exchange, instrument.id),
@@ -77,10 +77,10 @@ def _side(direction: int, offset: int, hedge: int) -> tuple[str, str, str]:
     return word(enums.Direction, direction), word(enums.Offset, offset), word(enums.Hedge, hedge)
 
 
-def _positions(replay: Replay, accounts: Collection[int]) -> _Rows:
-    instruments = replay.day.catalog.instruments
+def _positions(replayed: ReplayedDay, accounts: Collection[int]) -> _Rows:
+    instruments = replayed.day.catalog.instruments
     for account in accounts:
-        for held in replay.settlement(account).positions:
+        for held in replayed.settlement(account).positions:
             row: Sequence[Cell] = (
                 instruments[held.instrument].id,
                 word(enums.PositionDirection, held.direction),
@@ -93,14 +93,14 @@ def _positions(replay: Replay, accounts: Collection[int]) -> _Rows:
             yield account, row
 
 
-def _funds(replay: Replay, accounts: Collection[int]) -> _Rows:
+def _funds(replayed: ReplayedDay, accounts: Collection[int]) -> _Rows:
     for account in accounts:
-        settled = replay.settlement(account)
+        settled = replayed.settlement(account)
         amounts = (yuan(getattr(settled, name)) for name in _FUNDS.split())
-        yield account, (*amounts, "yes" if replay.ended_at else "no")
+        yield account, (*amounts, "yes" if replayed.is_settled else "no")
 
 
-_TABLES: dict[str, tuple[str, Callable[[Replay, Collection[int]], _Rows]]] = {
+_TABLES: dict[str, tuple[str, Callable[[ReplayedDay, Collection[int]], _Rows]]] = {
     "orders": (
         "local_id group order_ref instrument flag type direction offset hedge price volume traded "
         "status error_no error sys_id time cancel_time",

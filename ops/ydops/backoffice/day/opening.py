@@ -19,7 +19,7 @@ from ydops.backoffice.tables.loading import Inputs, load, read_tables
 from ydops.backoffice.tables.reader import Table, read_table
 from ydops.backoffice.tables.rows import count
 from ydops.exchange import control
-from ydops.verify.replay import Replay
+from ydops.verify.replay import Replay, ReplayedDay
 from ydproto import releases
 from ydproto.errors import SetupError
 from ydproto.generated.request_pb2 import DAY_CLOSING, DAY_OPEN, Overview, Request
@@ -57,9 +57,9 @@ async def open_day(
             replay = await _caught_up(days, now, replay)
             if not days.has(replay) and not dry_run:
                 keep(days, replay, say)
-            day = _next_day(replay, tables, clock, wanted)
+            day = _next_day(replay.today, tables, clock, wanted)
             try:
-                return await _open(config, replay, day, now, tables, say, dry_run)
+                return await _open(config, replay.today, day, now, tables, say, dry_run)
             except Refusal:
                 before, now = now, await survey(config)
                 if now.trading_day != before.trading_day or now.revision == before.revision:
@@ -69,16 +69,18 @@ async def open_day(
 
 async def _caught_up(days: Days, now: Overview, replay: Replay | None) -> Replay:
     def is_enough(replay: Replay) -> bool:
-        return bool(replay.ended_at) and replay.day.revision >= now.revision
+        return bool(replay.ended_at) and replay.today.day.revision >= now.revision
 
     return await days.follow(now.trading_day, is_enough, replay)
 
 
-def _next_day(replay: Replay, tables: Sequence[Table], clock: datetime, wanted: int | None) -> int:
-    known = Facts(fact for fact in replay.day.facts if fact.HasField("parameter"))
+def _next_day(
+    replayed: ReplayedDay, tables: Sequence[Table], clock: datetime, wanted: int | None
+) -> int:
+    known = Facts(fact for fact in replayed.day.facts if fact.HasField("parameter"))
     for row in (row for table in tables if table.layout is layouts.HOLIDAYS for row in table.rows):
         take_holiday(known, row)
-    holidays, closed = calendar.holidays_in(known), replay.trading_day
+    holidays, closed = calendar.holidays_in(known), replayed.trading_day
     due = max(calendar.day_after(closed, holidays), calendar.trading_day(clock, holidays))
     if wanted is None:
         return due
@@ -98,14 +100,14 @@ def _next_day(replay: Replay, tables: Sequence[Table], clock: datetime, wanted: 
 
 async def _open(
     config: Config,
-    replay: Replay,
+    replayed: ReplayedDay,
     day: int,
     now: Overview,
     tables: Sequence[Table],
     say: Say,
     dry_run: bool,
 ) -> None:
-    carried = carry_over(replay, day)
+    carried = carry_over(replayed, day)
     loaded = cut_balances(mark_anew(carried, load(tables, carried)))
     if not dry_run:
         inputs = Inputs(loaded.instruments, loaded.accounts, facts=loaded.facts)
@@ -113,7 +115,7 @@ async def _open(
         for address in {seat.address for seat in config.seats if seat.kind == "simulated"}:
             await control.open_day(address, day, inputs.instruments)
         for part in parts:
-            part.revision = replay.day.revision
+            part.revision = replayed.day.revision
             await ask(config, Request(open_day=part))
     for note in loaded.notes:
         say(note)

@@ -9,7 +9,7 @@ from ydbooks.catalog import Catalog
 from ydbooks.settlement import MAX_BALANCE, Settlement
 from ydops.backoffice.formats import clock, money, word, yuan
 from ydops.backoffice.tables.loading import Loaded
-from ydops.verify.replay import Replay
+from ydops.verify.replay import ReplayedDay
 from ydproto.enums import Direction, Hedge, Offset, PositionDate, PositionDirection
 from ydproto.generated.day_pb2 import Fact
 from ydproto.units import MAX_VOLUME, to_units
@@ -20,22 +20,22 @@ _MAX_PART_BYTES = 16 * 1024
 _CUT_SHORT = "The rest is left out here. The broker has the whole statement.\n"
 
 
-def statement(replay: Replay, account: int) -> Iterator[str]:
+def statement(replayed: ReplayedDay, account: int) -> Iterator[str]:
     """Its lines. Trades come last, since a client is sent only the start of a long one."""
-    settled, catalog = replay.settlement(account), replay.day.catalog
-    yield f"Statement of account {replay.day.traders[account].ledger.account.id}\n"
-    yield f"Trading day {replay.trading_day}. Amounts are in yuan.\n"
+    settled, catalog = replayed.settlement(account), replayed.day.catalog
+    yield f"Statement of account {replayed.day.traders[account].ledger.account.id}\n"
+    yield f"Trading day {replayed.trading_day}. Amounts are in yuan.\n"
     for trouble in troubles(settled, catalog):
         yield f"\n{trouble}\n"
     yield from _table("Funds", "<>", _funds(settled))
     yield from _table("Positions", "<<<<>>>>>>>", _positions(settled, catalog))
     yield from _table("Combinations", "<>>", _combinations(settled, catalog))
-    yield from _table("Trades", "<<<<<>>>>", _trades(replay, account))
+    yield from _table("Trades", "<<<<<>>>>", _trades(replayed, account))
 
 
-def statement_facts(replay: Replay, account: int) -> Iterator[Fact]:
+def statement_facts(replayed: ReplayedDay, account: int) -> Iterator[Fact]:
     part, room = b"", MAX_TOLD_BYTES - len(_CUT_SHORT)
-    for line in map(str.encode, statement(replay, account)):
+    for line in map(str.encode, statement(replayed, account)):
         room -= len(line)
         line = line if room >= 0 else _CUT_SHORT.encode()
         if len(part) + len(line) > _MAX_PART_BYTES:
@@ -96,12 +96,12 @@ def _combinations(settled: Settlement, catalog: Catalog) -> Sequence[Sequence[st
     ]
 
 
-def _trades(replay: Replay, account: int) -> list[Sequence[str]]:
+def _trades(replayed: ReplayedDay, account: int) -> list[Sequence[str]]:
     heading = "Time,Instrument,Side,Offset,Hedge,Lots,Price,Commission,Trade ID"
     return [heading.split(",")] + [
         (
             clock(trade.time),
-            replay.day.catalog.instruments[trade.instrument].id,
+            replayed.day.catalog.instruments[trade.instrument].id,
             word(Direction, trade.direction),
             word(Offset, trade.offset),
             word(Hedge, trade.hedge),
@@ -110,7 +110,7 @@ def _trades(replay: Replay, account: int) -> list[Sequence[str]]:
             money(to_units(trade.commission)),
             str(trade.trade_id),
         )
-        for trade in replay.trades(account)
+        for trade in replayed.trade_notices(account)
     ]
 
 
