@@ -1,1 +1,1 @@
-"""ydctl and what it drives: set-up, the simulated exchange, the demo and benchmarks. Internal."""
+"""ydctl and what it drives. Internal, but for the modules that the manual names."""

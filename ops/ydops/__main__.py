@@ -1,3 +1,5 @@
+"""The entry point of ydctl."""
+
 import sys
 
 

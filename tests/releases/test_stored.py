@@ -16,7 +16,7 @@ from tests.releases.raw_client import log_in
 from tests.system.steps import buy, sell, until, ydctl
 from ydapi import HeldState, OrderStatus
 from ydcluster import config
-from ydops.backoffice.day.archive import Days, statement_name
+from ydops.backoffice.day.archive import DayArchive, statement_name
 from ydops.backoffice.day.statement import statement
 from ydops.cli.main import app
 from ydops.cluster.copies import committed_batches, open_copy, records_of
@@ -124,7 +124,7 @@ def test_the_data_folder_alone_exports_the_same_values(stored, said, day, table)
 
 def test_statements_keep_every_line_and_figure(stored):
     """Lines, and columns on the right, may be added."""
-    days = Days.of(stored.config)
+    days = DayArchive.of(stored.config)
     replay = days.read(CLOSED_DAY)
     for ref, account in enumerate(ACCOUNTS):
         then = (days.path(CLOSED_DAY) / statement_name(account, ref)).read_text(encoding="utf-8")

@@ -7,7 +7,7 @@ from tests.server.rig import seat
 from tests.server.test_paths import datagram
 from tests.server.test_send_first import lose_the_primary
 from tests.server.trader import order_body
-from ydops.cluster.recovery import after_a_gap
+from ydops.cluster.recovery import with_gap_record
 from ydproto import wire
 from ydproto.enums import AccountFlag, OrderType, SeatSelection
 from ydproto.generated.request_pb2 import LAST, ChangeHeld, HeldOrder, Trigger
@@ -168,7 +168,7 @@ def test_a_stop_after_a_restore_cancels_the_orders_that_are_found(make_rig):
     ann = rig.log_in()
     ann.buy(3100)
     ann.leave(), rig.crash()
-    rig.disk = type(rig.disk)(list(after_a_gap(backup, 1000, "a")), promised=1000)
+    rig.disk = type(rig.disk)(list(with_gap_record(backup, 1000, "a")), promised=1000)
     rig.exchange.unreachable.add("oms")
     rig.restart()
     rig.wait(2500)

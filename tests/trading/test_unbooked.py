@@ -9,7 +9,7 @@ from tests.server.exchange import Line
 from tests.server.rig import Busting, seat
 from tests.server.test_origin import start_at_the_origin
 from tests.trading.test_stops import both_modes
-from ydops.cluster.recovery import after_a_gap
+from ydops.cluster.recovery import with_gap_record
 from ydops.verify.exchange import mismatches
 from ydops.verify.replay import Replay
 from ydproto.enums import Direction, Offset, OrderStatus
@@ -94,7 +94,7 @@ def test_after_a_lost_orders_trade_is_booked_verify_names_that_order_alone(make_
     rig.exchange.tick(3200, 3199, 3200)
     ann.buy(3200)
     ann.leave(), rig.crash()
-    rig.disk = type(rig.disk)(list(after_a_gap(backup, 1000, "a")), promised=1000)
+    rig.disk = type(rig.disk)(list(with_gap_record(backup, 1000, "a")), promised=1000)
     rig.restart()
     [trade] = [it for it in listed(rig) if it.what == "trade"]
     terms = {"account": "ann", "instrument": "rb2505", "direction": 0, "offset": 0, "hedge": 1}
@@ -192,7 +192,7 @@ def test_orders_that_a_restore_lost_are_booked_though_their_login_is_lost_too(ma
         ann.buy(3100), ann.buy(volume=0), ann.buy(3200, 2)  # the last waits for its commit
     rig.exchange.place("stranger", direction=Direction.SELL)
     ann.leave(), rig.crash()
-    rig.disk = type(rig.disk)(list(after_a_gap(backup, 1000, "a")), promised=1000)
+    rig.disk = type(rig.disk)(list(with_gap_record(backup, 1000, "a")), promised=1000)
     rig.restart()
     again = rig.log_in()
     assert [(it.price, it.traded) for it in again.day.orders] == [(3100, 0), (3200, 1)]

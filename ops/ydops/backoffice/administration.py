@@ -1,4 +1,4 @@
-"""Asking the primary to change or show accounts, and waiting for what follows."""
+"""Requests to the primary that change or show accounts."""
 
 import asyncio
 import secrets
@@ -16,6 +16,8 @@ _NO_ACCOUNTS = Survey(first_account=2**31 - 1)
 
 
 class Refusal(SetupError):
+    """The primary refused a request, and changed nothing."""
+
     def __init__(self, answer: Answer) -> None:
         self.error_no = answer.error_no
         meaning, bracket, number = describe(answer.error_no).rpartition(" (")
@@ -28,7 +30,7 @@ def new_id() -> str:
 
 
 async def ask(config: Config, request: Request) -> Answer:
-    """It takes effect once, however often it has to be sent."""
+    """Sends a request and returns its answer. It takes effect once, however often it is sent."""
     request.id = request.id or new_id()
     answer = Answer.FromString(await commands.administer(config, request.SerializeToString()))
     if answer.error_no:
@@ -37,7 +39,7 @@ async def ask(config: Config, request: Request) -> Answer:
 
 
 async def change(config: Config, request: Request) -> Answer:
-    """Like `ask`; if the outcome stays unknown, it says how to repeat the request safely."""
+    """Sends a request like `ask`. If the outcome stays unknown, says how to repeat it safely."""
     request.id = request.id or new_id()
     advice = f"To make sure that it is done once, repeat it today with --id {request.id}"
     try:
@@ -52,7 +54,7 @@ async def change(config: Config, request: Request) -> Answer:
 
 
 async def survey(config: Config, account: str = "") -> Overview:
-    """With that account's summary, or with none."""
+    """The cluster's overview, with the summary of `account` if one is named."""
     return (await ask(config, Request(account=account, survey=_NO_ACCOUNTS))).overview
 
 
@@ -68,7 +70,7 @@ async def all_accounts(config: Config) -> list[AccountSummary]:
 async def survey_until(
     config: Config, is_over: Callable[[Overview], bool], seconds: float, account: str = ""
 ) -> Overview:
-    """The latest overview, also if the time ran out."""
+    """Polls until `is_over` or until the time runs out, and returns the latest overview."""
     loop = asyncio.get_running_loop()
     deadline = loop.time() + seconds
     while not is_over(now := await survey(config, account)) and loop.time() < deadline:

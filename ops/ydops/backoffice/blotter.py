@@ -1,4 +1,7 @@
-"""Logging in as a trader for the length of one command."""
+"""Logging in as a trader for one command, and that account's books as rows.
+
+The rows use the same words as `ydctl export`.
+"""
 
 import asyncio
 import getpass
@@ -10,17 +13,22 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import ydapi
-from ydapi import Client, Order, Trade
-from ydops.backoffice.formats import Cell, clock, word
+from ydapi import Client, Order
+from ydops.backoffice.formats import Cell, clock, side_words, word
 from ydops.backoffice.tables.accounts import load_accounts
 from ydproto import enums
 from ydproto.errors import SetupError, describe
 
 PASSWORD_VARIABLE = "YD_PASSWORD"
 
-_MAX_LINE = 8192
+_MAX_PASSWORD_BYTES = 8192
 _IN_DOUBT = "A request may still take effect: see `ydctl orders` before you repeat it."
 _T = TypeVar("_T")
+
+_FUNDS = (
+    *("pre_balance", "deposit", "withdraw", "frozen_withdraw", "balance", "available", "usable"),
+    *("margin", "commission", "close_profit", "position_profit", "cash_in", "market_value"),
+)
 
 
 class Failed(Exception):
@@ -33,10 +41,11 @@ class Login:
     account: str
     password: str = field(repr=False)
     source: str
-    """Of the password."""
+    """Where the password came from."""
 
 
 def find_login(account: str, folder: Path, client: Path | None, from_stdin: bool) -> Login:
+    """Finds the client's configuration, and the password: from the environment, a file or stdin."""
     try:
         config = ydapi.Config.load(client or folder / "client.ini")
     except ydapi.ConfigError as error:
@@ -57,9 +66,10 @@ def find_login(account: str, folder: Path, client: Path | None, from_stdin: bool
     return Login(config, account, password, source)
 
 
-async def visit(
+async def run_logged_in(
     login: Login, work: Callable[[ydapi.Client], Awaitable[_T]], timeout: float, whole_day: bool
 ) -> _T:
+    """Logs in, runs `work` and logs out. Each failure becomes a message for the user."""
     who = login.config, login.account, login.password
     try:
         connecting = ydapi.connect(
@@ -96,15 +106,9 @@ def _typed_password(account: str, from_stdin: bool) -> str:
     try:
         if sys.stdin.isatty() and not from_stdin:
             return getpass.getpass(f"The password of {account}: ")
-        return sys.stdin.buffer.readline(_MAX_LINE).decode("utf-8-sig").rstrip("\r\n")
+        return sys.stdin.buffer.readline(_MAX_PASSWORD_BYTES).decode("utf-8-sig").rstrip("\r\n")
     except (UnicodeDecodeError, EOFError):
         return ""
-
-
-_FUNDS = (
-    *("pre_balance", "deposit", "withdraw", "frozen_withdraw", "balance", "available", "usable"),
-    *("margin", "commission", "close_profit", "position_profit", "cash_in", "market_value"),
-)
 
 
 class Sheet(NamedTuple):
@@ -118,7 +122,11 @@ def orders(listed: Iterable[Order]) -> Sheet:
     rows = [
         (
             *(each.local_id, each.order_ref, each.combination or each.instrument),
-            *(word(enums.OrderFlag, each.flag), word(enums.OrderType, each.type), *_side(each)),
+            *(
+                word(enums.OrderFlag, each.flag),
+                word(enums.OrderType, each.type),
+                *side_words(each.direction, each.offset, each.hedge),
+            ),
             *(each.price, each.volume, each.traded, word(enums.OrderStatus, each.status)),
             each.sys_id if each.sys_id > 0 else None,
             clock(each.time) if each.time else None,
@@ -133,7 +141,13 @@ def _trades(client: Client) -> Sheet:
     header = "trade_id instrument direction offset hedge price volume commission time local_id"
     rows = [
         (
-            *(each.trade_id, each.instrument, *_side(each), each.price, each.volume),
+            *(
+                each.trade_id,
+                each.instrument,
+                *side_words(each.direction, each.offset, each.hedge),
+                each.price,
+                each.volume,
+            ),
             *(each.commission, clock(each.time), each.local_id, each.order_ref),
         )
         for each in client.trades
@@ -159,11 +173,6 @@ def _funds(client: Client) -> Sheet:
     figures = [getattr(client.account, name) for name in _FUNDS]
     row: list[Cell] = [client.trading_day, client.account.id, *figures]
     return Sheet(["trading_day", "account", *_FUNDS], [row])
-
-
-def _side(row: Order | Trade) -> tuple[str, str, str]:
-    direction, offset = word(enums.Direction, row.direction), word(enums.Offset, row.offset)
-    return direction, offset, word(enums.Hedge, row.hedge)
 
 
 BOOKS: dict[str, Callable[[Client], Sheet]] = {

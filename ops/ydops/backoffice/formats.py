@@ -1,4 +1,7 @@
-"""CSV that a spreadsheet opens without running, shortening or garbling any of it."""
+"""Numbers and codes as people read them, and CSV that is safe to open in a spreadsheet.
+
+A spreadsheet must not run, shorten or garble any cell.
+"""
 
 import csv
 import re
@@ -8,6 +11,7 @@ from decimal import Context, Decimal
 from enum import IntEnum
 from typing import TextIO
 
+from ydproto.enums import Direction, Hedge, Offset
 from ydproto.units import SCALE
 
 Cell = str | int | float | Decimal | None
@@ -27,9 +31,14 @@ _CONVERTED = re.compile(
 # Where the list separator is a semicolon or a tab, a spreadsheet starts a new cell after one.
 _FORMULA_INSIDE = re.compile(r'([;\t\r\n][\s"]*)(?=[=+@＝＋＠－-])')
 
+_CENT = SCALE // 100
+
 
 def write_csv(out: TextIO, header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None:
-    """`out` must be UTF-8 and leave line ends alone. The mark tells Excel that it is UTF-8."""
+    """Writes a table, after the byte order mark that tells Excel that it is UTF-8.
+
+    `out` must encode as UTF-8 and leave line ends alone.
+    """
     out.write("\ufeff")
     writer = csv.writer(out)
     writer.writerow(map(safe, header))
@@ -37,6 +46,7 @@ def write_csv(out: TextIO, header: Sequence[str], rows: Iterable[Sequence[Cell]]
 
 
 def safe(cell: Cell) -> str:
+    """The cell as text that a spreadsheet shows unchanged."""
     if cell is None:
         return ""
     if isinstance(cell, str):
@@ -60,11 +70,8 @@ def _text(text: str) -> str:
     return _FORMULA_INSIDE.sub(r"\1'", text)
 
 
-_CENT = SCALE // 100
-
-
 def word(meanings: type[IntEnum], number: int) -> str:
-    """A rejected order may hold any number."""
+    """The name of an enumeration's member, or else the number: a rejected order may have any."""
     try:
         return meanings(number).name.lower()
     except ValueError:
@@ -72,14 +79,18 @@ def word(meanings: type[IntEnum], number: int) -> str:
 
 
 def money(units: int) -> str:
-    """To the cent, and a half away from zero. It is exact however large."""
+    """An amount to the cent, with a half rounded away from zero. It is exact however large."""
     cents = (abs(units) + _CENT // 2) // _CENT
     return f"{'-' if units < 0 and cents else ''}{cents // 100:,}.{cents % 100:02}"
 
 
 def clock(millis: int) -> str:
-    """From the time since 17:00, when a trading day starts."""
+    """The time of day, given the milliseconds since 17:00, when a trading day starts."""
     if millis < 0:
         return ""
     seconds = (millis // 1000 + 17 * 3600) % 86_400
     return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}.{millis % 1000:03}"
+
+
+def side_words(direction: int, offset: int, hedge: int) -> tuple[str, str, str]:
+    return word(Direction, direction), word(Offset, offset), word(Hedge, hedge)

@@ -1,1 +1,1 @@
-"""ydctl's command line. Each command imports its own module, so that the others cost nothing."""
+"""ydctl's command line. A command imports what it needs when it runs, to keep start-up quick."""

@@ -1,4 +1,4 @@
-"""Administering accounts, their money, and the programs that may log in."""
+"""Commands for accounts, their money, and the programs that may log in."""
 
 import hashlib
 import sys
@@ -82,7 +82,7 @@ def list_accounts(
         )
         for each in found
     )
-    return common.show(["account", *_FIGURES, "working", "logins", ""], rows)
+    return common.print_table(["account", *_FIGURES, "working", "logins", ""], rows)
 
 
 def _remarks(summary: AccountSummary) -> list[str]:

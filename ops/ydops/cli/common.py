@@ -1,4 +1,4 @@
-"""What ydctl's commands share: options, output and the event loop."""
+"""What ydctl's commands share: options, amounts, secrets, output and the event loop."""
 
 import asyncio
 import getpass
@@ -7,6 +7,7 @@ import signal
 import sys
 from collections.abc import Coroutine, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
@@ -38,6 +39,38 @@ Ticks = Annotated[
     list[Path] | None, typer.Option(help="A CTP tick file that drives the market. Repeatable.")
 ]
 
+MONEY = Quantity(SCALE, MAX_MONEY, exact=True)
+RATIO = Quantity(RATE_SCALE, RATE_SCALE, exact=True, ratio=True)
+MAX_INT = 2**31 - 1
+EVERYBODY = "*"
+
+_MAX_SECRET = 1024
+
+All = Annotated[bool, typer.Option("--all", help="For every account.")]
+
+Bundle = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="A node's bundle on this machine, whose flow is to be read."),
+]
+
+
+class DirectionWord(StrEnum):
+    BUY = "buy"
+    SELL = "sell"
+
+
+class OffsetWord(StrEnum):
+    OPEN = "open"
+    CLOSE = "close"
+    CLOSE_TODAY = "close-today"
+    CLOSE_YESTERDAY = "close-yesterday"
+
+
+class HedgeWord(StrEnum):
+    SPECULATION = "speculation"
+    ARBITRAGE = "arbitrage"
+    HEDGE = "hedge"
+
 
 def print_json(result: object) -> None:
     print(msgspec.json.format(msgspec.json.encode(result)).decode())
@@ -45,7 +78,7 @@ def print_json(result: object) -> None:
 
 @contextmanager
 def recording(context: typer.Context, action: str) -> Iterator[config.Config]:
-    """For an action that no daemon sees, and that ydctl must therefore record itself."""
+    """Loads the configuration, and records an action that no daemon sees."""
     from ydops.cluster.actions import recorded
 
     cluster = config.load(context.obj)
@@ -54,7 +87,7 @@ def recording(context: typer.Context, action: str) -> Iterator[config.Config]:
 
 
 def run(work: Coroutine[Any, Any, T]) -> T:
-    """Any signal to stop unwinds `work`, so that it ends the processes that it started."""
+    """Runs `work`. A signal to stop cancels it, so that it ends the processes that it started."""
 
     async def interruptible() -> T:
         task = asyncio.ensure_future(work)
@@ -70,14 +103,7 @@ def run(work: Coroutine[Any, Any, T]) -> T:
 
 
 if TYPE_CHECKING:
-    from ydops.backoffice.day.archive import Days
-
-MONEY = Quantity(SCALE, MAX_MONEY, exact=True)
-RATIO = Quantity(RATE_SCALE, RATE_SCALE, exact=True, ratio=True)
-MAX_INT = 2**31 - 1
-EVERYBODY = "*"
-
-_MAX_SECRET = 1024
+    from ydops.backoffice.day.archive import DayArchive
 
 
 def _plain(text: str | None) -> str | None:
@@ -95,7 +121,6 @@ def _one_account(text: str | None) -> str | None:
 Account = Annotated[str, typer.Argument(metavar="ACCOUNT", callback=_one_account)]
 AccountOrAll = Annotated[str | None, typer.Argument(metavar="[ACCOUNT]", callback=_one_account)]
 Name = Annotated[str, typer.Argument(callback=_plain)]
-All = Annotated[bool, typer.Option("--all", help="For every account.")]
 Exchange = Annotated[str | None, typer.Option(help="Only this exchange.", callback=_plain)]
 Product = Annotated[str | None, typer.Option(help="Only this product.", callback=_plain)]
 Instrument = Annotated[str | None, typer.Option(help="Only this instrument.", callback=_plain)]
@@ -103,13 +128,10 @@ RequestId = Annotated[
     str | None,
     typer.Option("--id", help="Within a day, an ID takes effect once.", callback=_plain),
 ]
-Bundle = Annotated[
-    Path | None,
-    typer.Option(metavar="DIR", help="A node's bundle on this machine, whose flow is to be read."),
-]
 
 
 def send(context: typer.Context, request: Request, request_id: str | None, done: str) -> Answer:
+    """Sends a change to the primary, and prints `done`."""
     from ydops.backoffice.administration import change
 
     request.id = request_id or request.id
@@ -120,14 +142,15 @@ def send(context: typer.Context, request: Request, request_id: str | None, done:
     return answer
 
 
-def days_of(context: typer.Context, bundle: Path | None) -> "Days":
-    from ydops.backoffice.day.archive import Days
+def days_of(context: typer.Context, bundle: Path | None) -> "DayArchive":
+    from ydops.backoffice.day.archive import DayArchive
 
     copies = config.load(bundle / "cluster.toml") if bundle else None
-    return Days.of(config.load(context.obj), copies)
+    return DayArchive.of(config.load(context.obj), copies)
 
 
 def whose(account: str | None, everybody: bool) -> str:
+    """The account that was named, or EVERYBODY for --all."""
     if (account is None) != everybody:
         raise SetupError("Name one account, or give --all.")
     return account or EVERYBODY
@@ -142,6 +165,7 @@ def scope_of(exchange: str | None, product: str | None, instrument: str | None) 
 
 
 def about(account: str, scope: Scope | None = None) -> str:
+    """An account and a scope in words, to open a message."""
     where = scope and (scope.exchange or scope.product or scope.instrument)
     return ("Everybody" if account == EVERYBODY else account) + (f", {where}" if where else "")
 
@@ -156,7 +180,10 @@ def amount(text: str, quantity: Quantity) -> int:
 
 
 def secret(what: str, variable: str) -> str:
-    """Never an argument, which every user of the machine can see."""
+    """Reads a secret from `variable`, standard input or a prompt.
+
+    It is never an argument, since every user of the machine can see those.
+    """
     try:
         if variable in os.environ:
             text = os.environ[variable]
@@ -174,7 +201,7 @@ def secret(what: str, variable: str) -> str:
     return text
 
 
-def show(headings: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+def print_table(headings: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     from rich.table import Table
     from rich.text import Text
 

@@ -1,4 +1,4 @@
-"""Controlling what accounts may do: the kill switch, rights, rates, shares and missing orders."""
+"""Commands for the kill switch, rights, rates, shares, missing orders and unbooked reports."""
 
 from dataclasses import replace
 from enum import StrEnum
@@ -16,8 +16,11 @@ from ydops.cli.common import (
     AccountOrAll,
     All,
     AsJson,
+    DirectionWord,
     Exchange,
+    HedgeWord,
     Instrument,
+    OffsetWord,
     Product,
     RequestId,
     about,
@@ -28,7 +31,6 @@ from ydops.cli.common import (
     send,
     whose,
 )
-from ydops.cli.trading import Effect, Side
 from ydproto.enums import Direction, Hedge, Offset, OrderFlag, RightSource, TradingRight
 from ydproto.errors import SetupError
 from ydproto.generated.day_pb2 import MarginRate, MarginUpdate, MessageLimit, Right, Shares
@@ -39,24 +41,25 @@ from ydproto.units import RATE_SCALE, to_float
 app = typer.Typer()
 rate = typer.Typer(help="Change margin rates and message limits.", no_args_is_help=True)
 missing = typer.Typer(help="Orders that the exchange has not answered.", no_args_is_help=True)
+unbooked = typer.Typer(help="An exchange's reports that could not be booked.", no_args_is_help=True)
 app.add_typer(rate, name="rate")
 app.add_typer(missing, name="missing")
+app.add_typer(unbooked, name="unbooked")
 
 Wait = Annotated[float, typer.Option(min=0, help="Seconds to wait for the exchange.")]
 
 _MOST = 10**15
+
+Note = Annotated[str, typer.Option(help="Why, for the record.")]
+_MAX_ID = 2**63 - 1
+_WORDS = {"direction": Direction, "offset": Offset, "hedge": Hedge}
+_SHOWN = "id", "what", "seat", "local_id", "sys_id", "account", "instrument", "direction", "offset"
 
 
 class RightWord(StrEnum):
     ALLOW = "allow"
     CLOSE_ONLY = "close-only"
     FORBIDDEN = "forbidden"
-
-
-class HedgeWord(StrEnum):
-    SPECULATION = "speculation"
-    ARBITRAGE = "arbitrage"
-    HEDGE = "hedge"
 
 
 @app.command()
@@ -228,7 +231,7 @@ def list_missing(context: typer.Context, as_json: AsJson = False) -> None:
     if as_json:
         print_json(rows)
     elif rows:
-        common.show(fields, (row.values() for row in rows))
+        common.print_table(fields, (row.values() for row in rows))
     else:
         print("No order is missing.")
 
@@ -254,14 +257,6 @@ def clear(
     print("It has answered, and the order is no longer missing.")
 
 
-unbooked = typer.Typer(help="An exchange's reports that could not be booked.", no_args_is_help=True)
-
-Note = Annotated[str, typer.Option(help="Why, for the record.")]
-_MAX_ID = 2**63 - 1
-_WORDS = {"direction": Direction, "offset": Offset, "hedge": Hedge}
-_SHOWN = "id", "what", "seat", "local_id", "sys_id", "account", "instrument", "direction", "offset"
-
-
 @unbooked.command("list")
 def list_unbooked(context: typer.Context, as_json: AsJson = False) -> None:
     """Show the oldest 100."""
@@ -280,7 +275,7 @@ def list_unbooked(context: typer.Context, as_json: AsJson = False) -> None:
     if rows:
         columns = (*_SHOWN, "volume", "price", "reason")
         cells = (("-" if row[it] is None else row[it] for it in columns) for row in rows)
-        common.show(columns, (map(printable, map(str, row)) for row in cells))
+        common.print_table(columns, (map(printable, map(str, row)) for row in cells))
     if more := now.unbooked_count - len(rows):
         print(f"There are {more:,} more. ydctl flow shows them all.")
     elif not rows:
@@ -303,8 +298,8 @@ def book(
     report: Annotated[int, typer.Argument(metavar="ID", min=1, max=_MAX_ID)],
     account: str | None = None,
     instrument: str | None = None,
-    direction: Side | None = None,
-    offset: Effect | None = None,
+    direction: DirectionWord | None = None,
+    offset: OffsetWord | None = None,
     hedge: HedgeWord | None = None,
     price: str | None = None,
     volume: Annotated[int | None, typer.Option(min=1, max=MAX_INT)] = None,

@@ -1,4 +1,4 @@
-"""Closing and opening a trading day, and exporting one."""
+"""Commands that close, open and export a trading day."""
 
 import os
 import sys

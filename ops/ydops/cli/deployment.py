@@ -1,6 +1,5 @@
-"""Looking after real hosts."""
+"""Commands for real hosts: checks, files for other programs, and certificates."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -8,13 +7,24 @@ import typer
 from rich.text import Text
 
 from ydcluster import config
-from ydcluster.monitoring import actions as record_file
 from ydops.cli.common import AsJson, console, print_json, recording, run
 from ydops.cluster.deploy_files import Places
 
 app = typer.Typer()
+certs = typer.Typer(
+    help="Make and renew certificates, in the operator's bundle.", no_args_is_help=True
+)
+app.add_typer(certs, name="certs")
 
 _STYLES = {"ok": "green", "warn": "yellow", "fail": "red"}
+
+Lifetime = Annotated[
+    int | None, typer.Option(min=1, max=3650, help="How long they last. By default, 730.")
+]
+NewFolder = Annotated[Path, typer.Argument(metavar="DIR")]
+Unchecked = Annotated[
+    bool, typer.Option("--unchecked", help="Do not ask the hosts whether they are ready for it.")
+]
 
 
 @app.command()
@@ -34,29 +44,6 @@ def doctor(context: typer.Context, as_json: AsJson = False) -> None:
 
 
 @app.command()
-def actions(
-    context: typer.Context,
-    last: Annotated[
-        int, typer.Option(min=1, max=record_file.MAX_LISTED, help="How many to list.")
-    ] = 100,
-    as_json: AsJson = False,
-) -> None:
-    """List what operators did, and when. Exits 1 if a host's record could not be read."""
-    from ydops.cluster.actions import listing
-
-    found = run(listing(config.load(context.obj), last))
-    if as_json:
-        print_json(found)
-    else:
-        for one in found.actions:
-            line = f"{one.operator}: {one.action} [{one.where}] {one.outcome}"
-            print(f"{one.at.astimezone():%Y-%m-%d %H:%M:%S %z}", record_file.plain(line, 1000))
-        for gap in found.missing:
-            print(f"Some may be missing. {gap}", file=sys.stderr)
-    raise typer.Exit(bool(found.missing))
-
-
-@app.command()
 def deploy_files(
     context: typer.Context,
     folder: Annotated[Path, typer.Argument(metavar="DIR")],
@@ -72,21 +59,8 @@ def deploy_files(
     print(*export(config.load(context.obj), folder, places), sep="\n")
 
 
-certs = typer.Typer(
-    help="Make and renew certificates, in the operator's bundle.", no_args_is_help=True
-)
-
-Days = Annotated[
-    int | None, typer.Option(min=1, max=3650, help="How long they last. By default, 730.")
-]
-NewFolder = Annotated[Path, typer.Argument(metavar="DIR")]
-Unchecked = Annotated[
-    bool, typer.Option("--unchecked", help="Do not ask the hosts whether they are ready for it.")
-]
-
-
 @certs.command()
-def renew(context: typer.Context, days: Days = None, unchecked: Unchecked = False) -> None:
+def renew(context: typer.Context, days: Lifetime = None, unchecked: Unchecked = False) -> None:
     """Write a new key and certificate for each node, and for this operator."""
     from ydops.cluster import authority, bundles
 
@@ -95,7 +69,7 @@ def renew(context: typer.Context, days: Days = None, unchecked: Unchecked = Fals
 
 
 @certs.command()
-def operator(context: typer.Context, name: str, folder: NewFolder, days: Days = None) -> None:
+def operator(context: typer.Context, name: str, folder: NewFolder, days: Lifetime = None) -> None:
     """Write a bundle with which NAME can steer the cluster, but not sign certificates."""
     from ydops.cluster import authority, bundles
 
@@ -104,7 +78,7 @@ def operator(context: typer.Context, name: str, folder: NewFolder, days: Days = 
 
 
 @certs.command()
-def host(context: typer.Context, node: str, folder: NewFolder, days: Days = None) -> None:
+def host(context: typer.Context, node: str, folder: NewFolder, days: Lifetime = None) -> None:
     """Write a bundle for a machine that replaces NODE's."""
     from ydops.cluster import authority, bundles
 

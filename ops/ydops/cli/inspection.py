@@ -1,11 +1,13 @@
-"""Looking at a cluster."""
+"""Commands that show a cluster's state, its flow and what was done to it."""
 
+import sys
 from contextlib import suppress
 from typing import Annotated
 
 import typer
 
 from ydcluster import config
+from ydcluster.monitoring import actions as action_log
 from ydops.cli.common import AsJson, FromNode, console, print_json, run
 
 app = typer.Typer()
@@ -20,11 +22,11 @@ def status(
     ] = False,
 ) -> None:
     """Show each node. Exits 0 only while there is a primary that can commit."""
-    from ydops.cluster.status import keep_showing, read, show
+    from ydops.cluster.status import read, show, watch_status
 
     if watch:
         with suppress(KeyboardInterrupt):
-            run(keep_showing(config.load(context.obj), console, as_json))
+            run(watch_status(config.load(context.obj), console, as_json))
         return
     now = run(read(config.load(context.obj)))
     print_json(now) if as_json else show(now, console)
@@ -64,3 +66,26 @@ def flow(
     with suppress(KeyboardInterrupt):
         for line in lines(config.load(context.obj), node, first, follow, as_json):
             print(line, flush=follow)
+
+
+@app.command()
+def actions(
+    context: typer.Context,
+    last: Annotated[
+        int, typer.Option(min=1, max=action_log.MAX_LISTED, help="How many to list.")
+    ] = 100,
+    as_json: AsJson = False,
+) -> None:
+    """List what operators did, and when. Exits 1 if a host's record could not be read."""
+    from ydops.cluster.actions import listing
+
+    found = run(listing(config.load(context.obj), last))
+    if as_json:
+        print_json(found)
+    else:
+        for one in found.actions:
+            line = f"{one.operator}: {one.action} [{one.where}] {one.outcome}"
+            print(f"{one.at.astimezone():%Y-%m-%d %H:%M:%S %z}", action_log.plain(line, 1000))
+        for gap in found.missing:
+            print(f"Some may be missing. {gap}", file=sys.stderr)
+    raise typer.Exit(bool(found.missing))

@@ -27,10 +27,25 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for group in (setup, inspection, recovery, deployment, lab, days, accounts, controls, trading):
-    app.add_typer(group.app)
-app.add_typer(deployment.certs, name="certs")
-app.add_typer(controls.unbooked, name="unbooked")
+_GROUPS = {
+    "Set up and run": setup.app,
+    "Inspect": inspection.app,
+    "Fail over and recover": recovery.app,
+    "Deploy on real hosts": deployment.app,
+    "Trading day": days.app,
+    "Accounts": accounts.app,
+    "Risk controls and corrections": controls.app,
+    "Trade as a client": trading.app,
+    "Try a scratch cluster": lab.app,
+}
+"""Each module's commands, by their heading in `ydctl --help`."""
+
+for _heading, _group in _GROUPS.items():
+    for _command in _group.registered_commands:
+        _command.rich_help_panel = _heading
+    for _subgroup in _group.registered_groups:
+        _subgroup.rich_help_panel = _heading
+    app.add_typer(_group)
 
 
 def _print_version(is_wanted: bool) -> None:

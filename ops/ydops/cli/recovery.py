@@ -1,4 +1,4 @@
-"""Steering and repairing a cluster."""
+"""Commands that control failover, and back up or repair a node's data."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""Making and running a cluster."""
+"""Commands that make and run a cluster and its simulated exchange."""
 
 from contextlib import suppress
 from enum import StrEnum
@@ -12,6 +12,8 @@ from ydops.cli.common import Instruments, Ticks, run
 from ydproto.enums import TradingStatus
 
 app = typer.Typer()
+market = typer.Typer(help="Steer the simulated exchange.", no_args_is_help=True)
+app.add_typer(market, name="market")
 
 
 def _real(text: str, metavar: str) -> object:
@@ -44,23 +46,23 @@ def init(
 ) -> None:
     """Write DIR/cluster.toml, DIR/client.ini and the data folders; or, for --hosts, bundles."""
     from ydops.backoffice.tables.loading import read_inputs
-    from ydops.cluster.init import create, read_layout
+    from ydops.cluster.init import create, read_topology
 
-    layout = read_layout(hosts, arbitration, exchange, client_tls, single)
+    topology = read_topology(hosts, arbitration, exchange, client_tls, single)
     inputs = read_inputs(instruments or [], accounts, ticks or [])
-    cluster = create(folder, inputs, base_port, single, testing, layout)
+    cluster = create(folder, inputs, base_port, single, testing, topology)
     for note in inputs.notes:
         print(note)
     print(f"{folder}: {len(inputs.instruments)} instruments, {len(inputs.accounts)} accounts")
     if inputs.accounts_are_made_up:
         print(f"The accounts and their passwords are in {cluster.path.with_name('accounts.csv')}")
-    if not layout.hosts:
+    if not topology.hosts:
         print(f"Next: ydctl -c {cluster.path} up")
         return
-    for name, host in zip(cluster.hosts, layout.hosts, strict=True):
+    for name, host in zip(cluster.hosts, topology.hosts, strict=True):
         print(f"Move {folder / name} to {host}.")
     if exchange:
-        print(f"Move {folder / 'exchange'} to {layout.exchange}.")
+        print(f"Move {folder / 'exchange'} to {topology.exchange}.")
     else:
         print("No exchange yet: add your seats to each cluster.toml (docs/developers/seats.md).")
     print(f"Give {folder / 'clients'} to traders. Keep {cluster.path.parent} off the hosts.")
@@ -82,12 +84,10 @@ def exchange(context: typer.Context) -> None:
     """Run the simulated exchange."""
     from ydops.exchange.server import serve
 
-    venue = config.load(context.obj).exchange
-    daemon.run("exchange", serve(venue.folder, *venue.address, venue.ticks, venue.tick_speed))
-
-
-market = typer.Typer(help="Steer the simulated exchange.", no_args_is_help=True)
-app.add_typer(market, name="market")
+    settings = config.load(context.obj).exchange
+    daemon.run(
+        "exchange", serve(settings.folder, *settings.address, settings.ticks, settings.tick_speed)
+    )
 
 
 class Phase(StrEnum):

@@ -1,4 +1,4 @@
-"""Trading by hand, and reading one account's books, as a client like any other."""
+"""Commands that trade and read one account's books, through an ordinary client."""
 
 import io
 import sys
@@ -13,7 +13,16 @@ from rich.cells import cell_len, set_cell_size
 from ydops.backoffice.formats import write_csv
 from ydops.backoffice.tables.cells import Quantity
 from ydops.cli import common
-from ydops.cli.common import MAX_INT, AsJson, amount, print_json, run
+from ydops.cli.common import (
+    MAX_INT,
+    AsJson,
+    DirectionWord,
+    HedgeWord,
+    OffsetWord,
+    amount,
+    print_json,
+    run,
+)
 from ydproto import enums
 from ydproto.errors import SetupError
 from ydproto.units import MAX_PRICE, SCALE, to_float
@@ -41,42 +50,24 @@ Timeout = Annotated[
 AsCsv = Annotated[bool, typer.Option("--csv", help="Print it as CSV for a spreadsheet.")]
 
 
-class Side(StrEnum):
-    BUY = "buy"
-    SELL = "sell"
-
-
-class Effect(StrEnum):
-    OPEN = "open"
-    CLOSE = "close"
-    CLOSE_TODAY = "close-today"
-    CLOSE_YESTERDAY = "close-yesterday"
-
-
-class Kind(StrEnum):
+class TypeWord(StrEnum):
     LIMIT = "limit"
     FAK = "fak"
     FOK = "fok"
     MARKET = "market"
 
 
-class Purpose(StrEnum):
-    SPECULATION = "speculation"
-    ARBITRAGE = "arbitrage"
-    HEDGE = "hedge"
-
-
-@app.command(rich_help_panel="Trading")
+@app.command()
 def order(
     context: typer.Context,
     instrument: common.Name,
-    direction: Annotated[Side, typer.Argument(case_sensitive=False)],
-    offset: Annotated[Effect, typer.Argument(case_sensitive=False)],
+    direction: Annotated[DirectionWord, typer.Argument(case_sensitive=False)],
+    offset: Annotated[OffsetWord, typer.Argument(case_sensitive=False)],
     account: Account,
     price: Annotated[str | None, typer.Option(help="A market order takes none.")] = None,
     volume: Annotated[int, typer.Option(min=1, max=MAX_INT, help="In lots.")] = 1,
-    kind: Annotated[Kind, typer.Option("--type", case_sensitive=False)] = Kind.LIMIT,
-    hedge: Annotated[Purpose, typer.Option(case_sensitive=False)] = Purpose.SPECULATION,
+    kind: Annotated[TypeWord, typer.Option("--type", case_sensitive=False)] = TypeWord.LIMIT,
+    hedge: Annotated[HedgeWord, typer.Option(case_sensitive=False)] = HedgeWord.SPECULATION,
     client: ClientFile = None,
     from_stdin: FromStdin = False,
     timeout: Timeout = 10,
@@ -86,9 +77,9 @@ def order(
     """Place an order, and show the exchange's answer."""
     from ydops.backoffice import blotter
 
-    if price is None and kind != Kind.MARKET:
+    if price is None and kind != TypeWord.MARKET:
         raise SetupError(f"A {kind} order needs a price.\nAdd --price, or --type market.")
-    if price is not None and kind == Kind.MARKET:
+    if price is not None and kind == TypeWord.MARKET:
         raise SetupError("A market order fills at any price.\nDrop --price, or use --type fak.")
     yuan = 0.0 if price is None else _price(price)
 
@@ -100,11 +91,11 @@ def order(
         )
         return blotter.orders([placed])
 
-    show = _print(as_json, as_csv)
+    show = _printer(as_json, as_csv)
     show(_as_trader(context, account, client, from_stdin, timeout, place))
 
 
-@app.command(rich_help_panel="Trading")
+@app.command()
 def cancel(
     context: typer.Context,
     account: Account,
@@ -133,13 +124,13 @@ def cancel(
                 return blotter.orders([await trader.cancel_order(each)])
         raise SetupError(f"{account} has no working order {local_id}.\nSee `ydctl orders`.")
 
-    show = _print(as_json, as_csv)
+    show = _printer(as_json, as_csv)
     show(sheet := _as_trader(context, account, client, from_stdin, timeout, withdraw))
     if everything and sheet.rows[0][1]:
         sys.exit("Some orders could not be cancelled.\nSee `ydctl orders --working`.")
 
 
-@app.command(rich_help_panel="Trading")
+@app.command()
 def orders(
     context: typer.Context,
     account: Account,
@@ -156,12 +147,12 @@ def orders(
     async def read(trader: "Client") -> "Sheet":
         return blotter.orders(trader.working_orders if working else trader.orders)
 
-    show = _print(as_json, as_csv)
+    show = _printer(as_json, as_csv)
     show(_as_trader(context, account, client, from_stdin, timeout, read, whole_day=not working))
 
 
 def _add_listing(name: str, text: str, whole_day: bool) -> None:
-    @app.command(name, help=text, rich_help_panel="Trading")
+    @app.command(name, help=text)
     def listing(
         context: typer.Context,
         account: Account,
@@ -176,7 +167,7 @@ def _add_listing(name: str, text: str, whole_day: bool) -> None:
         async def read(trader: "Client") -> "Sheet":
             return blotter.BOOKS[name](trader)
 
-        show = _print(as_json, as_csv)
+        show = _printer(as_json, as_csv)
         show(_as_trader(context, account, client, from_stdin, timeout, read, whole_day))
 
 
@@ -186,7 +177,7 @@ _add_listing("funds", "Show an account's money, at the latest prices.", whole_da
 
 
 def _price(text: str) -> float:
-    """That of a spread can be below zero."""
+    """Parses a price, which for a spread can be below zero."""
     sign = -1 if text.startswith("-") else 1
     return sign * to_float(amount(text.removeprefix("-"), _PRICE))
 
@@ -204,13 +195,13 @@ def _as_trader(
 
     login = blotter.find_login(account, Path(context.obj).parent, client, from_stdin)
     try:
-        return run(blotter.visit(login, work, timeout, whole_day))
+        return run(blotter.run_logged_in(login, work, timeout, whole_day))
     except blotter.Failed as failure:
         sys.exit(str(failure))
 
 
-def _print(as_json: bool, as_csv: bool) -> Callable[["Sheet"], None]:
-    """Chosen first, so that a mistake in it is found before an order has left."""
+def _printer(as_json: bool, as_csv: bool) -> Callable[["Sheet"], None]:
+    """The function that prints a result. Call this first, so that a bad flag stops the order."""
     if as_json and as_csv:
         raise SetupError("Give only one of --json and --csv.")
     return _print_json if as_json else _print_csv if as_csv else _print_table
@@ -226,7 +217,7 @@ def _print_csv(sheet: "Sheet") -> None:
 
 
 def _print_table(sheet: "Sheet") -> None:
-    """Not a rich Table, which takes minutes over a busy day's orders."""
+    """Prints aligned columns. A rich Table would take minutes over a busy day's orders."""
     rows = [sheet.header, *(["" if it is None else str(it) for it in row] for row in sheet.rows)]
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
     for row in rows:

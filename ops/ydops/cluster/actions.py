@@ -1,4 +1,4 @@
-"""ydctl's side of the record of actions: it writes those that no daemon sees, and lists all."""
+"""The record of operators' actions: ydctl writes those that no daemon sees, and lists them all."""
 
 import asyncio
 from collections.abc import Iterator
@@ -13,15 +13,15 @@ from ydops.cluster import commands, host_calls
 from ydproto.errors import SetupError, cause_of
 
 
-class Listing(msgspec.Struct):
+class ActionList(msgspec.Struct):
     actions: list[Action]
     missing: list[str]
-    """Why some may not be among them."""
+    """The reasons why some actions may be missing."""
 
 
 @contextmanager
 def recorded(config: Config, words: str) -> Iterator[None]:
-    """What cannot be written down is not done."""
+    """Records an action's start and its outcome. An action that cannot be recorded is not done."""
     folder, action = config.path.parent, actions.begun(_who(config), "ydctl", words)
     try:
         actions.append(folder, action)
@@ -55,8 +55,8 @@ def _who(config: Config) -> str:
     return commands.user()
 
 
-async def listing(config: Config, count: int) -> Listing:
-    """From each host that answers, and from the files on this machine."""
+async def listing(config: Config, count: int) -> ActionList:
+    """The latest actions, from each host that answers and from the files on this machine."""
     found, missing = actions.latest(config.path.parent, count)
     hosts = config.hosts.values()
     answers = await asyncio.gather(*(host_calls.actions(config, host, count) for host in hosts))
@@ -71,4 +71,4 @@ async def listing(config: Config, count: int) -> Listing:
         found += theirs
         missing += [f"{host.name}: {trouble}" for trouble in troubles]
     distinct = {action.id: action for action in found}.values()
-    return Listing(sorted(distinct, key=lambda one: one.at.timestamp())[-count:], missing)
+    return ActionList(sorted(distinct, key=lambda one: one.at.timestamp())[-count:], missing)

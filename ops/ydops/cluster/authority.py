@@ -30,6 +30,8 @@ _OPERATOR_NAME = re.compile(r"\w[\w.@-]{0,31}")
 
 
 class Authority:
+    """A key that signs the certificates of nodes and operators."""
+
     def __init__(self, key: ec.EllipticCurvePrivateKey, certificate: x509.Certificate) -> None:
         self._key = key
         self.certificate = certificate
@@ -39,8 +41,8 @@ class Authority:
         key = ec.generate_private_key(ec.SECP256R1())
         # Two are trusted while one replaces the other, and a verifier tells them apart by name.
         holder = Holder("authority", f"cluster {cluster} {secrets.token_hex(4)}")
-        draft = _draft(holder, key, AUTHORITY_DAYS, signs=True).issuer_name(_subject(holder))
-        return cls(key, draft.sign(key, hashes.SHA256()))
+        builder = _builder(holder, key, AUTHORITY_DAYS, signs=True).issuer_name(_subject(holder))
+        return cls(key, builder.sign(key, hashes.SHA256()))
 
     @classmethod
     def load(cls, config: Config) -> Self:
@@ -64,7 +66,7 @@ class Authority:
         return certificates.write(self.certificate)
 
     def save(self, config: Config, also_trusted: bytes = b"") -> None:
-        """Trust comes first, so that a crash leaves no key whose signature nobody takes."""
+        """Writes ca.pem and then the key, so that a crash leaves no key that nobody trusts."""
         write_public(config.tls.folder / tls.CA_FILE, self.public + also_trusted)
         private.write(config.tls.folder / KEY_FILE, _with_key(self.certificate, self._key))
 
@@ -83,19 +85,21 @@ class Authority:
     def _issue(self, holder: Holder, days: int, names: Sequence[str]) -> bytes:
         key = ec.generate_private_key(ec.SECP256R1())
         signer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
-        draft = _draft(holder, key, days, signs=False).issuer_name(self.certificate.subject)
+        builder = _builder(holder, key, days, signs=False).issuer_name(self.certificate.subject)
         uses = [ExtendedKeyUsageOID.CLIENT_AUTH]
         if names:  # an operator has none, and so cannot pass for a server
             uses.append(ExtendedKeyUsageOID.SERVER_AUTH)
-            draft = draft.add_extension(
+            builder = builder.add_extension(
                 x509.SubjectAlternativeName(map(general_name, names)), False
             )
-        draft = draft.add_extension(x509.ExtendedKeyUsage(uses), False).add_extension(signer, False)
-        return _with_key(draft.sign(self._key, hashes.SHA256()), key)
+        builder = builder.add_extension(x509.ExtendedKeyUsage(uses), False).add_extension(
+            signer, False
+        )
+        return _with_key(builder.sign(self._key, hashes.SHA256()), key)
 
 
 def create(config: Config) -> None:
-    """A new authority, and a certificate for each node and for the first operator."""
+    """Writes a new authority, and a certificate for each node and for the first operator."""
     config.tls.folder.mkdir(mode=0o755, parents=True, exist_ok=True)
     authority = Authority.new(config.cluster)
     authority.save(config)
@@ -105,9 +109,9 @@ def create(config: Config) -> None:
 
 
 def public_names(host: Host) -> list[str]:
-    """By which clients and Prometheus know it."""
-    doors = filter(None, (host.clients, host.xtcp, host.names, host.metrics))
-    names = [*(door.host for door in doors), *host.aliases]
+    """The names by which clients and Prometheus know the host."""
+    listeners = filter(None, (host.clients, host.xtcp, host.names, host.metrics))
+    names = [*(listener.host for listener in listeners), *host.aliases]
     return [name for name in dict.fromkeys(names) if name not in ("0.0.0.0", "::")]
 
 
@@ -132,7 +136,7 @@ def general_name(name: str) -> x509.GeneralName:
         raise SetupError(f"{name!r} is not a host name.\nCorrect it in cluster.toml.") from None
 
 
-def _draft(
+def _builder(
     holder: Holder, key: ec.EllipticCurvePrivateKey, days: int, signs: bool
 ) -> x509.CertificateBuilder:
     now = datetime.now(UTC)

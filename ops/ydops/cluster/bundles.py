@@ -1,4 +1,11 @@
-"""A bundle is a folder for one host or person, and holds nobody else's secrets."""
+"""Bundles, and renewing their certificates (`ydctl certs`).
+
+A bundle is a folder for one host or person, and contains nobody else's secrets.
+
+A new authority takes three steps that stop nothing: everyone trusts it; then everyone shows its
+certificates; then the old one is dropped. While there are two, a step is refused until every host
+has had the one before.
+"""
 
 import asyncio
 import os
@@ -17,9 +24,11 @@ from ydproto.generated.host_pb2 import Inspection
 
 OPERATOR, CLIENTS, EXCHANGE = "operator", "clients", "exchange"
 
+_TAKEN_UP = "Running daemons take it up by themselves."
+
 
 def tick_files(ticks: Sequence[Path]) -> list[str]:
-    """Where they go in the exchange's bundle. Two may have had one name."""
+    """The tick files' paths in the exchange's bundle, numbered since two may share a name."""
     return [f"ticks/{number}-{path.name}" for number, path in enumerate(ticks, 1)]
 
 
@@ -53,7 +62,7 @@ def _move(whole: Config, path: Path, bundle: str) -> None:
 
 
 def write(config: Config, folder: Path, name: str, certificate: bytes) -> None:
-    """A new bundle with cluster.toml, the authorities, and that certificate under that name."""
+    """Writes a new bundle: cluster.toml, the authorities, and `certificate` under `name`."""
     if os.path.lexists(folder):
         raise SetupError(f"{folder} already exists, and is left as it is.\nName a new folder.")
     inside = Path(os.path.relpath(config.tls.folder, config.path.parent))
@@ -71,9 +80,6 @@ def write(config: Config, folder: Path, name: str, certificate: bytes) -> None:
         raise SetupError(
             f"Cannot write in {folder}: {error.strerror}.\nChoose another folder."
         ) from None
-
-
-_TAKEN_UP = "Running daemons take it up by themselves."
 
 
 async def renew(config: Config, days: int, unchecked: bool) -> str:
@@ -103,7 +109,7 @@ async def renew(config: Config, days: int, unchecked: bool) -> str:
 
 
 def new_authority(config: Config) -> str:
-    """It does not need the old key, which may be why it is wanted."""
+    """Makes a new authority beside the old one. The old key is not needed, as it may be lost."""
     if not tls.file_of(config, tls.OPERATOR).exists():
         raise SetupError(
             f"{config.path.parent} is not an operator's bundle.\n"

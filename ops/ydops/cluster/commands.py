@@ -1,4 +1,4 @@
-"""What an operator tells a running cluster: switch over, pause, resume, administer."""
+"""Commands to a running cluster: switch over, pause, resume and administer."""
 
 import asyncio
 import getpass
@@ -22,7 +22,7 @@ _ANSWER_SECONDS = 2.0
 
 
 def user() -> str:
-    """Who runs this ydctl, and where. It is a claim: only the certificate is proof."""
+    """The user and machine that run this ydctl. That is a claim: only the certificate is proof."""
     try:
         name = os.environ.get("SUDO_USER") or getpass.getuser()
     except (KeyError, OSError):
@@ -31,7 +31,7 @@ def user() -> str:
 
 
 async def administer(config: Config, request: bytes) -> bytes:
-    """The primary's answer. The request may arrive more than once, so it must be idempotent."""
+    """Returns the primary's answer. The request may arrive twice, so it must be idempotent."""
     if len(request) > MAX_REQUEST_BYTES:
         raise SetupError(
             f"The request has {len(request):,} bytes, and the limit is {MAX_REQUEST_BYTES:,}.\n"
@@ -65,7 +65,7 @@ class NoSwitchover(SetupError):
 
 
 async def switch_over(config: Config) -> status.Status:
-    """Returns once the other host is the primary. It works while failover is paused, too."""
+    """Makes the standby the primary, and waits for that. It works while failover is paused."""
     before = await status.read(config)
     if before.primary is None or any(n.role != n.should_be for n in before.nodes.values()):
         raise NoSwitchover(f"No switchover was made. {before.why}")
@@ -82,7 +82,10 @@ async def switch_over(config: Config) -> status.Status:
 
 
 async def set_paused(config: Config, paused: bool) -> None:
-    """Returns once two hosts have it on disk. Any promotion involves one of them."""
+    """Pauses or resumes failover, and waits until two hosts have that on disk.
+
+    Any promotion involves one of those two.
+    """
     if len(config.hosts) == 1:
         raise SetupError("A cluster of one has no failover to pause or resume.")
     counts = await _pause_counts(config)
@@ -109,7 +112,10 @@ async def _pause_counts(config: Config) -> dict[Address, int]:
 
 
 async def _tell(config: Config, address: Address, command: Command) -> str:
-    """The refusal, if any. With no answer it may have been obeyed, so callers look for that."""
+    """Sends a command, and returns its refusal or "".
+
+    An unanswered command may have been obeyed, so the caller checks the outcome.
+    """
     reply = await _send(config, address, command)
     return reply.refusal if reply else ""
 

@@ -16,11 +16,11 @@ logger = logging.getLogger(__name__)
 _POLL_SECONDS = 0.1
 _POLLS_AN_OPENING = 10
 _FAILED_OPENINGS = 20
-"""A folder is blank for a moment while it is being replaced."""
+"""Failures in a row before giving up: a folder is blank for a moment while it is replaced."""
 
 
 def open_copy(config: Config, name: str | None) -> Store:
-    """That node's; with no name, the one that knows most to be committed."""
+    """Opens the named node's copy or, with no name, the one with the most committed records."""
     if name is None:
         committed, troubles = {}, []
         for candidate in config.hosts:
@@ -45,7 +45,7 @@ def committed_batches(store: Store, first: int = 1) -> Iterator[Batch]:
 
 
 def follow_batches(config: Config, name: str | None) -> Iterator[Batch]:
-    """The committed batches, for ever.
+    """Yields the committed batches, and then waits for more, for ever.
 
     The copy is opened afresh each second: its file may have been replaced, or another be ahead.
     """
@@ -75,7 +75,7 @@ def follow_batches(config: Config, name: str | None) -> Iterator[Batch]:
 
 
 def _has_reached(store: Store, last: Batch) -> bool:
-    """Whether the copy holds that batch. Raises SetupError if it never will."""
+    """True if the copy contains that batch. Raises SetupError if it never will."""
     committed = store.marks().committed
     found = store.read(min(committed + 1, last.last), 1)
     if found == [last]:

@@ -19,7 +19,7 @@ _UNIT_PATH = re.compile(r"(/[\w.+-]+)+", re.ASCII)  # nothing that systemd would
 
 @dataclass(frozen=True)
 class Places:
-    """Where things are on the machines that will use the files."""
+    """The paths and addresses on the machines that will use the files."""
 
     home: str = "/var/lib/yd"
     programs: str = "/opt/yd/bin"
@@ -28,6 +28,7 @@ class Places:
 
 
 def export(config: Config, folder: Path, places: Places) -> list[Path]:
+    """Writes the files in `folder`, all or none, and returns their paths."""
     files = dict(_files(config, places))
     parts = sorted({folder / name.partition("/")[0] for name in files})
     for part in parts:

@@ -1,4 +1,4 @@
-"""What `ydctl doctor` reports."""
+"""`ydctl doctor`: what would stop this machine, or its links to the others, from working."""
 
 import asyncio
 import os
@@ -25,8 +25,19 @@ from ydstorage import folder as data_folder
 
 RENEW_DAYS = 30
 
+MAX_CLOCK_OFFSET_SECONDS = 0.5
+
+_Answers = dict[Address, Inspected | NoAnswer]
+
+GIB = 2**30
+SLOW_FSYNC_SECONDS = 0.01
+
+_FSYNCS = 20
+
 
 class Finding(msgspec.Struct):
+    """The outcome of one check, with advice if something is wrong."""
+
     verdict: Literal["ok", "warn", "fail"]
     check: str
     found: str
@@ -46,12 +57,8 @@ def expiry(whose: str, ends: float, advice: str) -> Finding:
     return Finding("ok", "certificates", found)
 
 
-MAX_CLOCK_OFFSET_SECONDS = 0.5
-
-_Answers = dict[Address, Inspected | NoAnswer]
-
-
 async def examine(config: Config) -> list[Finding]:
+    """Runs every check: of this machine first, and then of the other hosts."""
     is_operator = os.path.exists(tls.file_of(config, tls.OPERATOR))
     here = [
         host
@@ -77,8 +84,8 @@ async def examine(config: Config) -> list[Finding]:
     is_before_start = bool(here) and not any(host in running for host in here)
     for host in config.hosts.values():
         findings += peer(config, host, answers, is_before_start)
-    for doors in await asyncio.gather(*map(_doors, running)):
-        findings += doors
+    for listeners in await asyncio.gather(*map(_check_listeners, running)):
+        findings += listeners
     return findings
 
 
@@ -135,25 +142,19 @@ def _compare(config: Config, name: str, heard: Inspected) -> Iterator[Finding]:
         )
 
 
-async def _doors(host: Host) -> list[Finding]:
-    """A warning only: this machine may rightly be shut out of them."""
-    doors = {"clients": host.clients, "metrics": host.metrics}
+async def _check_listeners(host: Host) -> list[Finding]:
+    """Warns of a host's listeners that cannot be reached. This machine may rightly be shut out."""
+    listeners = {"clients": host.clients, "metrics": host.metrics}
     return [
         Finding(
             "warn",
             "ports",
-            f"nodes.{host.name}.{door}, {address}, cannot be reached from here",
+            f"nodes.{host.name}.{listener}, {address}, cannot be reached from here",
             "See ydctl status, and the firewall.",
         )
-        for door, address in doors.items()
+        for listener, address in listeners.items()
         if address and not await host_calls.accepts(address)
     ]
-
-
-GIB = 2**30
-SLOW_FSYNC_SECONDS = 0.01
-
-_FSYNCS = 20
 
 
 def settings(config: Config) -> Iterator[Finding]:

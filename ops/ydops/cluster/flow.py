@@ -1,4 +1,4 @@
-"""`ydctl flow`: the committed records, in words or as JSON. Secrets are left out."""
+"""`ydctl flow` and `ydctl history`: the committed records in words or as JSON, without secrets."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
@@ -43,18 +43,18 @@ _REFERENCES = {"account": "account", "combination": "combination"} | dict.fromke
 Fields = dict[str, Any]
 """A record as `ydctl flow --json` shows it."""
 
-_Teller = Callable[[Fields], Iterator[str]]
+_Wording = Callable[[Fields], Iterator[str]]
 _Names = dict[tuple[str, int], str]
 
 
 def lines(
     config: Config, node: str | None, first: int, follow: bool, as_json: bool
 ) -> Iterator[str]:
-    with ExitStack() as held:
+    with ExitStack() as stack:
         if follow:
             batches = follow_batches(config, node)
         else:
-            batches = committed_batches(held.enter_context(open_copy(config, node)))
+            batches = committed_batches(stack.enter_context(open_copy(config, node)))
         records = ((seq, b.epoch, record) for b in batches for seq, record in records_of(b))
         yield from describe(records, first, as_json)
 
@@ -62,7 +62,10 @@ def lines(
 def describe(
     records: Iterable[tuple[int, int, Record]], first: int, as_json: bool
 ) -> Iterator[str]:
-    """Takes each record from the first, with its number and epoch: early ones give the names."""
+    """Yields a line or more for each (number, epoch, record) from number `first` on.
+
+    `records` must start at the flow's beginning, since early ones name accounts and instruments.
+    """
     today: _Names = {}
     coming: _Names = {}
     for seq, epoch, record in records:
@@ -71,7 +74,7 @@ def describe(
             part = record.day_part
             names = coming = coming if part.part else {}
             today = coming if part.part + 1 == part.parts else today
-        _learn(names, (*record.day_part.facts, *record.decided.facts))
+        _note_names(names, (*record.day_part.facts, *record.decided.facts))
         if seq < first:
             continue
         fields = {} if kind == "unknown" else _fields(getattr(record, kind), names)
@@ -82,10 +85,10 @@ def describe(
                 {"seq": seq, "epoch": epoch, "record": kind, **fields}
             ).decode()
         else:
-            yield from (f"{seq:>8}  epoch {epoch}  {words}" for words in narrate(kind, fields))
+            yield from (f"{seq:>8}  epoch {epoch}  {words}" for words in in_words(kind, fields))
 
 
-def _learn(names: _Names, facts: Iterable[Fact]) -> None:
+def _note_names(names: _Names, facts: Iterable[Fact]) -> None:
     for fact in facts:
         if (kind := fact.WhichOneof("kind")) in ("opened", "instrument", "combination"):
             it = getattr(fact, kind)
@@ -128,14 +131,14 @@ def _value(field: Any, value: Any, names: _Names) -> object:
     return next((member.name.lower() for member in members if member == value), value)
 
 
-def narrate(kind: str, fields: Fields) -> Iterator[str]:
-    """A line for the record, and an indented one for each thing in it."""
-    for number, line in enumerate(_tell(kind, fields)):
+def in_words(kind: str, fields: Fields) -> Iterator[str]:
+    """Yields a line for the record, and an indented one for each thing in it."""
+    for number, line in enumerate(_lines_of(kind, fields)):
         # Clients choose some of this text, and it goes to a terminal.
         yield "  " * bool(number) + "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
 
 
-def _tell(kind: str, fields: Fields) -> Iterator[str]:
+def _lines_of(kind: str, fields: Fields) -> Iterator[str]:
     words = WORDS.get(kind, "a record of a later release")
     first, *rest = [words.format(**fields)] if isinstance(words, str) else words(fields)
     error_no = fields.get("error_no") or fields.get("answer", {}).get("error_no")
@@ -144,7 +147,7 @@ def _tell(kind: str, fields: Fields) -> Iterator[str]:
 
 
 def _listed(value: Any) -> str:
-    """Whatever is set, by name."""
+    """The fields that are set, each after its name."""
     if isinstance(value, list):
         return " ".join(map(_listed, value))
     if not isinstance(value, dict):
@@ -171,7 +174,7 @@ def _quote(it: Fields) -> Iterator[str]:
     sides = [it[side] for side in ("bid", "ask") if it.get(side, {}).get("local_id")]
     yield f"quote {sides[0]['local_id']} is entered" if sides else "an empty quote is entered"
     for side in sides:
-        yield from _tell("order_entered", side)
+        yield from _lines_of("order_entered", side)
 
 
 def _cancel(it: Fields) -> Iterator[str]:
@@ -212,17 +215,17 @@ def _marks(it: Fields) -> Iterator[str]:
     yield f"the last prices are {', '.join(prices)}"
 
 
-def _held(it: Fields) -> Iterator[str]:
-    held = it.get("held", {})
-    terms = {name: held.get(name) for name in ("cancels", "trigger", "protection", "stage")}
+def _conditional(it: Fields) -> Iterator[str]:
+    conditional = it.get("held", {})
+    terms = {name: conditional.get(name) for name in ("cancels", "trigger", "protection", "stage")}
     order = ""
-    if held.get("volume"):
-        order = "{direction} {offset} {volume} {instrument} at {price}, ".format(**held)
-    name = f"held order {held.get('id')} of {it['account']}"
-    yield f"{name} is {held.get('state')}: {order}{_listed(terms)}"
+    if conditional.get("volume"):
+        order = "{direction} {offset} {volume} {instrument} at {price}, ".format(**conditional)
+    name = f"held order {conditional.get('id')} of {it['account']}"
+    yield f"{name} is {conditional.get('state')}: {order}{_listed(terms)}"
     for part in ("order", "cancel"):
         if part in it:
-            yield from _tell(f"{part}_entered", it[part])
+            yield from _lines_of(f"{part}_entered", it[part])
 
 
 def _facts(facts: list[Fields]) -> Iterator[str]:
@@ -247,7 +250,7 @@ def _decided(it: Fields) -> Iterator[str]:
         yield reason
     yield from _facts(it["facts"])
     if "held" in it:
-        yield from _held(it["held"])
+        yield from _conditional(it["held"])
     if "ranked" in it:
         ranked = it["ranked"]
         yield f"the seats of {ranked['exchange']} are ranked {_listed(ranked['connections'])}"
@@ -259,7 +262,7 @@ def _decided(it: Fields) -> Iterator[str]:
         yield f"{which} is {outcome}" + (f": {resolved['note']}" if resolved["note"] else "")
         for part, kind in (("order", "order_entered"), ("trade", "traded")):
             if part in resolved:
-                yield from _tell(kind, resolved[part])
+                yield from _lines_of(kind, resolved[part])
     if it["day_closing"]:
         yield "the day is closing"
     if "day_ended" in it:
@@ -270,7 +273,7 @@ def _decided(it: Fields) -> Iterator[str]:
         yield f"the working orders of {whose} are cancelled" + (f": {filters}" if filters else "")
 
 
-WORDS: dict[str, str | _Teller] = {
+WORDS: dict[str, str | _Wording] = {
     "order_entered": _order,
     "order_updated": "order {local_id} is {status}, with {traded} traded",
     "order_missing": "order {local_id} is missing: the exchange has not answered",
@@ -281,7 +284,7 @@ WORDS: dict[str, str | _Teller] = {
     "cancel_entered": _cancel,
     "cancel_refused": _cancel_refused,
     "report_skipped": _skipped,
-    "held_changed": _held,
+    "held_changed": _conditional,
     "ticks_watched": "the held orders have seen the ticks of seat {seat} up to {number}",
     "decided": _decided,
     "day_part": _day_part,
@@ -297,6 +300,8 @@ WORDS: dict[str, str | _Teller] = {
 
 
 class Promotion(msgspec.Struct):
+    """One change of primary, with its reason and timings."""
+
     epoch: int
     seq: int
     node: str

@@ -1,4 +1,4 @@
-"""Asking a host about itself."""
+"""Calls to a host's gRPC service, with the reason in words when one fails."""
 
 import asyncio
 import time
@@ -28,12 +28,13 @@ class Inspected(NamedTuple):
     said: Inspection
     round_trip: float
     clock_lead: float
-    """Seconds by which its clock is ahead of ours, give or take half the round trip."""
+    """Seconds by which the host's clock is ahead of ours, give or take half the round trip."""
 
 
 async def at(
     config: Config, address: Address, question: Callable[["HostAsyncStub"], Awaitable[T]]
 ) -> T | NoAnswer:
+    """Makes a call at one address."""
     async with rpc.channel(config, address) as channel:
         try:
             return await question(HostStub(channel))
@@ -50,6 +51,7 @@ async def at(
 async def on_any_path(
     config: Config, host: Host, question: Callable[["HostAsyncStub"], Awaitable[T]]
 ) -> T | NoAnswer:
+    """Makes a call at each of the host's addresses in turn, until one answers."""
     for address in host.peer:
         if not isinstance(answer := await at(config, address, question), NoAnswer):
             break
@@ -57,7 +59,7 @@ async def on_any_path(
 
 
 async def inspect(stub: "HostAsyncStub") -> Inspected:
-    """The quickest of a few, since the first waits for the handshake."""
+    """Asks three times and keeps the quickest answer, since the first waits for the handshake."""
     tries = []
     for _ in range(3):
         asked_at = time.time()

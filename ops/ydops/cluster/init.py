@@ -1,4 +1,4 @@
-"""Where a new cluster's hosts are, and the cluster.toml and client.ini that say so."""
+"""`ydctl init`: a new cluster's configuration, certificates, data and simulated exchange."""
 
 import json
 import os
@@ -29,26 +29,31 @@ _CLIENTS, _UDP, _XTCP, _PEER, _BACKUP, _METRICS, _EXCHANGE = 0, 3, 6, 10, 15, 20
 _LOOPBACK = "127.0.0.1"
 _HOST_NAME = re.compile(r"(?![0-9.]+\Z)(?=.{1,253}\Z)(\w[\w-]{0,62}\.)*\w[\w-]{0,62}", re.ASCII)
 
+PORTS = 40
+"""All of a cluster's ports are fewer than this above the base."""
+
 
 @dataclass(frozen=True)
-class Layout:
+class Topology:
+    """Where a new cluster's hosts and exchange are."""
+
     hosts: Sequence[str] = ()
-    """On the trading network, in the order of NODES. With none, all is on this machine."""
+    """Addresses on the trading network, in the order of NODES. Empty means this machine."""
     arbitration: Sequence[str] = ()
     exchange: str = _LOOPBACK
     client_tls: bool = False
 
 
-def read_layout(
+def read_topology(
     hosts: str | None, arbitration: str | None, exchange: str | None, client_tls: bool, single: bool
-) -> Layout:
-    """From the options of `ydctl init`."""
+) -> Topology:
+    """Checks and parses the options of `ydctl init` that name hosts."""
     if hosts is None:
         if arbitration is not None or exchange is not None:
             raise SetupError("--arbitration and --exchange go with --hosts.\nAdd --hosts A,B,ARB.")
-        return Layout(client_tls=client_tls)
+        return Topology(client_tls=client_tls)
     count = 1 if single else len(NODES)
-    return Layout(
+    return Topology(
         _names("--hosts", hosts, count),
         () if arbitration is None else _names("--arbitration", arbitration, count),
         _LOOPBACK if exchange is None else _names("--exchange", exchange, 1)[0],
@@ -75,7 +80,7 @@ def _names(option: str, text: str, count: int) -> list[str]:
 
 
 def cluster_toml(
-    layout: Layout, nodes: Sequence[str], base_port: int, ticks: Sequence[str], testing: bool
+    topology: Topology, nodes: Sequence[str], base_port: int, ticks: Sequence[str], testing: bool
 ) -> str:
     lines = [
         "# Paths are relative to this file. Times are in seconds.",
@@ -83,8 +88,8 @@ def cluster_toml(
         f"testing = {str(testing).lower()}",
         "",
         "[tls]",
-        f"clients = {str(layout.client_tls).lower()}",
-        f"metrics = {str(bool(layout.hosts)).lower()}",
+        f"clients = {str(topology.client_tls).lower()}",
+        f"metrics = {str(bool(topology.hosts)).lower()}",
         "",
         "[timing]",
         f"heartbeat_interval = {Timing.heartbeat / 1000}",
@@ -93,8 +98,8 @@ def cluster_toml(
         f"max_resend_age = {Timing.max_resend_age / 1000}",
     ]
     for index, name in enumerate(nodes):
-        lines += ["", *_node(layout, name, index, base_port + index)]
-    exchange = Address(layout.exchange, base_port + _EXCHANGE)
+        lines += ["", *_node(topology, name, index, base_port + index)]
+    exchange = Address(topology.exchange, base_port + _EXCHANGE)
     if not exchange.is_loopback:
         lines += ["", "[allow_plaintext]", "exchange = true  # the simulated exchange has no TLS"]
     lines += [
@@ -107,20 +112,20 @@ def cluster_toml(
     return "\n".join(lines) + "\n"
 
 
-def _node(layout: Layout, name: str, index: int, port: int) -> list[str]:
-    host = layout.hosts[index] if layout.hosts else _LOOPBACK
-    doors = {"clients": _CLIENTS, "udp": _UDP, "xtcp": _XTCP}
-    if layout.hosts:
-        del doors["udp"]  # it cannot have TLS, so it is for the operator to open
+def _node(topology: Topology, name: str, index: int, port: int) -> list[str]:
+    host = topology.hosts[index] if topology.hosts else _LOOPBACK
+    listeners = {"clients": _CLIENTS, "udp": _UDP, "xtcp": _XTCP}
+    if topology.hosts:
+        del listeners["udp"]  # it cannot have TLS, so it is for the operator to open
     if name == ARBITER_NAME:
-        doors = {"names": _CLIENTS}
+        listeners = {"names": _CLIENTS}
     peer = [Address(host, port + _PEER)]
-    if layout.arbitration:
-        peer = [Address(layout.arbitration[index], port + _PEER), Address(host, port + _BACKUP)]
+    if topology.arbitration:
+        peer = [Address(topology.arbitration[index], port + _PEER), Address(host, port + _BACKUP)]
     return [
         f"[nodes.{name}]",
         f'data = "data/{name}"',
-        *(f'{door} = "{Address(host, port + offset)}"' for door, offset in doors.items()),
+        *(f'{key} = "{Address(host, port + offset)}"' for key, offset in listeners.items()),
         f"peer = {json.dumps([str(address) for address in peer])}",
         f'metrics = "{Address(host, port + _METRICS)}"',
     ]
@@ -136,10 +141,7 @@ def client_ini(cluster: Config, ca_file: str) -> str:
     return "\n".join([*lines, ""])
 
 
-PORTS = 40
-"""All of a cluster's ports are fewer than this above the base."""
-
-_ON_THIS_MACHINE = Layout()
+_ON_THIS_MACHINE = Topology()
 
 
 def create(
@@ -148,14 +150,14 @@ def create(
     base_port: int,
     single: bool = False,
     testing: bool = False,
-    layout: Layout = _ON_THIS_MACHINE,
+    topology: Topology = _ON_THIS_MACHINE,
 ) -> Config:
-    """Makes all of it or nothing. For real hosts it makes bundles, and returns the operator's."""
+    """Writes the whole cluster or nothing. For real hosts, returns the operator's Config."""
     if not 1 <= base_port <= 65536 - PORTS:
         raise SetupError(f"--base-port is {base_port}; make it from 1 to {65536 - PORTS}.")
     names = ["cluster.toml", "client.ini", "data", "exchange", "tls"]
     names += ["accounts.csv"] if inputs.accounts_are_made_up else []
-    if layout.hosts:
+    if topology.hosts:
         names = [*NODES, bundles.OPERATOR, bundles.CLIENTS, bundles.EXCHANGE]
     for name in names:
         if os.path.lexists(folder / name):
@@ -165,9 +167,9 @@ def create(
             )
     missing = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
     try:
-        if not layout.hosts:
-            return _write(folder, inputs, base_port, single, testing, layout)
-        whole = _write(folder / bundles.OPERATOR, inputs, base_port, single, testing, layout)
+        if not topology.hosts:
+            return _write(folder, inputs, base_port, single, testing, topology)
+        whole = _write(folder / bundles.OPERATOR, inputs, base_port, single, testing, topology)
         bundles.split(whole, inputs.ticks)
         return whole
     except BaseException as error:
@@ -183,16 +185,16 @@ def create(
 
 
 def _write(
-    folder: Path, inputs: Inputs, base_port: int, single: bool, testing: bool, layout: Layout
+    folder: Path, inputs: Inputs, base_port: int, single: bool, testing: bool, topology: Topology
 ) -> Config:
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / "cluster.toml"
     nodes = NODES[:1] if single else NODES
     ticks, ca_file = [str(file.resolve()) for file in inputs.ticks], "tls/ca.pem"
-    if layout.hosts:
+    if topology.hosts:
         ticks, ca_file = bundles.tick_files(inputs.ticks), "ca.pem"
     # Private, as a seat's password may go into it.
-    private.write(path, cluster_toml(layout, nodes, base_port, ticks, testing).encode())
+    private.write(path, cluster_toml(topology, nodes, base_port, ticks, testing).encode())
     cluster = config.load(path)
     authority.create(cluster)
     (folder / "client.ini").write_text(client_ini(cluster, ca_file), encoding="utf-8")

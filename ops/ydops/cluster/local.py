@@ -28,6 +28,8 @@ _GRACE_SECONDS = 2.0
 
 
 class LocalCluster:
+    """Starts, watches and stops the child processes."""
+
     def __init__(self, config: Config, logs: Path | None = None) -> None:
         """Without a folder for `logs`, the children write to this process's own output."""
         self.config = config
@@ -89,7 +91,7 @@ class LocalCluster:
         return await status.wait_for(self.config, wanted, seconds)
 
     async def until_started(self) -> Status:
-        """Like `until`, but it gives up at once on a child that cannot start."""
+        """Waits until the cluster is whole, but gives up at once on a child that cannot start."""
 
         def is_whole(now: Status) -> bool:
             for name, process in self.processes.items():

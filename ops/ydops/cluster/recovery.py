@@ -1,4 +1,4 @@
-"""`ydctl rebuild`, `backup` and `restore`. None of them deletes anything."""
+"""`ydctl rebuild`, `backup`, `restore`, `force-primary` and `regrow`. None deletes anything."""
 
 import os
 import re
@@ -36,6 +36,9 @@ _FILES = ("identity.json", "data.mdb", "lock.mdb", *repair.NOTES)
 
 EPOCH_GAP = 1000
 
+_CLUSTER_LINE = re.compile(r"^[ \t]*cluster[ \t]*=.*$", re.MULTILINE)
+_ALONE_LINE = re.compile(r"^[ \t]*alone[ \t]*=.*\n", re.MULTILINE)
+
 
 class _Header(msgspec.Struct):
     format: int
@@ -55,7 +58,10 @@ def rebuild(config: Config, name: str) -> str:
 
 
 def backup(config: Config, name: str | None, path: Path) -> int:
-    """Returns the number of records. The file holds password hashes, so only its owner reads it."""
+    """Writes a backup, and returns its number of records.
+
+    The file contains password hashes, so only its owner may read it.
+    """
     if os.path.lexists(path):
         raise SetupError(f"{path} already exists, and backup overwrites nothing.\nName another.")
     draft, records = path.with_name(path.name + ".part"), 0
@@ -67,13 +73,13 @@ def backup(config: Config, name: str | None, path: Path) -> int:
         try:
             with open(draft, "wb", opener=private.opener) as file:
                 file.write(_MAGIC)
-                _put(file, seal(msgspec.json.encode(header)))
+                _write_frame(file, seal(msgspec.json.encode(header)))
                 for batch in committed_batches(store):
                     if batch.last > marks.committed:
                         break
-                    _put(file, batch.data)
+                    _write_frame(file, batch.data)
                     records = batch.last
-                _put(file, b"")  # the end, so that a file cut short is noticed
+                _write_frame(file, b"")  # the end, so that a file cut short is noticed
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(path)
@@ -99,7 +105,7 @@ def restore(config: Config, name: str, path: Path) -> str:
             batches = _read_batches(file)
             if alone:
                 marks.promised += EPOCH_GAP
-                batches = after_a_gap(batches, marks.promised, name)
+                batches = with_gap_record(batches, marks.promised, name)
             kept = replace_folder(host.data, host.identity, batches, marks)
     except OSError as error:
         raise SetupError(f"Cannot read {path}: {error.strerror}.\nCheck the path.") from None
@@ -108,8 +114,8 @@ def restore(config: Config, name: str, path: Path) -> str:
     return f"{host.data} now holds {records:,} records. {kept}{_next_step(host)}"
 
 
-def after_a_gap(batches: Iterable[Batch], epoch: int, name: str) -> Iterator[Batch]:
-    """A log that may lack its end, followed by a record that steps over whatever was there.
+def with_gap_record(batches: Iterable[Batch], epoch: int, name: str) -> Iterator[Batch]:
+    """Yields a log that may lack its end, and then a record that skips what the end used.
 
     The missing records may have used epochs and local IDs, and the exchange will remember them.
     """
@@ -132,7 +138,7 @@ def after_a_gap(batches: Iterable[Batch], epoch: int, name: str) -> Iterator[Bat
 
 @contextmanager
 def stopped(host: Host) -> Iterator[None]:
-    """Keeps the node from starting meanwhile."""
+    """Checks that the node is stopped, and keeps it from starting meanwhile."""
     # A guard holds no lock, and runs on between two ydServers.
     with suppress(OSError), socket.create_connection(host.peer[0], timeout=1):
         raise SetupError(f"Node {host.name} is running, at {host.peer[0]}.\nStop it first.")
@@ -143,7 +149,10 @@ def stopped(host: Host) -> Iterator[None]:
 def replace_folder(
     folder: Path, identity: Identity, batches: Iterable[Batch], marks: Stored
 ) -> str:
-    """Says where the old contents went. They stay inside, as the folder may be a mount point."""
+    """Gives a data folder new contents, and returns a sentence on where the old ones are.
+
+    They stay inside it, as the folder may be a mount point.
+    """
     fresh = folder / "fresh"
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -174,11 +183,11 @@ def _next_step(host: Host) -> str:
     return f"Start {host.name}: it counts again once it has caught up with both other hosts."
 
 
-def _put(file: BinaryIO, data: bytes) -> None:
+def _write_frame(file: BinaryIO, data: bytes) -> None:
     file.write(frame(data))
 
 
-def _take(file: BinaryIO) -> bytes:
+def _read_frame(file: BinaryIO) -> bytes:
     prefix = file.read(LENGTH.size)
     length = int.from_bytes(prefix, "little")
     data = file.read(min(length, 2 * MAX_PAYLOAD))
@@ -190,7 +199,7 @@ def _take(file: BinaryIO) -> bytes:
 def _read_header(file: BinaryIO, path: Path, config: Config) -> _Header:
     if file.read(len(_MAGIC)) != _MAGIC:
         raise SetupError(f"{path} is not a backup.\nGive a file that ydctl backup wrote.")
-    header = msgspec.json.decode(unseal(_take(file), "its header"), type=_Header)
+    header = msgspec.json.decode(unseal(_read_frame(file), "its header"), type=_Header)
     if header.format > BACKUP_FORMAT:
         raise SetupError(
             f"{path} has backup format {header.format}, and this release reads up to "
@@ -206,7 +215,7 @@ def _read_header(file: BinaryIO, path: Path, config: Config) -> _Header:
 
 def _read_batches(file: BinaryIO) -> Iterator[Batch]:
     last = 0
-    while data := _take(file):
+    while data := _read_frame(file):
         batch = Batch.parse(data)
         if batch.first != last + 1:
             raise Damaged(f"the batch after record {last} does not follow on")
@@ -216,12 +225,8 @@ def _read_batches(file: BinaryIO) -> Iterator[Batch]:
         raise Damaged("it goes on after its end")
 
 
-_CLUSTER_LINE = re.compile(r"^[ \t]*cluster[ \t]*=.*$", re.MULTILINE)
-_ALONE_LINE = re.compile(r"^[ \t]*alone[ \t]*=.*\n", re.MULTILINE)
-
-
 def warning(config: Config, name: str, source: str) -> str:
-    """What may be lost. Raises SetupError if it cannot be done at all."""
+    """Describes what force-primary may lose. Raises SetupError if it cannot be done at all."""
     with _all_stopped(config, name), open_copy(config, source) as store:
         stored = store.check()
     last = max(stored.epochs, default=Point(0, 0))
@@ -254,6 +259,7 @@ def _last_point(config: Config, name: str) -> Point:
 
 
 def force_primary(config: Config, name: str, source: str) -> str:
+    """Makes the node a new cluster of one, with the log of `source`."""
     host, cluster = config.host(name), secrets.token_hex(6)
     text = _CLUSTER_LINE.sub(f'cluster = "{cluster}"\nalone = "{name}"', read_text(config.path), 1)
     if cluster not in text:
@@ -261,7 +267,7 @@ def force_primary(config: Config, name: str, source: str) -> str:
     with _all_stopped(config, name), open_copy(config, source) as store:
         old = store.marks()
         marks = Stored(old.promised + EPOCH_GAP, old.committed)
-        batches = after_a_gap(store.scan(), marks.promised, name)
+        batches = with_gap_record(store.scan(), marks.promised, name)
         kept = replace_folder(host.data, Identity(cluster, name, 1), batches, marks)
         private.write(config.path, text.encode())
     return (
@@ -272,7 +278,7 @@ def force_primary(config: Config, name: str, source: str) -> str:
 
 
 def regrow(config: Config) -> str:
-    """All three start with the same log, as after `init`, so nothing can be lost."""
+    """Copies the one node's log for three hosts. All start alike, so nothing can be lost."""
     text, edits = _ALONE_LINE.subn("", read_text(config.path), 1)
     if not edits:
         raise SetupError(f"{config.path} has no line alone = ...\nregrow follows force-primary.")
@@ -296,7 +302,7 @@ def _all_stopped(config: Config, name: str) -> ExitStack:
         raise SetupError(f"{config.path} describes a cluster of one already.")
     if config.host(name).name == ARBITER_NAME:
         raise SetupError("The arbiter cannot trade.\nUse: ydctl force-primary a --from arb")
-    with ExitStack() as held:
+    with ExitStack() as locks:
         for host in config.hosts.values():
-            held.enter_context(stopped(host))
-        return held.pop_all()
+            locks.enter_context(stopped(host))
+        return locks.pop_all()

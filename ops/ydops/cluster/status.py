@@ -43,8 +43,8 @@ def show(status: Status, console: Console) -> None:
         console.print(line, soft_wrap=True)
 
 
-async def keep_showing(config: Config, console: Console, as_json: bool) -> None:
-    """In place on a terminal, and otherwise one after another."""
+async def watch_status(config: Config, console: Console, as_json: bool) -> None:
+    """Shows the status for ever: in place on a terminal, and otherwise one after another."""
     poller = StatusPoller(config, here={})
 
     async def repeat(put: Callable[[Status], None]) -> None:

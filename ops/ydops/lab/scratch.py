@@ -16,7 +16,7 @@ from ydcluster import daemon
 from ydcluster.config import Address
 from ydops.backoffice.tables.loading import Inputs
 from ydops.cluster import init, status
-from ydops.cluster.init import Layout
+from ydops.cluster.init import Topology
 from ydops.cluster.local import LocalCluster
 from ydops.exchange.folder import AUDIT
 from ydproto.errors import SetupError
@@ -32,7 +32,7 @@ class ScratchCluster(LocalCluster):
         client_tls: bool = False,
     ) -> None:
         self._claim, self.base_port = claim_ports()
-        layout = Layout(client_tls=client_tls)
+        layout = Topology(client_tls=client_tls)
         super().__init__(
             init.create(folder, inputs, self.base_port, single, testing, layout), folder
         )

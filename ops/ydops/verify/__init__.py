@@ -1,1 +1,1 @@
-"""Checking the flow: its replay, its copies against each other, and it against the exchange."""
+"""Replaying the flow, and checking its copies against each other and against the exchange."""

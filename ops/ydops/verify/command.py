@@ -36,7 +36,7 @@ class Findings(msgspec.Struct):
     logs: dict[str, Copy]
     orders: int
     trades: int
-    """Both count only those that were checked against the exchange."""
+    """`orders` and `trades` count only those that were checked against the exchange."""
     problems: list[str]
     unchecked: list[str]
 
@@ -116,6 +116,7 @@ def _against_exchange(
 
 
 def _catch_up(replay: Replay, store: Store, made: Mapping[str, int]) -> None:
+    """Replays until each seat's `made` reports are booked, or the time runs out."""
     state, deadline = replay.state, time.monotonic() + _SETTLE_SECONDS
     while True:
         for batch in store.scan(replay.next):

@@ -60,12 +60,12 @@ def differences(
 def mismatches(
     replay: Replay, events: Sequence[audit.Event], seats: Collection[str]
 ) -> Iterator[str]:
-    """On those seats, as far as the flow has read their reports."""
+    """The differences on those seats, as far as the flow has read their reports."""
     as_of = {seat: replay.state.seats[seat].last_report for seat in seats}
     lines = [e for e in events if isinstance(e, audit.Order) and e.seat in seats]
     states, fills = order_states(events, as_of), executions(events, as_of)
     for booked in replay.days:
-        day = _Comparison(booked, seats, is_first=booked is replay.days[0])
+        day = _DayComparison(booked, seats, is_first=booked is replay.days[0])
         found = (
             *day.arrivals(lines),
             *day.orders([state for state in states if day.has(state.order)]),
@@ -75,8 +75,8 @@ def mismatches(
         yield from (when + problem for problem in found)
 
 
-class _Comparison:
-    """Of one day. An order is named by its local ID or, if it came from elsewhere, by its ID."""
+class _DayComparison:
+    """The comparison of one day. An order is named by its local ID or, if external, #ID."""
 
     def __init__(self, booked: ReplayedDay, seats: Collection[str], is_first: bool) -> None:
         self._booked = booked
@@ -163,7 +163,7 @@ class _Comparison:
         yield from differences("the position", here, there)
 
     def _booked_by_hand(self) -> Counter[tuple[int, str, str, bool, int]]:
-        """Lots by trade ID, account, instrument, whether they were bought, and price."""
+        """The lots that operators booked, by trade ID, account, instrument, side and price."""
         day, lots = self._day, Counter[tuple[int, str, str, bool, int]]()
         for it in self._booked.by_hand:
             if it.order.seat in self._seats:
@@ -174,7 +174,7 @@ class _Comparison:
         return lots
 
     def _was_cleared(self, line: audit.Order) -> bool:
-        """An administrator gave it up as missing. If it comes to light, it is booked anew."""
+        """True if an operator cleared the order as missing. If it turns up, it is booked anew."""
         order = self._orders.get(line.local_id)
         return order is not None and order.error_no == ErrorNo.INTERNAL_REJECTED
 
@@ -188,7 +188,7 @@ class _Comparison:
 def _positions(
     lots: Lots, netted: Collection[tuple[str, str]], left_out: Collection[str]
 ) -> dict[tuple[str, str, bool], int]:
-    """Where an account and instrument are `netted`, its short lots are taken off the long ones."""
+    """The positions to compare. For a `netted` account and instrument, longs less shorts."""
     positions: Lots = Counter()
     for (account, instrument, is_long), volume in lots.items():
         if (account, instrument) in netted and not is_long:

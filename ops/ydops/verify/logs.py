@@ -1,4 +1,4 @@
-"""Compares the copies of the flow: from the folders that are here, and the others over gRPC."""
+"""The comparison of the flow's copies: local ones from their folders, the others over gRPC."""
 
 import asyncio
 import os
@@ -27,9 +27,11 @@ _RECORDS_A_SECOND = 5000
 
 
 @dataclass
-class Agreement:
+class LogFindings:
+    """The outcome of comparing the copies."""
+
     ends: dict[str, Point] = field(default_factory=dict)
-    """Of the copies that could be read."""
+    """The last record of each copy that could be read."""
     problems: list[str] = field(default_factory=list)
     unchecked: list[str] = field(default_factory=list)
 
@@ -38,8 +40,8 @@ def is_here(host: Host) -> bool:
     return os.access(host.data / "identity.json", os.R_OK)
 
 
-def compare(config: Config) -> Agreement:
-    return _Comparison(config).run()
+def compare(config: Config) -> LogFindings:
+    return _LogComparison(config).run()
 
 
 def _end(copy: CopySummary) -> Point:
@@ -47,7 +49,7 @@ def _end(copy: CopySummary) -> Point:
 
 
 def _shared(one: CopySummary, other: CopySummary) -> int:
-    """The record up to which the two must be alike.
+    """The last record up to which two copies must be alike.
 
     A deposed primary's uncommitted tail lies beyond it, and is cut when that node rejoins.
     """
@@ -56,14 +58,14 @@ def _shared(one: CopySummary, other: CopySummary) -> int:
     return max([min(one.committed, other.committed), *ends])
 
 
-class _Comparison:
+class _LogComparison:
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._found = Agreement()
+        self._found = LogFindings()
         self._copies: dict[str, CopySummary] = {}
-        """The latest summary of each. A copy that fails to give one drops out."""
+        """The latest summary of each copy. A copy that fails to give one drops out."""
 
-    def run(self) -> Agreement:
+    def run(self) -> LogFindings:
         self._ask(self._config.hosts, CopyRequest())
         self._wait_for_lagging()
         copies = self._copies
@@ -111,7 +113,7 @@ class _Comparison:
             )
 
     def _first_conflict(self, one: str, other: str, last: int) -> int | None:
-        """Narrows the range that differs. There is none if a tail has been cut meanwhile."""
+        """The first record that differs, or None if a tail has been cut meanwhile."""
         first = 1
         while True:
             step = (last - first) // MAX_RANGES + 1
@@ -128,7 +130,7 @@ class _Comparison:
                 return first if first <= _shared(answers[one], answers[other]) else None
 
     def _ask(self, names: Collection[str], request: CopyRequest) -> dict[str, CopySummary]:
-        """The summaries of those that give one."""
+        """Asks the named hosts for a summary, and returns those that came."""
         hosts = [self._config.hosts[name] for name in names]
         here = [host for host in hosts if is_here(host)]
         elsewhere = [host for host in hosts if host not in here]
@@ -149,7 +151,7 @@ class _Comparison:
         return {name: self._copies[name] for name in names if name in self._copies}
 
     async def _ask_host(self, host: Host, request: CopyRequest) -> CopySummary | None:
-        """None if its release lacks the call."""
+        """Another machine's summary, or None if its release lacks the call."""
         records = _end(self._copies.get(host.name, CopySummary())).seq
 
         async def question(stub: "HostAsyncStub") -> CopySummary | None:

@@ -21,7 +21,7 @@ def test_every_kind_of_record_has_words_even_when_it_is_empty(kind):
     assert json.loads(*told([record], as_json=True))["record"] == kind
 
 
-def test_each_record_of_a_stormy_day_is_told(monkeypatch):
+def test_each_record_of_a_day_with_faults_is_put_in_words(monkeypatch):
     records = []
     note = Safety._note
     monkeypatch.setattr(Safety, "_note", lambda safety, it: (records.append(it), note(safety, it)))

@@ -17,16 +17,16 @@ from ydops.backoffice.tables.loading import Inputs, made_up_accounts
 from ydops.backoffice.tables.samples import sample_instruments
 from ydops.cluster import bundles, deploy_files, doctor, init
 from ydops.cluster.authority import Authority
-from ydops.cluster.init import read_layout
+from ydops.cluster.init import read_topology
 from ydproto.errors import SetupError
 
 HOSTS, ARBITRATION = "oms-a.example, [2001:db8::b],192.0.2.3", "fd00::a,fd00::b,fd00::c"
 
 
 def for_real_hosts(folder, ticks=()):
-    layout = read_layout(HOSTS, ARBITRATION, "192.0.2.3", False, False)
+    topology = read_topology(HOSTS, ARBITRATION, "192.0.2.3", False, False)
     inputs = Inputs(sample_instruments(), made_up_accounts(1), True, ticks)
-    return init.create(folder, inputs, 21000, layout=layout)
+    return init.create(folder, inputs, 21000, topology=topology)
 
 
 def test_each_bundle_holds_its_own_secrets_only_and_they_are_private(tmp_path):
@@ -82,7 +82,7 @@ def test_a_local_cluster_keeps_its_secrets_private_and_takes_clients_without_tls
 )
 def test_wrong_hosts_are_refused_with_their_cause(hosts, cause):
     with pytest.raises(SetupError, match=cause):
-        read_layout(hosts, None, "x", False, False)
+        read_topology(hosts, None, "x", False, False)
 
 
 @pytest.fixture(scope="module")

@@ -33,13 +33,15 @@ _MAX_NAME_BYTES = 200
 
 
 @dataclass(frozen=True)
-class Days:
+class DayArchive:
+    """The closed days' statements and archives, and the way to read any day."""
+
     folder: Path
     copies: Config
-    """Its hosts' data folders are those that may be on this machine."""
+    """The configuration that names the data folders on this machine."""
 
     @classmethod
-    def of(cls, config: Config, copies: Config | None = None) -> "Days":
+    def of(cls, config: Config, copies: Config | None = None) -> "DayArchive":
         return cls(config.path.parent / "days", copies or config)
 
     def kept(self) -> list[int]:
@@ -50,7 +52,7 @@ class Days:
         return self.folder / str(day)
 
     def read(self, day: int | None, keep: Keep = Keep.TRADE_NOTICES) -> ReplayedDay:
-        """From its archive if it has one, and otherwise from the flow. None is the latest day."""
+        """Replays a day from its archive, or else from the flow. None is the latest day."""
         if day is not None and day in self.kept():
             replay = Replay(keep, day, 0)
             replay.take(self._archived(day))
@@ -65,7 +67,7 @@ class Days:
     async def follow(
         self, day: int, is_enough: Callable[[Replay], object], replay: Replay | None = None
     ) -> Replay:
-        """The day from the flow, once the copy here has caught up that far."""
+        """Replays a day from the flow, waiting for the local copy until `is_enough` is true."""
         loop = asyncio.get_running_loop()
         deadline = None
         while True:
@@ -105,7 +107,7 @@ class Days:
             return replay
 
     def _known_start(self, store: Store, day: int | None) -> int:
-        """Where the latest closed day began, so that a search need not read all of history."""
+        """The first record of the latest closed day, so that a search need not read all history."""
         for earlier in [each for each in self.kept() if day is None or each <= day][-1:]:
             with_archive = self._first_archived(earlier)
             if with_archive and with_archive == next(store.scan(with_archive.first), None):
@@ -136,7 +138,7 @@ class Days:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Also finds out, before anything is changed, that the folder can be written."""
+        """Keeps other ydctls out. Taking the lock also proves that the folder can be written."""
         try:
             self.folder.mkdir(mode=0o700, exist_ok=True)
             lock = (self.folder / ".lock").open("w")
@@ -152,6 +154,7 @@ class Days:
             yield
 
     def has(self, replay: Replay) -> bool:
+        """True if this day is already archived. Raises SetupError if another cluster's is there."""
         path = self.path(replay.today.trading_day)
         if not path.exists():
             return False
@@ -161,7 +164,7 @@ class Days:
         raise SetupError(f"{path} is not this cluster's day.\nMove it away, and run this again.")
 
     def keep(self, replay: Replay) -> None:
-        """After a crash the day's folder is either whole or absent."""
+        """Writes the day's statements and archive. After a crash its folder is whole or absent."""
         draft = self.folder / ".draft"
         try:
             shutil.rmtree(draft, ignore_errors=True)

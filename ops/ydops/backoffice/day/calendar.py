@@ -20,7 +20,7 @@ def holidays_in(facts: Iterable[Fact]) -> frozenset[int]:
 
 
 def trading_day(now: datetime, holidays: Collection[int] = ()) -> int:
-    """From 17:00 in China it is the next one, however far off that is."""
+    """The trading day at that moment. From 17:00 in China it is the next, however far off."""
     return _first_from((now.astimezone(UTC) + _CHINA + _TO_MIDNIGHT).date(), holidays)
 
 
@@ -33,7 +33,7 @@ def is_trading_day(day: int, holidays: Collection[int]) -> bool:
 
 
 def days_until(day: int, last: int, holidays: Collection[int]) -> int:
-    """The trading days after `day`, up to and including `last`."""
+    """The number of trading days after `day`, up to and including `last`."""
     start = _date(day)
     weeks, rest = divmod((_date(last) - start).days, 7)
     weekdays = 5 * weeks + sum((start.weekday() + step) % 7 < 5 for step in range(1, rest + 1))

@@ -1,4 +1,4 @@
-"""What a day that has ended hands on to the next."""
+"""What a settled day hands on to the next: instruments, balances, positions, rates and rights."""
 
 import dataclasses
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -7,9 +7,14 @@ from msgspec.structs import replace
 
 from ydbooks import margin
 from ydbooks.ledger import Ledger
-from ydbooks.settlement import Settlement
+from ydbooks.settlement import MAX_BALANCE, Settlement
 from ydbooks.terms import Terms, copy_of
-from ydops.backoffice.day.statement import position_troubles, statement_facts
+from ydops.backoffice.day.statement import (
+    balance_warning,
+    nearest_balance,
+    position_warnings,
+    statement_facts,
+)
 from ydops.backoffice.tables.accounts import AccountRow
 from ydops.backoffice.tables.facts import Facts, kind_of
 from ydops.backoffice.tables.instruments import reprice, shift
@@ -27,7 +32,7 @@ _SCOPED = ("margin_rate", "fee_rate", "limit", "message_limit", "right")
 
 def carry_over(replayed: ReplayedDay, next_day: int) -> Loaded:
     day = replayed.day
-    accounts, facts = [], [*_everybodys(day), *lasting_margins(day)]
+    accounts, facts = [], [*_shared_facts(day), *carried_margin_rates(day)]
     notes: list[str] = []
     for ref, trader in enumerate(day.traders):
         settled = replayed.settlement(ref)
@@ -35,12 +40,12 @@ def carry_over(replayed: ReplayedDay, next_day: int) -> Loaded:
         accounts.append(
             replace(AccountRow.of(trader.ledger.account, funds), balance=settled.balance)
         )
-        facts += [*_own(trader, settled), *statement_facts(replayed, ref)]
-        for trouble in position_troubles(settled, day.catalog):
+        facts += [*_account_facts(trader, settled), *statement_facts(replayed, ref)]
+        for warning in position_warnings(settled, day.catalog):
             facts.append(Fact(account=ref, stopped=True))
-            notes.append(f"account {accounts[ref].id}: {trouble}")
-    held = {fact.position.instrument for fact in facts if fact.HasField("position")}
-    gone = _expired(day, next_day, held)
+            notes.append(f"account {accounts[ref].id}: {warning}")
+    with_positions = {fact.position.instrument for fact in facts if fact.HasField("position")}
+    gone = _expired(day, next_day, with_positions)
     staying = (each.ref for each in day.catalog.instruments if each.ref not in gone)
     refs = {old: new for new, old in enumerate(staying)}
     instruments = [_next_terms(day, old, refs) for old in refs]
@@ -53,10 +58,25 @@ def carry_over(replayed: ReplayedDay, next_day: int) -> Loaded:
     return Loaded(instruments, accounts, list(_renumbered(facts, refs, names)), notes)
 
 
-def mark_anew(carried: Loaded, loaded: Loaded) -> Loaded:
-    """Carried lots follow a file's other settlement price, and so does a balance that none gave.
+def clamp_balances(loaded: Loaded) -> Loaded:
+    """Cuts each balance that is too large to the nearest that fits, and stops its account.
 
-    Otherwise a corrected balance would be charged the difference a second time.
+    Call it last, since a file may correct a balance, or the price behind it.
+    """
+    accounts, facts, notes = list(loaded.accounts), list(loaded.facts), list(loaded.notes)
+    for ref, account in enumerate(accounts):
+        if abs(account.balance) > MAX_BALANCE:
+            accounts[ref] = replace(account, balance=nearest_balance(account.balance))
+            facts.append(Fact(account=ref, stopped=True))
+            notes.append(f"account {account.id}: {balance_warning(account.balance)}")
+    return dataclasses.replace(loaded, accounts=accounts, facts=facts, notes=notes)
+
+
+def follow_corrected_prices(carried: Loaded, loaded: Loaded) -> Loaded:
+    """Moves carried lots to a settlement price that a file has corrected.
+
+    The account's balance follows, unless a file gives it: a corrected balance would otherwise be
+    charged the difference a second time.
     """
     ours = {id(fact) for fact in carried.facts}
     accounts, moved = list(loaded.accounts), set()
@@ -82,7 +102,7 @@ def mark_anew(carried: Loaded, loaded: Loaded) -> Loaded:
     return dataclasses.replace(loaded, accounts=accounts, notes=[*loaded.notes, note])
 
 
-def _everybodys(day: Day) -> Iterator[Fact]:
+def _shared_facts(day: Day) -> Iterator[Fact]:
     facts = Facts(fact for fact in day.facts if kind_of(fact) in _UNCHANGING)
     for fact in (*day.facts, *day.later_facts):
         if fact.HasField("right"):
@@ -95,7 +115,7 @@ def _everybodys(day: Day) -> Iterator[Fact]:
         yield Fact(stopped=True)
 
 
-def _own(trader: Trader, settled: Settlement) -> Iterator[Fact]:
+def _account_facts(trader: Trader, settled: Settlement) -> Iterator[Fact]:
     ref, terms = trader.ledger.account.ref, trader.ledger.layers[0]
     yield from (fact for fact in trader.facts if kind_of(fact) in _UNCHANGING)
     # Not the settlement's rights: they include everybody's, which must stay everybody's to lift.
@@ -110,10 +130,13 @@ def _lasts(fact: Fact) -> bool:
     return not fact.HasField("right") or (fact.right.source in _LASTING and fact.right.right > 0)
 
 
-def _expired(day: Day, next_day: int, held: Collection[int]) -> set[int]:
-    """With the options and spreads that rest on them, but without what a position needs."""
+def _expired(day: Day, next_day: int, with_positions: Collection[int]) -> set[int]:
+    """The expired instruments, with their options and spreads, but none that a position needs."""
     instruments = day.catalog.instruments
-    needed = {*held, *(ref for each in held for ref in _rests_on(instruments[each]))}
+    needed = {
+        *with_positions,
+        *(ref for each in with_positions for ref in _depends_on(instruments[each])),
+    }
     gone = {
         each.ref
         for each in instruments
@@ -121,11 +144,13 @@ def _expired(day: Day, next_day: int, held: Collection[int]) -> set[int]:
         and (each.days_to_expiry == 0 or each.expire_date < next_day)
     } - needed
     for kind in (Instrument.OPTION, Instrument.SPREAD):
-        gone |= {e.ref for e in instruments if e.kind == kind and not gone.isdisjoint(_rests_on(e))}
+        gone |= {
+            e.ref for e in instruments if e.kind == kind and not gone.isdisjoint(_depends_on(e))
+        }
     return gone
 
 
-def _rests_on(instrument: Instrument) -> Sequence[int]:
+def _depends_on(instrument: Instrument) -> Sequence[int]:
     return [instrument.underlying] if instrument.HasField("underlying") else instrument.legs
 
 
@@ -139,7 +164,7 @@ def _next_terms(day: Day, ref: int, refs: Mapping[int, int]) -> Instrument:
     for stale in ("days_to_expiry", "pre_close", "pre_open_interest"):
         new.ClearField(stale)
     if old.kind == Instrument.SPREAD:
-        near, far = (_move(day, leg) for leg in old.legs)
+        near, far = (_price_change(day, leg) for leg in old.legs)
         shift(new, near - far)
     elif price := day.settlement.get(ref):
         reprice(new, price)
@@ -148,7 +173,7 @@ def _next_terms(day: Day, ref: int, refs: Mapping[int, int]) -> Instrument:
     return new
 
 
-def _move(day: Day, ref: int) -> int:
+def _price_change(day: Day, ref: int) -> int:
     before = day.catalog.instruments[ref].pre_settlement
     return day.settlement.get(ref, before) - before if before else 0
 
@@ -156,7 +181,7 @@ def _move(day: Day, ref: int) -> int:
 def _renumbered(
     facts: Iterable[Fact], refs: Mapping[int, int], gone: Collection[str]
 ) -> Iterator[Fact]:
-    """Without those that are about an instrument that is gone."""
+    """The facts with the new day's references, without those about a dropped instrument."""
     combinations: dict[int, int] = {}
     for old in facts:
         fact: Fact = copy_of(old)
@@ -177,14 +202,15 @@ def _renumbered(
         yield fact
 
 
-def lasting_margins(day: Day) -> Iterator[Fact]:
+def carried_margin_rates(day: Day) -> Iterator[Fact]:
+    """The day's changes of margin, as rates that the next day can start with."""
     anybody = Ledger(day.catalog, Account())
     for fact in day.later_facts:
         anybody.add(fact)
     shared = list(anybody.margin_updates.values())
-    everybodys = _rates(anybody, None, day.facts, shared, [])
-    yield from everybodys
-    beneath = [_layer(everybodys)]
+    shared_rates = _rates(anybody, None, day.facts, shared, [])
+    yield from shared_rates
+    beneath = [_layer(shared_rates)]
     for ref, trader in enumerate(day.traders):
         updates = [each for each in trader.ledger.margin_updates.values() if each not in shared]
         if updates or any(fact.HasField("margin_rate") for fact in trader.facts):
@@ -203,7 +229,7 @@ def _rates(
     for update in updates:
         if update == MarginUpdate(rate=update.rate):
             rates.put_margin(Fact(account=account, margin_rate=update.rate))
-    # In the day the latest change wins, and overnight the narrowest: those get a rate of their own.
+    # By day the latest change wins, and overnight the narrowest. Where they differ, add a rate.
     layers = [_layer(rates), *beneath]
     for instrument, hedge in _changed(ledger):
         contract = ledger.catalog.contract(instrument.ref)
@@ -219,7 +245,10 @@ def _rates(
 
 
 def _changed(ledger: Ledger) -> Iterator[tuple[Instrument, int]]:
-    """Futures first, since an option without a rate has its future's."""
+    """The instruments and hedge flags whose margin was changed.
+
+    Futures come first, since an option without a rate has its future's.
+    """
     catalog, updates = ledger.catalog, ledger.margin_updates.values()
     for kind in (Instrument.FUTURE, Instrument.OPTION) if updates else ():
         for instrument in (each for each in catalog.instruments if each.kind == kind):

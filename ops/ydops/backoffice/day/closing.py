@@ -1,4 +1,4 @@
-"""`ydctl day close`. Each step sees from the cluster whether it is done, so a repeat finishes."""
+"""`ydctl day close`. Each step asks the cluster whether it is done, so a repeat finishes it."""
 
 import asyncio
 from collections.abc import Callable, Mapping
@@ -7,7 +7,7 @@ from pathlib import Path
 from ydcluster.config import Config
 from ydops.backoffice import administration
 from ydops.backoffice.administration import Refusal, ask, survey
-from ydops.backoffice.day.archive import Days
+from ydops.backoffice.day.archive import DayArchive
 from ydops.backoffice.formats import yuan
 from ydops.backoffice.tables.prices import read_settlement_prices
 from ydops.backoffice.tables.rows import count
@@ -20,14 +20,14 @@ from ydserver.trading.state import Day
 WAIT_SECONDS = 30.0
 FORCE_AFTER_SECONDS = 3.0
 
-_FAR_OFF = 10
+_OUTLIER_FACTOR = 10
 
 Say = Callable[[str], None]
 
 
 async def close_day(
     config: Config,
-    days: Days,
+    days: DayArchive,
     say: Say,
     prices_file: Path | None = None,
     force: bool = False,
@@ -53,9 +53,9 @@ async def close_day(
                 await _end(config, prices, force, say)
             await days.follow(day, lambda replay: replay.ended_at, replay)
             if now.stage != DAY_ENDED:
-                _say_unpriced(replay.state.day, prices, say)
-            keep(days, replay, say)
-            _say_far_off(replay.state.day, prices, say)
+                _warn_of_unpriced(replay.state.day, prices, say)
+            archive_day(days, replay, say)
+            _warn_of_outliers(replay.state.day, prices, say)
     refs, settled = replay.state.day.catalog.refs, replay.state.day.settlement
     if differing := [name for name, price in prices.items() if settled.get(refs[name]) != price]:
         raise SetupError(
@@ -66,7 +66,7 @@ async def close_day(
     return say("Next: ydctl day open")
 
 
-def keep(days: Days, replay: Replay, say: Say) -> None:
+def archive_day(days: DayArchive, replay: Replay, say: Say) -> None:
     days.keep(replay)
     statements = count(len(replay.state.day.traders), "statement")
     path = days.path(replay.today.trading_day)
@@ -84,9 +84,9 @@ def _usable(given: Mapping[str, int], day: Day, source: Path | None) -> dict[str
 
 
 def _check(prices: Mapping[str, int], day: Day, source: Path) -> None:
-    """A settlement is final, so a table that is cut short or mistyped must be caught before it."""
-    held = {each.id: each for each in _held(day)}
-    faults = [fault for name in sorted(held) if (fault := _fault(held[name], prices.get(name)))]
+    """Refuses prices that have gaps or lie outside the limits, since a settlement is final."""
+    by_id = {each.id: each for each in _with_positions(day)}
+    faults = [fault for name in sorted(by_id) if (fault := _fault(by_id[name], prices.get(name)))]
     if faults:
         others = f" (the first of {len(faults)} faults)" if faults[1:] else ""
         raise SetupError(
@@ -95,15 +95,17 @@ def _check(prices: Mapping[str, int], day: Day, source: Path) -> None:
         )
 
 
-def _fault(held: Instrument, price: int | None) -> str:
+def _fault(instrument: Instrument, price: int | None) -> str:
     if price is None:
-        return f"has no price for {held.id}, which is held"
-    if price < held.lower_limit or (held.HasField("upper_limit") and price > held.upper_limit):
-        return f"gives {held.id} the price {yuan(price):f}, outside the day's limits"
+        return f"has no price for {instrument.id}, which is held"
+    if price < instrument.lower_limit or (
+        instrument.HasField("upper_limit") and price > instrument.upper_limit
+    ):
+        return f"gives {instrument.id} the price {yuan(price):f}, outside the day's limits"
     return ""
 
 
-def _held(day: Day) -> list[Instrument]:
+def _with_positions(day: Day) -> list[Instrument]:
     return [
         position.instrument
         for trader in day.traders
@@ -119,14 +121,14 @@ async def _end(config: Config, prices: Mapping[str, int], force: bool, say: Say)
     deadline = loop.time() + (FORCE_AFTER_SECONDS if force else WAIT_SECONDS)
     while (left := deadline - loop.time()) > 0:
         now = await administration.survey_until(config, lambda now: not now.unanswered, left)
-        # It is still refused while a trade that an order's report counts is on its way.
+        # The primary still refuses while a trade that an order's report counts is on its way.
         try:
             if not now.unanswered:
                 await ask(config, Request(end_day=EndDay(prices=prices)))
                 return
         except Refusal as refusal:
             if refusal.error_no == ErrorNo.REPORT_NOT_BOOKED:
-                break  # no wait will mend that
+                break  # waiting cannot help
         await asyncio.sleep(administration.POLL_SECONDS)
     try:
         await ask(config, Request(end_day=EndDay(prices=prices, force=force)))
@@ -149,10 +151,10 @@ async def _end(config: Config, prices: Mapping[str, int], force: bool, say: Say)
         say("Settled without every answer: check the statements against the exchange's records.")
 
 
-def _say_unpriced(day: Day, prices: Mapping[str, int], say: Say) -> None:
-    catalog, held = day.catalog, _held(day)
-    held += [catalog.instruments[e.underlying] for e in held if e.HasField("underlying")]
-    if lacking := sorted({each.id for each in held} - prices.keys()):
+def _warn_of_unpriced(day: Day, prices: Mapping[str, int], say: Say) -> None:
+    catalog, needed = day.catalog, _with_positions(day)
+    needed += [catalog.instruments[e.underlying] for e in needed if e.HasField("underlying")]
+    if lacking := sorted({each.id for each in needed} - prices.keys()):
         say(
             f"No settlement price was given for {count(len(lacking), 'instrument')} behind "
             f"positions, such as {lacking[0]}: the last price, or else the previous settlement, "
@@ -160,13 +162,16 @@ def _say_unpriced(day: Day, prices: Mapping[str, int], say: Say) -> None:
         )
 
 
-def _say_far_off(day: Day, prices: Mapping[str, int], say: Say) -> None:
-    """Without limit prices, any two accounts can make the last price, at which all are settled."""
-    for name, held in sorted({each.id: each for each in _held(day)}.items()):
-        before, price = held.pre_settlement, day.settlement.get(held.ref)
-        if name in prices or price is None or not before or held.kind != Instrument.FUTURE:
+def _warn_of_outliers(day: Day, prices: Mapping[str, int], say: Say) -> None:
+    """Warns of a future that was settled at a last price far from its previous settlement.
+
+    Without limit prices, any two accounts can make the last price, at which all are settled.
+    """
+    for name, instrument in sorted({each.id: each for each in _with_positions(day)}.items()):
+        before, price = instrument.pre_settlement, day.settlement.get(instrument.ref)
+        if name in prices or price is None or not before or instrument.kind != Instrument.FUTURE:
             continue
-        if not before // _FAR_OFF <= price <= before * _FAR_OFF:
+        if not before // _OUTLIER_FACTOR <= price <= before * _OUTLIER_FACTOR:
             say(
                 f"{name} is settled at its last price of {yuan(price):f}, far from the previous "
                 f"{yuan(before):f}. If that is wrong, give ydctl day open its PreSettlementPrice."

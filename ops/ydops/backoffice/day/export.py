@@ -3,14 +3,14 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import TextIO
 
-from ydops.backoffice.formats import Cell, clock, word, write_csv, yuan
+from ydops.backoffice.formats import Cell, clock, side_words, word, write_csv, yuan
 from ydops.verify.replay import ReplayedDay
 from ydproto import enums
 from ydproto.errors import SetupError, describe
 from ydproto.units import to_units
 
 _Rows = Iterator[tuple[int, Sequence[Cell]]]
-"""Each with its account."""
+"""Rows, each after its account's reference."""
 
 _FUNDS = (
     "pre_balance deposit withdraw close_profit position_profit premium exercise_profit commission "
@@ -48,7 +48,7 @@ def _orders(replayed: ReplayedDay, accounts: Collection[int]) -> _Rows:
             listed[order.instrument].id if is_listed else None,
             word(enums.OrderFlag, order.flag),
             word(enums.OrderType, order.type),
-            *_side(order.direction, order.offset, order.hedge),
+            *side_words(order.direction, order.offset, order.hedge),
             *(yuan(to_units(order.price)), order.volume, order.traded),
             word(enums.OrderStatus, order.status),
             order.error_no,
@@ -66,29 +66,25 @@ def _trades(replayed: ReplayedDay, accounts: Collection[int]) -> _Rows:
             instrument = instruments[trade.instrument]
             row = (
                 *(trade.trade_id, instrument.exchange, instrument.id),
-                *_side(trade.direction, trade.offset, trade.hedge),
+                *side_words(trade.direction, trade.offset, trade.hedge),
                 *(yuan(to_units(trade.price)), trade.volume, yuan(to_units(trade.commission))),
                 *(clock(trade.time), trade.local_id, trade.group, trade.order_ref, trade.sys_id),
             )
             yield account, row
 
 
-def _side(direction: int, offset: int, hedge: int) -> tuple[str, str, str]:
-    return word(enums.Direction, direction), word(enums.Offset, offset), word(enums.Hedge, hedge)
-
-
 def _positions(replayed: ReplayedDay, accounts: Collection[int]) -> _Rows:
     instruments = replayed.day.catalog.instruments
     for account in accounts:
-        for held in replayed.settlement(account).positions:
+        for position in replayed.settlement(account).positions:
             row: Sequence[Cell] = (
-                instruments[held.instrument].id,
-                word(enums.PositionDirection, held.direction),
-                word(enums.Hedge, held.hedge),
-                word(enums.PositionDate, held.date),
-                *(held.volume, yuan(held.open_price), yuan(held.price)),
-                *map(yuan, (held.position_profit, held.market_value, held.margin)),
-                *(held.exercised, held.carried),
+                instruments[position.instrument].id,
+                word(enums.PositionDirection, position.direction),
+                word(enums.Hedge, position.hedge),
+                word(enums.PositionDate, position.date),
+                *(position.volume, yuan(position.open_price), yuan(position.price)),
+                *map(yuan, (position.position_profit, position.market_value, position.margin)),
+                *(position.exercised, position.carried),
             )
             yield account, row
 

@@ -1,4 +1,4 @@
-"""`ydctl day open`. Nothing counts until the last part is in, so a repeat starts afresh."""
+"""`ydctl day open`. The day opens only with its last part, so a repeat starts afresh."""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -7,11 +7,10 @@ from pathlib import Path
 from ydcluster.config import Config
 from ydops.backoffice.administration import Refusal, ask, survey
 from ydops.backoffice.day import calendar
-from ydops.backoffice.day.archive import Days
-from ydops.backoffice.day.carry_over import carry_over, mark_anew
-from ydops.backoffice.day.closing import Say, keep
+from ydops.backoffice.day.archive import DayArchive
+from ydops.backoffice.day.carry_over import carry_over, clamp_balances, follow_corrected_prices
+from ydops.backoffice.day.closing import Say, archive_day
 from ydops.backoffice.day.records import day_parts, opening_facts
-from ydops.backoffice.day.statement import cut_balances
 from ydops.backoffice.tables import layouts
 from ydops.backoffice.tables.controls import take_holiday
 from ydops.backoffice.tables.facts import Facts
@@ -37,7 +36,7 @@ def read_files(instrument_files: Sequence[Path], accounts_file: Path | None) -> 
 
 async def open_day(
     config: Config,
-    days: Days,
+    days: DayArchive,
     say: Say,
     clock: datetime,
     tables: Sequence[Table] = (),
@@ -56,7 +55,7 @@ async def open_day(
         for _ in range(_ATTEMPTS):
             replay = await _caught_up(days, now, replay)
             if not days.has(replay) and not dry_run:
-                keep(days, replay, say)
+                archive_day(days, replay, say)
             day = _next_day(replay.today, tables, clock, wanted)
             try:
                 return await _open(config, replay.today, day, now, tables, say, dry_run)
@@ -67,7 +66,7 @@ async def open_day(
         raise SetupError("Accounts kept changing while the day was worked out.\nRun this again.")
 
 
-async def _caught_up(days: Days, now: Overview, replay: Replay | None) -> Replay:
+async def _caught_up(days: DayArchive, now: Overview, replay: Replay | None) -> Replay:
     def is_enough(replay: Replay) -> bool:
         return bool(replay.ended_at) and replay.today.day.revision >= now.revision
 
@@ -108,7 +107,7 @@ async def _open(
     dry_run: bool,
 ) -> None:
     carried = carry_over(replayed, day)
-    loaded = cut_balances(mark_anew(carried, load(tables, carried)))
+    loaded = clamp_balances(follow_corrected_prices(carried, load(tables, carried)))
     if not dry_run:
         inputs = Inputs(loaded.instruments, loaded.accounts, facts=loaded.facts)
         parts = day_parts(day, opening_facts(inputs, day), releases.rules_at(now.level))

@@ -55,7 +55,7 @@ def _hash(row: AccountRow) -> str:
 
 
 def day_parts(day: int, facts: Iterable[Fact], rules: int = releases.RULES) -> list[DayPart]:
-    """The facts in the order of their kinds, so that each names only what is already known."""
+    """Splits a day's facts into parts, ordered by kind so that each names only earlier ones."""
     groups: list[list[Fact]] = [[]]
     room = MAX_PART_BYTES - _PART_OVERHEAD
     digest = hashlib.sha256(b"%d" % day)
@@ -80,7 +80,7 @@ def _place(fact: Fact) -> tuple[int, int]:
 
 
 def first_batches(parts: Sequence[DayPart], level: int = releases.LEVEL) -> list[Batch]:
-    """Of epoch 0. Every copy starts with them, so they are committed from the start."""
+    """The batches of epoch 0. Every copy starts with them, so they are already committed."""
     records = [Record(day_part=part) for part in parts]
     if level > 1:  # last, since scripts take the trading day from the first line of `ydctl flow`
         records.append(Record(level_raised=LevelRaised(level=level)))

@@ -1,14 +1,14 @@
-"""An account's statement of one day, as text."""
+"""An account's statement of one day, as text.
 
-import dataclasses
+It also explains figures that are too large for the next day's first records. That day opens all
+the same, and such an account starts stopped, with the nearest figure that fits.
+"""
+
 from collections.abc import Iterator, Sequence
-
-from msgspec.structs import replace
 
 from ydbooks.catalog import Catalog
 from ydbooks.settlement import MAX_BALANCE, Settlement
 from ydops.backoffice.formats import clock, money, word, yuan
-from ydops.backoffice.tables.loading import Loaded
 from ydops.verify.replay import ReplayedDay
 from ydproto.enums import Direction, Hedge, Offset, PositionDate, PositionDirection
 from ydproto.generated.day_pb2 import Fact
@@ -21,12 +21,12 @@ _CUT_SHORT = "The rest is left out here. The broker has the whole statement.\n"
 
 
 def statement(replayed: ReplayedDay, account: int) -> Iterator[str]:
-    """Its lines. Trades come last, since a client is sent only the start of a long one."""
+    """Yields the statement's lines. Trades come last, as clients get only a long one's start."""
     settled, catalog = replayed.settlement(account), replayed.day.catalog
     yield f"Statement of account {replayed.day.traders[account].ledger.account.id}\n"
     yield f"Trading day {replayed.trading_day}. Amounts are in yuan.\n"
-    for trouble in troubles(settled, catalog):
-        yield f"\n{trouble}\n"
+    for warning in size_warnings(settled, catalog):
+        yield f"\n{warning}\n"
     yield from _table("Funds", "<>", _funds(settled))
     yield from _table("Positions", "<<<<>>>>>>>", _positions(settled, catalog))
     yield from _table("Combinations", "<>>", _combinations(settled, catalog))
@@ -34,6 +34,7 @@ def statement(replayed: ReplayedDay, account: int) -> Iterator[str]:
 
 
 def statement_facts(replayed: ReplayedDay, account: int) -> Iterator[Fact]:
+    """The statement in parts, as the next day's records carry it to the client."""
     part, room = b"", MAX_TOLD_BYTES - len(_CUT_SHORT)
     for line in map(str.encode, statement(replayed, account)):
         room -= len(line)
@@ -125,37 +126,27 @@ def _table(title: str, alignments: str, rows: Sequence[Sequence[str]]) -> Iterat
         yield "".join(f"  {cell:{side}{width}}" for cell, side, width in cells) + "\n"
 
 
-def cut_balances(loaded: Loaded) -> Loaded:
-    """Call it last, since a file may correct a balance, or the price behind it."""
-    accounts, facts, notes = list(loaded.accounts), list(loaded.facts), list(loaded.notes)
-    for ref, account in enumerate(accounts):
-        if abs(account.balance) > MAX_BALANCE:
-            accounts[ref] = replace(account, balance=_nearest(account.balance))
-            facts.append(Fact(account=ref, stopped=True))
-            notes.append(f"account {account.id}: {balance_trouble(account.balance)}")
-    return dataclasses.replace(loaded, accounts=accounts, facts=facts, notes=notes)
-
-
-def troubles(settled: Settlement, catalog: Catalog) -> Iterator[str]:
+def size_warnings(settled: Settlement, catalog: Catalog) -> Iterator[str]:
     if abs(settled.balance) > MAX_BALANCE:
-        yield balance_trouble(settled.balance)
+        yield balance_warning(settled.balance)
     elif abs(settled.pre_balance) == MAX_BALANCE:
         yield (
             "Its previous balance stands in for a larger one, which an earlier statement has. "
             "The operator must give the right balance with ydctl day open --accounts."
         )
-    yield from position_troubles(settled, catalog)
+    yield from position_warnings(settled, catalog)
 
 
-def balance_trouble(balance: int) -> str:
+def balance_warning(balance: int) -> str:
     return (
         f"Its balance of {money(balance)} is too large to carry over. Unless the operator gives "
         "the right balance with ydctl day open --accounts, the account starts stopped, with "
-        f"{money(_nearest(balance))}. Then give it at a later day open, and run ydctl stop --lift."
+        f"{money(nearest_balance(balance))}. Then give it at a later day open, and run "
+        "ydctl stop --lift."
     )
 
 
-def position_troubles(settled: Settlement, catalog: Catalog) -> Iterator[str]:
+def position_warnings(settled: Settlement, catalog: Catalog) -> Iterator[str]:
     for (instrument, direction, _), lots in settled.oversized.items():
         yield (
             f"Its {lots:,} {word(PositionDirection, direction)} lots of "
@@ -165,5 +156,5 @@ def position_troubles(settled: Settlement, catalog: Catalog) -> Iterator[str]:
         )
 
 
-def _nearest(balance: int) -> int:
+def nearest_balance(balance: int) -> int:
     return max(-MAX_BALANCE, min(balance, MAX_BALANCE))

@@ -1,4 +1,4 @@
-"""The table of accounts."""
+"""The table of accounts, and what CTP's tables of investors, funds and trading codes add to it."""
 
 import ipaddress
 import re
@@ -36,8 +36,12 @@ _FLAGS = {
 }
 _MARGIN_MODELS = {"1": "SPBM", "2": "RULE", "3": "SPMM", "4": "SPMM", "5": "RCAMS"}
 
+_NOWHERE = "none"  # an account with no exchange at all would trade everywhere
+
 
 class AccountRow(msgspec.Struct, frozen=True):
+    """An account as a day starts with it."""
+
     id: str
     password: str
     balance: int
@@ -53,7 +57,7 @@ class AccountRow(msgspec.Struct, frozen=True):
     frozen_withdraw: int = 0
     exec_allocated: int = 0
     password_hash: str = ""
-    """Of an account that is carried over. It counts while `password` is empty."""
+    """The hash of an account that is carried over. It applies while `password` is empty."""
 
     @classmethod
     def of(cls, account: Account, funds: Funds) -> "AccountRow":
@@ -84,7 +88,7 @@ def load_accounts(path: Path) -> list[AccountRow]:
 
 
 def merge_accounts(known: Sequence[AccountRow], table: Table) -> list[AccountRow]:
-    """A known account keeps its place, and whatever its row leaves empty."""
+    """Adds a table's rows. A known account keeps its place, and what its row leaves empty."""
     source = table.header.source
     if not table.rows and not known:
         raise SetupError(f"{source}: there is no account below the header. Add a row for each.")
@@ -144,7 +148,7 @@ def _settings(row: Row) -> dict[str, Any]:
 
 
 def parse_flags(text: str) -> int:
-    """Numbers and names, added up. A ValueError is worded to follow the text."""
+    """Adds up flags given as numbers or names. A ValueError's message reads on from the text."""
     flags = 0
     for word in re.split(r"[\s|+;]+|,(?!\d)", text.strip()):
         if re.fullmatch(r"[0-9]{1,9}|0x[0-9a-f]{1,8}", number := code(word)):
@@ -159,7 +163,7 @@ def parse_flags(text: str) -> int:
 
 
 def parse_addresses(text: str) -> tuple[str, ...]:
-    """A ValueError is worded to follow the text."""
+    """Parses a list of networks. A ValueError's message reads on from the text."""
     words = re.findall(r"[^\s,;]+", text)
     if len(words) > MAX_ADDRESSES:
         raise ValueError(f"has more than {MAX_ADDRESSES} addresses. Name networks instead")
@@ -183,11 +187,10 @@ def check_margin_model(column: Column, row: Row) -> None:
     )
 
 
-_NOWHERE = "none"  # an account with no exchange at all would trade everywhere
-
-
 @dataclass
 class Investors:
+    """Applies rows of CTP's investor tables to the accounts."""
+
     accounts: list[AccountRow]
     names: AccountNames
     facts: Facts

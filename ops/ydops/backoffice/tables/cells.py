@@ -1,4 +1,4 @@
-"""What one cell means: text, a number within bounds, or nothing."""
+"""Parsing one cell: a code, a number within bounds, a date in any usual spelling, or nothing."""
 
 import re
 import unicodedata
@@ -19,9 +19,19 @@ _NUMBER = re.compile(
 _UNGROUP = str.maketrans("", "", ", '’")
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_TIME = re.compile(r"[ t]\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?(z|[+-]\d\d:?\d\d)?$")
+_PACKED = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[.,]0+)?")
+_YEAR_FIRST = re.compile(r"(\d{4}) ?[-/.年] ?(\d\d?) ?[-/.月] ?(\d\d?) ?日?")
+_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})")
+_NAMED = (
+    re.compile(r"(?P<day>\d\d?)[ -](?P<month>[a-z]{3})[a-z]*[ ,-]+(?P<year>\d{4}|\d\d)"),
+    re.compile(r"(?P<month>[a-z]{3})[a-z]*\.? (?P<day>\d\d?),? (?P<year>\d{4})"),
+)
+
 
 class BadCell(Exception):
-    """The cause and the next step, worded to follow the cell's value."""
+    """A cell that cannot be read. The message gives cause and remedy, and follows the value."""
 
 
 class DecimalMark(Enum):
@@ -32,7 +42,7 @@ class DecimalMark(Enum):
 
 @dataclass(frozen=True)
 class Quantity:
-    """A kind of number. It is held as a whole count of 1/scale, up to `most`."""
+    """A kind of number, stored as a whole count of 1/scale, up to `most`."""
 
     scale: int
     most: int
@@ -79,7 +89,7 @@ def is_absent(text: str) -> bool:
 
 
 def code(text: str) -> str:
-    """A code or a word in one spelling. A table that has been through a data frame says 1.0."""
+    """A code or a word in its one normal spelling. A data frame, for one, writes 1 as 1.0."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-")
     return re.sub(r"(?<=\d)[.,]0*$|[\s_]", "", text).lower()
 
@@ -114,17 +124,6 @@ def _decimal(text: str, mark: DecimalMark) -> Decimal:
     return readings.pop()
 
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_TIME = re.compile(r"[ t]\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?(z|[+-]\d\d:?\d\d)?$")
-_PACKED = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[.,]0+)?")
-_YEAR_FIRST = re.compile(r"(\d{4}) ?[-/.年] ?(\d\d?) ?[-/.月] ?(\d\d?) ?日?")
-_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})")
-_NAMED = (
-    re.compile(r"(?P<day>\d\d?)[ -](?P<month>[a-z]{3})[a-z]*[ ,-]+(?P<year>\d{4}|\d\d)"),
-    re.compile(r"(?P<month>[a-z]{3})[a-z]*\.? (?P<day>\d\d?),? (?P<year>\d{4})"),
-)
-
-
 class DateOrder(Enum):
     DAY_FIRST = auto()
     MONTH_FIRST = auto()
@@ -143,6 +142,7 @@ def date_order(cells: Iterable[str]) -> DateOrder | None:
 
 
 def parse_date(text: str, order: DateOrder | None = None) -> int | None:
+    """The date as YYYYMMDD, or None for an empty cell."""
     if is_absent(text) or text == "0":
         return None
     year, month, day = _parts(_plain(text), order)

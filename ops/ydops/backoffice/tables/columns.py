@@ -1,4 +1,4 @@
-"""Which columns mean what. A new spelling is an entry here."""
+"""The columns of all tables, each with its headings. A new spelling is an entry here."""
 
 import re
 import unicodedata

@@ -1,4 +1,4 @@
-"""The broker's limits, message fees, risk rules and trading rights."""
+"""The broker's limits, message fees, risk rules, trading rights, system parameters and holidays."""
 
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -82,9 +82,26 @@ _RULE_TYPES = {str(number): number for number in _RULES} | {
     for prefix in ("", "YD_GRPT_")
 }
 
+HOLIDAYS = "Holidays"
+"""The parameter whose target is a year, and whose value is that year's holidays."""
+
+# The first three are keys of [trading] in cluster.toml.
+_SERVERS_OWN = frozenset(
+    map(
+        fold,
+        (
+            *("MissingOrderGap", "MinSelectConnectionGap", "MaxSelectConnectionGap"),
+            *("ServerVersion", "MinApiVersion", "MaxApiVersion", "Test", "ConnectionMode"),
+            *("UDPTradingPort", "XTCPTradingPort", "TradingSegmentDetail"),
+        ),
+    )
+)
+
 
 @dataclass
 class Controls:
+    """Turns rows of limits, fees, rules and rights into facts."""
+
     accounts: AccountNames
     market: MarketNames
     facts: Facts
@@ -172,22 +189,6 @@ def _given(row: Row, fields: dict[str, NumberColumn]) -> dict[str, int | None]:
     return values
 
 
-HOLIDAYS = "Holidays"
-"""Its target is a year, and its value that year's dates."""
-
-# The first three are keys of [trading] in cluster.toml.
-_SERVERS_OWN = frozenset(
-    map(
-        fold,
-        (
-            *("MissingOrderGap", "MinSelectConnectionGap", "MaxSelectConnectionGap"),
-            *("ServerVersion", "MinApiVersion", "MaxApiVersion", "Test", "ConnectionMode"),
-            *("UDPTradingPort", "XTCPTradingPort", "TradingSegmentDetail"),
-        ),
-    )
-)
-
-
 def take_parameter(facts: Facts, row: Row) -> None:
     asked = fold(row.verbatim(PARAMETER_NAME))
     if asked in _SERVERS_OWN:
@@ -207,6 +208,7 @@ def take_parameter(facts: Facts, row: Row) -> None:
 
 
 def take_holiday(facts: Facts, row: Row) -> None:
+    """Adds a row's date to the holidays, which are kept among the parameters."""
     date = row.need(HOLIDAY, row.date(HOLIDAY))
     fact = Fact(parameter=Parameter(name=HOLIDAYS, target=str(date // 10_000)))
     known = (facts.get(fact) or fact).parameter.value.split()

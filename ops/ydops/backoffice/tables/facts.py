@@ -33,6 +33,7 @@ def owner(fact: Fact) -> int | None:
 
 
 def subject(fact: Fact) -> Hashable:
+    """What a fact is about. A later fact with the same subject replaces it."""
     kind = kind_of(fact)
     body = getattr(fact, kind)
     if kind == "statement":
@@ -45,6 +46,8 @@ def subject(fact: Fact) -> Hashable:
 
 
 class Facts:
+    """Facts by subject, in the order in which they were last put."""
+
     def __init__(self, facts: Iterable[Fact] = ()) -> None:
         self._facts = {subject(fact): fact for fact in facts}
         self._said: dict[Hashable, tuple[Row, bytes]] = {}
@@ -59,7 +62,7 @@ class Facts:
         return self._facts.get(subject(like))
 
     def put(self, fact: Fact, row: Row | None = None, given: Collection[str] | None = None) -> None:
-        """With `given`, the fields that it does not name keep an earlier fact's values."""
+        """Adds or replaces a fact. With `given`, the other fields keep their earlier values."""
         key = subject(fact)
         if row is not None:
             self._check_repeat(key, fact, row)
@@ -74,7 +77,7 @@ class Facts:
         self._facts[key] = fact
 
     def put_margin(self, fact: Fact, row: Row | None = None) -> None:
-        """It keeps an earlier rate's other sides, unless only one of the two is relative."""
+        """Puts a margin rate, keeping an earlier one's other sides unless just one is relative."""
         rate, earlier = fact.margin_rate, self.get(fact)
         merges = earlier is not None and earlier.margin_rate.is_relative == rate.is_relative
         self.put(fact, row, [field.name for field, _ in rate.ListFields()] if merges else None)

@@ -1,4 +1,4 @@
-"""A file as it was saved: its size, its compression and its encoding."""
+"""Reading a table's file, within limits of size: as text, gzipped, or an .xls or .xlsx workbook."""
 
 import datetime
 import gzip
@@ -23,6 +23,16 @@ SPLIT_IT = "Split it, or leave out the rows that are not needed."
 _LINE = re.compile(r".*\n|.+")
 _GZIP = b"\x1f\x8b"
 _SAVE_AGAIN = "Save it as CSV in UTF-8, or as .xlsx."
+
+MAX_CELLS = 10_000_000
+
+_XLS = b"\xd0\xcf\x11\xe0"
+_XLSX = b"PK\x03\x04"
+_FAILED_CELL = re.compile(rb'(<c [^<>]*)\bt="e"')
+_ROW_OR_CELL = re.compile(rb"<(?:\w+:)?(row|c)\b([^<>]*)>")
+_PLACE = re.compile(rb"""\br=["']([A-Z]{0,3})([0-9]{1,9})""")
+_SHARED_TEXT = re.compile(rb"<(?:\w+:)?si(?:/>|>(.*?)(?:si>|\Z))", re.DOTALL)
+_SHARED_CELL = re.compile(rb"""\bt=["']s["'][^<>]*>\s*<(?:\w+:)?v>([0-9]{1,9})<""")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -69,7 +79,7 @@ def as_text(path: Path, content: bytes) -> Decoded:
 
 
 def as_lines(path: Path, text: str) -> list[str]:
-    """Each with its newline."""
+    """Splits the text into lines, each with its newline."""
     if text.count("\n") > MAX_LINES:
         raise SetupError(f"{path}: has more than {MAX_LINES:,} lines. {SPLIT_IT}")
     lines = _LINE.findall(text)
@@ -80,17 +90,6 @@ def as_lines(path: Path, text: str) -> list[str]:
                 "characters. Give each row a line of its own."
             )
     return lines
-
-
-MAX_CELLS = 10_000_000
-
-_XLS = b"\xd0\xcf\x11\xe0"
-_XLSX = b"PK\x03\x04"
-_FAILED_CELL = re.compile(rb'(<c [^<>]*)\bt="e"')
-_ROW_OR_CELL = re.compile(rb"<(?:\w+:)?(row|c)\b([^<>]*)>")
-_PLACE = re.compile(rb"""\br=["']([A-Z]{0,3})([0-9]{1,9})""")
-_SHARED_TEXT = re.compile(rb"<(?:\w+:)?si(?:/>|>(.*?)(?:si>|\Z))", re.DOTALL)
-_SHARED_CELL = re.compile(rb"""\bt=["']s["'][^<>]*>\s*<(?:\w+:)?v>([0-9]{1,9})<""")
 
 
 class Rewritten(str):
@@ -141,7 +140,7 @@ def _prepared(path: Path, content: bytes) -> bytes:
 
 
 def _extent(sheet: bytes) -> tuple[int, int]:
-    """Its rows and columns. A row or cell that gives no place follows the one before it."""
+    """A sheet's numbers of rows and columns. A row or cell with no place follows the previous."""
     row = column = height = width = 0
     for tag in _ROW_OR_CELL.finditer(sheet):
         is_row, attributes = tag[1] == b"row", tag[2]
@@ -156,7 +155,7 @@ def _extent(sheet: bytes) -> tuple[int, int]:
 
 
 def _check_extents(path: Path, extents: Sequence[tuple[int, int]]) -> None:
-    """A sheet is held as one rectangle, so a stray cell far away would exhaust the memory."""
+    """Refuses a far-off stray cell: a sheet is loaded as one rectangle, however large."""
     if sum(height * width for height, width in extents) > MAX_CELLS:
         height, width = max(extents, key=math.prod)
         raise SetupError(
@@ -166,7 +165,7 @@ def _check_extents(path: Path, extents: Sequence[tuple[int, int]]) -> None:
 
 
 def _check_shared_text(path: Path, parts: Mapping[str, bytes]) -> None:
-    """A text is stored once, but read into each cell that shows it."""
+    """Refuses too much shared text, which is stored once but loaded for each cell."""
     stored = b"".join(part for name, part in parts.items() if "sharedstrings" in name.lower())
     lengths = [len(item[1] or b"") for item in _SHARED_TEXT.finditer(stored)]
     uses = (int(use[1]) for part in parts.values() for use in _SHARED_CELL.finditer(part))

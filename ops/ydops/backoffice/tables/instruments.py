@@ -1,4 +1,4 @@
-"""Gathered terms as the instruments of the flow, with defaults for what no file gives."""
+"""Building instruments and rates from the gathered terms, with defaults for what is missing."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -54,6 +54,17 @@ _PRICES = (
     columns.STRIKE,
 )
 
+_ALL, _GROUP, _ONE = "all", "group", "one"
+_RANGES = {
+    **dict.fromkeys(["1", "all", "所有"], _ALL),
+    **dict.fromkeys(["2", "group", "投资者组"], _GROUP),
+    **dict.fromkeys(["3", "single", "单一投资者"], _ONE),
+}
+_MARGINS = {name.removesuffix("_margin"): parts for name, parts in columns.MARGIN_FIELDS.items()}
+_TRADE_FEES = {name.removesuffix("_fee"): parts for name, parts in columns.FEE_FIELDS.items()}
+_EXERCISE_FEE = {"exercise": (columns.EXERCISE_FEE_BY_MONEY, columns.EXERCISE_FEE_BY_VOLUME)}
+_ORDER_FEES = {"per_order": columns.ORDER_FEE, "per_cancel": columns.CANCEL_FEE}
+
 
 def build(gathered: Sequence[Terms]) -> list[Instrument]:
     exchanges = exchange_refs(terms.exchange for terms in gathered)
@@ -84,7 +95,7 @@ def _instrument(ref: int, terms: Terms, exchanges: Mapping[str, int]) -> Instrum
     instrument.exchange_ref = exchanges[instrument.exchange]
     instrument.use_today_position = instrument.exchange in USE_TODAY_POSITION
     if name := terms.text(columns.NAME) or terms.title:
-        # Only ever shown, so it is made to fit one line instead of being refused.
+        # The name is only shown, so it is made to fit one line instead of being refused.
         instrument.name = "".join(filter(str.isprintable, " ".join(name.split())))[:MAX_NAME_LENGTH]
     if terms.kind != SPREAD and (settlement := terms.numbers.get(columns.PRE_SETTLEMENT)):
         reprice(instrument, settlement)
@@ -123,7 +134,7 @@ def _new(terms: Terms) -> Instrument:
 
 
 def _price_underlying(instrument: Instrument, terms: Terms) -> None:
-    """An index or a security has no settlement, so its close serves as both."""
+    """Prices an index or a security, whose close serves as its settlement too."""
     for column in (columns.PRE_SETTLEMENT, columns.PRE_CLOSE, columns.UNDERLYING_CLOSE):
         if column in terms.numbers:
             instrument.pre_settlement = instrument.pre_close = terms.numbers[column]
@@ -193,7 +204,10 @@ def _define_option(option: Instrument, terms: Terms, underlying: Instrument) -> 
 
 
 def reprice(instrument: Instrument, settlement: int) -> None:
-    """A future's band keeps its share of the price, and an option's keeps its width."""
+    """Sets the previous settlement price, and moves the limit prices with it.
+
+    A future's band keeps its share of the price, and an option's keeps its width.
+    """
     old, tick = instrument.pre_settlement, instrument.tick
     instrument.pre_settlement = settlement
     if not old or old == settlement:
@@ -211,6 +225,7 @@ def reprice(instrument: Instrument, settlement: int) -> None:
 
 
 def shift(spread: Instrument, change: int) -> None:
+    """Moves a spread's previous settlement and limit prices by `change`."""
     if spread.HasField("pre_settlement"):
         spread.pre_settlement += change
     change = (change + spread.tick // 2) // spread.tick * spread.tick
@@ -220,20 +235,8 @@ def shift(spread: Instrument, change: int) -> None:
         spread.lower_limit += change
 
 
-_ALL, _GROUP, _ONE = "all", "group", "one"
-_RANGES = {
-    **dict.fromkeys(["1", "all", "所有"], _ALL),
-    **dict.fromkeys(["2", "group", "投资者组"], _GROUP),
-    **dict.fromkeys(["3", "single", "单一投资者"], _ONE),
-}
-_MARGINS = {name.removesuffix("_margin"): parts for name, parts in columns.MARGIN_FIELDS.items()}
-_TRADE_FEES = {name.removesuffix("_fee"): parts for name, parts in columns.FEE_FIELDS.items()}
-_EXERCISE_FEE = {"exercise": (columns.EXERCISE_FEE_BY_MONEY, columns.EXERCISE_FEE_BY_VOLUME)}
-_ORDER_FEES = {"per_order": columns.ORDER_FEE, "per_cancel": columns.CANCEL_FEE}
-
-
 def is_brokers(header: Header) -> bool:
-    """A table that could name an investor holds what the broker charges."""
+    """True for a table of the broker's rates, which is any that could name an investor."""
     return columns.ACCOUNT in header.places or columns.INVESTOR_RANGE in header.places
 
 
@@ -249,6 +252,7 @@ def is_group(row: Row) -> bool:
 def take_rates(
     row: Row, scope: Scope, subjects: Sequence[Terms], names: AccountNames, facts: Facts
 ) -> None:
+    """Takes a row of rates: the exchange's go into the instrument, the others into facts."""
     if (hedge := hedge_flag(row)) == MARKET_MAKER:
         raise Skip("for a hedge flag that is not traded here")
     accounts = _accounts(row, names)

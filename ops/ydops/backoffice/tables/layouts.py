@@ -15,9 +15,9 @@ class Headerless:
     header: Sequence[str]
     looks: Mapping[int, str]
     implied: Mapping[Column, str] = field(default_factory=dict)
-    """What goes without saying in every row."""
+    """Values that every row has, though no cell gives them."""
     is_vague: bool = False
-    """A title may look like it, so it counts only on the first line, and if no header follows."""
+    """True if a title may look like it. It then counts only as a first line with no header."""
 
     def fits(self, cells: Sequence[str]) -> bool:
         if self.is_vague and len(cells) > len(self.header):
@@ -30,15 +30,17 @@ class Headerless:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    """A kind of table: the columns that it must have, and those that it may."""
+
     name: str
     required: Sequence[Column]
     optional: Sequence[Column] = ()
     one_of: Sequence[Column] = ()
     headerless: Sequence[Headerless] = ()
     secret: bool = False
-    """Messages quote no cell, since a slipped column can put a password in any of them."""
+    """True if messages must quote no cell: a slipped column can put a password in any."""
     is_typed: bool = False
-    """People write it by hand, so a heading that is almost right is a mistake."""
+    """True if people write it by hand, so that a heading that is almost right is a mistake."""
 
     @property
     def columns(self) -> tuple[Column, ...]:
@@ -200,7 +202,7 @@ RIGHTS = Layout("rights", (c.TRADING_RIGHT,), (*_SCOPE, c.RIGHT_SOURCE), is_type
 PARAMETERS = Layout("system parameters", (c.PARAMETER_NAME, c.PARAMETER_TARGET, c.PARAMETER_VALUE))
 HOLIDAYS = Layout("holidays", (c.HOLIDAY,), headerless=(_DATE_LIST,))
 
-# A header that would do for several is the earliest one's.
+# A header that would do for several is read as the first of them.
 START_OF_DAY = (
     *(ACCOUNTS, POSITIONS, SHARES, COMBINATIONS, COMBINED, LIMITS, MESSAGE_RATES, MESSAGE_LIMITS),
     *(RISK_RULES, RIGHTS, PARAMETERS, INSTRUMENTS, PRODUCTS, FUNDS, ACCOUNT_CHANGES),

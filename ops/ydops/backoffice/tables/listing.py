@@ -32,11 +32,11 @@ from ydproto.errors import SetupError
 from ydproto.generated.day_pb2 import Instrument, Scope
 
 MAX_DEFINED = 200_000
-"""Instrument IDs in the tables, with those that will be left out."""
+"""The most instrument IDs in the tables, counting those that will be left out."""
 
 
 class Listing:
-    """Learns first what exists, so that a table of rates may come before the definitions."""
+    """The merged instruments. Definitions are read first, so rates may come in an earlier file."""
 
     def __init__(self, carried: Sequence[Instrument], tables: Sequence[Table]) -> None:
         self._has_products = any(table.layout is PRODUCTS for table in tables)
@@ -210,7 +210,7 @@ class Listing:
 
 
 def _check_repeat(first: Row, row: Row, key: columns.Column) -> None:
-    """Only a recording may say two things of one instrument."""
+    """Refuses a row that contradicts an earlier one for the same instrument or product."""
     for column in () if first is row else row.cells:
         if isinstance(column, columns.NumberColumn):
             differs = row.signed(column) != first.signed(column)

@@ -1,4 +1,7 @@
-"""All the start-of-day tables together, each read once those that it refers to are known."""
+"""Loading what a trading day starts from: the broker's tables, or samples in their place.
+
+Each kind of table is read after those that it refers to.
+"""
 
 import secrets
 from collections.abc import Callable, Collection, Sequence
@@ -19,7 +22,7 @@ from ydops.backoffice.tables.instruments import is_brokers
 from ydops.backoffice.tables.layouts import ACCOUNTS, Layout
 from ydops.backoffice.tables.listing import Listing
 from ydops.backoffice.tables.names import MarketNames
-from ydops.backoffice.tables.positions import Holdings
+from ydops.backoffice.tables.positions import Positions
 from ydops.backoffice.tables.prices import read_ticks
 from ydops.backoffice.tables.reader import Table, read_table
 from ydops.backoffice.tables.rows import Row, Tally, count
@@ -47,6 +50,8 @@ _REPLACES = {
 
 @dataclass(frozen=True)
 class Loaded:
+    """The instruments, accounts and facts that tables gave, or that a day carries over."""
+
     instruments: Sequence[Instrument] = ()
     accounts: Sequence[AccountRow] = ()
     facts: Sequence[Fact] = ()
@@ -65,7 +70,7 @@ def load_instruments(paths: Sequence[Path]) -> Loaded:
 
 
 def load(tables: Sequence[Table], carried: Loaded) -> Loaded:
-    """What is carried over, changed and added to by the tables. Its references stay as they are."""
+    """Applies the tables to what is carried over, whose references stay as they are."""
     notes = _Notes(tables)
     facts = Facts(carried.facts)
     replaced = _drop_replaced(tables, facts)
@@ -100,12 +105,12 @@ def load(tables: Sequence[Table], carried: Loaded) -> Loaded:
 
 
 def _take_the_rest(notes: "_Notes", investors: Investors, market: MarketNames) -> None:
-    holdings = Holdings(investors, market)
-    notes.take(layouts.POSITIONS, "position", holdings.take_position)
-    notes.take(layouts.SHARES, "share holding", holdings.take_shares)
-    notes.take(layouts.COMBINATIONS, "combination", holdings.take_combination)
-    notes.take(layouts.COMBINED, "combined position", holdings.take_combined)
-    holdings.check_combined()
+    positions = Positions(investors, market)
+    notes.take(layouts.POSITIONS, "position", positions.take_position)
+    notes.take(layouts.SHARES, "share holding", positions.take_shares)
+    notes.take(layouts.COMBINATIONS, "combination", positions.take_combination)
+    notes.take(layouts.COMBINED, "combined position", positions.take_combined)
+    positions.check_combined()
     controls = Controls(investors.names, market, investors.facts)
     notes.take(layouts.LIMITS, "limit", controls.take_limit)
     notes.take(layouts.MESSAGE_RATES, "message-fee band", controls.take_message_rate)
@@ -146,7 +151,7 @@ def _check_count(instruments: Sequence[Instrument], tables: Sequence[Table]) -> 
 
 
 class _Notes:
-    """Keeps what each table gave in the order of the files."""
+    """The notes on what each table gave, in the order of the files."""
 
     def __init__(self, tables: Sequence[Table]) -> None:
         self._tables = tables
@@ -173,13 +178,15 @@ class _Notes:
 
 @dataclass(frozen=True)
 class Inputs:
+    """All that a new day, or a new cluster, starts from."""
+
     instruments: Sequence[Instrument]
     accounts: Sequence[AccountRow]
     accounts_are_made_up: bool = False
     ticks: Sequence[Path] = ()
     notes: Sequence[str] = ()
     facts: Sequence[Fact] = ()
-    """All but instruments and accounts. An account's reference is its place in `accounts`."""
+    """The other facts. In them, an account's reference is its place in `accounts`."""
 
 
 def read_inputs(

@@ -1,4 +1,4 @@
-"""Exchanges' names, numbers and position rules."""
+"""What the names in a row refer to: an exchange, account, instrument, scope or hedge flag."""
 
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -28,26 +28,6 @@ MAX_OTHER_EXCHANGES = 128 - len(_KNOWN)  # the number travels as a signed byte
 USE_TODAY_POSITION = frozenset({"SHFE", "INE"})
 STOCK_EXCHANGES = frozenset({"SSE", "SZSE"})
 
-
-def exchange_code(name: str) -> str:
-    return _CODES.get(fold(name)) or unicodedata.normalize("NFKC", name).upper()
-
-
-def unfamiliar(codes: Iterable[str]) -> list[str]:
-    return sorted(set(codes) - _KNOWN.keys())
-
-
-def exchange_refs(codes: Iterable[str]) -> dict[str, int]:
-    """Numbers that do not depend on the order of files or rows."""
-    others = unfamiliar(codes)
-    if len(others) > MAX_OTHER_EXCHANGES:
-        raise SetupError(
-            f"The tables name {len(others)} exchanges besides China's, such as {others[0]}; "
-            f"the limit is {MAX_OTHER_EXCHANGES}. Check the ExchangeID column."
-        )
-    return {code: ref for ref, code in enumerate([*_KNOWN, *others])}
-
-
 EVERYTHING = frozenset({"", "*", "-1"})
 MARKET_MAKER = 5
 
@@ -60,8 +40,27 @@ _HEDGES = {
 }
 
 
+def exchange_code(name: str) -> str:
+    return _CODES.get(fold(name)) or unicodedata.normalize("NFKC", name).upper()
+
+
+def unfamiliar(codes: Iterable[str]) -> list[str]:
+    return sorted(set(codes) - _KNOWN.keys())
+
+
+def exchange_refs(codes: Iterable[str]) -> dict[str, int]:
+    """Each exchange's number, which does not depend on the order of files or rows."""
+    others = unfamiliar(codes)
+    if len(others) > MAX_OTHER_EXCHANGES:
+        raise SetupError(
+            f"The tables name {len(others)} exchanges besides China's, such as {others[0]}; "
+            f"the limit is {MAX_OTHER_EXCHANGES}. Check the ExchangeID column."
+        )
+    return {code: ref for ref, code in enumerate([*_KNOWN, *others])}
+
+
 def hedge_flag(row: Row, column: Column = columns.HEDGE) -> int:
-    """0 stands for every flag."""
+    """The row's hedge flag, or 0 for every flag."""
     return row.choice(column, _HEDGES, "1 (speculation), 2 (arbitrage) or 3 (hedge)") or 0
 
 
@@ -70,17 +69,19 @@ def loose_spellings(names: Iterable[str]) -> dict[str, str]:
 
 
 def _loosely(name: str) -> str:
-    """Only marks at its ends go: DCE's m_o is not CFFEX's MO."""
+    """A name without case, leading zeros or marks at its ends. DCE's m_o is not CFFEX's MO."""
     return unicodedata.normalize("NFKC", name).casefold().strip(".,;。、'\"").lstrip("0")
 
 
 def check_spelling(row: Row, column: Column, loose: Mapping[str, str]) -> None:
-    """A row for what is not here is skipped, but one that is merely misspelt must not be."""
+    """Refuses a misspelt name, whose row would otherwise be skipped as unknown."""
     if meant := loose.get(_loosely(row.verbatim(column))):
         raise row.error(column, f"is not defined, but {meant} is. Write it exactly so")
 
 
 class AccountNames:
+    """Finds the account that a row names."""
+
     def __init__(self, ids: Sequence[str]) -> None:
         self._refs = {name: ref for ref, name in enumerate(ids)}
         self._loose = loose_spellings(ids)
@@ -89,7 +90,7 @@ class AccountNames:
         self.groups: dict[str, list[int]] = {}
 
     def link(self, investor: str, account: str) -> None:
-        """CTP knows one customer by two IDs, and the accounts file may use either."""
+        """Ties together CTP's two IDs for one customer, since the accounts file may use either."""
         if investor not in self._refs and account not in self._refs:
             raise Skip("for accounts that no file gives a password")
         self._of_investor[investor] = account
@@ -115,6 +116,8 @@ class AccountNames:
 
 
 class MarketNames:
+    """Finds the instrument, product or exchange that a row names."""
+
     def __init__(self, instruments: Sequence[Instrument]) -> None:
         self.instruments = {each.id: each for each in instruments}
         self._products = {each.product for each in instruments}
@@ -125,7 +128,7 @@ class MarketNames:
         return loose_spellings([*self._products, *self.instruments])
 
     def instrument(self, row: Row, column: Column = columns.INSTRUMENT) -> Instrument:
-        """For what is held, and so must not be passed over."""
+        """The row's instrument. An unknown one is an error, as a position must not be skipped."""
         try:
             return self.instruments[self.listed(row, column)]
         except Skip:
@@ -156,7 +159,7 @@ class MarketNames:
         return row.verbatim(column)
 
     def scope(self, row: Row) -> Scope:
-        """The narrowest that the row names. As in CTP, InstrumentID may hold a product."""
+        """The narrowest scope that the row names. As in CTP, InstrumentID may name a product."""
         if (name := row.verbatim(columns.INSTRUMENT)) not in EVERYTHING:
             if name in self._products and name not in self.instruments:
                 return Scope(product=name)

@@ -1,4 +1,4 @@
-"""What accounts hold when the day starts: positions, combinations and shares."""
+"""Tables of the positions, combinations and shares with which accounts start the day."""
 
 from collections import Counter
 from collections.abc import Hashable
@@ -32,10 +32,12 @@ _DIRECTIONS = {
     **dict.fromkeys(["1", "3", "short", "sell", "空", "空头", "卖"], PositionDirection.SHORT),
 }
 _COMBINATION_TYPES = frozenset({*range(6), *range(7, 11), *range(50, 53), *range(100, 106)})
-_HELD = (Instrument.FUTURE, Instrument.OPTION)
+_POSITION_KINDS = (Instrument.FUTURE, Instrument.OPTION)
 
 
-class Holdings:
+class Positions:
+    """Turns rows of positions, combinations and shares into facts."""
+
     def __init__(self, investors: Investors, market: MarketNames) -> None:
         self._investors = investors
         self._facts = investors.facts
@@ -53,13 +55,13 @@ class Holdings:
         if not volume:
             raise Skip("without lots")
         instrument = self._market.instrument(row)
-        if instrument.kind not in _HELD:
+        if instrument.kind not in _POSITION_KINDS:
             raise row.error(columns.INSTRUMENT, "is no future or option. Give a row for each leg")
         price = _settlement_price(row, instrument)
         position = PrePosition(
             instrument=instrument.ref,
             direction=_direction(row, columns.DIRECTION),
-            hedge=_held_as(row, columns.HEDGE),
+            hedge=_position_hedge(row, columns.HEDGE),
             volume=volume,
             price=price,
             open_price=row.number(columns.OPEN_PRICE) or price,
@@ -135,7 +137,7 @@ class Holdings:
         self._facts.put(fact)
 
     def check_combined(self) -> None:
-        """No lot is in two combinations, or in one without being held."""
+        """Refuses combinations that need more lots than the account's positions have."""
         combinations = {each.ref: each for each in self._combinations.values()}
         ids = {each.ref: each.id for each in self._market.instruments.values()}
         used: Counter[Hashable] = Counter()
@@ -146,30 +148,30 @@ class Holdings:
                     instrument=leg.instrument, direction=leg.direction, hedge=leg.hedge
                 )
                 like = Fact(account=fact.account, position=position)
-                held = (self._facts.get(like) or like).position.volume
+                volume = (self._facts.get(like) or like).position.volume
                 used[subject(like)] += fact.combined.volume
-                if used[subject(like)] > held:
+                if used[subject(like)] > volume:
                     row = self._combined_rows.get(subject(fact))
                     raise SetupError(
                         f"{row.where(columns.POSITION) if row else combination.id}: account "
                         f"{self._investors.accounts[fact.account].id} would have "
                         f"{used[subject(like)]} lots of {ids[leg.instrument]} in combinations, "
-                        f"but holds {held}. Correct the positions or the combined positions."
+                        f"but holds {volume}. Correct the positions or the combined positions."
                     )
 
     def _leg(self, row: Row, name: Column, direction: Column, hedge: Column) -> Combination.Leg:
         instrument = self._market.instruments[self._market.listed(row, name)]
-        if instrument.kind not in _HELD:
+        if instrument.kind not in _POSITION_KINDS:
             raise row.error(name, "is no future or option, so it cannot be a leg")
         return Combination.Leg(
             instrument=instrument.ref,
             direction=_direction(row, direction),
-            hedge=_held_as(row, hedge),
+            hedge=_position_hedge(row, hedge),
         )
 
 
 def _allocated_money(row: Row, shares: Shares, security: Instrument) -> int | None:
-    """What is frozen for yesterday's exercises: as given, or else from its parts."""
+    """The money frozen for yesterday's exercises: as given, or else from its parts."""
     if (money := row.number(columns.ALLOCATED_MONEY)) is not None:
         if money > 0:
             raise row.error(columns.ALLOCATED_MONEY, "is positive. What is frozen is negative")
@@ -189,14 +191,14 @@ def _direction(row: Row, column: Column) -> int:
     return row.need(column, row.choice(column, _DIRECTIONS, "long or short"))
 
 
-def _held_as(row: Row, column: Column) -> int:
+def _position_hedge(row: Row, column: Column) -> int:
     if (hedge := hedge_flag(row, column)) == MARKET_MAKER:
         raise row.error(column, "is not supported. Write 1, 2 or 3")
     return hedge or Hedge.SPECULATION
 
 
 def _settlement_price(row: Row, instrument: Instrument) -> int:
-    """A position's price is its instrument's too, unless a table gives that one."""
+    """A position's settlement price, which its instrument takes too if it has none."""
     price = row.number(columns.PRE_SETTLEMENT) or instrument.pre_settlement
     price = price or row.number(columns.DETAIL_PRICE) or 0
     if not price:

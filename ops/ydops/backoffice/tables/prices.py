@@ -1,4 +1,4 @@
-"""Recorded market data."""
+"""Tables of prices: recorded ticks, and settlement prices."""
 
 import re
 from pathlib import Path
@@ -33,7 +33,7 @@ class TickRow(msgspec.Struct, frozen=True):
     turnover: int | None = None
     open_interest: int | None = None
     average: int | None = None
-    """As recorded: CTP gives it times the multiple, except at CZCE."""
+    """The average price as recorded: CTP gives it times the multiple, except at CZCE."""
     high: int | None = None
     low: int | None = None
     settlement: int | None = None
@@ -82,7 +82,7 @@ def _time(row: Row) -> int:
 
 
 def read_settlement_prices(path: Path) -> dict[str, int]:
-    """By instrument ID. Of a recording, the last that it has."""
+    """The settlement prices by instrument ID. In a recording, the last one counts."""
     table = read_table(path, SETTLEMENT_PRICES)
     prices: dict[str, int] = {}
     lines: dict[str, int] = {}

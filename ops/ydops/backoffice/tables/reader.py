@@ -1,4 +1,4 @@
-"""Finding the row at which a table starts, and what kind of table it is."""
+"""The one reader of tables: it finds the header, tells the kind of table, and returns the rows."""
 
 import csv
 import json
@@ -25,12 +25,23 @@ from ydops.backoffice.tables.layouts import HOLIDAYS, Headerless, Layout
 from ydops.backoffice.tables.rows import Header, Row
 from ydproto.errors import SetupError
 
-Record = tuple[int, list[str]]
+NumberedRow = tuple[int, list[str]]
 """A line number, and the cells that start on it."""
+
+HEADER_WITHIN = 50
+"""The header is among this many first lines that are not blank."""
+
+MAX_VALUES = 7_000_000
+"""The most rows times columns that are read. Each value takes up to 120 bytes of memory."""
+MAX_JSON_LENGTH = 2**20
+
+_MAX_COLUMNS = 16_384  # a spreadsheet's
+_DELIMITERS = ",;\t|"
+_JSON = re.compile(r'\s*(\{\s*"|\[\s*("|\d{8}))')
 
 
 @dataclass(frozen=True)
-class Start:
+class TableStart:
     """A row that may be the header, or the first row of a table that has none."""
 
     layout: Layout
@@ -52,9 +63,9 @@ class Start:
         return [each for each in self.headings if each and fold(each) not in known]
 
 
-def find_start(opening: Iterable[Record], layouts: Sequence[Layout]) -> Start:
-    """The first of the rows that name the most columns."""
-    best = Start(layouts[0], 0, [], {})
+def find_start(opening: Iterable[NumberedRow], layouts: Sequence[Layout]) -> TableStart:
+    """Finds the header: the first of the rows that name the most columns."""
+    best = TableStart(layouts[0], 0, [], {})
     is_first = True
     for line, cells in opening:
         start = _fixed(line, cells, layouts, is_first) or _header(line, cells, layouts)
@@ -66,19 +77,23 @@ def find_start(opening: Iterable[Record], layouts: Sequence[Layout]) -> Start:
     return best
 
 
-def _fixed(line: int, cells: list[str], layouts: Sequence[Layout], is_first: bool) -> Start | None:
+def _fixed(
+    line: int, cells: list[str], layouts: Sequence[Layout], is_first: bool
+) -> TableStart | None:
     for layout in layouts:
         for fixed in layout.headerless:
             if (is_first or not fixed.is_vague) and fixed.fits(cells):
-                return Start(layout, line, list(fixed.header), _places(fixed.header, layout), fixed)
+                return TableStart(
+                    layout, line, list(fixed.header), _places(fixed.header, layout), fixed
+                )
     return None
 
 
-def _header(line: int, cells: list[str], layouts: Sequence[Layout]) -> Start:
+def _header(line: int, cells: list[str], layouts: Sequence[Layout]) -> TableStart:
     headings = [" ".join(cell.split()) for cell in cells]
     while headings and not headings[-1]:
         headings.pop()
-    starts = [Start(layout, line, headings, _places(headings, layout)) for layout in layouts]
+    starts = [TableStart(layout, line, headings, _places(headings, layout)) for layout in layouts]
     nearest = max(starts, key=lambda start: len(start.places))
     whole = next((start for start in starts if not start.missing), nearest)
     # Positions that lack a column must not pass for a table of prices, which needs so few.
@@ -110,7 +125,7 @@ def how_to_start(layouts: Sequence[Layout]) -> str:
 
 
 def check_start(
-    source: str, start: Start, opening: Iterable[Record], layouts: Sequence[Layout]
+    source: str, start: TableStart, opening: Iterable[NumberedRow], layouts: Sequence[Layout]
 ) -> None:
     if not start.places:
         raise SetupError(f"{source}: no header was found. {how_to_start(layouts)}")
@@ -131,7 +146,7 @@ def check_start(
             )
 
 
-def _check_headings(where: str, start: Start) -> None:
+def _check_headings(where: str, start: TableStart) -> None:
     folded = [fold(heading) for heading in start.headings]
     for place in start.places.values():
         if folded.count(folded[place]) > 1:
@@ -150,18 +165,6 @@ def _check_headings(where: str, start: Start) -> None:
             )
 
 
-HEADER_WITHIN = 50
-"""The header is among this many first lines that are not blank."""
-
-MAX_VALUES = 7_000_000
-"""Rows times the columns that are read. Each takes up to 120 bytes of memory."""
-MAX_JSON_LENGTH = 2**20
-
-_MAX_COLUMNS = 16_384  # a spreadsheet's
-_DELIMITERS = ",;\t|"
-_JSON = re.compile(r'\s*(\{\s*"|\[\s*("|\d{8}))')
-
-
 @dataclass(frozen=True)
 class Table:
     layout: Layout
@@ -176,7 +179,7 @@ class Table:
 
 
 def read_table(path: Path, *layouts: Layout) -> Table:
-    """The file, as whichever of these kinds of table it is."""
+    """Reads the file as whichever of these kinds of table it is."""
     with suppress(MemoryError):  # and raise afterwards, when what was read has been freed
         return _read_table(path, layouts)
     raise SetupError(f"{path}: there is not enough memory to read it. {SPLIT_IT}")
@@ -208,7 +211,7 @@ def _read_table(path: Path, layouts: Sequence[Layout]) -> Table:
 
 
 def _read_holidays(path: Path, text: str) -> Table:
-    """A JSON list of dates, or WonderTrader's lists by country."""
+    """Reads a JSON list of dates, or WonderTrader's lists by country."""
     if len(text) > MAX_JSON_LENGTH:
         raise SetupError(
             f"{path}: JSON of over 1 MiB is not a list of holidays. Save other tables as CSV."
@@ -229,7 +232,7 @@ def _read_holidays(path: Path, text: str) -> Table:
         found = max(text.find(date, place), place)
         line, place = line + text.count("\n", place, found), found
         records.append((line, [date]))
-    return _table(str(path), Start(HOLIDAYS, 0, ["Holiday"], {columns.HOLIDAY: 0}), records)
+    return _table(str(path), TableStart(HOLIDAYS, 0, ["Holiday"], {columns.HOLIDAY: 0}), records)
 
 
 def _read_workbook(path: Path, content: bytes, layouts: Sequence[Layout]) -> Table:
@@ -255,7 +258,7 @@ def _read_workbook(path: Path, content: bytes, layouts: Sequence[Layout]) -> Tab
     return _table(source, start, records)
 
 
-def _opening(lines: Sequence[str], delimiter: str) -> list[Record]:
+def _opening(lines: Sequence[str], delimiter: str) -> list[NumberedRow]:
     """The first lines, each parsed afresh so that a quote in a title cannot hide the header."""
     filled = (index for index, line in enumerate(lines) if line.strip(_DELIMITERS + ' "\n'))
     records = []
@@ -269,7 +272,7 @@ def _opening(lines: Sequence[str], delimiter: str) -> list[Record]:
     return records
 
 
-def _records(path: Path, lines: Sequence[str], first: int, delimiter: str) -> Iterator[Record]:
+def _records(path: Path, lines: Sequence[str], first: int, delimiter: str) -> Iterator[NumberedRow]:
     # The csv module refuses spaces after a closing quote; a quoted cell's inside is left alone.
     padded = re.compile(f'((?:^|[{delimiter}]) *"(?:[^"]|"")*+") +(?=[{delimiter}]|$)')
     body = (
@@ -288,7 +291,7 @@ def _records(path: Path, lines: Sequence[str], first: int, delimiter: str) -> It
         ) from None
 
 
-def _table(source: str, start: Start, records: Iterable[Record]) -> Table:
+def _table(source: str, start: TableStart, records: Iterable[NumberedRow]) -> Table:
     header = Header(source, start.headings, start.places, start.layout.secret)
     implied = start.fixed.implied if start.fixed else {}
     width = len(start.headings)
@@ -314,8 +317,8 @@ def _table(source: str, start: Start, records: Iterable[Record]) -> Table:
     return Table(start.layout, header, rows, [] if start.fixed else start.unknown)
 
 
-def _is_filler(cells: Sequence[str], start: Start) -> bool:
-    """A blank row, a remark after #, or the header again where files were joined."""
+def _is_filler(cells: Sequence[str], start: TableStart) -> bool:
+    """True for a blank row, a remark after #, or the header again where files were joined."""
     first = cells[0].strip() if cells else ""
     if not first or first.startswith("#"):
         return not "".join(cells[1:]).strip()

@@ -1,4 +1,4 @@
-"""A table's rows: values by meaning, and errors that say where the cell is."""
+"""A table's rows: values by meaning, errors that locate the cell, and counts of skipped rows."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -27,6 +27,8 @@ _YES_OR_NO = {
 
 @dataclass
 class Header:
+    """What a table's rows share: their source, columns and ways of writing numbers and dates."""
+
     source: str
     """The file, and the sheet if there is one."""
     headings: list[str]
@@ -99,7 +101,7 @@ class Row:
             raise self.error(column, str(problem)) from None
 
     def date(self, column: Column) -> int | None:
-        """As YYYYMMDD."""
+        """The cell's date, as YYYYMMDD."""
         try:
             return parse_date(self.verbatim(column), self.header.order)
         except BadCell as problem:
@@ -136,10 +138,12 @@ class Row:
 
 
 class Skip(Exception):
-    """The row is sound, but of no use here. The reason is worded to follow "skipped 3 rows"."""
+    """A sound row that is of no use here. The message reads on from "skipped 3 rows"."""
 
 
 class Tally:
+    """Counts the rows that were taken, and those that were skipped for each reason."""
+
     def __init__(self) -> None:
         self.taken = 0
         self._skipped: dict[str, list[int]] = {}

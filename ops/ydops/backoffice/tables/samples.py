@@ -37,7 +37,7 @@ _CALENDAR_SPREAD, _STRADDLE = 2, 7
 
 
 def sample_instruments() -> list[day_pb2.Instrument]:
-    """Futures, then options, then a spread."""
+    """The sample futures, then the options, then a spread."""
     futures = [_instrument(ref, sample) for ref, sample in enumerate(_SAMPLES)]
     meal, later = futures[_MEAL], futures[_LATER_MEAL]
     options = [_option(ref, meal, *terms) for ref, terms in enumerate(_OPTIONS, len(futures))]

@@ -1,4 +1,4 @@
-"""One instrument's terms, gathered from the rows that speak of it."""
+"""One instrument's terms, gathered from all the rows that name it."""
 
 import re
 from collections.abc import Iterable
@@ -80,7 +80,7 @@ def _check_range(
 
 
 class Terms:
-    """Keeps the row behind each value, so that a conflict between files can name both."""
+    """An instrument's values with the row behind each, so that a conflict can name both files."""
 
     def __init__(self, name: str, origin: Row | Instrument, kind: str | None = None) -> None:
         """`origin` is the row that defines it, or the instrument as it was carried over."""
@@ -100,7 +100,7 @@ class Terms:
                 self.rows[column] = row
 
     def take(self, row: Row, wanted: Iterable[NumberColumn], overrides: bool = True) -> None:
-        """Without `overrides`, the values are defaults, which replace only earlier defaults."""
+        """Takes a row's numbers. Without `overrides` they replace only earlier defaults."""
         kind = self.kind
         for column in wanted:
             if column not in row.cells or column in _MEANINGLESS.get(kind, ()):
@@ -120,7 +120,7 @@ class Terms:
 
     @property
     def kind(self) -> str:
-        """Fixed once it has been asked for, which is after every description."""
+        """Future, option, spread or underlying. Its first use fixes it, so `describe` first."""
         if self._kind is None:
             self._kind = self._classify()
         return self._kind
@@ -161,7 +161,7 @@ class Terms:
         return match[1].split("&") if match else []
 
     def underlyings(self) -> list[str]:
-        """What an option's underlying may be called. CTP names a CFFEX option's series instead."""
+        """The names that an option's underlying may have. For CFFEX, CTP names the series."""
         match = OPTION_ID.fullmatch(self.id)
         if match and not self.has(columns.UNDERLYING):
             named = match["series"]
