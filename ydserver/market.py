@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
-from ydbooks.catalog import Catalog
+from ydbooks.reference.catalog import Catalog
 from ydproto.enums import TradingStatus
 from ydproto.generated.day_pb2 import Instrument
 from ydproto.generated.seat_pb2 import QuoteRequest, Segment, Tick

@@ -5,18 +5,19 @@ from collections.abc import Hashable, Iterable
 
 from mypy_extensions import mypyc_attr
 
-from ydbooks import combinations, fees, funds, limits, margin, monitor, rights, risk
-from ydbooks.catalog import Catalog
-from ydbooks.combinations import Pair
-from ydbooks.contracts import Contract, ScopeKey
-from ydbooks.holdings import Holding, Line
-from ydbooks.limits import Tally
+from ydbooks.holdings import Holding, InstrumentInfo, Stock
+from ydbooks.money import combinations, fees, funds, margin
+from ydbooks.money.combinations import Pair
+from ydbooks.order import CLOSE_TODAY, LONG, OPEN, SHORT
 from ydbooks.positions import Position, PositionKey
-from ydbooks.shares import Stock
-from ydbooks.terms import Terms, copy_of
-from ydbooks.ticket import CLOSE_TODAY, LONG, OPEN, SHORT
+from ydbooks.reference.catalog import Catalog
+from ydbooks.reference.contracts import Contract, ScopeKey
+from ydbooks.reference.terms import Terms, copy_of, strictest_right
+from ydbooks.risk import limits, monitor
+from ydbooks.risk.limits import Tally
 from ydproto.enums import AccountFlag, PositionDirection, RightSource
 from ydproto.generated.day_pb2 import Account, Combination, Funds, MarginUpdate
+from ydproto.units import times
 
 
 @mypyc_attr(serializable=True)
@@ -36,7 +37,7 @@ class Book:
     def clear(self) -> None:
         """Forget the positions, the orders and whatever was looked up."""
         self.totals = funds.Totals()
-        self.lines: dict[int, Line] = {}
+        self.infos: dict[int, InstrumentInfo] = {}
         self.holdings: dict[tuple[int, int], Holding] = {}
         self.listed: dict[PositionKey, Position] = {}
         """The positions that an order or a lot has touched."""
@@ -59,64 +60,64 @@ class Book:
         capped = account.HasField("max_order_count") and account.max_order_count >= 0
         self.max_orders = account.max_order_count if capped else None
         self.set_funds(self.funds)
-        self.read_rights(self.lines.values())
+        self.read_rights(self.infos.values())
 
     def set_funds(self, totals: Funds) -> None:
         self.funds = copy_of(totals)
         self.balance = funds.balance_of(self.account.balance, totals)
         self._spendable = self.balance + totals.exec_allocated
 
-    def line(self, ref: int) -> Line:
-        line = self.lines.get(ref)
-        if line is None:
+    def info(self, ref: int) -> InstrumentInfo:
+        info = self.infos.get(ref)
+        if info is None:
             contract = self.catalog.contract(ref)
-            line = self.lines[ref] = Line(contract, self.catalog, self.layers)
+            info = self.infos[ref] = InstrumentInfo(contract, self.catalog, self.layers)
             if self.is_monitored:
-                line.watches = monitor.watches_for(self.layers, self.catalog, contract, self._tally)
-            self.read_rights([line])
-            self.read_message_limits([line])
-        return line
+                info.watches = monitor.watches_for(self.layers, self.catalog, contract, self._tally)
+            self.read_rights([info])
+            self.read_message_limits([info])
+        return info
 
     @property
     def is_monitored(self) -> bool:
         return self.layers[0].monitored or self.catalog.terms.monitored
 
-    def lines_in(self, scope: ScopeKey) -> list[Line]:
+    def infos_in(self, scope: ScopeKey) -> list[InstrumentInfo]:
         if scope[0] == "instrument":
-            line = self.lines.get(self.catalog.refs.get(scope[1], -1))
-            return [line] if line else []
-        return [line for line in self.lines.values() if scope in line.contract.scopes]
+            info = self.infos.get(self.catalog.refs.get(scope[1], -1))
+            return [info] if info else []
+        return [info for info in self.infos.values() if scope in info.contract.scopes]
 
-    def read_rights(self, lines: Iterable[Line]) -> None:
+    def read_rights(self, infos: Iterable[InstrumentInfo]) -> None:
         known: dict[ScopeKey, int] = {}
         codes = set(self.account.exchanges)
-        for line in lines:
-            scopes = line.contract.scopes
-            line.has_trading_code = not codes or line.contract.instrument.exchange in codes
+        for info in infos:
+            scopes = info.contract.scopes
+            info.has_trading_code = not codes or info.contract.instrument.exchange in codes
             for scope in scopes:
                 if scope not in known:
-                    known[scope] = rights.strictest(self.layers, scope)
-            line.right = max(known[scope] for scope in scopes)
+                    known[scope] = strictest_right(self.layers, scope)
+            info.right = max(known[scope] for scope in scopes)
             # Nearness to expiry is known in advance, so not even a first order gets past it.
-            for watch in line.watches:
+            for watch in info.watches:
                 if watch.rule.type == monitor.NEAR_EXPIRY and not self._is_decided(scopes[0]):
-                    line.right = max(line.right, int(monitor.demanded(watch, line, 0)))
+                    info.right = max(info.right, int(monitor.demanded(watch, info, 0)))
 
     def _is_decided(self, scope: ScopeKey) -> bool:
         return (scope, RightSource.ADMIN_TEMP) in self.layers[0].rights
 
-    def read_message_limits(self, lines: Iterable[Line]) -> None:
-        for line in lines:
-            line.messages.read_limits(self.layers, line.contract)
-            self.totals.message_fees += line.messages.recharge()
+    def read_message_limits(self, infos: Iterable[InstrumentInfo]) -> None:
+        for info in infos:
+            info.messages.read_limits(self.layers, info.contract)
+            self.totals.message_fees += info.messages.recharge()
 
     def holding(self, ref: int, hedge: int) -> Holding:
         holding = self.holdings.get((ref, hedge))
         if holding is None:
-            line = self.line(ref)
-            contract = line.contract
+            info = self.info(ref)
+            contract = info.contract
             charges = fees.Fees(fees.rates_for(self.layers, contract, hedge), contract)
-            holding = Holding(line, hedge, charges, self.margin_rates(contract, hedge))
+            holding = Holding(info, hedge, charges, self.margin_rates(contract, hedge))
             self.holdings[ref, hedge] = holding
             if group := contract.netting_group:
                 holding.sides = self._sides.setdefault(group, margin.Sides())
@@ -130,7 +131,7 @@ class Book:
         if caps := limits.caps_for(self.layers, contract.scopes[1:], hedge):
             tallies.append(self._tally((contract.scopes[1], hedge)))
             holding.caps.append((caps, tallies[-1]))
-        tallies += {watch.tally for watch in holding.line.watches}
+        tallies += {watch.tally for watch in holding.info.watches}
         if margin.is_covered(contract, SHORT, hedge) and contract.underlying:
             calls = self.stock(contract.underlying.ref).covered_calls
             tallies.append(calls.setdefault(contract.multiple, Tally()))
@@ -153,11 +154,11 @@ class Book:
         return position
 
     def position_for(self, contract: Contract, direction: int, offset: int, hedge: int) -> Position:
-        """The one that an order adds to or takes from."""
-        if offset == OPEN:
-            return self.position(contract.ref, contract.use_today_position, direction, hedge)
-        today = contract.use_today_position and offset == CLOSE_TODAY
-        return self.position(contract.ref, today, 1 - direction, hedge)
+        """The position that an order adds to or takes from."""
+        today = contract.use_today_position and offset in (OPEN, CLOSE_TODAY)
+        side = direction if offset == OPEN else 1 - direction
+        found = self._positions.get(contract.ref * 16 + hedge * 4 + (2 if today else 0) + side)
+        return self.position(contract.ref, today, side, hedge) if found is None else found
 
     def list_position(self, position: Position) -> Position:
         if not position.is_listed:
@@ -195,7 +196,7 @@ class Book:
         self.margin_updates[filters] = copy_of(update)
         changed = set()
         for holding in self.holdings.values():
-            contract, hedge = holding.line.contract, holding.hedge
+            contract, hedge = holding.info.contract, holding.hedge
             if any(c and margin.matches(update, c, hedge) for c in (contract, contract.underlying)):
                 holding.margin_rates = self.margin_rates(contract, hedge)
                 changed.add(holding)
@@ -231,7 +232,7 @@ class Book:
 
     @property
     def available(self) -> int:
-        totals = self.caught_up()
+        totals = self.caught_up() if self.totals.stale else self.totals
         cash = totals.close_profit + totals.premium + totals.reserved_premium
         charges = totals.fees + totals.reserved_fees + totals.message_fees
         return self._spendable + cash - charges - totals.margin - totals.exec_margin
@@ -247,11 +248,84 @@ class Book:
 
     @property
     def option_cost_cap(self) -> int | None:
-        return risk.cost_cap(self.layers, risk.OPTION_COST)
+        return limits.cost_cap(self.layers, limits.OPTION_COST)
 
     @property
     def used_order_count(self) -> int:
         return self.totals.finished_orders + self.totals.working_orders
+
+    # The figures that no check needs
+
+    @property
+    def margin(self) -> int:
+        return self.caught_up().margin
+
+    @property
+    def commission_paid(self) -> int:
+        """As in YD, with what working orders have reserved, and with the fee for messages."""
+        return self.totals.fees + self.totals.reserved_fees + self.totals.message_fees
+
+    @property
+    def message_commission(self) -> int:
+        return self.totals.message_fees
+
+    @property
+    def close_profit(self) -> int:
+        return self.totals.close_profit
+
+    @property
+    def other_close_profit(self) -> int:
+        return self.totals.other_close_profit
+
+    @property
+    def position_profit(self) -> int:
+        return self.caught_up().position_profit
+
+    @property
+    def cash_in(self) -> int:
+        return self.totals.premium + self.totals.reserved_premium
+
+    @property
+    def exec_margin(self) -> int:
+        return self.totals.exec_margin
+
+    @property
+    def position_market_value(self) -> int:
+        return self.caught_up().option_value
+
+    @property
+    def pre_position_market_value(self) -> int:
+        return self.totals.pre_option_value
+
+    @property
+    def static_cash_balance(self) -> int:
+        return funds.static_equity(self.account.balance, self.funds)
+
+    @property
+    def dynamic_cash_balance(self) -> int:
+        return self.close_profit + self.position_profit + self.cash_in - self.commission_paid
+
+    @property
+    def cash_balance(self) -> int:
+        share = times(self.static_cash_balance, funds.usage_of(self.funds))
+        return share + self.dynamic_cash_balance
+
+    @property
+    def pre_cash_balance(self) -> int:
+        return times(self.account.balance, funds.usage_of(self.funds))
+
+    @property
+    def market_value(self) -> int:
+        return self.cash_balance + self.position_market_value
+
+    @property
+    def pre_market_value(self) -> int:
+        return self.pre_cash_balance + self.pre_position_market_value
+
+    @property
+    def positions(self) -> dict[PositionKey, Position]:
+        self.caught_up()
+        return self.listed
 
 
 def side_of(direction: int) -> int:

@@ -5,17 +5,16 @@ from typing import NamedTuple
 
 from mypy_extensions import mypyc_attr
 
-from ydbooks import risk
-from ydbooks.catalog import Catalog
-from ydbooks.contracts import Contract, ScopeKey
-from ydbooks.fees import Fees
-from ydbooks.limits import Caps, Tally
-from ydbooks.margin import MarginRates, Sides
-from ydbooks.messages import Messages
-from ydbooks.selftrade import Ladder
-from ydbooks.terms import Terms
-from ydbooks.ticket import BUY, SELL
-from ydproto.generated.day_pb2 import RiskRule
+from ydbooks.money.fees import Fees
+from ydbooks.money.margin import MarginRates, Sides
+from ydbooks.money.messages import Messages
+from ydbooks.order import BUY, SELL, SHORT
+from ydbooks.reference.catalog import Catalog
+from ydbooks.reference.contracts import Contract, ScopeKey
+from ydbooks.reference.terms import Terms
+from ydbooks.risk import limits
+from ydbooks.risk.limits import Caps, Ladder, Tally
+from ydproto.generated.day_pb2 import RiskRule, Shares
 
 
 class Watch(NamedTuple):
@@ -27,7 +26,7 @@ class Watch(NamedTuple):
 
 
 @mypyc_attr(serializable=True)
-class Line:
+class InstrumentInfo:
     """An account in one instrument."""
 
     __slots__ = (
@@ -47,10 +46,10 @@ class Line:
         self.contract = contract
         self.right = 0
         self.has_trading_code = True
-        self.max_volume = risk.max_volume(layers, contract)
-        self.bands = risk.bands_for(catalog.terms, contract)
-        self.exchange_cost_cap = risk.cost_cap(
-            layers, risk.EXCHANGE_OPTION_COST, instrument.exchange
+        self.max_volume = limits.max_volume(layers, contract)
+        self.bands = limits.bands_for(catalog.terms, contract)
+        self.exchange_cost_cap = limits.cost_cap(
+            layers, limits.EXCHANGE_OPTION_COST, instrument.exchange
         )
         self.messages = Messages(catalog.message_rates.get(instrument.product, ()))
         self.ladders = [(Ladder(BUY), Ladder(SELL)), (Ladder(BUY), Ladder(SELL))]
@@ -62,11 +61,60 @@ class Line:
 class Holding:
     """An account in one instrument, under one hedge flag."""
 
-    __slots__ = ("caps", "fees", "hedge", "line", "margin_rates", "sides", "tallies")
+    __slots__ = ("caps", "fees", "hedge", "info", "margin_rates", "sides", "tallies")
 
-    def __init__(self, line: Line, hedge: int, fees: Fees, margin_rates: MarginRates) -> None:
-        self.line, self.hedge, self.fees, self.margin_rates = line, hedge, fees, margin_rates
+    def __init__(
+        self, info: InstrumentInfo, hedge: int, fees: Fees, margin_rates: MarginRates
+    ) -> None:
+        self.info, self.hedge, self.fees, self.margin_rates = info, hedge, fees, margin_rates
         self.sides: Sides | None = None
         self.tallies = [Tally()]
         """Its own, and then every wider one that some rule reads."""
         self.caps: list[tuple[Caps, Tally]] = []
+
+
+class Stock:
+    """Every figure counts shares."""
+
+    def __init__(self, instrument: int) -> None:
+        self.instrument = instrument
+        self.held = self.locked = self.exec_allocated = 0
+        self.is_known = False
+        # What instructions that are still working would lock, unlock and deliver.
+        self.locking = self.unlocking = self.exercising = 0
+        self.covered_calls: dict[int, Tally] = {}
+        """By their multiple."""
+
+    def set(self, shares: Shares) -> None:
+        if shares.HasField("locked"):
+            self.locked = shares.locked
+        elif not self.is_known:
+            self.locked = max(self.locked, self._behind_positions)
+        self.held, self.exec_allocated, self.is_known = shares.held, shares.exec_allocated, True
+
+    @property
+    def _behind_positions(self) -> int:
+        return sum(size * calls.position[SHORT] for size, calls in self.covered_calls.items())
+
+    @property
+    def covered(self) -> int:
+        """In use behind covered calls, held or ordered."""
+        ordered = sum(size * calls.opening[SHORT] for size, calls in self.covered_calls.items())
+        return self._behind_positions + ordered
+
+    @property
+    def free(self) -> int:
+        taken = max(self.locked + self.locking, self.covered) + self.exercising
+        return self.held + min(self.exec_allocated, 0) - taken
+
+    @property
+    def locked_unused(self) -> int:
+        return self.locked - self.unlocking - self.covered
+
+    def fact(self) -> Shares:
+        return Shares(
+            instrument=self.instrument,
+            held=self.held,
+            locked=self.locked,
+            exec_allocated=self.exec_allocated,
+        )

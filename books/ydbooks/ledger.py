@@ -2,37 +2,34 @@
 
 from collections.abc import Container, Sequence
 
-from ydbooks import (
-    breaches,
-    changes,
-    checks,
-    combiner,
-    fees,
-    funds,
-    instruction_checks,
-    instructions,
-    margin,
-    orders,
-    rights,
-    snapshots,
-    trades,
+from ydbooks import snapshots
+from ydbooks.book import Book, side_of
+from ydbooks.holdings import Stock
+from ydbooks.money import fees, funds, instructions, margin, reservations, trades
+from ydbooks.money.combinations import CombinedLots, Side
+from ydbooks.order import (
+    ACCEPTED,
+    BUY,
+    CLOSES,
+    MARKET,
+    NORMAL,
+    OPEN,
+    QUEUING,
+    QUOTE_SIDE,
+    Leg,
+    Ticket,
 )
-from ydbooks.book import side_of
-from ydbooks.combinations import CombinedLots
-from ydbooks.contracts import EVERYTHING, scope_key
-from ydbooks.figures import Figures
-from ydbooks.orders import Held, Leg
 from ydbooks.positions import Position
-from ydbooks.savings import Side
-from ydbooks.shares import Stock
-from ydbooks.ticket import BUY, CLOSES, MARKET, NORMAL, OPEN, QUEUING, QUOTE_SIDE, Ticket
+from ydbooks.reference.contracts import EVERYTHING, scope_key
+from ydbooks.reference.terms import rights_in_force, strictest_right
+from ydbooks.risk import breaches, changes, checks, instruction_checks
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Fact, FeeRate, Funds, MarginRate, Right
 
-__all__ = ["CombinedLots", "Held", "Ledger"]
+__all__ = ["CombinedLots", "Ledger"]
 
 
-class Ledger(Figures):
+class Ledger(Book):
     def add(self, fact: Fact) -> None:
         """A fact of this account, or one for everybody that comes during the day."""
         terms = self.layers[0 if fact.HasField("account") else 1]
@@ -58,10 +55,10 @@ class Ledger(Figures):
                 terms.add(fact)
                 if fact.right.rule:
                     self.breaches.add(fact.right.rule)
-                self.read_rights(self.lines_in(scope_key(fact.right.scope)))
+                self.read_rights(self.infos_in(scope_key(fact.right.scope)))
             case "message_limit":
                 terms.add(fact)
-                self.read_message_limits(self.lines_in(scope_key(fact.message_limit.scope)))
+                self.read_message_limits(self.infos_in(scope_key(fact.message_limit.scope)))
             case _:
                 self.layers[0].add(fact)
 
@@ -103,16 +100,16 @@ class Ledger(Figures):
     def check_quote(self, bid: Ticket, ask: Ticket, flags: int, in_auction: bool = False) -> int:
         return checks.check_quote(self, bid, ask, flags, in_auction)
 
-    def commission(self, held: Held, instrument: int, price: int, volume: int) -> int:
+    def commission(self, ticket: Ticket, instrument: int, price: int, volume: int) -> int:
         """Of a fill that is about to be booked."""
-        leg = _leg_in(held, instrument)
+        leg = _leg_in(ticket, instrument)
         return trades.fee(leg.position, leg.direction, leg.offset, price, volume) if leg else 0
 
-    def fillable(self, held: Held, instrument: int) -> int:
-        leg = _leg_in(held, instrument)
+    def fillable(self, ticket: Ticket, instrument: int) -> int:
+        leg = _leg_in(ticket, instrument)
         if leg is None:
             return 0
-        unfilled = max(held.volume - leg.filled, 0)
+        unfilled = max(ticket.volume - leg.filled, 0)
         return unfilled if leg.offset == OPEN else min(unfilled, leg.position.volume)
 
     def alter_money(self, type: int, amount: int) -> Funds | int:
@@ -141,45 +138,57 @@ class Ledger(Figures):
         self, types: Sequence[int] = (), skip: Container[int] = ()
     ) -> Ticket | None:
         """The automatic combiner's next Make: by type in the order given, and then by priority."""
-        return combiner.next_make(self, types, skip)
+        return instruction_checks.next_make(self, types, skip)
 
     # Applying. These refuse nothing, as an order may have been placed through another system.
 
-    def enter(self, ticket: Ticket) -> Held:
-        """What it reserves does not depend on when this is called."""
+    def enter(self, ticket: Ticket) -> Ticket:
+        """Make the ticket's reservation, and return it. The amounts are the same at any time."""
+        assert ticket.status == ACCEPTED  # a ticket is one order in one ledger
         if ticket.flag > QUOTE_SIDE:
-            return instructions.enter(self, ticket)
-        held = orders.prepare(self, ticket)
-        orders.start(self, held)
-        orders.reserve(held)
-        return held
-
-    def update(self, held: Held, status: int, traded: int, sys_id: int, error_no: int) -> None:
-        if held.flag > QUOTE_SIDE:
-            instructions.update(self, held, status, sys_id, error_no)
+            instructions.enter(self, ticket)
         else:
-            orders.update(self, held, status, traded, error_no)
+            ticket.freezes_late = self.freezes_closes_late
+            reservations.enter(self, ticket)
+        return ticket
+
+    def update(self, ticket: Ticket, status: int, traded: int, sys_id: int, error_no: int) -> None:
+        if ticket.flag > QUOTE_SIDE:
+            ticket.traded = traded
+            instructions.update(self, ticket, status, sys_id, error_no)
+        else:
+            reservations.update(self, ticket, status, traded, error_no)
 
     def fill(
-        self, held: Held, instrument: int, price: int, volume: int, commission: int, trade_id: int
+        self,
+        ticket: Ticket,
+        instrument: int,
+        price: int,
+        volume: int,
+        commission: int,
+        trade_id: int,
     ) -> None:
-        leg = _leg_in(held, instrument)
+        leg = _leg_in(ticket, instrument)
         if leg is not None and volume > 0:
             leg.filled += volume
-            orders.reserve(held)
+            reservations.reserve(ticket)
             trades.book_trade(self, leg.position, leg.offset, price, volume, commission, trade_id)
 
-    def leg(self, held: Held, instrument: int) -> tuple[int, int]:
-        """The direction and offset in that instrument."""
-        leg = _leg_in(held, instrument) or held
-        return leg.direction, leg.offset
+    def leg(self, ticket: Ticket, instrument: int) -> tuple[int, int]:
+        """The order's direction and offset in that instrument."""
+        leg = _leg_in(ticket, instrument)
+        return (ticket.direction, ticket.offset) if leg is None else (leg.direction, leg.offset)
 
-    def is_done(self, held: Held) -> bool:
-        return held.status > QUEUING and not self.awaits_trades(held)
+    def is_done(self, ticket: Ticket) -> bool:
+        """True once the order is final and all its trades are booked."""
+        return ticket.status > QUEUING and not (ticket.traded and self.awaits_trades(ticket))
 
-    def awaits_trades(self, held: Held) -> bool:
-        legs = held.legs
-        return held.traded > 0 and (legs[0].filled < held.traded or legs[-1].filled < held.traded)
+    def awaits_trades(self, ticket: Ticket) -> bool:
+        """True if its reports count lots for which no trade has come."""
+        legs, traded = ticket.legs, ticket.traded
+        if traded <= 0 or ticket.flag > QUOTE_SIDE:
+            return False
+        return legs[0].filled < traded or legs[-1].filled < traded
 
     def bust(
         self, instrument: int, direction: int, offset: int, hedge: int,
@@ -221,12 +230,12 @@ class Ledger(Figures):
 
     def right(self, instrument: int | None = None) -> int:
         if instrument is None:
-            return rights.strictest(self.layers, EVERYTHING)
-        return self.line(instrument).right
+            return strictest_right(self.layers, EVERYTHING)
+        return self.info(instrument).right
 
     @property
     def rights(self) -> list[Right]:
-        return rights.listed(self.layers)
+        return rights_in_force(self.layers)
 
     @property
     def shares(self) -> dict[int, Stock]:
@@ -239,7 +248,7 @@ class Ledger(Figures):
 
     def messages(self, instrument: int) -> int:
         """Counting each working order at its worst."""
-        return self.line(instrument).messages.totals()[0]
+        return self.info(instrument).messages.totals()[0]
 
     def margin_rate(self, instrument: int, hedge: int, of_exchange: bool = False) -> MarginRate:
         rates = self.margin_rates(self.catalog.contract(instrument), hedge)
@@ -266,17 +275,17 @@ class Ledger(Figures):
         )
         return pair.lot_saving(left, right), left.margin, right.margin
 
-    def snapshot(self, helds: Sequence[Held]) -> bytes:
-        return snapshots.snapshot(self, helds)
+    def snapshot(self, tickets: Sequence[Ticket]) -> bytes:
+        return snapshots.snapshot(self, tickets)
 
-    def restore(self, data: bytes) -> list[Held]:
+    def restore(self, data: bytes) -> list[Ticket]:
         """On a ledger that has had only its start-of-day facts."""
         return snapshots.restore(self, self.add, data)
 
 
-def _leg_in(held: Held, instrument: int) -> Leg | None:
-    if held.flag <= QUOTE_SIDE:
-        for leg in held.legs:
+def _leg_in(ticket: Ticket, instrument: int) -> Leg | None:
+    if ticket.flag <= QUOTE_SIDE:
+        for leg in ticket.legs:
             if leg.position.contract.ref == instrument:
                 return leg
     return None

@@ -6,28 +6,34 @@ from typing import Any
 
 from mypy_extensions import mypyc_attr
 
-from ydbooks.funds import Totals
 from ydbooks.holdings import Holding
-from ydbooks.margin import margin_of
-from ydbooks.parameters import LAST, SAME
-from ydbooks.ticket import LONG
+from ydbooks.money.funds import Totals
+from ydbooks.money.margin import margin_of
+from ydbooks.order import LONG
+from ydbooks.reference.parameters import LAST, SAME
 from ydproto.enums import PositionDate, PositionDirection
-from ydproto.untracked import Untracked
 
 PositionKey = tuple[int, PositionDate, PositionDirection, int]
 """Instrument reference, date, direction and hedge flag."""
 
 
-class Detail(Untracked):
+@mypyc_attr(serializable=True, acyclic=True)
+class Detail:
     """Lots of one price. Trades that follow each other at that price share the first one's."""
 
-    price: int
-    volume: int
-    trade_id: int
-    older: bool
-    """They were carried over from the previous day."""
-    number: int
-    """Rises in the order of the trades."""
+    __slots__ = ("number", "older", "price", "trade_id", "volume")
+
+    def __init__(self, price: int, volume: int, trade_id: int, older: bool, number: int) -> None:
+        self.price = price
+        self.volume = volume
+        self.trade_id = trade_id
+        self.older = older
+        """True if the lots were carried over from the previous day."""
+        self.number = number
+        """Rises in the order of the trades."""
+
+    def __reduce__(self) -> tuple[type, tuple[int, int, int, bool, int]]:
+        return Detail, (self.price, self.volume, self.trade_id, self.older, self.number)
 
     def part(self, volume: int) -> "Detail":
         return Detail(self.price, volume, self.trade_id, self.older, self.number)
@@ -50,12 +56,14 @@ def take_first(details: deque[Detail], volume: int) -> list[Detail]:
 class Position:
     def __init__(self, holding: Holding, today: bool, side: int, totals: Totals) -> None:
         self.holding, self.side, self.totals = holding, side, totals
-        self.contract = holding.line.contract
+        self.contract = holding.info.contract
         self.instrument = self.contract.instrument
         self.date = PositionDate.TODAY if today else PositionDate.HISTORY
         self.direction = PositionDirection.LONG if side == LONG else PositionDirection.SHORT
         self.hedge = holding.hedge
-        self.read_rate()
+        self.rate = margin_of(holding.margin_rates.account, self.contract, side, self.hedge)
+        self.has_fixed_margin = not self.contract.order_margin_moves
+        """True while an order's margin stays what it was when the order was checked."""
         self.signed_multiple = self.contract.multiple * (1 if side == LONG else -1)
         self.is_listed = False
         self.volume = self.pre_volume = self.pre_open_price = 0
@@ -83,8 +91,10 @@ class Position:
         """The part of the last three that no working instruction accounts for any more."""
 
     def read_rate(self) -> None:
+        """Take a margin rate that has changed during the day."""
         rates = self.holding.margin_rates.account
         self.rate = margin_of(rates, self.contract, self.side, self.hedge)
+        self.has_fixed_margin = False
 
     @property
     def key(self) -> PositionKey:
@@ -93,7 +103,7 @@ class Position:
     @property
     def close_frozen(self) -> int:
         frozen = self.closing + self.exec_frozen + self.abandon_frozen
-        if self.contract.rules.is_stock_exchange:
+        if self.contract.is_stock:
             frozen += self.combined + self.combining
         return frozen
 
@@ -103,7 +113,7 @@ class Position:
 
     @property
     def combinable(self) -> int:
-        if self.contract.rules.is_stock_exchange:
+        if self.contract.is_stock:
             return self.closable
         return self.volume - self.combined - self.combining
 
@@ -129,17 +139,25 @@ class Position:
         return self.rate.per_lot(price)
 
     def charge(self, margin: int) -> None:
+        """Add to the account's margin, or to one side of the futures that are netted together."""
         sides = self.holding.sides
-        self.totals.margin += margin if sides is None else sides.add(self.side, margin)
+        if sides is None:
+            self.totals.margin += margin
+        elif self.side == LONG:
+            self.totals.margin += sides.growth(margin, 0)
+            sides.long += margin
+        else:
+            self.totals.margin += sides.growth(0, margin)
+            sides.short += margin
 
-    def order(self, price: int, lots: int) -> None:
-        """Working opens grow by `lots`, or shrink."""
+    def order(self, price: int, lots: int, lot_margin: int) -> None:
+        """Grow the working opens by `lots`, or shrink them. `lot_margin` is as checked."""
         self.open_frozen += lots
         ordered = self.ordered
         ordered[price] = left = ordered.get(price, 0) + lots
         if not left:
             del ordered[price]
-        margin = lots * self.order_lot_margin(price)
+        margin = lots * (lot_margin if self.has_fixed_margin else self.order_lot_margin(price))
         self.order_margin += margin
         self.charge(margin)
         if self.contract.order_margin_moves:
@@ -174,7 +192,7 @@ class Position:
         self.margin += margin
         self.charge(margin)
         for tally in self.holding.tallies:
-            tally.held[self.side] += volume
+            tally.position[self.side] += volume
         if self.contract.is_option and self.side == LONG:
             self.spend(cost * self.contract.multiple)
         self.mark()

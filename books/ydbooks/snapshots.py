@@ -2,23 +2,23 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from ydbooks import instructions, orders
 from ydbooks.book import Book
-from ydbooks.combinations import Piece
-from ydbooks.orders import Held
+from ydbooks.money import instructions, reservations
+from ydbooks.money.combinations import Piece
+from ydbooks.order import QUEUING, QUOTE_SIDE, Ticket
 from ydbooks.positions import Detail, Position
-from ydbooks.ticket import QUEUING, QUOTE_SIDE, Ticket
 from ydproto.enums import PositionDate
 from ydproto.generated.books_pb2 import LedgerState, PositionState
 from ydproto.generated.day_pb2 import Fact
 
-_TICKET = len(Ticket.__struct_fields__)
+# How many numbers a LedgerState gives to a ticket's terms, to an order and to a detail.
+_TICKET = 13
 _ORDER = _TICKET + 5
-_DETAIL = len(Detail.__struct_fields__)
+_DETAIL = 5
 
 
-def snapshot(book: Book, helds: Sequence[Held]) -> bytes:
-    """A working order that is left out of `helds` leaves no trace, and can be entered later."""
+def snapshot(book: Book, tickets: Sequence[Ticket]) -> bytes:
+    """A working order that is left out of `tickets` leaves no trace, and can be entered later."""
     totals = book.totals
     state = LedgerState(
         account=book.account,
@@ -31,12 +31,12 @@ def snapshot(book: Book, helds: Sequence[Held]) -> bytes:
         finished_orders=totals.finished_orders,
         exchange_rejections=totals.exchange_rejections,
         positions=[_position_state(book.listed[key]) for key in sorted(book.listed)],
-        orders=[number for held in helds for number in order_numbers(held)],
+        orders=[number for ticket in tickets for number in order_numbers(ticket)],
         locked={ref: s.locked for ref, s in book.stocks.items() if s.locked and not s.is_known},
     )
     state.account.ClearField("password_hash")
-    for ref, line in sorted(book.lines.items()):
-        messages = line.messages
+    for ref, info in sorted(book.infos.items()):
+        messages = info.messages
         if any(messages.finished) or any(messages.filled):
             state.messages.add(instrument=ref, finished=messages.finished, filled=messages.filled)
     for (ref, hedge), holding in sorted(book.holdings.items()):
@@ -99,16 +99,15 @@ def _details(numbers: Iterable[int]) -> list[Detail]:
     return [Detail(price, lots, trade, bool(older), n) for price, lots, trade, older, n in rows]
 
 
-def order_numbers(h: Held) -> tuple[int, ...]:
-    first, last = (h.legs[0].filled, h.legs[-1].filled) if h.legs else (0, 0)
-    return (
-        h.instrument, h.direction, h.offset, h.hedge, h.type, h.price, h.volume, h.flag,
-        h.trigger_type, h.trigger_price, h.attribute, h.min_volume, h.base_price,
-        h.status, h.traded, int(h.freezes_late), first, last,
-    )  # fmt: skip
+def order_numbers(ticket: Ticket) -> tuple[int, ...]:
+    """A working order, as a LedgerState lists it."""
+    legs = ticket.legs
+    first, last = (legs[0].filled, legs[-1].filled) if legs else (0, 0)
+    traded = ticket.traded if ticket.flag <= QUOTE_SIDE else 0
+    return (*ticket.terms(), ticket.status, traded, int(ticket.freezes_late), first, last)
 
 
-def restore(book: Book, add: Callable[[Fact], None], data: bytes) -> list[Held]:
+def restore(book: Book, add: Callable[[Fact], None], data: bytes) -> list[Ticket]:
     state = LedgerState.FromString(data)
     book.clear()
     state.account.password_hash = book.account.password_hash
@@ -137,7 +136,7 @@ def _restore_counts(book: Book, state: LedgerState) -> None:
     totals.finished_orders = state.finished_orders
     totals.exchange_rejections = state.exchange_rejections
     for counted in state.messages:
-        messages = book.line(counted.instrument).messages
+        messages = book.info(counted.instrument).messages
         messages.finished, messages.filled = list(counted.finished), list(counted.filled)
         totals.message_fees += messages.recharge()
     for kept in state.tallies:
@@ -167,18 +166,16 @@ def _restore_position(book: Book, kept: PositionState) -> None:
     position.closed, position.older_closed = _details(kept.closed), dict(kept.older_closed)
 
 
-def _restore_order(book: Book, numbers: Sequence[int]) -> Held:
+def _restore_order(book: Book, numbers: Sequence[int]) -> Ticket:
     ticket = Ticket(*numbers[:_TICKET])
-    status, traded, freezes_late, *filled = numbers[_TICKET:]
+    ticket.status, ticket.traded, freezes_late, *filled = numbers[_TICKET:]
     if ticket.flag > QUOTE_SIDE:
-        held = orders.held_for(ticket, ()) if status > QUEUING else instructions.enter(book, ticket)
-        held.status = status
-        return held
-    held = orders.prepare(book, ticket)
-    held.status, held.traded, held.freezes_late = status, traded, bool(freezes_late)
-    for leg, lots in zip(held.legs, filled, strict=False):
+        if ticket.status <= QUEUING:
+            instructions.enter(book, ticket)
+        return ticket
+    ticket.freezes_late = bool(freezes_late)
+    ticket.legs = reservations.legs_of(book, book.info(ticket.instrument).contract, ticket)
+    for leg, lots in zip(ticket.legs, filled, strict=False):
         leg.filled = lots
-    if status <= QUEUING:
-        orders.start(book, held)
-    orders.reserve(held)
-    return held
+    reservations.enter(book, ticket)
+    return ticket

@@ -1,19 +1,20 @@
 """Prices and money are integers inside; floats exist only on the wire and in ydapi's results."""
 
 from decimal import Decimal
+from typing import Final
 
-SCALE = 10**6
+SCALE: Final = 10**6
 """Units of price or money in one yuan."""
 
-RATE_SCALE = 10**12
+RATE_SCALE: Final = 10**12
 """Units in a ratio of 1."""
 
-MAX_PRICE = 10**9 * SCALE
-MAX_MONEY = 10**12 * SCALE
-MAX_VOLUME = 2**31 - 1
+MAX_PRICE: Final = 10**9 * SCALE
+MAX_MONEY: Final = 10**12 * SCALE
+MAX_VOLUME: Final = 2**31 - 1
 MAX_ACCOUNTS = 10_000
 
-_HALF = RATE_SCALE // 2
+_HALF: Final = RATE_SCALE // 2
 
 
 def times(amount: int, ratio: int) -> int:

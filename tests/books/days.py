@@ -36,6 +36,7 @@ from tests.books.market import (
     rule,
     ticket,
 )
+from ydbooks.order import Ticket
 from ydproto.generated.day_pb2 import (
     Fact,
     FeeRate,
@@ -95,7 +96,7 @@ class Follower:
 
     def held(self, order):
         if order not in self.helds:
-            self.helds[order] = self.ledger.enter(order.ticket)
+            self.helds[order] = self.ledger.enter(Ticket(*order.ticket.terms()))
         return self.helds[order]
 
     def start_again(self, orders):

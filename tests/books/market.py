@@ -2,9 +2,9 @@
 
 import itertools
 
-from ydbooks.catalog import Catalog
 from ydbooks.ledger import Ledger
-from ydbooks.ticket import Ticket
+from ydbooks.order import Ticket
+from ydbooks.reference.catalog import Catalog
 from ydproto.enums import Direction, Offset, OrderFlag, OrderStatus, OrderType, PositionDirection
 from ydproto.generated import day_pb2 as day
 from ydproto.generated.day_pb2 import Fact, Instrument, Scope

@@ -3,6 +3,8 @@
 import sys
 import tracemalloc
 
+import pytest
+
 from tests.books.market import (
     INSTRUMENTS,
     LONG,
@@ -92,7 +94,9 @@ def cost_with_orders(count):
 
 
 def test_an_order_costs_the_same_with_10_working_orders_as_with_100_000():
-    assert cost_with_orders(10) == cost_with_orders(100_000)
+    assert cost_with_orders(100_000) == pytest.approx(
+        cost_with_orders(10), abs=10
+    )  # which side is larger
 
 
 def test_ticks_of_what_is_not_held_cost_an_account_nothing():

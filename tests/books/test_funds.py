@@ -3,7 +3,7 @@
 import pytest
 
 from tests.books.market import CLOSE, SELL, Trader, carried, own, rate, ratio
-from ydbooks import funds
+from ydbooks.money import funds
 from ydproto.enums import AccountFlag, AlterMoney
 from ydproto.generated.day_pb2 import FeeRate, Funds, MarginRate, Scope
 from ydproto.units import MAX_MONEY, to_float, to_units

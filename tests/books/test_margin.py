@@ -15,7 +15,7 @@ from tests.books.market import (
     rate,
     ratio,
 )
-from ydbooks.parameters import fault_of
+from ydbooks.reference.parameters import fault_of
 from ydproto.generated.day_pb2 import Fact, MarginRate, MarginUpdate, Scope, StockOptionRate
 from ydproto.units import to_float, to_units
 

@@ -26,7 +26,8 @@ from tests.books.market import (
     rate,
     ticket,
 )
-from ydbooks import trades
+from ydbooks.money import trades
+from ydbooks.order import Ticket
 from ydproto.enums import Offset, OrderFlag
 from ydproto.generated.day_pb2 import Fact, FeeRate, MessageLimit, Scope
 from ydproto.units import to_units
@@ -67,7 +68,7 @@ def test_a_market_order_on_either_side_reserves_at_the_upper_limit(direction, ma
 def test_without_limits_a_market_order_reserves_at_the_highest_known_price(last, ordered, margin):
     trader = Trader()
     trader.tick("free", last)
-    trader.catalog.note_order_price(REFS["free"], to_units(ordered))
+    trader.catalog.order_prices[REFS["free"]] = to_units(ordered)
     trader.send("free", 0, type=MARKET)
     assert trader.money("margin") == margin
 
@@ -191,7 +192,13 @@ def test_the_message_fee_is_by_bands_and_by_the_order_to_trade_ratio(filled, fee
     trader = Trader(*bands("cu", COPPER))
     ledger, order = trader.ledger, ticket("cu1", type=FAK)
     for n in range(filled + (9000 - filled) // 2):
-        ledger.update(ledger.enter(order), ALL_TRADED if n < filled else CANCELED, n < filled, n, 0)
+        ledger.update(
+            ledger.enter(Ticket(*order.terms())),
+            ALL_TRADED if n < filled else CANCELED,
+            n < filled,
+            n,
+            0,
+        )
     assert (ledger.messages(REFS["cu1"]), trader.money("message_commission")) == (9000, fee)
 
 

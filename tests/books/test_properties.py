@@ -6,15 +6,15 @@ from hypothesis import strategies as st
 from tests.books.afresh import Afresh
 from tests.books.days import MORE, PLAIN, Day, Follower
 from tests.books.market import BUY, CLOSE, INSTRUMENTS, REFS, SELL, Trader, ticket
-from ydbooks.settlement import settle
-from ydbooks.ticket import Ticket
+from ydbooks.money.settlement import settle
+from ydbooks.order import Ticket
 from ydproto.units import MAX_PRICE, SCALE, to_float
 
 MONEY = ["margin", "exec_margin", "commission_paid", "cash_in", "close_profit"]
 MONEY += ["other_close_profit", "position_profit", "position_market_value"]
 FIGURES = [*MONEY, "usable", "message_commission", "option_long_cost", "used_order_count"]
 FIGURES += ["pre_market_value", "rights", "not_to_exercise", "breaches"]
-OF_POSITION = ["volume", "cost", "closable", "combinable", "open_frozen", "older", "details"]
+OF_POSITION = ["volume", "cost", "closable", "combinable", "open_frozen", "older"]
 OF_POSITION += ["margin", "order_margin", "close_profit", "position_profit", "exec_frozen"]
 OF_SHARES = ["held", "locked", "covered", "free", "locked_unused"]
 
@@ -26,6 +26,7 @@ def picture(ledger):
     """Everything that can be seen of it, also what it would say to further orders."""
     positions = {
         key: [getattr(position, name) for name in OF_POSITION]
+        + [(it.price, it.volume, it.trade_id, it.older, it.number) for it in position.details]
         for key, position in ledger.positions.items()
         if position.volume or position.open_frozen or position.close_profit
     }

@@ -23,6 +23,7 @@ from tests.books.market import (
     rule,
     ticket,
 )
+from ydbooks.order import Ticket
 from ydproto.enums import AccountFlag, OrderFlag
 from ydproto.generated.day_pb2 import Fact, Limit, MessageLimit, Scope
 
@@ -187,7 +188,9 @@ def test_too_many_cancels_are_warned_of(threshold, warns):
     ledger = Trader(rule(3, "m", 1000, value=threshold)).ledger
     order = ticket("m1")
     for n in range(1500):
-        ledger.update(ledger.enter(order), CANCELED if n < 1400 else QUEUING, 0, n, 0)
+        ledger.update(
+            ledger.enter(Ticket(*order.terms())), CANCELED if n < 1400 else QUEUING, 0, n, 0
+        )
     assert ledger.warnings() == ["m: 1400 of 1500 orders were cancelled"] * warns
 
 

@@ -21,7 +21,7 @@ from tests.books.market import (
     ratio,
     right,
 )
-from ydbooks.settlement import settle
+from ydbooks.money.settlement import settle
 from ydproto.enums import OrderFlag
 from ydproto.generated.day_pb2 import Fact, FeeRate, Funds, Shares
 from ydproto.units import to_float, to_units

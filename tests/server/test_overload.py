@@ -165,7 +165,7 @@ def test_a_quick_login_costs_the_same_late_in_a_busy_day(make_rig, monkeypatch):
         quick.leave()
         return sum(turns), len(quick.frames)
 
-    monkeypatch.setattr("ydbooks.trades.MAX_CLOSED", 4)
+    monkeypatch.setattr("ydbooks.money.trades.MAX_CLOSED", 4)
     cost_after(0)  # the first login of all prepares the static data
     (early, _), (late, replayed) = cost_after(5), cost_after(100)
     assert (late <= 1.1 * early, replayed) == (True, 0)
@@ -334,7 +334,7 @@ def test_a_node_that_catches_up_makes_few_checkpoints(
 
 def test_memory_does_not_grow_with_finished_orders_or_trades(make_rig, monkeypatch):
     monkeypatch.setattr(Placed, "REMEMBERED", 8)
-    monkeypatch.setattr("ydbooks.trades.MAX_CLOSED", 4)
+    monkeypatch.setattr("ydbooks.money.trades.MAX_CLOSED", 4)
     monkeypatch.setattr(history, "PAGE", 2)
     rig = make_rig(**RICH)
     ann, bob, refs = rig.log_in(), rig.log_in("bob"), iter(range(1, 10**6))

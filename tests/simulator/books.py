@@ -35,7 +35,7 @@ def _books_of(state):
     day = state.day
     return {
         "ledgers": [t.ledger.snapshot([o.held for o in t.live.values()]) for t in day.traders],
-        "orders": [replace(order, held=None) for order in day.live.values()],
+        "orders": [replace(o, held=None, ticket=o.ticket.terms()) for o in day.live.values()],
         "quotes": {local_id: quote.sys_id for local_id, quote in day.quotes.items()},
         "held orders": (day.held.last_id, day.held.by_id),
         "clients": [(t.clients, t.notifications, t.max_refs, t.by_ref) for t in day.traders],

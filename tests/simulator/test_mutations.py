@@ -8,7 +8,7 @@ import pytest
 from tests.simulator import faults
 from tests.simulator.healing import heal
 from tests.simulator.world import World, simulate
-from ydbooks.contracts import Contract
+from ydbooks.reference.contracts import Contract
 from ydcluster.consensus import election
 from ydcluster.consensus.node import Node
 from ydproto import releases

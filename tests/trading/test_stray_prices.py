@@ -6,7 +6,7 @@ from tests.server.day import CALL, INSTRUMENTS, LATER_MEAL, MEAL, SPREAD
 from tests.server.exchange import Exchange
 from tests.server.rig import seat
 from tests.trading.test_protections import SENT, protect
-from ydbooks.terms import copy_of
+from ydbooks.reference.terms import copy_of
 from ydproto.enums import Direction, Offset, OrderType
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Fact, RiskRule

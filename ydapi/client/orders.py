@@ -20,7 +20,7 @@ from ydapi.protocol.encoding import (
     order_body,
     order_bytes,
 )
-from ydbooks.ticket import Ticket
+from ydbooks.order import Ticket
 from ydproto import layouts, wire
 from ydproto.enums import Direction, Offset, OrderFlag, OrderStatus, TradingStatus
 from ydproto.errors import ErrorNo

@@ -18,8 +18,8 @@ from ydapi.protocol.encoding import (
     quote_bytes,
     quote_tickets,
 )
-from ydbooks.exchanges import rules_of
-from ydbooks.ticket import Ticket
+from ydbooks.order import Ticket
+from ydbooks.reference.exchanges import rules_of
 from ydproto import layouts
 from ydproto.enums import OrderFlag
 from ydproto.errors import ErrorNo

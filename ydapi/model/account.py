@@ -7,8 +7,8 @@ from typing import NoReturn, Self, overload
 from ydapi.model.market import Market
 from ydapi.model.orders import Row
 from ydapi.model.reference import given
-from ydbooks.funds import usage_of
 from ydbooks.ledger import Ledger
+from ydbooks.money.funds import usage_of
 from ydproto.enums import AccountFlag, TradingRight
 from ydproto.generated import request_pb2 as pb
 from ydproto.units import RATE_SCALE, to_float

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from ydapi.model.events import QuoteRequest, Seat, Segment, Tick, Unnumbered
 from ydapi.model.orders import Members
 from ydapi.model.reference import price_in
-from ydbooks.catalog import Catalog
+from ydbooks.reference.catalog import Catalog
 from ydproto.enums import TradingStatus
 from ydproto.framing import ProtocolError
 from ydproto.generated import seat_pb2

@@ -6,8 +6,8 @@ from functools import cached_property
 from google.protobuf.message import Message
 
 from ydapi.model.orders import HEDGES, SIDES, Row
-from ydbooks.catalog import Catalog
-from ydbooks.exchanges import rules_of
+from ydbooks.reference.catalog import Catalog
+from ydbooks.reference.exchanges import rules_of
 from ydproto.enums import Hedge, OptionsType, OrderFlag, PositionDirection
 from ydproto.generated import day_pb2
 from ydproto.units import RATE_SCALE, to_float

@@ -15,7 +15,7 @@ from ydapi.model.orders import (
     Trade,
 )
 from ydapi.model.reference import Reference
-from ydbooks.ticket import Ticket
+from ydbooks.order import Ticket
 from ydproto.enums import OrderFlag
 from ydproto.errors import ErrorNo
 from ydproto.framing import ProtocolError

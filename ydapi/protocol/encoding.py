@@ -8,7 +8,7 @@ import msgspec
 from ydapi.errors import Rejected
 from ydapi.model.reference import Reference
 from ydapi.protocol.decoding import units
-from ydbooks.ticket import Ticket
+from ydbooks.order import Ticket
 from ydproto import layouts
 from ydproto.enums import (
     Direction,

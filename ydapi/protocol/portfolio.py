@@ -11,8 +11,8 @@ from ydapi.model.conditional import HeldOrder, held_order
 from ydapi.model.orders import DIRECTIONS, FLAGS, HEDGES, OFFSETS, STATUSES, Order, Quote, Trade
 from ydapi.model.reference import Reference
 from ydapi.protocol.decoding import order_of, quote_of, ticket_of, trade_of, units
-from ydbooks.ledger import Held, Ledger
-from ydbooks.ticket import Ticket
+from ydbooks.ledger import Ledger
+from ydbooks.order import Ticket
 from ydproto import layouts
 from ydproto.enums import AccountFlag, OrderFlag, OrderStatus, OrderType
 from ydproto.errors import ErrorNo
@@ -54,13 +54,13 @@ class Portfolio:
         self.trades: list[Trade] = []
         self.quotes: list[Quote] = []
         self.held: dict[int, HeldOrder] = {}
-        self.live: dict[Key, tuple[Order, Held]] = {}
+        self.live: dict[Key, tuple[Order, Ticket]] = {}
         self._value = value
         self._ranks: list[int] = []
         self._quoted: dict[int, tuple[Quote, bool]] = {}
         """By the local ID of a side that is not finished; true for the bid."""
         self._unanswered: dict[int, Order] = {}
-        self._reserved: dict[int, list[Held]] = {}
+        self._reserved: dict[int, list[Ticket]] = {}
 
     def restore(self, snapshot: Snapshot) -> None:
         for body, held in zip(snapshot.orders, self.ledger.restore(snapshot.books), strict=True):
@@ -195,7 +195,7 @@ class Portfolio:
         for held in self._reserved.pop(request, ()):
             self.ledger.update(held, OrderStatus.REJECTED, 0, -1, ErrorNo.CANNOT_SEND)
 
-    def _enter(self, n: OrderNotice) -> Held:
+    def _enter(self, n: OrderNotice) -> Ticket:
         ticket = ticket_of(n)
         ticket.base_price = units(n.base_price)
         terms = self.reference.catalog.instrument_of(ticket)

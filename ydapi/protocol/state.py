@@ -27,8 +27,8 @@ from ydapi.protocol.decoding import order_of, unanswered_order
 from ydapi.protocol.encoding import order_body
 from ydapi.protocol.portfolio import Portfolio
 from ydapi.protocol.requests import OrderRefs, RequestQueue
-from ydbooks.catalog import Catalog
 from ydbooks.ledger import Ledger
+from ydbooks.reference.catalog import Catalog
 from ydproto import layouts, releases, wire
 from ydproto.enums import OrderFlag
 from ydproto.errors import ErrorNo

@@ -7,8 +7,8 @@ ten times, or under a tenth of, the protection's own: its average fill price and
 from collections.abc import Iterator
 from itertools import islice
 
-from ydbooks.contracts import Contract
-from ydbooks.ticket import ACCEPTED, BUY, LIMIT, MARKET, Ticket
+from ydbooks.order import ACCEPTED, BUY, LIMIT, MARKET, Ticket
+from ydbooks.reference.contracts import Contract
 from ydproto.enums import Offset, OrderType
 from ydproto.generated.request_pb2 import HeldOrder, Protection
 from ydproto.generated.seat_pb2 import Tick

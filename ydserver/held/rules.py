@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from ydbooks.ticket import Ticket
+from ydbooks.order import Ticket
 from ydproto.enums import OrderType, TradingStatus
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Instrument

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Mapping, Sequence
 
-from ydbooks.ticket import Ticket
+from ydbooks.order import Ticket
 from ydcluster.config import SeatConfig, Trading
 from ydcluster.consensus.node import Node
 from ydcluster.consensus.timing import Millis

@@ -1,6 +1,6 @@
 """Orders, quotes and cancels, as a seat is given them."""
 
-from ydbooks.ticket import Ticket
+from ydbooks.order import Ticket
 from ydproto.enums import OrderFlag, OrderType
 from ydproto.generated.seat_pb2 import SeatOrder, SeatRequest
 from ydproto.units import SCALE

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from ydbooks.ledger import Held
-from ydbooks.ticket import Ticket
+from ydbooks.order import Ticket
 from ydproto.enums import FINAL_STATUSES, OrderStatus
 from ydproto.generated.flow_pb2 import QuoteEntered
 from ydproto.untracked import Untracked
@@ -33,7 +32,7 @@ class Order(Untracked):
     connection: int
     epoch: int
     made_at: int
-    held: Held | None = None
+    held: Ticket | None = None
     """What it has reserved; None only if the server rejected it."""
     waiting: int = 0
     """The serial number of its Unanswered, while it has one."""

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from mypy_extensions import mypyc_attr
 
-from ydbooks.catalog import Catalog
-from ydbooks.contracts import Contract
 from ydbooks.ledger import Ledger
+from ydbooks.reference.catalog import Catalog
+from ydbooks.reference.contracts import Contract
 from ydproto.generated.day_pb2 import Fact
 from ydproto.generated.flow_pb2 import Sweep
 from ydproto.generated.request_pb2 import DAY_OPEN, Answer, DayStage
@@ -177,7 +177,7 @@ class Day:
         lines = 0
         for account in range(first, len(self.traders)):
             yield account
-            lines += 1 + len(self.traders[account].ledger.lines)
+            lines += 1 + len(self.traders[account].ledger.infos)
             if lines >= LINES_AT_ONCE:
                 return
 

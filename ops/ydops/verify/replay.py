@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum, auto
 
-from ydbooks.settlement import Settlement, settle
+from ydbooks.money.settlement import Settlement, settle
 from ydops.cluster.copies import orders_in, records_of
 from ydproto import layouts
 from ydproto.enums import FINAL_STATUSES, OrderStatus, PositionDirection

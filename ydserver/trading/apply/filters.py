@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from ydbooks.ticket import Ticket
+from ydbooks.order import Ticket
 from ydproto.enums import FINAL_STATUSES, OrderFlag
 from ydproto.generated.flow_pb2 import Sweep
 from ydproto.generated.request_pb2 import DAY_OPEN, CancelAll, HeldOrder

@@ -1,7 +1,6 @@
 """An order's life, from its entry to its last report."""
 
-from ydbooks.orders import FIRST_EXCHANGE_ERROR
-from ydbooks.ticket import LIMIT, QUOTE_SIDE, Ticket
+from ydbooks.order import FIRST_EXCHANGE_ERROR, LIMIT, QUOTE_SIDE, Ticket
 from ydproto.enums import FINAL_STATUSES, AccountFlag, OrderFlag, OrderStatus, OrderType
 from ydproto.errors import ErrorNo
 from ydproto.generated.client_pb2 import News
@@ -128,7 +127,7 @@ def reserve(state: State, trader: Trader, order: Order) -> None:
     day.last_accepted = max(day.last_accepted, order.local_id)
     day.live[order.local_id] = trader.live[order.local_id] = order
     if not ticket.flag and ticket.type != OrderType.MARKET:
-        day.catalog.note_order_price(ticket.instrument, ticket.price)
+        day.catalog.order_prices[ticket.instrument] = ticket.price
     if trader.ledger.account.flags & _NOTIFY_ACCEPT and not (
         order.is_external or ticket.flag in UNWATCHED
     ):

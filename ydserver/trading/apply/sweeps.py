@@ -7,7 +7,7 @@ one, writes a record for each further few, so that no record holds up a heartbea
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 
-from ydbooks.exchanges import rules_of
+from ydbooks.reference.exchanges import rules_of
 from ydproto import releases
 from ydproto.enums import OrderStatus, OrderType
 from ydproto.errors import ErrorNo

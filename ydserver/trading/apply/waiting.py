@@ -1,6 +1,6 @@
 """The list of requests that wait for an exchange."""
 
-from ydbooks.orders import FIRST_EXCHANGE_ERROR
+from ydbooks.order import FIRST_EXCHANGE_ERROR
 from ydserver.trading.orders import Order, Quote, RequestKey, Sweeping, Unanswered
 from ydserver.trading.state import State
 

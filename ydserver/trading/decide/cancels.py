@@ -1,6 +1,6 @@
 """Deciding the cancel of an order or of a quote."""
 
-from ydbooks.exchanges import rules_of
+from ydbooks.reference.exchanges import rules_of
 from ydproto.enums import FINAL_STATUSES, OrderFlag, OrderType, SeatSelection
 from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import CancelEntered, Record

@@ -1,8 +1,6 @@
 """Orders that were placed through another system, or that came to light after being given up."""
 
-import msgspec
-
-from ydbooks.ticket import Ticket
+from ydbooks.order import Ticket
 from ydproto.enums import FINAL_STATUSES, OrderFlag
 from ydproto.generated.flow_pb2 import Record
 from ydproto.generated.seat_pb2 import Report, SeatOrder
@@ -33,13 +31,13 @@ def terms_of(day: Day, seat: str, report: Report) -> tuple[int, Ticket] | None:
     """The account and the terms of the order that a report is about, if anything tells them."""
     ours = day.live.get(report.local_id) or day.given_up.get(report.local_id)
     if ours and ours.seat == seat:
-        return ours.key[0], msgspec.structs.replace(ours.ticket)
+        return ours.key[0], Ticket(*ours.ticket.terms())
     if report.tag and (late := read_tag(day, seat, report)):
         return late.account, ticket_in(late)
     if report.order.account in day.account_refs:
         return day.account_refs[report.order.account], _ticket(day, report.order)
     if known := order_of(day, seat, report):
-        return known.key[0], msgspec.structs.replace(known.ticket)
+        return known.key[0], Ticket(*known.ticket.terms())
     return None
 
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from ydbooks.exchanges import rules_of
-from ydbooks.ticket import Ticket
+from ydbooks.order import Ticket
+from ydbooks.reference.exchanges import rules_of
 from ydproto.enums import (
     AccountFlag,
     Direction,

@@ -8,7 +8,7 @@ orders back until it commits.
 
 from google.protobuf.message import DecodeError
 
-from ydbooks.ticket import Ticket
+from ydbooks.order import Ticket
 from ydproto.generated.flow_pb2 import OrderEntered, Record
 from ydproto.generated.seat_pb2 import Report
 from ydserver.records import has_unknown_fields

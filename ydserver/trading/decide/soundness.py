@@ -1,6 +1,6 @@
 """Whether the books can take an order that a seat describes, and that is entered unchecked."""
 
-from ydbooks.ticket import Ticket
+from ydbooks.order import Ticket
 from ydproto.enums import Direction, Hedge, Offset, OrderFlag, OrderType
 from ydproto.units import MAX_MONEY, MAX_PRICE
 from ydserver.trading.state import Day

@@ -1,6 +1,6 @@
 """Describing a report that cannot be booked, and what an operator then does with it."""
 
-from ydbooks.ticket import CLOSES, HEDGES, OPEN, QUOTE_SIDE, Ticket
+from ydbooks.order import CLOSES, HEDGES, OPEN, QUOTE_SIDE, Ticket
 from ydproto.enums import FINAL_STATUSES, Direction, OrderStatus, OrderType
 from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import ReportSkipped

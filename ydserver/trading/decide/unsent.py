@@ -1,6 +1,6 @@
 """What keeps an accepted order from leaving, while it is known not to be at the exchange."""
 
-from ydbooks.ticket import OPEN, QUOTE_SIDE
+from ydbooks.order import OPEN, QUOTE_SIDE
 from ydproto.enums import TradingRight
 from ydproto.errors import ErrorNo
 from ydserver.trading.apply.filters import is_being_swept
@@ -29,7 +29,7 @@ def check_again(day: Day, request: Unanswered) -> int:
     legs = [leg for order in _orders(request) if order.held for leg in order.held.legs]
     is_trade = request.order.ticket.flag <= QUOTE_SIDE
     for leg in legs:
-        right = leg.position.holding.line.right
+        right = leg.position.holding.info.right
         if right >= TradingRight.FORBIDDEN or (right and is_trade and leg.offset == OPEN):
             return ErrorNo.NO_TRADING_RIGHT
     # Its own reservation has been taken from the usable money already.

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from ydbooks.ticket import Ticket
+from ydbooks.order import Ticket
 from ydcluster.config import Trading
 from ydproto.generated.day_pb2 import Instrument
 from ydserver.trading.orders import Order

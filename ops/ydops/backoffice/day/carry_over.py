@@ -5,10 +5,10 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from msgspec.structs import replace
 
-from ydbooks import margin
 from ydbooks.ledger import Ledger
-from ydbooks.settlement import MAX_BALANCE, Settlement
-from ydbooks.terms import Terms, copy_of
+from ydbooks.money import margin
+from ydbooks.money.settlement import MAX_BALANCE, Settlement
+from ydbooks.reference.terms import Terms, copy_of
 from ydops.backoffice.day.statement import (
     balance_warning,
     nearest_balance,

@@ -6,8 +6,8 @@ the same, and such an account starts stopped, with the nearest figure that fits.
 
 from collections.abc import Iterator, Sequence
 
-from ydbooks.catalog import Catalog
-from ydbooks.settlement import MAX_BALANCE, Settlement
+from ydbooks.money.settlement import MAX_BALANCE, Settlement
+from ydbooks.reference.catalog import Catalog
 from ydops.backoffice.formats import clock, money, word, yuan
 from ydops.verify.replay import ReplayedDay
 from ydproto.enums import Direction, Hedge, Offset, PositionDate, PositionDirection

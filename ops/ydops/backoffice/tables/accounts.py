@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from ydbooks.funds import opening_balance
+from ydbooks.money.funds import opening_balance
 from ydops.backoffice.tables import columns
 from ydops.backoffice.tables.cells import code
 from ydops.backoffice.tables.columns import ACCOUNT, BALANCE, PASSWORD, Column, fold

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from difflib import get_close_matches
 
-from ydbooks.parameters import DEFAULTS, fault_of
+from ydbooks.reference.parameters import DEFAULTS, fault_of
 from ydops.backoffice.tables import columns
 from ydops.backoffice.tables.cells import code
 from ydops.backoffice.tables.columns import (

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ydbooks.margin import COMMODITY, INDEX, STOCK
+from ydbooks.money.margin import COMMODITY, INDEX, STOCK
 from ydops.backoffice.tables import columns
 from ydops.backoffice.tables.facts import Facts
 from ydops.backoffice.tables.names import (

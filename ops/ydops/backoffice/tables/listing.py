@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
-from ydbooks.margin import STOCK
+from ydbooks.money.margin import STOCK
 from ydops.backoffice.tables import columns
 from ydops.backoffice.tables.facts import Facts
 from ydops.backoffice.tables.instruments import build, investor_range, is_group, take_rates

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 
 from msgspec.structs import replace
 
-from ydbooks.funds import exercise_allocation
+from ydbooks.money.funds import exercise_allocation
 from ydops.backoffice.tables import columns
 from ydops.backoffice.tables.accounts import Investors
 from ydops.backoffice.tables.cells import code

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 
-from ydbooks.ticket import Ticket
+from ydbooks.order import Ticket
 from ydcluster.config import DEFAULT_SEAT, Trading
 from ydproto.enums import Direction, Hedge, Offset, OrderStatus, OrderType, TradingStatus
 from ydproto.generated.day_pb2 import Instrument

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from statistics import median
 
 import ydapi
-from ydbooks import checks
+from ydbooks.risk import checks
 from ydcluster.transport.rpc import grpc
 from ydops.backoffice.day.records import opening_batches
 from ydops.lab.bench import core, failovers, growth, race, rig, targets

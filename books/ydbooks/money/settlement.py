@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
-from ydbooks.contracts import Contract
-from ydbooks.funds import usage_of
 from ydbooks.ledger import CombinedLots, Ledger
-from ydbooks.parameters import LAST
+from ydbooks.money.funds import usage_of
+from ydbooks.order import LONG
 from ydbooks.positions import Position
-from ydbooks.ticket import LONG
+from ydbooks.reference.contracts import Contract
+from ydbooks.reference.parameters import LAST
 from ydproto.enums import RightSource
 from ydproto.generated.day_pb2 import Fact, Funds, PreCombination, PrePosition, Shares
 from ydproto.units import MAX_MONEY, MAX_VOLUME, RATE_SCALE
@@ -85,14 +85,14 @@ def settle(ledger: Ledger, prices: Mapping[int, int]) -> Settlement:
 
     An instrument without a settlement price has its last price, or else the previous settlement.
     """
-    held = [position for _, position in sorted(ledger.positions.items()) if position.volume]
+    positions = [position for _, position in sorted(ledger.positions.items()) if position.volume]
     known: dict[int, int] = {}
-    for position in held:
+    for position in positions:
         for contract in (position.contract.underlying, position.contract):
             if contract and (price := prices.get(contract.ref, contract.price(LAST))) is not None:
                 known[contract.ref] = price
         known.setdefault(position.contract.ref, position.cost // position.volume)
-    rows = [_settle(ledger, position, known) for position in held]
+    rows = [_settle(ledger, position, known) for position in positions]
     merged = _merged(rows)
     carried = [_position(parts, min(_lots(parts), MAX_VOLUME)) for parts in merged.values()]
     # Tomorrow's books give the margin, and drop the combinations that have lost a leg.
@@ -150,7 +150,7 @@ def _exercised(ledger: Ledger, position: Position, worth: int) -> int:
     if position.side != LONG:
         return volume if is_due else 0
     asked = min(position.exec_frozen, volume)
-    if not is_due or option.rules.is_stock_exchange or option.ref in ledger.not_to_exercise:
+    if not is_due or option.is_stock or option.ref in ledger.not_to_exercise:
         return asked
     return max(volume - position.abandon_frozen, asked)
 
@@ -198,9 +198,9 @@ def _rights(ledger: Ledger) -> Iterator[Fact]:
 
 def _standing(ledger: Ledger) -> Iterator[Fact]:
     for _, stock in sorted(ledger.stocks.items()):
-        held = max(stock.held + stock.exec_allocated, 0)
-        if held:  # the shares behind covered calls are locked again, and the rest are freed
-            yield Fact(shares=Shares(instrument=stock.instrument, held=held))
+        shares = max(stock.held + stock.exec_allocated, 0)
+        if shares:  # the shares behind covered calls are locked again, and the rest are freed
+            yield Fact(shares=Shares(instrument=stock.instrument, held=shares))
     if usage_of(ledger.funds) != RATE_SCALE:
         yield Fact(funds=Funds(max_usage=ledger.funds.max_usage))
     if ledger.stopped:

@@ -5,8 +5,8 @@ from typing import Any
 
 from mypy_extensions import mypyc_attr
 
-from ydbooks import parameters as base
-from ydbooks.exchanges import NETTED_WITH, rules_of
+from ydbooks.reference import parameters as base
+from ydbooks.reference.exchanges import NETTED_WITH, rules_of
 from ydproto.enums import OptionsType
 from ydproto.generated.day_pb2 import Instrument, Scope
 from ydproto.generated.seat_pb2 import Tick
@@ -50,6 +50,7 @@ class Contract:
         self.instrument = instrument
         self.ref = instrument.ref
         self.rules = rules_of(instrument.exchange)
+        self.is_stock = self.rules.is_stock_exchange
         self.scopes = scopes_of(instrument)
         self.multiple = instrument.multiple
         self.use_today_position = instrument.use_today_position

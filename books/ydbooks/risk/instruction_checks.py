@@ -1,11 +1,10 @@
 """The checks of everything that is sent as an order and is none."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container, Sequence
 
-from ydbooks import checks
 from ydbooks.book import Book
-from ydbooks.contracts import Contract
-from ydbooks.instructions import (
+from ydbooks.money import instructions
+from ydbooks.money.instructions import (
     FREEZE,
     MAKE,
     NO_AUTOMATIC_EXERCISE,
@@ -16,7 +15,9 @@ from ydbooks.instructions import (
     long_position,
     put_of,
 )
-from ydbooks.ticket import BUY, CLOSE, CLOSES, HEDGES, LIMIT, OPEN, SELL, Ticket
+from ydbooks.order import BUY, CLOSE, CLOSES, HEDGES, LIMIT, OPEN, SELL, Ticket
+from ydbooks.reference.contracts import Contract
+from ydbooks.risk import checks
 from ydproto.enums import Hedge, OrderFlag, TradingRight
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Instrument
@@ -34,8 +35,8 @@ def check(book: Book, ticket: Ticket) -> int:
     if instrument is None:
         is_combination = flag == OrderFlag.COMBINATION
         return ErrorNo.INVALID_COMBINATION if is_combination else ErrorNo.INVALID_INSTRUMENT
-    line = book.line(instrument.ref)
-    contract = line.contract
+    info = book.info(instrument.ref)
+    contract = info.contract
     if flag not in contract.rules.instructions:
         return ErrorNo.ORDER_FLAG_NOT_SUPPORTED
     if ticket.type not in (
@@ -51,11 +52,11 @@ def check(book: Book, ticket: Ticket) -> int:
         or ticket.min_volume
     ):
         return ErrorNo.ORDER_FIELD_ERROR
-    if not line.has_trading_code:
+    if not info.has_trading_code:
         return ErrorNo.NO_TRADING_CODE
     if ticket.volume < (flag in _NEED_VOLUME):
         return ErrorNo.INVALID_ORDER_VOLUME
-    if book.stopped or line.right >= TradingRight.FORBIDDEN:
+    if book.stopped or info.right >= TradingRight.FORBIDDEN:
         return ErrorNo.NO_TRADING_RIGHT
     return _CHECKS[flag](book, contract, ticket)
 
@@ -70,7 +71,7 @@ def _check_exercise(book: Book, option: Contract, ticket: Ticket) -> int:
         return ErrorNo.NOT_OPTION_INSTRUMENT
     if ticket.direction != SELL or ticket.offset == OPEN:
         return ErrorNo.ORDER_FIELD_ERROR
-    abandons, is_stock = ticket.flag == OrderFlag.ABANDON, option.rules.is_stock_exchange
+    abandons, is_stock = ticket.flag == OrderFlag.ABANDON, option.is_stock
     if (abandons or is_stock or option.instrument.european) and not option.expires_today:
         return ErrorNo.NOT_ON_EXPIRE_DAY
     position = long_position(book, option, ticket)
@@ -101,7 +102,7 @@ def _check_together(book: Book, call: Contract, ticket: Ticket) -> int:
         return ErrorNo.INVALID_EXERCISE_PAIR
     if not (call.expires_today and put.expires_today):
         return ErrorNo.NOT_ON_EXPIRE_DAY
-    if book.line(put.ref).right >= TradingRight.FORBIDDEN:
+    if book.info(put.ref).right >= TradingRight.FORBIDDEN:
         return ErrorNo.NO_TRADING_RIGHT
     fees = 0
     for option in (call, put):
@@ -118,7 +119,7 @@ def _check_request(book: Book, contract: Contract, ticket: Ticket) -> int:
         return ErrorNo.ORDER_FIELD_ERROR
     if not contract.is_traded:
         return ErrorNo.INSTRUMENT_CANNOT_TRADE
-    messages = book.line(contract.ref).messages
+    messages = book.info(contract.ref).messages
     if not (is_counted(contract) and messages.bands):
         return 0
     more = messages.worst_case(ticket.flag)
@@ -129,12 +130,12 @@ def _check_request(book: Book, contract: Contract, ticket: Ticket) -> int:
 
 def _check_combination(book: Book, left: Contract, ticket: Ticket) -> int:
     pair = book.pair(ticket.instrument)
-    if pair.legs[1].holding.line.right >= TradingRight.FORBIDDEN:
+    if pair.legs[1].holding.info.right >= TradingRight.FORBIDDEN:
         return ErrorNo.NO_TRADING_RIGHT
     if ticket.direction == MAKE:
         return 0 if pair.makeable >= ticket.volume else ErrorNo.NO_POSITION_TO_COMBINE
     detail_id, rest = divmod(ticket.price, SCALE)
-    if rest or detail_id < 0 or (left.rules.is_stock_exchange and not detail_id):
+    if rest or detail_id < 0 or (left.is_stock and not detail_id):
         return ErrorNo.ORDER_FIELD_ERROR
     if pair.splittable(detail_id) < ticket.volume:
         return ErrorNo.NO_COMBINED_POSITION
@@ -196,3 +197,28 @@ _CHECKS: dict[int, Callable[[Book, Contract, Ticket], int]] = {
     OrderFlag.FREEZE_UNDERLYING: _check_freeze,
     OrderFlag.COVER: _check_cover,
 }
+
+
+_COMBINED_AUTOMATICALLY = range(11)
+
+
+def next_make(book: Book, types: Sequence[int], skip: Container[int]) -> Ticket | None:
+    types = types or _COMBINED_AUTOMATICALLY
+    free = {
+        (position.contract.ref, position.direction.value, position.hedge)
+        for position in book.listed.values()
+        if position.uncombined and not position.contract.is_stock
+    }
+    candidates = {
+        (types.index(terms.type), terms.priority, terms.ref)
+        for ref, _, _ in free
+        for terms in book.catalog.combinations_of[ref]
+        if terms.type in types and terms.priority >= 0 and terms.ref not in skip
+        if all((e.instrument, e.direction, e.hedge) in free for e in (terms.left, terms.right))
+    }
+    for _, _, ref in sorted(candidates):
+        volume, flag = book.pair(ref).makeable, int(OrderFlag.COMBINATION)
+        make = Ticket(ref, instructions.MAKE, OPEN, int(Hedge.SPECULATION), LIMIT, 0, volume, flag)
+        if not check(book, make):
+            return make
+    return None

@@ -2,10 +2,10 @@
 
 from collections import deque
 
-from ydbooks import combinations
 from ydbooks.book import Book, side_of
+from ydbooks.money import combinations
+from ydbooks.order import BUY, OPEN
 from ydbooks.positions import Detail, Position, take_first
-from ydbooks.ticket import BUY, OPEN
 from ydproto.enums import PositionDate
 from ydproto.generated.day_pb2 import PrePosition
 
@@ -33,7 +33,7 @@ def carry_over(book: Book, lots: PrePosition) -> None:
 
 def fee(position: Position, direction: int, offset: int, price: int, volume: int) -> int:
     if offset == OPEN:
-        return volume * position.holding.fees.to_open(direction, price)
+        return volume * position.holding.fees.opens[direction].per_lot(price)
     older = position.older_among(volume)
     return position.holding.fees.to_close(price, volume - older, older)
 
@@ -102,14 +102,14 @@ def _bust_close(position: Position, price: int, volume: int, trade_id: int) -> N
 
 def _bust_open(book: Book, position: Position, price: int, volume: int, trade_id: int) -> None:
     """Where its lots have been closed, those closes take the next oldest instead."""
-    held = {id(lots) for lots in position.details}
+    kept = {id(lots) for lots in position.details}
     gone = []
     left = volume
     for lots in _opened_by(position, price, trade_id):
         part = min(left, lots.volume)
         lots.volume -= part
         left -= part
-        if part and id(lots) in held:
+        if part and id(lots) in kept:
             gone.append(lots.part(part))
     position.details = deque(lots for lots in position.details if lots.volume)
     position.closed = [lots for lots in position.closed if lots.volume]

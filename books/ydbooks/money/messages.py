@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 
 from mypy_extensions import mypyc_attr
 
-from ydbooks.contracts import Contract
-from ydbooks.terms import Terms, first_given, rows_for
-from ydbooks.ticket import NORMAL, QUOTE_SIDE
+from ydbooks.order import NORMAL, QUOTE_SIDE
+from ydbooks.reference.contracts import Contract
+from ydbooks.reference.terms import Terms, first_given, rows_for
 from ydproto.enums import OrderFlag
 from ydproto.generated.day_pb2 import MessageRate
 from ydproto.units import RATE_SCALE

@@ -1,14 +1,15 @@
 """One lot's margin. It is rounded to a millionth of a yuan, and then multiplied by the lots."""
 
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from mypy_extensions import mypyc_attr
 
-from ydbooks.contracts import Contract, scope_key
-from ydbooks.parameters import PRE_SETTLEMENT
-from ydbooks.terms import Terms, rows_for
-from ydbooks.ticket import LONG, SHORT
+from ydbooks.order import LONG, SHORT
+from ydbooks.reference.contracts import Contract, scope_key
+from ydbooks.reference.parameters import PRE_SETTLEMENT
+from ydbooks.reference.terms import Terms, rows_for
 from ydproto.enums import Hedge
 from ydproto.generated.day_pb2 import MarginRate, MarginUpdate, Rate, StockOptionRate
 from ydproto.units import RATE_SCALE, SCALE, times
@@ -23,8 +24,8 @@ _EXCHANGES_STOCK_RATE = StockOptionRate(
 
 
 @mypyc_attr(serializable=True)
-class Margin:
-    """Of a position that needs none: a long option, or a covered call."""
+class PerLot:
+    """An amount for one lot at a price. This base is 0, as a long option's margin is."""
 
     __slots__ = ()
 
@@ -32,17 +33,24 @@ class Margin:
         return 0
 
 
-class FutureMargin(Margin):
-    __slots__ = ("_by_money", "_by_volume")
+class Linear(PerLot):
+    """A share of a lot's worth plus a fixed sum: a future's margin, or any fee."""
+
+    __slots__ = ("_by_volume", "_denominator", "_half", "_numerator")
 
     def __init__(self, rate: Rate, multiple: int) -> None:
-        self._by_money, self._by_volume = rate.by_money * multiple, rate.by_volume
+        # It is `times` in lowest terms, so that the product mostly fits a machine word.
+        common = math.gcd(rate.by_money * multiple, RATE_SCALE // 2)
+        self._numerator = rate.by_money * multiple // common
+        self._denominator = RATE_SCALE // common
+        self._half = self._denominator // 2
+        self._by_volume = rate.by_volume
 
     def per_lot(self, price: int) -> int:
-        return times(price, self._by_money) + self._by_volume
+        return (price * self._numerator + self._half) // self._denominator + self._by_volume
 
 
-class ShortOptionMargin(Margin):
+class ShortOptionMargin(PerLot):
     __slots__ = ("_base", "_by_money", "_by_volume", "_contract", "_floor", "_method", "linear")
 
     def __init__(self, rates: MarginRate, contract: Contract) -> None:
@@ -77,7 +85,7 @@ class ShortOptionMargin(Margin):
         return price * multiple + (max(2 * full - out * multiple, full) + 1) // 2
 
 
-NO_MARGIN = Margin()
+NO_MARGIN = PerLot()
 
 
 def underlying_multiple(option: Contract) -> int:
@@ -87,13 +95,13 @@ def underlying_multiple(option: Contract) -> int:
 
 
 def is_covered(contract: Contract, side: int, hedge: int) -> bool:
-    stock_call = contract.rules.is_stock_exchange and contract.is_call
+    stock_call = contract.is_stock and contract.is_call
     return stock_call and side == SHORT and hedge == Hedge.COVERED
 
 
-def margin_of(rates: MarginRate, contract: Contract, side: int, hedge: int) -> Margin:
+def margin_of(rates: MarginRate, contract: Contract, side: int, hedge: int) -> PerLot:
     if not contract.is_option:
-        return FutureMargin(rates.long if side == LONG else rates.short, contract.multiple)
+        return Linear(rates.long if side == LONG else rates.short, contract.multiple)
     if side == LONG or is_covered(contract, side, hedge):
         return NO_MARGIN
     return ShortOptionMargin(rates, contract)
@@ -105,7 +113,7 @@ def exercise_margin(option: Contract, future_rates: MarginRate) -> int:
         return option.strike * option.multiple if option.is_call else 0
     price = option.underlying_price(PRE_SETTLEMENT)
     rate = future_rates.long if option.is_call else future_rates.short
-    future = FutureMargin(rate, underlying_multiple(option)).per_lot(price)
+    future = Linear(rate, underlying_multiple(option)).per_lot(price)
     out = max(-option.in_the_money(price), 0)
     return future * max(option.instrument.underlying_multiply, 1) + out * option.multiple
 
@@ -184,14 +192,14 @@ def filters_of(update: MarginUpdate) -> bytes:
 class Sides:
     """Futures whose long and short margins are netted: only the larger is charged."""
 
-    __slots__ = ("margins",)
+    __slots__ = ("long", "short")
 
     def __init__(self) -> None:
-        self.margins = [0, 0]
+        self.long = 0
+        self.short = 0
 
-    def add(self, side: int, amount: int) -> int:
-        """Gives the change in what is charged."""
-        margins = self.margins
-        before = max(margins)
-        margins[side] += amount
-        return max(margins) - before
+    def growth(self, more_long: int, more_short: int) -> int:
+        """The change in what is charged, if the two margins changed by these amounts."""
+        long, short = self.long + more_long, self.short + more_short
+        before = self.long if self.long > self.short else self.short
+        return (long if long > short else short) - before

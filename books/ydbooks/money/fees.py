@@ -4,11 +4,10 @@ from collections.abc import Iterable
 
 from mypy_extensions import mypyc_attr
 
-from ydbooks.contracts import Contract
-from ydbooks.terms import Terms, first_given, rows_for
-from ydbooks.ticket import SELL
+from ydbooks.money.margin import Linear
+from ydbooks.reference.contracts import Contract
+from ydbooks.reference.terms import Terms, first_given, rows_for
 from ydproto.generated.day_pb2 import FeeRate, Rate
-from ydproto.units import times
 
 
 def rates_for(layers: Iterable[Terms], contract: Contract, hedge: int) -> FeeRate:
@@ -26,27 +25,20 @@ def rates_for(layers: Iterable[Terms], contract: Contract, hedge: int) -> FeeRat
 
 @mypyc_attr(serializable=True)
 class Fees:
-    __slots__ = ("_close", "_close_today", "_opens", "exercise", "per_cancel", "per_order")
+    """An account's commission on one instrument, under one hedge flag."""
+
+    __slots__ = ("_close", "_close_today", "exercise", "opens", "per_cancel", "per_order")
 
     def __init__(self, rates: FeeRate, contract: Contract) -> None:
-        def plain(rate: Rate) -> tuple[int, int]:
-            return rate.by_money * contract.multiple, rate.by_volume
-
-        self._opens = [plain(rates.open)] * 2
-        if contract.rules.sell_open_is_free:
-            self._opens[SELL] = 0, 0
-        self._close, self._close_today = plain(rates.close), plain(rates.close_today)
-        self.exercise = _per_lot(plain(rates.exercise), contract.strike)
+        multiple = contract.multiple
+        to_open = Linear(rates.open, multiple)
+        self.opens = [to_open, Linear(Rate(), 0) if contract.rules.sell_open_is_free else to_open]
+        """By direction."""
+        self._close = Linear(rates.close, multiple)
+        self._close_today = Linear(rates.close_today, multiple)
+        self.exercise = Linear(rates.exercise, multiple).per_lot(contract.strike)
         """For one lot."""
         self.per_order, self.per_cancel = rates.per_order, rates.per_cancel
 
-    def to_open(self, direction: int, price: int) -> int:
-        """For one lot."""
-        return _per_lot(self._opens[direction], price)
-
     def to_close(self, price: int, today: int, older: int) -> int:
-        return today * _per_lot(self._close_today, price) + older * _per_lot(self._close, price)
-
-
-def _per_lot(rate: tuple[int, int], price: int) -> int:
-    return times(price, rate[0]) + rate[1]
+        return today * self._close_today.per_lot(price) + older * self._close.per_lot(price)

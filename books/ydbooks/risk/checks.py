@@ -1,19 +1,16 @@
 """The checks of orders and quotes, in their order. Each gives an error number, or 0."""
 
-from collections.abc import Sequence
+from typing import Final
 
-import msgspec
-
-from ydbooks import limits, risk
 from ydbooks.book import Book
-from ydbooks.contracts import Contract
-from ydbooks.holdings import Line
-from ydbooks.margin import Sides, is_covered
-from ydbooks.messages import Messages
-from ydbooks.orders import Leg, legs_of
-from ydbooks.ticket import (
+from ydbooks.holdings import InstrumentInfo
+from ydbooks.money.margin import Sides, is_covered
+from ydbooks.money.messages import Messages
+from ydbooks.money.reservations import legs_of
+from ydbooks.order import (
     BUY,
     CLOSES,
+    FOK,
     HEDGES,
     LIMIT,
     MARKET,
@@ -21,29 +18,34 @@ from ydbooks.ticket import (
     OPEN,
     QUOTE_SIDE,
     SELL,
+    SPECULATION,
+    Leg,
     Ticket,
 )
+from ydbooks.reference.contracts import Contract
+from ydbooks.risk import limits
 from ydproto.enums import Hedge, Offset, OrderType, QuoteFlag, TradingRight, TriggerType
 from ydproto.errors import ErrorNo
 from ydproto.units import MAX_MONEY, MAX_PRICE, MAX_VOLUME
 
-_TYPES = frozenset(map(int, OrderType))
-_OFFSETS, _SPREAD_OFFSETS = CLOSES | {OPEN}, frozenset(map(int, Offset))
-_SPECULATION = int(Hedge.SPECULATION)
-_GOOD_IN_SESSION = 1
+_OFFSETS: Final = CLOSES | {OPEN}
+_SPREAD_OFFSETS: Final = frozenset(map(int, Offset))
+_GOOD_IN_SESSION: Final = 1
 
 
 def check_order(book: Book, ticket: Ticket, in_auction: bool) -> int:
+    """Check an ordinary order, and leave in it the legs that `enter` will reserve."""
     if book.max_orders is not None and book.used_order_count >= book.max_orders:
         return ErrorNo.TOO_MANY_ORDERS
-    line = book.lines.get(ticket.instrument)
-    if line is None:
+    info = book.infos.get(ticket.instrument)
+    if info is None:
         if not 0 <= ticket.instrument < len(book.catalog.instruments):
             return ErrorNo.INVALID_INSTRUMENT
-        line = book.line(ticket.instrument)
-    return _check_form(line, ticket) or _judge(
-        book, line, (ticket,), legs_of(book, line.contract, ticket), in_auction
-    )
+        info = book.info(ticket.instrument)
+    if error_no := _check_form(info, ticket):
+        return error_no
+    ticket.legs = legs_of(book, info.contract, ticket)
+    return _judge(book, info, (ticket,), ticket.legs, in_auction)
 
 
 def check_quote(book: Book, bid: Ticket, ask: Ticket, flags: int, in_auction: bool) -> int:
@@ -51,12 +53,13 @@ def check_quote(book: Book, bid: Ticket, ask: Ticket, flags: int, in_auction: bo
         return ErrorNo.QUOTE_NOT_SUPPORTED
     if not 0 <= bid.instrument < len(book.catalog.instruments):
         return ErrorNo.INVALID_INSTRUMENT
-    line = book.line(bid.instrument)
-    contract = line.contract
+    info = book.info(bid.instrument)
+    contract = info.contract
     if contract.legs:
         return ErrorNo.QUOTE_NOT_SUPPORTED
     if contract.rules.quote_has_one_hedge and ask.hedge != bid.hedge:
-        ask = msgspec.structs.replace(ask, hedge=bid.hedge)
+        ask = Ticket(*ask.terms())
+        ask.hedge = bid.hedge
     if not 0 <= flags <= sum(QuoteFlag) or not all(
         (side.instrument, side.direction, side.type, side.flag, side.trigger_type)
         == (bid.instrument, direction, LIMIT, QUOTE_SIDE, TriggerType.NONE)
@@ -69,23 +72,26 @@ def check_quote(book: Book, bid: Ticket, ask: Ticket, flags: int, in_auction: bo
         return ErrorNo.QUOTE_VOLUME_ERROR
     if least and bid.price >= ask.price:
         return ErrorNo.CROSS_PRICE_IN_QUOTE
-    sides = [side for side in (bid, ask) if side.volume]
+    sides = tuple(side for side in (bid, ask) if side.volume)
     for side in sides:
-        if error := _check_form(line, side):
+        if error := _check_form(info, side):
             return ErrorNo.QUOTE_FIELD_ERROR if error == ErrorNo.ORDER_FIELD_ERROR else error
-    legs = [leg for side in sides for leg in legs_of(book, contract, side)]
-    return _judge(book, line, sides, legs, in_auction)
+    legs = tuple(leg for side in sides for leg in legs_of(book, contract, side))
+    return _judge(book, info, sides, legs, in_auction)
 
 
-def _check_form(line: Line, ticket: Ticket) -> int:
+def _check_form(info: InstrumentInfo, ticket: Ticket) -> int:
     """What can be told from the order and its instrument alone."""
-    contract, volume = line.contract, ticket.volume
-    if ticket.type not in _TYPES:
+    contract, volume = info.contract, ticket.volume
+    if not LIMIT <= ticket.type <= FOK:
         return ErrorNo.ORDER_TYPE_NOT_SUPPORTED
     if (
-        ticket.direction not in (0, 1)
-        or ticket.offset not in (_SPREAD_OFFSETS if contract.legs else _OFFSETS)
-        or (ticket.hedge != _SPECULATION and not _takes_hedge(contract, ticket))
+        not BUY <= ticket.direction <= SELL
+        or (
+            ticket.offset != OPEN
+            and ticket.offset not in (_SPREAD_OFFSETS if contract.legs else _OFFSETS)
+        )
+        or (ticket.hedge != SPECULATION and not _takes_hedge(contract, ticket))
         or (
             (ticket.trigger_type or ticket.attribute or ticket.min_volume)
             and not _takes_conditions(contract, ticket)
@@ -94,11 +100,11 @@ def _check_form(line: Line, ticket: Ticket) -> int:
         return ErrorNo.ORDER_FIELD_ERROR
     if not contract.is_traded:
         return ErrorNo.INSTRUMENT_CANNOT_TRADE
-    if not line.has_trading_code:
+    if not info.has_trading_code:
         return ErrorNo.NO_TRADING_CODE
     is_market = ticket.type == MARKET
     least, most = contract.market_volumes if is_market else contract.limit_volumes
-    if not least <= volume <= most or volume % least or volume > line.max_volume:
+    if not least <= volume <= most or volume % least or volume > info.max_volume:
         return ErrorNo.INVALID_ORDER_VOLUME
     price = ticket.base_price if is_market else ticket.price
     if not (is_market or contract.lowest <= price <= contract.highest):
@@ -116,7 +122,7 @@ def has_hedge(contract: Contract, hedge: int) -> bool:
 
 
 def _takes_hedge(contract: Contract, ticket: Ticket) -> bool:
-    if contract.rules.is_stock_exchange:
+    if contract.is_stock:
         side = ticket.direction if ticket.offset == OPEN else 1 - ticket.direction
         return is_covered(contract, side, ticket.hedge)
     return has_hedge(contract, ticket.hedge)
@@ -137,7 +143,11 @@ def _takes_conditions(contract: Contract, ticket: Ticket) -> bool:
 
 
 def _judge(
-    book: Book, line: Line, tickets: Sequence[Ticket], legs: Sequence[Leg], in_auction: bool
+    book: Book,
+    info: InstrumentInfo,
+    tickets: tuple[Ticket, ...],
+    legs: tuple[Leg, ...],
+    in_auction: bool,
 ) -> int:
     """Well-formed orders that stand or fall together: one, or the sides of a quote."""
     if book.stopped:
@@ -145,34 +155,30 @@ def _judge(
     first, is_limited = tickets[0], False
     for leg in legs:
         holding = leg.position.holding
-        if leg.volume > holding.line.max_volume:  # a spread's leg may have a cap of its own
+        if leg.volume > holding.info.max_volume:  # a spread's leg may have a cap of its own
             return ErrorNo.INVALID_ORDER_VOLUME
-        right = holding.line.right
+        right = holding.info.right
         if right and (right >= TradingRight.FORBIDDEN or leg.offset == OPEN):
             return ErrorNo.NO_TRADING_RIGHT
-        if holding.caps or holding.line.messages.bands or leg.premium:
+        if holding.caps or holding.info.messages.bands or leg.premium:
             is_limited = True
     if is_limited and (error := _check_limits(book, first, legs)):
         return error
-    for ticket in tickets:
-        if (
-            line.bands
-            and book.has_price_bands
-            and ticket.type != MARKET
-            and risk.is_outside(line.bands, line.contract, ticket.price)
-        ):
-            return ErrorNo.PRICE_TO_TRIGGER_FUSE
+    if info.bands and book.has_price_bands:
+        for ticket in tickets:
+            if ticket.type != MARKET and limits.is_outside(info.bands, info.contract, ticket.price):
+                return ErrorNo.PRICE_TO_TRIGGER_FUSE
     if first.type == LIMIT and book.checks_self_trade and not first.trigger_type:
         for ticket in tickets:
-            if _crosses(book, line, ticket) and not (
-                in_auction and line.contract.rules.auction_allows_self_cross
+            if _crosses(book, info, ticket) and not (
+                in_auction and info.contract.rules.auction_allows_self_cross
             ):
                 return ErrorNo.POSSIBLE_SELF_TRADE
     return _check_means(book, first.flag, legs)
 
 
-def _crosses(book: Book, line: Line, ticket: Ticket) -> bool:
-    orders, quotes = line.ladders
+def _crosses(book: Book, info: InstrumentInfo, ticket: Ticket) -> bool:
+    orders, quotes = info.ladders
     other = 1 - ticket.direction
     return orders[other].is_crossed_by(ticket.price) or (
         quotes[other].is_crossed_by(ticket.price)
@@ -180,7 +186,7 @@ def _crosses(book: Book, line: Line, ticket: Ticket) -> bool:
     )
 
 
-def _check_limits(book: Book, ticket: Ticket, legs: Sequence[Leg]) -> int:
+def _check_limits(book: Book, ticket: Ticket, legs: tuple[Leg, ...]) -> int:
     for leg in legs:
         for caps, tally in leg.position.holding.caps:
             opens, lots, resting = [0, 0], 0, 0
@@ -200,10 +206,10 @@ def _check_limits(book: Book, ticket: Ticket, legs: Sequence[Leg]) -> int:
     return 0
 
 
-def _new_messages(flag: int, legs: Sequence[Leg]) -> dict[Messages, int]:
+def _new_messages(flag: int, legs: tuple[Leg, ...]) -> dict[Messages, int]:
     counts: dict[Messages, int] = {}
     for leg in legs:
-        messages = leg.position.holding.line.messages
+        messages = leg.position.holding.info.messages
         if messages.bands:
             counts[messages] = counts.get(messages, 0) + messages.worst_case(flag)
     return counts
@@ -211,14 +217,14 @@ def _new_messages(flag: int, legs: Sequence[Leg]) -> dict[Messages, int]:
 
 def _costs_too_much(book: Book, leg: Leg) -> bool:
     cost, position = -leg.premium * leg.volume, leg.position
-    in_all, here = book.option_cost_cap, position.holding.line.exchange_cost_cap
+    in_all, here = book.option_cost_cap, position.holding.info.exchange_cost_cap
     spent_here = book.totals.option_costs.get(position.instrument.exchange, 0)
     return (in_all is not None and book.option_long_cost + cost > in_all) or (
         here is not None and spent_here + cost > here
     )
 
 
-def _check_means(book: Book, flag: int, legs: Sequence[Leg]) -> int:
+def _check_means(book: Book, flag: int, legs: tuple[Leg, ...]) -> int:
     """Lots for what closes, and money for what opens."""
     opens, pays_for_messages = False, False
     for leg in legs:
@@ -228,10 +234,11 @@ def _check_means(book: Book, flag: int, legs: Sequence[Leg]) -> int:
                 return ErrorNo.NO_POSITION_TO_CLOSE
             continue
         opens, own = True, position.holding.tallies[0]
-        if own.held[leg.direction] + own.opening[leg.direction] + leg.volume > MAX_VOLUME:
+        if own.position[leg.direction] + own.opening[leg.direction] + leg.volume > MAX_VOLUME:
             return ErrorNo.POSITION_LIMIT_EXCEEDED  # the next day could not start with them
-        pays_for_messages |= bool(position.holding.line.messages.bands)
-        if position.hedge != _SPECULATION and lacks_cover(book, leg):
+        if position.holding.info.messages.bands:
+            pays_for_messages = True
+        if position.hedge != SPECULATION and lacks_cover(book, leg):
             return ErrorNo.NO_SHARES_TO_COVER
     if not opens:
         return 0
@@ -242,22 +249,30 @@ def _check_means(book: Book, flag: int, legs: Sequence[Leg]) -> int:
     return 0 if usable > needed else ErrorNo.NO_MONEY_TO_OPEN
 
 
-def money_needed(legs: Sequence[Leg]) -> int:
+def money_needed(legs: tuple[Leg, ...]) -> int:
+    """What the legs that open would reserve. There are at most two."""
     needed = 0
-    netted: dict[Sides, list[int]] = {}
+    netted: Sides | None = None
+    long = short = 0
     for leg in legs:
-        if leg.offset == OPEN:
-            position, holding = leg.position, leg.position.holding
-            needed += leg.volume * (leg.fee - leg.premium) + holding.fees.per_order
-            margin, sides = leg.volume * position.order_lot_margin(leg.price), holding.sides
-            if sides is None:
-                needed += margin
-            else:
-                margins = netted.setdefault(sides, sides.margins[:])
-                before = max(margins)
-                margins[leg.direction] += margin
-                needed += max(margins) - before
-    return needed
+        if leg.offset != OPEN:
+            continue
+        position = leg.position
+        holding = position.holding
+        needed += leg.volume * (leg.fee - leg.premium) + holding.fees.per_order
+        per_lot = leg.margin if position.has_fixed_margin else position.order_lot_margin(leg.price)
+        if holding.sides is None:
+            needed += leg.volume * per_lot
+            continue
+        if netted is not None and netted is not holding.sides:
+            needed += netted.growth(long, short)
+            long = short = 0
+        netted = holding.sides
+        if leg.direction == BUY:
+            long += leg.volume * per_lot
+        else:
+            short += leg.volume * per_lot
+    return needed if netted is None else needed + netted.growth(long, short)
 
 
 def checks_shares(book: Book) -> bool:

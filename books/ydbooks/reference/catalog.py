@@ -5,16 +5,14 @@ from collections.abc import Mapping
 
 from mypy_extensions import mypyc_attr
 
-from ydbooks import parameters
-from ydbooks.contracts import Contract, scope_key, scopes_of
-from ydbooks.terms import Terms, copy_of
-from ydbooks.ticket import Ticket
-from ydproto.enums import OrderFlag
+from ydbooks.order import COMBINATION, Ticket
+from ydbooks.reference import parameters
+from ydbooks.reference.contracts import Contract, scope_key, scopes_of
+from ydbooks.reference.terms import Terms, copy_of
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Combination, Fact, Instrument, MessageRate, Scope
 from ydproto.generated.seat_pb2 import Tick
 
-_COMBINATION = int(OrderFlag.COMBINATION)
 _FAR_ABOVE = 2
 
 
@@ -71,7 +69,7 @@ class Catalog:
     def instrument_of(self, ticket: Ticket) -> Instrument | None:
         """For a combination, its left leg."""
         ref = ticket.instrument
-        if ticket.flag == _COMBINATION:
+        if ticket.flag == COMBINATION:
             if not 0 <= ref < len(self.combinations):
                 return None
             ref = self.combinations[ref].left.instrument
@@ -118,13 +116,12 @@ class Catalog:
             self.note_shown(ref, tick.ask)
 
     def note_shown(self, ref: int, price: int) -> None:
-        """An order rests at this price."""
-        if self.contract(ref).upper_limit is None:
-            low, high = self.shown.get(ref, (price, price))
-            self.shown[ref] = min(low, price), max(high, price)
-
-    def note_order_price(self, ref: int, price: int) -> None:
-        self.order_prices[ref] = price
+        """Note that an order rests at this price."""
+        if (known := self.shown.get(ref)) is None:
+            if self.contract(ref).upper_limit is None:
+                self.shown[ref] = price, price
+        elif not known[0] <= price <= known[1]:
+            self.shown[ref] = min(known[0], price), max(known[1], price)
 
     def highest_price(self, contract: Contract) -> int:
         """The upper limit; without one, the highest price that is known, or else 0.

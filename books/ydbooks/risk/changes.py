@@ -1,7 +1,7 @@
 """The checks of what a request would change during the day."""
 
-from ydbooks.catalog import Catalog
-from ydbooks.ticket import HEDGES
+from ydbooks.order import HEDGES
+from ydbooks.reference.catalog import Catalog
 from ydproto.enums import OrderFlag, RightSource, TradingRight
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Fact, Instrument, MarginUpdate, Shares

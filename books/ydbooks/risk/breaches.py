@@ -3,12 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from ydbooks import monitor
 from ydbooks.book import Book
-from ydbooks.contracts import scope_of
 from ydbooks.holdings import Holding
 from ydbooks.positions import Position
-from ydbooks.terms import rules_for
+from ydbooks.reference.contracts import scope_of
+from ydbooks.reference.terms import rules_for
+from ydbooks.risk import monitor
 from ydproto.enums import RightSource
 from ydproto.generated.day_pb2 import Fact
 from ydproto.units import SCALE
@@ -20,9 +20,9 @@ _VERTICAL_SPREADS = range(100, 104)
 def restrictions(book: Book, instrument: int) -> list[Fact]:
     contract, own = book.catalog.contract(instrument), book.layers[0]
     due = []
-    for line in (book.line(each.ref) for each in contract.legs or (contract,)):
-        for watch in line.watches:
-            right = int(monitor.demanded(watch, line, book.totals.exchange_rejections))
+    for info in (book.info(each.ref) for each in contract.legs or (contract,)):
+        for watch in info.watches:
+            right = int(monitor.demanded(watch, info, book.totals.exchange_rejections))
             if right:
                 is_own = own.rules.get((watch.rule.type, watch.rule.target)) is watch.rule
                 name = monitor.breach_name(watch, right, is_own)
@@ -44,11 +44,11 @@ def restrictions(book: Book, instrument: int) -> list[Fact]:
 def warnings(book: Book) -> Iterator[str]:
     products: dict[str, list[Holding]] = defaultdict(list)
     for holding in book.holdings.values():
-        products[holding.line.contract.instrument.product].append(holding)
+        products[holding.info.contract.instrument.product].append(holding)
     for product, holdings in sorted(products.items()):
         tallies = [holding.tallies[0] for holding in holdings]
         rule = next(rules_for(book.layers, (_TRADES_TO_POSITION, product)), None)
-        if rule is not None and holdings[0].line.contract.rules.is_stock_exchange:
+        if rule is not None and holdings[0].info.contract.is_stock:
             traded, net = sum(tally.traded for tally in tallies), net_position(book, product)
             if traded >= rule.int1 and traded * SCALE > rule.value * net:
                 yield f"{product}: {traded} lots traded against a net position of {net}"

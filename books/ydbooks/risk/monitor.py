@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from ydbooks.catalog import Catalog
-from ydbooks.contracts import EVERYTHING, Contract, ScopeKey
-from ydbooks.holdings import Line, Watch
-from ydbooks.limits import Tally
-from ydbooks.messages import ratio_exceeds
-from ydbooks.terms import Terms, rules_for
+from ydbooks.holdings import InstrumentInfo, Watch
+from ydbooks.money.messages import ratio_exceeds
+from ydbooks.reference.catalog import Catalog
+from ydbooks.reference.contracts import EVERYTHING, Contract, ScopeKey
+from ydbooks.reference.terms import Terms, rules_for
+from ydbooks.risk.limits import Tally
 from ydproto.enums import TradingRight
 from ydproto.generated.day_pb2 import Instrument
 from ydproto.units import RATE_SCALE, SCALE
@@ -53,23 +53,23 @@ def watches_for(
     return watches
 
 
-def demanded(watch: Watch, line: Line, exchange_rejections: int) -> int:
+def demanded(watch: Watch, info: InstrumentInfo, exchange_rejections: int) -> int:
     """The right that the rule asks for now. A threshold of 0 is none."""
     rule, tally = watch.rule, watch.tally
     if rule.type == _REJECTIONS:
         return TradingRight.FORBIDDEN * (0 < rule.value <= exchange_rejections * SCALE)
     if rule.type == NEAR_EXPIRY:
-        instrument = line.contract.instrument
+        instrument = info.contract.instrument
         return instrument.HasField("days_to_expiry") and 0 <= instrument.days_to_expiry <= rule.int1
     if rule.type in (_MESSAGES, _MESSAGES_AT_RATIO):
-        count, filled = line.messages.totals()
+        count, filled = info.messages.totals()
         ratio = rule.value * (RATE_SCALE // SCALE)
         if rule.type == _MESSAGES_AT_RATIO and not ratio_exceeds(count, filled, ratio):
             return TradingRight.ALLOW
         return TradingRight.FORBIDDEN if 0 < rule.int2 < count else 0 < rule.int1 < count
     if rule.type in _TRADED:
         return 0 < rule.int1 <= tally.traded
-    long, short = tally.opened if rule.type in _OPENED else tally.held
+    long, short = tally.opened if rule.type in _OPENED else tally.position
     return 0 < rule.int1 <= long or 0 < rule.int2 <= short
 
 

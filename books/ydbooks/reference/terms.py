@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from ydbooks.contracts import ScopeKey, scope_key
+from ydbooks.reference.contracts import ScopeKey, scope_key
+from ydproto.enums import RightSource
 from ydproto.generated.day_pb2 import Fact, Right, RiskRule
 
 FIRST_MONITOR_RULE = 1000
@@ -75,3 +76,23 @@ def rules_for(layers: Iterable[Terms], *keys: tuple[int, str]) -> Iterator[RiskR
                 for key in dict.fromkeys([(kind, target), (kind, "")]):
                     if key in layer.rules:
                         yield layer.rules[key]
+
+
+def _in_force(layers: Sequence[Terms], key: tuple[ScopeKey, int]) -> Right | None:
+    """Everybody's right of the day replaces everybody's first one. An account's own adds to it."""
+    own, changed, first = (layer.rights.get(key) for layer in layers)
+    given = [right for right in (own, first if changed is None else changed) if right is not None]
+    return max(given, key=lambda right: right.right, default=None)
+
+
+def strictest_right(layers: Sequence[Terms], scope: ScopeKey) -> int:
+    """The strictest trading right that any of the four sources has set for this scope."""
+    if not any(scope in layer.scopes_with_rights for layer in layers):
+        return 0
+    found = (_in_force(layers, (scope, source)) for source in RightSource)
+    return max((right.right for right in found if right is not None), default=0)
+
+
+def rights_in_force(layers: Sequence[Terms]) -> list[Right]:
+    found = (_in_force(layers, key) for key in sorted({k for each in layers for k in each.rights}))
+    return [right for right in found if right is not None]

@@ -1,0 +1,1 @@
+"""The sums: margin, fees, reservations, trades, combinations and settlement."""

@@ -1,0 +1,159 @@
+"""Everything that is sent as an order and is none: its freezes and its effect."""
+
+from ydbooks.book import Book
+from ydbooks.money import reservations, trades
+from ydbooks.order import (
+    BUY,
+    CLOSE,
+    FIRST_EXCHANGE_ERROR,
+    OPEN,
+    QUEUING,
+    REJECTED,
+    SELL,
+    Leg,
+    Ticket,
+)
+from ydbooks.positions import Position
+from ydbooks.reference.contracts import Contract
+from ydproto.enums import Hedge, OrderFlag, OrderStatus
+from ydproto.units import SCALE
+
+MAKE = FREEZE = TO_COVERED = SET = BUY
+NO_AUTOMATIC_EXERCISE, OFFSET_FUTURES = 1, 2
+"""Types of a mark."""
+
+
+def long_position(book: Book, contract: Contract, ticket: Ticket) -> Position:
+    return book.position_for(contract, SELL, ticket.offset or CLOSE, ticket.hedge)
+
+
+def put_of(book: Book, ticket: Ticket) -> Contract | None:
+    ref, rest = divmod(ticket.price, SCALE)
+    known = not rest and 0 <= ref < len(book.catalog.instruments)
+    return book.catalog.contract(ref) if known else None
+
+
+def is_counted(contract: Contract) -> bool:
+    return contract.is_option and contract.rules.counts_requests_for_quote
+
+
+def conversion(book: Book, option: Contract, ticket: Ticket) -> tuple[Leg, Leg]:
+    """It reserves like a close under one hedge flag and an open under the other."""
+    hedges = (Hedge.SPECULATION, Hedge.COVERED)[:: 1 if ticket.direction == TO_COVERED else -1]
+    source = book.position_for(option, BUY, CLOSE, int(hedges[0]))
+    target = book.position_for(option, SELL, OPEN, int(hedges[1]))
+    opening = Leg(target, SELL, OPEN, ticket.volume)
+    opening.price = option.pre_settlement or 0
+    opening.margin = target.order_lot_margin(opening.price)
+    return Leg(source, BUY, CLOSE, ticket.volume), opening
+
+
+def enter(book: Book, ticket: Ticket) -> None:
+    if ticket.flag == OrderFlag.COVER:
+        ticket.legs = conversion(book, book.catalog.contract(ticket.instrument), ticket)
+    _freeze(book, ticket, 1)
+
+
+def update(book: Book, ticket: Ticket, status: int, sys_id: int, error_no: int) -> None:
+    if ticket.status > QUEUING:
+        return
+    ticket.status = status
+    if status <= QUEUING:
+        return
+    _freeze(book, ticket, -1)
+    if status == REJECTED:
+        book.totals.exchange_rejections += error_no >= FIRST_EXCHANGE_ERROR
+    elif ticket.flag == OrderFlag.REQUEST_FOR_QUOTE:
+        _count_request(book, ticket, working=0, finished=1)
+    elif status == OrderStatus.ALL_TRADED:
+        _take_effect(book, ticket, sys_id)
+
+
+def _freeze(book: Book, ticket: Ticket, sign: int) -> None:
+    lots = sign * ticket.volume
+    for position, counts in _exercised(book, ticket, lots):
+        freeze_for_exercise(book, position, counts)
+    if ticket.flag == OrderFlag.REQUEST_FOR_QUOTE:
+        _count_request(book, ticket, working=sign, finished=0)
+    elif ticket.flag == OrderFlag.COMBINATION:
+        pair = book.pair(ticket.instrument)
+        if ticket.direction == MAKE:
+            for position in pair.legs:
+                position.combining += lots
+        else:
+            detail_id = ticket.price // SCALE
+            if asked := pair.splitting.pop(detail_id, 0) + lots:
+                pair.splitting[detail_id] = asked
+            pair.revalue()
+    elif ticket.flag == OrderFlag.FREEZE_UNDERLYING and ticket.direction == FREEZE:
+        book.stock(ticket.instrument).locking += lots
+    elif ticket.flag == OrderFlag.FREEZE_UNDERLYING:
+        book.stock(ticket.instrument).unlocking += lots
+    for leg in ticket.legs:
+        book.list_position(leg.position)
+        reservations.reserve_lots(leg, max(lots, 0), freezes=True)
+
+
+def _count_request(book: Book, ticket: Ticket, working: int, finished: int) -> None:
+    info = book.info(ticket.instrument)
+    if is_counted(info.contract):
+        info.messages.working[ticket.flag] += working
+        info.messages.finished[ticket.flag] += finished
+        book.totals.message_fees += info.messages.recharge()
+
+
+def _exercised(book: Book, ticket: Ticket, lots: int) -> list[tuple[Position, list[int]]]:
+    """Each position's lots to be exercised, those of them in a pair, and those to be abandoned."""
+    counts = {
+        OrderFlag.EXERCISE: [lots, 0, 0],
+        OrderFlag.EXERCISE_TOGETHER: [lots, lots, 0],
+        OrderFlag.ABANDON: [0, 0, lots],
+    }.get(OrderFlag(ticket.flag))
+    if counts is None:
+        return []
+    options = [book.catalog.contract(ticket.instrument)]
+    if ticket.flag == OrderFlag.EXERCISE_TOGETHER and (put := put_of(book, ticket)):
+        options.append(put)
+    return [(long_position(book, option, ticket), counts) for option in options]
+
+
+def freeze_for_exercise(book: Book, position: Position, counts: list[int]) -> None:
+    exercised, paired, abandoned = counts
+    book.list_position(position)
+    position.exec_frozen += exercised
+    position.exec_paired += paired
+    position.abandon_frozen += abandoned
+    book.totals.reserved_fees += exercised * position.holding.fees.exercise
+    book.remargin_exercise(position)
+    option = position.contract
+    if option.is_stock and not option.is_call and option.underlying:
+        book.stock(option.underlying.ref).exercising += (exercised - paired) * option.multiple
+
+
+def _take_effect(book: Book, ticket: Ticket, sys_id: int) -> None:
+    # Exercise happens at settlement, so until then the lots stay frozen.
+    for position, counts in _exercised(book, ticket, ticket.volume):
+        freeze_for_exercise(book, position, counts)
+        position.confirmed = [a + b for a, b in zip(position.confirmed, counts, strict=True)]
+    if ticket.flag == OrderFlag.COMBINATION and ticket.direction == MAKE:
+        combine(book, ticket.instrument, ticket.volume, sys_id)
+    elif ticket.flag == OrderFlag.COMBINATION:
+        book.pair(ticket.instrument).split(ticket.volume, ticket.price // SCALE)
+    elif ticket.flag == OrderFlag.MARK and ticket.type == NO_AUTOMATIC_EXERCISE:
+        marked = book.not_to_exercise
+        (marked.add if ticket.direction == SET else marked.discard)(ticket.instrument)
+    elif ticket.flag == OrderFlag.FREEZE_UNDERLYING:
+        stock = book.stock(ticket.instrument)
+        change = ticket.volume if ticket.direction == FREEZE else -ticket.volume
+        stock.locked = max(stock.locked + change, 0)
+    elif ticket.flag == OrderFlag.COVER:
+        source, target = (leg.position for leg in ticket.legs)
+        older, taken = trades.remove(source, max(min(ticket.volume, source.volume), 0))
+        target.older += older
+        for lots in taken:
+            trades.add(target, lots.price, lots.volume, lots.trade_id, lots.older)
+
+
+def combine(book: Book, combination: int, volume: int, detail_id: int) -> None:
+    book.combinings += 1
+    book.pair(combination).make(volume, detail_id, book.combinings)

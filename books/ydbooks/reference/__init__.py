@@ -1,0 +1,1 @@
+"""What all accounts share: instruments, the exchanges' rules, parameters, rates and rights."""

@@ -1,0 +1,1 @@
+"""The checks before an order is sent, and the rules that restrict an account afterwards."""
