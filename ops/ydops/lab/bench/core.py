@@ -56,7 +56,7 @@ class _OneOpenSeat:
 
 
 def orders_per_second(opening: Sequence[Batch], orders: int, price: float) -> float:
-    """By this thread's processor time. They are FAK orders for the first instrument that miss."""
+    """The rate for FAK orders that miss, by this thread's processor time."""
     state, venues = State(), _OneOpenSeat()
     for batch in opening:
         for record in Records.FromString(batch.payload).records:

@@ -13,7 +13,7 @@ from pathlib import Path
 from ydcluster.config import Address
 from ydcluster.transport import rpc
 from ydcluster.transport.rpc import grpc
-from ydops.lab.bench.measure import PATIENCE, within
+from ydops.lab.bench.measure import PATIENCE, Processes, within
 from ydops.lab.scratch import claim_ports, scratch_folder
 from ydproto.errors import SetupError
 from ydproto.generated.cluster_pb2 import Distribution
@@ -30,16 +30,16 @@ _HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 class Etcd:
-    def __init__(self, folder: Path, base_port: int, held: AsyncExitStack) -> None:
+    def __init__(self, folder: Path, base_port: int, stack: AsyncExitStack) -> None:
         self._folder = folder
         self._base = base_port
-        self._held = held
+        self._stack = stack
         self._members: dict[int, subprocess.Popen[bytes]] = {}
         self._leader = 0
         self._talking_to: int | None = None
 
     async def talk_to_the_leader(self) -> None:
-        """Before every round: a busy machine can move it, and a follower adds two hops."""
+        """Finds the leader again. A busy machine can move it, and a follower adds two hops."""
         await self._heal()
         if self._talking_to != self._leader:
             await self._talk_to(self._leader)
@@ -48,13 +48,16 @@ class Etcd:
         await self._heal()
         await self._talk_to((self._leader + 1) % len(_MEMBERS))
 
+    def processes(self) -> Processes:
+        return {"members": [member.pid for member in self._members.values()]}
+
     def put(self) -> Awaitable[bytes]:
         return self._put(_PUT)
 
     async def put_until_it_works(self) -> None:
-        """A write that was passed to a dead leader is never answered, so another follows it.
+        """Writes again and again until one write is answered, as a dead leader answers none.
 
-        The earlier ones stay, or a machine on which all take longer than that would never get one.
+        Earlier writes stay under way, or a slow machine would never get an answer.
         """
         attempts, has_worked = [], asyncio.Event()
 
@@ -73,7 +76,7 @@ class Etcd:
                 task.cancel()
 
     async def fsyncs(self) -> Distribution:
-        """Of the first member's log. If its writes are slow, this says whether the disk is why."""
+        """The fsyncs of the first member's log, which show whether the disk is slow."""
         page = await asyncio.to_thread(self._metrics, 0)
         found = dict(re.findall(r"^etcd_disk_wal_fsync_duration_seconds_(\w+) (\S+)", page, re.M))
         count, seconds = (float(found.get(name, 0)) for name in ("count", "sum"))
@@ -86,7 +89,7 @@ class Etcd:
             del self._members[self._leader]
 
     async def _heal(self) -> None:
-        """Start or wake every member, and find the leader."""
+        """Starts or wakes every member, and finds the leader."""
         for number in _MEMBERS:
             if number in self._members:
                 self._members[number].send_signal(signal.SIGCONT)
@@ -103,7 +106,7 @@ class Etcd:
 
     async def _talk_to(self, member: int) -> None:
         address = Address("127.0.0.1", self._base + member)
-        channel = await self._held.enter_async_context(rpc.plain_channel(address))
+        channel = await self._stack.enter_async_context(rpc.plain_channel(address))
         self._put: grpc.aio.UnaryUnaryMultiCallable[bytes, bytes] = channel.unary_unary(
             "/etcdserverpb.KV/Put"
         )
@@ -125,13 +128,13 @@ class Etcd:
         with (self._folder / f"etcd{number}.log").open("ab") as log:
             member = self._members[number] = subprocess.Popen(
                 [PROGRAM, *(f"--{flag}={value}" for flag, value in flags.items())],
-                # Its settings can come from there too.
+                # etcd takes settings from its environment too.
                 env={k: v for k, v in os.environ.items() if not k.startswith("ETCD_")},
                 stdout=log,
                 stderr=log,
             )
-        self._held.enter_context(member)
-        self._held.callback(member.kill)
+        self._stack.enter_context(member)
+        self._stack.callback(member.kill)
 
     def _metrics(self, number: int) -> str:
         if self._members[number].poll() is not None:
@@ -146,9 +149,9 @@ class Etcd:
 
 @asynccontextmanager
 async def running() -> AsyncIterator[Etcd]:
-    async with AsyncExitStack() as held:
+    async with AsyncExitStack() as stack:
         claim, base_port = claim_ports()
-        held.enter_context(claim)
-        etcd = Etcd(held.enter_context(scratch_folder(keep=set())), base_port, held)
+        stack.enter_context(claim)
+        etcd = Etcd(stack.enter_context(scratch_folder(keep=set())), base_port, stack)
         await etcd.talk_to_the_leader()
         yield etcd

@@ -1,63 +1,69 @@
-"""What a failover costs a client, and 500 of them."""
+"""The time that a failover costs one client or 500, and the time of a restart."""
 
 import asyncio
-import os
 import signal
 import time
 from contextlib import AsyncExitStack
 from functools import partial
-from pathlib import Path
 
 from ydapi import Direction, Offset, OrderType
 from ydcluster import daemon
 from ydops.cluster.commands import switch_over
 from ydops.lab.bench import etcd, measure
+from ydops.lab.bench.cluster import PRICE, Pair, running, standby_of
 from ydops.lab.bench.measure import PATIENCE, within
 from ydops.lab.bench.results import Resumed, Settings
-from ydops.lab.bench.rig import PRICE, Pair, Rig, running, standby_of
+from ydops.lab.scratch import ScratchCluster, cpu_seconds
 
 _LOOK_SECONDS, _MOST_LOOKS, _IDLE_SHARE = 0.25, 20, 0.2
 
 
-async def _until_idle(pid: int | None) -> None:
-    """A standby that has just restarted is called ready with some of its replay still to do."""
-
-    def processor_seconds() -> float:
-        user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
-        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
-
+async def _until_idle(pid: int) -> None:
+    """Waits for a restarted standby, which is called ready with some of its replay still to do."""
     for _ in range(_MOST_LOOKS):
-        before = processor_seconds()
+        before = cpu_seconds(pid)
         await asyncio.sleep(_LOOK_SECONDS)
-        if processor_seconds() - before < _IDLE_SHARE * _LOOK_SECONDS:
+        if cpu_seconds(pid) - before < _IDLE_SHARE * _LOOK_SECONDS:
             return
 
 
-async def gap_ms(rig: Rig, pair: Pair, fault: str, patience: float = PATIENCE) -> float:
-    before = await rig.settle(patience)
-    await _until_idle(before.server(standby_of(before)).server_pid)
+async def gap_ms(
+    cluster: ScratchCluster, pair: Pair, fault: str, patience: float = PATIENCE
+) -> float:
+    before = await cluster.settle(patience)
+    await _until_idle(cluster.pids(standby_of(before))[1])
     primary = before.primary or ""
     inject: dict[str, measure.Request] = {
-        "killed": partial(rig.kill_server, primary),
-        "switchover": partial(switch_over, rig.config),
-        "frozen": partial(rig.freeze, primary),
+        "killed": partial(cluster.kill_server, primary),
+        "switchover": partial(switch_over, cluster.config),
+        "frozen": partial(cluster.freeze, primary),
     }
     gap = await measure.gap_ms(pair.place, inject[fault])
     if fault == "frozen":
-        rig.thaw(primary)
-    await rig.until_back(primary, before.server(primary).server_pid, patience)
+        cluster.thaw(primary)
+    await cluster.until_back(primary, before.server(primary).server_pid, patience)
     return gap
 
 
-async def gaps_ms(rig: Rig, pair: Pair, failovers: int) -> dict[str, list[float]]:
+async def gaps_ms(cluster: ScratchCluster, pair: Pair, failovers: int) -> dict[str, list[float]]:
     return {
-        fault: [await gap_ms(rig, pair, fault) for _ in range(failovers)]
+        fault: [await gap_ms(cluster, pair, fault) for _ in range(failovers)]
         for fault in ("killed", "switchover", "frozen")
     }
 
 
+async def restart_seconds(cluster: ScratchCluster, patience: float) -> float:
+    """Times from the death of the standby's ydServer until it could take over again."""
+    now = await cluster.settle(patience)
+    name = standby_of(now)
+    await cluster.kill_server(name)
+    killed = time.monotonic()
+    await cluster.until_back(name, now.server(name).server_pid, patience)
+    return round(time.monotonic() - killed, 2)
+
+
 async def etcd_gaps_ms() -> dict[str, list[float]]:
-    """One of each, since they take seconds."""
+    """Measures one gap of each kind, since etcd's take seconds."""
     gaps = {}
     async with etcd.running() as peer:
         for fault, number in (("killed", signal.SIGKILL), ("frozen", signal.SIGSTOP)):
@@ -68,21 +74,23 @@ async def etcd_gaps_ms() -> dict[str, list[float]]:
 
 
 async def resume(settings: Settings) -> Resumed:
-    """From the kill until every client has the answer to an order that it sent after it."""
+    """Times from the primary's death until every client has the answer to a new order."""
     daemon.allow_many_connections()
     resumed = Resumed(settings.clients, [])
-    async with running(accounts=settings.clients) as rig, AsyncExitStack() as stack:
+    async with running(accounts=settings.clients) as cluster, AsyncExitStack() as stack:
         async with within(PATIENCE + settings.clients, "the logins"):
-            logins = (stack.enter_async_context(rig.connect(n)) for n in range(settings.clients))
+            logins = (
+                stack.enter_async_context(cluster.connect(n)) for n in range(settings.clients)
+            )
             clients = [await login for login in logins]
-        terms = rig.inputs.instruments[0].id, Direction.BUY, Offset.OPEN, PRICE
+        terms = cluster.inputs.instruments[0].id, Direction.BUY, Offset.OPEN, PRICE
         for _ in range(settings.failovers):
-            before = await rig.settle()
+            before = await cluster.settle()
             primary = before.primary or ""
-            await rig.kill_server(primary)
+            await cluster.kill_server(primary)
             killed = time.monotonic()
             async with within(PATIENCE, "the clients to resume"):
                 await asyncio.gather(*(c.insert_order(*terms, type=OrderType.FAK) for c in clients))
             resumed.seconds.append(round(time.monotonic() - killed, 3))
-            await rig.until_back(primary, before.server(primary).server_pid, PATIENCE)
+            await cluster.until_back(primary, before.server(primary).server_pid, PATIENCE)
     return resumed

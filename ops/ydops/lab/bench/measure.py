@@ -1,4 +1,4 @@
-"""Latency, throughput and gaps, measured in one way for anything that answers requests."""
+"""Latency, throughput, gaps and processor time, measured alike for whatever answers requests."""
 
 import asyncio
 import ctypes
@@ -6,16 +6,27 @@ import gc
 import os
 import struct
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Iterable,
+    Iterator,
+    Mapping,
+    Sequence,
+)
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any, NamedTuple
 
 from hdrh.histogram import HdrHistogram
 
-from ydops.lab.bench.results import Spread
+from ydops.lab.bench.results import TOTAL, Spread
+from ydops.lab.scratch import cpu_seconds
 from ydproto.errors import SetupError
 
 Request = Callable[[], Awaitable[Any]]
+Processes = Mapping[str, Sequence[int]]
+"""Process IDs by role."""
 
 RATE = 200
 IN_FLIGHT = 256
@@ -29,7 +40,7 @@ _ANSWERS_AFTER_A_FAULT = 20
 
 
 class Sample(NamedTuple):
-    """Times are on the monotonic clock, which all processes of a machine share."""
+    """One request's times, on the monotonic clock that all processes of a machine share."""
 
     due: float
     called: float
@@ -61,7 +72,7 @@ def latency_of(samples: Iterable[Sample]) -> Spread:
 
 
 async def paced(request: Request, rate: int, seconds: float) -> list[Sample]:
-    """A slow answer does not delay the next request, and a late request counts as slow."""
+    """Sends at a fixed rate. A slow answer delays no request, and a late one counts as slow."""
     gc.freeze()  # or this process would stop to walk all that it has measured so far
     loop, interval, total = asyncio.get_running_loop(), 1 / rate, max(round(seconds * rate), 1)
     # Waking takes time too. So wake early, and spend the rest of the wait awake.
@@ -102,7 +113,7 @@ async def paced(request: Request, rate: int, seconds: float) -> list[Sample]:
 
 @contextmanager
 def _ticking(first: float, interval: float, tick: Callable[[], None]) -> Iterator[None]:
-    """By a timerfd, since the event loop's own timers are only good to a millisecond."""
+    """Calls `tick` from a timerfd, as the event loop's timers are only good to a millisecond."""
     libc, loop = ctypes.CDLL(None), asyncio.get_running_loop()
     timer = libc.timerfd_create(time.CLOCK_MONOTONIC, os.O_CLOEXEC | os.O_NONBLOCK)
     times = (part for each in (interval, first) for part in divmod(round(each * 1e9), 10**9))
@@ -121,7 +132,8 @@ def _ticking(first: float, interval: float, tick: Callable[[], None]) -> Iterato
         os.close(timer)
 
 
-async def per_second(request: Request, seconds: float) -> int:
+async def in_flight(request: Request, seconds: float) -> tuple[int, float]:
+    """Keeps IN_FLIGHT requests under way. Returns the count of answers, and their seconds."""
     gc.freeze()
     start = time.monotonic()
 
@@ -134,7 +146,31 @@ async def per_second(request: Request, seconds: float) -> int:
 
     async with within(seconds + PATIENCE, f"the answers to {IN_FLIGHT} requests in flight"):
         counts = await asyncio.gather(*(lane() for _ in range(IN_FLIGHT)))
-    return round(sum(counts) / (time.monotonic() - start))
+    return sum(counts), time.monotonic() - start
+
+
+@contextmanager
+def adding_cpu(processes: Processes, seconds: dict[str, float]) -> Iterator[None]:
+    """Adds to `seconds`, role by role, the processor time that is spent meanwhile."""
+    before = {role: sum(map(cpu_seconds, pids)) for role, pids in processes.items()}
+    yield
+    for role, pids in processes.items():
+        seconds[role] = seconds.get(role, 0) + sum(map(cpu_seconds, pids)) - before[role]
+
+
+def scaled(seconds: Mapping[str, float], factor: float) -> dict[str, float]:
+    """Each role's processor time in another unit, and their sum."""
+    with_total = {**seconds, TOTAL: sum(seconds.values())}
+    return {role: round(each * factor, 2) for role, each in with_total.items()}
+
+
+async def idle_percent(processes: Processes, seconds: float) -> dict[str, float]:
+    """The share of one core that each role takes while nothing is asked of it."""
+    await asyncio.sleep(seconds / 4)  # for what is left of the start
+    spent, start = dict[str, float](), time.monotonic()
+    with adding_cpu(processes, spent):
+        await asyncio.sleep(seconds)
+    return scaled(spent, 100 / (time.monotonic() - start))
 
 
 async def gap_ms(request: Request, fault: Callable[[], Awaitable[object]]) -> float:

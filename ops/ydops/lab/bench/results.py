@@ -1,10 +1,11 @@
-"""What a run is asked for, and what it finds. `--json` prints these as they are."""
+"""A run's settings and its figures. `--json` prints these as they are."""
 
 from enum import StrEnum
 
 from msgspec import Struct
 
-OMS, ETCD, FLOOR = "oms", "etcd", "floor"
+OMS, ETCD, FLOOR, GRPC_FLOOR, BASELINE = "oms", "etcd", "floor", "grpc_floor", "baseline"
+TOTAL = "total"
 
 FULL_DAY = 16_770_000
 FULL_WORKING = 100_000
@@ -15,11 +16,23 @@ class Part(StrEnum):
     LATENCY = "latency"
     THROUGHPUT = "throughput"
     LOAD = "load"
+    ORDERFLOW = "orderflow"
+    IDLE = "idle"
     CORE = "core"
     GAPS = "gaps"
     CLIENTS = "clients"
     DAY = "day"
     GROWTH = "growth"
+
+
+class Mode(StrEnum):
+    SEND_FIRST = "send-first"
+    COMMIT_FIRST = "commit-first"
+    BOTH = "both"
+
+    @property
+    def each(self) -> "list[Mode]":
+        return [Mode.SEND_FIRST, Mode.COMMIT_FIRST] if self is Mode.BOTH else [self]
 
 
 class Settings(Struct, frozen=True):
@@ -31,6 +44,11 @@ class Settings(Struct, frozen=True):
     clients: int
     orders: int
     etcd: bool
+    mode: Mode
+    floors: bool
+    accounts: int
+    baseline: str | None
+    """The Python of another release's environment."""
 
 
 class Spread(Struct):
@@ -42,16 +60,18 @@ class Spread(Struct):
 
 
 class Latency(Struct):
-    """Each is from the intended time of sending."""
+    """Times from when each request was due to be sent."""
 
     answer: Spread
     sent_late: Spread
     to_exchange: Spread | None
     round_medians_ms: list[float]
+    commit: Spread | None = None
+    """For a floor, the time of one commit alone."""
 
 
 class Inside(Struct):
-    """From a daemon's own histogram."""
+    """The mean of one of a daemon's own histograms, and its count for one order."""
 
     mean_ms: float
     per_order: float
@@ -59,19 +79,47 @@ class Inside(Struct):
 
 class Stages(Struct):
     steps: dict[str, Spread]
-    """One after another, so that their means add up to that of the answer."""
+    """The steps follow each other, so their means add up to that of the answer."""
     inside: dict[str, Inside]
 
 
 class Throughput(Struct):
     per_second: int
-    """The median round's."""
+    """The rate of the median round."""
     rounds: list[int]
+    cpu_us: dict[str, float] = {}
+    """The processor time for one answer, by role and in total."""
 
 
 class Point(Struct):
     rate: int
     answer: Spread
+
+
+class Requests(Struct):
+    """What the part named orderflow has sent, and what came of it."""
+
+    accounts: int
+    instruments: int
+    orders: int
+    working: int
+    cancels: int
+    late_cancels: int
+    """The cancels that found their order filled."""
+    fills: int
+
+
+class Comparison(Struct, kw_only=True):
+    """One mode's figures, for the cluster and for what took turns with it."""
+
+    latency: dict[str, Latency] = {}
+    stages: Stages | None = None
+    throughput: dict[str, Throughput] = {}
+    load: dict[str, list[Point]] = {}
+    orderflow: dict[str, Throughput] = {}
+    orderflow_requests: Requests | None = None
+    ratios: dict[str, dict[str, float]] = {}
+    """By figure, and then by whose it is: its ratio to etcd's figure in the same rounds."""
 
 
 class Resumed(Struct):
@@ -80,7 +128,7 @@ class Resumed(Struct):
 
 
 class Memory(Struct):
-    """The most that was seen, in MB."""
+    """The most memory that was seen, in MB."""
 
     server_mb: float = 0
     checkpoint_child_mb: float = 0
@@ -99,14 +147,16 @@ class CatchUp(Struct):
 
 
 class Day(Struct):
-    """Filled in as it goes."""
+    """The figures of a big day. They are filled in as the day goes on."""
 
     memory: Memory
     orders: int = 0
     working: int = 0
     per_second: int = 0
     failovers: list[str] = []
-    """The reason for each that nobody asked for while the day was filled."""
+    """The reason for each failover that happened while the day was filled."""
+    longest_pause_ms: float = 0
+    """The longest that a client waited for its next notification meanwhile."""
     first: Moment | None = None
     last: Moment | None = None
     checkpointing: CatchUp | None = None
@@ -127,20 +177,33 @@ class Target(Struct):
     value: float
     at_least: bool
     limit: float | None
-    """None if it rests on a figure that this run lacks."""
+    """None if the limit rests on a figure that this run lacks."""
     basis: str
     met: bool | None
+    ratio: float | None = None
+    """The value over the figure on which the limit rests."""
 
 
-class Results(Struct):
+class Baseline(Struct):
+    """The figures of the release that `--baseline` names. Its idle cluster is in `idle_percent`."""
+
+    machine: str = ""
+    core_per_second: int | None = None
+    day: Day | None = None
+
+
+class Results(Comparison, kw_only=True):
+    """A whole run. The fields that it inherits are those of send-first."""
+
     settings: Settings
     machine: str
+    compiled: bool = False
     send_first: bool | None = None
     timeout_ms: int = 0
-    latency: dict[str, Latency] = {}
-    stages: Stages | None = None
-    throughput: dict[str, Throughput] = {}
-    load: dict[str, list[Point]] = {}
+    commit_first: Comparison | None = None
+    idle_percent: dict[str, dict[str, float]] = {}
+    """The share of one core that each idle cluster takes, by role and in total."""
+    baseline: Baseline | None = None
     core_per_second: int | None = None
     gaps_ms: dict[str, dict[str, list[float]]] = {}
     resumed: Resumed | None = None
@@ -148,4 +211,8 @@ class Results(Struct):
     growth: list[Size] = []
     targets: list[Target] = []
     failures: list[str] = []
-    """Of parts that could not be measured."""
+    """Why each part that could not be measured failed."""
+
+    def by_mode(self) -> dict[Mode, Comparison]:
+        later = {Mode.COMMIT_FIRST: self.commit_first} if self.commit_first else {}
+        return {Mode.SEND_FIRST: self, **later}

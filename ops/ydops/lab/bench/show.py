@@ -1,42 +1,95 @@
-"""A run's figures, as tables for a terminal."""
+"""A run's figures, as tables for a terminal and as an SVG."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
+from msgspec.structs import asdict
 from rich.console import Console, RenderableType
+from rich.rule import Rule
 from rich.table import Column, Table
 from rich.text import Text
 
-from ydops.lab.bench import plot
 from ydops.lab.bench.measure import IN_FLIGHT, RATE
-from ydops.lab.bench.results import ETCD, Day, Results, Spread, Stages, Target
+from ydops.lab.bench.results import (
+    BASELINE,
+    ETCD,
+    TOTAL,
+    Comparison,
+    Day,
+    Point,
+    Results,
+    Spread,
+    Stages,
+    Target,
+)
 
-_VERDICTS = {True: Text("met", "green"), False: Text("MISSED", "red"), None: Text("no etcd")}
+_VERDICTS = {True: Text("met", "green"), False: Text("MISSED", "red"), None: Text("")}
 _SPREAD = "median", "p99", "max", "mean"
+
+Curves = Mapping[str, Sequence[Point]]
+
+_COLUMNS = 40
+_LEFT, _TOP, _WIDTH, _HEIGHT = 70, 40, 560, 300
+_COLOURS = "#0b62a4", "#c2571a"
 
 
 def show(results: Results, console: Console) -> None:
     console.print(results.machine)
+    if results.baseline:
+        words = f"Baseline: {results.settings.baseline}; {results.baseline.machine}"
+        console.print(Text(words.removesuffix("; ")), soft_wrap=True)
     for section in _sections(results):
         console.print()
         console.print(section)
     for failure in results.failures:
         console.print(Text(f"Not measured: {failure}", "red"), soft_wrap=True)
-    if (results.latency or results.throughput) and not results.settings.etcd:
+    lacking = {target.basis.split()[-1] for target in results.targets if target.met is None}
+    if ETCD in lacking:
         console.print("The targets that rest on etcd need it installed (Debian: etcd-server).")
+    if BASELINE in lacking:
+        console.print("The targets that rest on the baseline need --baseline.")
+
+
+def _comparison(found: Comparison) -> Iterator[RenderableType]:
+    if found.latency:
+        yield _table((f"Latency at {RATE}/s (ms)", *_SPREAD), _latencies(found))
+        rounds = ((name, *it.round_medians_ms) for name, it in found.latency.items())
+        yield _table(("Its median, round by round (ms)",), rounds)
+    if found.stages:
+        yield from _stages(found.stages)
+    for what, rates in (("", found.throughput), ("Order flow: ", found.orderflow)):
+        if rates:
+            rounds = ((name, *it.rounds) for name, it in rates.items())
+            yield _table((f"{what}{IN_FLIGHT} in flight, answers a second",), rounds)
+            cpu = {name: it.cpu_us for name, it in rates.items()}
+            yield _by_role(f"{what}CPU for an answer (µs)", cpu)
+    if found.orderflow_requests:
+        counts = asdict(found.orderflow_requests).items()
+        yield Text(", ".join(f"{count:,} {what.replace('_', ' ')}" for what, count in counts))
+    if found.load:
+        yield Text("\n".join(_bars(found.load)))
+    if found.ratios:
+        names = list(dict.fromkeys(name for its in found.ratios.values() for name in its))
+        rows = (
+            (what.replace("_", " "), *(its.get(name, "") for name in names))
+            for what, its in found.ratios.items()
+        )
+        yield _table(("Ratios to etcd", *names), rows)
+
+
+def _by_role(title: str, figures: Mapping[str, Mapping[str, float]]) -> Table:
+    roles = dict.fromkeys(role for its in figures.values() for role in its if role != TOTAL)
+    rows = ((role, *(its.get(role, "") for its in figures.values())) for role in (*roles, TOTAL))
+    return _table((title, *figures), rows)
 
 
 def _sections(results: Results) -> Iterator[RenderableType]:
-    if results.latency:
-        yield _table((f"Latency at {RATE}/s (ms)", *_SPREAD), _latencies(results))
-        rounds = ((name, *it.round_medians_ms) for name, it in results.latency.items())
-        yield _table(("Its median, round by round (ms)",), rounds)
-    if results.stages:
-        yield from _stages(results.stages, results.send_first)
-    if results.throughput:
-        rounds = ((name, *it.rounds) for name, it in results.throughput.items())
-        yield _table((f"Answers a second, {IN_FLIGHT} in flight",), rounds)
-    if results.load:
-        yield Text("\n".join(plot.lines(results.load)))
+    for mode, found in results.by_mode().items():
+        if sections := list(_comparison(found)):
+            yield Rule(mode.capitalize())
+            yield from sections
+    if results.idle_percent:
+        yield _by_role("An idle cluster (% of a core)", results.idle_percent)
     if results.gaps_ms:
         rounds = (
             (f"{name}, {'leader' if name == ETCD else 'primary'} {fault}", *gaps)
@@ -45,31 +98,36 @@ def _sections(results: Results) -> Iterator[RenderableType]:
         )
         yield _table(("Gaps at a client (ms)",), rounds)
     if results.day:
-        yield from _day(results.day)
+        yield from _day(results.day, "That day")
+    if results.baseline and results.baseline.day:
+        yield from _day(results.baseline.day, "That day, on the baseline")
     if sizes := results.growth:
         rows = [(f, *(getattr(s, f) for s in sizes)) for f in ("accounts", "instruments", "orders")]
         costs = [(cost, *(size.costs[cost] for size in sizes)) for cost in sizes[0].costs]
         yield _table(("Growth",), [*rows, *costs])
     if results.targets:
-        yield _table(("Target", "measured", "limit", "", ""), map(_target, results.targets))
+        title = f"Targets, {'compiled' if results.compiled else 'from source'}"
+        yield _table((title, "measured", "ratio", "limit", ""), map(_target, results.targets))
 
 
-def _latencies(results: Results) -> Iterator[Sequence[object]]:
-    for name, latency in results.latency.items():
+def _latencies(found: Comparison) -> Iterator[Sequence[object]]:
+    for name, latency in found.latency.items():
         yield f"{name}, answered", *_cells(latency.answer)
         if latency.to_exchange:
             yield "  at the exchange", *_cells(latency.to_exchange)
+        if latency.commit:
+            yield "  one commit", *_cells(latency.commit)
         yield "  sent late", *_cells(latency.sent_late)
 
 
-def _stages(stages: Stages, send_first: bool | None) -> Iterator[Table]:
-    title = f"Where the time goes, send-first {'on' if send_first else 'off'} (ms)"
+def _stages(stages: Stages) -> Iterator[Table]:
+    title = "Where the time goes (ms)"
     yield _table((title, *_SPREAD), ((name, *_cells(it)) for name, it in stages.steps.items()))
     rows = ((name, it.mean_ms, it.per_order) for name, it in stages.inside.items())
     yield _table(("Within that, by the daemons' histograms (ms)", "mean", "an order"), rows)
 
 
-def _day(day: Day) -> Iterator[Table]:
+def _day(day: Day, heading: str) -> Iterator[Table]:
     times = {
         "first minute": day.first,
         "at the end": day.last,
@@ -82,6 +140,7 @@ def _day(day: Day) -> Iterator[Table]:
         (title, *_SPREAD), ((when, *_cells(it.latency)) for when, it in times.items() if it)
     )
     rows: list[Sequence[object]] = [("filled at (orders a second)", day.per_second)]
+    rows.append(("longest pause meanwhile (ms)", day.longest_pause_ms))
     for when, moment in (("first minute", day.first), ("at the end", day.last)):
         if moment:
             rows.append((f"gaps, primary killed, {when} (ms)", *moment.killed_ms))
@@ -92,15 +151,16 @@ def _day(day: Day) -> Iterator[Table]:
     rows.append(("most memory, ydServer (MB)", day.memory.server_mb))
     rows.append(("  its checkpoint child, besides (MB)", day.memory.checkpoint_child_mb))
     rows.append(("  the simulated exchange (MB)", day.memory.exchange_mb))
-    yield _table(("That day",), rows)
+    yield _table((heading,), rows)
 
 
 def _target(target: Target) -> Sequence[object]:
-    limit = (
-        "" if target.limit is None else f"{'≥' if target.at_least else '≤'} {_figure(target.limit)}"
-    )
+    sign = "≥" if target.at_least else "≤"
+    limit = f"{sign} {target.basis}"
+    if target.limit is not None and target.ratio is None:
+        limit = f"{sign} {target.limit:g} {target.basis and f'({target.basis})'}".rstrip()
     name = f"{target.name} ({target.unit})" if target.unit not in ("", "×") else target.name
-    return name, target.value, limit, target.basis, _VERDICTS[target.met]
+    return name, target.value, target.ratio or "", limit, _VERDICTS[target.met]
 
 
 def _cells(spread: Spread) -> Sequence[float]:
@@ -121,3 +181,62 @@ def _figure(value: object) -> str:
     if isinstance(value, float):
         return f"{value:,.{3 if value < 10 else 1}f}"
     return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def _bars(curves: Curves) -> Iterator[str]:
+    """A bar for each rate: solid to the median, and light to the 99th percentile."""
+    low, high = _decades(curves)
+    yield f"Latency against load (ms), from {10**low:g} to {10**high:g} on a logarithmic scale"
+    yield f"{'':14}{'median █':>10}{'p99 ░':>10}"
+    for name, points in curves.items():
+        for point in points:
+            figures = point.answer.median_ms, point.answer.p99_ms
+            solid, light = (round(_COLUMNS * _share(ms, low, high)) for ms in figures)
+            bar = ("█" * solid).ljust(light, "░")
+            yield f"{name:5}{point.rate:7,}/s{figures[0]:10,.2f}{figures[1]:10,.2f}  {bar}"
+
+
+def svg(curves: Curves) -> str:
+    """Latency against load, on logarithmic scales."""
+    low, high = _decades(curves)
+    rates = sorted({point.rate for points in curves.values() for point in points})
+    first, last = math.log10(rates[0] / 1.2), math.log10(rates[-1] * 1.2)
+
+    def x(rate: int) -> int:
+        return round(_LEFT + _WIDTH * _share(rate, first, last))
+
+    def y(ms: float) -> int:
+        return round(_TOP + _HEIGHT * (1 - _share(ms, low, high)))
+
+    parts = [_text(_LEFT + _WIDTH // 2, _TOP + _HEIGHT + 40, "requests a second")]
+    for ms in (10**power for power in range(low, high + 1)):
+        parts.append(f'<path d="M{_LEFT} {y(ms)}h{_WIDTH}" stroke="#ccc"/>')
+        parts.append(_text(_LEFT - 8, y(ms) + 4, f"{ms:g} ms", "end"))
+    parts += (_text(x(rate), _TOP + _HEIGHT + 20, f"{rate:,}") for rate in rates)
+    for number, (name, points) in enumerate(curves.items()):
+        colour, words = _COLOURS[number], f"{name}: median, and p99 dashed"
+        parts.append(f'<g fill="{colour}">{_text(_LEFT + 280 * number, 22, words, "start")}</g>')
+        for field, dashes in (("median_ms", "none"), ("p99_ms", "5 4")):
+            places = " ".join(f"{x(p.rate)},{y(getattr(p.answer, field))}" for p in points)
+            style = f'fill="none" stroke="{colour}" stroke-width="2" stroke-dasharray="{dashes}"'
+            parts.append(f'<polyline points="{places}" {style}/>')
+    box = f"0 0 {_LEFT + _WIDTH + 30} {_TOP + _HEIGHT + 54}"
+    return (
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="{box}" font-family="sans-serif" '
+        'font-size="13"><title>Latency against load</title>'
+        '<rect width="100%" height="100%" fill="white"/>\n' + "\n".join(parts) + "\n</svg>\n"
+    )
+
+
+def _decades(curves: Curves) -> tuple[int, int]:
+    answers = [point.answer for points in curves.values() for point in points]
+    low = math.floor(math.log10(min(answer.median_ms for answer in answers)))
+    return low, math.floor(math.log10(max(answer.p99_ms for answer in answers))) + 1
+
+
+def _share(value: float, low: float, high: float) -> float:
+    return (math.log10(value) - low) / (high - low)
+
+
+def _text(x: int, y: int, words: str, anchor: str = "middle") -> str:
+    return f'<text x="{x}" y="{y}" text-anchor="{anchor}">{words}</text>'

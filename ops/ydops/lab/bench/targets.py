@@ -3,68 +3,117 @@
 from collections.abc import Iterator
 from statistics import median
 
-from ydops.lab.bench.measure import IN_FLIGHT, RATE
-from ydops.lab.bench.results import ETCD, FULL_CLIENTS, FULL_DAY, OMS, Day, Results, Size, Target
+from ydops.lab.bench.results import (
+    BASELINE,
+    ETCD,
+    FULL_CLIENTS,
+    FULL_DAY,
+    OMS,
+    TOTAL,
+    Baseline,
+    Comparison,
+    Day,
+    Mode,
+    Results,
+    Size,
+    Target,
+)
 
 GROWTH = 10
 
-_AS_BEFORE = 1.25
-"""How much worse a figure may be and still count as unchanged, since no two rounds are alike."""
+# By whether the code is compiled: the least multiple of etcd's rate, or of the baseline's.
+_THROUGHPUT = {Mode.SEND_FIRST: {True: 3, False: 1.5}, Mode.COMMIT_FIRST: {True: 2.5, False: 1.3}}
+_CORE = {True: 5, False: 1.8}
+
+# These are set for the compiled wheel. A run from source is shown against the same limits.
+_LATENCY = {Mode.SEND_FIRST: (0.2, 1.4), Mode.COMMIT_FIRST: (1.2, 2.6)}
+"""The most etcd writes that the median may take, to the exchange and to the answer."""
+_GAPS_MS = {"killed": 30, "switchover": 20}
+_IDLE = 0.5
+
+_AS_AT_FIRST = 1.25
+"""How much worse than in the first minute a figure may be, since no two rounds are alike."""
 
 
 def judge(results: Results) -> list[Target]:
-    return [
-        *_against_etcd(results),
-        *_by_themselves(results),
-        *(_of_the_day(results.day) if results.day else ()),
-        *(_of_growth(*results.growth) if len(results.growth) == 2 else ()),
-    ]
+    baseline = results.baseline or Baseline()
+    targets: list[Target] = []
+    for mode, found in results.by_mode().items():
+        targets += _against_etcd(found, mode, results.compiled)
+    targets += _against_baseline(results, baseline)
+    targets += _of_failovers(results)
+    if results.day:
+        targets += _of_the_day(results.day)
+        targets += _against_baseline_day(results.day, baseline.day)
+    if len(results.growth) == 2:
+        targets += _of_growth(*results.growth)
+    return targets
 
 
-def _target(
-    name: str, unit: str, value: float, limit: float | None, basis: str = "", at_least: bool = False
+def _at_most(name: str, unit: str, value: float, limit: float, basis: str = "") -> Target:
+    return Target(name, unit, value, False, limit, basis, value <= limit)
+
+
+def _relative(
+    name: str,
+    unit: str,
+    value: float,
+    factor: float,
+    whose: str,
+    theirs: float | None,
+    at_least: bool = False,
 ) -> Target:
-    limit = None if limit is None else round(limit, 3)
-    met = None if limit is None else value >= limit if at_least else value <= limit
-    return Target(name, unit, value, at_least, limit, basis, met)
+    """A target whose limit is a multiple of another figure. Without that, it has no verdict."""
+    basis = f"{factor:g} × {whose}"
+    if not theirs:
+        return Target(name, unit, value, at_least, None, basis, None)
+    limit = round(factor * theirs, 3)
+    met = value >= limit if at_least else value <= limit
+    return Target(name, unit, value, at_least, limit, basis, met, round(value / theirs, 3))
 
 
-def _against_etcd(results: Results) -> Iterator[Target]:
-    if (ours := results.latency.get(OMS)) and ours.to_exchange:
-        etcd = results.latency[ETCD].answer if ETCD in results.latency else None
-        for name, value, factor, theirs in (
-            ("to the exchange, median", ours.to_exchange.median_ms, 0.2, etcd and etcd.median_ms),
-            ("committed answer, median", ours.answer.median_ms, 1.2, etcd and etcd.median_ms),
-            ("committed answer, p99", ours.answer.p99_ms, 1.2, etcd and etcd.p99_ms),
-        ):
-            limit = factor * theirs if theirs else None
-            yield _target(f"{name}, {RATE}/s", "ms", value, limit, f"{factor} × etcd")
-    if rates := results.throughput:
-        limit = 3 * rates[ETCD].per_second if ETCD in rates else None
-        name = f"answers, {IN_FLIGHT} in flight"
-        yield _target(name, "/s", rates[OMS].per_second, limit, "3 × etcd", at_least=True)
+def _against_etcd(found: Comparison, mode: Mode, compiled: bool) -> Iterator[Target]:
+    if (ours := found.latency.get(OMS)) and ours.to_exchange:
+        write = found.latency[ETCD].answer.median_ms if ETCD in found.latency else None
+        times = ("to the exchange", ours.to_exchange), ("to the answer", ours.answer)
+        for (what, time), factor in zip(times, _LATENCY[mode], strict=True):
+            name = f"{mode}: {what}"
+            yield _relative(name, "ms", time.median_ms, factor, ETCD, write)
+    if rates := found.throughput:
+        name, factor = f"{mode}: throughput", _THROUGHPUT[mode][compiled]
+        writes = rates[ETCD].per_second if ETCD in rates else None
+        yield _relative(name, "/s", rates[OMS].per_second, factor, ETCD, writes, at_least=True)
 
 
-def _by_themselves(results: Results) -> Iterator[Target]:
-    if results.core_per_second:
-        yield _target("trading core alone", "/s", results.core_per_second, 50_000, at_least=True)
-    limits = {"killed": 100, "switchover": 50, "frozen": results.timeout_ms + 100}
+def _against_baseline(results: Results, baseline: Baseline) -> Iterator[Target]:
+    if rate := results.core_per_second:
+        factor, theirs = _CORE[results.compiled], baseline.core_per_second
+        yield _relative("trading core alone", "/s", rate, factor, BASELINE, theirs, at_least=True)
+    idle = {name: roles[TOTAL] for name, roles in results.idle_percent.items()}
+    if OMS in idle:
+        yield _relative(
+            "idle cluster", "% of a core", idle[OMS], _IDLE, BASELINE, idle.get(BASELINE)
+        )
+
+
+def _of_failovers(results: Results) -> Iterator[Target]:
+    limits = {**_GAPS_MS, "frozen": results.timeout_ms + 100}
     for fault, gaps in results.gaps_ms.get(OMS, {}).items():
         basis = "timeout + 100" if fault == "frozen" else ""
-        yield _target(f"longest gap, {fault}", "ms", max(gaps), limits[fault], basis)
+        yield _at_most(f"longest gap, {fault}", "ms", max(gaps), limits[fault], basis)
     if resumed := results.resumed:
         basis = "" if resumed.clients >= FULL_CLIENTS else f"of under {FULL_CLIENTS}"
-        yield _target(f"{resumed.clients} clients resumed", "s", max(resumed.seconds), 1, basis)
+        yield _at_most(f"{resumed.clients} clients resumed", "s", max(resumed.seconds), 1, basis)
 
 
 def _of_the_day(day: Day) -> Iterator[Target]:
     if not (day.first and day.last):
         return
-    first, last, name = day.first, day.last, "day:"
+    first, last = day.first, day.last
     size = "" if day.orders >= FULL_DAY else "of a part day"
-    yield _target(f"{name} ydServer's memory", "MB", day.memory.server_mb, 500, size)
-    yield _target(f"{name} restart", "s", last.restart_s, 5, size)
-    yield _target(f"{name} failovers under load", "", len(day.failovers), 0)
+    yield _at_most("day: ydServer's memory", "MB", day.memory.server_mb, 500, size)
+    yield _at_most("day: restart", "s", last.restart_s, 5, size)
+    yield _at_most("day: failovers under load", "", len(day.failovers), 0)
     latency = first.latency.median_ms
     rows = [
         ("median latency", last.latency.median_ms, latency),
@@ -74,10 +123,19 @@ def _of_the_day(day: Day) -> Iterator[Target]:
         if meanwhile:
             rows.append((f"{who} catching up", meanwhile.latency.median_ms, latency))
     for what, value, before in rows:
-        yield _target(f"{name} {what}", "ms", value, _AS_BEFORE * before, f"{_AS_BEFORE} × first")
+        yield _relative(f"day: {what}", "ms", value, _AS_AT_FIRST, "first", before)
+
+
+def _against_baseline_day(ours: Day, theirs: Day | None) -> Iterator[Target]:
+    if ours.last and theirs and theirs.last:
+        for what, unit, value, before in (
+            ("memory", "MB", ours.memory.server_mb, theirs.memory.server_mb),
+            ("restart", "s", ours.last.restart_s, theirs.last.restart_s),
+            ("longest pause", "ms", ours.longest_pause_ms, theirs.longest_pause_ms),
+        ):
+            yield _relative(f"day: {what}, no worse", unit, value, 1, BASELINE, before)
 
 
 def _of_growth(usual: Size, tenfold: Size) -> Iterator[Target]:
     for cost, before in usual.costs.items():
-        ratio, basis = round(tenfold.costs[cost] / before, 2), f"{_AS_BEFORE} × {GROWTH}"
-        yield _target(f"growth of {cost}", "×", ratio, _AS_BEFORE * GROWTH, basis)
+        yield _at_most(f"growth of {cost}", "×", round(tenfold.costs[cost] / before, 2), GROWTH)

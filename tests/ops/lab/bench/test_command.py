@@ -26,30 +26,56 @@ def bench(folder, words):
     return report, done.stdout
 
 
+def check_one_mode(found):
+    latency, rates = found["latency"], found["throughput"]
+    assert list(latency) == list(rates) == ["oms", "etcd", "floor", "grpc_floor"]
+    assert all(each["answer"]["count"] == 40 for each in latency.values())
+    assert all(len(each["rounds"]) == 2 for each in rates.values())
+    for each in (latency["oms"], latency["floor"], latency["grpc_floor"]):
+        medians = [each[point]["median_ms"] for point in ("sent_late", "to_exchange", "answer")]
+        assert medians == sorted(set(medians))
+    steps = sum(step["mean_ms"] for step in found["stages"]["steps"].values())
+    assert steps == pytest.approx(latency["oms"]["answer"]["mean_ms"], rel=0.01, abs=0.01)
+    assert next(iter(found["stages"]["inside"].values()))["per_order"] == 1
+
+    *roles, total = rates["oms"]["cpu_us"].values()
+    assert len(roles) == 6 and min(roles) > 0 and sum(roles) == pytest.approx(total, abs=0.1)
+    commit = latency["grpc_floor"]["commit"]["median_ms"] / latency["etcd"]["answer"]["median_ms"]
+    assert found["ratios"]["commit_median"]["grpc_floor"] == pytest.approx(commit, abs=0.001)
+
+
 @pytest.mark.skipif(not shutil.which("etcd"), reason="needs Debian's etcd-server")
 def test_the_cluster_is_judged_by_the_etcd_of_the_same_run(tmp_path):
     report, table = bench(tmp_path, "latency throughput load core --svg load.svg")
-    latency, rates = report["latency"], report["throughput"]
-    assert list(latency) == list(rates) == ["oms", "etcd", "floor"]
-    assert all(each["answer"]["count"] == 40 for each in latency.values())
-    assert all(len(each["rounds"]) == 2 for each in rates.values())
-    for each in (latency["oms"], latency["floor"]):
-        medians = [each[point]["median_ms"] for point in ("sent_late", "to_exchange", "answer")]
-        assert medians == sorted(set(medians))
-    steps = sum(step["mean_ms"] for step in report["stages"]["steps"].values())
-    assert steps == pytest.approx(latency["oms"]["answer"]["mean_ms"], rel=0.01, abs=0.01)
-    assert next(iter(report["stages"]["inside"].values()))["per_order"] == 1
-
-    etcd = latency["etcd"]["answer"]
-    limits = 0.2 * etcd["median_ms"], 1.2 * etcd["median_ms"], 1.2 * etcd["p99_ms"]
-    assert [target["limit"] for target in report["targets"]] == pytest.approx(
-        [*limits, 3 * rates["etcd"]["per_second"], 50_000], abs=0.001
-    )
-    assert table.count("MISSED") == sum(not target["met"] for target in report["targets"])
+    assert not report["compiled"]
+    limits = []
+    for found, factors in ((report, (0.2, 1.4, 1.5)), (report["commit_first"], (1.2, 2.6, 1.3))):
+        check_one_mode(found)
+        write, writes = found["latency"]["etcd"]["answer"], found["throughput"]["etcd"]
+        bases = write["median_ms"], write["median_ms"], writes["per_second"]
+        limits += [factor * basis for factor, basis in zip(factors, bases, strict=True)]
+    *against_etcd, core = report["targets"]
+    assert [target["limit"] for target in against_etcd] == pytest.approx(limits, abs=0.001)
+    assert core["value"] > 0 and core["met"] is None
+    assert table.count("MISSED") == sum(target["met"] is False for target in report["targets"])
     assert "Latency against load" in table
     curves = ElementTree.parse(tmp_path / "load.svg").findall("{*}polyline")
     points = [len(curve.get("points").split()) for curve in curves]
     assert points[::2] == [len(report["load"][name]) for name in ("oms", "etcd")]
+
+
+def test_the_order_flow_rests_cancels_and_fills(tmp_path):
+    report, _ = bench(tmp_path, "orderflow --accounts 4 --mode commit-first --no-etcd")
+    sent = report["commit_first"]["orderflow_requests"]
+    assert (sent["accounts"], sent["instruments"]) == (4, 8) and not report["orderflow"]
+    assert sent["working"] and sent["fills"] and sent["cancels"] > sent["late_cancels"]
+
+
+def test_another_environment_is_measured_as_the_baseline(tmp_path):
+    report, _ = bench(tmp_path, f"core idle day --no-etcd --baseline {sys.executable}")
+    assert list(report["idle_percent"]) == ["oms", "baseline"]
+    ratios = [target["ratio"] for target in report["targets"] if "baseline" in target["basis"]]
+    assert len(ratios) == 5 and all(ratios)
 
 
 def test_every_kind_of_failover_is_timed(tmp_path):
@@ -57,7 +83,7 @@ def test_every_kind_of_failover_is_timed(tmp_path):
     gaps = report["gaps_ms"]["oms"]
     assert list(gaps) == ["killed", "switchover", "frozen"]
     assert gaps["frozen"][0] > report["timeout_ms"] / 2  # or the fault fell outside the measurement
-    assert [target["limit"] for target in report["targets"]] == [100, 50, 500, 1]
+    assert [target["limit"] for target in report["targets"]] == [30, 20, 500, 1]
     assert report["resumed"]["clients"] == 3
 
 

@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 
 from ydapi import Direction, OrderType
 from ydops.cli.main import app
-from ydops.lab.bench import measure, rig
-from ydops.lab.bench.results import Latency, Results, Throughput
+from ydops.lab.bench import cluster, measure
+from ydops.lab.bench.results import Baseline, Comparison, Latency, Results, Throughput
 from ydops.lab.bench.targets import judge
 from ydproto.errors import SetupError
 
@@ -40,7 +40,7 @@ async def test_no_answer_is_awaited_for_ever(monkeypatch):
     never = asyncio.get_running_loop().create_future
     for measuring in (
         measure.paced(never, 200, 0.01),
-        measure.per_second(never, 0.01),
+        measure.in_flight(never, 0.01),
         measure.gap_ms(never, never),
     ):
         with pytest.raises(SetupError, match="Gave up waiting"):
@@ -55,7 +55,7 @@ def test_percentiles_are_in_milliseconds():
 
 @pytest.mark.parametrize("percent", [0, 1, 20, 99, 100])
 def test_that_share_of_the_orders_trades(percent):
-    kinds = [rig.terms(Direction.BUY, number, percent)[1] for number in range(100)]
+    kinds = [cluster.terms(Direction.BUY, number, percent)[1] for number in range(100)]
     assert kinds.count(OrderType.LIMIT) == percent
 
 
@@ -63,17 +63,35 @@ def test_a_target_that_rests_on_etcd_has_no_verdict_without_it():
     def latency(to_exchange, answer):
         return Latency(measure.spread([answer]), None, measure.spread([to_exchange]), [])
 
-    results = Results(None, "", latency={"oms": latency(0.0002, 0.0013)})
+    results = Results(
+        settings=None, machine="", compiled=True, latency={"oms": latency(0.0002, 0.0015)}
+    )
     results.throughput["oms"] = Throughput(9000, [])
-    assert [target.met for target in judge(results)] == [None] * 4
+    assert [target.met for target in judge(results)] == [None] * 3
     results.latency["etcd"], results.throughput["etcd"] = latency(0, 0.001), Throughput(3001, [])
-    assert [target.met for target in judge(results)] == [True, False, False, False]
+    assert [target.met for target in judge(results)] == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("compiled", "limits"), [(True, [3000, 2500, 50_000, 10]), (False, [1500, 1300, 18_000, 10])]
+)
+def test_the_limits_follow_the_build_and_the_mode(compiled, limits):
+    rates = {"oms": Throughput(2000, []), "etcd": Throughput(1000, [])}
+    results = Results(settings=None, machine="", compiled=compiled, throughput=rates)
+    results.commit_first, results.core_per_second = Comparison(throughput=rates), 30_000
+    results.idle_percent = {"oms": {"total": 8}, "baseline": {"total": 20}}
+    results.baseline = Baseline(core_per_second=10_000)
+    targets = judge(results)
+    assert [target.limit for target in targets] == limits
+    assert [target.ratio for target in targets] == [2, 2, 3, 0.4]
+    assert [target.met for target in targets] == [not compiled] * 3 + [True]
 
 
 @pytest.mark.parametrize(
     ("words", "message"),
     [
         ("core --svg x.svg", "Add that part"),
+        ("core --baseline missing/python", "Cannot run"),
         ("core --save missing/x.json", "Cannot write"),
     ],
 )

@@ -1,7 +1,7 @@
-"""The simulated exchange, noting when each order came and when it was answered.
+"""The simulated exchange, with a record of when each order came and when it was answered.
 
-`python -m ydops.lab.bench.stamps cluster.toml` runs it. It notes nothing unless somebody is
-connected to its Unix socket, and parses nothing until then. An order pays two clock reads.
+`python -m ydops.lab.bench.timed_exchange cluster.toml` runs it. It records only while somebody is
+connected to its Unix socket, and parses the record only at the end. An order pays two clock reads.
 """
 
 import asyncio
@@ -19,32 +19,32 @@ from ydops.exchange import server
 from ydops.exchange.core import Connection, ExchangeCore
 from ydproto.generated.exchange_pb2 import ToExchange
 
-_SOCKET = "stamps"
-_STAMP = struct.Struct("<qdd")
+_SOCKET = "times"
+_TIMES = struct.Struct("<qdd")
 _MAX_MESSAGES = 1_000_000
 
 
-class Stamp(NamedTuple):
+class Times(NamedTuple):
     arrived: float
     answered: float
 
 
 @asynccontextmanager
-async def stamping(folder: Path) -> AsyncIterator[dict[int, Stamp]]:
-    """By local ID. It is filled at the end."""
-    stamps: dict[int, Stamp] = {}
+async def recording(folder: Path) -> AsyncIterator[dict[int, Times]]:
+    """The orders' times by local ID. The dict is filled when the block ends."""
+    times: dict[int, Times] = {}
     reader, writer = await asyncio.open_unix_connection(folder / _SOCKET)
     try:
         await reader.readexactly(1)
-        yield stamps
+        yield times
         writer.write_eof()
-        for local_id, arrived, answered in _STAMP.iter_unpack(await reader.read()):
-            stamps[local_id] = Stamp(arrived, answered)
+        for local_id, arrived, answered in _TIMES.iter_unpack(await reader.read()):
+            times[local_id] = Times(arrived, answered)
     finally:
         writer.close()
 
 
-class _StampingVenue(ExchangeCore):
+class _TimedCore(ExchangeCore):
     is_on = False
     waiting: ClassVar[list[tuple[bytes, float]]] = []
     noted: ClassVar[deque[tuple[bytes, float, float]]] = deque(maxlen=_MAX_MESSAGES)
@@ -64,20 +64,20 @@ class _StampingVenue(ExchangeCore):
 
 
 async def _tell(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-    _StampingVenue.is_on = True
+    _TimedCore.is_on = True
     writer.write(b"+")
     await reader.read(1)
-    _StampingVenue.is_on, stamps = False, bytearray()
-    while _StampingVenue.noted:
-        message, arrived, answered = _StampingVenue.noted.popleft()
+    _TimedCore.is_on, times = False, bytearray()
+    while _TimedCore.noted:
+        message, arrived, answered = _TimedCore.noted.popleft()
         for request in ToExchange.FromString(message).requests.requests:
-            stamps += _STAMP.pack(request.order.local_id, arrived, answered)
-    writer.write(stamps)
+            times += _TIMES.pack(request.order.local_id, arrived, answered)
+    writer.write(times)
     writer.close()
 
 
 async def _serve(path: Path) -> None:
-    vars(server)["ExchangeCore"] = _StampingVenue
+    vars(server)["ExchangeCore"] = _TimedCore
     venue = config.load(path).exchange
     async with await asyncio.start_unix_server(_tell, path.parent / _SOCKET):
         await server.serve(venue.folder, *venue.address)

@@ -1,13 +1,14 @@
 """Clients that count their notifications and keep none, so that they can fill or read any day.
 
-`python -m ydops.lab.bench.filler client.ini ACCOUNT` reads that account's day from its start,
+`python -m ydops.lab.bench.bulk_client client.ini ACCOUNT` reads that account's day from its start,
 with the password on standard input.
 """
 
 import asyncio
 import sys
+import time
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from itertools import islice
 from pathlib import Path
 
@@ -17,8 +18,9 @@ from ydapi import Config, Direction, Hedge, Offset, OrderType
 from ydapi.log import Log
 from ydapi.protocol.state import LoginOptions, SessionState
 from ydapi.transport.dialer import Dialer
+from ydops.lab.bench.cluster import PRICE, terms
 from ydops.lab.bench.measure import PATIENCE, within
-from ydops.lab.bench.rig import PRICE, terms
+from ydops.lab.scratch import ScratchCluster
 from ydproto import layouts, wire
 from ydproto.clock import now
 from ydproto.errors import SetupError
@@ -27,12 +29,12 @@ from ydproto.wire import HEADER_SIZE, Down, Up
 
 _IN_FLIGHT = 1024
 _STRETCH = 5000
-"""Orders of each side in which positions are opened. As many then close them."""
+"""Each side opens positions with this many orders, and then closes them with as many."""
 _LOWEST_PRICE = PRICE - 300
 _ERROR, _ANSWERS = map(OrderNotice._fields.index, ("error_no", "answers"))
 
 
-class _Forgetful(SessionState):
+class _CountingState(SessionState):
     trades = rejected = 0
 
     def receive(self, frame: bytes) -> None:
@@ -50,38 +52,43 @@ class _Forgetful(SessionState):
                 self.rejected = self.rejected or notice[_ERROR]
 
 
-class Sender:
+class BulkClient:
     def __init__(self, client_ini: Path, account: str, password: str, quick: bool) -> None:
         config = Config.load(client_ini)
-        self.talk = _Forgetful(account, password, True, lambda *_: None, LoginOptions(quick=quick))
+        self.state = _CountingState(
+            account, password, True, lambda *_: None, LoginOptions(quick=quick)
+        )
+        self.longest_wait = 0.0
+        """The most seconds for which it has waited for a notification since its login."""
         self._news = asyncio.Event()
         self._failure: Exception | None = None
-        self.dialer = Dialer(config, self.talk, self._news.set, self._fail, Log(config.log_dir))
+        self.dialer = Dialer(config, self.state, self._news.set, self._fail, Log(config.log_dir))
 
     async def until(self, condition: Callable[[], object]) -> None:
-        """It waits for as long as notifications keep coming."""
+        """Waits for the condition, for as long as notifications keep coming."""
         while not condition():
-            told = self.talk.notifications
+            told, since = self.state.notifications, time.monotonic()
             async with within(PATIENCE, "a notification"):
-                while told == self.talk.notifications and not condition():
+                while told == self.state.notifications and not condition():
                     if self._failure:
                         raise self._failure
                     self._news.clear()
                     await self._news.wait()
-            if self.talk.rejected:
-                raise SetupError(f"An order was rejected with error {self.talk.rejected}.")
+            self.longest_wait = max(self.longest_wait, time.monotonic() - since)
+            if self.state.rejected:
+                raise SetupError(f"An order was rejected with error {self.state.rejected}.")
 
     async def send(self, bodies: Iterable[bytes], trades: int = 0) -> None:
-        """Returns once all are answered, and that many more trades are told."""
-        talk, rest = self.talk, iter(bodies)
-        unanswered, goal = talk.requests.unanswered, talk.trades + trades
+        """Sends orders. Returns once all are answered, and that many more trades are told."""
+        state, rest = self.state, iter(bodies)
+        unanswered, goal = state.requests.unanswered, state.trades + trades
         while some := list(islice(rest, _IN_FLIGHT - len(unanswered))):
             made_at = now()
             for body in some:
-                talk.request(Up.ORDER, body, made_at)
+                state.request(Up.ORDER, body, made_at)
             self.dialer.send()
             await self.until(lambda: len(unanswered) <= _IN_FLIGHT // 2)
-        await self.until(lambda: not unanswered and talk.trades >= goal)
+        await self.until(lambda: not unanswered and state.trades >= goal)
 
     def _fail(self, failure: Exception) -> None:
         self._failure = failure
@@ -91,15 +98,16 @@ class Sender:
 @asynccontextmanager
 async def logged_in(
     client_ini: Path, account: str, password: str, quick: bool = True
-) -> AsyncIterator[Sender]:
-    sender = Sender(client_ini, account, password, quick)
-    talk = sender.talk
+) -> AsyncIterator[BulkClient]:
+    client = BulkClient(client_ini, account, password, quick)
+    state = client.state
     try:
-        await sender.until(lambda: talk.day and talk.notifications >= talk.login.notifications)
-        yield sender
+        await client.until(lambda: state.day and state.notifications >= state.login.notifications)
+        client.longest_wait = 0
+        yield client
     finally:
-        sender.dialer.close()
-        await asyncio.gather(*sender.dialer.tasks, return_exceptions=True)
+        client.dialer.close()
+        await asyncio.gather(*client.dialer.tasks, return_exceptions=True)
 
 
 def _body(ref: int, direction: Direction, offset: Offset, price: int, kind: OrderType) -> bytes:
@@ -115,7 +123,7 @@ def resting(orders: int, instruments: Sequence[int]) -> Iterator[bytes]:
 
 
 async def trade(
-    sides: Sequence[Sender], orders: int, instruments: Sequence[int], traded_percent: int
+    sides: Sequence[BulkClient], orders: int, instruments: Sequence[int], traded_percent: int
 ) -> AsyncIterator[int]:
     """Two accounts open positions and close them again. Yields each stretch's count of orders."""
     directions = Direction.BUY, Direction.SELL
@@ -138,6 +146,11 @@ def _stretch(
         price, kind = terms(direction, number, percent)
         ref = instruments[number % len(instruments)]
         yield _body(ref, direction, offset if price == PRICE else Offset.OPEN, price, kind)
+
+
+def of_account(cluster: ScratchCluster, account: int) -> AbstractAsyncContextManager[BulkClient]:
+    name = cluster.inputs.accounts[account].id
+    return logged_in(cluster.client_ini, name, cluster.passwords[account])
 
 
 async def _read_the_day(client_ini: Path, account: str, password: str) -> None:
