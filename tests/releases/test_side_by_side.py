@@ -19,7 +19,7 @@ from ydops.cluster.copies import committed_batches, open_copy, records_of
 from ydops.cluster.local import EXCHANGE
 from ydops.exchange import control
 from ydops.lab import load, promises, stories
-from ydops.lab.chaos import dealer
+from ydops.lab.chaos.traders import VariedTrader
 from ydops.lab.scratch import claim_ports
 from ydproto import releases
 from ydproto.generated.seat_pb2 import SeatOrder
@@ -129,7 +129,7 @@ async def hand_over_to(cluster, name, python):
 
 
 def dealing(cluster):
-    return load.running(cluster.connect, 2, prices=PRICES, pause=0.03, trader=dealer.Dealer)
+    return load.running(cluster.connect, 2, prices=PRICES, pause=0.03, trader=VariedTrader)
 
 
 async def assert_promises_kept(cluster, busy, audit_offset=0):

@@ -13,8 +13,7 @@ import ydapi
 from ydapi import HeldState, OrderFlag, PositionDirection
 from ydops.exchange import audit
 from ydops.exchange.history import Execution, OrderState, executions, order_states
-from ydops.lab.calls import Call
-from ydops.lab.load import Connect, Load, is_unrecorded
+from ydops.lab.load import Call, Connect, Load, is_unrecorded
 from ydops.lab.stories import Story, Survey, disputes, gather
 from ydops.verify.exchange import client_mismatches, is_placed
 from ydproto.errors import ErrorNo

@@ -12,8 +12,7 @@ import msgspec
 import ydapi
 from ydcluster.config import Config
 from ydops.backoffice import administration
-from ydops.lab.calls import Call
-from ydops.lab.load import Connect, Load, Trader, notifications
+from ydops.lab.load import Call, Connect, Load, Trader, notifications
 from ydproto.units import to_float
 
 _SETTLE_SECONDS = 10

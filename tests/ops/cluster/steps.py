@@ -6,7 +6,7 @@ import tomllib
 from ydcluster import config
 from ydops.backoffice.tables.loading import read_inputs
 from ydops.cluster import init
-from ydops.lab.chaos.rig import toml_lines
+from ydops.lab.scratch import toml_text
 
 
 def made(folder):
@@ -22,7 +22,7 @@ def edit(cluster, changes):
         for name in tables:
             table = table.setdefault(name, {})
         table[last] = value
-    cluster.path.write_text("\n".join(toml_lines(plan)))
+    cluster.path.write_text(toml_text(plan))
     return config.load(cluster.path)
 
 

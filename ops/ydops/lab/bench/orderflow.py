@@ -120,8 +120,8 @@ def _placed_at(resting: _Resting) -> int:
     return resting.placed_at
 
 
-def _draw(dice: Random, values: Sequence[int]) -> int:
-    quantile = dice.random()
+def _draw(rng: Random, values: Sequence[int]) -> int:
+    quantile = rng.random()
     above = bisect_right(QUANTILES, quantile)
     share = (quantile - QUANTILES[above - 1]) / (QUANTILES[above] - QUANTILES[above - 1])
     return round(float(values[above - 1] * (values[above] / values[above - 1]) ** share))
@@ -129,23 +129,23 @@ def _draw(dice: Random, values: Sequence[int]) -> int:
 
 def requests(accounts: int, instruments: int, seed: int = 0) -> Iterator[NewOrder | Cancel]:
     """An endless series. An account keeps to one side of an instrument, so it never self-trades."""
-    dice, books = Random(seed), [_Book() for _ in range(instruments)]
+    rng, books = Random(seed), [_Book() for _ in range(instruments)]
     for number in count():
-        instrument, kind = dice.randrange(instruments), dice.random()
+        instrument, kind = rng.randrange(instruments), rng.random()
         book = books[instrument]
         book.requests += 1
         if kind < CANCEL_SHARE and book.by_age:
-            order = book.cancel(_draw(dice, CANCEL_AGES))
+            order = book.cancel(_draw(rng, CANCEL_AGES))
             yield Cancel(order.number, order.account)
             continue
-        direction = Direction.BUY if dice.random() < 0.5 else Direction.SELL
+        direction = Direction.BUY if rng.random() < 0.5 else Direction.SELL
         if kind > 1 - TAKING_SHARE:
-            volume = _draw(dice, TAKING_LOTS)
+            volume = _draw(rng, TAKING_LOTS)
             ticks = book.price_to_fill(direction, volume)
         else:
-            volume, away = _draw(dice, RESTING_LOTS), _draw(dice, RESTING_TICKS)
+            volume, away = _draw(rng, RESTING_LOTS), _draw(rng, RESTING_TICKS)
             ticks = book.best_against(direction) + (-away if direction == Direction.BUY else away)
-        account = dice.randrange((instrument + direction) % 2, accounts, 2)
+        account = rng.randrange((instrument + direction) % 2, accounts, 2)
         ticks = min(max(ticks, -_MAX_TICKS), _MAX_TICKS)
         order = NewOrder(number, account, instrument, direction, ticks, volume)
         book.add(order)

@@ -1,23 +1,17 @@
 """The command line of `ydctl chaos`. It imports the rest only when it runs."""
 
 import secrets
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from ydops.lab.bench.results import Mode
 from ydproto.errors import SetupError
 
 MAX_SECONDS = 4 * 3600
 
 _STAGING = "A staging cluster (the one that -c names)"
-
-
-class Mode(StrEnum):
-    SEND_FIRST = "send-first"
-    COMMIT_FIRST = "commit-first"
-    BOTH = "both"
 
 
 def _staging(text: str, metavar: str) -> object:
@@ -31,7 +25,7 @@ def chaos(
     ] = None,
     list_them: Annotated[bool, typer.Option("--list", help="Name the scenarios.")] = False,
     seed: Annotated[
-        int | None, typer.Option(help="Of the load and the faults. By default, a new one.")
+        int | None, typer.Option(help="The seed of the load and the faults. By default, a new one.")
     ] = None,
     duration: Annotated[
         float | None,
@@ -64,11 +58,11 @@ def chaos(
     """Inject faults under load, and check the promises. Exits 1 if one is broken."""
     if duration is not None and not 0 < duration <= MAX_SECONDS:
         raise SetupError(f"--duration is {duration:g}; give seconds above 0, up to {MAX_SECONDS}.")
-    from ydops.lab.chaos import programme
+    from ydops.lab.chaos import suite
     from ydops.lab.chaos.staging import Staging
 
     if list_them:
-        programme.list_scenarios(as_json)
+        suite.list_scenarios(as_json)
         return
     staging = None
     if any(given is not None for given in (fault, repair, accounts, client, audit)):
@@ -81,8 +75,8 @@ def chaos(
         staging = Staging(context.obj, fault, repair, accounts, client, audit)
     seed = secrets.randbelow(10**6) if seed is None else seed
     mode = mode or (Mode.SEND_FIRST if names else Mode.BOTH)
-    planned = programme.Programme(
+    planned = suite.Suite(
         *(names or [], staging, seed, duration, proxy, report, as_json),
         *(mode, instruments or [], ticks or []),
     )
-    raise typer.Exit(0 if planned.carry_out() else 1)
+    raise typer.Exit(0 if planned.run_all() else 1)

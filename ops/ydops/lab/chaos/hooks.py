@@ -1,4 +1,4 @@
-"""Lays traps in the production code, from outside it. Only `wrapped` calls this."""
+"""Lays failpoints in the production code, from outside it. Only `wrapped` calls this."""
 
 import asyncio
 import errno
@@ -14,7 +14,7 @@ from typing import Any
 from ydcluster.config import Config
 from ydcluster.consensus.log import Log
 from ydcluster.consensus.node import Node
-from ydops.lab.chaos.traps import Effect, Point, Trap
+from ydops.lab.chaos.failpoints import Effect, Failpoint, Point
 from ydproto.generated.flow_pb2 import Records
 from ydproto.generated.seat_pb2 import Report
 from ydstorage.store import Store
@@ -48,16 +48,16 @@ def _around_seats(name: str) -> Callable[[_Call], None]:
 
 class Hooks:
     def __init__(self, config: Config, node: str) -> None:
-        self._traps = {point: Trap(config, node, point) for point in Point}
-        self._is_mute = False
+        self._failpoints = {point: Failpoint(config, node, point) for point in Point}
+        self._withholds_records = False
         """No more records reach the other hosts."""
 
     def reach(self, point: Point) -> None:
-        trap = self._traps[point]
-        if (effect := trap.effect()) is None:
+        failpoint = self._failpoints[point]
+        if (effect := failpoint.effect()) is None:
             return
-        trap.clear()
-        trap.spring()
+        failpoint.clear()
+        failpoint.mark_triggered()
         if effect is Effect.HANG:
             threading.Event().wait()
         number = signal.SIGSTOP if effect is Effect.FREEZE else signal.SIGKILL
@@ -67,51 +67,51 @@ class Hooks:
 
     def reach_once_sent(self, point: Point) -> None:
         """A transport's writes leave at the end of the loop's turn."""
-        if self._traps[point].effect():
+        if self._failpoints[point].effect():
             asyncio.get_running_loop().call_soon(self.reach, point)
 
-    def lay_in_clock(self) -> None:
+    def patch_clock(self) -> None:
         """Only this process's Python sees the jump; the machine's clock is never set."""
-        trap = self._traps[Point.CLOCK]
+        failpoint = self._failpoints[Point.CLOCK]
 
         @_around(time, "time")
         def seconds(original: _Call) -> Any:
-            return original() + _JUMPS.get(trap.effect(), 0)
+            return original() + _JUMPS.get(failpoint.effect(), 0)
 
         @_around(time, "time_ns")
         def nanoseconds(original: _Call) -> Any:
-            return original() + _JUMPS.get(trap.effect(), 0) * 10**9
+            return original() + _JUMPS.get(failpoint.effect(), 0) * 10**9
 
     def look_at_clock(self) -> None:
         if abs(time.time() - time.clock_gettime(time.CLOCK_REALTIME)) > 3600:
-            self._traps[Point.CLOCK].spring()
+            self._failpoints[Point.CLOCK].mark_triggered()
 
-    def lay_in_disk(self) -> None:
-        trap = self._traps[Point.WRITE]
+    def patch_disk(self) -> None:
+        failpoint = self._failpoints[Point.WRITE]
 
         @_around(Store, "write")
         def write(original: _Call, *args: Any) -> None:
-            effect = trap.effect()
+            effect = failpoint.effect()
             if effect is Effect.HANG:
                 self.reach(Point.WRITE)
             if effect is Effect.SLOW:
-                trap.spring()
+                failpoint.mark_triggered()
                 time.sleep(SLOW_SECONDS)
             if effect is not Effect.DISK_FULL:
                 original(*args)
             if effect in (Effect.DISK_FULL, Effect.SYNC_FAILS):
-                trap.spring()
+                failpoint.mark_triggered()
                 number = errno.ENOSPC if effect is Effect.DISK_FULL else errno.EIO
                 raise OSError(number, os.strerror(number))
 
-    def lay_in_node(self) -> None:
+    def patch_node(self) -> None:
         withholding = False
 
         @_around(Node, "append")
         def append(original: _Call, node: Node, records: int, payload: bytes) -> None:
             nonlocal withholding
             original(node, records, payload)
-            if self._traps[Point.WRITTEN].effect():
+            if self._failpoints[Point.WRITTEN].effect():
                 batch = Records.FromString(payload).records
                 withholding |= any(record.HasField("order_entered") for record in batch)
 
@@ -119,7 +119,7 @@ class Hooks:
         def step(original: _Call, node: Node, now: int) -> Any:
             self.reach(Point.LOOP)
             messages = original(node, now)
-            if withholding or self._is_mute:
+            if withholding or self._withholds_records:
                 return [message for message in messages if not message.HasField("append")]
             return messages
 
@@ -134,7 +134,7 @@ class Hooks:
                 self.reach(Point.WRITTEN)
                 withholding = False
 
-    def lay_in_order_path(self) -> None:
+    def patch_order_path(self) -> None:
         from ydserver.flow import Flow
 
         fired: set[int] = set()
@@ -147,13 +147,13 @@ class Hooks:
                 self.reach(Point.FIRING)
                 fired.add(record.held_changed.order.local_id)
             seq = original(flow, record)
-            if flow.may_send(seq) and self._traps[Point.SENT_FIRST].effect():
-                self._is_mute = True
+            if flow.may_send(seq) and self._failpoints[Point.SENT_FIRST].effect():
+                self._withholds_records = True
             return seq
 
-        def end_silence() -> None:
+        def stop_withholding() -> None:
             self.reach(Point.SENT_FIRST)
-            self._is_mute = False
+            self._withholds_records = False
 
         @_around_seats("send")
         def send(original: _Call, seat: object, requests: Any) -> None:
@@ -164,8 +164,8 @@ class Hooks:
             if any(order.local_id in fired for order in orders):
                 self.reach(Point.FIRED)
                 self.reach_once_sent(Point.FIRED_AND_SENT)
-            if self._is_mute and any(order.tag for order in orders):
-                asyncio.get_running_loop().call_soon(end_silence)
+            if self._withholds_records and any(order.tag for order in orders):
+                asyncio.get_running_loop().call_soon(stop_withholding)
             original(seat, requests)
 
         @_around(Flow, "publish")
@@ -175,8 +175,8 @@ class Hooks:
                 self.reach_once_sent(Point.NOTIFIED)
             return accounts
 
-    def lay_in_seat(self) -> None:
-        trap = self._traps[Point.REPORTS]
+    def patch_seat(self) -> None:
+        failpoint = self._failpoints[Point.REPORTS]
 
         @_around_seats("log_on")
         def log_on(original: _Call, *args: Any) -> None:
@@ -191,16 +191,16 @@ class Hooks:
             if not news.reports:
                 return news
             self.reach(Point.ANSWERED)
-            effect = trap.effect()
+            effect = failpoint.effect()
             if effect is Effect.DISCONNECT:
-                trap.clear()
-                trap.spring()
+                failpoint.clear()
+                failpoint.mark_triggered()
                 raise ConnectionError("ydctl chaos has dropped the link")
             if effect is Effect.REPEAT:
-                trap.spring()
+                failpoint.mark_triggered()
                 return news._replace(reports=[*news.reports, *news.reports])
             if effect is Effect.TRADE_FIRST and _put_a_trade_first(news.reports):
-                trap.spring()
+                failpoint.mark_triggered()
             return news
 
 

@@ -11,21 +11,21 @@ from ydops.backoffice.tables.accounts import AccountRow
 from ydops.backoffice.tables.loading import Inputs, made_up_accounts, read_inputs
 from ydops.backoffice.tables.prices import read_ticks
 from ydops.backoffice.tables.samples import sample_facts, sample_instruments
-from ydops.lab.chaos.checks.accounting import Tables
+from ydops.lab.chaos.accounting import Tables
 from ydproto.enums import Hedge
 from ydproto.errors import SetupError
 from ydproto.generated.day_pb2 import Fact, Instrument
 from ydproto.units import SCALE, to_float
 
-REGULARS, SPECULATORS = 4, 2
-TRADERS = REGULARS + SPECULATORS
+REGULARS, LOW_FUNDS = 4, 2
+TRADERS = REGULARS + LOW_FUNDS
 OPERATOR = TRADERS
 SPARE_ACCOUNT = OPERATOR + 1
 """The load leaves it alone."""
 ACCOUNTS = SPARE_ACCOUNT + 1
 """For one load. The numbers above are places among them."""
 
-SPECULATOR_LOTS = 6
+LOW_FUNDS_LOTS = 6
 """A speculator starts with the margin of this many."""
 
 _BALANCE = 10**11
@@ -62,7 +62,7 @@ class Market:
             return msgspec.structs.replace(row, is_admin=True, addresses=_PRIVATE_NETWORKS)
         if REGULARS <= place < TRADERS:
             lot = self.tables.margin((self.moving[0], True), self.prices[self.moving[0]])
-            return msgspec.structs.replace(row, balance=round(SPECULATOR_LOTS * lot) * SCALE)
+            return msgspec.structs.replace(row, balance=round(LOW_FUNDS_LOTS * lot) * SCALE)
         return row
 
 
@@ -86,7 +86,7 @@ def from_files(tables: Sequence[Path], ticks: Sequence[Path]) -> Market:
             "rate, and can be traded by single lots.\nAdd --instruments with tables that give them."
         )
     moving = tuple(prices)
-    by_exchange = {it.exchange: it for it in sorted(futures.values(), key=_appeal)}
+    by_exchange = {it.exchange: it for it in sorted(futures.values(), key=_rules_that_apply)}
     for it in by_exchange.values():
         prices.setdefault(it.id, to_float(it.pre_settlement))
     facts = [fact for fact in inputs.facts if _is_for_other_hedges(fact)]
@@ -104,7 +104,7 @@ def _can_be_traded(it: Instrument) -> bool:
     return it.kind == Instrument.FUTURE and it.pre_settlement > 0 and has_margin and is_by_the_lot
 
 
-def _appeal(it: Instrument) -> tuple[bool, bool, bool]:
+def _rules_that_apply(it: Instrument) -> tuple[bool, bool, bool]:
     """The more rules apply to it, the better the test."""
     has_fee = bool(it.open_fee.by_money or it.open_fee.by_volume)
     return has_fee, it.close_today_fee != it.close_fee, it.HasField("upper_limit")
@@ -116,14 +116,14 @@ def _is_for_other_hedges(fact: Fact) -> bool:
 
 def _write_ticks(folder: Path, instrument: Instrument, seed: int) -> Path:
     """A random walk, which the exchange plays again and again."""
-    dice, tick, path = Random(seed), to_float(instrument.tick), folder / "ticks.csv"
+    rng, tick, path = Random(seed), to_float(instrument.tick), folder / "ticks.csv"
     centre = now = instrument.pre_settlement // instrument.tick
     swing, step = round(centre * _SWING), max(1, round(centre * _STEP))
     lines = [
         "InstrumentID,UpdateTime,UpdateMillisec,LastPrice,BidPrice1,AskPrice1,BidVolume1,AskVolume1"
     ]
     for number in range(_TICKS):
-        now = min(max(now + dice.randint(-step, step), centre - swing), centre + swing)
+        now = min(max(now + rng.randint(-step, step), centre - swing), centre + swing)
         seconds, millis = divmod(number * _TICK_MS, 1000)
         prices = ",".join(f"{(now + away) * tick:.6f}" for away in (0, -1, 1))
         lines.append(f"{instrument.id},09:00:{seconds:02},{millis},{prices},5,5")

@@ -9,8 +9,7 @@ from operator import attrgetter
 
 import msgspec
 
-from ydops.lab.chaos.growth import Growth
-from ydops.lab.chaos.watch import Change
+from ydops.lab.chaos.monitor import Change, Growth
 from ydops.lab.load import Load
 from ydops.lab.promises import Verdict
 

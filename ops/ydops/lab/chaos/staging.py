@@ -19,11 +19,10 @@ from ydops.cluster import status
 from ydops.exchange import audit
 from ydops.exchange.folder import AUDIT
 from ydops.lab import load, promises
+from ydops.lab.chaos.monitor import Watch
 from ydops.lab.chaos.results import Result, Timeline
-from ydops.lab.chaos.run import Options, Witnesses, conduct
-from ydops.lab.chaos.scenario import Scenario
-from ydops.lab.chaos.trial import Trial, require
-from ydops.lab.chaos.watch import Watch
+from ydops.lab.chaos.runner import Checks, Options, play_and_judge
+from ydops.lab.chaos.scenario import Run, Scenario, require
 from ydops.lab.stories import Story
 from ydproto.errors import SetupError
 
@@ -68,35 +67,35 @@ class Staging:
                 Watch(cluster) as watch,
                 load.running(connect, len(rows), pause=STAGING.pause, seed=options.seed) as busy,
             ):
-                trial = Trial(cluster, watch, busy, options.seed, options.say)
+                run = Run(cluster, watch, busy, options.seed, options.say)
                 if not has_logs:
-                    trial.notes.append("The data folders are elsewhere, so no log was compared.")
+                    run.notes.append("The data folders are elsewhere, so no log was compared.")
                 seconds = options.duration or _FAULT_SECONDS
-                witnesses = Witnesses(connect, verdict, evidence, has_logs)
-                return await conduct(
+                checks = Checks(connect, verdict, evidence, has_logs)
+                return await play_and_judge(
                     STAGING,
-                    trial,
-                    lambda: self._hurt(trial, seconds),
-                    trial.becomes_whole,
-                    witnesses,
+                    run,
+                    lambda: self._fault_and_repair(run, seconds),
+                    run.becomes_whole,
+                    checks,
                 )
         except ydapi.Error as error:
             raise SetupError(f"{error}\nCheck --accounts and --client.") from None
 
-    async def _hurt(self, trial: Trial, seconds: float) -> None:
-        trial.patience = _PATIENCE
-        roles = {"YD_PRIMARY": trial.primary, "YD_STANDBY": trial.standby}
-        trial.begin(self.fault)
+    async def _fault_and_repair(self, run: Run, seconds: float) -> None:
+        run.patience = _PATIENCE
+        roles = {"YD_PRIMARY": run.primary, "YD_STANDBY": run.standby}
+        run.begin(self.fault)
         try:
             await _shell(self.fault, roles)
             await asyncio.sleep(seconds)
-            trial.patience, since = _FAILOVER_SECONDS, time.monotonic()
-            await trial.wait("there is a primary", lambda: _has_coped(trial, since))
-            if all(change.at < trial.faults[0].at for change in trial.watch.changes):
-                trial.notes.append("No node changed its role. Did the fault do anything?")
+            run.patience, since = _FAILOVER_SECONDS, time.monotonic()
+            await run.wait("there is a primary", lambda: _has_coped(run, since))
+            if all(change.at < run.faults[0].at for change in run.watch.changes):
+                run.notes.append("No node changed its role. Did the fault do anything?")
         finally:  # after Ctrl-C too
-            trial.patience = _PATIENCE
-            trial.say(self.repair)
+            run.patience = _PATIENCE
+            run.say(self.repair)
             try:
                 await _shell(self.repair, roles)
             except asyncio.CancelledError:
@@ -104,15 +103,15 @@ class Staging:
                 raise
 
 
-def _has_coped(trial: Trial, since: float) -> bool:
+def _has_coped(run: Run, since: float) -> bool:
     """Before the repair: there is a primary, unless no two hosts can talk."""
     touch = {
         name: answer.stance.in_touch
-        for name in trial.config.hosts
-        if not isinstance(answer := trial.watch.answer(name), str) and not answer.stance.forgetful
+        for name in run.config.hosts
+        if not isinstance(answer := run.watch.answer(name), str) and not answer.stance.forgetful
     }
     two_talk = any(name in touch.get(peer, ()) for name in touch for peer in touch[name])
-    return not two_talk or trial.watch.status(since).primary is not None
+    return not two_talk or run.watch.status(since).primary is not None
 
 
 async def _require_testing(cluster: Config) -> None:

@@ -9,7 +9,7 @@ import pytest
 from ydcluster import config
 from ydops.__main__ import main
 from ydops.backoffice.tables.loading import read_inputs
-from ydops.lab.chaos import from_source
+from ydops.lab.chaos import daemons
 from ydops.lab.chaos.scenarios import SCENARIOS
 from ydops.lab.chaos.scenarios.links import PARTITIONS, is_two_way
 from ydops.lab.scratch import ScratchCluster
@@ -91,21 +91,21 @@ def test_a_scenario_passes_and_leaves_only_its_report(tmp_path, options, modes):
     assert [path.name for path in tmp_path.iterdir()] == ["report.html"]
 
 
-def test_the_daemons_with_traps_pass_over_a_compiled_module(tmp_path):
+def test_the_daemons_with_failpoints_pass_over_a_compiled_module(tmp_path):
     (tmp_path / "hot.py").write_text("")
     (tmp_path / "hot.so").write_text("not a library")
 
     def imports(first):
-        code = f"from ydops.lab.chaos import from_source; {first}; import hot"
+        code = f"from ydops.lab.chaos import daemons; {first}; import hot"
         return not subprocess.run([sys.executable, "-c", code], cwd=tmp_path).returncode
 
-    assert imports("from_source.prefer_source()") and not imports("pass")
+    assert imports("daemons.prefer_source()") and not imports("pass")
 
 
 async def test_a_cluster_that_is_not_for_testing_is_refused(tmp_path):
     with cluster_in(tmp_path, testing=False) as cluster:
         path = cluster.config.path
-        done = subprocess.run([*from_source.COMMAND, "ydarb", "-c", path], capture_output=True)
+        done = subprocess.run([*daemons.COMMAND, "ydarb", "-c", path], capture_output=True)
         assert done.returncode == 2 and b"not marked for testing" in done.stderr
 
         cluster.start_all()

@@ -1,6 +1,6 @@
 import pytest
 
-from ydops.lab.chaos.growth import ALLOWANCES, Sizes
+from ydops.lab.chaos.monitor import ALLOWANCES, Sizes
 
 START, WORK = 50 * 2**20, 10_000
 

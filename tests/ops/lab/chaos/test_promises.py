@@ -9,7 +9,7 @@ import ydapi
 from ydapi import Direction, Hedge, Offset, OrderStatus, OrderType, PositionDate, PositionDirection
 from ydops.exchange import audit
 from ydops.lab import promises
-from ydops.lab.calls import Call, Terms
+from ydops.lab.load import Call, Terms
 
 LOST, ONCE, PRIMARY = "Nothing told is lost", "Exactly once", "One primary"
 STORY, BOOKS, HEALS = "One story", "The books match", "It heals"

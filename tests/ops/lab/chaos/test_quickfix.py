@@ -9,8 +9,8 @@ from tests.fix.conftest import venue, venue_parts  # noqa: F401
 from ydapi import Direction, Hedge, Offset, OrderStatus, OrderType
 from ydops.exchange import audit
 from ydops.lab.chaos import market
-from ydops.lab.chaos.proxy import Proxy
-from ydops.lab.chaos.run import Options, on_scratch_cluster
+from ydops.lab.chaos.network import Proxy
+from ydops.lab.chaos.runner import Options, on_scratch_cluster
 from ydops.lab.chaos.scenarios import SCENARIOS
 from ydserver.seats.fix.orders import derived_id
 

@@ -2,10 +2,10 @@ from html.parser import HTMLParser
 
 from ydops.lab import promises
 from ydops.lab.chaos import report
+from ydops.lab.chaos.monitor import Change
 from ydops.lab.chaos.results import SAMPLES, Fault, Plot, Sample, Timeline
-from ydops.lab.chaos.run import summarise
+from ydops.lab.chaos.runner import summarise
 from ydops.lab.chaos.scenario import Scenario
-from ydops.lab.chaos.watch import Change
 
 MARKUP = '"><script>alert(1)</script>'
 

@@ -11,11 +11,20 @@ import ydapi
 from ydapi import Direction, Hedge, Offset, OrderFlag, OrderStatus, OrderType
 from ydops.backoffice.tables.samples import sample_facts, sample_instruments
 from ydops.exchange import audit
-from ydops.lab.calls import Call
-from ydops.lab.chaos.checks import funds, money, stops
-from ydops.lab.chaos.checks.accounting import Tables
-from ydops.lab.chaos.checks.evidence import DEPOSIT, LIFT, STOP, WITHDRAWAL, Act, Evidence
-from ydops.lab.chaos.venue import SimulatedVenue
+from ydops.lab.chaos.accounting import Tables
+from ydops.lab.chaos.checks import (
+    DEPOSIT,
+    LIFT,
+    STOP,
+    WITHDRAWAL,
+    Evidence,
+    OperatorCall,
+    check_funds,
+    check_stops,
+    wrong_money,
+)
+from ydops.lab.chaos.runner import SimulatedVenue
+from ydops.lab.load import Call
 from ydops.lab.stories import Story
 
 BUY, SELL = Direction.BUY, Direction.SELL
@@ -73,20 +82,22 @@ class Day:
 
     def act(self, kind, amount=0, error_no=0):
         place = len(self.events)
-        self.acts.append(Act(kind, "ann", amount, self.now(), place, self.now(), place, error_no))
+        self.acts.append(
+            OperatorCall(kind, "ann", amount, self.now(), place, self.now(), place, error_no)
+        )
 
     def evidence(self):
         return Evidence(list(self.stories.values()), self.events, self.acts, self.balances)
 
     def beyond_funds(self):
-        return funds.check(self.evidence(), self.tables, ["ann"])[2]
+        return check_funds(self.evidence(), self.tables, ["ann"])[2]
 
     def after_stop(self):
-        return stops.check(self.evidence())[2]
+        return check_stops(self.evidence())[2]
 
     def wrong_money(self, **said):
         self.stories["ann"].money = {"the server": said}
-        return list(money.wrong_money(self.evidence(), self.tables))
+        return list(wrong_money(self.evidence(), self.tables))
 
 
 @pytest.fixture
@@ -286,7 +297,7 @@ def test_a_close_against_the_accounts_own_order_is_booked_first():
 
 
 def test_the_accounting_loads_none_of_the_books():
-    code = "import sys, ydops.lab.chaos.checks.accounting; sys.exit('ydbooks' in sys.modules)"
+    code = "import sys, ydops.lab.chaos.accounting; sys.exit('ydbooks' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -1,17 +1,7 @@
 """Every scenario, by name."""
 
 from ydops.lab.chaos.scenario import Scenario
-from ydops.lab.chaos.scenarios import (
-    clients,
-    controls,
-    crashes,
-    disks,
-    held,
-    links,
-    mixed,
-    sent_first,
-    stalls,
-)
+from ydops.lab.chaos.scenarios import clients, crashes, disks, links, mixed, orders, stalls
 
 STEADY = Scenario(
     "steady",
@@ -21,6 +11,6 @@ STEADY = Scenario(
     duration=5,
 )
 
-_MODULES = (crashes, sent_first, held, controls, stalls, links, disks, clients, mixed)
+_MODULES = (crashes, orders, stalls, links, disks, clients, mixed)
 _FOUND = [s for module in _MODULES for s in vars(module).values() if isinstance(s, Scenario)]
 SCENARIOS = {scenario.name: scenario for scenario in (*_FOUND, STEADY)}

@@ -4,10 +4,8 @@ import signal
 
 from ydops.cluster.commands import set_paused, switch_over
 from ydops.exchange import audit
-from ydops.lab.chaos.faults import ScratchTrial
-from ydops.lab.chaos.scenario import scenario
-from ydops.lab.chaos.traps import Effect, Point
-from ydops.lab.chaos.trial import require
+from ydops.lab.chaos.failpoints import Effect, Point
+from ydops.lab.chaos.scenario import ScratchRun, require, scenario
 
 ORDER_STEPS = (
     *(Point.RECEIVED, Point.WRITTEN, Point.LEAVING, Point.SENT),
@@ -16,135 +14,135 @@ ORDER_STEPS = (
 
 
 @scenario("primary-killed")
-async def primary_killed(trial: ScratchTrial) -> None:
+async def primary_killed(run: ScratchRun) -> None:
     """The primary's ydServer is killed, then a guard, then both: the standby takes over."""
-    await trial.kill_server(trial.primary)
-    await trial.takes_over()
-    await trial.heal()
-    await trial.signal_guard(trial.primary, signal.SIGKILL)
-    await trial.takes_over()
-    await trial.heal()
-    await trial.kill(trial.primary)
-    await trial.takes_over()
+    await run.kill_server(run.primary)
+    await run.takes_over()
+    await run.heal()
+    await run.signal_guard(run.primary, signal.SIGKILL)
+    await run.takes_over()
+    await run.heal()
+    await run.kill(run.primary)
+    await run.takes_over()
 
 
 @scenario("killed-mid-order")
-async def killed_mid_order(trial: ScratchTrial) -> None:
+async def killed_mid_order(run: ScratchRun) -> None:
     """The primary dies at each step of an order: it is placed once, or rejected for good."""
     for step in ORDER_STEPS:
-        await trial.trap(trial.primary, step, Effect.KILL)
-        await trial.takes_over()
-        await trial.heal()
+        await run.inject(run.primary, step, Effect.KILL)
+        await run.takes_over()
+        await run.heal()
 
 
 @scenario("arbiter-lost")
-async def arbiter_lost(trial: ScratchTrial) -> None:
+async def arbiter_lost(run: ScratchRun) -> None:
     """The arbiter is killed, restarted and frozen: trading goes on under the same primary."""
-    await trial.kill("arb")
-    await trial.carries_on()
-    await trial.heal_without_promotion()
-    trial.freeze("arb")
-    await trial.misses(trial.primary, "arb")
-    await trial.carries_on()
-    await trial.heal_without_promotion()
+    await run.kill("arb")
+    await run.carries_on()
+    await run.heal_without_promotion()
+    run.freeze("arb")
+    await run.misses(run.primary, "arb")
+    await run.carries_on()
+    await run.heal_without_promotion()
 
 
 @scenario("primary-alone")
-async def primary_alone(trial: ScratchTrial) -> None:
+async def primary_alone(run: ScratchRun) -> None:
     """The arbiter and the standby both die: trading stops with a reason, and later resumes."""
-    await trial.kill("arb", trial.standby)
-    await trial.until("status says why", lambda now: "cannot commit" in now.why and not now.trading)
-    await trial.outlast_timeout(1)
-    answered, placed = trial.load.answered, _acts(trial)
-    await trial.outlast_timeout()
-    require(trial.load.answered == answered, "a primary on its own answered orders")
-    require(_acts(trial) == placed, "a primary on its own acted at the exchange")
+    await run.kill("arb", run.standby)
+    await run.until("status says why", lambda now: "cannot commit" in now.why and not now.trading)
+    await run.outlast_timeout(1)
+    answered, placed = run.load.answered, _acts(run)
+    await run.outlast_timeout()
+    require(run.load.answered == answered, "a primary on its own answered orders")
+    require(_acts(run) == placed, "a primary on its own acted at the exchange")
 
 
-def _acts(trial: ScratchTrial) -> int:
+def _acts(run: ScratchRun) -> int:
     acts = audit.Order | audit.Cancel | audit.Quote | audit.Logon
-    return sum(isinstance(event, acts) for event in audit.read(trial.rig.audit))
+    return sum(isinstance(event, acts) for event in audit.read(run.cluster.audit))
 
 
 @scenario("standby-behind")
-async def standby_behind(trial: ScratchTrial) -> None:
+async def standby_behind(run: ScratchRun) -> None:
     """The primary dies while the standby lags: it takes the arbiter's log before it leads."""
-    trial.freeze(trial.standby)
-    await trial.load.rush(500)
-    lagging = trial.watch.answer(trial.standby)
-    await trial.kill(trial.primary)
-    now = await trial.until("the arbiter answers", lambda now: now.nodes["arb"].last_seq)
+    run.freeze(run.standby)
+    await run.load.rush(500)
+    lagging = run.watch.answer(run.standby)
+    await run.kill(run.primary)
+    now = await run.until("the arbiter answers", lambda now: now.nodes["arb"].last_seq)
     ahead = now.nodes["arb"].last_seq or 0
     require(isinstance(lagging, str) or lagging.stance.last_seq < ahead, "the standby did not lag")
-    trial.rig.signal(trial.standby, signal.SIGCONT)
-    await trial.takes_over()
+    run.cluster.signal(run.standby, signal.SIGCONT)
+    await run.takes_over()
 
 
 @scenario("different-tails")
-async def different_tails(trial: ScratchTrial) -> None:
+async def different_tails(run: ScratchRun) -> None:
     """Two primaries in a row die with records that only they hold: the logs converge."""
-    first, second = trial.primary, trial.standby
-    await trial.trap(first, Point.WRITTEN, Effect.KILL_HOST)
-    await trial.takes_over(second)
-    trial.primary, trial.standby = second, first
-    await trial.trap(second, Point.WRITTEN, Effect.KILL_HOST)
-    await trial.stops(second)
-    trial.rig.start(first)
-    await trial.takes_over(first)
-    await trial.heal()
-    folders = [trial.config.hosts[name].data for name in (first, second)]
-    await trial.wait("both set a tail aside", lambda: all(any(f.glob("*.tail")) for f in folders))
+    first, second = run.primary, run.standby
+    await run.inject(first, Point.WRITTEN, Effect.KILL_HOST)
+    await run.takes_over(second)
+    run.primary, run.standby = second, first
+    await run.inject(second, Point.WRITTEN, Effect.KILL_HOST)
+    await run.stops(second)
+    run.cluster.start(first)
+    await run.takes_over(first)
+    await run.heal()
+    folders = [run.config.hosts[name].data for name in (first, second)]
+    await run.wait("both set a tail aside", lambda: all(any(f.glob("*.tail")) for f in folders))
 
 
 @scenario("killed-mid-promotion")
-async def killed_mid_promotion(trial: ScratchTrial) -> None:
+async def killed_mid_promotion(run: ScratchRun) -> None:
     """The candidate dies during a promotion, and then the arbiter: the next attempt succeeds."""
-    for victim in (trial.standby, "arb"):
-        trap = trial.set_trap(victim, Point.PROMISED, Effect.KILL)
-        await trial.kill(trial.primary)
-        await trial.springs(trap)
+    for victim in (run.standby, "arb"):
+        failpoint = run.arm(victim, Point.PROMISED, Effect.KILL)
+        await run.kill(run.primary)
+        await run.until_triggered(failpoint)
         if victim == "arb":
-            await trial.stops(victim)
-            trial.rig.start(victim)
-        await trial.takes_over()
-        await trial.heal()
+            await run.stops(victim)
+            run.cluster.start(victim)
+        await run.takes_over()
+        await run.heal()
 
 
 @scenario("power-cut")
-async def power_cut(trial: ScratchTrial) -> None:
+async def power_cut(run: ScratchRun) -> None:
     """All three hosts die at once, with writes under way: every committed order is kept."""
-    for trap in [trial.set_trap(name, Point.WRITE, Effect.SLOW) for name in trial.config.hosts]:
-        await trial.springs(trap)
-    await trial.trades(1)
-    await trial.kill(*trial.config.hosts)
+    for failpoint in [run.arm(name, Point.WRITE, Effect.SLOW) for name in run.config.hosts]:
+        await run.until_triggered(failpoint)
+    await run.trades(1)
+    await run.kill(*run.config.hosts)
 
 
 @scenario("switchover", timing={"heartbeat_timeout": 600, "hang_timeout": 600})
-async def switchover(trial: ScratchTrial) -> None:
+async def switchover(run: ScratchRun) -> None:
     """A planned switchover, then SIGTERM: clients move without waiting for any timeout."""
-    trial.begin(f"switchover from {trial.primary}")
-    await switch_over(trial.config)
-    await trial.takes_over()
-    await trial.heal()
-    await trial.signal_guard(trial.primary, signal.SIGTERM)
-    await trial.takes_over()
+    run.begin(f"switchover from {run.primary}")
+    await switch_over(run.config)
+    await run.takes_over()
+    await run.heal()
+    await run.signal_guard(run.primary, signal.SIGTERM)
+    await run.takes_over()
 
 
 @scenario("failover-impossible")
-async def failover_impossible(trial: ScratchTrial) -> None:
+async def failover_impossible(run: ScratchRun) -> None:
     """Failover is paused, and later has no standby: status says so while trading goes on."""
-    trial.begin("failover is paused")
-    await set_paused(trial.config, True)
-    await trial.until(
+    run.begin("failover is paused")
+    await set_paused(run.config, True)
+    await run.until(
         "status says that failover is paused",
         lambda now: now.trading and now.paused and not now.can_fail_over and "pause" in now.why,
     )
-    await trial.trades()
-    await set_paused(trial.config, False)
-    await trial.heal_without_promotion()
-    await trial.kill(trial.standby)
-    await trial.until(
+    await run.trades()
+    await set_paused(run.config, False)
+    await run.heal_without_promotion()
+    await run.kill(run.standby)
+    await run.until(
         "status says that the standby is gone",
-        lambda now: now.trading and not now.can_fail_over and f"{trial.standby} is" in now.why,
+        lambda now: now.trading and not now.can_fail_over and f"{run.standby} is" in now.why,
     )
-    await trial.trades()
+    await run.trades()

@@ -6,109 +6,107 @@ from collections.abc import Callable
 from ydcluster import daemon
 from ydops.cluster import recovery
 from ydops.cluster.commands import switch_over
-from ydops.lab.chaos.faults import ScratchTrial
-from ydops.lab.chaos.scenario import scenario
-from ydops.lab.chaos.traps import Effect, Point
-from ydops.lab.chaos.trial import require
+from ydops.lab.chaos.failpoints import Effect, Point
+from ydops.lab.chaos.scenario import ScratchRun, require, scenario
 from ydstorage.folder import Identity
 from ydstorage.store import Store
 
 
 @scenario("disk-fails")
-async def disk_fails(trial: ScratchTrial) -> None:
+async def disk_fails(run: ScratchRun) -> None:
     """A disk is full, or fsync fails: that node stops, and its copy counts for nothing."""
-    name = trial.primary
-    await trial.trap(name, Point.WRITE, Effect.DISK_FULL)
-    await trial.takes_over()
-    require("No space left" in trial.rig.log(name), f"{name} did not say why it stopped")
-    await trial.heal()
-    await trial.trap("arb", Point.WRITE, Effect.SYNC_FAILS)
-    await trial.stops("arb")
-    await trial.trades()
+    name = run.primary
+    await run.inject(name, Point.WRITE, Effect.DISK_FULL)
+    await run.takes_over()
+    require("No space left" in run.cluster.log(name), f"{name} did not say why it stopped")
+    await run.heal()
+    await run.inject("arb", Point.WRITE, Effect.SYNC_FAILS)
+    await run.stops("arb")
+    await run.trades()
     # With the arbiter gone, any commit would rest on the standby's failing disk.
-    await trial.trap(trial.standby, Point.WRITE, Effect.DISK_FULL)
-    await trial.until("trading stops", lambda now: "cannot commit" in now.why)
-    answered = trial.load.answered
-    await trial.outlast_timeout(3)
-    require(trial.load.answered == answered, "orders were answered with only one good disk")
+    await run.inject(run.standby, Point.WRITE, Effect.DISK_FULL)
+    await run.until("trading stops", lambda now: "cannot commit" in now.why)
+    answered = run.load.answered
+    await run.outlast_timeout(3)
+    require(run.load.answered == answered, "orders were answered with only one good disk")
 
 
-async def _can_lead(trial: ScratchTrial) -> None:
+async def _can_lead(run: ScratchRun) -> None:
     """Makes the standby the primary, so that what it lacked would show as lost."""
-    await trial.heal()
-    await switch_over(trial.config)
-    await trial.takes_over()
-    await trial.heal()
+    await run.heal()
+    await switch_over(run.config)
+    await run.takes_over()
+    await run.heal()
 
 
 @scenario("wrong-folder")
-async def wrong_folder(trial: ScratchTrial) -> None:
+async def wrong_folder(run: ScratchRun) -> None:
     """A node returns with a blank folder, then a foreign one: it stays out until it is rebuilt."""
-    name = trial.standby
-    data = trial.config.hosts[name].data
-    await trial.kill(name)
+    name = run.standby
+    data = run.config.hosts[name].data
+    await run.kill(name)
     for kind in ("blank", "foreign"):
-        trial.begin(f"{trial.describe(name)} has a {kind} folder")
+        run.begin(f"{run.describe(name)} has a {kind} folder")
         shutil.rmtree(data)
         data.mkdir() if kind == "blank" else Store.create(data, Identity("f0e1", name, hosts=3), [])
-        trial.rig.start(name)
-        await trial.stops(name)
-        code = trial.rig.processes[name].returncode
+        run.cluster.start(name)
+        await run.stops(name)
+        code = run.cluster.processes[name].returncode
         require(code == daemon.EXIT_BAD_SETUP, f"with a {kind} folder, {name} exited with {code}")
-    recovery.rebuild(trial.config, name)
-    await _can_lead(trial)
+    recovery.rebuild(run.config, name)
+    await _can_lead(run)
 
 
 @scenario("restored-folder")
-async def restored_folder(trial: ScratchTrial) -> None:
+async def restored_folder(run: ScratchRun) -> None:
     """A node is restored from a backup: it does not lead until it has heard both others."""
-    name, backup = trial.standby, trial.rig.folder / "backup"
-    recovery.backup(trial.config, name, backup)
-    await trial.trades(20)
-    await trial.kill(name, trial.primary)
-    trial.begin(f"{trial.describe(name)} is restored from a backup")
-    recovery.restore(trial.config, name, backup)
-    trial.rig.start(name)
-    await trial.until(f"{name} is rebuilding", lambda now: now.nodes[name].role == "rebuilding")
-    await trial.outlast_timeout(4)
-    trial.require_no_promotion()
-    await trial.heal()
-    if trial.primary != name:
-        await _can_lead(trial)
+    name, backup = run.standby, run.cluster.folder / "backup"
+    recovery.backup(run.config, name, backup)
+    await run.trades(20)
+    await run.kill(name, run.primary)
+    run.begin(f"{run.describe(name)} is restored from a backup")
+    recovery.restore(run.config, name, backup)
+    run.cluster.start(name)
+    await run.until(f"{name} is rebuilding", lambda now: now.nodes[name].role == "rebuilding")
+    await run.outlast_timeout(4)
+    run.require_no_promotion()
+    await run.heal()
+    if run.primary != name:
+        await _can_lead(run)
 
 
 @scenario("old-folder")
-async def old_folder(trial: ScratchTrial) -> None:
+async def old_folder(run: ScratchRun) -> None:
     """An old copy of a folder is put back while both others are up: the node catches up."""
-    name, copy = trial.standby, trial.rig.folder / "old-copy"
-    data = trial.config.hosts[name].data
-    await trial.kill(name)
+    name, copy = run.standby, run.cluster.folder / "old-copy"
+    data = run.config.hosts[name].data
+    await run.kill(name)
     shutil.copytree(data, copy)
-    await _can_lead(trial)
-    await trial.kill(name)
-    await trial.takes_over()
-    trial.begin(f"{name} returns with a copy of its folder from an earlier epoch")
+    await _can_lead(run)
+    await run.kill(name)
+    await run.takes_over()
+    run.begin(f"{name} returns with a copy of its folder from an earlier epoch")
     shutil.rmtree(data)
     copy.rename(data)
-    await _can_lead(trial)
+    await _can_lead(run)
 
 
 @scenario("damaged-file")
-async def damaged_file(trial: ScratchTrial) -> None:
+async def damaged_file(run: ScratchRun) -> None:
     """A bit flips in one data file, and another is cut off: each is repaired from a peer."""
-    await _repairs_itself(trial, trial.standby, trial.flip_a_bit)
-    await _repairs_itself(trial, "arb", trial.cut_off_file)
-    await _can_lead(trial)
+    await _repairs_itself(run, run.standby, run.flip_a_bit)
+    await _repairs_itself(run, "arb", run.cut_off_file)
+    await _can_lead(run)
 
 
-async def _repairs_itself(trial: ScratchTrial, name: str, damage: Callable[[str], None]) -> None:
+async def _repairs_itself(run: ScratchRun, name: str, damage: Callable[[str], None]) -> None:
     def has_noticed() -> bool:
-        return any(trial.config.hosts[name].data.glob("damaged-*.mdb"))
+        return any(run.config.hosts[name].data.glob("damaged-*.mdb"))
 
-    await trial.kill(name)
+    await run.kill(name)
     damage(name)
-    trial.rig.start(name)
+    run.cluster.start(name)
     # Reading a cut-off file may kill the process. The next start knows, and repairs it.
-    await trial.wait("it is noticed", lambda: has_noticed() or not trial.rig.is_running(name))
-    await trial.heal()
+    await run.wait("it is noticed", lambda: has_noticed() or not run.cluster.is_running(name))
+    await run.heal()
     require(has_noticed(), f"{name} did not set its damaged file aside")

@@ -9,13 +9,12 @@ from random import Random
 from ydcluster.config import DEFAULT_SEAT
 from ydops.cluster.commands import NoSwitchover, switch_over
 from ydops.cluster.local import EXCHANGE
-from ydops.lab.chaos.faults import ScratchTrial
+from ydops.lab.chaos.failpoints import Effect, Point
 from ydops.lab.chaos.network import ARBITRATION, BACKUP, Link
-from ydops.lab.chaos.scenario import scenario
+from ydops.lab.chaos.scenario import ScratchRun, scenario
 from ydops.lab.chaos.scenarios.crashes import ORDER_STEPS
 from ydops.lab.chaos.scenarios.links import PARTITIONS, among_hosts, cut_between
 from ydops.lab.chaos.scenarios.stalls import freeze_in_logon
-from ydops.lab.chaos.traps import Effect, Point
 
 _OVERLAP = 0.35
 _PATIENCE = 180.0
@@ -40,90 +39,90 @@ _SIMULATED_SEAT_ONLY = ((Point.REPORTS, Effect.REPEAT), (Point.REPORTS, Effect.T
 
 
 @scenario("random", cuts_links=True, backup_path=True, is_long=True, pause=0.12, duration=10)
-async def mixed(trial: ScratchTrial) -> None:
+async def mixed(run: ScratchRun) -> None:
     """Kills, freezes, cuts and disk faults, drawn from --seed and sometimes overlapping."""
-    trial.patience = _PATIENCE
-    end = time.monotonic() + trial.duration
+    run.patience = _PATIENCE
+    end = time.monotonic() + run.duration
     while time.monotonic() < end:
         # Its own generator, so that a round's timing cannot change the next round's faults.
-        dice = Random(trial.random.getrandbits(64))
-        victim = dice.choice([trial.primary, trial.primary, trial.standby, "arb"])
-        first = dice.choice([_stop, _stop, _trap, _trap, _trap, _cut, _cut, _other])
-        leaves_two = await first(trial, dice, victim)
-        await asyncio.sleep(dice.uniform(0, 0.8))
-        if dice.random() < _OVERLAP:
-            await _overlap(trial, dice, victim)
-            await asyncio.sleep(dice.uniform(0, 0.8))
+        rng = Random(run.random.getrandbits(64))
+        victim = rng.choice([run.primary, run.primary, run.standby, "arb"])
+        first = rng.choice([_stop, _stop, _failpoint, _failpoint, _failpoint, _cut, _cut, _other])
+        leaves_two = await first(run, rng, victim)
+        await asyncio.sleep(rng.uniform(0, 0.8))
+        if rng.random() < _OVERLAP:
+            await _overlap(run, rng, victim)
+            await asyncio.sleep(rng.uniform(0, 0.8))
         elif leaves_two:
-            await trial.trades(1)
-        await trial.heal()
+            await run.trades(1)
+        await run.heal()
 
 
-async def _stop(trial: ScratchTrial, dice: Random, victim: str) -> bool:
+async def _stop(run: ScratchRun, rng: Random, victim: str) -> bool:
     """Like the three below, it returns whether trading must go on before the repair."""
-    way = dice.choice(["host", "freeze", "freeze", "server", "guard"])
+    way = rng.choice(["host", "freeze", "freeze", "server", "guard"])
     if way == "freeze":
-        trial.freeze(victim)
+        run.freeze(victim)
     elif way == "host" or victim == "arb":
-        await trial.kill(victim)
+        await run.kill(victim)
     elif way == "server":
-        await trial.kill_server(victim)
+        await run.kill_server(victim)
     else:
-        await trial.signal_guard(victim, dice.choice([signal.SIGKILL, signal.SIGTERM]))
+        await run.signal_guard(victim, rng.choice([signal.SIGKILL, signal.SIGTERM]))
     return True
 
 
-async def _trap(trial: ScratchTrial, dice: Random, victim: str) -> bool:
-    traps = list(_ANY_HOST)
-    if victim == trial.primary:
-        traps += _PRIMARY_ONLY
-        traps += _SEND_FIRST_ONLY if trial.sends_first else ()
-        traps += _SIMULATED_SEAT_ONLY if trial.config.seats[0].name == DEFAULT_SEAT else ()
-    point, effect = dice.choice(traps)
-    await trial.trap(victim, point, effect)
+async def _failpoint(run: ScratchRun, rng: Random, victim: str) -> bool:
+    failpoints = list(_ANY_HOST)
+    if victim == run.primary:
+        failpoints += _PRIMARY_ONLY
+        failpoints += _SEND_FIRST_ONLY if run.sends_first else ()
+        failpoints += _SIMULATED_SEAT_ONLY if run.config.seats[0].name == DEFAULT_SEAT else ()
+    point, effect = rng.choice(failpoints)
+    await run.inject(victim, point, effect)
     if victim == "arb" and point is Point.WRITE and effect is not Effect.SLOW:
-        await trial.stops(victim)
+        await run.stops(victim)
     return True
 
 
-async def _cut(trial: ScratchTrial, dice: Random, victim: str) -> bool:
-    if dice.random() < 0.2:
-        path, name = dice.choice([(ARBITRATION, "arbitration network"), (BACKUP, "backup path")])
-        links = {Link(one, other, path) for one, other in permutations(trial.config.hosts, 2)}
-        await trial.cut(f"the {name} is down", links)
+async def _cut(run: ScratchRun, rng: Random, victim: str) -> bool:
+    if rng.random() < 0.2:
+        path, name = rng.choice([(ARBITRATION, "arbitration network"), (BACKUP, "backup path")])
+        links = {Link(one, other, path) for one, other in permutations(run.config.hosts, 2)}
+        await run.cut(f"the {name} is down", links)
         return True
-    pairs = among_hosts(trial, dice.choice(PARTITIONS))
-    await cut_between(trial, pairs)
+    pairs = among_hosts(run, rng.choice(PARTITIONS))
+    await cut_between(run, pairs)
     return len({frozenset(pair) for pair in pairs}) < 3
 
 
-async def _other(trial: ScratchTrial, dice: Random, victim: str) -> bool:
-    way = dice.choice(["switchover", "logon", "exchange", "power", "damage"])
+async def _other(run: ScratchRun, rng: Random, victim: str) -> bool:
+    way = rng.choice(["switchover", "logon", "exchange", "power", "damage"])
     if way == "switchover":
-        trial.begin(f"switchover from {trial.primary}")
+        run.begin(f"switchover from {run.primary}")
         try:
-            await switch_over(trial.config)
+            await switch_over(run.config)
         except NoSwitchover as refusal:  # as it should be while a busy machine starves a host
-            trial.notes.append(str(refusal).splitlines()[0])
+            run.notes.append(str(refusal).splitlines()[0])
     elif way == "logon":
-        await freeze_in_logon(trial, dice.choice([Point.LOGGING_ON, Point.LOGGED_ON]))
+        await freeze_in_logon(run, rng.choice([Point.LOGGING_ON, Point.LOGGED_ON]))
     elif way == "exchange":
-        link = Link(trial.primary, EXCHANGE, BACKUP)
-        await trial.cut(f"cut {trial.primary} to the exchange", {link})
-        await trial.takes_over()
+        link = Link(run.primary, EXCHANGE, BACKUP)
+        await run.cut(f"cut {run.primary} to the exchange", {link})
+        await run.takes_over()
     elif way == "power":
-        await trial.kill(*trial.config.hosts)
+        await run.kill(*run.config.hosts)
     else:
-        await trial.kill(victim)
-        trial.flip_a_bit(victim)
+        await run.kill(victim)
+        run.flip_a_bit(victim)
     return way != "power"
 
 
-async def _overlap(trial: ScratchTrial, dice: Random, spared: str) -> None:
-    name = dice.choice([n for n in (trial.primary, trial.standby, "arb") if n != spared])
-    if not trial.rig.is_running(name):
+async def _overlap(run: ScratchRun, rng: Random, spared: str) -> None:
+    name = rng.choice([n for n in (run.primary, run.standby, "arb") if n != spared])
+    if not run.cluster.is_running(name):
         return
-    if dice.random() < 0.5:
-        trial.freeze(name)
+    if rng.random() < 0.5:
+        run.freeze(name)
     else:
-        await trial.kill(name)
+        await run.kill(name)

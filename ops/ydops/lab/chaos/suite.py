@@ -1,4 +1,4 @@
-"""The scenarios that were asked for, one after another, with progress and a summary."""
+"""Runs the scenarios that were asked for, one after another, with progress and a summary."""
 
 import difflib
 import logging
@@ -11,14 +11,12 @@ from rich.console import Console
 from rich.text import Text
 
 from ydops.cli.common import print_json, run
+from ydops.lab.bench.results import Mode
 from ydops.lab.chaos import report, steady
-from ydops.lab.chaos.command import Mode
 from ydops.lab.chaos.market import from_files, samples
-from ydops.lab.chaos.namespaces import Namespaces, Unavailable
-from ydops.lab.chaos.network import Network
-from ydops.lab.chaos.proxy import Proxy
+from ydops.lab.chaos.network import Namespaces, Network, Proxy, Unavailable
 from ydops.lab.chaos.results import Result, Timeline
-from ydops.lab.chaos.run import Options, on_scratch_cluster
+from ydops.lab.chaos.runner import Options, on_scratch_cluster
 from ydops.lab.chaos.scenario import Scenario
 from ydops.lab.chaos.scenarios import SCENARIOS
 from ydops.lab.chaos.staging import STAGING, Staging
@@ -44,7 +42,7 @@ def _find(name: str) -> Scenario:
     return SCENARIOS[name]
 
 
-class Programme:
+class Suite:
     def __init__(
         self,
         names: Sequence[str],
@@ -59,7 +57,7 @@ class Programme:
         ticks: Sequence[Path],
     ) -> None:
         scenarios = [STAGING] if staging else [_find(name) for name in names or SCENARIOS]
-        modes = [Mode.SEND_FIRST, Mode.COMMIT_FIRST] if mode is Mode.BOTH else [mode]
+        modes = mode.each
         self._runs = [(s, str(m)) for s in scenarios for m in ([""] if staging else modes)]
         if (tables or ticks) and not all(scenario.is_long for scenario in scenarios):
             long = " and ".join(s.name for s in SCENARIOS.values() if s.is_long)
@@ -76,7 +74,7 @@ class Programme:
         self._started = 0.0
         self._done: list[tuple[Result, Timeline]] = []
 
-    def carry_out(self) -> bool:
+    def run_all(self) -> bool:
         if self._page:
             report.check_path(self._page)
         network = self._network() if any(s.cuts_links for s, _ in self._runs) else None
@@ -84,7 +82,7 @@ class Programme:
         level = clients.level
         clients.setLevel(logging.ERROR)  # its warnings only repeat the faults
         try:
-            run(self._run_all(network))
+            run(self._run_each(network))
         except KeyboardInterrupt:
             self._sum_up(interrupted=True)
             raise
@@ -118,7 +116,7 @@ class Programme:
             )
             return Proxy()
 
-    async def _run_all(self, network: Network | None) -> None:
+    async def _run_each(self, network: Network | None) -> None:
         for number, (scenario, mode) in enumerate(self._runs, 1):
             title = f"[{number}/{len(self._runs)}] {scenario.name} {mode}".rstrip()
             where = self._staging.cluster if self._staging else "a scratch cluster"
@@ -143,7 +141,7 @@ class Programme:
         if self._staging:
             return await self._staging.run(folder, self._options)
         options = replace(self._options, send_first=mode == Mode.SEND_FIRST)
-        if scenario.story is None:
+        if scenario.steps is None:
             return await steady.run(scenario, folder, options)
         network = network if scenario.cuts_links else None
         return await on_scratch_cluster(scenario, folder, network, options)

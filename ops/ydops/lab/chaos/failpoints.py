@@ -1,4 +1,7 @@
-"""Faults that lie in wait inside a process. Each is a file, so it outlives a restart."""
+"""Failpoints: faults that happen when a daemon reaches a certain point in its code.
+
+An armed failpoint is a file, so it outlives a restart of the daemon.
+"""
 
 import os
 from enum import StrEnum
@@ -8,7 +11,7 @@ from ydcluster.config import Config
 
 
 class Point(StrEnum):
-    """Where a trap can lie."""
+    """Where a failpoint can lie."""
 
     RECEIVED = "an order is received"
     WRITTEN = "an order is on its own disk only"
@@ -36,7 +39,7 @@ class Effect(StrEnum):
     FREEZE = "freezes"
     HANG = "hangs"
     DISCONNECT = "loses the link"
-    # These last until the trap is cleared.
+    # These last until the failpoint is cleared.
     SLOW = "is slow"
     DISK_FULL = "finds the disk full"
     SYNC_FAILS = "gets an fsync error"
@@ -46,10 +49,10 @@ class Effect(StrEnum):
     BEHIND = "is a day behind"
 
 
-class Trap:
+class Failpoint:
     def __init__(self, config: Config, node: str, point: Point) -> None:
         self._path = folder(config) / f"{node}.{point.name.lower()}"
-        self._proof = self._path.with_name(f"{self._path.name}.sprung")
+        self._proof = self._path.with_name(f"{self._path.name}.triggered")
 
     def set(self, effect: Effect) -> None:
         self._proof.unlink(missing_ok=True)
@@ -66,12 +69,12 @@ class Trap:
         except FileNotFoundError:
             return None
 
-    def spring(self) -> None:
+    def mark_triggered(self) -> None:
         self._proof.touch()
 
-    def has_sprung(self) -> bool:
+    def has_triggered(self) -> bool:
         return self._proof.exists()
 
 
 def folder(config: Config) -> Path:
-    return config.path.parent / "traps"
+    return config.path.parent / "failpoints"

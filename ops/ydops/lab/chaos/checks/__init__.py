@@ -1,1 +1,0 @@
-"""What chaos checks beyond the six promises: the money, the funds rule and the stop rule."""
