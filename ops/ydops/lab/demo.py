@@ -59,7 +59,7 @@ def _opening_prices(ticks: Sequence[Path]) -> dict[str, float]:
 async def _trade_through_a_failover(
     cluster: ScratchCluster, busy: load.Load, console: Console
 ) -> str:
-    """Returns why the cluster did not heal, if it did not."""
+    """Kills the primary under load. Returns why the cluster did not heal, if it did not."""
     console.print(f"\n{_ACCOUNTS} accounts are trading.")
     await asyncio.sleep(_TRADING_SECONDS)
     before = await cluster.until()

@@ -76,7 +76,7 @@ class Terms(msgspec.Struct, frozen=True, gc=False):
 
 
 class Call(msgspec.Struct, gc=False):
-    """Times are on the monotonic clock."""
+    """A client's own record of a request and its answer. Times are on the monotonic clock."""
 
     order_ref: int
     is_cancel: bool
@@ -87,7 +87,7 @@ class Call(msgspec.Struct, gc=False):
     kind: str = "order"
     """What it places or cancels: "order", "quote", "held", or "all"."""
     terms: tuple[Terms, ...] = ()
-    """Of the order that it places or holds. A quote has two: the bid, and then the ask."""
+    """The terms of its order. A quote has two: the bid, and then the ask."""
 
     @property
     def is_order(self) -> bool:
@@ -112,7 +112,7 @@ def notifications(client: ydapi.Client) -> AsyncIterator[ydapi.Notification]:
 
 
 def is_unrecorded(order: ydapi.Order) -> bool:
-    """A failover lost it before it was in the flow, so only its sender hears of its rejection."""
+    """True if a failover lost the order before it was in the flow. Only its sender is told."""
     return order.local_id == 0 and order.status == OrderStatus.REJECTED
 
 
@@ -120,7 +120,7 @@ class Trader:
     """Opens, closes and cancels around a price, with several requests under way at a time."""
 
     is_regular = True
-    """Its orders are seldom refused, so they show whether the cluster is trading."""
+    """True if its orders are seldom refused, so that they show whether the cluster is trading."""
 
     def __init__(self, client: ydapi.Client, prices: Mapping[str, float], seed: str) -> None:
         self.client = client
@@ -135,11 +135,11 @@ class Trader:
         self._working: list[ydapi.Order] = []
 
     def answer_times(self) -> list[float]:
-        """Of its orders, on the monotonic clock."""
+        """When its orders were answered, on the monotonic clock."""
         return sorted(c.answered_at for c in self.calls if c.answered_at and c.is_order)
 
     async def follow(self, *instruments: str) -> None:
-        """From now on it trades these around their last price."""
+        """Trades these instruments around their last price from now on."""
         await self.client.subscribe(*instruments)
         self._followed.update(instruments)
 
@@ -152,7 +152,7 @@ class Trader:
             self.failure = error
 
     async def rush(self, orders: int, seconds: float = 120) -> None:
-        """About that many more orders, as fast as they are answered."""
+        """Sends about that many more orders, as fast as they are answered."""
         goal = len(self.client.orders) + orders
         async with asyncio.timeout(seconds):
             await asyncio.gather(*(self.trade(0, goal) for _ in range(_RUSH_LANES)))
@@ -169,7 +169,7 @@ class Trader:
         await asyncio.gather(*map(self._cancel, self._working))
 
     async def place(self, order: ydapi.NewOrder) -> ydapi.Order | None:
-        """None if it was refused. `calls` has the error."""
+        """Sends an order. Returns None if it was refused, and then `calls` has the error."""
         call = self._new_call(Terms.of(order))
         order.order_ref = call.order_ref
         return self._keep(await self._ask(call, self.client.send_order(order)))
@@ -181,9 +181,9 @@ class Trader:
     def _terms(self, instrument: str) -> tuple[str, Direction, Offset, float, int]:
         choose = self._random.choice
         direction, offset, volume = choose(list(Direction)), Offset.OPEN, choose((1, 1, 2, 3))
-        held = [p for p in self.client.positions if p.instrument == instrument and p.closable]
-        if held and (self._random.random() < 0.5 or sum(p.volume for p in held) > 50):
-            position = choose(held)
+        closable = [p for p in self.client.positions if p.instrument == instrument and p.closable]
+        if closable and (self._random.random() < 0.5 or sum(p.volume for p in closable) > 50):
+            position = choose(closable)
             long = position.direction == PositionDirection.LONG
             direction, volume = Direction(long), min(volume, position.closable)
             offset = Offset.CLOSE_TODAY if position.date == PositionDate.TODAY else Offset.CLOSE
@@ -194,7 +194,7 @@ class Trader:
         return (tick and tick.last) or self._prices[instrument]
 
     def _price(self, instrument: str, direction: Direction) -> float:
-        """Short of the account's own orders on the other side, or it is refused as a self-trade."""
+        """A price near the market that crosses none of the account's own working orders."""
         tick = self.client.instruments[instrument].tick
         steps = round(self._centre(instrument) / tick) + self._random.randint(-3, 3)
         for own in self._working:
@@ -219,7 +219,7 @@ class Trader:
             await self._ask(call, self.client.cancel_order(order))
 
     async def _ask(self, call: Call, request: Awaitable[_Answer]) -> _Answer | None:
-        """None if it was refused, or if the client has failed."""
+        """Awaits and records a request. Returns None if it was refused or the client failed."""
         self.calls.append(call)
         answer = named = None
         try:
@@ -245,7 +245,7 @@ class Load:
         self._start()
 
     def repeat(self, work: Callable[[], Awaitable[None]]) -> None:
-        """Runs it again and again while the traders trade. A run is never cut short."""
+        """Runs `work` again and again while the traders trade, and never cuts it short."""
         self._other_work.append(work)
         self._lanes.append(asyncio.create_task(self._repeat(work)))
 
@@ -287,7 +287,7 @@ class Load:
         await asyncio.gather(*(trader.rush(each) for trader in self.regulars))
 
     async def until_each_has_traded(self, orders: int, seconds: float = 60) -> None:
-        """Until the exchange has taken that many more orders from every regular trader."""
+        """Waits until the exchange has taken that many more orders from each regular trader."""
         async with asyncio.timeout(seconds):
             for trader, start in [(trader, len(trader.calls)) for trader in self.regulars]:
                 while not trader.failure and orders > sum(
@@ -303,7 +303,7 @@ class Load:
         return round(max(waits, default=0.0) * 1000, 1)
 
     async def stop(self, seconds: float = 30) -> None:
-        """Leaves no order working, so that the books stand still. What hangs stays unanswered."""
+        """Stops and cancels, so that the books stand still. What hangs stays unanswered."""
         if self._has_stopped:
             return
         self._has_stopped = True
@@ -333,7 +333,7 @@ async def running(
     seed: int = 0,
     trader: Callable[[ydapi.Client, Mapping[str, float], str], Trader] = Trader,
 ) -> AsyncIterator[Load]:
-    """`prices` names the instruments to trade; by default, the first few."""
+    """Runs a trader for each account. `prices` names the instruments; by default, the first few."""
     async with AsyncExitStack() as stack:
         clients = [await stack.enter_async_context(connect(n)) for n in range(accounts)]
         prices = prices or {

@@ -46,12 +46,12 @@ class Verdict(msgspec.Struct):
 async def judge(
     load: Load, connect: Connect, audit_log: Path, unhealed: str = "", survey: Survey | None = None
 ) -> Verdict:
-    """Stops the load. `unhealed` says why the cluster is not whole, if it is not."""
+    """Stops the load and checks the promises. `unhealed` says why the cluster is not whole."""
     return check(await gather(load, connect, survey), read_audit(audit_log), unhealed)
 
 
 def read_audit(path: Path, offset: int = 0) -> list[audit.Event]:
-    """With an `offset`, the whole lines after it."""
+    """The audit log's events or, with an `offset`, those of the whole lines after it."""
     if not offset:
         return list(audit.read(path))
     decoder: msgspec.json.Decoder[audit.Event] = msgspec.json.Decoder(audit.Event)
@@ -68,7 +68,7 @@ def check(
     wrong_money: Sequence[str] = (),
     rules: Sequence[Finding] = (),
 ) -> Verdict:
-    """The last two are what the caller has found: more faults in the books, and more rules."""
+    """Checks the promises. `wrong_money` and `rules` are the caller's own further findings."""
     accounts = {story.account for story in stories}
     reached = [state for state in order_states(events) if state.order.account in accounts]
     by_local_id = {state.order.local_id: state for state in reached if not state.order.external}
@@ -111,7 +111,7 @@ def check(
 
 
 def add_up(verdicts: Sequence[Verdict]) -> Verdict:
-    """Of loads that traded with different accounts."""
+    """Adds up the verdicts of loads that traded with different accounts."""
     promises = [
         Promise(
             parts[0].name,
@@ -173,7 +173,7 @@ def _duplicated(stories: Sequence[Story], reached: Sequence[OrderState]) -> Iter
 
 
 def misfirings(story: Story) -> Iterator[str]:
-    """A held order has sent what it says that it has, and no more."""
+    """Finds conditional orders that have sent more or less than their state says."""
     sent: dict[int, list[ydapi.Order]] = {h.order_ref: [] for h in story.held if not h.cancels}
     for order in story.orders:
         if order.order_ref in sent and not order.group:
@@ -239,7 +239,7 @@ def _late_acts(events: Sequence[audit.Event]) -> Iterator[str]:
 
 
 def _retold(story: Story) -> Iterator[str]:
-    """A bare answer has a number and is no event, so numbers may skip."""
+    """Finds where a new client was told otherwise. Numbers may skip, as bare answers have them."""
     last = 0
     for told, retold in zip_longest(story.told, story.retold):
         if told is None or told.number <= last or (retold and told.number != retold.number):
@@ -251,7 +251,7 @@ def _retold(story: Story) -> Iterator[str]:
 
 
 def substance(event: ydapi.Notification) -> object:
-    """All but whether it was replayed, and what a quote has learnt since."""
+    """A notification without whether it was replayed, and what a quote has learnt since."""
     if isinstance(event, ydapi.QuoteEvent):
         later = dict.fromkeys(("bid_order", "ask_order", "bid_finished", "ask_finished"))
         event = replace(event, quote=replace(event.quote, **later))
@@ -269,7 +269,7 @@ def book_faults(
 
 
 def _close_profits(story: Story, fills: Sequence[Execution]) -> Iterator[str]:
-    """What a future's trades brought in, and the open lots at their cost, is the profit taken."""
+    """Checks each future's close profit against its trades' proceeds and its open lots' cost."""
     points: defaultdict[str, float] = defaultdict(float)
     booked: defaultdict[str, float] = defaultdict(float)
     for fill in fills:

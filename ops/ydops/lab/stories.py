@@ -19,7 +19,7 @@ _SETTLE_SECONDS = 10
 
 BOOKED = ("commission", "close_profit")
 VALUED = ("balance", "available", "margin", "position_profit")
-"""These follow the market, so they can be compared only while it stands still."""
+"""The figures that follow the market, and can be compared only while it stands still."""
 
 Money = dict[str, float]
 Survey = Callable[[str], Awaitable[Money]]
@@ -43,9 +43,9 @@ class Story:
     held: Sequence[ydapi.HeldOrder] = ()
     carried: Sequence[ydapi.PrePosition] = ()
     money: dict[str, Money] = field(default_factory=dict)
-    """By who says so."""
+    """The account's figures, by who gave them."""
     multiples: dict[str, int] = field(default_factory=dict)
-    """Of the futures in `positions`."""
+    """The multiples of the futures in `positions`."""
 
 
 def survey_of(config: Config) -> Survey:
@@ -75,8 +75,8 @@ async def gather(load: Load, connect: Connect, survey: Survey | None = None) -> 
                 while len(trader.events) < len(retold) and not trader.failure:
                     await asyncio.sleep(0.01)
         client = trader.client
-        held = (client.instruments[position.instrument] for position in client.all_positions)
-        multiples = {terms.id: terms.multiple for terms in held if not terms.options_type}
+        traded = (client.instruments[position.instrument] for position in client.all_positions)
+        multiples = {terms.id: terms.multiple for terms in traded if not terms.options_type}
         stories.append(
             Story(
                 client.account.id,
@@ -97,7 +97,7 @@ async def gather(load: Load, connect: Connect, survey: Survey | None = None) -> 
 
 
 async def _money(trader: Trader, again: ydapi.Client, survey: Survey | None) -> dict[str, Money]:
-    """The last ticks and notifications may be on their way, so they get time to agree."""
+    """Each party's figures, once they agree or have had time for the last ticks to arrive."""
     names = (*BOOKED, *VALUED) if survey else BOOKED
     deadline = asyncio.get_running_loop().time() + _SETTLE_SECONDS
     while True:
@@ -118,7 +118,7 @@ def disputes(said: Mapping[str, Money]) -> Iterator[str]:
 
 
 def save(stories: Sequence[Story], folder: Path) -> None:
-    """The clients' side of the evidence."""
+    """Writes the clients' side of the evidence."""
     for story in stories:
         name = f"client-{quote(story.account, safe='')}.json"
         (folder / name).write_bytes(msgspec.json.encode(story))

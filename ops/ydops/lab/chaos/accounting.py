@@ -42,12 +42,12 @@ class Tables:
         return self.by_id[name].pre_settlement / SCALE
 
     def fee(self, name: str, price: float, opens: bool) -> float:
-        """For one lot. Every lot is today's."""
+        """The fee for one lot. Every lot is today's."""
         it = self.by_id[name]
         return _per_lot(it.open_fee if opens else it.close_today_fee, price, it.multiple)
 
     def margin(self, key: Key, price: float) -> float:
-        """For one lot."""
+        """The margin for one lot."""
         it, is_long = self.by_id[key[0]], key[1]
         if it.kind != Instrument.OPTION:
             return _per_lot(it.long_margin if is_long else it.short_margin, price, it.multiple)
@@ -73,7 +73,7 @@ class Tables:
         return [(self.by_ref[leg.instrument].id, leg.direction == Side.LONG) for leg in legs]
 
     def saving(self, combination: Combination, costs: Iterable[float]) -> float:
-        """For one lot, whose legs were opened at `costs`."""
+        """The margin that one combined lot saves, whose legs were opened at `costs`."""
         legs = [
             (self.margin(key, self.settlement(key[0])), key, cost)
             for key, cost in zip(self.legs(combination), costs, strict=True)
@@ -105,14 +105,14 @@ class Lot(NamedTuple):
 @dataclass
 class Position:
     lots: deque[Lot] = field(default_factory=deque)
-    """The oldest first."""
+    """All the lots, the oldest first."""
     uncombined: deque[Lot] = field(default_factory=deque)
-    """A close takes these in an order of their own."""
+    """The lots that are in no combination. A close takes these in an order of their own."""
 
 
 @dataclass
 class Reservation:
-    """What one leg of a working order holds for each lot."""
+    """The money that one leg of a working order reserves for each lot."""
 
     key: Key
     lots: int
@@ -128,12 +128,12 @@ class Account:
         self.fees = self.premium = self.close_profit = 0.0
         self.positions: defaultdict[Key, Position] = defaultdict(Position)
         self.working: dict[int, list[Reservation]] = {}
-        """By the order's sys_id."""
+        """The working orders' reservations, by sys_id."""
         self._combined: list[tuple[Combination, list[Lot]]] = []
         self._numbers = count()
 
     def enter(self, order: audit.Order) -> None:
-        """An order that the exchange has taken."""
+        """Books an order that the exchange has taken."""
         if order.flag == OrderFlag.COMBINATION:
             combination = self.tables.combinations[order.instrument]
             for _ in range(order.volume):
@@ -165,13 +165,13 @@ class Account:
         return Reservation(key, lots, tables.margin(key, tables.settlement(name)), fee, premium)
 
     def fill(self, order: audit.Order, trade: audit.Match, buys: bool) -> float:
-        """Returns the fee."""
+        """Books a fill, and returns its fee."""
         name, opens = trade.instrument, order.offset == Offset.OPEN
         key, multiple = (name, buys == opens), self.tables.by_id[name].multiple
-        held = self.working.get(order.sys_id, [])
-        for leg in held:
+        legs = self.working.get(order.sys_id, [])
+        for leg in legs:
             leg.lots -= trade.volume * (leg.key == key)
-        if not any(leg.lots for leg in held):
+        if not any(leg.lots for leg in legs):
             self.working.pop(order.sys_id, None)
         received = trade.price * multiple * (-1 if buys else 1)
         for _ in range(trade.volume):
@@ -185,7 +185,7 @@ class Account:
         return fee
 
     def margin(self, prices: Prices, more: Iterable[Reservation] = ()) -> float:
-        """`more` is counted as working too."""
+        """The account's margin, with `more` counted as working orders."""
         tables = self.tables
         parts = [(leg.key, leg.lots * leg.margin) for leg in (*self._reserved(), *more)]
         for key, position in self.positions.items():
@@ -209,8 +209,9 @@ class Account:
 
     def available(self, balance: float, prices: Prices, more: Iterable[Reservation] = ()) -> float:
         more = list(more)
-        held = sum(r.lots * (r.fee + r.premium + r.exercise) for r in (*self._reserved(), *more))
-        spent = self.fees + held + self.margin(prices, more)
+        legs = (*self._reserved(), *more)
+        reserved = sum(leg.lots * (leg.fee + leg.premium + leg.exercise) for leg in legs)
+        spent = self.fees + reserved + self.margin(prices, more)
         return balance + (self.close_profit + self.premium - spent)
 
     def position_profit(self, name: str, last: float) -> float:
@@ -221,7 +222,8 @@ class Account:
         return points * self.tables.by_id[name].multiple
 
     @property
-    def held(self) -> set[str]:
+    def instruments(self) -> set[str]:
+        """The instruments in which it has lots."""
         return {name for (name, _), position in self.positions.items() if position.lots}
 
     def _reserved(self) -> list[Reservation]:
@@ -234,7 +236,7 @@ class Account:
         return price
 
     def _close(self, key: Key) -> float:
-        """Returns the lot's cost."""
+        """Closes the oldest lot, and returns its cost."""
         position = self.positions[key]
         if not position.lots:
             raise LookupError(f"it closed a lot of {key[0]} that it did not have")
@@ -249,7 +251,7 @@ class Account:
             self._combined.append((combination, [lots.popleft() for lots in free]))
 
     def _split(self, combination: Combination) -> None:
-        """A close may have broken the last one meanwhile."""
+        """Splits the oldest such combination, unless a close has broken the last one meanwhile."""
         oldest = next((each for each in self._combined if each[0] is combination), None)
         if oldest:
             self._combined.remove(oldest)

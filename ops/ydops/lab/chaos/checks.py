@@ -44,6 +44,8 @@ class OperatorCall(msgspec.Struct):
 
 
 class Evidence:
+    """The records of one load. `balances` are the accounts' at the start of the day."""
+
     def __init__(
         self,
         stories: Sequence[Story],
@@ -51,7 +53,6 @@ class Evidence:
         operator_calls: Sequence[OperatorCall],
         balances: Mapping[str, float],
     ) -> None:
-        """`balances` are the accounts' at the start of the day."""
         self.stories, self.events, self.operator_calls, self.balances = (
             stories,
             events,
@@ -68,7 +69,7 @@ class Evidence:
             for place, line in enumerate(events)
             if isinstance(line, audit.Order) and (line.account, line.local_id) in calls
         }
-        """By the place of the order that each led to."""
+        """The clients' calls, by the place of the order that each led to."""
         answered = sorted(
             (call.answered_at, place)
             for place, call in self.calls.items()
@@ -85,7 +86,7 @@ class Evidence:
         return self._heard[bisect_left(self._answer_times, time)]
 
     def prices_between(self, instrument: str, start: int, end: int) -> list[float | None]:
-        """Each last price that it had from one place to the other. None is for none yet."""
+        """The last prices that an instrument had between two places. None means no price yet."""
         series = self._prices.get(instrument, [])
         first, last = (bisect_right(series, p - 1, key=itemgetter(0)) for p in (start, end))
         return [series[first - 1][1] if first else None, *(p for _, p in series[first:last])]
@@ -95,7 +96,7 @@ class Evidence:
 
 
 def _last_prices(events: Sequence[audit.Event]) -> dict[str, list[tuple[int, float]]]:
-    """By instrument, each new last price with the place of its line."""
+    """Each instrument's last prices, with the places of their lines."""
     series: defaultdict[str, list[tuple[int, float]]] = defaultdict(list)
     tick, tick_ends = None, 0
     for place, line in enumerate(events):
@@ -120,7 +121,7 @@ class Replay:
     def __init__(self, tables: Tables, accounts: Sequence[str]) -> None:
         self.accounts = {name: Account(tables) for name in accounts}
         self.fees: dict[tuple[str, int, str, bool], float] = {}
-        """By account, trade ID, instrument and whether it bought."""
+        """The fees by account, trade ID, instrument and whether the account bought."""
         self.faults: list[str] = []
         self._orders: dict[int, audit.Order] = {}
         self._incoming: audit.Order | None = None
@@ -129,7 +130,7 @@ class Replay:
         after all of the incoming order's, and that decides which combinations a close breaks."""
 
     def apply(self, line: audit.Event) -> list[str]:
-        """Returns the accounts that it changed."""
+        """Books one line, and returns the accounts that it changed."""
         if isinstance(line, audit.Match):
             return [] if isinstance(line, audit.SpreadTrade) else self._match(line)
         changed = self.finish_matching()
@@ -203,7 +204,7 @@ def _figures(name: str, account: Account, evidence: Evidence) -> dict[str, float
     balance = evidence.balances[name] + sum(
         signs.get(call.kind, 0) * call.amount for call in operator_calls
     )
-    priced = account.held & prices.keys()
+    priced = account.instruments & prices.keys()
     return {
         "commission": account.commission,
         "close_profit": account.close_profit,
@@ -225,11 +226,11 @@ class _Request:
     account: str
     start: int
     end: int
-    """It was decided between these two places."""
+    """The request was decided between the places `start` and `end`."""
     balance: float
-    """The most that it can have been, after a withdrawal's own amount."""
+    """The most that the balance can have been, less a withdrawal's own amount."""
     orders: list[tuple[int, list[Reservation]]] = field(default_factory=list)
-    """For an order: its own and those that arrived before it, from `start` on, by place."""
+    """For an order, its reservations and those of earlier orders from `start` on, by place."""
     most_left: float = float("-inf")
 
 
@@ -329,7 +330,7 @@ def _left(evidence: Evidence, account: Account, request: _Request, place: int) -
     """The usable money after the request, had the cluster heard the reports before `place`."""
     unheard = [leg for at, legs in request.orders if at >= place for leg in legs]
     profit = 0.0
-    for name in account.held:
+    for name in account.instruments:
         prices = evidence.prices_between(name, request.start, request.end)
         known = [price for price in prices if price is not None]
         ends = (min(known), max(known)) if known else ()

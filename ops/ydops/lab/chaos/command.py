@@ -1,4 +1,4 @@
-"""The command line of `ydctl chaos`. It imports the rest only when it runs."""
+"""The `ydctl chaos` command. What it runs is loaded late, so that other commands start quickly."""
 
 import secrets
 from pathlib import Path

@@ -11,7 +11,7 @@ from ydcluster.config import Config
 
 
 class Point(StrEnum):
-    """Where a failpoint can lie."""
+    """The places in a daemon's code that can have a failpoint."""
 
     RECEIVED = "an order is received"
     WRITTEN = "an order is on its own disk only"
@@ -21,9 +21,9 @@ class Point(StrEnum):
     ANSWERED = "the exchange has answered"
     BOOKED = "an answer is committed"
     NOTIFIED = "a client is notified"
-    FIRING = "a held order is about to fire"
-    FIRED = "a held order's firing is committed"
-    FIRED_AND_SENT = "what a held order fired is sent"
+    FIRING = "a conditional order is about to fire"
+    FIRED = "a conditional order's firing is committed"
+    FIRED_AND_SENT = "what a conditional order fired is sent"
     LOGGING_ON = "it is about to log on to the seat"
     LOGGED_ON = "it has logged on to the seat"
     PROMISED = "it has promised a new epoch"
@@ -34,6 +34,8 @@ class Point(StrEnum):
 
 
 class Effect(StrEnum):
+    """What happens to the daemon there."""
+
     KILL = "is killed"
     KILL_HOST = "is killed with its guard"
     FREEZE = "freezes"

@@ -1,4 +1,4 @@
-"""Lays failpoints in the production code, from outside it. Only `wrapped` calls this."""
+"""Patches failpoints into the production code, from outside it. Only `daemons` uses this."""
 
 import asyncio
 import errno
@@ -26,7 +26,7 @@ _Call = Callable[..., Any]
 
 
 def _around(owner: object, name: str) -> Callable[[_Call], None]:
-    """The decorated function takes the method's place, and gets the original first."""
+    """Replaces a method with the decorated function, whose first argument is the original."""
     original = getattr(owner, name)
 
     def install(hook: _Call) -> None:
@@ -50,7 +50,7 @@ class Hooks:
     def __init__(self, config: Config, node: str) -> None:
         self._failpoints = {point: Failpoint(config, node, point) for point in Point}
         self._withholds_records = False
-        """No more records reach the other hosts."""
+        """While this is true, no more records reach the other hosts."""
 
     def reach(self, point: Point) -> None:
         failpoint = self._failpoints[point]
@@ -66,12 +66,12 @@ class Hooks:
         os.kill(os.getpid(), number)
 
     def reach_once_sent(self, point: Point) -> None:
-        """A transport's writes leave at the end of the loop's turn."""
+        """Reaches the point at the end of the loop's turn, when a transport's writes have left."""
         if self._failpoints[point].effect():
             asyncio.get_running_loop().call_soon(self.reach, point)
 
     def patch_clock(self) -> None:
-        """Only this process's Python sees the jump; the machine's clock is never set."""
+        """Lets the wall clock jump for this process's Python only. The machine's is never set."""
         failpoint = self._failpoints[Point.CLOCK]
 
         @_around(time, "time")
@@ -205,7 +205,7 @@ class Hooks:
 
 
 def hash_each_password_once() -> None:
-    """Or gathering a crowd of clients would take longer than its scenario. Resuming hashes none."""
+    """Caches password checks, or logging in 500 clients would take longer than their scenario."""
     from ydserver import passwords
 
     passwords.is_right = cache(passwords.is_right)

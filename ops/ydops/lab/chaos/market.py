@@ -21,12 +21,12 @@ REGULARS, LOW_FUNDS = 4, 2
 TRADERS = REGULARS + LOW_FUNDS
 OPERATOR = TRADERS
 SPARE_ACCOUNT = OPERATOR + 1
-"""The load leaves it alone."""
+"""An account that the load leaves alone."""
 ACCOUNTS = SPARE_ACCOUNT + 1
-"""For one load. The numbers above are places among them."""
+"""The count of accounts in one load. The numbers above are places among them."""
 
 LOW_FUNDS_LOTS = 6
-"""A speculator starts with the margin of this many."""
+"""An account with low funds starts with the margin of this many lots."""
 
 _BALANCE = 10**11
 _PRIVATE_NETWORKS = ("127.0.0.0/8", "10.0.0.0/8")
@@ -40,18 +40,18 @@ _SWING, _STEP = 0.04, 0.006
 @dataclass(frozen=True)
 class Market:
     inputs: Inputs
-    """Without accounts."""
+    """The start-of-day data, without accounts."""
     prices: dict[str, float]
     """The instruments that are traded, each with its first price."""
     moving: tuple[str, ...]
-    """Those that have ticks. The speculators trade the first."""
+    """The instruments that have ticks. The accounts with low funds trade the first."""
 
     @property
     def tables(self) -> Tables:
         return Tables(self.inputs.instruments, self.inputs.facts)
 
     def for_cluster(self, folder: Path, loads: int, seed: int) -> Inputs:
-        """If no ticks were given, it writes some into `folder`."""
+        """The inputs for that many loads. If no ticks were given, some are written in `folder`."""
         ticks = self.inputs.ticks or [_write_ticks(folder, self.tables.by_id[self.moving[0]], seed)]
         rows = made_up_accounts(loads * ACCOUNTS, _BALANCE)
         accounts = [self._account(row, number % ACCOUNTS) for number, row in enumerate(rows)]
@@ -73,7 +73,7 @@ def samples() -> Market:
 
 
 def from_files(tables: Sequence[Path], ticks: Sequence[Path]) -> Market:
-    """It trades the futures that have ticks, and one more of each exchange."""
+    """A market of the futures that have ticks, and one more future of each exchange."""
     inputs = read_inputs(tables, None, ticks)
     futures = {it.id: it for it in inputs.instruments if _can_be_traded(it)}
     prices: dict[str, float] = {}
@@ -105,7 +105,7 @@ def _can_be_traded(it: Instrument) -> bool:
 
 
 def _rules_that_apply(it: Instrument) -> tuple[bool, bool, bool]:
-    """The more rules apply to it, the better the test."""
+    """Ranks a future: the more rules apply to it, the better the test."""
     has_fee = bool(it.open_fee.by_money or it.open_fee.by_volume)
     return has_fee, it.close_today_fee != it.close_fee, it.HasField("upper_limit")
 
@@ -115,7 +115,7 @@ def _is_for_other_hedges(fact: Fact) -> bool:
 
 
 def _write_ticks(folder: Path, instrument: Instrument, seed: int) -> Path:
-    """A random walk, which the exchange plays again and again."""
+    """Writes a random walk, which the exchange plays again and again."""
     rng, tick, path = Random(seed), to_float(instrument.tick), folder / "ticks.csv"
     centre = now = instrument.pre_settlement // instrument.tick
     swing, step = round(centre * _SWING), max(1, round(centre * _STEP))

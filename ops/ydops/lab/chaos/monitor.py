@@ -36,7 +36,7 @@ class Watch:
     def __init__(self, config: Config) -> None:
         self.changes: list[Change] = []
         self.epoch = 0
-        """The highest that any node has reported."""
+        """The highest epoch that any node has reported."""
         self._config = config
         self._answers: dict[str, tuple[float, HostReport | str]] = {}
         self._roles: dict[str, tuple[str, int | None]] = {}
@@ -54,7 +54,7 @@ class Watch:
         await asyncio.wait(self._tasks)
 
     def status(self, since: float = 0.0) -> status.Status:
-        """From the questions put after `since` only."""
+        """The status, from only the reports that were asked for after `since`."""
         return status.assess(self._config, {n: self.answer(n, since) for n in self._config.hosts})
 
     def answer(self, name: str, since: float = 0.0) -> HostReport | str:
@@ -96,7 +96,7 @@ _SAMPLE_SECONDS = 1.0
 class Allowance(NamedTuple):
     spare: int
     per_line: int
-    """Bytes for each line of work."""
+    """Bytes for each line of the exchange's audit log."""
 
 
 ALLOWANCES = {
@@ -108,7 +108,7 @@ ALLOWANCES = {
 
 
 class Growth(msgspec.Struct):
-    """Of one daemon's memory or one data file, in bytes, at the sample nearest to its limit."""
+    """The growth in bytes of a daemon's memory or a data file, when nearest to its limit."""
 
     node: str
     what: str
@@ -127,7 +127,7 @@ class Growth(msgspec.Struct):
 
 
 class Sizes:
-    """A restarted daemon is held to the size that its kind had at the start."""
+    """The worst growth so far. A restarted daemon is compared with its kind's size at the start."""
 
     def __init__(self) -> None:
         self._starts: dict[str, int] = {}
@@ -135,7 +135,7 @@ class Sizes:
         self._worst: dict[tuple[str, str], Growth] = {}
 
     def note(self, sizes: dict[tuple[str, str], int], work: int) -> None:
-        """`sizes` are by node and kind. The first call sets the start."""
+        """Takes one sample of sizes, by node and kind. The first sets the start."""
         if not self._starts:
             self._first_work = work
             for (_, what), size in sizes.items():
@@ -178,7 +178,7 @@ async def sampling(
 
 
 def _measure(cluster: ScratchCluster) -> Iterator[tuple[tuple[str, str], int]]:
-    """What is dead or being repaired is left out."""
+    """The sizes by node and kind, without what is dead or being repaired."""
     for name, host in cluster.config.hosts.items():
         kinds = ("ydArb",) if name == ARBITER_NAME else ("ydGuard", "ydServer")
         for kind, pid in zip(kinds, cluster.pids(name), strict=False):

@@ -29,7 +29,7 @@ class Network(Protocol):
     name: str
 
     def move(self, toml: Toml) -> None:
-        """Change the addresses in `toml` to those on which the hosts are to listen."""
+        """Changes the addresses in `toml` to those on which the hosts are to listen."""
 
     async def view_from(self, host: str, toml: Toml) -> Toml:
         """That host's own copy of `toml`."""
@@ -38,10 +38,10 @@ class Network(Protocol):
         """What to put before a command to run it on that host."""
 
     async def cut(self, links: Set[Link]) -> None:
-        """From now on these links, and no others, carry nothing and give no sign of it."""
+        """Cuts these links and mends all others. A cut link gives no sign that it is cut."""
 
     async def clear(self) -> None:
-        """Make it ready for another cluster."""
+        """Makes the network ready for another cluster."""
 
 
 def on_both_paths(pairs: Iterable[tuple[str, str]]) -> set[Link]:

@@ -36,7 +36,7 @@ svg { width: 100%; } text { font-size: 11px; fill: #566070; } .inside { fill: #f
 
 
 def check_path(path: Path) -> None:
-    """Before the run, which may be long."""
+    """Refuses a path that cannot be written, before a run that may be long."""
     if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
         raise SetupError(f"Cannot write the report to {path}.\nName a file in a writable folder.")
 
@@ -145,7 +145,7 @@ def _judged(good: bool, words: str, if_good: str = "") -> str:
 
 
 def _table(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> Iterator[str]:
-    """The cells are HTML."""
+    """An HTML table, of cells that are HTML already."""
     yield "<table><tr>" + "".join(f"<th>{head}</th>" for head in heads) + "</tr>"
     for row in rows:
         yield "<tr>" + "".join(f"<td>{cell}</td>" for cell in row) + "</tr>"
@@ -153,12 +153,12 @@ def _table(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> Iterator[str]
 
 
 ROLES = ("primary", "standby", "arbiter", "candidate", "rebuilding")
-"""Any other is drawn as down."""
+"""The roles that have a colour. Any other is drawn as down."""
 
 _LEFT, _ROW, _PLOT_HEIGHT = 62, 20, 130
 _LOWEST_MS = 1.0
 _MAX_MARKS = 600
-"""In one row. Beyond it, the shortest are left out."""
+"""The most marks in one row. Beyond that, the shortest are left out."""
 
 
 class Chart:

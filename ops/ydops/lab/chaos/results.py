@@ -14,7 +14,7 @@ from ydops.lab.load import Load
 from ydops.lab.promises import Verdict
 
 SAMPLES = 400
-"""In one plot, however long the run."""
+"""The most samples in one plot, however long the run."""
 
 _CLOSE_UPS = 12
 _LEGIBLE_SECONDS = 30
@@ -29,7 +29,7 @@ class Fault(msgspec.Struct):
 
 
 class Sample(msgspec.Struct):
-    """The orders sent in one slice of time."""
+    """The latency of the orders that were sent in one slice of time."""
 
     at: float
     median_ms: float
@@ -46,11 +46,11 @@ class Result(Verdict):
     failovers: int
     gap_ms: float
     problems: list[str]
-    """Beside the promises: a wrong outcome, a fault that did not happen, or logs that differ."""
+    """What failed beside the promises: a wrong outcome, a missing fault, or logs that differ."""
     notes: list[str]
     evidence: str | None = None
     mode: str = ""
-    """Send-first or commit-first. It is empty for a staging cluster."""
+    """Send-first or commit-first, or empty for a staging cluster."""
     growth: list[Growth] = msgspec.field(default_factory=list)
 
     @property

@@ -31,22 +31,24 @@ from ydproto.units import to_float
 
 
 class Venue(Protocol):
+    """The exchange, as a source of evidence. A test can put another venue in its place."""
+
     @property
     def seats(self) -> Toml:
         """The `seats` of cluster.toml. With none, the cluster uses the simulated exchange."""
 
     def audit_length(self) -> int:
-        """How many events it has logged by now."""
+        """How many events the venue has logged by now."""
 
     def events(self) -> list[audit.Event]: ...
 
     async def halt(self, config: Config, instruments: Sequence[str]) -> None:
-        """No more ticks move these."""
+        """Stops the ticks of these instruments."""
 
 
 class SimulatedVenue:
     def __init__(self, path: Path, offset: int = 0) -> None:
-        """With an `offset`, its log begins at the first whole line after so many bytes."""
+        """Reads the audit log at `path`, from the first whole line after `offset` bytes."""
         self.seats: Toml = {}
         self._path, self._offset = path, offset
         self._read, self._lines = max(offset - 1, 0), -bool(offset)
@@ -84,9 +86,11 @@ class Options:
 
 @dataclass(frozen=True)
 class Checks:
+    """What is needed to judge a run. `evidence` is the folder in which a failed one is kept."""
+
     connect: load.Connect
     judge: Callable[[Sequence[Story], str], promises.Verdict]
-    """It also takes why the cluster is not whole, if it is not."""
+    """Judges the stories. Its second argument says why the cluster is not whole, if it is not."""
     evidence: Path
     has_logs: bool
     survey: Survey | None = None

@@ -55,7 +55,7 @@ class Run:
         """Seconds after which a wait counts as one that would never end."""
         self.primary = self.standby = ""
         self.epoch = 0
-        """These three are as they were when the cluster was last whole."""
+        """The primary, standby and epoch are those of when the cluster was last whole."""
 
     def begin(self, fault: str) -> None:
         self.faults.append(Fault(fault, time.monotonic()))
@@ -75,7 +75,7 @@ class Run:
         return self.watch.status(since)
 
     async def misses(self, name: str, other: str, since: float | None = None) -> None:
-        """Until `name` itself reports that it is out of touch with `other`."""
+        """Waits until `name` itself reports that it is out of touch with `other`."""
         asked_after = since or time.monotonic()
 
         def has_noticed() -> bool:
@@ -94,11 +94,11 @@ class Run:
             require(not trader.failure, f"{trader.client.account.id} gave up: {trader.failure}")
 
     async def outlast_timeout(self, times: float = 2) -> None:
-        """For showing that something does not happen."""
+        """Sleeps for that many heartbeat timeouts, to show that something does not happen."""
         await asyncio.sleep(times * self.config.timing.timeout / 1000)
 
     async def takes_over(self, name: str | None = None) -> None:
-        """By default, the standby."""
+        """Waits until that node, by default the standby, is the primary and trades."""
         name = name or self.standby
         await self.until(
             f"{name} takes over",
@@ -107,7 +107,7 @@ class Run:
         await self.trades()
 
     async def carries_on(self) -> None:
-        """The primary trades on for longer than a failover would take to begin."""
+        """Requires that the primary trades on for longer than a failover would take to begin."""
         await self.outlast_timeout()
         await self.trades()
         self.require_no_promotion()
@@ -222,13 +222,13 @@ class ScratchRun(Run):
     async def place_outside(
         self, instrument: str, direction: Direction, price: float, lots: int = 1
     ) -> None:
-        """An order of an account that the cluster does not have."""
+        """Places an order at the exchange for an account that the cluster does not have."""
         order = SeatOrder(account="outsider", instrument=instrument, direction=direction)
         order.hedge, order.price, order.volume = Hedge.SPECULATION, to_units(price), lots
         await control.place_external(self.config.exchange.address, DEFAULT_SEAT, order)
 
     def flip_a_bit(self, name: str) -> None:
-        """In a batch of a stopped node's log, and in any stale copy of its page."""
+        """Flips a bit in a batch of a stopped node's log, and in any stale copy of its page."""
         self.begin(f"a bit flips in the log of {self.describe(name)}")
         host = self.config.hosts[name]
         with Store.open(host.data, host.identity, readonly=True) as store:
@@ -278,19 +278,19 @@ class Scenario:
     name: str
     about: str
     steps: Steps | None
-    """None for the one that has no fault."""
+    """None for a scenario that is run in another way."""
     cuts_links: bool = False
     backup_path: bool = False
     is_long: bool = False
-    """It can run for hours and on any tables, and the daemons' growth is judged."""
+    """True if it can run for hours and on any tables. Then the daemons' growth is judged."""
     trader: type[Trader] = VariedTrader
     timing: Mapping[str, float] = field(default_factory=dict)
     pause: float = 0.02
-    """Between a trader's requests, in seconds."""
+    """The mean seconds between a trader's requests."""
     duration: float = 0.0
-    """Unless --duration says otherwise."""
+    """Its seconds, unless --duration says otherwise."""
 
 
 def scenario(name: str, **needs: Any) -> Callable[[Steps], Scenario]:
-    """The story's docstring is what --list prints."""
+    """Makes a scenario of the decorated function, whose docstring is what --list prints."""
     return lambda steps: Scenario(name, " ".join((steps.__doc__ or "").split()), steps, **needs)

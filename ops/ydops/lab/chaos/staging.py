@@ -104,7 +104,7 @@ class Staging:
 
 
 def _has_coped(run: Run, since: float) -> bool:
-    """Before the repair: there is a primary, unless no two hosts can talk."""
+    """True if there is a primary, or if no two hosts can talk."""
     touch = {
         name: answer.stance.in_touch
         for name in run.config.hosts
@@ -129,7 +129,7 @@ async def _require_testing(cluster: Config) -> None:
 
 
 def _require_same_cluster(cluster: Config, ini: Path) -> None:
-    """Or the orders could go to a cluster other than the one that said it is for testing."""
+    """Refuses a client.ini that could send orders to a cluster that is not for testing."""
     known = [tuple(host.clients) for host in cluster.hosts.values() if host.clients]
     for site in ydapi.Config.load(ini).sites:
         if tuple(site) not in known:

@@ -52,7 +52,7 @@ class Job(msgspec.Struct):
     accounts: list[tuple[str, str]]
     balances: dict[str, float]
     instruments: list[bytes]
-    """Those that it trades, encoded."""
+    """The instruments that it trades, encoded."""
     prices: dict[str, float]
     moving: list[str]
     seed: int
@@ -106,10 +106,10 @@ async def _work(job: Job) -> None:
 
 _JOB_SECONDS = 20
 _OVERLAP_SECONDS = 1.0
-"""So that a job is still trading while the next one logs in."""
+"""A job trades for this much longer, while the next one logs in."""
 _MAX_AT_ONCE = 3
 _MAX_VERIFIED = 1_000_000
-"""`verify` holds the whole day in memory."""
+"""The most orders for which `verify` is run, since it keeps the whole day in memory."""
 
 
 class _Workers:

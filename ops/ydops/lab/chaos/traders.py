@@ -46,7 +46,7 @@ class VariedTrader(Trader):
     async def cancel_the_rest(self) -> None:
         await self._ask(_cancel_call(0, "all"), self.client.cancel_all(held=True))
         await super().cancel_the_rest()
-        # Once this is answered, so is whatever a held order sent before it was removed.
+        # Once this is answered, so is whatever a conditional order sent before it was removed.
         it = self.client.instruments[self._futures[0]]
         await self.place(NewOrder(it.id, price=it.lower_limit or it.tick, type=OrderType.FAK))
 
@@ -88,7 +88,7 @@ class VariedTrader(Trader):
         await self.place(NewOrder(_SPREAD, direction, Offset.OPEN, near - far + away))
 
     async def _grouped(self) -> None:
-        """The cancel leaves before any reply."""
+        """Sends an order in a group, and its cancel before any reply."""
         client, new = self.client, NewOrder(*self._terms(self._any()), group=_GROUP)
         call, exchange = self._new_call(Terms.of(new)), client.instruments[new.instrument].exchange
         ref = new.order_ref = call.order_ref
@@ -106,7 +106,7 @@ class VariedTrader(Trader):
         )
 
     async def _instruct(self) -> None:
-        """An exercise stays working, and is withdrawn like any other order."""
+        """Exercises, combines or splits. An exercise stays working, like any other order."""
         client, rng = self.client, self._random.random()
         long = [
             position.instrument
@@ -175,10 +175,10 @@ class LowFundsTrader(Trader):
 
     def _terms(self, instrument: str) -> tuple[str, Direction, Offset, float, int]:
         direction, offset, volume = self._side, Offset.OPEN, self._random.choice((1, 1, 2, 3))
-        held = [p for p in self.client.positions if p.instrument == instrument and p.closable]
-        if held and self._random.random() < _CLOSES:
-            direction, volume = Direction(1 - direction), min(volume, held[0].closable)
-            offset = Offset.CLOSE_TODAY if held[0].date == PositionDate.TODAY else Offset.CLOSE
+        closable = [p for p in self.client.positions if p.instrument == instrument and p.closable]
+        if closable and self._random.random() < _CLOSES:
+            direction, volume = Direction(1 - direction), min(volume, closable[0].closable)
+            offset = Offset.CLOSE_TODAY if closable[0].date == PositionDate.TODAY else Offset.CLOSE
         return instrument, direction, offset, self._price(instrument, direction), volume
 
 
@@ -225,7 +225,7 @@ class Operator:
         return [trader.client.account.id for trader in self.low_funds]
 
     def has_tried_all(self) -> bool:
-        """All that TRIED says. Until then, the two rules have not been put to the test."""
+        """True once all in TRIED has happened, so that the funds and stop rules are tested."""
         seen = {(call.kind, call.error_no) for call in self.calls if call.answered_at}
         errors = (call.error_no for trader in self.low_funds for call in trader.calls)
         wanted = {(WITHDRAWAL, 0), (WITHDRAWAL, ErrorNo.MONEY_USAGE_TOO_LOW), (LIFT, 0)}
@@ -235,8 +235,9 @@ class Operator:
         path.write_bytes(msgspec.json.encode(self.calls))
 
     async def _withdraw(self, account: ydapi.Account) -> None:
-        """By turns a little less and a little more than it should get. A floating loss that the
-        cluster overlooked would let the second through."""
+        """Withdraws by turns a little less and a little more than the account should get.
+
+        A floating loss that the cluster overlooked would let the second through."""
         usable, last = max(account.usable, 0), self._last_withdrawal()
         if last and last.is_done:
             amount = usable + (account.available - account.usable) / 2 + account.pre_balance / 50
@@ -248,7 +249,7 @@ class Operator:
         return next((call for call in reversed(self.calls) if call.kind == WITHDRAWAL), None)
 
     async def _top_up(self, account: ydapi.Account) -> None:
-        """Back to the equity with which it began."""
+        """Deposits enough to restore the equity with which the account began."""
         if (lost := round(account.pre_balance - account.cash_balance, 2)) > 0:
             await self.deposit(account.id, lost)
 
@@ -283,7 +284,7 @@ class Operator:
         return call
 
     def problems(self) -> list[str]:
-        """Once the load has stopped."""
+        """What failed or has no answer. Call it once the load has stopped."""
         unanswered = [call for call in self.calls if call.answered_at is None]
         hung = [f"The {call.kind} for {call.account} has no answer." for call in unanswered[:1]]
         return [self.failure] if self.failure else hung
@@ -301,7 +302,7 @@ async def running(
     seed: int,
     lanes: int = 2,
 ) -> AsyncIterator[tuple[Load, Operator]]:
-    """`connect` takes the places of `market`. `moving` are the instruments that have ticks."""
+    """Runs the load. `connect` takes `market`'s places, and `moving` are instruments with ticks."""
     places = iter(range(TRADERS))
 
     def trader(client: ydapi.Client, all_prices: Mapping[str, float], seed: str) -> Trader:

@@ -137,7 +137,7 @@ def test_another_seat_has_its_own_epochs():
     assert day.check().passed
 
 
-def test_one_broken_shift_breaks_the_sum():
+def test_one_broken_job_breaks_the_sum():
     bad = Day()
     bad.call.answered_at = None
     total = promises.add_up([Day().check()] * 1000 + [bad.check()])

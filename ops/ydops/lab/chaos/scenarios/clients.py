@@ -76,7 +76,7 @@ async def client_stops_reading(run: ScratchRun) -> None:
 
 
 def _narrow_socket() -> socket.socket:
-    """Or the two kernels' buffers would hold megabytes before the server noticed."""
+    """A socket with small buffers, or the kernel would take megabytes before the server noticed."""
     connection = socket.socket()
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, 536)
@@ -90,7 +90,7 @@ async def _read(
     state: SessionState,
     enough: Callable[[], bool],
 ) -> None:
-    """Logs in or resumes. ydapi's own connection would never stop reading."""
+    """Logs in or resumes, and reads until `enough`. ydapi's own connection would never stop."""
     loop, buffer = asyncio.get_running_loop(), bytearray()
     connection.setblocking(False)
     async with asyncio.timeout(run.patience):

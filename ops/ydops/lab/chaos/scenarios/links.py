@@ -36,7 +36,7 @@ def among_hosts(run: ScratchRun, roles: Iterable[Pair]) -> set[Pair]:
 
 
 async def cut_between(run: ScratchRun, pairs: Set[Pair]) -> None:
-    """Returns once the hosts themselves have noticed."""
+    """Cuts those links, and returns once the hosts themselves have noticed."""
     words = ", ".join(f"{source} to {target}" for source, target in sorted(pairs))
     await run.cut(f"cut {words} (primary {run.primary})", on_both_paths(pairs))
     since = time.monotonic()
@@ -118,7 +118,7 @@ async def fills_without_primary(run: ScratchRun) -> None:
     """Resting orders fill while both servers are down: each fill is booked once."""
 
     def trades() -> int:
-        """Not those that ticks cause."""
+        """The lots that the other member's orders have traded, and not those that ticks cause."""
         events = audit.read(run.cluster.audit)
         return sum(e.traded for e in events if isinstance(e, audit.Order) and e.seat == "other")
 

@@ -18,7 +18,7 @@ from ydops.lab.chaos.scenarios.stalls import freeze_in_logon
 
 _OVERLAP = 0.35
 _PATIENCE = 180.0
-"""Late in a long run, a ydServer that starts has a long log to read."""
+"""The seconds for any wait. Late in a long run, a ydServer that starts has a long log to read."""
 
 _ANY_HOST = (
     (Point.WRITE, Effect.SLOW),
@@ -59,7 +59,7 @@ async def mixed(run: ScratchRun) -> None:
 
 
 async def _stop(run: ScratchRun, rng: Random, victim: str) -> bool:
-    """Like the three below, it returns whether trading must go on before the repair."""
+    """Stops a host. Like the three below, it returns whether trading must go on meanwhile."""
     way = rng.choice(["host", "freeze", "freeze", "server", "guard"])
     if way == "freeze":
         run.freeze(victim)

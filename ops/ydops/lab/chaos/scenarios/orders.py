@@ -37,7 +37,7 @@ _SUGAR, _USUAL = "SR505", 5900
 
 
 def _new_records(run: ScratchRun, name: str) -> list[Record]:
-    """Of the epochs since the cluster was last whole."""
+    """That node's records of the epochs since the cluster was last whole."""
     with open_copy(run.config, name) as store:
         batches = (batch for batch in store.scan() if batch.epoch > run.epoch)
         return [record for batch in batches for _, record in records_of(batch)]
@@ -147,7 +147,7 @@ _FIRING_STEPS = (Point.FIRING, Point.FIRED, Point.FIRED_AND_SENT)
 
 @scenario("killed-mid-firing", trader=Trader, timing={"max_resend_age": 600})
 async def killed_mid_firing(run: ScratchRun) -> None:
-    """The primary dies as held orders fire, and then is absent at the time: each fires once."""
+    """The primary dies as conditional orders fire, and later is absent: each fires once."""
     async with run.cluster.connect(SPARE_ACCOUNT) as client:
         for step in _FIRING_STEPS:
             await _place_one_of_each(run, client)
@@ -176,7 +176,7 @@ async def _place_one_of_each(run: ScratchRun, client: ydapi.Client) -> None:
     lowest = client.instruments[_PARKED_IN].lower_limit or 0
     await client.park_order(_PARKED_IN, *buy, lowest, type=OrderType.FAK)
     waiting = [held for held in client.held_orders if held.state == HeldState.WAITING]
-    require(len(waiting) == 3, "a held order fired before its moment")
+    require(len(waiting) == 3, "a conditional order fired before its moment")
 
 
 async def _trigger_each(run: ScratchRun) -> None:
@@ -195,7 +195,7 @@ async def _each_has_fired_once(run: ScratchRun, client: ydapi.Client) -> None:
         return all(held.order_ref in finished for held in client.held_orders)
 
     await run.heal()
-    await run.wait("every held order has fired", have_finished)
+    await run.wait("every conditional order has fired", have_finished)
     lines = (event for event in audit.read(run.cluster.audit) if isinstance(event, audit.Order))
     reached = sorted(line.local_id for line in lines if line.account == client.account.id)
     opening = [held.protects for held in client.held_orders if held.protects]

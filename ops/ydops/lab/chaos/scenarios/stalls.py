@@ -17,7 +17,7 @@ from ydops.lab.chaos.scenario import ScratchRun, require, scenario
 _RUSH_ORDERS = 1000
 _SPARE_BYTES = 12 * 2**20
 _INDEX_BYTES = 250
-"""For each order: the primary keeps an index by which to cancel it."""
+"""The memory allowed for each order, as the primary keeps an index by which to cancel it."""
 
 _MAX_SPINNERS = 16
 _SPIN = "import time\nend = time.monotonic() + 2\nwhile time.monotonic() < end: pass"
@@ -49,7 +49,7 @@ async def isolate(run: ScratchRun, name: str) -> None:
 
 
 async def wakes_unaware(run: ScratchRun, logons_under_way: int) -> None:
-    """It can reach the exchange, but not the peers that would tell it of the new epoch."""
+    """Wakes the old primary in reach of the exchange, but not of peers that know the new epoch."""
     name, epoch = run.primary, run.epoch
     await isolate(run, name)
     await run.takes_over()
