@@ -10,6 +10,7 @@ from ydarb.promotions import PromotionHistory
 from ydcluster import daemon
 from ydcluster.config import Config, Host, tls
 from ydcluster.consensus.node import Node
+from ydcluster.consensus.timing import Millis
 from ydcluster.disk import Disk
 from ydcluster.monitoring import metrics, web
 from ydcluster.monitoring.metrics import HostMetrics
@@ -22,6 +23,8 @@ from ydproto.generated.cluster_pb2 import Command, CommandReply, HostReport, Not
 
 
 class Arbiter(cluster_pb2_grpc.ControlServicer):
+    """The arbiter's node with its disk, network and timer, and its Control service."""
+
     def __init__(self, config: Config, host: Host) -> None:
         self._config = config
         self._disk = Disk(host, config.timing, self.step)
@@ -39,12 +42,16 @@ class Arbiter(cluster_pb2_grpc.ControlServicer):
         self.poller = StatusPoller(config, {host.name: self.report})
         self.names = NameServer(config)
         self._primary: str | None = None
+        self._timer = daemon.Timer(self.step)
 
     def _receive(self, message: PeerMessage) -> None:
-        self._node.receive(message, daemon.now())
+        now = daemon.now()
+        if self._node.receive(message, now):
+            self.step()
         if message.HasField("heartbeat"):
-            self.observer.hear(message.sender, message.heartbeat, daemon.now())
-        self.step()
+            self.observer.hear(message.sender, message.heartbeat, now)
+            if self._primary is None:
+                self._announce_primary(now)
 
     def _lose(self, peer: str) -> None:
         self._node.lose(peer, daemon.now())
@@ -52,25 +59,29 @@ class Arbiter(cluster_pb2_grpc.ControlServicer):
         self.step()
 
     def step(self) -> None:
-        now = daemon.now()
-        messages = self._node.step(now)
-        self._disk.flush(now)
+        node, now = self._node, daemon.now()
+        messages = node.step(now)
         for message in messages:
             self.network.send(message)
+        self._timer.set(node.next_timer(now), now)
+        if messages and messages[0].HasField("heartbeat"):
+            self.observer.hear(node.name, messages[0].heartbeat, now)
+            self._announce_primary(now)
+        self._disk.flush(now)
         if self._disk.wait > self._config.timing.hang_timeout:
             daemon.stop(OSError(f"the disk has not finished a write in {self._disk.wait} ms"))
 
-    def tick(self) -> None:
-        self.step()
-        now = daemon.now()
-        self.observer.hear(self._node.name, self._node.heartbeat(), now)
+    def _announce_primary(self, now: Millis) -> None:
+        """Tells the name server's clients and the status page if the primary has changed."""
         if (primary := self.observer.primary(now)) != self._primary:
             self._primary = primary
             self.names.announce(primary)
-            self.poller.hurry()
+            # Not at once: the guards are busy with the takeover.
+            pause = self._config.timing.heartbeat / 1000
+            asyncio.get_running_loop().call_later(pause, self.poller.hurry)
 
     def report(self) -> HostReport:
-        """Also called from the HTTP thread."""
+        """This host's report. The HTTP thread calls this too."""
         report = HostReport(
             cluster=self._config.cluster,
             node=self._node.name,
@@ -91,7 +102,9 @@ class Arbiter(cluster_pb2_grpc.ControlServicer):
     async def Obey(self, request: Command, context: object) -> CommandReply:
         if request.HasField("administer"):
             return CommandReply(refusal="the arbiter keeps no books; ask the primary")
-        return self._node.obey(request, daemon.now())
+        reply = self._node.obey(request, daemon.now())
+        self.step()
+        return reply
 
 
 async def serve(config: Config, host: Host) -> None:
@@ -101,9 +114,9 @@ async def serve(config: Config, host: Host) -> None:
     routes = metrics.routes(config, arbiter.report, arbiter.observer, [collector])
     web.serve(config, host, routes | page.routes(config, arbiter.poller.status))
     _server = await rpc.serve(config, host, arbiter.network, arbiter)
+    arbiter.step()
     jobs = [
         arbiter.network.run(),
-        daemon.every(config.timing.heartbeat // 2, arbiter.tick),
         arbiter.poller.run(),
         arbiter.history.follow(arbiter.poller),
     ]

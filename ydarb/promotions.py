@@ -20,11 +20,12 @@ logger = logging.getLogger(__name__)
 
 FILE = "promotions.json"
 
-_EVERY_SECONDS = 0.25
 _YEAR_9999 = 253_370_764_800_000
 
 
 class PromotionHistory:
+    """The promotions that the arbiter has learnt of, oldest first."""
+
     def __init__(self, folder: Path) -> None:
         self._path = folder / FILE
         self.notes = self._load()
@@ -41,6 +42,8 @@ class PromotionHistory:
 
     async def follow(self, poller: StatusPoller) -> NoReturn:
         while True:
+            await poller.promoted.wait()
+            poller.promoted.clear()
             notes = latest_promotions([HostReport(promotions=self.notes), *poller.reports])
             if notes != self.notes:
                 text = json_format.MessageToJson(HostReport(promotions=notes))
@@ -50,4 +53,3 @@ class PromotionHistory:
                     logger.warning("cannot write %s: %s", self._path, error.strerror)
                 # A copy, because a part of a report would keep the whole of it in memory.
                 self.notes = list(HostReport(promotions=notes).promotions)
-            await asyncio.sleep(_EVERY_SECONDS)

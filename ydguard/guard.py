@@ -46,7 +46,7 @@ logger = logging.getLogger(__name__)
 SERVER_COMMAND = [sys.executable, "-P", "-m", "ydserver"]
 
 START_TIMEOUT: Millis = 120_000
-"""ydServer reads its whole log before it first reports."""
+"""How long ydServer may take until its first report. It reads its whole log before that."""
 
 # The first pause leaves the processors to the takeover, when the hosts share a machine.
 _RESTART_PAUSES = (0.1, 0.2, 0.5, 1.0, 2.0)
@@ -58,6 +58,8 @@ _HUNG = ("hang", "fenced")
 
 
 class Guard(cluster_pb2_grpc.ControlServicer):
+    """The supervisor of one ydServer, and its host's Control service."""
+
     def __init__(self, config: Config, host: Host) -> None:
         self._config = config
         self._host = host
@@ -67,9 +69,12 @@ class Guard(cluster_pb2_grpc.ControlServicer):
         self._link: Link | None = None  # only while ydServer is reporting
         self._report = HostReport()
         self._reported_at: Millis = 0
+        self._can_hand_over = False
         self._down = Heartbeat(role=DOWN, reason="is starting", run=secrets.randbits(64))
         self._commands = Commands()
         self._peer_epoch = 0
+        self._passed_on: dict[str, tuple[int, int]] = {}
+        """The run and number of each peer's latest heartbeat that ydServer has been given."""
         self._killed_for = ""
         self._led_in = 0
         """The epoch in which the present ydServer became the primary, if it has."""
@@ -139,6 +144,7 @@ class Guard(cluster_pb2_grpc.ControlServicer):
             self.network.send(PeerMessage(sender=self._host.name, to=peer, heartbeat=self._down))
 
     def watch(self) -> None:
+        """Kills a ydServer that makes no progress, and tells the peers while there is none."""
         silence = self._awake.advance(daemon.now()) - self._reported_at
         limit = self._config.timing.hang_timeout
         if self._link is None:
@@ -146,7 +152,7 @@ class Guard(cluster_pb2_grpc.ControlServicer):
             if silence > START_TIMEOUT:
                 self._kill("start", f"has not started in {silence} ms")
         elif silence >= self._config.timing.timeout and self._is_superseded():
-            # Now, because a venue may refuse the new primary's logon while this socket lives.
+            # Now, because an exchange may refuse the new primary's logon while this socket lives.
             self._kill("fenced", f"has made no progress for {silence} ms, and is superseded")
         elif silence > limit:
             self._kill("hang", f"has an event loop that made no progress for {silence} ms")
@@ -171,30 +177,41 @@ class Guard(cluster_pb2_grpc.ControlServicer):
         if self._server is None:
             return
         if kind == "peer":
-            if message.peer.HasField("heartbeat"):
-                self._see_own(message.peer.heartbeat)
-            self.network.send(message.peer)
+            peer = message.peer
+            if peer.HasField("heartbeat"):
+                self._see_own(peer.heartbeat)
+            self.network.send(peer)
         elif kind == "report":
-            self._link, self._report = link, message.report
+            report = self._report = message.report
+            self._link = link
+            self._can_hand_over = report.stance.role == PRIMARY and not report.obstacle
             self._reported_at = self._awake.elapsed
-            self._see_own(message.report.stance)
+            self._see_own(report.stance)
         elif kind == "command_reply":
             self._commands.answer(message.command_reply)
 
-    def _see_own(self, stance: Heartbeat) -> None:
+    def _see_own(self, beat: Heartbeat) -> None:
+        """Completes a heartbeat of this host's ydServer, and shows it to the monitoring."""
         now = daemon.now()
-        if stance.role == PRIMARY:
-            self._led_in = stance.epoch
-        stance.can_hand_over = self._report.stance.role == PRIMARY and not self._report.obstacle
-        self.promotions.see(stance, self.observer.without_primary(now), time.time_ns() // 1_000_000)
-        self.observer.hear(self._host.name, stance, now)
+        beat.can_hand_over = self._can_hand_over
+        if beat.role == PRIMARY:
+            self._led_in = beat.epoch
+            self.promotions.see(beat, self.observer.without_primary(now), time.time_ns() // 10**6)
+        self.observer.hear(self._host.name, beat, now)
 
     def _from_peer(self, message: PeerMessage) -> None:
-        if self._link:
-            self._link.send(GuardMessage(peer=message))
-        if message.HasField("heartbeat"):
-            self._peer_epoch = max(self._peer_epoch, message.heartbeat.epoch)
-            self.observer.hear(message.sender, message.heartbeat, daemon.now())
+        if not message.HasField("heartbeat"):
+            if self._link:
+                self._link.send(peer=(message,))
+            return
+        beat, sender = message.heartbeat, message.sender
+        serial = beat.run, beat.number
+        if self._passed_on.get(sender) == serial:
+            return  # it has come by the other path already
+        if self._link and self._link.send(peer=(message,)):
+            self._passed_on[sender] = serial
+        self._peer_epoch = max(self._peer_epoch, beat.epoch)
+        self.observer.hear(sender, beat, daemon.now())
 
     def _lose(self, peer: str) -> None:
         self.observer.lose(peer)
@@ -202,7 +219,7 @@ class Guard(cluster_pb2_grpc.ControlServicer):
             self._link.send(GuardMessage(lost=peer))
 
     def report(self) -> HostReport:
-        """Also called from the HTTP thread."""
+        """This host's report. The HTTP thread calls this too."""
         report, server = HostReport(), self._server
         if self._link:
             report.CopyFrom(self._report)

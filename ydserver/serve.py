@@ -54,7 +54,7 @@ class Server:
         self._day = self.counter.flow.state.day
         self.link: Link | None = None
         self._step_is_due = False
-        self._reported_at = 0
+        self._reported_in = 0
         self._was_trading = False
         self._room = asyncio.Event()
         # One thread, so that a rush of logins leaves a processor for trading.
@@ -80,17 +80,16 @@ class Server:
 
     def step(self) -> None:
         counter, now = self.counter, daemon.now()
-        messages = [GuardMessage(peer=message) for message in counter.step(now)]
-        messages += [GuardMessage(command_reply=it) for it in counter.office.take_replies()]
+        to_peers = counter.step(now)
+        messages = [GuardMessage(command_reply=it) for it in counter.office.take_replies()]
         self._disk.flush(now)
-        if now - self._reported_at >= self._config.timing.heartbeat or (
-            counter.is_trading != self._was_trading
-        ):
-            self._reported_at, self._was_trading = now, counter.is_trading
+        interval = now // self._config.timing.heartbeat  # the same as the heartbeats'
+        if interval != self._reported_in or counter.is_trading != self._was_trading:
+            self._reported_in, self._was_trading = interval, counter.is_trading
             messages.insert(0, GuardMessage(report=counter.report()))
             self._disk.describe(messages[0].report)
-        if messages and self.link:
-            self.link.send(*messages)
+        if (messages or to_peers) and self.link:
+            self.link.send(*messages, peer=to_peers)
         if counter.flow.has_room:
             self._room.set()
         if counter.has_work:
@@ -104,7 +103,8 @@ class Server:
     def from_guard(self, message: GuardMessage) -> None:
         node, now, kind = self.counter.node, daemon.now(), message.WhichOneof("kind")
         if kind == "peer":
-            node.receive(message.peer, now)
+            if not node.receive(message.peer, now):
+                return
         elif kind == "lost":
             node.lose(message.lost, now)
         elif message.command.HasField("administer"):

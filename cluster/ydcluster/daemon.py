@@ -1,4 +1,4 @@
-"""What every daemon does at its edges: arguments, logs, signals, its parent, and its exit."""
+"""What every daemon does at its edges: arguments, logs, signals, timers, systemd and its exit."""
 
 import argparse
 import asyncio
@@ -33,49 +33,107 @@ logger = logging.getLogger(__name__)
 
 EXIT_FAILED = 1
 EXIT_BAD_SETUP = 2
-"""Starting again would not help."""
+"""The exit code for a fault that starting again would not cure."""
 EXIT_DEPOSED = 3
 
 PARENT_VARIABLE = "YD_PARENT_PID"
 _PR_SET_PDEATHSIG = 1
 _OPEN_FILES = 8192
-
-
-_CHECK_SECONDS = 0.05
-
+_LOOP_CHECK: Millis = 50
 
 _SYSTEMD_VARIABLES = ("NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID")
 """A child must not inherit these, or it would vouch for a parent that hangs."""
 
 
+class Timer:
+    """Calls an action once, at the time that was last set."""
+
+    def __init__(self, action: Callable[[], None]) -> None:
+        self._action = action
+        self._loop = asyncio.get_running_loop()
+        self._at: Millis = 0
+        self._handle: asyncio.Handle | None = None
+
+    def set(self, at: Millis, now: Millis) -> None:
+        if self._handle is not None:
+            if at == self._at:
+                return
+            self._handle.cancel()
+        self._at, self._handle = at, self._loop.call_later(max(at - now, 1) / 1000, self._fire)
+
+    def cancel(self) -> None:
+        if self._handle is not None:
+            self._handle.cancel()
+        self._handle = None
+
+    def _fire(self) -> None:
+        self._handle = None
+        self._action()
+
+
+async def every(interval: Millis, action: Callable[[], object]) -> NoReturn:
+    """Calls an action now, and at each multiple of the interval, so that jobs share a wake-up."""
+    failure: asyncio.Future[NoReturn] = asyncio.get_running_loop().create_future()
+
+    def repeat() -> None:
+        try:
+            action()
+        except Exception as error:
+            failure.set_exception(error)
+        else:
+            moment = now()
+            timer.set(_next_multiple(interval, moment), moment)
+
+    timer = Timer(repeat)
+    try:
+        repeat()
+        await failure
+    finally:
+        timer.cancel()
+
+
+def _next_multiple(interval: Millis, moment: Millis) -> Millis:
+    # The loop's clock is not ours, so a timer can fire a millisecond early.
+    return ((moment + 1) // interval + 1) * interval
+
+
 class LoopMonitor:
+    """Measures how late an event loop's timers run. Another thread can read it while that hangs."""
+
     def __init__(self) -> None:
         self.lag = Durations()
         self._due: float | None = None
 
     @property
     def stall(self) -> Millis:
-        """How long the next beat is overdue."""
+        """How long the next check is overdue."""
         return int(self._lateness() * 1000)
 
     def _lateness(self) -> float:
         return 0.0 if self._due is None else max(0.0, time.monotonic() - self._due)
 
-    async def beat(self, on_beat: Callable[[], None]) -> NoReturn:
-        while True:
-            self._due = time.monotonic() + _CHECK_SECONDS
-            await asyncio.sleep(_CHECK_SECONDS)
-            self.lag.add(self._lateness())
-            on_beat()
+    async def run(self) -> NoReturn:
+        """Also tells systemd's watchdog that the loop turns."""
+        watchdog = _Watchdog()
+
+        def check() -> None:
+            if self._due is not None:
+                self.lag.add(self._lateness())
+            watchdog.notify_if_due()
+            moment = now()
+            self._due = time.monotonic() + (_next_multiple(_LOOP_CHECK, moment) - moment) / 1000
+
+        await every(_LOOP_CHECK, check)
 
 
 loop_monitor = LoopMonitor()
-"""Of the event loop that `run` runs."""
+"""The monitor of the event loop that `run` runs."""
 
 
 def main(
     program: str, purpose: str, serve: Callable[[Config, Host], Coroutine[Any, Any, None]]
 ) -> NoReturn:
+    """Reads a daemon's arguments and configuration, and runs it."""
     parser = argparse.ArgumentParser(program, description=purpose)
     parser.add_argument("-c", "--config", type=Path, required=True, help="the cluster.toml")
     if program == "ydarb":
@@ -97,7 +155,7 @@ def main(
 
 
 def run(program: str, work: Coroutine[Any, Any, None], node: str | None = None) -> NoReturn:
-    """Run until SIGINT, SIGTERM or the first error anywhere, and exit."""
+    """Runs the work until SIGINT, SIGTERM or the first error anywhere, and exits."""
     _die_with_parent()
     allow_many_connections()
     try:
@@ -116,8 +174,8 @@ def run(program: str, work: Coroutine[Any, Any, None], node: str | None = None) 
         task = asyncio.create_task(work)
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, task.cancel)
-        beating = asyncio.create_task(loop_monitor.beat(Watchdog().feed))
-        ended, _ = await asyncio.wait([task, beating], return_when=asyncio.FIRST_COMPLETED)
+        monitoring = asyncio.create_task(loop_monitor.run())
+        ended, _ = await asyncio.wait([task, monitoring], return_when=asyncio.FIRST_COMPLETED)
         stop(None if task.cancelled() else ended.pop().exception())
 
     uvloop.run(supervise())
@@ -125,7 +183,7 @@ def run(program: str, work: Coroutine[Any, Any, None], node: str | None = None) 
 
 
 def stop(error: BaseException | None) -> NoReturn:
-    """Exit at once. A stop is no different from a crash, and a hung disk cannot delay it."""
+    """Exits at once. A stop is no different from a crash, and a hung disk cannot delay it."""
     if error is None:
         code = 0
     elif isinstance(error, SetupError):
@@ -142,13 +200,13 @@ def stop(error: BaseException | None) -> NoReturn:
 
 
 def child_environment() -> dict[str, str]:
-    """For a daemon that must not outlive this process. Start it from the main thread."""
+    """The environment for a daemon that must die with this process. Start it in the main thread."""
     inherited = {name: text for name, text in os.environ.items() if name not in _SYSTEMD_VARIABLES}
     return {**inherited, PARENT_VARIABLE: str(os.getpid())}
 
 
 def allow_many_connections() -> None:
-    """The usual limit of 1,024 open files is below ydServer's own limit on connections."""
+    """Raises the limit on open files. The usual 1,024 is below ydServer's limit on connections."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
     if 0 <= soft < wanted:
@@ -161,6 +219,7 @@ def _die_with_parent() -> None:
 
 
 def die_with(parent: int) -> None:
+    """Has this process killed when its parent ends, or at once if that has ended."""
     if sys.platform == "linux":
         # The kernel does it, so it works on a process that is frozen or hung.
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
@@ -169,7 +228,7 @@ def die_with(parent: int) -> None:
 
 
 def check_host(host: Host) -> None:
-    """Find what would stop this host from starting, before anything has changed."""
+    """Raises for whatever would stop this host from starting, before anything has changed."""
     folder.check_identity(host.data, host.identity)
     folder.lock(host.data).close()
     for address in host.addresses:
@@ -187,25 +246,21 @@ def listen(address: Address) -> socket.socket:
         ) from None
 
 
-async def every(interval: Millis, action: Callable[[], object]) -> NoReturn:
-    while True:
-        action()
-        await asyncio.sleep(interval / 1000)
-
-
 def notify_ready() -> None:
+    """Tells systemd, if it started this process, that the start is complete."""
     _notify(b"READY=1")
 
 
-class Watchdog:
+class _Watchdog:
+    """The notices that systemd's watchdog expects, as in sd_notify(3)."""
+
     def __init__(self) -> None:
         micros, own = os.environ.get("WATCHDOG_USEC", ""), str(os.getpid())
         is_ours = micros.isdecimal() and os.environ.get("WATCHDOG_PID", own) == own
         self._interval = int(micros) / 1e6 / 4 if is_ours else 0.0
         self._due = 0.0
 
-    def feed(self) -> None:
-        """Call it often, from the event loop that it vouches for."""
+    def notify_if_due(self) -> None:
         if self._interval and time.monotonic() >= self._due:
             self._due = time.monotonic() + self._interval
             _notify(b"WATCHDOG=1")

@@ -18,11 +18,14 @@ from ydstorage import repair
 from ydstorage.batch import Batch
 from ydstorage.store import Writes
 
-_QUIET: Millis = 20
+_QUIET: Millis = 30
+"""After so long without a write, the commit mark gets one of its own. The relay comes sooner."""
 _SCRUB_PAUSE = 0.05
 
 
 class Disk:
+    """A node's store, its log, and the thread that writes the one to the other."""
+
     def __init__(self, host: Host, timing: Timing, on_synced: Callable[[], None]) -> None:
         self.store, stored = repair.open_checked(host.data, host.identity)
         self.log = Log(stored, self._read)
@@ -42,18 +45,19 @@ class Disk:
             return self.store.read(seq, max_bytes)
 
     def _scrub(self) -> None:
-        """Only what is committed, since the rest may be cut meanwhile."""
+        """Checks the committed batches. The rest may be cut meanwhile."""
         try:
             repair.scrub(self.store, self.store.marks().committed, lambda: time.sleep(_SCRUB_PAUSE))
         except Exception as error:
             daemon.stop(error)
 
     def flush(self, now: Millis) -> None:
-        self._awake.advance(now)
-        if self._awake.elapsed - self._started_at >= _QUIET:
+        """Starts to write what has changed in the log, unless a write is in progress."""
+        awake = self._awake.advance(now)
+        if awake - self._started_at >= _QUIET:
             self.log.save_commit()  # for ydctl, which reads only what is marked committed
-        if writes := self.log.take_writes():
-            self._started_at = self._awake.elapsed
+        if (writes := self.log.take_writes()) is not None:
+            self._started_at = awake
             self._jobs.put(writes)
 
     @property
@@ -72,13 +76,14 @@ class Disk:
             began = time.perf_counter()
             try:
                 self.store.write(writes)
+                self._fsync.add(time.perf_counter() - began)
+                self._loop.call_soon_threadsafe(self._synced)
+                self.store.grow_ahead()
             except (OSError, lmdb.Error) as error:
                 # After a failed fsync nobody knows what the disk holds, so there is no retry.
                 daemon.stop(OSError(f"cannot write to {self.store.folder}: {error}"))
             except Exception as error:
                 daemon.stop(error)
-            self._fsync.add(time.perf_counter() - began)
-            self._loop.call_soon_threadsafe(self._synced)
 
     def _synced(self) -> None:
         self.log.synced()

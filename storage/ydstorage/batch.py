@@ -23,6 +23,8 @@ class Point(NamedTuple):
 
 
 class Batch(NamedTuple):
+    """Records `first` to `last`. `data` is the checksum, the header and the payload."""
+
     epoch: int
     first: int
     last: int
@@ -47,7 +49,7 @@ class Batch(NamedTuple):
 
 
 def seal(body: bytes) -> bytes:
-    """LMDB's pages have no checksums, so every value carries its own."""
+    """Puts a checksum in front of a value, since LMDB's pages have none."""
     return _CHECKSUM.pack(zlib.crc32(body)) + body
 
 

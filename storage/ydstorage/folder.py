@@ -13,10 +13,12 @@ FORMAT = 1
 
 
 class Identity(msgspec.Struct, frozen=True):
+    """Which node of which cluster a data folder belongs to."""
+
     cluster: str
     node: str
     hosts: int
-    """So that no edit of cluster.toml can make one host of three act alone."""
+    """The cluster's size, so that no edit of cluster.toml can make one host of three act alone."""
     format: int = FORMAT
 
 
@@ -29,7 +31,7 @@ def write_identity(folder: Path, identity: Identity) -> None:
 
 
 def check_identity(folder: Path, expected: Identity) -> None:
-    """Refuse a blank, foreign or newer folder, without touching it."""
+    """Refuses a blank, foreign or newer folder, without touching it."""
     advice = f"Check nodes.{expected.node}.data in cluster.toml."
     if expected.hosts > 1:
         advice += f" To copy the flow afresh from the primary: ydctl rebuild {expected.node}"
@@ -63,7 +65,7 @@ def check_identity(folder: Path, expected: Identity) -> None:
 
 
 def lock(folder: Path) -> BinaryIO:
-    """Held until the file is closed. LMDB itself would let a second writer in."""
+    """Takes the writer's lock, until the file is closed. LMDB itself would let a second one in."""
     try:
         file = (folder / "writer.lock").open("ab")
     except OSError as error:
@@ -81,7 +83,7 @@ def lock(folder: Path) -> BinaryIO:
 
 
 def write_durably(path: Path, data: bytes) -> None:
-    """After a crash the file is either whole or as it was."""
+    """Replaces a file so that after a crash it is either whole or as it was."""
     draft = path.with_name(path.name + ".new")
     with draft.open("wb") as file:
         file.write(data)

@@ -25,7 +25,7 @@ CHECKED_AT_START = 64 * 1024 * 1024
 """A larger file is read through after the start, by `scrub`."""
 
 _NOTE = "check.crash"
-"""If it is not empty, the last run found the data file damaged, or crashed while reading it."""
+"""This file is not empty if the last run found data.mdb damaged, or crashed in reading it."""
 
 _PROGRESS = "check.passed"
 """The record that a second check has reached, so that one which outlasts a start can go on."""
@@ -38,9 +38,9 @@ _FAULTS = (signal.SIGSEGV, signal.SIGBUS, signal.SIGFPE, signal.SIGILL)
 
 
 def open_checked(folder: Path, identity: Identity) -> tuple[Store, Stored]:
-    """A damaged file is set aside, and the node starts empty and forgetful, to copy its peers.
+    """Opens a store. With a damaged file the node starts empty and forgetful, to copy its peers.
 
-    It counts as damaged only if a second check says so: a crash may have had another cause.
+    A file is set aside only if a second check finds damage: a crash may have had another cause.
     """
     check_identity(folder, identity)
     note = folder / _NOTE
@@ -69,7 +69,7 @@ def is_large(folder: Path) -> bool:
 
 
 def scrub(store: Store, last_seq: int, pause: Callable[[], object]) -> None:
-    """Check every batch up to there, while the node runs. It pauses after each megabyte."""
+    """Checks every batch up to there while the node runs, and pauses after each megabyte."""
     with (store.folder / _NOTE).open("ab") as note, noting_damage(store.folder):
         faulthandler.enable(note)
         try:
@@ -92,7 +92,7 @@ def _read_through(store: Store, seq: int, last_seq: int) -> Iterator[int]:
 
 @contextmanager
 def noting_damage(folder: Path) -> Iterator[None]:
-    """So that the next start checks the whole file before it uses it."""
+    """Notes any damage, so that the next start checks the whole file before it uses it."""
     try:
         yield
     except Damaged as damage:
@@ -126,7 +126,7 @@ def _read_and_write(folder: Path, identity: Identity) -> tuple[Store, Stored]:
 
 
 def _start_empty(folder: Path, identity: Identity) -> Path:
-    """At every moment the folder holds either the damaged file or a whole empty one."""
+    """Swaps the damaged file for an empty one. At every moment the folder has one or the other."""
     with lock(folder):
         fresh = folder / "fresh"
         shutil.rmtree(fresh, ignore_errors=True)

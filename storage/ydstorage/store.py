@@ -1,5 +1,6 @@
 """One node's LMDB. docs/developers/storage.md describes the format."""
 
+import errno
 import os
 import struct
 from bisect import bisect_right
@@ -19,13 +20,14 @@ from ydstorage.batch import Batch, Damaged, Point, seal, unseal
 from ydstorage.folder import Identity, check_identity, lock, sync_folder, write_identity
 
 MAX_BYTES = 256 * 1024**3
-"""Address space only: the file grows as it is filled."""
+"""The most that LMDB may hold. This takes address space only: the file grows as it is filled."""
 
 _SEQ = struct.Struct(">Q")
 _MARKS = struct.Struct("<QQQ?")
 _SCAN_BYTES = 1024 * 1024
 _BATCHES_A_WRITE = 1000
 _WRITES_A_READER_CHECK = 32
+_MOST_AHEAD = 512 * 1024
 _DAMAGE = (
     lmdb.BadTxnError,
     lmdb.BadValsizeError,
@@ -48,7 +50,7 @@ class Stored:
     """The last point of each epoch in the log."""
     pauses: int = 0
     forgetful: bool = False
-    """It was rebuilt, so it may once have promised or acknowledged more than this."""
+    """True if the node was rebuilt, and may once have promised or acknowledged more than this."""
 
 
 @dataclass
@@ -60,7 +62,7 @@ class Writes:
     cut_from: int | None = None
     batches: Sequence[Batch] = ()
     pages: dict[bytes, bytes] = field(default_factory=dict)
-    """Derived from committed records. A replay rebuilds them."""
+    """Tables that are derived from committed records. A replay rebuilds them."""
     pauses: int = 0
     forgetful: bool = False
 
@@ -73,7 +75,7 @@ class Writes:
 
 @contextmanager
 def lmdb_errors(folder: Path) -> Iterator[None]:
-    """Tell a file that is damaged from a disk that is full or a folder that is not ours."""
+    """Turns LMDB's errors into Damaged for a bad file, and SetupError for a full disk, say."""
     try:
         yield
     except _DAMAGE as error:
@@ -85,16 +87,18 @@ def lmdb_errors(folder: Path) -> Iterator[None]:
 
 
 class Store:
-    """`write` may run in one other thread while the event loop reads."""
+    """The tables of one data folder. One other thread may write while the event loop reads."""
 
     def __init__(self, folder: Path, *, readonly: bool) -> None:
         self.folder = folder
-        self._held = ExitStack()
+        self._resources = ExitStack()
         self._writes = 0
+        self._room = 0
+        """Roughly how many bytes can be written before `grow_ahead` must look at the file."""
         try:
             if not readonly:
-                self._held.enter_context(lock(folder))
-            self._env = self._held.enter_context(
+                self._resources.enter_context(lock(folder))
+            self._env = self._resources.enter_context(
                 lmdb.Environment(
                     str(folder), MAX_BYTES, readonly=readonly, mode=0o600, max_dbs=3, lib_version=0
                 )
@@ -111,7 +115,7 @@ class Store:
     def create(
         cls, folder: Path, identity: Identity, batches: Iterable[Batch], marks: Stored | None = None
     ) -> None:
-        """Without `marks`, all the batches are of epoch 0 and count as committed."""
+        """Makes a data folder. Without `marks`, the batches are of epoch 0, and are committed."""
         folder.mkdir(mode=0o700, parents=True)
         with lmdb_errors(folder), cls(folder, readonly=False) as store:
             with store._env.begin(write=True) as txn:
@@ -151,17 +155,17 @@ class Store:
         self.close()
 
     def close(self) -> None:
-        self._held.close()
+        self._resources.close()
 
     def marks(self) -> Stored:
-        """Without the log's epochs."""
+        """The promise, the commit mark and the like, without the log's epochs."""
         with lmdb_errors(self.folder), self._env.begin() as txn:
             marks = unseal(txn.get(b"marks", db=self._meta), "the epoch promise")
         promised, committed, pauses, forgetful = _MARKS.unpack(marks)
         return Stored(promised, committed, [], pauses, forgetful)
 
     def check(self) -> Stored:
-        """Read the whole log, checking every batch."""
+        """Reads the whole log, checking every batch."""
         stored = self.marks()
         last = Point(0, 0)
         for batch in self.scan():
@@ -196,7 +200,7 @@ class Store:
         return batches[0].epoch
 
     def read(self, seq: int, max_bytes: int) -> list[Batch]:
-        """The batch that holds record `seq`, and more until there are `max_bytes`."""
+        """The batch that contains record `seq`, and more until there are `max_bytes`."""
         batches = []
         with lmdb_errors(self.folder), self._env.begin() as txn, txn.cursor(self._flow) as cursor:
             if cursor.set_range(_SEQ.pack(seq)):
@@ -210,7 +214,7 @@ class Store:
         return batches
 
     def scan(self, seq: int = 1) -> Iterator[Batch]:
-        """In short transactions: a long one would pin pages and grow the file."""
+        """The batches from there on, in short transactions: a long one would grow the file."""
         while batches := self.read(seq, _SCAN_BYTES):
             yield from batches
             seq = batches[-1].last + 1
@@ -220,12 +224,12 @@ class Store:
             return unseal(txn.get(key, db=self._pages), "a page of notifications")
 
     def count_pages(self) -> int:
-        """Walks their table, so that LMDB meets any damage in it."""
+        """Walks the table of pages, so that LMDB meets any damage in it."""
         with lmdb_errors(self.folder), self._env.begin() as txn, txn.cursor(self._pages) as cursor:
             return sum(1 for _ in cursor.iternext(values=False))
 
     def write(self, writes: Writes) -> None:
-        """Returns once all of it is on disk."""
+        """Writes one transaction, and returns once all of it is on disk."""
         self._writes += 1
         if self._writes % _WRITES_A_READER_CHECK == 0:
             # No freed page is used again until a reader that was killed has been cleared away.
@@ -240,13 +244,37 @@ class Store:
             for batch in writes.batches:
                 appended = txn.put(_SEQ.pack(batch.last), batch.data, append=True, db=self._flow)
                 assert appended, f"record {batch.last} is already stored"
+                self._room -= len(batch.data)
             for key, page in writes.pages.items():
                 txn.put(key, seal(page), db=self._pages)
+                self._room -= len(page)
             marks = _MARKS.pack(writes.promised, writes.committed, writes.pauses, writes.forgetful)
             txn.put(b"marks", seal(marks), db=self._meta)
 
+    def grow_ahead(self) -> None:
+        """Adds zeros to a file that is nearly full. Only the writer may call this, between writes.
+
+        A commit that must grow the file also waits for the file system's journal.
+        """
+        if self._room > 0:
+            return
+        page_size = self._env.stat()["psize"]
+        used = (self._env.info()["last_pgno"] + 1) * page_size
+        step = min(used // 8, _MOST_AHEAD) // page_size * page_size
+        with (self.folder / "data.mdb").open("r+b", buffering=0) as file:
+            size = file.seek(0, os.SEEK_END)
+            # Zeros must not stand in for the pages that a file which was cut off has lost.
+            if 0 <= size - used < step // 2:
+                try:
+                    size += file.write(bytes(step))
+                except OSError as error:
+                    if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                        raise
+                os.fsync(file.fileno())
+        self._room = max((size - used) // 2, page_size)  # pages are not filled to the brim
+
     def _set_aside(self, seq: int, epoch: int) -> None:
-        """Keep a conflicting tail for an inquiry. No client was told of anything in it."""
+        """Keeps a conflicting tail for an inquiry. No client was told of anything in it."""
         tail = self.read(seq, 1)
         if not tail:
             return

@@ -11,15 +11,15 @@ def test_a_follower_that_never_answers_costs_its_sender_no_memory():
         return Batch.of(1, seq, 1, bytes(10_000))
 
     log = Log(Stored(promised=1), read=lambda seq, max_bytes: [batch(seq)])
-    feed, sent = Sender(log, Point(0, 0), resend_after=200, pace=0), []
+    sender, sent = Sender(log, Point(0, 0), resend_after=200, pace=0), []
     tracemalloc.start()
     try:
         for seq in range(1, 3001):  # 30 MB, a batch each millisecond
             log.append(batch(seq))
             log.take_writes()
             log.synced()
-            if append := feed.next_append(now=seq):
-                sent.append((append.prev_seq, append.ByteSize() < 2 * APPEND_BYTES))
+            if message := sender.next_append(now=seq):
+                sent.append((message.append.prev_seq, message.ByteSize() < 2 * APPEND_BYTES))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -8,8 +8,10 @@ from ydproto.generated.cluster_pb2 import CANDIDATE, PRIMARY, STANDBY
 from ydstorage.batch import Point
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class View:
+    """What a node knows of itself and its peers at one moment."""
+
     name: str
     epoch: int
     last: Point
@@ -20,34 +22,36 @@ class View:
     peers: Sequence[Peer]
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Invite:
+    """The verdict that a standby should take over."""
+
     name: str
     reason: str
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Hold:
+    """The verdict that nothing should change."""
+
     reason: str
 
 
 def leader(view: View) -> Peer | None:
     """The peer that is a working primary, or is on its way to being one."""
     for peer in view.peers:
-        leads = peer.heartbeat.role == CANDIDATE or (
-            peer.heartbeat.role == PRIMARY and not peer.stuck
-        )
+        leads = peer.role == CANDIDATE or (peer.role == PRIMARY and not peer.stuck)
         if peer.heard and leads and peer.heartbeat.epoch >= view.epoch:
             return peer
     return None
 
 
 def verdict(view: View) -> Invite | Hold:
-    """Asked by the arbiter, and by a standby in case the arbiter is gone."""
+    """Whom to ask to take over. The arbiter decides this, and a standby if the arbiter is gone."""
     if view.forgetful:
         return Hold("rebuilt: counts for nothing until it has heard both others and caught up")
     if peer := leader(view):
-        doing = "is the primary" if peer.heartbeat.role == PRIMARY else "is taking over"
+        doing = "is the primary" if peer.role == PRIMARY else "is taking over"
         return Hold(f"{peer.name} {doing}")
     trouble = _trouble(view)
     if view.paused:
@@ -59,7 +63,7 @@ def verdict(view: View) -> Invite | Hold:
     logs = {
         peer.name: peer.last
         for peer in view.peers
-        if peer.in_touch and peer.heartbeat.role == STANDBY and peer.heartbeat.ready
+        if peer.in_touch and peer.role == STANDBY and peer.heartbeat.ready
     }
     if view.name != ARBITER_NAME and view.ready:
         logs[view.name] = view.last
@@ -72,7 +76,7 @@ def verdict(view: View) -> Invite | Hold:
 
 
 def invitation(view: View) -> str | None:
-    """Asked by a standby: the reason to stand now, if there is one."""
+    """The reason for a standby to become a candidate now, if there is one."""
     if not view.ready:
         return None
     if not view.peers:
@@ -87,12 +91,10 @@ def invitation(view: View) -> str | None:
 
 
 def latest_log(view: View) -> tuple[str, Point] | None:
-    """Asked by a candidate: whose log it must hold before it leads. None until it is elected."""
-    peers = [peer for peer in view.peers if not peer.heartbeat.forgetful]
+    """Whose log a candidate must copy before it leads, and its end. None until it is elected."""
+    peers = [peer for peer in view.peers if not peer.is_forgetful]
     promised = [peer for peer in peers if peer.heard and peer.heartbeat.epoch == view.epoch]
-    voted = any(
-        p.heartbeat.partner == view.name and p.heartbeat.role != CANDIDATE for p in promised
-    )
+    voted = any(p.heartbeat.partner == view.name and p.role != CANDIDATE for p in promised)
     if view.peers and not voted:
         return None
     logs = [(view.name, view.last), *((peer.name, peer.last) for peer in promised)]
@@ -100,30 +102,30 @@ def latest_log(view: View) -> tuple[str, Point] | None:
     # Two logs are enough, unless one is an old copy that somebody put back. So wait for a
     # third that is within reach and has more.
     for peer in peers:
-        if peer.in_touch and peer.heartbeat.role != PRIMARY and peer.last > latest[1]:
+        if peer.in_touch and peer.role != PRIMARY and peer.last > latest[1]:
             return None
     return latest
 
 
 def winner(view: View) -> str | None:
-    """Asked by a candidate: both servers may have stood in one epoch."""
+    """The peer that has won a candidate's epoch. Both servers may stand in the same one."""
     for peer in view.peers:
-        if peer.heartbeat.role == PRIMARY and peer.heartbeat.epoch == view.epoch:
+        if peer.role == PRIMARY and peer.heartbeat.epoch == view.epoch:
             return peer.name
     return None
 
 
 def handover_obstacle(view: View) -> str | None:
-    """Asked by the primary: why the standby could not take over now."""
+    """Why the standby could not take over from this primary now, if it could not."""
     standby = next((peer for peer in view.peers if peer.name != ARBITER_NAME), None)
     if standby is None:
         return "a cluster of one has no standby"
     for peer in view.peers:
         if not peer.in_touch:
             return f"{peer.name} {peer.absence if not peer.heard else 'does not hear the primary'}"
-        if peer.heartbeat.forgetful:
+        if peer.is_forgetful:
             return f"{peer.name} is being rebuilt"
-    if ARBITER_NAME not in standby.heartbeat.in_touch:
+    if not standby.reaches_arbiter:
         return f"{standby.name} and the arbiter are out of touch"
     if not standby.heartbeat.ready or standby.last.epoch != view.epoch:
         return f"{standby.name} is still catching up"
@@ -131,7 +133,8 @@ def handover_obstacle(view: View) -> str | None:
 
 
 def _trouble(view: View) -> str:
+    """Why there is no working primary, in words."""
     for peer in view.peers:
-        if peer.heartbeat.role == PRIMARY and peer.heartbeat.epoch == view.epoch:
+        if peer.role == PRIMARY and peer.heartbeat.epoch == view.epoch:
             return f"primary {peer.name} {'cannot commit' if peer.heard else peer.absence}"
     return "no primary was running"

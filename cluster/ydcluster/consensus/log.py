@@ -1,27 +1,30 @@
-"""A node's copy of the flow: what it holds, and how much of that is on disk."""
+"""A node's copy of the flow: what is in it, and how much of that is on disk."""
 
 from bisect import bisect_left
 from collections.abc import Callable
 from operator import attrgetter
+from typing import Final
 
 from ydstorage.batch import Batch, Point
 from ydstorage.store import Stored, Writes
 
 RECENT_BYTES = 1024 * 1024
-"""How much stays in memory after it has reached the disk."""
+"""How much of the log stays in memory after it has reached the disk."""
 
-_SEQ = attrgetter("seq")
-_LAST = attrgetter("last")
+_SEQ: Final = attrgetter("seq")
+_LAST: Final = attrgetter("last")
 
 
 class Log:
+    """The batches and marks of one node. Each `synced_` value is what the disk is known to have."""
+
     def __init__(self, stored: Stored, read: Callable[[int, int], list[Batch]]) -> None:
         self.promised = self.synced_promise = stored.promised
         self.committed = self._synced_commit = self._commit_to_save = stored.committed
         self.pauses = self.synced_pauses = stored.pauses
         self.forgetful = self._synced_forgetful = stored.forgetful
         self.vouches = False
-        """It surely is the log that this epoch's candidate chose, and not one rebuilt since."""
+        """True if this is surely the log that the epoch's candidate chose, and was not rebuilt."""
         self._epochs = list(stored.epochs)
         self.last = self._epochs[-1] if self._epochs else Point(0, 0)
         self.synced_seq = self.last.seq
@@ -39,28 +42,32 @@ class Log:
 
     def point_at(self, seq: int) -> Point:
         assert 0 <= seq <= self.last.seq
+        if seq == self.last.seq:
+            return self.last
         if seq == 0:
             return Point(0, 0)
         return Point(self._epochs[bisect_left(self._epochs, seq, key=_SEQ)].epoch, seq)
 
     def has(self, point: Point) -> bool:
-        """If so, this log and the one that `point` came from are the same up to there."""
+        """True if this log has that point, and so equals up to there the log that it is from."""
         return point.seq <= self.last.seq and self.point_at(point.seq) == point
 
     def last_shared(self, point: Point) -> Point:
-        """The latest point here that a log ending at `point` may also hold."""
+        """The latest point here that a log ending at `point` may also have."""
         for end in reversed(self._epochs):
             if end.epoch <= point.epoch:
                 return self.point_at(min(end.seq, point.seq))
         return Point(0, 0)
 
     def read(self, seq: int, max_bytes: int) -> list[Batch]:
-        """The batch that holds record `seq`, and more until there are `max_bytes`."""
+        """The batch that contains record `seq`, and more until there are `max_bytes`."""
         recent = self._recent
         in_memory_from = recent[0].first if recent else self.last.seq + 1
         if seq < in_memory_from:
             # Beyond that, the disk may still hold a tail that is about to be cut.
             return [batch for batch in self._read(seq, max_bytes) if batch.last < in_memory_from]
+        if recent and seq == recent[-1].first:
+            return recent[-1:]
         batches = []
         for index in range(bisect_left(recent, seq, key=_LAST), len(recent)):
             batches.append(recent[index])
@@ -88,7 +95,7 @@ class Log:
         self._recent_bytes += len(batch.data)
 
     def cut(self, seq: int) -> None:
-        """Drop the records from `seq` on."""
+        """Drops the records from `seq` on."""
         assert seq > self.committed, f"record {seq} is committed, and cannot be cut"
         self.last = self.point_at(seq - 1)
         self._epochs = [end for end in self._epochs if end.epoch < self.last.epoch]
@@ -101,7 +108,7 @@ class Log:
         self._cut_from = min(seq, self._cut_from or seq)
 
     def save_commit(self) -> None:
-        """The mark goes to disk with each write. A log that has gone quiet needs one more."""
+        """Asks for a write of the commit mark alone. Every other write carries the mark anyway."""
         self._commit_to_save = self.committed
 
     def keep_page(self, key: bytes, page: bytes) -> None:
@@ -112,10 +119,14 @@ class Log:
 
     def take_writes(self) -> Writes | None:
         """Everything that has changed, as one transaction; nothing while one is under way."""
-        marks = self.promised, self.pauses, self.forgetful
-        marks_changed = marks != (self.synced_promise, self.synced_pauses, self._synced_forgetful)
-        marks_changed |= self._synced_commit < self._commit_to_save
-        if self._writing or not (self.synced_seq < self.last.seq or marks_changed or self._pages):
+        if self._writing is not None or not (
+            self.synced_seq < self.last.seq
+            or self._pages
+            or self._synced_commit < self._commit_to_save
+            or self.promised != self.synced_promise
+            or self.pauses != self.synced_pauses
+            or self.forgetful != self._synced_forgetful
+        ):
             return None
         batches = self._recent[bisect_left(self._recent, self.synced_seq + 1, key=_LAST) :]
         self._writing = Writes(
@@ -132,6 +143,7 @@ class Log:
         return self._writing
 
     def synced(self) -> None:
+        """Notes that what `take_writes` gave is on disk."""
         assert self._writing
         self.synced_promise = self._writing.promised
         self.synced_pauses, self._synced_forgetful = self._writing.pauses, self._writing.forgetful

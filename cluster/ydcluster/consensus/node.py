@@ -1,7 +1,7 @@
 """One of the three voters: ydServer a, ydServer b, or the arbiter, which never leads.
 
 To drive a node, feed it events (`receive`, `lose`, `append`, `log.synced`), and after each burst
-of them, and at least twice in each heartbeat interval:
+of them, and when the clock reaches `next_timer()`:
 
 1. send what `step(now)` returns; messages may be lost, repeated or reordered;
 2. put `log.take_writes()` on disk in one transaction, and then call `log.synced()`;
@@ -12,7 +12,7 @@ of them, and at least twice in each heartbeat interval:
 
 import logging
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from ydcluster.consensus import election
 from ydcluster.consensus.log import Log
@@ -37,7 +37,7 @@ from ydstorage.batch import Batch, Point
 
 logger = logging.getLogger(__name__)
 
-_REMEMBERED_CLOCKS = 4
+_REMEMBERED_CLOCKS: Final = 4
 
 
 class Deposed(Exception):
@@ -45,13 +45,17 @@ class Deposed(Exception):
 
 
 class Promotion(NamedTuple):
+    """Why and when this node last became a candidate."""
+
     reason: str
     stood_at: Millis
     unheard_for: Millis | None
-    """The old primary, at that moment."""
+    """How long the old primary had been silent at that moment."""
 
 
 class Node:
+    """The rules by which one host votes, copies the log and, as the primary, commits."""
+
     def __init__(
         self, name: str, members: Sequence[str], log: Log, timing: Timing, run: int, now: Millis
     ) -> None:
@@ -73,9 +77,11 @@ class Node:
         self._run = run
         self._awake = AwakeClock(now, 2 * timing.heartbeat)
         self._first_contact: Millis | None = None
-        self._review_at = self._beat_at = now
+        self._review_at = self._beat_at = self._timeout_at = now
+        self._has_reviewed = False  # in the latest step
         self._beats = 0
-        self._announced = Heartbeat()
+        self._announced: tuple[object, ...] = ()
+        self._announced_peers: list[str] = []
         self._clock_leads: dict[int, Millis] = {}
         self._handover: tuple[election.Invite, Millis] | None = None
         self._logs_to_match: dict[str, Point] = {}
@@ -86,7 +92,7 @@ class Node:
         return self.log.pauses % 2 == 1
 
     def _begin_epoch(self) -> None:
-        """Forget everything that holds within one epoch only."""
+        """Forgets everything that holds within one epoch only."""
         self._invites = self._partner = ""
         self._goal: Point | None = None
         self._replicator = Replicator(self.name, self.log, self.peers, self.timing)
@@ -94,20 +100,25 @@ class Node:
 
     # Events
 
-    def receive(self, message: PeerMessage, now: Millis) -> None:
+    def receive(self, message: PeerMessage, now: Millis) -> bool:
+        """Returns False if the step can wait for the timer: the peer has only repeated itself."""
         peer = self.peers[message.sender]
         self._awake.advance(now)
         kind = message.WhichOneof("kind")
         if kind == "heartbeat":
+            committed = self.log.committed
             self._on_heartbeat(peer, message.heartbeat, now)
-        elif kind == "append":
+            return not (peer.in_touch and peer.is_unchanged and committed == self.log.committed)
+        if kind == "append":
             self._on_append(peer, message.append)
         elif kind == "ack" and message.ack.epoch == self.log.promised:
             counts = self._replicator.on_ack(peer.name, message.ack)
             if counts and self.role == PRIMARY:
                 self._progress_at = self._awake.elapsed
+        return True
 
     def lose(self, name: str, now: Millis) -> None:
+        """Notes that a peer's connections have closed."""
         self.peers[name].lose("has closed its connections")
         self._review_at = now
 
@@ -126,7 +137,7 @@ class Node:
         return CommandReply(ticket=command.ticket)
 
     def hand_over(self, reason: str, now: Millis) -> str | None:
-        """Ask the standby to take over, or say why it cannot."""
+        """Asks the standby to take over, or says why it cannot."""
         if obstacle := self.handover_obstacle():
             return obstacle
         standby = next(name for name in self.peers if name != ARBITER_NAME)
@@ -140,7 +151,7 @@ class Node:
         return election.handover_obstacle(self._view())
 
     def levels(self) -> dict[str, int]:
-        """What each host is known to read. One that is out of touch may have been set back."""
+        """The feature level that each host reads. One that is out of touch may have gone back."""
         said = {name: it.heartbeat.level if it.in_touch else 0 for name, it in self.peers.items()}
         return {self.name: self.level} | {name: max(level, 1) for name, level in said.items()}
 
@@ -157,7 +168,7 @@ class Node:
                 f"The flow has feature level {beat.flow_level}, and this release reads up to "
                 f"{self.level}.\nInstall the release that {peer.name} runs."
             )
-        if (beat.run, beat.forgetful) != (peer.heartbeat.run, peer.heartbeat.forgetful):
+        if beat.run != peer.heartbeat.run or beat.forgetful != peer.is_forgetful:
             self._replicator.start_over(peer.name)
         peer.hear(beat, self._run, now, self._awake.elapsed)
         self._review_at = now
@@ -205,9 +216,10 @@ class Node:
     # Actions
 
     def step(self, now: Millis) -> list[PeerMessage]:
+        """Applies the rules, and returns the messages to send: heartbeats first, if any."""
         self._awake.advance(now)
         log = self.log
-        reviewing = now >= self._review_at or self.role == CANDIDATE
+        reviewing = self._has_reviewed = now >= self._review_at or self.role == CANDIDATE
         if reviewing:
             self._review(now)
         if log.synced_promise < log.promised:
@@ -215,10 +227,25 @@ class Node:
             return []
         if self.role == PRIMARY:
             self._replicator.count_commit()
-        beats = self._heartbeats(now) if reviewing else []
-        return beats + self._replicator.messages(self.role, now)
+        messages = self._heartbeats(now) if reviewing else []
+        self._replicator.add_messages(messages, self.role, now)
+        return messages
+
+    def next_timer(self, now: Millis) -> Millis:
+        """When to step again if no event comes first. Call it after a step."""
+        log = self.log
+        if log.synced_promise < log.promised:
+            return now + self.timing.heartbeat  # only the disk can move things on
+        at = min(self._beat_at, self._timeout_at)
+        # Reviews are spaced out, so what has changed since the last one waits for the next.
+        is_unsettled = log.forgetful or (self.role == PRIMARY and not self.can_commit)
+        is_owed = (is_unsettled and not self._has_reviewed) or self._gist() != self._announced
+        if is_owed or at < self._review_at:
+            at = self._review_at
+        return min(at, self._replicator.next_timer)
 
     def heartbeat(self) -> Heartbeat:
+        """What this node would say of itself now."""
         log = self.log
         return Heartbeat(
             role=self.role,
@@ -239,47 +266,82 @@ class Node:
             flow_level=self.flow_level,
         )
 
+    def _gist(self) -> tuple[object, ...]:
+        """What a heartbeat says of this node itself, but for the sequence numbers."""
+        log = self.log
+        return (
+            self.role, log.synced_promise, log.last.epoch, self._invites, self.reason,
+            self._partner, self.can_commit, self.ready and not log.forgetful, log.forgetful,
+            log.synced_pauses, self.reaches_seat, self.level, self.flow_level,
+        )  # fmt: skip
+
     def _heartbeats(self, now: Millis) -> list[PeerMessage]:
-        """On the beat, and at once when anything but the sequence numbers has changed."""
-        beat, gist = self.heartbeat(), self.heartbeat()
-        gist.last_seq = gist.committed = 0
-        if now < self._beat_at and gist == self._announced:
+        """One for each peer, if the interval is over or more than sequence numbers has changed."""
+        gist = self._gist()
+        in_touch = [name for name, peer in self.peers.items() if peer.in_touch]
+        if now < self._beat_at and gist == self._announced and in_touch == self._announced_peers:
             return []
-        self._announced = gist
-        self._beat_at = now + self.timing.heartbeat
+        self._announced, self._announced_peers = gist, in_touch
+        # At a multiple of the interval, so that all of a host's regular work shares a wake-up.
+        self._beat_at = now - now % self.timing.heartbeat + self.timing.heartbeat
         self._beats += 1
+        beat = self.heartbeat()
         beat.run, beat.number, beat.sent_at = self._run, self._beats, now
-        messages = []
+        echo, messages = beat.echo, []
         for name, peer in self.peers.items():
-            beat.echo.CopyFrom(peer.echo)
-            messages.append(PeerMessage(sender=self.name, to=name, heartbeat=beat))
+            heard = peer.heartbeat
+            echo.run, echo.sent_at, echo.received_at = heard.run, heard.sent_at, peer.received_at
+            message = PeerMessage()
+            message.sender, message.to = self.name, name
+            message.heartbeat.CopyFrom(beat)
+            messages.append(message)
         return messages
 
     # Roles
 
     def _review(self, now: Millis) -> None:
+        """Applies the timeouts and the election rules."""
         self._review_at = now + self.timing.heartbeat // 10
+        left = self.timing.timeout
         for peer in self.peers.values():
-            peer.review(now, self._awake.elapsed)
+            left = min(left, peer.review(now, self._awake.elapsed))
         if self.log.forgetful:
-            self._recollect()
+            self._end_rebuild_if_caught_up()
         if self.role == CANDIDATE:
             self._campaign()
         if self.role == PRIMARY:
             self._lead(now)
-        elif self.role == STANDBY and (reason := election.invitation(self._view())):
-            self.log.promise(self.log.promised + 1)
-            self._begin_epoch()
-            heard = [p.echo.received_at for p in self.peers.values() if p.heartbeat.role == PRIMARY]
-            self.promotion = Promotion(reason, now, now - heard[0] if heard else None)
-            self._become(CANDIDATE, reason)
         elif self.role != CANDIDATE:
-            self._announce(election.verdict(self._view()))
+            self._watch_primary(now)
+        self._timeout_at = now + min(left, self._until_own_timeout(now))
 
-    def _recollect(self) -> None:
-        """Whatever a rebuilt node once promised or acknowledged, one of the others has too.
+    def _until_own_timeout(self, now: Millis) -> Millis:
+        """How long until a commit, a promotion, a handover or the start has taken too long."""
+        timeout, awake = self.timing.timeout, self._awake.elapsed
+        waits = [timeout, self._progress_at + timeout + (self.role == CANDIDATE) - awake]
+        if self._first_contact is not None:
+            waits.append(self._first_contact + 2 * timeout - awake)
+        if self._handover:
+            waits.append(self._handover[1] - now)
+        return min([wait for wait in waits if wait > 0])
 
-        That holds only if they remember, so two rebuilt nodes wait for the operator.
+    def _watch_primary(self, now: Millis) -> None:
+        view = self._view()
+        reason = election.invitation(view) if self.role == STANDBY else None
+        if not reason:
+            self._announce(election.verdict(view))
+            return
+        self.log.promise(self.log.promised + 1)
+        self._begin_epoch()
+        heard = [peer.received_at for peer in self.peers.values() if peer.role == PRIMARY]
+        self.promotion = Promotion(reason, now, now - heard[0] if heard else None)
+        self._become(CANDIDATE, reason)
+
+    def _end_rebuild_if_caught_up(self) -> None:
+        """Lets a rebuilt node count again once it has the logs of both other hosts.
+
+        Whatever it once promised or acknowledged, one of them has too. That is so only if they
+        remember, so two rebuilt nodes wait for the operator.
         """
         log, logs = self.log, self._logs_to_match
         if logs.keys() == self.peers.keys() and all(
@@ -289,6 +351,7 @@ class Node:
             logger.info("epoch %d: caught up with both other hosts", log.promised)
 
     def _campaign(self) -> None:
+        """Makes a candidate the primary once it is elected and has the latest log, or gives up."""
         log = self.log
         if log.synced_promise < log.promised:
             self._progress_at = self._awake.elapsed
@@ -307,6 +370,7 @@ class Node:
             self._become(STANDBY, "the promotion made no progress")
 
     def _lead(self, now: Millis) -> None:
+        """Works out whether the primary can still commit, and what it has to announce."""
         log = self.log
         own_batch_waits = (
             log.last.epoch == log.promised and self._replicator.peer_has < log.last.seq

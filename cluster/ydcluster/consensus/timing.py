@@ -1,12 +1,18 @@
-"""Time, as the rules see it. It decides when to fail over, and never what is true."""
+"""Time, as the rules see it. Clocks decide when to fail over, and never what is true."""
 
 from dataclasses import dataclass
+from typing import Final
 
 Millis = int
+
+NEVER: Final = 2**61
+"""A deadline that does not come."""
 
 
 @dataclass(frozen=True)
 class Timing:
+    """The [timing] table of cluster.toml, in milliseconds."""
+
     heartbeat: Millis = 50
     timeout: Millis = 400
     hang_timeout: Millis = 2000
@@ -14,7 +20,7 @@ class Timing:
 
 
 class AwakeClock:
-    """Counts only the time in which this process ran: its own stall is not a peer's silence."""
+    """A clock that stops while this process does, so that a stall is not a peer's silence."""
 
     def __init__(self, now: Millis, longest_step: Millis) -> None:
         self.elapsed: Millis = 0
@@ -22,6 +28,7 @@ class AwakeClock:
         self._longest_step = longest_step
 
     def advance(self, now: Millis) -> Millis:
-        self.elapsed += min(now - self._last, self._longest_step)
+        step = now - self._last
+        self.elapsed += step if step < self._longest_step else self._longest_step
         self._last = now
         return self.elapsed

@@ -1,6 +1,6 @@
-"""What one host can tell of the whole cluster from heartbeats. It decides nothing.
+"""What one host can tell of the whole cluster from heartbeats, for monitoring only.
 
-It does no I/O and reads no clock. One thread may ask while another tells.
+Nothing here does I/O or reads a clock. One thread may ask while another passes on heartbeats.
 """
 
 from bisect import bisect_right
@@ -21,12 +21,14 @@ class _Mark(NamedTuple):
 
 
 class _Heard(NamedTuple):
-    stance: Heartbeat
+    beat: Heartbeat
     at: Millis | None
-    """None once it is known to be gone."""
+    """When the heartbeat came, or None once its sender is known to be gone."""
 
 
 class Observer:
+    """Follows which host is the primary, and how far each copy lags."""
+
     def __init__(self, config: Config) -> None:
         self._timeout = config.timing.timeout
         self._heard = {name: _Heard(Heartbeat(), None) for name in config.hosts}
@@ -34,26 +36,26 @@ class Observer:
         self._committed = 0
         self._primary_at: Millis | None = None
 
-    def hear(self, name: str, stance: Heartbeat, now: Millis) -> None:
-        """A peer's heartbeat, or this host's own stance."""
-        before = self._heard[name].stance
-        if stance.role == DOWN:
+    def hear(self, name: str, beat: Heartbeat, now: Millis) -> None:
+        """Takes a peer's heartbeat, or this host's own."""
+        before = self._heard[name].beat
+        if beat.role == DOWN:
             self.lose(name)
             return
-        if stance.run == before.run and 0 < stance.number <= before.number:
+        if beat.run == before.run and 0 < beat.number <= before.number:
             return  # it has come by the other path already
-        self._heard[name] = _Heard(stance, now)
-        if self.primary(now) == name:
+        self._heard[name] = _Heard(beat, now)
+        if beat.role == PRIMARY and self.primary(now) == name:
             self._primary_at = now
-        if stance.committed > self._committed:
-            self._committed = stance.committed
+        if beat.committed > self._committed:
+            self._committed = beat.committed
             self._mark(now)
 
     def lose(self, name: str) -> None:
-        self._heard[name] = _Heard(self._heard[name].stance, None)
+        self._heard[name] = _Heard(self._heard[name].beat, None)
 
     def _mark(self, now: Millis) -> None:
-        everyone_has = min(heard.stance.last_seq for heard in self._heard.values())
+        everyone_has = min(heard.beat.last_seq for heard in self._heard.values())
         marks = self._marks[_first_after(self._marks, everyone_has) :]
         if len(marks) == MAX_MARKS:
             pairs = zip(marks[::2], marks[1::2], strict=True)
@@ -61,11 +63,11 @@ class Observer:
         self._marks = [*marks, _Mark(self._committed, now)]
 
     def primary(self, now: Millis) -> str | None:
-        """The one that can commit, if this host hears it."""
-        epoch = max(heard.stance.epoch for heard in self._heard.values())
-        for name, (stance, at) in self._heard.items():
+        """The name of the primary, if this host hears one that can commit."""
+        epoch = max([heard.beat.epoch for heard in self._heard.values()])
+        for name, (beat, at) in self._heard.items():
             is_fresh = at is not None and now - at < self._timeout
-            if is_fresh and stance.role == PRIMARY and stance.can_commit and stance.epoch == epoch:
+            if is_fresh and beat.role == PRIMARY and beat.can_commit and beat.epoch == epoch:
                 return name
         return None
 
@@ -75,21 +77,21 @@ class Observer:
 
     @property
     def is_paused(self) -> bool:
-        return max(heard.stance.pauses for heard in self._heard.values()) % 2 == 1
+        return max(heard.beat.pauses for heard in self._heard.values()) % 2 == 1
 
     def can_fail_over(self, now: Millis) -> bool:
         primary = self.primary(now)
         if primary is None or self.is_paused:
             return False
-        return self._heard[primary].stance.can_hand_over
+        return self._heard[primary].beat.can_hand_over
 
     def lags(self, now: Millis) -> list[CopyLag]:
-        """A host that has gone quiet counts as having what it last said it had."""
+        """Each copy's lag. A host that has gone quiet counts as having what it last said."""
         marks, primary, lags = self._marks, self.primary(now), []
-        for name, (stance, _) in self._heard.items():
+        for name, (beat, _) in self._heard.items():
             lag = CopyLag(node=name)
-            if name != primary and (missing := marks[_first_after(marks, stance.last_seq) :]):
-                lag.records, lag.ms = missing[-1].seq - stance.last_seq, max(0, now - missing[0].at)
+            if name != primary and (missing := marks[_first_after(marks, beat.last_seq) :]):
+                lag.records, lag.ms = missing[-1].seq - beat.last_seq, max(0, now - missing[0].at)
             lags.append(lag)
         return lags
 

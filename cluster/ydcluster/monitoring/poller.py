@@ -18,7 +18,7 @@ from ydproto.generated.cluster_pb2_grpc import ControlStub
 EVERY_SECONDS = 0.5
 
 _ASK_SECONDS = 1.0
-_RATE_LOOKS = 5
+_RATE_SAMPLES = 5
 
 
 async def ask(config: Config, host: Host) -> tuple[Address, HostReport] | str:
@@ -45,7 +45,7 @@ async def _describe(
     return report
 
 
-class _Look(NamedTuple):
+class _Sample(NamedTuple):
     at: Millis
     orders: int
 
@@ -54,28 +54,33 @@ class StatusPoller:
     """Keeps each host's latest answer. A host that is slow to give one delays no other."""
 
     def __init__(self, config: Config, here: Mapping[str, Callable[[], HostReport]]) -> None:
-        """Hosts that are `here` need no asking."""
+        """`here` gives the reports of hosts that need no call."""
         self._config = config
         self._here = here
         asked = list(config.hosts)
         self._answers: dict[str, HostReport | str] = dict.fromkeys(asked, "it is being asked")
-        self._looks: dict[str, deque[_Look]] = {name: deque(maxlen=_RATE_LOOKS) for name in asked}
+        self._samples: dict[str, deque[_Sample]] = {
+            name: deque(maxlen=_RATE_SAMPLES) for name in asked
+        }
         self._rates: dict[str, float | None] = dict.fromkeys(asked)
         self._hurry = {name: asyncio.Event() for name in asked}
         self._unasked = set(asked)
         self.all_asked = asyncio.Event()
+        self.promoted = asyncio.Event()
+        """Set when a host reports other promotions than it did before."""
 
     @property
     def reports(self) -> list[HostReport]:
         return [answer for answer in self._answers.values() if isinstance(answer, HostReport)]
 
     def status(self) -> Status:
-        """It may be called from another thread."""
+        """What the latest answers add up to. Another thread may call this."""
         status = assess(self._config, dict(self._answers))
         status.order_rate = self._rates.get(status.primary or "")
         return status
 
     def hurry(self) -> None:
+        """Asks every host again without waiting for the next round."""
         for event in self._hurry.values():
             event.set()
 
@@ -102,22 +107,27 @@ class StatusPoller:
                     self._note(host.name, answer)
 
     async def _rest(self, name: str) -> None:
-        """All wake together, so that their sequence numbers can be compared."""
+        """Waits for the next round. All are asked together, so that their reports compare."""
         now = daemon.now() / 1000
         turn = round(now / EVERY_SECONDS) + 1
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._hurry[name].wait(), turn * EVERY_SECONDS - now)
+            async with asyncio.timeout(turn * EVERY_SECONDS - now):
+                await self._hurry[name].wait()
         self._hurry[name].clear()
 
     def _note(self, name: str, answer: HostReport | str) -> None:
-        self._answers[name] = answer
+        before, self._answers[name] = self._answers[name], answer
+        if isinstance(answer, HostReport) and (
+            isinstance(before, str) or before.promotions[-1:] != answer.promotions[-1:]
+        ):
+            self.promoted.set()
         self._unasked.discard(name)
         if not self._unasked:
             self.all_asked.set()
-        looks = self._looks[name]
-        if isinstance(answer, str) or (looks and answer.counts.orders < looks[-1].orders):
-            looks.clear()  # a new ydServer counts from zero
+        samples = self._samples[name]
+        if isinstance(answer, str) or (samples and answer.counts.orders < samples[-1].orders):
+            samples.clear()  # a new ydServer counts from zero
         if isinstance(answer, HostReport):
-            looks.append(_Look(daemon.now(), answer.counts.orders))
-        span = looks[-1].at - looks[0].at if looks else 0
-        self._rates[name] = (looks[-1].orders - looks[0].orders) * 1000 / span if span else None
+            samples.append(_Sample(daemon.now(), answer.counts.orders))
+        span = samples[-1].at - samples[0].at if samples else 0
+        self._rates[name] = (samples[-1].orders - samples[0].orders) * 1000 / span if span else None

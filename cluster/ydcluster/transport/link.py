@@ -2,11 +2,11 @@
 
 import asyncio
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import cast
 
-from ydproto.framing import Unframer, frame
-from ydproto.generated.cluster_pb2 import GuardMessage
+from ydproto.framing import Unframer, as_field, frame
+from ydproto.generated.cluster_pb2 import GuardMessage, PeerMessage
 
 SOCKET_VARIABLE = "YD_GUARD_FD"
 
@@ -16,7 +16,12 @@ MAX_BUFFERED = 4 * 1024 * 1024
 """While the other end does not read, messages beyond this are dropped."""
 
 
+_PEER = GuardMessage.PEER_FIELD_NUMBER
+
+
 class Link(asyncio.Protocol):
+    """One end of the socket."""
+
     def __init__(self, receive: Callable[[GuardMessage], None]) -> None:
         self.closed = asyncio.Event()
         self._receive = receive
@@ -35,10 +40,15 @@ class Link(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self.closed.set()
 
-    def send(self, *messages: GuardMessage) -> bool:
-        """False if they were dropped."""
+    def send(self, *messages: GuardMessage, peer: Iterable[PeerMessage] = ()) -> bool:
+        """Sends the messages, then those from or for peers. Returns False if all were dropped."""
         transport = self._transport
         if transport.is_closing() or transport.get_write_buffer_size() >= MAX_BUFFERED:
             return False
-        transport.write(b"".join(frame(message.SerializeToString()) for message in messages))
+        data = b""
+        for message in messages:
+            data += frame(message.SerializeToString())
+        for each in peer:
+            data += frame(as_field(_PEER, each.SerializeToString()))
+        transport.write(data)
         return True

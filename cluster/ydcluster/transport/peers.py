@@ -1,8 +1,12 @@
-"""Carries peer messages between the hosts over gRPC. It may drop any: the rules send again."""
+"""Carries peer messages between the hosts over gRPC. Any may be dropped: the rules send again.
+
+A heartbeat that goes by both paths is answered on each, which shows whether that path works.
+While the peer's own heartbeats echo ours, only every fourth does: the rest take the first path.
+"""
 
 import asyncio
 import logging
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import AsyncIterator, Callable
 from typing import Any, NoReturn
 
@@ -17,49 +21,68 @@ from ydproto.generated.cluster_pb2 import Nothing, PathAge, PeerMessage
 logger = logging.getLogger(__name__)
 
 FLOW_QUEUE = 8
-"""Messages that may wait for one path; more are dropped."""
+"""How many messages may wait for one path. Beyond that, the oldest is dropped."""
 
 PATH_NAMES = ("arbitration", "backup")
+
+_NOTHING = Nothing()
 
 _Context = grpc.aio.ServicerContext[PeerMessage, Nothing]
 _Call = grpc.aio.StreamStreamCall[PeerMessage, Nothing]
 
 
-class _Path:
-    """The two outgoing streams to one address of one peer."""
+class _Outbox:
+    """A bounded queue with one reader, which drops its oldest message when it is full."""
 
-    def __init__(self, config: Config, address: Address, metadata: dict[str, str]) -> None:
+    def __init__(self, size: int) -> None:
+        self._messages: deque[PeerMessage] = deque(maxlen=size)
+        self._loop = asyncio.get_running_loop()
+        self._reader: asyncio.Future[None] | None = None
+
+    def put(self, message: PeerMessage) -> None:
+        self._messages.append(message)
+        if self._reader and not self._reader.done():
+            self._reader.set_result(None)
+
+    async def get(self) -> PeerMessage:
+        if not self._messages:
+            self._reader = self._loop.create_future()
+            await self._reader
+        return self._messages.popleft()
+
+
+class _Path:
+    """The two outgoing streams, of heartbeats and of the flow, to one address of one peer."""
+
+    def __init__(
+        self, config: Config, address: Address, metadata: dict[str, str], awake: AwakeClock
+    ) -> None:
+        self.flow = _Outbox(FLOW_QUEUE)
+        self.is_connected = False
+        self.unanswered_since: Millis | None = None
+        """When the heartbeat that still waits for its answer was written, by the awake clock."""
+        self._beats = _Outbox(1)
         self._config = config
         self._peer = metadata["to"]
         self._address = address
         self._metadata = tuple(metadata.items())
-        self._timing = timing = config.timing
-        self._awake = AwakeClock(daemon.now(), 2 * timing.heartbeat)
-        self._unanswered_since: Millis | None = None
-        self._connected = asyncio.Event()
+        self._timing = config.timing
+        self._awake = awake
+        self._answered = asyncio.Event()
+        self._seems_dead = asyncio.Event()
         self._refusal = ""
-        self._beat: asyncio.Queue[PeerMessage] = asyncio.Queue(1)
-        self._flow: asyncio.Queue[PeerMessage] = asyncio.Queue(FLOW_QUEUE)
 
-    @property
-    def delay(self) -> Millis:
-        """How long its latest heartbeat has gone unanswered."""
-        since = self._unanswered_since
-        return 0 if since is None else self._awake.elapsed - since
+    def is_prompt(self, awake: Millis) -> bool:
+        """True if it is connected, and no heartbeat has waited a whole interval for its answer."""
+        since = self.unanswered_since
+        return self.is_connected and (since is None or awake - since <= self._timing.heartbeat)
 
-    @property
-    def is_prompt(self) -> bool:
-        return self._connected.is_set() and self.delay <= self._timing.heartbeat
-
-    def send_heartbeat(self, message: PeerMessage) -> None:
-        if self._beat.full():
-            self._beat.get_nowait()
-        self._beat.put_nowait(message)
-
-    def send_flow(self, message: PeerMessage) -> None:
-        if self._flow.full():
-            self._flow.get_nowait()
-        self._flow.put_nowait(message)
+    def send_heartbeat(self, message: PeerMessage, awake: Millis) -> None:
+        self._beats.put(message)
+        # Once a cut link is mended, TCP may wait minutes to try again; a new connection does not.
+        since = self.unanswered_since
+        if since is not None and awake - since >= 2 * self._timing.timeout:
+            self._seems_dead.set()
 
     async def run(self) -> NoReturn:
         while True:
@@ -73,13 +96,13 @@ class _Path:
             await asyncio.sleep(self._timing.heartbeat / 1000)
 
     async def _reaches_peer(self, channel: grpc.aio.Channel) -> bool:
-        """Whether the right peer answers a unary call.
+        """True if the right peer answers a unary call.
 
         grpcio leaks about 600 bytes for each stream, even one that fails, and none for this call.
         """
         stub = cluster_pb2_grpc.ControlStub(channel)
         try:
-            report = await stub.Describe(Nothing(), timeout=2 * self._timing.timeout / 1000)
+            report = await stub.Describe(_NOTHING, timeout=2 * self._timing.timeout / 1000)
         except grpc.aio.AioRpcError as error:
             self._log_refusal(rpc.refusal(error.code(), error.details()))
             return False
@@ -88,42 +111,46 @@ class _Path:
         return not mismatch
 
     async def _stream(self, first: grpc.aio.Channel, second: grpc.aio.Channel) -> None:
-        """Until either call ends, or the path seems dead."""
+        """Writes to both streams until either call ends, or the path seems dead."""
         beats = cluster_pb2_grpc.PeerStub(first).Heartbeats(metadata=self._metadata)
         flow = cluster_pb2_grpc.PeerStub(second).Flow(metadata=self._metadata)
-        jobs = (self._write_beats(beats), self._write_flow(flow), flow.code(), self._watch())
+        self._answered.clear()
+        self._seems_dead.clear()
+        jobs = (
+            *(self._write_beats(beats), self._read_answers(beats), self._seems_dead.wait()),
+            *(self._write_flow(flow), flow.code()),
+        )
         tasks: list[asyncio.Task[Any]] = [asyncio.create_task(job) for job in jobs]
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         finally:
-            self._connected.clear()
-            self._unanswered_since = None
             for task in tasks:
                 task.cancel()
+            self.is_connected, self.unanswered_since = False, None
             await asyncio.gather(*tasks, return_exceptions=True)
         if beats.done():
             self._log_refusal(rpc.refusal(await beats.code(), await beats.details()))
 
-    async def _write_beats(self, call: _Call) -> None:
+    async def _write_beats(self, call: _Call) -> NoReturn:
         while True:
-            message = await self._beat.get()
-            self._unanswered_since = self._awake.advance(daemon.now())
+            message = await self._beats.get()
+            if message.needs_no_answer:
+                await call.write(message)
+                continue
+            self.unanswered_since = self._awake.advance(daemon.now())
+            self._answered.clear()
             await call.write(message)
-            if not isinstance(await call.read(), Nothing):
-                return
-            self._connected.set()
-            self._unanswered_since = None
+            await self._answered.wait()
+
+    async def _read_answers(self, call: _Call) -> None:
+        while isinstance(await call.read(), Nothing):
+            self.is_connected, self.unanswered_since = True, None
+            self._answered.set()
 
     async def _write_flow(self, call: _Call) -> NoReturn:
-        await self._connected.wait()  # or each failed dial would use up a message
+        await self._answered.wait()  # or each failed dial would use up a message
         while True:
-            await call.write(await self._flow.get())
-
-    async def _watch(self) -> None:
-        # Once a cut link is mended, TCP may wait minutes to try again; a new connection does not.
-        while self.delay < 2 * self._timing.timeout:
-            await asyncio.sleep(self._timing.heartbeat / 1000)
-            self._awake.advance(daemon.now())
+            await call.write(await self.flow.get())
 
     def _log_refusal(self, refusal: str) -> None:
         if refusal and refusal != self._refusal:
@@ -132,6 +159,8 @@ class _Path:
 
 
 class PeerNetwork(cluster_pb2_grpc.PeerServicer):
+    """One host's paths to its peers, and the gRPC service at which theirs arrive."""
+
     def __init__(
         self,
         config: Config,
@@ -139,20 +168,32 @@ class PeerNetwork(cluster_pb2_grpc.PeerServicer):
         deliver: Callable[[PeerMessage], None],
         lose: Callable[[str], None],
     ) -> None:
+        """`lose` is given the name of a peer whose last connection has closed."""
         self._own = {"cluster": config.cluster, "to": host.name, "protocol": rpc.PROTOCOL}
         self._deliver = deliver
         self._lose = lose
         self._incoming: Counter[str] = Counter()
+        heartbeat = config.timing.heartbeat
+        self._awake = AwakeClock(daemon.now(), 2 * heartbeat)
         sender = {**self._own, "sender": host.name}
         self._paths = {
             peer.name: [
-                _Path(config, address, {**sender, "to": peer.name, "path": path})
+                _Path(config, address, {**sender, "to": peer.name, "path": path}, self._awake)
                 for address, path in zip(peer.peer, PATH_NAMES, strict=False)
             ]
             for peer in config.hosts.values()
             if peer is not host
         }
         self._timeout = config.timing.timeout
+        self._echoed = dict.fromkeys(self._paths, 0)
+        """When we sent the latest heartbeat that each peer has echoed."""
+        self._checked_at = dict.fromkeys(self._paths, 0)
+        """When a heartbeat last went to each peer by both paths, by the awake clock."""
+        # The next heartbeat but one finds the echo of this one, if the first path works.
+        self._echo_within = 2 * heartbeat + heartbeat // 2
+        # A short timeout leaves no time to find out, so there each heartbeat goes by both paths.
+        has_time = self._timeout >= 8 * heartbeat
+        self._both_paths_after = 3 * heartbeat + heartbeat // 2 if has_time else 0
         self._open: Counter[tuple[str, str]] = Counter()
         self._heard_at = {
             (peer, path): daemon.now()
@@ -161,7 +202,7 @@ class PeerNetwork(cluster_pb2_grpc.PeerServicer):
         }
 
     def ages(self) -> list[PathAge]:
-        """Of the heartbeats that come in, on each of this host's addresses."""
+        """How long ago each peer's last heartbeat came, on each of this host's addresses."""
         ages = []
         for (peer, path), heard_at in self._heard_at.items():
             age = daemon.now() - heard_at
@@ -173,12 +214,25 @@ class PeerNetwork(cluster_pb2_grpc.PeerServicer):
         await asyncio.gather(*(path.run() for paths in self._paths.values() for path in paths))
 
     def send(self, message: PeerMessage) -> None:
-        paths = self._paths[message.to]
-        if message.HasField("heartbeat"):
-            for path in paths:
-                path.send_heartbeat(message)
-        else:
-            next((path for path in paths if path.is_prompt), paths[0]).send_flow(message)
+        paths, awake = self._paths[message.to], self._awake.advance(daemon.now())
+        first, backup = paths[0], paths[-1]
+        if not message.HasField("heartbeat"):
+            takes_backup = not first.is_prompt(awake) and backup.is_prompt(awake)
+            (backup if takes_backup else first).flow.put(message)
+            return
+        if (
+            0 <= message.heartbeat.sent_at - self._echoed[message.to] < self._echo_within
+            and awake - self._checked_at[message.to] < self._both_paths_after
+            and first.unanswered_since is None
+            and first.is_connected
+            and backup.is_connected
+        ):
+            message.needs_no_answer = True
+            first.send_heartbeat(message, awake)
+            return
+        self._checked_at[message.to] = awake
+        for path in paths:
+            path.send_heartbeat(message, awake)
 
     async def Heartbeats(  # type: ignore[override]  # the stubs lack the read-and-write style
         self, request_iterator: AsyncIterator[PeerMessage], context: _Context
@@ -190,9 +244,11 @@ class PeerNetwork(cluster_pb2_grpc.PeerServicer):
         self._incoming[sender] += 1
         self._open[way] += 1
         try:
-            while await self._take(context, sender):
+            while self._take(message := await context.read(), sender):
                 self._heard_at[way] = daemon.now()
-                await context.write(Nothing())
+                self._echoed[sender] = message.heartbeat.echo.sent_at
+                if not message.needs_no_answer:
+                    await context.write(_NOTHING)
         finally:
             self._open[way] -= 1
             self._incoming[sender] -= 1
@@ -203,11 +259,11 @@ class PeerNetwork(cluster_pb2_grpc.PeerServicer):
         self, request_iterator: AsyncIterator[PeerMessage], context: _Context
     ) -> None:
         sender = await self._admit(context)
-        while await self._take(context, sender):
+        while self._take(await context.read(), sender):
             pass
 
-    async def _take(self, context: _Context, sender: str) -> bool:
-        message = await context.read()
+    def _take(self, message: object, sender: str) -> bool:
+        """Delivers what was read. False at the end of the stream, or if the sender is wrong."""
         if not isinstance(message, PeerMessage) or message.sender != sender:
             return False
         try:
@@ -217,6 +273,7 @@ class PeerNetwork(cluster_pb2_grpc.PeerServicer):
         return True
 
     async def _admit(self, context: _Context) -> str:
+        """The name of the peer that calls. Any other caller is refused."""
         given = dict(tuple(context.invocation_metadata() or ()))
         for key, value in self._own.items():
             if given.get(key) != value:

@@ -1,4 +1,4 @@
-"""gRPC set-up: mutual TLS, who may make which call, and the defaults that bite turned off."""
+"""gRPC set-up: mutual TLS, who may make which call, and the options that we need."""
 
 import inspect
 import logging
@@ -26,10 +26,18 @@ from ydproto.generated.cluster_pb2_grpc import (
 )
 
 PROTOCOL = "1"
-"""Raised only by a release that cannot work beside the one before it."""
+"""The version of the calls between hosts. It is raised only by a release that cannot work
+beside the one before it."""
 
-_SERVER_OPTIONS = (("grpc.so_reuseport", 0), ("grpc.server_handshake_timeout_ms", 10_000))
+# A fixed window, since the pings by which gRPC tunes it would wake both ends for nothing.
+_FIXED_WINDOW = (("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", 2 * 1024 * 1024))
+_SERVER_OPTIONS = (
+    *_FIXED_WINDOW,
+    ("grpc.so_reuseport", 0),
+    ("grpc.server_handshake_timeout_ms", 10_000),
+)
 _CHANNEL_OPTIONS = (
+    *_FIXED_WINDOW,
     ("grpc.enable_http_proxy", 0),
     # Its own connection, and no backoff inherited from an earlier channel.
     ("grpc.use_local_subchannel_pool", 1),
@@ -52,7 +60,7 @@ Context = grpc.aio.ServicerContext[Any, Any]
 
 NOBODY = Holder("caller", "without a certificate")
 
-# By the start of a method's name. All others are for operators only.
+# Who may call a method, by the start of its name. All other methods are for operators only.
 _ROLES = {
     "/yd.Peer/": {NODE},
     "/yd.Control/Describe": {NODE, OPERATOR},
@@ -65,7 +73,7 @@ _AGENT = re.compile(r"\Ayd-protocol/(\w{1,8}) ")
 _KINDS = ("unary_unary", "unary_stream", "stream_unary", "stream_stream")
 
 _serving: dict[str, str] = {}
-"""By cluster: the node that this process is."""
+"""The name of the node that this process is, by cluster."""
 
 
 def shown_name(config: Config) -> str:
@@ -77,7 +85,7 @@ def shown_name(config: Config) -> str:
 
 
 def channel(config: Config, address: Address) -> grpc.aio.Channel:
-    """To one of a node's peer addresses."""
+    """A channel to one of a node's peer addresses."""
     options = [*_CHANNEL_OPTIONS, ("grpc.primary_user_agent", agent(PROTOCOL))]
     if not config.tls.grpc:
         return grpc.aio.insecure_channel(f"dns:///{address}", options)
@@ -89,7 +97,7 @@ def channel(config: Config, address: Address) -> grpc.aio.Channel:
 
 
 def plain_channel(address: Address) -> grpc.aio.Channel:
-    """To a server that is not ours."""
+    """A channel to a server that is not ours."""
     return grpc.aio.insecure_channel(str(address), _CHANNEL_OPTIONS)
 
 
@@ -110,7 +118,7 @@ def wrong_host(config: Config, name: str, report: HostReport) -> str:
 async def serve(
     config: Config, host: Host, peer: PeerServicer, control: ControlServicer
 ) -> grpc.aio.Server:
-    """It serves for as long as the caller keeps it. From now on this process is that node."""
+    """Starts a node's server, which runs while the caller keeps it, and acts as that node."""
     # Here, so that ydctl does not wait for them to load.
     from grpc_health.v1 import health, health_pb2, health_pb2_grpc
     from grpc_reflection.v1alpha import reflection
@@ -145,7 +153,7 @@ def _server_credentials(config: Config, host: Host) -> grpc.ServerCredentials:
     given: tls.Credentials | None = None
 
     def renewed() -> grpc.ServerCertificateConfiguration | None:
-        """gRPC asks before each handshake, from a thread of its own."""
+        """The certificates, if they have changed. A gRPC thread asks before each handshake."""
         nonlocal given
         if (ours := tls.credentials(config, host.name)) is given:
             return None
@@ -166,11 +174,14 @@ def agent(protocol: str) -> str:
 
 
 def caller(context: Context) -> Holder:
+    """Whose certificate the caller has shown."""
     shown = list(context.auth_context().get("x509_pem_cert", ()))
     return certificates.holder(certificates.read(shown[0])[0]) if shown else NOBODY
 
 
 class AccessControl(grpc.aio.ServerInterceptor):
+    """Refuses a caller that speaks another protocol or may not make the call. Every call passes."""
+
     def __init__(self, config: Config, protocol: str) -> None:
         self._config = config
         self._protocol = protocol

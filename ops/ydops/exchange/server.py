@@ -25,8 +25,8 @@ from ydproto.generated.exchange_pb2 import FromExchange
 
 log = logging.getLogger(__name__)
 
-HEARTBEAT_S = 0.04
-"""Leaves room for a busy turn within the protocol's 100 ms."""
+HEARTBEAT_MS = 50
+"""The interval between heartbeats. It leaves room for a busy turn within the protocol's 100 ms."""
 
 MAX_CONNECTIONS = 256
 MAX_WRITE = 512 * 1024
@@ -236,7 +236,7 @@ async def _run(
 ) -> None:
     server = await asyncio.get_running_loop().create_server(lambda: Link(gateway), sock=listener)
     tasks = [asyncio.create_task(_play(gateway, rows, speed)) for rows in recordings]
-    tasks.append(asyncio.create_task(_beat(gateway)))
+    tasks.append(asyncio.create_task(daemon.every(HEARTBEAT_MS, gateway.beat)))
     try:
         await asyncio.gather(gateway.failure, *tasks)
     finally:
@@ -279,12 +279,6 @@ def _open_audit(path: Path, length: int) -> FileIO:
         log.warning("cutting the last %d bytes of %s: half written, never answered", torn, path)
         file.truncate(length)
     return file
-
-
-async def _beat(gateway: Gateway) -> None:
-    while True:
-        await asyncio.sleep(HEARTBEAT_S)
-        gateway.beat()
 
 
 async def _play(gateway: Gateway, rows: Sequence[TickRow], speed: float) -> None:

@@ -66,8 +66,11 @@ class PeerMessage(_message.Message):
     HEARTBEAT_FIELD_NUMBER: _builtins.int
     APPEND_FIELD_NUMBER: _builtins.int
     ACK_FIELD_NUMBER: _builtins.int
+    NEEDS_NO_ANSWER_FIELD_NUMBER: _builtins.int
     sender: _builtins.str
     to: _builtins.str
+    needs_no_answer: _builtins.bool
+    """of a heartbeat; earlier releases answer it all the same"""
     @_builtins.property
     def heartbeat(self) -> Global___Heartbeat: ...
     @_builtins.property
@@ -82,10 +85,11 @@ class PeerMessage(_message.Message):
         heartbeat: Global___Heartbeat | None = ...,
         append: Global___Append | None = ...,
         ack: Global___Ack | None = ...,
+        needs_no_answer: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["ack", b"ack", "append", b"append", "heartbeat", b"heartbeat", "kind", b"kind"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ack", b"ack", "append", b"append", "heartbeat", b"heartbeat", "kind", b"kind", "sender", b"sender", "to", b"to"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ack", b"ack", "append", b"append", "heartbeat", b"heartbeat", "kind", b"kind", "needs_no_answer", b"needs_no_answer", "sender", b"sender", "to", b"to"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["heartbeat", "append", "ack"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
@@ -95,7 +99,7 @@ Global___PeerMessage: _TypeAlias = PeerMessage  # noqa: Y015
 
 @_typing.final
 class Heartbeat(_message.Message):
-    """A node's whole stance, repeated, so that losing one costs only time."""
+    """A node's whole state, repeated, so that losing one costs only time."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -602,7 +606,7 @@ Global___Counts: _TypeAlias = Counts  # noqa: Y015
 
 @_typing.final
 class Distribution(_message.Message):
-    """Durations, in the buckets of ydcluster.durations.BOUNDS and one more for the rest."""
+    """Durations, in the buckets of ydcluster.monitoring.durations.BOUNDS and one more for the rest."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
