@@ -104,3 +104,23 @@ def test_a_cut_off_file_is_repaired_by_the_second_start_at_the_latest(folder, sh
         for _ in range(2)
     ]
     assert starts[-1].stdout == "True\n", starts
+
+
+def test_no_commit_grows_a_file_that_is_grown_ahead(folder):
+    file = folder / "data.mdb"
+    with Store.open(folder, ME) as store:
+        store.write(Writes(1, 3, batches=[Batch.of(1, 4, 1, bytes(1_000_000))]))
+        for seq in range(5, 55):
+            store.grow_ahead()
+            size = file.stat().st_size
+            store.write(Writes(1, 3, batches=[Batch.of(1, seq, 1, bytes(10_000))]))
+            assert file.stat().st_size == size < 2_000_000
+        assert store.check().epochs[-1].seq == 54
+
+
+def test_a_cut_off_file_is_not_filled_up_with_zeros(folder):
+    with Store.open(folder, ME) as store, (folder / "data.mdb").open("r+b") as file:
+        store.write(Writes(1, 3, batches=[Batch.of(1, 4, 1, bytes(1_000_000))]))
+        file.truncate(500_000)
+        store.grow_ahead()
+        assert file.seek(0, 2) == 500_000

@@ -2,6 +2,7 @@
 
 A heartbeat that goes by both paths is answered on each, which shows whether that path works.
 While the peer's own heartbeats echo ours, only every fourth does: the rest take the first path.
+With one path, an answer is then asked for once in each timeout.
 """
 
 import asyncio
@@ -188,12 +189,15 @@ class PeerNetwork(cluster_pb2_grpc.PeerServicer):
         self._echoed = dict.fromkeys(self._paths, 0)
         """When we sent the latest heartbeat that each peer has echoed."""
         self._checked_at = dict.fromkeys(self._paths, 0)
-        """When a heartbeat last went to each peer by both paths, by the awake clock."""
+        """When a heartbeat last asked each peer for an answer, by the awake clock."""
         # The next heartbeat but one finds the echo of this one, if the first path works.
         self._echo_within = 2 * heartbeat + heartbeat // 2
         # A short timeout leaves no time to find out, so there each heartbeat goes by both paths.
-        has_time = self._timeout >= 8 * heartbeat
-        self._both_paths_after = 3 * heartbeat + heartbeat // 2 if has_time else 0
+        with_backup = 3 * heartbeat + heartbeat // 2 if self._timeout >= 8 * heartbeat else 0
+        self._check_every = {
+            peer: with_backup if len(paths) > 1 else self._timeout
+            for peer, paths in self._paths.items()
+        }
         self._open: Counter[tuple[str, str]] = Counter()
         self._heard_at = {
             (peer, path): daemon.now()
@@ -222,7 +226,7 @@ class PeerNetwork(cluster_pb2_grpc.PeerServicer):
             return
         if (
             0 <= message.heartbeat.sent_at - self._echoed[message.to] < self._echo_within
-            and awake - self._checked_at[message.to] < self._both_paths_after
+            and awake - self._checked_at[message.to] < self._check_every[message.to]
             and first.unanswered_since is None
             and first.is_connected
             and backup.is_connected

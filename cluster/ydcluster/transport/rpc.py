@@ -6,6 +6,7 @@ import os
 import re
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from functools import lru_cache
 from typing import Any, cast
 
 # Read when gRPC loads. Its own log lines repeat ours, and children are spawned, never forked.
@@ -176,7 +177,12 @@ def agent(protocol: str) -> str:
 def caller(context: Context) -> Holder:
     """Whose certificate the caller has shown."""
     shown = list(context.auth_context().get("x509_pem_cert", ()))
-    return certificates.holder(certificates.read(shown[0])[0]) if shown else NOBODY
+    return _holder(shown[0]) if shown else NOBODY
+
+
+@lru_cache(64)
+def _holder(pem: bytes) -> Holder:
+    return certificates.holder(certificates.read(pem)[0])
 
 
 class AccessControl(grpc.aio.ServerInterceptor):
