@@ -24,6 +24,13 @@ from ydapi import (
 )
 from ydops.exchange import audit
 
+Connect = Callable[[int], AbstractAsyncContextManager[ydapi.Client]]
+_Answer = TypeVar("_Answer")
+_MAX_WORKING = 20
+_RUSH_LANES = 32
+_OTHERS_LANES = 2
+_TYPES = (*[OrderType.LIMIT] * 7, OrderType.FAK, OrderType.FOK, OrderType.MARKET)
+
 
 class Terms(msgspec.Struct, frozen=True, gc=False):
     """An order as it must reach the exchange. The fields are named as in the audit log.
@@ -95,16 +102,6 @@ class Call(msgspec.Struct, gc=False):
 
     def terms_of(self, order: ydapi.Order) -> Terms:
         return self.terms[self.kind == "quote" and order.direction == Direction.SELL]
-
-
-Connect = Callable[[int], AbstractAsyncContextManager[ydapi.Client]]
-
-_Answer = TypeVar("_Answer")
-
-_MAX_WORKING = 20
-_RUSH_LANES = 32
-_OTHERS_LANES = 2
-_TYPES = (*[OrderType.LIMIT] * 7, OrderType.FAK, OrderType.FOK, OrderType.MARKET)
 
 
 def notifications(client: ydapi.Client) -> AsyncIterator[ydapi.Notification]:

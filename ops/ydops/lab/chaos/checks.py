@@ -25,6 +25,11 @@ from ydproto.enums import Offset, OrderFlag
 
 DEPOSIT, WITHDRAWAL, STOP, LIFT = "deposit", "withdrawal", "stop", "lift"
 
+CENT = 0.01
+_FEE_TOLERANCE = 1e-4
+
+_ORDERS = OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED
+
 
 class OperatorCall(msgspec.Struct):
     """The operator's record of one request."""
@@ -108,11 +113,6 @@ def _last_prices(events: Sequence[audit.Event]) -> dict[str, list[tuple[int, flo
         if tick and place <= tick_ends:
             series[tick[0]].append((place, tick[1]))
     return series
-
-
-CENT = 0.01
-
-_FEE_TOLERANCE = 1e-4
 
 
 class Replay:
@@ -213,9 +213,6 @@ def _figures(name: str, account: Account, evidence: Evidence) -> dict[str, float
         "margin": account.margin(prices),
         "position_profit": sum(account.position_profit(it, prices[it]) for it in priced),
     }
-
-
-_ORDERS = OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED
 
 
 @dataclass

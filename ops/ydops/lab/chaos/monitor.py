@@ -21,6 +21,9 @@ from ydproto.generated.cluster_pb2_grpc import ControlStub
 _EVERY_SECONDS = 0.04
 _ASK_SECONDS = 0.5
 
+_MIB = 2**20
+_SAMPLE_SECONDS = 1.0
+
 
 class Change(msgspec.Struct):
     at: float
@@ -87,10 +90,6 @@ class Watch:
         if self._roles.get(name) != (node.role, node.epoch):
             self._roles[name] = node.role, node.epoch
             self.changes.append(Change(time.monotonic(), name, node.role, node.epoch, node.why))
-
-
-_MIB = 2**20
-_SAMPLE_SECONDS = 1.0
 
 
 class Allowance(NamedTuple):

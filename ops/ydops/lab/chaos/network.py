@@ -16,6 +16,14 @@ from ydproto.errors import SetupError
 
 ARBITRATION, BACKUP = 0, 1
 
+_CLONE_NEWNET = 0x40000000
+_HUB = "exchange"
+_NUMBERS = {"a": 1, "b": 2, "arb": 3, _HUB: 254}
+_PATHS = (ARBITRATION, BACKUP)
+_LISTENING = "1-32767"  # a new namespace dials from the ports above
+
+_Stream = tuple[asyncio.StreamReader, asyncio.StreamWriter]
+
 
 class Link(NamedTuple):
     """The connections that `source` opens to one of `target`'s addresses."""
@@ -46,13 +54,6 @@ class Network(Protocol):
 
 def on_both_paths(pairs: Iterable[tuple[str, str]]) -> set[Link]:
     return {Link(*pair, path) for pair in pairs for path in (ARBITRATION, BACKUP)}
-
-
-_CLONE_NEWNET = 0x40000000
-_HUB = "exchange"
-_NUMBERS = {"a": 1, "b": 2, "arb": 3, _HUB: 254}
-_PATHS = (ARBITRATION, BACKUP)
-_LISTENING = "1-32767"  # a new namespace dials from the ports above
 
 
 class Unavailable(SetupError):
@@ -160,9 +161,6 @@ def _run(command: list[str], lines: list[str]) -> None:
     )
     if done.returncode:
         raise Unavailable(f"{' '.join(command)} says {done.stderr.strip()!r}")
-
-
-_Stream = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
 
 class Proxy:

@@ -34,6 +34,13 @@ svg { width: 100%; } text { font-size: 11px; fill: #566070; } .inside { fill: #f
 .median { stroke: #16406f; stroke-width: 3; stroke-linecap: round; }
 """
 
+ROLES = ("primary", "standby", "arbiter", "candidate", "rebuilding")
+"""The roles that have a colour. Any other is drawn as down."""
+_LEFT, _ROW, _PLOT_HEIGHT = 62, 20, 130
+_LOWEST_MS = 1.0
+_MAX_MARKS = 600
+"""The most marks in one row. Beyond that, the shortest are left out."""
+
 
 def check_path(path: Path) -> None:
     """Refuses a path that cannot be written, before a run that may be long."""
@@ -150,15 +157,6 @@ def _table(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> Iterator[str]
     for row in rows:
         yield "<tr>" + "".join(f"<td>{cell}</td>" for cell in row) + "</tr>"
     yield "</table>"
-
-
-ROLES = ("primary", "standby", "arbiter", "candidate", "rebuilding")
-"""The roles that have a colour. Any other is drawn as down."""
-
-_LEFT, _ROW, _PLOT_HEIGHT = 62, 20, 130
-_LOWEST_MS = 1.0
-_MAX_MARKS = 600
-"""The most marks in one row. Beyond that, the shortest are left out."""
 
 
 class Chart:

@@ -29,6 +29,9 @@ from ydproto.enums import TradingStatus
 from ydproto.errors import SetupError
 from ydproto.units import to_float
 
+WARM_UP_ORDERS = 20
+_BACKUP_PORT_ABOVE = 5
+
 
 class Venue(Protocol):
     """The exchange, as a source of evidence. A test can put another venue in its place."""
@@ -68,11 +71,6 @@ class SimulatedVenue:
         for name in instruments:
             closed = TradingStatus.NO_TRADING
             await control.set_status(config.exchange.address, closed, instrument=name)
-
-
-WARM_UP_ORDERS = 20
-
-_BACKUP_PORT_ABOVE = 5
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,13 @@ _MAX_JOB_ORDERS = 400_000
 _LANES = 64
 _PATIENCE = 30.0
 
+_JOB_SECONDS = 20
+_OVERLAP_SECONDS = 1.0
+"""A job trades for this much longer, while the next one logs in."""
+_MAX_AT_ONCE = 3
+_MAX_VERIFIED = 1_000_000
+"""The most orders for which `verify` is run, since it keeps the whole day in memory."""
+
 
 class Job(msgspec.Struct):
     """What one worker process is to trade."""
@@ -104,14 +111,6 @@ async def _work(job: Job) -> None:
     sys.stdout.flush()
 
 
-_JOB_SECONDS = 20
-_OVERLAP_SECONDS = 1.0
-"""A job trades for this much longer, while the next one logs in."""
-_MAX_AT_ONCE = 3
-_MAX_VERIFIED = 1_000_000
-"""The most orders for which `verify` is run, since it keeps the whole day in memory."""
-
-
 class _Workers:
     def __init__(
         self, cluster: ScratchCluster, options: Options, duration: float, stack: ExitStack
@@ -119,7 +118,7 @@ class _Workers:
         self.results: list[JobResult] = []
         self.problems: list[str] = []
         self.running: dict[int, subprocess.Popen[bytes]] = {}
-        self._rig = cluster
+        self._cluster = cluster
         self._options = options
         self._sample_seconds = max(0.02, duration / results.SAMPLES)
         self._stack = stack
@@ -129,7 +128,7 @@ class _Workers:
         return sum(result.verdict.orders for result in self.results)
 
     def start(self, number: int, seconds: float) -> None:
-        cluster = self._rig
+        cluster = self._cluster
         rows, market = cluster.inputs.accounts[number * ACCOUNTS :][:ACCOUNTS], self._options.market
         # Jobs that overlap share only the moving instruments, so few trades are counted by both.
         tables = market.tables
@@ -178,7 +177,7 @@ class _Workers:
                 self._options.say(f"{self.orders:,} orders checked")
 
     def _file(self, number: int) -> Path:
-        return self._rig.folder / f"job-{number}.json"
+        return self._cluster.folder / f"job-{number}.json"
 
 
 async def run(scenario: Scenario, folder: Path, options: Options) -> tuple[Result, Timeline]:

@@ -33,6 +33,14 @@ from ydops.lab.load import Call, Connect, Load, Terms, Trader
 _SPREAD, _LEGS = "SP m2505&m2509", ("m2505", "m2509")
 _GROUP = 1
 
+_LEAST_PAUSE = 0.04
+_CLOSES = 0.3
+
+TRIED = "a stop is lifted, a withdrawal is paid, and both a withdrawal and an order lack money"
+_PAUSE_SECONDS = 0.08
+_STOPPED_SECONDS = 0.25
+_PATIENCE = 180.0
+
 
 class VariedTrader(Trader):
     """A trader that uses every kind of order that its instruments allow."""
@@ -157,10 +165,6 @@ def _cancel_call(order_ref: int, kind: str) -> Call:
     return Call(order_ref, True, time.monotonic(), kind=kind)
 
 
-_LEAST_PAUSE = 0.04
-_CLOSES = 0.3
-
-
 class LowFundsTrader(Trader):
     """A trader that opens on one side of a moving instrument for as long as its money lasts."""
 
@@ -180,13 +184,6 @@ class LowFundsTrader(Trader):
             direction, volume = Direction(1 - direction), min(volume, closable[0].closable)
             offset = Offset.CLOSE_TODAY if closable[0].date == PositionDate.TODAY else Offset.CLOSE
         return instrument, direction, offset, self._price(instrument, direction), volume
-
-
-TRIED = "a stop is lifted, a withdrawal is paid, and both a withdrawal and an order lack money"
-
-_PAUSE_SECONDS = 0.08
-_STOPPED_SECONDS = 0.25
-_PATIENCE = 180.0
 
 
 class Operator:

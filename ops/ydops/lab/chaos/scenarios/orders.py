@@ -35,6 +35,16 @@ from ydproto.generated.flow_pb2 import OrderEntered, Record
 _SUGAR, _USUAL = "SR505", 5900
 """An instrument that the load does not trade, and its price."""
 
+_PARKED_IN = "IF2506"
+"""The load does not trade this instrument."""
+_LEVEL, _FAR_BID = 5880, 5700
+_FIRING_STEPS = (Point.FIRING, Point.FIRED, Point.FIRED_AND_SENT)
+
+_FALLEN = 5400
+_LOTS, _DEPOSIT, _WITHDRAWAL = 200, 1_500_000, 10_000
+"""The lots need 1,180,000 of margin, and the fall loses 1,000,000."""
+_NEVER_TOO_OLD = {"max_resend_age": 600}
+
 
 def _new_records(run: ScratchRun, name: str) -> list[Record]:
     """That node's records of the epochs since the cluster was last whole."""
@@ -138,13 +148,6 @@ async def cut_off_and_sending(run: ScratchRun) -> None:
         require(told == [(1, False), (2, True), (3, True), (4, True)], f"the client has {told}")
 
 
-_PARKED_IN = "IF2506"
-"""The load does not trade this instrument."""
-_LEVEL, _FAR_BID = 5880, 5700
-
-_FIRING_STEPS = (Point.FIRING, Point.FIRED, Point.FIRED_AND_SENT)
-
-
 @scenario("killed-mid-firing", trader=Trader, timing={"max_resend_age": 600})
 async def killed_mid_firing(run: ScratchRun) -> None:
     """The primary dies as conditional orders fire, and later is absent: each fires once."""
@@ -202,13 +205,6 @@ async def _each_has_fired_once(run: ScratchRun, client: ydapi.Client) -> None:
     expected = sorted([*opening, *(held.local_id for held in client.held_orders)])
     require(reached == expected, f"the exchange has orders {reached}, and not {expected}")
     require(not client.positions, "the stop-loss has not closed its position")
-
-
-_FALLEN = 5400
-_LOTS, _DEPOSIT, _WITHDRAWAL = 200, 1_500_000, 10_000
-"""The lots need 1,180,000 of margin, and the fall loses 1,000,000."""
-
-_NEVER_TOO_OLD = {"max_resend_age": 600}
 
 
 @scenario("funds-without-prices", cuts_links=True, trader=Trader, timing=_NEVER_TOO_OLD)
