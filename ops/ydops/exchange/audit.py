@@ -12,7 +12,7 @@ import msgspec
 from ydops.exchange.listing import Listing
 from ydproto.errors import SetupError
 from ydproto.generated.seat_pb2 import SeatOrder
-from ydproto.units import SCALE, to_float, to_units
+from ydproto.units import to_float, to_units
 
 
 class _Line(msgspec.Struct, tag_field="event", gc=False, omit_defaults=True):
@@ -108,7 +108,7 @@ class Removal(_Line, tag="removal"):
 
 
 class Trigger(_Line, tag="trigger"):
-    """A held order fires. The fields mean what they do in an order line."""
+    """A conditional order fires. The fields mean what they do in an order line."""
 
     sys_id: int
     seat: str
@@ -235,19 +235,8 @@ def read_with_ends(path: Path) -> Iterator[tuple[Event, int]]:
             yield event, end
 
 
-def order_line(request: SeatOrder, seat: str, node: str, epoch: int, now: int) -> Order:
-    """As yet without an outcome."""
-    return Order(
-        request.account, request.instrument, request.price / SCALE, request.volume,
-        request.direction, request.offset, request.hedge, request.type, request.local_id,
-        seat, node, epoch, 0, 0, 0, 0, 0, 0, now, 0,
-        request.trading_day, request.flag, request.min_volume,
-        request.trigger_type, request.trigger_price / SCALE or 0, request.attribute,
-        request.instrument2, request.detail_id, request.exchange, False, request.tag,
-    )  # fmt: skip
-
-
 def request_of(line: Order) -> SeatOrder:
+    """The request that an order line was made from."""
     terms = {name: getattr(line, name) for name in _TERMS}
     return SeatOrder(price=units(line.price), trigger_price=units(line.trigger_price), **terms)
 
@@ -257,5 +246,5 @@ def yuan(units: int | None) -> float | None:
 
 
 def units(price: float) -> int:
-    """Gives back the same float for any price that the wire can carry, however absurd."""
+    """A price in units, from which `yuan` gives the same float again, however absurd that is."""
     return max(-(2**63), min(to_units(Decimal(price)), 2**63 - 1)) if price else 0

@@ -1,48 +1,75 @@
-"""One instrument's order book: price-time priority and the call auction."""
+"""One instrument's order book: price-time priority, the call auction and the day's statistics."""
 
+from bisect import bisect_left, insort
 from collections import OrderedDict
 from collections.abc import Iterator
+from typing import Final
 
+from mypy_extensions import mypyc_attr
 from sortedcontainers import SortedList
 
 from ydops.backoffice.tables.prices import TickRow
 from ydops.exchange import audit
 from ydops.exchange.listing import Listing
 from ydproto.enums import Direction, TradingStatus, TriggerType
+from ydproto.generated.exchange_pb2 import FromExchange
 from ydproto.generated.seat_pb2 import SeatOrder, Tick
-from ydproto.units import to_float
-from ydproto.untracked import Untracked
+from ydproto.units import MAX_PRICE, MAX_VOLUME, to_float
+
+CONTINUOUS: Final[int] = TradingStatus.CONTINUOUS.value
 
 
-# Orders name their seat and book and do not point at them: what the collector cannot see must
-# not be part of a cycle.
-class Order(Untracked):
-    terms: audit.Order
-    sys_id: int  # 0 for the market's anonymous orders, which have no seat
-    buys: bool
-    price: int
-    volume: int
-    traded: int = 0
-    rests: bool = False  # it is in its book
-    triggered: bool = False
+@mypyc_attr(acyclic=True)
+class Order:
+    """An accepted order. It names its seat and book, and so is never part of a cycle."""
+
+    __slots__ = ("buys", "price", "rests", "sys_id", "terms", "traded", "triggered", "volume")
+
+    def __init__(self, terms: audit.Order, sys_id: int, buys: bool, price: int, volume: int):
+        self.terms = terms
+        self.sys_id = sys_id  # 0 for the market's anonymous orders, which have no seat
+        self.buys = buys
+        self.price = price
+        self.volume = volume
+        self.traded = 0
+        self.rests = False  # in its book
+        self.triggered = False
 
 
-class Fill(Untracked):
-    line: type[audit.Trade | audit.SpreadTrade | audit.LegTrade]
-    instrument: str
-    buy: Order
-    sell: Order
-    price: int
-    volume: int
-    buy_traded: int  # each order's filled volume just after this fill
-    sell_traded: int
-    leg: int = 0
+class Fill:
+    """One match between two orders."""
+
+    def __init__(
+        self,
+        line: type[audit.Trade | audit.SpreadTrade | audit.LegTrade],
+        instrument: str,
+        buy: Order,
+        sell: Order,
+        price: int,
+        volume: int,
+        leg: int = 0,
+    ) -> None:
+        self.line = line
+        self.instrument = instrument
+        self.buy = buy
+        self.sell = sell
+        self.price = price
+        self.volume = volume
+        self.leg = leg
+        # Each order's filled volume just after this fill.
+        self.buy_traded = buy.traded
+        self.sell_traded = sell.traded
 
 
-class Level(Untracked):
-    price: int
-    volume: int
-    orders: OrderedDict[int, Order]  # a plain dict finds its first key slowly after many removals
+class Level:
+    """The orders that rest at one price, oldest first."""
+
+    __slots__ = ("orders", "price", "volume")
+
+    def __init__(self, price: int, volume: int, orders: OrderedDict[int, Order]) -> None:
+        self.price = price
+        self.volume = volume
+        self.orders = orders  # a plain dict finds its first key slowly after many removals
 
     @property
     def first(self) -> Order:
@@ -50,19 +77,21 @@ class Level(Untracked):
 
 
 class Side:
+    """The bids or the asks of one book."""
+
     def __init__(self, sign: int) -> None:
         self.best: Level | None = None
-        self._sign = sign  # price x sign is the lower, the better the price
+        self._sign = sign  # a level's rank is its price x sign: the higher, the better
         self._levels: dict[int, Level] = {}
-        self._ranks: SortedList[int] = SortedList()
+        self._ranks: list[int] = []  # sorted, so most changes are near the cheap end
 
     def add(self, order: Order) -> None:
         rank = order.price * self._sign
         level = self._levels.get(rank)
         if level is None:
             level = self._levels[rank] = Level(order.price, 0, OrderedDict())
-            self._ranks.add(rank)
-            if self.best is None or rank < self.best.price * self._sign:
+            insort(self._ranks, rank)
+            if self._ranks[-1] == rank:
                 self.best = level
         level.orders[order.sys_id] = order
         level.volume += order.volume - order.traded
@@ -76,9 +105,9 @@ class Side:
         order.rests = False
         if not level.orders:
             del self._levels[rank]
-            self._ranks.remove(rank)
+            del self._ranks[bisect_left(self._ranks, rank)]
             if level is self.best:
-                self.best = self._levels[self._ranks[0]] if self._levels else None
+                self.best = self._levels[self._ranks[-1]] if self._levels else None
 
     def fill(self, order: Order, volume: int) -> None:
         order.traded += volume
@@ -90,16 +119,20 @@ class Side:
     def within(self, limit: int) -> Level | None:
         """The best level, if an order from the other side with this limit reaches it."""
         best = self.best
-        return best if best is not None and (best.price - limit) * self._sign <= 0 else None
+        return best if best is not None and (best.price - limit) * self._sign >= 0 else None
 
     def levels(self) -> Iterator[Level]:
-        return map(self._levels.__getitem__, self._ranks)
+        """All the levels, best first."""
+        return map(self._levels.__getitem__, reversed(self._ranks))
 
 
 class Statistics:
+    """An instrument's day so far: that of a recorded market, plus what is matched here."""
+
     def __init__(self, listing: Listing) -> None:
         self.last: int | None = None
         self._listing = listing
+        self._multiple = listing.multiple
         self._volume = 0
         self._value = 0  # price x volume
         self._opened = 0
@@ -133,7 +166,7 @@ class Statistics:
         if self.last is not None:
             tick.last = self.last
         tick.volume = self._volume
-        tick.turnover = to_float(self._value * self._listing.multiple)
+        tick.turnover = to_float(self._value * self._multiple)
         if self._volume:
             tick.average = self._value // self._volume
         if self._high is not None and self._low is not None:
@@ -154,12 +187,14 @@ class Statistics:
             tick.low = row.low if self._low is None else min(row.low, self._low)
         if row.average:
             # CTP records the average times the multiple, except at CZCE.
-            readings = row.average, row.average // self._listing.multiple
+            readings = row.average, row.average // self._multiple
             near = self.last or row.average
             tick.average = min(readings, key=lambda price: abs(price - near))
 
 
 class Triggers:
+    """The orders that wait until an instrument's last price reaches their trigger."""
+
     def __init__(self) -> None:
         # By sign: 1 waits for a rise and -1 for a fall. Each entry is (price x sign, sys_id).
         self.waiting: dict[int, SortedList[tuple[int, int]]] = {}
@@ -188,22 +223,48 @@ def _entry(terms: audit.Order) -> tuple[int, tuple[int, int]]:
     return sign, (audit.units(terms.trigger_price) * sign, terms.sys_id)
 
 
+class Limits:
+    """A listing's bounds on an order, as plain integers. Every order is checked against them."""
+
+    def __init__(self, listing: Listing) -> None:
+        upper, lower = listing.upper_limit, listing.lower_limit
+        self.kind = listing.kind
+        self.tick = listing.tick
+        self.highest = MAX_PRICE if upper is None else min(upper, MAX_PRICE)
+        self.lowest = -MAX_PRICE if lower is None else max(lower, -MAX_PRICE)
+        self.min_limit_volume = max(listing.min_limit_volume, 1)
+        self.max_limit_volume = listing.max_limit_volume or MAX_VOLUME
+        self.min_market_volume = max(listing.min_market_volume, 1)
+        self.max_market_volume = listing.max_market_volume or MAX_VOLUME
+
+
 class Book:
+    """One instrument's orders, status and latest tick."""
+
     def __init__(self, listing: Listing) -> None:
         self.listing = listing
         self.id = listing.id
-        self.bids = Side(-1)
-        self.asks = Side(1)
-        self.status: int = TradingStatus.CONTINUOUS.value
+        self.limits = Limits(listing)
+        self.bids = Side(1)
+        self.asks = Side(-1)
+        self.status = CONTINUOUS
         self.statistics = Statistics(listing)
         self.triggers = Triggers()
         self.anonymous: list[Order] = []
         self.legs: tuple[Book, ...] = ()
         self.spreads: list[Book] = []  # those that it is a part of; a spread's own is itself
         # Its latest tick: changing a few fields is much quicker than making a new one.
-        self.tick = Tick(instrument=listing.id, open_interest=listing.pre_open_interest)
-        self.refreshed: tuple[int | None, ...] = ()  # what the feed last saw of it
-        self.published: tuple[int | None, ...] = (None,) * 4  # the best prices of its last tick
+        self.tick_message = FromExchange()
+        self.tick: Tick = self.tick_message.ticks.add(
+            instrument=listing.id, open_interest=listing.pre_open_interest
+        )
+        # What the market data last saw of the book, and the best prices of its last tick.
+        self.seen_bid: int | None = None
+        self.seen_ask: int | None = None
+        self.seen_status = -1
+        self.tick_bid: int | None = None
+        self.tick_ask: int | None = None
+        self.tick_implied: tuple[int | None, int | None] = (None, None)
 
     def side_of(self, order: Order) -> Side:
         return self.bids if order.buys else self.asks
@@ -214,7 +275,7 @@ class Book:
         self.bids.fill(buy, volume)
         self.asks.fill(sell, volume)
         line = audit.SpreadTrade if self.legs else audit.Trade
-        return Fill(line, self.id, buy, sell, price, volume, buy.traded, sell.traded)
+        return Fill(line, self.id, buy, sell, price, volume)
 
     def uncross(self) -> Iterator[Fill]:
         """Ends an auction. The fills have their price only once the last has been taken."""
@@ -252,6 +313,18 @@ class Book:
         )
 
 
+def order_line(request: SeatOrder, seat: str, node: str, epoch: int, now: int) -> audit.Order:
+    """An order's audit line, as yet without an outcome."""
+    return audit.Order(
+        request.account, request.instrument, to_float(request.price), request.volume,
+        request.direction, request.offset, request.hedge, request.type, request.local_id,
+        seat, node, epoch, 0, 0, 0, 0, 0, 0, now, 0,
+        request.trading_day, request.flag, request.min_volume, request.trigger_type,
+        to_float(trigger) if (trigger := request.trigger_price) else 0, request.attribute,
+        request.instrument2, request.detail_id, request.exchange, False, request.tag,
+    )  # fmt: skip
+
+
 def anonymous_order(instrument: str, buys: bool, price: int = 0, volume: int = 0) -> Order:
-    terms = audit.order_line(SeatOrder(instrument=instrument), "", "", 0, 0)
+    terms = order_line(SeatOrder(instrument=instrument), "", "", 0, 0)
     return Order(terms, 0, buys, price, volume)

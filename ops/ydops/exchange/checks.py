@@ -1,9 +1,10 @@
 """What the exchange refuses. Each check gives an error number, or 0."""
 
 from collections.abc import Mapping
+from typing import Final
 
 from ydops.exchange import audit, spreads
-from ydops.exchange.book import Book
+from ydops.exchange.book import CONTINUOUS, Book
 from ydproto.enums import Direction, OrderFlag, OrderType, TradingStatus, TriggerType
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Instrument
@@ -17,23 +18,38 @@ STANDING = frozenset({OrderFlag.EXERCISE, OrderFlag.ABANDON, OrderFlag.EXERCISE_
 
 _INSTRUCTIONS = frozenset(OrderFlag) - {OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED}
 _NEEDING_NO_VOLUME = frozenset({OrderFlag.REQUEST_FOR_QUOTE, OrderFlag.MARK, OrderFlag.SELF_CLOSE})
-_CONTINUOUS = TradingStatus.CONTINUOUS.value
-_UNDERLYING = Instrument.UNDERLYING
-_FAK = OrderType.FAK.value
+_DIRECTIONS: Final = frozenset(map(int, Direction))
+_TYPES: Final = frozenset(map(int, OrderType))
+_UNDERLYING: Final[int] = Instrument.UNDERLYING
+_FAK: Final[int] = OrderType.FAK.value
+_MARKET: Final[int] = OrderType.MARKET.value
 
 
 def order_refusal(book: Book | None, line: audit.Order, price: int) -> int:
-    if book is None or book.listing.kind == _UNDERLYING:
+    if book is None or book.limits.kind == _UNDERLYING:
         return ErrorNo.EXCHANGE_UNKNOWN_INSTRUMENT.value
-    if book.status != _CONTINUOUS and not _joins_auction(book, line):
+    if book.status != CONTINUOUS and not _joins_auction(book, line):
         return ErrorNo.EXCHANGE_WRONG_PHASE.value
     if (line.trigger_type or line.attribute) and not _has_sound_conditions(book, line):
         return ErrorNo.EXCHANGE_BAD_FIELD.value
-    if error_no := book.listing.refusal(line.direction, line.type, price, line.volume):
-        return error_no
-    if line.type == _FAK and not 0 <= line.min_volume <= line.volume:
+    limits, order_type, volume = book.limits, line.type, line.volume
+    if line.direction not in _DIRECTIONS or order_type not in _TYPES:
+        return ErrorNo.EXCHANGE_BAD_FIELD.value
+    if order_type == _MARKET:
+        is_allowed = limits.min_market_volume <= volume <= limits.max_market_volume
+        return 0 if is_allowed else ErrorNo.EXCHANGE_BAD_VOLUME.value
+    if not limits.min_limit_volume <= volume <= limits.max_limit_volume:
         return ErrorNo.EXCHANGE_BAD_VOLUME.value
-    if book.legs and line.type != OrderType.MARKET and not spreads.leg_prices(book, price):
+    # Beyond MAX_PRICE the audit log's floats are not exact, so there the limits come first.
+    if price % limits.tick and -MAX_PRICE <= price <= MAX_PRICE:
+        return ErrorNo.EXCHANGE_PRICE_OFF_TICK.value
+    if price > limits.highest:
+        return ErrorNo.EXCHANGE_ABOVE_UPPER_LIMIT.value
+    if price < limits.lowest:
+        return ErrorNo.EXCHANGE_BELOW_LOWER_LIMIT.value
+    if order_type == _FAK and not 0 <= line.min_volume <= volume:
+        return ErrorNo.EXCHANGE_BAD_VOLUME.value
+    if book.legs and not spreads.leg_prices(book, price):
         return ErrorNo.EXCHANGE_PRICE_OFF_TICK.value
     return 0
 

@@ -1,4 +1,13 @@
-"""What a connection is owed, and in which order."""
+"""The exchange's protocol, without I/O or clock.
+
+A driver repeats three steps, in this order:
+
+1. Hand over what has come: `receive` for each message, `follow` for each recorded tick.
+2. Call `work`, and append the events that it returns to the audit log.
+3. Send each connection what `outgoing` gives, for as long as the connection can take it.
+
+It comes back to step 2 while `busy`. Heartbeats are the driver's own affair.
+"""
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
@@ -30,22 +39,23 @@ MAX_ANSWERS = 10_000
 
 MAX_SWALLOWED = 100_000
 MAX_EXTERNAL_ORDER = 512
-"""Bytes. Every report on such an order holds a copy of it."""
+"""The most bytes in an order from another system. Every report on it has a copy."""
 
 STEPS_PER_TURN = 1000
 """A request is one step, and a fill up to three more."""
 
 MAX_PER_MESSAGE = 1000
-"""Notices, ticks, and reports."""
+"""The most notices, ticks or reports in one message."""
 
 _LOGGED_ON = FromExchange(logged_on=True).SerializeToString()
 _REPLAYED = FromExchange(replayed=True).SerializeToString()
 
 
 class Connection:
-    """News goes out in rounds: the notices, ticks and reports that there were when it began.
+    """What one connection is owed, and in which order.
 
-    So ticks come before the reports that go with them, and yet cannot keep those waiting for ever.
+    News goes out in rounds: the notices, ticks and reports that there were when each began. So
+    ticks come before the reports that go with them, and yet cannot keep those waiting for ever.
     """
 
     def __init__(self) -> None:
@@ -84,12 +94,17 @@ class Connection:
     def _news(self, market: Market, seat: Seat) -> bytes:
         owed = self._notices or self._ticks or self._sent_reports < self._last_report
         if not owed and not self._owes_replayed:
-            self._begin_round(market, seat)
+            data = market.market_data
+            if data.ticks.count != self._last_tick or data.notices.count != self._last_notice:
+                self._begin_round(market, seat)
+            elif seat.reports == self._last_report:
+                return b""
+            self._last_report = seat.reports
         # Encoded protobuf messages merge when they are joined.
         if self._notices:
             head, self._owes_logged_on = _LOGGED_ON * self._owes_logged_on, False
             return head + _take(self._notices)
-        message = _take(self._ticks)
+        message = _take(self._ticks) if self._ticks else b""
         if self._ticks:
             return message
         last = min(self._last_report, self._sent_reports + MAX_PER_MESSAGE)
@@ -101,7 +116,7 @@ class Connection:
         return message
 
     def _begin_round(self, market: Market, seat: Seat) -> None:
-        """One that has fallen behind what is kept gets only the present state."""
+        """Takes what is new. A connection that has missed too much gets the present state."""
         market_data = market.market_data
         if market_data.notices.has_all_after(self._last_notice):
             self._notices += market_data.notices.after(self._last_notice)
@@ -126,15 +141,17 @@ def _take(parts: deque[bytes]) -> bytes:
 
 
 class Refused(Exception):
-    pass
+    """A control cannot be obeyed."""
 
 
 class ExchangeCore:
+    """The market with its sessions, and the messages that wait for it."""
+
     def __init__(self, market: Market) -> None:
         self.market = market
         self._sessions: dict[str, Connection] = {}
         self._inbox: deque[tuple[Connection, bytes] | TickRow] = deque()
-        self._task: Iterator[bool | None] | None = None
+        self._task: Iterator[int | None] | None = None
         self._midway = False  # through a request, which a restart would forget
         self._now = 0
 
@@ -159,9 +176,11 @@ class ExchangeCore:
         # A long request holds all answers back, so stop and send them as soon as it ends.
         enough = 0 if self._midway else STEPS_PER_TURN
         self._task, self._midway = None, False
-        for steps, finished in enumerate(task):
-            if steps >= (enough if finished else 2 * STEPS_PER_TURN):
-                self._task, self._midway = task, not finished
+        steps = 0
+        for requests in task:
+            steps += requests or 1
+            if steps > (enough if requests else 2 * STEPS_PER_TURN):
+                self._task, self._midway = task, not requests
                 break
         if self._midway:
             return []
@@ -173,8 +192,8 @@ class ExchangeCore:
         """The connection's next FromExchange message, if it is owed one."""
         return None if self._midway else connection.next_message(self.market)
 
-    def _drain(self) -> Iterator[bool | None]:
-        """Yields True between requests, and None within one."""
+    def _drain(self) -> Iterator[int | None]:
+        """Yields None within a request, and between requests how many more have ended."""
         while self._inbox:
             item = self._inbox.popleft()
             if isinstance(item, tuple):
@@ -184,43 +203,45 @@ class ExchangeCore:
                     yield from self._take(connection, message)
             else:
                 yield from self.market.carry_out(self.market.follow(item), self._now)
-            yield True
+            yield 1
 
-    def _take(self, connection: Connection, data: bytes) -> Iterable[bool | None]:
+    def _take(self, connection: Connection, data: bytes) -> Iterable[int | None]:
         try:
             message = ToExchange.FromString(data)
         except DecodeError:
             message = ToExchange()
         match message.WhichOneof("kind"):
             case "requests":
-                return self._trade(connection, message.requests.requests)
+                return self._trade(connection, message.requests.requests[:])
             case "set_phase":
                 control = MarketControl(status=Segment(status=message.set_phase.phase))
-                return self._steer(connection, control, FromExchange(phase_set=True))
+                return self._control(connection, control, FromExchange(phase_set=True))
             case "control":
-                return self._steer(connection, message.control, FromExchange())
+                return self._control(connection, message.control, FromExchange())
             case "logon":
                 return self._log_on(connection, message.logon)
         self.dismiss(connection, "a message is not of the exchange's protocol")
         return ()
 
-    def _trade(
-        self, connection: Connection, requests: Iterable[SeatRequest]
-    ) -> Iterator[bool | None]:
+    def _trade(self, connection: Connection, requests: list[SeatRequest]) -> Iterator[int | None]:
         seat, market = connection.seat, self.market
         if seat is None:
             self.dismiss(connection, "requests came before a logon")
             return
-        for request in requests:
-            if kind := request.WhichOneof("kind"):
-                yield from market.carry_out(market.take(seat, request, kind), self._now)
-            else:
+        index = 0
+        while index < len(requests) and not connection.closing:
+            start = index
+            index, steps = market.trade(seat, requests, start, self._now)
+            if steps is not None:
+                yield from steps
+            if index == start:
                 self.dismiss(connection, "a request is not an order, a quote or a cancel")
-            if connection.closing:
-                return
-            yield True
+            else:
+                yield index - start
 
-    def _steer(self, connection: Connection, control: MarketControl, answer: FromExchange) -> Steps:
+    def _control(
+        self, connection: Connection, control: MarketControl, answer: FromExchange
+    ) -> Steps:
         market = self.market
         try:
             if len(connection.answers) >= MAX_ANSWERS:
@@ -265,7 +286,7 @@ class ExchangeCore:
 
 
 def request_for(market: Market, control: MarketControl, parts: list[Instrument]) -> Steps | None:
-    """None while a new day's instruments are still being gathered in `parts`."""
+    """What a control asks of the market. None while `parts` still gathers a day's instruments."""
     kind = control.WhichOneof("kind")
     if kind is None:
         raise Refused("a control asks for nothing")
@@ -294,7 +315,7 @@ def request_for(market: Market, control: MarketControl, parts: list[Instrument])
 
 
 def outcome(lines: Sequence[audit.Event]) -> MarketAnswer:
-    """By the control's first audit line, if it made one."""
+    """The answer to a control, by its first audit line, if it made one."""
     if lines and isinstance(line := lines[0], audit.Order | audit.Cancel):
         return MarketAnswer(sys_id=line.sys_id, error_no=line.error_no)
     return MarketAnswer()

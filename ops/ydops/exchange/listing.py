@@ -1,21 +1,15 @@
-"""An instrument as the exchange lists it, and the orders that it allows."""
+"""An instrument as the exchange lists it."""
 
 from collections.abc import Sequence
 from math import gcd, lcm
 
 import msgspec
 
-from ydproto.enums import Direction, OrderType
-from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Instrument
-from ydproto.units import MAX_PRICE, MAX_VOLUME
+from ydproto.units import MAX_PRICE
 
 MAX_INSTRUMENTS = 200_000
 MAX_ID = 128
-
-_DIRECTIONS = frozenset(Direction)
-_TYPES = frozenset(OrderType)
-_MARKET = OrderType.MARKET.value
 
 
 class Listing(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
@@ -34,27 +28,6 @@ class Listing(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fi
     multiple: int = 1
     pre_open_interest: int = 0
     legs: tuple[str, ...] = ()
-
-    def refusal(self, direction: int, order_type: int, price: int, volume: int) -> int:
-        """The error number with which such an order is rejected, or 0."""
-        if direction not in _DIRECTIONS or order_type not in _TYPES:
-            return ErrorNo.EXCHANGE_BAD_FIELD.value
-        if order_type == _MARKET:
-            least, most = self.min_market_volume, self.max_market_volume
-        else:
-            least, most = self.min_limit_volume, self.max_limit_volume
-        if volume < 1 or not least <= volume <= (most or MAX_VOLUME):
-            return ErrorNo.EXCHANGE_BAD_VOLUME.value
-        if order_type == _MARKET:
-            return 0
-        # Beyond MAX_PRICE the audit log's floats are not exact, so the tick cannot come first.
-        if -MAX_PRICE <= price <= MAX_PRICE and price % self.tick:
-            return ErrorNo.EXCHANGE_PRICE_OFF_TICK.value
-        if price > MAX_PRICE or (self.upper_limit is not None and price > self.upper_limit):
-            return ErrorNo.EXCHANGE_ABOVE_UPPER_LIMIT.value
-        if price < -MAX_PRICE or (self.lower_limit is not None and price < self.lower_limit):
-            return ErrorNo.EXCHANGE_BELOW_LOWER_LIMIT.value
-        return 0
 
     def leg_range(self) -> tuple[int, int]:
         """The lowest and the highest price at which it can trade as a spread's leg."""
@@ -90,7 +63,7 @@ def listings_of(instruments: Sequence[Instrument]) -> list[Listing]:
 
 
 def listing_of(instrument: Instrument) -> Listing:
-    """Of anything but a spread, which needs its legs."""
+    """The listing of anything but a spread, which needs its legs."""
     return Listing(
         instrument.id,
         instrument.tick,

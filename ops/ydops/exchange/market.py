@@ -1,11 +1,12 @@
 """The whole market: requests and the time go in; reports, ticks and audit events come out."""
 
 from collections.abc import Iterable
+from typing import Final
 
 from ydops.backoffice.tables.prices import TickRow
 from ydops.exchange import audit, checks
 from ydops.exchange.audit import yuan
-from ydops.exchange.book import Order
+from ydops.exchange.book import Order, order_line
 from ydops.exchange.listing import Listing
 from ydops.exchange.market_data import MarketData
 from ydops.exchange.matching import Matching
@@ -24,9 +25,17 @@ from ydproto.generated.seat_pb2 import (
     Segment,
 )
 
+_QUOTE_DERIVED: Final[int] = OrderFlag.QUOTE_DERIVED.value
+
+_BURST: Final = 100
+"""The most requests that `trade` takes in one call."""
+
 
 class Market:
-    """Each method that returns steps describes a request. Only `carry_out` may run them."""
+    """The books, the seats and the trading status.
+
+    Each method that returns steps describes a request. Only `carry_out` may run those steps.
+    """
 
     def __init__(self, listings: Iterable[Listing]) -> None:
         self.trading_day = 0  # unknown until one is opened
@@ -42,12 +51,43 @@ class Market:
             pass
         self.status.index()
 
-    def carry_out(self, request: Steps, now: int) -> Steps:
-        """The request's first audit line says how many more came of it."""
+    def trade(
+        self, seat: Seat, requests: list[SeatRequest], index: int, now: int
+    ) -> tuple[int, Steps | None]:
+        """Carries out a seat's requests from that index on, and returns the index reached.
+
+        It stops before a request of no kind, and within one that may be long, such as an order
+        that trades. Then it also returns the steps that are left, which the caller runs.
+        """
         self.register.now = now
+        events, end = self.events, min(len(requests), index + _BURST)
+        while index < end:
+            request, start = requests[index], len(events)
+            kind = request.WhichOneof("kind")
+            if kind is None:
+                break
+            index += 1
+            if kind == "order" and not seat.to_swallow:
+                steps = self._insert(seat, request.order, False)
+            elif kind == "cancel":
+                self._cancel(seat, request.cancel, False)
+                steps = None
+            else:
+                steps = self.take(seat, request, kind)
+            if steps is not None or len(events) > start + 1 or self._matching.fired:
+                return index, self._complete(steps, start)
+        return index, None
+
+    def carry_out(self, request: Steps, now: int) -> Steps:
+        """Runs a request, and then the orders that it has triggered."""
+        self.register.now = now
+        return self._complete(request, len(self.events))
+
+    def _complete(self, steps: Steps | None, start: int) -> Steps:
+        """Ends the request whose first audit line is at `start`. That line counts the rest."""
         events = self.events
-        start = len(events)
-        yield from request
+        if steps is not None:
+            yield from steps
         if self._matching.fired:
             yield from self._matching.fire()
         if len(events) > start + 1:
@@ -65,30 +105,40 @@ class Market:
         yield from ()
 
     def take(self, seat: Seat, request: SeatRequest, kind: str) -> Steps:
-        if kind == "cancel":
-            return self.cancel(seat, request.cancel)
+        """An order or a quote, which the seat may be set to swallow."""
         if seat.to_swallow:
             return self._swallow(seat, request)
         return self._place(seat, request, kind)
 
     def insert(self, seat: Seat, request: SeatOrder, external: bool = False) -> Steps:
-        line = audit.order_line(request, seat.name, seat.node, seat.epoch, self.register.now)
-        line.external = external
-        self.events.append(line)
-        book, price = self.books.get(line.instrument), request.price
-        if line.flag:
-            status = self.status.of(line.instrument, line.exchange)
-            line.error_no = checks.instruction_refusal(self.books, line, status)
-        else:
-            line.error_no = checks.order_refusal(book, line, price)
-        if line.error_no:
-            self.register.reject(seat, line)
-        elif line.flag:
-            self._instruct(seat, line)
-        elif book:
-            yield from self._matching.enter(seat, book, line, price)
+        yield from self._insert(seat, request, external) or ()
 
     def cancel(self, seat: Seat, request: SeatCancel, external: bool = False) -> Steps:
+        self._cancel(seat, request, external)
+        yield from ()
+
+    def _insert(self, seat: Seat, request: SeatOrder, external: bool) -> Steps | None:
+        """Audits, checks and enters an order. Returns the steps of its trading, if it may trade."""
+        line = order_line(request, seat.name, seat.node, seat.epoch, self.register.now)
+        if external:
+            line.external = True
+        self.events.append(line)
+        if line.flag:
+            status = self.status.of(line.instrument, line.exchange)
+            error_no = checks.instruction_refusal(self.books, line, status)
+        else:
+            book, price = self.books.get(line.instrument), request.price
+            error_no = checks.order_refusal(book, line, price)
+            if book is not None and not error_no:
+                return self._matching.enter(seat, book, line, price)
+        if error_no:
+            line.error_no = error_no
+            self.register.reject(seat, line)
+        else:
+            self._instruct(seat, line)
+        return None
+
+    def _cancel(self, seat: Seat, request: SeatCancel, external: bool) -> None:
         now, local_id, day = self.register.now, request.local_id, request.trading_day
         line = audit.Cancel(
             local_id, seat.name, seat.node, seat.epoch, 0, 0, 0, now,
@@ -109,7 +159,6 @@ class Market:
         elif not external:
             self._refuse_cancel(seat, line)
         line.reports = seat.reports
-        yield from ()
 
     def set_status(self, segment: Segment) -> Steps:
         scope = segment.exchange, segment.product, segment.instrument
@@ -186,7 +235,7 @@ class Market:
         book = self.books[terms.instrument]
         if book.status not in checks.TAKING_ORDERS:
             return ErrorNo.EXCHANGE_WRONG_PHASE.value, []
-        one_side = not is_quote and terms.flag == OrderFlag.QUOTE_DERIVED
+        one_side = not is_quote and terms.flag == _QUOTE_DERIVED
         if one_side and book.listing.exchange in INDIVISIBLE:
             return ErrorNo.EXCHANGE_BAD_FIELD.value, []
         return 0, orders

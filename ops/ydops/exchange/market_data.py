@@ -4,18 +4,14 @@ Each is kept as a part of a FromExchange message. All follow from the audit log,
 the same ticks with the same numbers.
 """
 
-from typing import Literal, get_args
+from typing import Literal
 
 from ydops.exchange import spreads
 from ydops.exchange.book import Book
-from ydproto.framing import as_field
 from ydproto.generated.exchange_pb2 import FromExchange
+from ydproto.generated.seat_pb2 import Tick
 
 KEPT = 100_000
-
-_TICKS = FromExchange.TICKS_FIELD_NUMBER
-_Price = Literal["bid", "ask", "implied_bid", "implied_ask"]
-_PRICES: tuple[_Price, ...] = get_args(_Price)
 
 
 class Recent:
@@ -28,7 +24,7 @@ class Recent:
     def add(self, item: bytes) -> None:
         self.count += 1
         self._kept.append(item)
-        if len(self._kept) > KEPT * 1.1:
+        if len(self._kept) > KEPT + KEPT // 10:
             del self._kept[:-KEPT]
 
     def has_all_after(self, number: int) -> bool:
@@ -39,6 +35,8 @@ class Recent:
 
 
 class MarketData:
+    """The recent ticks and notices, and each instrument's latest tick."""
+
     def __init__(self) -> None:
         self.ticks = Recent()
         self.notices = Recent()  # segments and requests for quote
@@ -54,7 +52,7 @@ class MarketData:
         self._day_start = self.ticks.count
 
     def missed(self, after: int) -> list[bytes]:
-        """Today's only: yesterday's prices must not fire anything."""
+        """Today's ticks after that number. Yesterday's prices must not fire anything."""
         return self.ticks.after(max(after, self._day_start))
 
     def announce(self, notice: FromExchange) -> None:
@@ -62,11 +60,12 @@ class MarketData:
 
     def refresh(self, book: Book, now: int, traded: bool = False) -> None:
         """Publishes a trade in this book, and whatever best prices a change in it has moved."""
-        bid, ask = book.bids.best, book.asks.best
-        state = bid.price if bid else None, ask.price if ask else None, book.status
-        moved = state != book.refreshed
+        bids, asks = book.bids.best, book.asks.best
+        bid = None if bids is None else bids.price
+        ask = None if asks is None else asks.price
+        moved = bid != book.seen_bid or ask != book.seen_ask or book.status != book.seen_status
         if moved or traded:
-            book.refreshed = state
+            book.seen_bid, book.seen_ask, book.seen_status = bid, ask, book.status
             self._publish(book, now, traded)
         if moved:
             for spread in book.spreads:
@@ -76,30 +75,47 @@ class MarketData:
                         self._publish(related, now, traded=False)
 
     def _publish(self, book: Book, now: int, traded: bool) -> None:
-        bid, ask = book.bids.best, book.asks.best
-        implied_bid = implied_ask = None
-        tick = book.tick
-        if book.spreads:
-            implied_bid, tick.implied_bid_volume = spreads.implied(book, buys=False)
-            implied_ask, tick.implied_ask_volume = spreads.implied(book, buys=True)
-        prices = bid.price if bid else None, ask.price if ask else None, implied_bid, implied_ask
-        if prices != book.published:
-            for field, price, old in zip(_PRICES, prices, book.published, strict=True):
-                if price == old:
-                    continue
-                if price is None:
-                    tick.ClearField(field)
-                else:
-                    setattr(tick, field, price)
-            book.published = prices
-        elif not traded:
-            return
+        """Adds a tick, if there was a trade or a best price has moved."""
+        tick, bids, asks = book.tick, book.bids.best, book.asks.best
+        bid = None if bids is None else bids.price
+        ask = None if asks is None else asks.price
+        moved = bool(book.spreads) and _write_implied(book)
+        if bid != book.tick_bid:
+            book.tick_bid, moved = bid, True
+            _write_price(tick, "bid", bid)
+        if ask != book.tick_ask:
+            book.tick_ask, moved = ask, True
+            _write_price(tick, "ask", ask)
         if traded:
             book.statistics.write(tick)
-        tick.bid_volume = bid.volume if bid else 0
-        tick.ask_volume = ask.volume if ask else 0
+        elif not moved:
+            return
+        tick.bid_volume = 0 if bids is None else bids.volume
+        tick.ask_volume = 0 if asks is None else asks.volume
         tick.time = now
         tick.number = number = self.ticks.count + 1
-        encoded = as_field(_TICKS, tick.SerializeToString())
+        encoded = book.tick_message.SerializeToString()
         self.ticks.add(encoded)
         self._current[book.id] = number, encoded
+
+
+def _write_implied(book: Book) -> bool:
+    """Brings the implied prices in a book's tick up to date. Returns True if they have moved."""
+    tick = book.tick
+    bid, tick.implied_bid_volume = spreads.implied(book, buys=False)
+    ask, tick.implied_ask_volume = spreads.implied(book, buys=True)
+    if (bid, ask) == book.tick_implied:
+        return False
+    book.tick_implied = bid, ask
+    _write_price(tick, "implied_bid", bid)
+    _write_price(tick, "implied_ask", ask)
+    return True
+
+
+def _write_price(
+    tick: Tick, field: Literal["bid", "ask", "implied_bid", "implied_ask"], price: int | None
+) -> None:
+    if price is None:
+        tick.ClearField(field)
+    else:
+        setattr(tick, field, price)

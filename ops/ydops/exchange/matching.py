@@ -1,23 +1,25 @@
 """Matching: what becomes of an order that has been accepted."""
 
 from collections import deque
+from typing import Final
 
 from ydops.backoffice.tables.prices import TickRow
 from ydops.exchange import audit, spreads
-from ydops.exchange.book import Book, Fill, Order, anonymous_order
+from ydops.exchange.book import CONTINUOUS, Book, Fill, Order, anonymous_order
 from ydops.exchange.listing import Listing
 from ydops.exchange.market_data import MarketData
 from ydops.exchange.register import ALL_TRADED, CANCELED, QUEUING, Register, Seat, Steps
-from ydproto.enums import Direction, Offset, OrderType, TradingStatus
+from ydproto.enums import Direction, Offset, OrderType
 from ydproto.generated.day_pb2 import Instrument
 
-_BUY = Direction.BUY.value
-_LIMIT, _FAK = OrderType.LIMIT.value, OrderType.FAK.value
-_MARKET, _FOK = OrderType.MARKET.value, OrderType.FOK.value
-_CONTINUOUS = TradingStatus.CONTINUOUS.value
-_ANY_PRICE = 2**63
+_BUY: Final[int] = Direction.BUY.value
+_LIMIT: Final[int] = OrderType.LIMIT.value
+_FAK: Final[int] = OrderType.FAK.value
+_FOK: Final[int] = OrderType.FOK.value
+_MARKET: Final[int] = OrderType.MARKET.value
+_ANY_PRICE: Final = 2**63
 
-OPENING = (
+OPENING: Final = (
     frozenset({Offset.OPEN}),
     frozenset({Offset.OPEN, Offset.OPEN1_CLOSE2}),
     frozenset({Offset.OPEN, Offset.CLOSE1_OPEN2}),
@@ -26,14 +28,16 @@ OPENING = (
 
 
 class Matching:
+    """The books, and the rules by which orders enter, trade in and leave them."""
+
     def __init__(self, register: Register, market_data: MarketData) -> None:
         self.books: dict[str, Book] = {}
-        self.fired: deque[int] = deque()  # held orders whose turn comes after the request in hand
+        self.fired: deque[int] = deque()  # triggered orders, which enter after the request in hand
         self._register = register
         self._market_data = market_data
 
     def list_instruments(self, listings: list[Listing]) -> Steps:
-        """In place of those so far, which must have no live orders."""
+        """Lists these in place of those so far, which must have no live orders."""
         self.books.clear()
         for listing in listings:
             self.books[listing.id] = Book(listing)
@@ -44,8 +48,11 @@ class Matching:
                 for part in (book, *book.legs):
                     part.spreads.append(book)
 
-    def enter(self, seat: Seat, book: Book, line: audit.Order, price: int) -> Steps:
-        """Takes an order that has passed the checks, and completes its audit line."""
+    def enter(self, seat: Seat, book: Book, line: audit.Order, price: int) -> Steps | None:
+        """Takes an order that has passed the checks, and completes its audit line.
+
+        If it may trade, that is left to the steps that are returned.
+        """
         buys = line.direction == _BUY
         if line.type == _MARKET:
             price = _ANY_PRICE if buys else -_ANY_PRICE
@@ -56,7 +63,7 @@ class Matching:
         line.report = line.reports = self._register.report_order(order, QUEUING, 0)
         book.triggers.add(line)
         self.check_triggers(book)
-        return iter(())
+        return None
 
     def fire(self) -> Steps:
         """Enters the orders that have been triggered, and those that they trigger in turn."""
@@ -65,21 +72,20 @@ class Matching:
             order = register.live[self.fired.popleft()]
             line = audit.Trigger(order.sys_id, order.terms.seat, 0, 0, 0, 0, register.now)
             register.events.append(line)
-            yield from self._execute(self.books[order.terms.instrument], order, line)
+            yield from self._execute(self.books[order.terms.instrument], order, line) or ()
             yield
 
     def check_triggers(self, book: Book) -> None:
-        if (
-            book.triggers.waiting
-            and book.status == _CONTINUOUS
-            and book.statistics.last is not None
-        ):
+        if book.triggers.waiting and book.status == CONTINUOUS and book.statistics.last is not None:
             for sys_id in book.triggers.take_due(book.statistics.last):
                 self._register.live[sys_id].triggered = True
                 self.fired.append(sys_id)
 
     def cancel(self, order: Order) -> int:
-        """Returns the number of the report. The caller refreshes the market_data."""
+        """Cancels an order, and returns the number of the report.
+
+        The caller refreshes the market data.
+        """
         if order.rests:
             self.books[order.terms.instrument].side_of(order).remove(order)
         elif order.terms.flag == 0:
@@ -121,7 +127,8 @@ class Matching:
         book.anonymous = _anonymous_orders(row) if outright else []
         fills: list[Fill] = []
         for order in book.anonymous:
-            yield from self._match(book, order, fills)
+            while self._match_once(book, order, fills):
+                yield
             if order.traded < order.volume:
                 book.side_of(order).add(order)
         book.statistics.follow(row)
@@ -129,24 +136,22 @@ class Matching:
         self.check_triggers(book)
         yield from self._register.publish(fills)
 
-    def _execute(self, book: Book, order: Order, line: audit.Order | audit.Trigger) -> Steps:
+    def _execute(self, book: Book, order: Order, line: audit.Order | audit.Trigger) -> Steps | None:
+        opposite = book.asks if order.buys else book.bids
+        may_trade = book.spreads or opposite.within(order.price) is not None
+        if may_trade and book.status == CONTINUOUS:
+            return self._trade(book, order, line)
+        self._rest_or_finish(book, order, line)
+        return None
+
+    def _trade(self, book: Book, order: Order, line: audit.Order | audit.Trigger) -> Steps:
         register, terms = self._register, order.terms
         fills: list[Fill] = []
-        opposite = book.asks if order.buys else book.bids
-        if (book.spreads or opposite.within(order.price)) and book.status == _CONTINUOUS:
-            least = order.volume if terms.type == _FOK else terms.min_volume * (terms.type == _FAK)
-            if not least or spreads.can_fill(book, order, least):
-                yield from self._match(book, order, fills)
-        if order.traded == order.volume:
-            line.status = ALL_TRADED
-        elif terms.type == _LIMIT:
-            line.status = QUEUING
-            book.side_of(order).add(order)
-        else:
-            line.status = CANCELED
-        self._market_data.refresh(book, register.now)
-        line.traded = order.traded
-        line.report = line.reports = register.report_order(order, line.status, order.traded)
+        least = order.volume if terms.type == _FOK else terms.min_volume * (terms.type == _FAK)
+        if not least or spreads.can_fill(book, order, least):
+            while self._match_once(book, order, fills):
+                yield
+        self._rest_or_finish(book, order, line)
         if fills:
             yield from register.report_own_fills(order, fills)
             line.reports = register.seats[terms.seat].reports
@@ -154,24 +159,36 @@ class Matching:
                 terms.trades = [fill.line for fill in fills].count(audit.Trade)
             yield from register.publish(fills, order, line.report)
 
-    def _match(self, book: Book, order: Order, fills: list[Fill]) -> Steps:
-        """Trades an incoming order as far as it goes, each fill at the resting order's price."""
-        opposite = book.asks if order.buys else book.bids
-        while order.traded < order.volume:
-            if book.spreads:
-                found = spreads.match_once(book, order)
-            elif level := opposite.within(order.price):
-                resting = level.first
-                volume = min(order.volume - order.traded, resting.volume - resting.traded)
-                found = [book.pair(order, resting, level.price, volume)]
-            else:
-                return
-            if not found:
-                return
-            for fill in found:
-                self._record(fill)
-            fills += found
-            yield
+    def _rest_or_finish(self, book: Book, order: Order, line: audit.Order | audit.Trigger) -> None:
+        """Deals with what is left of an order that has just entered, and reports on the order."""
+        register, traded = self._register, order.traded
+        if traded == order.volume:
+            status = ALL_TRADED
+        elif order.terms.type == _LIMIT:
+            status = QUEUING
+            (book.bids if order.buys else book.asks).add(order)
+        else:
+            status = CANCELED
+        self._market_data.refresh(book, register.now)
+        line.status, line.traded = status, traded
+        line.report = line.reports = register.report_order(order, status, traded)
+
+    def _match_once(self, book: Book, order: Order, fills: list[Fill]) -> bool:
+        """Trades an incoming order with the next resting one, at that one's price, if it can."""
+        if order.traded == order.volume:
+            return False
+        if book.spreads:
+            found = spreads.match_once(book, order)
+        elif level := (book.asks if order.buys else book.bids).within(order.price):
+            resting = level.first
+            volume = min(order.volume - order.traded, resting.volume - resting.traded)
+            found = [book.pair(order, resting, level.price, volume)]
+        else:
+            return False
+        for fill in found:
+            self._record(fill)
+        fills += found
+        return bool(found)
 
     def _record(self, fill: Fill) -> None:
         book = self.books[fill.instrument]

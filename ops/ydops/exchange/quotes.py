@@ -3,7 +3,7 @@
 import msgspec
 
 from ydops.exchange import audit, checks
-from ydops.exchange.book import Book, Order
+from ydops.exchange.book import Book, Order, order_line
 from ydops.exchange.matching import Matching
 from ydops.exchange.register import REJECTED, Register, Seat, Steps
 from ydproto.enums import Direction, OrderFlag, OrderType, QuoteFlag
@@ -13,7 +13,7 @@ from ydproto.generated.seat_pb2 import Report, SeatOrder, SeatQuote
 _REPLACING = frozenset({"SHFE", "INE", "DCE", "GFEX", "CZCE", "SSE", "SZSE"})
 _TWO_SIDED = frozenset({"CFFEX", "SSE", "SZSE"})
 INDIVISIBLE = frozenset({"SHFE", "INE", "CZCE"})
-"""Where the sides have equal volumes, and cannot be cancelled alone."""
+"""The exchanges at which the sides have equal volumes, and cannot be cancelled alone."""
 
 _Sides = dict[Direction, SeatOrder]
 
@@ -25,6 +25,8 @@ class _Quote(msgspec.Struct, gc=False):
 
 
 class Quotes:
+    """Checks quotes, enters their sides, and replaces the older ones."""
+
     def __init__(self, register: Register, matching: Matching) -> None:
         self._register = register
         self._matching = matching
@@ -38,7 +40,7 @@ class Quotes:
         first = next(iter(sides.values()), request.bid if request.HasField("bid") else request.ask)
         day, book = first.trading_day, self._matching.books.get(first.instrument)
         labels = seat.name, seat.node, seat.epoch, register.now
-        lines = [audit.order_line(side, *labels) for side in sides.values()]
+        lines = [order_line(side, *labels) for side in sides.values()]
         error_no = self._refusal(book, request, sides, lines)
         report = Report(kind=Report.QUOTE, local_id=request.local_id, trading_day=day)
         report.error_no, report.time = error_no, register.now
@@ -62,7 +64,7 @@ class Quotes:
             line.flag = OrderFlag.QUOTE_DERIVED.value
             register.events.append(line)
             if book and not error_no:
-                yield from self._matching.enter(seat, book, line, side.price)
+                yield from self._matching.enter(seat, book, line, side.price) or ()
             else:
                 line.error_no, line.status = error_no, REJECTED
                 line.report = line.reports = seat.reports

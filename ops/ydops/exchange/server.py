@@ -1,4 +1,4 @@
-"""Starts the exchange and keeps it running."""
+"""The asyncio shell round the exchange: sockets, the clock, the audit file and recorded ticks."""
 
 import asyncio
 import gc
@@ -43,6 +43,8 @@ _DAY_START_MS = 9 * 3600 * 1000  # 17:00 in China is 09:00 UTC
 
 
 class Gateway:
+    """Runs the core in turns, and audits each turn's work before it answers."""
+
     def __init__(self, core: ExchangeCore, audit_file: FileIO) -> None:
         self.core = core
         self.links: dict[Link, None] = {}
@@ -205,14 +207,14 @@ class Link(asyncio.Protocol):
 async def serve(
     folder: Path, host: str, port: int, ticks: Sequence[Path] = (), tick_speed: float = 1.0
 ) -> None:
-    """Runs until it is cancelled."""
+    """Runs the exchange until this is cancelled."""
     if not 0 < tick_speed < math.inf:
         raise SetupError(f"The tick speed is {tick_speed}.\nGive a number above 0, such as 1.")
     market = Market(read_listings(folder))
     first_day = set(market.books)
     with locked(folder):
         length = await _recover(folder / AUDIT, market)
-        recordings = [load(path, first_day | market.books.keys()) for path in ticks]
+        recordings = [read_recording(path, first_day | market.books.keys()) for path in ticks]
         with _listen(host, port) as listener, _open_audit(folder / AUDIT, length) as audit_file:
             gateway = Gateway(ExchangeCore(market), audit_file)
             gc.collect()
@@ -247,7 +249,7 @@ async def _run(
 
 
 async def _recover(path: Path, market: Market) -> int:
-    """The length of the log without its torn tail."""
+    """Replays the audit log, and returns its length without a torn tail."""
     length = 0
     for count, end in enumerate(recovery.replay(path, market), 1):
         length = end
@@ -291,7 +293,7 @@ async def _play(gateway: Gateway, rows: Sequence[TickRow], speed: float) -> None
         await asyncio.sleep(due - loop.time())
 
 
-def load(path: Path, instruments: Container[str]) -> list[TickRow]:
+def read_recording(path: Path, instruments: Container[str]) -> list[TickRow]:
     rows = read_ticks(path)
     if not rows:
         raise SetupError(f"{path} holds no ticks.\nLeave the file out.")

@@ -8,11 +8,8 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from ydops.exchange import audit
-from ydops.exchange.book import Book, Fill, Level, Order, Side, anonymous_order
+from ydops.exchange.book import CONTINUOUS, Book, Fill, Level, Order, Side, anonymous_order
 from ydops.exchange.listing import second_leg_price
-from ydproto.enums import TradingStatus
-
-_CONTINUOUS = TradingStatus.CONTINUOUS.value
 
 _Best = Callable[[Side], Level | None]
 
@@ -34,7 +31,7 @@ def implied(book: Book, buys: bool) -> tuple[int | None, int]:
 
 
 def can_fill(book: Book, order: Order, volume: int) -> bool:
-    """Goes through the matching on copies of the levels. It holds for any book."""
+    """True if the order could trade that volume now, in any kind of book. Nothing is changed."""
     rest: dict[Side, Iterator[Level]] = {}
     copies: dict[Side, Level] = {}
 
@@ -66,7 +63,7 @@ def match_once(book: Book, order: Order) -> list[Fill]:
 
 
 def leg_prices(spread: Book, price: int) -> tuple[int, int] | None:
-    """For a match of two spread orders: the second leg stays as near to its market as it can."""
+    """The legs' prices in a match of two spread orders. The second stays near to its market."""
     first, second = spread.legs
     near = second.statistics.reference
     if near is None:
@@ -80,7 +77,7 @@ def _best(side: Side) -> Level | None:
 
 
 def _next_offer(book: Book, order: Order, best: _Best) -> Offer | None:
-    """At one price, real orders come before implied ones."""
+    """What the order would trade with next. At one price, real orders come before implied ones."""
     side = book.asks if order.buys else book.bids
     offers = [Offer(level.price, level.volume, (side,))] if (level := best(side)) else []
     offers += _implied_offers(book, order.buys, best)
@@ -91,7 +88,7 @@ def _next_offer(book: Book, order: Order, best: _Best) -> Offer | None:
 
 def _implied_offers(book: Book, buys: bool, best: _Best) -> Iterator[Offer]:
     for spread in book.spreads:
-        if spread.status != _CONTINUOUS or not (
+        if spread.status != CONTINUOUS or not (
             spread is book or spread.bids.best or spread.asks.best
         ):
             continue
@@ -137,8 +134,7 @@ def _match_implied(
         outright = orders[leg.id]
         leg.side_of(outright).fill(outright, volume)
         buy, sell = (outright, whole) if outright.buys else (whole, outright)
-        outcome = prices[leg.id], volume, buy.traded, sell.traded
-        fills.append(Fill(audit.Trade, leg.id, buy, sell, *outcome, number))
+        fills.append(Fill(audit.Trade, leg.id, buy, sell, prices[leg.id], volume, number))
     return fills
 
 
@@ -147,6 +143,6 @@ def _synthetic_legs(spread: Book, fill: Fill) -> list[Fill]:
     assert prices is not None, "an order at such a price is rejected"
     first, second = spread.legs
     return [
-        Fill(audit.LegTrade, first.id, fill.buy, fill.sell, prices[0], fill.volume, 0, 0, 1),
-        Fill(audit.LegTrade, second.id, fill.sell, fill.buy, prices[1], fill.volume, 0, 0, 2),
+        Fill(audit.LegTrade, first.id, fill.buy, fill.sell, prices[0], fill.volume, 1),
+        Fill(audit.LegTrade, second.id, fill.sell, fill.buy, prices[1], fill.volume, 2),
     ]

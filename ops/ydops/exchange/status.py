@@ -20,6 +20,8 @@ _CLOSED = TradingStatus.CLOSED.value
 
 
 class Status:
+    """The trading status of every instrument."""
+
     def __init__(self, register: Register, matching: Matching, market_data: MarketData) -> None:
         self._register = register
         self._matching = matching
@@ -30,7 +32,7 @@ class Status:
         self._members: dict[_Scope, dict[Book, None]] = {}
 
     def index(self) -> None:
-        """Is called when the instruments have changed."""
+        """Notes which books each scope has. Call it when the instruments have changed."""
         self._own.clear()
         self._members = {_EVERYTHING: dict.fromkeys(self._books.values())}
         for book in self._books.values():
@@ -38,11 +40,11 @@ class Status:
                 self._members.setdefault(scope, {})[book] = None
 
     def current(self) -> list[bytes]:
-        """The segments that still hold, in the order in which they are to be applied."""
+        """The segments that still apply, in the order in which they are to be applied."""
         return [FromExchange(segments=[each]).SerializeToString() for each in self._said.values()]
 
     def of(self, instrument: str, exchange: str) -> int:
-        """Of an instrument, or else of the exchange, for what is not listed."""
+        """The status of an instrument, or that of the exchange if it is not listed."""
         if book := self._books.get(instrument):
             return book.status
         return self._said.get((0, exchange), self._said[_EVERYTHING]).status
@@ -94,7 +96,7 @@ class Status:
             self._say(Segment(instrument=spread.id, status=status))
 
     def _carry_out(self, changed: dict[Book, int]) -> Steps:
-        """`changed` has each book's former status."""
+        """Does to the orders what the change implies. `changed` has each book's former status."""
         matching = self._matching
         for book, old in changed.items():
             if old == _AUCTION and not book.legs:
