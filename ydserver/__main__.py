@@ -1,5 +1,5 @@
 from ydcluster import daemon
-from ydserver.serve import serve
+from ydserver.server import serve
 
 
 def main() -> None:

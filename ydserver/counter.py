@@ -1,6 +1,13 @@
-"""All of ydServer that does no I/O: the node, the flow, the seats, held orders and the clients.
+"""All of ydServer that does no I/O: the node, the flow, the seats and the clients.
 
-Drive it as `ydcluster.consensus.node` says, calling `step` in place of the node's own.
+The core has four ways in. Hand it what has arrived, and then call the one that fits:
+
+- `on_requests`, after `connections`, `requests` or `admin` has been given something;
+- `on_reports`, with a seat's news;
+- `on_commit`, after the node has had a message or the log has been synced;
+- `on_timer`, when the clock reaches `next_timer`, and after a seat has connected or dropped.
+
+After each burst of those, send `take_messages`, and write the log as the node's module says.
 """
 
 from collections.abc import Callable
@@ -10,18 +17,22 @@ from ydcluster.config import Clients, Trading
 from ydcluster.consensus.node import Node
 from ydcluster.consensus.timing import Millis
 from ydproto.generated.cluster_pb2 import PRIMARY, HostReport, PeerMessage
-from ydserver.chores import Chores
-from ydserver.clients.desk import Desk
-from ydserver.clients.door import Door, Ports
-from ydserver.clients.feed import Feed
-from ydserver.clients.intake import Intake
+from ydserver.clients.admin_requests import AdminRequests
+from ydserver.clients.connections import Connections
+from ydserver.clients.login import Logins, Ports
+from ydserver.clients.market_data import MarketDataSender
+from ydserver.clients.passwords import Secrets
+from ydserver.clients.requests import Requests
 from ydserver.clients.roster import Roster
-from ydserver.flow import Flow, Saved
-from ydserver.held.watcher import Watcher
-from ydserver.meters import Meters
-from ydserver.office import Office
-from ydserver.passwords import Secrets
-from ydserver.seats.floor import Floor, Seats
+from ydserver.flow.meters import Meters
+from ydserver.flow.writer import Flow, Saved
+from ydserver.seats import send_first
+from ydserver.seats.kinds import Seats
+from ydserver.seats.router import SeatRouter
+from ydserver.seats.seat import SeatNews
+from ydserver.seats.session import SeatSession
+from ydserver.timed_tasks import TimedTasks
+from ydserver.watcher import Watcher
 
 
 class Setup(NamedTuple):
@@ -36,79 +47,139 @@ class Setup(NamedTuple):
 
 
 class Counter:
+    """One ydServer's core."""
+
     def __init__(
         self, node: Node, read_page: Callable[[bytes], bytes], secrets: Secrets, setup: Setup
     ) -> None:
         self.node = node
-        roster, meters = Roster(), Meters(setup.fine_clock)
-        flow = self.flow = Flow(node, read_page, setup.wall_time, meters, setup.saved or Saved())
-        floor = self.floor = Floor(node, flow, setup.seats, setup.trading)
-        self._watcher = Watcher(flow, floor)
-        self.office = Office(flow, floor, self._watcher.progress, roster, secrets)
-        floor.on_tick = self._watcher.hear
-        self._feed = Feed(flow, floor, roster)
-        self._chores = Chores(node, flow, roster, setup.trading)
-        door = Door(
-            flow,
-            roster,
-            secrets,
-            self._feed,
-            node.timing,
-            setup.clients,
-            setup.trading,
-            setup.ports,
+        roster, meters, saved = Roster(), Meters(setup.fine_clock), setup.saved or Saved()
+        sends_first = send_first.is_possible(setup.seats, setup.trading)
+        flow = self.flow = Flow(node, read_page, setup.wall_time, meters, saved, sends_first)
+        router = self.router = SeatRouter(node, flow, setup.seats, setup.trading)
+        self._watcher = Watcher(flow, router)
+        self._market_data = MarketDataSender(flow, router, roster)
+        self._tasks = TimedTasks(node, flow, roster, setup.trading)
+        self.admin = AdminRequests(flow, router, self._watcher.progress, roster, secrets)
+        self.requests = Requests(flow, router, roster, self.admin, self._market_data)
+        settings = node.timing, setup.clients, setup.trading, setup.ports
+        logins = Logins(flow, roster, secrets, self._market_data, *settings)
+        self.connections = Connections(
+            node, flow, roster, logins, self.requests, setup.clients, self._tasks.start_grace_anew
         )
-        intake = Intake(flow, floor, roster, self.office, self._feed)
-        self.desk = Desk(
-            node, flow, roster, door, intake, setup.clients, self._chores.start_grace_anew
-        )
+        self._day = flow.state.day
+        self._messages: list[PeerMessage] = []
+        self._node_timer: Millis = 0
+        self._own_timer: Millis = 0
         self._outdone_since: Millis | None = None
 
     @property
     def is_trading(self) -> bool:
-        return self.floor.is_trading
+        return self.router.is_trading
 
     @property
     def has_work(self) -> bool:
-        """`step` stopped early, to let heartbeats through, and should be called again."""
+        """True if something stopped early, to let heartbeats through."""
         return (
             self.flow.is_behind
-            or self.floor.has_work
-            or self.desk.has_work
-            or (self._watcher.has_work and self.desk.is_open)
+            or self.router.has_work
+            or self.connections.has_work
+            or (self._watcher.has_work and self.connections.is_open)
         )
 
-    def step(self, now: Millis) -> list[PeerMessage]:
+    # The four ways in
+
+    def on_requests(self, now: Millis) -> None:
+        """Decide what clients have sent, and send on what may leave before its commit."""
+        # After a stall, or on a new day, some of the connections must not be served.
+        if now >= self._own_timer or self._day is not self.flow.state.day:
+            self.on_timer(now)
+        else:
+            self.router.now = now
+            self._decide(now)
+
+    def on_reports(self, seat: SeatSession, news: SeatNews, now: Millis) -> None:
+        """Book a seat's reports, and pass on what it says of the market."""
+        was_open = seat.is_open
+        if (market := self.router.hear(seat, news)) is not None:
+            self._market_data.hear(market)
+            if market.ticks:
+                self._watcher.hear(seat.name, market.ticks)
+        if was_open and seat.is_open:
+            self.on_requests(now)  # a tick may fire an order, and an answer makes room for one
+        else:
+            self.on_timer(now)
+        if market is not None:
+            self._market_data.flush()
+
+    def on_commit(self, now: Millis) -> None:
+        """Follow the log, and let out whatever rests on the records that are now committed."""
+        if now >= self._own_timer:
+            self.on_timer(now)
+        else:
+            self._let_out(now)
+            self._decide(now)
+
+    def on_timer(self, now: Millis) -> None:
+        """Do whatever has become due, and go on with work that stopped early."""
+        # A request is dated by the last way in before it, so a primary's timer comes more often.
+        interval = self.node.timing.heartbeat // (2 if self.node.role == PRIMARY else 1)
+        self._own_timer = (now // interval + 1) * interval
         self._watch_seats(now)
-        messages = self.node.step(now)
-        self.flow.follow(now)
-        self._tend_seats(now)
-        self.desk.look_around(now, self.floor.is_recovering)
-        self.office.is_open = self.desk.is_open
-        self._feed.flush()
-        self.desk.tell(self.flow.publish(), self.floor.is_in_doubt)
-        if self.desk.is_open and not self.floor.is_in_doubt:
-            self._watcher.step(now)
-            self._chores.step(now, self.desk.awake)
-        self.desk.listen(now)
-        if self.flow.sends_first and self.floor.has_work:
-            self._tend_seats(now)
+        self._let_out(now)
+        if self.connections.is_open and not self.router.is_in_doubt:
+            self._tasks.step(now, self.connections.awake)
+        self._decide(now)
+
+    # What comes out
+
+    def take_messages(self, now: Millis) -> list[PeerMessage]:
+        """Seal the new records into a batch if one is due, and return what is for the peers."""
         if self.flow.seal(now):
-            messages += self.node.step(now)
+            self._step_node(now)
+        messages, self._messages = self._messages, []
         return messages
 
-    def _tend_seats(self, now: Millis) -> None:
-        if self.floor.step(now):
-            self._feed.seats_changed()
+    def next_timer(self, now: Millis) -> Millis:
+        """When `on_timer` is next needed, if nothing comes first."""
+        if self.has_work:
+            return now
+        at, seal_at = min(self._own_timer, self._node_timer), self.flow.seal_at
+        return at if seal_at is None or seal_at <= now else min(at, seal_at)
+
+    def _step_node(self, now: Millis) -> None:
+        self._messages += self.node.step(now)
+        self._node_timer = self.node.next_timer(now)
+
+    def _let_out(self, now: Millis) -> None:
+        flow, router, connections = self.flow, self.router, self.connections
+        self._messages += self.node.step(now)
+        flow.follow(now)
+        self._day = flow.state.day
+        if router.step(now):
+            self._market_data.seats_changed()
+        connections.review(now, router.is_recovering)
+        self._market_data.flush()
+        connections.tell(flow.publish(), router.is_in_doubt)
+        self._node_timer = self.node.next_timer(now)  # following may have changed its heartbeat
+
+    def _decide(self, now: Millis) -> None:
+        router, connections = self.router, self.connections
+        had_room = connections.has_room
+        if connections.is_open and not router.is_in_doubt:
+            self._watcher.step(now)
+        connections.take_requests(now, had_room)
+        router.send_first()
+        router.note_new_instruments()
 
     def report(self) -> HostReport:
         counts = self.flow.meters.counts()
-        counts.seats.update({name: self.floor.is_open(name) for name in self.floor.takeovers})
+        counts.seats.update({name: self.router.is_open(name) for name in self.router.sessions})
         return HostReport(
             stance=self.node.heartbeat(),
-            seat=self.floor.describe(),
+            seat=self.router.describe(),
             trading=self.is_trading,
-            clients=self.desk.clients,
+            clients=self.connections.clients,
             obstacle=self.node.handover_obstacle() or "",
             counts=counts,
             unbooked=self.flow.state.unbooked_count,
@@ -118,7 +189,7 @@ class Counter:
     def _watch_seats(self, now: Millis) -> None:
         """A primary that cannot reach the exchange gives way to a standby that can."""
         node = self.node
-        node.reaches_seat = self.floor.is_reachable
+        node.reaches_seat = self.router.is_reachable
         if (
             node.reaches_seat
             or node.is_paused

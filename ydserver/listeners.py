@@ -12,8 +12,8 @@ import asyncio_dgram
 from ydcluster import daemon
 from ydcluster.config import Address, Config, Host, tls
 from ydproto.errors import SetupError, cause_of
-from ydserver.clients.desk import Desk
 from ydserver.clients.session import Session
+from ydserver.counter import Counter
 
 _UDP_BUFFER = 4 * 1024 * 1024
 
@@ -31,10 +31,10 @@ class Listeners:
         self._udp = _bind(host.udp) if host.udp else None
 
     async def start(
-        self, desk: Desk, step_soon: Callable[[], None]
+        self, counter: Counter, on_requests: Callable[[], None]
     ) -> list[Coroutine[Any, Any, NoReturn]]:
         """Returns the jobs to keep running."""
-        self.desk, self.step_soon = desk, step_soon
+        self.counter, self.on_requests = counter, on_requests
         serve = asyncio.get_running_loop().create_server
         await serve(lambda: _Connection(self, is_xtcp=False), sock=self._login, backlog=1024)
         if self._xtcp:
@@ -48,8 +48,8 @@ class Listeners:
         while True:
             with suppress(OSError):
                 data, _ = await stream.recv()
-                if self.desk.intake.receive_datagram(data, daemon.now()):
-                    self.step_soon()
+                if self.counter.requests.receive_datagram(data, daemon.now()):
+                    self.on_requests()
 
 
 class _Connection(asyncio.Protocol):
@@ -90,7 +90,9 @@ class _Connection(asyncio.Protocol):
 
     def _open(self, transport: asyncio.Transport) -> None:
         host, port, *_ = transport.get_extra_info("peername") or ("?", 0)
-        self._session = self._listeners.desk.connect(transport, host, port, self._is_xtcp)
+        self._session = self._listeners.counter.connections.connect(
+            transport, host, port, self._is_xtcp
+        )
         if self._early:
             self.data_received(self._early)
 
@@ -98,15 +100,15 @@ class _Connection(asyncio.Protocol):
         if self._session is None:
             self._early += data  # it came with the end of the handshake
         else:
-            self._listeners.desk.receive(self._session, data)
-            self._listeners.step_soon()
+            self._listeners.counter.connections.receive(self._session, data)
+            self._listeners.on_requests()
 
     def resume_writing(self) -> None:
-        self._listeners.step_soon()
+        self._listeners.on_requests()
 
     def connection_lost(self, exc: Exception | None) -> None:
         if self._session:
-            self._listeners.desk.forget(self._session)
+            self._listeners.counter.connections.forget(self._session)
 
 
 def _bind(address: Address) -> socket.socket:

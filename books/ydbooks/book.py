@@ -51,7 +51,7 @@ class Book:
 
     def set_account(self, account: Account) -> None:
         self.account: Account = copy_of(account)
-        flags = account.flags
+        flags = self.flags = account.flags
         self.checks_self_trade = not flags & AccountFlag.DISABLE_SELF_TRADE_CHECK
         self.quotes_may_cross = bool(flags & AccountFlag.RELAX_SELF_TRADE_CHECK_FOR_QUOTE)
         self.freezes_closes_late = bool(flags & AccountFlag.NO_CLOSE_FROZEN_ON_INSERT)
@@ -279,7 +279,7 @@ class Book:
 
     @property
     def position_profit(self) -> int:
-        return self.caught_up().position_profit
+        return (self.caught_up() if self.totals.stale else self.totals).position_profit
 
     @property
     def cash_in(self) -> int:

@@ -1,4 +1,4 @@
-/* Send-first, as in ydserver/trading/decide/send_first.py and ydserver/seats. See docs/developers/model-checking.md.
+/* Send-first, as in ydserver/trading/recovery.py and ydserver/seats. See docs/developers/model-checking.md.
  *
  * Bounds: REQUESTS (to 4), of which a client makes EACH; AHEAD, for MOST_AHEAD (to 3); FAILOVERS
  * (to 2); DROPS of the seat's link; and DEPOSITS (0 or 1).

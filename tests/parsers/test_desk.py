@@ -37,9 +37,9 @@ class Server(Rig):
 
     def hear(self, *pieces):
         """From a new connection."""
-        session = self.counter.desk.connect(transport := Transport(), "127.0.0.1", 1)
+        session = self.counter.connections.connect(transport := Transport(), "127.0.0.1", 1)
         for piece in pieces:
-            self.counter.desk.receive(session, piece)
+            self.counter.connections.receive(session, piece)
             self.settle()
         return transport
 

@@ -21,7 +21,7 @@ from ydops.backoffice.day.statement import statement
 from ydops.cli.main import app
 from ydops.cluster.copies import committed_batches, open_copy, records_of
 from ydproto import wire
-from ydserver.trading.apply import apply
+from ydserver.trading.records import replay_record
 from ydserver.trading.state import NEW_DAY, State
 
 CLOSED_DAY, OPEN_DAY = 20261225, 20261228
@@ -101,7 +101,7 @@ def test_the_fixture_holds_every_kind_that_the_release_had(stored, said):
 def test_a_replay_gives_the_notifications_that_were_sent_byte_for_byte(stored, said):
     state, told = State(), defaultdict(list)
     for record in records(stored):
-        for notice in apply(state, record):
+        for notice in replay_record(state, record):
             if notice != NEW_DAY:
                 told[state.day.trading_day, notice[0]].append(notice[1])
     for day in (CLOSED_DAY, OPEN_DAY):

@@ -83,13 +83,13 @@ class Exchange:
 
     def say(self, seat="oms", **news):
         """Market data just as given."""
-        self._rig.lines[seat].takeover.hear(SeatNews(**news))
+        self._rig.links[seat].tell(SeatNews(**news))
         self._rig.settle()
 
     def cut(self, seat="oms"):
         self.unreachable.add(seat)
-        if line := self._rig.lines.get(seat):
-            line.takeover.dropped("it was cut")
+        if link := self._rig.links.get(seat):
+            link.session.dropped("it was cut")
         self._rig.settle()
 
     def mend(self, seat="oms"):
@@ -97,19 +97,19 @@ class Exchange:
         self._rig.settle()
 
 
-class Line:
+class SeatLink:
     """One seat's connection."""
 
-    def __init__(self, exchange, takeover):
-        self.takeover = takeover
+    def __init__(self, exchange, session):
+        self.session = session
         self.is_closed = False
         self._exchange = exchange
         self._connection = Connection()
-        takeover.connected(self)
+        session.connected(self)
 
     def log_on(self, logon):
         logon = logon if self._exchange.replays_ticks else logon._replace(after_tick=None)
-        self._write(logon_message(self.takeover.name, logon))
+        self._write(logon_message(self.session.name, logon))
 
     def committed(self, report):
         pass
@@ -126,8 +126,12 @@ class Line:
         if message:
             news = FromExchange.FromString(message)
             assert not news.closing, news.closing
-            self.takeover.hear(news_of(news))
+            self.tell(news_of(news))
         return bool(message)
+
+    def tell(self, news):
+        rig = self._exchange._rig
+        rig.counter.on_reports(self.session, news, rig.now)
 
     def _write(self, message):
         self._exchange.venue.receive(self._connection, message.SerializeToString())

@@ -6,7 +6,7 @@ from collections import defaultdict
 from itertools import count
 
 from tests.server import day
-from tests.server.exchange import Exchange, Line
+from tests.server.exchange import Exchange, SeatLink
 from tests.server.trader import Trader
 from tests.simulator.disk import Disk
 from ydcluster.config import Address, Clients, SeatConfig, Trading
@@ -17,10 +17,10 @@ from ydops.backoffice.day.records import first_batches
 from ydproto.generated.cluster_pb2 import Command
 from ydproto.generated.flow_pb2 import Records
 from ydproto.generated.request_pb2 import Answer, Request
-from ydserver.clients.door import Ports
+from ydserver.clients.login import Ports
 from ydserver.counter import Counter, Setup
 from ydserver.seats.simulated import SimulatedKind
-from ydserver.trading.apply import apply
+from ydserver.trading.records import replay_record
 from ydserver.trading.state import NEW_DAY, State
 
 TIMING = Timing()
@@ -95,13 +95,13 @@ class Rig:
 
     def ydctl(self, **fields):
         """Returns the answer, but not within `together`."""
-        office = self.counter.office
-        office.take_replies()
-        office.administer(Command(administer=Request(**fields).SerializeToString(), operator="me"))
+        admin = self.counter.admin
+        admin.take_replies()
+        admin.administer(Command(administer=Request(**fields).SerializeToString(), operator="me"))
         self.settle()
         if self._is_holding:
             return None
-        [reply] = office.take_replies()
+        [reply] = admin.take_replies()
         assert not reply.refusal
         return Answer.FromString(reply.answer)
 
@@ -115,11 +115,11 @@ class Rig:
 
     def crash(self):
         """What has not reached the disk is lost. The exchange goes on."""
-        for line in self.lines.values():
-            line.close()
+        for link in self.links.values():
+            link.close()
         for trader in self.traders:
             trader.transport.abort()
-        self.counter, self.lines = None, {}
+        self.counter, self.links = None, {}
         self.slow_work.clear()
 
     def restart(self, after=500, from_checkpoint=False, saved=None):
@@ -136,7 +136,7 @@ class Rig:
         node = Node("a", ["a"], self.log, TIMING, next(self._runs), self.now)
         setup = self._setup._replace(saved=saved)
         self.counter = Counter(node, self.disk.pages.__getitem__, self, setup)
-        self.lines = {}
+        self.links = {}
         while not self.counter.flow.is_leading:
             self.wait(5)
 
@@ -172,10 +172,19 @@ class Rig:
             self.now += 10  # an order that was sent first waits so long for its answer
         raise AssertionError("the server never comes to rest")
 
+    def turn(self):
+        """One turn of the server's loop, with no disk, exchange or client."""
+        counter = self.counter
+        if counter.next_timer(self.now) <= self.now:
+            counter.on_timer(self.now)
+        else:
+            counter.on_commit(self.now)
+        counter.take_messages(self.now)
+
     def step(self):
         """Whether anything happened."""
         counter, before = self.counter, self.state.seq
-        counter.step(self.now)
+        self.turn()
         moved = counter.has_work or self.state.seq != before
         if self.is_writing and (writes := self.log.take_writes()):
             self.disk.write(writes)
@@ -185,12 +194,12 @@ class Rig:
             self.slow_work.pop(0)()
             moved = True
         self.exchange.work()
-        for name, takeover in counter.floor.takeovers.items():
-            if name not in self.lines or self.lines[name].is_closed:
+        for name, session in counter.router.sessions.items():
+            if name not in self.links or self.links[name].is_closed:
                 if name in self.exchange.unreachable:
                     continue
-                self.lines[name], moved = Line(self.exchange, takeover), True
-            moved |= self.lines[name].deliver()
+                self.links[name], moved = SeatLink(self.exchange, session), True
+            moved |= self.links[name].deliver()
         for trader in self.traders:
             moved |= trader.step()
         return moved
@@ -216,7 +225,7 @@ class Rig:
         self.settle()
         standby, told = State(), defaultdict(list)
         for record in self.records():
-            for notice in apply(standby, record):
+            for notice in replay_record(standby, record):
                 told.clear() if notice is NEW_DAY else told[notice[0]].append(notice[1])
         catalogs, history = [standby.day.catalog], self.counter.flow.history
         present = [trader for trader in self.traders if trader.is_trading]
@@ -230,12 +239,14 @@ class Rig:
                 kept += page
             assert kept == told[account]
             assert books(trader.ledger) == books(self.ledger(account))
-        assert standby.day.held.by_id == self.state.day.held.by_id
+        assert standby.day.conditional.by_id == self.state.day.conditional.by_id
         for trader in present:
             account = trader.ledger.account.ref
             assert trader.talk.notifications == len(told[account])
             assert trader.frames == told[account][len(told[account]) - len(trader.frames) :]
-            assert trader.waiting_held() == sorted(self.state.day.held.of_account.get(account, ()))
+            assert trader.waiting_held() == sorted(
+                self.state.day.conditional.of_account.get(account, ())
+            )
             # Until an order is answered, most clients are not told what it has reserved.
             if all(order.status for order in self.state.day.traders[account].live.values()):
                 assert books(trader.ledger) == books(self.ledger(account))

@@ -12,8 +12,8 @@ from ydproto.enums import OrderType, TradingStatus
 from ydproto.generated.request_pb2 import LAST, Protection, Trigger
 from ydproto.units import to_units
 from ydproto.wire import Up
-from ydserver.clients import portrait
-from ydserver.trading.apply import sweeps
+from ydserver.clients import snapshot
+from ydserver.trading import mass_cancel
 
 PRICES = {REBAR: 3200, MEAL: 2900, CALL: 55, SPREAD: -50}
 
@@ -52,7 +52,7 @@ def disturb(dice, rig):
         rig.crash()
         return dice.choice([100, 5000])
     if kind == 1:
-        rig.exchange.cut(dice.choice(list(rig.counter.floor.takeovers)))
+        rig.exchange.cut(dice.choice(list(rig.counter.router.sessions)))
         rig.exchange.unreachable.clear()
     elif kind == 2 and len(rig.traders) < 6:
         rig.log_in(quick=True)
@@ -66,8 +66,8 @@ def disturb(dice, rig):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_each_request_is_answered_and_each_order_placed_once(make_rig, monkeypatch, seed):
-    monkeypatch.setattr(sweeps, "AT_ONCE", 2)
-    monkeypatch.setattr(portrait, "AT_ONCE", 1)
+    monkeypatch.setattr(mass_cancel, "AT_ONCE", 2)
+    monkeypatch.setattr(snapshot, "AT_ONCE", 1)
     seats = [seat()] if seed % 4 else [seat(), seat("y")]
     dice, rig = random.Random(seed), make_rig(seats=seats, flags=16 * (seed % 2))
     rig.log_in(), rig.log_in(), rig.log_in("bob")
@@ -91,5 +91,9 @@ def test_each_request_is_answered_and_each_order_placed_once(make_rig, monkeypat
     rig.ydctl(close_day=True)
     assert rig.ydctl(end_day={}).error_no == 0
     assert all(call.error_no is not None for it in rig.traders for call in it.calls.values())
-    assert (rig.state.day.live, rig.state.day.held.by_id, rig.state.outstanding) == ({}, {}, 0)
+    assert (rig.state.day.live, rig.state.day.conditional.by_id, rig.state.outstanding) == (
+        {},
+        {},
+        0,
+    )
     assert not [it.report_skipped.reason for it in rig.records() if it.report_skipped.reason]

@@ -10,7 +10,7 @@ import pytest
 
 from tests.system.steps import is_alive, until
 from ydcluster import daemon
-from ydserver import checkpoints
+from ydserver.flow import checkpoints
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 

@@ -17,11 +17,11 @@ from ydproto.generated.client_pb2 import Login, LoginReply
 from ydproto.generated.request_pb2 import LAST, ChangeHeld, Protection, Trigger
 from ydproto.units import to_units
 from ydproto.wire import Up
-from ydserver import history
-from ydserver.clients import desk, roster
-from ydserver.held import progress, watcher
-from ydserver.seats import takeover
-from ydserver.trading.decide import orders
+from ydserver import watcher
+from ydserver.clients import connections, roster
+from ydserver.flow import notifications
+from ydserver.seats import session as seat_session
+from ydserver.trading import orders
 
 
 @pytest.mark.parametrize("path", ["tcp", "udp", "xtcp"])
@@ -37,12 +37,12 @@ def test_an_account_that_floods_by_many_connections_gets_one_share(make_rig, pat
                 (each.send if path == "tcp" else lambda data: xtcp(rig, data))(b"".join(frames))
         order = bob.buy()
         bob.step()
-    assert order.local_id <= 2 * desk._FRAMES_A_TURN + 1
+    assert order.local_id <= 2 * connections._FRAMES_A_TURN + 1
     assert rig.state.day.orders == 12 * 130 + 1
 
 
 def test_an_account_cannot_take_every_connection_with_xtcp(monkeypatch, rig, ann):
-    monkeypatch.setattr(roster, "SPARE_LINES", 2)
+    monkeypatch.setattr(roster, "SPARE_XTCP", 2)
     lines = [xtcp(rig, wire.up(Up.HEARTBEAT, b"", 0, ann.key)) for _ in range(5)]
     assert [line.is_closed for line in lines] == [True, True, False, False, False]
 
@@ -57,8 +57,8 @@ def test_rejected_orders_do_not_use_up_everybodys_day(monkeypatch, ann, bob):
 def test_when_the_way_on_is_blocked_clients_wait_and_nothing_piles_up(
     make_rig, monkeypatch, trouble
 ):
-    monkeypatch.setattr("ydserver.flow.MAX_BATCH_RECORDS", 64)
-    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", 64)
+    monkeypatch.setattr("ydserver.flow.writer.MAX_BATCH_RECORDS", 64)
+    monkeypatch.setattr(seat_session, "MAX_AT_EXCHANGE", 64)
     rig = make_rig(**RICH)
     ann = rig.log_in()
     if trouble == "disk":
@@ -73,7 +73,7 @@ def test_when_the_way_on_is_blocked_clients_wait_and_nothing_piles_up(
 
 
 def test_a_seat_that_stops_answering_holds_nobody_up_for_long(make_rig, monkeypatch):
-    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", 8)
+    monkeypatch.setattr(seat_session, "MAX_AT_EXCHANGE", 8)
     rig = make_rig(seats=[seat("x"), seat("y")], **RICH)
     ann, bob = rig.log_in(), rig.log_in("bob")
     on_x = {"seat_selection": SeatSelection.FIXED, "seat": 0}
@@ -94,7 +94,7 @@ def test_a_seat_that_stops_answering_holds_nobody_up_for_long(make_rig, monkeypa
 
 @pytest.mark.parametrize("what", ["orders", "cancels"])
 def test_an_account_that_floods_in_vain_is_slowed_and_loses_nothing(make_rig, monkeypatch, what):
-    monkeypatch.setattr(desk, "MAX_IN_VAIN", 100)
+    monkeypatch.setattr(connections, "MAX_IN_VAIN", 100)
     rig = make_rig(**RICH)
     ann, twin, bob = rig.log_in(), rig.log_in(), rig.log_in("bob")
     with rig.together():
@@ -104,13 +104,13 @@ def test_an_account_that_floods_in_vain_is_slowed_and_loses_nothing(make_rig, mo
         ]
     work(rig, bob, 300)
     assert bob.statuses == ["QUEUING"] * 300
-    assert sum(call.error_no is not None for call in calls) <= 3 * desk._FRAMES_A_TURN
+    assert sum(call.error_no is not None for call in calls) <= 3 * connections._FRAMES_A_TURN
     rig.wait(1000)
     assert all(call.error_no for call in calls)
 
 
 def test_a_stop_waits_for_its_only_seat_to_answer_again(make_rig, monkeypatch):
-    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", 8)
+    monkeypatch.setattr(seat_session, "MAX_AT_EXCHANGE", 8)
     rig = make_rig(**RICH)
     ann, bob = rig.log_in(), rig.log_in("bob")
     bob.hold(trigger=AT_3300)
@@ -124,7 +124,7 @@ def test_a_stop_waits_for_its_only_seat_to_answer_again(make_rig, monkeypatch):
 
 
 def test_an_order_behind_a_slowed_flood_is_not_placed_late(make_rig, monkeypatch):
-    monkeypatch.setattr(desk, "MAX_IN_VAIN", 100)
+    monkeypatch.setattr(connections, "MAX_IN_VAIN", 100)
     rig = make_rig(**RICH)
     ann = rig.log_in()
     with rig.together():
@@ -138,7 +138,7 @@ def test_an_order_behind_a_slowed_flood_is_not_placed_late(make_rig, monkeypatch
 
 
 def test_held_orders_that_fire_in_great_numbers_leave_clients_a_turn(make_rig, monkeypatch):
-    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", 4)
+    monkeypatch.setattr(seat_session, "MAX_AT_EXCHANGE", 4)
     rig = make_rig(**RICH)
     ann, bob = rig.log_in(), rig.log_in("bob")
     work(rig, ann, 0, held=100)
@@ -154,9 +154,9 @@ def test_clients_that_catch_up_take_turns_and_delay_nobodys_answer(make_rig, mon
     rig = make_rig(**RICH)
     ann, bob = rig.log_in(), rig.log_in("bob")
     with rig.together():
-        for _ in range(4 * history.PAGE):
+        for _ in range(4 * notifications.PAGE):
             ann.buy(volume=0)
-    monkeypatch.setattr(desk, "_PAGES_A_STEP", 1)
+    monkeypatch.setattr(connections, "_PAGES_A_STEP", 1)
     with rig.together():
         late = [rig.log_in() for _ in range(6)]
         while not all(each.is_trading for each in late):
@@ -165,7 +165,7 @@ def test_clients_that_catch_up_take_turns_and_delay_nobodys_answer(make_rig, mon
         while order.error_no is None:
             rig.step()
             told.append(sum(len(each.frames) for each in late))
-    assert told == [told[0] + history.PAGE * step for step in range(4)]
+    assert told == [told[0] + notifications.PAGE * step for step in range(4)]
     assert all(each.frames == ann.frames for each in late)
 
 
@@ -174,7 +174,7 @@ def counting(ticks, **more):
 
 
 def test_triggers_that_count_ticks_fill_no_flow_and_delay_no_other_account(make_rig, monkeypatch):
-    monkeypatch.setattr(progress, "RECORDS_A_MINUTE", 50)
+    monkeypatch.setattr(watcher, "RECORDS_A_MINUTE", 50)
     rig = make_rig()
     ann, bob = rig.log_in(), rig.log_in("bob")
     with rig.together():
@@ -190,7 +190,7 @@ def test_triggers_that_count_ticks_fill_no_flow_and_delay_no_other_account(make_
 
 
 def test_counts_that_are_not_recorded_are_made_again_from_replayed_ticks(make_rig, monkeypatch):
-    monkeypatch.setattr(progress, "RECORDS_A_MINUTE", 3)
+    monkeypatch.setattr(watcher, "RECORDS_A_MINUTE", 3)
     rig = make_rig()
     ann = rig.log_in()
     for _ in range(5):
@@ -208,7 +208,7 @@ def test_counts_that_are_not_recorded_are_made_again_from_replayed_ticks(make_ri
 def test_a_count_that_is_not_recorded_outlasts_a_pause_or_a_new_price(
     rig, ann, monkeypatch, actions
 ):
-    monkeypatch.setattr(progress, "RECORDS_A_MINUTE", 1)
+    monkeypatch.setattr(watcher, "RECORDS_A_MINUTE", 1)
     held = ann.hold(trigger=counting(5))
     for tick in range(4):
         rig.exchange.tick(3200 + tick)
@@ -220,7 +220,7 @@ def test_a_count_that_is_not_recorded_outlasts_a_pause_or_a_new_price(
 
 
 def test_one_account_cannot_make_the_next_primary_replay_the_whole_day(rig, ann, monkeypatch):
-    monkeypatch.setattr(progress, "RECORDS_A_MINUTE", 1)
+    monkeypatch.setattr(watcher, "RECORDS_A_MINUTE", 1)
     monkeypatch.setattr(watcher, "MAX_TICKS_REPLAYED", 5)
     ann.hold(trigger=counting(10_000))
     for tick in range(20):
@@ -233,7 +233,7 @@ def test_a_tick_that_many_accounts_watch_counts_for_more_in_a_step(rig, ann, bob
     monkeypatch.setattr(watcher, "_A_PIECE", 1)
     for trader in (ann, bob):
         trader.hold(trigger=counting(10_000))
-    waiting = rig.counter._watcher._feeds["oms"].ticks
+    waiting = rig.counter._watcher._ticks_of["oms"].ticks
     with rig.together():
         for tick in range(200):
             rig.exchange.tick(3200 + tick % 2)
@@ -263,8 +263,11 @@ def test_one_account_leaves_connections_for_the_others_and_is_told_why(rig, monk
     monkeypatch.setattr(roster, "MAX_CONNECTIONS", 8)
     anns = [rig.log_in() for _ in range(4)]
     with pytest.raises(LoginRefused, match="kept for other accounts"):
-        knock(rig, level=2)
-    assert knock(rig, level=0) == (20, "")  # an older client is sent nothing that it does not know
+        start_login(rig, level=2)
+    assert start_login(rig, level=0) == (
+        20,
+        "",
+    )  # an older client is sent nothing that it does not know
     line = xtcp(rig, wire.up(Up.HEARTBEAT, b"", 0, anns[0].key))
     assert line.is_closed and rig.log_in("bob").buy().error_no == 0
 
@@ -277,10 +280,10 @@ def test_clients_that_were_in_all_come_back_in_any_order(rig, monkeypatch):
     assert all(trader.is_trading for trader in rig.traders)
 
 
-def knock(rig, level):
+def start_login(rig, level):
     transport, login = Transport(), Login(account="ann", password=PASSWORD, level=level)
-    session = rig.counter.desk.connect(transport, "127.0.0.1", 1)
-    rig.counter.desk.receive(session, wire.up(Up.LOGIN, login.SerializeToString()))
+    session = rig.counter.connections.connect(transport, "127.0.0.1", 1)
+    rig.counter.connections.receive(session, wire.up(Up.LOGIN, login.SerializeToString()))
     rig.settle()
     reply = LoginReply.FromString(wire.take_frames(transport.unread)[-1][wire.HEADER_SIZE :])
     if level:
@@ -291,7 +294,7 @@ def knock(rig, level):
 def test_idle_connections_of_one_address_push_out_no_login_from_another(make_rig):
     rig = make_rig(clients=Clients(max_before_login=3))
     hosts = ["127.0.0.2", *["127.0.0.1"] * 5]
-    opened = [rig.counter.desk.connect(Transport(), host, 1) for host in hosts]
+    opened = [rig.counter.connections.connect(Transport(), host, 1) for host in hosts]
     assert [it.transport.is_closed for it in opened] == [False, True, True, True, False, False]
 
 
@@ -316,7 +319,7 @@ def test_trailing_stops_of_an_account_without_money_do_not_flood_the_flow(make_r
 def test_a_trailing_stop_whose_best_price_is_not_recorded_fires_where_it_should(
     make_rig, monkeypatch
 ):
-    monkeypatch.setattr(progress, "RECORDS_A_MINUTE", 1)
+    monkeypatch.setattr(watcher, "RECORDS_A_MINUTE", 1)
     rig = make_rig()
     ann = rig.log_in()
     rig.exchange.tick(3200, 3199, 3200, lots=1)

@@ -13,15 +13,15 @@ from ydproto import layouts, wire
 from ydproto.enums import AccountFlag, OrderType
 from ydproto.layouts import CancelBody
 from ydproto.wire import Up
-from ydserver.clients import desk, intake, session
-from ydserver.seats import takeover
+from ydserver.clients import connections, requests, session
+from ydserver.seats import session as seat_session
 
 ROOM = 8
 
 
 @pytest.fixture(params=[False, True], ids=["commit-first", "send-first"])
 def rig(make_rig, monkeypatch, request):
-    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", ROOM)
+    monkeypatch.setattr(seat_session, "MAX_AT_EXCHANGE", ROOM)
     return make_rig(trading={"send_first": request.param}, flags=AccountFlag.RAW_PROTOCOL, **RICH)
 
 
@@ -29,7 +29,7 @@ class SlowExchange:
     """It takes requests in order, and only when it is told to."""
 
     def __init__(self, rig):
-        self.queue, line = deque(), rig.lines["oms"]
+        self.queue, line = deque(), rig.links["oms"]
         self._rig, self._send, line.send = rig, line.send, self.queue.extend
 
     def answer(self, most, ms):
@@ -43,11 +43,11 @@ class SlowExchange:
 
 
 def xtcp_connection(rig):
-    return rig.counter.desk.connect(Transport(), "127.0.0.1", 2, is_xtcp=True)
+    return rig.counter.connections.connect(Transport(), "127.0.0.1", 2, is_xtcp=True)
 
 
 def send(rig, connection, frames):
-    rig.counter.desk.receive(connection, b"".join(frames))
+    rig.counter.connections.receive(connection, b"".join(frames))
     rig.settle()
 
 
@@ -62,7 +62,7 @@ def outcomes(trader):
 
 @pytest.mark.parametrize("path", ["tcp", "xtcp"])
 def test_a_stream_of_raw_orders_loses_none(rig, ann, monkeypatch, path):
-    monkeypatch.setattr(intake, "MAX_DATAGRAMS", 16)  # which is no limit for a stream
+    monkeypatch.setattr(requests, "MAX_DATAGRAMS", 16)  # which is no limit for a stream
     refs = range(1, 200)
     send(rig, ann.session if path == "tcp" else xtcp_connection(rig), raw(ann, refs))
     assert outcomes(ann) == [(ref, 0) for ref in refs]
@@ -74,7 +74,7 @@ def test_an_xtcp_connection_goes_on_when_the_login_that_it_waits_for_has_gone(ri
     assert rig.state.day.orders == ROOM
     ann.leave()
     rig.wait(20)
-    assert [order.key[0] for order in rig.state.day.live.values()] == [0] * ROOM + [1]
+    assert [order.account for order in rig.state.day.live.values()] == [0] * ROOM + [1]
 
 
 def test_an_xtcp_connection_has_its_turn_beside_its_logins_backlog(rig, ann):
@@ -203,7 +203,7 @@ def test_a_client_with_a_long_backlog_of_fresh_orders_is_not_taken_for_stale(rig
     """A read is as large as the plain buffer, as asyncio's is. No order waits for over a second."""
     monkeypatch.setattr(session, "MAX_BUFFERED", 4 * len(raw(ann, [1])[0]))
     monkeypatch.setattr(session, "_SHORT_READ", 1)
-    monkeypatch.setattr(desk, "_FRAMES_A_TURN", 1)
+    monkeypatch.setattr(connections, "_FRAMES_A_TURN", 1)
     exchange, refs, socket = SlowExchange(rig), count(1), deque()
     for _ in range(150):
         while len(ann.day.orders) + 40 >= (ref := next(refs)):
@@ -292,7 +292,7 @@ def cause_a_fault(rig, who, refs, dice):
         who.buy(3001, order_ref=next(refs), group=1)
         if fault == "crash and cut":
             rig.exchange.unreachable.add("oms")
-        for connection in list(rig.counter.desk._roster.sessions):
+        for connection in list(rig.counter.connections._roster.sessions):
             connection.transport.abort()
         rig.restart()
         rig.wait(2500)

@@ -22,8 +22,8 @@ from ydproto.generated.cluster_pb2 import STANDBY, Heartbeat, PeerMessage
 from ydproto.generated.flow_pb2 import Record
 from ydproto.generated.request_pb2 import DayPart
 from ydproto.generated.seat_pb2 import Report
-from ydserver.records import records_in
-from ydserver.trading.apply import apply
+from ydserver.trading.formats import records_in
+from ydserver.trading.records import replay_record
 from ydserver.trading.state import State
 from ydstorage.batch import Batch
 
@@ -33,7 +33,7 @@ UNKNOWN = b"\xf8\x3f\x01"  # field 1023
 def replay(*records):
     payload, state = b"".join(as_field(1, record) for record in records), State()
     for record in records_in(Batch.of(1, 1, len(records), payload)):
-        apply(state, record)
+        replay_record(state, record)
     return state
 
 

@@ -17,7 +17,7 @@ def refusal(rig, account="ann", **options):
 
 
 def stranger(rig, is_xtcp=False):
-    rig.counter.desk.connect(transport := Transport(), "10.0.0.9", 1, is_xtcp)
+    rig.counter.connections.connect(transport := Transport(), "10.0.0.9", 1, is_xtcp)
     return transport
 
 

@@ -3,8 +3,8 @@
 from tests.server.day import TOMORROW, parts
 from tests.server.rig import books
 from ydproto.generated.day_pb2 import Fact
-from ydserver import origin
-from ydserver.flow import Saved
+from ydserver.flow import origin
+from ydserver.flow.writer import Saved
 
 
 def end_the_day(rig):

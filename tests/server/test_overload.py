@@ -14,12 +14,12 @@ from tests.trading.test_administration import DOUBLE_MARGIN
 from ydproto.enums import Offset, OrderType, TradingStatus
 from ydproto.generated.request_pb2 import DAY_CLOSING, DAY_ENDED, LAST, Trigger
 from ydproto.units import to_units
-from ydserver import checkpoints, chores, history
-from ydserver.clients import desk, portrait
-from ydserver.seats import takeover
-from ydserver.trading.apply import sweeps
-from ydserver.trading.decide import traders
-from ydserver.trading.orders import Placed
+from ydserver import timed_tasks
+from ydserver.clients import snapshot
+from ydserver.clients.login import Logins
+from ydserver.flow import checkpoints, notifications
+from ydserver.seats import session as seat_session
+from ydserver.trading import live, mass_cancel
 
 RICH = {"balance": to_units(10**9)}
 AT_3300 = Trigger(watched=LAST, price=to_units(3300))
@@ -28,11 +28,11 @@ AT_3300 = Trigger(watched=LAST, price=to_units(3300))
 @pytest.fixture
 def small_steps(monkeypatch):
     """So that a hundred orders are very many."""
-    monkeypatch.setattr(sweeps, "AT_ONCE", 4)
-    monkeypatch.setattr(portrait, "AT_ONCE", 4)
-    monkeypatch.setattr(chores, "_OLDEST", 8)
-    monkeypatch.setattr(takeover, "_SEND_AT_ONCE", 8)
-    monkeypatch.setattr(takeover, "MAX_SWEPT_AT_EXCHANGE", 8)
+    monkeypatch.setattr(mass_cancel, "AT_ONCE", 4)
+    monkeypatch.setattr(snapshot, "AT_ONCE", 4)
+    monkeypatch.setattr(timed_tasks, "_OLDEST", 8)
+    monkeypatch.setattr(seat_session, "_SEND_AT_ONCE", 8)
+    monkeypatch.setattr(seat_session, "MAX_OWN_CANCELS_AT_EXCHANGE", 8)
 
 
 def work(rig, trader, count, held=0):
@@ -65,8 +65,7 @@ def turns_counted(rig, monkeypatch):
         return turn
 
     with monkeypatch.context() as patch:
-        patch.setattr(type(rig.counter), "step", counted(type(rig.counter).step))
-        for owner, name in ((rig.counter.office, "administer"), (desk.Door, "_join")):
+        for owner, name in ((rig, "turn"), (rig.counter.admin, "administer"), (Logins, "_join")):
             patch.setattr(owner, name, counted(getattr(owner, name)))
         yield turns
 
@@ -122,13 +121,15 @@ def test_no_turn_grows_with_the_working_orders(make_rig, monkeypatch, small_step
             story(rig, ann, count)
         return max(turns)
 
-    monkeypatch.setattr(history, "PAGE", 10**6)  # reading a page is bounded, but not this small
+    monkeypatch.setattr(
+        notifications, "PAGE", 10**6
+    )  # reading a page is bounded, but not this small
     assert longest_turn(240) <= 1.1 * longest_turn(40)
 
 
 @pytest.mark.parametrize("change", [{"update_margin": DOUBLE_MARGIN}, {"set_right": {"right": 1}}])
 def test_a_change_for_everybody_reaches_the_ledgers_a_few_at_a_time(make_rig, monkeypatch, change):
-    monkeypatch.setattr("ydserver.trading.state.LINES_AT_ONCE", 2)
+    monkeypatch.setattr("ydserver.trading.state.INSTRUMENTS_AT_ONCE", 2)
     rig = make_rig(**RICH)
     for name in "cdefgh":
         rig.ydctl(account=name, set_account={"create": True, "password": "x", "balance": 10**12})
@@ -177,7 +178,7 @@ def begin(rig, trader, **request):
     trader.step()
     rig.step()
     rig.step()
-    assert rig.state.day.walks
+    assert rig.state.day.mass_cancels
     return call
 
 
@@ -192,10 +193,10 @@ def test_a_new_primary_goes_on_with_a_long_sweep(make_rig, small_steps, from_che
     with rig.together():
         sweep = begin(rig, ann, cancel_all={})
         later = ann.buy(3001)
-        rig.counter.step(rig.now)
+        rig.turn()
         rig.disk.write(rig.log.take_writes())
         saved = pickle.loads(pickle.dumps(rig.counter.flow.saved()))
-        assert saved.state.day.walks
+        assert saved.state.day.mass_cancels
         rig.crash()
     rig.restart(saved=saved if from_checkpoint else None)
     assert (sweep.cancelled, sweep.left) == (working, 0)
@@ -211,14 +212,14 @@ def test_what_follows_a_long_cancel_all_waits_for_it_and_others_do_not(make_rig,
         own, others = ann.buy(3001), bob.buy(3002)
         while others.error_no is None:
             rig.step()
-        assert rig.state.day.walks and rig.state.day.orders == 101
+        assert rig.state.day.mass_cancels and rig.state.day.orders == 101
     assert (own.error_no, len(rig.state.day.live)) == (0, 2)
 
 
 def test_a_trader_cannot_pile_up_sweeps_or_hold_up_the_kill_switch(
     make_rig, monkeypatch, small_steps
 ):
-    monkeypatch.setattr(traders, "MAX_SWEEPS", 2)
+    monkeypatch.setattr(mass_cancel, "MAX_MASS_CANCELS", 2)
     rig = make_rig(**RICH)
     logins, bob = [rig.log_in() for _ in range(3)], rig.log_in("bob")
     work(rig, logins[0], 100)
@@ -226,14 +227,14 @@ def test_a_trader_cannot_pile_up_sweeps_or_hold_up_the_kill_switch(
     with rig.together():
         calls = [begin(rig, each, cancel_all={"direction": 1}) for each in logins]
         rig.ydctl(account="bob", stop={})
-        while len(rig.state.day.walks) == 3:
+        while len(rig.state.day.mass_cancels) == 3:
             rig.step()
-        assert [len(walk.orders) > 50 for walk in rig.state.day.walks] == [True, True]
+        assert [len(walk.orders) > 50 for walk in rig.state.day.mass_cancels] == [True, True]
     assert [call.error_no for call in calls] == [0, 0, 89]
 
 
 def test_a_client_that_comes_and_goes_cannot_pile_up_sweeps(make_rig, monkeypatch, small_steps):
-    monkeypatch.setattr(chores, "MAX_SWEEPS", 1)
+    monkeypatch.setattr(timed_tasks, "MAX_MASS_CANCELS", 1)
     rig = make_rig(**RICH)
     work(rig, rig.log_in(), 200)
     fickle, most = rig.log_in(cancel_after_ms=0), 0
@@ -242,7 +243,7 @@ def test_a_client_that_comes_and_goes_cannot_pile_up_sweeps(make_rig, monkeypatc
             fickle.come_back() if turn // 5 % 2 else fickle.leave()
             rig.now += 50
             rig.step()
-            most = max(most, len(rig.state.day.walks))
+            most = max(most, len(rig.state.day.mass_cancels))
     assert (most, len(rig.state.day.live)) == (2, 200)
 
 
@@ -265,7 +266,7 @@ def test_a_seat_that_opens_and_drops_gives_up_no_order_of_another(make_rig, smal
     rig.wait(2500)
     with rig.together():
         rig.exchange.mend("x")
-        while not rig.counter.floor.is_open("x"):
+        while not rig.counter.router.is_open("x"):
             rig.step()
         rig.exchange.cut("x")
     rig.exchange.steer("y", release=True)
@@ -293,14 +294,14 @@ def test_the_day_has_not_ended_until_its_last_order_has_expired(make_rig, small_
 
 
 def test_a_quick_login_is_right_though_the_account_trades_meanwhile(make_rig, monkeypatch):
-    monkeypatch.setattr(portrait, "AT_ONCE", 1)
+    monkeypatch.setattr(snapshot, "AT_ONCE", 1)
     rig = make_rig(**RICH)
     ann, bob = rig.log_in(), rig.log_in("bob")
     work(rig, ann, 20, held=20)
     last, _, quote = ann.buy(3100, 2), ann.buy(3101), ann.quote()
     with rig.together():
         quick, second = rig.log_in(quick=True), rig.log_in(quick=True)
-        while not rig.counter.flow.foresee:
+        while not rig.counter.flow.before_apply:
             rig.step()
         bob.sell(3100, 2), bob.sell(50, instrument=CALL), ann.buy(3002)
         bob.step()
@@ -333,9 +334,9 @@ def test_a_node_that_catches_up_makes_few_checkpoints(
 
 
 def test_memory_does_not_grow_with_finished_orders_or_trades(make_rig, monkeypatch):
-    monkeypatch.setattr(Placed, "REMEMBERED", 8)
+    monkeypatch.setattr(live, "FINISHED_REMEMBERED", 8)
     monkeypatch.setattr("ydbooks.money.trades.MAX_CLOSED", 4)
-    monkeypatch.setattr(history, "PAGE", 2)
+    monkeypatch.setattr(notifications, "PAGE", 2)
     rig = make_rig(**RICH)
     ann, bob, refs = rig.log_in(), rig.log_in("bob"), iter(range(1, 10**6))
 
@@ -347,7 +348,7 @@ def test_memory_does_not_grow_with_finished_orders_or_trades(make_rig, monkeypat
             ann.buy(type=OrderType.FAK), ann.quote(), ann.ask(cancel_all={"held": True})
         return items_in(
             rig.counter,
-            skip=(rig, rig.log, rig.disk.pages, rig.lines["oms"], ann.transport, bob.transport),
+            skip=(rig, rig.log, rig.disk.pages, rig.links["oms"], ann.transport, bob.transport),
         )
 
     assert size_after(16) >= size_after(64)

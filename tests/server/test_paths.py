@@ -15,14 +15,14 @@ from ydserver.clients.session import MAX_DATAGRAMS
 
 def datagram(rig, *frames):
     for frame in frames:
-        rig.counter.desk.intake.receive_datagram(frame, rig.now)
+        rig.counter.requests.receive_datagram(frame, rig.now)
     rig.settle()
 
 
 def xtcp(rig, data):
-    line = rig.counter.desk.connect(transport := Transport(), "127.0.0.1", 2, is_xtcp=True)
+    line = rig.counter.connections.connect(transport := Transport(), "127.0.0.1", 2, is_xtcp=True)
     for start in range(0, len(data), 50):
-        rig.counter.desk.receive(line, data[start : start + 50])
+        rig.counter.connections.receive(line, data[start : start + 50])
         rig.settle()
     return transport
 
@@ -48,7 +48,7 @@ def test_lost_repeated_and_reordered_datagrams_take_effect_once_and_in_order(rig
         dice.shuffle(arriving)
         for frame in arriving:
             datagram(rig, frame)
-            rig.counter.step(rig.now)
+            rig.turn()
         assert rig.state.day.orders < len(prices)
     datagram(rig, *frames)
     assert (rig.exchange.prices, ann.session.early) == (prices, {})
@@ -58,10 +58,10 @@ def test_a_datagram_that_overtook_waits_for_the_one_before_it(rig, ann):
     with rig.together():
         first, second = express(rig, ann, [3001, 3002])
         datagram(rig, second)
-        rig.counter.step(rig.now)
+        rig.turn()
         assert rig.state.day.orders == 0
         datagram(rig, first)
-        rig.counter.step(rig.now)
+        rig.turn()
         assert rig.state.day.orders == 2
 
 
@@ -83,7 +83,7 @@ def test_a_flood_is_kept_within_bounds_and_others_have_their_turn(rig, ann, bob)
         datagram(rig, *(wire.up(Up.ORDER, order_body(), n, ann.key) for n in numbers))
         bob.buy()
         bob.step()
-        rig.counter.step(rig.now)
+        rig.turn()
         assert rig.state.day.orders == 1 and ann.session.datagrams
     assert dropped(rig) == {"overflow": 100, "early": MAX_DATAGRAMS - EARLY_REQUESTS + 1}
     assert len(ann.session.early) < EARLY_REQUESTS
@@ -96,19 +96,19 @@ def test_clients_that_send_faster_than_the_server_decides_are_read_ahead_within_
     monkeypatch.setattr(session, "MAX_BACKLOG", 8000)
     monkeypatch.setattr(session, "MAX_ALL_BACKLOGS", 12_000)
     first, second, third, late = (rig.log_in() for _ in range(4))
-    stranger = rig.counter.desk.connect(Transport(), "127.0.0.1", 1)
+    stranger = rig.counter.connections.connect(Transport(), "127.0.0.1", 1)
 
     def taken_from(connection):
         reads = 0
         while not connection.transport.is_paused and reads < 100:
-            rig.counter.desk.receive(connection, wire.HEARTBEAT * 125)
+            rig.counter.connections.receive(connection, wire.HEARTBEAT * 125)
             reads += 1
         return reads
 
     with rig.together():
         connections = stranger, first.session, second.session, third.session
         assert [taken_from(each) for each in connections] == [1, 8, 3, 1]
-        rig.counter.desk.forget(first.session)
+        rig.counter.connections.forget(first.session)
         assert taken_from(late.session) == 7
         first.leave()
     assert not any(each.transport.is_paused for each in (second, third, late))
@@ -123,7 +123,7 @@ def test_requests_that_walk_through_every_order_are_spread_over_steps(rig, ann):
             ann.ask(cancel_all={"held": True, "direction": Direction.SELL})
         ann.step()
         before = rig.state.seq
-        rig.counter.step(rig.now)
+        rig.turn()
         assert 0 < rig.state.seq - before < 30
 
 

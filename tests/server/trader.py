@@ -164,7 +164,7 @@ class Trader:
         return self.day.held[call.held] if call.error_no == 0 else call
 
     def send(self, data):
-        self._rig.counter.desk.receive(self.session, data)
+        self._rig.counter.connections.receive(self.session, data)
         self._rig.settle()
 
     # The connection
@@ -180,7 +180,7 @@ class Trader:
 
     def step(self):
         """Whether anything happened."""
-        transport, desk, now = self.transport, self._rig.counter.desk, self._rig.now
+        transport, desk, now = self.transport, self._rig.counter.connections, self._rig.now
         frames = wire.take_frames(transport.unread) if transport.is_reading else []
         for frame in frames:
             self._hear(frame)
@@ -202,7 +202,7 @@ class Trader:
         return bool(frames)
 
     def _connect(self):
-        self._is_in, self._desk, self._beat_at = False, self._rig.counter.desk, self._rig.now
+        self._is_in, self._desk, self._beat_at = False, self._rig.counter.connections, self._rig.now
         self.transport = Transport()
         self.session = self._desk.connect(self.transport, self.host, 1)
 

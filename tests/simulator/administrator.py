@@ -117,6 +117,6 @@ class Administrator:
         for server in self._world.servers:
             if server.node and server.node.role == PRIMARY:
                 self._schedule.say(f"the operator asks {server.name} for {name} {request.id}")
-                server.post(server.counter.office.administer, command)
+                server.post(server.counter.admin.administer, command)
                 self._world.moment("administering", server)
         self._schedule.after(HEARTBEAT, self._ask, name, request)

@@ -1,7 +1,5 @@
 """Once all is quiet: every server against the ledger, and everybody against the exchange."""
 
-from msgspec.structs import replace
-
 from tests.simulator.day import ACCOUNTS, BUSY, CARRIED, INSTRUMENTS, PRICE
 from ydapi import PrePosition
 from ydapi.client.reading import _position
@@ -34,15 +32,22 @@ def divergences(world):
 def _books_of(state):
     day = state.day
     return {
-        "ledgers": [t.ledger.snapshot([o.held for o in t.live.values()]) for t in day.traders],
-        "orders": [replace(o, held=None, ticket=o.ticket.terms()) for o in day.live.values()],
+        "ledgers": [t.ledger.snapshot(list(t.live.values())) for t in day.traders],
+        "orders": [_fields(order) for order in day.live.values()],
         "quotes": {local_id: quote.sys_id for local_id, quote in day.quotes.items()},
-        "held orders": (day.held.last_id, day.held.by_id),
+        "held orders": (day.conditional.last_id, day.conditional.by_id),
         "clients": [(t.clients, t.notifications, t.max_refs, t.by_ref) for t in day.traders],
         "counts": (state.epoch, day.orders, day.last_local_id, day.revision),
         "requests with an ID": day.done,
         "seats": {name: seat for name, seat in state.seats.items() if seat != type(seat)()},
     }
+
+
+def _fields(order):
+    """All but its references into the books, which the ledgers' snapshots stand for."""
+    names = (name for name in dir(order) if not name.startswith("_"))
+    skipped = "contract", "ladder", "legs", "terms"
+    return {name: getattr(order, name) for name in names if name not in skipped}
 
 
 def _notifications(history, account):

@@ -72,7 +72,9 @@ class Exchange:
         """The quiet price crosses the held orders' levels on one side, and soon comes back."""
         world, schedule = self._world, self._world.schedule
         self._follow(QUIET, QUIET_PRICE + schedule.dice.choice([-SPIKE, SPIKE]), 9)
-        if world.safety.state.day.held.by_id and not any(s.is_trading for s in world.servers):
+        if world.safety.state.day.conditional.by_id and not any(
+            s.is_trading for s in world.servers
+        ):
             schedule.tally["spikes with no primary"] += 1
         schedule.after(schedule.between(0, 5), self.calm)
 

@@ -29,14 +29,14 @@ class Firing:
         self._schedule.tally[f"{'parked orders' if held.trigger.on_open else kind} fired"] += 1
 
     def committed(self, day):
-        for _, held in day.held.by_id.values():
+        for _, held in day.conditional.by_id.values():
             if held.stage == HeldOrder.WATCHING:
                 key = held.id, self._lots_sent[held.id]
                 self._watching_since.setdefault(key, self._exchange.tick_count)
 
     def overdue(self, day, has_past_ticks):
         """For a market that is open. Where no tick is replayed, any may have gone unheard."""
-        for _, held in day.held.by_id.values():
+        for _, held in day.conditional.by_id.values():
             since = self._watching_since.get((held.id, self._lots_sent[held.id]))
             if since is None and held.stage != HeldOrder.BEFORE_A_FILL:
                 return f"held order {held.id} is at stage {HeldOrder.Stage.Name(held.stage)}"

@@ -19,7 +19,7 @@ class Host:
         self.node = None
         """None while the process is down."""
         self.life = 0
-        self.steps = 0
+        self.steps = self.syncs = 0
         self.is_kept_down = False
         self.is_frozen = False
         self.disk_stalled_until = 0
@@ -193,7 +193,11 @@ class Host:
             self.schedule.after(10, self._sync, life)
             return
         self._write()
-        self.post(self.node.log.synced)
+        self.post(self._note_synced)
+
+    def _note_synced(self):
+        self.node.log.synced()
+        self.syncs += 1
 
     def _write(self):
         writes, self._writes = self._writes, None

@@ -21,7 +21,7 @@ from ydproto.enums import Direction
 from ydproto.errors import ErrorNo
 from ydproto.generated.client_pb2 import LoginReply
 from ydproto.generated.cluster_pb2 import PRIMARY
-from ydproto.generated.flow_pb2 import OrderEntered, Records
+from ydproto.generated.flow_pb2 import OrderEntered, Record, Records
 from ydstorage.batch import Point
 
 _UNSTATED_AGE = 10
@@ -301,7 +301,7 @@ def _check_recoverable(server, order):
         batch = log.read(seq + 1, 1)[0]
         records += Records.FromString(batch.payload).records
         seq = batch.last
-    unsealed = Records.FromString(b"".join(server.counter.flow._unsealed)).records
+    unsealed = [Record.FromString(it) for it in server.counter.flow._unsealed]
     for seq, record in enumerate((*records, *unsealed), server.checked_seq + 1):
         entered = record.order_entered
         if entered == order:

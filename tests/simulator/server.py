@@ -1,6 +1,7 @@
 """Drives a counter as ydServer does, and speaks for it when it is down as ydGuard does."""
 
 import pickle
+from contextlib import contextmanager
 from functools import partial
 
 from tests.simulator.host import Host
@@ -31,7 +32,7 @@ class Server(Host):
 
     def read_datagram(self, data, on_read):
         on_read()
-        self.counter.desk.intake.receive_datagram(data, self.now)
+        self.counter.requests.receive_datagram(data, self.now)
 
     def accept(self, client):
         """Returns the client's end of a new connection."""
@@ -49,10 +50,10 @@ class Server(Host):
         self.seats[name] = Seat(self, name)
 
     def _greet(self, end):
-        desk = self.counter.desk
-        session = desk.connect(_Transport(self, end), end.other.owner.name, 0)
-        end.on_data = partial(desk.receive, session)
-        end.on_close = partial(desk.forget, session)
+        connections = self.counter.connections
+        session = connections.connect(_Transport(self, end), end.other.owner.name, 0)
+        end.on_data = partial(connections.receive, session)
+        end.on_close = partial(connections.forget, session)
 
     def _started(self):
         configs = [SeatConfig(name, Address("exchange", 0)) for name in self.world.seats]
@@ -62,7 +63,8 @@ class Server(Host):
         if checkpoint := self.disk.pages.get(_CHECKPOINT):
             self.schedule.tally["starts from a checkpoint"] += 1
             setup = setup._replace(saved=pickle.loads(checkpoint))
-        self._checkpoint = None
+        self._checkpoint, self._timer_at, self._synced = None, 0, None
+        self.is_timer_due = self._has_peer_news = False
         self.counter = Counter(self.node, self.disk.pages.__getitem__, self, setup)
         for name in self.world.seats:
             self.dial_seat(name)
@@ -70,26 +72,54 @@ class Server(Host):
     def _wall_time(self):
         return 1_740_000_000_000 + self.schedule.now + self.wall_offset
 
+    def hear(self, session, news):
+        with self._watching():
+            self.counter.on_reports(session, news, self.now)
+
+    def _take(self, message):
+        self._has_peer_news = True
+        super()._take(message)
+
+    def lose(self, name):
+        self._has_peer_news = True
+        super().lose(name)
+
     def _work(self, now):
+        """Takes only the ways in that ydServer would."""
         for seat in list(self.seats.values()):
             seat.watch()
-        held = self.counter.flow.state.day.held.by_id
-        waiting = len(held)
-        floor = self.counter.floor
-        was_recovering = floor.is_recovering
-        messages = self.counter.step(now)
-        if was_recovering and floor.is_in_doubt and not floor.is_recovering:
-            self.world.load.in_doubt()
-        if len(held) < waiting and self.counter.flow.is_leading:
-            self.world.moment("firing", self)
-        for reply in self.counter.office.take_replies():
+        counter = self.counter
+        synced, self._synced = self._synced, self.syncs
+        with self._watching():
+            if self.is_timer_due or now >= self._timer_at:
+                counter.on_timer(now)
+            elif self._has_peer_news or synced != self.syncs:
+                counter.on_commit(now)
+            else:
+                counter.on_requests(now)
+        self.is_timer_due = self._has_peer_news = False
+        messages = counter.take_messages(now)
+        for reply in counter.admin.take_replies():
             self.world.administrator.hear(self, reply)
         self.world.safety.prices.stepped(self)
         if self.world.makes_checkpoints:
             self._make_checkpoint()
-        if self.counter.has_work:
+        self._timer_at = counter.next_timer(now)
+        if counter.has_work:
             self.wake()
         return messages
+
+    @contextmanager
+    def _watching(self):
+        """For the moments at which faults are aimed."""
+        counter, router = self.counter, self.counter.router
+        waiting = counter.flow.state.day.conditional.by_id
+        before, was_recovering = len(waiting), router.is_recovering
+        yield
+        if was_recovering and router.is_in_doubt and not router.is_recovering:
+            self.world.load.in_doubt()
+        if len(waiting) < before and counter.flow.is_leading:
+            self.world.moment("firing", self)
 
     def _make_checkpoint(self):
         """As in ydServer, it may hold uncommitted records, and counts once they have committed."""
@@ -144,7 +174,7 @@ class Seat:
         """Where the server's log ended when the exchange took the logon."""
         self.end = server.world.exchange.accept(self)
         self.end.on_data, self.end.on_close = self._hear, partial(self._drop, "it closed")
-        self._takeover = server.counter.floor.takeovers[name]
+        self._session = server.counter.router.sessions[name]
         self._is_alive = False
         self._heard_at = server.schedule.now
 
@@ -184,14 +214,16 @@ class Seat:
             return
         if not self._is_alive:
             self._is_alive = True
-            self._takeover.connected(self)
+            self._session.connected(self)
+            self.server.is_timer_due = True
         if message.ticks:
             self.server.world.safety.prices.heard(self.server, message.ticks)
-        self._takeover.hear(news_of(message))
+        self.server.hear(self._session, news_of(message))
 
     def _drop(self, reason):
         if self.server.seats.get(self.name) is self:
             self.close()
-            self._takeover.dropped(reason)
+            self._session.dropped(reason)
+            self.server.is_timer_due = True
             if self.logon_seq is not None:
                 self.server.world.moment("seat lost", self.server)

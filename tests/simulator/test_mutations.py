@@ -14,19 +14,18 @@ from ydcluster.consensus.node import Node
 from ydproto import releases
 from ydproto.generated.cluster_pb2 import PRIMARY, PeerMessage
 from ydproto.generated.request_pb2 import HeldOrder
-from ydserver import office
-from ydserver.clients.door import Door
-from ydserver.flow import Flow
-from ydserver.held import rules
-from ydserver.marks import MarkWriter
-from ydserver.office import Office
-from ydserver.seats import floor, requests
-from ydserver.seats.floor import Floor
+from ydserver.clients import admin_requests
+from ydserver.clients.admin_requests import AdminRequests
+from ydserver.clients.login import Logins
+from ydserver.flow.writer import Flow
+from ydserver.seats import outgoing, router, send_first
+from ydserver.seats.market import MarkWriter
+from ydserver.seats.router import SeatRouter
 from ydserver.seats.seat import SeatNews
-from ydserver.seats.takeover import Stage, Takeover
-from ydserver.trading.apply import filters
-from ydserver.trading.decide import reports, unsent
-from ydserver.trading.decide.case import Case
+from ydserver.seats.session import SeatSession
+from ydserver.trading import mass_cancel, reports
+from ydserver.trading.conditional import rules
+from ydserver.trading.decision import Decision
 
 MOST_SEEDS = 2000
 
@@ -91,10 +90,8 @@ def seat_out_of_reach(monkeypatch, only_where):
 def test_notifying_before_the_commit_is_caught(wrap):
     @wrap(Flow, "publish")
     def _(publish, flow):
-        flow.is_committed = lambda seq: True
-        accounts = publish(flow)
-        del flow.is_committed
-        return accounts
+        flow.state.notices = deque((0, *notice) for _, *notice in flow.state.notices)
+        return publish(flow)
 
     assert_caught_as("uncommitted")
 
@@ -135,42 +132,44 @@ def test_accepting_an_old_epoch_is_caught(wrap, monkeypatch):
 
 
 def test_resending_an_order_in_doubt_without_asking_the_exchange_is_caught(wrap):
-    unread, really_hear = defaultdict(list), Takeover.hear
+    unread, really_hear = defaultdict(list), SeatRouter.hear
 
-    @wrap(Takeover, "hear")
-    def _(hear, takeover, news):
+    @wrap(SeatRouter, "hear")
+    def _(hear, router, session, news):
         if news.logged_on:
-            unread[takeover].clear()
-            hear(takeover, SeatNews(logged_on=True, replayed=True))
-        unread[takeover].append(news)
+            unread[session].clear()
+            hear(router, session, SeatNews(logged_on=True, replayed=True))
+        unread[session].append(news)
 
-    @wrap(Takeover, "step")
-    def _(step, takeover, now):
-        step(takeover, now)
-        while takeover.stage is Stage.OPEN and unread[takeover]:
-            really_hear(takeover, unread[takeover].pop(0))
+    @wrap(SeatRouter, "step")
+    def _(step, router, now):
+        has_changed = step(router, now)
+        for session in router.sessions.values():
+            while session.is_open and unread[session]:
+                really_hear(router, session, unread[session].pop(0))
+        return has_changed
 
     assert_caught_as("placed twice")
 
 
 def test_forgetting_decided_requests_is_caught(wrap):
-    @wrap(Door, "_admit")
-    def _(admit, door, session, account, client, *rest, **named):
-        state = door._flow.state
+    @wrap(Logins, "_admit")
+    def _(admit, logins, session, account, client, *rest, **named):
+        state = logins._flow.state
         keys = [request.key for request in state.unanswered.values()]
         if in_doubt := [key[2] for key in keys if key[:2] == (account, client) and key[2]]:
             state.day.traders[account].clients[client].last_request = min(in_doubt) - 1
-        return admit(door, session, account, client, *rest, **named)
+        return admit(logins, session, account, client, *rest, **named)
 
     assert_caught_as("decided twice")
 
 
 def test_sending_after_a_seat_logon_without_a_fresh_commit_is_caught(wrap):
-    @wrap(Takeover, "step")
-    def _(step, takeover, now):
-        assert hasattr(takeover, "_logon_seq")
-        takeover._logon_seq = 0
-        step(takeover, now)
+    @wrap(SeatSession, "step")
+    def _(step, session, now):
+        assert hasattr(session, "_logon_seq")
+        session._logon_seq = 0
+        step(session, now)
 
     assert_caught_as("unconfirmed")
 
@@ -178,9 +177,9 @@ def test_sending_after_a_seat_logon_without_a_fresh_commit_is_caught(wrap):
 def test_not_asking_for_the_ticks_that_no_primary_heard_is_caught(wrap, only_where):
     only_where(lambda world: world.holds_orders and world.has_past_ticks)
 
-    @wrap(Takeover, "_logon")
-    def _(logon, takeover):
-        return logon(takeover)._replace(after_tick=None)
+    @wrap(SeatSession, "_logon")
+    def _(logon, session):
+        return logon(session)._replace(after_tick=None)
 
     assert_caught_as("missed")
 
@@ -198,10 +197,10 @@ def test_a_held_order_that_waits_on_after_firing_is_caught(wrap, only_where):
 
 
 def test_forgetting_the_id_of_a_deposit_is_caught(wrap):
-    @wrap(Office, "administer")
-    def _(administer, office, command):
-        office._flow.state.day.done.clear()
-        administer(office, command)
+    @wrap(AdminRequests, "administer")
+    def _(administer, admin, command):
+        admin._flow.state.day.done.clear()
+        administer(admin, command)
 
     assert_caught_as("decided twice")
 
@@ -222,7 +221,9 @@ def test_a_checkpoint_without_its_untold_notifications_is_caught(wrap, only_wher
 
     @wrap(Flow, "saved")
     def _(saved, flow):
-        return (whole := saved(flow)) and replace(whole, untold=deque())
+        return (whole := saved(flow)) and replace(
+            whole, state=replace(whole.state, notices=deque())
+        )
 
     assert_caught_as("diverged")
 
@@ -235,34 +236,34 @@ def test_not_recovering_an_order_from_its_tag_is_caught(monkeypatch):
 def test_deciding_a_resent_request_before_the_seat_is_read_is_caught(
     monkeypatch, seat_out_of_reach
 ):
-    monkeypatch.setattr(Floor, "is_in_doubt", False)
+    monkeypatch.setattr(SeatRouter, "is_in_doubt", False)
     assert_caught_as("revived", "send-first")
 
 
 def test_sending_first_behind_a_record_that_cannot_be_recovered_is_caught(wrap):
-    @wrap(Flow, "may_send")
-    def _(may_send, flow, seq):
-        flow._unrecoverable.clear()
-        return may_send(flow, seq)
+    @wrap(send_first, "may_send")
+    def _(may_send, flow, request):
+        flow.unrecoverable.clear()
+        return may_send(flow, request)
 
     assert_caught_as("unrecoverable", "send-first")
 
 
 def test_using_the_local_ids_of_orders_in_doubt_again_is_caught(monkeypatch, seat_out_of_reach):
-    monkeypatch.setattr(floor, "MOST_AHEAD", 0)
+    monkeypatch.setattr(router, "MOST_AHEAD", 0)
     assert_caught_as("placed twice", "send-first")
 
 
 def test_sending_first_without_a_tag_is_caught(monkeypatch):
-    monkeypatch.setattr(Flow, "tag", lambda *_: b"")
+    monkeypatch.setattr(send_first, "tag_of", lambda *_: b"")
     assert_caught_as("uncommitted", "send-first")
 
 
 @pytest.mark.parametrize("term", ["price", "hedge", "min_volume"])
 def test_an_order_that_changes_on_its_way_to_the_seat_is_caught(wrap, term):
-    @wrap(requests, "write_ticket")
-    def _(write_ticket, sent, *rest):
-        write_ticket(sent, *rest)
+    @wrap(outgoing, "write_order")
+    def _(write_order, sent, *rest):
+        write_order(sent, *rest)
         setattr(sent, term, getattr(sent, term) + 1)
 
     assert_caught_as("terms")
@@ -282,24 +283,24 @@ def test_leaving_prices_out_of_the_flow_is_caught(monkeypatch, only_where):
 
 def test_not_judging_again_an_order_that_waited_for_its_seat_is_caught(monkeypatch, only_where):
     only_where(lambda world: world.spare and world.has_past_ticks)
-    monkeypatch.setattr(unsent, "check_again", lambda *_: 0)
+    monkeypatch.setattr(outgoing, "check_again", lambda *_: 0)
     assert_caught_as("beyond funds", "commit-first")
 
 
 def test_paying_a_withdrawal_without_prices_is_caught(monkeypatch, only_where):
     only_where(lambda world: world.spare and world.has_past_ticks and world.upgrade)
-    monkeypatch.setattr(Case, "require_prices", lambda _: None)
+    monkeypatch.setattr(Decision, "require_prices", lambda _: None)
     assert_caught_as("beyond funds", "commit-first")
 
 
 def test_sending_an_order_that_waited_through_a_stop_is_caught(monkeypatch, only_where):
     only_where(lambda world: world.load.has_stops and world.storm.has_slow_logons)
-    monkeypatch.setattr(unsent, "is_called_off", lambda *_: False)
+    monkeypatch.setattr(outgoing, "is_called_off", lambda *_: False)
     assert_caught_as("stopped", "commit-first")
 
 
 def test_sending_an_order_that_was_cancelled_while_unsent_is_caught(monkeypatch):
-    monkeypatch.setattr(unsent, "is_called_off", lambda day, *_: day.stopped)
+    monkeypatch.setattr(outgoing, "is_called_off", lambda day, *_: day.stopped)
     assert_caught_as("cancelled", "commit-first")
 
 
@@ -309,12 +310,12 @@ def test_saying_that_nothing_is_left_while_orders_are_in_doubt_is_caught(
 ):
     only_where(lambda world: world.load.has_stops == (kind == "survey"))
 
-    @wrap(office, "decide_request")
-    def _(decide_request, case):
-        record, answer = decide_request(case)
-        if case.request.HasField("survey"):
+    @wrap(admin_requests, "decide_request")
+    def _(decide_request, decision):
+        record, answer = decide_request(decision)
+        if decision.request.HasField("survey"):
             answer.overview.in_doubt = False
-        elif case.venues.is_in_doubt:
+        elif decision.routing.is_in_doubt:
             record.decided.answer.left = 0
         return record, answer
 
@@ -325,7 +326,7 @@ def test_not_cancelling_a_swept_order_when_it_is_found_is_caught(
     monkeypatch, seat_out_of_reach, only_where
 ):
     only_where(lambda world: not (world.load.has_stops or world.upgrade))
-    monkeypatch.setattr(filters, "was_swept_in_doubt", lambda *_: False)
+    monkeypatch.setattr(mass_cancel, "was_cancelled_in_doubt", lambda *_: False)
     assert_caught_as("left working", "send-first")
 
 

@@ -23,7 +23,7 @@ from tests.simulator.violation import Violation
 from ydcluster.consensus import log, replication
 from ydcluster.consensus.peer import ARBITER_NAME
 from ydproto import releases
-from ydserver import flow, history
+from ydserver.flow import notifications, writer
 
 MODES = "commit-first", "send-first"
 
@@ -31,8 +31,8 @@ MODES = "commit-first", "send-first"
 _SMALL_LIMITS = [
     (replication, "APPEND_BYTES", 100),
     (log, "RECENT_BYTES", 100),
-    (flow, "_FOLLOW_BYTES", 200),
-    (history, "PAGE", 3),
+    (writer, "_FOLLOW_BYTES", 200),
+    (notifications, "PAGE", 3),
 ]
 
 

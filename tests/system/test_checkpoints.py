@@ -9,7 +9,7 @@ import ydapi
 from tests.system.steps import buy, roles, sell, until
 from ydops.cluster.copies import open_copy
 from ydops.verify.command import verify
-from ydserver.checkpoints import EVERY
+from ydserver.flow.checkpoints import EVERY
 from ydstorage.batch import Damaged
 
 pytestmark = pytest.mark.slow

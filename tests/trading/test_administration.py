@@ -7,7 +7,7 @@ from ydops.backoffice.tables import accounts as tables
 from ydproto.enums import AlterMoney, Offset, RightSource, TradingRight
 from ydproto.generated.day_pb2 import Fact, Instrument, RiskRule
 from ydproto.units import RATE_SCALE, to_units
-from ydserver.trading.decide import accounts
+from ydserver.trading import accounts
 
 DEPOSIT = {"type": AlterMoney.DEPOSIT, "amount": to_units(500)}
 DOUBLE_MARGIN = {"rate": {"scope": {"product": "rb"}, "long": {"by_money": RATE_SCALE // 5}}}

@@ -8,8 +8,8 @@ from ydapi import HeldState
 from ydproto.enums import OrderType, TradingStatus
 from ydproto.generated.request_pb2 import ASK, BID, LAST, ChangeHeld, Trigger
 from ydproto.units import to_units
-from ydserver.held import requests
-from ydserver.trading.apply import sweeps
+from ydserver.trading import mass_cancel
+from ydserver.trading.conditional import requests
 
 WAITING, PAUSED, SENT, REMOVED, FAILED, EXPIRED = HeldState
 ON_OPEN = Trigger(on_open=True)
@@ -277,22 +277,22 @@ def test_under_flow_control_they_wait_their_turn(make_rig):
 
 
 def test_a_great_many_are_removed_a_few_at_a_time_and_none_fires_meanwhile(monkeypatch, rig, ann):
-    monkeypatch.setattr(sweeps, "AT_ONCE", 2)
+    monkeypatch.setattr(mass_cancel, "AT_ONCE", 2)
     held = [ann.hold(trigger=when(3210)) for _ in range(5)]
     rig.exchange.tick(3209)
     with rig.together():
         ann.ask(cancel_all={"held": True})
         ann.ask(change_held={"id": held[-1].id, "action": ChangeHeld.RESUME})
         ann.step()
-        rig.counter.step(rig.now)
-        assert len(rig.state.day.held.by_id) == 3
+        rig.turn()
+        assert len(rig.state.day.conditional.by_id) == 3
         rig.exchange.tick(3210)
     assert ([it.state for it in held], rig.exchange.prices) == ([REMOVED] * 5, [])
     assert ann.calls[7].error_no == 402
 
 
 def test_they_expire_with_the_day(monkeypatch, rig, ann):
-    monkeypatch.setattr(sweeps, "AT_ONCE", 2)
+    monkeypatch.setattr(mass_cancel, "AT_ONCE", 2)
     held = [ann.hold(trigger=when(3210)) for _ in range(3)]
     rig.ydctl(close_day=True)
     rig.exchange.tick(3210)

@@ -10,8 +10,8 @@ from ydproto.errors import SetupError
 from ydproto.generated.flow_pb2 import Record
 from ydproto.generated.seat_pb2 import Report
 from ydproto.units import to_float, to_units
-from ydserver.trading.apply import apply
-from ydserver.trading.apply.sweeps import MAX_CANCELS_WAITING
+from ydserver.trading.mass_cancel import MAX_CANCELS_WAITING
+from ydserver.trading.records import replay_record
 from ydserver.trading.state import State
 
 ACCEPTED, QUEUING, CANCELED, ALL_TRADED, REJECTED = OrderStatus
@@ -258,4 +258,4 @@ def test_cancels_cannot_pile_up_on_one_order(script, ann):
 
 def test_a_record_from_a_later_release_stops_the_replay():
     with pytest.raises(SetupError, match="this release does not know"):
-        apply(State(), Record.FromString(b"\xfa\x07\x00"))
+        replay_record(State(), Record.FromString(b"\xfa\x07\x00"))

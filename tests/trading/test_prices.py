@@ -161,7 +161,7 @@ def test_a_tick_that_is_replayed_for_held_orders_does_not_set_the_books_back(rig
     tick(rig, 3100, number=8)
     rig.restart()
     replayed = Tick(instrument="rb2505", last=to_units(3200), number=7)
-    rig.counter.floor.market.hear_tick(rig.state.day, REBAR, replayed, is_live=False)
+    rig.counter.router.market.hear_tick(rig.state.day, REBAR, replayed, is_live=False)
     assert ann.buy().error_no == 2
 
 

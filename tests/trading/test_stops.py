@@ -14,7 +14,7 @@ from ydproto.generated.request_pb2 import LAST, ChangeHeld, HeldOrder, Trigger
 from ydproto.units import to_units
 from ydproto.wire import Up
 from ydserver.clients import session
-from ydserver.seats import takeover
+from ydserver.seats import session as seat_session
 
 both_modes = pytest.mark.parametrize("send_first", [False, True])
 
@@ -80,7 +80,7 @@ def test_a_cancel_that_is_sent_with_its_order_or_quote_follows_it(make_rig, send
         calls += [ann.buy(type=OrderType.FAK, group=3), ann.cancel(group=3, short_sys_id=1)]
     assert [call.error_no for call in calls] == [0, 0, 0, 0, 0, 34]
     assert ann.statuses == ["CANCELED"] * 4
-    assert not rig.counter.floor.takeovers["oms"]._following
+    assert not rig.counter.router.sessions["oms"]._following
 
 
 @pytest.mark.parametrize("then", ["cancel_all", "stop and lift", "cancel", "logon"])
@@ -89,7 +89,7 @@ def test_such_an_order_is_still_called_off_by_what_comes_later(make_rig, then):
     ann = rig.log_in()
     rig.is_writing = False
     order, _ = ann.buy(group=1), ann.cancel(group=1, short_sys_id=1)
-    rig.wait(takeover.SENT_TOGETHER + 1)
+    rig.wait(seat_session.SENT_TOGETHER + 1)
     if then == "logon":
         rig.exchange.cut(), rig.exchange.mend()
     else:
@@ -138,7 +138,7 @@ def test_an_order_held_back_for_a_commit_does_not_leave_after_its_cancel(make_ri
     rig.is_writing = False
     ann.buy(volume=0)  # a refusal, which holds later orders back until it commits
     ann.buy(group=1)
-    rig.wait(takeover.SENT_TOGETHER + 1)
+    rig.wait(seat_session.SENT_TOGETHER + 1)
     ann.cancel(group=1, short_sys_id=1)
     assert rig.exchange.orders == []
     rig.is_writing = True
@@ -148,7 +148,7 @@ def test_an_order_held_back_for_a_commit_does_not_leave_after_its_cancel(make_ri
 
 @both_modes
 def test_cancel_all_reaches_an_order_that_waits_for_a_full_seat(make_rig, monkeypatch, send_first):
-    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", 8)
+    monkeypatch.setattr(seat_session, "MAX_AT_EXCHANGE", 8)
     rig = make_rig(trading={"send_first": send_first})
     ann = rig.log_in()
     rig.exchange.tick(3200, 3199, 3200)
@@ -263,7 +263,7 @@ def test_a_cancel_by_reference_waits_for_an_order_in_doubt(rig, ann):
 def test_orders_that_queue_behind_a_slow_exchange_do_not_leave_late(
     make_rig, monkeypatch, send_first
 ):
-    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", 4)
+    monkeypatch.setattr(seat_session, "MAX_AT_EXCHANGE", 4)
     rig = make_rig(trading={"send_first": send_first})
     ann = rig.log_in()
     rig.exchange.steer(swallow=4)
@@ -297,7 +297,7 @@ def test_what_piled_up_while_reading_was_paused_is_as_old_as_the_pause(rig, ann,
 
 
 def test_a_full_seat_holds_up_no_login_no_cancel_and_no_other_account(make_rig, monkeypatch):
-    monkeypatch.setattr(takeover, "MAX_AT_EXCHANGE", 8)
+    monkeypatch.setattr(seat_session, "MAX_AT_EXCHANGE", 8)
     rig = make_rig(seats=[seat("x"), seat("y")])
     ann, bob = rig.log_in(), rig.log_in("bob")
     on_x, on_y = ({"seat_selection": SeatSelection.FIXED, "seat": n} for n in (0, 1))

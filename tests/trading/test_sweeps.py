@@ -8,7 +8,7 @@ from ydproto.enums import Direction, Offset, OrderFlag, TradingStatus
 from ydproto.generated.day_pb2 import Fact, Instrument
 from ydproto.generated.request_pb2 import DAY_ENDED, LAST, Trigger
 from ydproto.units import to_units
-from ydserver.chores import TIME_TO_RETURN
+from ydserver.timed_tasks import TIME_TO_RETURN
 
 AT_3300 = Trigger(watched=LAST, price=to_units(3300))
 

@@ -12,7 +12,7 @@ from ydproto.generated.day_pb2 import Instrument
 from ydproto.generated.request_pb2 import ASK, BID, LAST, HeldOrder, Trigger
 from ydproto.generated.seat_pb2 import Tick
 from ydproto.units import to_units
-from ydserver.held import progress
+from ydserver import watcher
 
 _FIELDS = {LAST: "last", BID: "bid", ASK: "ask"}
 _HOLDS = operator.ge, operator.gt, operator.le, operator.lt
@@ -106,7 +106,7 @@ def test_a_tick_costs_the_same_with_many_held_orders_that_do_not_fire_as_with_te
     with_ten = cost()
     with rig.together():
         hold(range(10, many))
-    assert len(rig.state.day.held.by_id) == many
+    assert len(rig.state.day.conditional.by_id) == many
     assert cost() <= with_ten * 1.02
     ann.ask(cancel_all={"held": True})
     assert (ann.waiting_held(), rig.exchange.orders) == ([], [])
@@ -122,6 +122,6 @@ def test_nor_does_a_tick_cost_more_for_counts_that_wait_to_be_recorded(rig, ann,
             rig.wait(1000)
         return calls_in(lambda: rig.exchange.tick(3201))
 
-    monkeypatch.setattr(progress, "RECORDS_A_MINUTE", 1)
+    monkeypatch.setattr(watcher, "RECORDS_A_MINUTE", 1)
     with_ten = cost_with(10)
     assert cost_with(1000) <= with_ten * 1.02

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from tests.server.day import INSTRUMENTS, REBAR, TODAY, from_yesterday
-from tests.server.exchange import Line
+from tests.server.exchange import SeatLink
 from tests.server.rig import Busting, seat
 from tests.server.test_origin import start_at_the_origin
 from tests.trading.test_stops import both_modes
@@ -17,9 +17,9 @@ from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import OrderEntered
 from ydproto.generated.seat_pb2 import Report, SeatOrder
 from ydproto.units import MAX_PRICE, to_units
-from ydserver.records import records_in
 from ydserver.seats import booking
-from ydserver.trading.apply import orders, unbooked
+from ydserver.trading import orders, unbooked
+from ydserver.trading.formats import records_in
 
 SELL_YESTERDAYS = {"direction": Direction.SELL, "offset": Offset.CLOSE_YESTERDAY}
 
@@ -165,9 +165,11 @@ def test_a_huge_memo_is_dropped_and_its_report_is_booked(rig, ann):
 
 
 def test_a_report_on_which_the_rules_themselves_fail_stops_nothing(rig, ann, monkeypatch):
+    rig.exchange.steer(swallow=1)
+    order = ann.buy()
     with monkeypatch.context() as patch:
         patch.setattr(booking, "decide_report", lambda *_: 1 / 0)
-        order = ann.buy()
+        rig.exchange.report(kind=Report.TRADE, local_id=1, sys_id=7, trade_id=1, volume=1)
     assert "ZeroDivisionError" in listed(rig)[0].reason
     assert (order.status, ann.buy().error_no) == (OrderStatus.ACCEPTED, 0)
 
@@ -274,7 +276,7 @@ def test_an_unreadable_report_does_not_swallow_the_stops_unsent_cancel(make_rig,
 @both_modes
 def test_a_quote_whose_answer_cannot_be_read_is_not_sent_again(make_rig, send_first, monkeypatch):
     rig, sent = make_rig(trading={"send_first": send_first}), []
-    monkeypatch.setattr(Line, "send", lambda _, requests: sent.extend(requests))
+    monkeypatch.setattr(SeatLink, "send", lambda _, requests: sent.extend(requests))
     rig.log_in().quote()
     rig.exchange.report(kind=Report.UNREADABLE, local_id=1, is_quote=True, trouble="odd")
     rig.exchange.cut(), rig.exchange.mend()
@@ -409,7 +411,7 @@ def test_a_seat_that_raises_is_dropped_and_the_kill_switch_lives(rig, ann, monke
         raise ValueError("a bug")
 
     with monkeypatch.context() as patch:
-        patch.setattr(Line, method, fail)
+        patch.setattr(SeatLink, method, fail)
         rig.exchange.cut(), rig.exchange.mend()
         order = ann.buy()
         rig.wait(3000)
@@ -423,9 +425,9 @@ def test_logons_that_come_to_nothing_are_tried_ever_more_rarely(rig, monkeypatch
 
     def log_on(line, logon):
         logons.append(rig.now)
-        line.takeover.dropped("the exchange hangs up")
+        line.session.dropped("the exchange hangs up")
 
-    monkeypatch.setattr(Line, "log_on", log_on)
+    monkeypatch.setattr(SeatLink, "log_on", log_on)
     rig.exchange.cut(), rig.exchange.mend()
     rig.wait(30_000)
     assert len(logons) < 16 and 5000 <= logons[-1] - logons[-2] <= 5200
@@ -435,7 +437,7 @@ def test_logons_that_come_to_nothing_are_tried_ever_more_rarely(rig, monkeypatch
 def test_after_crashes_in_a_row_a_primary_serves_the_kill_switch_before_it_logs_on(rig):
     rig.exchange.unreachable.add("oms")
     rig.restart()
-    rig.counter.floor.back_off(2, rig.now)
+    rig.counter.router.back_off(2, rig.now)
     rig.exchange.mend()
     rig.wait(2500)
     assert rig.ydctl(stop={"everyone": True}).error_no == 0 and not rig.counter.is_trading

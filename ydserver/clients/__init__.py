@@ -1,2 +1,2 @@
-"""Clients, with no I/O. The `desk.py` serves each connection's `session.py`: the `door.py` lets it
-in, the `intake.py` takes its requests, and the `feed.py` gives it market data."""
+"""Clients, with no I/O. `connections.py` gives each connection its turn, `login.py` lets it in,
+`requests.py` decides what it sends, and `market_data.py` gives it prices."""

@@ -16,7 +16,7 @@ from ydproto.generated.request_pb2 import Request
 from ydproto.layouts import SIZES, CancelBody, CancelQuoteBody, OrderBody, QuoteBody
 from ydproto.wire import HEADER_SIZE, Up
 from ydserver.clients.frames import RawBody, header_of, raw_body, unwrap_resend
-from ydserver.seats.takeover import SENT_TOGETHER
+from ydserver.seats.session import SENT_TOGETHER
 
 MAX_CANCELS = 4096
 """How many cancels are remembered for one connection. The oldest gives way."""
@@ -29,12 +29,12 @@ _Name = tuple[int, bool, int, int]
 
 class CancelsAhead:
     def __init__(
-        self, backlog: Iterable[tuple[bytes, Millis]], is_sweep: Callable[[Request], bool]
+        self, backlog: Iterable[tuple[bytes, Millis]], is_mass_cancel: Callable[[Request], bool]
     ) -> None:
-        """`is_sweep` says whether a request will cancel the orders of this connection's account."""
+        """`is_mass_cancel` says whether a request will cancel this account's orders."""
         self.reads = deque(backlog)
         """What the connection has sent and `search` has not reached, with its time of arrival."""
-        self._is_sweep = is_sweep
+        self._is_mass_cancel = is_mass_cancel
         self._inbox = bytearray()
         self._arrived_at: Millis = 0
         self._cancel_all = 0
@@ -71,7 +71,7 @@ class CancelsAhead:
         if kind == Up.RESEND:
             frame, made_at = unwrap_resend(frame, made_at)
             kind, request, _ = header_of(frame)
-        if kind == Up.REQUEST and self._is_sweep(Request.FromString(frame[HEADER_SIZE:])):
+        if kind == Up.REQUEST and self._is_mass_cancel(Request.FromString(frame[HEADER_SIZE:])):
             self._cancel_all = max(self._cancel_all, request)
         elif kind in _CANCELS and len(frame) in SIZES[kind]:
             if (cancel := raw_body(kind, frame)).group:

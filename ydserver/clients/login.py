@@ -1,16 +1,37 @@
-"""The rules of logging in and resuming."""
+"""Logging in by password, resuming by token, and the wait after a failed login."""
 
 import hashlib
 import hmac
 import ipaddress
+import logging
 import zlib
+from collections import deque
+from functools import partial
+from typing import NamedTuple
 
-from ydproto.errors import ErrorNo
-from ydproto.generated.client_pb2 import Login, Resume
+from ydcluster.config import Clients, Trading
+from ydcluster.consensus.timing import Millis, Timing
+from ydproto import releases, wire
+from ydproto.errors import ErrorNo, describe
+from ydproto.generated.client_pb2 import Login, LoginReply, Resume
 from ydproto.generated.day_pb2 import Account
-from ydproto.generated.flow_pb2 import ClientJoined, Record
-from ydserver.history import History
+from ydproto.generated.flow_pb2 import ClientJoined, ClientReturned, Record
+from ydproto.wire import Down
+from ydserver.clients import snapshot
+from ydserver.clients.market_data import MarketDataSender
+from ydserver.clients.passwords import Secrets
+from ydserver.clients.roster import Roster
+from ydserver.clients.session import CLOSED, LOGGING_IN, TRADING, Session
+from ydserver.clients.snapshot import SnapshotWriter
+from ydserver.flow.notifications import History
+from ydserver.flow.writer import Flow
 from ydserver.trading.state import Day
+
+logger = logging.getLogger(__name__)
+
+_TURN_AWAY_EVERY: Millis = 1000
+_REVIEW_EVERY: Millis = 20
+
 
 MAX_CLIENTS_A_DAY = 65_535
 """For each account: a client's number has 16 bits in a notification."""
@@ -70,3 +91,300 @@ def history_lost(day: Day, history: History, account: int | None, resume: Resume
         if zlib.crc32(last) != resume.last_checksum:
             return "the server's flow differs from what this client was sent"
     return None
+
+
+Guesser = tuple[str, int | None]
+"""An address, and the account that it tries; None for any that does not exist."""
+
+MAX_REMEMBERED = 10_000
+
+_FIRST_WAIT: Millis = 250
+_FORGIVEN_AFTER: Millis = 600_000
+
+
+class Penalties:
+    def __init__(self, longest: Millis) -> None:
+        self._longest = longest
+        self._waits: dict[Guesser, tuple[Millis, Millis]] = {}
+        """The latest wait and its end, oldest first."""
+
+    def must_wait(self, guesser: Guesser, now: Millis) -> bool:
+        return guesser in self._waits and now < self._waits[guesser][1]
+
+    def fail(self, guesser: Guesser, now: Millis) -> Millis:
+        """Returns when the wait ends. Each is twice the last."""
+        wait, end = self._waits.pop(guesser, (0, now))
+        wait = min(2 * wait if wait and now - end < _FORGIVEN_AFTER else _FIRST_WAIT, self._longest)
+        self._waits[guesser] = wait, now + wait
+        if len(self._waits) > MAX_REMEMBERED:
+            del self._waits[next(iter(self._waits))]
+        return now + wait
+
+    def forgive(self, guesser: Guesser) -> None:
+        self._waits.pop(guesser, None)
+
+
+class Ports(NamedTuple):
+    udp: int = 0
+    xtcp: int = 0
+
+
+class _Attempt(NamedTuple):
+    session: Session
+    guesser: Guesser
+    login: Login
+
+
+class Logins:
+    """The logins that are under way."""
+
+    def __init__(
+        self,
+        flow: Flow,
+        roster: Roster,
+        secrets: Secrets,
+        market_data: MarketDataSender,
+        timing: Timing,
+        settings: Clients,
+        trading: Trading,
+        ports: Ports,
+    ) -> None:
+        self._flow = flow
+        self._roster = roster
+        self._secrets = secrets
+        self._market_data = market_data
+        self._deadline = round(settings.login_deadline * 1000)
+        self._penalties = Penalties(round(settings.failed_login_delay * 1000))
+        self._common = LoginReply(
+            timeout_ms=timing.timeout,
+            udp_port=ports.udp,
+            xtcp_port=ports.xtcp,
+            parameters=snapshot.parameters(trading, *ports),
+        )
+        self._day = flow.state.day
+        self._shared_frames = b""
+        self._keys: dict[tuple[int, int], int] = {}
+        self._awake = self._reviewed_at = 0
+        self._attempts: deque[_Attempt] = deque()
+        self._is_checking = False
+        self._refusals: dict[Session, tuple[Millis, int]] = {}
+        """Each is told at that time, so that a guesser learns nothing sooner."""
+        self._is_in_doubt = False
+        self._doubtful: dict[Session, tuple[int, Resume]] = {}
+        """Clients whose last requests may be at a seat that has not been read yet."""
+        self._lost_histories: dict[Session, str] = {}
+        self._turned_away_at = -_TURN_AWAY_EVERY
+        self._replies: deque[tuple[int, Session, LoginReply, bytes]] = deque()
+        """Each waits for the commit of that sequence number, and those frames follow it."""
+        self._snapshots: dict[Session, tuple[SnapshotWriter, int, LoginReply, bytes]] = {}
+        """Quick logins that take turns until theirs is whole."""
+
+    @property
+    def has_work(self) -> bool:
+        return bool(self._snapshots)
+
+    def step(self, awake: Millis, is_in_doubt: bool) -> None:
+        self._awake, self._is_in_doubt = awake, is_in_doubt
+        if self._day is not self._flow.state.day:
+            self._day, self._shared_frames, self._keys = self._flow.state.day, b"", {}
+        while self._doubtful and not is_in_doubt:
+            session, (account, resume) = self._doubtful.popitem()
+            if session.stage != CLOSED:
+                self._resume(session, account, resume)
+        if self._snapshots:
+            self._write_snapshot(next(iter(self._snapshots)))
+        while self._replies and self._flow.is_committed(self._replies[0][0]):
+            self._answer_login(*self._replies.popleft()[1:])
+        if self._lost_histories and awake - self._turned_away_at >= _TURN_AWAY_EVERY:
+            self._turned_away_at = awake
+            self._refuse_lost_histories()
+        if awake - self._reviewed_at >= _REVIEW_EVERY:
+            self._reviewed_at = awake
+            self._review_penalties()
+
+    def start_login(self, session: Session, message: Login, awake: Millis) -> None:
+        session.stage, session.level, self._awake = LOGGING_IN, message.level, awake
+        account = self._day.account_refs.get(message.account)
+        if message.HasField("resume"):
+            self._resume(session, account, message.resume)
+        else:
+            self._attempts.append(_Attempt(session, (session.host, account), message))
+            self._check_next_password()
+
+    def _review_penalties(self) -> None:
+        for session, (due, error_no) in list(self._refusals.items()):
+            if due <= self._awake or session.stage == CLOSED:
+                del self._refusals[session]
+                self._answer_login(session, LoginReply(error_no=error_no))
+        self._attempts = deque(a for a in self._attempts if a.session.stage != CLOSED)
+        self._check_next_password()
+
+    def _check_next_password(self) -> None:
+        """One at a time, so that a connection that closes takes its turn with it."""
+        for _ in range(len(self._attempts)):
+            if self._is_checking or not self._attempts:
+                return
+            attempt = session, guesser, message = self._attempts.popleft()
+            if session.stage == CLOSED:
+                continue
+            # One at a time for each account, since a large one takes much memory.
+            is_writing = message.quick and any(it.account == guesser[1] for it in self._snapshots)
+            if not (is_writing or self._penalties.must_wait(guesser, self._awake)):
+                if error_no := refusal(self._day, guesser[1], message, session.host):
+                    self._fail(attempt, error_no)
+                    continue
+                assert guesser[1] is not None
+                hashed = self._day.traders[guesser[1]].ledger.account.password_hash
+                self._is_checking, then = True, partial(self._join, attempt, hashed)
+                self._secrets.check_password(hashed, message.password, then)
+            elif self._awake - session.opened_at > self._deadline:
+                self._roster.drop(session, None)
+            else:
+                self._attempts.append(attempt)
+
+    def _join(self, attempt: _Attempt, hashed: str, password_is_right: bool) -> None:
+        session, guesser, message = attempt
+        self._is_checking, account = False, guesser[1]
+        assert account is not None
+        if not password_is_right:
+            self._fail(attempt, ErrorNo.PASSWORD_ERROR)
+        elif session.stage == CLOSED or self._day is not self._flow.state.day:
+            pass  # the next step lets go of all who came on the day before
+        elif hashed != (trader := self._day.traders[account]).ledger.account.password_hash:
+            self._attempts.append(attempt)  # it changed meanwhile
+        elif len(trader.clients) >= MAX_CLIENTS_A_DAY:
+            why = f"it has logged in {MAX_CLIENTS_A_DAY:,} times today; use one client longer"
+            self._refuse(session, message.account, ErrorNo.TOO_MANY_REQUESTS, why)
+        elif why := self._why_full(account):
+            self._refuse(session, message.account, ErrorNo.TOO_MANY_REQUESTS, why)
+        else:
+            self._penalties.forgive(guesser)
+            token = self._secrets.random_bytes(32)
+            seq = self._flow.record(joined(self._day, account, token, message, session.host))
+            self._shared_frames = self._shared_frames or snapshot.shared_frames(self._day)
+            frames = self._shared_frames + snapshot.own_frames(self._day, account)
+            session.told = trader.notifications if message.quick else 0
+            reply = self._admit(session, account, len(trader.clients), token)
+            if message.quick:
+                self._snapshots[session] = SnapshotWriter(self._day, account), seq, reply, frames
+                self._write_snapshot(session)
+            else:
+                self._replies.append((seq, session, reply, frames + snapshot.COMPLETE))
+        self._check_next_password()
+
+    def _resume(self, session: Session, account: int | None, resume: Resume) -> None:
+        if lost := history_lost(self._day, self._flow.history, account, resume):
+            self._lost_histories[session] = lost
+            return
+        assert account is not None
+        trader = self._day.traders[account]
+        if trader.clients[resume.client].is_revoked:
+            self._refuse(session, trader.name, ErrorNo.PASSWORD_ERROR)
+            return
+        if not may_come_from(trader.ledger.account, session.host):
+            self._refuse(session, trader.name, ErrorNo.INVALID_ADDRESS)
+            return
+        decided = trader.clients[resume.client].last_request
+        if self._is_in_doubt and not (resume.HasField("last_sent") and resume.last_sent <= decided):
+            self._doubtful = {s: it for s, it in self._doubtful.items() if s.stage != CLOSED}
+            self._doubtful[session] = account, resume
+            return
+        if older := self._roster.by_client.get((account, resume.client)):
+            self._roster.drop(older, None)
+        if why := self._why_full(account, is_returning=True):
+            self._refuse(session, trader.name, ErrorNo.TOO_MANY_REQUESTS, why)
+            return
+        seq = self._flow.record(Record(client_returned=ClientReturned()))
+        session.told = resume.notifications
+        self._replies.append((seq, session, self._admit(session, account, resume.client, b""), b""))
+
+    def _why_full(self, account: int, is_returning: bool = False) -> str:
+        terms, logins = self._day.traders[account].ledger.account, self._roster.logins(account)
+        if terms.HasField("max_login_count") and 0 <= terms.max_login_count <= logins:
+            return f"its max_login_count is {terms.max_login_count}; close another of its clients"
+        if self._roster.has_its_share(account, is_returning):
+            return f"it has {logins} logins, and the rest are kept for other accounts; close some"
+        return ""
+
+    def _refuse_lost_histories(self) -> None:
+        """After a commit, or a deposed primary might take a newer story for a false one.
+
+        They share one record, because anybody at all can ask to resume.
+        """
+        seq = self._flow.record(Record(client_returned=ClientReturned()))
+        for session, lost in self._lost_histories.items():
+            logger.info("the client at %s cannot resume: %s", session.peer, lost)
+            self._replies.append((seq, session, LoginReply(history_lost=lost), b""))
+        self._lost_histories.clear()
+
+    def _admit(self, session: Session, account: int, client: int, token: bytes) -> LoginReply:
+        day, trader = self._day, self._day.traders[account]
+        if (account, client) not in self._keys:
+            self._keys[account, client] = int.from_bytes(self._secrets.random_bytes(8))
+        session.account, session.client, session.key = account, client, self._keys[account, client]
+        self._roster.admit(session)
+        reply = LoginReply(
+            client=client,
+            token=token,
+            session_key=session.key,
+            fingerprint=day.fingerprint,
+            trading_day=day.trading_day,
+            epoch=self._flow.state.epoch,
+            last_request=trader.clients[client].last_request,
+            notifications=trader.notifications,
+            max_order_refs=trader.max_refs,
+        )
+        reply.MergeFrom(self._common)
+        return reply
+
+    def _write_snapshot(self, session: Session) -> None:
+        writer, seq, reply, frames = self._snapshots.pop(session)
+        if session.stage == CLOSED:
+            pass
+        elif whole := writer.step():
+            self._replies.append(
+                (seq, session, reply, b"".join((frames, whole, snapshot.COMPLETE)))
+            )
+        elif self._day.is_ending and self._day.mass_cancels:
+            self._roster.drop(session, "its orders are expiring")
+        else:
+            self._snapshots[session] = writer, seq, reply, frames
+        self._flow.before_apply[:] = [self._before_apply] if self._snapshots else []
+
+    def _before_apply(self, record: Record) -> None:
+        for session, (writer, *_) in self._snapshots.items():
+            if record.decided.HasField("day_ended"):
+                self._roster.drop(session, "its orders are expiring")
+            writer.before_apply(record)
+
+    def _fail(self, attempt: _Attempt, error_no: int) -> None:
+        session, guesser, message = attempt
+        self._log_refusal(session, message.account, error_no)
+        self._refusals[session] = self._penalties.fail(guesser, self._awake), error_no
+
+    def _refuse(self, session: Session, account: str, error_no: int, reason: str = "") -> None:
+        self._log_refusal(session, account, error_no, reason)
+        told = reason if session.level >= releases.LOGIN_REASONS else ""
+        self._answer_login(session, LoginReply(error_no=error_no, reason=told))
+
+    def _log_refusal(self, session: Session, account: str, error_no: int, why: str = "") -> None:
+        self._flow.meters.failed_logins += 1
+        # A name that is no account's may be a password, typed in the wrong place.
+        who = repr(account) if account in self._day.account_refs else "an unknown account"
+        logger.info(
+            "refusing %s at %s: %s", who, session.peer, describe(error_no) + (why and f": {why}")
+        )
+
+    def _answer_login(self, session: Session, reply: LoginReply, frames: bytes = b"") -> None:
+        if session.stage == CLOSED:
+            return
+        if reply.notifications:
+            last = self._flow.history.after(session.account, reply.notifications - 1)[0]
+            reply.last_checksum = zlib.crc32(last)
+        session.write(wire.down(Down.LOGIN_REPLY, reply) + frames)
+        if reply.error_no or reply.history_lost:
+            self._roster.close_gently(session)
+            return
+        session.stage = TRADING
+        self._market_data.welcome(session)
+        self._roster.trading[session.account][session] = self._roster.with_news[session] = None

@@ -1,8 +1,7 @@
 """One client connection: its buffers, its deadlines, and who has logged in on it."""
 
 from collections import deque
-from enum import Enum, auto
-from typing import NamedTuple, Protocol
+from typing import Final, NamedTuple, Protocol
 
 from ydcluster.consensus.timing import Millis
 from ydproto import wire
@@ -37,13 +36,13 @@ class Transport(Protocol):
     def abort(self) -> None: ...
 
 
-class Stage(Enum):
-    GREETED = auto()
-    LOGGING_IN = auto()
-    TRADING = auto()
-    XTCP = auto()
-    """It has no login of its own: each request on it bears a session's key."""
-    CLOSED = auto()
+# A connection's stages.
+GREETED: Final = 0
+LOGGING_IN: Final = 1
+TRADING: Final = 2
+XTCP: Final = 3
+"""It has no login of its own: each request on it bears a session's key."""
+CLOSED: Final = 4
 
 
 class Deferred(NamedTuple):
@@ -70,7 +69,7 @@ class Session:
         self.transport = transport
         self.host = host
         self.peer = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-        self.stage = Stage.GREETED
+        self.stage: int = GREETED
         self.opened_at = awake
         self.account = -1
         self.client = 0
@@ -85,12 +84,12 @@ class Session:
         self.deferred: Deferred | None = None
         self.cancels_ahead: CancelsAhead | None = None
         """From when a request is deferred until the backlog behind it is gone."""
-        self.sweeps_seen = 0
-        """How many sweeps the account of the deferred request had had at the last look."""
-        self.swept_at: dict[int, Millis] = {}
-        """By account: the orders that were made before then had been waiting when a sweep came."""
+        self.mass_cancels_seen = 0
+        """How many mass cancels the account of the deferred request had had at the last look."""
+        self.mass_cancel_at: dict[int, Millis] = {}
+        """By account: the orders that were made before then had been waiting for a mass cancel."""
         self.is_asking = False
-        """A request waits for a password's hash or a long sweep."""
+        """A request waits for a password's hash or a long mass cancel."""
         self.arrived_at: Millis = 0
         """When those that `frames` gives reached this host, at the earliest."""
         self._reads: deque[tuple[bytes, Millis]] = deque()
@@ -146,7 +145,7 @@ class Session:
 
     def close(self) -> None:
         """What it has sent and is not decided yet never will be."""
-        self.stage = Stage.CLOSED
+        self.stage = CLOSED
         self._count(-self._unread)
         self._reads.clear()
         self.cancels_ahead = None
@@ -174,7 +173,7 @@ class Session:
     def overdue(self, awake: Millis, login_deadline: Millis) -> str | None:
         if not self.is_blocked:
             self._unblocked_at = awake
-        if self.stage is Stage.GREETED and awake - self.opened_at > login_deadline:
+        if self.stage == GREETED and awake - self.opened_at > login_deadline:
             return "it did not log in"
         if awake - self._heard_at > SILENCE_LIMIT and not self._paused:
             return "it has gone silent"

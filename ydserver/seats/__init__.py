@@ -1,1 +1,1 @@
-"""Exchange seats. `seat.py` is the interface; `takeover.py` is what follows each logon."""
+"""Exchange seats: `seat.py` is the interface, `session.py` runs one, and `router.py` chooses."""

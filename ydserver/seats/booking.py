@@ -1,35 +1,54 @@
 """Turning a seat's reports into records. Whatever cannot be booked goes to the operator."""
 
 import logging
+from collections.abc import Sequence
 
+from ydbooks.order import QUOTE_SIDE
 from ydproto import releases
-from ydproto.enums import OrderFlag, OrderStatus, OrderType
+from ydproto.enums import OrderStatus, OrderType
 from ydproto.generated.flow_pb2 import CancelEntered, Record, ReportSkipped
 from ydproto.generated.seat_pb2 import Report
-from ydserver.flow import Flow
-from ydserver.seats.validation import MAX_MEMO, trouble_in
-from ydserver.trading.apply import filters
-from ydserver.trading.decide import unbooked
-from ydserver.trading.decide.reports import decide_report
-from ydserver.trading.decide.traders import restrict
-from ydserver.trading.orders import Order
+from ydserver.flow.writer import Flow
+from ydserver.trading import mass_cancel, unbooked
+from ydserver.trading.accounts import restrict
+from ydserver.trading.live import Order
+from ydserver.trading.reports import MAX_MEMO, decide_report
 
 logger = logging.getLogger(__name__)
 
+_KINDS = frozenset(Report.Kind.values())
 _MOST_RECORDS = 4
 """For one report: its order is entered, then it is queuing, and then it trades."""
 
 
-def book(flow: Flow, seat: str, report: Report, may_bust: bool) -> None:
-    """For the seat's next report. It is used up, whatever it holds."""
-    day, marks = flow.state.day, flow.state.seats[seat]
-    order = day.live.get(report.local_id)
+def book(flow: Flow, seat: str, reports: Sequence[Report], may_bust: bool) -> int:
+    """Book a burst of reports. Returns the number of one that came after a gap, or else 0."""
+    day, progress = flow.state.day, flow.state.seats[seat]
+    for report in reports:
+        number = report.number
+        if number > progress.last_report + 1:
+            return number
+        if number <= progress.last_report:
+            continue
+        order = day.live.get(report.local_id)
+        if order is None or not flow.record_update(seat, order, report):
+            _book_any(flow, seat, report, may_bust)
+        if day.has_monitor_rules and order is not None and order.flag <= QUOTE_SIDE:
+            restriction = restrict(day, order.account, order.instrument, flow.wall_time)
+            if restriction is not None:
+                flow.record(restriction)
+    return 0
+
+
+def _book_any(flow: Flow, seat: str, report: Report, may_bust: bool) -> None:
+    """Use up the seat's next report, whatever it says."""
+    day, progress = flow.state.day, flow.state.seats[seat]
     if len(report.memo) > MAX_MEMO:
         reason = f"its memo of {len(report.memo):,} bytes is dropped; the limit is {MAX_MEMO:,}"
         _raise_alert(flow, seat, Report(number=report.number, kind=Report.MEMO), reason)
         report.memo = b""
-    trouble, records, late = trouble_in(report), 0, 0
-    while not trouble and marks.last_report < report.number:
+    trouble, records, late = _trouble_in(report), 0, 0
+    while not trouble and progress.last_report < report.number:
         try:
             assert (records := records + 1) <= _MOST_RECORDS, "it calls for record after record"
             record = decide_report(day, seat, report, may_bust)
@@ -49,10 +68,13 @@ def book(flow: Flow, seat: str, report: Report, may_bust: bool) -> None:
         _raise_alert(flow, seat, report, trouble, is_skipped=True)
     if late in day.live:
         _cancel_if_stopped(flow, day.live[late], report.local_id)
-    if order is None or order.ticket.flag > OrderFlag.QUOTE_DERIVED:
-        return
-    if restriction := restrict(day, order.key[0], order.ticket.instrument, flow.wall_time):
-        flow.record(restriction)
+
+
+def _trouble_in(report: Report) -> str:
+    """Why a report cannot even be read. Whether it fits the books is decided later."""
+    if report.kind == Report.UNREADABLE:
+        return report.trouble or "the seat could not read it"
+    return "" if report.kind in _KINDS else f"it is of the unknown kind {report.kind}"
 
 
 def _warn_of_a_late_order(flow: Flow, seat: str, report: Report) -> None:
@@ -69,10 +91,12 @@ def _warn_of_a_late_order(flow: Flow, seat: str, report: Report) -> None:
 
 def _cancel_if_stopped(flow: Flow, late: Order, sent_as: int) -> None:
     day = flow.state.day
-    is_working = late.status == OrderStatus.QUEUING and late.ticket.type == OrderType.LIMIT
-    is_unwanted = filters.is_stopped(day, late) or filters.was_swept_in_doubt(day, late, sent_as)
-    if is_working and is_unwanted and not (late.ticket.flag or day.is_ending):
-        cancel = CancelEntered(account=late.key[0], local_id=late.local_id)
+    is_working = late.status == OrderStatus.QUEUING and late.type == OrderType.LIMIT
+    is_unwanted = mass_cancel.is_stopped(day, late) or mass_cancel.was_cancelled_in_doubt(
+        day, late, sent_as
+    )
+    if is_working and is_unwanted and not (late.flag or day.is_ending):
+        cancel = CancelEntered(account=late.account, local_id=late.local_id)
         flow.record(Record(cancel_entered=cancel))
 
 

@@ -1,5 +1,6 @@
 """Finding the code for a seat's `kind`: ours, or a third party's by its entry point."""
 
+from collections.abc import Sequence
 from importlib.metadata import EntryPoint, entry_points
 
 from ydcluster.config import SeatConfig
@@ -7,6 +8,8 @@ from ydproto.errors import SetupError
 from ydserver.seats.seat import SeatKind
 
 GROUP = "ydserver.seats"
+
+Seats = Sequence[tuple[SeatConfig, SeatKind]]
 
 _MEMBERS = "wants_orders", "busts_trades", "refusal", "connect"
 _FLAGS = "wants_orders", "busts_trades", "echoes_tags"

@@ -1,5 +1,5 @@
 """The trading core, with no I/O and no clock.
 
-The primary decides (`decide/`), which changes nothing and gives records. Every ydServer applies
-those records (`apply/`), which is the only way in which the state (`state.py`) changes.
+Each module has a subject's deciding and applying side by side. The primary decides, which changes
+nothing. Every ydServer applies the records, which is the only way in which `state.py` changes.
 """

@@ -1,49 +1,61 @@
 """Clients' notifications. They follow from the flow alone, so every ydServer makes the same."""
 
+from typing import Final
+
 from ydproto import layouts, wire
 from ydproto.errors import ErrorNo
 from ydproto.generated.client_pb2 import News
 from ydproto.generated.flow_pb2 import CancelEntered
 from ydproto.units import SCALE, to_float
 from ydproto.wire import Down, short_id
-from ydserver.trading.orders import Order, Quote, RequestKey
+from ydserver.trading.live import Order, Quote, RequestKey
 from ydserver.trading.state import BookedTrade, State
 
-_NOBODY: RequestKey = (0, 0, 0)
+NOBODY: Final[RequestKey] = (0, 0, 0)
+"""The key for a notification that answers no request."""
+
+_ORDER: Final = int(Down.ORDER)
+_pack_order: Final = layouts.ORDER_NOTICE.pack
 
 
 def tell(state: State, account: int, client: int, kind: int, body: bytes) -> None:
+    """Number a notification, and keep it until the record that is being applied commits."""
     trader = state.day.traders[account]
     trader.notifications += 1
     length = wire.HEADER_SIZE + len(body)
     header = wire.DOWN_HEADER.pack(length, client, kind, trader.notifications, account)
-    state.notices.append((account, header + body))
+    state.notices.append((state.seq, account, header + body))
 
 
 def tell_news(state: State, account: int, news: News, client: int = 0) -> None:
     tell(state, account, client, Down.NEWS, news.SerializeToString())
 
 
-def tell_order(state: State, order: Order, answers: RequestKey | None = None) -> None:
-    _, client, request = answers or _NOBODY
-    body = order_body(order, request, _short_id(state, order, order.sys_id))
-    tell(state, order.key[0], client if request else 0, Down.ORDER, body)
+def tell_order(state: State, order: Order, answers: RequestKey = NOBODY) -> None:
+    """Tell an order's present state, as the answer to this request if there is one."""
+    _, client, request = answers
+    sys_id = order.sys_id
+    if order.error_no:
+        short_sys_id = _short_id(state, order, sys_id)
+    else:
+        short_sys_id = -1 if sys_id < 0 else sys_id & 0x7FFFFFFF
+    body = order_body(order, request, short_sys_id)
+    tell(state, order.account, client if request else 0, _ORDER, body)
 
 
 def order_body(order: Order, answers: int, short_sys_id: int) -> bytes:
-    ticket, echo = order.ticket, order.echo
-    return layouts.ORDER_NOTICE.pack(
-        ticket.instrument,
-        ticket.direction,
-        ticket.offset,
-        ticket.hedge,
-        echo.seat_selection,
-        ticket.price / SCALE,
-        ticket.volume,
+    return _pack_order(
+        order.instrument,
+        order.direction,
+        order.offset,
+        order.hedge,
+        order.seat_selection,
+        order.price / SCALE,
+        order.volume,
         order.order_ref,
-        ticket.type,
-        ticket.flag,
-        echo.seat_asked,
+        order.type,
+        order.flag,
+        order.seat_asked,
         order.connection,
         order.error_no,
         order.exchange_ref,
@@ -52,13 +64,13 @@ def order_body(order: Order, answers: int, short_sys_id: int) -> bytes:
         order.traded,
         order.time // 1000,
         -1 if order.is_external else order.local_id,
-        echo.group,
-        echo.group_control,
-        ticket.trigger_type,
-        ticket.attribute,
-        echo.user_ref,
-        ticket.base_price / SCALE,
-        ticket.trigger_price / SCALE,
+        order.group,
+        order.group_control,
+        order.trigger_type,
+        order.attribute,
+        order.user_ref,
+        order.base_price / SCALE,
+        order.trigger_price / SCALE,
         order.triggered,
         order.time,
         order.sys_id,
@@ -75,7 +87,7 @@ def trade_body(
     order = trade.order
     return layouts.TRADE_NOTICE.pack(
         *leg,
-        order.ticket.hedge,
+        order.hedge,
         short_id(trade_id),
         short_id(order.sys_id),
         trade.price / SCALE,
@@ -84,12 +96,12 @@ def trade_body(
         to_float(trade.commission),
         -1 if order.is_external else order.local_id,
         order.order_ref,
-        order.echo.group,
+        order.group,
         order.connection,
         trade.time,
         order.sys_id,
         trade_id,
-        order.echo.user_ref,
+        order.user_ref,
         corrects,
     )
 
@@ -102,7 +114,7 @@ def tell_quote(state: State, quote: Quote, error_no: int) -> None:
 
 def quote_body(quote: Quote, error_no: int, answers: int, short_sys_id: int) -> bytes:
     entered, first = quote.entered, quote.sides[0]
-    bid, ask, echo = entered.bid, entered.ask, first.echo
+    bid, ask = entered.bid, entered.ask
     notice = layouts.QuoteNotice(
         instrument=bid.instrument,
         bid_offset=bid.offset,
@@ -114,13 +126,13 @@ def quote_body(quote: Quote, error_no: int, answers: int, short_sys_id: int) -> 
         bid_volume=bid.volume,
         ask_volume=ask.volume,
         order_ref=first.order_ref,
-        seat_selection=echo.seat_selection,
-        seat=echo.seat_asked,
+        seat_selection=first.seat_selection,
+        seat=first.seat_asked,
         real_seat=first.connection,
         flags=entered.flags,
-        group=echo.group,
-        group_control=echo.group_control,
-        attribute=first.ticket.attribute,
+        group=first.group,
+        group_control=first.group_control,
+        attribute=first.attribute,
         error_no=error_no,
         exchange_ref=first.exchange_ref,
         short_sys_id=short_sys_id,
@@ -132,7 +144,7 @@ def quote_body(quote: Quote, error_no: int, answers: int, short_sys_id: int) -> 
         bid_sys_id=quote.bid_sys_id,
         ask_sys_id=quote.ask_sys_id,
         request_id=entered.request_id,
-        user_ref=echo.user_ref,
+        user_ref=first.user_ref,
         answers=answers,
         local_id=first.local_id,
         replaces=entered.replaces,
@@ -162,5 +174,5 @@ def tell_failed_cancel(state: State, cancel: CancelEntered) -> None:
 def _short_id(state: State, order: Order, sys_id: int) -> int:
     """As in YD, the field holds the group's highest OrderRef when that was the trouble."""
     if order.error_no == ErrorNo.INVALID_GROUP_ORDER_REF:
-        return state.day.traders[order.key[0]].max_refs.get(order.echo.group, 0)
+        return state.day.traders[order.account].max_refs.get(order.group, 0)
     return short_id(sys_id)

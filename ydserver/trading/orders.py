@@ -1,131 +1,400 @@
-"""Orders and quotes that are not done with, and the requests that wait for an exchange."""
+"""An order's way through the core: built, decided, recorded, entered, updated and retired.
 
-from dataclasses import dataclass
+The primary builds an Order `from_frame`, and calls `decide` and then `record`. Every other server
+builds it `from_record`. Both then pass through the same `enter`, and later the same `update`.
+The checks of the account's own books are in ydbooks.
+"""
 
-from ydbooks.order import Ticket
-from ydproto.enums import FINAL_STATUSES, OrderStatus
-from ydproto.generated.flow_pb2 import QuoteEntered
-from ydproto.untracked import Untracked
+import sys
+from typing import Final
 
-RequestKey = tuple[int, int, int]
-"""Account, client and request number. The last is 0 for a raw sender's, or the server's own."""
+from ydbooks.ledger import Ledger
+from ydbooks.order import (
+    ACCEPTED,
+    CANCELED,
+    COMBINATION,
+    FIRST_EXCHANGE_ERROR,
+    LIMIT,
+    MARKET,
+    QUEUING,
+    QUOTE_SIDE,
+    REJECTED,
+)
+from ydproto import layouts
+from ydproto.enums import AccountFlag, OrderFlag, RefControl, SeatSelection, TradingStatus
+from ydproto.errors import ErrorNo
+from ydproto.generated.flow_pb2 import OrderEntered, OrderMissing, OrderUpdated
+from ydproto.generated.request_pb2 import DAY_OPEN
+from ydproto.units import MAX_MONEY, MAX_PRICE, SCALE
+from ydproto.wire import HEADER_SIZE, Down
+from ydserver.trading import cancels
+from ydserver.trading.conditional import keeping
+from ydserver.trading.decision import Routing
+from ydserver.trading.live import GROUPS, Order, RequestKey, Unanswered
+from ydserver.trading.notices import NOBODY, order_body, tell, tell_order
+from ydserver.trading.state import Day, State, Trader
 
+MAX_ORDERS = 1 << 24
+"""Accepted orders in a day. Rejected ones do not count, or one account could use up the day."""
 
-class Echo(Untracked):
-    """What the books have no use for, and notifications repeat."""
+MAX_GIVEN_UP = 8192
+"""How many given-up orders are remembered: twice the requests at which a seat is full."""
 
-    group: int = 0
-    group_control: int = 0
-    seat_selection: int = 0
-    seat_asked: int = 0
-    user_ref: int = 0
+UNWATCHED: Final = frozenset({OrderFlag.REQUEST_FOR_QUOTE, OrderFlag.MARK})
+"""The flags of orders that are never told as accepted, or as missing."""
 
+HIGHEST_PRICE: Final = MAX_PRICE / SCALE
+"""In yuan, as prices are on the wire."""
 
-class Order(Untracked):
-    local_id: int
-    key: RequestKey
-    ticket: Ticket
-    order_ref: int
-    echo: Echo
-    exchange_ref: int
-    seat: str
-    connection: int
-    epoch: int
-    made_at: int
-    held: Ticket | None = None
-    """What it has reserved; None only if the server rejected it."""
-    waiting: int = 0
-    """The serial number of its Unanswered, while it has one."""
-    status: int = OrderStatus.ACCEPTED
-    traded: int = 0
-    error_no: int = 0
-    sys_id: int = -1
-    time: int = -1
-    cancel_time: int = -1
-    triggered: bool = False
-    filled: int = 0
-    cost: int = 0
-    """Lots, and the sum of price times lots, by the trades that are booked."""
-    unbooked: int = 0
-    """Lots whose trades could not be booked. `traded` leaves them out."""
-    cancels: tuple[int, ...] = ()
-    """The serial numbers of those that the exchange has not answered, oldest first."""
-    quote: int = 0
-    """The local ID of the quote whose side it is."""
-    is_external: bool = False
-    was_held: bool = False
-    is_missing: bool = False
-    is_clearing: bool = False
-    call_offs: int = 0
-    """How many cancels and sweeps have covered it. They keep an unsent order from leaving."""
-    sweeps: tuple["Sweeping", ...] = ()
-    """Those that cannot cancel it, and wait for the exchange's first answer to it."""
+_FRAME_SIZE: Final = HEADER_SIZE + layouts.ORDER.size
+_unpack: Final = layouts.ORDER.unpack_from
+_SELECTIONS: Final = frozenset(map(int, SeatSelection))
+_CONTROLS: Final = frozenset(map(int, RefControl))
+_REF_CHECK: Final = int(AccountFlag.ORDER_REF_CHECK)
+_NOTIFY_ACCEPT: Final = int(AccountFlag.NOTIFY_ORDER_ACCEPT)
+_REF_UNUSED: Final = frozenset(
+    {
+        ErrorNo.INVALID_ORDER_REF,
+        ErrorNo.INVALID_GROUP_ORDER_REF,
+        ErrorNo.INVALID_ORDER_GROUP_ID,
+        ErrorNo.QUOTE_NOT_SUPPORTED,
+    }
+)
 
-
-class Quote(Untracked):
-    entered: QuoteEntered
-    sides: tuple[Order, ...]
-    """The bid, then the ask; an empty side is left out."""
-    waiting: int = 0
-    sys_id: int = -1
-    bid_sys_id: int = 0
-    ask_sys_id: int = 0
-    has_arrived: bool = False
-    """The exchange has said something of it that could not be read, so it is never sent again."""
-    cancels: tuple[int, ...] = ()
-
-    @property
-    def is_finished(self) -> bool:
-        return all(side.status in FINAL_STATUSES for side in self.sides)
+# Deciding
 
 
-@dataclass
-class Sweeping:
-    """A cancel of many orders, whose answer waits for the last of them."""
+def from_frame(frame: bytes, key: RequestKey, made_at: int) -> Order:
+    """The order in a client's frame. A field that no order can have sets its error number."""
+    if len(frame) < _FRAME_SIZE:
+        frame = frame.ljust(_FRAME_SIZE, b"\0")  # an older version of the layout
+    price: float
+    trigger_price: float
+    (
+        instrument, direction, offset, hedge, selection, price, volume, order_ref, kind, flag, seat,
+        group, control, trigger_type, attribute, user_ref, min_volume, trigger_price,
+    ) = _unpack(frame, HEADER_SIZE)  # fmt: skip
+    units = round(price * SCALE) if abs(price) <= HIGHEST_PRICE else 0
+    order = Order(
+        key, order_ref, made_at, instrument, direction, offset, hedge, kind, units, volume
+    )
+    order.flag, order.attribute, order.min_volume = flag, attribute, min_volume
+    order.group, order.group_control, order.user_ref = group, control, user_ref
+    order.seat_selection, order.seat_asked, order.trigger_type = selection, seat, trigger_type
+    if trigger_price:
+        order.trigger_price = to_units(trigger_price)
+    # A NaN is neither above nor below the highest price.
+    is_sound = order.type == MARKET or abs(price) <= HIGHEST_PRICE
+    if order.flag == QUOTE_SIDE:
+        order.error_no = ErrorNo.ORDER_FLAG_NOT_SUPPORTED
+    elif not (is_sound and abs(trigger_price) <= HIGHEST_PRICE):
+        order.error_no = ErrorNo.ORDER_FIELD_ERROR
+    return order
 
-    key: RequestKey | None
-    waiting: int = 0
-    cancelled: int = 0
-    left: int = 0
+
+def to_units(price: float) -> int:
+    """A price from the wire as an integer, or 0 if it is out of range or not a number."""
+    return round(price * SCALE) if abs(price) <= HIGHEST_PRICE else 0
 
 
-class Unanswered(Untracked):
-    """A request that was accepted here, and that the exchange has not answered."""
-
-    serial: int
-    seq: int
-    key: RequestKey
-    order: Order
-    """For a quote, its first side."""
-    is_cancel: bool = False
-    quote: Quote | None = None
-    sweep: Sweeping | None = None
-    """Set on each cancel that the server itself makes."""
+def decide(day: Day, trader: Trader, routing: Routing, order: Order) -> None:
+    """Give a client's order its local ID, and either a seat or an error number or MUST_WAIT."""
+    ledger = trader.ledger
+    identify(day, order)
+    error_no = check_request(trader, ledger, order) or order.error_no
+    order.error_no = error_no or place(day, ledger, routing, order)
 
 
-class Placed:
-    """Whose order each of the exchanges' IDs is: all that are live, and the latest finished."""
+def identify(day: Day, order: Order) -> None:
+    """Give an order the next local ID, and look up its instrument."""
+    order.local_id = day.last_local_id + 1
+    catalog = day.catalog
+    contract = None if order.flag == COMBINATION else catalog.contracts.get(order.instrument)
+    if contract is None and (instrument := catalog.instrument_of(order)) is not None:
+        contract = catalog.contract(instrument.ref)
+    if contract is not None:
+        order.contract, order.exchange_ref = contract, contract.exchange_ref
 
-    REMEMBERED = 65_536
-    """Finished ones, at least. A cancel of an older one finds no such order."""
 
-    def __init__(self) -> None:
-        self._live: dict[int, Order] = {}
-        self._finished: dict[int, int] = {}
-        self._older: dict[int, int] = {}
+def check_request(trader: Trader, ledger: Ledger, order: Order) -> int:
+    """Check the OrderRef, the group and the choice of seat."""
+    group, ref = order.group, order.order_ref
+    if group >= GROUPS:
+        return ErrorNo.INVALID_ORDER_GROUP_ID
+    if group:
+        highest = trader.max_refs.get(group, 0)
+        if ref <= highest or (ref > highest + 1 and order.group_control == RefControl.INCREASE_ONE):
+            return ErrorNo.INVALID_GROUP_ORDER_REF
+    elif ledger.flags & _REF_CHECK:
+        _, client, request = order.key
+        if ref <= trader.clients[client].last_refs[1 if request else 0]:
+            return ErrorNo.INVALID_ORDER_REF
+    if (order.seat_selection or order.group_control) and not (
+        order.seat_selection in _SELECTIONS and order.group_control in _CONTROLS
+    ):
+        return ErrorNo.ORDER_FIELD_ERROR
+    return 0
 
-    def add(self, order: Order, sys_id: int) -> None:
-        self._live[sys_id << 8 | order.exchange_ref] = order
 
-    def retire(self, order: Order, sys_id: int) -> None:
-        if self._live.pop(key := sys_id << 8 | order.exchange_ref, None):
-            self._finished[key] = order.key[0]
-            if len(self._finished) == self.REMEMBERED:
-                self._older, self._finished = self._finished, {}
+def check_day(day: Day, ledger: Ledger, routing: Routing) -> int:
+    """Check that this account may place any order at all now."""
+    if day.orders - day.refused >= MAX_ORDERS:
+        return ErrorNo.MEMORY_EXCEED
+    if day.stage != DAY_OPEN:
+        return ErrorNo.NOT_PROPER_TIME
+    if day.stopped:
+        return ErrorNo.NO_TRADING_RIGHT
+    if not ledger.confirmed_at and routing.settings.require_statement_confirmed:
+        return ErrorNo.STATEMENT_NOT_CONFIRMED
+    return 0
 
-    def find(self, exchange_ref: int, sys_id: int) -> tuple[int, int] | None:
-        """Its account, and its local ID or, once it is done with, 0."""
-        if order := self._live.get(key := sys_id << 8 | exchange_ref & 255):
-            return order.key[0], order.local_id
-        account = self._finished.get(key, self._older.get(key))
-        return None if account is None else (account, 0)
+
+def place(day: Day, ledger: Ledger, routing: Routing, order: Order) -> int:
+    """Check an order against the books and find its seat. Returns an error, MUST_WAIT or 0."""
+    if error_no := check_day(day, ledger, routing):
+        return error_no
+    contract = order.contract
+    is_plain = contract is not None and order.type != MARKET and not contract.legs
+    order.base_price = order.price if is_plain else ledger.base_price(order)
+    error_no = ledger.check(order)
+    if error_no and is_allowed_in_auction(routing, order, error_no):
+        error_no = ledger.check(order, in_auction=True)
+    if not (error_no or is_plain) and ledger.lacks_price(order):
+        return ErrorNo.NO_PRICE_FOR_MARGIN
+    return error_no or routing.route((order,))
+
+
+def is_allowed_in_auction(routing: Routing, order: Order, error_no: int) -> bool:
+    """True if an auction is on, and this refusal is one that an auction may lift."""
+    return (
+        error_no == ErrorNo.POSSIBLE_SELF_TRADE
+        and order.contract is not None
+        and routing.status(order.contract.instrument) == TradingStatus.AUCTION
+    )
+
+
+def record(state: State, trader: Trader, order: Order) -> bytes:
+    """Enter a decided order as the next record, and return that record's OrderEntered."""
+    entered = OrderEntered()
+    write(entered, order, trader.ledger)
+    state.seq += 1
+    enter(state, trader, order)
+    return entered.SerializeToString()
+
+
+def write(entered: OrderEntered, order: Order, ledger: Ledger) -> None:
+    """Put a decided order into a record."""
+    entered.account, entered.client, entered.request = order.key
+    entered.local_id, entered.order_ref = order.local_id, order.order_ref
+    entered.instrument, entered.price, entered.volume = order.instrument, order.price, order.volume
+    entered.hedge, entered.seat, entered.made_at = order.hedge, order.seat, order.made_at
+    # Setting a field costs far more than testing it, and these are mostly 0.
+    if order.direction:
+        entered.direction = order.direction
+    if order.offset:
+        entered.offset = order.offset
+    if order.type:
+        entered.type = order.type
+    if order.connection or order.error_no:
+        entered.connection, entered.error_no = order.connection, order.error_no
+    if order.base_price != order.price:
+        entered.base_price = order.base_price
+    if profit := ledger.position_profit:
+        entered.position_profit = max(-MAX_MONEY, min(profit, MAX_MONEY))
+    if (
+        order.flag
+        or order.trigger_type
+        or order.trigger_price
+        or order.attribute
+        or order.min_volume
+    ):
+        more = entered.extras
+        more.flag, more.attribute, more.min_volume = order.flag, order.attribute, order.min_volume
+        more.trigger_type, more.trigger_price = order.trigger_type, order.trigger_price
+    if (
+        order.group
+        or order.group_control
+        or order.seat_selection
+        or order.seat_asked
+        or order.user_ref
+    ):
+        more = entered.extras
+        more.group, more.group_control = order.group, order.group_control
+        more.seat_selection, more.seat_asked = order.seat_selection, order.seat_asked
+        more.user_ref = order.user_ref
+
+
+# Applying
+
+
+def from_record(day: Day, entered: OrderEntered) -> Order:
+    """The order that `write` has put into a record."""
+    key = entered.account, entered.client, entered.request
+    order = Order(
+        key, entered.order_ref, entered.made_at, entered.instrument, entered.direction,
+        entered.offset, entered.hedge, entered.type, entered.price, entered.volume,
+    )  # fmt: skip
+    order.base_price = entered.base_price if entered.HasField("base_price") else order.price
+    order.seat, order.connection = sys.intern(entered.seat), entered.connection
+    order.error_no = entered.error_no
+    if entered.HasField("extras"):
+        more = entered.extras
+        order.flag, order.attribute, order.min_volume = more.flag, more.attribute, more.min_volume
+        order.trigger_type, order.trigger_price = more.trigger_type, more.trigger_price
+        order.group, order.group_control = more.group, more.group_control
+        order.seat_selection, order.seat_asked = more.seat_selection, more.seat_asked
+        order.user_ref = more.user_ref
+    identify(day, order)
+    order.local_id = entered.local_id
+    return order
+
+
+def enter(state: State, trader: Trader, order: Order, by_client: bool = True) -> None:
+    """Count an order, and either tell its rejection or reserve for it and list it for its seat."""
+    count(state, trader, order, by_client)
+    if order.error_no:
+        tell_order(state, order, order.key)
+    else:
+        order.waiting = state.await_answer(Unanswered(order.key, order))
+        reserve(state, trader, order)
+
+
+def enter_external(state: State, order: Order, sys_id: int) -> None:
+    """Enter an order that is at the exchange already, and that no client here has placed."""
+    trader = state.day.traders[order.account]
+    count(state, trader, order, by_client=False)
+    order.is_external, order.sys_id = True, sys_id
+    order.unbooked = state.day.unbooked_lots.pop((order.seat, sys_id), 0)
+    state.day.placed.add(order, sys_id)
+    reserve(state, trader, order)
+
+
+def count(state: State, trader: Trader, order: Order, by_client: bool) -> None:
+    """Use up an order's local ID and, if a client asked for it, its request and its OrderRef."""
+    day = state.day
+    order.epoch = state.epoch
+    day.orders += 1
+    if order.local_id > day.last_local_id:
+        day.last_local_id = order.local_id
+    if order.error_no:
+        order.status = REJECTED
+        day.refused += 1
+    if not by_client:
+        return
+    _, client, request = order.key
+    if request:
+        trader.clients[client].last_request = request
+    if order.error_no and order.error_no in _REF_UNUSED:
+        return
+    group, ref = order.group, order.order_ref
+    if ref > trader.max_refs.get(group, 0):
+        trader.max_refs[group] = ref
+    if not group:
+        refs, numbered = trader.clients[client].last_refs, 1 if request else 0
+        if ref > refs[numbered]:
+            refs[numbered] = ref
+    elif not order.error_no:
+        trader.by_ref[group, ref] = order.local_id
+
+
+def reserve(state: State, trader: Trader, order: Order) -> None:
+    """Make an accepted order live, with its reservation in the account's books."""
+    day, ledger, local_id = state.day, trader.ledger, order.local_id
+    ledger.enter(order)
+    if local_id > day.last_accepted:
+        day.last_accepted = local_id
+    day.live[local_id] = trader.live[local_id] = order
+    if not order.flag and order.type != MARKET:
+        day.catalog.order_prices[order.instrument] = order.price
+    if ledger.flags & _NOTIFY_ACCEPT and not (order.is_external or order.flag in UNWATCHED):
+        tell_order(state, order)
+
+
+def updated(state: State, it: OrderUpdated) -> None:
+    order = state.day.live[it.local_id]
+    update(state, order, it.status, it.traded, it.sys_id, it.error_no, it.time, it.triggered)
+
+
+def update(
+    state: State,
+    order: Order,
+    status: int,
+    traded: int,
+    sys_id: int,
+    error_no: int,
+    time: int,
+    triggered: bool,
+) -> None:
+    """Take an order to its next state, and tell its account."""
+    day, answers = state.day, NOBODY
+    trader = day.traders[order.account]
+    ledger = trader.ledger
+    if order.status == ACCEPTED:
+        if order.waiting:
+            answers, order.waiting = state.take_answered(order.waiting, error_no).key, 0
+        if order.is_missing:
+            day.missing.pop(order.local_id, None)
+        order.time = time
+        if status != REJECTED and sys_id:
+            order.sys_id = sys_id
+            day.placed.add(order, sys_id)
+        if status == QUEUING and order.type == LIMIT and order.flag <= QUOTE_SIDE:
+            day.catalog.note_shown(order.instrument, order.price)
+    order.error_no, order.triggered = error_no, order.triggered or triggered
+    if order.unbooked:
+        traded = max(traded - order.unbooked, min(order.filled, traded))
+        order.error_no = ErrorNo.REPORT_NOT_BOOKED
+    ledger.update(order, status, traded, order.sys_id, order.error_no)
+    awaits_trades = traded > 0 and ledger.awaits_trades(order)
+    if awaits_trades:
+        day.owed_trades.add(order.local_id)
+    elif order.unbooked:
+        day.owed_trades.discard(order.local_id)
+    if status == CANCELED:
+        order.cancel_time = time
+    if status > QUEUING and 0 < error_no < FIRST_EXCHANGE_ERROR:
+        _note_given_up(day.given_up, order)
+    if status > QUEUING and (order.cancels or order.quote):
+        cancels.tell_final(state, order, answers)
+    else:
+        tell_order(state, order, answers)
+    if status > QUEUING and not awaits_trades:
+        retire(state, trader, order)
+    if order.awaited_by:
+        cancels.release_mass_cancels(state, order)
+
+
+def _note_given_up(given_up: dict[int, Order], order: Order) -> None:
+    given_up[order.local_id] = order
+    if len(given_up) > MAX_GIVEN_UP:
+        del given_up[next(iter(given_up))]
+
+
+def missing(state: State, it: OrderMissing) -> None:
+    """Tell that the exchange has not answered an order for a long time."""
+    order = state.day.missing[it.local_id] = state.day.live[it.local_id]
+    order.is_missing, order.time = True, it.time
+    tell(state, order.account, 0, Down.MISSING_ORDER, order_body(order, 0, -1))
+
+
+def retire(state: State, trader: Trader, order: Order) -> None:
+    """Forget an order that is final, and whose trades are all booked."""
+    day, local_id = state.day, order.local_id
+    del day.live[local_id], trader.live[local_id]
+    day.placed.retire(order, order.sys_id)
+    if order.quote:
+        retire_quote_if_done(state, order.quote)
+    elif order.group:
+        trader.by_ref.pop((order.group, order.order_ref), None)
+    if local_id in day.conditional.protecting:
+        keeping.follow_order(state, order)
+
+
+def retire_quote_if_done(state: State, local_id: int) -> None:
+    day = state.day
+    quote = day.quotes[local_id]
+    if not quote.waiting and not any(side.local_id in day.live for side in quote.sides):
+        del day.quotes[local_id]
+        first = quote.sides[0]
+        day.placed_quotes.retire(first, quote.sys_id)
+        day.traders[first.account].by_ref.pop((first.group, first.order_ref), None)

@@ -8,16 +8,17 @@ from typing import NamedTuple
 from mypy_extensions import mypyc_attr
 
 from ydbooks.ledger import Ledger
+from ydbooks.order import FIRST_EXCHANGE_ERROR
 from ydbooks.reference.catalog import Catalog
 from ydbooks.reference.contracts import Contract
 from ydproto.generated.day_pb2 import Fact
 from ydproto.generated.flow_pb2 import Sweep
 from ydproto.generated.request_pb2 import DAY_OPEN, Answer, DayStage
-from ydserver.held.index import HeldOrders
-from ydserver.trading.orders import Order, Placed, Quote, RequestKey, Sweeping, Unanswered
+from ydserver.trading.conditional.index import ConditionalOrders
+from ydserver.trading.live import CancelCount, Order, Placed, Quote, RequestKey, Unanswered
 
-LINES_AT_ONCE = 512
-"""A line is an instrument that an account has touched."""
+INSTRUMENTS_AT_ONCE = 512
+"""How many instruments, summed over accounts, one step looks through."""
 
 Notice = tuple[int, bytes]
 """The account, and the frame as it is sent."""
@@ -42,6 +43,9 @@ class Client:
 @dataclass
 @mypyc_attr(serializable=True)
 class Trader:
+    """One account: its books, its clients and its live orders."""
+
+    name: str
     _ledger: Ledger
     facts: list[Fact]
     """Its own, as the day started."""
@@ -60,7 +64,7 @@ class Trader:
 
     @property
     def ledger(self) -> Ledger:
-        """It takes everybody's changes only now, since all ledgers at once would take too long."""
+        """The ledger, which takes everybody's changes only now: all at once would take too long."""
         while self._taken < len(self._later_facts):
             self._ledger.add(self._later_facts[self._taken])
             self._taken += 1
@@ -94,16 +98,16 @@ class Ranking(NamedTuple):
     wall_time: int
 
 
-class Walk(NamedTuple):
+class MassCancel(NamedTuple):
     """A sweep, and the IDs that it has yet to look at."""
 
     sweep: Sweep
     key: RequestKey
-    tally: Sweeping | None
+    progress: CancelCount | None
     """None if it is the end of the day, which expires orders and cancels none."""
     orders: deque[int]
-    held: deque[int]
-    last_held: int
+    conditional: deque[int]
+    last_conditional: int
     last_order: int
 
 
@@ -119,6 +123,8 @@ class Day:
     is_ending: bool = False
     """It is settled, and its last orders expire or have expired."""
     stopped: bool = False
+    has_monitor_rules: bool = False
+    """True if a risk rule may restrict some account after the event."""
     revision: int = 0
     catalog: Catalog = field(default_factory=Catalog)
     facts: list[Fact] = field(default_factory=list)
@@ -148,13 +154,14 @@ class Day:
     placed_quotes: Placed = field(default_factory=Placed)
     owed_trades: set[int] = field(default_factory=set)
     """Live orders whose reports count lots for which no trade has come."""
-    walks: deque[Walk] = field(default_factory=deque)
+    mass_cancels: deque[MassCancel] = field(default_factory=deque)
+    """The mass cancels that have orders yet to look at, in the order of their turns."""
     missing: dict[int, Order] = field(default_factory=dict)
     given_up: dict[int, Order] = field(default_factory=dict)
     """The latest orders that were cleared or called never placed, in case the exchange has one."""
     trades: dict[tuple[str, int], BookedTrade] = field(default_factory=dict)
     """By seat and ID, where the exchange may take them back."""
-    held: HeldOrders = field(default_factory=HeldOrders)
+    conditional: ConditionalOrders = field(default_factory=ConditionalOrders)
     rankings: dict[str, Ranking] = field(default_factory=dict)
     done: dict[str, tuple[int, Answer]] = field(default_factory=dict)
     """The checksum and the answer of each request with an ID that took effect."""
@@ -163,9 +170,9 @@ class Day:
     """The wall time of each exchange's latest marks, or 0 if some price was stale then."""
     unbooked_lots: Counter[tuple[str, int]] = field(default_factory=Counter)
     """By seat and the exchange's ID of an order that was not known when they traded."""
-    sweeps: Counter[int | None] = field(default_factory=Counter)
+    mass_cancel_counts: Counter[int | None] = field(default_factory=Counter)
     """How many by account, and for everybody under None. Cancel-on-disconnect is not counted."""
-    sweeps_in_doubt: defaultdict[int | None, dict[bytes, int]] = field(
+    mass_cancels_in_doubt: defaultdict[int | None, dict[bytes, int]] = field(
         default_factory=lambda: defaultdict(dict)
     )
     """By account: each serialised Sweep, with the last local ID that it covers."""
@@ -174,11 +181,11 @@ class Day:
 
     def some_accounts(self, first: int) -> Iterator[int]:
         """From `first` on, as many as there is time to walk through in one step."""
-        lines = 0
+        instruments = 0
         for account in range(first, len(self.traders)):
             yield account
-            lines += 1 + len(self.traders[account].ledger.infos)
-            if lines >= LINES_AT_ONCE:
+            instruments += 1 + len(self.traders[account].ledger.infos)
+            if instruments >= INSTRUMENTS_AT_ONCE:
                 return
 
     def refresh_some_ledgers(self) -> None:
@@ -217,8 +224,10 @@ class State:
     """Reports that wait for an operator, by ID, each a serialised Unbooked. They outlast a day."""
     unlisted: int = 0
     """How many more there were when that list was full."""
-    notices: list[Notice] = field(default_factory=list)
-    """Of the record that is being applied."""
+    notices: deque[tuple[int, int, bytes]] = field(default_factory=deque)
+    """Notifications that wait for a commit: the sequence number, the account and the frame."""
+    to_send: list[Unanswered] = field(default_factory=list)
+    """The newest requests, until the primary hands them to their seats."""
 
     @property
     def unbooked_count(self) -> int:
@@ -227,4 +236,33 @@ class State:
     @property
     def outstanding(self) -> int:
         """Unanswered requests, and the orders that sweeps have yet to look at."""
-        return len(self.unanswered) + sum(len(walk.orders) for walk in self.day.walks)
+        return len(self.unanswered) + sum(len(it.orders) for it in self.day.mass_cancels)
+
+    def note_decided(self, key: RequestKey) -> None:
+        """Note that a client's request is decided, so that a repeat of it is not."""
+        account, client, request = key
+        if request:
+            self.day.traders[account].clients[client].last_request = request
+
+    def await_answer(self, request: Unanswered) -> int:
+        """List a new request as unanswered, and return its serial number."""
+        self.last_serial += 1
+        request.serial, request.seq = self.last_serial, self.seq
+        self.unanswered[request.serial] = request
+        self.to_send.append(request)
+        if request.count is None:
+            self.seats[request.order.seat].waiting += 1
+            self.day.traders[request.key[0]].waiting += 1
+        return request.serial
+
+    def take_answered(self, serial: int, error_no: int = 0) -> Unanswered:
+        """Take a request off the list of those that are unanswered."""
+        request = self.unanswered.pop(serial)
+        if request.count is None:
+            seat = self.seats[request.order.seat]
+            seat.waiting -= 1
+            self.day.traders[request.key[0]].waiting -= 1
+            was_sent = not 0 < error_no < FIRST_EXCHANGE_ERROR
+            if serial > seat.last_answered and was_sent and not request.is_cancel:
+                seat.last_answered = serial
+        return request

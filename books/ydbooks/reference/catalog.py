@@ -36,7 +36,8 @@ class Catalog:
         """Without limit prices: the lowest and the highest that the exchange is seen to allow."""
         self.in_use: set[int] = set()
         """Instruments that some account has held or ordered, and their underlyings."""
-        self._contracts: dict[int, Contract] = {}
+        self.contracts: dict[int, Contract] = {}
+        """Those that have been asked for, by reference."""
         self._settled: Mapping[int, int] = {}
 
     def add(self, fact: Fact) -> None:
@@ -90,10 +91,10 @@ class Catalog:
         return 0
 
     def contract(self, ref: int) -> Contract:
-        contract = self._contracts.get(ref)
+        contract = self.contracts.get(ref)
         if contract is None:
             instrument = self.instruments[ref]
-            contract = self._contracts[ref] = Contract(instrument, self.parameters)
+            contract = self.contracts[ref] = Contract(instrument, self.parameters)
             contract.pre_settlement = self._settled.get(ref, contract.pre_settlement)
             if instrument.HasField("underlying"):
                 contract.underlying = self.contract(instrument.underlying)
@@ -139,6 +140,6 @@ class Catalog:
     def settled_at(self, prices: Mapping[int, int]) -> "Catalog":
         """The same, before any tick, with these as the previous settlement prices."""
         settled = copy.copy(self)
-        settled.ticks, settled.order_prices, settled._contracts = {}, {}, {}
+        settled.ticks, settled.order_prices, settled.contracts = {}, {}, {}
         settled._settled = prices
         return settled

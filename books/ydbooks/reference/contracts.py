@@ -49,6 +49,9 @@ class Contract:
     def __init__(self, instrument: Instrument, parameters: Mapping[tuple[str, str], str]) -> None:
         self.instrument = instrument
         self.ref = instrument.ref
+        self.id = instrument.id
+        self.exchange = instrument.exchange
+        self.exchange_ref = instrument.exchange_ref
         self.rules = rules_of(instrument.exchange)
         self.is_stock = self.rules.is_stock_exchange
         self.scopes = scopes_of(instrument)

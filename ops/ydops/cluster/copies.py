@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from ydcluster.config import Config
 from ydproto.errors import SetupError
 from ydproto.generated.flow_pb2 import OrderEntered, Record
-from ydserver.records import check_level, records_in
+from ydserver.trading.formats import check_level, records_in
 from ydstorage.batch import Batch, Damaged
 from ydstorage.store import Store
 

@@ -23,7 +23,7 @@ from ydproto.errors import SetupError
 from ydproto.framing import LENGTH, frame
 from ydproto.generated.flow_pb2 import PrimaryForced, Record, Records
 from ydproto.text import read_text
-from ydserver.trading.decide.orders import MAX_ORDERS
+from ydserver.trading.orders import MAX_ORDERS
 from ydstorage import repair
 from ydstorage.batch import MAX_PAYLOAD, Batch, Damaged, Point, seal, unseal
 from ydstorage.folder import Identity, lock, sync_folder

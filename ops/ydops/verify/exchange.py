@@ -14,7 +14,7 @@ from ydops.verify.replay import Lots, Replay, ReplayedDay, lots_of
 from ydproto.enums import Direction, OrderFlag, OrderStatus, OrderType, PositionDirection
 from ydproto.errors import ErrorNo
 from ydproto.units import to_units
-from ydserver.trading.orders import Order
+from ydserver.trading.live import Order
 from ydserver.trading.state import Day
 
 if TYPE_CHECKING:
@@ -125,7 +125,7 @@ class _DayComparison:
         ours: Counter[tuple[int, str, str, int, int]] = Counter()
         for trade in booked.trades:
             if order := self._orders.get(trade.local_id):
-                ref = trade.leg if trade.HasField("leg") else order.ticket.instrument
+                ref = trade.leg if trade.HasField("leg") else order.instrument
                 instrument = day.catalog.instruments[ref].id
                 ours[trade.trade_id, _name(order), instrument, trade.price, trade.volume] += 1
         theirs, lots = Counter[tuple[int, str, str, int, int]](), booked.carried.copy()
@@ -203,16 +203,16 @@ def _name(order: Order) -> str:
 
 
 def _terms(day: Day, order: Order) -> tuple[str, str, int, int, int, int]:
-    ticket, catalog = order.ticket, day.catalog
-    is_combination = ticket.flag == OrderFlag.COMBINATION
-    name = (catalog.combinations if is_combination else catalog.instruments)[ticket.instrument].id
+    catalog = day.catalog
+    is_combination = order.flag == OrderFlag.COMBINATION
+    name = (catalog.combinations if is_combination else catalog.instruments)[order.instrument].id
     has_price = not (
         is_combination
-        or ticket.flag == OrderFlag.EXERCISE_TOGETHER
-        or (ticket.type == OrderType.MARKET and not order.is_external)
+        or order.flag == OrderFlag.EXERCISE_TOGETHER
+        or (order.type == OrderType.MARKET and not order.is_external)
     )
-    account = day.traders[order.key[0]].ledger.account.id
-    return account, name, ticket.direction, ticket.offset, ticket.price * has_price, ticket.volume
+    account = day.traders[order.account].ledger.account.id
+    return account, name, order.direction, order.offset, order.price * has_price, order.volume
 
 
 def client_mismatches(

@@ -17,9 +17,9 @@ from ydproto.generated.request_pb2 import DAY_ENDED
 from ydproto.layouts import OrderNotice, TradeNotice
 from ydproto.units import to_units
 from ydproto.wire import DOWN_HEADER, HEADER_SIZE, Down
-from ydserver.trading.apply import apply
+from ydserver.trading.live import Order
 from ydserver.trading.notices import order_body
-from ydserver.trading.orders import Order
+from ydserver.trading.records import replay_record
 from ydserver.trading.state import NEW_DAY, Day, Notice, State
 from ydstorage.batch import Batch
 
@@ -93,7 +93,7 @@ class ReplayedDay:
         """Each order's account and latest notice, as they were placed. External ones come last."""
         for order in self.day.live.values():
             if order.status == OrderStatus.ACCEPTED:  # unanswered, so no notice has been sent
-                self._keep_order_notice(order.key[0], order_body(order, 0, -1))
+                self._keep_order_notice(order.account, order_body(order, 0, -1))
         for key in sorted(self._order_notices):
             account, body = self._order_notices[key]
             yield account, _order(body)
@@ -154,7 +154,7 @@ class Replay:
         if keeps_booked and record.decided.HasField("day_ended"):
             unfinished = (o for o in day.live.values() if o.status not in FINAL_STATUSES)
             self.today.expired.update(order.local_id for order in unfinished)
-        notices = apply(self.state, record)
+        notices = replay_record(self.state, record)
         if self.state.day is not day:
             self.days.append(ReplayedDay(self.state.day))
         elif keeps_booked and self.days:

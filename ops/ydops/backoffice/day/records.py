@@ -14,7 +14,7 @@ from ydproto import releases
 from ydproto.generated.day_pb2 import Fact
 from ydproto.generated.flow_pb2 import LevelRaised, Record, Records
 from ydproto.generated.request_pb2 import DayPart
-from ydserver.passwords import hash_password
+from ydserver.clients.passwords import hash_password
 from ydstorage.batch import Batch
 
 MAX_PART_BYTES = 256 * 1024

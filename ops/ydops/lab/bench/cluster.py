@@ -21,7 +21,7 @@ from ydops.lab.bench.measure import PATIENCE, Processes, within
 from ydops.lab.scratch import ScratchCluster, scratch_folder
 from ydproto.generated.day_pb2 import Instrument
 from ydproto.units import SCALE
-from ydserver.passwords import hash_password
+from ydserver.clients.passwords import hash_password
 
 PRICE = 3200
 _MISS_BY = 100

@@ -1,40 +1,29 @@
-"""The trading core alone: each order is decided and applied, and so is the exchange's answer."""
+"""The trading core alone: each order is decided, encoded and applied, and so is its answer."""
 
 import time
 from collections.abc import Sequence
 
-from ydbooks.order import Ticket
 from ydcluster.config import DEFAULT_SEAT, Trading
+from ydproto import layouts, wire
 from ydproto.enums import Direction, Hedge, Offset, OrderStatus, OrderType, TradingStatus
 from ydproto.generated.day_pb2 import Instrument
 from ydproto.generated.flow_pb2 import ClientJoined, Record, Records
 from ydproto.generated.seat_pb2 import Report
 from ydproto.layouts import OrderBody
-from ydserver.trading.apply import apply
-from ydserver.trading.decide.orders import decide_order
-from ydserver.trading.decide.reports import decide_report
-from ydserver.trading.decide.venues import Route
-from ydserver.trading.orders import Order
+from ydserver.trading import orders, reports
+from ydserver.trading.live import Order
+from ydserver.trading.records import replay_record
 from ydserver.trading.state import State
 from ydstorage.batch import Batch
-
-_ROUTE = Route(DEFAULT_SEAT, 0)
 
 
 class _OneOpenSeat:
     settings = Trading()
     is_in_doubt = False
 
-    def route(
-        self,
-        account: int,
-        instrument: Instrument,
-        tickets: Sequence[Ticket],
-        selection: int,
-        asked: int,
-        made_at: int,
-    ) -> Route:
-        return _ROUTE
+    def route(self, sides: tuple[Order, ...]) -> int:
+        sides[0].seat, sides[0].connection = DEFAULT_SEAT, 0
+        return 0
 
     def can_call_off(self, order: Order, made_at: int) -> bool:
         return False
@@ -55,23 +44,29 @@ class _OneOpenSeat:
         return 0
 
 
-def orders_per_second(opening: Sequence[Batch], orders: int, price: float) -> float:
+def orders_per_second(opening: Sequence[Batch], count: int, price: float) -> float:
     """The rate for FAK orders that miss, by this thread's processor time."""
-    state, venues = State(), _OneOpenSeat()
+    state, routing = State(), _OneOpenSeat()
     for batch in opening:
         for record in Records.FromString(batch.payload).records:
-            apply(state, record)
-    apply(state, Record(client_joined=ClientJoined(account=0, client=1)))
-    terms = Direction.BUY.value, Offset.OPEN.value, Hedge.SPECULATION.value, 0, price, 1
-    body = OrderBody(0, *terms, 1, OrderType.FAK.value)
-    reports = [
+            replay_record(state, record)
+    replay_record(state, Record(client_joined=ClientJoined(account=0, client=1)))
+    body = OrderBody(
+        0, Direction.BUY, Offset.OPEN, Hedge.SPECULATION, 0, price, 1, 1, OrderType.FAK
+    )
+    frame = wire.up(wire.Up.ORDER, layouts.ORDER.pack(*body))
+    answers = [
         Report(number=n, kind=Report.ORDER, local_id=n, sys_id=n, status=OrderStatus.CANCELED)
-        for n in range(1, orders + 1)
+        for n in range(1, count + 1)
     ]
-    day, started = state.day, time.thread_time()
-    for request, report in enumerate(reports, 1):
-        apply(state, decide_order(day, venues, (0, 1, request), body, 0))
-        apply(state, decide_report(day, DEFAULT_SEAT, report))
+    day, trader, started = state.day, state.day.traders[0], time.thread_time()
+    for request, report in enumerate(answers, 1):
+        order = orders.from_frame(frame, (0, 1, request), 0)
+        orders.decide(day, trader, routing, order)
+        orders.record(state, trader, order)
+        reports.record_update(state, DEFAULT_SEAT, day.live[request], report)
+        state.to_send.clear()
+        state.notices.clear()
     seconds = time.thread_time() - started
-    assert day.last_accepted == orders and not day.live
-    return orders / seconds
+    assert day.last_accepted == count == trader.notifications and not day.live
+    return count / seconds

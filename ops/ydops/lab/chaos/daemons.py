@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 COMMAND = [sys.executable, "-P", "-m", "ydops.lab.chaos.daemons"]
 
-_MODULES = {"ydguard": "ydguard.guard", "ydserver": "ydserver.serve", "ydarb": "ydarb.arbiter"}
+_MODULES = {"ydguard": "ydguard.guard", "ydserver": "ydserver.server", "ydarb": "ydarb.arbiter"}
 
 
 def prefer_source() -> None:

@@ -135,7 +135,8 @@ class Hooks:
                 withholding = False
 
     def patch_order_path(self) -> None:
-        from ydserver.flow import Flow
+        from ydserver.flow.writer import Flow
+        from ydserver.seats import send_first
 
         fired: set[int] = set()
 
@@ -146,10 +147,15 @@ class Hooks:
             if record.held_changed.HasField("order"):
                 self.reach(Point.FIRING)
                 fired.add(record.held_changed.order.local_id)
-            seq = original(flow, record)
-            if flow.may_send(seq) and self._failpoints[Point.SENT_FIRST].effect():
+            return original(flow, record)
+
+        @_around(Flow, "record_order")
+        def record_order(original: _Call, flow: Flow, trader: object, order: Any) -> None:
+            self.reach(Point.RECEIVED)
+            original(flow, trader, order)
+            may_leave = order.waiting and send_first.may_send(flow, flow.state.to_send[-1])
+            if may_leave and self._failpoints[Point.SENT_FIRST].effect():
                 self._withholds_records = True
-            return seq
 
         def stop_withholding() -> None:
             self.reach(Point.SENT_FIRST)
@@ -206,7 +212,7 @@ class Hooks:
 
 def hash_each_password_once() -> None:
     """Caches password checks, or logging in 500 clients would take longer than their scenario."""
-    from ydserver import passwords
+    from ydserver.clients import passwords
 
     passwords.is_right = cache(passwords.is_right)
 

@@ -35,7 +35,7 @@ from ydops.verify.command import verify
 from ydproto.errors import SetupError
 from ydproto.generated.day_pb2 import Instrument
 from ydproto.units import to_float
-from ydserver.trading.decide.orders import MAX_ORDERS
+from ydserver.trading.orders import MAX_ORDERS
 from ydstorage.store import Store
 
 _MAX_JOB_ORDERS = 400_000

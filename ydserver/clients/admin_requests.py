@@ -1,0 +1,125 @@
+"""Takes the requests that have no raw layout, from clients and from ydctl. No I/O."""
+
+import logging
+from collections import deque
+from collections.abc import Callable
+
+from google.protobuf.message import DecodeError
+
+from ydproto.errors import ErrorNo
+from ydproto.generated.cluster_pb2 import Command, CommandReply
+from ydproto.generated.request_pb2 import Answer, Request
+from ydserver.clients.passwords import Secrets
+from ydserver.clients.roster import Roster
+from ydserver.flow.writer import Flow
+from ydserver.trading.accounts import MAX_PASSWORD, new_password
+from ydserver.trading.admin import decide_request
+from ydserver.trading.decision import Decision, Routing
+from ydserver.trading.live import RequestKey
+from ydserver.watcher import Progress
+
+logger = logging.getLogger(__name__)
+
+
+class AdminRequests:
+    """Decides those requests, and keeps each reply to ydctl until its record commits."""
+
+    def __init__(
+        self, flow: Flow, routing: Routing, progress: Progress, roster: Roster, secrets: Secrets
+    ) -> None:
+        self._flow = flow
+        self._venues = routing
+        self._progress = progress
+        self._roster = roster
+        self._secrets = secrets
+        self._replies: deque[tuple[int, CommandReply]] = deque()
+        """Each waits for the commit of that sequence number. The guard bounds their number."""
+        self._to_hash: deque[tuple[Callable[[], bool], Callable[[], None]]] = deque()
+        self._is_hashing = False
+
+    def take_replies(self) -> list[CommandReply]:
+        replies = []
+        while self._replies and self._flow.is_committed(self._replies[0][0]):
+            replies.append(self._replies.popleft()[1])
+        return replies
+
+    def administer(self, command: Command) -> None:
+        def reply(answer: Answer | None) -> None:
+            if answer is None:
+                refusal = "this is not a primary that can commit"
+                self._replies.appendleft((0, CommandReply(refusal=refusal, ticket=command.ticket)))
+            else:
+                done = CommandReply(answer=answer.SerializeToString(), ticket=command.ticket)
+                self._replies.append((self._flow.state.seq, done))
+
+        try:
+            request = Request.FromString(command.administer)
+        except DecodeError:
+            reply(Answer(error_no=ErrorNo.FIELD_ERROR, reason="it is not a request"))
+        else:
+            self.take(request, None, f"operator {command.operator[:200]}", lambda: True, reply)
+
+    def take(
+        self,
+        request: Request,
+        key: RequestKey | None,
+        by: str,
+        is_wanted: Callable[[], bool],
+        then: Callable[[Answer | None], None],
+    ) -> None:
+        """`then` is called at once, or after a password is hashed. It gets None if this server
+        can no longer commit; and None, or no call, once `is_wanted` says no."""
+        flow, wall_time = self._flow, self._flow.wall_time()
+        decision = Decision(
+            flow.state, self._venues, request, key, by, wall_time, self._roster.logins
+        )
+
+        def decide(new_hash: str = "") -> None:
+            if not (self._roster.is_open and is_wanted()):
+                then(None)
+                return
+            decision.new_hash = new_hash
+            if request.HasField("change_held"):
+                self._progress.record(request.change_held.id)
+            record, answer = decide_request(decision)
+            if record is not None:
+                flow.record(record)
+                if decision.is_admin and not answer.HasField("overview"):
+                    kind, about = request.WhichOneof("kind"), request.account or "-"
+                    logger.info("%s: %s for %.64r: error %d", by, kind, about, answer.error_no)
+            then(answer)
+
+        def finish(new_hash: str = "") -> None:
+            self._is_hashing = False
+            decide(new_hash)
+            self._hash_next()
+
+        def hash_if(is_allowed: bool) -> None:
+            assert password is not None
+            self._secrets.hash_password(password, finish) if is_allowed else finish()
+
+        def begin() -> None:
+            if request.HasField("change_password") and decision.is_about_asker:
+                hashed, old = (
+                    decision.trader.ledger.account.password_hash,
+                    request.change_password.old,
+                )
+                self._secrets.check_password(hashed, old, hash_if)
+            else:
+                hash_if(decision.is_admin)
+
+        password = new_password(request)
+        if not (self._roster.is_open and password and len(password) <= MAX_PASSWORD):
+            decide()
+            return
+        self._to_hash = deque(each for each in self._to_hash if each[0]())
+        self._to_hash.append((is_wanted, begin))
+        self._hash_next()
+
+    def _hash_next(self) -> None:
+        """One at a time, so that logins have their turn, and a client that leaves costs nothing."""
+        while self._to_hash and not self._is_hashing:
+            is_wanted, begin = self._to_hash.popleft()
+            if is_wanted():
+                self._is_hashing = True
+                begin()

@@ -1,0 +1,1 @@
+"""The flow on this host: writing and following it, its notifications and its checkpoints."""

@@ -1,0 +1,67 @@
+"""Each account's committed notifications: full pages in LMDB, and the last page in memory."""
+
+import struct
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from mypy_extensions import mypyc_attr
+
+from ydcluster.consensus.log import Log
+from ydproto import wire
+
+PAGE = 256
+
+_KEY = struct.Struct(">II")  # account, page
+
+
+@dataclass
+@mypyc_attr(serializable=True)
+class Pages:
+    """By account: how many full pages it has, and the notifications after them."""
+
+    full_pages: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
+    last_page: defaultdict[int, list[bytes]] = field(default_factory=lambda: defaultdict(list))
+
+
+class History:
+    def __init__(self, log: Log, read_page: Callable[[bytes], bytes], pages: Pages) -> None:
+        self.pages = pages
+        self._log = log
+        self._read_page = read_page
+        self._full_pages, self._last_page = pages.full_pages, pages.last_page
+
+    def start_day(self) -> None:
+        """The new day's pages take the place of the old."""
+        self._full_pages.clear()
+        self._last_page.clear()
+
+    def count(self, account: int) -> int:
+        return self._full_pages[account] * PAGE + len(self._last_page[account])
+
+    def add(self, account: int, frame: bytes) -> None:
+        frames = self._last_page[account]
+        frames.append(frame)
+        if len(frames) == PAGE:
+            self._log.keep_page(_KEY.pack(account, self._full_pages[account]), b"".join(frames))
+            self._full_pages[account] += 1
+            frames.clear()
+
+    def after(self, account: int, count: int) -> list[bytes]:
+        """The notifications after the first `count`, as far as the end of their page."""
+        page, skip = divmod(count, PAGE)
+        if page == self._full_pages[account]:
+            return self._last_page[account][skip:]
+        return wire.take_frames(bytearray(self._full_page(account, page)))[skip:]
+
+    def joined_after(self, account: int, count: int) -> tuple[bytes, int]:
+        """The same as one piece, and how many they are. A whole page is not taken apart."""
+        page, skip = divmod(count, PAGE)
+        if not skip and page < self._full_pages[account]:
+            return self._full_page(account, page), PAGE
+        frames = self.after(account, count)
+        return b"".join(frames), len(frames)
+
+    def _full_page(self, account: int, page: int) -> bytes:
+        key = _KEY.pack(account, page)
+        return self._log.unwritten_page(key) or self._read_page(key)

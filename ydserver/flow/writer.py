@@ -1,0 +1,242 @@
+"""Keeps the trading state in step with the log: by following it, or as primary by writing it."""
+
+import logging
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Final
+
+from mypy_extensions import mypyc_attr
+
+from ydcluster.consensus.node import Node
+from ydcluster.consensus.timing import Millis
+from ydproto.framing import as_field, as_fields
+from ydproto.generated.cluster_pb2 import PRIMARY
+from ydproto.generated.flow_pb2 import EpochStarted, LevelRaised, Record, Records
+from ydproto.generated.seat_pb2 import Report
+from ydserver.flow import origin
+from ydserver.flow.meters import Meters
+from ydserver.flow.notifications import History, Pages
+from ydserver.trading import orders, reports
+from ydserver.trading.formats import records_in
+from ydserver.trading.live import Order
+from ydserver.trading.records import apply
+from ydserver.trading.state import State, Trader
+from ydstorage.batch import MAX_PAYLOAD
+
+logger = logging.getLogger(__name__)
+
+MAX_BATCH_RECORDS = 2048
+
+_RECORDS: Final = Records.RECORDS_FIELD_NUMBER
+_ORDER_ENTERED: Final = Record.ORDER_ENTERED_FIELD_NUMBER
+
+_FOLLOW_BYTES = 32 * 1024
+"""Applied at a time, so that heartbeats stay punctual during a long replay."""
+
+_ANSWER_EXPECTED: Millis = 10
+_UNHURRIED = 256
+
+_READY_WITHIN = 8 * MAX_BATCH_RECORDS
+
+
+@dataclass
+@mypyc_attr(serializable=True)
+class Saved:
+    """All that has come of the records so far."""
+
+    state: State = field(default_factory=State)
+    pages: Pages = field(default_factory=Pages)
+
+
+class Flow:
+    """The trading state, and the records that the primary has applied and not yet sealed."""
+
+    def __init__(
+        self,
+        node: Node,
+        read_page: Callable[[bytes], bytes],
+        wall_time: Callable[[], Millis],
+        meters: Meters,
+        saved: Saved,
+        sends_first: bool,
+    ) -> None:
+        self.state = saved.state
+        self.history = History(node.log, read_page, saved.pages)
+        self.wall_time = wall_time
+        self.meters = meters
+        self.sends_first = sends_first
+        self.before_apply: list[Callable[[Record], None]] = []
+        """Each is shown every record that changes a live order, before it is applied."""
+        self.unrecoverable: deque[int] = deque()
+        """Uncommitted records that a new primary could not read back from the seat."""
+        self.log = node.log
+        self._node = node
+        self._epoch_start: int | None = None
+        self._unsealed: list[bytes] = []
+        """Encoded records."""
+        self._origin = b""
+        self._origins: dict[int, bytes] = {}
+        """Each is kept once the record that opens its day is committed."""
+        self._unhurried = 0
+        """How many of the unsealed records are orders that may be sent first, or marks."""
+        self.seal_at: Millis | None = None
+        """When those are sealed, if no other record has joined them by then."""
+        self.state.to_send.clear()  # what an earlier run had listed, a takeover settles
+
+    @property
+    def is_leading(self) -> bool:
+        """This ydServer may decide: it is primary, and all that it inherited is committed."""
+        return self._epoch_start is not None and self.is_committed(self._epoch_start)
+
+    @property
+    def has_room(self) -> bool:
+        return len(self._unsealed) < MAX_BATCH_RECORDS
+
+    @property
+    def is_behind(self) -> bool:
+        return self.state.seq < self._goal
+
+    @property
+    def _goal(self) -> int:
+        # Nothing is ever cut from a primary's log, so it may run ahead of the commit.
+        return self.log.last.seq if self._node.role == PRIMARY else self.log.committed
+
+    def is_committed(self, seq: int) -> bool:
+        return seq <= self.log.committed
+
+    def saved(self) -> Saved | None:
+        """The state itself for a checkpoint, or None unless it stands at the end of a batch."""
+        return None if self._unsealed else Saved(self.state, self.history.pages)
+
+    def follow(self, now: Millis) -> None:
+        """Apply some of what the log holds, and start the epoch once a new primary has it all."""
+        node, state = self._node, self.state
+        if self.is_behind:
+            for batch in self.log.read(state.seq + 1, _FOLLOW_BYTES):
+                if batch.last > self._goal:
+                    break
+                assert batch.first <= state.seq + 1  # a day may begin within a batch
+                for record in records_in(batch)[state.seq + 1 - batch.first :]:
+                    self._apply(record if state.day.parts else origin.without_the_old_day(record))
+                assert batch.last == state.seq
+                state.to_send.clear()  # it may be at the exchange, until a takeover says not
+                if state.day.mass_cancels:
+                    break  # a mass cancel's records are far more work than their size
+        if state.day.refreshed < len(state.day.traders):
+            state.day.refresh_some_ledgers()
+        node.ready = self.log.committed - state.seq < _READY_WITHIN
+        if node.role == PRIMARY and self._epoch_start is None and not self.is_behind:
+            started = EpochStarted(
+                epoch=self.log.promised,
+                node=node.name,
+                reason=node.promotion.reason,
+                wall_time=self.wall_time(),
+                detect_ms=node.promotion.unheard_for,
+                elect_ms=now - node.promotion.stood_at,
+            )
+            self._epoch_start = self.record(Record(epoch_started=started))
+        if state.level < node.level and self._epoch_start is not None:
+            self._raise_level()
+        node.flow_level = state.level
+
+    def level_waits_for(self) -> list[str]:
+        """The hosts that keep the flow below this release's feature level."""
+        node = self._node
+        if node.role != PRIMARY or self.state.level >= node.level:
+            return []
+        return sorted(name for name, level in node.levels().items() if level < node.level)
+
+    def _raise_level(self) -> None:
+        if (level := min(self._node.levels().values())) > self.state.level:
+            logger.info("every host reads feature level %d, so the flow is raised to it", level)
+            self.record(Record(level_raised=LevelRaised(level=level)))
+
+    def record(self, record: Record) -> int:
+        """Apply a new record at once, so the next decision sees it. Returns its sequence number."""
+        assert self._node.role == PRIMARY
+        for show in self.before_apply:
+            show(record)
+        self._unsealed.append(record.SerializeToString())
+        self._apply(record)
+        seq = self.state.seq
+        self.meters.recorded(record, seq)
+        if record.HasField("marks"):
+            self._unhurried += 1  # an order that is recovered is not checked, and needs none
+        elif self.sends_first and not record.HasField("report"):
+            self.unrecoverable.append(seq)
+        return seq
+
+    def record_order(self, trader: Trader, order: Order) -> None:
+        """Like `record`, for a client's order that has just been decided."""
+        assert self._node.role == PRIMARY
+        state = self.state
+        entered = orders.record(state, trader, order)
+        self._unsealed.append(as_field(_ORDER_ENTERED, entered))
+        self.meters.entered(order.local_id, order.error_no)
+        if self.sends_first and (order.error_no or order.flag):
+            self.unrecoverable.append(state.seq)
+        elif self.sends_first:
+            state.to_send[-1].tag = entered
+            self._unhurried += 1
+
+    def record_update(self, seat: str, order: Order, report: Report) -> bool:
+        """Like `record`, for a report of a live order's next state. False if it is not one."""
+        assert self._node.role == PRIMARY
+        if self.before_apply or not (
+            record := reports.record_update(self.state, seat, order, report)
+        ):
+            return False
+        self._unsealed.append(record)
+        self.meters.updated(
+            order.local_id, report.error_no if order.error_no else 0, self.state.seq
+        )
+        return True
+
+    def seal(self, now: Millis) -> bool:
+        """Append a batch if one is due: whatever arrived during one commit forms the next."""
+        log = self.log
+        # An order that was sent first waits a moment for its answer, so that both take one commit.
+        # Marks wait for company likewise, or they would keep the disk busy when an order comes.
+        if not 0 < len(self._unsealed) == self._unhurried < _UNHURRIED:
+            self.seal_at = None
+        elif self.seal_at is None or now < self.seal_at:
+            self.seal_at = self.seal_at or now + _ANSWER_EXPECTED
+            return False
+        if not self._unsealed or (log.last.epoch == log.promised and log.committed < log.last.seq):
+            return False
+        count = min(len(self._unsealed), MAX_BATCH_RECORDS)
+        while len(payload := as_fields(_RECORDS, self._unsealed[:count])) > MAX_PAYLOAD:
+            assert count > 1
+            count //= 2
+        del self._unsealed[:count]
+        self._unhurried, self.seal_at = 0, None
+        self._node.append(count, payload)
+        self.meters.sealed(log.last.seq)
+        return True
+
+    def publish(self) -> set[int]:
+        """Move committed notifications into the history. Returns the accounts that have news."""
+        accounts: set[int] = set()
+        committed, notices, history = self.log.committed, self.state.notices, self.history
+        while notices and notices[0][0] <= committed:
+            seq, account, frame = notices.popleft()
+            if account >= 0:
+                history.add(account, frame)
+                accounts.add(account)
+            else:
+                history.start_day()
+                if page := self._origins.pop(seq, None):
+                    self.log.keep_page(origin.KEY, page)
+        self.meters.committed(committed)
+        while self.unrecoverable and self.unrecoverable[0] <= committed:
+            self.unrecoverable.popleft()
+        return accounts
+
+    def _apply(self, record: Record) -> None:
+        if record.HasField("day_part"):
+            part = record.day_part
+            self._origin = origin.page_of(self.state) if part.part == 0 else self._origin
+            if part.part + 1 == part.parts:
+                self._origins[self.state.seq + 1] = self._origin
+        apply(self.state, record)

@@ -1,0 +1,177 @@
+"""What the exchanges say to everybody: ticks, trading status and requests for quote.
+
+It is not in the flow, so each primary hears it afresh. Only marks are: a mark is the part of a tick
+that the books use. It is recorded as soon as it changes, so it commits before anything that was
+decided by it is told, and the next primary judges money by the same prices.
+"""
+
+from collections.abc import Iterable
+from itertools import islice
+
+from ydbooks.reference.catalog import Catalog
+from ydproto import releases
+from ydproto.enums import TradingStatus
+from ydproto.generated.day_pb2 import Instrument
+from ydproto.generated.flow_pb2 import Marks, Record
+from ydproto.generated.seat_pb2 import QuoteRequest, Segment, Tick
+from ydproto.units import MAX_PRICE
+from ydserver.flow.writer import Flow
+from ydserver.trading.state import Day, Mark
+
+MAX_BYTES = 1024
+"""The size of a tick or a trading status."""
+
+_Scope = tuple[str, str, str]
+"""Exchange, product and instrument; the last one or two may be empty."""
+
+
+class MarketNews:
+    """What one message from a seat has brought, for clients and for conditional orders."""
+
+    def __init__(self, is_live: bool) -> None:
+        self.is_live = is_live
+        """False while the seat replays what this primary has missed."""
+        self.ticks: list[tuple[int, Tick]] = []
+        """Every sound tick, with its instrument's reference."""
+        self.new_ticks: list[tuple[int, Tick]] = []
+        """Those of them that no seat had brought before."""
+        self.segments: list[Segment] = []
+        self.quote_requests: list[tuple[int, QuoteRequest]] = []
+
+
+class Market:
+    """The latest trading status and requests for quote."""
+
+    def __init__(self) -> None:
+        self.segments: dict[_Scope, Segment] = {}
+        """The wider come before the narrower within them."""
+        self.quote_requests: dict[int, int] = {}
+        """The latest ID, by instrument."""
+        self.version = 0
+        """Rises when a trading status changes, or becomes known."""
+
+    def status(self, instrument: Instrument) -> int:
+        """A seat that tells no status is taken to be trading."""
+        segments, exchange = self.segments, instrument.exchange
+        found = (
+            segments.get((exchange, instrument.product, instrument.id))
+            or segments.get((exchange, instrument.product, ""))
+            or segments.get((exchange, "", ""))
+        )
+        return TradingStatus.CONTINUOUS if found is None else found.status
+
+    def hear_tick(self, day: Day, instrument: int, tick: Tick, is_live: bool) -> bool:
+        """Value the books at a tick. False if they have it already, or a later one."""
+        known, mark = day.catalog.ticks.get(instrument), day.marks.get(instrument)
+        if not is_live and mark is not None and 0 < tick.number < mark.tick:
+            return False  # it is replayed for the conditional orders
+        if known is not None and 0 < tick.number <= known.number:
+            return False  # each seat brings it
+        day.catalog.hear(instrument, tick)
+        return True
+
+    def hear_segment(
+        self, catalog: Catalog, segment: Segment, exchanges: Iterable[str]
+    ) -> list[Segment]:
+        """Note a trading status from a seat that serves `exchanges`. Returns what has changed."""
+        changed = []
+        for scope in _scopes(catalog, segment, exchanges):
+            exchange, product, instrument = scope
+            told = Segment(
+                exchange=exchange,
+                product=product,
+                instrument=instrument,
+                status=segment.status,
+                time=segment.time,
+            )
+            depth = 3 - scope.count("")
+            within = (
+                [scope] if instrument else [s for s in self.segments if s[:depth] == scope[:depth]]
+            )
+            if [self.segments.get(each) for each in within] == [told]:
+                continue
+            for each in within:
+                self.segments.pop(each, None)
+            self.segments[scope] = told
+            self.version += 1
+            changed.append(told)
+        return changed
+
+    def hear_quote_request(self, instrument: int, request: QuoteRequest) -> bool:
+        """Note a request for quote. False if it is known already."""
+        is_new = self.quote_requests.get(instrument) != request.id
+        self.quote_requests[instrument] = request.id
+        return is_new
+
+
+def _scopes(catalog: Catalog, segment: Segment, exchanges: Iterable[str]) -> list[_Scope]:
+    if segment.instrument:
+        ref = catalog.refs.get(segment.instrument)
+        found = [] if ref is None else [catalog.instruments[ref]]
+        scopes = {(it.exchange, it.product, it.id) for it in found}
+    elif segment.product:
+        found = [it for it in catalog.instruments if it.product == segment.product]
+        scopes = {(it.exchange, it.product, "") for it in found}
+    else:
+        scopes = {(exchange, "", "") for exchange in catalog.exchanges}
+    served = set(exchanges)
+    return sorted(s for s in scopes if s[0] in served and segment.exchange in ("", s[0]))
+
+
+_AT_ONCE = 4096
+"""Marks in one record."""
+
+
+class MarkWriter:
+    """Records the prices of the instruments that accounts use."""
+
+    def __init__(self, flow: Flow) -> None:
+        self.stale: set[int] = set()
+        """Instruments whose price was too old at a logon, and that have had no tick since."""
+        self._flow = flow
+        self._ticked: set[int] = set()
+        """Instruments whose latest tick is not in a mark, since no account uses them."""
+        self._in_use = 0
+
+    def hear(self, instruments: list[int]) -> None:
+        """These have just had a tick."""
+        self.stale.difference_update(instruments)
+        self._ticked.update(instruments)
+        self._write(self._flow.state.day.catalog.in_use.intersection(instruments))
+
+    def step(self) -> None:
+        """For instruments that have come into use since their last tick."""
+        in_use = self._flow.state.day.catalog.in_use
+        if self._in_use != len(in_use) and self._flow.state.level >= releases.MARKS:
+            self._in_use = len(in_use)
+            self._write(self._ticked & in_use)
+
+    def start_day(self) -> None:
+        self.stale.clear()
+        self._ticked.clear()
+        self._in_use = 0
+
+    def _write(self, instruments: set[int]) -> None:
+        flow, day = self._flow, self._flow.state.day
+        if flow.state.level < releases.MARKS or day.is_ending:
+            return
+        self._ticked -= instruments
+        changed = (self._change(ref) for ref in sorted(instruments & day.catalog.ticks.keys()))
+        marks = (mark for mark in changed if mark is not None)
+        # With a time, the next primary would take the stale prices for recent too.
+        wall_time = 0 if self.stale else flow.wall_time()
+        while some := list(islice(marks, _AT_ONCE)):
+            flow.record(Record(marks=Marks(wall_time=wall_time, marks=some)))
+
+    def _change(self, ref: int) -> Marks.Mark | None:
+        day = self._flow.state.day
+        mark = Mark.of(day.catalog.contract(ref), day.catalog.ticks[ref].number)
+        if mark._replace(tick=0) == day.marks.get(ref, Mark())._replace(tick=0):
+            return None
+        return Marks.Mark(instrument=ref, **mark._asdict())
+
+
+def is_sound_tick(tick: Tick) -> bool:
+    """True if its prices and its size are within bounds. An exchange can send anything."""
+    prices = tick.last, tick.bid, tick.ask, tick.average, tick.high, tick.low, tick.dynamic_base
+    return min(prices) >= -MAX_PRICE and max(prices) <= MAX_PRICE and tick.ByteSize() <= MAX_BYTES

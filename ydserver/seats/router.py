@@ -1,0 +1,297 @@
+"""All the seats together: which one takes an order, and what they hear of the market. No I/O."""
+
+import logging
+from typing import Final
+
+from ydcluster.config import Trading
+from ydcluster.consensus.node import Node
+from ydcluster.consensus.timing import Millis
+from ydproto import releases
+from ydproto.enums import SeatSelection
+from ydproto.errors import ErrorNo
+from ydproto.generated.client_pb2 import SeatInfo
+from ydproto.generated.day_pb2 import Instrument
+from ydproto.generated.flow_pb2 import Decided, LocalIdsSkipped, Record
+from ydserver.flow.writer import Flow
+from ydserver.seats.kinds import Seats
+from ydserver.seats.market import MAX_BYTES, Market, MarketNews, MarkWriter, is_sound_tick
+from ydserver.seats.seat import SeatNews
+from ydserver.seats.session import UNUSABLE, SeatSession, Stage
+from ydserver.trading import mass_cancel
+from ydserver.trading.decision import MUST_WAIT
+from ydserver.trading.live import Order
+from ydserver.trading.recovery import MOST_AHEAD
+
+logger = logging.getLogger(__name__)
+
+_ONLY: Final[tuple[int, ...]] = (0,)
+_ANY: Final = int(SeatSelection.ANY)
+_NOT_SENT: Final = int(ErrorNo.CANNOT_SEND_TO_EXCHANGE)
+_FIRST_BACK_OFF: Millis = 5000
+_LONGEST_BACK_OFF: Millis = 30_000
+
+
+class SeatRouter:
+    """The sessions of all the seats. It is the Routing that decisions ask."""
+
+    def __init__(self, node: Node, flow: Flow, seats: Seats, settings: Trading) -> None:
+        self.settings = settings
+        self.market = Market()
+        self.sessions = {it.name: SeatSession(node, flow, it, kind) for it, kind in seats}
+        self.now: Millis = 0
+        self._node = node
+        self._flow = flow
+        self._day = flow.state.day
+        self._marks = MarkWriter(flow)
+        self._all = list(self.sessions.values())
+        self._by_exchange: dict[str, list[SeatSession]] = {}
+        self._last_chosen: dict[str, int] = {}
+        self._open: list[SeatSession] = []
+        self._has_skipped = False
+        self._mass_cancel_seq = 0
+
+    @property
+    def is_trading(self) -> bool:
+        return any(seat.is_open for seat in self._all)
+
+    @property
+    def is_reachable(self) -> bool:
+        return any(seat.stage is not Stage.DOWN for seat in self._all)
+
+    @property
+    def is_in_doubt(self) -> bool:
+        return any(seat.is_in_doubt for seat in self._all)
+
+    @property
+    def is_recovering(self) -> bool:
+        """Clients are kept out meanwhile, unless the seat is out of reach for long."""
+        return not self._has_skipped and self.is_in_doubt
+
+    @property
+    def has_room(self) -> bool:
+        """True if no order would have to wait for a full seat. A jammed one counts as closed."""
+        return all(seat.has_room or seat.is_jammed for seat in self._all)
+
+    @property
+    def has_work(self) -> bool:
+        return any(seat.has_more_to_send(self.now) for seat in self._all)
+
+    def back_off(self, crashes: int, now: Millis) -> None:
+        """A seat may be what crashes each primary. Meanwhile this one can serve the kill switch."""
+        if crashes > 1:
+            pause = min(_FIRST_BACK_OFF << min(crashes - 2, 8), _LONGEST_BACK_OFF)
+            logger.error(
+                "the primary here has crashed %d times; no logon for %d ms", crashes, pause
+            )
+            for seat in self._all:
+                seat.hold_back(now + pause, f"ydServer has crashed {crashes} times in a row")
+
+    def is_open(self, seat: str) -> bool:
+        return self.sessions[seat].takes_orders
+
+    def describe(self) -> str:
+        if len(self._all) == 1:
+            return self._all[0].describe()
+        return "; ".join(f"{seat.describe()} ({seat.name})" for seat in self._all)
+
+    def seat_infos(self, account: str) -> list[SeatInfo]:
+        return [
+            SeatInfo(
+                exchange=exchange,
+                connection=connection,
+                up=seat.takes_orders,
+                name=seat.name,
+                usable=seat.is_for(account),
+                insert_flow_control=seat.config.insert_flow_control,
+                cancel_flow_control=seat.config.cancel_flow_control,
+            )
+            for exchange in self._flow.state.day.catalog.exchanges
+            for connection, seat in enumerate(self._seats_of(exchange))
+        ]
+
+    def step(self, now: Millis) -> bool:
+        """Move each session on after a commit or with time. True if one has opened or closed."""
+        self.now, state = now, self._flow.state
+        if not self._flow.is_leading:
+            self._day = state.day
+            return False
+        if self._day is not state.day:
+            self._day = state.day
+            self.market.quote_requests.clear()
+            self._marks.start_day()
+            for seat in self._all:
+                seat.dropped("a new trading day has opened")
+        self._marks.step()
+        if state.day.mass_cancels and self._flow.is_committed(self._mass_cancel_seq):
+            more = Decided(by="a sweep", what="its next orders", sweep_goes_on=True)
+            more.at_once = mass_cancel.AT_ONCE
+            self._mass_cancel_seq = self._flow.record(Record(decided=more))
+        self._hand_over()
+        for seat in self._all:
+            seat.step(now)
+        patience = self._node.timing.max_resend_age
+        if self.is_recovering and any(seat.closed_for(now) >= patience for seat in self._all):
+            self._has_skipped = True
+            skipped = LocalIdsSkipped(last_local_id=state.day.last_local_id + MOST_AHEAD)
+            self._flow.record(Record(local_ids_skipped=skipped))
+        was_open, self._open = self._open, [seat for seat in self._all if seat.takes_orders]
+        self.market.version += was_open != self._open
+        return was_open != self._open
+
+    def send_first(self) -> None:
+        """Send the newest orders ahead of their commit, where that is allowed."""
+        flow = self._flow
+        if flow.sends_first and flow.state.to_send and self._day is flow.state.day:
+            self._hand_over()
+            if self._node.can_commit:
+                self._all[0].send(self.now)
+
+    def note_new_instruments(self) -> None:
+        """Record the prices of the instruments that the latest orders have brought into use."""
+        if self._day is self._flow.state.day and self._flow.is_leading:
+            self._marks.step()
+
+    def _hand_over(self) -> None:
+        to_send = self._flow.state.to_send
+        for request in to_send:
+            if (seat := self.sessions.get(request.order.seat)) is not None:
+                seat.unsent.append(request)
+        to_send.clear()
+
+    def hear(self, seat: SeatSession, news: SeatNews) -> MarketNews | None:
+        """Take a seat's news in its order. Returns what it says of the market, if anything."""
+        if not seat.hear_logon(news):
+            return None
+        if news.logged_on:
+            catalog = self._flow.state.day.catalog
+            priced = [it for it in map(catalog.contract, catalog.in_use) if it.last is not None]
+            served = [it.instrument for it in priced if seat.serves(it.exchange)]
+            self._marks.stale.update([it.ref for it in served if not self.has_prices(it)])
+        is_of_market = news.ticks or news.segments or news.quote_requests
+        heard = self._hear_market(seat, news) if is_of_market else None
+        seat.hear_reports(news)
+        return heard
+
+    def _hear_market(self, seat: SeatSession, news: SeatNews) -> MarketNews:
+        day, market, heard = self._flow.state.day, self.market, MarketNews(seat.is_open)
+        catalog = day.catalog
+        for tick in news.ticks:
+            if (instrument := catalog.refs.get(tick.instrument)) is None:
+                continue
+            if not is_sound_tick(tick):
+                self._flow.meters.dropped["tick"] += 1
+                continue
+            heard.ticks.append((instrument, tick))
+            if market.hear_tick(day, instrument, tick, heard.is_live):
+                heard.new_ticks.append((instrument, tick))
+        if heard.ticks:
+            self._marks.hear([instrument for instrument, _ in heard.ticks])
+        for segment in news.segments:
+            if segment.ByteSize() <= MAX_BYTES:
+                served = filter(seat.serves, catalog.exchanges)
+                heard.segments += market.hear_segment(catalog, segment, served)
+        for request in news.quote_requests:
+            instrument = catalog.refs.get(request.instrument)
+            if instrument is not None and market.hear_quote_request(instrument, request):
+                heard.quote_requests.append((instrument, request))
+        return heard
+
+    # What decisions ask
+
+    def seat_count(self, exchange: str) -> int:
+        return len(self._seats_of(exchange))
+
+    def status(self, instrument: Instrument) -> int | None:
+        for seat in self._seats_of(instrument.exchange):
+            if seat.takes_orders:
+                return self.market.status(instrument)
+        return None
+
+    def has_prices(self, instrument: Instrument) -> bool:
+        day, seats = self._flow.state.day, self._seats_of(instrument.exchange)
+        if instrument.ref in self._marks.stale:
+            return False
+        if not seats or any(seat.is_open for seat in seats):
+            return True
+        heard_at = [seat.open_at for seat in seats if seat.open_at is not None]
+        is_marked = instrument.ref in day.marks or day.rules >= releases.MARKED_ALL_DAY
+        if is_marked and instrument.exchange in day.marked_at:
+            heard_at.append(day.marked_at[instrument.exchange])
+        oldest = self._flow.wall_time() - self.settings.max_price_age * 1000
+        return any(at > oldest for at in heard_at)
+
+    def latest_request_for_quote(self, instrument: int) -> int:
+        return self.market.quote_requests.get(instrument, 0)
+
+    def can_call_off(self, order: Order, made_at: Millis) -> bool:
+        seat = self.sessions.get(order.seat)
+        return seat is not None and seat.can_call_off(order, made_at)
+
+    def route_cancel(self, order: Order, made_at: Millis) -> int:
+        """A cancel uses its order's seat, and waits for it however long it is down."""
+        if (seat := self.sessions.get(order.seat)) is None:
+            return ErrorNo.INVALID_CONNECTION_ID
+        if not seat.has_room_to_cancel(order.account):
+            return MUST_WAIT
+        if not seat.cancels.has_room(self.now):
+            return ErrorNo.FLOW_CONTROL
+        seat.accept_cancel(order, made_at, self.now)
+        return 0
+
+    def route(self, sides: tuple[Order, ...]) -> int:
+        """Choose among the seats that would take it: an open one, with the fewest unanswered."""
+        order, now = sides[0], self.now
+        assert order.contract is not None
+        exchange, is_any = order.contract.exchange, order.seat_selection == _ANY
+        seats = self._by_exchange.get(exchange) or self._seats_of(exchange)
+        if not (is_any or 0 <= order.seat_asked < len(seats)):
+            return ErrorNo.INVALID_CONNECTION_ID
+        is_stale = now - order.made_at >= self._node.timing.max_resend_age
+        if is_stale or (self._has_skipped and self.is_in_doubt):
+            return _NOT_SENT
+        chosen, error_no = -1, _NOT_SENT
+        for connection in _ONLY if len(seats) == 1 else self._scan(exchange, order):
+            refusal = seats[connection].refusal(sides, now)
+            if not refusal:
+                if chosen < 0 or _rank(seats[connection]) < _rank(seats[chosen]):
+                    chosen = connection
+            elif refusal != UNUSABLE and _urgency(refusal) >= _urgency(error_no):
+                error_no = refusal
+        if chosen < 0:
+            return error_no
+        seat = seats[chosen]
+        if seat.inserts.most:
+            seat.inserts.count(now)
+        if is_any:
+            self._last_chosen[exchange] = chosen
+        for side in sides:
+            side.seat, side.connection = seat.name, chosen
+        return 0
+
+    def _scan(self, exchange: str, order: Order) -> tuple[int, ...]:
+        """The seats to try, the first among equals first."""
+        count, first = len(self._seats_of(exchange)), order.seat_asked
+        if order.seat_selection == SeatSelection.FIXED:
+            return (first,)
+        if order.seat_selection == _ANY:
+            ranking = self._flow.state.day.rankings.get(exchange)
+            if ranking and len(ranking.connections) == count:
+                age = self._flow.wall_time() - ranking.wall_time
+                if age < self.settings.max_select_connection_gap * 1000:
+                    return ranking.connections
+            first = self._last_chosen.get(exchange, -1) + 1
+        return tuple((first + step) % count for step in range(count))
+
+    def _seats_of(self, exchange: str) -> list[SeatSession]:
+        if exchange not in self._by_exchange:
+            self._by_exchange[exchange] = [seat for seat in self._all if seat.serves(exchange)]
+        return self._by_exchange[exchange]
+
+
+def _rank(seat: SeatSession) -> tuple[bool, int]:
+    return not seat.is_open, seat.progress.waiting
+
+
+def _urgency(refusal: int) -> int:
+    """Of several seats' refusals, the one that promises a seat soonest is the answer."""
+    return 2 if refusal == MUST_WAIT else 1 if refusal == ErrorNo.FLOW_CONTROL else 0

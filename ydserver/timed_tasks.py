@@ -1,0 +1,122 @@
+"""What a primary does by the clock: missing orders, absent clients and risk warnings. No I/O."""
+
+import logging
+from collections import defaultdict
+from itertools import islice
+
+from ydcluster.config import Trading
+from ydcluster.consensus.node import Node
+from ydcluster.consensus.timing import Millis
+from ydproto.enums import OrderStatus
+from ydproto.generated.flow_pb2 import Decided, OrderMissing, Record, Sweep
+from ydserver.clients.roster import Roster
+from ydserver.flow.writer import Flow
+from ydserver.trading import mass_cancel
+from ydserver.trading.mass_cancel import MAX_MASS_CANCELS, most_cancels
+from ydserver.trading.orders import UNWATCHED
+
+logger = logging.getLogger(__name__)
+
+TIME_TO_RETURN: Millis = 3000
+"""Added to a client's grace time when it was this server that broke the connection."""
+
+_EVERY: Millis = 50
+_OLDEST = 2048
+"""How many requests are looked at each time."""
+_ACCOUNTS_AT_ONCE = 10
+_CLIENTS_AT_ONCE = 1000
+_DAY: Millis = 86_400_000
+_DAY_STARTS: Millis = 9 * 3_600_000
+"""17:00 in China, in UTC."""
+
+
+class TimedTasks:
+    def __init__(self, node: Node, flow: Flow, roster: Roster, settings: Trading) -> None:
+        self._node = node
+        self._flow = flow
+        self._roster = roster
+        self._missing_after = round(settings.missing_order_gap * 1000)
+        self._done_at: Millis = 0
+        self._away: dict[tuple[int, int], Millis] = {}
+        """When each absent client's grace ends."""
+        self._next_serial = 0
+        """No request before it can go missing any more."""
+        self._next_account = 0
+        self._warned: set[int] = set()
+
+    def start_grace_anew(self, awake: Millis) -> None:
+        """Clients could not have been connected until now."""
+        self._roster.departed.clear()
+        self._away = {
+            client: awake + grace + TIME_TO_RETURN
+            for client, grace in self._flow.state.day.cancel_after.items()
+        }
+
+    def step(self, now: Millis, awake: Millis) -> None:
+        cancel_after = self._flow.state.day.cancel_after
+        while self._roster.departed:
+            if (client := self._roster.departed.pop()) in cancel_after:
+                self._away[client] = awake + cancel_after[client]
+        if awake - self._done_at >= _EVERY:
+            self._done_at = awake
+            self._cancel_for_the_absent(awake)
+            self._report_missing(now)
+            self._warn()
+
+    def _cancel_for_the_absent(self, awake: Millis) -> None:
+        due, under_way = (
+            defaultdict[int, list[int]](list),
+            mass_cancel.under_way(self._flow.state.day),
+        )
+        for key, grace_ends in list(self._away.items()):
+            if key in self._roster.by_client:
+                del self._away[key]
+            elif grace_ends <= awake and under_way[key[0]] <= MAX_MASS_CANCELS:
+                due[key[0]].append(key[1])
+        for account, clients in islice(due.items(), _ACCOUNTS_AT_ONCE):
+            absent = clients[:_CLIENTS_AT_ONCE]
+            for client in absent:
+                del self._away[account, client]
+            self._cancel_for(Sweep(account=account, absent=absent))
+
+    def _cancel_for(self, sweep: Sweep) -> None:
+        day = self._flow.state.day
+        if most_cancels(day, sweep):
+            name, when = day.traders[sweep.account].name, self._flow.wall_time()
+            logger.info("%r: cancelling the orders of absent clients %.200s", name, sweep.absent)
+            decided = Decided(by="cancel-on-disconnect", what="cancel_all", about=name, sweep=sweep)
+            decided.wall_time, decided.at_once = when, mass_cancel.AT_ONCE
+            self._flow.record(Record(decided=decided))
+
+    def _report_missing(self, now: Millis) -> None:
+        state = self._flow.state
+        first = max(self._next_serial, next(iter(state.unanswered), state.last_serial + 1))
+        for serial in range(first, min(first + _OLDEST, state.last_serial + 1)):
+            self._next_serial = serial
+            request = state.unanswered.get(serial)
+            if request is None or request.is_cancel:
+                continue
+            order = request.order
+            if order.is_missing or order.flag in UNWATCHED:
+                continue
+            age = self._node.age(order.epoch, order.made_at, now)
+            age = now - self._node.promotion.stood_at if age is None else age
+            if age < self._missing_after:
+                return
+            if order.status == OrderStatus.ACCEPTED:
+                logger.warning("order %d has had no answer at seat %s", order.local_id, order.seat)
+                received = (self._flow.wall_time() - age - _DAY_STARTS) % _DAY
+                missing = OrderMissing(local_id=order.local_id, time=received)
+                self._flow.record(Record(order_missing=missing))
+
+    def _warn(self) -> None:
+        """Once each time that an account starts to breach a rule."""
+        day = self._flow.state.day
+        first = self._next_account if self._next_account < len(day.traders) else 0
+        for account in islice(day.some_accounts(first), _ACCOUNTS_AT_ONCE):
+            ledger, self._next_account = day.traders[account].ledger, account + 1
+            if not (warnings := ledger.warnings()):
+                self._warned.discard(account)
+            elif account not in self._warned:
+                self._warned.add(account)
+                logger.warning("account %r: %s", ledger.account.id, "; ".join(warnings[:5]))

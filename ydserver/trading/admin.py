@@ -1,0 +1,154 @@
+"""The requests that have no raw layout: who may ask, which rule decides, and their effects."""
+
+import zlib
+from collections.abc import Callable
+from enum import Enum, auto
+
+from ydproto.errors import ErrorNo
+from ydproto.generated.client_pb2 import News
+from ydproto.generated.flow_pb2 import Decided, HeldChanged, Record
+from ydproto.generated.request_pb2 import DAY_CLOSING, Answer, Request
+from ydserver.trading import accounts, cancels, mass_cancel, orders, overview, unbooked
+from ydserver.trading.conditional import keeping, requests
+from ydserver.trading.day import change_fact, close_day, end_day, open_day
+from ydserver.trading.decision import Decision, Refused
+from ydserver.trading.live import CancelCount
+from ydserver.trading.notices import tell_news
+from ydserver.trading.state import Ranking, State
+
+MAX_IDS = 100_000
+"""Of requests that take effect in one day."""
+
+_MAX_TEXT = 64
+
+
+class _Who(Enum):
+    ANYONE = auto()
+    ADMINISTRATOR = auto()
+    OPERATOR = auto()
+
+
+_RULES: dict[str | None, tuple[_Who, Callable[[Decision], None]]] = {
+    "change_password": (_Who.ANYONE, accounts.change_password),
+    "select_connections": (_Who.ANYONE, accounts.rank_seats),
+    "set_right": (_Who.ANYONE, accounts.set_right),
+    "cancel_all": (_Who.ANYONE, mass_cancel.cancel_all),
+    "confirm_statement": (_Who.ANYONE, accounts.confirm_statement),
+    "hold": (_Who.ANYONE, requests.hold),
+    "change_held": (_Who.ANYONE, requests.change),
+    "alter_money": (_Who.ADMINISTRATOR, accounts.alter_money),
+    "update_margin": (_Who.ADMINISTRATOR, accounts.update_margin),
+    "set_message_limit": (_Who.ADMINISTRATOR, accounts.set_message_limit),
+    "set_shares": (_Who.ADMINISTRATOR, accounts.set_shares),
+    "set_account": (_Who.ADMINISTRATOR, accounts.set_account),
+    "set_app": (_Who.ADMINISTRATOR, accounts.set_app),
+    "stop": (_Who.ADMINISTRATOR, mass_cancel.stop),
+    "clear_missing": (_Who.ADMINISTRATOR, accounts.clear_missing),
+    "survey": (_Who.ADMINISTRATOR, overview.survey),
+    "resolve": (_Who.OPERATOR, unbooked.resolve),
+    "close_day": (_Who.OPERATOR, close_day),
+    "end_day": (_Who.OPERATOR, end_day),
+}
+
+
+def decide_request(decision: Decision) -> tuple[Record | None, Answer]:
+    """The record is None only for what ydctl asks without changing anything."""
+    request = decision.request
+    kind = request.WhichOneof("kind")
+    try:
+        if kind == "open_day" and decision.key is None:
+            return open_day(decision)
+        _decide(decision, kind)
+    except Refused as refusal:
+        decision.decided = Decided(answer=Answer(error_no=refusal.error_no, reason=refusal.reason))
+    decided = decision.decided
+    if kind == "survey" and decision.key is None:
+        return None, decided.answer
+    decided.by, decided.what, decided.wall_time = decision.by, kind or "", decision.wall_time
+    decided.about = request.account[:_MAX_TEXT]
+    if decision.key is not None:
+        decided.account, decided.client, decided.request = decision.key
+    return Record(decided=decided), decided.answer
+
+
+def _decide(decision: Decision, kind: str | None) -> None:
+    request, done = decision.request, decision.day.done
+    if kind not in _RULES or len(request.id) > _MAX_TEXT:
+        raise Refused(ErrorNo.FIELD_ERROR, "the request is unknown here, or its ID is too long")
+    who, rule = _RULES[kind]
+    if (who is _Who.ADMINISTRATOR and not decision.is_admin) or (
+        who is _Who.OPERATOR and decision.key
+    ):
+        raise Refused(ErrorNo.NO_ADMIN_RIGHT)
+    # Only an administrator's ID is kept, so that no trader can use up the table.
+    if not request.id or not decision.is_admin or kind == "survey":
+        rule(decision)
+    elif request.id in done:
+        checksum, answer = done[request.id]
+        if checksum != _checksum(request):
+            raise Refused(ErrorNo.FIELD_ERROR, "another request has had this ID today")
+        decision.decided.answer.CopyFrom(answer)
+        decision.decided.answer.repeated = True
+    else:
+        rule(decision)
+        if len(done) < MAX_IDS:
+            decision.decided.id, decision.decided.checksum = request.id, _checksum(request)
+        elif kind == "alter_money":  # a repeat of any other does no harm
+            raise Refused(ErrorNo.MEMORY_EXCEED, f"{MAX_IDS} requests have had an ID today")
+
+
+def _checksum(request: Request) -> int:
+    """Without passwords, which the flow must not help anyone to guess."""
+    plain = Request()
+    plain.CopyFrom(request)
+    if plain.HasField("change_password"):
+        plain.change_password.Clear()
+    elif plain.HasField("set_account"):
+        plain.set_account.ClearField("password")
+    return zlib.crc32(plain.SerializeToString(deterministic=True))
+
+
+def decided(state: State, record: Decided) -> None:
+    day, key = state.day, (record.account, record.client, record.request)
+    state.note_decided(key)
+    for fact in record.facts:
+        change_fact(state, fact, record.account if record.HasField("account") else None)
+    if record.HasField("held"):
+        conditional_changed(state, record.held)
+    if record.HasField("ranked"):
+        ranked = record.ranked
+        day.rankings[ranked.exchange] = Ranking(tuple(ranked.connections), record.wall_time)
+    if record.HasField("clearing"):
+        order = day.live[record.clearing]
+        order.is_clearing = True
+        cancels.begin(state, key, day.quotes.get(order.quote, order), CancelCount(None))
+    if record.HasField("resolved"):
+        unbooked.resolved(state, record.resolved)
+    if record.day_closing:
+        day.stage = DAY_CLOSING
+    if record.HasField("day_ended"):
+        unpriced = set(record.day_ended.unpriced)
+        prices = enumerate(record.day_ended.prices)
+        day.settlement = {ref: price for ref, price in prices if ref not in unpriced}
+        mass_cancel.end_day(state, record.at_once)
+    if record.HasField("sweep"):
+        mass_cancel.begin(state, record.sweep, key, record.at_once)
+    if record.sweep_goes_on:
+        mass_cancel.go_on(state, record.at_once)
+    if record.id:
+        day.done[record.id] = record.checksum, Answer.FromString(record.answer.SerializeToString())
+    if record.request and not record.sweep.awaited:
+        news = News(request=record.request, answer=record.answer)
+        tell_news(state, record.account, news, record.client)
+
+
+def conditional_changed(state: State, record: HeldChanged) -> None:
+    trader = state.day.traders[record.account]
+    trader.max_refs[0] = max(trader.max_refs.get(0, 0), record.held.order_ref)
+    keeping.keep(state, record.account, record.held, record.quiet)
+    if record.HasField("order"):
+        order = orders.from_record(state.day, record.order)
+        order.was_conditional = True
+        orders.enter(state, trader, order, by_client=False)
+    if record.HasField("cancel"):
+        cancels.entered(state, record.cancel)

@@ -1,0 +1,215 @@
+"""The trading day: its start-of-day facts, their changes, its close and the opening of the next.
+
+Each step of a close or an opening may be asked for again, harmlessly.
+"""
+
+from collections.abc import Iterable
+
+from ydbooks.ledger import Ledger
+from ydbooks.reference.terms import FIRST_MONITOR_RULE
+from ydproto import releases
+from ydproto.errors import ErrorNo
+from ydproto.generated.client_pb2 import News
+from ydproto.generated.day_pb2 import Fact
+from ydproto.generated.flow_pb2 import Record
+from ydproto.generated.request_pb2 import DAY_ENDED, DAY_OPEN, Answer, CancelAll, DayPart
+from ydproto.units import MAX_PRICE
+from ydproto.wire import Down
+from ydserver.trading import mass_cancel, unbooked
+from ydserver.trading.decision import Decision, Refused
+from ydserver.trading.formats import check_rules, has_unknown_fields
+from ydserver.trading.notices import tell
+from ydserver.trading.state import NEW_DAY, Day, State, Trader
+
+MAX_PART_BYTES = 300 * 1024
+
+_MAX_EXCHANGE_REF = 127
+
+
+def close_day(decision: Decision) -> None:
+    decision.decided.answer.repeated = decision.day.stage != DAY_OPEN
+    if not decision.day.is_ending:
+        decision.decided.day_closing = True
+        mass_cancel.decide(decision, None, CancelAll())
+
+
+def end_day(decision: Decision) -> None:
+    day, wanted = decision.day, decision.request.end_day
+    if day.is_ending:
+        decision.decided.answer.repeated = True
+        return
+    if day.stage == DAY_OPEN:
+        raise Refused(ErrorNo.NOT_PROPER_TIME, "the day is not closing")
+    if not wanted.force and (waiting := decision.state.outstanding + len(day.owed_trades)):
+        raise Refused(ErrorNo.NOT_PROPER_TIME, f"{waiting} requests still wait for an exchange")
+    if not wanted.force:
+        decision.require_all_orders_known()
+    if not wanted.force and (count := unbooked.moving_money(decision.state)):
+        reason = f"{count} of the exchange's reports are not booked; see ydctl unbooked list"
+        raise Refused(ErrorNo.REPORT_NOT_BOOKED, reason)
+    if any(abs(price) > MAX_PRICE for price in wanted.prices.values()):
+        raise Refused(ErrorNo.FIELD_ERROR, "a settlement price is out of range")
+    ended, decision.decided.at_once = decision.decided.day_ended, mass_cancel.AT_ONCE
+    ended.SetInParent()
+    for instrument in day.catalog.instruments:
+        is_priced = instrument.ref in day.marks or instrument.ref in day.catalog.ticks
+        last = day.catalog.contract(instrument.ref).last if is_priced else None
+        if instrument.id in wanted.prices:
+            ended.prices.append(wanted.prices[instrument.id])
+        elif last is not None:
+            ended.prices.append(last)
+        else:
+            ended.prices.append(instrument.pre_settlement)
+            if not instrument.HasField("pre_settlement"):
+                ended.unpriced.append(instrument.ref)
+
+
+def open_day(decision: Decision) -> tuple[Record | None, Answer]:
+    part, day, coming = decision.request.open_day, decision.day, decision.state.next_day
+    is_coming = part.fingerprint == coming.fingerprint
+    if part.fingerprint == day.fingerprint or (is_coming and 0 < part.part < coming.parts):
+        return None, Answer(repeated=True)
+    if day.stage != DAY_ENDED or part.trading_day <= day.trading_day:
+        reason = f"day {day.trading_day} must have ended, and the next must be later"
+    elif part.revision != day.revision:
+        reason = "an account has changed since the next day was worked out"
+    elif part.part and not (is_coming and part.part == coming.parts):
+        reason = "the parts of the next day are out of order"
+    elif trouble := _trouble_in(decision, part):
+        reason = f"part {part.part} of the next day {trouble}"
+    else:
+        return Record(day_part=part), Answer()
+    return None, Answer(error_no=ErrorNo.NOT_PROPER_TIME, reason=reason)
+
+
+def _trouble_in(decision: Decision, part: DayPart) -> str:
+    """A record that cannot be applied would stop every ydServer, at every start."""
+    if not part.fingerprint or part.part >= part.parts or part.ByteSize() > MAX_PART_BYTES:
+        return "is malformed"
+    if has_unknown_fields(part):
+        return "holds what the primary's release does not know; use the ydctl of that release"
+    if part.rules and not 1 < part.rules <= releases.rules_at(decision.state.level):
+        return f"has rules {part.rules}, which feature level {decision.state.level} does not allow"
+    coming = decision.state.next_day
+    counts = len(coming.traders), len(coming.catalog.instruments), len(coming.catalog.combinations)
+    accounts, instruments, combinations = counts if part.part else (0, 0, 0)
+    listed = list(coming.catalog.instruments) if part.part else []
+    for fact in part.facts:
+        kind = fact.WhichOneof("kind")
+        if kind == "instrument":
+            is_sound = fact.instrument.ref == instruments and not accounts
+            is_sound &= 0 <= fact.instrument.exchange_ref <= _MAX_EXCHANGE_REF
+            instruments += 1
+            listed.append(fact.instrument)
+        elif kind == "opened":
+            is_sound = fact.HasField("account") and fact.opened.ref == fact.account == accounts
+            accounts += 1
+        elif kind == "combination":
+            legs = fact.combination.left.instrument, fact.combination.right.instrument
+            is_sound = fact.combination.ref == combinations
+            is_sound &= all(0 <= leg < instruments for leg in legs)
+            combinations += 1
+        elif kind in ("position", "shares"):
+            is_sound = 0 <= getattr(fact, kind).instrument < instruments
+        else:
+            is_sound = kind != "combined" or 0 <= fact.combined.combination < combinations
+        if not is_sound or (fact.HasField("account") and not 0 <= fact.account < accounts):
+            return f"has a {kind} that names what is not there"
+    # An underlying may come after its option, so only now is it sure to be missing.
+    is_listed = accounts or part.part + 1 == part.parts
+    for it in listed if is_listed else ():
+        if not all(0 <= ref < instruments for ref in (it.underlying, *it.legs)):
+            return f"has an instrument, {it.id[:64]!r}, that names what is not there"
+    return ""
+
+
+def day_part(state: State, part: DayPart) -> None:
+    if part.part == 0:
+        check_rules(part.trading_day, part.rules)
+        state.next_day = Day(part.trading_day, part.fingerprint, max(part.rules, 1))
+    day = state.next_day
+    for fact in part.facts:
+        add_opening_fact(day, fact)
+    day.parts += 1
+    if day.parts == part.parts:
+        state.day, state.next_day = day, Day()
+        state.notices.append((state.seq, *NEW_DAY))
+        # Sent now, a cancel would hit whichever order has that local ID today.
+        state.unanswered.clear()
+        for seat in state.seats.values():
+            seat.waiting = 0
+
+
+def add_opening_fact(day: Day, fact: Fact) -> None:
+    if _take_servers_own(day, fact):
+        return
+    if not fact.HasField("account"):
+        day.facts.append(fact)
+        day.catalog.add(fact)
+    elif fact.account == len(day.traders):
+        _open_account(day, fact)
+    else:
+        day.traders[fact.account].facts.append(fact)
+        day.traders[fact.account].ledger.add(fact)
+
+
+def change_fact(state: State, fact: Fact, by_account: int | None) -> None:
+    day = state.day
+    day.revision += 1
+    if _take_servers_own(day, fact):
+        return
+    if not fact.HasField("account"):
+        day.later_facts.append(fact)
+        day.refreshed = 0
+        _tell(state, range(len(day.traders)), fact)
+    elif fact.account == len(day.traders):
+        _open_account(day, fact)
+        for earlier in day.later_facts:
+            _tell(state, [fact.account], earlier)
+    else:
+        trader = day.traders[fact.account]
+        hashed = trader.ledger.account.password_hash
+        trader.ledger.add(fact)
+        _tell(state, [fact.account], fact)
+        if hashed != trader.ledger.account.password_hash and by_account != fact.account:
+            for client in trader.clients.values():
+                client.is_revoked = True
+
+
+def as_told(fact: Fact) -> Fact | None:
+    """What a client may know of it."""
+    if fact.risk_rule.type >= FIRST_MONITOR_RULE:
+        return None
+    if not fact.opened.password_hash:
+        return fact
+    told = Fact(account=fact.account, opened=fact.opened)
+    told.opened.password_hash = ""
+    return told
+
+
+def _take_servers_own(day: Day, fact: Fact) -> bool:
+    """Take what the server itself keeps of a fact. True if no ledger has a use for it."""
+    day.has_monitor_rules |= fact.risk_rule.type >= FIRST_MONITOR_RULE
+    if fact.HasField("app") and fact.app.auth_code_hash:
+        day.apps[fact.app.id] = fact.app.auth_code_hash
+    elif fact.HasField("app"):
+        day.apps.pop(fact.app.id, None)
+    elif fact.HasField("stopped") and not fact.HasField("account"):
+        day.stopped = fact.stopped
+    else:
+        return False
+    return True
+
+
+def _open_account(day: Day, fact: Fact) -> None:
+    assert fact.HasField("opened") and fact.opened.ref == fact.account
+    ledger = Ledger(day.catalog, fact.opened)
+    day.traders.append(Trader(fact.opened.id, ledger, [fact], day.later_facts))
+    day.account_refs[fact.opened.id] = fact.account
+
+
+def _tell(state: State, accounts: Iterable[int], fact: Fact) -> None:
+    if told := as_told(fact):
+        news = News(facts=[told]).SerializeToString()
+        for account in accounts:
+            tell(state, account, 0, Down.NEWS, news)

@@ -1,0 +1,139 @@
+"""What every decision is made with: the seats' side of it, and the request in hand."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Final, Protocol
+
+from ydcluster.config import Trading
+from ydproto.errors import ErrorNo
+from ydproto.generated.day_pb2 import Instrument
+from ydproto.generated.flow_pb2 import Decided
+from ydproto.generated.request_pb2 import Request
+from ydserver.trading.live import Order, RequestKey
+from ydserver.trading.state import Day, State, Trader
+
+EVERYBODY = "*"
+IN_DOUBT = "a seat that is out of reach may have orders that are not known here yet"
+MUST_WAIT: Final = -1
+"""In place of an error number: the seat is full, so the request is to be decided again later."""
+
+
+class Routing(Protocol):
+    """What a decision needs to know of the seats and the market, which are not in the flow."""
+
+    settings: Trading
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Orders that the flow lacks may be at a seat which has not been read yet."""
+
+    def route(self, sides: tuple[Order, ...]) -> int:
+        """Give an order, or a quote's sides, a seat. Returns an error number, MUST_WAIT or 0.
+
+        It is asked last, since a route counts against the seat's flow control.
+        """
+
+    def can_call_off(self, order: Order, made_at: int) -> bool:
+        """False if it is known to have left, or will leave ahead of a cancel made at this time."""
+
+    def route_cancel(self, order: Order, made_at: int) -> int:
+        """Asked last, as `route` is. Returns an error number, MUST_WAIT or 0."""
+
+    def seat_count(self, exchange: str) -> int: ...
+
+    def status(self, instrument: Instrument) -> int | None:
+        """Its TradingStatus, or None while no open seat can tell."""
+
+    def has_prices(self, instrument: Instrument) -> bool:
+        """Whether what is known of its price is recent enough to pay out money by."""
+
+    def latest_request_for_quote(self, instrument: int) -> int: ...
+
+
+class Refused(Exception):
+    """Raised by a rule to refuse the request that is being decided."""
+
+    def __init__(self, error_no: int, reason: str = "") -> None:
+        self.error_no = error_no
+        self.reason = reason
+
+
+@dataclass
+class Decision:
+    """One request that is neither an order nor a cancel, while it is being decided."""
+
+    state: State
+    routing: Routing
+    request: Request
+    key: RequestKey | None
+    """None for ydctl."""
+    by: str
+    wall_time: int
+    logins: Callable[[int], int]
+    """How many connections an account has."""
+    new_hash: str = ""
+    """Of the password that the request sets; empty if the old one was wrong."""
+    decided: Decided = field(default_factory=Decided)
+    """A rule writes its effects here."""
+
+    @property
+    def day(self) -> Day:
+        return self.state.day
+
+    @property
+    def is_admin(self) -> bool:
+        return self.key is None or self.day.traders[self.key[0]].ledger.account.is_admin
+
+    @property
+    def is_about_everybody(self) -> bool:
+        named = self.request.account
+        return self.is_admin and (named == EVERYBODY or (not named and self.key is None))
+
+    @property
+    def is_about_asker(self) -> bool:
+        named = self.request.account
+        return self.key is not None and (
+            not named or self.day.account_refs.get(named) == self.key[0]
+        )
+
+    @property
+    def account(self) -> int:
+        """The one that the request is about."""
+        if self.key is not None and self.is_about_asker:
+            return self.key[0]
+        if not self.is_admin:
+            raise Refused(ErrorNo.NO_ADMIN_RIGHT)
+        if self.request.account not in self.day.account_refs:
+            raise Refused(ErrorNo.INVALID_ACCOUNT)
+        return self.day.account_refs[self.request.account]
+
+    @property
+    def trader(self) -> Trader:
+        return self.day.traders[self.account]
+
+    def require_unsettled(self) -> None:
+        if self.day.is_ending:
+            raise Refused(ErrorNo.NOT_PROPER_TIME, "the day has ended; open the next one first")
+
+    def require_all_orders_known(self) -> None:
+        if self.routing.is_in_doubt:
+            raise Refused(ErrorNo.NOT_PROPER_TIME, f"{IN_DOUBT}; wait until it is open")
+
+    def require_prices(self) -> None:
+        for position in self.trader.ledger.positions.values():
+            # An order that opens may have filled while its seat was closed.
+            is_exposed = position.volume or position.open_frozen
+            if is_exposed and not self.routing.has_prices(position.instrument):
+                reason = f"{position.instrument.id} is held or ordered, and has no recent price; "
+                reason += "wait until its seat is open and has brought one"
+                raise Refused(ErrorNo.NOT_PROPER_TIME, reason)
+
+    def require_own_account(self) -> None:
+        """An order reaches the exchange as the account's own, so nobody else may make one."""
+        if not self.is_about_asker:
+            raise Refused(ErrorNo.NO_ADMIN_RIGHT, "nobody can trade for another account")
+
+
+def require(error_no: int) -> None:
+    if error_no:
+        raise Refused(error_no)

@@ -1,0 +1,289 @@
+"""Cancelling many orders, and expiring what is left when the day ends. The flow calls it a Sweep.
+
+One record settles which orders are meant. It deals with the first few, and the primary, or the next
+one, writes a record for each further few, so that no record holds up a heartbeat.
+"""
+
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+from ydbooks.order import Ticket
+from ydbooks.reference.exchanges import rules_of
+from ydproto import releases
+from ydproto.enums import FINAL_STATUSES, OrderFlag, OrderStatus, OrderType
+from ydproto.errors import ErrorNo
+from ydproto.generated.flow_pb2 import OrderUpdated, QuoteAnswered, Sweep
+from ydproto.generated.request_pb2 import DAY_ENDED, DAY_OPEN, CancelAll, HeldOrder
+from ydserver.trading import cancels, orders, quotes
+from ydserver.trading.conditional import keeping
+from ydserver.trading.conditional.index import copy_of
+from ydserver.trading.decision import IN_DOUBT, Decision, Refused, require
+from ydserver.trading.live import MAX_CANCELS_WAITING, CancelCount, Order, Quote, RequestKey
+from ydserver.trading.state import Day, MassCancel, State
+
+MAX_MASS_CANCELS = 64
+"""Under way for one account. Each keeps a list of its orders."""
+
+TRADABLE = frozenset({OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED})
+
+AT_ONCE = 512
+"""Orders, and held orders, that the primary lets one record look at."""
+
+
+# Deciding
+
+
+def stop(decision: Decision) -> None:
+    wanted = decision.request.stop
+    account = None if wanted.everyone else decision.account
+    decision.decided.facts.add(account=account, stopped=not wanted.lift)
+    if not wanted.lift:
+        decide(decision, account, CancelAll(held=True))
+
+
+def cancel_all(decision: Decision) -> None:
+    require(decision.day.catalog.check_scope(decision.request.cancel_all.scope))
+    if not decision.is_admin and under_way(decision.day)[decision.account] >= MAX_MASS_CANCELS:
+        raise Refused(ErrorNo.TOO_MANY_CANCELS)
+    account, answer = (
+        None if decision.is_about_everybody else decision.account,
+        decision.decided.answer,
+    )
+    filters = decision.request.cancel_all
+    if decision.routing.is_in_doubt and _has_many_in_doubt(decision.day, account):
+        raise Refused(ErrorNo.TOO_MANY_CANCELS, IN_DOUBT)
+    decide(decision, account, filters)
+    if decision.routing.is_in_doubt:  # the seat is out of reach, so nothing is cancelled yet
+        answer.cancelled, answer.left = 0, answer.left + answer.cancelled
+    else:
+        decision.decided.sweep.awaited = decision.key is not None
+
+
+def _has_many_in_doubt(day: Day, account: int | None) -> bool:
+    bounds = day.mass_cancels_in_doubt.get(account, {}).values()
+    return sum(bound > day.last_accepted for bound in bounds) >= MAX_MASS_CANCELS
+
+
+def decide(decision: Decision, account: int | None, filters: CancelAll) -> None:
+    record, decision.decided.at_once = decision.decided.sweep, AT_ONCE
+    record.filters.CopyFrom(filters)
+    record.filters.DiscardUnknownFields()
+    if account is not None:
+        record.account = account
+    decision.decided.answer.cancelled = most_cancels(decision.day, record)
+    if decision.routing.is_in_doubt:
+        record.in_doubt = decision.state.level >= releases.SWEEPS_IN_DOUBT
+        decision.decided.answer.left, decision.decided.answer.reason = 1, IN_DOUBT
+
+
+def most_cancels(day: Day, record: Sweep) -> int:
+    """Beyond the orders that one record looks at, each is taken to match."""
+    live = live_of(day, record)
+    first = targets(day, record, islice(live.values(), AT_ONCE))
+    return sum(1 for _ in first) + max(len(live) - AT_ONCE, 0)
+
+
+# Applying
+
+
+def begin(state: State, record: Sweep, key: RequestKey, at_once: int) -> None:
+    account = record.account if record.HasField("account") else None
+    state.day.mass_cancel_counts[account] += not record.absent
+    if record.in_doubt:
+        state.day.mass_cancels_in_doubt[account][record.SerializeToString()] = (
+            state.day.last_local_id
+        )
+    # It waits for the mass as for one more cancel.
+    count = CancelCount(key if record.awaited else None, waiting=1)
+    _take_step(state, _mass_cancel_of(state.day, record, key, count), at_once)
+
+
+def end_day(state: State, at_once: int) -> None:
+    """The day has ended once all that still works has expired."""
+    state.day.is_ending = True
+    everything = Sweep(filters=CancelAll(held=True))
+    _take_step(state, _mass_cancel_of(state.day, everything, (0, 0, 0), None), at_once)
+
+
+def go_on(state: State, at_once: int) -> None:
+    """The broker's come first, and those of clients take turns."""
+    _take_step(state, state.day.mass_cancels.popleft(), at_once)
+
+
+def live_of(day: Day, record: Sweep) -> dict[int, Order]:
+    return day.traders[record.account].live if record.HasField("account") else day.live
+
+
+def under_way(day: Day) -> Counter[int]:
+    """How many sweeps of each single account have orders yet to look at."""
+    return Counter(it.sweep.account for it in day.mass_cancels if it.sweep.HasField("account"))
+
+
+def targets(day: Day, record: Sweep, among: Iterable[Order]) -> Iterator[Order | Quote]:
+    """Working limit orders and quotes. Requests to exercise or abandon are left standing."""
+    filters, last_quote = record.filters, 0
+    for order in covered(day, record, among):
+        if order.type != OrderType.LIMIT:
+            continue
+        if not order.quote or (
+            filters.HasField("direction")
+            and rules_of(day.catalog.instruments[order.instrument].exchange).cancels_quote_side
+        ):
+            yield order
+        elif order.quote != last_quote:
+            last_quote = order.quote
+            yield day.quotes[order.quote]
+
+
+def ended(day: Day, account: int, old: HeldOrder) -> HeldOrder | None:
+    """As a sweep that has yet to reach it will leave it. It must not fire or change meanwhile."""
+    return next(
+        filter(None, (_ended_by(day, mass, account, old) for mass in day.mass_cancels)), None
+    )
+
+
+def _mass_cancel_of(
+    day: Day, record: Sweep, key: RequestKey, count: CancelCount | None
+) -> MassCancel:
+    kept, index = Sweep(), day.conditional
+    kept.CopyFrom(record)  # the original would keep its whole batch alive
+    ids = index.of_account.get(record.account, ()) if record.HasField("account") else index.by_id
+    conditional_ids = deque(ids if record.filters.held else ())
+    return MassCancel(
+        kept,
+        key,
+        count,
+        deque(live_of(day, record)),
+        conditional_ids,
+        index.last_id,
+        day.last_local_id,
+    )
+
+
+def _take_step(state: State, mass: MassCancel, at_once: int) -> None:
+    day = state.day
+    for _ in range(min(at_once, len(mass.conditional))):
+        found = day.conditional.by_id.get(mass.conditional.popleft())
+        if found and (last := _ended_by(day, mass, *found)):
+            keeping.keep(state, found[0], last)
+    if mass.progress is None:
+        for order in _next_orders(day, mass, at_once):
+            _expire(state, order)
+    else:
+        among = list(_next_orders(day, mass, at_once))
+        for order in covered(day, mass.sweep, (it for it in among if it.type != OrderType.LIMIT)):
+            order.call_offs += 1  # no cancel can follow it, but it may be unsent
+            if day.rules >= releases.CANCEL_ALL_AWAITS:
+                _await_answer(order, mass.progress)
+        for target in targets(day, mass.sweep, among):
+            if len(target.cancels) < MAX_CANCELS_WAITING:
+                cancels.begin(state, mass.key, target, mass.progress)
+            else:
+                mass.progress.left += 1
+    if mass.orders or mass.conditional:
+        is_clients = mass.sweep.awaited or mass.sweep.absent
+        (day.mass_cancels.append if is_clients else day.mass_cancels.appendleft)(mass)
+    elif mass.progress is None:
+        day.stage = DAY_ENDED
+    else:
+        cancels.count_down(state, mass.progress)
+
+
+def _await_answer(order: Order, count: CancelCount) -> None:
+    if order.waiting and len(order.awaited_by) < MAX_CANCELS_WAITING:
+        order.awaited_by += (count,)
+        count.waiting += 1
+    else:
+        count.left += 1
+
+
+def _next_orders(day: Day, mass: MassCancel, at_once: int) -> Iterator[Order]:
+    """The two sides of a quote come in one step."""
+    ids, order = mass.orders, None
+    for _ in range(min(at_once, len(ids))):
+        if order := day.live.get(ids.popleft()):
+            yield order
+    if order and order.quote and ids and ids[0] == order.quote + 1:
+        yield from filter(None, [day.live.get(ids.popleft())])
+
+
+def _expire(state: State, order: Order) -> None:
+    error_no = ErrorNo.NOT_PROPER_TIME
+    if order.quote and state.day.quotes[order.quote].waiting:
+        quotes.answered(state, QuoteAnswered(local_id=order.quote, error_no=error_no, time=-1))
+    last = OrderUpdated(local_id=order.local_id, traded=order.traded, time=-1)
+    if order.status == OrderStatus.ACCEPTED:
+        last.status, last.error_no = OrderStatus.REJECTED, error_no
+    elif order.status == OrderStatus.QUEUING and (order.flag in TRADABLE or order.cancels):
+        last.status = OrderStatus.CANCELED
+    else:
+        return
+    orders.updated(state, last)
+
+
+def _ended_by(day: Day, mass: MassCancel, account: int, old: HeldOrder) -> HeldOrder | None:
+    record = mass.sweep
+    if not (record.filters.held and old.id <= mass.last_conditional):
+        return None
+    if record.HasField("account") and record.account != account:
+        return None
+    if not matches(day, record.filters, old, 0, old.client):
+        return None
+    last = copy_of(old)
+    last.state = HeldOrder.REMOVED if mass.progress else HeldOrder.EXPIRED
+    return last
+
+
+# Which orders are meant
+
+
+def covered(day: Day, record: Sweep, among: Iterable[Order]) -> Iterator[Order]:
+    """The working orders that match, of any type."""
+    filters, absent = record.filters, set(record.absent)
+    # What a stop-loss has sent is not to go when the program that set it does.
+    spares_conditional = (absent or filters.HasField("client")) and not filters.held
+    for order in among:
+        client = order.key[1]
+        if not (
+            order.status in FINAL_STATUSES
+            or order.flag not in TRADABLE
+            or (spares_conditional and order.was_conditional)
+            or (absent and client not in absent)
+            or not matches(day, filters, order, order.group, client)
+        ):
+            yield order
+
+
+def is_stopped(day: Day, order: Order) -> bool:
+    """For an order that has just come to light: the kill switch or the close could not see it."""
+    return day.stopped or day.stage != DAY_OPEN or day.traders[order.account].ledger.stopped
+
+
+def is_being_cancelled(day: Day, order: Order) -> bool:
+    """True if a sweep that is under way covers it, whether or not it has got to it."""
+    return any(
+        order.local_id <= mass.last_order and any(covered(day, mass.sweep, [order]))
+        for mass in day.mass_cancels
+        if not mass.sweep.HasField("account") or mass.sweep.account == order.account
+    )
+
+
+def was_cancelled_in_doubt(day: Day, order: Order, sent_as: int) -> bool:
+    """True if a sweep would have cancelled it, had it been known. `sent_as` is its local ID."""
+    return any(
+        sent_as <= last_local_id and any(covered(day, Sweep.FromString(sweep), [order]))
+        for account in (order.account, None)
+        for sweep, last_local_id in day.mass_cancels_in_doubt.get(account, {}).items()
+    )
+
+
+def matches(
+    day: Day, filters: CancelAll, terms: Ticket | HeldOrder, group: int, client: int
+) -> bool:
+    return (
+        day.catalog.covers(filters.scope, day.catalog.instruments[terms.instrument])
+        and (not filters.HasField("direction") or filters.direction == terms.direction)
+        and (not filters.HasField("group") or filters.group == group)
+        and (not filters.HasField("client") or filters.client == client)
+    )

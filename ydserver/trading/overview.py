@@ -1,0 +1,80 @@
+"""What an administrator is shown of the day, its accounts and its missing orders."""
+
+from itertools import islice
+
+from ydproto.generated.request_pb2 import AccountSummary, Overview, Unbooked
+from ydproto.units import MAX_MONEY
+from ydserver.trading import unbooked
+from ydserver.trading.decision import EVERYBODY, IN_DOUBT, Decision
+
+_ROWS = 100
+_MOST_BYTES = 48 * 1024
+"""So that the answer fits one frame."""
+
+
+def survey(decision: Decision) -> None:
+    day, state, overview = decision.day, decision.state, decision.decided.answer.overview
+    overview.trading_day, overview.stage = day.trading_day, day.stage
+    overview.stopped, overview.revision = day.stopped, day.revision
+    overview.working, overview.unanswered = len(day.live), state.outstanding
+    overview.apps[:] = sorted(day.apps)
+    _list_missing(decision, overview)
+    account_id = "" if decision.request.account == EVERYBODY else decision.request.account
+    if decision.key is None:  # a client's answer goes into the flow, and to every release of ydapi
+        overview.level, overview.in_doubt = state.level, decision.routing.is_in_doubt
+        overview.unbooked_count = state.unbooked_count
+        overview.unbooked_working = unbooked.working(state, account_id)
+        overview.unbooked.extend(map(Unbooked.FromString, islice(state.unbooked.values(), _ROWS)))
+    if account_id:
+        overview.accounts.append(_summary(decision, decision.account))
+        return
+    size, first = overview.ByteSize(), max(decision.request.survey.first_account, 0)
+    for account in islice(day.some_accounts(first), _ROWS):
+        summary = _summary(decision, account)
+        size += summary.ByteSize() + 4
+        if overview.accounts and size > _MOST_BYTES:
+            break
+        overview.accounts.append(summary)
+    if first + len(overview.accounts) < len(day.traders):
+        overview.next_account = first + len(overview.accounts)
+
+
+def _list_missing(decision: Decision, overview: Overview) -> None:
+    day = decision.day
+    for order in islice(day.missing.values(), _ROWS):
+        if overview.ByteSize() > _MOST_BYTES:
+            return
+        instrument = day.catalog.instrument_of(order)
+        overview.missing.add(
+            local_id=order.local_id,
+            account=day.traders[order.account].name,
+            instrument=instrument.id if instrument else "",
+            order_ref=order.order_ref,
+            seat=order.seat,
+        )
+
+
+def _summary(decision: Decision, account: int) -> AccountSummary:
+    trader = decision.day.traders[account]
+    ledger = trader.ledger
+    summary = AccountSummary(
+        account=ledger.account,
+        funds=ledger.funds,
+        balance=_bounded(ledger.balance),
+        available=_bounded(ledger.available),
+        margin=_bounded(ledger.margin),
+        commission=_bounded(ledger.commission_paid),
+        close_profit=_bounded(ledger.close_profit),
+        position_profit=_bounded(ledger.position_profit),
+        working=len(trader.live),
+        logins=decision.logins(account),
+        stopped=ledger.stopped,
+        right=ledger.right(),
+        warnings=([IN_DOUBT] * decision.routing.is_in_doubt + ledger.warnings())[:5],
+    )
+    summary.account.password_hash = ""
+    return summary
+
+
+def _bounded(money: int) -> int:
+    return max(-9 * MAX_MONEY, min(money, 9 * MAX_MONEY))

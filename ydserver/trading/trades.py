@@ -1,0 +1,52 @@
+"""Booking a trade, and taking one back."""
+
+from ydproto.generated.flow_pb2 import TradeBusted, Traded
+from ydproto.wire import Down
+from ydserver.trading import orders
+from ydserver.trading.conditional import keeping
+from ydserver.trading.live import Order
+from ydserver.trading.notices import tell, trade_body
+from ydserver.trading.state import BookedTrade, State
+
+
+def traded(state: State, record: Traded) -> None:
+    day = state.day
+    order, trade_id = day.live[record.local_id], record.trade_id
+    trader = day.traders[order.account]
+    ledger = trader.ledger
+    trade = _booked(order, record)
+    if record.HasField("leg"):
+        leg = record.leg, *ledger.leg(order, record.leg)
+    else:
+        leg = order.instrument, order.direction, order.offset
+        order.filled += trade.volume
+        order.cost += trade.price * trade.volume
+        if record.may_be_busted:
+            day.trades[order.seat, trade_id] = trade
+    ledger.fill(order, leg[0], trade.price, trade.volume, trade.commission, trade_id)
+    tell(state, order.account, 0, Down.TRADE, trade_body(trade, trade_id, leg))
+    if not ledger.awaits_trades(order):
+        day.owed_trades.discard(order.local_id)
+    if order.local_id in day.conditional.protecting:
+        keeping.follow_order(state, order)
+    if ledger.is_done(order):
+        orders.retire(state, trader, order)
+
+
+def busted(state: State, record: TradeBusted) -> None:
+    day = state.day
+    trade = day.trades.pop((record.seat, record.trade_id))
+    order = trade.order
+    account, leg = order.account, (order.instrument, order.direction, order.offset)
+    ledger = day.traders[account].ledger
+    ledger.bust(*leg, order.hedge, trade.price, trade.volume, trade.commission, record.trade_id)
+    tell(state, account, 0, Down.TRADE_BUSTED, trade_body(trade, record.trade_id, leg))
+    if record.HasField("corrected"):
+        trade_id = record.corrected.trade_id
+        trade = day.trades[record.seat, trade_id] = _booked(order, record.corrected)
+        ledger.rebook(*leg, order.hedge, trade.price, trade.volume, trade.commission, trade_id)
+        tell(state, account, 0, Down.TRADE, trade_body(trade, trade_id, leg, corrects=True))
+
+
+def _booked(order: Order, record: Traded) -> BookedTrade:
+    return BookedTrade(order, record.price, record.volume, record.commission, record.time)
