@@ -1,8 +1,6 @@
 """The client library. Only the names in `__all__` are public; see docs/traders/client.md."""
 
 from ydapi.client import Client, connect
-from ydapi.client.instructions import Mark, SelfClose
-from ydapi.client.orders import Cancelled
 from ydapi.errors import (
     Closed,
     ConfigError,
@@ -12,7 +10,17 @@ from ydapi.errors import (
     Rejected,
     ServerRestarted,
 )
-from ydapi.model.account import Account, AccountSummary, DayStage, MissingOrder, Overview
+from ydapi.model.account import (
+    Account,
+    AccountSummary,
+    CombinedPosition,
+    DayStage,
+    Lots,
+    MissingOrder,
+    Overview,
+    Position,
+    PrePosition,
+)
 from ydapi.model.conditional import HeldOrder, HeldState, Protection, Trigger
 from ydapi.model.events import (
     AccountEvent,
@@ -34,7 +42,7 @@ from ydapi.model.events import (
     TradeBustedEvent,
     TradeEvent,
 )
-from ydapi.model.orders import CombinedPosition, Lots, Order, Position, PrePosition, Quote, Trade
+from ydapi.model.orders import Cancelled, Mark, NewOrder, NewQuote, Order, Quote, SelfClose, Trade
 from ydapi.model.reference import Combination, Exchange, Instrument, Leg, Product, ProductClass
 from ydapi.model.terms import (
     CombinationMargin,
@@ -48,7 +56,6 @@ from ydapi.model.terms import (
     Shares,
     StockOptionRate,
 )
-from ydapi.protocol.encoding import NewOrder, NewQuote
 from ydapi.settings import Config
 from ydapi.threaded import YDApi, nano_timestamp, version
 from ydproto.enums import (

@@ -56,7 +56,7 @@ async def _hear(frames):
     log = Log(Path("/nowhere"))
     dialer = Dialer(config, heard.conversation, lambda: None, heard.failures.append, log)
     line = dialer.new_connection(Site("test", 1))
-    dialer.troubles[line.site] = ""
+    dialer.problems[line.site] = ""
     line.connection_made(heard.transport)
     for frame in frames:
         if frame is None:

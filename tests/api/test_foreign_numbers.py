@@ -46,7 +46,7 @@ async def test_estimates_take_them(client):
 
 async def test_the_check_of_a_quote_takes_them(client):
     allowed = Parameter(name="MarketMaker", target="System", value="yes")
-    client._day.reference.catalog.add(Fact(parameter=allowed))
+    client._reference.catalog.add(Fact(parameter=allowed))
     with pytest.raises(ydapi.Rejected) as refusal:
         client.check_quote(NewQuote("rb2505", 3300, 1, 3100, 1, flags=Whole(0)))
     assert refusal.value.error_no == ErrorNo.CROSS_PRICE_IN_QUOTE

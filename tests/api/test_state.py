@@ -7,7 +7,7 @@ from tests.api.script import CLIENT, INSTRUMENTS, MEAL, REBAR, Script, requests_
 from ydapi import Connection, DisconnectReason, OrderFlag, OrderStatus, TradingStatus
 from ydapi.model.events import MAX_UNNUMBERED
 from ydapi.protocol.decoding import unanswered_order
-from ydapi.protocol.requests import OrderRefs
+from ydapi.protocol.encoding import OrderRefs
 from ydproto import layouts, wire
 from ydproto.generated.client_pb2 import Login, News, SeatInfo
 from ydproto.generated.request_pb2 import Answer
@@ -128,7 +128,9 @@ def test_a_busted_trade_leaves_the_books_and_its_correction_takes_its_place():
 def test_an_order_whose_caller_left_is_listed_once_and_filled_in(is_accepted_first):
     script = Script()
     request, body = script.ask(), layouts.OrderBody(REBAR, 0, 0, 1, 0, 3200, 2, 9, 0)
-    script.day.list_unanswered(request, unanswered_order(body, CLIENT, script.day.reference))
+    script.day.list_unanswered(
+        request, unanswered_order(layouts.ORDER.pack(*body), CLIENT, script.day.reference)
+    )
     [left] = script.day.orders
     assert (left.order_ref, left.exchange, left.status) == (9, "SHFE", OrderStatus.ACCEPTED)
     script.tell(local_id=2, order_ref=1)
@@ -145,7 +147,9 @@ def test_an_order_that_a_failover_lost_ends_rejected_under_its_own_reference(has
     request = script.talk.request(Up.ORDER, layouts.ORDER.pack(*body), 0)
     script.talk.take_output(0)
     if has_caller_left:
-        script.day.list_unanswered(request, unanswered_order(body, CLIENT, script.day.reference))
+        script.day.list_unanswered(
+            request, unanswered_order(layouts.ORDER.pack(*body), CLIENT, script.day.reference)
+        )
     left = list(script.day.orders)
     script.log_in(epoch=2, last_request=1, notifications=1)
     news = News(request=request, answer=Answer(error_no=9)).SerializeToString()
@@ -195,11 +199,11 @@ def test_no_more_goes_by_udp_than_the_server_would_hold():
 
 
 def test_references_can_carry_a_programs_mark():
-    numbering = OrderRefs()
-    numbering.set_rule(8, 3)
-    assert (numbering.next(0, set), numbering.next(1, set)) == (259, 1)
-    numbering.note(0, 2**31 - 1)
-    assert numbering.next(0, lambda: {2**31 - 512 + 3}) == 2**31 - 768 + 3
+    refs = OrderRefs(lambda: {2**31 - 512 + 3})
+    refs.set_rule(8, 3)
+    assert (refs.next(0), refs.next(1)) == (259, 1)
+    refs.note(0, 2**31 - 1)
+    assert refs.next(0) == 2**31 - 768 + 3
 
 
 def test_a_slow_reader_gets_only_the_latest_tick_of_what_it_asked_for():

@@ -120,7 +120,7 @@ class Trader:
         return [order.status.name for order in self.day.orders]
 
     def waiting_held(self):
-        return sorted(it.id for it in self.day.held.values() if it.state <= HeldOrder.PAUSED)
+        return sorted(it.id for it in self.day.conditional.values() if it.state <= HeldOrder.PAUSED)
 
     def notices(self):
         """Those since the last call, of this or `news`."""
@@ -161,7 +161,7 @@ class Trader:
         """Returns the held order, which is kept up to date; or the call, if it is refused."""
         terms = {"hedge": Hedge.SPECULATION, "volume": 1, "price": to_units(price)} | fields
         call = self.ask(hold=HeldOrder(**terms))
-        return self.day.held[call.held] if call.error_no == 0 else call
+        return self.day.conditional[call.held] if call.error_no == 0 else call
 
     def send(self, data):
         self._rig.counter.connections.receive(self.session, data)

@@ -2,7 +2,7 @@
 
 from tests.simulator.day import ACCOUNTS, BUSY, CARRIED, INSTRUMENTS, PRICE
 from ydapi import PrePosition
-from ydapi.client.reading import _position
+from ydapi.model.account import position_of
 from ydops.exchange.history import executions, order_states
 from ydops.lab import promises
 from ydops.lab.stories import Story
@@ -68,11 +68,11 @@ def book_faults(world):
     reached, fills = order_states(events), executions(events)
     for client in world.clients:
         day, ledger = client.talk.portfolio, traders[client.account].ledger
-        positions = [_position(held) for held in day.ledger.positions.values()]
+        positions = [position_of(held) for held in day.ledger.positions.values()]
         story = Story(ledger.account.id, (), (), (), day.orders, day.trades, positions)
         story.multiples = {it.id: it.multiple for it in INSTRUMENTS}
         story.carried = [] if world.spare is None else [_CARRIED]
-        story.held = day.held.values()
+        story.held = day.conditional.values()
         story.money = {client.name: _money(day.ledger), "the ledger": _money(ledger)}
         yield from promises.book_faults(story, reached, fills)
         yield from promises.misfirings(story)

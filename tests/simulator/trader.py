@@ -4,7 +4,8 @@ from functools import partial
 
 from tests.simulator.day import ACCOUNTS, BUSY, PRICE, QUIET, QUIET_PRICE, TRIGGER_DISTANCE
 from tests.simulator.violation import Violation
-from ydapi.protocol.encoding import NewOrder, NewQuote, order_bytes, quote_bytes
+from ydapi.model.orders import NewOrder, NewQuote
+from ydapi.protocol.encoding import order_bytes, quote_bytes
 from ydproto import layouts, wire
 from ydproto.enums import Direction, Hedge, Offset, OrderFlag, OrderStatus, OrderType
 from ydproto.errors import ErrorNo

@@ -179,7 +179,7 @@ def test_only_its_owner_sees_it_or_removes_it(exchange, ann, bob):
     assert bob.ask(account="ann", change_held={"id": held.id, "action": 3}).error_no == 26
     assert (change(ann, held, ChangeHeld.REMOVE), held.state) == (0, REMOVED)
     exchange.tick(3210)
-    assert (exchange.prices, bob.day.held) == ([], {})
+    assert (exchange.prices, bob.day.conditional) == ([], {})
 
 
 @pytest.mark.parametrize(

@@ -225,4 +225,4 @@ def test_fills_at_absurd_prices_do_not_stop_the_server(rig, exchange, ann):
     opening = ann.buy(3200, 10_000)
     ann.hold(protection=Protection(order=1, stop_loss=1))
     exchange.report(kind=Report.TRADE, local_id=1, sys_id=1, price=MAX_PRICE, volume=10_000)
-    assert (opening.error_no, ann.day.held[1].filled) == (0, 10_000)
+    assert (opening.error_no, ann.day.conditional[1].filled) == (0, 10_000)

@@ -1,21 +1,23 @@
-"""The account's money and settings."""
+"""The account's money, settings and positions, and an administrator's overview of all accounts."""
 
 from collections.abc import Callable
 from enum import IntEnum
 from typing import NoReturn, Self, overload
 
 from ydapi.model.market import Market
-from ydapi.model.orders import Row
-from ydapi.model.reference import given
+from ydapi.model.orders import HEDGES, SIDES, Row
+from ydapi.model.reference import Reference, given
+from ydbooks import positions
 from ydbooks.ledger import Ledger
 from ydbooks.money.funds import usage_of
-from ydproto.enums import AccountFlag, TradingRight
+from ydproto.enums import AccountFlag, Hedge, PositionDate, PositionDirection, TradingRight
+from ydproto.generated import day_pb2
 from ydproto.generated import request_pb2 as pb
 from ydproto.units import RATE_SCALE, to_float
 
 
 class _Yuan:
-    """A figure of the ledger's, read afresh each time."""
+    """An attribute that reads a figure from the ledger each time, in yuan."""
 
     def __init__(self, read: Callable[[Ledger], int]) -> None:
         self._read = read
@@ -33,7 +35,7 @@ class _Yuan:
 
 
 class Account:
-    """Kept up to date. Margin and commission include what working orders have reserved."""
+    """The account, kept up to date. Margin and commission include orders' reservations."""
 
     pre_balance = _Yuan(lambda ledger: ledger.account.balance)
     deposit = _Yuan(lambda ledger: ledger.funds.deposit)
@@ -42,7 +44,7 @@ class Account:
     balance = _Yuan(lambda ledger: ledger.balance)
     available = _Yuan(lambda ledger: ledger.available)
     usable = _Yuan(lambda ledger: ledger.usable)
-    """Available, less any floating loss. An opening order must cost less than this."""
+    """What is available, less any floating loss. An opening order must cost less than this."""
     margin = _Yuan(lambda ledger: ledger.margin)
     commission = _Yuan(lambda ledger: ledger.commission_paid)
     close_profit = _Yuan(lambda ledger: ledger.close_profit)
@@ -84,7 +86,7 @@ class Account:
 
     @property
     def stopped(self) -> bool:
-        """By the kill switch."""
+        """True while the kill switch stops the account."""
         return self._ledger.stopped
 
     @property
@@ -105,12 +107,64 @@ class Account:
 
     @property
     def warnings(self) -> list[str]:
-        """Those of the risk rules."""
+        """The warnings of the risk rules."""
         return self._ledger.warnings()
 
     def __repr__(self) -> str:
         figures = ("available", "margin", "commission", "close_profit", "position_profit")
         return f"Account({self.id!r}, {', '.join(f'{f}={getattr(self, f)}' for f in figures)})"
+
+
+class Lots(Row, frozen=True):
+    """Lots opened at one price by consecutive trades."""
+
+    price: float
+    volume: int
+    trade_id: int
+    """The ID of the first of those trades, or -1 for lots that were carried over."""
+    carried_over: bool
+
+
+class Position(Row, frozen=True):
+    instrument: str
+    direction: PositionDirection
+    date: PositionDate
+    hedge: Hedge
+    volume: int
+    closable: int
+    open_price: float
+    margin: float
+    close_profit: float
+    position_profit: float
+    open_frozen: int = 0
+    close_frozen: int = 0
+    exercise_frozen: int = 0
+    abandon_frozen: int = 0
+    combined: int = 0
+    details: tuple[Lots, ...] = ()
+    """The position's lots, the oldest first."""
+    exchange: str = ""
+    older: int = 0
+    """The lots that count as opened before today, for fees."""
+    order_margin: float = 0.0
+    market_value: float = 0.0
+    """The market value, if the instrument is an option."""
+
+
+class PrePosition(Row, frozen=True):
+    instrument: str
+    direction: PositionDirection
+    hedge: Hedge
+    volume: int
+    pre_settlement: float
+    open_price: float
+
+
+class CombinedPosition(Row, frozen=True):
+    combination: str
+    detail_id: int
+    volume: int
+    margin_saved: float
 
 
 class DayStage(IntEnum):
@@ -159,8 +213,44 @@ class Overview(Row, frozen=True):
     working: int
     accounts: tuple[AccountSummary, ...]
     missing: tuple[MissingOrder, ...]
-    """The first 100."""
+    """The first 100 orders that the exchange has not answered."""
     apps: tuple[str, ...]
+
+
+def position_of(position: positions.Position) -> Position:
+    return Position(
+        position.instrument.id,
+        position.direction,
+        position.date,
+        HEDGES[position.hedge],
+        position.volume,
+        position.closable,
+        to_float(position.cost) / (position.volume or 1),
+        to_float(position.margin),
+        to_float(position.close_profit),
+        to_float(position.position_profit),
+        position.open_frozen,
+        position.close_frozen,
+        position.exec_frozen,
+        position.abandon_frozen,
+        position.combined,
+        tuple(Lots(to_float(d.price), d.volume, d.trade_id, d.older) for d in position.details),
+        position.instrument.exchange,
+        position.older,
+        to_float(position.order_margin),
+        to_float(position.market_value),
+    )
+
+
+def pre_position_of(lots: day_pb2.PrePosition, reference: Reference) -> PrePosition:
+    return PrePosition(
+        reference.ids[lots.instrument],
+        SIDES[lots.direction],
+        HEDGES[lots.hedge],
+        lots.volume,
+        to_float(lots.price),
+        to_float(lots.open_price),
+    )
 
 
 def overview_of(pages: list[pb.Overview]) -> Overview:

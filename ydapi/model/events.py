@@ -1,4 +1,4 @@
-"""What `Client.events` yields."""
+"""The events that `Client.events` yields, and the log that keeps them for any number of readers."""
 
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Iterator
@@ -18,7 +18,7 @@ from ydproto.enums import OrderStatus, TradingStatus
 class OrderEvent(Row, frozen=True):
     number: int
     order: Order
-    """A copy, as the order stood then."""
+    """A copy of the order as it stood then."""
     replayed: bool = False
 
 
@@ -71,7 +71,8 @@ class HeldOrderEvent(Row, frozen=True):
 class AccountEvent(Row, frozen=True):
     number: int
     changes: tuple[str, ...]
-    """Of: settings, funds, right, stopped, margin_update, message_limit, shares, confirmed_at."""
+    """What changed: settings, funds, right, stopped, margin_update, message_limit, shares or
+    confirmed_at."""
     replayed: bool = False
 
 
@@ -125,7 +126,7 @@ class QuoteRequest(Row, frozen=True):
 
 
 class Connection(IntEnum):
-    """The first eight are YD's API events."""
+    """The kinds of ConnectionEvent. The first eight are YD's API events."""
 
     CONNECTED = 0
     DISCONNECTED = 1
@@ -142,7 +143,7 @@ class Connection(IntEnum):
 
 
 class DisconnectReason(IntEnum):
-    """With CTP's numbers."""
+    """Why a connection ended, with CTP's numbers."""
 
     REQUESTED = 1
     READ_FAILED = 0x1001
@@ -156,13 +157,13 @@ class ConnectionEvent(Row, frozen=True):
     detail: str = ""
     reason: DisconnectReason | None = None
     silent_ms: int = 0
-    """With HEARTBEAT_WARNING."""
+    """How long the server has been silent, in a HEARTBEAT_WARNING."""
     max_order_ref: int = 0
-    """With LOGGED_IN: group 0's highest."""
+    """The highest order reference of group 0, in a LOGGED_IN."""
 
 
 Event = OrderEvent | TradeEvent | CancelFailedEvent | TradeBustedEvent
-"""What comes unless other kinds are asked for."""
+"""The kinds that `Client.events` yields by default."""
 
 Notification = Event | QuoteEvent | MissingOrderEvent | HeldOrderEvent | AccountEvent
 Unnumbered = ConnectionEvent | Segment | Seat | QuoteRequest
@@ -170,11 +171,11 @@ AnyEvent = Notification | Unnumbered | Tick
 
 
 MAX_UNNUMBERED = 10_000
-"""Of events without a number, a reader that is further behind loses the oldest."""
+"""How many events without a number are kept. A reader that is further behind loses the oldest."""
 
 
-class _Step(msgspec.Struct, gc=False):
-    """An OrderEvent that shares all that never changes with the order itself."""
+class _OrderState(msgspec.Struct, gc=False):
+    """A stored OrderEvent: the fields that change, and the order itself for the rest."""
 
     number: int
     order: Order
@@ -197,45 +198,52 @@ class _Step(msgspec.Struct, gc=False):
 
 
 class EventLog:
+    """The day's events, kept once for any number of readers."""
+
     def __init__(self) -> None:
-        self.story: list[Notification | _Step] = []
-        self.passing: deque[tuple[int, Unnumbered]] = deque(maxlen=MAX_UNNUMBERED)
-        """Each with the length that the story had when it came."""
-        self.passed = 0
+        self.notifications: list[Notification | _OrderState] = []
+        self.unnumbered: deque[tuple[int, Unnumbered]] = deque(maxlen=MAX_UNNUMBERED)
+        """The latest events without a number, each with the count of notifications before it."""
+        self.unnumbered_count = 0
         self.skips_through = 0
         """The number of the last notification that the program has confirmed."""
 
     def __len__(self) -> int:
-        return len(self.story)
+        return len(self.notifications)
 
     def __iter__(self) -> Iterator[Notification]:
-        return (each.event() if isinstance(each, _Step) else each for each in self.story)
+        return (
+            each.event() if isinstance(each, _OrderState) else each for each in self.notifications
+        )
 
     def add(self, event: Notification) -> None:
         if event.number > self.skips_through:
-            self.story.append(event)
+            self.notifications.append(event)
 
     def add_order(self, number: int, o: Order, replayed: bool) -> None:
         if number > self.skips_through:
-            state = o.status, o.traded, o.error_no, o.sys_id, o.time, o.cancel_time, o.real_seat
-            self.story.append(_Step(number, o, replayed, *state, o.triggered))
+            state = _OrderState(
+                number, o, replayed, o.status, o.traded, o.error_no, o.sys_id, o.time,
+                o.cancel_time, o.real_seat, o.triggered,
+            )  # fmt: skip
+            self.notifications.append(state)
 
     def add_unnumbered(self, event: Unnumbered) -> None:
-        self.passing.append((len(self.story), event))
-        self.passed += 1
+        self.unnumbered.append((len(self.notifications), event))
+        self.unnumbered_count += 1
 
 
 class EventReader:
-    """One place in the journal. Ticks are conflated: it notes only which instruments moved."""
+    """A position in the event log. It conflates ticks, by noting only which instruments moved."""
 
     def __init__(
-        self, journal: EventLog, kinds: frozenset[type], tick_of: Callable[[int], Tick | None]
+        self, log: EventLog, kinds: frozenset[type], tick_of: Callable[[int], Tick | None]
     ) -> None:
         self.is_waiting = False
-        self._journal = journal
-        self._kinds = kinds | {_Step} if OrderEvent in kinds else kinds
+        self._log = log
+        self._kinds = kinds | {_OrderState} if OrderEvent in kinds else kinds
         self._tick_of = tick_of
-        self._read = self._passed = 0
+        self._read = self._read_unnumbered = 0
         self._moved: OrderedDict[int, None] = OrderedDict()
 
     def note_moves(self, instruments: Iterable[int]) -> None:
@@ -245,21 +253,23 @@ class EventReader:
     def take(self) -> AnyEvent | None:
         while (each := self._next()) is not None:
             if type(each) in self._kinds:
-                return each.event() if isinstance(each, _Step) else each
+                return each.event() if isinstance(each, _OrderState) else each
         while self._moved:
             if tick := self._tick_of(self._moved.popitem(last=False)[0]):
                 return tick
         return None
 
-    def _next(self) -> Notification | _Step | Unnumbered | None:
-        journal = self._journal
-        if self._passed < journal.passed:
-            self._passed = max(self._passed, journal.passed - len(journal.passing))
-            place, event = journal.passing[self._passed - journal.passed]
+    def _next(self) -> Notification | _OrderState | Unnumbered | None:
+        log = self._log
+        if self._read_unnumbered < log.unnumbered_count:
+            self._read_unnumbered = max(
+                self._read_unnumbered, log.unnumbered_count - len(log.unnumbered)
+            )
+            place, event = log.unnumbered[self._read_unnumbered - log.unnumbered_count]
             if place <= self._read:
-                self._passed += 1
+                self._read_unnumbered += 1
                 return event
-        if self._read == len(journal.story):
+        if self._read == len(log.notifications):
             return None
         self._read += 1
-        return journal.story[self._read - 1]
+        return log.notifications[self._read - 1]

@@ -12,38 +12,41 @@ from ydproto.generated import seat_pb2
 from ydproto.generated.client_pb2 import MarketData, Subscribe
 from ydproto.layouts import QuoteRequestNotice
 
-_REFS_A_MESSAGE = 4000
+_REFS_PER_MESSAGE = 4000
 _STATUSES = Members(TradingStatus)
 
 
 class Market:
+    """Keeps the market data, and works out which subscriptions the server has yet to be sent."""
+
     def __init__(
-        self, catalog: Catalog, recalc_mode: str, tell: Callable[[Unnumbered], None]
+        self, catalog: Catalog, recalc_mode: str, add_event: Callable[[Unnumbered], None]
     ) -> None:
         self.seats: dict[tuple[str, int], Seat] = {}
         self.segments: dict[tuple[str, str, str], Segment] = {}
         self.quote_requests: dict[str, QuoteRequest] = {}
         self.logins = 0
         self.subscribed: set[int] = set()
-        """What the program has asked for."""
+        """The instruments that the program has subscribed to."""
         self.on_moves: Callable[[list[int]], None] = lambda _: None
+        """Is told which subscribed instruments have a new tick."""
         self._catalog = catalog
         self._recalc_mode = recalc_mode
-        self._tell = tell
+        self._add_event = add_event
         self._ticks: dict[int, seat_pb2.Tick] = {}
-        self._valued: set[int] = set()
-        """What the books need."""
+        self._watched: set[int] = set()
+        """The instruments whose prices the books need."""
         self.start_connection()
 
     def start_connection(self) -> None:
-        self.has_spoken = False
+        self.has_data = False
         self._sent: set[int] = set()
         self._asked = self._answered = 0
         self._has_changed = True
 
     @property
     def is_current(self) -> bool:
-        """Every subscription has had its first tick, if there is one."""
+        """True once every subscription has had its first tick, if there is one."""
         return not self._has_changed and self._answered >= self._asked
 
     def subscribe(self, refs: list[int]) -> None:
@@ -55,19 +58,19 @@ class Market:
         self.subscribed.difference_update(refs)
         self._has_changed = True
 
-    def value(self, ref: int) -> None:
-        """The account has a position or an order in it."""
-        if ref not in self._valued and self._recalc_mode != "off":
-            self._valued.add(ref)
+    def watch(self, ref: int) -> None:
+        """Subscribes for the books' sake, to an instrument and to its underlying or legs."""
+        if ref not in self._watched and self._recalc_mode != "off":
+            self._watched.add(ref)
             self._has_changed = True
             terms = self._catalog.instruments[ref]
             for other in [terms.underlying] if terms.HasField("underlying") else terms.legs:
-                self.value(other)
+                self.watch(other)
 
     def take_subscriptions(self) -> list[Subscribe]:
         if not self._has_changed:
             return []
-        wanted, step = self.subscribed | self._valued, _REFS_A_MESSAGE
+        wanted, step = self.subscribed | self._watched, _REFS_PER_MESSAGE
         add, remove = sorted(wanted - self._sent), sorted(self._sent - wanted)
         messages = [Subscribe(add=add[n : n + step]) for n in range(0, len(add), step)]
         messages += [Subscribe(remove=remove[n : n + step]) for n in range(0, len(remove), step)]
@@ -75,8 +78,8 @@ class Market:
         self._asked += len(messages)
         return messages
 
-    def hear(self, data: MarketData) -> None:
-        self.has_spoken = True
+    def on_data(self, data: MarketData) -> None:
+        self.has_data = True
         self._answered = max(self._answered, data.subscribed)
         if data.HasField("logins"):
             self.logins = data.logins
@@ -85,21 +88,21 @@ class Market:
             seat = Seat(info.exchange, info.connection, info.name, info.up, info.usable, *limits)
             if self.seats.get((seat.exchange, seat.number)) != seat:
                 self.seats[seat.exchange, seat.number] = seat
-                self._tell(seat)
+                self._add_event(seat)
         if data.segments:
-            self._hear_segments(data.segments)
+            self._on_segments(data.segments)
         if data.ticks:
-            self._hear_ticks(data.ticks)
+            self._on_ticks(data.ticks)
         for mark in data.marks if self._recalc_mode == "auto" else ():
             if (ref := self._catalog.refs.get(mark.instrument)) is not None:
                 self._catalog.contract(ref).hear(mark)
 
-    def hear_quote_request(self, notice: QuoteRequestNotice) -> None:
+    def on_quote_request(self, notice: QuoteRequestNotice) -> None:
         if not 0 <= notice.instrument < len(self._catalog.instruments):
             raise ProtocolError(f"a request for quote in instrument {notice.instrument}")
         name = self._catalog.instruments[notice.instrument].id
         self.quote_requests[name] = QuoteRequest(name, notice.id, notice.seconds * 1000)
-        self._tell(self.quote_requests[name])
+        self._add_event(self.quote_requests[name])
 
     def recalculate(self) -> None:
         for ref, tick in self._ticks.items():
@@ -138,7 +141,7 @@ class Market:
             tick.implied_ask_volume,
         )
 
-    def _hear_ticks(self, ticks: Iterable[seat_pb2.Tick]) -> None:
+    def _on_ticks(self, ticks: Iterable[seat_pb2.Tick]) -> None:
         moved = []
         for tick in ticks:
             if (ref := self._catalog.refs.get(tick.instrument)) is not None:
@@ -151,7 +154,7 @@ class Market:
                     moved.append(ref)
         self.on_moves(moved)
 
-    def _hear_segments(self, segments: Iterable[seat_pb2.Segment]) -> None:
+    def _on_segments(self, segments: Iterable[seat_pb2.Segment]) -> None:
         known = set(self.segments.values())  # each login is told all of them again
         for each in segments:
             product = each.product
@@ -164,4 +167,4 @@ class Market:
                     del self.segments[within]
             self.segments[key] = segment = Segment(*key, _STATUSES[each.status], each.time)
             if segment not in known:
-                self._tell(segment)
+                self._add_event(segment)

@@ -4,7 +4,7 @@ Here and in all of ydapi, prices and money are in yuan and times are millisecond
 """
 
 from enum import IntEnum
-from typing import Any
+from typing import Any, TypedDict
 
 import msgspec
 
@@ -16,7 +16,6 @@ from ydproto.enums import (
     OrderFlag,
     OrderStatus,
     OrderType,
-    PositionDate,
     PositionDirection,
     RefControl,
     SeatSelection,
@@ -27,6 +26,97 @@ from ydproto.enums import (
 # A day has many of these, and the garbage collector need not walk them.
 class Row(msgspec.Struct, frozen=True, gc=False):
     pass
+
+
+class SeatChoice(TypedDict, total=False):
+    seat_selection: SeatSelection
+    seat: int
+
+
+class Routing(SeatChoice, total=False):
+    """Keywords that every order, quote and instruction takes."""
+
+    order_ref: int | None
+    group: int
+    group_control: RefControl
+    user_ref: int
+
+
+class OrderTerms(Routing, total=False):
+    type: OrderType
+    hedge: Hedge
+    min_volume: int
+    trigger_type: TriggerType
+    trigger_price: float
+    good_in_session: bool
+
+
+class QuoteTerms(Routing, total=False):
+    bid_offset: Offset
+    ask_offset: Offset
+    bid_hedge: Hedge
+    ask_hedge: Hedge
+    flags: int
+    replaces: int
+    good_in_session: bool
+
+
+class _Routed(msgspec.Struct, kw_only=True, gc=False):
+    order_ref: int | None = None
+    """The next of its group, if None."""
+    group: int = 0
+    group_control: RefControl = RefControl.INCREASE
+    seat_selection: SeatSelection = SeatSelection.ANY
+    seat: int = 0
+    user_ref: int = 0
+    good_in_session: bool = False
+
+
+class NewOrder(_Routed):
+    """An order or, with `flag`, any other instruction in YD's own fields."""
+
+    instrument: str = ""
+    direction: Direction = Direction.BUY
+    offset: Offset = Offset.OPEN
+    price: float = 0.0
+    volume: int = 1
+    type: OrderType = OrderType.LIMIT
+    hedge: Hedge = Hedge.SPECULATION
+    min_volume: int = 0
+    """Of a FAK: if fewer lots can fill at once, none do."""
+    trigger_type: TriggerType = TriggerType.NONE
+    trigger_price: float = 0.0
+    flag: OrderFlag = OrderFlag.NORMAL
+    combination: str = ""
+    detail_id: int = 0
+    instrument2: str = ""
+
+
+class NewQuote(_Routed):
+    instrument: str = ""
+    bid_price: float = 0.0
+    bid_volume: int = 1
+    ask_price: float = 0.0
+    ask_volume: int = 1
+    bid_offset: Offset = Offset.OPEN
+    ask_offset: Offset = Offset.OPEN
+    bid_hedge: Hedge = Hedge.SPECULATION
+    ask_hedge: Hedge = Hedge.SPECULATION
+    flags: int = 0
+    replaces: int = 0
+    """With QuoteFlag.REPLACE_NAMED, that quote's `sys_id`."""
+
+
+class Mark(IntEnum):
+    OFFSET_OPTION = 0
+    NO_AUTO_EXERCISE = 1
+    OFFSET_ASSIGNED_FUTURES = 2
+
+
+class SelfClose(IntEnum):
+    OFFSET_OPTION = 0
+    KEEP_OPTION = 1
+    OFFSET_ASSIGNED_FUTURES = 2
 
 
 class Order(msgspec.Struct, eq=False, gc=False):
@@ -134,56 +224,10 @@ class Quote(msgspec.Struct, eq=False, gc=False):
         return self.bid_finished and self.ask_finished
 
 
-class Lots(Row, frozen=True):
-    """Opening trades that follow each other at one price share the first one's."""
-
-    price: float
-    volume: int
-    trade_id: int
-    """-1 for lots that were carried over."""
-    carried_over: bool
-
-
-class Position(Row, frozen=True):
-    instrument: str
-    direction: PositionDirection
-    date: PositionDate
-    hedge: Hedge
-    volume: int
-    closable: int
-    open_price: float
-    margin: float
-    close_profit: float
-    position_profit: float
-    open_frozen: int = 0
-    close_frozen: int = 0
-    exercise_frozen: int = 0
-    abandon_frozen: int = 0
-    combined: int = 0
-    details: tuple[Lots, ...] = ()
-    """The oldest first."""
-    exchange: str = ""
-    older: int = 0
-    """For fees: the lots that count as opened before today."""
-    order_margin: float = 0.0
-    market_value: float = 0.0
-    """Of an option."""
-
-
-class PrePosition(Row, frozen=True):
-    instrument: str
-    direction: PositionDirection
-    hedge: Hedge
-    volume: int
-    pre_settlement: float
-    open_price: float
-
-
-class CombinedPosition(Row, frozen=True):
-    combination: str
-    detail_id: int
-    volume: int
-    margin_saved: float
+class Cancelled(Row, frozen=True):
+    cancelled: int
+    left: int
+    """Orders that could not be cancelled, and still work."""
 
 
 class Members(dict[int, Any]):

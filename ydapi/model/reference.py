@@ -91,10 +91,11 @@ class Combination(Row, frozen=True):
 
 
 class Reference:
-    """Each table is made when it is first read."""
+    """The day's listings as a strategy reads them. Each table is made when it is first read."""
 
     def __init__(self, catalog: Catalog) -> None:
         self.catalog = catalog
+        self.refs = catalog.refs
         self.ids = {terms.ref: terms.id for terms in catalog.instruments}
         self.exchange_ids = {ref: name for name, ref in catalog.exchanges.items()}
 
@@ -170,10 +171,12 @@ class Reference:
 
 
 def given(message: Message, field: str) -> int | None:
+    """An optional field's value, or None."""
     return getattr(message, field) if message.HasField(field) else None
 
 
 def price_in(message: Message, field: str) -> float | None:
+    """An optional price in yuan, or None."""
     return to_float(getattr(message, field)) if message.HasField(field) else None
 
 

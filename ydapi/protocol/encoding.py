@@ -1,175 +1,152 @@
-"""Orders and quotes before they are sent, and their bytes."""
+"""From a strategy's arguments to the bytes of a request, and the order references that it uses.
+
+The arguments may be of any type, such as numpy's integers, so this module is never compiled.
+"""
 
 import struct
-from typing import TypedDict
+from collections.abc import Callable, Iterator
+from operator import index
 
 import msgspec
 
 from ydapi.errors import Rejected
+from ydapi.model.orders import NewOrder, NewQuote
 from ydapi.model.reference import Reference
-from ydapi.protocol.decoding import units
-from ydbooks.order import Ticket
-from ydproto import layouts
-from ydproto.enums import (
-    Direction,
-    Hedge,
-    Offset,
-    OrderFlag,
-    OrderType,
-    RefControl,
-    SeatSelection,
-    TriggerType,
-)
+from ydproto import layouts, wire
+from ydproto.enums import OrderFlag
 from ydproto.errors import ErrorNo
-from ydproto.layouts import OrderBody, QuoteBody
+from ydproto.generated.request_pb2 import Request
 from ydproto.units import MAX_VOLUME
 
+MAX_ORDER_REF = 2**31 - 1
 
-class SeatChoice(TypedDict, total=False):
-    seat_selection: SeatSelection
-    seat: int
-
-
-class Routing(SeatChoice, total=False):
-    """Keywords that every order, quote and instruction takes."""
-
-    order_ref: int | None
-    group: int
-    group_control: RefControl
-    user_ref: int
+_MAX_REQUEST_BYTES = 60_000
+_NOT_COUNTED = frozenset({ErrorNo.INVALID_ORDER_REF, ErrorNo.INVALID_ORDER_GROUP_ID})
+_COMBINATION, _EXERCISE_TOGETHER = int(OrderFlag.COMBINATION), int(OrderFlag.EXERCISE_TOGETHER)
+_pack_order = layouts.ORDER.pack
 
 
-class OrderTerms(Routing, total=False):
-    type: OrderType
-    hedge: Hedge
-    min_volume: int
-    trigger_type: TriggerType
-    trigger_price: float
-    good_in_session: bool
+class OrderRefs:
+    """Chooses order references, for each order group. `used` gives the day's references so far."""
+
+    def __init__(self, used: Callable[[], set[int]]) -> None:
+        self.highest: dict[int, int] = {}
+        """By group: the highest that the server has told or that this client has used."""
+        self._used = used
+        self._bits = self._mark = 0
+        self._spare: Iterator[int] | None = None
+
+    def set_rule(self, bits: int, mark: int) -> None:
+        if not (0 <= bits <= 16 and 0 <= mark < 1 << bits):
+            raise ValueError(f"{mark} in {bits} bits: use at most 16 bits, and a number that fits")
+        self._bits, self._mark = bits, mark
+
+    def next(self, group: int) -> int:
+        highest = self.highest.get(group, 0)
+        if group:
+            return highest + 1
+        if (ref := (highest >> self._bits) + 1 << self._bits | self._mark) <= MAX_ORDER_REF:
+            return ref
+        return self._next_spare()
+
+    def note(self, group: int, ref: int) -> None:
+        if ref > self.highest.get(group, 0):
+            self.highest[group] = ref
+
+    def note_refusal(
+        self, group: int, ref: int, error_no: int, servers_highest: int, is_latest: bool
+    ) -> None:
+        """`is_latest` says that this client's latest request was refused, so that no higher
+        reference is under way."""
+        if error_no != ErrorNo.INVALID_GROUP_ORDER_REF:
+            if error_no not in _NOT_COUNTED:
+                self.note(group, ref)
+        elif is_latest:
+            self.highest[group] = servers_highest
+        else:
+            self.note(group, servers_highest)
+
+    def _next_spare(self) -> int:
+        """Once group 0 has reached the highest reference, the unused ones are taken downwards."""
+        if self._spare is None:
+            taken, step = self._used(), 1 << self._bits
+            refs = range(MAX_ORDER_REF + 1 - 2 * step + self._mark, 0, -step)
+            self._spare = (ref for ref in refs if ref not in taken)
+        return next(self._spare)
 
 
-class QuoteTerms(Routing, total=False):
-    bid_offset: Offset
-    ask_offset: Offset
-    bid_hedge: Hedge
-    ask_hedge: Hedge
-    flags: int
-    replaces: int
-    good_in_session: bool
-
-
-class _Routed(msgspec.Struct, kw_only=True, gc=False):
-    order_ref: int | None = None
-    """The next of its group, if None."""
-    group: int = 0
-    group_control: RefControl = RefControl.INCREASE
-    seat_selection: SeatSelection = SeatSelection.ANY
-    seat: int = 0
-    user_ref: int = 0
-    good_in_session: bool = False
-
-
-class NewOrder(_Routed):
-    """An order or, with `flag`, any other instruction in YD's own fields."""
-
-    instrument: str = ""
-    direction: Direction = Direction.BUY
-    offset: Offset = Offset.OPEN
-    price: float = 0.0
-    volume: int = 1
-    type: OrderType = OrderType.LIMIT
-    hedge: Hedge = Hedge.SPECULATION
-    min_volume: int = 0
-    """Of a FAK: if fewer lots can fill at once, none do."""
-    trigger_type: TriggerType = TriggerType.NONE
-    trigger_price: float = 0.0
-    flag: OrderFlag = OrderFlag.NORMAL
-    combination: str = ""
-    detail_id: int = 0
-    instrument2: str = ""
-
-
-class NewQuote(_Routed):
-    instrument: str = ""
-    bid_price: float = 0.0
-    bid_volume: int = 1
-    ask_price: float = 0.0
-    ask_volume: int = 1
-    bid_offset: Offset = Offset.OPEN
-    ask_offset: Offset = Offset.OPEN
-    bid_hedge: Hedge = Hedge.SPECULATION
-    ask_hedge: Hedge = Hedge.SPECULATION
-    flags: int = 0
-    replaces: int = 0
-    """With QuoteFlag.REPLACE_NAMED, that quote's `sys_id`."""
-
-
-def order_bytes(o: NewOrder, ref: int, listed: Reference, what: str) -> bytes:
-    """Raises Rejected for what the layout cannot carry."""
-    price = o.price
-    if o.flag == OrderFlag.COMBINATION:
-        if o.combination not in listed.combinations:
+def order_bytes(o: NewOrder, ref: int, reference: Reference, what: str) -> bytes:
+    """The body of an order. Raises Rejected, naming `what`, if the layout cannot carry it."""
+    price, flag = o.price, o.flag
+    if flag == _COMBINATION:
+        if o.combination not in reference.combinations:
             raise Rejected(what, ErrorNo.INVALID_COMBINATION)
-        instrument, price = listed.combinations[o.combination].ref, o.detail_id
+        instrument, price = reference.combinations[o.combination].ref, o.detail_id
     else:
-        instrument = ref_of(o.instrument, listed, what)
-        if o.flag == OrderFlag.EXERCISE_TOGETHER:
-            price = ref_of(o.instrument2, listed, what)
+        instrument = ref_of(o.instrument, reference, what)
+        if flag == _EXERCISE_TOGETHER:
+            price = ref_of(o.instrument2, reference, what)
     try:
-        return layouts.ORDER.pack(
-            *(instrument, o.direction, o.offset, o.hedge, o.seat_selection, price, o.volume, ref),
-            *(o.type, o.flag, o.seat, o.group, o.group_control, o.trigger_type),
-            *(o.good_in_session, o.user_ref, o.min_volume, o.trigger_price),
-        )
+        return _pack_order(
+            instrument, o.direction, o.offset, o.hedge, o.seat_selection, price, o.volume, ref,
+            o.type, flag, o.seat, o.group, o.group_control, o.trigger_type,
+            o.good_in_session, o.user_ref, o.min_volume, o.trigger_price,
+        )  # fmt: skip
     except (struct.error, OverflowError):
         errors = ErrorNo.INVALID_ORDER_VOLUME, ErrorNo.ORDER_FIELD_ERROR
-        raise Rejected(what, _misfit(o.group, [o.volume], *errors), reason=_mistyped(o)) from None
+        error_no = _error_of(o.group, [o.volume], *errors)
+        raise Rejected(what, error_no, reason=_mistyped_field(o)) from None
 
 
-def quote_bytes(q: NewQuote, ref: int, listed: Reference, what: str) -> bytes:
-    instrument = ref_of(q.instrument, listed, what)
+def quote_bytes(q: NewQuote, ref: int, reference: Reference, what: str) -> bytes:
+    """The body of a quote. Raises Rejected, naming `what`, if the layout cannot carry it."""
+    instrument = ref_of(q.instrument, reference, what)
     try:
         return layouts.QUOTE.pack(
-            *(instrument, q.bid_offset, q.bid_hedge, q.ask_offset, q.ask_hedge),
-            *(q.bid_price, q.ask_price, q.bid_volume, q.ask_volume, ref, q.seat_selection, q.seat),
-            *(q.flags, q.group, q.group_control, q.good_in_session, q.user_ref, q.replaces),
-        )
+            instrument, q.bid_offset, q.bid_hedge, q.ask_offset, q.ask_hedge,
+            q.bid_price, q.ask_price, q.bid_volume, q.ask_volume, ref, q.seat_selection, q.seat,
+            q.flags, q.group, q.group_control, q.good_in_session, q.user_ref, q.replaces,
+        )  # fmt: skip
     except (struct.error, OverflowError):
         errors = ErrorNo.QUOTE_VOLUME_ERROR, ErrorNo.QUOTE_FIELD_ERROR
-        error_no = _misfit(q.group, [q.bid_volume, q.ask_volume], *errors)
-        raise Rejected(what, error_no, reason=_mistyped(q)) from None
+        error_no = _error_of(q.group, [q.bid_volume, q.ask_volume], *errors)
+        raise Rejected(what, error_no, reason=_mistyped_field(q)) from None
 
 
-def order_body(body: bytes) -> OrderBody:
-    return OrderBody._make(layouts.ORDER.unpack(body))
+def request_bytes(what: str, build: Callable[[], Request]) -> bytes:
+    """The body of a protobuf request. Raises Rejected if `build` cannot use its arguments."""
+    try:
+        body = build().SerializeToString()
+    except (ValueError, TypeError, OverflowError) as error:
+        raise Rejected(what, ErrorNo.FIELD_ERROR, reason=str(error)) from None
+    if len(body) > _MAX_REQUEST_BYTES:
+        raise Rejected(what, ErrorNo.FIELD_ERROR, reason="it is over 60 KB")
+    return body
 
 
-def quote_tickets(body: bytes) -> list[Ticket]:
-    q = QuoteBody._make(layouts.QUOTE.unpack(body))
-    sides = (
-        (Direction.BUY, q.bid_offset, q.bid_hedge, q.bid_price, q.bid_volume),
-        (Direction.SELL, q.ask_offset, q.ask_hedge, q.ask_price, q.ask_volume),
-    )
-    derived = OrderFlag.QUOTE_DERIVED
-    return [
-        Ticket(q.instrument, side, offset, hedge, OrderType.LIMIT, units(price), volume, derived)
-        for side, offset, hedge, price, volume in sides
-    ]
+def cancel_key(sys_id: int, order_ref: int, group: int) -> tuple[int, int, int]:
+    """The fields by which a cancel names its target: short ID or reference, group, and full ID."""
+    if order_ref and not group and sys_id <= 0:
+        reason = "a reference in group 0 need not be unique, so give the exchange's ID"
+        what = f"the cancel of reference {order_ref}"
+        raise Rejected(what, ErrorNo.CANCEL_ORDER_FIELD_ERROR, reason=reason)
+    return (order_ref, group, 0) if group else (wire.short_id(index(sys_id)), 0, sys_id)
 
 
-def ref_of(instrument: str, listed: Reference, what: str) -> int:
-    if (ref := listed.catalog.refs.get(instrument)) is None:
+def ref_of(instrument: str, reference: Reference, what: str) -> int:
+    """An instrument's number on the wire. Raises Rejected, naming `what`, if it is not listed."""
+    if (ref := reference.refs.get(instrument)) is None:
         raise Rejected(what, ErrorNo.INVALID_INSTRUMENT)
     return ref
 
 
-def _misfit(group: int, volumes: list[int], bad_volume: ErrorNo, bad_field: ErrorNo) -> ErrorNo:
+def _error_of(group: int, volumes: list[int], bad_volume: ErrorNo, bad_field: ErrorNo) -> ErrorNo:
     if not all(isinstance(volume, int) and abs(volume) <= MAX_VOLUME for volume in volumes):
         return bad_volume
     return bad_field if group in range(256) else ErrorNo.INVALID_ORDER_GROUP_ID
 
 
-def _mistyped(new: NewOrder | NewQuote) -> str:
+def _mistyped_field(new: NewOrder | NewQuote) -> str:
     """Names a field such as a volume of 2.0 or a direction of "buy", if there is one."""
     for field in msgspec.structs.fields(new):
         value = getattr(new, field.name)

@@ -3,40 +3,49 @@
 from bisect import bisect_right
 from collections.abc import Callable, Iterable
 from operator import attrgetter
-from typing import TypeVar
+from typing import Final, TypeVar
 
 from msgspec.structs import asdict, replace
 
 from ydapi.model.conditional import HeldOrder, held_order
-from ydapi.model.orders import DIRECTIONS, FLAGS, HEDGES, OFFSETS, STATUSES, Order, Quote, Trade
+from ydapi.model.orders import DIRECTIONS, HEDGES, OFFSETS, STATUSES, Order, Quote, Trade
 from ydapi.model.reference import Reference
-from ydapi.protocol.decoding import order_of, quote_of, ticket_of, trade_of, units
+from ydapi.protocol.decoding import (
+    CANCEL_TIME,
+    ERROR_NO,
+    EXCHANGE_REF,
+    FLAG,
+    INSTRUMENT,
+    LOCAL_ID,
+    REAL_SEAT,
+    STATUS,
+    SYS_ID,
+    TIME,
+    TRADED,
+    TRIGGERED,
+    OrderFields,
+    order_of,
+    quote_of,
+    ticket_of,
+    trade_of,
+    units,
+)
 from ydbooks.ledger import Ledger
-from ydbooks.order import Ticket
+from ydbooks.order import ACCEPTED, COMBINATION, FIRST_EXCHANGE_ERROR, QUOTE_SIDE, REJECTED, Ticket
 from ydproto import layouts
 from ydproto.enums import AccountFlag, OrderFlag, OrderStatus, OrderType
 from ydproto.errors import ErrorNo
 from ydproto.framing import ProtocolError
 from ydproto.generated import request_pb2
 from ydproto.generated.client_pb2 import Snapshot
-from ydproto.layouts import OrderNotice, QuoteNotice, TradeNotice
+from ydproto.layouts import QuoteNotice, TradeNotice
 
-_FIRST_EXCHANGE_ERROR = 988
-_LAST = 2**31
+REQUEST_FOR_QUOTE: Final = int(OrderFlag.REQUEST_FOR_QUOTE)
+
+_UNNUMBERED: Final = 2**31
 """The rank of an order that the server has not numbered yet."""
-
-_IDENTITY = attrgetter(
-    *(
-        "session",
-        "group",
-        "order_ref",
-        "flag",
-        "instrument",
-        "direction",
-        "offset",
-        "volume",
-        "type",
-    )
+_IDENTITY: Final = attrgetter(
+    "session", "group", "order_ref", "flag", "instrument", "direction", "offset", "volume", "type"
 )
 
 _Kept = TypeVar("_Kept", Order, HeldOrder)
@@ -45,63 +54,81 @@ Key = int | tuple[int, int]
 
 
 class Portfolio:
-    """A notice that cannot be true raises ProtocolError, and changes nothing."""
+    """The account's orders, trades, quotes, conditional orders and ledger.
 
-    def __init__(self, reference: Reference, ledger: Ledger, value: Callable[[int], None]) -> None:
+    A notice that cannot be true raises ProtocolError, and changes nothing. `watch` is told each
+    instrument whose prices the ledger needs.
+    """
+
+    def __init__(self, reference: Reference, ledger: Ledger, watch: Callable[[int], None]) -> None:
         self.reference = reference
         self.ledger = ledger
         self.orders: list[Order] = []
         self.trades: list[Trade] = []
         self.quotes: list[Quote] = []
-        self.held: dict[int, HeldOrder] = {}
+        self.conditional: dict[int, HeldOrder] = {}
         self.live: dict[Key, tuple[Order, Ticket]] = {}
-        self._value = value
+        """The orders that are working, or whose trades have not all come."""
+        self._watch = watch
+        self._watched: set[int] = set()
         self._ranks: list[int] = []
+        """What `orders` is sorted by, item for item."""
         self._quoted: dict[int, tuple[Quote, bool]] = {}
-        """By the local ID of a side that is not finished; true for the bid."""
+        """By the local ID of an unfinished side: its quote, and whether it is the bid."""
         self._unanswered: dict[int, Order] = {}
+        """By request: the orders that are listed early, since their callers stopped waiting."""
         self._reserved: dict[int, list[Ticket]] = {}
+        """By request: the checked orders and quotes that are on their way to the server."""
 
     def restore(self, snapshot: Snapshot) -> None:
-        for body, held in zip(snapshot.orders, self.ledger.restore(snapshot.books), strict=True):
-            notice = OrderNotice._make(layouts.ORDER_NOTICE.unpack_from(body))
-            order = order_of(notice, self.reference)
-            self.live[_key(notice)] = order, held
+        for body, ticket in zip(snapshot.orders, self.ledger.restore(snapshot.books), strict=True):
+            fields = layouts.ORDER_NOTICE.unpack_from(body)
+            order = order_of(fields, self.reference)
+            self.live[_key(fields)] = order, ticket
             self._list(order)
-            if notice.flag != OrderFlag.COMBINATION:
-                self._value(notice.instrument)
+            if fields[FLAG] != COMBINATION:
+                self._watch(fields[INSTRUMENT])
         for body in snapshot.quotes:
             self.on_quote(QuoteNotice._make(layouts.QUOTE_NOTICE.unpack_from(body)), is_old=True)
         for each in snapshot.held:
-            self.on_held(each)
+            self.on_conditional(each)
 
-    def on_order(self, n: OrderNotice, request: int) -> Order:
-        """`request` is the one of this client that it answers, or 0."""
-        if n.status not in STATUSES:
-            raise ProtocolError(f"an order with status {n.status}")
-        key = _key(n)
-        if key in self.live:
-            order, held = self.live[key]
-            order.status, order.traded, order.error_no = STATUSES[n.status], n.traded, n.error_no
-            order.sys_id, order.time, order.cancel_time = n.sys_id, n.time, n.cancel_time
-            order.real_seat, order.triggered = n.real_seat, n.triggered != 0
-            if request in self._unanswered:
+    def on_order(self, fields: OrderFields, request: int) -> Order:
+        """Books an order's notice. `request` is the one of this client that it answers, or 0."""
+        status: int = fields[STATUS]
+        error_no: int = fields[ERROR_NO]
+        if not ACCEPTED <= status <= REJECTED:
+            raise ProtocolError(f"an order with status {status}")
+        key = _key(fields)
+        live = self.live.get(key)
+        if live is not None:
+            order, ticket = live
+            order.status, order.traded, order.error_no = STATUSES[status], fields[TRADED], error_no
+            order.sys_id, order.time = fields[SYS_ID], fields[TIME]
+            order.cancel_time, order.real_seat = fields[CANCEL_TIME], fields[REAL_SEAT]
+            order.triggered = fields[TRIGGERED] != 0
+            if self._unanswered and request in self._unanswered:
                 self._unlist(request)
-        elif n.status == OrderStatus.REJECTED and n.error_no < _FIRST_EXCHANGE_ERROR:
-            return self._new_order(n, request)
+        elif status == REJECTED and error_no < FIRST_EXCHANGE_ERROR:
+            return self._new_order(fields, request)
         else:
-            held = self._enter(n)
-            order = self._new_order(n, request)
-            self.live[key] = order, held
-        self.ledger.update(held, n.status, n.traded, n.sys_id, n.error_no)
-        if self.ledger.is_done(held):
-            del self.live[key]
-        if n.flag == OrderFlag.QUOTE_DERIVED:
+            ticket = ticket_of(fields)
+            if ticket.instrument not in self._watched or ticket.flag == COMBINATION:
+                self._watch_instrument(ticket)
+            ticket = self.ledger.enter(ticket)
+            order = self._new_order(fields, request)
+        self.ledger.update(ticket, status, fields[TRADED], fields[SYS_ID], error_no)
+        if self.ledger.is_done(ticket):
+            if live is not None:
+                del self.live[key]
+        elif live is None:
+            self.live[key] = order, ticket
+        if fields[FLAG] == QUOTE_SIDE:
             self._note_side(order)
         return order
 
     def on_lost(self, request: int, order: Order, error_no: int) -> Order:
-        """The server never numbered it, and never will."""
+        """Lists as rejected an order that the server never numbered, and never will."""
         if request in self._unanswered:
             order = self._unlist(request)
         order.status, order.error_no = OrderStatus.REJECTED, error_no
@@ -118,12 +145,12 @@ class Portfolio:
                 key = self.reference.catalog.instruments[n.instrument].exchange_ref, n.sys_id
             if key not in self.live:
                 raise ProtocolError(f"a trade of order {key}, which is not working")
-            held = self.live[key][1]
-            if n.volume > (most := self.ledger.fillable(held, n.instrument)):
+            ticket = self.live[key][1]
+            if n.volume > (most := self.ledger.fillable(ticket, n.instrument)):
                 raise ProtocolError(f"a trade of {n.volume} lots where {most} could fill")
             price, commission = units(n.price), units(n.commission)
-            self.ledger.fill(held, n.instrument, price, n.volume, commission, n.trade_id)
-            if self.ledger.is_done(held):
+            self.ledger.fill(ticket, n.instrument, price, n.volume, commission, n.trade_id)
+            if self.ledger.is_done(ticket):
                 del self.live[key]
         self.trades.append(trade)
         return trade
@@ -143,7 +170,7 @@ class Portfolio:
         self.quotes.append(quote)
         sides = [is_bid for is_bid, lots in ((True, n.bid_volume), (False, n.ask_volume)) if lots]
         for local_id, is_bid in enumerate(sides, n.local_id):
-            if local_id in self.live or not (is_old or 0 < n.error_no < _FIRST_EXCHANGE_ERROR):
+            if local_id in self.live or not (is_old or 0 < n.error_no < FIRST_EXCHANGE_ERROR):
                 self._quoted[local_id] = quote, is_bid
                 if not n.error_no:
                     setattr(quote, "bid_finished" if is_bid else "ask_finished", False)
@@ -151,14 +178,14 @@ class Portfolio:
                 self._note_side(self.live[local_id][0])
         return quote
 
-    def on_held(self, message: request_pb2.HeldOrder) -> HeldOrder:
-        """Returns a copy."""
+    def on_conditional(self, message: request_pb2.HeldOrder) -> HeldOrder:
+        """Updates a conditional order in place, and returns a copy of it."""
         latest = held_order(message, self.reference.ids)
-        _overwrite(self.held.setdefault(latest.id, replace(latest)), latest)
+        _overwrite(self.conditional.setdefault(latest.id, replace(latest)), latest)
         return latest
 
     def is_settled(self, answer: Order | Quote) -> bool:
-        """A caller that sees lots traded also finds them in its trades and positions."""
+        """True once the lots that it reports as traded are in the trades and positions too."""
         if isinstance(answer, Order):
             key: Key = answer.local_id
             if answer.local_id < 0:
@@ -172,7 +199,7 @@ class Portfolio:
         )
 
     def list_unanswered(self, request: int, order: Order) -> None:
-        """Its caller has stopped waiting, and will look for it here."""
+        """Lists an order before its answer, because its caller has stopped waiting."""
         if request in self._unanswered:
             return
         if self.ledger.account.flags & AccountFlag.NOTIFY_ORDER_ACCEPT:
@@ -183,55 +210,60 @@ class Portfolio:
         self._list(order)
 
     def is_following(self, order: Order) -> bool:
-        """This very object will be updated."""
+        """True if later notices will update this very object."""
         live = self.live.get(order.local_id)
         return live[0] is order if live else order in self._unanswered.values()
 
     def reserve(self, request: int, tickets: Iterable[Ticket]) -> None:
-        """Until `release`, local checks count these as working."""
+        """Makes local checks count these tickets as working, until `release`."""
         self._reserved.setdefault(request, []).extend(map(self.ledger.enter, tickets))
 
     def release(self, request: int) -> None:
-        for held in self._reserved.pop(request, ()):
-            self.ledger.update(held, OrderStatus.REJECTED, 0, -1, ErrorNo.CANNOT_SEND)
+        if self._reserved:
+            for ticket in self._reserved.pop(request, ()):
+                self.ledger.update(ticket, REJECTED, 0, -1, ErrorNo.CANNOT_SEND)
 
-    def _enter(self, n: OrderNotice) -> Ticket:
-        ticket = ticket_of(n)
-        ticket.base_price = units(n.base_price)
+    def _watch_instrument(self, ticket: Ticket) -> None:
         terms = self.reference.catalog.instrument_of(ticket)
-        is_known = n.direction in DIRECTIONS and n.offset in OFFSETS and n.flag in FLAGS
-        if terms is None or not is_known or (n.hedge not in HEDGES and not n.flag):
-            raise ProtocolError(f"order {n.local_id} is working, yet malformed")
-        self._value(terms.ref)
-        return self.ledger.enter(ticket)
+        if terms is None:
+            raise ProtocolError(f"a working order in instrument {ticket.instrument}")
+        self._watched.add(terms.ref)
+        self._watch(terms.ref)
 
-    def _new_order(self, n: OrderNotice, request: int) -> Order:
-        order = order_of(n, self.reference)
+    def _new_order(self, fields: OrderFields, request: int) -> Order:
+        order = order_of(fields, self.reference)
         if self._unanswered:
-            if n.status == OrderStatus.ACCEPTED:  # such a notice names no request
-                request = next((r for r, o in self._unanswered.items() if _is_same(o, order)), 0)
-            if request in self._unanswered:
-                order = _overwrite(self._unlist(request), order)
+            order = self._fill_in_listed(order, request)
         self._list(order)
         return order
 
+    def _fill_in_listed(self, order: Order, request: int) -> Order:
+        """The object that was listed early for this order, brought up to date; else the order."""
+        if order.status == ACCEPTED:  # such a notice names no request
+            request = next((r for r, o in self._unanswered.items() if _is_same(o, order)), 0)
+        return _overwrite(self._unlist(request), order) if request in self._unanswered else order
+
     def _list(self, order: Order) -> None:
-        if order.flag == OrderFlag.REQUEST_FOR_QUOTE:
+        if order.flag == REQUEST_FOR_QUOTE:
             return
-        # By the server's order: its own rejections overtake the exchange's answers.
+        # Sorted by the server's numbers, since its own rejections overtake the exchange's answers.
         ranks, rank = self._ranks, order.local_id
-        if not rank and order.status == OrderStatus.ACCEPTED:
-            rank = _LAST
+        if not rank and order.status == ACCEPTED:
+            rank = _UNNUMBERED
         elif rank <= 0:
-            numbered = bisect_right(ranks, _LAST - 1)
+            numbered = bisect_right(ranks, _UNNUMBERED - 1)
             rank = ranks[numbered - 1] if numbered else 0
-        place = bisect_right(ranks, rank) if ranks and ranks[-1] > rank else len(ranks)
-        ranks.insert(place, rank)
-        self.orders.insert(place, order)
+        if ranks and ranks[-1] > rank:
+            place = bisect_right(ranks, rank)
+            ranks.insert(place, rank)
+            self.orders.insert(place, order)
+        else:
+            ranks.append(rank)
+            self.orders.append(order)
 
     def _unlist(self, request: int) -> Order:
         order = self._unanswered.pop(request)
-        place = self.orders.index(order, bisect_right(self._ranks, _LAST - 1))
+        place = self.orders.index(order, bisect_right(self._ranks, _UNNUMBERED - 1))
         del self.orders[place], self._ranks[place]
         return order
 
@@ -246,8 +278,9 @@ class Portfolio:
                 del self._quoted[order.local_id]
 
 
-def _key(n: OrderNotice) -> Key:
-    return n.local_id if n.local_id >= 0 else (n.exchange_ref, n.sys_id)
+def _key(fields: OrderFields) -> Key:
+    local_id: int = fields[LOCAL_ID]
+    return local_id if local_id >= 0 else (fields[EXCHANGE_REF], fields[SYS_ID])
 
 
 def _booking(n: TradeNotice) -> tuple[int, int, int, int, int, int, int, int]:
@@ -258,7 +291,8 @@ def _booking(n: TradeNotice) -> tuple[int, int, int, int, int, int, int, int]:
 
 
 def _is_same(a: Order, b: Order) -> bool:
-    """References may repeat. The server rounds a price, and drops a market order's."""
+    """Compares the terms, since references may repeat."""
+    # The server rounds a price, and drops a market order's.
     is_priced_alike = a.type == OrderType.MARKET or abs(a.price - b.price) < 1e-6
     return is_priced_alike and _IDENTITY(a) == _IDENTITY(b)
 

@@ -1,51 +1,58 @@
-"""Requests that await their answer, and the way that each takes to the server. No I/O."""
+"""The requests that await their answer, and which of them each socket has yet to carry."""
 
-from collections.abc import Callable, Iterator
+from typing import Final
 
 from ydapi.errors import ServerRestarted
 from ydproto import wire
-from ydproto.errors import ErrorNo
 from ydproto.framing import ProtocolError
 from ydproto.generated.client_pb2 import Resend
-from ydproto.untracked import Untracked
-from ydproto.wire import Up
+from ydproto.wire import HEADER_SIZE, Up
 
 RESEND_MS = 25
 """A request that went by UDP or XTCP goes by TCP too, if it has no answer after this long."""
 
-_NO_ORDERS = (Up.REQUEST, Up.CANCEL, Up.CANCEL_QUOTE)
-_AT_ONCE_MS = 10
+_NOT_ORDERS: Final = (Up.REQUEST, Up.CANCEL, Up.CANCEL_QUOTE)
+_FRESH_MS: Final = 10
 """A request that leaves later than this says how old it is."""
+_pack_header: Final = wire.UP_HEADER.pack
 
 
-class Request(Untracked):
-    kind: Up
-    body: bytes
-    made_at: int
-    sent_at: int = 0
+class Request:
+    __slots__ = ("body", "kind", "made_at", "sent_at")
+
+    def __init__(self, kind: int, body: bytes, made_at: int) -> None:
+        self.kind = kind
+        self.body = body
+        self.made_at = made_at
+        self.sent_at = 0
 
 
 class RequestQueue:
+    """Numbers requests from 1, and keeps each until it is answered.
+
+    The fast paths, UDP and XTCP, may lose a request. One that went that way is unconfirmed until
+    it is answered or has gone by TCP too.
+    """
+
     def __init__(self) -> None:
         self.unanswered: dict[int, Request] = {}
         self.last = 0
         self._key = 0
         self._sent = 0
-        """Requests up to this one have left, by any way."""
+        """Requests up to this one have left during the present login, by any path."""
         self._sent_before = 0
-        """The same, over earlier connections."""
-        self._safe = 0
-        """Those up to this one are decided, or have left by the present TCP connection."""
-
-    @property
-    def last_ever_sent(self) -> int:
-        return max(self._sent, self._sent_before)
+        """Requests up to this one left during earlier logins."""
+        self._confirmed = 0
+        """Requests up to this one are decided, or have left by the present TCP connection."""
 
     @property
     def last_order_sent(self) -> int:
-        """Of the unanswered. Only an order can be at the exchange without being in the flow."""
-        sent, latest_first = self.last_ever_sent, reversed(self.unanswered.items())
-        return next((n for n, it in latest_first if n <= sent and it.kind not in _NO_ORDERS), 0)
+        """The number of the latest unanswered order or quote that has ever left, or 0.
+
+        Only such a request can be at the exchange without being in the flow.
+        """
+        sent, latest_first = max(self._sent, self._sent_before), reversed(self.unanswered.items())
+        return next((n for n, it in latest_first if n <= sent and it.kind not in _NOT_ORDERS), 0)
 
     @property
     def has_unsent(self) -> bool:
@@ -53,19 +60,24 @@ class RequestQueue:
 
     @property
     def has_unconfirmed(self) -> bool:
-        return self._safe < self._sent
+        return self._confirmed < self._sent
+
+    @property
+    def resend_at(self) -> int:
+        """When the oldest unconfirmed request becomes overdue. There must be one."""
+        return self.unanswered[self._confirmed + 1].sent_at + RESEND_MS
 
     def start_connection(self, last_decided: int, key: int) -> None:
         if any(n not in self.unanswered for n in range(last_decided + 1, self.last + 1)):
             raise ServerRestarted("the server's flow lacks a request that it had answered")
-        self._sent_before = self.last_ever_sent
-        self._sent = self._safe = min(last_decided, self.last)
+        self._sent_before = max(self._sent, self._sent_before)
+        self._sent = self._confirmed = min(last_decided, self.last)
         self._key = key
 
-    def add(self, kind: Up, body: bytes, now: int) -> int:
-        self.last += 1
-        self.unanswered[self.last] = Request(kind, body, now)
-        return self.last
+    def add(self, kind: int, body: bytes, now: int) -> int:
+        self.last = number = self.last + 1
+        self.unanswered[number] = Request(kind, body, now)
+        return number
 
     def check_awaited(self, number: int) -> None:
         if number not in self.unanswered or number > self._sent:
@@ -73,18 +85,18 @@ class RequestQueue:
 
     def remove(self, number: int) -> None:
         del self.unanswered[number]
-        if number > self._safe:  # the server decides them in order
-            self._safe = number
+        if number > self._confirmed:  # the server decides requests in order
+            self._confirmed = number
 
     def take_all(self, now: int) -> bytes:
-        """For TCP, which allows no gap: so with those that another way may have lost."""
+        """The unsent requests, for TCP. TCP allows no gap, so the unconfirmed ones come first."""
         self._sent = self.last
         return self._take_through(self.last, now)
 
     def take_fast(self, now: int) -> list[bytes]:
-        """For UDP or XTCP. Nothing, if any of those that wait must go by TCP."""
+        """The unsent requests, for UDP or XTCP; or nothing, if any of them must go by TCP."""
         numbers = range(self._sent + 1, self.last + 1)
-        if self.last - self._safe > wire.EARLY_REQUESTS or any(
+        if self.last - self._confirmed > wire.EARLY_REQUESTS or any(
             self.unanswered[number].kind == Up.REQUEST for number in numbers
         ):
             return []
@@ -94,64 +106,21 @@ class RequestQueue:
         return [self._frame(number, now) for number in numbers]
 
     def take_overdue(self, now: int) -> bytes:
-        """For TCP."""
-        last = self._safe
+        """The requests that have been unconfirmed for RESEND_MS, for TCP."""
+        last = self._confirmed
         while last < self._sent and now - self.unanswered[last + 1].sent_at >= RESEND_MS:
             last += 1
         return self._take_through(last, now)
 
     def _take_through(self, last: int, now: int) -> bytes:
-        first, self._safe = self._safe + 1, last
+        first, self._confirmed = self._confirmed + 1, last
         return b"".join([self._frame(number, now) for number in range(first, last + 1)])
 
     def _frame(self, number: int, now: int) -> bytes:
         request = self.unanswered[number]
-        frame = wire.up(request.kind, request.body, number, self._key)
-        if (age := now - request.made_at) < _AT_ONCE_MS:
+        body = request.body
+        frame = _pack_header(HEADER_SIZE + len(body), request.kind, number, self._key) + body
+        if (age := now - request.made_at) < _FRESH_MS:
             return frame
         resend = Resend(request=frame, age_ms=min(age, 2**32 - 1))
         return wire.up(Up.RESEND, resend.SerializeToString(), 0, self._key)
-
-
-MAX_ORDER_REF = 2**31 - 1
-
-_NOT_COUNTED = frozenset({ErrorNo.INVALID_ORDER_REF, ErrorNo.INVALID_ORDER_GROUP_ID})
-
-
-class OrderRefs:
-    def __init__(self) -> None:
-        self.highest: dict[int, int] = {}
-        """By group: the highest that the server has told or that this client has used."""
-        self._bits = self._mark = 0
-        self._spare: Iterator[int] | None = None
-
-    def set_rule(self, bits: int, mark: int) -> None:
-        if not (0 <= bits <= 16 and 0 <= mark < 1 << bits):
-            raise ValueError(f"{mark} in {bits} bits: use at most 16 bits, and a number that fits")
-        self._bits, self._mark = bits, mark
-
-    def next(self, group: int, used: Callable[[], set[int]]) -> int:
-        highest = self.highest.get(group, 0)
-        if group:
-            return highest + 1
-        if (ref := (highest >> self._bits) + 1 << self._bits | self._mark) <= MAX_ORDER_REF:
-            return ref
-        if self._spare is None:
-            taken, step = used(), 1 << self._bits
-            refs = range(MAX_ORDER_REF + 1 - 2 * step + self._mark, 0, -step)
-            self._spare = (ref for ref in refs if ref not in taken)
-        return next(self._spare)
-
-    def note(self, group: int, ref: int) -> None:
-        if ref > self.highest.get(group, 0):
-            self.highest[group] = ref
-
-    def hear(self, group: int, ref: int, error_no: int, servers: int, is_latest: bool) -> None:
-        """`is_latest`: it answers this client's latest request, so nothing higher is under way."""
-        if error_no != ErrorNo.INVALID_GROUP_ORDER_REF:
-            if error_no not in _NOT_COUNTED:
-                self.note(group, ref)
-        elif is_latest:
-            self.highest[group] = servers
-        else:
-            self.note(group, servers)

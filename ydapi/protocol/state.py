@@ -1,9 +1,11 @@
-"""The day as a first login finds it: the static data and, after a quick login, the snapshot."""
+"""One client's session with the cluster, across any number of connections. No I/O."""
 
 import zlib
 from array import array
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Final, NamedTuple
+
+from mypy_extensions import mypyc_attr
 
 from ydapi.errors import LoginRefused, ServerRestarted
 from ydapi.model.events import (
@@ -18,22 +20,29 @@ from ydapi.model.events import (
     QuoteEvent,
     TradeBustedEvent,
     TradeEvent,
-    Unnumbered,
 )
 from ydapi.model.market import Market
 from ydapi.model.orders import Order, Quote
 from ydapi.model.reference import Reference
-from ydapi.protocol.decoding import order_of, unanswered_order
-from ydapi.protocol.encoding import order_body
-from ydapi.protocol.portfolio import Portfolio
-from ydapi.protocol.requests import OrderRefs, RequestQueue
+from ydapi.protocol.decoding import (
+    ANSWERS,
+    ERROR_NO,
+    FLAG,
+    GROUP,
+    ORDER_REF,
+    SHORT_SYS_ID,
+    TRADED,
+    order_of,
+    unanswered_order,
+)
+from ydapi.protocol.encoding import OrderRefs
+from ydapi.protocol.portfolio import REQUEST_FOR_QUOTE, Portfolio
+from ydapi.protocol.requests import RequestQueue
 from ydbooks.ledger import Ledger
 from ydbooks.reference.catalog import Catalog
 from ydproto import layouts, releases, wire
-from ydproto.enums import OrderFlag
 from ydproto.errors import ErrorNo
 from ydproto.framing import ProtocolError
-from ydproto.generated import request_pb2
 from ydproto.generated.client_pb2 import (
     Login,
     LoginReply,
@@ -44,181 +53,28 @@ from ydproto.generated.client_pb2 import (
     StaticData,
 )
 from ydproto.generated.day_pb2 import Fact
-from ydproto.layouts import FailedCancelNotice, OrderNotice, QuoteNotice, TradeNotice
+from ydproto.generated.request_pb2 import Answer
+from ydproto.layouts import FailedCancelNotice, QuoteNotice, QuoteRequestNotice, TradeNotice
 from ydproto.wire import HEADER_SIZE, Down, Up
 
-
-class Day(NamedTuple):
-    portfolio: Portfolio
-    market: Market
-    facts: dict[str, list[Fact]]
-    """Those of the start of the day, by kind."""
-
-
-class Opening:
-    def __init__(self) -> None:
-        self._facts: list[Fact] = []
-        self._snapshot = bytearray()
-
-    def add(self, part: StaticData) -> None:
-        self._facts += part.facts
-        self._snapshot += part.snapshot
-
-    def day(self, recalc_mode: str, tell: Callable[[Unnumbered], None]) -> Day:
-        catalog, ledger = Catalog(), None
-        facts: dict[str, list[Fact]] = {}
-        for fact in self._facts:
-            kind = fact.WhichOneof("kind") or ""
-            facts.setdefault(kind, []).append(fact)
-            if ledger is not None:
-                ledger.add(fact)
-            elif kind == "opened":
-                ledger = Ledger(catalog, fact.opened)
-            else:
-                catalog.add(fact)
-        if ledger is None:
-            raise ProtocolError("static data without the account")
-        market = Market(catalog, recalc_mode, tell)
-        portfolio = Portfolio(Reference(catalog), ledger, market.value)
-        if self._snapshot:
-            portfolio.restore(Snapshot.FromString(bytes(self._snapshot)))
-        for ref, *_ in ledger.positions:
-            market.value(ref)
-        return Day(portfolio, market, facts)
-
-
-Result = Order | Quote | request_pb2.Answer | None
-Answer = Callable[[int, Result, int], None]
+Result = Order | Quote | Answer | None
+OnAnswer = Callable[[int, Result, int], None]
 """Takes a request's number, what the answer names, and an error number or 0."""
 
-
-class Listener:
-    def __init__(
-        self,
-        day: Portfolio,
-        events: EventLog,
-        outbox: RequestQueue,
-        numbering: OrderRefs,
-        answer: Answer,
-        session: int,
-    ) -> None:
-        self._day = day
-        self._events = events
-        self._outbox = outbox
-        self._numbering = numbering
-        self._answer = answer
-        self._session = session
-        self._unsettled: dict[int, Order | Quote] = {}
-        """Answers that wait for the trades or the sides which follow them."""
-        self._handlers: dict[int, Callable[[bytes, int, bool, bool], None]] = {
-            Down.ORDER: self._order,
-            Down.TRADE: self._trade,
-            Down.QUOTE: self._quote,
-            Down.FAILED_CANCEL: self._failed_cancel,
-            Down.NEWS: self._news,
-            Down.MISSING_ORDER: self._missing_order,
-            Down.TRADE_BUSTED: self._trade_busted,
-        }
-        for held in day.held.values():
-            numbering.note(0, held.order_ref)
-
-    def hear(self, kind: int, frame: bytes, number: int, ours: bool, replayed: bool) -> None:
-        if handler := self._handlers.get(kind):
-            handler(frame, number, ours, replayed)
-        if self._unsettled:
-            for request in [r for r, its in self._unsettled.items() if self._day.is_settled(its)]:
-                result = self._unsettled.pop(request)
-                self._answer(request, result, _refusal(result.error_no))
-
-    def _order(self, frame: bytes, number: int, ours: bool, replayed: bool) -> None:
-        n = OrderNotice._make(layouts.ORDER_NOTICE.unpack_from(frame, HEADER_SIZE))
-        request = self._awaited(n.answers) if ours else 0
-        order = self._day.on_order(n, request)
-        if n.flag != OrderFlag.REQUEST_FOR_QUOTE:
-            self._events.add_order(number, order, replayed)
-        self._conclude(n, request, order)
-
-    def _quote(self, frame: bytes, number: int, ours: bool, replayed: bool) -> None:
-        n = QuoteNotice._make(layouts.QUOTE_NOTICE.unpack_from(frame, HEADER_SIZE))
-        request = self._awaited(n.answers) if ours else 0
-        quote = self._day.on_quote(n)
-        self._events.add(QuoteEvent(number, quote, replayed))
-        self._conclude(n, request, quote)
-
-    def _trade(self, frame: bytes, number: int, ours: bool, replayed: bool) -> None:
-        n = TradeNotice._make(layouts.TRADE_NOTICE.unpack_from(frame, HEADER_SIZE))
-        self._events.add(TradeEvent(number, self._day.on_trade(n), replayed))
-
-    def _trade_busted(self, frame: bytes, number: int, ours: bool, replayed: bool) -> None:
-        n = TradeNotice._make(layouts.TRADE_NOTICE.unpack_from(frame, HEADER_SIZE))
-        self._events.add(TradeBustedEvent(number, self._day.on_bust(n), replayed))
-
-    def _missing_order(self, frame: bytes, number: int, ours: bool, replayed: bool) -> None:
-        n = OrderNotice._make(layouts.ORDER_NOTICE.unpack_from(frame, HEADER_SIZE))
-        self._events.add(MissingOrderEvent(number, order_of(n, self._day.reference), replayed))
-
-    def _failed_cancel(self, frame: bytes, number: int, ours: bool, replayed: bool) -> None:
-        n = FailedCancelNotice._make(layouts.FAILED_CANCEL_NOTICE.unpack_from(frame, HEADER_SIZE))
-        request = self._awaited(n.answers) if ours else 0
-        exchange = self._day.reference.exchange_ids.get(n.exchange_ref, "")
-        about = exchange, n.order_ref, n.group, n.flag, n.is_quote != 0
-        self._events.add(CancelFailedEvent(number, n.sys_id, n.error_no, *about, replayed))
-        if request:
-            self._outbox.remove(request)
-            self._answer(request, None, n.error_no)
-
-    def _news(self, frame: bytes, number: int, ours: bool, replayed: bool) -> None:
-        news = News.FromString(frame[HEADER_SIZE:])
-        request = self._awaited(news.request) if ours else 0
-        held = self._day.on_held(news.held) if news.HasField("held") else None
-        for fact in news.facts:
-            self._day.ledger.add(fact)
-        if news.facts:
-            kinds = dict.fromkeys(fact.WhichOneof("kind") or "" for fact in news.facts)
-            changes = tuple("settings" if kind == "opened" else kind for kind in kinds)
-            self._events.add(AccountEvent(number, changes, replayed))
-        if held:
-            self._numbering.note(0, held.order_ref)
-            self._events.add(HeldOrderEvent(number, held, replayed))
-        if request:
-            asked, error_no = self._outbox.unanswered[request], news.answer.error_no
-            result: Result = news.answer
-            if asked.kind == Up.ORDER:  # a failover lost it, so only this client knows its terms
-                lost = unanswered_order(order_body(asked.body), self._session, self._day.reference)
-                result = self._day.on_lost(request, lost, error_no)
-                self._events.add_order(number, result, replayed)
-            self._outbox.remove(request)
-            self._answer(request, result, error_no)
-
-    def _awaited(self, request: int) -> int:
-        if request:
-            self._outbox.check_awaited(request)
-            self._day.release(request)
-        return request
-
-    def _conclude(self, n: OrderNotice | QuoteNotice, request: int, result: Order | Quote) -> None:
-        is_latest = 0 < request == self._outbox.last
-        self._numbering.hear(n.group, n.order_ref, n.error_no, n.short_sys_id, is_latest)
-        if request:
-            self._outbox.remove(request)
-            if n.error_no or self._day.is_settled(result):
-                self._answer(request, result, _refusal(n.error_no))
-            else:
-                self._unsettled[request] = result
-
-
-def _refusal(error_no: int) -> int:
-    """An order with a trade that could not be booked was placed all the same."""
-    return 0 if error_no == ErrorNo.REPORT_NOT_BOOKED else error_no
+_ORDER: Final = int(Down.ORDER)
+_TRADE: Final = int(Down.TRADE)
+_NOT_BOOKED: Final = int(ErrorNo.REPORT_NOT_BOOKED)
+_unpack_header: Final = wire.DOWN_HEADER.unpack_from
+_unpack_order: Final = layouts.ORDER_NOTICE.unpack_from
 
 
 class Confirmed(NamedTuple):
-    """How far an earlier run of the program got."""
+    """The last notification that an earlier run of the program confirmed."""
 
     number: int = 0
     checksum: int = 0
     advice: str = ""
-    """What to do if the server's story is another."""
+    """What the user can do if the server's day does not have that notification."""
 
 
 class LoginOptions(NamedTuple):
@@ -232,53 +88,89 @@ class LoginOptions(NamedTuple):
     level: int = releases.LEVEL
 
 
-_PLAIN = LoginOptions()
+_DEFAULT_OPTIONS: Final = LoginOptions()
 
 
+class Day:
+    """The trading day as a first login finds it, from static data and any snapshot."""
+
+    def __init__(self, parts: list[StaticData], recalc_mode: str, events: EventLog) -> None:
+        self.facts: dict[str, list[Fact]] = {}
+        """The start-of-day facts, by kind."""
+        catalog, ledger = Catalog(), None
+        for part in parts:
+            for fact in part.facts:
+                kind = fact.WhichOneof("kind") or ""
+                self.facts.setdefault(kind, []).append(fact)
+                if ledger is not None:
+                    ledger.add(fact)
+                elif kind == "opened":
+                    ledger = Ledger(catalog, fact.opened)
+                else:
+                    catalog.add(fact)
+        if ledger is None:
+            raise ProtocolError("static data without the account")
+        self.market = Market(catalog, recalc_mode, events.add_unnumbered)
+        self.portfolio = Portfolio(Reference(catalog), ledger, self.market.watch)
+        if snapshot := b"".join([part.snapshot for part in parts]):
+            self.portfolio.restore(Snapshot.FromString(snapshot))
+        for ref, *_ in ledger.positions:
+            self.market.watch(ref)
+
+
+@mypyc_attr(allow_interpreted_subclasses=True)
 class SessionState:
+    """Logs in and resumes, and takes each notification to the portfolio, the event log and the
+    request that it answers."""
+
     def __init__(
         self,
         account: str,
         password: str,
         survives_restarts: bool,
-        answer: Answer,
-        wishes: LoginOptions = _PLAIN,
+        on_answer: OnAnswer,
+        options: LoginOptions = _DEFAULT_OPTIONS,
     ) -> None:
         self.day: Day | None = None
         self.events = EventLog()
         self.requests = RequestQueue()
-        self.order_refs = OrderRefs()
+        self.order_refs = OrderRefs(self._used_refs)
         self.login = LoginReply()
         self.notifications = 0
         self.is_caught_up = False
         self.checksums = array("I")
-        """Of each notification, if the program confirms them."""
+        """The CRC of each notification, kept only if the program confirms them."""
         self._account = account
         self._password = password
         self._survives_restarts = survives_restarts
-        self._answer = answer
-        self._wishes = wishes
+        self._on_answer = on_answer
+        self._options = options
         self._token = b""
-        self._opening = Opening()
-        self._listener: Listener | None = None
-        self._confirmed = Confirmed()
+        self._static_data: list[StaticData] = []
+        self._confirmed: Confirmed | None = None
         self._last_notification = b""
-        self._first_checksum = self._history = 0
+        self._first_checksum = 0
+        self._replayed_through = 0
+        """The number of the last notification before the first login."""
+        self._unsettled: dict[int, Order | Quote] = {}
+        """By request: the answers that wait for the trades or the sides which follow them."""
 
     @property
     def portfolio(self) -> Portfolio | None:
         return self.day.portfolio if self.day else None
 
+    # Connections
+
     def login_frame(self) -> bytes:
-        wishes, last = self._wishes, self._last_notification
+        options, last = self._options, self._last_notification
         if self.day is None:
             login = Login(
                 account=self._account,
                 password=self._password,
-                app_id=wishes.app_id,
-                auth_code=wishes.auth_code,
-                quick=wishes.quick,
-                cancel_after_ms=wishes.cancel_after_ms,
+                app_id=options.app_id,
+                auth_code=options.auth_code,
+                quick=options.quick,
+                cancel_after_ms=options.cancel_after_ms,
             )
         else:
             resume = Resume(
@@ -290,15 +182,15 @@ class SessionState:
                 last_sent=self.requests.last_order_sent,
             )
             login = Login(account=self._account, resume=resume)
-        login.level = wishes.level
+        login.level = options.level
         return wire.up(Up.LOGIN, login.SerializeToString())
 
     def logged_in(self, reply: LoginReply, where: str = "") -> None:
+        """Takes the reply to `login_frame`. Raises LoginRefused or ServerRestarted."""
         self.tell(Connection.CONNECTED, where)
         if reply.error_no:
-            raise LoginRefused(
-                f"{self._account!r} cannot log in", reply.error_no, None, reply.reason
-            )
+            what = f"{self._account!r} cannot log in"
+            raise LoginRefused(what, reply.error_no, None, reply.reason)
         try:
             self._continue_with(reply)
         except ServerRestarted as error:
@@ -313,7 +205,7 @@ class SessionState:
         self.events.add_unnumbered(
             ConnectionEvent(Connection.LOGGED_IN, where, max_order_ref=highest)
         )
-        if self._wishes.market_data:
+        if self._options.market_data:
             self.tell(Connection.MARKET_DATA_CONNECTED, where)
         if self.day:
             self.day.market.start_connection()
@@ -321,58 +213,13 @@ class SessionState:
     def disconnected(self, detail: str, reason: DisconnectReason) -> None:
         self.is_caught_up = False
         self.tell(Connection.DISCONNECTED, detail, reason)
-        if self._wishes.market_data:
+        if self._options.market_data:
             self.tell(Connection.MARKET_DATA_DISCONNECTED, detail, reason)
 
     def tell(
         self, kind: Connection, detail: str = "", reason: DisconnectReason | None = None
     ) -> None:
         self.events.add_unnumbered(ConnectionEvent(kind, detail, reason))
-
-    def request(self, kind: Up, body: bytes, now: int) -> int:
-        return self.requests.add(kind, body, now)
-
-    def take_output(self, now: int) -> bytes:
-        """All that the present connection has not carried yet."""
-        return self.requests.take_all(now) + self.take_subscriptions()
-
-    def take_subscriptions(self) -> bytes:
-        if self.day is None or not (messages := self.day.market.take_subscriptions()):
-            return b""
-        key = self.login.session_key
-        return b"".join(
-            wire.up(Up.SUBSCRIBE, each.SerializeToString(), 0, key) for each in messages
-        )
-
-    def receive(self, frame: bytes) -> None:
-        """A frame that follows the login reply. One of an unknown type is skipped."""
-        _, client, kind, number, _ = wire.DOWN_HEADER.unpack_from(frame)
-        if self.day is None or self._listener is None:
-            if kind == Down.STATIC_DATA:
-                self._open(StaticData.FromString(frame[HEADER_SIZE:]))
-            return
-        if number:
-            if number != self.notifications + 1:
-                raise ProtocolError(f"notification {number} came after {self.notifications}")
-            ours, replayed = client == self.login.client, number <= self._history
-            self._listener.hear(kind, frame, number, ours, replayed)
-            self.notifications, self._last_notification = number, frame
-            if self._wishes.confirmed:
-                self.checksums.append(zlib.crc32(frame))
-                if number == self._confirmed.number:
-                    self._require_confirmed(self.checksums[-1] == self._confirmed.checksum)
-        elif kind == Down.MARKET_DATA:
-            self.day.market.hear(MarketData.FromString(frame[HEADER_SIZE:]))
-        elif kind == Down.QUOTE_REQUEST:
-            fields = layouts.QUOTE_REQUEST_NOTICE.unpack_from(frame, HEADER_SIZE)
-            self.day.market.hear_quote_request(layouts.QuoteRequestNotice._make(fields))
-        if (
-            not self.is_caught_up
-            and self.notifications >= self.login.notifications
-            and self.day.market.has_spoken
-        ):
-            self.is_caught_up = True
-            self.tell(Connection.CAUGHT_UP)
 
     def _continue_with(self, reply: LoginReply) -> None:
         if reply.history_lost:
@@ -388,32 +235,219 @@ class SessionState:
         self.requests.start_connection(reply.last_request, reply.session_key)
 
     def _begin(self, reply: LoginReply) -> None:
-        self._token, self._opening, self._history = reply.token, Opening(), reply.notifications
-        if self._wishes.quick:
+        self._token, self._static_data = reply.token, []
+        self._replayed_through = reply.notifications
+        if self._options.quick:
             self.notifications, self._first_checksum = reply.notifications, reply.last_checksum
-        if self._wishes.confirmed:
-            self._confirmed = self._wishes.confirmed(reply)
-            self._require_confirmed(self._confirmed.number <= reply.notifications)
-            self.events.skips_through = self._confirmed.number
+        if self._options.confirmed:
+            self._confirmed = confirmed = self._options.confirmed(reply)
+            if confirmed.number > reply.notifications:
+                raise _lacks(confirmed)
+            self.events.skips_through = confirmed.number
 
-    def _require_confirmed(self, is_true: bool) -> None:
-        if not is_true:
-            raise ServerRestarted(
-                f"this server's day does not have the notification {self._confirmed.number} that "
-                f"the program confirmed. {self._confirmed.advice}"
-            )
+    # Requests
 
-    def _open(self, part: StaticData) -> None:
-        self._opening.add(part)
+    def request(self, kind: int, body: bytes, now: int) -> int:
+        """Queues a request, and returns its number."""
+        return self.requests.add(kind, body, now)
+
+    def take_output(self, now: int) -> bytes:
+        """The requests and subscriptions that the present TCP connection has not carried yet."""
+        return self.requests.take_all(now) + self.take_subscriptions()
+
+    def take_subscriptions(self) -> bytes:
+        if self.day is None or not (messages := self.day.market.take_subscriptions()):
+            return b""
+        key = self.login.session_key
+        return b"".join([wire.up(Up.SUBSCRIBE, it.SerializeToString(), 0, key) for it in messages])
+
+    def _used_refs(self) -> set[int]:
+        return {order.order_ref for order in self.day.portfolio.orders} if self.day else set()
+
+    # What the server sends
+
+    def receive(self, *frames: bytes) -> None:
+        """Takes frames that follow the login reply. Those of unknown types are skipped."""
+        session: int = self.login.client
+        for frame in frames:
+            if len(frame) < HEADER_SIZE:  # a heartbeat
+                continue
+            client: int
+            kind: int
+            number: int
+            _, client, kind, number, _ = _unpack_header(frame)
+            day = self.day
+            if day is None:
+                if kind == Down.STATIC_DATA:
+                    self._on_static_data(StaticData.FromString(frame[HEADER_SIZE:]))
+                continue
+            if not number:
+                _on_market_frame(day.market, kind, frame)
+            elif number != self.notifications + 1:
+                raise ProtocolError(f"notification {number} came after {self.notifications}")
+            else:
+                if kind == _ORDER:
+                    self._on_order(day.portfolio, frame, number, client == session)
+                else:
+                    self._on_other(day.portfolio, kind, frame, number, client == session)
+                if self._unsettled:
+                    self._answer_settled(day.portfolio)
+                self.notifications, self._last_notification = number, frame
+                if self._confirmed is not None:
+                    self._keep_checksum(frame, self._confirmed)
+            if not self.is_caught_up:
+                self._check_caught_up(day.market)
+
+    def _on_static_data(self, part: StaticData) -> None:
+        self._static_data.append(part)
         if part.complete:
-            self.day = self._opening.day(self._wishes.recalc_mode, self.events.add_unnumbered)
-            self._listener = Listener(
-                self.day.portfolio,
-                self.events,
-                self.requests,
-                self.order_refs,
-                self._answer,
-                self.login.client,
-            )
-            self._opening, self._password = Opening(), ""
+            self.day = day = Day(self._static_data, self._options.recalc_mode, self.events)
+            for conditional in day.portfolio.conditional.values():
+                self.order_refs.note(0, conditional.order_ref)
+            self._static_data, self._password = [], ""
             self.tell(Connection.READY_FOR_TRADING)
+
+    def _keep_checksum(self, frame: bytes, confirmed: Confirmed) -> None:
+        self.checksums.append(checksum := zlib.crc32(frame))
+        if self.notifications == confirmed.number and checksum != confirmed.checksum:
+            raise _lacks(confirmed)
+
+    def _check_caught_up(self, market: Market) -> None:
+        if self.notifications >= self.login.notifications and market.has_data:
+            self.is_caught_up = True
+            self.tell(Connection.CAUGHT_UP)
+
+    def _on_order(self, portfolio: Portfolio, frame: bytes, number: int, is_ours: bool) -> None:
+        fields = _unpack_order(frame, HEADER_SIZE)
+        request = self._awaited(portfolio, fields[ANSWERS]) if is_ours else 0
+        order = portfolio.on_order(fields, request)
+        if fields[FLAG] != REQUEST_FOR_QUOTE:
+            self.events.add_order(number, order, number <= self._replayed_through)
+        error_no: int = fields[ERROR_NO]
+        if error_no:
+            self._note_refusal(
+                fields[GROUP], fields[ORDER_REF], error_no, fields[SHORT_SYS_ID], request
+            )
+        else:
+            self.order_refs.note(fields[GROUP], fields[ORDER_REF])
+        if request:
+            is_settled = error_no != 0 or not fields[TRADED] or portfolio.is_settled(order)
+            self._answer(request, order, error_no, is_settled)
+
+    def _on_other(
+        self, portfolio: Portfolio, kind: int, frame: bytes, number: int, is_ours: bool
+    ) -> None:
+        replayed = number <= self._replayed_through
+        if kind == _TRADE:
+            self.events.add(TradeEvent(number, portfolio.on_trade(_trade_in(frame)), replayed))
+        elif kind == Down.QUOTE:
+            self._on_quote(portfolio, frame, number, is_ours, replayed)
+        elif kind == Down.FAILED_CANCEL:
+            self._on_failed_cancel(portfolio, frame, number, is_ours, replayed)
+        elif kind == Down.NEWS:
+            self._on_news(portfolio, frame, number, is_ours, replayed)
+        elif kind == Down.MISSING_ORDER:
+            order = order_of(_unpack_order(frame, HEADER_SIZE), portfolio.reference)
+            self.events.add(MissingOrderEvent(number, order, replayed))
+        elif kind == Down.TRADE_BUSTED:
+            self.events.add(TradeBustedEvent(number, portfolio.on_bust(_trade_in(frame)), replayed))
+
+    def _on_quote(
+        self, portfolio: Portfolio, frame: bytes, number: int, is_ours: bool, replayed: bool
+    ) -> None:
+        n = QuoteNotice._make(layouts.QUOTE_NOTICE.unpack_from(frame, HEADER_SIZE))
+        request = self._awaited(portfolio, n.answers) if is_ours else 0
+        quote = portfolio.on_quote(n)
+        self.events.add(QuoteEvent(number, quote, replayed))
+        if n.error_no:
+            self._note_refusal(n.group, n.order_ref, n.error_no, n.short_sys_id, request)
+        else:
+            self.order_refs.note(n.group, n.order_ref)
+        if request:
+            self._answer(request, quote, n.error_no, n.error_no != 0 or portfolio.is_settled(quote))
+
+    def _on_failed_cancel(
+        self, portfolio: Portfolio, frame: bytes, number: int, is_ours: bool, replayed: bool
+    ) -> None:
+        n = FailedCancelNotice._make(layouts.FAILED_CANCEL_NOTICE.unpack_from(frame, HEADER_SIZE))
+        request = self._awaited(portfolio, n.answers) if is_ours else 0
+        exchange = portfolio.reference.exchange_ids.get(n.exchange_ref, "")
+        about = exchange, n.order_ref, n.group, n.flag, n.is_quote != 0
+        self.events.add(CancelFailedEvent(number, n.sys_id, n.error_no, *about, replayed))
+        if request:
+            self.requests.remove(request)
+            self._on_answer(request, None, n.error_no)
+
+    def _on_news(
+        self, portfolio: Portfolio, frame: bytes, number: int, is_ours: bool, replayed: bool
+    ) -> None:
+        news = News.FromString(frame[HEADER_SIZE:])
+        request = self._awaited(portfolio, news.request) if is_ours else 0
+        conditional = portfolio.on_conditional(news.held) if news.HasField("held") else None
+        for fact in news.facts:
+            portfolio.ledger.add(fact)
+        if news.facts:
+            kinds = dict.fromkeys(fact.WhichOneof("kind") or "" for fact in news.facts)
+            changes = tuple("settings" if kind == "opened" else kind for kind in kinds)
+            self.events.add(AccountEvent(number, changes, replayed))
+        if conditional:
+            self.order_refs.note(0, conditional.order_ref)
+            self.events.add(HeldOrderEvent(number, conditional, replayed))
+        if request:
+            asked, error_no = self.requests.unanswered[request], news.answer.error_no
+            result: Result = news.answer
+            if asked.kind == Up.ORDER:  # a failover lost it, so only this client knows its terms
+                lost = unanswered_order(asked.body, self.login.client, portfolio.reference)
+                result = portfolio.on_lost(request, lost, error_no)
+                self.events.add_order(number, result, replayed)
+            self.requests.remove(request)
+            self._on_answer(request, result, error_no)
+
+    def _awaited(self, portfolio: Portfolio, request: int) -> int:
+        """Checks that a request awaits this answer, and frees what its local check reserved."""
+        if request:
+            self.requests.check_awaited(request)
+            portfolio.release(request)
+        return request
+
+    def _note_refusal(
+        self, group: int, ref: int, error_no: int, highest: int, request: int
+    ) -> None:
+        is_latest = 0 < request == self.requests.last
+        self.order_refs.note_refusal(group, ref, error_no, highest, is_latest)
+
+    def _answer(self, request: int, result: Order | Quote, error_no: int, is_settled: bool) -> None:
+        self.requests.remove(request)
+        if is_settled:
+            self._on_answer(request, result, _refusal(error_no) if error_no else 0)
+        else:
+            self._unsettled[request] = result
+
+    def _answer_settled(self, portfolio: Portfolio) -> None:
+        for request in [r for r, it in self._unsettled.items() if portfolio.is_settled(it)]:
+            result = self._unsettled.pop(request)
+            self._on_answer(request, result, _refusal(result.error_no))
+
+
+def _on_market_frame(market: Market, kind: int, frame: bytes) -> None:
+    if kind == Down.MARKET_DATA:
+        market.on_data(MarketData.FromString(frame[HEADER_SIZE:]))
+    elif kind == Down.QUOTE_REQUEST:
+        fields = layouts.QUOTE_REQUEST_NOTICE.unpack_from(frame, HEADER_SIZE)
+        market.on_quote_request(QuoteRequestNotice._make(fields))
+
+
+def _trade_in(frame: bytes) -> TradeNotice:
+    return TradeNotice._make(layouts.TRADE_NOTICE.unpack_from(frame, HEADER_SIZE))
+
+
+def _refusal(error_no: int) -> int:
+    """The error for the caller. An order with a trade that could not be booked was still placed."""
+    return 0 if error_no == _NOT_BOOKED else error_no
+
+
+def _lacks(confirmed: Confirmed) -> ServerRestarted:
+    return ServerRestarted(
+        f"this server's day does not have the notification {confirmed.number} that "
+        f"the program confirmed. {confirmed.advice}"
+    )

@@ -102,8 +102,10 @@ class ClientThread:
 
         def make() -> None:
             try:
-                if client._failure:  # the loop runs on while a slow listener has events to read
-                    raise client._failure
+                if (
+                    client._session.failure
+                ):  # the loop runs on while a slow listener has events to read
+                    raise client._session.failure
                 tasks = [self.spawn(call) for call in work(client)]
             except Exception as error:
                 left.set_exception(error)

@@ -10,9 +10,9 @@ from typing import Any, Concatenate, ParamSpec, TypedDict, Unpack
 
 from ydapi.calls import Call, then
 from ydapi.client import Client, connect
-from ydapi.client.options import Replay
 from ydapi.errors import Closed, Error, Rejected
 from ydapi.log import logger
+from ydapi.session import Replay
 from ydapi.settings import Config
 from ydapi.threaded.listener import PATIENCE, Run
 from ydapi.threaded.records import plain

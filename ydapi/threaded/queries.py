@@ -5,22 +5,11 @@ from typing import TypeVar
 
 from ydapi.client import Client
 from ydapi.errors import Rejected
-from ydapi.model.account import Account
+from ydapi.model.account import Account, CombinedPosition, Position, PrePosition
 from ydapi.model.events import QuoteRequest
-from ydapi.model.orders import (
-    DIRECTIONS,
-    HEDGES,
-    OFFSETS,
-    CombinedPosition,
-    Order,
-    Position,
-    PrePosition,
-    Quote,
-    Trade,
-)
+from ydapi.model.orders import DIRECTIONS, HEDGES, OFFSETS, NewOrder, Order, Quote, Trade
 from ydapi.model.reference import Combination, Exchange, Instrument, Product
 from ydapi.model.terms import FeeRate, MarginRate, Shares
-from ydapi.protocol.encoding import NewOrder
 from ydapi.threaded.records import Record, marketdata, plain, seconds_of
 from ydapi.threaded.requests import require_own
 from ydproto.enums import OrderFlag, TradingRight

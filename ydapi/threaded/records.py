@@ -8,10 +8,10 @@ from typing import Any
 import msgspec
 
 from ydapi.client import Client
-from ydapi.model.account import Account, AccountSummary
+from ydapi.model.account import Account, AccountSummary, CombinedPosition, Position, PrePosition
 from ydapi.model.conditional import HeldOrder, Protection, Trigger
 from ydapi.model.events import CancelFailedEvent, QuoteRequest, Seat, Segment
-from ydapi.model.orders import CombinedPosition, Order, Position, PrePosition, Quote, Trade
+from ydapi.model.orders import Order, Quote, Trade
 from ydapi.model.reference import Combination, Exchange, Instrument, Product
 from ydapi.settings import Site
 from ydproto.enums import Hedge

@@ -5,15 +5,22 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from ydapi.calls import Call
-from ydapi.client import Client
-from ydapi.client.orders import MAX_BATCH, Cancelled, within
+from ydapi.calls import Call, batch_of
+from ydapi.client import MAX_BATCH, Client
 from ydapi.errors import Rejected
 from ydapi.model.account import Account, AccountSummary
 from ydapi.model.conditional import HeldOrder, Protection, Trigger
-from ydapi.model.orders import DIRECTIONS, HEDGES, OFFSETS, TYPES, Members, Order
-from ydapi.model.reference import Reference
-from ydapi.protocol.encoding import NewOrder, NewQuote, order_bytes, quote_bytes
+from ydapi.model.orders import (
+    DIRECTIONS,
+    HEDGES,
+    OFFSETS,
+    TYPES,
+    Cancelled,
+    Members,
+    NewOrder,
+    NewQuote,
+    Order,
+)
 from ydapi.threaded.records import YD_NAMES, comb_hedge
 from ydproto.enums import AlterMoney, OrderFlag, RightSource, TradingRight
 from ydproto.errors import ErrorNo
@@ -107,12 +114,12 @@ def insert_quote(
 
 def insert_multi_orders(client: Client, orders: Iterable[object], account: str = "") -> Calls:
     batch = [_new_order(client, each) for each in _entries(client, _Order, orders, account)]
-    return [client.insert_orders(_well_formed(client, batch, order_bytes))]
+    return [client.insert_orders(_well_formed(client, batch))]
 
 
 def insert_multi_quotes(client: Client, quotes: Iterable[object], account: str = "") -> Calls:
     batch = [_new_quote(client, each) for each in _entries(client, _Quote, quotes, account)]
-    return [client.insert_quotes(_well_formed(client, batch, quote_bytes))]
+    return [client.insert_quotes(_well_formed(client, batch))]
 
 
 def cancel_order(
@@ -216,7 +223,7 @@ def _entries(
     client: Client, kind: type[_Entry], items: Iterable[object], account: str
 ) -> list[_Entry]:
     batch = []
-    for item in within(MAX_BATCH, items):
+    for item in batch_of(MAX_BATCH, items):
         if not isinstance(item, Mapping):
             item = {f: getattr(item, f) for f in kind.__struct_fields__ if hasattr(item, f)}
         batch.append(kind(**item))
@@ -225,12 +232,10 @@ def _entries(
     return batch
 
 
-def _well_formed(
-    client: Client, batch: list[_New], to_bytes: Callable[[_New, int, Reference, str], bytes]
-) -> list[_New]:
+def _well_formed(client: Client, batch: list[_New]) -> list[_New]:
     """An entry that cannot be sent would get no callback, so it stops the whole batch."""
     for new in batch:
-        client._pack(new, to_bytes)
+        client._entry.check_fields(new)
     return batch
 
 

@@ -8,12 +8,16 @@ from typing import cast
 
 from ydapi.errors import ConfigError
 from ydapi.settings import Site
+from ydproto.clock import now
 from ydproto.errors import cause_of
 
 DIAL_MS = 2000
+"""How long a connection may take to open."""
 
 
 class TcpConnection(asyncio.Protocol):
+    """Gathers what comes in `buffer`, from which `on_data` takes the whole frames."""
+
     def __init__(
         self,
         site: Site,
@@ -24,12 +28,12 @@ class TcpConnection(asyncio.Protocol):
         self.site = site
         self.buffer = bytearray()
         self.closed = asyncio.Event()
-        self.was_greeted = self.has_logged_in = self.was_warned = False
-        self.silent_ms = 0
+        self.was_greeted = self.has_sent_login = self.was_warned = False
+        self.heard_at = 0
         self._on_open, self._on_data, self._on_loss = on_open, on_data, on_loss
 
     async def dial(self, tls: ssl.SSLContext | None, ip: str = "") -> None:
-        """Raises OSError or ValueError. A certificate must name the site's host."""
+        """Connects, or raises OSError or ValueError. A certificate must name the site's host."""
         host, port = self.site
         async with asyncio.timeout(DIAL_MS / 1000):
             await asyncio.get_running_loop().create_connection(
@@ -38,12 +42,14 @@ class TcpConnection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
+        self.heard_at = now()
         self._on_open(self)
 
     def data_received(self, data: bytes) -> None:
-        self.silent_ms, self.was_warned = 0, False
         self.buffer += data
         self._on_data(self)
+        # Set last, so that the time taken over a long replay is not counted as silence.
+        self.heard_at, self.was_warned = now(), False
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._on_loss(self, exc)

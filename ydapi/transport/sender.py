@@ -1,4 +1,7 @@
-"""The ways to the server beside the login connection. They may lose requests; TCP mends that."""
+"""Sends a session's requests during one login, by the path that TradingProtocol names.
+
+The fast paths, UDP and XTCP, may lose a request. It then goes by the login's TCP connection.
+"""
 
 import asyncio
 import ssl
@@ -11,7 +14,6 @@ from asyncio_dgram.aio import DatagramClient
 
 from ydapi.log import Log
 from ydapi.model.events import Connection
-from ydapi.protocol.requests import RESEND_MS
 from ydapi.protocol.state import SessionState
 from ydapi.settings import Config, Site
 from ydapi.transport.connection import TcpConnection, why_unreachable
@@ -22,14 +24,16 @@ from ydproto.generated.client_pb2 import LoginReply
 _REDIAL_PAUSE = 1.0
 _MAX_BUFFERED = 64 * 1024
 
-OnChange = Callable[[bool, str], None]
-"""Takes whether the way is now up, and words about it."""
+OnStatus = Callable[[bool, str], None]
+"""Takes whether the path is now up, and its address or what is wrong with it."""
 
 
 class Udp:
-    def __init__(self, address: Site, on_change: OnChange) -> None:
+    """The socket for requests by UDP, one in each datagram."""
+
+    def __init__(self, address: Site, on_status: OnStatus) -> None:
         self._address = address
-        self._on_change = on_change
+        self._on_status = on_status
         self._stream: DatagramClient | None = None
 
     @property
@@ -47,16 +51,16 @@ class Udp:
             ):
                 sending.send(None)
 
-    def beat(self) -> None:
+    def send_heartbeat(self) -> None:
         pass
 
     async def run(self) -> None:
         try:
             stream = self._stream = await asyncio_dgram.connect(tuple(self._address))
         except OSError as error:
-            self._on_change(False, f"{self._address} {why_unreachable(error)}")
+            self._on_status(False, f"{self._address} {why_unreachable(error)}")
             return
-        self._on_change(True, str(self._address))
+        self._on_status(True, str(self._address))
         try:
             with suppress(asyncio_dgram.TransportClosed):
                 while True:  # or the stream would keep whatever comes, without limit
@@ -65,108 +69,111 @@ class Udp:
         finally:
             self._stream = None
             stream.close()
-        self._on_change(False, f"the socket for {self._address} has failed")
+        self._on_status(False, f"the socket for {self._address} has failed")
 
 
 class Xtcp:
+    """A second TCP connection, which carries only requests. It is dialled again if it drops."""
+
     def __init__(
-        self, site: Site, ip: str, tls: ssl.SSLContext | None, key: int, on_change: OnChange
+        self, site: Site, ip: str, tls: ssl.SSLContext | None, key: int, on_status: OnStatus
     ) -> None:
-        # With the key, it tells the server that this connection is a logged-in client's.
+        # The key in the heartbeat tells the server that this connection is a logged-in client's.
         self._heartbeat = wire.up(wire.Up.HEARTBEAT, b"", 0, key)
         self._site, self._ip, self._tls = site, ip, tls
-        self._on_change = on_change
-        self._line: TcpConnection | None = None
+        self._on_status = on_status
+        self._connection: TcpConnection | None = None
 
     @property
     def is_up(self) -> bool:
-        line = self._line
-        return line is not None and line.transport.get_write_buffer_size() < _MAX_BUFFERED
+        connection = self._connection
+        return (
+            connection is not None and connection.transport.get_write_buffer_size() < _MAX_BUFFERED
+        )
 
     def send(self, frames: list[bytes]) -> None:
-        if self._line:
-            self._line.write(b"".join(frames))
+        if self._connection:
+            self._connection.write(b"".join(frames))
 
-    def beat(self) -> None:
+    def send_heartbeat(self) -> None:
         if self.is_up:
             self.send([self._heartbeat])
 
     async def run(self) -> NoReturn:
         while True:
-            line = TcpConnection(
+            connection = TcpConnection(
                 self._site, self._on_open, lambda it: it.buffer.clear(), self._on_loss
             )
             try:
-                await line.dial(self._tls, self._ip)
-                await line.closed.wait()
+                await connection.dial(self._tls, self._ip)
+                await connection.closed.wait()
             except (OSError, ValueError) as error:
-                self._on_change(False, f"{self._site} {why_unreachable(error)}")
+                self._on_status(False, f"{self._site} {why_unreachable(error)}")
             finally:
-                if self._line:
-                    self._line.transport.abort()
-                    self._line = None
+                if self._connection:
+                    self._connection.transport.abort()
+                    self._connection = None
             await asyncio.sleep(_REDIAL_PAUSE)
 
-    def _on_open(self, line: TcpConnection) -> None:
-        self._line = line
-        self.beat()
-        self._on_change(True, str(self._site))
+    def _on_open(self, connection: TcpConnection) -> None:
+        self._connection = connection
+        self.send_heartbeat()
+        self._on_status(True, str(self._site))
 
-    def _on_loss(self, line: TcpConnection, _: Exception | None) -> None:
-        if line is self._line:
-            self._line = None
-            self._on_change(False, f"{self._site} closed the connection")
-
-
-_CHECK_SECONDS = RESEND_MS / 2000
+    def _on_loss(self, connection: TcpConnection, _: Exception | None) -> None:
+        if connection is self._connection:
+            self._connection = None
+            self._on_status(False, f"{self._site} closed the connection")
 
 
 class Sender:
+    """Chooses the socket for each request, and repeats by TCP what a fast path has lost."""
+
     def __init__(
         self,
-        line: TcpConnection,
-        talk: SessionState,
+        connection: TcpConnection,
+        state: SessionState,
         config: Config,
         tls: ssl.SSLContext | None,
         log: Log,
-        on_news: Callable[[], None],
+        on_change: Callable[[], None],
     ) -> None:
-        self._line, self._talk, self._log = line, talk, log
-        self._on_news = on_news
+        self._connection, self._state, self._log = connection, state, log
+        self._on_change = on_change
         self._protocol = config.protocol
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._is_up: bool | None = None
         self._is_stopped = False
-        ip = (line.transport.get_extra_info("peername") or line.site)[0]
-        self.udp_address, self.xtcp_address = _addresses(ip, line.site, talk.login, config)
-        self.express: Udp | Xtcp | None = None
+        ip = (connection.transport.get_extra_info("peername") or connection.site)[0]
+        self.udp_address, self.xtcp_address = _addresses(ip, connection.site, state.login, config)
+        self.fast_path: Udp | Xtcp | None = None
         if self._protocol == "UDP" and self.udp_address:
-            self.express = Udp(self.udp_address, self._on_change)
+            self.fast_path = Udp(self.udp_address, self._on_status)
         elif self._protocol == "XTCP" and self.xtcp_address:
-            site = Site(line.site.host, self.xtcp_address.port)
-            self.express = Xtcp(site, ip, tls, talk.login.session_key, self._on_change)
+            site = Site(connection.site.host, self.xtcp_address.port)
+            self.fast_path = Xtcp(site, ip, tls, state.login.session_key, self._on_status)
         elif self._protocol != "TCP":
-            self._on_change(False, f"{line.site} has it off")
-        self.task = asyncio.create_task(self.express.run()) if self.express else None
+            self._on_status(False, f"{connection.site} has it off")
+        self.task = asyncio.create_task(self.fast_path.run()) if self.fast_path else None
 
     @property
     def is_opening(self) -> bool:
-        """UDP's socket takes a turn or two of the loop, which a first order need not miss."""
+        """True for the turn or two of the loop that UDP's socket takes to open."""
         return self._protocol == "UDP" and self._is_up is None
 
     def flush(self) -> None:
-        outbox = self._talk.requests
-        if not outbox.has_unsent:
+        requests = self._state.requests
+        if not requests.has_unsent:
             return
-        if self.express and self.express.is_up and (frames := outbox.take_fast(now())):
-            self.express.send(frames)
-            self._check_later()
+        if self.fast_path and self.fast_path.is_up and (frames := requests.take_fast(now())):
+            self.fast_path.send(frames)
+            self._set_timer()
         else:
-            self._line.write(outbox.take_all(now()))
+            self._connection.write(requests.take_all(now()))
 
     def flush_by_tcp(self) -> None:
-        self._line.write(self._talk.take_output(now()))
+        self._connection.write(self._state.take_output(now()))
 
     def stop(self) -> None:
         self._is_stopped = True
@@ -177,30 +184,31 @@ class Sender:
         if self._is_up:
             self._tell(Connection.XTCP_DISCONNECTED, "the login connection has ended")
 
-    def _tell(self, kind: Connection, words: str) -> None:
+    def _tell(self, kind: Connection, detail: str) -> None:
         if self._protocol == "XTCP":
-            self._talk.tell(kind, words)
+            self._state.tell(kind, detail)
 
-    def _check_later(self) -> None:
-        if self._timer is None and self._talk.requests.has_unconfirmed:
-            self._timer = self._loop.call_later(_CHECK_SECONDS, self._resend_overdue)
+    def _set_timer(self) -> None:
+        if self._timer is None and self._state.requests.has_unconfirmed:
+            wait_ms = max(self._state.requests.resend_at - now(), 1)
+            self._timer = self._loop.call_later(wait_ms / 1000, self._resend_overdue)
 
     def _resend_overdue(self) -> None:
         self._timer = None
-        self._line.write(self._talk.requests.take_overdue(now()))
-        self._check_later()
+        self._connection.write(self._state.requests.take_overdue(now()))
+        self._set_timer()
 
-    def _on_change(self, is_up: bool, words: str) -> None:
+    def _on_status(self, is_up: bool, detail: str) -> None:
         if is_up == self._is_up or self._is_stopped:
             return
         was_up, self._is_up = self._is_up, is_up
-        self._on_news()
+        self._on_change()
         if is_up:
-            self._tell(Connection.XTCP_CONNECTED, words)
+            self._tell(Connection.XTCP_CONNECTED, detail)
             return
-        self._log.warning(f"orders go by TCP and not by {self._protocol}: {words}")
+        self._log.warning(f"orders go by TCP and not by {self._protocol}: {detail}")
         if was_up:
-            self._tell(Connection.XTCP_DISCONNECTED, words)
+            self._tell(Connection.XTCP_DISCONNECTED, detail)
         self.flush_by_tcp()
 
 

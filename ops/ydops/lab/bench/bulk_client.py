@@ -37,7 +37,12 @@ _ERROR, _ANSWERS = map(OrderNotice._fields.index, ("error_no", "answers"))
 class _CountingState(SessionState):
     trades = rejected = 0
 
-    def receive(self, frame: bytes) -> None:
+    def receive(self, *frames: bytes) -> None:
+        for frame in frames:
+            if len(frame) >= HEADER_SIZE:
+                self._count(frame)
+
+    def _count(self, frame: bytes) -> None:
         _, client, kind, number, _ = wire.DOWN_HEADER.unpack_from(frame)
         if not number:
             super().receive(frame)
