@@ -13,6 +13,17 @@ def data():
     return Path(folder)
 
 
+@pytest.fixture
+def save(tmp_path):
+    def save(content, name="input"):
+        path = tmp_path / name
+        path.unlink(missing_ok=True)  # overwriting makes some file systems flush
+        path.write_bytes(content)
+        return path
+
+    return save
+
+
 def pytest_collection_modifyitems(items):
     """Tests that need extra time start first, so that the other workers never wait for them."""
     items.sort(key=lambda item: item.get_closest_marker("timeout") is None)

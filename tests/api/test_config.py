@@ -6,8 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import given
 
-from tests.parsers.damage import TEXT, damaged
-from tests.trading.seeded import seeded
+from tests.fuzzing import TEXT, damaged, seeded
 from ydapi import Config, ConfigError, settings
 
 ONE = "TradingServerIP=127.0.0.1\nTradingServerPort=21000\n"

@@ -10,9 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.api.script import CLIENT, notice, static_data
-from tests.parsers.damage import damaged, edited
-from tests.parsers.transport import Transport
-from tests.trading.seeded import seeded
+from tests.fuzzing import damaged, edited, seeded
 from ydapi import Config, Error, OrderStatus
 from ydapi.log import Log
 from ydapi.protocol.state import SessionState
@@ -39,6 +37,28 @@ STORY = [
 QUEUING, ALL_TRADED, TRADE, NOT_CANCELLED, _ = range(len(STORY))
 NOTICES = [notice(kind, number, **fields) for number, (kind, fields) in enumerate(STORY, 1)]
 FRAMES = OPENING + NOTICES
+
+
+class Transport:
+    """Keeps what is written to it."""
+
+    def __init__(self):
+        self.written = b""
+        self.closed = False
+
+    def write(self, data):
+        self.written += data
+
+    def get_write_buffer_size(self):
+        return 0
+
+    def is_closing(self):
+        return self.closed
+
+    def close(self):
+        self.closed = True
+
+    abort = close
 
 
 class _Transport(Transport):

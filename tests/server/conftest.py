@@ -1,6 +1,7 @@
 import pytest
 
 from tests.server.rig import Rig
+from tests.system.conftest import make_cluster  # noqa: F401
 
 
 @pytest.fixture

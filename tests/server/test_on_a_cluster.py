@@ -36,7 +36,7 @@ async def strangers_trade(venue, instrument, price):
 
 
 @pytest.mark.slow
-async def test_held_orders_and_a_careful_client_outlast_a_failover(own_venue):  # noqa: F811
+async def test_conditional_orders_and_a_careful_client_outlast_a_failover(own_venue):  # noqa: F811
     venue = await own_venue()
     primary, _ = await roles(venue.cluster)
     client, other = await venue.trader(cancel_on_disconnect=0.01), await venue.trader()

@@ -10,7 +10,7 @@ import pytest
 
 from tests.server.day import CALL
 from tests.server.rig import seat
-from tests.trading.test_administration import DOUBLE_MARGIN
+from tests.server.trading.test_admin import DOUBLE_MARGIN
 from ydproto.enums import Offset, OrderType, TradingStatus
 from ydproto.generated.request_pb2 import DAY_CLOSING, DAY_ENDED, LAST, Trigger
 from ydproto.units import to_units
@@ -183,7 +183,7 @@ def begin(rig, trader, **request):
 
 
 @pytest.mark.parametrize("from_checkpoint", [False, True])
-def test_a_new_primary_goes_on_with_a_long_sweep(make_rig, small_steps, from_checkpoint):
+def test_a_new_primary_goes_on_with_a_long_mass_cancel(make_rig, small_steps, from_checkpoint):
     rig = make_rig(**RICH)
     ann = rig.log_in()
     for number in range(3):
@@ -216,7 +216,7 @@ def test_what_follows_a_long_cancel_all_waits_for_it_and_others_do_not(make_rig,
     assert (own.error_no, len(rig.state.day.live)) == (0, 2)
 
 
-def test_a_trader_cannot_pile_up_sweeps_or_hold_up_the_kill_switch(
+def test_a_trader_cannot_pile_up_mass_cancels_or_hold_up_the_kill_switch(
     make_rig, monkeypatch, small_steps
 ):
     monkeypatch.setattr(mass_cancel, "MAX_MASS_CANCELS", 2)
@@ -233,7 +233,9 @@ def test_a_trader_cannot_pile_up_sweeps_or_hold_up_the_kill_switch(
     assert [call.error_no for call in calls] == [0, 0, 89]
 
 
-def test_a_client_that_comes_and_goes_cannot_pile_up_sweeps(make_rig, monkeypatch, small_steps):
+def test_a_client_that_comes_and_goes_cannot_pile_up_mass_cancels(
+    make_rig, monkeypatch, small_steps
+):
     monkeypatch.setattr(timed_tasks, "MAX_MASS_CANCELS", 1)
     rig = make_rig(**RICH)
     work(rig, rig.log_in(), 200)
@@ -247,7 +249,7 @@ def test_a_client_that_comes_and_goes_cannot_pile_up_sweeps(make_rig, monkeypatc
     assert (most, len(rig.state.day.live)) == (2, 200)
 
 
-def test_a_seat_that_is_down_does_not_hold_up_the_sweep_of_another(make_rig, small_steps):
+def test_a_seat_that_is_down_does_not_hold_up_the_mass_cancel_of_another(make_rig, small_steps):
     rig = make_rig(seats=[seat("x"), seat("y")], **RICH)
     work(rig, rig.log_in(), 60)
     rig.exchange.cut("x")

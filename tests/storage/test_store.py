@@ -2,15 +2,20 @@ import subprocess
 import sys
 
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 
+from tests.fuzzing import TEXT, damaged, seeded
 from ydproto.errors import SetupError
 from ydstorage.batch import Batch, Damaged, Point
-from ydstorage.folder import Identity
+from ydstorage.folder import Identity, check_identity
 from ydstorage.repair import open_checked
 from ydstorage.store import Store, Stored, Writes
 
 ME = Identity("7f3a", "b", 3)
 DAY = Batch.of(0, 1, 3, b"the day")
+BATCH = Batch.of(3, 10, 2, b"two records")
+IDENTITY = b'{"cluster":"7f3a","node":"a","hosts":1,"format":1}\n'
 
 
 @pytest.fixture
@@ -124,3 +129,27 @@ def test_a_cut_off_file_is_not_filled_up_with_zeros(folder):
         file.truncate(500_000)
         store.grow_ahead()
         assert file.seek(0, 2) == 500_000
+
+
+@seeded(100)
+@given(damaged(BATCH.data) | st.just(BATCH.data))
+def test_a_batch_is_read_back_whole_or_is_found_damaged(data):
+    if data == BATCH.data:
+        assert Batch.parse(data) == (3, 10, 11, data)
+    else:
+        with pytest.raises(Damaged):
+            Batch.parse(data)
+
+
+@seeded(100)
+@given(content=damaged(IDENTITY, TEXT))
+@example(content=b'{"x":' + b"[" * 5000)
+def test_any_identity_is_ours_or_is_refused_by_folder(save, content):
+    save(b"", "data.mdb")
+    folder = save(content, "identity.json").parent
+    try:
+        check_identity(folder, Identity("7f3a", "a", 1))
+    except SetupError as error:
+        assert str(folder) in str(error)
+    else:
+        assert b'"7f3a"' in content and b'"a"' in content

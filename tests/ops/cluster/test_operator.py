@@ -23,6 +23,7 @@ from ydops.cluster import commands, recovery, status
 from ydops.exchange import audit
 from ydops.verify.command import verify
 from ydproto.errors import SetupError
+from ydproto.generated.cluster_pb2 import ARBITER, PRIMARY, STANDBY, Heartbeat, HostReport
 
 
 async def test_a_pause_outlives_restarts_and_holds_back_all_but_a_switchover(patient_cluster):
@@ -172,3 +173,16 @@ async def test_a_cluster_of_one_comes_back_from_a_whole_backup_only(make_cluster
     async with cluster.connect(1) as seller:
         assert (await sell(seller, volume=2)).traded == 2
     assert verify(cluster.config).problems == []
+
+
+def test_status_does_not_count_on_a_standby_whose_disk_hangs(make_cluster):
+    role_of = {"a": PRIMARY, "b": STANDBY, "arb": ARBITER}
+    reports = {
+        name: HostReport(node=name, stance=Heartbeat(role=role, epoch=1, can_commit=True))
+        for name, role in role_of.items()
+    }
+    cluster = make_cluster().config
+    assert status.assess(cluster, reports).can_fail_over
+    reports["b"].disk_wait_ms = 400
+    now = status.assess(cluster, reports)
+    assert (now.primary, now.can_fail_over, now.nodes["b"].role) == ("a", False, "stalled")

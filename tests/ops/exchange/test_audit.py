@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.fuzzing import seeded
 from tests.ops.exchange.busy import busy_day
 from tests.ops.exchange.floor import Floor, new_market
 from tests.ops.exchange.messages import buy, cancel, quote, sell
-from tests.trading.seeded import seeded
 from ydops.exchange import audit, recovery
 from ydops.exchange.history import executions, order_states, report_counts
 from ydproto.errors import SetupError

@@ -2,9 +2,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.fuzzing import seeded
 from tests.ops.exchange.busy import busy_day
 from tests.ops.exchange.messages import INSTRUMENTS, buy, sell
-from tests.trading.seeded import seeded
 from ydops.exchange import audit, spreads
 from ydops.exchange.folder import create
 from ydops.exchange.history import executions, order_states, positions

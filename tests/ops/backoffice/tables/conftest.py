@@ -11,6 +11,7 @@ PACKAGE = "http://schemas.openxmlformats.org/package/2006/relationships"
 def save(tmp_path):
     def save(content, name="table.csv"):
         path = tmp_path / name
+        path.unlink(missing_ok=True)  # overwriting makes some file systems flush
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         return path
 

@@ -5,7 +5,6 @@ from random import Random
 
 import pytest
 
-from tests.fix.conftest import venue, venue_parts  # noqa: F401
 from ydapi import Direction, Hedge, Offset, OrderStatus, OrderType
 from ydops.exchange import audit
 from ydops.lab.chaos import market
@@ -101,7 +100,7 @@ def local_id(cl_ord_id):
 
 @pytest.mark.quickfix
 @pytest.mark.timeout(600)
-async def test_random_faults_break_no_promise_at_a_fix_venue(venue, tmp_path):  # noqa: F811
+async def test_random_faults_break_no_promise_at_a_fix_venue(venue, tmp_path):
     options = Options(seed=1, duration=SECONDS, say=print, send_first=False)
     fix = FixVenue(venue, market.samples())
     try:

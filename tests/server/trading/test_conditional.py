@@ -1,0 +1,301 @@
+"""Parked and conditional orders."""
+
+import pytest
+
+from tests.server.day import BALANCE, COPPER, MEAL, SPREAD
+from tests.server.rig import seat
+from ydapi import HeldState
+from ydproto.enums import OrderType, TradingStatus
+from ydproto.generated.request_pb2 import ASK, BID, LAST, ChangeHeld, Trigger
+from ydproto.units import to_units
+from ydserver.trading import mass_cancel
+from ydserver.trading.conditional import requests
+
+WAITING, PAUSED, SENT, REMOVED, FAILED, EXPIRED = HeldState
+ON_OPEN = Trigger(on_open=True)
+
+
+def when(price, comparison=Trigger.AT_LEAST, watched=LAST, **more):
+    return Trigger(watched=watched, comparison=comparison, price=to_units(price), **more)
+
+
+def change(trader, held, action, **terms):
+    wanted = ChangeHeld(id=held.id, action=action, **terms)
+    return trader.ask(change_held=wanted).error_no
+
+
+def test_parked_orders_reserve_nothing_and_go_in_their_order_when_the_market_opens(rig, ann):
+    rig.exchange.set_status(TradingStatus.BEFORE_TRADING)
+    terms = [{"price": 3101}, {"price": 2800, "instrument": MEAL}, {"price": 3102, "order_ref": 9}]
+    parked = [ann.hold(trigger=ON_OPEN, **each) for each in terms]
+    rig.restart()
+    assert (rig.exchange.prices, rig.ledger().available) == ([], to_units(BALANCE))
+    rig.exchange.set_status(TradingStatus.CONTINUOUS)
+    rig.restart()
+    assert rig.exchange.prices == [3101, 2800, 3102]
+    assert [(it.state, it.local_id) for it in parked] == [(SENT, 1), (SENT, 2), (SENT, 3)]
+    assert ann.day.orders[-1].order_ref == ann.talk.login.max_order_refs[0] == 9
+
+
+def test_an_auction_releases_only_what_it_takes_and_only_on_its_own_market(exchange, ann):
+    exchange.set_status(TradingStatus.NO_TRADING)
+    kinds = [{}, {"type": OrderType.FAK}, {"instrument": SPREAD, "price": -150}]
+    parked = [ann.hold(**{"instrument": MEAL, "price": 2800} | it, trigger=ON_OPEN) for it in kinds]
+    parked.append(ann.hold(trigger=ON_OPEN))
+    exchange.set_status(TradingStatus.AUCTION, exchange="DCE")
+    assert [it.state for it in parked] == [SENT, WAITING, WAITING, WAITING]
+    exchange.set_status(TradingStatus.CONTINUOUS)
+    assert ann.statuses == ["QUEUING", "CANCELED", "QUEUING", "QUEUING"]
+
+
+def test_a_parked_cancel_goes_at_the_open_and_only_for_an_own_order(exchange, ann, bob):
+    order = ann.buy()
+    exchange.set_status(TradingStatus.NO_TRADING)
+    assert bob.hold(cancels=order.local_id, trigger=ON_OPEN).error_no == 31
+    parked = ann.hold(cancels=order.local_id, trigger=ON_OPEN)
+    late = ann.hold(cancels=order.local_id, trigger=when(3300))
+    exchange.set_status(TradingStatus.CONTINUOUS)
+    assert (parked.state, ann.statuses) == (SENT, ["CANCELED"])
+    exchange.tick(3300)
+    assert (late.state, late.error_no) == (FAILED, 33)
+    assert ann.hold(cancels=order.local_id, trigger=ON_OPEN).error_no == 33
+
+
+@pytest.mark.parametrize(("watched", "offset"), [(LAST, 0), (BID, -5), (ASK, 5)])
+@pytest.mark.parametrize(
+    ("comparison", "short_of_it", "enough"),
+    [
+        (Trigger.AT_LEAST, 3209, 3210),
+        (Trigger.ABOVE, 3210, 3211),
+        (Trigger.AT_MOST, 3211, 3210),
+        (Trigger.BELOW, 3210, 3209),
+    ],
+)
+def test_a_price_trigger_fires_once(
+    exchange, ann, watched, offset, comparison, short_of_it, enough
+):
+    held, states = ann.hold(trigger=when(3210 + offset, comparison, watched)), []
+    for last in (short_of_it, enough, short_of_it, enough):
+        exchange.tick(last, last - 5, last + 5)
+        states.append(held.state)
+    assert (states, exchange.prices) == ([WAITING, SENT, SENT, SENT], [3100])
+
+
+def test_a_condition_that_holds_already_fires_at_once_unless_it_counts_ticks(rig, exchange, ann):
+    exchange.tick(3215)
+    plain, counting = ann.hold(trigger=when(3210)), ann.hold(trigger=when(3210, ticks=3))
+    for last in (3211, 3200, 3212):
+        exchange.tick(last)
+    rig.restart()  # which hears some of those again
+    assert (plain.state, counting.state) == (SENT, WAITING)
+    exchange.tick(3210)
+    assert counting.state == SENT
+
+
+def test_a_trigger_can_watch_another_instrument(exchange, ann):
+    held = ann.hold(trigger=when(3000, instrument=COPPER))
+    exchange.tick(3200)
+    assert held.state == WAITING
+    exchange.tick(78_000, instrument=COPPER)
+    assert held.state == SENT
+
+
+def test_a_time_comes_before_the_price(rig, exchange, ann):
+    later = rig.wall_time + 1000
+    by_time = ann.hold(trigger=Trigger(not_before=later))
+    by_both = ann.hold(trigger=when(3210, not_before=later))
+    exchange.tick(3210)
+    exchange.tick(3200)
+    rig.wait(900)
+    assert (by_time.state, by_both.state) == (WAITING, WAITING)
+    rig.wait(100)
+    assert (by_time.state, by_both.state) == (SENT, WAITING)
+    exchange.tick(3210)
+    assert by_both.state == SENT
+
+
+def test_an_order_expires_at_its_time_also_while_it_is_paused(rig, ann):
+    held = [ann.hold(trigger=when(3210, not_after=rig.wall_time + 1000)) for _ in range(2)]
+    change(ann, held[1], ChangeHeld.PAUSE)
+    rig.wait(1000)
+    held.append(ann.hold(trigger=Trigger(on_open=True, not_after=rig.wall_time)))
+    assert ([it.state for it in held], rig.exchange.prices) == ([EXPIRED] * 3, [])
+
+
+def test_an_order_that_expired_during_an_outage_does_not_fire_after_it(rig, exchange, ann):
+    held = ann.hold(trigger=when(3210, not_after=rig.wall_time + 1000))
+    rig.crash()
+    exchange.tick(3210)
+    rig.restart(after=5000)
+    assert (held.state, exchange.prices) == (EXPIRED, [])
+
+
+def test_it_is_checked_when_it_fires_and_a_refusal_stays_on_it(exchange, ann):
+    held = ann.hold(volume=400, trigger=when(3210))
+    exchange.tick(3210)
+    assert (held.state, held.error_no, ann.statuses, exchange.prices) == (
+        FAILED,
+        2,
+        ["REJECTED"],
+        [],
+    )
+
+
+def test_nothing_counts_while_it_is_paused(exchange, ann):
+    held = ann.hold(trigger=when(3210))
+    assert (change(ann, held, ChangeHeld.PAUSE), held.state) == (0, PAUSED)
+    exchange.tick(3220, high=3220, low=3200)
+    exchange.tick(3200, high=3220, low=3200)
+    assert (change(ann, held, ChangeHeld.RESUME), held.state) == (0, WAITING)
+    exchange.tick(3210, high=3220, low=3200)
+    assert held.state == SENT
+
+
+def test_modifying_replaces_the_terms_and_a_wrong_change_leaves_them(exchange, ann):
+    held = ann.hold(trigger=when(3210))
+    terms = {"price": to_units(3150), "trigger": when(3220)}
+    assert change(ann, held, ChangeHeld.MODIFY, volume=2, **terms) == 0
+    assert change(ann, held, ChangeHeld.MODIFY, volume=0, **terms) == 11
+    exchange.tick(3219)
+    assert exchange.orders == []
+    exchange.tick(3220)
+    assert [(order.price, order.volume) for order in exchange.orders] == [(3150, 2)]
+    assert change(ann, held, ChangeHeld.REMOVE) == 402
+
+
+def test_a_change_of_one_term_leaves_the_others_and_the_count_of_ticks(exchange, ann):
+    held = ann.hold(trigger=when(3210, ticks=2))
+    exchange.tick(3210)
+    assert change(ann, held, ChangeHeld.MODIFY, price=to_units(3150)) == 0
+    assert change(ann, held, ChangeHeld.MODIFY, volume=3) == 0
+    assert change(ann, held, ChangeHeld.MODIFY, protection={"trailing": 1}) == 109
+    exchange.tick(3211)
+    assert [(order.price, order.volume) for order in exchange.orders] == [(3150, 3)]
+
+
+def test_only_its_owner_sees_it_or_removes_it(exchange, ann, bob):
+    held = ann.hold(trigger=when(3210))
+    assert change(bob, held, ChangeHeld.REMOVE) == 401
+    assert bob.ask(account="ann", change_held={"id": held.id, "action": 3}).error_no == 26
+    assert (change(ann, held, ChangeHeld.REMOVE), held.state) == (0, REMOVED)
+    exchange.tick(3210)
+    assert (exchange.prices, bob.day.conditional) == ([], {})
+
+
+@pytest.mark.parametrize(
+    ("terms", "error_no"),
+    [
+        ({"trigger": Trigger()}, 109),
+        ({"trigger": when(1, ticks=10_001)}, 109),
+        ({"trigger": when(1, watched=4)}, 109),
+        ({"trigger": Trigger(not_before=5, not_after=5)}, 109),
+        ({"trigger": Trigger(not_before=2**62)}, 109),
+        ({"trigger": when(1, instrument=99)}, 4),
+        ({"instrument": -1}, 4),
+        ({"direction": 2}, 6),
+        ({"volume": 0}, 11),
+    ],
+)
+def test_a_malformed_one_is_refused_at_once(ann, terms, error_no):
+    assert ann.hold(**{"trigger": ON_OPEN} | terms).error_no == error_no
+
+
+def test_one_account_cannot_take_all_the_room(monkeypatch, ann, bob, admin):
+    monkeypatch.setattr(requests, "MAX_HELD", 4)
+    traders = ann, ann, ann, bob, bob, admin
+    assert [it.hold(trigger=when(3210)).error_no for it in traders] == [0, 0, 403, 0, 0, 403]
+
+
+@pytest.mark.parametrize("replays_ticks", [True, False])
+@pytest.mark.parametrize("from_checkpoint", [True, False])
+def test_a_price_that_crossed_and_came_back_while_there_was_no_primary_fires_it(
+    rig, exchange, ann, replays_ticks, from_checkpoint
+):
+    exchange.replays_ticks = replays_ticks
+    exchange.tick(3200, high=3215, low=3190)
+    crossed, passed_earlier = ann.hold(trigger=when(3220)), ann.hold(3101, trigger=when(3195, 2))
+    rig.restart(from_checkpoint=from_checkpoint)
+    rig.crash()
+    exchange.tick(3220, high=3220, low=3190)
+    exchange.tick(3200, high=3220, low=3190)
+    for _ in range(2):
+        rig.restart()
+    assert (crossed.state, passed_earlier.state, exchange.prices) == (SENT, WAITING, [3100])
+
+
+def test_a_firing_that_never_reached_the_disk_happens_again_and_once(rig, exchange, ann):
+    held = ann.hold(trigger=when(3210))
+    rig.is_writing = False
+    exchange.tick(3210)
+    exchange.tick(3200)
+    assert (held.state, exchange.prices) == (WAITING, [])
+    rig.restart()
+    assert (held.state, exchange.prices) == (SENT, [3100])
+
+
+def test_a_condition_that_is_met_while_the_market_takes_no_orders_is_remembered(rig, ann):
+    held = ann.hold(trigger=when(79_000, instrument=COPPER))
+    rig.exchange.set_status(TradingStatus.NO_TRADING, product="rb")
+    rig.exchange.tick(79_000, instrument=COPPER)
+    rig.exchange.tick(78_000, instrument=COPPER)
+    rig.restart()
+    assert held.state == WAITING
+    rig.exchange.set_status(TradingStatus.CONTINUOUS)
+    assert (held.state, ann.statuses) == (SENT, ["QUEUING"])
+
+
+def test_it_waits_for_its_own_seat_when_another_brings_the_price(make_rig):
+    rig = make_rig(seats=[seat("x", exchanges=("SHFE",)), seat("y", exchanges=("DCE",))])
+    ann = rig.log_in()
+    held = ann.hold(trigger=when(2950, instrument=MEAL))
+    rig.exchange.cut("x")
+    rig.wait(2500)
+    rig.exchange.tick(2950, instrument=MEAL)
+    rig.exchange.tick(2900, instrument=MEAL)
+    assert held.state == WAITING
+    rig.exchange.mend("x")
+    assert (held.state, ann.statuses) == (SENT, ["QUEUING"])
+
+
+def test_a_tick_that_two_seats_bring_counts_once(make_rig):
+    rig = make_rig(seats=[seat("x"), seat("y")])
+    held = rig.log_in().hold(trigger=when(3210, ticks=2))
+    rig.exchange.tick(3210)
+    assert held.state == WAITING
+
+
+def test_under_flow_control_they_wait_their_turn(make_rig):
+    rig = make_rig(seats=[seat(insert_flow_control="2/500")])
+    ann = rig.log_in()
+    for price in (3101, 3102, 3103):
+        ann.hold(price, trigger=when(3210))
+    rig.exchange.tick(3210)
+    rig.exchange.tick(3200)
+    assert rig.exchange.prices == [3101, 3102]
+    rig.wait(500)
+    assert rig.exchange.prices == [3101, 3102, 3103]
+
+
+def test_a_great_many_are_removed_a_few_at_a_time_and_none_fires_meanwhile(monkeypatch, rig, ann):
+    monkeypatch.setattr(mass_cancel, "AT_ONCE", 2)
+    held = [ann.hold(trigger=when(3210)) for _ in range(5)]
+    rig.exchange.tick(3209)
+    with rig.together():
+        ann.ask(cancel_all={"held": True})
+        ann.ask(change_held={"id": held[-1].id, "action": ChangeHeld.RESUME})
+        ann.step()
+        rig.turn()
+        assert len(rig.state.day.conditional.by_id) == 3
+        rig.exchange.tick(3210)
+    assert ([it.state for it in held], rig.exchange.prices) == ([REMOVED] * 5, [])
+    assert ann.calls[7].error_no == 402
+
+
+def test_they_expire_with_the_day(monkeypatch, rig, ann):
+    monkeypatch.setattr(mass_cancel, "AT_ONCE", 2)
+    held = [ann.hold(trigger=when(3210)) for _ in range(3)]
+    rig.ydctl(close_day=True)
+    rig.exchange.tick(3210)
+    rig.ydctl(end_day={})
+    assert ([it.state for it in held], rig.exchange.prices) == ([EXPIRED] * 3, [])
+    assert ann.hold(trigger=ON_OPEN).error_no == 66

@@ -1,3 +1,0 @@
-from tests.server.conftest import admin, ann, bob, exchange, make_rig, rig
-
-__all__ = ["admin", "ann", "bob", "exchange", "make_rig", "rig"]
