@@ -17,7 +17,7 @@ from ydops.exchange import audit, folder, server
 from ydops.lab.scratch import claim_ports
 from ydproto.generated.seat_pb2 import Report
 from ydserver.seats import conformance
-from ydserver.seats.conformance_rig import Rig
+from ydserver.seats.conformance import FakeCluster
 from ydserver.seats.simulated import SimulatedKind
 
 
@@ -59,7 +59,7 @@ async def simulated(tmp_path, caplog):
     venue = SimulatedVenue(tmp_path, Address("127.0.0.1", port))
     exchange = asyncio.create_task(server.serve(tmp_path, "127.0.0.1", port))
     with claim:
-        async with Rig(lambda: venue.kind("other"), SAMPLE) as venue.other:
+        async with FakeCluster(lambda: venue.kind("other"), SAMPLE) as venue.other:
             await until(lambda: "listening" in caplog.text)
             await venue.other.take_over()
             yield venue

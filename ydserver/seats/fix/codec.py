@@ -1,15 +1,18 @@
-"""FIX messages to and from bytes. simplefix does the fields, but checks no frame and no type."""
+"""FIX 4.4's tags and message types, and its messages to and from bytes.
+
+simplefix splits and joins the fields, but checks neither frames nor types.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from decimal import Decimal
+from enum import IntEnum, StrEnum
 
 import simplefix
 
 from ydproto.units import MAX_PRICE, MAX_VOLUME, SCALE, to_units
-from ydserver.seats.fix.tags import HEADER_TAGS, Flaw, Tag
 
 VERSION = "FIX.4.4"
 MAX_BODY_BYTES = 64 * 1024
@@ -29,16 +32,129 @@ _DAY_MS = 24 * 3600 * 1000
 _DAY_START_MS = 9 * 3600 * 1000  # 17:00 in China is 09:00 UTC
 
 
-class Invalid(Exception):
-    """A message that is whole, and breaks a rule."""
+HEADER_TAGS = frozenset(
+    {8, 9, 34, 35, 43, 49, 50, 52, 56, 57, 90, 91, 97, 115, 116, 122, 128, 129}
+    | {142, 143, 144, 145, 212, 213, 347, 369, 627, 628, 629, 630}
+)
 
-    def __init__(self, flaw: Flaw, tag: int) -> None:
-        super().__init__(f"{flaw.name.lower().replace('_', ' ')} (tag {tag:d})")
-        self.flaw, self.tag = flaw, tag
+
+class Tag(IntEnum):
+    """The tags that the seat uses."""
+
+    ACCOUNT = 1
+    AVG_PX = 6
+    BEGIN_SEQ_NO = 7
+    BEGIN_STRING = 8
+    BODY_LENGTH = 9
+    CHECKSUM = 10
+    CL_ORD_ID = 11
+    CUM_QTY = 14
+    END_SEQ_NO = 16
+    EXEC_ID = 17
+    EXEC_REF_ID = 19
+    LAST_PX = 31
+    LAST_QTY = 32
+    MSG_SEQ_NUM = 34
+    MSG_TYPE = 35
+    NEW_SEQ_NO = 36
+    ORDER_ID = 37
+    ORDER_QTY = 38
+    ORD_STATUS = 39
+    ORD_TYPE = 40
+    ORIG_CL_ORD_ID = 41
+    POSS_DUP = 43
+    PRICE = 44
+    REF_SEQ_NUM = 45
+    SENDER_COMP_ID = 49
+    SENDING_TIME = 52
+    SIDE = 54
+    SYMBOL = 55
+    TARGET_COMP_ID = 56
+    TEXT = 58
+    TIME_IN_FORCE = 59
+    TRANSACT_TIME = 60
+    POSS_RESEND = 97
+    ENCRYPT_METHOD = 98
+    CXL_REJ_REASON = 102
+    ORD_REJ_REASON = 103
+    HEART_BT_INT = 108
+    MIN_QTY = 110
+    TEST_REQ_ID = 112
+    ORIG_SENDING_TIME = 122
+    GAP_FILL = 123
+    RESET_SEQ_NUM = 141
+    NO_RELATED_SYM = 146
+    HEADLINE = 148
+    EXEC_TYPE = 150
+    LEAVES_QTY = 151
+    MD_REQ_ID = 262
+    SUBSCRIPTION_TYPE = 263
+    MARKET_DEPTH = 264
+    MD_UPDATE_TYPE = 265
+    NO_MD_ENTRY_TYPES = 267
+    NO_MD_ENTRIES = 268
+    MD_ENTRY_TYPE = 269
+    MD_ENTRY_PX = 270
+    MD_ENTRY_SIZE = 271
+    REF_TAG_ID = 371
+    REF_MSG_TYPE = 372
+    SESSION_REJECT_REASON = 373
+    BUSINESS_REJECT_REF_ID = 379
+    BUSINESS_REJECT_REASON = 380
+    USERNAME = 553
+    PASSWORD = 554
+
+
+class MsgType(StrEnum):
+    """The message types that the seat uses."""
+
+    HEARTBEAT = "0"
+    TEST_REQUEST = "1"
+    RESEND_REQUEST = "2"
+    REJECT = "3"
+    SEQUENCE_RESET = "4"
+    LOGOUT = "5"
+    EXECUTION_REPORT = "8"
+    CANCEL_REJECT = "9"
+    LOGON = "A"
+    NEWS = "B"
+    NEW_ORDER = "D"
+    CANCEL = "F"
+    STATUS_REQUEST = "H"
+    MARKET_DATA_REQUEST = "V"
+    SNAPSHOT = "W"
+    MARKET_DATA_REJECT = "Y"
+    BUSINESS_REJECT = "j"
+    TRADE_CAPTURE_REPORT = "AE"
+
+
+class RejectReason(IntEnum):
+    """The values of SessionRejectReason."""
+
+    INVALID_TAG_NUMBER = 0
+    REQUIRED_TAG_MISSING = 1
+    TAG_WITHOUT_A_VALUE = 4
+    VALUE_OUT_OF_RANGE = 5
+    INCORRECT_DATA_FORMAT = 6
+    COMP_ID_PROBLEM = 9
+    SENDING_TIME_INACCURATE = 10
+    INVALID_MSG_TYPE = 11
+    TAG_REPEATED = 13
+    TAG_OUT_OF_ORDER = 14
+    GROUP_OUT_OF_ORDER = 15
+    WRONG_GROUP_COUNT = 16
+
+
+class InvalidMessage(Exception):
+    """Raised for a message that is framed correctly, but breaks a rule."""
+
+    def __init__(self, reason: RejectReason, tag: int) -> None:
+        super().__init__(f"{reason.name.lower().replace('_', ' ')} (tag {tag:d})")
+        self.reason, self.tag = reason, tag
 
 
 class Message:
-    """Each way of reading a field raises Invalid. Fields that nobody reads may be anything."""
+    """A received message. Its readers raise InvalidMessage; fields that nobody reads may be bad."""
 
     def __init__(self, fields: Sequence[tuple[int, str]]) -> None:
         self.fields = fields
@@ -52,26 +168,28 @@ class Message:
 
     @property
     def size(self) -> int:
-        """About as many bytes as it takes in memory."""
+        """The message's approximate size in memory, in bytes."""
         return sum(len(value) + _FIELD_BYTES for _, value in self.fields)
 
     def check_form(self) -> None:
         in_body = False
         for tag, value in self.fields:
             if tag <= 0:
-                raise Invalid(Flaw.INVALID_TAG_NUMBER, tag)
+                raise InvalidMessage(RejectReason.INVALID_TAG_NUMBER, tag)
             if not value:
-                raise Invalid(Flaw.TAG_WITHOUT_A_VALUE, tag)
+                raise InvalidMessage(RejectReason.TAG_WITHOUT_A_VALUE, tag)
             if in_body and tag in HEADER_TAGS:
-                raise Invalid(Flaw.TAG_OUT_OF_ORDER, tag)
+                raise InvalidMessage(RejectReason.TAG_OUT_OF_ORDER, tag)
             in_body = in_body or (tag not in HEADER_TAGS and tag < 1000)  # venues add to the header
         if not _MSG_TYPE.fullmatch(self.type):
-            raise Invalid(Flaw.INVALID_MSG_TYPE, Tag.MSG_TYPE)
+            raise InvalidMessage(RejectReason.INVALID_MSG_TYPE, Tag.MSG_TYPE)
 
     def text(self, tag: int, default: str | None = None) -> str:
         value = self._values.get(tag, default)
         if value is None:
-            raise Invalid(Flaw.TAG_REPEATED if tag in self else Flaw.REQUIRED_TAG_MISSING, tag)
+            raise InvalidMessage(
+                RejectReason.TAG_REPEATED if tag in self else RejectReason.REQUIRED_TAG_MISSING, tag
+            )
         return value
 
     def flag(self, tag: int) -> bool:
@@ -80,7 +198,7 @@ class Message:
     def choice(self, tag: int, allowed: str) -> str:
         value = self.text(tag)
         if len(value) != 1 or value not in allowed:
-            raise Invalid(Flaw.VALUE_OUT_OF_RANGE, tag)
+            raise InvalidMessage(RejectReason.VALUE_OUT_OF_RANGE, tag)
         return value
 
     def number(self, tag: int, default: int | None = None) -> int:
@@ -91,60 +209,62 @@ class Message:
     def price(self, tag: int) -> int:
         units = to_units(Decimal(self._match(tag, _DECIMAL)[0]))
         if abs(units) > MAX_PRICE:
-            raise Invalid(Flaw.VALUE_OUT_OF_RANGE, tag)
+            raise InvalidMessage(RejectReason.VALUE_OUT_OF_RANGE, tag)
         return units
 
     def lots(self, tag: int, most: int = MAX_VOLUME) -> int:
         lots = Decimal(self._match(tag, _DECIMAL)[0])
         if lots != int(lots) or not 0 <= lots <= most:
-            raise Invalid(Flaw.VALUE_OUT_OF_RANGE, tag)
+            raise InvalidMessage(RejectReason.VALUE_OUT_OF_RANGE, tag)
         return int(lots)
 
     def time(self, tag: int) -> float:
-        """In seconds since 1970."""
+        """A timestamp field, in seconds since 1970."""
         day, minute, second, fraction = self._match(tag, _TIME).groups("")
         try:
             start = datetime.fromisoformat(f"{day[:4]}-{day[4:6]}-{day[6:]}T{minute}Z")
         except ValueError:
-            raise Invalid(Flaw.INCORRECT_DATA_FORMAT, tag) from None
+            raise InvalidMessage(RejectReason.INCORRECT_DATA_FORMAT, tag) from None
         return start.timestamp() + float(second + fraction)
 
     def time_of_day(self) -> int:
-        """Of what it tells, in ms since 17:00."""
+        """The time of the event that the message reports, in ms since 17:00."""
         tags = (Tag.TRANSACT_TIME, Tag.ORIG_SENDING_TIME)
         seconds = self.time(next((tag for tag in tags if tag in self), Tag.SENDING_TIME))
         return time_of_day(seconds)
 
     def group(self, count: int, first: int) -> list["Message"]:
-        """The last entry runs to the end of the message."""
+        """The entries of a repeating group. The last one runs to the end of the message."""
         expected = self.number(count)
         start = next(i for i, (tag, _) in enumerate(self.fields) if tag == count) + 1
         if expected and self.fields[start][0] != first:
-            raise Invalid(Flaw.GROUP_OUT_OF_ORDER, count)
+            raise InvalidMessage(RejectReason.GROUP_OUT_OF_ORDER, count)
         starts = [i for i, (tag, _) in enumerate(self.fields) if tag == first]
         if len(starts) != expected:
-            raise Invalid(Flaw.WRONG_GROUP_COUNT, count)
+            raise InvalidMessage(RejectReason.WRONG_GROUP_COUNT, count)
         return [
             Message(self.fields[a:b]) for a, b in zip(starts, [*starts[1:], None], strict=False)
         ]
 
-    def says(self, tag: int = Tag.TEXT) -> str:
-        """The venue's own words, safe to show."""
+    def quoted(self, tag: int = Tag.TEXT) -> str:
+        """A text field, shortened and escaped so that it is safe to show."""
         words = self._values.get(tag)
         return repr(words[:200]) if words else "no reason given"
 
     def _match(self, tag: int, form: re.Pattern[str]) -> re.Match[str]:
         if not (match := form.fullmatch(self.text(tag))):
-            raise Invalid(Flaw.INCORRECT_DATA_FORMAT, tag)
+            raise InvalidMessage(RejectReason.INCORRECT_DATA_FORMAT, tag)
         return match
 
 
 class Decoder:
+    """Splits a stream of bytes into messages."""
+
     def __init__(self) -> None:
         self._buffer = b""
 
     def feed(self, data: bytes) -> Iterator[Message | None]:
-        """None stands for something garbled."""
+        """Yields each complete message, and None for each garbled stretch."""
         self._buffer += data
         while (start := self._buffer.find(_START)) >= 0:
             if start:
@@ -186,7 +306,7 @@ def encode(kind: str, fields: Fields) -> bytes:
 
 
 def is_text(value: str) -> bool:
-    """Whether a field can hold it, and nothing but it."""
+    """True if the value is safe to put in a field: printable and not empty."""
     return bool(value) and value.isprintable()
 
 
@@ -199,4 +319,5 @@ def time_text(seconds: float) -> str:
 
 
 def time_of_day(seconds: float) -> int:
+    """Converts seconds since 1970 to ms since 17:00 China time."""
     return (round(seconds * 1000) - _DAY_START_MS) % _DAY_MS

@@ -1,10 +1,11 @@
-"""[seats.NAME.options] of a FIX seat."""
+"""A FIX seat's [seats.NAME.options]: reading and checking them, and the venue's daily hours."""
 
 import re
 import ssl
 from collections import Counter
 from collections.abc import Sequence
-from datetime import time
+from dataclasses import dataclass
+from datetime import datetime, time, timedelta, tzinfo
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -15,15 +16,16 @@ import msgspec
 from ydcluster.config import SeatConfig
 from ydproto.errors import SetupError
 from ydproto.text import read_text
-from ydserver.seats.fix.codec import Fields, is_text
-from ydserver.seats.fix.schedule import DAYS, Schedule
-from ydserver.seats.fix.tags import Tag
+from ydserver.seats.fix.codec import Fields, Tag, is_text
 
 _Seconds = Annotated[float, msgspec.Meta(ge=0.01, le=3600)]
 _OrderType = Literal["limit", "fak", "fok", "market"]
 _PLACEHOLDER = re.compile(r"\{(\w*)\}")
 _PLACEHOLDERS = ("account", "exchange", "instrument")
 _OWN_TAGS = frozenset(Tag) - {Tag.TEXT}
+
+
+DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
 
 class _Table(msgspec.Struct, forbid_unknown_fields=True):
@@ -45,7 +47,7 @@ class _Tls(_Table):
 
 
 class Tags(_Table):
-    """Fields such as "77=O" to add. An offset or a hedge flag that has None is not carried."""
+    """Extra fields to send, such as "77=O". An offset or hedge flag set to None is refused."""
 
     header: tuple[str, ...] = ()
     logon: tuple[str, ...] = ()
@@ -63,6 +65,8 @@ class Tags(_Table):
 
 
 class Options(_Table, dict=True):
+    """The options as cluster.toml gives them. docs/operators/fix.md describes each."""
+
     sender_comp_id: str
     target_comp_id: str
     username: str | None = None
@@ -89,7 +93,10 @@ class Options(_Table, dict=True):
     allow_plaintext: bool = False
 
     def symbol(self, instrument: str) -> str | None:
-        """None if the venue does not list it. A spread's legs are not read from its fills."""
+        """The venue's symbol for an instrument, or None if the seat cannot trade it.
+
+        Spreads have none, because the seat does not read their legs from fills.
+        """
         if instrument in self.symbols:
             return None if "&" in instrument else self.symbols[instrument]
         is_taken = instrument in self._listed
@@ -102,8 +109,35 @@ class Options(_Table, dict=True):
         return frozenset(self.symbols.values())
 
 
-class Venue(msgspec.Struct, frozen=True):
-    """The options, with what they refer to."""
+@dataclass(frozen=True)
+class Schedule:
+    """The venue's daily hours. Sequence numbers restart each time that they begin."""
+
+    start: time
+    end: time
+    """The closing time, which is on the next day unless it is after `start`."""
+    zone: tzinfo
+    days: tuple[str, ...] = DAYS
+    """The days on which the hours begin."""
+
+    def __str__(self) -> str:
+        days = "" if self.days == DAYS else f", starting {' '.join(self.days)}"
+        return f"{self.start} to {self.end} {self.zone}{days}"
+
+    def period(self, utc: float) -> int | None:
+        """The day on which the present hours began, as an ordinal; None outside them."""
+        today = datetime.fromtimestamp(utc, self.zone).date()
+        for day in (today, today - timedelta(days=1)):
+            last_day = day + timedelta(days=self.end <= self.start)
+            start = datetime.combine(day, self.start, self.zone).timestamp()
+            end = datetime.combine(last_day, self.end, self.zone).timestamp()
+            if start <= utc < end and DAYS[day.weekday()] in self.days:
+                return day.toordinal()
+        return None
+
+
+class Settings(msgspec.Struct, frozen=True):
+    """A seat's checked options, with the password, schedule and TLS context that they name."""
 
     seat: str
     options: Options
@@ -112,17 +146,19 @@ class Venue(msgspec.Struct, frozen=True):
     tls: ssl.SSLContext | None = None
 
     def period(self, utc: float) -> int | None:
+        """The present `Schedule.period`, which is always 0 without a schedule."""
         return self.schedule.period(utc) if self.schedule else 0
 
 
-def extra(tags: Sequence[str], **values: str) -> Fields:
-    """A field that comes out empty is left out."""
+def extra_fields(tags: Sequence[str], **values: str) -> Fields:
+    """Fields from texts such as "77=O", with placeholders filled in. Empty ones are left out."""
     pairs = (text.split("=", 1) for text in tags)
     filled = ((int(tag), _PLACEHOLDER.sub(lambda m: values[m[1]], text)) for tag, text in pairs)
     return [(tag, value) for tag, value in filled if value]
 
 
-def read(config: SeatConfig) -> Venue:
+def read(config: SeatConfig) -> Settings:
+    """Reads and checks a seat's options. Raises SetupError."""
     try:
         options = msgspec.convert(dict(config.options), Options)
         _check_names(options)
@@ -143,7 +179,7 @@ def read(config: SeatConfig) -> Venue:
             f"seats.{config.name}.options: {cause}.\n"
             "Correct it; docs/operators/fix.md lists every option."
         ) from None
-    return Venue(config.name, options, password or None, schedule, tls)
+    return Settings(config.name, options, password or None, schedule, tls)
 
 
 def _check_names(options: Options) -> None:

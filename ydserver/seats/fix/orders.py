@@ -1,4 +1,4 @@
-"""Orders, cancels and status requests in FIX's words, and the IDs that both sides go by."""
+"""Orders, cancels and status requests as FIX fields, and the IDs that name them."""
 
 import hashlib
 import re
@@ -7,9 +7,8 @@ from typing import NamedTuple
 from ydproto.enums import Direction, Hedge, Offset, OrderFlag, OrderType
 from ydproto.errors import ErrorNo
 from ydproto.generated.seat_pb2 import SeatOrder
-from ydserver.seats.fix.codec import Fields, is_text, price_text, time_text
-from ydserver.seats.fix.options import Options, extra
-from ydserver.seats.fix.tags import Tag
+from ydserver.seats.fix.codec import Fields, Tag, is_text, price_text, time_text
+from ydserver.seats.fix.options import Options, extra_fields
 
 _TYPES: dict[int, tuple[str, str, str]] = {
     # Its name among the options, OrdType and TimeInForce.
@@ -22,7 +21,7 @@ _ID = re.compile(r"([0-9]{8})-([1-9][0-9]{0,9})(?:-[0-9.]+)?")
 
 
 class OrderKey(NamedTuple):
-    """The flow never gives one to two orders, in whichever epoch."""
+    """An order's identity, and the body of its ClOrdID. No epoch reuses one."""
 
     trading_day: int
     local_id: int
@@ -39,7 +38,7 @@ def key_of(order: SeatOrder) -> OrderKey:
 
 
 def key_in(cl_ord_id: str, options: Options) -> OrderKey | None:
-    """Of the order, whether the ID is its own or that of one of its cancels."""
+    """The order that a ClOrdID names, be it the order's or a cancel's; None if it is not ours."""
     match = _ID.fullmatch(cl_ord_id, len(options.id_prefix))
     if not match or not cl_ord_id.startswith(options.id_prefix) or int(match[2]) >= 2**31:
         return None
@@ -48,14 +47,15 @@ def key_in(cl_ord_id: str, options: Options) -> OrderKey | None:
 
 
 def derived_id(seat: str, key: OrderKey, exec_id: str = "") -> int:
-    """The same on every host, and above any number that an exchange counts up to."""
+    """A sys_id or trade ID that is the same on every host, and above any that an exchange uses."""
     digest = hashlib.sha256(f"{seat} {key} {exec_id}".encode(errors="surrogateescape")).digest()
     return int.from_bytes(digest[:8]) % 2**62 + 2**62
 
 
 def refusal(order: SeatOrder, options: Options) -> int:
+    """The error number for an order that the seat cannot carry, or 0."""
     is_plain = order.flag == OrderFlag.NORMAL and not (order.trigger_type or order.attribute)
-    if not is_plain or _intent(order, options) is None:
+    if not is_plain or _offset_and_hedge_tags(order, options) is None:
         return ErrorNo.EXCHANGE_DOES_NOT_SUPPORT
     if order.type not in _TYPES or _TYPES[order.type][0] not in options.order_types:
         return ErrorNo.ORDER_TYPE_NOT_SUPPORTED
@@ -70,14 +70,16 @@ def new_order(order: SeatOrder, options: Options, utc: float) -> Fields:
     _, ord_type, time_in_force = _TYPES[order.type]
     return [
         (Tag.CL_ORD_ID, f"{options.id_prefix}{key_of(order)}"),
-        *_describe(order, options),
+        *_common_fields(order, options),
         (Tag.TRANSACT_TIME, time_text(utc)),
         (Tag.ORDER_QTY, order.volume),
         (Tag.ORD_TYPE, ord_type),
         *([] if order.type == OrderType.MARKET else [(Tag.PRICE, price_text(order.price))]),
         (Tag.TIME_IN_FORCE, time_in_force),
         *([(Tag.MIN_QTY, order.min_volume)] if order.min_volume else []),
-        *_extra((_intent(order, options) or ()) + options.tags.order, order, options),
+        *_extra(
+            (_offset_and_hedge_tags(order, options) or ()) + options.tags.order, order, options
+        ),
     ]
 
 
@@ -87,7 +89,7 @@ def cancel(order: SeatOrder, order_id: str, serial: str, options: Options, utc: 
         (Tag.ORIG_CL_ORD_ID, cl_ord_id),
         *([(Tag.ORDER_ID, order_id)] if order_id else []),
         (Tag.CL_ORD_ID, f"{cl_ord_id}-{serial}"),
-        *_describe(order, options),
+        *_common_fields(order, options),
         (Tag.TRANSACT_TIME, time_text(utc)),
         (Tag.ORDER_QTY, order.volume),
         *_extra(options.tags.cancel, order, options),
@@ -97,12 +99,12 @@ def cancel(order: SeatOrder, order_id: str, serial: str, options: Options, utc: 
 def status_request(order: SeatOrder, options: Options) -> Fields:
     return [
         (Tag.CL_ORD_ID, f"{options.id_prefix}{key_of(order)}"),
-        *_describe(order, options),
+        *_common_fields(order, options),
         *_extra(options.tags.status, order, options),
     ]
 
 
-def _describe(order: SeatOrder, options: Options) -> Fields:
+def _common_fields(order: SeatOrder, options: Options) -> Fields:
     account = _account(order, options)
     return [
         *([(Tag.ACCOUNT, account)] if account else []),
@@ -111,8 +113,8 @@ def _describe(order: SeatOrder, options: Options) -> Fields:
     ]
 
 
-def _intent(order: SeatOrder, options: Options) -> tuple[str, ...] | None:
-    """The fields for its offset and hedge flag, if the venue has any."""
+def _offset_and_hedge_tags(order: SeatOrder, options: Options) -> tuple[str, ...] | None:
+    """The fields for an order's offset and hedge flag; None if the venue lacks either."""
     tags = options.tags
     offsets: dict[int, tuple[str, ...] | None] = {
         Offset.OPEN: tags.open,
@@ -135,4 +137,4 @@ def _account(order: SeatOrder, options: Options) -> str:
 
 def _extra(tags: tuple[str, ...], order: SeatOrder, options: Options) -> Fields:
     account = _account(order, options)
-    return extra(tags, account=account, exchange=order.exchange, instrument=order.instrument)
+    return extra_fields(tags, account=account, exchange=order.exchange, instrument=order.instrument)

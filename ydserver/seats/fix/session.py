@@ -9,17 +9,27 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ydserver.seats.fix.codec import VERSION, Decoder, Fields, Invalid, Message, encode, time_text
-from ydserver.seats.fix.options import Venue, extra
-from ydserver.seats.fix.tags import Flaw, MsgType, Tag
+from ydserver.seats.fix.codec import (
+    VERSION,
+    Decoder,
+    Fields,
+    InvalidMessage,
+    Message,
+    MsgType,
+    RejectReason,
+    Tag,
+    encode,
+    time_text,
+)
+from ydserver.seats.fix.options import Settings, extra_fields
 
 logger = logging.getLogger(__name__)
 
 MAX_AHEAD = 10_000
-"""Messages that are kept while an earlier one is missing. Later ones are asked for again."""
+"""The most messages kept while an earlier one is missing. Later ones are asked for again."""
 
 MAX_LARGE_AHEAD = 20
-"""Likewise for a message that takes over _LARGE bytes of memory."""
+"""The same limit for a message that takes over _LARGE bytes of memory."""
 
 MAX_CLOCK_ERROR = 120.0
 ASK_AGAIN_AFTER = 2.0
@@ -28,29 +38,35 @@ _LARGE = 16 * 1024
 _RESET = "add 1 to the option `resets` and restart both servers"
 
 
-class Now(NamedTuple):
-    steady: float
+class Clocks(NamedTuple):
+    """A reading of both clocks, in seconds."""
+
+    monotonic: float
     utc: float
 
 
 @dataclass
-class Numbers:
+class SequenceNumbers:
+    """The MsgSeqNums of both directions, which outlast a connection."""
+
     next_in: int = 1
     next_out: int = 1
     limit: int = 0
     """Outgoing numbers below this are safe to use."""
     reset: bool = False
-    """The Logon is to ask for both sides to start at 1."""
+    """True if the Logon is to ask both sides to start at 1."""
 
 
 class Session:
+    """One FIX session, from Logon to Logout. Bytes enter by `feed` and leave by `output`."""
+
     def __init__(
         self,
-        venue: Venue,
-        numbers: Numbers,
+        settings: Settings,
+        numbers: SequenceNumbers,
         deliver: Callable[[Message], None],
-        on_invalid: Callable[[Message, Invalid], None],
-        now: Now,
+        on_invalid: Callable[[Message, InvalidMessage], None],
+        now: Clocks,
     ) -> None:
         """`deliver` gets rejects and application messages in sequence, and may raise Invalid.
 
@@ -59,25 +75,26 @@ class Session:
         self.now = now
         self.output = bytearray()
         self.logged_on = False
-        self.in_step = False
-        """Each side has read all that the other sent before this logon."""
+        self.is_synchronized = False
+        """True once each side has read all that the other sent before this logon."""
         self.skipped = False
-        """A message was passed over or rejected, so news may be lost. For the caller to clear."""
+        """True if a message was skipped or rejected, so reports may be lost. The caller clears it.
+        """
         self.venue_is_behind = False
-        """Its Logon had a number that we have read already."""
+        """True if the venue's Logon had a number that we have already read."""
         self.ended = ""
-        self._venue, self._options = venue, venue.options
+        self._settings, self._options = settings, settings.options
         self._numbers, self._deliver, self._on_invalid = numbers, deliver, on_invalid
-        self._header = extra(venue.options.tags.header)
+        self._header = extra_fields(settings.options.tags.header)
         self._decoder = Decoder()
         self._ahead: dict[int, Message | None] = {}
-        """None has been acted on already."""
+        """Messages that wait for an earlier one, by number. None marks one already processed."""
         self._skip_to = self._asked_to = self._last_request = 0
-        self._sent_at = self._heard_at = self._moved_at = self._asked_at = now.steady
+        self._sent_at = self._heard_at = self._moved_at = self._asked_at = now.monotonic
         self._tested_at: float | None = None
         self._leaving: tuple[str, float] | None = None
         self._log_on()
-        self._token = f"{numbers.next_out}@{now.utc:.3f}"
+        self._test_id = f"{numbers.next_out}@{now.utc:.3f}"
 
     @property
     def can_send(self) -> bool:
@@ -88,7 +105,7 @@ class Session:
         return bool(self._leaving) and not self.ended
 
     def send(self, kind: str, fields: Fields) -> int:
-        """Returns its number, which is never used if the session is ending."""
+        """Sends a message and returns its number, which is never used if the session is ending."""
         if not self.can_send:
             return 0
         self._last_request = self._numbers.next_out
@@ -96,10 +113,10 @@ class Session:
         return self._last_request
 
     def log_out(self, reason: str) -> None:
-        """Goes on reading until the venue agrees."""
+        """Sends a Logout. The session goes on reading until the venue answers it."""
         if self.can_send:
             self._send(MsgType.LOGOUT, [(Tag.TEXT, reason)])
-            self._leaving = reason, self.now.steady
+            self._leaving = reason, self.now.monotonic
 
     def fail(self, reason: str, next_step: str = "") -> None:
         self.log_out(reason)
@@ -110,44 +127,45 @@ class Session:
             if self.ended:
                 return
             if message:
-                self._heard_at, self._tested_at = self.now.steady, None
+                self._heard_at, self._tested_at = self.now.monotonic, None
                 self._receive(message)
             elif self._tested_at is None:
-                logger.warning("seat %s ignores a garbled message", self._venue.seat)
-                self._tested_at = self.now.steady
-                self._test()  # the answer shows the gap, if no other message does
+                logger.warning("seat %s ignores a garbled message", self._settings.seat)
+                self._tested_at = self.now.monotonic
+                self._send_test_request()  # the answer shows the gap, if no other message does
 
     def tick(self) -> None:
-        now, interval = self.now.steady, self._options.heartbeat_interval
-        patience = self._options.answer_timeout
+        """Sends heartbeats and test requests, and enforces the timeouts."""
+        now, interval = self.now.monotonic, self._options.heartbeat_interval
+        timeout = self._options.answer_timeout
         if self._leaving:
-            if now - self._leaving[1] >= patience:
+            if now - self._leaving[1] >= timeout:
                 self.fail(self._leaving[0])
         elif not self.logged_on:
-            if now - self._sent_at >= patience:
+            if now - self._sent_at >= timeout:
                 self.fail("the venue does not answer the logon")
         elif self._tested_at is not None and now - self._tested_at >= interval:
             self.fail("the venue has gone silent")
         elif self._tested_at is None and now - self._heard_at >= 1.2 * interval:
             self._tested_at = now
-            self._test()
-        elif (self._ahead or not self.in_step) and now - self._moved_at >= ASK_AGAIN_AFTER:
-            self._press(patience)
+            self._send_test_request()
+        elif (self._ahead or not self.is_synchronized) and now - self._moved_at >= ASK_AGAIN_AFTER:
+            self._chase_missing(timeout)
         if self.can_send and now - self._sent_at >= interval:
             self._send(MsgType.HEARTBEAT, [])
 
-    def _press(self, patience: float) -> None:
-        if self.now.steady - self._moved_at >= patience:
+    def _chase_missing(self, timeout: float) -> None:
+        if self.now.monotonic - self._moved_at >= timeout:
             self.fail(f"the venue does not send message {self._numbers.next_in}")
-        elif self.now.steady - self._asked_at >= ASK_AGAIN_AFTER:
+        elif self.now.monotonic - self._asked_at >= ASK_AGAIN_AFTER:
             self._ask_again()
 
     def _ask_again(self) -> None:
-        self._asked_at = self.now.steady
+        self._asked_at = self.now.monotonic
         if self._ahead:
             self._ask_for_resend()
-        if not self.in_step:
-            self._test()
+        if not self.is_synchronized:
+            self._send_test_request()
 
     def _log_on(self) -> None:
         options = self._options
@@ -158,48 +176,48 @@ class Session:
             (Tag.HEART_BT_INT, str(options.heartbeat_interval)),
             (Tag.RESET_SEQ_NUM, "Y" if self._numbers.reset else None),
             (Tag.USERNAME, options.username),
-            (Tag.PASSWORD, self._venue.password),
+            (Tag.PASSWORD, self._settings.password),
         ]
         given = [(tag, value) for tag, value in fields if value]
-        self._send(MsgType.LOGON, [*given, *extra(options.tags.logon)])
+        self._send(MsgType.LOGON, [*given, *extra_fields(options.tags.logon)])
 
     def _receive(self, message: Message) -> None:
         if not self.logged_on and message.type in (MsgType.LOGOUT, MsgType.REJECT):
-            self.ended = f"the venue refuses the logon: {message.says()}"
-            if "too low" in message.says().lower():
+            self.ended = f"the venue refuses the logon: {message.quoted()}"
+            if "too low" in message.quoted().lower():
                 self.ended += f"; if that lasts, {_RESET}"
             return
         try:
             number = message.number(Tag.MSG_SEQ_NUM)
             if message.fields[0][1] != VERSION:
-                raise Invalid(Flaw.VALUE_OUT_OF_RANGE, Tag.BEGIN_STRING)
+                raise InvalidMessage(RejectReason.VALUE_OUT_OF_RANGE, Tag.BEGIN_STRING)
             if not self.logged_on:
                 self._take_logon(message, number)
                 return
-        except Invalid as flaw:
-            self._break_off(f"a message cannot be read: {flaw}")
+        except InvalidMessage as error:
+            self._abort(f"a message cannot be read: {error}")
             return
         try:
             self._check_origin(message)
-            self._place(message, number)
-        except Invalid as flaw:
-            self._reject(message, number, flaw)
-            if flaw.flaw in (Flaw.COMP_ID_PROBLEM, Flaw.SENDING_TIME_INACCURATE):
-                self.fail(str(flaw))  # it stays unread, so the next logon asks for it again
+            self._sequence(message, number)
+        except InvalidMessage as error:
+            self._reject(message, number, error)
+            if error.reason in (RejectReason.COMP_ID_PROBLEM, RejectReason.SENDING_TIME_INACCURATE):
+                self.fail(str(error))  # it stays unread, so the next logon asks for it again
             elif number == self._numbers.next_in and not _is_reset(message):
                 self._ahead.pop(number, None)
-                self._numbers.next_in, self._moved_at = number + 1, self.now.steady
-                self._on_invalid(message, flaw)
+                self._numbers.next_in, self._moved_at = number + 1, self.now.monotonic
+                self._on_invalid(message, error)
         self._catch_up()
 
-    def _break_off(self, reason: str, next_step: str = "") -> None:
+    def _abort(self, reason: str, next_step: str = "") -> None:
         if not self.logged_on:
             self._send(MsgType.LOGOUT, [(Tag.TEXT, reason)])
         self.fail(reason, next_step)
 
     def _take_logon(self, message: Message, number: int) -> None:
         if message.type != MsgType.LOGON:
-            self._break_off("the first message is not a Logon")
+            self._abort("the first message is not a Logon")
             return
         self._check_origin(message)
         message.check_form()
@@ -209,19 +227,19 @@ class Session:
             self._too_low(number)
             return
         self.logged_on, self._numbers.reset = True, False
-        self._ahead[number], self._moved_at = None, self.now.steady
+        self._ahead[number], self._moved_at = None, self.now.monotonic
         self._catch_up()
-        self._test()
+        self._send_test_request()
 
     def _check_origin(self, message: Message) -> None:
         if message.text(Tag.SENDER_COMP_ID) != self._options.target_comp_id:
-            raise Invalid(Flaw.COMP_ID_PROBLEM, Tag.SENDER_COMP_ID)
+            raise InvalidMessage(RejectReason.COMP_ID_PROBLEM, Tag.SENDER_COMP_ID)
         if message.text(Tag.TARGET_COMP_ID) != self._options.sender_comp_id:
-            raise Invalid(Flaw.COMP_ID_PROBLEM, Tag.TARGET_COMP_ID)
+            raise InvalidMessage(RejectReason.COMP_ID_PROBLEM, Tag.TARGET_COMP_ID)
         if abs(message.time(Tag.SENDING_TIME) - self.now.utc) > MAX_CLOCK_ERROR:
-            raise Invalid(Flaw.SENDING_TIME_INACCURATE, Tag.SENDING_TIME)
+            raise InvalidMessage(RejectReason.SENDING_TIME_INACCURATE, Tag.SENDING_TIME)
 
-    def _place(self, message: Message, number: int) -> None:
+    def _sequence(self, message: Message, number: int) -> None:
         expected = self._numbers.next_in
         if _is_reset(message):
             self._skip(message, expected)
@@ -229,18 +247,18 @@ class Session:
             if not message.flag(Tag.POSS_DUP):
                 self._too_low(number)
             elif message.type == MsgType.SEQUENCE_RESET:
-                self._skip(message, 0)  # its first message may have been at hand, and not the rest
+                self._skip(message, 0)  # its first message may have arrived, and not the rest
         elif message.type == MsgType.RESEND_REQUEST:
             self._ahead[number] = None  # at once, or each side would wait for the other
             self._fill_gap(message, is_ahead=number > expected)
         elif number == expected or len(self._ahead) < _most_ahead(message):
             if not self._ahead:
-                self._moved_at = self.now.steady
+                self._moved_at = self.now.monotonic
             self._ahead.setdefault(number, message)
 
     def _too_low(self, number: int) -> None:
         self.venue_is_behind = not self.logged_on
-        self._break_off(
+        self._abort(
             f"MsgSeqNum too low, expecting {self._numbers.next_in} but received {number}",
             "" if self.logged_on else f"; if the venue has started its numbers again, {_RESET}",
         )
@@ -252,31 +270,31 @@ class Session:
             if number in self._ahead:
                 numbers.next_in += 1
                 if message := self._ahead.pop(number):
-                    self._act(message, number)
+                    self._process(message, number)
             elif number < self._skip_to:
-                # What is at hand is read, even though the venue would have it passed over.
+                # Messages that have arrived are read, even though the venue says to skip them.
                 numbers.next_in = min([self._skip_to, *self._ahead])
                 self.skipped = True
             else:
                 break
-            self._moved_at = self.now.steady
+            self._moved_at = self.now.monotonic
         if self._ahead and numbers.next_in > self._asked_to:
             self._ask_for_resend()
 
-    def _act(self, message: Message, number: int) -> None:
+    def _process(self, message: Message, number: int) -> None:
         try:
             message.check_form()
             if message.flag(Tag.POSS_DUP) and message.type != MsgType.SEQUENCE_RESET:
                 _check_repeat(message)
             self._dispatch(message, number)
-        except Invalid as flaw:
-            self._reject(message, number, flaw)
-            self._on_invalid(message, flaw)
+        except InvalidMessage as error:
+            self._reject(message, number, error)
+            self._on_invalid(message, error)
 
     def _dispatch(self, message: Message, number: int) -> None:
         match message.type:
             case MsgType.HEARTBEAT:
-                self.in_step |= message.text(Tag.TEST_REQ_ID, "") == self._token
+                self.is_synchronized |= message.text(Tag.TEST_REQ_ID, "") == self._test_id
             case MsgType.TEST_REQUEST:
                 self._send(MsgType.HEARTBEAT, [(Tag.TEST_REQ_ID, message.text(Tag.TEST_REQ_ID))])
             case MsgType.SEQUENCE_RESET:
@@ -286,7 +304,7 @@ class Session:
                 self.ended = self._leaving[0]
             case MsgType.LOGOUT:
                 self._send(MsgType.LOGOUT, [])
-                self.ended = f"the venue has logged out: {message.says()}"
+                self.ended = f"the venue has logged out: {message.quoted()}"
             case MsgType.LOGON:
                 if not message.flag(Tag.POSS_DUP):
                     self.fail("a second Logon came within the session")
@@ -296,13 +314,13 @@ class Session:
     def _skip(self, message: Message, least: int) -> None:
         new = message.number(Tag.NEW_SEQ_NO)
         if new < least:
-            raise Invalid(Flaw.VALUE_OUT_OF_RANGE, Tag.NEW_SEQ_NO)
+            raise InvalidMessage(RejectReason.VALUE_OUT_OF_RANGE, Tag.NEW_SEQ_NO)
         self._skip_to = max(self._skip_to, new)
 
     def _fill_gap(self, message: Message, is_ahead: bool) -> None:
         first, last = message.number(Tag.BEGIN_SEQ_NO), message.number(Tag.END_SEQ_NO)
         if not 0 < first < self._numbers.next_out or 0 < last < first:
-            raise Invalid(Flaw.VALUE_OUT_OF_RANGE, Tag.BEGIN_SEQ_NO)
+            raise InvalidMessage(RejectReason.VALUE_OUT_OF_RANGE, Tag.BEGIN_SEQ_NO)
         new = min(last + 1, self._numbers.next_out) if last else self._numbers.next_out
         repeat = [(Tag.POSS_DUP, "Y"), (Tag.ORIG_SENDING_TIME, time_text(self.now.utc))]
         fields = [(Tag.GAP_FILL, "Y"), (Tag.NEW_SEQ_NO, str(new))]
@@ -310,26 +328,26 @@ class Session:
         if first <= self._last_request:
             self.fail("a request was lost on its way to the venue")  # the next logon settles it
         elif is_ahead:
-            self._ask_again()  # our own questions may have been in the gap
-        elif not self.in_step:
-            self._test()
+            self._ask_again()  # our own requests may have been in the gap
+        elif not self.is_synchronized:
+            self._send_test_request()
 
     def _ask_for_resend(self) -> None:
-        self._asked_to, self._asked_at = min(self._ahead), self.now.steady
+        self._asked_to, self._asked_at = min(self._ahead), self.now.monotonic
         first = self._numbers.next_in
         self._send(MsgType.RESEND_REQUEST, [(Tag.BEGIN_SEQ_NO, first), (Tag.END_SEQ_NO, 0)])
 
-    def _test(self) -> None:
+    def _send_test_request(self) -> None:
         if self.can_send:
-            self._send(MsgType.TEST_REQUEST, [(Tag.TEST_REQ_ID, self._token)])
+            self._send(MsgType.TEST_REQUEST, [(Tag.TEST_REQ_ID, self._test_id)])
 
-    def _reject(self, message: Message, number: int, flaw: Invalid) -> None:
-        logger.error("seat %s rejects message %d: %s", self._venue.seat, number, flaw)
+    def _reject(self, message: Message, number: int, error: InvalidMessage) -> None:
+        logger.error("seat %s rejects message %d: %s", self._settings.seat, number, error)
         self.skipped |= message.type != MsgType.SNAPSHOT
         fields: list[tuple[int, str | int]] = [(Tag.REF_SEQ_NUM, number)]
-        fields += [(Tag.REF_TAG_ID, flaw.tag)] if flaw.tag > 0 else []
+        fields += [(Tag.REF_TAG_ID, error.tag)] if error.tag > 0 else []
         fields += [(Tag.REF_MSG_TYPE, message.type)] if message.type else []
-        fields += [(Tag.SESSION_REJECT_REASON, flaw.flaw), (Tag.TEXT, str(flaw))]
+        fields += [(Tag.SESSION_REJECT_REASON, error.reason), (Tag.TEXT, str(error))]
         self._send(MsgType.REJECT, fields)
 
     def _send(self, kind: str, fields: Fields) -> None:
@@ -347,7 +365,7 @@ class Session:
             (Tag.SENDING_TIME, time_text(self.now.utc)),
         ]
         self.output += encode(kind, [*header, *repeat, *self._header, *fields])
-        self._sent_at = self.now.steady
+        self._sent_at = self.now.monotonic
 
 
 def _most_ahead(message: Message) -> int:
@@ -360,4 +378,4 @@ def _is_reset(message: Message) -> bool:
 
 def _check_repeat(message: Message) -> None:
     if message.time(Tag.ORIG_SENDING_TIME) > message.time(Tag.SENDING_TIME):
-        raise Invalid(Flaw.SENDING_TIME_INACCURATE, Tag.ORIG_SENDING_TIME)
+        raise InvalidMessage(RejectReason.SENDING_TIME_INACCURATE, Tag.ORIG_SENDING_TIME)

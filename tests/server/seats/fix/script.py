@@ -5,11 +5,11 @@ from datetime import UTC, datetime
 
 from ydcluster.config import Address, SeatConfig
 from ydproto.generated.seat_pb2 import Report, SeatCancel, SeatOrder, SeatRequest
-from ydserver.seats.conformance_rig import Rig
+from ydserver.seats.conformance import FakeCluster
 from ydserver.seats.fix import options
-from ydserver.seats.fix.dealing import Dealing
-from ydserver.seats.fix.journal import Journal
-from ydserver.seats.fix.session import Now
+from ydserver.seats.fix.application import Application
+from ydserver.seats.fix.memos import Memos
+from ydserver.seats.fix.session import Clocks
 from ydserver.seats.seat import Logon
 
 DAY = 20250303
@@ -52,8 +52,8 @@ def unframe(data):
 
 class Script:
     def __init__(self, **given):
-        self.venue = options.read(config(**{"market_data": False, **given}))
-        self.rig = Rig(None, SAMPLE)
+        self.settings = options.read(config(**{"market_data": False, **given}))
+        self.rig = FakeCluster(None, SAMPLE)
         self.number = 0
         """Of the venue's last message."""
         self.seconds = 0.0
@@ -63,15 +63,15 @@ class Script:
 
     @property
     def now(self):
-        return Now(self.seconds, START + self.seconds)
+        return Clocks(self.seconds, START + self.seconds)
 
     @property
     def session(self):
-        return self.dealing.session
+        return self.application.session
 
     @property
     def expected(self):
-        return self.journal.numbers.next_in
+        return self.memos.numbers.next_in
 
     def prepare(self, period=0):
         """As a new primary does, from the flow alone."""
@@ -79,14 +79,14 @@ class Script:
         memo = flow[-1].memo if flow else b""
         known = self.rig.in_flight(), self.instruments, None, self.in_use
         self.logon = Logon(len(flow), memo, "a", self.epoch, DAY, *known)
-        self.journal = Journal(self.logon)
-        self.journal.enter(period, self.venue.options)
+        self.memos = Memos(self.logon)
+        self.memos.enter_period(period, self.settings.options)
         self._record()
         return self
 
     def connect(self, period=0):
         self.prepare(period)
-        self.dealing = Dealing(self.venue, self.logon, self.journal, self.now)
+        self.application = Application(self.settings, self.logon, self.memos, self.now)
         self.news = []
         return self
 
@@ -104,7 +104,7 @@ class Script:
 
     def open(self):
         self.connect().greet()
-        assert self.dealing.is_open
+        assert self.application.is_open
         return self
 
     def message(self, text, number=None, header=""):
@@ -128,7 +128,7 @@ class Script:
     def wait(self, seconds):
         self.seconds += seconds
         self.session.now = self.now
-        self.news.append(self.dealing.step())
+        self.news.append(self.application.step())
         return self._record()
 
     def sent(self, whole=False):
@@ -147,7 +147,7 @@ class Script:
         for name, value in fields.items():
             setattr(order, name, value)
         self.rig.orders.append(order)
-        self.dealing.send(SeatRequest(order=order))
+        self.application.send(SeatRequest(order=order))
         return order
 
     def place(self, local_id=1, **fields):
@@ -157,17 +157,17 @@ class Script:
         return order
 
     def cancel(self, order):
-        self.dealing.send(SeatRequest(cancel=SeatCancel(local_id=order.local_id, order=order)))
+        self.application.send(SeatRequest(cancel=SeatCancel(local_id=order.local_id, order=order)))
 
     def troubles(self):
         return [report.trouble for report in self.rig.flow if report.kind == Report.UNREADABLE]
 
     def _record(self):
-        reports, self.journal.reports = self.journal.reports, []
+        reports, self.memos.reports = self.memos.reports, []
         for report in reports:
             self.rig.record(report)
         if self.commits:
-            self.journal.committed(len(self.rig.flow))
+            self.memos.committed(len(self.rig.flow))
         return [report for report in reports if report.kind != Report.MEMO]
 
 

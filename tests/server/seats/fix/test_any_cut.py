@@ -46,7 +46,7 @@ class Venue:
         fix.answer_test()
         for id in self.trades:
             self.report(id, "I")
-        assert fix.dealing.is_open
+        assert fix.application.is_open
 
 
 def booked(fix, id):

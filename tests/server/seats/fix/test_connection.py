@@ -14,15 +14,15 @@ from tests.certificates import issue
 from tests.server.seats.fix.script import SAMPLE, START, config, frame, stamp
 from ydproto.errors import cause_of
 from ydproto.generated.seat_pb2 import Report, SeatRequest
-from ydserver.seats.conformance_rig import Rig
+from ydserver.seats.conformance import FakeCluster
 from ydserver.seats.fix import FixKind
-from ydserver.seats.fix.line import Line
-from ydserver.seats.fix.session import Now
+from ydserver.seats.fix.seat import Connection
+from ydserver.seats.fix.session import Clocks
 
 QUICK = {"retry_interval": 0.01, "probe_interval": 0.01, "market_data": False}
 
 
-class Doorman:
+class IdleVenue:
     def __init__(self):
         self.knocks = self.number = 0
         self.heard = []
@@ -38,7 +38,7 @@ class Doorman:
         self.server = await asyncio.start_server(self._serve, sock=listener, ssl=tls, limit=1024)
         self.port, self.options = listener.getsockname()[1], QUICK | (given or {})
         try:
-            async with Rig(self.kind, SAMPLE) as rig:
+            async with FakeCluster(self.kind, SAMPLE) as rig:
                 yield rig
         finally:
             self.die()
@@ -51,7 +51,7 @@ class Doorman:
     def kind(self):
         seat = config(self.port, **self.options)
         kind = FixKind(replace(seat, folder=self.folder or seat.folder))
-        kind.now = lambda: Now(time.monotonic(), self.utc)
+        kind.now = lambda: Clocks(time.monotonic(), self.utc)
         return kind
 
     async def _serve(self, reader, writer):
@@ -82,7 +82,7 @@ class Doorman:
 
 @pytest.fixture
 def door():
-    return Doorman()
+    return IdleVenue()
 
 
 async def test_a_standby_reaches_a_venue_that_drops_idle_connections_until_it_is_gone(door):
@@ -163,48 +163,52 @@ async def test_orders_do_not_wait_behind_a_venue_that_has_stopped_reading(door):
 
 async def test_a_backlog_that_never_clears_is_thrown_away_without_the_kernels_help():
     ours, theirs = socket.socketpair()
-    line = Line(send_timeout=0.02, wake=(wake := asyncio.Event()))
+    connection = Connection(send_timeout=0.02, wake=(wake := asyncio.Event()))
     with theirs:
-        transport, _ = await asyncio.get_running_loop().create_connection(lambda: line, sock=ours)
-        line.write(bytes(2**20))
+        transport, _ = await asyncio.get_running_loop().create_connection(
+            lambda: connection, sock=ours
+        )
+        connection.write(bytes(2**20))
         await wake.wait()
-        assert line.trouble == "the venue does not read what is sent"
+        assert connection.trouble == "the venue does not read what is sent"
         assert transport.get_write_buffer_size() == 0
 
 
 @asynccontextmanager
-async def slow_line(send_timeout):
+async def slow_connection(send_timeout):
     """It has written 100 KB that the kernel took, and that the peer has no room for."""
     with socket.create_server(("127.0.0.1", 0)) as listener:
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
         ours = socket.create_connection(listener.getsockname())
         ours.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2**20)
-        line = Line(send_timeout, wake := asyncio.Event())
-        transport, _ = await asyncio.get_running_loop().create_connection(lambda: line, sock=ours)
+        connection = Connection(send_timeout, wake := asyncio.Event())
+        transport, _ = await asyncio.get_running_loop().create_connection(
+            lambda: connection, sock=ours
+        )
         ours.setsockopt(
             socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 0
         )  # as if the peer read slowly
-        line.write(bytes(100_000))
+        connection.write(bytes(100_000))
         with listener.accept()[0] as theirs:
             theirs.setblocking(False)
-            yield line, wake, theirs
+            yield connection, wake, theirs
         transport.abort()
 
 
 async def test_what_waits_too_long_in_the_kernel_is_thrown_away():
-    async with slow_line(send_timeout=0.02) as (line, wake, _), asyncio.timeout(30):
+    async with slow_connection(send_timeout=0.02) as (connection, wake, _), asyncio.timeout(30):
         await wake.wait()
-        assert line.trouble == "the venue does not read what is sent"
+        assert connection.trouble == "the venue does not read what is sent"
 
 
-async def test_a_line_is_not_clear_until_the_kernel_has_sent_all_and_then_says_so():
-    async with slow_line(send_timeout=600) as (line, wake, theirs), asyncio.timeout(30):
-        assert not line.is_clear()
+async def test_a_connection_is_not_clear_until_the_kernel_has_sent_all_and_then_says_so():
+    async with slow_connection(send_timeout=600) as (connection, wake, theirs), asyncio.timeout(30):
+        assert not connection.is_clear()
         left = 100_000
         while left:
             left -= len(await asyncio.get_running_loop().sock_recv(theirs, left))
         await wake.wait()
-        assert line.is_clear() and not line.trouble
+        assert connection.is_clear() and not connection.trouble
 
 
 async def test_a_seat_has_no_room_while_the_venue_has_not_taken_what_it_sent(door):
@@ -220,7 +224,7 @@ async def test_sessions_that_the_venue_spoils_are_tried_ever_more_slowly(door):
     door.spoils = True
     async with door.listening(given={"retry_interval": 1}) as rig:
         kind, seconds, pauses = door.kind(), 0, []
-        kind.now = lambda: Now(seconds, door.utc)
+        kind.now = lambda: Clocks(seconds, door.utc)
         for _ in range(9):
             host = await rig.stand_by(kind)
             host.log_on()

@@ -5,8 +5,8 @@ import pytest
 from tests.server.seats.fix.script import DAY, Script, execution, fill, frame, unknown
 from ydproto.enums import OrderStatus, TradingStatus
 from ydproto.generated.seat_pb2 import Report
-from ydserver.seats.fix import journal
-from ydserver.seats.fix.dealing import MAX_ASKED
+from ydserver.seats.fix import memos
+from ydserver.seats.fix.application import MAX_ASKED
 
 
 def test_no_number_is_used_before_its_reservation_has_committed():
@@ -16,7 +16,7 @@ def test_no_number_is_used_before_its_reservation_has_committed():
 
 
 def test_a_new_primary_starts_above_all_that_the_old_one_can_ever_send(fix, monkeypatch):
-    monkeypatch.setattr(journal, "BLOCK", 20)
+    monkeypatch.setattr(memos, "BLOCK", 20)
     fix = Script().open()
     for local_id in range(1, 50):
         fix.place(local_id)
@@ -41,7 +41,7 @@ def test_the_incoming_number_commits_with_the_report_that_it_carried(fix):
 
 
 def test_messages_without_reports_are_noted_now_and_then(fix, monkeypatch):
-    monkeypatch.setattr(journal, "MAX_UNNOTED", 5)
+    monkeypatch.setattr(memos, "MAX_WITHOUT_MEMO", 5)
     for _ in range(12):
         fix.hear("35=0")
     assert 15 - 5 < fix.prepare().expected <= 15
@@ -57,12 +57,12 @@ def test_a_message_whose_reports_were_cut_is_read_again_exactly(
     fix.hear(execution(1, "H", "0", 0, "19=F1", exec_id="H1"))
     last = fill(1, 1, cum=4)
     assert len(fix.hear(last)) == 4
-    story = fix.rig.story()
+    story = fix.rig.contents()
     del fix.rig.flow[len(fix.rig.flow) - 4 + kept :]
     for _ in range(deaths_before_the_resend + 1):
         fix.connect().hear("35=A|98=0|108=5")
     fix.hear_again(last, number=6)
-    assert fix.rig.story() == story
+    assert fix.rig.contents() == story
 
 
 def test_the_seat_opens_only_after_the_resend_the_test_request_and_each_status(fix):
@@ -74,18 +74,18 @@ def test_the_seat_opens_only_after_the_resend_the_test_request_and_each_status(f
     assert "35=4|34=5|43=Y|123=Y|36=20004" in [m for m in fix.sent() if "35=D" not in m]
     fix.hear("35=0|112=that of an older connection")
     fix.hear_again(fill(1, 1, cum=1), number=4)
-    assert (fix.dealing.waiting_for, fix.sent()) == ("the venue to resend what was missed", [])
+    assert (fix.application.waiting_for, fix.sent()) == ("the venue to resend what was missed", [])
     fix.wait(2)
     fix.answer_test()
     assert fix.kinds_sent() == ["H"] * 3
     fix.hear(execution(1, "I", "1", cum=1))
     fix.hear(unknown(3))
-    assert not any(news.replayed for news in fix.news) and "status" in fix.dealing.waiting_for
+    assert not any(news.replayed for news in fix.news) and "status" in fix.application.waiting_for
     fix.hear(execution(2, "I", "A"))
-    assert fix.news[-1].replayed and not fix.dealing.waiting_for
+    assert fix.news[-1].replayed and not fix.application.waiting_for
     assert [segment.status for segment in fix.news[-1].segments] == [TradingStatus.CONTINUOUS]
     assert fix.rig.state(arrived) == (OrderStatus.QUEUING, 0)
-    assert fix.rig.told(lost, Report.ORDER) == []
+    assert fix.rig.reports_on(lost, Report.ORDER) == []
 
 
 def test_a_test_request_that_the_gap_fill_voids_is_sent_again_and_must_be_answered():
@@ -94,16 +94,16 @@ def test_a_test_request_that_the_gap_fill_voids_is_sent_again_and_must_be_answer
     fix.connect().hear("35=A|98=0|108=5")
     fix.sent()
     fix.hear("35=2|7=3|16=0")
-    assert not fix.dealing.is_open
+    assert not fix.application.is_open
     fix.answer_test()
-    assert fix.dealing.is_open
+    assert fix.application.is_open
 
 
 def test_the_seat_does_not_open_until_its_logon_is_in_the_flow():
     fix = Script().connect()
     fix.commits = False
-    assert not fix.greet().dealing.is_open
-    fix.journal.committed(len(fix.rig.flow))
+    assert not fix.greet().application.is_open
+    fix.memos.committed(len(fix.rig.flow))
     fix.wait(0)
     assert fix.news[-1].replayed
 
@@ -121,7 +121,7 @@ def test_a_status_request_without_an_answer_ends_the_session_and_proves_nothing(
     fix.send()
     fix.connect().greet().wait(10)
     assert fix.session.ended == f"the status request for order {DAY}-1 has no answer"
-    assert not fix.dealing.is_open
+    assert not fix.application.is_open
 
 
 @pytest.mark.parametrize(
@@ -139,8 +139,8 @@ def test_a_status_request_without_an_answer_ends_the_session_and_proves_nothing(
 def test_a_rejected_status_request_is_no_answer_unless_it_says_unknown(fix, answer, opens):
     fix.send()
     assert fix.connect().greet().sent()[0].startswith("35=H|")
-    assert fix.hear(answer.replace("=N", f"={fix.journal.numbers.next_out - 1}")) == []
-    assert fix.dealing.is_open == opens
+    assert fix.hear(answer.replace("=N", f"={fix.memos.numbers.next_out - 1}")) == []
+    assert fix.application.is_open == opens
     assert ("status_requests = false" in fix.session.ended) != opens
 
 
@@ -186,7 +186,7 @@ def test_orders_whose_reports_a_daily_reset_may_have_lost_are_named(can_ask, nam
         fix.number *= 1 - period
         fix.connect(period).greet().hear(execution(1, "I", "0"))
         fix.hear(unknown(2))
-        assert fix.dealing.is_open
+        assert fix.application.is_open
     assert [id for id in (1, 2) if f"order {DAY}-{id} may be lost" in str(fix.troubles())] == named
 
 
@@ -212,12 +212,12 @@ def test_the_reset_flag_is_sent_until_a_logon_of_the_period_is_in_the_flow():
 
 
 def test_the_operator_resets_the_numbers_once_whichever_host_has_the_new_count(fix):
-    before, fix.venue = fix.venue, Script(resets=1).venue
+    before, fix.settings = fix.settings, Script(resets=1).settings
     assert fix.connect().sent() == ["35=A|34=1|98=0|108=5|141=Y"]
     fix.number = 0
     fix.greet()
-    for venue in (before, fix.venue):
-        fix.venue = venue
+    for venue in (before, fix.settings):
+        fix.settings = venue
         assert "141=Y" not in fix.connect().sent()[0]
 
 
@@ -236,7 +236,7 @@ def test_the_prices_of_the_instruments_in_use_come_before_the_seat_opens():
     fix = awaiting_prices()
     assert subscribed(fix) == ["rb2505", "cu2505"]
     fix.hear("35=W|55=rb2505|268=1|269=2|270=3100")
-    assert (fix.news[-1].ticks[0].instrument, fix.dealing.is_open) == ("rb2505", False)
+    assert (fix.news[-1].ticks[0].instrument, fix.application.is_open) == ("rb2505", False)
     fix.hear("35=W|55=cu2505|268=1|269=2|270=78000")
     assert (fix.news[-1].ticks[0].instrument, fix.news[-1].replayed) == ("cu2505", True)
     fix.wait(0)
@@ -247,17 +247,17 @@ def test_the_prices_of_the_instruments_in_use_come_before_the_seat_opens():
 def test_a_venue_that_refuses_prices_does_not_keep_the_seat_shut(answers):
     fix = awaiting_prices()
     for answer in answers:
-        assert not fix.dealing.is_open
+        assert not fix.application.is_open
         fix.hear(answer)
-    assert fix.dealing.is_open
+    assert fix.application.is_open
 
 
 def test_nor_does_one_that_is_silent_about_them():
     fix = awaiting_prices()
     fix.wait(0.49)
-    assert not fix.dealing.is_open
+    assert not fix.application.is_open
     fix.wait(0.02)
-    assert fix.dealing.is_open
+    assert fix.application.is_open
 
 
 def test_nor_does_a_price_that_comes_unasked():
@@ -269,4 +269,4 @@ def test_nor_does_a_price_that_comes_unasked():
     fix.feed(b"".join(map(frame, both)))
     assert subscribed(fix) == ["rb2505", "cu2505"]
     fix.wait(0.5)
-    assert fix.dealing.is_open
+    assert fix.application.is_open

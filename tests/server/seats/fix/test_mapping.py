@@ -18,7 +18,7 @@ from tests.server.seats.fix.script import (
 from ydproto.enums import OrderStatus as Status
 from ydproto.generated.seat_pb2 import Report, SeatOrder, Tick
 from ydserver.seats.fix import FixKind
-from ydserver.seats.fix.blotter import MAX_BUSTED
+from ydserver.seats.fix.executions import MAX_BUSTED
 from ydserver.seats.fix.orders import OrderKey, derived_id
 
 

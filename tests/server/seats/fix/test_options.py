@@ -54,8 +54,8 @@ def test_a_venue_beyond_loopback_needs_tls_or_an_express_wish():
     far = Address("192.0.2.1", 9876)
     with pytest.raises(SetupError, match="allow_plaintext = true"):
         FixKind(replace(config(), address=far))
-    assert FixKind(replace(config(tls={}), address=far)).venue.tls
-    assert not FixKind(replace(config(allow_plaintext=True), address=far)).venue.tls
+    assert FixKind(replace(config(tls={}), address=far)).settings.tls
+    assert not FixKind(replace(config(allow_plaintext=True), address=far)).settings.tls
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

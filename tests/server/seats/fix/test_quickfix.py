@@ -9,15 +9,14 @@ from tests.server.seats.fix.venue import wire as harms
 from tests.server.seats.fix.venue.process import cl_ord_id
 from ydproto.enums import OrderStatus, OrderType
 from ydproto.generated.seat_pb2 import Report
-from ydserver.seats.conformance import CHECKS
-from ydserver.seats.conformance_rig import Rig
+from ydserver.seats.conformance import CHECKS, FakeCluster
 
 pytestmark = pytest.mark.quickfix
 
 
 @pytest.fixture
 async def rig(venue):
-    async with Rig(venue.kind, SAMPLE) as rig:
+    async with FakeCluster(venue.kind, SAMPLE) as rig:
         yield rig
 
 
@@ -28,7 +27,7 @@ def changed(order, **fields):
 
 
 def trades(rig, order):
-    return [(trade.volume, trade.price / YUAN) for trade in rig.told(order, Report.TRADE)]
+    return [(trade.volume, trade.price / YUAN) for trade in rig.reports_on(order, Report.TRADE)]
 
 
 @pytest.mark.parametrize("status_requests", [True, False])
@@ -53,7 +52,7 @@ async def test_every_message_of_ordinary_trading_passes_the_dictionary(venue, ri
     orders = [await host.place(changed(rig.order(n), **k)) for n, k in enumerate(kinds, 1)]
     host.cancel(orders[0])
     await rig.until(lambda: host.ticks and not rig.in_flight(), "the end of each order")
-    ends = [rig.told(order, Report.ORDER)[-1] for order in orders]
+    ends = [rig.reports_on(order, Report.ORDER)[-1] for order in orders]
     assert [(end.status, end.volume, end.error_no) for end in ends] == [
         (OrderStatus.CANCELED, 0, 0),
         (OrderStatus.CANCELED, 1, 0),
@@ -70,7 +69,7 @@ async def test_every_message_of_ordinary_trading_passes_the_dictionary(venue, ri
 async def test_the_dictionary_does_refuse_a_tag_that_does_not_belong(venue, rig):
     venue.options = {"tags": {"order": ["434=1"]}}
     order = await (await rig.take_over()).place(rig.order(1))
-    assert rig.told(order, Report.ORDER)[0].error_no == 1015
+    assert rig.reports_on(order, Report.ORDER)[0].error_no == 1015
     assert (len(venue.rejects()), venue.times_received(order)) == (1, 0)
 
 
@@ -97,8 +96,10 @@ async def test_busts_corrections_and_repeats_are_booked_once_across_a_failover(v
     (await rig.take_over()).close()
     await venue.fill(order, 2, price=3195)
     await rig.take_over()
-    ids = [trade.trade_id for trade in rig.told(order, Report.TRADE)]
-    busts = [(r.trade_id, r.volume, r.price / YUAN) for r in rig.told(order, Report.TRADE_BUSTED)]
+    ids = [trade.trade_id for trade in rig.reports_on(order, Report.TRADE)]
+    busts = [
+        (r.trade_id, r.volume, r.price / YUAN) for r in rig.reports_on(order, Report.TRADE_BUSTED)
+    ]
     assert busts == [(ids[0], 0, 0), (ids[1], 2, 3190)]
     assert trades(rig, order) == [(1, 3200), (2, 3200), (2, 3195)]
     assert rig.state(order) == (OrderStatus.ALL_TRADED, 5)

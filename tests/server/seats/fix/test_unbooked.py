@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tests.server.seats.fix.script import DAY, YUAN, Script, execution, fill, frame, unknown
 from ydproto.enums import Direction, Offset, OrderStatus
 from ydproto.generated.seat_pb2 import Report, SeatOrder
-from ydserver.seats.fix.blotter import MAX_BUSTED
+from ydserver.seats.fix.executions import MAX_BUSTED
 from ydserver.seats.fix.orders import OrderKey, derived_id
 from ydserver.seats.fix.session import MAX_LARGE_AHEAD
 
@@ -62,14 +62,14 @@ def test_an_order_whose_status_cannot_be_read_does_not_keep_the_seat_shut(fix, w
     order = fix.place() if was_answered else fix.send()
     fix.connect().greet().sent()
     assert unreadable(fix.hear(execution(1, "I", "1", cum=1, average="1e9"))).local_id == 1
-    assert fix.dealing.is_open and fix.kinds_sent() == ["3"]
+    assert fix.application.is_open and fix.kinds_sent() == ["3"]
     assert fix.rig.state(order) == (OrderStatus.QUEUING, 0)
 
 
 def test_a_status_that_does_not_show_whether_the_venue_has_the_order_proves_nothing(fix):
     fix.send()
     fix.connect().greet().hear(execution(1, "I", "?"))
-    assert not fix.dealing.is_open and len(fix.troubles()) == 1
+    assert not fix.application.is_open and len(fix.troubles()) == 1
 
 
 @pytest.mark.parametrize(
@@ -164,12 +164,12 @@ def test_a_trouble_that_ends_its_order_is_reported_once_wherever_the_flow_is_cut
     fix.hear(fill(1, 3, cum=3))
     last = execution(1, "4", "4", cum=1)
     assert len(fix.hear(last)) == 2
-    story, number = fix.rig.story(), fix.number
+    story, number = fix.rig.contents(), fix.number
     del fix.rig.flow[len(fix.rig.flow) - 2 + kept :]
     for _ in range(deaths):
         fix.connect().hear("35=A|98=0|108=5")
     fix.hear_again(last, number)
-    assert fix.rig.story() == story
+    assert fix.rig.contents() == story
 
 
 def test_a_half_read_message_in_a_memo_of_release_0_1_gives_its_trouble_and_its_trade(fix):

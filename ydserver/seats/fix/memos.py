@@ -1,8 +1,8 @@
-"""The session's state as it lives in the flow: in the memo of each report.
+"""The FIX session's lasting state, which is stored in the flow as the memo of each report.
 
 Outgoing numbers are reserved in blocks, and used only once the reservation has committed. So the
-next primary starts above every number that this one can ever use, and once the venue has taken
-its logon, this one's numbers are too low to log on with.
+next primary starts above every number that this one can ever use, and once the venue has taken its
+logon, this one's numbers are too low to log on with.
 """
 
 import struct
@@ -13,90 +13,102 @@ from typing import Self
 from ydproto.generated.seat_pb2 import Report
 from ydserver.seats.fix.options import Options
 from ydserver.seats.fix.orders import NO_ORDER, OrderKey
-from ydserver.seats.fix.session import Numbers
+from ydserver.seats.fix.session import SequenceNumbers
 from ydserver.seats.seat import Logon
 
 BLOCK = 20_000
-"""The next is reserved when half is used, which is more than can be waiting for answers."""
+"""How many outgoing numbers are reserved at a time.
 
-MAX_UNNOTED = 1000
-"""Messages that give no report, such as snapshots, which the next logon may have to read again."""
+The next block is reserved when half is used, which is more than can be waiting for answers.
+"""
+
+MAX_WITHOUT_MEMO = 1000
+"""The most messages without a report, such as snapshots, that the next logon may read again."""
 
 _FORMAT = 1
 _HEAD = struct.Struct("<BIHQQ??")
 _BUSTED = struct.Struct("<Iii")
-_TROUBLE_TOLD = NO_ORDER
-"""A flag among the busted orders, where release 0.1 passes over it after a step back."""
+_TROUBLE_REPORTED = NO_ORDER
+"""A flag stored among the busted orders, where release 0.1 ignores it after a downgrade."""
 
 
-class Journal:
+class Memos:
+    """Restores the session's state from a logon's memo, and gives each report a number and memo."""
+
     def __init__(self, logon: Logon) -> None:
-        self.numbers = Numbers()
+        self.numbers = SequenceNumbers()
         self.reports: list[Report] = []
-        """For the caller to take."""
+        """The new reports, which the caller takes."""
         self.last_report = self.last_committed = logon.after_report
         self.busted: dict[OrderKey, int] = {}
-        """Lots of a working order that the venue no longer counts as filled."""
+        """For each working order, the lots that the venue no longer counts as filled."""
         self._epoch = logon.epoch
         self._period, self._resets, self._reserved = -1, 0, 1
         self._half_read = 0
         """The message whose ORDER report is in the flow without all that follows it."""
-        self._trouble_told = 0
-        """Likewise for its UNREADABLE report, which comes before that."""
+        self._trouble_reported = 0
+        """The same for the UNREADABLE report, which comes before the ORDER report."""
         self._reserving: deque[tuple[int, int]] = deque()
         if logon.memo:
             self._read(logon.memo)
         self.numbers.next_out = self._reserved
-        self._noted_in = self.numbers.next_in
+        self._next_in_at_memo = self.numbers.next_in
 
     @property
     def room(self) -> int:
+        """How many outgoing numbers are committed and unused."""
         return self.numbers.limit - self.numbers.next_out
 
-    def follow(self, earlier: Self) -> None:
-        """Within one epoch nobody else logs on, so the rest of the block is still unused."""
+    def continue_from(self, earlier: Self) -> None:
+        """Takes over the unused numbers of an earlier logon in this epoch: nobody else logs on."""
         if (earlier._epoch, earlier._period, earlier._resets, earlier._reserved) == (
             (self._epoch, self._period, self._resets, self._reserved)
         ):
             self.numbers.next_out = earlier.numbers.next_out
 
-    def enter(self, period: int, options: Options) -> None:
-        """Before each attempt to log on. A host whose clock is behind never goes back a period."""
+    def enter_period(self, period: int, options: Options) -> None:
+        """Prepares the numbers for an attempt to log on, restarting them in a new period.
+
+        A host whose clock is behind never goes back a period.
+        """
         forced = options.resets > self._resets
         if forced or period > self._period:
             self._period, self._resets = period, max(self._resets, options.resets)
-            self.numbers = Numbers(reset=forced or options.reset_flag)
-            self._reserved, self._half_read, self._trouble_told = 1, 0, 0
+            self.numbers = SequenceNumbers(reset=forced or options.reset_flag)
+            self._reserved, self._half_read, self._trouble_reported = 1, 0, 0
             self._reserving.clear()
         if self.room <= 0 and not self._reserving:
             self._reserve()
 
-    def keep_up(self) -> None:
+    def write_if_due(self) -> None:
+        """Writes a memo if the outgoing numbers run low, or many messages have had none."""
         if self._reserved - self.numbers.next_out < BLOCK // 2:
             self._reserve()
-        elif self.numbers.next_in - self._noted_in >= MAX_UNNOTED:
-            self.note()
+        elif self.numbers.next_in - self._next_in_at_memo >= MAX_WITHOUT_MEMO:
+            self.write_memo()
 
     def committed(self, report: int) -> None:
         self.last_committed = max(self.last_committed, report)
         while self._reserving and self._reserving[0][0] <= report:
             self.numbers.limit = self._reserving.popleft()[1]
 
-    def note(self) -> None:
+    def write_memo(self) -> None:
         self.add([Report(kind=Report.MEMO)])
 
     def add(self, reports: Sequence[Report], busted: Mapping[OrderKey, int] | None = None) -> None:
-        """With `busted` as it was before, they are all that the message just read has to say.
+        """Numbers the reports, gives each a memo, and queues them.
 
-        The flow may end after any of them, so all but the last have that message read again.
+        Pass `busted`, as it was before the message just read, if the reports are all that the
+        message gives. The flow may end after any of them, so the memos of all but the last have
+        that message read again.
         """
         next_in = self.numbers.next_in
         for index, report in enumerate(reports, 1):
-            if busted is not None and self._is_told(report, next_in - 1):
+            if busted is not None and self._is_reported(report, next_in - 1):
                 continue
             if busted is not None and index < len(reports):
                 if report.kind == Report.UNREADABLE:
-                    self._trouble_told = next_in - 1
+                    self._trouble_reported = next_in - 1
                 else:
                     self._half_read = next_in - 1
                 report.memo = self._write(next_in - 1, busted)
@@ -104,23 +116,23 @@ class Journal:
                 report.memo = self._write(next_in, self.busted)
             self.last_report = report.number = self.last_report + 1
             self.reports.append(report)
-            self._noted_in = next_in
+            self._next_in_at_memo = next_in
 
     def _reserve(self) -> None:
         self._reserved = max(self._reserved, self.numbers.next_out + BLOCK)
-        self.note()
+        self.write_memo()
         self._reserving.append((self.last_report, self._reserved))
 
-    def _is_told(self, report: Report, message: int) -> bool:
+    def _is_reported(self, report: Report, message: int) -> bool:
         if report.kind == Report.UNREADABLE:
-            return self._trouble_told == message
+            return self._trouble_reported == message
         return report.kind == Report.ORDER and self._half_read == message
 
     def _write(self, next_in: int, busted: Mapping[OrderKey, int]) -> bytes:
         half_read = self._half_read == next_in
         state = self._period, self._resets, self._reserved, next_in, half_read, self.numbers.reset
-        if self._trouble_told == next_in:
-            busted = {**busted, _TROUBLE_TOLD: 1}
+        if self._trouble_reported == next_in:
+            busted = {**busted, _TROUBLE_REPORTED: 1}
         head = _HEAD.pack(_FORMAT, *state)
         return head + b"".join(_BUSTED.pack(*key, lots) for key, lots in busted.items())
 
@@ -129,7 +141,7 @@ class Journal:
         if memo[0] != _FORMAT or len(head) < _HEAD.size or len(rest) % _BUSTED.size:
             raise ValueError("the flow has this seat as another kind; give the FIX seat a new name")
         _, self._period, self._resets, self._reserved, next_in, half, reset = _HEAD.unpack(head)
-        self.numbers = Numbers(next_in, reset=reset)
+        self.numbers = SequenceNumbers(next_in, reset=reset)
         self._half_read = next_in if half else 0
         self.busted = {OrderKey(day, id): lots for day, id, lots in _BUSTED.iter_unpack(rest)}
-        self._trouble_told = next_in if self.busted.pop(_TROUBLE_TOLD, 0) else 0
+        self._trouble_reported = next_in if self.busted.pop(_TROUBLE_REPORTED, 0) else 0

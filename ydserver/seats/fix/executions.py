@@ -1,37 +1,38 @@
-"""The seat's working orders, and what the venue's messages about them mean. No I/O.
+"""The seat's working orders, and the reports that the venue's messages about them give. No I/O.
 
 CumQty decides what is new. So a fill that comes twice is booked once, on whichever host, and one
-that never comes is noticed at the order's next report. What cannot be booked goes to the operator.
+that never comes is noticed at the order's next report. What cannot be booked becomes an UNREADABLE
+report for the operator.
 """
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import TypeVar
 
-from ydproto.enums import OrderStatus
+from ydproto.enums import Direction, Hedge, Offset, OrderStatus
 from ydproto.errors import ErrorNo
 from ydproto.generated.seat_pb2 import Report, SeatOrder
 from ydproto.units import MAX_VOLUME
-from ydserver.seats.fix import unreadable
-from ydserver.seats.fix.codec import Invalid, Message
-from ydserver.seats.fix.options import Venue
+from ydserver.seats.fix.codec import InvalidMessage, Message, MsgType, RejectReason, Tag, is_text
+from ydserver.seats.fix.options import Options, Settings
 from ydserver.seats.fix.orders import NO_ORDER, OrderKey, derived_id, key_of
-from ydserver.seats.fix.tags import Flaw, Tag
 from ydserver.seats.seat import InFlight
 
 logger = logging.getLogger(__name__)
 
 MAX_BUSTED = 16
-"""Working orders with a busted fill: as many as a memo holds."""
+"""The most working orders that may have a busted fill: as many as fit in a memo."""
 
 MAX_REMEMBERED = 50_000
-"""Recent fills, busts, cancel rejects, orders and troubles, by which a repeat is known."""
+"""How many recent fills, busts, cancel rejects, orders and troubles are kept to detect repeats."""
 
 # ExecType and OrdStatus share their letters.
 FILLED, DONE_FOR_DAY, CANCELED, REJECTED, PENDING_NEW, EXPIRED = "2", "3", "4", "8", "A", "C"
 REPLACED, PENDING_CANCEL, CALCULATED, RESTATED = "5", "6", "B", "D"
 TRADE, TRADE_CORRECT, TRADE_CANCEL, STATUS = "F", "G", "H", "I"
-_DEALS = {TRADE: "trade", TRADE_CORRECT: "correction", TRADE_CANCEL: "bust"}
+_TRADE_KINDS = {TRADE: "trade", TRADE_CORRECT: "correction", TRADE_CANCEL: "bust"}
 _FINAL = (FILLED, DONE_FOR_DAY, CANCELED, REJECTED, CALCULATED, EXPIRED)
 _NO_ORDER_ID = ("", "NONE")
 
@@ -45,9 +46,22 @@ _ORDER_ERRORS = {
     13: ErrorNo.EXCHANGE_BAD_VOLUME,
 }
 
+MAX_TROUBLE = 400
+"""The longest description of a trouble, in characters."""
+
+_MAX_NAME = 64
+_UNKNOWN = -1
+_SIDES = {"1": Direction.BUY, "2": Direction.SELL}
+_OFFSETS = {"O": Offset.OPEN, "C": Offset.CLOSE}
+_POSITION_EFFECT = 77  # not a Tag, because the option `tags` may set it
+
+T = TypeVar("T")
+
 
 @dataclass
-class Working:
+class WorkingOrder:
+    """An order that was sent to the venue and has not finished."""
+
     order: SeatOrder
     is_placed: bool = False
     traded: int = 0
@@ -55,109 +69,116 @@ class Working:
     """Price times lots, over the venue's CumQty; None if that is not known."""
     order_id: str = ""
     is_guessed: bool = False
-    """Fills were booked from CumQty alone, so their own reports may yet come."""
+    """True if fills were booked from CumQty alone, so their own reports may yet come."""
     cancels: int = 0
-    """Sent in this session, and not answered."""
+    """The number of cancels sent in this session and not answered."""
     overdue: int = 0
-    """Those of them that went before a status request, and so are answered before it."""
+    """How many of those went before a status request, and so are answered before it."""
 
 
-class Blotter:
+class OrderTracker:
+    """Follows the working orders through the venue's messages, and returns their reports."""
+
     def __init__(
-        self, venue: Venue, orders: Iterable[InFlight], busted: dict[OrderKey, int]
+        self, settings: Settings, orders: Iterable[InFlight], busted: dict[OrderKey, int]
     ) -> None:
         self.orders = {
-            key_of(o.order): Working(o.order, bool(o.sys_id), o.traded, None if o.traded else 0)
+            key_of(o.order): WorkingOrder(
+                o.order, bool(o.sys_id), o.traded, None if o.traded else 0
+            )
             for o in orders
             if o.order.local_id  # or else the flow no longer has its ClOrdID
         }
-        self.doubted = {key for key, working in self.orders.items() if not working.is_placed}
-        """Those that the venue had not answered at the logon."""
-        self._seat, self._options = venue.seat, venue.options
+        self.in_doubt = {key for key, working in self.orders.items() if not working.is_placed}
+        """The orders that the venue had not answered at the logon."""
+        self._seat, self._options = settings.seat, settings.options
         self._busted = busted
         self._seen: dict[int, None] = {}
         self._troubles: list[str] = []
-        """Of the message in hand."""
+        """What is wrong with the message being read."""
         self._unbooked = 0
-        """Its lots that are not booked."""
+        """The lots of that message that are not booked."""
         for key in busted.keys() - self.orders.keys():
             del busted[key]
 
     def execution(self, key: OrderKey, message: Message) -> list[Report]:
-        """Changes nothing if it raises Invalid. UNREADABLE comes first, and then ORDER."""
+        """Reads an execution report on an order of ours. UNREADABLE comes first, and then ORDER.
+
+        Nothing changes if it raises InvalidMessage.
+        """
         kind = message.choice(Tag.EXEC_TYPE, "03456789ABCDEFGHI")
         status = message.choice(Tag.ORD_STATUS, "0123456789ABCDE")
         cum, time = message.lots(Tag.CUM_QTY), message.time_of_day()
         order_id = message.text(Tag.ORDER_ID, "")
         error_no = _order_error(message) if status == REJECTED else 0
-        deal = self._deal(key, kind, message)
+        trade = self._trade_report(key, kind, message)
         working = self.orders.get(key)
-        if deal and self._has_seen(key, message.text(Tag.EXEC_ID)):
+        if trade and self._has_seen(key, message.text(Tag.EXEC_ID)):
             return []
         self._troubles, self._unbooked = [], 0
         if working is None:
-            reports = self._stray(key, deal, message)
+            reports = self._after_end(key, trade, message)
         else:
             average = message.price(Tag.AVG_PX) if Tag.AVG_PX in message else 0
             is_outdated = kind in (TRADE_CORRECT, TRADE_CANCEL) and _is_outdated(message, working)
             self._take_order_id(key, working, order_id, kind, status)
             before = working.is_placed, working.traded
-            if deal and deal.kind == Report.TRADE_BUSTED:
-                deals = [deal]
+            if trade and trade.kind == Report.TRADE_BUSTED:
+                trades = [trade]
                 if not is_outdated:
                     self._note_bust(key, working.traded - cum, kind)
             else:
                 if (kind == STATUS or status in _FINAL) and status != REJECTED:
                     self._check_count(key, working, cum)
-                deals = self._fills(key, working, deal, cum, average)
-                if deal and not message.flag(Tag.POSS_RESEND):
-                    self._check_fill(key, working, deals, message)
-            if deals:
+                trades = self._fills(key, working, trade, cum, average)
+                if trade and not message.flag(Tag.POSS_RESEND):
+                    self._check_fill(key, working, trades, message)
+            if trades:
                 working.turnover = average * cum if average or not cum else None
-            reports = self._update(key, working, status, error_no, before) + deals
+            reports = self._update(key, working, status, error_no, before) + trades
             if kind == STATUS and status != PENDING_CANCEL:
                 reports += self.refuse_overdue(key, time)
-        if deal:
+        if trade:
             self._remember(key, message.text(Tag.EXEC_ID))
-        troubles = self._trouble_in(key, message, working is not None)
-        return troubles + [self._stamp(each, key, time) for each in reports]
+        troubles = self._trouble_reports(key, message, working is not None)
+        return troubles + [self._add_ids(each, key, time) for each in reports]
 
-    def foreign(self, message: Message) -> list[Report]:
-        """For an execution report that names no order of ours."""
+    def external(self, message: Message) -> list[Report]:
+        """Reads an execution report that names no order of ours."""
         kind, status = message.text(Tag.EXEC_TYPE), message.text(Tag.ORD_STATUS)
-        name = message.says(Tag.CL_ORD_ID) if Tag.CL_ORD_ID in message else "without a ClOrdID"
-        if kind in _DEALS:
-            news, id = f"has a {_DEALS[kind]}", message.text(Tag.EXEC_ID)
+        name = message.quoted(Tag.CL_ORD_ID) if Tag.CL_ORD_ID in message else "without a ClOrdID"
+        if kind in _TRADE_KINDS:
+            what, id = f"has a {_TRADE_KINDS[kind]}", message.text(Tag.EXEC_ID)
         elif status in _FINAL and not message.lots(Tag.CUM_QTY):
             return []
         else:
-            news, id = "is at the venue", message.text(Tag.ORDER_ID, "")
-        if not self._is_new(NO_ORDER, f"{name} {news} {id}"):
+            what, id = "is at the venue", message.text(Tag.ORDER_ID, "")
+        if not self._is_new(NO_ORDER, f"{name} {what} {id}"):
             return []
-        trouble = f"another system's order {name} {news}"
-        return [unreadable.about_message(self._seat, None, trouble, message, self._options)]
+        trouble = f"another system's order {name} {what}"
+        return [unreadable_message(self._seat, None, trouble, message, self._options)]
 
     def invalid(self, key: OrderKey | None, trouble: str, message: Message) -> list[Report]:
-        """For a message that cannot be read. It may yet show that the venue has the order."""
+        """Reports an unreadable message, which may still show that the venue has the order."""
         working = self.orders.get(key) if key else None
         if working:
             trouble += ". The order's next report books what CumQty counts: do not book that twice"
-        report = unreadable.about_message(self._seat, key, trouble, message, self._options)
+        report = unreadable_message(self._seat, key, trouble, message, self._options)
         if not (key and working):
             return [report]
         # With a trade ID, ydServer would take its lots out of the order's later counts.
         report.trade_id = 0
-        if working.is_placed or not unreadable.shows_an_order(message):
+        if working.is_placed or not shows_an_order(message):
             return [report]
         working.is_placed = True
         queuing = Report(kind=Report.ORDER, status=OrderStatus.QUEUING, volume=working.traded)
-        return [report, self._stamp(queuing, key, report.time)]
+        return [report, self._add_ids(queuing, key, report.time)]
 
     def trouble(self, key: OrderKey, trouble: str, time: int) -> list[Report]:
-        """Once a session."""
+        """Reports a problem with an order to the operator, once in a session."""
         if not self._is_new(key, trouble):
             return []
-        return [unreadable.about_order(self._seat, key, trouble, time)]
+        return [unreadable_order(self._seat, key, trouble, time)]
 
     def cancel_reject(self, key: OrderKey, message: Message) -> list[Report]:
         reason, status = message.number(Tag.CXL_REJ_REASON, _OTHER), message.text(Tag.ORD_STATUS)
@@ -178,28 +199,28 @@ class Blotter:
         if working := self.orders.get(key):
             working.cancels = max(working.cancels - 1, 0)
             working.overdue = max(working.overdue - 1, 0)
-        return [self._stamp(Report(kind=Report.CANCEL_REFUSED, error_no=error_no), key, time)]
+        return [self._add_ids(Report(kind=Report.CANCEL_REFUSED, error_no=error_no), key, time)]
 
     def refuse_overdue(self, key: OrderKey, time: int) -> list[Report]:
-        """The status has come, and their answers have not: those were lost."""
+        """Refuses the cancels that were lost: a later status request has been answered first."""
         reports = []
         while key in self.orders and self.orders[key].overdue:
             reports += self.refuse_cancel(key, ErrorNo.SEND_ERROR, time)
         return reports
 
     def reject(self, key: OrderKey, error_no: int, time: int) -> list[Report]:
-        """For an order that never got as far as an execution report."""
+        """Rejects an order that never had an execution report."""
         if key not in self.orders or self.orders[key].is_placed:
             return []
         del self.orders[key]
         report = Report(kind=Report.ORDER, status=OrderStatus.REJECTED, error_no=error_no)
-        return [self._stamp(report, key, time)]
+        return [self._add_ids(report, key, time)]
 
-    def _trouble_in(self, key: OrderKey, message: Message, was_working: bool) -> list[Report]:
+    def _trouble_reports(self, key: OrderKey, message: Message, was_working: bool) -> list[Report]:
         if not self._troubles:
             return []
         trouble = "; ".join(self._troubles)
-        report = unreadable.about_message(self._seat, key, trouble, message, self._options)
+        report = unreadable_message(self._seat, key, trouble, message, self._options)
         report.volume = self._unbooked
         if not self._unbooked:
             report.price = 0  # whatever trade it has is booked
@@ -208,7 +229,7 @@ class Blotter:
         return [report]
 
     def _take_order_id(
-        self, key: OrderKey, working: Working, order_id: str, kind: str, status: str
+        self, key: OrderKey, working: WorkingOrder, order_id: str, kind: str, status: str
     ) -> None:
         if order_id in _NO_ORDER_ID or status in (PENDING_NEW, REJECTED):
             return
@@ -219,7 +240,7 @@ class Blotter:
             )
         working.order_id = order_id
 
-    def _check_count(self, key: OrderKey, working: Working, cum: int) -> None:
+    def _check_count(self, key: OrderKey, working: WorkingOrder, cum: int) -> None:
         if cum < (booked := working.traded - self._busted.get(key, 0)):
             trouble = (
                 f"the venue counts {cum} lots of order {key} as filled, and the books {booked}:"
@@ -228,54 +249,54 @@ class Blotter:
             self._troubles += [trouble] if self._is_new(key, trouble) else []
 
     def _check_fill(
-        self, key: OrderKey, working: Working, booked: list[Report], message: Message
+        self, key: OrderKey, working: WorkingOrder, booked: list[Report], message: Message
     ) -> None:
-        """A new fill that CumQty does not count follows a lost bust, or is a second order's."""
+        """Flags a new fill that CumQty omits: it follows a lost bust, or is a second order's."""
         lots = message.lots(Tag.LAST_QTY) - (booked[-1].volume if booked else 0)
         if lots > self._unbooked and not working.is_guessed:
             self._unbooked = lots
             self._troubles.append(f"CumQty does not count {lots} lots of a fill of order {key}")
 
-    def _deal(self, key: OrderKey, kind: str, message: Message) -> Report | None:
-        if kind not in _DEALS:
+    def _trade_report(self, key: OrderKey, kind: str, message: Message) -> Report | None:
+        if kind not in _TRADE_KINDS:
             return None
         own_id = derived_id(self._seat, key, message.text(Tag.EXEC_ID))
-        deal = Report(kind=Report.TRADE, trade_id=own_id)
+        trade = Report(kind=Report.TRADE, trade_id=own_id)
         if kind != TRADE:
-            deal.kind = Report.TRADE_BUSTED
-            deal.trade_id = derived_id(self._seat, key, message.text(Tag.EXEC_REF_ID))
+            trade.kind = Report.TRADE_BUSTED
+            trade.trade_id = derived_id(self._seat, key, message.text(Tag.EXEC_REF_ID))
         if kind != TRADE_CANCEL:
-            deal.price, deal.volume = message.price(Tag.LAST_PX), message.lots(Tag.LAST_QTY)
-        if kind == TRADE and not deal.volume:
-            raise Invalid(Flaw.VALUE_OUT_OF_RANGE, Tag.LAST_QTY)
-        if kind == TRADE_CORRECT and deal.volume:
-            deal.new_trade_id = own_id
-        return deal
+            trade.price, trade.volume = message.price(Tag.LAST_PX), message.lots(Tag.LAST_QTY)
+        if kind == TRADE and not trade.volume:
+            raise InvalidMessage(RejectReason.VALUE_OUT_OF_RANGE, Tag.LAST_QTY)
+        if kind == TRADE_CORRECT and trade.volume:
+            trade.new_trade_id = own_id
+        return trade
 
-    def _stray(self, key: OrderKey, deal: Report | None, message: Message) -> list[Report]:
-        """For an order that has ended here. ydServer decides whether its trades are booked."""
+    def _after_end(self, key: OrderKey, trade: Report | None, message: Message) -> list[Report]:
+        """Reads a report on an order that has ended here. ydServer decides whether to book it."""
         is_repeat = message.flag(Tag.POSS_RESEND)
-        if deal and not (is_repeat and deal.kind == Report.TRADE):
-            return [deal]
-        if deal:
-            self._unbooked = deal.volume
+        if trade and not (is_repeat and trade.kind == Report.TRADE):
+            return [trade]
+        if trade:
+            self._unbooked = trade.volume
             self._troubles.append(
                 f"a fill of order {key} is sent again after its end: book it only if the account"
                 " has no trade with this ID"
             )
             return []
         if message.text(Tag.ORD_STATUS) in _FINAL:
-            lots = message.lots(Tag.CUM_QTY) if key in self.doubted else 0
+            lots = message.lots(Tag.CUM_QTY) if key in self.in_doubt else 0
             trouble = f"has filled {lots} lots of order {key}" if lots else ""
         else:
             has_lots_left = Tag.LEAVES_QTY not in message or message.lots(Tag.LEAVES_QTY)
             trouble = f"has order {key} working" if has_lots_left and not is_repeat else ""
-        if trouble and self._is_new(key, _name_of(message.text(Tag.ORDER_ID, ""))):
+        if trouble and self._is_new(key, _order_id_key(message.text(Tag.ORDER_ID, ""))):
             self._troubles.append(f"the venue {trouble}, which has ended here or was never placed")
         return []
 
     def _fills(
-        self, key: OrderKey, working: Working, fill: Report | None, cum: int, average: int
+        self, key: OrderKey, working: WorkingOrder, fill: Report | None, cum: int, average: int
     ) -> list[Report]:
         new = cum + self._busted.get(key, 0) - working.traded
         if new > (left := working.order.volume - working.traded):
@@ -311,7 +332,12 @@ class Blotter:
         return fills
 
     def _update(
-        self, key: OrderKey, working: Working, status: str, error_no: int, before: tuple[bool, int]
+        self,
+        key: OrderKey,
+        working: WorkingOrder,
+        status: str,
+        error_no: int,
+        before: tuple[bool, int],
     ) -> list[Report]:
         report = Report(kind=Report.ORDER, status=OrderStatus.QUEUING, volume=working.traded)
         if working.traded == working.order.volume:
@@ -329,7 +355,7 @@ class Blotter:
         if report.status != OrderStatus.QUEUING:
             del self.orders[key]
             self._busted.pop(key, None)
-            self._remember(key, _name_of(working.order_id))
+            self._remember(key, _order_id_key(working.order_id))
         elif before == (True, working.traded):
             return []
         return [report]
@@ -352,7 +378,7 @@ class Blotter:
         return derived_id(self._seat, key, id) in self._seen
 
     def _is_new(self, key: OrderKey, id: str) -> bool:
-        """From now on it is not."""
+        """True if the ID has not been seen before. The ID is then remembered."""
         is_new = not self._has_seen(key, id)
         self._remember(key, id)
         return is_new
@@ -362,20 +388,20 @@ class Blotter:
             self._seen = dict.fromkeys(list(self._seen)[MAX_REMEMBERED // 2 :])
         self._seen[derived_id(self._seat, key, id)] = None  # an ID may be very long
 
-    def _stamp(self, report: Report, key: OrderKey, time: int) -> Report:
+    def _add_ids(self, report: Report, key: OrderKey, time: int) -> Report:
         report.trading_day, report.local_id, report.time = key.trading_day, key.local_id, time
         if report.status != OrderStatus.REJECTED and report.kind != Report.CANCEL_REFUSED:
             report.sys_id = derived_id(self._seat, key)
         return report
 
 
-def _name_of(order_id: str) -> str:
-    """It has a delimiter, so that it equals no ExecID."""
+def _order_id_key(order_id: str) -> str:
+    """An OrderID as it is remembered. The delimiter keeps it from equalling any ExecID."""
     return f"order\x01{order_id}"
 
 
-def _is_outdated(bust: Message, working: Working) -> bool:
-    """A repeat from before the latest fill, whose CumQty says nothing of the present."""
+def _is_outdated(bust: Message, working: WorkingOrder) -> bool:
+    """True if the bust is a repeat from before the latest fill, so that its CumQty is old."""
     if not (bust.flag(Tag.POSS_RESEND) and Tag.LEAVES_QTY in bust):
         return False
     return bust.lots(Tag.LEAVES_QTY) != working.order.volume - working.traded
@@ -384,3 +410,84 @@ def _is_outdated(bust: Message, working: Working) -> bool:
 def _order_error(message: Message) -> int:
     reason = message.number(Tag.ORD_REJ_REASON, _OTHER)
     return _ORDER_ERRORS.get(reason, 1900 + min(reason, _OTHER))
+
+
+def unreadable_order(seat: str, key: OrderKey, trouble: str, time: int) -> Report:
+    """An UNREADABLE report about an order."""
+    report = Report(kind=Report.UNREADABLE, trouble=trouble[:MAX_TROUBLE], time=time)
+    report.trading_day, report.local_id = key
+    report.sys_id = derived_id(seat, key)
+    return report
+
+
+def unreadable_message(
+    seat: str, key: OrderKey | None, trouble: str, message: Message, options: Options
+) -> Report:
+    """An UNREADABLE report with all that can be read of a message.
+
+    `key` is None for another system's order.
+    """
+    time = _read_or_none(message.time_of_day)
+    report = unreadable_order(seat, key or NO_ORDER, trouble, -1 if time is None else time)
+    if key is None:
+        name = _text_or_empty(message, Tag.ORDER_ID) + " " + _text_or_empty(message, Tag.CL_ORD_ID)
+        report.sys_id = derived_id(seat, NO_ORDER, name)
+    if (
+        _text_or_empty(message, Tag.EXEC_TYPE) == "F"
+    ):  # the lots of a bust must not be booked as a trade
+        report.trade_id = derived_id(seat, key or NO_ORDER, _text_or_empty(message, Tag.EXEC_ID))
+        if (
+            price := _read_or_none(lambda: message.price(Tag.LAST_PX))
+        ) is not None:  # nor lots at 0
+            report.price, report.volume = (
+                price,
+                _read_or_none(lambda: message.lots(Tag.LAST_QTY)) or 0,
+            )
+    if order := _order_fields(message, options):
+        report.order.CopyFrom(order)
+    return report
+
+
+def shows_an_order(message: Message) -> bool:
+    """True if the message is an execution report on an order that the venue has accepted."""
+    kind, status = _text_or_empty(message, Tag.EXEC_TYPE), _text_or_empty(message, Tag.ORD_STATUS)
+    is_report = message.type == MsgType.EXECUTION_REPORT
+    return is_report and kind not in ("", "8") and status in ("0", "1", "2", "3", "4", "6", "C")
+
+
+def is_status(message: Message) -> bool:
+    return (
+        message.type == MsgType.EXECUTION_REPORT and _text_or_empty(message, Tag.EXEC_TYPE) == "I"
+    )
+
+
+def _order_fields(message: Message, options: Options) -> SeatOrder | None:
+    """The order that a message describes; None without a side, which would read as a buy."""
+    side = _SIDES.get(_text_or_empty(message, Tag.SIDE))
+    if side is None:
+        return None
+    return SeatOrder(
+        account=_our_name(_text_or_empty(message, Tag.ACCOUNT), options.accounts),
+        instrument=_our_name(_text_or_empty(message, Tag.SYMBOL), options.symbols),
+        direction=side,
+        offset=_OFFSETS.get(_text_or_empty(message, _POSITION_EFFECT), _UNKNOWN),
+        hedge=Hedge.SPECULATION,
+        price=_read_or_none(lambda: message.price(Tag.PRICE)) or 0,
+        volume=_read_or_none(lambda: message.lots(Tag.ORDER_QTY)) or 0,
+    )
+
+
+def _our_name(theirs: str, names: dict[str, str]) -> str:
+    """Our name for the venue's account or symbol; empty if several of ours share theirs."""
+    found = [ours for ours, name in names.items() if name == theirs] or [theirs]
+    return found[0] if len(found) == 1 and is_text(found[0]) and len(theirs) <= _MAX_NAME else ""
+
+
+def _text_or_empty(message: Message, tag: int) -> str:
+    return _read_or_none(lambda: message.text(tag)) or ""
+
+
+def _read_or_none(field: Callable[[], T]) -> T | None:
+    with suppress(InvalidMessage):
+        return field()
+    return None

@@ -1,11 +1,14 @@
-"""What is said over one session, from its logon to the proof that it may trade. No I/O.
+"""The FIX application layer: orders, reports and market data over one session. No I/O.
 
-1. The venue takes the logon, so no older connection is left.
-2. It answers a test request. So it has read our gap fill, which voids whatever an older
+The seat opens after these steps:
+
+1. The venue accepts the logon, so no older connection is left.
+2. The venue answers a test request. So it has read our gap fill, which voids whatever an older
    connection sent and it had not read; and we have read all that it sent before the answer.
-3. It answers a status request for each working order. These go the way that orders go, so an
-   order that was still on its way inside the venue is answered for too.
-4. It gives the prices of the instruments in use, by which the orders that waited are judged.
+3. The venue answers a status request for each working order. These take the same path as orders, so
+   the answers also cover an order that was still on its way inside the venue.
+4. The venue gives the prices of the instruments in use, which are needed to check the orders that
+   waited.
 """
 
 import logging
@@ -15,31 +18,38 @@ from itertools import count
 from ydproto.enums import TradingStatus
 from ydproto.errors import ErrorNo
 from ydproto.generated.seat_pb2 import Report, SeatCancel, SeatRequest, Segment, Tick
-from ydserver.seats.fix import orders, snapshots, unreadable
-from ydserver.seats.fix.blotter import (
+from ydserver.seats.fix import executions, market_data, orders
+from ydserver.seats.fix.codec import (
+    Fields,
+    InvalidMessage,
+    Message,
+    MsgType,
+    RejectReason,
+    Tag,
+    time_of_day,
+)
+from ydserver.seats.fix.executions import (
     DUPLICATE_ORDER,
     PENDING_NEW,
     REJECTED,
     STATUS,
     UNKNOWN_ORDER,
-    Blotter,
-    Working,
+    OrderTracker,
+    WorkingOrder,
 )
-from ydserver.seats.fix.codec import Fields, Invalid, Message, time_of_day
-from ydserver.seats.fix.journal import BLOCK, Journal
-from ydserver.seats.fix.options import Venue
+from ydserver.seats.fix.memos import BLOCK, Memos
+from ydserver.seats.fix.options import Settings
 from ydserver.seats.fix.orders import OrderKey
-from ydserver.seats.fix.session import Now, Session
-from ydserver.seats.fix.tags import Flaw, MsgType, Tag
+from ydserver.seats.fix.session import Clocks, Session
 from ydserver.seats.seat import Logon, SeatNews
 
 logger = logging.getLogger(__name__)
 
 MAX_ASKED = 64
-"""Status requests that may be waiting for an answer; also subscriptions sent at a time."""
+"""The most status requests that may await an answer, and subscriptions sent in one step."""
 
-MAX_TRACED = 2 * BLOCK
-"""Recent requests that a reject can name by their sequence number."""
+MAX_SENT_KEPT = 2 * BLOCK
+"""How many recent requests are kept, since a reject may name one by its sequence number."""
 
 _ABOUT_ORDERS = (
     MsgType.EXECUTION_REPORT,
@@ -53,22 +63,30 @@ _ABOUT_ORDERS = (
 _UNKNOWN_ID, _UNKNOWN_SECURITY, _UNSUPPORTED_TYPE = 1, 2, 3
 
 
-class Dealing:
-    def __init__(self, venue: Venue, logon: Logon, journal: Journal, now: Now) -> None:
-        self.session = Session(venue, journal.numbers, self._deliver, self._on_invalid, now)
+class Application:
+    """Turns the seat's requests into FIX messages, and the venue's messages into reports."""
+
+    def __init__(self, settings: Settings, logon: Logon, memos: Memos, now: Clocks) -> None:
+        self.session = Session(settings, memos.numbers, self._deliver, self._on_invalid, now)
         self.is_open = False
-        self._seat, self._options, self._journal = venue.seat, venue.options, journal
-        self._blotter = Blotter(venue, logon.orders, journal.busted)
-        self._has_restarted = journal.numbers.next_in == 1
-        """What the venue said under its earlier numbers can no longer be asked for."""
-        self._subscriptions = snapshots.Subscriptions(logon, venue.options)
-        self._to_ask = dict.fromkeys(self._blotter.orders if venue.options.status_requests else ())
+        self._seat, self._options, self._memos = settings.seat, settings.options, memos
+        self._tracker = OrderTracker(settings, logon.orders, memos.busted)
+        self._has_restarted = memos.numbers.next_in == 1
+        """True if the sequence numbers have restarted, so that earlier messages cannot be resent.
+        """
+        self._subscriptions = market_data.Subscriptions(logon, settings.options)
+        self._to_ask = dict.fromkeys(
+            self._tracker.orders if settings.options.status_requests else ()
+        )
         self._asked: dict[OrderKey, float] = {}
         self._unreadable: set[OrderKey] = set()
-        """Their status cannot be read, so asking again would go on for ever."""
+        """The orders whose status report cannot be read. Asking again would go on for ever."""
         self._sent: dict[int, tuple[str, OrderKey]] = {}
         self._logon_report = 0
-        """It commits before any request leaves, so its number is this session's alone."""
+        """The number of the report written at the logon.
+
+        It commits before any request leaves, so no other session has the same number.
+        """
         self._serials = (f"{self._logon_report}.{n}" for n in count(1))
         self._ticks: list[Tick] = []
 
@@ -76,7 +94,7 @@ class Dealing:
     def waiting_for(self) -> str:
         if self.is_open:
             return ""
-        if not self.session.in_step:
+        if not self.session.is_synchronized:
             return "the venue to resend what was missed"
         return "the venue to give the status of the working orders, and its prices"
 
@@ -84,27 +102,27 @@ class Dealing:
         utc = self.session.now.utc
         if request.HasField("order"):
             key = orders.key_of(request.order)
-            self._blotter.orders[key] = Working(request.order)
+            self._tracker.orders[key] = WorkingOrder(request.order)
             # The next logon, which would settle it, may be hours away.
             too_late = ErrorNo.NOT_PROPER_TIME if self.session.is_leaving else 0
             if error_no := too_late or orders.refusal(request.order, self._options):
-                self._journal.add(self._blotter.reject(key, error_no, time_of_day(utc)))
+                self._memos.add(self._tracker.reject(key, error_no, time_of_day(utc)))
             else:
                 fields = orders.new_order(request.order, self._options, utc)
                 self._request(MsgType.NEW_ORDER, key, fields)
         elif request.HasField("cancel") and not request.cancel.local_id:
-            self._journal.add([self._refuse_nameless(request.cancel)])
+            self._memos.add([self._refuse_without_local_id(request.cancel)])
         elif request.HasField("cancel"):
             order = request.cancel.order
-            working = self._blotter.orders.get(key := orders.key_of(order))
+            working = self._tracker.orders.get(key := orders.key_of(order))
             if working:
                 working.cancels += 1
             order_id, serial = working.order_id if working else "", next(self._serials)
             fields = orders.cancel(order, order_id, serial, self._options, utc)
             self._request(MsgType.CANCEL, key, fields)
 
-    def _refuse_nameless(self, cancel: SeatCancel) -> Report:
-        """An order that was cleared as missing, and then came to light, has lost its local ID."""
+    def _refuse_without_local_id(self, cancel: SeatCancel) -> Report:
+        """Refuses to cancel an order that lost its local ID when it was cleared as missing."""
         logger.error(
             "seat %s cannot name order %d; cancel it at the venue", self._seat, cancel.sys_id
         )
@@ -116,105 +134,107 @@ class Dealing:
         )
 
     def step(self) -> SeatNews:
-        """Call it after feeding the session. The reports are in the journal."""
-        session, journal = self.session, self._journal
+        """Does what is due after the session has been fed. Reports are left in `Memos.reports`."""
+        session, memos = self.session, self._memos
         session.tick()
         if not session.logged_on:
             return SeatNews()
         if logged_on := not self._logon_report:
-            journal.note()  # until this commits, the next logon might reset the numbers
-            self._logon_report = journal.last_report
-        journal.keep_up()
+            memos.write_memo()  # until this commits, the next logon might reset the numbers
+            self._logon_report = memos.last_report
+        memos.write_if_due()
         if session.skipped and self._options.status_requests:
-            unasked = self._blotter.orders.keys() - self._asked.keys() - self._unreadable
+            unasked = self._tracker.orders.keys() - self._asked.keys() - self._unreadable
             self._to_ask |= dict.fromkeys(unasked)
         session.skipped = False
-        if session.in_step and session.can_send:
-            self._ask()
+        if session.is_synchronized and session.can_send:
+            self._send_queries()
         ticks, self._ticks = self._ticks, []
-        if self.is_open or not self._has_proof():
+        if self.is_open or not self._may_open():
             return SeatNews(logged_on, ticks)
         self.is_open = True
-        self._warn_of_lost_news()
-        self._blotter.orders = {k: w for k, w in self._blotter.orders.items() if w.is_placed}
+        self._warn_of_lost_reports()
+        self._tracker.orders = {k: w for k, w in self._tracker.orders.items() if w.is_placed}
         segment = Segment(status=TradingStatus.CONTINUOUS, time=time_of_day(session.now.utc))
         return SeatNews(logged_on, ticks, replayed=True, segments=[segment])
 
-    def _warn_of_lost_news(self) -> None:
+    def _warn_of_lost_reports(self) -> None:
         if not self._has_restarted:
             return
-        for key, working in self._blotter.orders.items():
+        for key, working in self._tracker.orders.items():
             if not (working.is_placed and self._options.status_requests):
                 trouble = f"the numbers have started again, so reports on order {key} may be lost"
                 time = time_of_day(self.session.now.utc)
-                self._journal.add(self._blotter.trouble(key, trouble, time))
+                self._memos.add(self._tracker.trouble(key, trouble, time))
 
-    def _has_proof(self) -> bool:
-        is_committed = self._journal.last_committed >= self._logon_report
-        lacks_prices = self._subscriptions.is_awaiting(self.session.now.steady)
+    def _may_open(self) -> bool:
+        is_committed = self._memos.last_committed >= self._logon_report
+        lacks_prices = self._subscriptions.is_awaiting(self.session.now.monotonic)
         is_answered = not (self._to_ask or self._asked or lacks_prices)
-        return self.session.in_step and self.session.can_send and is_answered and is_committed
+        return (
+            self.session.is_synchronized and self.session.can_send and is_answered and is_committed
+        )
 
-    def _ask(self) -> None:
+    def _send_queries(self) -> None:
         session, options = self.session, self._options
-        now = session.now.steady
+        now = session.now.monotonic
         if self._asked and now - min(self._asked.values()) >= options.answer_timeout:
             session.fail(f"the status request for order {next(iter(self._asked))} has no answer")
         while self._to_ask and len(self._asked) < MAX_ASKED:
             key, _ = self._to_ask.popitem()
-            if working := self._blotter.orders.get(key):
+            if working := self._tracker.orders.get(key):
                 self._asked.setdefault(key, now)
                 working.overdue = working.cancels
                 fields = orders.status_request(working.order, options)
                 self._request(MsgType.STATUS_REQUEST, key, fields)
-        for _ in range(MAX_ASKED if self._journal.room > BLOCK // 4 else 0):
+        for _ in range(MAX_ASKED if self._memos.room > BLOCK // 4 else 0):
             if (symbol := self._subscriptions.next_symbol(self.is_open)) is None:
                 break
             self._subscriptions.sent(serial := next(self._serials), now)
-            fields = snapshots.subscription(symbol, serial, options)
+            fields = market_data.subscription(symbol, serial, options)
             session.send(MsgType.MARKET_DATA_REQUEST, fields)
 
     def _request(self, kind: str, key: OrderKey, fields: Fields) -> None:
-        if len(self._sent) >= MAX_TRACED:
-            self._sent = dict(list(self._sent.items())[MAX_TRACED // 2 :])
+        if len(self._sent) >= MAX_SENT_KEPT:
+            self._sent = dict(list(self._sent.items())[MAX_SENT_KEPT // 2 :])
         if number := self.session.send(kind, fields):
             self._sent[number] = kind, key
 
     def _deliver(self, message: Message) -> None:
-        busted = dict(self._journal.busted)
+        busted = dict(self._memos.busted)
         reports: list[Report] = []
         match message.type:
             case MsgType.EXECUTION_REPORT:
                 reports = self._execution(message)
             case MsgType.CANCEL_REJECT:
                 if key := self._order_in(message):
-                    reports = self._blotter.cancel_reject(key, message)
+                    reports = self._tracker.cancel_reject(key, message)
             case MsgType.REJECT | MsgType.BUSINESS_REJECT:
                 reports = self._rejection(message)
             case MsgType.SNAPSHOT:
                 instrument = self._subscriptions.instruments.get(symbol := message.text(Tag.SYMBOL))
-                if instrument and self.session.in_step and not message.flag(Tag.POSS_DUP):
-                    self._ticks.append(snapshots.tick(instrument, message))
+                if instrument and self.session.is_synchronized and not message.flag(Tag.POSS_DUP):
+                    self._ticks.append(market_data.tick(instrument, message))
                     self._subscriptions.answered(symbol)
             case MsgType.MARKET_DATA_REJECT:
-                logger.warning("seat %s is refused market data: %s", self._seat, message.says())
+                logger.warning("seat %s is refused market data: %s", self._seat, message.quoted())
                 self._subscriptions.refused(message.text(Tag.MD_REQ_ID, ""))
             case MsgType.NEWS:
-                logger.info("seat %s has news: %s", self._seat, message.says(Tag.HEADLINE))
+                logger.info("seat %s has news: %s", self._seat, message.quoted(Tag.HEADLINE))
             case _:
-                reports = self._decline(message)
-        self._journal.add(reports, busted)
+                reports = self._reject_unsupported(message)
+        self._memos.add(reports, busted)
 
-    def _on_invalid(self, message: Message, flaw: Invalid) -> None:
+    def _on_invalid(self, message: Message, error: InvalidMessage) -> None:
         if message.type not in _ABOUT_ORDERS:
             return
         key, name = None, MsgType(message.type).name.lower().replace("_", " ")
-        with suppress(Invalid):
+        with suppress(InvalidMessage):
             key = self._order_in(message)
-        trouble = f"the venue's {name} cannot be read: {flaw}"
-        self._journal.add(self._blotter.invalid(key, trouble, message), self._journal.busted)
-        working = self._blotter.orders.get(key) if key else None
-        if key and working and working.is_placed and unreadable.is_status(message):
+        trouble = f"the venue's {name} cannot be read: {error}"
+        self._memos.add(self._tracker.invalid(key, trouble, message), self._memos.busted)
+        working = self._tracker.orders.get(key) if key else None
+        if key and working and working.is_placed and executions.is_status(message):
             # One such order must not keep the seat shut, and with it every cancel.
             self._asked.pop(key, None)
             self._unreadable.add(key)
@@ -227,7 +247,7 @@ class Dealing:
 
     def _execution(self, message: Message) -> list[Report]:
         if not (key := self._order_in(message)):
-            return self._blotter.foreign(message)
+            return self._tracker.external(message)
         kind, status = message.text(Tag.EXEC_TYPE), message.text(Tag.ORD_STATUS)
         reason = message.number(Tag.ORD_REJ_REASON, 0) if REJECTED in (kind, status) else 0
         is_status, can_ask = kind == STATUS, self._options.status_requests
@@ -237,24 +257,29 @@ class Dealing:
             return self._duplicate(key, message)
         if status == PENDING_NEW and can_ask and not is_status:
             return []  # it may yet be rejected, and a takeover would ask
-        reports = self._blotter.execution(key, message)
+        reports = self._tracker.execution(key, message)
         if status == REJECTED:
-            logger.info("seat %s: the venue rejects order %s: %s", self._seat, key, message.says())
-        if is_status or key not in self._blotter.orders:
+            logger.info(
+                "seat %s: the venue rejects order %s: %s", self._seat, key, message.quoted()
+            )
+        if is_status or key not in self._tracker.orders:
             self._asked.pop(key, None)
         return reports
 
     def _duplicate(self, key: OrderKey, message: Message) -> list[Report]:
-        """Its OrdStatus and CumQty may be those of the first order with that ID, ours or not."""
-        if key in self._blotter.doubted:  # the venue had the first one after all
-            working = self._blotter.orders.get(key)
+        """Handles a rejection for a duplicate ClOrdID.
+
+        Its OrdStatus and CumQty may be those of the first order with that ID, ours or not.
+        """
+        if key in self._tracker.in_doubt:  # the venue had the first one after all
+            working = self._tracker.orders.get(key)
             if self._options.status_requests:
                 self._to_ask[key] = None
             elif working and not working.is_placed:
                 trouble = f"the venue had order {key} already, and cannot be asked for its status"
-                return self._blotter.trouble(key, trouble, message.time_of_day())
+                return self._tracker.trouble(key, trouble, message.time_of_day())
             return []
-        if reports := self._blotter.reject(key, 1900 + DUPLICATE_ORDER, message.time_of_day()):
+        if reports := self._tracker.reject(key, 1900 + DUPLICATE_ORDER, message.time_of_day()):
             self._asked.pop(key, None)
             logger.error(
                 "seat %s: the venue has had another order called %s. Change the option `id_prefix`",
@@ -263,19 +288,20 @@ class Dealing:
         return reports
 
     def _unknown(self, key: OrderKey, message: Message) -> list[Report]:
+        """Handles the venue's answer that it does not know an order."""
         time = message.time_of_day()
         was_asked = self._asked.pop(key, None) is not None
         reports = []
-        if (working := self._blotter.orders.get(key)) and working.is_placed:
-            reports += self._blotter.trouble(key, f"the venue no longer knows order {key}", time)
+        if (working := self._tracker.orders.get(key)) and working.is_placed:
+            reports += self._tracker.trouble(key, f"the venue no longer knows order {key}", time)
         if self.is_open and was_asked:
-            rejected = self._blotter.reject(key, ErrorNo.SEND_ERROR, time)
-            reports += rejected or self._blotter.refuse_overdue(key, time)
+            rejected = self._tracker.reject(key, ErrorNo.SEND_ERROR, time)
+            reports += rejected or self._tracker.refuse_overdue(key, time)
         return reports
 
     def _rejection(self, message: Message) -> list[Report]:
         number, time = message.number(Tag.REF_SEQ_NUM, 0), message.time_of_day()
-        logger.warning("seat %s: message %d is rejected: %s", self._seat, number, message.says())
+        logger.warning("seat %s: message %d is rejected: %s", self._seat, number, message.quoted())
         named = orders.key_in(message.text(Tag.BUSINESS_REJECT_REF_ID, ""), self._options)
         kind, key = self._sent.get(number) or (message.text(Tag.REF_MSG_TYPE, ""), named)
         reason, error_no = None, int(ErrorNo.EXCHANGE_BAD_FIELD)
@@ -284,26 +310,28 @@ class Dealing:
             unknown = reason == _UNKNOWN_SECURITY
             error_no = ErrorNo.EXCHANGE_UNKNOWN_INSTRUMENT if unknown else 1800 + min(reason, 99)
         if key and kind == MsgType.NEW_ORDER:
-            return self._blotter.reject(key, error_no, time)
+            return self._tracker.reject(key, error_no, time)
         if key and kind == MsgType.CANCEL:
-            return self._blotter.refuse_cancel(key, error_no, time)
+            return self._tracker.refuse_cancel(key, error_no, time)
         if key and kind == MsgType.STATUS_REQUEST and key in self._asked:
-            if reason in (_UNKNOWN_ID, _UNKNOWN_SECURITY) or _disowns_a_name(message):
+            if reason in (_UNKNOWN_ID, _UNKNOWN_SECURITY) or _rejects_account_or_symbol(message):
                 return self._unknown(key, message)
             self.session.fail(
                 "a status request was rejected",
-                f": {message.says()}; if the venue takes none, set status_requests = false",
+                f": {message.quoted()}; if the venue takes none, set status_requests = false",
             )
         if kind == MsgType.MARKET_DATA_REQUEST and reason == _UNSUPPORTED_TYPE:
             self._subscriptions.give_up()
         if self.is_open and kind in (MsgType.NEW_ORDER, MsgType.CANCEL):
             self.session.skipped = True  # the orders' statuses show which it was
             if not self._options.status_requests:
-                trouble = f"the venue rejects a request and does not say which: {message.says()}"
-                return [unreadable.about_message(self._seat, None, trouble, message, self._options)]
+                trouble = f"the venue rejects a request and does not say which: {message.quoted()}"
+                return [
+                    executions.unreadable_message(self._seat, None, trouble, message, self._options)
+                ]
         return []
 
-    def _decline(self, message: Message) -> list[Report]:
+    def _reject_unsupported(self, message: Message) -> list[Report]:
         logger.warning("seat %s takes no messages of type %r", self._seat, message.type[:20])
         fields: Fields = [
             (Tag.REF_SEQ_NUM, message.number(Tag.MSG_SEQ_NUM)),
@@ -314,10 +342,10 @@ class Dealing:
         if message.type not in _ABOUT_ORDERS:
             return []
         trouble = "the venue sent a trade capture report, which the seat does not read"
-        return [unreadable.about_message(self._seat, None, trouble, message, self._options)]
+        return [executions.unreadable_message(self._seat, None, trouble, message, self._options)]
 
 
-def _disowns_a_name(reject: Message) -> bool:
-    """A venue has no order under an account or a symbol that it does not take."""
-    is_wrong = reject.number(Tag.SESSION_REJECT_REASON, 0) == Flaw.VALUE_OUT_OF_RANGE
+def _rejects_account_or_symbol(reject: Message) -> bool:
+    """True if the venue does not take the account or the symbol, and so has no such order."""
+    is_wrong = reject.number(Tag.SESSION_REJECT_REASON, 0) == RejectReason.VALUE_OUT_OF_RANGE
     return is_wrong and reject.number(Tag.REF_TAG_ID, 0) in (Tag.ACCOUNT, Tag.SYMBOL)

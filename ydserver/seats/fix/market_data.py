@@ -4,9 +4,8 @@ import math
 from collections import deque
 
 from ydproto.generated.seat_pb2 import Tick
-from ydserver.seats.fix.codec import Fields, Message
-from ydserver.seats.fix.options import Options, extra
-from ydserver.seats.fix.tags import Tag
+from ydserver.seats.fix.codec import Fields, Message, Tag
+from ydserver.seats.fix.options import Options, extra_fields
 from ydserver.seats.seat import Logon
 
 _BID, _OFFER, _TRADE, _HIGH, _LOW, _VWAP, _VOLUME, _OPEN_INTEREST = "012789BC"
@@ -15,20 +14,20 @@ _MAX_SIZE = 2**48
 
 
 class Subscriptions:
-    """One session's. Those of the instruments in use come first, and the seat waits for them."""
+    """One session's subscriptions. Instruments in use go first, and the seat waits for them."""
 
     def __init__(self, logon: Logon, options: Options) -> None:
         ids = logon.instruments
         if options.market_data is not True:
             ids = sorted(set(ids) & set(options.market_data or ()))
         self.instruments = {symbol: id for id in ids if (symbol := options.symbol(id))}
-        """By symbol."""
+        """Instrument IDs by symbol."""
         in_use = set(logon.in_use)
         self._awaited = {symbol for symbol, id in self.instruments.items() if id in in_use}
         self._first = frozenset(self._awaited)
         self._unsent = deque(sorted(self.instruments, key=lambda it: it not in self._first))
         self._symbols: dict[str, str] = {}
-        """Of the awaited, by MDReqID."""
+        """The awaited symbols by MDReqID."""
         self._timeout = options.snapshot_timeout
         self._asked_at = math.inf
 
@@ -47,12 +46,12 @@ class Subscriptions:
         self._awaited.discard(self._symbols.get(request_id, ""))
 
     def give_up(self) -> None:
-        """The venue takes no subscriptions."""
+        """Stops subscribing and waiting, because the venue takes no subscriptions."""
         self._unsent.clear()
         self._awaited.clear()
 
     def is_awaiting(self, now: float) -> bool:
-        """A venue need not answer for an instrument without a price, so this ends in time."""
+        """True while prices are awaited. It times out: a venue without a price need not answer."""
         return bool(self._awaited) and now - self._asked_at < self._timeout
 
 
@@ -66,7 +65,7 @@ def subscription(symbol: str, request_id: str, options: Options) -> Fields:
         *((Tag.MD_ENTRY_TYPE, kind) for kind in _WANTED),
         (Tag.NO_RELATED_SYM, "1"),
         (Tag.SYMBOL, symbol),
-        *extra(options.tags.market_data),
+        *extra_fields(options.tags.market_data),
     ]
 
 
