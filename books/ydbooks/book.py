@@ -232,15 +232,19 @@ class Book:
 
     @property
     def available(self) -> int:
-        totals = self.caught_up() if self.totals.stale else self.totals
-        cash = totals.close_profit + totals.premium + totals.reserved_premium
-        charges = totals.fees + totals.reserved_fees + totals.message_fees
-        return self._spendable + cash - charges - totals.margin - totals.exec_margin
+        """The money that is left, without the positions' floating profit or loss."""
+        usable, profit = self.usable, self.totals.position_profit
+        return usable - profit if profit < 0 or self.uses_position_profit else usable
 
     @property
     def usable(self) -> int:
-        available, profit = self.available, self.totals.position_profit
-        return available + profit if profit < 0 or self.uses_position_profit else available
+        """The money that orders may use. A floating loss counts, and a profit only by the flag."""
+        totals = self.caught_up() if self.totals.stale else self.totals
+        cash = totals.close_profit + totals.premium + totals.reserved_premium
+        if totals.position_profit < 0 or self.uses_position_profit:
+            cash += totals.position_profit
+        charges = totals.fees + totals.reserved_fees + totals.message_fees
+        return self._spendable + cash - charges - totals.margin - totals.exec_margin
 
     @property
     def option_long_cost(self) -> int:
@@ -279,7 +283,7 @@ class Book:
 
     @property
     def position_profit(self) -> int:
-        return (self.caught_up() if self.totals.stale else self.totals).position_profit
+        return self.caught_up().position_profit
 
     @property
     def cash_in(self) -> int:

@@ -52,7 +52,7 @@ class InstrumentInfo:
             layers, limits.EXCHANGE_OPTION_COST, instrument.exchange
         )
         self.messages = Messages(catalog.message_rates.get(instrument.product, ()))
-        self.ladders = [(Ladder(BUY), Ladder(SELL)), (Ladder(BUY), Ladder(SELL))]
+        self.ladders = [[Ladder(BUY), Ladder(SELL)], [Ladder(BUY), Ladder(SELL)]]
         """Of orders and of quotes, by direction."""
         self.watches: list[Watch] = []
 

@@ -7,6 +7,7 @@ from ydbooks.book import Book, side_of
 from ydbooks.holdings import Stock
 from ydbooks.money import fees, funds, instructions, margin, reservations, trades
 from ydbooks.money.combinations import CombinedLots, Side
+from ydbooks.money.reservations import count_working, finish, leg_of, legs_of, reserve
 from ydbooks.order import (
     ACCEPTED,
     BUY,
@@ -23,6 +24,7 @@ from ydbooks.positions import Position
 from ydbooks.reference.contracts import EVERYTHING, scope_key
 from ydbooks.reference.terms import rights_in_force, strictest_right
 from ydbooks.risk import breaches, changes, checks, instruction_checks
+from ydbooks.risk.checks import check_account, check_form
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Fact, FeeRate, Funds, MarginRate, Right
 
@@ -92,10 +94,23 @@ class Ledger(Book):
         return ticket.type == MARKET or bool(self.catalog.contract(ticket.instrument).legs)
 
     def check(self, ticket: Ticket, in_auction: bool = False) -> int:
-        """The error number, or 0."""
-        if ticket.flag == NORMAL:
-            return checks.check_order(self, ticket, in_auction)
-        return instruction_checks.check(self, ticket)
+        """The order's error number, or 0. It leaves in the ticket the legs for `enter`."""
+        if ticket.flag != NORMAL:
+            return instruction_checks.check(self, ticket)
+        if self.max_orders is not None and self.used_order_count >= self.max_orders:
+            return ErrorNo.TOO_MANY_ORDERS
+        info = self.infos.get(ticket.instrument)
+        if info is None:
+            if not 0 <= ticket.instrument < len(self.catalog.instruments):
+                return ErrorNo.INVALID_INSTRUMENT
+            info = self.info(ticket.instrument)
+        if error_no := check_form(info, ticket):
+            return error_no
+        if info.contract.legs:
+            ticket.legs = legs_of(self, info.contract, ticket)
+        else:
+            ticket.legs = (leg_of(self, info.contract, ticket, ticket.direction, ticket.offset),)
+        return check_account(self, info, (ticket,), ticket.legs, in_auction)
 
     def check_quote(self, bid: Ticket, ask: Ticket, flags: int, in_auction: bool = False) -> int:
         return checks.check_quote(self, bid, ask, flags, in_auction)
@@ -147,17 +162,31 @@ class Ledger(Book):
         assert ticket.status == ACCEPTED  # a ticket is one order in one ledger
         if ticket.flag > QUOTE_SIDE:
             instructions.enter(self, ticket)
-        else:
-            ticket.freezes_late = self.freezes_closes_late
-            reservations.enter(self, ticket)
+            return ticket
+        if not ticket.legs:
+            ticket.legs = legs_of(self, self.info(ticket.instrument).contract, ticket)
+        for leg in ticket.legs:
+            assert leg.position.totals is self.totals and not leg.lots
+            if not leg.position.is_listed:
+                self.list_position(leg.position)
+        ticket.freezes_late = self.freezes_closes_late
+        count_working(self, ticket, 1)
+        reserve(ticket)
         return ticket
 
     def update(self, ticket: Ticket, status: int, traded: int, sys_id: int, error_no: int) -> None:
+        """Follow a report of the order's status and filled lots."""
+        had_filled, ticket.traded = ticket.traded > 0, traded
         if ticket.flag > QUOTE_SIDE:
-            ticket.traded = traded
             instructions.update(self, ticket, status, sys_id, error_no)
-        else:
-            reservations.update(self, ticket, status, traded, error_no)
+            return
+        if had_filled != (traded > 0):
+            reservations.count_filled(self, ticket, -1 if had_filled else 1)
+        if ticket.status <= QUEUING:
+            ticket.status = status
+            if status > QUEUING:
+                finish(self, ticket, error_no)
+        reserve(ticket)
 
     def fill(
         self,
@@ -171,7 +200,7 @@ class Ledger(Book):
         leg = _leg_in(ticket, instrument)
         if leg is not None and volume > 0:
             leg.filled += volume
-            reservations.reserve(ticket)
+            reserve(ticket)
             trades.book_trade(self, leg.position, leg.offset, price, volume, commission, trade_id)
 
     def leg(self, ticket: Ticket, instrument: int) -> tuple[int, int]:
@@ -280,7 +309,7 @@ class Ledger(Book):
 
     def restore(self, data: bytes) -> list[Ticket]:
         """On a ledger that has had only its start-of-day facts."""
-        return snapshots.restore(self, self.add, data)
+        return snapshots.restore(self, data)
 
 
 def _leg_in(ticket: Ticket, instrument: int) -> Leg | None:

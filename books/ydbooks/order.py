@@ -8,7 +8,6 @@ from mypy_extensions import mypyc_attr
 
 if TYPE_CHECKING:
     from ydbooks.positions import Position
-    from ydbooks.risk.limits import Ladder
 
 # The numbers of ydproto.enums. Reading an enum's member would be a large part of an order's cost.
 BUY: Final = 0
@@ -83,7 +82,7 @@ class Ticket:
 
     __slots__ = (
         "attribute", "base_price", "direction", "flag", "freezes_late", "hedge", "instrument",
-        "ladder", "legs", "min_volume", "offset", "price", "status", "traded", "trigger_price",
+        "legs", "min_volume", "offset", "price", "status", "traded", "trigger_price",
         "trigger_type", "type", "volume",
     )  # fmt: skip
 
@@ -125,7 +124,6 @@ class Ticket:
         self.traded = 0
         self.freezes_late = False
         """True if it freezes the lots that it closes only once the exchange has taken it."""
-        self.ladder: Ladder | None = None
 
     def terms(self) -> tuple[int, ...]:
         """The arguments that make a new ticket like this one."""

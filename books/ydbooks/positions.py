@@ -143,12 +143,13 @@ class Position:
         sides = self.holding.sides
         if sides is None:
             self.totals.margin += margin
-        elif self.side == LONG:
-            self.totals.margin += sides.growth(margin, 0)
+            return
+        before = sides.long if sides.long > sides.short else sides.short
+        if self.side == LONG:
             sides.long += margin
         else:
-            self.totals.margin += sides.growth(0, margin)
             sides.short += margin
+        self.totals.margin += (sides.long if sides.long > sides.short else sides.short) - before
 
     def order(self, price: int, lots: int, lot_margin: int) -> None:
         """Grow the working opens by `lots`, or shrink them. `lot_margin` is as checked."""
@@ -159,7 +160,10 @@ class Position:
             del ordered[price]
         margin = lots * (lot_margin if self.has_fixed_margin else self.order_lot_margin(price))
         self.order_margin += margin
-        self.charge(margin)
+        if self.holding.sides is None:
+            self.totals.margin += margin
+        else:
+            self.charge(margin)
         if self.contract.order_margin_moves:
             self._watch()
 

@@ -1,6 +1,7 @@
 """An account's books as bytes, and back. Working orders reserve anew when they are read."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING
 
 from ydbooks.book import Book
 from ydbooks.money import instructions, reservations
@@ -10,6 +11,9 @@ from ydbooks.positions import Detail, Position
 from ydproto.enums import PositionDate
 from ydproto.generated.books_pb2 import LedgerState, PositionState
 from ydproto.generated.day_pb2 import Fact
+
+if TYPE_CHECKING:
+    from ydbooks.ledger import Ledger
 
 # How many numbers a LedgerState gives to a ticket's terms, to an order and to a detail.
 _TICKET = 13
@@ -107,13 +111,13 @@ def order_numbers(ticket: Ticket) -> tuple[int, ...]:
     return (*ticket.terms(), ticket.status, traded, int(ticket.freezes_late), first, last)
 
 
-def restore(book: Book, add: Callable[[Fact], None], data: bytes) -> list[Ticket]:
+def restore(book: "Ledger", data: bytes) -> list[Ticket]:
     state = LedgerState.FromString(data)
     book.clear()
     state.account.password_hash = book.account.password_hash
     book.set_account(state.account)
     for fact in state.facts:
-        add(fact)
+        book.add(fact)
     book.breaches, book.not_to_exercise = set(state.breaches), set(state.not_to_exercise)
     for ref, locked in state.locked.items():
         book.stock(ref).locked = locked
@@ -166,16 +170,15 @@ def _restore_position(book: Book, kept: PositionState) -> None:
     position.closed, position.older_closed = _details(kept.closed), dict(kept.older_closed)
 
 
-def _restore_order(book: Book, numbers: Sequence[int]) -> Ticket:
+def _restore_order(ledger: "Ledger", numbers: Sequence[int]) -> Ticket:
     ticket = Ticket(*numbers[:_TICKET])
-    ticket.status, ticket.traded, freezes_late, *filled = numbers[_TICKET:]
-    if ticket.flag > QUOTE_SIDE:
-        if ticket.status <= QUEUING:
-            instructions.enter(book, ticket)
-        return ticket
-    ticket.freezes_late = bool(freezes_late)
-    ticket.legs = reservations.legs_of(book, book.info(ticket.instrument).contract, ticket)
+    status, traded, freezes_late, *filled = numbers[_TICKET:]
+    if ticket.flag <= QUOTE_SIDE or status <= QUEUING:
+        ledger.enter(ticket)
+    ticket.status, ticket.traded, ticket.freezes_late = status, traded, bool(freezes_late)
     for leg, lots in zip(ticket.legs, filled, strict=False):
         leg.filled = lots
-    reservations.enter(book, ticket)
+    if ticket.flag <= QUOTE_SIDE and status > QUEUING:  # it only waits for its trades
+        reservations.count_working(ledger, ticket, -1)
+    reservations.reserve(ticket)
     return ticket

@@ -46,7 +46,7 @@ def _books_of(state):
 def _fields(order):
     """All but its references into the books, which the ledgers' snapshots stand for."""
     names = (name for name in dir(order) if not name.startswith("_"))
-    skipped = "contract", "ladder", "legs", "terms"
+    skipped = "contract", "legs", "terms"
     return {name: getattr(order, name) for name in names if name not in skipped}
 
 

@@ -254,8 +254,11 @@ def test_using_the_local_ids_of_orders_in_doubt_again_is_caught(monkeypatch, sea
     assert_caught_as("placed twice", "send-first")
 
 
-def test_sending_first_without_a_tag_is_caught(monkeypatch):
-    monkeypatch.setattr(send_first, "tag_of", lambda *_: b"")
+def test_sending_first_without_a_tag_is_caught(wrap):
+    @wrap(outgoing, "request_of")
+    def _(request_of, day, waiting, with_order, tag):
+        return request_of(day, waiting, with_order, b"")
+
     assert_caught_as("uncommitted", "send-first")
 
 

@@ -14,6 +14,7 @@ from typing import Final
 
 from google.protobuf.message import DecodeError
 
+from ydbooks.ledger import Ledger
 from ydcluster.consensus.timing import Millis
 from ydproto import wire
 from ydproto.enums import AccountFlag, OrderFlag
@@ -40,6 +41,8 @@ from ydserver.trading.quotes import decide_quote
 from ydserver.trading.state import Client, Day, Trader
 
 _ORDER: Final = int(Up.ORDER)
+_ORDER_SIZE: Final = SIZES[Up.ORDER][-1]
+_unpack_header: Final = wire.UP_HEADER.unpack_from
 _HEARTBEAT: Final = int(Up.HEARTBEAT)
 _RESEND: Final = int(Up.RESEND)
 _REQUEST: Final = int(Up.REQUEST)
@@ -160,6 +163,7 @@ class Requests:
     def take_burst(self, session: Session, frames: deque[bytes], most_work: int) -> int:
         """Decide the frames of a login connection until one must wait. Returns how many it took."""
         trader = self._flow.state.day.traders[session.account]
+        client, ledger = trader.clients[session.client], trader.ledger
         made_at, count = session.arrived_at, len(frames)
         while (
             frames
@@ -168,18 +172,38 @@ class Requests:
             and not session.is_asking
         ):
             frame = frames.popleft()
-            if len(frame) < HEADER_SIZE and frame == wire.HEARTBEAT:
-                continue
-            kind, request, key = header_of(frame)
+            if len(frame) < HEADER_SIZE:
+                if frame == wire.HEARTBEAT:
+                    continue
+                raise ProtocolError(f"a frame of {len(frame)} bytes")
+            kind: int
+            request: int
+            _, kind, request, key = _unpack_header(frame)
             if kind == _HEARTBEAT and len(frame) == HEADER_SIZE:
                 continue
             if key != session.key:
                 raise ProtocolError(f"a message of type {kind} without the session's key")
+            is_next_order = (
+                kind == _ORDER and request == client.last_request + 1 and len(frame) == _ORDER_SIZE
+            )
+            if is_next_order and not (
+                client.is_revoked
+                or session.early
+                or session.mass_cancel_at
+                or session.cancels_ahead
+            ):
+                order = orders.from_frame(
+                    frame, (session.account, session.client, request), made_at
+                )
+                if not self._decide_order(trader, ledger, order):
+                    self._defer(session, Deferred(session, kind, request, frame, made_at))
+                continue
             if kind == _SUBSCRIBE:
                 self.extra_work += len(frame) // _A_FRAME
                 self._market_data.subscribe(session, Subscribe.FromString(frame[HEADER_SIZE:]))
             else:
                 self._take(session, session, trader, kind, request, frame, made_at, True)
+                ledger = trader.ledger  # it may have been a change for everybody
             if self.extra_work >= most_work:
                 break
         return count - len(frames)
@@ -297,27 +321,29 @@ class Requests:
             self._is_called_off(session, connection, raw_body(kind, frame), made_at)
         ):
             made_at = self._router.now - _LONG_AGO
-        if kind == _ORDER or kind in ORDERS:
-            is_decided = self._decide_order(kind, orders.from_frame(frame, key, made_at))
+        if kind in ORDERS:
+            order, trader = (
+                orders.from_frame(frame, key, made_at),
+                self._flow.state.day.traders[key[0]],
+            )
+            order.error_no = _wrong_header(kind, order.flag) or order.error_no
+            is_decided = self._decide_order(trader, trader.ledger, order)
         else:
             is_decided = self._decide_other(key, kind, raw_body(kind, frame), made_at)
         if not is_decided:
             self._defer(connection, Deferred(session, kind, request, frame, made_at))
 
-    def _decide_order(self, kind: int, order: Order) -> bool:
+    def _decide_order(self, trader: Trader, ledger: Ledger, order: Order) -> bool:
         """False if it must wait."""
         day = self._flow.state.day
         if order.group and self._is_in_doubt(order.account, order.group, order.order_ref):
             return False
         if day.has_monitor_rules:
             self._restrict(order.account, order.instrument)
-        if kind != _ORDER:
-            order.error_no = _wrong_header(kind, order.flag) or order.error_no
-        trader = day.traders[order.account]
-        orders.decide(day, trader, self._router, order)
+        orders.decide(day, trader, ledger, self._router, order)
         if order.error_no == MUST_WAIT:
             return False
-        self._flow.record_order(trader, order)
+        self._flow.record_order(trader, ledger, order)
         return True
 
     def _decide_other(self, key: RequestKey, kind: int, body: RawBody, made_at: Millis) -> bool:

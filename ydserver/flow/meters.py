@@ -34,27 +34,28 @@ class Meters:
     def entered(self, local_id: int, error_no: int) -> None:
         self._orders += 1
         if error_no:
-            self._count_error(error_no)
+            self.count_error(error_no)
         elif local_id > 0:
             self._arrived[local_id] = self._now
 
-    def updated(self, local_id: int, error_no: int, seq: int) -> None:
-        if (arrived := self._arrived.pop(local_id, None)) is not None:
-            self._timing.append((seq, arrived, self._order))
-        if error_no:
-            self._count_error(error_no)
+    def answered(self, local_ids: list[int], seq: int) -> None:
+        """Note reports on these orders, which count once that record is committed."""
+        for local_id in local_ids:
+            if (arrived := self._arrived.pop(local_id, None)) is not None:
+                self._timing.append((seq, arrived, self._order))
 
     def recorded(self, record: Record, seq: int) -> None:
         kind = record.WhichOneof("fact")
         if kind == "order_updated":
-            self.updated(record.order_updated.local_id, record.order_updated.error_no, seq)
+            self.answered([record.order_updated.local_id], seq)
+            self.count_error(record.order_updated.error_no)
         elif kind == "traded":
             self._trades += 1
         elif kind == "quote_entered":
             self._orders += 1
-            self._count_error(record.quote_entered.bid.error_no)
+            self.count_error(record.quote_entered.bid.error_no)
         elif kind == "quote_answered":
-            self._count_error(record.quote_answered.error_no)
+            self.count_error(record.quote_answered.error_no)
         elif kind == "order_entered" or record.held_changed.HasField("order"):
             order = record.order_entered if kind == "order_entered" else record.held_changed.order
             self.start_burst()
@@ -91,6 +92,6 @@ class Meters:
             order=self._order.distribution(),
         )
 
-    def _count_error(self, error_no: int) -> None:
+    def count_error(self, error_no: int) -> None:
         if error_no:
             self._rejections[error_no if error_no in _NAMED_ERRORS else _OTHER_ERRORS] += 1

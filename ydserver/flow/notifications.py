@@ -1,7 +1,7 @@
 """Each account's committed notifications: full pages in LMDB, and the last page in memory."""
 
 import struct
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -31,21 +31,31 @@ class History:
         self._read_page = read_page
         self._full_pages, self._last_page = pages.full_pages, pages.last_page
 
-    def start_day(self) -> None:
-        """The new day's pages take the place of the old."""
-        self._full_pages.clear()
-        self._last_page.clear()
-
     def count(self, account: int) -> int:
         return self._full_pages[account] * PAGE + len(self._last_page[account])
 
-    def add(self, account: int, frame: bytes) -> None:
-        frames = self._last_page[account]
-        frames.append(frame)
-        if len(frames) == PAGE:
-            self._log.keep_page(_KEY.pack(account, self._full_pages[account]), b"".join(frames))
-            self._full_pages[account] += 1
-            frames.clear()
+    def take(
+        self, notices: deque[tuple[int, int, bytes]], committed: int, accounts: set[int]
+    ) -> int:
+        """Move the committed notices here, and add to `accounts` those that have news.
+
+        It stops where a day begins, and returns that record's sequence number; or else 0.
+        """
+        page_size = PAGE
+        while notices and notices[0][0] <= committed:
+            seq, account, frame = notices.popleft()
+            if account < 0:  # the new day's pages take the place of the old
+                self._full_pages.clear()
+                self._last_page.clear()
+                return seq
+            accounts.add(account)
+            frames = self._last_page[account]
+            frames.append(frame)
+            if len(frames) == page_size:
+                self._log.keep_page(_KEY.pack(account, self._full_pages[account]), b"".join(frames))
+                self._full_pages[account] += 1
+                frames.clear()
+        return 0
 
     def after(self, account: int, count: int) -> list[bytes]:
         """The notifications after the first `count`, as far as the end of their page."""

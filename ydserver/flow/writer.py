@@ -8,6 +8,7 @@ from typing import Final
 
 from mypy_extensions import mypyc_attr
 
+from ydbooks.ledger import Ledger
 from ydcluster.consensus.node import Node
 from ydcluster.consensus.timing import Millis
 from ydproto.framing import as_field, as_fields
@@ -167,11 +168,11 @@ class Flow:
             self.unrecoverable.append(seq)
         return seq
 
-    def record_order(self, trader: Trader, order: Order) -> None:
+    def record_order(self, trader: Trader, ledger: Ledger, order: Order) -> None:
         """Like `record`, for a client's order that has just been decided."""
         assert self._node.role == PRIMARY
         state = self.state
-        entered = orders.record(state, trader, order)
+        entered = orders.record(state, trader, ledger, order)
         self._unsealed.append(as_field(_ORDER_ENTERED, entered))
         self.meters.entered(order.local_id, order.error_no)
         if self.sends_first and (order.error_no or order.flag):
@@ -188,9 +189,8 @@ class Flow:
         ):
             return False
         self._unsealed.append(record)
-        self.meters.updated(
-            order.local_id, report.error_no if order.error_no else 0, self.state.seq
-        )
+        if order.error_no:
+            self.meters.count_error(report.error_no)
         return True
 
     def seal(self, now: Millis) -> bool:
@@ -218,16 +218,10 @@ class Flow:
     def publish(self) -> set[int]:
         """Move committed notifications into the history. Returns the accounts that have news."""
         accounts: set[int] = set()
-        committed, notices, history = self.log.committed, self.state.notices, self.history
-        while notices and notices[0][0] <= committed:
-            seq, account, frame = notices.popleft()
-            if account >= 0:
-                history.add(account, frame)
-                accounts.add(account)
-            else:
-                history.start_day()
-                if page := self._origins.pop(seq, None):
-                    self.log.keep_page(origin.KEY, page)
+        committed = self.log.committed
+        while day_began := self.history.take(self.state.notices, committed, accounts):
+            if page := self._origins.pop(day_began, None):
+                self.log.keep_page(origin.KEY, page)
         self.meters.committed(committed)
         while self.unrecoverable and self.unrecoverable[0] <= committed:
             self.unrecoverable.popleft()

@@ -24,20 +24,26 @@ _MOST_RECORDS = 4
 def book(flow: Flow, seat: str, reports: Sequence[Report], may_bust: bool) -> int:
     """Book a burst of reports. Returns the number of one that came after a gap, or else 0."""
     day, progress = flow.state.day, flow.state.seats[seat]
+    updated: list[int] = []
+    after_gap = 0
     for report in reports:
         number = report.number
         if number > progress.last_report + 1:
-            return number
+            after_gap = number
+            break
         if number <= progress.last_report:
             continue
         order = day.live.get(report.local_id)
-        if order is None or not flow.record_update(seat, order, report):
+        if order is not None and flow.record_update(seat, order, report):
+            updated.append(order.local_id)
+        else:
             _book_any(flow, seat, report, may_bust)
         if day.has_monitor_rules and order is not None and order.flag <= QUOTE_SIDE:
             restriction = restrict(day, order.account, order.instrument, flow.wall_time)
             if restriction is not None:
                 flow.record(restriction)
-    return 0
+    flow.meters.answered(updated, flow.state.seq)
+    return after_gap
 
 
 def _book_any(flow: Flow, seat: str, report: Report, may_bust: bool) -> None:

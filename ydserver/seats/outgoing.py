@@ -73,7 +73,7 @@ def _write(sent: SeatOrder, day: Day, order: Order) -> None:
 
 def is_called_off(day: Day, request: Unanswered, following: int) -> bool:
     """True once it is stopped or cancelled, other than by the cancels `following` it."""
-    if day.stopped or day.traders[request.key[0]].ledger.stopped:
+    if day.stopped or day.traders[request.key[0]].own_ledger.stopped:
         return True
     for order in (request.order,) if request.quote is None else request.quote.sides:
         following -= order.call_offs

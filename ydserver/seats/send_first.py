@@ -29,11 +29,9 @@ def may_send(flow: Flow, request: Unanswered) -> bool:
     return is_clear and len(request.tag) > 0 and seq <= committed + MOST_AHEAD
 
 
-def tag_of(flow: Flow, request: Unanswered) -> bytes:
-    """For a request that is leaving: what a primary that lacks its record would need."""
+def tag_once_committed(request: Unanswered) -> bytes:
+    """The tag of a request that leaves after its commit."""
     order = request.order
-    if request.seq > flow.log.committed:
-        return request.tag
     if request.is_cancel or order.flag:
         return b""
     # Only a restore can lose this record. With no client in its tag, it is booked as external.

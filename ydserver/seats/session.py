@@ -147,7 +147,14 @@ class SeatSession:
         return self.is_open and not self.is_jammed
 
     def has_more_to_send(self, now: Millis) -> bool:
-        return self.is_open and self._next_queue(now) is not None and self._room() > 0
+        if self.unsent and send_first.may_send(self._flow, self.unsent[0]):
+            return self.is_open and self._room() > 0
+        return (
+            self.is_open
+            and len(self._own_cancels) > 0
+            and self._may_send_own_cancel(now)
+            and self._room() > 0
+        )
 
     def closed_for(self, now: Millis) -> Millis:
         return 0 if self._closed_since is None else now - self._closed_since
@@ -320,7 +327,8 @@ class SeatSession:
 
     def _open(self, now: Millis) -> None:
         self.stage, self.is_open, self._last_sent = Stage.OPEN, True, 0
-        self.unsent = deque(self._flow.state.unanswered.values())
+        unanswered = self._flow.state.unanswered.values()
+        self.unsent = deque(it for it in unanswered if it.order.seat == self.name)
         self._own_cancels.clear()
         self._own_cancels_out.clear()
         logger.info(
@@ -339,37 +347,36 @@ class SeatSession:
         return _SEND_AT_ONCE if room is None else min(_SEND_AT_ONCE, int(room()))
 
     def _is_due(self, request: Unanswered) -> bool:
-        """True if the request is for this seat and still unanswered."""
+        """True if the request is still unanswered, and not known to have arrived."""
         if request.quote and request.quote.has_arrived and not request.is_cancel:
             return False
-        return request.serial in self._flow.state.unanswered and request.order.seat == self.name
+        return request.serial in self._flow.state.unanswered
 
-    def _next_queue(self, now: Millis) -> deque[Unanswered] | None:
-        """The queue to send from, if any. The server's own cancel passes through both, so that it
-        never overtakes its order."""
-        if (
-            self._own_cancels
-            and len(self._own_cancels_out) < MAX_OWN_CANCELS_AT_EXCHANGE
-            and self.cancels.has_room(now)
-        ):
-            return self._own_cancels
-        return (
-            self.unsent if self.unsent and send_first.may_send(self._flow, self.unsent[0]) else None
+    def _may_send_own_cancel(self, now: Millis) -> bool:
+        return len(self._own_cancels_out) < MAX_OWN_CANCELS_AT_EXCHANGE and self.cancels.has_room(
+            now
         )
 
     def send(self, now: Millis) -> None:
         """Give an open seat the requests that may leave now."""
         seat, flow, unsent = self._seat, self._flow, self.unsent
+        unanswered = flow.state.unanswered
         if seat is None or not self.is_open:
             return
         if self._own_cancels_out:
-            self._own_cancels_out = [n for n in self._own_cancels_out if n in flow.state.unanswered]
+            self._own_cancels_out = [n for n in self._own_cancels_out if n in unanswered]
         sending: list[SeatRequest] = []
-        with_orders = self.kind.wants_orders
+        committed, with_orders = flow.log.committed, self.kind.wants_orders
         for _ in range(self._room() if unsent or self._own_cancels else 0):
-            if (queue := self._next_queue(now)) is None:
+            # The server's own cancel passes through both queues, so it never overtakes its order.
+            if self._own_cancels and self._may_send_own_cancel(now):
+                queue = self._own_cancels
+            elif unsent and (unsent[0].seq <= committed or send_first.may_send(flow, unsent[0])):
+                queue = unsent
+            else:
                 break
-            if not self._is_due(waiting := queue.popleft()):
+            waiting = queue.popleft()
+            if waiting.serial not in unanswered or (waiting.quote and not self._is_due(waiting)):
                 continue
             if waiting.count is not None:
                 if queue is unsent:
@@ -378,7 +385,9 @@ class SeatSession:
                 self.cancels.count(now)
                 self._own_cancels_out.append(waiting.serial)
             if waiting.is_cancel or self._may_leave(waiting, now):
-                tag = send_first.tag_of(flow, waiting) if flow.sends_first else b""
+                tag = waiting.tag if waiting.seq > committed else b""
+                if flow.sends_first and not tag:
+                    tag = send_first.tag_once_committed(waiting)
                 sending.append(outgoing.request_of(flow.state.day, waiting, with_orders, tag))
                 if waiting.serial > self._last_sent:
                     self._last_sent = waiting.serial
@@ -408,5 +417,7 @@ class SeatSession:
             self._flow.state.day, request, self._following.get(request.serial, 0)
         ):
             return False
-        age = self._node.age(request.order.epoch, request.order.made_at, now)
-        return age is not None and age < self._node.timing.max_resend_age
+        order, node = request.order, self._node
+        is_own = order.epoch == node.log.promised
+        age = now - order.made_at if is_own else node.age(order.epoch, order.made_at, now)
+        return age is not None and age < node.timing.max_resend_age

@@ -149,6 +149,6 @@ def conditional_changed(state: State, record: HeldChanged) -> None:
     if record.HasField("order"):
         order = orders.from_record(state.day, record.order)
         order.was_conditional = True
-        orders.enter(state, trader, order, by_client=False)
+        orders.enter(state, trader, trader.ledger, order, by_client=False)
     if record.HasField("cancel"):
         cancels.entered(state, record.cancel)

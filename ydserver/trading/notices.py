@@ -15,6 +15,8 @@ NOBODY: Final[RequestKey] = (0, 0, 0)
 """The key for a notification that answers no request."""
 
 _ORDER: Final = int(Down.ORDER)
+_ORDER_SIZE: Final = wire.HEADER_SIZE + layouts.ORDER_NOTICE.size
+_pack_header: Final = wire.DOWN_HEADER.pack
 _pack_order: Final = layouts.ORDER_NOTICE.pack
 
 
@@ -23,7 +25,7 @@ def tell(state: State, account: int, client: int, kind: int, body: bytes) -> Non
     trader = state.day.traders[account]
     trader.notifications += 1
     length = wire.HEADER_SIZE + len(body)
-    header = wire.DOWN_HEADER.pack(length, client, kind, trader.notifications, account)
+    header = _pack_header(length, client, kind, trader.notifications, account)
     state.notices.append((state.seq, account, header + body))
 
 
@@ -34,13 +36,17 @@ def tell_news(state: State, account: int, news: News, client: int = 0) -> None:
 def tell_order(state: State, order: Order, answers: RequestKey = NOBODY) -> None:
     """Tell an order's present state, as the answer to this request if there is one."""
     _, client, request = answers
-    sys_id = order.sys_id
+    account, sys_id = order.account, order.sys_id
     if order.error_no:
         short_sys_id = _short_id(state, order, sys_id)
     else:
         short_sys_id = -1 if sys_id < 0 else sys_id & 0x7FFFFFFF
-    body = order_body(order, request, short_sys_id)
-    tell(state, order.account, client if request else 0, _ORDER, body)
+    trader = state.day.traders[account]
+    trader.notifications += 1
+    header = _pack_header(
+        _ORDER_SIZE, client if request else 0, _ORDER, trader.notifications, account
+    )
+    state.notices.append((state.seq, account, header + order_body(order, request, short_sys_id)))
 
 
 def order_body(order: Order, answers: int, short_sys_id: int) -> bytes:

@@ -97,12 +97,13 @@ def to_units(price: float) -> int:
     return round(price * SCALE) if abs(price) <= HIGHEST_PRICE else 0
 
 
-def decide(day: Day, trader: Trader, routing: Routing, order: Order) -> None:
+def decide(day: Day, trader: Trader, ledger: Ledger, routing: Routing, order: Order) -> None:
     """Give a client's order its local ID, and either a seat or an error number or MUST_WAIT."""
-    ledger = trader.ledger
     identify(day, order)
-    error_no = check_request(trader, ledger, order) or order.error_no
-    order.error_no = error_no or place(day, ledger, routing, order)
+    if order.group or order.group_control or order.seat_selection or ledger.flags & _REF_CHECK:
+        order.error_no = check_request(trader, ledger, order) or order.error_no
+    if not order.error_no:
+        order.error_no = place(day, ledger, routing, (order,))
 
 
 def identify(day: Day, order: Order) -> None:
@@ -129,15 +130,15 @@ def check_request(trader: Trader, ledger: Ledger, order: Order) -> int:
         _, client, request = order.key
         if ref <= trader.clients[client].last_refs[1 if request else 0]:
             return ErrorNo.INVALID_ORDER_REF
-    if (order.seat_selection or order.group_control) and not (
-        order.seat_selection in _SELECTIONS and order.group_control in _CONTROLS
-    ):
+    if order.seat_selection not in _SELECTIONS or order.group_control not in _CONTROLS:
         return ErrorNo.ORDER_FIELD_ERROR
     return 0
 
 
-def check_day(day: Day, ledger: Ledger, routing: Routing) -> int:
-    """Check that this account may place any order at all now."""
+def place(
+    day: Day, ledger: Ledger, routing: Routing, sides: tuple[Order, ...], quote_flags: int = 0
+) -> int:
+    """Check an order, or a quote's two sides, and find a seat. Returns an error, MUST_WAIT or 0."""
     if day.orders - day.refused >= MAX_ORDERS:
         return ErrorNo.MEMORY_EXCEED
     if day.stage != DAY_OPEN:
@@ -146,39 +147,40 @@ def check_day(day: Day, ledger: Ledger, routing: Routing) -> int:
         return ErrorNo.NO_TRADING_RIGHT
     if not ledger.confirmed_at and routing.settings.require_statement_confirmed:
         return ErrorNo.STATEMENT_NOT_CONFIRMED
-    return 0
-
-
-def place(day: Day, ledger: Ledger, routing: Routing, order: Order) -> int:
-    """Check an order against the books and find its seat. Returns an error, MUST_WAIT or 0."""
-    if error_no := check_day(day, ledger, routing):
-        return error_no
-    contract = order.contract
-    is_plain = contract is not None and order.type != MARKET and not contract.legs
-    order.base_price = order.price if is_plain else ledger.base_price(order)
-    error_no = ledger.check(order)
-    if error_no and is_allowed_in_auction(routing, order, error_no):
-        error_no = ledger.check(order, in_auction=True)
-    if not (error_no or is_plain) and ledger.lacks_price(order):
-        return ErrorNo.NO_PRICE_FOR_MARGIN
-    return error_no or routing.route((order,))
-
-
-def is_allowed_in_auction(routing: Routing, order: Order, error_no: int) -> bool:
-    """True if an auction is on, and this refusal is one that an auction may lift."""
-    return (
+    first = sides[0]
+    contract = first.contract
+    if len(sides) == 1 and contract is not None and first.type != MARKET and not contract.legs:
+        first.base_price = first.price
+        error_no = ledger.check(first)
+    else:
+        for side in sides:
+            side.base_price = ledger.base_price(side)
+        error_no = _check(ledger, sides, quote_flags, in_auction=False)
+    if not error_no:
+        return routing.route(sides)
+    # The market's state is looked up only now, since an auction lifts just this one refusal.
+    if (
         error_no == ErrorNo.POSSIBLE_SELF_TRADE
-        and order.contract is not None
-        and routing.status(order.contract.instrument) == TradingStatus.AUCTION
-    )
+        and contract is not None
+        and routing.status(contract.instrument) == TradingStatus.AUCTION
+    ):
+        return _check(ledger, sides, quote_flags, in_auction=True) or routing.route(sides)
+    return error_no
 
 
-def record(state: State, trader: Trader, order: Order) -> bytes:
+def _check(ledger: Ledger, sides: tuple[Order, ...], quote_flags: int, in_auction: bool) -> int:
+    if len(sides) == 2:
+        return ledger.check_quote(sides[0], sides[1], quote_flags, in_auction)
+    error_no = ledger.check(sides[0], in_auction)
+    return error_no or (ErrorNo.NO_PRICE_FOR_MARGIN if ledger.lacks_price(sides[0]) else 0)
+
+
+def record(state: State, trader: Trader, ledger: Ledger, order: Order) -> bytes:
     """Enter a decided order as the next record, and return that record's OrderEntered."""
     entered = OrderEntered()
-    write(entered, order, trader.ledger)
+    write(entered, order, ledger)
     state.seq += 1
-    enter(state, trader, order)
+    enter(state, trader, ledger, order)
     return entered.SerializeToString()
 
 
@@ -199,7 +201,7 @@ def write(entered: OrderEntered, order: Order, ledger: Ledger) -> None:
         entered.connection, entered.error_no = order.connection, order.error_no
     if order.base_price != order.price:
         entered.base_price = order.base_price
-    if profit := ledger.position_profit:
+    if profit := ledger.position_profit if ledger.totals.stale else ledger.totals.position_profit:
         entered.position_profit = max(-MAX_MONEY, min(profit, MAX_MONEY))
     if (
         order.flag
@@ -249,14 +251,16 @@ def from_record(day: Day, entered: OrderEntered) -> Order:
     return order
 
 
-def enter(state: State, trader: Trader, order: Order, by_client: bool = True) -> None:
+def enter(
+    state: State, trader: Trader, ledger: Ledger, order: Order, by_client: bool = True
+) -> None:
     """Count an order, and either tell its rejection or reserve for it and list it for its seat."""
     count(state, trader, order, by_client)
     if order.error_no:
         tell_order(state, order, order.key)
     else:
         order.waiting = state.await_answer(Unanswered(order.key, order))
-        reserve(state, trader, order)
+        reserve(state, trader, ledger, order)
 
 
 def enter_external(state: State, order: Order, sys_id: int) -> None:
@@ -266,7 +270,7 @@ def enter_external(state: State, order: Order, sys_id: int) -> None:
     order.is_external, order.sys_id = True, sys_id
     order.unbooked = state.day.unbooked_lots.pop((order.seat, sys_id), 0)
     state.day.placed.add(order, sys_id)
-    reserve(state, trader, order)
+    reserve(state, trader, trader.ledger, order)
 
 
 def count(state: State, trader: Trader, order: Order, by_client: bool) -> None:
@@ -297,9 +301,9 @@ def count(state: State, trader: Trader, order: Order, by_client: bool) -> None:
         trader.by_ref[group, ref] = order.local_id
 
 
-def reserve(state: State, trader: Trader, order: Order) -> None:
+def reserve(state: State, trader: Trader, ledger: Ledger, order: Order) -> None:
     """Make an accepted order live, with its reservation in the account's books."""
-    day, ledger, local_id = state.day, trader.ledger, order.local_id
+    day, local_id = state.day, order.local_id
     ledger.enter(order)
     if local_id > day.last_accepted:
         day.last_accepted = local_id

@@ -62,13 +62,7 @@ def _place(day: Day, routing: Routing, body: QuoteBody, bid: Order, ask: Order) 
         return ErrorNo.QUOTE_FIELD_ERROR if error_no == ErrorNo.ORDER_FIELD_ERROR else error_no
     if not all(abs(price) <= orders.HIGHEST_PRICE for price in (body.bid_price, body.ask_price)):
         return ErrorNo.QUOTE_FIELD_ERROR
-    if error_no := orders.check_day(day, ledger, routing):
-        return error_no
-    bid.base_price, ask.base_price = ledger.base_price(bid), ledger.base_price(ask)
-    error_no = ledger.check_quote(bid, ask, body.flags)
-    if orders.is_allowed_in_auction(routing, bid, error_no):
-        error_no = ledger.check_quote(bid, ask, body.flags, in_auction=True)
-    return error_no or routing.route((bid, ask))
+    return orders.place(day, ledger, routing, (bid, ask), body.flags)
 
 
 def entered(state: State, record: QuoteEntered) -> None:
@@ -86,7 +80,7 @@ def entered(state: State, record: QuoteEntered) -> None:
     quote.waiting = state.await_answer(Unanswered(first.key, first, quote))
     for side in sides:
         side.quote = first.local_id
-        orders.reserve(state, trader, side)
+        orders.reserve(state, trader, trader.ledger, side)
 
 
 def answered(state: State, record: QuoteAnswered) -> None:

@@ -41,7 +41,8 @@ def _order_entered(state: State, entered: flow_pb2.OrderEntered) -> None:
     elif entered.recovered:
         recovery.enter_recovered(state, order)
     else:
-        orders.enter(state, state.day.traders[order.account], order)
+        trader = state.day.traders[order.account]
+        orders.enter(state, trader, trader.ledger, order)
 
 
 def _client_joined(state: State, joined: flow_pb2.ClientJoined) -> None:

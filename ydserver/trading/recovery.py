@@ -92,7 +92,7 @@ def enter_recovered(state: State, order: Order) -> None:
     for lost in range(trader.clients[client].last_request + 1, request):
         answer = Answer(error_no=ErrorNo.CANNOT_SEND_TO_EXCHANGE)
         tell_news(state, account, News(request=lost, answer=answer), client)
-    orders.enter(state, trader, order)
+    orders.enter(state, trader, trader.ledger, order)
     if order.type == OrderType.LIMIT and (
         mass_cancel.is_stopped(day, order)
         or mass_cancel.was_cancelled_in_doubt(day, order, order.local_id)

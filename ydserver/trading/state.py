@@ -46,7 +46,8 @@ class Trader:
     """One account: its books, its clients and its live orders."""
 
     name: str
-    _ledger: Ledger
+    own_ledger: Ledger
+    """Read `ledger` instead: this may lack the latest changes that are for everybody."""
     facts: list[Fact]
     """Its own, as the day started."""
     _later_facts: list[Fact]
@@ -66,9 +67,9 @@ class Trader:
     def ledger(self) -> Ledger:
         """The ledger, which takes everybody's changes only now: all at once would take too long."""
         while self._taken < len(self._later_facts):
-            self._ledger.add(self._later_facts[self._taken])
+            self.own_ledger.add(self._later_facts[self._taken])
             self._taken += 1
-        return self._ledger
+        return self.own_ledger
 
 
 class BookedTrade(NamedTuple):

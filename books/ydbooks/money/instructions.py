@@ -91,7 +91,7 @@ def _freeze(book: Book, ticket: Ticket, sign: int) -> None:
         book.stock(ticket.instrument).unlocking += lots
     for leg in ticket.legs:
         book.list_position(leg.position)
-        reservations.reserve_lots(leg, max(lots, 0), freezes=True)
+    reservations.reserve(ticket)
 
 
 def _count_request(book: Book, ticket: Ticket, working: int, finished: int) -> None:

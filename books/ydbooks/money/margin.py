@@ -197,9 +197,3 @@ class Sides:
     def __init__(self) -> None:
         self.long = 0
         self.short = 0
-
-    def growth(self, more_long: int, more_short: int) -> int:
-        """The change in what is charged, if the two margins changed by these amounts."""
-        long, short = self.long + more_long, self.short + more_short
-        before = self.long if self.long > self.short else self.short
-        return (long if long > short else short) - before

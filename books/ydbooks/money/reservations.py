@@ -14,6 +14,7 @@ from ydbooks.order import (
     NORMAL,
     OPEN,
     QUEUING,
+    QUOTE_SIDE,
     REJECTED,
     SELL,
     Leg,
@@ -33,24 +34,25 @@ def legs_of(book: Book, contract: Contract, ticket: Ticket) -> tuple[Leg, ...]:
     """What the order would reserve: one leg, or two for a spread."""
     direction, offset = ticket.direction, ticket.offset
     if not contract.legs:
-        price = ticket.base_price if ticket.type == MARKET else ticket.price
-        return (_leg(book, contract, ticket, direction, offset, price),)
-    # A spread's price says nothing about those of its legs.
+        return (leg_of(book, contract, ticket, direction, offset),)
     near, far = contract.legs
     first, second = _LEG_OFFSETS.get(offset, (offset, offset))
     return (
-        _leg(book, near, ticket, direction, first, near.pre_settlement or ticket.base_price),
-        _leg(book, far, ticket, 1 - direction, second, far.pre_settlement or ticket.base_price),
+        leg_of(book, near, ticket, direction, first),
+        leg_of(book, far, ticket, 1 - direction, second),
     )
 
 
-def _leg(
-    book: Book, contract: Contract, ticket: Ticket, direction: int, offset: int, price: int
-) -> Leg:
+def leg_of(book: Book, contract: Contract, ticket: Ticket, direction: int, offset: int) -> Leg:
+    """The order's part in one instrument, with its sums for one lot."""
     position = book.position_for(contract, direction, offset, ticket.hedge)
     leg = Leg(position, direction, offset, ticket.volume)
     if offset != OPEN:
         return leg
+    if contract.ref != ticket.instrument:  # a spread's price says nothing about those of its legs
+        price = contract.pre_settlement or ticket.base_price
+    else:
+        price = ticket.base_price if ticket.type == MARKET else ticket.price
     leg.price = price if contract.order_base == ORDER_PRICE else contract.pre_settlement or price
     if position.has_fixed_margin:
         leg.margin = position.rate.per_lot(leg.price)
@@ -71,55 +73,49 @@ def _premium(contract: Contract, direction: int, kind: int, price: int) -> int:
     return 0
 
 
-def enter(book: Book, ticket: Ticket) -> None:
-    """Reserve for an order, with the legs that its check has left in it, if any."""
-    if not ticket.legs:
-        ticket.legs = legs_of(book, book.info(ticket.instrument).contract, ticket)
-    for leg in ticket.legs:
-        assert leg.position.totals is book.totals and not leg.lots  # checked here, entered once
-        if not leg.position.is_listed:
-            book.list_position(leg.position)
-    if ticket.status <= QUEUING:
-        if ticket.type == LIMIT and not ticket.trigger_type:
-            ladder = book.infos[ticket.instrument].ladders[ticket.flag][ticket.direction]
-            ladder.add(ticket.price)
-            ticket.ladder = ladder
-        _count_working(book, ticket, 1)
-    reserve(ticket)
-
-
 def reserve(ticket: Ticket) -> None:
     """Bring the reservation up to date. Filled lots stay reserved until their trade is booked."""
-    may_fill = ticket.volume if ticket.status <= QUEUING else ticket.traded
-    freezes = ticket.status != ACCEPTED or not ticket.freezes_late
+    is_working = ticket.status <= QUEUING
+    may_fill = ticket.volume if is_working else ticket.traded if ticket.flag <= QUOTE_SIDE else 0
     for leg in ticket.legs:
-        reserve_lots(leg, may_fill - leg.filled if may_fill > leg.filled else 0, freezes)
+        position, lots = leg.position, may_fill - leg.filled if may_fill > leg.filled else 0
+        change, leg.lots = lots - leg.lots, lots
+        if leg.offset != OPEN:
+            frozen = 0 if ticket.freezes_late and ticket.status == ACCEPTED else lots
+            position.closing += frozen - leg.frozen
+            leg.frozen = frozen
+            for tally in position.holding.tallies:
+                tally.unfilled += change
+        elif change:
+            for tally in position.holding.tallies:
+                tally.unfilled += change
+                tally.opening[leg.direction] += change
+            position.order(leg.price, change, leg.margin)
+            position.totals.reserved_fees += change * leg.fee
+            if leg.premium:
+                position.totals.reserved_premium += change * leg.premium
+                if leg.direction == BUY:
+                    position.spend(-change * leg.premium)
 
 
-def reserve_lots(leg: Leg, lots: int, freezes: bool) -> None:
-    """Make the leg reserve for this many lots."""
-    position, change = leg.position, lots - leg.lots
-    leg.lots = lots
-    if leg.offset != OPEN:
-        frozen = lots if freezes else 0
-        position.closing += frozen - leg.frozen
-        leg.frozen = frozen
-        for tally in position.holding.tallies:
-            tally.unfilled += change
-    elif change:
-        for tally in position.holding.tallies:
-            tally.unfilled += change
-            tally.opening[leg.direction] += change
-        position.order(leg.price, change, leg.margin)
-        position.totals.reserved_fees += change * leg.fee
-        if leg.premium:
-            position.totals.reserved_premium += change * leg.premium
-            if leg.direction == BUY:
-                position.spend(-change * leg.premium)
+def count_filled(book: Book, ticket: Ticket, sign: int) -> None:
+    """Count the order among those with a fill, for the order-to-trade ratio, or no longer."""
+    for leg in ticket.legs:
+        messages = leg.position.holding.info.messages
+        messages.filled[ticket.flag] += sign
+        if messages.bands:
+            book.totals.message_fees += messages.recharge()
 
 
-def _count_working(book: Book, ticket: Ticket, sign: int) -> None:
+def count_working(book: Book, ticket: Ticket, sign: int) -> None:
+    """Count the order among the working ones, or no longer."""
     totals, flag = book.totals, ticket.flag
+    if ticket.type == LIMIT and not ticket.trigger_type:
+        ladder = book.infos[ticket.instrument].ladders[flag][ticket.direction]
+        if sign > 0:
+            ladder.add(ticket.price)
+        else:
+            ladder.remove(ticket.price)
     if flag == NORMAL:
         totals.working_orders += sign
     resting = sign if ticket.type == LIMIT else 0
@@ -135,27 +131,9 @@ def _count_working(book: Book, ticket: Ticket, sign: int) -> None:
             totals.message_fees += messages.recharge()
 
 
-def update(book: Book, ticket: Ticket, status: int, traded: int, error_no: int) -> None:
-    """Follow a report of the order's status and filled lots."""
-    if (traded > 0) != (ticket.traded > 0):
-        for leg in ticket.legs:
-            messages = leg.position.holding.info.messages
-            messages.filled[ticket.flag] += 1 if traded > 0 else -1
-            if messages.bands:
-                book.totals.message_fees += messages.recharge()
-    ticket.traded = traded
-    if ticket.status <= QUEUING:
-        ticket.status = status
-        if status > QUEUING:
-            _finish(book, ticket, error_no)
-    reserve(ticket)
-
-
-def _finish(book: Book, ticket: Ticket, error_no: int) -> None:
+def finish(book: Book, ticket: Ticket, error_no: int) -> None:
+    """Count an order that has just become final, and charge the fees for it."""
     totals, status = book.totals, ticket.status
-    if ticket.ladder is not None:
-        ticket.ladder.remove(ticket.price)
-        ticket.ladder = None
     if ticket.flag == NORMAL and (status != REJECTED or error_no >= FIRST_EXCHANGE_ERROR):
         totals.finished_orders += 1
     if status != REJECTED:
@@ -171,4 +149,4 @@ def _finish(book: Book, ticket: Ticket, error_no: int) -> None:
                 tally.cancels += by_request
     elif error_no >= FIRST_EXCHANGE_ERROR:
         totals.exchange_rejections += 1
-    _count_working(book, ticket, -1)
+    count_working(book, ticket, -1)

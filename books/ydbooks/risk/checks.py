@@ -33,21 +33,6 @@ _SPREAD_OFFSETS: Final = frozenset(map(int, Offset))
 _GOOD_IN_SESSION: Final = 1
 
 
-def check_order(book: Book, ticket: Ticket, in_auction: bool) -> int:
-    """Check an ordinary order, and leave in it the legs that `enter` will reserve."""
-    if book.max_orders is not None and book.used_order_count >= book.max_orders:
-        return ErrorNo.TOO_MANY_ORDERS
-    info = book.infos.get(ticket.instrument)
-    if info is None:
-        if not 0 <= ticket.instrument < len(book.catalog.instruments):
-            return ErrorNo.INVALID_INSTRUMENT
-        info = book.info(ticket.instrument)
-    if error_no := _check_form(info, ticket):
-        return error_no
-    ticket.legs = legs_of(book, info.contract, ticket)
-    return _judge(book, info, (ticket,), ticket.legs, in_auction)
-
-
 def check_quote(book: Book, bid: Ticket, ask: Ticket, flags: int, in_auction: bool) -> int:
     if book.catalog.parameter("MarketMaker", "System") != "yes":
         return ErrorNo.QUOTE_NOT_SUPPORTED
@@ -74,13 +59,13 @@ def check_quote(book: Book, bid: Ticket, ask: Ticket, flags: int, in_auction: bo
         return ErrorNo.CROSS_PRICE_IN_QUOTE
     sides = tuple(side for side in (bid, ask) if side.volume)
     for side in sides:
-        if error := _check_form(info, side):
+        if error := check_form(info, side):
             return ErrorNo.QUOTE_FIELD_ERROR if error == ErrorNo.ORDER_FIELD_ERROR else error
     legs = tuple(leg for side in sides for leg in legs_of(book, contract, side))
-    return _judge(book, info, sides, legs, in_auction)
+    return check_account(book, info, sides, legs, in_auction)
 
 
-def _check_form(info: InstrumentInfo, ticket: Ticket) -> int:
+def check_form(info: InstrumentInfo, ticket: Ticket) -> int:
     """What can be told from the order and its instrument alone."""
     contract, volume = info.contract, ticket.volume
     if not LIMIT <= ticket.type <= FOK:
@@ -142,14 +127,14 @@ def _takes_conditions(contract: Contract, ticket: Ticket) -> bool:
     )
 
 
-def _judge(
+def check_account(
     book: Book,
     info: InstrumentInfo,
     tickets: tuple[Ticket, ...],
     legs: tuple[Leg, ...],
     in_auction: bool,
 ) -> int:
-    """Well-formed orders that stand or fall together: one, or the sides of a quote."""
+    """Check well-formed orders that stand or fall together: one, or the sides of a quote."""
     if book.stopped:
         return ErrorNo.NO_TRADING_RIGHT
     first, is_limited = tickets[0], False
@@ -178,12 +163,13 @@ def _judge(
 
 
 def _crosses(book: Book, info: InstrumentInfo, ticket: Ticket) -> bool:
-    orders, quotes = info.ladders
+    """True if a limit order would meet one of the same account's orders or quotes."""
     other = 1 - ticket.direction
-    return orders[other].is_crossed_by(ticket.price) or (
-        quotes[other].is_crossed_by(ticket.price)
-        and (ticket.flag == NORMAL or not book.quotes_may_cross)
-    )
+    orders, quotes = info.ladders[NORMAL][other], info.ladders[QUOTE_SIDE][other]
+    if orders.heap and orders.is_crossed_by(ticket.price):
+        return True
+    counts_quotes = ticket.flag == NORMAL or not book.quotes_may_cross
+    return counts_quotes and len(quotes.heap) > 0 and quotes.is_crossed_by(ticket.price)
 
 
 def _check_limits(book: Book, ticket: Ticket, legs: tuple[Leg, ...]) -> int:
@@ -225,54 +211,56 @@ def _costs_too_much(book: Book, leg: Leg) -> bool:
 
 
 def _check_means(book: Book, flag: int, legs: tuple[Leg, ...]) -> int:
-    """Lots for what closes, and money for what opens."""
-    opens, pays_for_messages = False, False
+    """Check that there are lots for the legs that close, and money for those that open."""
+    opens, pays_for_messages, is_netted, needed = False, False, False, 0
     for leg in legs:
-        position = leg.position
+        position, holding = leg.position, leg.position.holding
         if leg.offset != OPEN:
             if position.closable < leg.volume:
                 return ErrorNo.NO_POSITION_TO_CLOSE
             continue
-        opens, own = True, position.holding.tallies[0]
+        opens, own = True, holding.tallies[0]
         if own.position[leg.direction] + own.opening[leg.direction] + leg.volume > MAX_VOLUME:
             return ErrorNo.POSITION_LIMIT_EXCEEDED  # the next day could not start with them
-        if position.holding.info.messages.bands:
-            pays_for_messages = True
         if position.hedge != SPECULATION and lacks_cover(book, leg):
             return ErrorNo.NO_SHARES_TO_COVER
+        if holding.info.messages.bands:
+            pays_for_messages = True
+        if not position.has_fixed_margin:
+            leg.margin = position.order_lot_margin(leg.price)
+        needed += leg.volume * (leg.fee - leg.premium) + holding.fees.per_order
+        if holding.sides is None:
+            needed += leg.volume * leg.margin
+        else:
+            is_netted = True
     if not opens:
         return 0
-    usable, needed = book.usable, money_needed(legs)
+    usable = book.usable  # first, since new prices move the margins that are netted
+    if is_netted:
+        needed += _netted_margin(legs)
     if pays_for_messages:
         for messages, more in _new_messages(flag, legs).items():
             needed += messages.fee_with(more) - messages.fee
     return 0 if usable > needed else ErrorNo.NO_MONEY_TO_OPEN
 
 
-def money_needed(legs: tuple[Leg, ...]) -> int:
-    """What the legs that open would reserve. There are at most two."""
-    needed = 0
+def _netted_margin(legs: tuple[Leg, ...]) -> int:
+    """What the opens add to margins of which only the larger side is charged. At most two legs."""
     netted: Sides | None = None
-    long = short = 0
+    needed = long = short = 0
     for leg in legs:
-        if leg.offset != OPEN:
+        sides = leg.position.holding.sides
+        if sides is None or leg.offset != OPEN:
             continue
-        position = leg.position
-        holding = position.holding
-        needed += leg.volume * (leg.fee - leg.premium) + holding.fees.per_order
-        per_lot = leg.margin if position.has_fixed_margin else position.order_lot_margin(leg.price)
-        if holding.sides is None:
-            needed += leg.volume * per_lot
-            continue
-        if netted is not None and netted is not holding.sides:
-            needed += netted.growth(long, short)
-            long = short = 0
-        netted = holding.sides
+        if sides is not netted:
+            netted, long, short = sides, sides.long, sides.short
+        before = max(long, short)
         if leg.direction == BUY:
-            long += leg.volume * per_lot
+            long += leg.volume * leg.margin
         else:
-            short += leg.volume * per_lot
-    return needed if netted is None else needed + netted.growth(long, short)
+            short += leg.volume * leg.margin
+        needed += max(long, short) - before
+    return needed
 
 
 def checks_shares(book: Book) -> bool:

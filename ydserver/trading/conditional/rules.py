@@ -140,7 +140,7 @@ def fire(day: Day, routing: Routing, account: int, held: HeldOrder, now: int) ->
         for ticket in closing_orders(day, held) if held.HasField("protection") else [_ticket(held)]:
             order = order_from(ticket, (account, held.client, 0), held.order_ref, now)
             orders.identify(day, order)
-            order.error_no = orders.place(day, ledger, routing, order)
+            order.error_no = orders.place(day, ledger, routing, (order,))
             if order.error_no not in _TRY_ANOTHER:
                 break
         orders.write(change.order, order, ledger)

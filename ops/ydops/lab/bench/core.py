@@ -59,11 +59,12 @@ def orders_per_second(opening: Sequence[Batch], count: int, price: float) -> flo
         Report(number=n, kind=Report.ORDER, local_id=n, sys_id=n, status=OrderStatus.CANCELED)
         for n in range(1, count + 1)
     ]
-    day, trader, started = state.day, state.day.traders[0], time.thread_time()
+    day, trader = state.day, state.day.traders[0]
+    ledger, started = trader.ledger, time.thread_time()
     for request, report in enumerate(answers, 1):
         order = orders.from_frame(frame, (0, 1, request), 0)
-        orders.decide(day, trader, routing, order)
-        orders.record(state, trader, order)
+        orders.decide(day, trader, ledger, routing, order)
+        orders.record(state, trader, ledger, order)
         reports.record_update(state, DEFAULT_SEAT, day.live[request], report)
         state.to_send.clear()
         state.notices.clear()

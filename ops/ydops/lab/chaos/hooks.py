@@ -150,10 +150,10 @@ class Hooks:
             return original(flow, record)
 
         @_around(Flow, "record_order")
-        def record_order(original: _Call, flow: Flow, trader: object, order: Any) -> None:
+        def record_order(original: _Call, flow: Flow, *args: Any) -> None:
             self.reach(Point.RECEIVED)
-            original(flow, trader, order)
-            may_leave = order.waiting and send_first.may_send(flow, flow.state.to_send[-1])
+            original(flow, *args)
+            may_leave = args[-1].waiting and send_first.may_send(flow, flow.state.to_send[-1])
             if may_leave and self._failpoints[Point.SENT_FIRST].effect():
                 self._withholds_records = True
 
