@@ -1,6 +1,8 @@
-FROM python:3.11-slim AS build
+# The full image has the C compiler that the compiled wheel needs.
+FROM python:3.11 AS build
 COPY . /source
-RUN python -m venv /opt/yd && /opt/yd/bin/pip install --no-cache-dir /source
+RUN python -m venv /opt/yd \
+ && HATCH_BUILD_HOOK_ENABLE_CUSTOM=true /opt/yd/bin/pip install --no-cache-dir /source
 
 FROM python:3.11-slim
 COPY --from=build /opt/yd /opt/yd

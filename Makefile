@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SOURCE := $(shell find books cluster ops proto storage yd* -name '*.py')
 
 .PHONY: demo test lint proto bench wheel
 
@@ -19,13 +20,21 @@ lint: .venv/installed
 proto: .venv/installed
 	$(BIN)/python proto/generate.py
 
-bench: .venv/installed
-	$(BIN)/ydctl bench
+# The compiled wheel is the production build, so that is what is measured: make bench ARGS=latency
+bench: .venv-compiled/installed
+	.venv-compiled/bin/ydctl bench $(ARGS)
 
 wheel: .venv/installed
+	rm -f dist/yd_oms-*.whl
 	HATCH_BUILD_HOOK_ENABLE_CUSTOM=true $(BIN)/pip wheel --quiet --no-deps --wheel-dir dist .
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+.venv-compiled/installed: pyproject.toml hatch_build.py $(SOURCE)
+	$(MAKE) wheel
+	$(PYTHON) -m venv --clear .venv-compiled
+	.venv-compiled/bin/pip install --quiet dist/yd_oms-*.whl
 	touch $@

@@ -8,6 +8,8 @@ day's records are to be understood. Whatever depends on either compares it with 
 
 from typing import Final
 
+from ydproto import framing
+
 LEVEL: Final = 2
 """The highest feature level that this release reads."""
 
@@ -32,3 +34,8 @@ _RULES_AT: Final = {1: 1, 2: 2}
 def rules_at(level: int) -> int:
     """The rules of a day that opens while the flow has this level."""
     return _RULES_AT[min(max(level, 1), LEVEL)]
+
+
+def is_compiled() -> bool:
+    """True in the compiled wheel, which is the production build, and False from source."""
+    return not str(framing.__file__).endswith(".py")

@@ -20,6 +20,7 @@ from ydcluster.config import Address, Config, Host, certificates, tls
 from ydcluster.transport import rpc, services
 from ydops.cluster import authority, host_calls
 from ydops.cluster.host_calls import Inspected, NoAnswer
+from ydproto import releases
 from ydproto.errors import SetupError, cause_of
 from ydstorage import folder as data_folder
 
@@ -67,6 +68,7 @@ async def examine(config: Config) -> list[Finding]:
         or (os.path.exists(tls.file_of(config, name)) and not is_operator)
     ]
     findings = [*settings(config), *secrets(config)]
+    findings += [build()] if here else []
     if config.tls.grpc or config.tls.clients or config.tls.metrics:
         names = [host.name for host in here] + [tls.OPERATOR] * (is_operator or not here)
         findings += [finding for name in names for finding in certificate(config, name)]
@@ -173,6 +175,14 @@ def settings(config: Config) -> Iterator[Finding]:
         if all(seat.address.is_loopback and seat.kind == "simulated" for seat in config.seats):
             found = "the only exchange is a simulated one on loopback, which two hosts cannot share"
             yield Finding("fail", check, found, "Add your seats, or change exchange.address.")
+
+
+def build() -> Finding:
+    """Warns if the servers on this machine would run from source."""
+    if releases.is_compiled():
+        return Finding("ok", "build", "this machine has the compiled wheel")
+    found = "this machine runs from source, where an order costs about twice as much"
+    return Finding("warn", "build", found, "Install the wheel that `make wheel` builds.")
 
 
 def secrets(config: Config) -> Iterator[Finding]:

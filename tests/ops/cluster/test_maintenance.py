@@ -119,7 +119,7 @@ async def test_doctor_finds_what_is_wrong_with_the_peers(short_of_a_standby):
         assert {"ports", "peers", "fsync", "free disk", "clock"} < {f["check"] for f in findings}
         assert ran.code == any(finding["verdict"] == "fail" for finding in findings)
         assert all(bool(finding["advice"]) == (finding["verdict"] != "ok") for finding in findings)
-        of_this_machine = ("fsync", "free disk")
+        of_this_machine = ("build", "fsync", "free disk")
         return [
             (finding["verdict"], finding["check"])
             for finding in findings

@@ -177,6 +177,7 @@ async def test_doctor_says_what_would_stop_a_start_and_what_to_do(make_cluster):
     amiss = [f for f in findings if f.verdict != "ok" and f.check not in ("fsync", "free disk")]
     expected = [
         ("fail", "secrets", "chmod 600"),
+        ("warn", "build", "make wheel"),
         ("warn", "certificates", "lasts 4 more days"),
         ("fail", "certificates", "does not name oms.example"),
         ("fail", "ports", f"Cannot listen on {a.clients}"),

@@ -6,12 +6,10 @@ import platform
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from datetime import UTC, datetime
 from functools import partial
-from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from statistics import median
 
 import ydapi
-import ydserver
 from ydcluster.consensus.timing import Timing
 from ydcluster.transport.rpc import grpc
 from ydops.backoffice.day.records import opening_batches
@@ -32,6 +30,7 @@ from ydops.lab.bench.results import (
     Settings,
 )
 from ydops.lab.scratch import output_of, run_ydctl
+from ydproto import releases
 from ydproto.errors import SetupError
 
 _PAIR_PARTS = Part.LATENCY, Part.THROUGHPUT, Part.LOAD
@@ -43,7 +42,7 @@ _Step = tuple[Sequence[Part], str, Callable[[], Awaitable[None]]]
 
 class Bench:
     def __init__(self, settings: Settings, say: Say) -> None:
-        cores, compiled = len(os.sched_getaffinity(0)), _is_compiled()
+        cores, compiled = len(os.sched_getaffinity(0)), releases.is_compiled()
         machine = f"{cores} cores, {platform.platform()}, Python {platform.python_version()}"
         machine += ", compiled" if compiled else ", uncompiled"
         self.results = Results(settings=settings, machine=machine, compiled=compiled)
@@ -145,9 +144,3 @@ class Bench:
     async def _growth(self) -> None:
         for orders in (self._settings.orders // targets.GROWTH, self._settings.orders):
             self.results.growth.append(await measure_size(orders, self._settings))
-
-
-def _is_compiled() -> bool:
-    """True if any of the server's modules is native code, as in the compiled wheel."""
-    files = Path(ydserver.__file__).parent.rglob("*")
-    return any(path.name.endswith(tuple(EXTENSION_SUFFIXES)) for path in files)
