@@ -1,19 +1,19 @@
-"""Keeps the garbage collector out of the heartbeat's way.
+"""Keeps the garbage collector's pauses shorter than a heartbeat.
 
-A full collection walks every object, which for a large book outlasts the heartbeat timeout.
-So whatever has survived one is left out of the next. It is still freed when nothing refers to it;
-only cycles, such as a past day's positions, have to wait for `collect_all`.
+A full collection scans every object, which for a large book outlasts the heartbeat timeout. So
+whatever has survived one is left out of the next. It is still freed when nothing refers to it; only
+cycles, such as a past day's positions, have to wait for `collect_all`.
 """
 
 import asyncio
 import gc
 
 _FULL_EVERY = 100_000
-"""New objects. Python 3.11 keeps about this pace by itself, but 3.14.4 never starts one."""
+"""New objects between full collections. Python 3.11 keeps this pace; 3.14.4 never starts one."""
 
 
 def keep_pauses_short() -> None:
-    """Call it on the running event loop."""
+    """Freezes the survivors of each full collection. Call it on the running event loop."""
     loop, new = asyncio.get_running_loop(), 0
 
     def after_collection(phase: str, info: dict[str, int]) -> None:
@@ -33,6 +33,6 @@ def keep_pauses_short() -> None:
 
 
 def collect_all() -> None:
-    """The one long pause. It is for when a day has opened, and the market has not."""
+    """Collects everything, in one long pause. Call it after a day opens, before the market does."""
     gc.unfreeze()
     gc.collect()

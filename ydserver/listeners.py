@@ -1,4 +1,4 @@
-"""The sockets on which clients come: the login connection, XTCP and UDP. No rule lives here."""
+"""The sockets that clients connect to: the login connection, XTCP and UDP. It holds no rules."""
 
 import asyncio
 import socket
@@ -19,7 +19,7 @@ _UDP_BUFFER = 4 * 1024 * 1024
 
 
 class Listeners:
-    """Made before the disk is read, so that a port that is taken is found at once."""
+    """The listening sockets. They are bound before the disk is read, to find a taken port early."""
 
     def __init__(self, config: Config, host: Host) -> None:
         assert host.clients
@@ -33,7 +33,7 @@ class Listeners:
     async def start(
         self, counter: Counter, on_requests: Callable[[], None]
     ) -> list[Coroutine[Any, Any, NoReturn]]:
-        """Returns the jobs to keep running."""
+        """Starts accepting connections. Returns the jobs that the caller must keep running."""
         self.counter, self.on_requests = counter, on_requests
         serve = asyncio.get_running_loop().create_server
         await serve(lambda: _Connection(self, is_xtcp=False), sock=self._login, backlog=1024)
@@ -64,17 +64,15 @@ class _Connection(asyncio.Protocol):
         if listeners.context is None:
             self._open(plain)
             return
-        # Not left to the event loop, so that handshakes have a cap like other strangers.
+        # Not left to the event loop, so that handshakes have a cap like logins.
         if len(listeners.handshakes) >= listeners.settings.max_before_login:
             oldest = next(iter(listeners.handshakes))
             listeners.handshakes.pop(oldest).cancel()
             oldest.abort()
         plain.pause_reading()
-        listeners.handshakes[plain] = asyncio.create_task(
-            self._shake_hands(plain, listeners.context)
-        )
+        listeners.handshakes[plain] = asyncio.create_task(self._handshake(plain, listeners.context))
 
-    async def _shake_hands(self, plain: asyncio.Transport, context: ssl.SSLContext) -> None:
+    async def _handshake(self, plain: asyncio.Transport, context: ssl.SSLContext) -> None:
         deadline = self._listeners.settings.login_deadline
         try:
             secure = await asyncio.get_running_loop().start_tls(

@@ -18,36 +18,38 @@ from ydserver.trading.orders import UNWATCHED
 logger = logging.getLogger(__name__)
 
 TIME_TO_RETURN: Millis = 3000
-"""Added to a client's grace time when it was this server that broke the connection."""
+"""The time added to a client's grace when it was this server that broke the connection."""
 
 _EVERY: Millis = 50
 _OLDEST = 2048
-"""How many requests are looked at each time."""
+"""How many of the oldest unanswered requests are looked at each time."""
 _ACCOUNTS_AT_ONCE = 10
 _CLIENTS_AT_ONCE = 1000
 _DAY: Millis = 86_400_000
 _DAY_STARTS: Millis = 9 * 3_600_000
-"""17:00 in China, in UTC."""
+"""The start of a trading day, 17:00 in China, as a time of day in UTC."""
 
 
 class TimedTasks:
+    """Runs cancel-on-disconnect, reports missing orders and logs risk warnings."""
+
     def __init__(self, node: Node, flow: Flow, roster: Roster, settings: Trading) -> None:
         self._node = node
         self._flow = flow
         self._roster = roster
         self._missing_after = round(settings.missing_order_gap * 1000)
         self._done_at: Millis = 0
-        self._away: dict[tuple[int, int], Millis] = {}
+        self._grace_ends_at: dict[tuple[int, int], Millis] = {}
         """When each absent client's grace ends."""
         self._next_serial = 0
-        """No request before it can go missing any more."""
+        """The first request that may yet go missing."""
         self._next_account = 0
         self._warned: set[int] = set()
 
     def start_grace_anew(self, awake: Millis) -> None:
-        """Clients could not have been connected until now."""
+        """Restarts every client's grace time, because none could connect until now."""
         self._roster.departed.clear()
-        self._away = {
+        self._grace_ends_at = {
             client: awake + grace + TIME_TO_RETURN
             for client, grace in self._flow.state.day.cancel_after.items()
         }
@@ -56,35 +58,35 @@ class TimedTasks:
         cancel_after = self._flow.state.day.cancel_after
         while self._roster.departed:
             if (client := self._roster.departed.pop()) in cancel_after:
-                self._away[client] = awake + cancel_after[client]
+                self._grace_ends_at[client] = awake + cancel_after[client]
         if awake - self._done_at >= _EVERY:
             self._done_at = awake
-            self._cancel_for_the_absent(awake)
+            self._cancel_for_absent_clients(awake)
             self._report_missing(now)
             self._warn()
 
-    def _cancel_for_the_absent(self, awake: Millis) -> None:
+    def _cancel_for_absent_clients(self, awake: Millis) -> None:
         due, under_way = (
             defaultdict[int, list[int]](list),
             mass_cancel.under_way(self._flow.state.day),
         )
-        for key, grace_ends in list(self._away.items()):
+        for key, grace_ends in list(self._grace_ends_at.items()):
             if key in self._roster.by_client:
-                del self._away[key]
+                del self._grace_ends_at[key]
             elif grace_ends <= awake and under_way[key[0]] <= MAX_MASS_CANCELS:
                 due[key[0]].append(key[1])
         for account, clients in islice(due.items(), _ACCOUNTS_AT_ONCE):
             absent = clients[:_CLIENTS_AT_ONCE]
             for client in absent:
-                del self._away[account, client]
-            self._cancel_for(Sweep(account=account, absent=absent))
+                del self._grace_ends_at[account, client]
+            self._record_mass_cancel(Sweep(account=account, absent=absent))
 
-    def _cancel_for(self, sweep: Sweep) -> None:
+    def _record_mass_cancel(self, scope: Sweep) -> None:
         day = self._flow.state.day
-        if most_cancels(day, sweep):
-            name, when = day.traders[sweep.account].name, self._flow.wall_time()
-            logger.info("%r: cancelling the orders of absent clients %.200s", name, sweep.absent)
-            decided = Decided(by="cancel-on-disconnect", what="cancel_all", about=name, sweep=sweep)
+        if most_cancels(day, scope):
+            name, when = day.traders[scope.account].name, self._flow.wall_time()
+            logger.info("%r: cancelling the orders of absent clients %.200s", name, scope.absent)
+            decided = Decided(by="cancel-on-disconnect", what="cancel_all", about=name, sweep=scope)
             decided.wall_time, decided.at_once = when, mass_cancel.AT_ONCE
             self._flow.record(Record(decided=decided))
 
@@ -110,7 +112,7 @@ class TimedTasks:
                 self._flow.record(Record(order_missing=missing))
 
     def _warn(self) -> None:
-        """Once each time that an account starts to breach a rule."""
+        """Logs a warning each time that an account starts to breach a rule."""
         day = self._flow.state.day
         first = self._next_account if self._next_account < len(day.traders) else 0
         for account in islice(day.some_accounts(first), _ACCOUNTS_AT_ONCE):

@@ -1,7 +1,7 @@
-"""The primary shows the held orders each tick, the time and the market's state. No I/O.
+"""The primary's check of conditional orders against ticks, the time and trading status. No I/O.
 
 Each account has a queue of this work for each exchange, and the accounts take turns. So neither an
-account with many held orders nor a seat without room delays anybody else's stop-loss.
+account with many conditional orders nor a seat without room delays anybody else's stop-loss.
 
 Ticks are not in the flow, but how far they have been watched is. A new primary asks its seats for
 those that came later, so a price that crossed and came back in between is not missed.
@@ -26,20 +26,23 @@ from ydserver.trading.conditional import rules
 from ydserver.trading.conditional.index import Reach, copy_of
 
 MAX_TICKS_WAITING = 200_000
-"""For each seat. Beyond it the oldest go, and the day's high and low stand in for them."""
+"""The most ticks kept for a seat. Beyond it the oldest go, and the day's high and low stand in."""
 MAX_TICKS_QUEUED = 10_000
-"""Likewise for each account at each exchange."""
+"""The same limit for each account at each exchange."""
 
 MAX_TICKS_REPLAYED = 50_000
 """The most ticks that the next primary asks for again because an account was behind."""
 
 _TAKING_ORDERS = TradingStatus.CONTINUOUS, TradingStatus.AUCTION
-_A_STEP = 256
-_A_PIECE = 4
-"""Handing a tick to this many accounts counts as one of a step's pieces of work."""
-_MARK_EVERY: Millis = 250
+_WORK_PER_STEP = 256
+_ACCOUNTS_PER_WORK = 4
+"""Handing a tick to this many accounts counts as one unit of a step's work."""
+_RECORD_WATCHED_EVERY: Millis = 250
 _SEARCH_EVERY: Millis = 20
-"""While there is a backlog. A search walks all that is due, queued or not."""
+"""The pause between searches during a backlog. A search scans all that is due, queued or not."""
+
+RECORDS_A_MINUTE = 1000
+"""The most records of progress for one account in a minute."""
 
 
 @dataclass
@@ -50,12 +53,12 @@ class _SeatTicks:
     ranges: dict[int, tuple[int, int]] = field(default_factory=dict)
     """Each instrument's high and low, as last seen."""
     number: int = 0
-    marked_at: Millis | None = None
+    recorded_at: Millis | None = None
 
     def forget(self) -> None:
         self.ticks.clear()
         self.ranges.clear()
-        self.marked_at = None
+        self.recorded_at = None
 
 
 class _Move(NamedTuple):
@@ -69,46 +72,46 @@ class _Move(NamedTuple):
 
 @dataclass
 class _Queue:
-    """What one account's held orders at one exchange have yet to be shown."""
+    """The work that waits for one account's conditional orders at one exchange."""
 
     due: deque[int] = field(default_factory=deque)
     """IDs whose time or market may have come."""
     moves: deque[_Move] = field(default_factory=lambda: deque(maxlen=MAX_TICKS_QUEUED))
     move: _Move | None = None
     woken: deque[int] = field(default_factory=deque)
-    """By `move`, and not looked at yet."""
+    """The IDs that `move` has woken, and that have not been looked at yet."""
 
     def __bool__(self) -> bool:
         return bool(self.due or self.moves or self.woken)
 
     @property
     def rank(self) -> int:
-        """Among one account's queues: ticks first, and then in the order of handing in."""
+        """The priority among one account's queues: ticks first, and then the oldest ID."""
         return 0 if self.moves or self.woken else self.due[0]
 
 
-RECORDS_A_MINUTE = 1000
-"""For each account."""
-
-
 class _Change(NamedTuple):
+    """A conditional order's progress that is not in the flow yet."""
+
     recorded: HeldOrder
     """The very object in the index that `latest` came from."""
     latest: HeldOrder
     seat: str
     first_tick: int
-    """The first that is not in the flow."""
+    """The first tick whose effect is not in the flow."""
 
     def on_top_of(self, recorded: HeldOrder) -> HeldOrder:
-        """After a fill has changed the order, only its best price still holds."""
+        """The recorded order with this progress. After a fill, only the best price still holds."""
         if recorded is self.recorded:
             return self.latest
         if not self.latest.protection.HasField("best"):
             return recorded
-        held, bests = copy_of(recorded), [self.latest.protection.best]
-        bests += [held.protection.best] if held.protection.HasField("best") else []
-        held.protection.best = max(bests) if held.direction == Direction.BUY else min(bests)
-        return held
+        conditional, bests = copy_of(recorded), [self.latest.protection.best]
+        bests += [conditional.protection.best] if conditional.protection.HasField("best") else []
+        conditional.protection.best = (
+            max(bests) if conditional.direction == Direction.BUY else min(bests)
+        )
+        return conditional
 
 
 class Progress:
@@ -122,14 +125,14 @@ class Progress:
     def __init__(self, flow: Flow) -> None:
         self._flow = flow
         self._changes: dict[int, dict[int, _Change]] = {}
-        """By account and ID, the longest unrecorded first."""
+        """The changes by account and ID, the longest unrecorded first."""
         self._trailing = defaultdict[tuple[int, int], set[int]](set)
         """The IDs of the protections among them, by account and instrument."""
         self._windows = defaultdict[int, RateLimit](lambda: RateLimit(f"{RECORDS_A_MINUTE}/60000"))
 
     @property
     def accounts(self) -> Iterable[int]:
-        """Those with changes that the index does not show."""
+        """The accounts with changes that the index does not show."""
         return self._changes.keys()
 
     def trailing(self, account: int, instrument: int) -> Iterable[int]:
@@ -137,6 +140,7 @@ class Progress:
         return self._trailing.get((account, instrument), ())
 
     def latest(self, account: int, recorded: HeldOrder) -> HeldOrder:
+        """A conditional order with its unrecorded progress."""
         change = self._changes.get(account, {}).get(recorded.id)
         return recorded if change is None else change.on_top_of(recorded)
 
@@ -160,23 +164,25 @@ class Progress:
                 if self._record(account, next(iter(changes))):
                     window.count(now)
 
-    def record(self, held_id: int) -> None:
-        """Before a request changes that order, which must not cost it what it has seen."""
-        account, _ = self._flow.state.day.conditional.by_id.get(held_id, (-1, None))
-        if held_id in self._changes.get(account, ()):
-            self._record(account, held_id)
+    def record(self, conditional_id: int) -> None:
+        """Records an order's progress now, so that a request that changes it does not lose it."""
+        account, _ = self._flow.state.day.conditional.by_id.get(conditional_id, (-1, None))
+        if conditional_id in self._changes.get(account, ()):
+            self._record(account, conditional_id)
 
-    def _record(self, account: int, held_id: int) -> bool:
-        """False if nothing was left to record."""
-        change = self._changes[account].pop(held_id)
+    def _record(self, account: int, conditional_id: int) -> bool:
+        """Records one order's progress. False if nothing was left to record."""
+        change = self._changes[account].pop(conditional_id)
         if not self._changes[account]:
             del self._changes[account]
-        self._trailing[account, change.latest.instrument].discard(held_id)
-        _, recorded = self._flow.state.day.conditional.by_id.get(held_id, (account, None))
-        if recorded is None or (held := change.on_top_of(recorded)) == recorded:
+        self._trailing[account, change.latest.instrument].discard(conditional_id)
+        _, recorded = self._flow.state.day.conditional.by_id.get(conditional_id, (account, None))
+        if recorded is None or (conditional := change.on_top_of(recorded)) == recorded:
             return False
-        quiet = held.protection == recorded.protection
-        self._flow.record(Record(held_changed=HeldChanged(account=account, held=held, quiet=quiet)))
+        quiet = conditional.protection == recorded.protection
+        self._flow.record(
+            Record(held_changed=HeldChanged(account=account, held=conditional, quiet=quiet))
+        )
         return True
 
     def clear(self) -> None:
@@ -185,13 +191,15 @@ class Progress:
 
 
 class Watcher:
+    """Finds the conditional orders that are due, and records what becomes of them."""
+
     def __init__(self, flow: Flow, router: SeatRouter) -> None:
         self.has_work = False
         self._flow = flow
         self._router = router
         self._ticks_of = {name: _SeatTicks() for name in router.sessions}
         self._queues: OrderedDict[int, defaultdict[str, _Queue]] = OrderedDict()
-        """By account, in the order of their turns, and by exchange. None is empty."""
+        """The queues by account, in the order of their turns, and by exchange. None is empty."""
         self._queued: set[int] = set()
         """The IDs that are due in some queue."""
         self.progress = Progress(flow)
@@ -208,13 +216,16 @@ class Watcher:
             self._is_idle = False
 
     def step(self, now: Millis) -> None:
+        """Does a bounded amount of work, and sets `has_work` if more is left."""
         day, self._now = self._flow.state.day, now
         if day.conditional.by_id and day.stage == DAY_OPEN:
             self._is_idle = False
             self.has_work = self._hand_out_ticks()
-            self.has_work |= sum(1 for _ in islice(self._take_turns(), _A_STEP)) == _A_STEP
+            self.has_work |= (
+                sum(1 for _ in islice(self._take_turns(), _WORK_PER_STEP)) == _WORK_PER_STEP
+            )
             self.progress.record_some(now)
-            self._mark_ticks()
+            self._record_ticks_watched()
             return
         if self._is_idle:
             return
@@ -228,8 +239,8 @@ class Watcher:
     # Finding work
 
     def _hand_out_ticks(self) -> bool:
-        """True if it has stopped early."""
-        day, pieces = self._flow.state.day, 0
+        """Queues each new tick for the accounts that it may wake. True if it stopped early."""
+        day, work = self._flow.state.day, 0
         for seat, heard in self._ticks_of.items():
             while heard.ticks and self._router.is_open(seat):
                 instrument, tick = heard.ticks.popleft()
@@ -241,13 +252,13 @@ class Watcher:
                 accounts.update(it for it in behind if day.conditional.watches(it, move.reaches))
                 for account in sorted(accounts):
                     self._queue(account, exchange).moves.append(move)
-                pieces += 1 + (len(behind) + len(accounts)) // _A_PIECE
-                if pieces >= _A_STEP:
+                work += 1 + (len(behind) + len(accounts)) // _ACCOUNTS_PER_WORK
+                if work >= _WORK_PER_STEP:
                     return True
         return False
 
     def _search(self, wall_time: int) -> None:
-        """For the held orders whose time or market has come."""
+        """Queues the conditional orders whose time or market has come."""
         index, self._searched_at = self._flow.state.day.conditional, self._now
         if index.alarms and index.alarms[0][0] <= wall_time:
             self._queue_up(it for _, it in index.alarms.irange(maximum=(wall_time + 1, 0)))
@@ -260,46 +271,46 @@ class Watcher:
     def _ready(
         self, waiting: dict[int, dict[int, None]], statuses: Container[int] | None
     ) -> list[int]:
-        """In the order in which they were handed in."""
+        """The waiting IDs whose market has one of these statuses, or any; the oldest first."""
         instruments, ids = self._flow.state.day.catalog.instruments, list[int]()
-        for instrument, of_it in waiting.items():
+        for instrument, of_instrument in waiting.items():
             status = self._router.status(instruments[instrument])
             if status is not None and (statuses is None or status in statuses):
-                ids += of_it.keys() - self._queued
+                ids += of_instrument.keys() - self._queued
         return sorted(ids)
 
     def _queue_up(self, ids: Iterable[int]) -> None:
         day = self._flow.state.day
-        for held_id in ids:
-            if held_id not in self._queued:
-                self._queued.add(held_id)
-                account, held = day.conditional.by_id[held_id]
-                exchange = day.catalog.instruments[held.instrument].exchange
-                self._queue(account, exchange).due.append(held_id)
+        for conditional_id in ids:
+            if conditional_id not in self._queued:
+                self._queued.add(conditional_id)
+                account, conditional = day.conditional.by_id[conditional_id]
+                exchange = day.catalog.instruments[conditional.instrument].exchange
+                self._queue(account, exchange).due.append(conditional_id)
 
     def _queue(self, account: int, exchange: str) -> _Queue:
         if account not in self._queues:
             self._queues[account] = defaultdict(_Queue)
         return self._queues[account][exchange]
 
-    # Doing it
+    # Doing the work
 
     def _take_turns(self) -> Iterator[None]:
-        """Yields after each held order. A queue that has to wait for room is passed over."""
+        """Works through the queues, yielding after each order. One that lacks room is skipped."""
         queues, wall_time, waiting = self._queues, self._flow.wall_time(), 0
         if not queues or self._now - self._searched_at >= _SEARCH_EVERY:
             self._search(wall_time)
         while waiting < len(queues) and self._flow.has_room:
-            account, its = next(iter(queues.items()))
+            account, by_exchange = next(iter(queues.items()))
             queues.move_to_end(account)
             waiting += 1
-            for exchange in sorted(its, key=lambda exchange: its[exchange].rank):
-                if self._take_turn(account, its[exchange], wall_time):
+            for exchange in sorted(by_exchange, key=lambda exchange: by_exchange[exchange].rank):
+                if self._take_turn(account, by_exchange[exchange], wall_time):
                     waiting = 0
-                    if not its[exchange]:
-                        del its[exchange]
+                    if not by_exchange[exchange]:
+                        del by_exchange[exchange]
                     break
-            if not its:
+            if not by_exchange:
                 del queues[account]
             if not queues:
                 self._search(wall_time)  # what has just fired may have more to send
@@ -307,7 +318,7 @@ class Watcher:
                 yield
 
     def _take_turn(self, account: int, queue: _Queue, wall_time: int) -> bool:
-        """False if it has to wait."""
+        """Deals with the next conditional order in a queue. False if it has to wait."""
         if queue.moves and not queue.woken:
             move = queue.move = queue.moves.popleft()
             woken = self._flow.state.day.conditional.woken(account, move.reaches)
@@ -316,7 +327,7 @@ class Watcher:
             )
         if queue.woken:
             assert queue.move is not None
-            if not self._show(queue.woken[0], queue.move, wall_time):
+            if not self._apply_tick(queue.woken[0], queue.move, wall_time):
                 return False
             queue.woken.popleft()
         elif queue.due and not queue.moves:
@@ -325,53 +336,59 @@ class Watcher:
             self._queued.discard(queue.due.popleft())
         return True
 
-    def _wake(self, held_id: int, wall_time: int) -> bool:
+    def _wake(self, conditional_id: int, wall_time: int) -> bool:
         day = self._flow.state.day
-        if held_id not in day.conditional.by_id:
+        if conditional_id not in day.conditional.by_id:
             return True
-        account, held = day.conditional.by_id[held_id]
-        is_idle = held.state != HeldOrder.WAITING or held.stage == HeldOrder.WATCHING
-        if is_idle and not rules.has_expired(held, wall_time):
+        account, conditional = day.conditional.by_id[conditional_id]
+        is_idle = conditional.state != HeldOrder.WAITING or conditional.stage == HeldOrder.WATCHING
+        if is_idle and not rules.has_expired(conditional, wall_time):
             return True
-        latest = self.progress.latest(account, held)
-        return self._take(account, held, rules.arm(day, self._router, latest, wall_time))
+        latest = self.progress.latest(account, conditional)
+        return self._record_step(
+            account, conditional, rules.arm(day, self._router, latest, wall_time)
+        )
 
-    def _show(self, held_id: int, move: _Move, wall_time: int) -> bool:
+    def _apply_tick(self, conditional_id: int, move: _Move, wall_time: int) -> bool:
         day = self._flow.state.day
-        if (found := day.conditional.by_id.get(held_id)) is None:
+        if (found := day.conditional.by_id.get(conditional_id)) is None:
             return True
         account, old = found
-        if (held := rules.hear(self.progress.latest(account, old), move.tick)) is None:
+        if (conditional := rules.hear(self.progress.latest(account, old), move.tick)) is None:
             return True
-        if rules.is_met(held):
-            return self._take(account, old, rules.arm(day, self._router, held, wall_time))
-        self.progress.keep(account, old, held, move.seat)
+        if rules.is_met(conditional):
+            return self._record_step(
+                account, old, rules.arm(day, self._router, conditional, wall_time)
+            )
+        self.progress.keep(account, old, conditional, move.seat)
         return True
 
-    def _take(self, account: int, old: HeldOrder, step: rules.Step) -> bool:
-        """False if it has to wait."""
-        held, fires = step
+    def _record_step(self, account: int, old: HeldOrder, step: rules.Step) -> bool:
+        """Records a conditional order's change, and fires it if due. False if it has to wait."""
+        conditional, fires = step
         if last := mass_cancel.ended(self._flow.state.day, account, old):
-            held, fires = last, False
+            conditional, fires = last, False
         if fires:
-            change = rules.fire(self._flow.state.day, self._router, account, held, self._now)
+            change = rules.fire(self._flow.state.day, self._router, account, conditional, self._now)
             if change is None:
                 return False
-        elif held == old:
+        elif conditional == old:
             return True
         else:
-            quiet = held.state == old.state and held.protection == old.protection
-            change = HeldChanged(account=account, held=held, quiet=quiet)
+            quiet = conditional.state == old.state and conditional.protection == old.protection
+            change = HeldChanged(account=account, held=conditional, quiet=quiet)
         self._flow.record(Record(held_changed=change))
         return True
 
-    def _mark_ticks(self) -> None:
+    def _record_ticks_watched(self) -> None:
         state = self._flow.state
         for seat, heard in self._ticks_of.items():
-            is_due = heard.marked_at is None or self._now - heard.marked_at >= _MARK_EVERY
-            is_news = heard.number > state.seats[seat].last_tick and not heard.ticks
-            if is_due and is_news and state.day.conditional.by_id and self._router.is_open(seat):
-                heard.marked_at = self._now
+            is_due = (
+                heard.recorded_at is None or self._now - heard.recorded_at >= _RECORD_WATCHED_EVERY
+            )
+            is_new = heard.number > state.seats[seat].last_tick and not heard.ticks
+            if is_due and is_new and state.day.conditional.by_id and self._router.is_open(seat):
+                heard.recorded_at = self._now
                 number = min(self._unfinished(seat), default=heard.number + 1) - 1
                 number = max(number, heard.number - MAX_TICKS_REPLAYED)
                 if number > state.seats[seat].last_tick:
@@ -380,7 +397,9 @@ class Watcher:
     def _unfinished(self, seat: str) -> Iterator[int]:
         """The numbers of ticks whose effects are not all in the flow yet."""
         yield from self.progress.unrecorded(seat)
-        for queue in (queue for its in self._queues.values() for queue in its.values()):
+        for queue in (
+            queue for by_exchange in self._queues.values() for queue in by_exchange.values()
+        ):
             moves = [queue.move] if queue.woken and queue.move else []
             moves += islice((move for move in queue.moves if move.seat == seat), 1)
             yield from (move.tick.number for move in moves if move.seat == seat)

@@ -1,1 +1,1 @@
-"""The money rules, written once for ydServer and ydapi. Integers only. Internal."""
+"""The accounts' books and money rules, shared by ydServer and ydapi. Integers only. Internal."""

@@ -28,22 +28,28 @@ class AdminRequests:
         self, flow: Flow, routing: Routing, progress: Progress, roster: Roster, secrets: Secrets
     ) -> None:
         self._flow = flow
-        self._venues = routing
+        self._routing = routing
         self._progress = progress
         self._roster = roster
         self._secrets = secrets
         self._replies: deque[tuple[int, CommandReply]] = deque()
-        """Each waits for the commit of that sequence number. The guard bounds their number."""
+        """The replies to ydctl, each with the record that must commit first.
+
+        The guard bounds their number.
+        """
         self._to_hash: deque[tuple[Callable[[], bool], Callable[[], None]]] = deque()
         self._is_hashing = False
 
     def take_replies(self) -> list[CommandReply]:
+        """Removes and returns the replies whose records have committed."""
         replies = []
         while self._replies and self._flow.is_committed(self._replies[0][0]):
             replies.append(self._replies.popleft()[1])
         return replies
 
     def administer(self, command: Command) -> None:
+        """Takes a request from ydctl."""
+
         def reply(answer: Answer | None) -> None:
             if answer is None:
                 refusal = "this is not a primary that can commit"
@@ -67,11 +73,14 @@ class AdminRequests:
         is_wanted: Callable[[], bool],
         then: Callable[[Answer | None], None],
     ) -> None:
-        """`then` is called at once, or after a password is hashed. It gets None if this server
-        can no longer commit; and None, or no call, once `is_wanted` says no."""
+        """Decides a request and calls `then`, at once or after a password is hashed.
+
+        `then` gets None if this server can no longer commit. Once `is_wanted` returns False, it
+        gets None or is not called.
+        """
         flow, wall_time = self._flow, self._flow.wall_time()
         decision = Decision(
-            flow.state, self._venues, request, key, by, wall_time, self._roster.logins
+            flow.state, self._routing, request, key, by, wall_time, self._roster.logins
         )
 
         def decide(new_hash: str = "") -> None:
@@ -94,7 +103,7 @@ class AdminRequests:
             decide(new_hash)
             self._hash_next()
 
-        def hash_if(is_allowed: bool) -> None:
+        def hash_if_allowed(is_allowed: bool) -> None:
             assert password is not None
             self._secrets.hash_password(password, finish) if is_allowed else finish()
 
@@ -104,9 +113,9 @@ class AdminRequests:
                     decision.trader.ledger.account.password_hash,
                     request.change_password.old,
                 )
-                self._secrets.check_password(hashed, old, hash_if)
+                self._secrets.check_password(hashed, old, hash_if_allowed)
             else:
-                hash_if(decision.is_admin)
+                hash_if_allowed(decision.is_admin)
 
         password = new_password(request)
         if not (self._roster.is_open and password and len(password) <= MAX_PASSWORD):
@@ -117,7 +126,10 @@ class AdminRequests:
         self._hash_next()
 
     def _hash_next(self) -> None:
-        """One at a time, so that logins have their turn, and a client that leaves costs nothing."""
+        """Starts the next hash if none is running.
+
+        With one at a time, logins have their turn, and a client that leaves costs nothing.
+        """
         while self._to_hash and not self._is_hashing:
             is_wanted, begin = self._to_hash.popleft()
             if is_wanted():

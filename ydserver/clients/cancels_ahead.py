@@ -19,15 +19,17 @@ from ydserver.clients.frames import RawBody, header_of, raw_body, unwrap_resend
 from ydserver.seats.session import SENT_TOGETHER
 
 MAX_CANCELS = 4096
-"""How many cancels are remembered for one connection. The oldest gives way."""
+"""How many cancels are remembered for one connection. Beyond it, the oldest is forgotten."""
 
 _CANCELS = frozenset({Up.CANCEL, Up.CANCEL_NORMAL_ORDER, Up.CANCEL_SPECIAL_ORDER, Up.CANCEL_QUOTE})
 
-_Name = tuple[int, bool, int, int]
-"""The session's key, whether it is a quote, its group and its OrderRef."""
+_OrderKey = tuple[int, bool, int, int]
+"""An order or quote: its session key, whether it is a quote, its group and its OrderRef."""
 
 
 class CancelsAhead:
+    """Searches one connection's backlog for cancels, and remembers what they name."""
+
     def __init__(
         self, backlog: Iterable[tuple[bytes, Millis]], is_mass_cancel: Callable[[Request], bool]
     ) -> None:
@@ -38,11 +40,11 @@ class CancelsAhead:
         self._inbox = bytearray()
         self._arrived_at: Millis = 0
         self._cancel_all = 0
-        """The request number of the latest."""
-        self._cancels: dict[_Name, Millis] = {}
+        """The request number of the latest cancel_all."""
+        self._cancels: dict[_OrderKey, Millis] = {}
 
     def search(self, most: int) -> int:
-        """Look at up to `most` further frames. Returns how many there were."""
+        """Looks at up to `most` further frames. Returns how many there were."""
         seen = 0
         with suppress(ProtocolError):  # whatever is malformed is refused in its turn
             while seen < most:
@@ -59,11 +61,11 @@ class CancelsAhead:
         return seen
 
     def calls_off(self, key: int, last_request: int, body: RawBody, made_at: Millis) -> bool:
-        """For each request as its turn comes: True if it is an order or quote not to be placed."""
+        """True if a later cancel covers this order or quote. Call it for each request in turn."""
         if isinstance(body, CancelBody | CancelQuoteBody):
-            self._cancels.pop(_name(key, body), None)
+            self._cancels.pop(_order_key(key, body), None)
             return False
-        cancelled_at = self._cancels.get(_name(key, body), made_at)
+        cancelled_at = self._cancels.get(_order_key(key, body), made_at)
         return last_request < self._cancel_all or cancelled_at - made_at > SENT_TOGETHER
 
     def _note(self, frame: bytes, made_at: Millis) -> None:
@@ -75,11 +77,11 @@ class CancelsAhead:
             self._cancel_all = max(self._cancel_all, request)
         elif kind in _CANCELS and len(frame) in SIZES[kind]:
             if (cancel := raw_body(kind, frame)).group:
-                self._cancels[_name(key, cancel)] = made_at
+                self._cancels[_order_key(key, cancel)] = made_at
             if len(self._cancels) > MAX_CANCELS:
                 del self._cancels[next(iter(self._cancels))]
 
 
-def _name(key: int, body: RawBody) -> _Name:
+def _order_key(key: int, body: RawBody) -> _OrderKey:
     order_ref = body.order_ref if isinstance(body, OrderBody | QuoteBody) else body.short_sys_id
     return key, isinstance(body, QuoteBody | CancelQuoteBody), body.group, order_ref

@@ -29,18 +29,26 @@ from ydserver.trading.state import Day
 
 logger = logging.getLogger(__name__)
 
-_TURN_AWAY_EVERY: Millis = 1000
+_REFUSE_LOST_EVERY: Millis = 1000
 _REVIEW_EVERY: Millis = 20
 
-
 MAX_CLIENTS_A_DAY = 65_535
-"""For each account: a client's number has 16 bits in a notification."""
+"""The most logins of one account in a day: a client's number has 16 bits in a notification."""
 
 _MAX_APP_ID = 64
 
+Source = tuple[str, int | None]
+"""Where a login comes from: an address, and the account that it tries, or None if unknown."""
+
+MAX_REMEMBERED = 10_000
+"""How many sources of failed logins are remembered."""
+
+_FIRST_WAIT: Millis = 250
+_FORGOTTEN_AFTER: Millis = 600_000
+
 
 def refusal(day: Day, account: int | None, login: Login, host: str) -> int:
-    """What can be told without the password."""
+    """The error number for a login that fails whatever its password, or 0."""
     auth_code_hash = hashlib.sha256(login.auth_code.encode()).digest()
     if day.apps and not hmac.compare_digest(day.apps.get(login.app_id, b""), auth_code_hash):
         return ErrorNo.INVALID_CLIENT_APP
@@ -52,6 +60,11 @@ def refusal(day: Day, account: int | None, login: Login, host: str) -> int:
 
 
 def may_come_from(account: Account, host: str) -> bool:
+    """True if the account may log in from this address.
+
+    Without a list of addresses, a trader may come from anywhere, and an administrator only from
+    loopback.
+    """
     if not (account.addresses or account.is_admin):
         return True
     try:
@@ -63,7 +76,8 @@ def may_come_from(account: Account, host: str) -> bool:
     return any(address in network for network in networks) if networks else address.is_loopback
 
 
-def joined(day: Day, account: int, token: bytes, login: Login, host: str) -> Record:
+def join_record(day: Day, account: int, token: bytes, login: Login, host: str) -> Record:
+    """The record of a new client's login."""
     record = ClientJoined(
         account=account,
         client=len(day.traders[account].clients) + 1,
@@ -77,7 +91,7 @@ def joined(day: Day, account: int, token: bytes, login: Login, host: str) -> Rec
 
 
 def history_lost(day: Day, history: History, account: int | None, resume: Resume) -> str | None:
-    """Why this flow does not continue what the client has been told."""
+    """Why a client cannot resume, if this flow does not continue what it was sent."""
     if resume.fingerprint != day.fingerprint:
         return "the server has another trading day, or other start-of-day data"
     client = None if account is None else day.traders[account].clients.get(resume.client)
@@ -93,45 +107,42 @@ def history_lost(day: Day, history: History, account: int | None, resume: Resume
     return None
 
 
-Guesser = tuple[str, int | None]
-"""An address, and the account that it tries; None for any that does not exist."""
+class LoginDelays:
+    """The waits after failed logins, which slow the guessing of passwords."""
 
-MAX_REMEMBERED = 10_000
-
-_FIRST_WAIT: Millis = 250
-_FORGIVEN_AFTER: Millis = 600_000
-
-
-class Penalties:
     def __init__(self, longest: Millis) -> None:
         self._longest = longest
-        self._waits: dict[Guesser, tuple[Millis, Millis]] = {}
-        """The latest wait and its end, oldest first."""
+        self._waits: dict[Source, tuple[Millis, Millis]] = {}
+        """Each source's latest wait and its end, oldest first."""
 
-    def must_wait(self, guesser: Guesser, now: Millis) -> bool:
-        return guesser in self._waits and now < self._waits[guesser][1]
+    def must_wait(self, source: Source, now: Millis) -> bool:
+        return source in self._waits and now < self._waits[source][1]
 
-    def fail(self, guesser: Guesser, now: Millis) -> Millis:
-        """Returns when the wait ends. Each is twice the last."""
-        wait, end = self._waits.pop(guesser, (0, now))
-        wait = min(2 * wait if wait and now - end < _FORGIVEN_AFTER else _FIRST_WAIT, self._longest)
-        self._waits[guesser] = wait, now + wait
+    def fail(self, source: Source, now: Millis) -> Millis:
+        """Starts a wait, twice as long as the last one, and returns when it ends."""
+        wait, end = self._waits.pop(source, (0, now))
+        wait = min(
+            2 * wait if wait and now - end < _FORGOTTEN_AFTER else _FIRST_WAIT, self._longest
+        )
+        self._waits[source] = wait, now + wait
         if len(self._waits) > MAX_REMEMBERED:
             del self._waits[next(iter(self._waits))]
         return now + wait
 
-    def forgive(self, guesser: Guesser) -> None:
-        self._waits.pop(guesser, None)
+    def clear(self, source: Source) -> None:
+        self._waits.pop(source, None)
 
 
 class Ports(NamedTuple):
+    """The ports for orders by UDP and XTCP; 0 if there is none."""
+
     udp: int = 0
     xtcp: int = 0
 
 
 class _Attempt(NamedTuple):
     session: Session
-    guesser: Guesser
+    source: Source
     login: Login
 
 
@@ -154,7 +165,7 @@ class Logins:
         self._secrets = secrets
         self._market_data = market_data
         self._deadline = round(settings.login_deadline * 1000)
-        self._penalties = Penalties(round(settings.failed_login_delay * 1000))
+        self._delays = LoginDelays(round(settings.failed_login_delay * 1000))
         self._common = LoginReply(
             timeout_ms=timing.timeout,
             udp_port=ports.udp,
@@ -168,39 +179,40 @@ class Logins:
         self._attempts: deque[_Attempt] = deque()
         self._is_checking = False
         self._refusals: dict[Session, tuple[Millis, int]] = {}
-        """Each is told at that time, so that a guesser learns nothing sooner."""
+        """Failed logins: when to answer each, so a guesser learns nothing sooner, and how."""
         self._is_in_doubt = False
-        self._doubtful: dict[Session, tuple[int, Resume]] = {}
-        """Clients whose last requests may be at a seat that has not been read yet."""
+        self._in_doubt_resumes: dict[Session, tuple[int, Resume]] = {}
+        """Resuming clients whose last requests may be at a seat that is not read yet."""
         self._lost_histories: dict[Session, str] = {}
-        self._turned_away_at = -_TURN_AWAY_EVERY
+        self._refused_lost_at = -_REFUSE_LOST_EVERY
         self._replies: deque[tuple[int, Session, LoginReply, bytes]] = deque()
-        """Each waits for the commit of that sequence number, and those frames follow it."""
+        """Login replies, each with the record that must commit first and the frames to follow."""
         self._snapshots: dict[Session, tuple[SnapshotWriter, int, LoginReply, bytes]] = {}
-        """Quick logins that take turns until theirs is whole."""
+        """The quick logins whose snapshots are being written, in turns."""
 
     @property
     def has_work(self) -> bool:
         return bool(self._snapshots)
 
     def step(self, awake: Millis, is_in_doubt: bool) -> None:
+        """Moves the logins on, and answers those whose records have committed."""
         self._awake, self._is_in_doubt = awake, is_in_doubt
         if self._day is not self._flow.state.day:
             self._day, self._shared_frames, self._keys = self._flow.state.day, b"", {}
-        while self._doubtful and not is_in_doubt:
-            session, (account, resume) = self._doubtful.popitem()
+        while self._in_doubt_resumes and not is_in_doubt:
+            session, (account, resume) = self._in_doubt_resumes.popitem()
             if session.stage != CLOSED:
                 self._resume(session, account, resume)
         if self._snapshots:
             self._write_snapshot(next(iter(self._snapshots)))
         while self._replies and self._flow.is_committed(self._replies[0][0]):
             self._answer_login(*self._replies.popleft()[1:])
-        if self._lost_histories and awake - self._turned_away_at >= _TURN_AWAY_EVERY:
-            self._turned_away_at = awake
+        if self._lost_histories and awake - self._refused_lost_at >= _REFUSE_LOST_EVERY:
+            self._refused_lost_at = awake
             self._refuse_lost_histories()
         if awake - self._reviewed_at >= _REVIEW_EVERY:
             self._reviewed_at = awake
-            self._review_penalties()
+            self._review_delays()
 
     def start_login(self, session: Session, message: Login, awake: Millis) -> None:
         session.stage, session.level, self._awake = LOGGING_IN, message.level, awake
@@ -211,7 +223,7 @@ class Logins:
             self._attempts.append(_Attempt(session, (session.host, account), message))
             self._check_next_password()
 
-    def _review_penalties(self) -> None:
+    def _review_delays(self) -> None:
         for session, (due, error_no) in list(self._refusals.items()):
             if due <= self._awake or session.stage == CLOSED:
                 del self._refusals[session]
@@ -220,21 +232,21 @@ class Logins:
         self._check_next_password()
 
     def _check_next_password(self) -> None:
-        """One at a time, so that a connection that closes takes its turn with it."""
+        """Starts the next check. With one at a time, a connection that closes costs nothing."""
         for _ in range(len(self._attempts)):
             if self._is_checking or not self._attempts:
                 return
-            attempt = session, guesser, message = self._attempts.popleft()
+            attempt = session, source, message = self._attempts.popleft()
             if session.stage == CLOSED:
                 continue
             # One at a time for each account, since a large one takes much memory.
-            is_writing = message.quick and any(it.account == guesser[1] for it in self._snapshots)
-            if not (is_writing or self._penalties.must_wait(guesser, self._awake)):
-                if error_no := refusal(self._day, guesser[1], message, session.host):
+            is_writing = message.quick and any(it.account == source[1] for it in self._snapshots)
+            if not (is_writing or self._delays.must_wait(source, self._awake)):
+                if error_no := refusal(self._day, source[1], message, session.host):
                     self._fail(attempt, error_no)
                     continue
-                assert guesser[1] is not None
-                hashed = self._day.traders[guesser[1]].ledger.account.password_hash
+                assert source[1] is not None
+                hashed = self._day.traders[source[1]].ledger.account.password_hash
                 self._is_checking, then = True, partial(self._join, attempt, hashed)
                 self._secrets.check_password(hashed, message.password, then)
             elif self._awake - session.opened_at > self._deadline:
@@ -243,13 +255,13 @@ class Logins:
                 self._attempts.append(attempt)
 
     def _join(self, attempt: _Attempt, hashed: str, password_is_right: bool) -> None:
-        session, guesser, message = attempt
-        self._is_checking, account = False, guesser[1]
+        session, source, message = attempt
+        self._is_checking, account = False, source[1]
         assert account is not None
         if not password_is_right:
             self._fail(attempt, ErrorNo.PASSWORD_ERROR)
         elif session.stage == CLOSED or self._day is not self._flow.state.day:
-            pass  # the next step lets go of all who came on the day before
+            pass  # the next step drops every connection from the day before
         elif hashed != (trader := self._day.traders[account]).ledger.account.password_hash:
             self._attempts.append(attempt)  # it changed meanwhile
         elif len(trader.clients) >= MAX_CLIENTS_A_DAY:
@@ -258,9 +270,9 @@ class Logins:
         elif why := self._why_full(account):
             self._refuse(session, message.account, ErrorNo.TOO_MANY_REQUESTS, why)
         else:
-            self._penalties.forgive(guesser)
+            self._delays.clear(source)
             token = self._secrets.random_bytes(32)
-            seq = self._flow.record(joined(self._day, account, token, message, session.host))
+            seq = self._flow.record(join_record(self._day, account, token, message, session.host))
             self._shared_frames = self._shared_frames or snapshot.shared_frames(self._day)
             frames = self._shared_frames + snapshot.own_frames(self._day, account)
             session.told = trader.notifications if message.quick else 0
@@ -286,8 +298,10 @@ class Logins:
             return
         decided = trader.clients[resume.client].last_request
         if self._is_in_doubt and not (resume.HasField("last_sent") and resume.last_sent <= decided):
-            self._doubtful = {s: it for s, it in self._doubtful.items() if s.stage != CLOSED}
-            self._doubtful[session] = account, resume
+            self._in_doubt_resumes = {
+                s: it for s, it in self._in_doubt_resumes.items() if s.stage != CLOSED
+            }
+            self._in_doubt_resumes[session] = account, resume
             return
         if older := self._roster.by_client.get((account, resume.client)):
             self._roster.drop(older, None)
@@ -307,9 +321,10 @@ class Logins:
         return ""
 
     def _refuse_lost_histories(self) -> None:
-        """After a commit, or a deposed primary might take a newer story for a false one.
+        """Refuses the clients that cannot resume, once a new record has committed.
 
-        They share one record, because anybody at all can ask to resume.
+        Without the commit, a deposed primary might refuse a client that knows a newer flow. They
+        share one record, because anybody at all can ask to resume.
         """
         seq = self._flow.record(Record(client_returned=ClientReturned()))
         for session, lost in self._lost_histories.items():
@@ -341,9 +356,9 @@ class Logins:
         writer, seq, reply, frames = self._snapshots.pop(session)
         if session.stage == CLOSED:
             pass
-        elif whole := writer.step():
+        elif snapshot_frames := writer.step():
             self._replies.append(
-                (seq, session, reply, b"".join((frames, whole, snapshot.COMPLETE)))
+                (seq, session, reply, b"".join((frames, snapshot_frames, snapshot.COMPLETE)))
             )
         elif self._day.is_ending and self._day.mass_cancels:
             self._roster.drop(session, "its orders are expiring")
@@ -358,14 +373,14 @@ class Logins:
             writer.before_apply(record)
 
     def _fail(self, attempt: _Attempt, error_no: int) -> None:
-        session, guesser, message = attempt
+        session, source, message = attempt
         self._log_refusal(session, message.account, error_no)
-        self._refusals[session] = self._penalties.fail(guesser, self._awake), error_no
+        self._refusals[session] = self._delays.fail(source, self._awake), error_no
 
     def _refuse(self, session: Session, account: str, error_no: int, reason: str = "") -> None:
         self._log_refusal(session, account, error_no, reason)
-        told = reason if session.level >= releases.LOGIN_REASONS else ""
-        self._answer_login(session, LoginReply(error_no=error_no, reason=told))
+        shown = reason if session.level >= releases.LOGIN_REASONS else ""
+        self._answer_login(session, LoginReply(error_no=error_no, reason=shown))
 
     def _log_refusal(self, session: Session, account: str, error_no: int, why: str = "") -> None:
         self._flow.meters.failed_logins += 1

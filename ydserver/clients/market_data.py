@@ -20,90 +20,100 @@ from ydserver.seats.router import SeatRouter
 from ydserver.trading.records import tick_of
 
 _MAX_QUEUED = 256
-"""Messages for one client between two steps."""
+"""The most messages queued for one client between two steps."""
 
 
 @dataclass
-class _Reader:
+class _Subscriber:
+    """One client's subscriptions, and what it has yet to be sent."""
+
     subscribed: set[int] = field(default_factory=set)
     subscribes: int = 0
     queued: list[bytes] = field(default_factory=list)
-    """Serialised MarketData. Two of them, joined, are one."""
+    """Serialised MarketData messages. Joined together, they parse as one."""
     stale: dict[int, None] = field(default_factory=dict)
-    """Instruments whose latest tick it is owed."""
+    """The instruments whose latest tick the client has yet to be sent."""
     owed_status: bool = False
     owed_count: bool = False
 
 
 class MarketDataSender:
-    """Each client's subscriptions, and what it is owed."""
+    """Sends market data to the clients that have logged in."""
 
     def __init__(self, flow: Flow, router: SeatRouter, roster: Roster) -> None:
         self._flow = flow
         self._router = router
         self._roster = roster
-        self._readers: dict[Session, _Reader] = {}
-        self._watching: defaultdict[int, dict[Session, _Reader]] = defaultdict(dict)
-        self._owed: dict[Session, _Reader] = {}
+        self._subscribers: dict[Session, _Subscriber] = {}
+        self._watching: defaultdict[int, dict[Session, _Subscriber]] = defaultdict(dict)
+        self._owed: dict[Session, _Subscriber] = {}
         self._to_recount: set[int] = set()
-        """Accounts whose logins have changed. When thousands go at once, each is told once."""
+        """Accounts whose login count has changed. If thousands leave, each is told once."""
 
     def hear(self, news: MarketNews) -> None:
         """Queue what a seat has brought for the clients that want it."""
-        self._forget_those_who_left()
+        self._forget_closed_sessions()
         for instrument, tick in news.new_ticks:
             self._tick(instrument, tick, news.is_live)
         for segment in news.segments:
-            self._queue_status(self._readers, MarketData(segments=[segment]))
+            self._queue_status(self._subscribers, MarketData(segments=[segment]))
         for instrument, request in news.quote_requests:
             self._quote_request(instrument, request)
 
     def welcome(self, session: Session) -> None:
-        reader = self._readers[session] = _Reader(owed_status=True)
-        self._write(session, reader)
+        """Sends a client that has just logged in the trading status and the seats."""
+        subscriber = self._subscribers[session] = _Subscriber(owed_status=True)
+        self._write(session, subscriber)
         self._to_recount.add(session.account)
 
     def subscribe(self, session: Session, message: Subscribe) -> None:
-        reader, known = self._readers[session], len(self._flow.state.day.catalog.instruments)
-        for instrument in reader.subscribed.intersection(message.remove):
-            reader.subscribed.remove(instrument)
-            reader.stale.pop(instrument, None)
+        subscriber, known = (
+            self._subscribers[session],
+            len(self._flow.state.day.catalog.instruments),
+        )
+        for instrument in subscriber.subscribed.intersection(message.remove):
+            subscriber.subscribed.remove(instrument)
+            subscriber.stale.pop(instrument, None)
             del self._watching[instrument][session]
         for instrument in message.add:
             if 0 <= instrument < known:
-                reader.subscribed.add(instrument)
-                reader.stale[instrument] = None
-                self._watching[instrument][session] = reader
-        reader.subscribes += 1
-        reader.owed_count = True
-        self._owed[session] = reader
+                subscriber.subscribed.add(instrument)
+                subscriber.stale[instrument] = None
+                self._watching[instrument][session] = subscriber
+        subscriber.subscribes += 1
+        subscriber.owed_count = True
+        self._owed[session] = subscriber
         self.flush()
 
     def seats_changed(self) -> None:
-        for reader in self._readers.values():
-            reader.owed_status = True
-        self._owed.update(self._readers)
+        for subscriber in self._subscribers.values():
+            subscriber.owed_status = True
+        self._owed.update(self._subscribers)
 
     def flush(self) -> None:
         """Write to each client what it is owed."""
-        self._forget_those_who_left()
+        self._forget_closed_sessions()
         while self._to_recount:
             self._count_logins(self._to_recount.pop())
-        for session, reader in list(self._owed.items()):
+        for session, subscriber in list(self._owed.items()):
             # Its notifications share the connection, and are not to wait behind old prices.
             if not session.transport.get_write_buffer_size():
                 del self._owed[session]
-                self._write(session, reader)
+                self._write(session, subscriber)
 
     def _tick(self, instrument: int, tick: Tick, is_live: bool) -> None:
-        if readers := self._watching.get(instrument):
+        if subscribers := self._watching.get(instrument):
             data = MarketData(ticks=[tick]).SerializeToString()
-            for reader in readers.values():
-                if is_live and len(reader.queued) < _MAX_QUEUED and instrument not in reader.stale:
-                    reader.queued.append(data)
+            for subscriber in subscribers.values():
+                if (
+                    is_live
+                    and len(subscriber.queued) < _MAX_QUEUED
+                    and instrument not in subscriber.stale
+                ):
+                    subscriber.queued.append(data)
                 else:
-                    reader.stale[instrument] = None
-            self._owed.update(readers)
+                    subscriber.stale[instrument] = None
+            self._owed.update(subscribers)
 
     def _count_logins(self, account: int) -> None:
         logins = MarketData(logins=self._roster.logins(account))
@@ -112,48 +122,53 @@ class MarketDataSender:
     def _queue_status(self, sessions: Iterable[Session], message: MarketData) -> None:
         data = message.SerializeToString()
         for session in sessions:
-            reader = self._owed[session] = self._readers[session]
-            if len(reader.queued) < _MAX_QUEUED:
-                reader.queued.append(data)
+            subscriber = self._owed[session] = self._subscribers[session]
+            if len(subscriber.queued) < _MAX_QUEUED:
+                subscriber.queued.append(data)
             else:
-                reader.owed_status = True
+                subscriber.owed_status = True
 
     def _quote_request(self, instrument: int, request: QuoteRequest) -> None:
         if self._flow.state.day.catalog.parameter("MarketMaker", "System") != "yes":
             return
         fields = instrument, request.time // 1000, wire.short_id(request.id), request.id
         body = layouts.QUOTE_REQUEST_NOTICE.pack(*fields)
-        for session in self._readers:
+        for session in self._subscribers:
             if not session.is_blocked:
                 session.write(wire.down_raw(Down.QUOTE_REQUEST, body, session.account))
 
-    def _forget_those_who_left(self) -> None:
+    def _forget_closed_sessions(self) -> None:
         while self._roster.left:
             session = self._roster.left.pop()
             self._owed.pop(session, None)
-            if reader := self._readers.pop(session, None):
-                for instrument in reader.subscribed:
+            if subscriber := self._subscribers.pop(session, None):
+                for instrument in subscriber.subscribed:
                     del self._watching[instrument][session]
                 self._to_recount.add(session.account)
 
-    def _write(self, session: Session, reader: _Reader) -> None:
-        day, parts = self._flow.state.day, reader.queued
-        ticks = (day.catalog.ticks.get(instrument) for instrument in reader.stale)
+    def _write(self, session: Session, subscriber: _Subscriber) -> None:
+        day, parts = self._flow.state.day, subscriber.queued
+        ticks = (day.catalog.ticks.get(instrument) for instrument in subscriber.stale)
         parts += (
             MarketData(ticks=[tick]).SerializeToString() for tick in ticks if tick is not None
         )
         if session.level >= releases.MARKS:
-            for ref in reader.stale:
+            for ref in subscriber.stale:
                 if ref in day.marks and ref not in day.catalog.ticks:
                     mark = tick_of(day.marks[ref], day.catalog.instruments[ref].id)
                     parts.append(MarketData(marks=[mark]).SerializeToString())
-        if reader.owed_status:
+        if subscriber.owed_status:
             segments = self._router.market.segments.values()
             parts += (MarketData(segments=[each]).SerializeToString() for each in segments)
             seats = self._router.seat_infos(day.traders[session.account].name)
             logins = self._roster.logins(session.account)
             parts.append(MarketData(seats=seats, logins=logins).SerializeToString())
-        if reader.owed_count:
-            parts.append(MarketData(subscribed=reader.subscribes).SerializeToString())
+        if subscriber.owed_count:
+            parts.append(MarketData(subscribed=subscriber.subscribes).SerializeToString())
         session.write(wire.down_in_parts(Down.MARKET_DATA, parts))
-        reader.queued, reader.stale, reader.owed_status, reader.owed_count = [], {}, False, False
+        subscriber.queued, subscriber.stale, subscriber.owed_status, subscriber.owed_count = (
+            [],
+            {},
+            False,
+            False,
+        )

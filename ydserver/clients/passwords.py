@@ -1,4 +1,4 @@
-"""Argon2id, at OWASP's recommended minimum cost: about 20 ms and 19 MiB for each check."""
+"""Password hashes: Argon2id at OWASP's recommended minimum cost, about 20 ms and 19 MiB each."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -9,7 +9,7 @@ _HASHER = argon2.PasswordHasher(time_cost=2, memory_cost=19 * 1024, parallelism=
 
 
 class Secrets(Protocol):
-    """What is slow on purpose, or random, and so is not for the rules to do. `then` comes later."""
+    """The slow or random work that the core leaves to its driver. `then` is called later."""
 
     def check_password(self, hashed: str, password: str, then: Callable[[bool], None]) -> None: ...
     def hash_password(self, password: str, then: Callable[[str], None]) -> None: ...

@@ -1,4 +1,4 @@
-"""Who is connected, and who is owed attention."""
+"""The clients' connections: the lists that they are looked up in, and the order of their turns."""
 
 import logging
 from collections import Counter, OrderedDict, defaultdict
@@ -9,20 +9,20 @@ logger = logging.getLogger(__name__)
 
 MAX_CONNECTIONS = 4000
 SPARE_XTCP = 64
-"""XTCP connections of one account, beyond one for each of its logins."""
+"""How many XTCP connections an account may have beyond one for each of its logins."""
 
 
 class Turns:
-    """Whose turn it is: each account's, and within it each connection's.
+    """A round-robin queue of connections: by account, and then within the account.
 
-    So an account gets no more by opening more connections.
+    So an account gets no more turns by opening more connections.
     """
 
     def __init__(self) -> None:
         self._accounts: OrderedDict[int, dict[Session, None]] = OrderedDict()
         self._resting: dict[int, dict[Session, None]] = {}
         self._listed_under: dict[Session, int] = {}
-        """A connection's account changes when it logs in."""
+        """The account that each connection is queued under. Its own changes when it logs in."""
 
     def __bool__(self) -> bool:
         return bool(self._accounts)
@@ -49,11 +49,11 @@ class Turns:
         return session
 
     def rest(self, account: int) -> None:
-        """It has no turn until `wake`."""
+        """Gives the account no turn until `wake`."""
         self._resting.setdefault(account, self._accounts.pop(account, {}))
 
     def wake(self) -> None:
-        self._accounts.update({account: its for account, its in self._resting.items() if its})
+        self._accounts.update({account: own for account, own in self._resting.items() if own})
         self._resting.clear()
 
 
@@ -66,18 +66,18 @@ class Roster:
         # Dictionaries serve as sets that keep their order.
         self.sessions: dict[Session, None] = {}
         self.strangers: dict[Session, None] = {}
-        """They have not shown who they are."""
+        """The connections that have not logged in, or shown a session key."""
         self.backlogs = Backlogs()
         self.with_input = Turns()
         self.with_news: dict[Session, None] = {}
         self.trading: defaultdict[int, dict[Session, None]] = defaultdict(dict)
-        """By account."""
+        """The connections that have logged in, by account."""
         self.by_client: dict[tuple[int, int], Session] = {}
         self.by_key: dict[int, Session] = {}
         self.departed: set[tuple[int, int]] = set()
         """Accounts and clients that have logged out, until cancel-on-disconnect has seen them."""
         self.left: list[Session] = []
-        """Their sessions, until market data has let go of them."""
+        """The sessions that have logged out, until market data has forgotten them."""
         self._logins: Counter[int] = Counter()
         self._xtcp: defaultdict[int, dict[Session, None]] = defaultdict(dict)
 
@@ -85,18 +85,22 @@ class Roster:
         return self._logins[account]
 
     def has_its_share(self, account: int, is_returning: bool = False) -> bool:
-        """An account may have as many connections as it leaves free, so others find room.
+        """True if the account may open no more connections.
 
-        Clients return from a failover in any order, so they need only leave a sixteenth free.
+        It may have as many as it leaves free, so that others find room. Clients return from a
+        failover in any order, so they need only leave a sixteenth free.
         """
-        its = self._logins[account] + len(self._xtcp[account])
+        own = self._logins[account] + len(self._xtcp[account])
         free = MAX_CONNECTIONS - (len(self.sessions) - len(self.strangers))
-        if is_returning and its < MAX_CONNECTIONS // 2 and free > MAX_CONNECTIONS // 16:
+        if is_returning and own < MAX_CONNECTIONS // 2 and free > MAX_CONNECTIONS // 16:
             return False
-        return its >= free
+        return own >= free
 
     def oldest_stranger(self) -> Session:
-        """Of the address that has the most, so that one address cannot push out another's login."""
+        """The oldest connection without a login, from the address that has the most of them.
+
+        So one address cannot push out another's login.
+        """
         host = Counter(session.host for session in self.strangers).most_common(1)[0][0]
         return next(session for session in self.strangers if session.host == host)
 
@@ -106,7 +110,7 @@ class Roster:
         self._logins[session.account] += 1
 
     def admit_xtcp(self, xtcp: Session, account: int) -> None:
-        """An XTCP connection counts for the account whose key it first shows."""
+        """Counts an XTCP connection for the account whose key it first shows."""
         has_its_share = self.has_its_share(account)
         self.strangers.pop(xtcp, None)
         xtcp.account, others = account, self._xtcp[account]
@@ -128,11 +132,13 @@ class Roster:
             self.left.append(session)
 
     def drop(self, session: Session, reason: str | None) -> None:
+        """Aborts a connection, and logs the reason if there is one."""
         if reason:
             logger.info("dropping the client at %s: %s", session.peer, reason)
         self.forget(session)
         session.transport.abort()
 
     def close_gently(self, session: Session) -> None:
+        """Closes a connection once what was written to it has left."""
         self.forget(session)
         session.transport.close()

@@ -19,17 +19,20 @@ from ydserver.trading.notices import order_body, quote_body
 from ydserver.trading.state import Day
 
 AT_ONCE = 512
+"""How many orders, and how many conditional orders, one step writes."""
 
-_FRAME = 16 * 1024
+_FRAME_BYTES = 16 * 1024
 _CHANGE_AN_ORDER = frozenset(
     {"order_updated", "order_missing", "traded", "quote_answered", "report_skipped"}
 )
 
+COMPLETE = wire.down(Down.STATIC_DATA, StaticData(complete=True))
+
 
 class SnapshotWriter:
-    """An account as it stood at a quick login, written a little at a time while it trades on.
+    """Writes an account as it stood at a quick login, a little at a time while it trades on.
 
-    Two serialised messages, joined, are one. So each order is a piece of its own.
+    Serialised messages that are joined parse as one, so each order is serialised by itself.
     """
 
     def __init__(self, day: Day, account: int) -> None:
@@ -37,13 +40,13 @@ class SnapshotWriter:
         self._day = day
         self._account = account
         self._orders = deque(trader.live.values())
-        # A held order that changes is replaced, so these stay as they are.
+        # A conditional order that changes is replaced, so these stay as they are.
         self._conditional = deque(
             map(index.by_id.__getitem__, sorted(index.of_account.get(account, ())))
         )
         self._books = bytearray(trader.ledger.snapshot([]))
         self._frames = bytearray()
-        self._before_a_change: dict[int, tuple[bytes, bytes]] = {}
+        self._saved_pieces: dict[int, tuple[bytes, bytes]] = {}
 
     def before_apply(self, record: Record) -> None:
         """Keep the present state of any order of this account that the record will change."""
@@ -53,27 +56,29 @@ class SnapshotWriter:
         order = self._day.live.get(local_id)
         quote = self._day.quotes.get(order.quote if order else local_id)
         for each in quote.sides if quote else filter(None, [order]):
-            if each.account == self._account and each.local_id not in self._before_a_change:
-                self._before_a_change[each.local_id] = self._pieces(each)
+            if each.account == self._account and each.local_id not in self._saved_pieces:
+                self._saved_pieces[each.local_id] = self._pieces(each)
 
     def step(self) -> bytes | None:
-        """The frames, once it is whole."""
+        """Writes the next part. Returns all the frames once the snapshot is complete."""
         pieces = []
         for _ in range(min(AT_ONCE, len(self._orders))):
             order = self._orders.popleft()
-            saved = self._before_a_change.pop(order.local_id, None)
+            saved = self._saved_pieces.pop(order.local_id, None)
             piece, reserved = saved or self._pieces(order)
             pieces.append(piece)
             self._books += reserved
-        held = [self._conditional.popleft()[1] for _ in range(min(AT_ONCE, len(self._conditional)))]
-        self._add(b"".join(pieces) + Snapshot(held=held).SerializeToString())
+        conditionals = [
+            self._conditional.popleft()[1] for _ in range(min(AT_ONCE, len(self._conditional)))
+        ]
+        self._add(b"".join(pieces) + Snapshot(held=conditionals).SerializeToString())
         if self._orders or self._conditional:
             return None
         self._add(Snapshot(books=bytes(self._books)).SerializeToString())
         return bytes(self._frames)
 
     def _pieces(self, order: Order) -> tuple[bytes, bytes]:
-        """Of the Snapshot, and of its books."""
+        """An order, serialised as a part of the Snapshot and as a part of its books."""
         snapshot = Snapshot(orders=[order_body(order, 0, short_id(order.sys_id))])
         quote = self._day.quotes.get(order.quote)
         if quote and not quote.waiting:
@@ -85,12 +90,9 @@ class SnapshotWriter:
 
     def _add(self, data: bytes) -> None:
         # Each part has a frame of its own, since a later value of a field replaces an earlier one.
-        for start in range(0, len(data), _FRAME):
-            part = StaticData(snapshot=data[start : start + _FRAME])
+        for start in range(0, len(data), _FRAME_BYTES):
+            part = StaticData(snapshot=data[start : start + _FRAME_BYTES])
             self._frames += wire.down(Down.STATIC_DATA, part)
-
-
-COMPLETE = wire.down(Down.STATIC_DATA, StaticData(complete=True))
 
 
 @cache
@@ -99,6 +101,7 @@ def _version() -> str:
 
 
 def parameters(settings: Trading, udp_port: int, xtcp_port: int) -> list[Parameter]:
+    """The system parameters that a login reply lists, under YD's names."""
     values = {
         "ServerVersion": _version(),
         "UDPTradingPort": udp_port,
@@ -113,13 +116,15 @@ def parameters(settings: Trading, udp_port: int, xtcp_port: int) -> list[Paramet
 
 
 def shared_frames(day: Day) -> bytes:
+    """The start-of-day facts that are for all accounts, as frames."""
     return wire.down_in_parts(Down.STATIC_DATA, _facts(day.facts))
 
 
 def own_frames(day: Day, account: int) -> bytes:
+    """One account's start-of-day facts, as frames."""
     return wire.down_in_parts(Down.STATIC_DATA, _facts(day.traders[account].facts))
 
 
 def _facts(facts: Iterable[Fact]) -> Iterator[bytes]:
-    told = (fact for fact in map(as_told, facts) if fact is not None)
-    return (StaticData(facts=[fact]).SerializeToString() for fact in told)
+    visible = (fact for fact in map(as_told, facts) if fact is not None)
+    return (StaticData(facts=[fact]).SerializeToString() for fact in visible)

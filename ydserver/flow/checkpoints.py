@@ -1,8 +1,8 @@
 """Saves the trading state now and then, so that a restart replays only what came after.
 
 A checkpoint is a cache of the flow, and no part of the stored format: only the very code that wrote
-one reads it. A forked child writes it, so trading goes on meanwhile. It counts once its name is
-in LMDB, which that reaches together with the commit of its last record.
+one reads it. A forked child writes it, so trading goes on meanwhile. It is used only once its name
+is in LMDB, and the name is written once its last record has committed.
 """
 
 import gc
@@ -35,13 +35,13 @@ from ydstorage.store import Store
 logger = logging.getLogger(__name__)
 
 EVERY = 100_000
-"""Records. It bounds what a restart replays."""
+"""The records between two checkpoints. This bounds what a restart replays."""
 
 _WHILE_BEHIND = 20 * EVERY
-"""A node that is catching up would otherwise keep a second processor busy all the while."""
+"""The same for a node that is catching up, which would otherwise keep a second processor busy."""
 
 DEADLINE: Millis = 300_000
-"""A child that takes longer is killed: it holds a second copy of the state, and blocks the next."""
+"""When a child is killed: it holds a second copy of the state, and blocks the next one."""
 
 _POINTER = b"checkpoint"
 
@@ -53,7 +53,10 @@ class _Writing(NamedTuple):
 
 
 def load(store: Store) -> Saved | None:
-    """Files that cannot be used are removed, since a replay rewrites the pages that they count."""
+    """The state to start from: the checkpoint, or else the present day's origin, if either exists.
+
+    Files that cannot be used are removed, since a replay rewrites the pages that they count.
+    """
     saved, name = None, ""
     with suppress(Damaged, OSError):
         name = store.page(_POINTER).decode()
@@ -75,6 +78,8 @@ def discard(folder: Path, but: list[str]) -> None:
 
 
 class Checkpoints:
+    """Starts a child to write a checkpoint when one is due, and puts the result into use."""
+
     def __init__(self, folder: Path, flow: Flow, log: Log) -> None:
         self._folder = folder
         self._flow = flow
@@ -82,7 +87,7 @@ class Checkpoints:
         self._last_seq = flow.state.seq
         self._writing: _Writing | None = None
         self._written: int | None = None
-        """It waits for the commit of this record."""
+        """The last record of a written checkpoint, until that record commits."""
         self._names = [_name(self._last_seq)]
         self._niceness = 19
 
@@ -143,7 +148,7 @@ def _code_hash() -> str:
 
 def _read(path: Path) -> Saved | None:
     data = path.read_bytes()
-    gc.disable()  # it would walk the growing state again and again
+    gc.disable()  # it would scan the growing state again and again
     try:
         saved: Saved = pickle.loads(unseal(data, "it"))
     except Exception as error:
@@ -165,7 +170,7 @@ def _write_and_exit(
         os._exit(0)
 
     try:
-        # Held here, the parent's sockets and locks would outlive it.
+        # Left open here, the parent's sockets and locks would outlive it.
         os.closerange(3, os.sysconf("SC_OPEN_MAX"))
         daemon.die_with(parent)
         gc.disable()

@@ -1,4 +1,4 @@
-"""Where the present day's records begin, so that a start without a checkpoint skips older days."""
+"""The origin: where the present day's records begin. A start without a checkpoint begins there."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -24,7 +24,10 @@ _OUTLAST_A_DAY = frozenset(
 
 
 class _Origin(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
-    """A release that lacks one of these fields replays every day, and so meets the new level."""
+    """The state that outlasts a day, as stored.
+
+    A release that lacks one of these fields replays every day, and so meets the new level.
+    """
 
     seq: int
     epoch: int
@@ -35,14 +38,17 @@ class _Origin(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
 
 
 def page_of(state: State) -> bytes:
-    """Just before a day's first part. No request waits for an exchange between two days."""
+    """The origin's page, from the state just before a day's first part.
+
+    No request waits for an exchange between two days.
+    """
     seats = {name: replace(seat, waiting=0, last_answered=0) for name, seat in state.seats.items()}
     origin = _Origin(state.seq, state.epoch, seats, state.level, state.unbooked, state.unlisted)
     return msgspec.json.encode(origin)
 
 
 def state_at(page: bytes) -> State:
-    """Raises msgspec.DecodeError for a page of another release."""
+    """The state at a stored origin. Raises msgspec.DecodeError for another release's page."""
     origin = msgspec.json.decode(page, type=_Origin)
     check_level(origin.level)
     state = State(
@@ -53,7 +59,10 @@ def state_at(page: bytes) -> State:
 
 
 def without_the_old_day(record: Record) -> Record:
-    """For what came between a day's parts, when the day before it has not been read."""
+    """A record without its effects on the previous day, for a replay that skipped that day.
+
+    It is for the records that come between a day's parts.
+    """
     if record.WhichOneof("fact") in _OUTLAST_A_DAY:
         return record
     if record.decided.HasField("resolved"):

@@ -20,6 +20,7 @@ _OURS = {
 
 
 def kind_of(seat: SeatConfig) -> SeatKind:
+    """Loads and makes a seat's kind, and checks its members. Raises SetupError."""
     if seat.kind in _OURS:
         point = EntryPoint(seat.kind, _OURS[seat.kind], GROUP)
     elif seat.kind in (installed := entry_points(group=GROUP)).names:

@@ -1,8 +1,8 @@
-"""What the exchanges say to everybody: ticks, trading status and requests for quote.
+"""What the exchanges say to everybody (ticks, trading status, requests for quote), and price marks.
 
-It is not in the flow, so each primary hears it afresh. Only marks are: a mark is the part of a tick
-that the books use. It is recorded as soon as it changes, so it commits before anything that was
-decided by it is told, and the next primary judges money by the same prices.
+Market data is not in the flow, so each primary hears it afresh. Only price marks are: a mark is the
+part of a tick that the books use. It is recorded as soon as it changes, so it commits before
+anything that was decided by it is told, and the next primary judges money by the same prices.
 """
 
 from collections.abc import Iterable
@@ -19,10 +19,13 @@ from ydserver.flow.writer import Flow
 from ydserver.trading.state import Day, Mark
 
 MAX_BYTES = 1024
-"""The size of a tick or a trading status."""
+"""The largest tick or trading status that is accepted."""
 
 _Scope = tuple[str, str, str]
 """Exchange, product and instrument; the last one or two may be empty."""
+
+_AT_ONCE = 4096
+"""The most price marks in one record."""
 
 
 class MarketNews:
@@ -34,7 +37,7 @@ class MarketNews:
         self.ticks: list[tuple[int, Tick]] = []
         """Every sound tick, with its instrument's reference."""
         self.new_ticks: list[tuple[int, Tick]] = []
-        """Those of them that no seat had brought before."""
+        """The ticks that no seat had brought before."""
         self.segments: list[Segment] = []
         self.quote_requests: list[tuple[int, QuoteRequest]] = []
 
@@ -44,14 +47,14 @@ class Market:
 
     def __init__(self) -> None:
         self.segments: dict[_Scope, Segment] = {}
-        """The wider come before the narrower within them."""
+        """The trading status by scope. A wider scope comes before the narrower ones within it."""
         self.quote_requests: dict[int, int] = {}
-        """The latest ID, by instrument."""
+        """The ID of the latest request for quote, by instrument."""
         self.version = 0
-        """Rises when a trading status changes, or becomes known."""
+        """A counter that rises when a trading status changes, or becomes known."""
 
     def status(self, instrument: Instrument) -> int:
-        """A seat that tells no status is taken to be trading."""
+        """An instrument's TradingStatus. It is continuous if its seat reports none."""
         segments, exchange = self.segments, instrument.exchange
         found = (
             segments.get((exchange, instrument.product, instrument.id))
@@ -77,7 +80,7 @@ class Market:
         changed = []
         for scope in _scopes(catalog, segment, exchanges):
             exchange, product, instrument = scope
-            told = Segment(
+            latest = Segment(
                 exchange=exchange,
                 product=product,
                 instrument=instrument,
@@ -88,13 +91,13 @@ class Market:
             within = (
                 [scope] if instrument else [s for s in self.segments if s[:depth] == scope[:depth]]
             )
-            if [self.segments.get(each) for each in within] == [told]:
+            if [self.segments.get(each) for each in within] == [latest]:
                 continue
             for each in within:
                 self.segments.pop(each, None)
-            self.segments[scope] = told
+            self.segments[scope] = latest
             self.version += 1
-            changed.append(told)
+            changed.append(latest)
         return changed
 
     def hear_quote_request(self, instrument: int, request: QuoteRequest) -> bool:
@@ -118,10 +121,6 @@ def _scopes(catalog: Catalog, segment: Segment, exchanges: Iterable[str]) -> lis
     return sorted(s for s in scopes if s[0] in served and segment.exchange in ("", s[0]))
 
 
-_AT_ONCE = 4096
-"""Marks in one record."""
-
-
 class MarkWriter:
     """Records the prices of the instruments that accounts use."""
 
@@ -134,13 +133,13 @@ class MarkWriter:
         self._in_use = 0
 
     def hear(self, instruments: list[int]) -> None:
-        """These have just had a tick."""
+        """Takes the instruments that have just ticked, and records the prices of those in use."""
         self.stale.difference_update(instruments)
         self._ticked.update(instruments)
         self._write(self._flow.state.day.catalog.in_use.intersection(instruments))
 
     def step(self) -> None:
-        """For instruments that have come into use since their last tick."""
+        """Records the prices of the instruments that have come into use since their last tick."""
         in_use = self._flow.state.day.catalog.in_use
         if self._in_use != len(in_use) and self._flow.state.level >= releases.MARKS:
             self._in_use = len(in_use)

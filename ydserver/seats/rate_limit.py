@@ -6,8 +6,10 @@ from ydcluster.consensus.timing import Millis
 
 
 class RateLimit:
+    """A sliding window over the times of the latest requests."""
+
     def __init__(self, setting: str) -> None:
-        """As YD writes it: count/window_ms. A count of 0 or less is no limit."""
+        """`setting` is as YD writes it: count/window_ms. A count of 0 or less is no limit."""
         count, _, span = setting.partition("/")
         self._span = int(span) if span.strip("-") and int(span) > 1 else 1000
         self.most = max(int(count or 0), 0)

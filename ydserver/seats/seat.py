@@ -14,67 +14,70 @@ from ydproto.generated.seat_pb2 import (
 
 
 class InFlight(NamedTuple):
-    """An order of this seat that is not done with, as the flow has it."""
+    """An unfinished order of this seat, as the flow has it."""
 
     order: SeatOrder
     sys_id: int
-    """0 if the exchange has not answered, so that it may or may not have the order."""
+    """The exchange's ID; 0 if it has not answered, and so may or may not have the order."""
     traded: int
-    """By the trades that are booked, busted ones included."""
+    """The lots of the trades that are booked, busted ones included."""
     cancels: int
-    """That the exchange has not answered."""
+    """How many of its cancels the exchange has not answered."""
 
 
 class Logon(NamedTuple):
+    """What a seat needs to log on, and to go on from where the flow ends."""
+
     after_report: int
+    """The number of the seat's last report in the flow."""
     memo: bytes
-    """That of the latest report which had one."""
+    """The memo of the latest report that had one."""
     node: str
     epoch: int
     trading_day: int
     orders: Sequence[InFlight] = ()
-    """Empty unless the kind `wants_orders`."""
+    """The seat's unfinished orders. Empty unless the kind `wants_orders`."""
     instruments: Sequence[str] = ()
-    """Those of the exchanges that the seat serves."""
+    """The instruments of the exchanges that the seat serves."""
     after_tick: int | None = None
-    """Held orders would like to see the ticks after this one, unless it is None."""
+    """The tick after which conditional orders need a replay; None if they need none."""
     in_use: Sequence[str] = ()
     """The instruments whose prices the books use. Their latest ticks go before `replayed`."""
 
 
 class SeatNews(NamedTuple):
-    """To be read in this order."""
+    """What one call of `Seat.receive` brings. ydServer reads the fields in this order."""
 
     logged_on: bool = False
-    """From here on, no older session can act at the exchange."""
+    """True when the logon succeeds. From then on, no older session can act at the exchange."""
     ticks: Sequence[Tick] = ()
     reports: Sequence[Report] = ()
-    """Numbered without gaps; repeats are harmless. Before `logged_on`, memos only."""
+    """Reports, numbered without gaps; repeats are harmless. Before `logged_on`, memos only."""
     replayed: bool = False
-    """Everything that older sessions caused, rejections included, has now been reported."""
+    """True when all that older sessions caused, rejections included, has been reported."""
     segments: Sequence[Segment] = ()
     quote_requests: Sequence[QuoteRequest] = ()
     waiting_for: str = ""
-    """While it is not open: why, in words for `ydctl status`."""
+    """Why the seat is not open yet, in words for `ydctl status`."""
 
 
 class Seat(Protocol):
-    """One connection. Opening it must not disturb the session of another."""
+    """One connection to an exchange. Opening it must not disturb another one's session."""
 
     def log_on(self, logon: Logon) -> None:
-        """Called once at most, and only on the primary."""
+        """Starts the logon. It is called once at most, and only on the primary."""
 
     def committed(self, report: int) -> None:
-        """The reports up to this one, with their memos, will survive any failover."""
+        """Says that the reports up to this one, with their memos, will survive any failover."""
 
     def send(self, requests: Sequence[SeatRequest]) -> None:
-        """In order, and on this connection or not at all."""
+        """Sends the requests in order, and on this connection or not at all."""
 
     # It may also have `room() -> int`: how many requests it can send at once now. After saying 0,
     # it gives news, if only empty, when it has room again.
 
     async def receive(self) -> SeatNews:
-        """Raises OSError, with the reason, once the connection is closed or silent.
+        """Waits for news. Raises OSError, with the reason, once the connection is closed or silent.
 
         The first news shows that the exchange can be reached, and needs no logon.
         """
@@ -83,12 +86,12 @@ class Seat(Protocol):
 
 
 class SeatKind(Protocol):
-    """Made once for each seat, from its SeatConfig. Bad options raise SetupError."""
+    """A way to reach an exchange, made once from each SeatConfig. Bad options raise SetupError."""
 
     wants_orders: bool
-    """Each logon lists the seat's orders, and each cancel carries its order."""
+    """True if each logon is to list the seat's orders, and each cancel to carry its order."""
     busts_trades: bool
-    """The exchange may take a trade back, so the day's trades are remembered."""
+    """True if the exchange may take a trade back, so the day's trades must be remembered."""
     # It may also have `echoes_tags = True`, which lets orders leave before their commit. Then the
     # first report on an order must carry that order's tag, also when it is replayed, and first
     # reports must come in the order of sending.
@@ -97,4 +100,4 @@ class SeatKind(Protocol):
         """The error number of an order, or a side of a quote, that it cannot carry; or 0."""
 
     async def connect(self) -> Seat:
-        """Raises OSError, with the reason. A standby calls it too."""
+        """Opens a connection, also on a standby. Raises OSError, with the reason."""

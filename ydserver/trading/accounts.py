@@ -21,9 +21,11 @@ _MAX_NETWORKS = 16
 _ALL_FLAGS = sum(AccountFlag)
 _NEEDS_USABLE = AlterMoney.MODIFY_USAGE, AlterMoney.WITHDRAW, AlterMoney.TRY_WITHDRAW
 
+_USER_SOURCES = frozenset({RightSource.USER_PERMANENT, RightSource.USER_TEMP})
+
 
 def new_password(request: Request) -> str | None:
-    """It has to be hashed, which is slow, before the request can be decided."""
+    """The password that a request sets, if any. It must be hashed before the request is decided."""
     if request.HasField("change_password"):
         return request.change_password.new
     return request.set_account.password if request.set_account.HasField("password") else None
@@ -76,17 +78,17 @@ def alter_money(decision: Decision) -> None:
 
 def update_margin(decision: Decision) -> None:
     decision.require_unsettled()
-    give(decision, Fact(margin_update=decision.request.update_margin))
+    _add_fact(decision, Fact(margin_update=decision.request.update_margin))
 
 
 def set_message_limit(decision: Decision) -> None:
     decision.require_unsettled()
-    give(decision, Fact(message_limit=decision.request.set_message_limit))
+    _add_fact(decision, Fact(message_limit=decision.request.set_message_limit))
 
 
 def set_shares(decision: Decision) -> None:
     decision.require_unsettled()
-    give(decision, Fact(account=decision.account, shares=decision.request.set_shares))
+    _add_fact(decision, Fact(account=decision.account, shares=decision.request.set_shares))
 
 
 def set_app(decision: Decision) -> None:
@@ -100,8 +102,71 @@ def set_app(decision: Decision) -> None:
     decision.decided.facts.add(app=app).DiscardUnknownFields()
 
 
-def give(decision: Decision, fact: Fact) -> None:
-    """To the account that the request is about, or to everybody."""
+def set_right(decision: Decision) -> None:
+    fact = Fact(right=decision.request.set_right)
+    fact.right.rule = ""
+    if not decision.is_admin and fact.right.source not in _USER_SOURCES:
+        raise Refused(ErrorNo.CANNOT_SET_TRADING_RIGHT)
+    _add_fact(decision, fact)
+
+
+def restrict(
+    day: Day, account: int, instrument: int, wall_time: Callable[[], int]
+) -> Record | None:
+    """The record of the rights that risk rules demand after an account's latest event, if any."""
+    facts = day.traders[account].ledger.restrictions(instrument)
+    if not facts:
+        return None
+    for fact in facts:
+        fact.account = account
+    return Record(
+        decided=Decided(by="a risk rule", what="set_right", wall_time=wall_time(), facts=facts)
+    )
+
+
+def confirm_statement(decision: Decision) -> None:
+    if not decision.trader.ledger.confirmed_at:
+        decision.decided.facts.add(
+            account=decision.account, confirmed_at=max(decision.wall_time, 1)
+        )
+
+
+def clear_missing(decision: Decision) -> None:
+    """Has a missing order cancelled. It is rejected only if the exchange denies having it."""
+    order = decision.day.missing.get(decision.request.clear_missing)
+    if order is None:
+        raise Refused(ErrorNo.ORDER_NOT_FOUND, "no missing order has that local ID")
+    target = decision.day.quotes[order.quote] if order.quote else order
+    if len(target.cancels) >= MAX_CANCELS_WAITING:
+        raise Refused(ErrorNo.TOO_MANY_CANCELS)
+    decision.decided.clearing = order.local_id
+
+
+def rank_seats(decision: Decision) -> None:
+    """Sets the order in which an exchange's seats are tried."""
+    wanted = decision.request.select_connections
+    if not (
+        decision.is_admin or decision.trader.ledger.account.flags & AccountFlag.SELECT_CONNECTION
+    ):
+        raise Refused(ErrorNo.CANNOT_SELECT_CONNECTION)
+    if wanted.exchange not in decision.day.catalog.exchanges:
+        raise Refused(ErrorNo.INVALID_EXCHANGE)
+    count = decision.routing.seat_count(wanted.exchange)
+    connections = [wanted.seats >> 4 * place & 15 for place in range(count)]
+    if sorted(connections) != list(range(count)) or wanted.seats >> 4 * count:
+        raise Refused(ErrorNo.INVALID_SELECT_CONNECTION)
+    last, gap = (
+        decision.day.rankings.get(wanted.exchange),
+        decision.routing.settings.min_select_connection_gap,
+    )
+    if last and 0 <= decision.wall_time - last.wall_time < gap * 1000:
+        raise Refused(ErrorNo.SELECT_CONNECTION_TOO_OFTEN)
+    decision.decided.ranked.exchange = wanted.exchange
+    decision.decided.ranked.connections[:] = connections
+
+
+def _add_fact(decision: Decision, fact: Fact) -> None:
+    """Checks a fact and gives it to the account that the request is about, or to everybody."""
     fact.DiscardUnknownFields()
     if not decision.is_about_everybody:
         fact.account = decision.account
@@ -145,68 +210,3 @@ def _set_settings(wanted: SetAccount, account: Account) -> None:
         if len(networks) > _MAX_NETWORKS or any(len(str(each)) > _MAX_ID for each in networks):
             raise Refused(ErrorNo.FIELD_ERROR, f"an account has at most {_MAX_NETWORKS} addresses")
         account.addresses[:] = map(str, networks)
-
-
-_USERS_OWN = frozenset({RightSource.USER_PERMANENT, RightSource.USER_TEMP})
-
-
-def set_right(decision: Decision) -> None:
-    fact = Fact(right=decision.request.set_right)
-    fact.right.rule = ""
-    if not decision.is_admin and fact.right.source not in _USERS_OWN:
-        raise Refused(ErrorNo.CANNOT_SET_TRADING_RIGHT)
-    give(decision, fact)
-
-
-def restrict(
-    day: Day, account: int, instrument: int, wall_time: Callable[[], int]
-) -> Record | None:
-    """What the rules that act after the event demand now."""
-    facts = day.traders[account].ledger.restrictions(instrument)
-    if not facts:
-        return None
-    for fact in facts:
-        fact.account = account
-    return Record(
-        decided=Decided(by="a risk rule", what="set_right", wall_time=wall_time(), facts=facts)
-    )
-
-
-def confirm_statement(decision: Decision) -> None:
-    if not decision.trader.ledger.confirmed_at:
-        decision.decided.facts.add(
-            account=decision.account, confirmed_at=max(decision.wall_time, 1)
-        )
-
-
-def clear_missing(decision: Decision) -> None:
-    """The exchange is asked to cancel it. Only if it denies having it is the order rejected."""
-    order = decision.day.missing.get(decision.request.clear_missing)
-    if order is None:
-        raise Refused(ErrorNo.ORDER_NOT_FOUND, "no missing order has that local ID")
-    target = decision.day.quotes[order.quote] if order.quote else order
-    if len(target.cancels) >= MAX_CANCELS_WAITING:
-        raise Refused(ErrorNo.TOO_MANY_CANCELS)
-    decision.decided.clearing = order.local_id
-
-
-def rank_seats(decision: Decision) -> None:
-    wanted = decision.request.select_connections
-    if not (
-        decision.is_admin or decision.trader.ledger.account.flags & AccountFlag.SELECT_CONNECTION
-    ):
-        raise Refused(ErrorNo.CANNOT_SELECT_CONNECTION)
-    if wanted.exchange not in decision.day.catalog.exchanges:
-        raise Refused(ErrorNo.INVALID_EXCHANGE)
-    count = decision.routing.seat_count(wanted.exchange)
-    connections = [wanted.seats >> 4 * place & 15 for place in range(count)]
-    if sorted(connections) != list(range(count)) or wanted.seats >> 4 * count:
-        raise Refused(ErrorNo.INVALID_SELECT_CONNECTION)
-    last, gap = (
-        decision.day.rankings.get(wanted.exchange),
-        decision.routing.settings.min_select_connection_gap,
-    )
-    if last and 0 <= decision.wall_time - last.wall_time < gap * 1000:
-        raise Refused(ErrorNo.SELECT_CONNECTION_TOO_OFTEN)
-    decision.decided.ranked.exchange = wanted.exchange
-    decision.decided.ranked.connections[:] = connections

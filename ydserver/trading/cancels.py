@@ -38,6 +38,11 @@ _OF_QUOTES: dict[int, int] = {
     ErrorNo.ORDER_FINISHED: ErrorNo.QUOTE_FINISHED,
 }
 
+_TOO_LATE = frozenset({ErrorNo.ORDER_FINISHED, ErrorNo.QUOTE_FINISHED})
+
+
+# # Deciding
+
 
 def decide_cancel(
     day: Day,
@@ -47,7 +52,7 @@ def decide_cancel(
     made_at: int,
     error_no: int = 0,
 ) -> Record:
-    """`error_no` is for a fault in the way that the cancel came."""
+    """The record of a client's cancel. Pass `error_no` if the way that it came was at fault."""
     record = Record()
     cancel = record.cancel_entered
     cancel.account, cancel.client, cancel.request = key
@@ -76,6 +81,7 @@ def decide_cancel(
 
 
 def check_cancel(day: Day, routing: Routing, target: Order | Quote, made_at: int) -> int:
+    """Checks that an order or quote can be cancelled. Returns an error number, MUST_WAIT or 0."""
     if isinstance(target, Quote):
         order, is_finished = target.sides[0], target.is_finished
     else:
@@ -118,10 +124,11 @@ def _find(day: Day, cancel: CancelEntered) -> Order | Quote | int:
     return ErrorNo.ORDER_FINISHED if target is None else target
 
 
-_TOO_LATE = frozenset({ErrorNo.ORDER_FINISHED, ErrorNo.QUOTE_FINISHED})
+# # Applying
 
 
 def entered(state: State, record: CancelEntered) -> None:
+    """Applies a client's cancel: tells its refusal, or starts it."""
     key = record.account, record.client, record.request
     state.note_decided(key)
     if record.error_no:
@@ -133,6 +140,7 @@ def entered(state: State, record: CancelEntered) -> None:
 def begin(
     state: State, key: RequestKey, target: Order | Quote, count: CancelCount | None = None
 ) -> None:
+    """Lists a cancel for its seat. `count` is given for those that the server itself makes."""
     order, quote = (target.sides[0], target) if isinstance(target, Quote) else (target, None)
     order.call_offs += 1
     target.cancels += (state.await_answer(Unanswered(key, order, quote, True, count)),)
@@ -141,6 +149,7 @@ def begin(
 
 
 def refused(state: State, record: CancelRefused) -> None:
+    """Applies the exchange's refusal of the oldest cancel of an order or quote."""
     _fail(state, _take_oldest(state, _target(state, record)), record.error_no)
 
 
@@ -165,6 +174,7 @@ def tell_final(state: State, order: Order, answers: RequestKey) -> None:
 
 
 def fail_all(state: State, target: Order | Quote, error_no: int) -> None:
+    """Answers every waiting cancel of an order or quote with this error."""
     while target.cancels:
         _fail(state, _take_oldest(state, target), error_no)
 
@@ -178,6 +188,7 @@ def release_mass_cancels(state: State, order: Order) -> None:
 
 
 def count_down(state: State, count: CancelCount) -> None:
+    """Counts one answer of a mass cancel, and answers its caller after the last."""
     count.waiting -= 1
     if count.key and not count.waiting:
         account, client, request = count.key

@@ -26,7 +26,11 @@ MAX_PART_BYTES = 300 * 1024
 _MAX_EXCHANGE_REF = 127
 
 
+# # Deciding
+
+
 def close_day(decision: Decision) -> None:
+    """Decides to close the day: new orders are refused, and working ones are cancelled."""
     decision.decided.answer.repeated = decision.day.stage != DAY_OPEN
     if not decision.day.is_ending:
         decision.decided.day_closing = True
@@ -34,6 +38,7 @@ def close_day(decision: Decision) -> None:
 
 
 def end_day(decision: Decision) -> None:
+    """Decides to end a closing day, and fixes its settlement prices."""
     day, wanted = decision.day, decision.request.end_day
     if day.is_ending:
         decision.decided.answer.repeated = True
@@ -65,6 +70,7 @@ def end_day(decision: Decision) -> None:
 
 
 def open_day(decision: Decision) -> tuple[Record | None, Answer]:
+    """Decides one part of the next day's facts. Returns its record, if any, and the answer."""
     part, day, coming = decision.request.open_day, decision.day, decision.state.next_day
     is_coming = part.fingerprint == coming.fingerprint
     if part.fingerprint == day.fingerprint or (is_coming and 0 < part.part < coming.parts):
@@ -83,7 +89,10 @@ def open_day(decision: Decision) -> tuple[Record | None, Answer]:
 
 
 def _trouble_in(decision: Decision, part: DayPart) -> str:
-    """A record that cannot be applied would stop every ydServer, at every start."""
+    """What is wrong with a part of the next day; empty if nothing is.
+
+    A record that cannot be applied would stop every ydServer, at every start.
+    """
     if not part.fingerprint or part.part >= part.parts or part.ByteSize() > MAX_PART_BYTES:
         return "is malformed"
     if has_unknown_fields(part):
@@ -123,7 +132,11 @@ def _trouble_in(decision: Decision, part: DayPart) -> str:
     return ""
 
 
+# # Applying
+
+
 def day_part(state: State, part: DayPart) -> None:
+    """Applies one part of the next day. The last part makes it the present day."""
     if part.part == 0:
         check_rules(part.trading_day, part.rules)
         state.next_day = Day(part.trading_day, part.fingerprint, max(part.rules, 1))
@@ -141,7 +154,8 @@ def day_part(state: State, part: DayPart) -> None:
 
 
 def add_opening_fact(day: Day, fact: Fact) -> None:
-    if _take_servers_own(day, fact):
+    """Adds a start-of-day fact to the catalog or to its account."""
+    if _apply_to_server(day, fact):
         return
     if not fact.HasField("account"):
         day.facts.append(fact)
@@ -154,9 +168,10 @@ def add_opening_fact(day: Day, fact: Fact) -> None:
 
 
 def change_fact(state: State, fact: Fact, by_account: int | None) -> None:
+    """Applies a fact that changes during the day, and tells the accounts that it is for."""
     day = state.day
     day.revision += 1
-    if _take_servers_own(day, fact):
+    if _apply_to_server(day, fact):
         return
     if not fact.HasField("account"):
         day.later_facts.append(fact)
@@ -177,18 +192,18 @@ def change_fact(state: State, fact: Fact, by_account: int | None) -> None:
 
 
 def as_told(fact: Fact) -> Fact | None:
-    """What a client may know of it."""
+    """A fact as a client may see it, or None if no client may."""
     if fact.risk_rule.type >= FIRST_MONITOR_RULE:
         return None
     if not fact.opened.password_hash:
         return fact
-    told = Fact(account=fact.account, opened=fact.opened)
-    told.opened.password_hash = ""
-    return told
+    visible = Fact(account=fact.account, opened=fact.opened)
+    visible.opened.password_hash = ""
+    return visible
 
 
-def _take_servers_own(day: Day, fact: Fact) -> bool:
-    """Take what the server itself keeps of a fact. True if no ledger has a use for it."""
+def _apply_to_server(day: Day, fact: Fact) -> bool:
+    """Applies what the server itself keeps of a fact. True if no ledger needs the fact."""
     day.has_monitor_rules |= fact.risk_rule.type >= FIRST_MONITOR_RULE
     if fact.HasField("app") and fact.app.auth_code_hash:
         day.apps[fact.app.id] = fact.app.auth_code_hash
@@ -209,7 +224,7 @@ def _open_account(day: Day, fact: Fact) -> None:
 
 
 def _tell(state: State, accounts: Iterable[int], fact: Fact) -> None:
-    if told := as_told(fact):
-        news = News(facts=[told]).SerializeToString()
+    if visible := as_told(fact):
+        news = News(facts=[visible]).SerializeToString()
         for account in accounts:
             tell(state, account, 0, Down.NEWS, news)

@@ -1,4 +1,4 @@
-"""What every decision is made with: the seats' side of it, and the request in hand."""
+"""What a decision works with: its view of the seats, the request, and the way to refuse it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ from ydserver.trading.state import Day, State, Trader
 EVERYBODY = "*"
 IN_DOUBT = "a seat that is out of reach may have orders that are not known here yet"
 MUST_WAIT: Final = -1
-"""In place of an error number: the seat is full, so the request is to be decided again later."""
+"""Returned in place of an error number: the seat is full, so decide the request again later."""
 
 
 class Routing(Protocol):
@@ -25,7 +25,7 @@ class Routing(Protocol):
 
     @property
     def is_in_doubt(self) -> bool:
-        """Orders that the flow lacks may be at a seat which has not been read yet."""
+        """True if orders that the flow lacks may be at a seat which has not been read yet."""
 
     def route(self, sides: tuple[Order, ...]) -> int:
         """Give an order, or a quote's sides, a seat. Returns an error number, MUST_WAIT or 0.
@@ -34,18 +34,18 @@ class Routing(Protocol):
         """
 
     def can_call_off(self, order: Order, made_at: int) -> bool:
-        """False if it is known to have left, or will leave ahead of a cancel made at this time."""
+        """True unless the order has left, or will leave ahead of a cancel made at this time."""
 
     def route_cancel(self, order: Order, made_at: int) -> int:
-        """Asked last, as `route` is. Returns an error number, MUST_WAIT or 0."""
+        """Gives a cancel its seat, last of all checks. Returns an error, MUST_WAIT or 0."""
 
     def seat_count(self, exchange: str) -> int: ...
 
     def status(self, instrument: Instrument) -> int | None:
-        """Its TradingStatus, or None while no open seat can tell."""
+        """The instrument's TradingStatus, or None while no open seat can tell."""
 
     def has_prices(self, instrument: Instrument) -> bool:
-        """Whether what is known of its price is recent enough to pay out money by."""
+        """True if the instrument's known price is recent enough to pay out money by."""
 
     def latest_request_for_quote(self, instrument: int) -> int: ...
 
@@ -66,15 +66,15 @@ class Decision:
     routing: Routing
     request: Request
     key: RequestKey | None
-    """None for ydctl."""
+    """The client's request, or None for one from ydctl."""
     by: str
     wall_time: int
     logins: Callable[[int], int]
     """How many connections an account has."""
     new_hash: str = ""
-    """Of the password that the request sets; empty if the old one was wrong."""
+    """The hash of the password that the request sets; empty if the old one was wrong."""
     decided: Decided = field(default_factory=Decided)
-    """A rule writes its effects here."""
+    """The record, into which a rule writes its effects."""
 
     @property
     def day(self) -> Day:
@@ -98,7 +98,7 @@ class Decision:
 
     @property
     def account(self) -> int:
-        """The one that the request is about."""
+        """The account that the request is about. Raises Refused if the asker may not name it."""
         if self.key is not None and self.is_about_asker:
             return self.key[0]
         if not self.is_admin:
@@ -120,6 +120,7 @@ class Decision:
             raise Refused(ErrorNo.NOT_PROPER_TIME, f"{IN_DOUBT}; wait until it is open")
 
     def require_prices(self) -> None:
+        """Refuses the request unless each of the account's positions has a recent price."""
         for position in self.trader.ledger.positions.values():
             # An order that opens may have filled while its seat was closed.
             is_exposed = position.volume or position.open_frozen
@@ -129,11 +130,12 @@ class Decision:
                 raise Refused(ErrorNo.NOT_PROPER_TIME, reason)
 
     def require_own_account(self) -> None:
-        """An order reaches the exchange as the account's own, so nobody else may make one."""
+        """Refuses a request for another account: an order is always its account's own."""
         if not self.is_about_asker:
             raise Refused(ErrorNo.NO_ADMIN_RIGHT, "nobody can trade for another account")
 
 
 def require(error_no: int) -> None:
+    """Raises Refused unless the error number is 0."""
     if error_no:
         raise Refused(error_no)

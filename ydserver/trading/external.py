@@ -1,4 +1,4 @@
-"""Orders that were placed through another system, or that came to light after being given up."""
+"""Orders that were placed through another system, or that turned up after being given up."""
 
 from ydbooks.order import Ticket
 from ydproto.enums import FINAL_STATUSES, OrderFlag
@@ -40,8 +40,10 @@ def terms_of(day: Day, seat: str, report: Report) -> tuple[int, Ticket] | None:
 
 
 def find_or_enter(day: Day, seat: str, report: Report) -> Order | Record | str:
-    """The order that a report is about; or the record that enters it, without checks; or why not.
-    The reason is empty when there is nothing amiss."""
+    """The order that a report is about, or the record that enters it unchecked, or why not.
+
+    The reason is empty when nothing is wrong.
+    """
     if not report.local_id and report.HasField("order"):
         if report.order.account not in day.account_refs:
             return ""  # another counter's account

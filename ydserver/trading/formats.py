@@ -11,6 +11,7 @@ from ydstorage.batch import Batch
 
 
 def records_in(batch: Batch) -> Sequence[Record]:
+    """A batch's records. Raises SetupError if one has a field that this release does not know."""
     payload = batch.payload
     known = Records.FromString(payload)
     known.DiscardUnknownFields()

@@ -1,7 +1,7 @@
-"""Cancelling many orders, and expiring what is left when the day ends. The flow calls it a Sweep.
+"""Mass cancels, and the expiry of what is left when the day ends. The flow stores one as a Sweep.
 
-One record settles which orders are meant. It deals with the first few, and the primary, or the next
-one, writes a record for each further few, so that no record holds up a heartbeat.
+One record settles which orders are meant, and deals with the first few. The primary, or the next
+one, writes a record for each further few, so that no record delays a heartbeat.
 """
 
 from collections import Counter, deque
@@ -23,18 +23,19 @@ from ydserver.trading.live import MAX_CANCELS_WAITING, CancelCount, Order, Quote
 from ydserver.trading.state import Day, MassCancel, State
 
 MAX_MASS_CANCELS = 64
-"""Under way for one account. Each keeps a list of its orders."""
+"""The most that may be under way for one account. Each keeps a list of its orders."""
 
 TRADABLE = frozenset({OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED})
 
 AT_ONCE = 512
-"""Orders, and held orders, that the primary lets one record look at."""
+"""How many orders, and how many conditional orders, the primary lets one record look at."""
 
 
 # Deciding
 
 
 def stop(decision: Decision) -> None:
+    """Decides the kill switch: stops an account or all of them, or lifts the stop."""
     wanted = decision.request.stop
     account = None if wanted.everyone else decision.account
     decision.decided.facts.add(account=account, stopped=not wanted.lift)
@@ -43,6 +44,7 @@ def stop(decision: Decision) -> None:
 
 
 def cancel_all(decision: Decision) -> None:
+    """Decides a request to cancel all the orders that match its filters."""
     require(decision.day.catalog.check_scope(decision.request.cancel_all.scope))
     if not decision.is_admin and under_way(decision.day)[decision.account] >= MAX_MASS_CANCELS:
         raise Refused(ErrorNo.TOO_MANY_CANCELS)
@@ -66,6 +68,7 @@ def _has_many_in_doubt(day: Day, account: int | None) -> bool:
 
 
 def decide(decision: Decision, account: int | None, filters: CancelAll) -> None:
+    """Adds a mass cancel to the record being decided. `account` is None for all accounts."""
     record, decision.decided.at_once = decision.decided.sweep, AT_ONCE
     record.filters.CopyFrom(filters)
     record.filters.DiscardUnknownFields()
@@ -78,7 +81,7 @@ def decide(decision: Decision, account: int | None, filters: CancelAll) -> None:
 
 
 def most_cancels(day: Day, record: Sweep) -> int:
-    """Beyond the orders that one record looks at, each is taken to match."""
+    """An upper bound on the orders cancelled: beyond the first AT_ONCE, all are taken to match."""
     live = live_of(day, record)
     first = targets(day, record, islice(live.values(), AT_ONCE))
     return sum(1 for _ in first) + max(len(live) - AT_ONCE, 0)
@@ -88,62 +91,31 @@ def most_cancels(day: Day, record: Sweep) -> int:
 
 
 def begin(state: State, record: Sweep, key: RequestKey, at_once: int) -> None:
+    """Starts a mass cancel, and takes its first step."""
     account = record.account if record.HasField("account") else None
     state.day.mass_cancel_counts[account] += not record.absent
     if record.in_doubt:
         state.day.mass_cancels_in_doubt[account][record.SerializeToString()] = (
             state.day.last_local_id
         )
-    # It waits for the mass as for one more cancel.
+    # The count starts at 1, which the last step takes off.
     count = CancelCount(key if record.awaited else None, waiting=1)
-    _take_step(state, _mass_cancel_of(state.day, record, key, count), at_once)
+    _take_step(state, _new_mass_cancel(state.day, record, key, count), at_once)
 
 
 def end_day(state: State, at_once: int) -> None:
-    """The day has ended once all that still works has expired."""
+    """Starts expiring every order. The day has ended once the last one has expired."""
     state.day.is_ending = True
     everything = Sweep(filters=CancelAll(held=True))
-    _take_step(state, _mass_cancel_of(state.day, everything, (0, 0, 0), None), at_once)
+    _take_step(state, _new_mass_cancel(state.day, everything, (0, 0, 0), None), at_once)
 
 
 def go_on(state: State, at_once: int) -> None:
-    """The broker's come first, and those of clients take turns."""
+    """Takes the next step of a mass cancel. The broker's come first, and clients' take turns."""
     _take_step(state, state.day.mass_cancels.popleft(), at_once)
 
 
-def live_of(day: Day, record: Sweep) -> dict[int, Order]:
-    return day.traders[record.account].live if record.HasField("account") else day.live
-
-
-def under_way(day: Day) -> Counter[int]:
-    """How many sweeps of each single account have orders yet to look at."""
-    return Counter(it.sweep.account for it in day.mass_cancels if it.sweep.HasField("account"))
-
-
-def targets(day: Day, record: Sweep, among: Iterable[Order]) -> Iterator[Order | Quote]:
-    """Working limit orders and quotes. Requests to exercise or abandon are left standing."""
-    filters, last_quote = record.filters, 0
-    for order in covered(day, record, among):
-        if order.type != OrderType.LIMIT:
-            continue
-        if not order.quote or (
-            filters.HasField("direction")
-            and rules_of(day.catalog.instruments[order.instrument].exchange).cancels_quote_side
-        ):
-            yield order
-        elif order.quote != last_quote:
-            last_quote = order.quote
-            yield day.quotes[order.quote]
-
-
-def ended(day: Day, account: int, old: HeldOrder) -> HeldOrder | None:
-    """As a sweep that has yet to reach it will leave it. It must not fire or change meanwhile."""
-    return next(
-        filter(None, (_ended_by(day, mass, account, old) for mass in day.mass_cancels)), None
-    )
-
-
-def _mass_cancel_of(
+def _new_mass_cancel(
     day: Day, record: Sweep, key: RequestKey, count: CancelCount | None
 ) -> MassCancel:
     kept, index = Sweep(), day.conditional
@@ -161,33 +133,33 @@ def _mass_cancel_of(
     )
 
 
-def _take_step(state: State, mass: MassCancel, at_once: int) -> None:
+def _take_step(state: State, job: MassCancel, at_once: int) -> None:
     day = state.day
-    for _ in range(min(at_once, len(mass.conditional))):
-        found = day.conditional.by_id.get(mass.conditional.popleft())
-        if found and (last := _ended_by(day, mass, *found)):
+    for _ in range(min(at_once, len(job.conditional))):
+        found = day.conditional.by_id.get(job.conditional.popleft())
+        if found and (last := _ended_by(day, job, *found)):
             keeping.keep(state, found[0], last)
-    if mass.progress is None:
-        for order in _next_orders(day, mass, at_once):
+    if job.progress is None:
+        for order in _next_orders(day, job, at_once):
             _expire(state, order)
     else:
-        among = list(_next_orders(day, mass, at_once))
-        for order in covered(day, mass.sweep, (it for it in among if it.type != OrderType.LIMIT)):
+        among = list(_next_orders(day, job, at_once))
+        for order in covered(day, job.sweep, (it for it in among if it.type != OrderType.LIMIT)):
             order.call_offs += 1  # no cancel can follow it, but it may be unsent
             if day.rules >= releases.CANCEL_ALL_AWAITS:
-                _await_answer(order, mass.progress)
-        for target in targets(day, mass.sweep, among):
+                _await_answer(order, job.progress)
+        for target in targets(day, job.sweep, among):
             if len(target.cancels) < MAX_CANCELS_WAITING:
-                cancels.begin(state, mass.key, target, mass.progress)
+                cancels.begin(state, job.key, target, job.progress)
             else:
-                mass.progress.left += 1
-    if mass.orders or mass.conditional:
-        is_clients = mass.sweep.awaited or mass.sweep.absent
-        (day.mass_cancels.append if is_clients else day.mass_cancels.appendleft)(mass)
-    elif mass.progress is None:
+                job.progress.left += 1
+    if job.orders or job.conditional:
+        is_clients = job.sweep.awaited or job.sweep.absent
+        (day.mass_cancels.append if is_clients else day.mass_cancels.appendleft)(job)
+    elif job.progress is None:
         day.stage = DAY_ENDED
     else:
-        cancels.count_down(state, mass.progress)
+        cancels.count_down(state, job.progress)
 
 
 def _await_answer(order: Order, count: CancelCount) -> None:
@@ -198,9 +170,9 @@ def _await_answer(order: Order, count: CancelCount) -> None:
         count.left += 1
 
 
-def _next_orders(day: Day, mass: MassCancel, at_once: int) -> Iterator[Order]:
-    """The two sides of a quote come in one step."""
-    ids, order = mass.orders, None
+def _next_orders(day: Day, job: MassCancel, at_once: int) -> Iterator[Order]:
+    """The orders for one step. The two sides of a quote come in the same step."""
+    ids, order = job.orders, None
     for _ in range(min(at_once, len(ids))):
         if order := day.live.get(ids.popleft()):
             yield order
@@ -222,16 +194,16 @@ def _expire(state: State, order: Order) -> None:
     orders.updated(state, last)
 
 
-def _ended_by(day: Day, mass: MassCancel, account: int, old: HeldOrder) -> HeldOrder | None:
-    record = mass.sweep
-    if not (record.filters.held and old.id <= mass.last_conditional):
+def _ended_by(day: Day, job: MassCancel, account: int, old: HeldOrder) -> HeldOrder | None:
+    record = job.sweep
+    if not (record.filters.held and old.id <= job.last_conditional):
         return None
     if record.HasField("account") and record.account != account:
         return None
     if not matches(day, record.filters, old, 0, old.client):
         return None
     last = copy_of(old)
-    last.state = HeldOrder.REMOVED if mass.progress else HeldOrder.EXPIRED
+    last.state = HeldOrder.REMOVED if job.progress else HeldOrder.EXPIRED
     return last
 
 
@@ -255,22 +227,59 @@ def covered(day: Day, record: Sweep, among: Iterable[Order]) -> Iterator[Order]:
             yield order
 
 
+def live_of(day: Day, record: Sweep) -> dict[int, Order]:
+    """The live orders of a mass cancel's account, or of all accounts."""
+    return day.traders[record.account].live if record.HasField("account") else day.live
+
+
+def under_way(day: Day) -> Counter[int]:
+    """How many mass cancels of each single account have orders yet to look at."""
+    return Counter(it.sweep.account for it in day.mass_cancels if it.sweep.HasField("account"))
+
+
+def targets(day: Day, record: Sweep, among: Iterable[Order]) -> Iterator[Order | Quote]:
+    """The limit orders and quotes to cancel. Requests to exercise or abandon are left standing."""
+    filters, last_quote = record.filters, 0
+    for order in covered(day, record, among):
+        if order.type != OrderType.LIMIT:
+            continue
+        if not order.quote or (
+            filters.HasField("direction")
+            and rules_of(day.catalog.instruments[order.instrument].exchange).cancels_quote_side
+        ):
+            yield order
+        elif order.quote != last_quote:
+            last_quote = order.quote
+            yield day.quotes[order.quote]
+
+
+def ended(day: Day, account: int, old: HeldOrder) -> HeldOrder | None:
+    """A conditional order's last state, if a mass cancel covers it and has yet to reach it.
+
+    It must not fire or change meanwhile.
+    """
+    return next(filter(None, (_ended_by(day, job, account, old) for job in day.mass_cancels)), None)
+
+
 def is_stopped(day: Day, order: Order) -> bool:
-    """For an order that has just come to light: the kill switch or the close could not see it."""
+    """True if the kill switch or the day's close covers an order that has only just turned up."""
     return day.stopped or day.stage != DAY_OPEN or day.traders[order.account].ledger.stopped
 
 
 def is_being_cancelled(day: Day, order: Order) -> bool:
-    """True if a sweep that is under way covers it, whether or not it has got to it."""
+    """True if a mass cancel under way covers the order, whether or not it has reached it."""
     return any(
-        order.local_id <= mass.last_order and any(covered(day, mass.sweep, [order]))
-        for mass in day.mass_cancels
-        if not mass.sweep.HasField("account") or mass.sweep.account == order.account
+        order.local_id <= job.last_order and any(covered(day, job.sweep, [order]))
+        for job in day.mass_cancels
+        if not job.sweep.HasField("account") or job.sweep.account == order.account
     )
 
 
 def was_cancelled_in_doubt(day: Day, order: Order, sent_as: int) -> bool:
-    """True if a sweep would have cancelled it, had it been known. `sent_as` is its local ID."""
+    """True if a mass cancel would have covered the order, had it been known.
+
+    `sent_as` is the local ID with which it was sent.
+    """
     return any(
         sent_as <= last_local_id and any(covered(day, Sweep.FromString(sweep), [order]))
         for account in (order.account, None)
@@ -281,6 +290,7 @@ def was_cancelled_in_doubt(day: Day, order: Order, sent_as: int) -> bool:
 def matches(
     day: Day, filters: CancelAll, terms: Ticket | HeldOrder, group: int, client: int
 ) -> bool:
+    """True if an order or a conditional order passes a mass cancel's filters."""
     return (
         day.catalog.covers(filters.scope, day.catalog.instruments[terms.instrument])
         and (not filters.HasField("direction") or filters.direction == terms.direction)

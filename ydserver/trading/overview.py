@@ -9,10 +9,11 @@ from ydserver.trading.decision import EVERYBODY, IN_DOUBT, Decision
 
 _ROWS = 100
 _MOST_BYTES = 48 * 1024
-"""So that the answer fits one frame."""
+"""The limit on an overview's size, so that the answer fits one frame."""
 
 
 def survey(decision: Decision) -> None:
+    """Answers with the overview: of one account, or of as many as fit from a given one on."""
     day, state, overview = decision.day, decision.state, decision.decided.answer.overview
     overview.trading_day, overview.stage = day.trading_day, day.stage
     overview.stopped, overview.revision = day.stopped, day.revision

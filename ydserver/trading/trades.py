@@ -1,4 +1,4 @@
-"""Booking a trade, and taking one back."""
+"""Applying a trade, and an exchange's bust of one."""
 
 from ydproto.generated.flow_pb2 import TradeBusted, Traded
 from ydproto.wire import Down
@@ -10,6 +10,7 @@ from ydserver.trading.state import BookedTrade, State
 
 
 def traded(state: State, record: Traded) -> None:
+    """Books a trade, tells its account, and retires the order if that completes it."""
     day = state.day
     order, trade_id = day.live[record.local_id], record.trade_id
     trader = day.traders[order.account]
@@ -34,6 +35,7 @@ def traded(state: State, record: Traded) -> None:
 
 
 def busted(state: State, record: TradeBusted) -> None:
+    """Takes a trade back, and books its correction if there is one."""
     day = state.day
     trade = day.trades.pop((record.seat, record.trade_id))
     order = trade.order

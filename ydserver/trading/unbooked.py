@@ -1,4 +1,4 @@
-"""Reports that cannot be booked: they wait for an operator, and no caller waits for them."""
+"""Unbooked reports: listing them for an operator, releasing their callers, and resolving them."""
 
 from ydbooks.order import CLOSES, HEDGES, OPEN, QUOTE_SIDE, Ticket
 from ydproto.enums import FINAL_STATUSES, Direction, OrderStatus, OrderType
@@ -15,7 +15,7 @@ from ydserver.trading.state import Day, State
 
 MAX_TEXT = 200
 BY_HAND = 1 << 61
-"""An order that is booked by hand has this plus its record's number as its ID at the exchange."""
+"""The base of the sys_id of an order booked by hand, to which its record's number is added."""
 
 _MAX_NAME = 64
 _TRADE = "trade"
@@ -31,19 +31,25 @@ _WHAT: dict[int, str] = {
 _MAY_MOVE_MONEY = frozenset({_TRADE, "bust", "unreadable"})
 _TERMS = tuple(field.name for field in TradeTerms.DESCRIPTOR.fields)
 
+MAX_LISTED = 10_000
+"""The most unbooked reports that are listed. Further ones are counted, and are in the flow."""
+
+
+# # Deciding
+
 
 def describe(skipped: ReportSkipped, state: State, seat: str, report: Report) -> None:
-    """For the record that is to be the next in the flow."""
+    """Describes an unbooked report in the record that is to be the next in the flow."""
     day, it = state.day, skipped.unbooked
     it.id, it.reason, it.what = state.seq + 1, skipped.reason, _WHAT.get(report.kind, "unreadable")
     it.seat, it.number, it.trading_day = seat, report.number, report.trading_day or day.trading_day
     it.local_id, it.sys_id, it.trade_id = report.local_id, report.sys_id, report.trade_id
     it.time = report.time
     if report.HasField("order"):
-        said = report.order
-        it.terms.MergeFrom(TradeTerms(**{name: getattr(said, name) for name in _TERMS}))
+        reported = report.order
+        it.terms.MergeFrom(TradeTerms(**{name: getattr(reported, name) for name in _TERMS}))
     if it.trading_day == day.trading_day and (known := external.terms_of(day, seat, report)):
-        it.terms.MergeFrom(_named(day, *known))
+        it.terms.MergeFrom(_trade_terms(day, *known))
     if it.what in _MAY_MOVE_MONEY:
         it.terms.ClearField("price")
         it.terms.ClearField("volume")
@@ -59,14 +65,14 @@ def describe(skipped: ReportSkipped, state: State, seat: str, report: Report) ->
 
 
 def may_be_working(day: Day, seat: str, report: Report) -> bool:
-    """Whether a report that is not booked may be about an order that no sweep can reach."""
+    """True if an unbooked report may be about an order that no mass cancel can reach."""
     if report.kind in (Report.MEMO, Report.TRADE, Report.TRADE_BUSTED, Report.CANCEL_REFUSED):
         return False
     return report.status not in FINAL_STATUSES and external.order_of(day, seat, report) is None
 
 
 def working(state: State, account: str) -> int:
-    """How many unbooked reports may be about such an order of the account, or else of anybody."""
+    """How many unbooked reports may be about a working order of the account, or of any if empty."""
     return state.unlisted + sum(
         it.may_be_working
         and it.trading_day >= state.day.trading_day
@@ -87,19 +93,19 @@ def release_caller(skipped: ReportSkipped, day: Day, seat: str, report: Report) 
         is_today = report.trading_day in (0, day.trading_day)
         skipped.lots = max(report.volume, 0) if is_fill and is_today else 0
         return
-    skipped.lots = _lots_given_up(order, report.volume) if is_fill else 0
+    skipped.lots = _unbooked_lots(order, report.volume) if is_fill else 0
     if skipped.lots or not is_fill or order.status == OrderStatus.ACCEPTED:
         skipped.local_id = order.local_id
 
 
-def _lots_given_up(order: Order, volume: int) -> int:
+def _unbooked_lots(order: Order, volume: int) -> int:
     if order.flag > QUOTE_SIDE:
         return 0
     unfilled = order.volume - order.filled - order.unbooked
     return max(min(volume if volume > 0 else order.traded - order.filled, unfilled), 0)
 
 
-def _named(day: Day, account: int, ticket: Ticket) -> TradeTerms:
+def _trade_terms(day: Day, account: int, ticket: Ticket) -> TradeTerms:
     instrument = day.catalog.instrument_of(ticket)
     return TradeTerms(
         account=day.traders[account].name,
@@ -119,6 +125,7 @@ def moving_money(state: State) -> int:
 
 
 def resolve(decision: Decision) -> None:
+    """Decides an operator's request to dismiss unbooked reports, or to book one."""
     wanted, state, resolved = decision.request.resolve, decision.state, decision.decided.resolved
     is_booking = wanted.HasField("book")
     if wanted.id not in state.unbooked and (wanted.id or is_booking or not state.unbooked_count):
@@ -132,7 +139,7 @@ def resolve(decision: Decision) -> None:
 
 
 def _book(decision: Decision, it: Unbooked) -> None:
-    """As an order of another system that filled at once, which every client can follow."""
+    """Books a trade by hand, as an external order that filled at once, which clients can follow."""
     decision.require_unsettled()
     day, resolved, terms = decision.day, decision.decided.resolved, TradeTerms()
     if it.what not in _MAY_MOVE_MONEY:
@@ -145,13 +152,13 @@ def _book(decision: Decision, it: Unbooked) -> None:
         terms.ClearField("direction")
         terms.ClearField("offset")
     terms.MergeFrom(decision.request.resolve.book)
-    account, ticket = _checked(day, terms)
+    account, ticket = _checked_terms(day, terms)
     ledger = day.traders[account].ledger
     side = ticket.instrument, ticket.direction, ticket.offset, ticket.hedge
     if ticket.offset != OPEN:
-        held = ledger.position_for(day.catalog.contract(ticket.instrument), *side[1:]).volume
-        if held < ticket.volume:
-            reason = f"it would close {ticket.volume} of {held} lots; book those that are held "
+        owned = ledger.position_for(day.catalog.contract(ticket.instrument), *side[1:]).volume
+        if owned < ticket.volume:
+            reason = f"it would close {ticket.volume} of {owned} lots; book those that are held "
             reason += "with --volume, and the rest with --offset open"
             raise Refused(ErrorNo.NO_POSITION_TO_CLOSE, reason)
     order, trade = resolved.order, resolved.trade
@@ -175,7 +182,7 @@ def _may_yet_be_reported(day: Day, it: Unbooked) -> bool:
     return day.stage == DAY_OPEN or bool(order.cancels or day.mass_cancels)
 
 
-def _checked(day: Day, terms: TradeTerms) -> tuple[int, Ticket]:
+def _checked_terms(day: Day, terms: TradeTerms) -> tuple[int, Ticket]:
     if lacking := [f"--{name}" for name in _TERMS if not terms.HasField(name)]:  # type: ignore[arg-type]
         raise Refused(ErrorNo.FIELD_ERROR, f"the report does not say all; give {' '.join(lacking)}")
     if terms.account not in day.account_refs:
@@ -199,11 +206,11 @@ def _checked(day: Day, terms: TradeTerms) -> tuple[int, Ticket]:
     return day.account_refs[terms.account], ticket
 
 
-MAX_LISTED = 10_000
-"""Further ones are counted, and are in the flow."""
+# # Applying
 
 
 def skipped(state: State, record: ReportSkipped) -> None:
+    """Lists an unbooked report, and answers whoever waited for it."""
     if not record.HasField("unbooked"):
         return
     if len(state.unbooked) < MAX_LISTED:
@@ -215,13 +222,14 @@ def skipped(state: State, record: ReportSkipped) -> None:
         if record.lots and it.id in state.unbooked:
             state.day.unbooked_lots[it.seat, it.sys_id] += record.lots
     elif record.lots and order.status != OrderStatus.ACCEPTED:
-        _give_up_lots(state, order, record.lots)
+        _stop_awaiting_lots(state, order, record.lots)
     else:
         order.unbooked += record.lots
-        _give_up_answer(state, order, it.time)
+        _stop_awaiting_answer(state, order, it.time)
 
 
 def resolved(state: State, record: Resolved) -> None:
+    """Takes reports off the list, and books the operator's trade if there is one."""
     if record.HasField("rest"):
         state.unbooked[record.id] = record.rest.SerializeToString()
     elif record.id:
@@ -238,8 +246,8 @@ def resolved(state: State, record: Resolved) -> None:
         trades.traded(state, trade)
 
 
-def _give_up_lots(state: State, order: Order, lots: int) -> None:
-    """The order is told again without them, so that every client stops waiting for their trade."""
+def _stop_awaiting_lots(state: State, order: Order, lots: int) -> None:
+    """Tells the order again without these lots, so that no client waits for their trade."""
     reported = order.traded + order.unbooked
     if order.traded > order.filled:  # its own report has counted them already
         reported = max(reported, order.filled + order.unbooked + lots)
@@ -249,8 +257,8 @@ def _give_up_lots(state: State, order: Order, lots: int) -> None:
     orders.updated(state, again)
 
 
-def _give_up_answer(state: State, order: Order, time: int) -> None:
-    """The exchange has answered, so the order is never sent again. What it said is not known."""
+def _stop_awaiting_answer(state: State, order: Order, time: int) -> None:
+    """Treats an order as answered, though the answer is unreadable, so it is never sent again."""
     if order.waiting:
         answers, order.waiting = state.take_answered(order.waiting).key, 0
         tell_order(state, order, answers)
@@ -264,7 +272,7 @@ def _give_up_answer(state: State, order: Order, time: int) -> None:
 
 
 def _release_cancels(state: State, target: Order | Quote) -> None:
-    """Their callers are answered. One cancel takes their place, since they may be unsent."""
+    """Answers the callers of waiting cancels. A new cancel replaces them: they may be unsent."""
     waited_for = (state.unanswered[serial] for serial in target.cancels)
     if first := next((it for it in waited_for if not it.count or it.count.key), None):
         cancels.fail_all(state, target, ErrorNo.REPORT_NOT_BOOKED)

@@ -1,1 +1,1 @@
-"""The sums: margin, fees, reservations, trades, combinations and settlement."""
+"""The money rules: margin, fees, reservations, trades, combinations and settlement."""

@@ -1,4 +1,4 @@
-"""The margin that one lot of a combination saves, by its type."""
+"""Combinations: the margin that one lot of each type saves, and an account's combined lots."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,14 +18,22 @@ _WITH_LONG_OPTION = (1, 4, 9)
 _STOCK_DEBIT_SPREADS, _STOCK_CREDIT_SPREADS, _STOCK_STRADDLES = (100, 103), (101, 102), (104, 105)
 
 
+# # The saving of one lot
+
+
 class Side(NamedTuple):
+    """One leg of a combination, as `saving` needs it."""
+
     position: Position
     margin: int
-    """What one of the combined lots costs the account by itself."""
+    """The margin of one lot of this leg if it were not combined."""
 
 
 def saving(combination: Combination, left: Side, right: Side, concession: bool) -> int:
-    """`concession` allows the reliefs that rest on a long commodity option."""
+    """The margin that one lot of a combination saves.
+
+    `concession` allows the reliefs that rest on a long commodity option.
+    """
     return max(min(_by_type(combination, left, right, concession), left.margin + right.margin), 0)
 
 
@@ -34,10 +42,12 @@ def _by_type(combination: Combination, left: Side, right: Side, concession: bool
     if kind in _FUTURES:
         return _small_leg(kind, left, right).margin
     if kind in _STRADDLES:
-        return min((_at_exchange(leg), _at_exchange(leg) - _premium(leg)) for leg in legs)[1]
+        return min((_exchange_margin(leg), _exchange_margin(leg) - _premium(leg)) for leg in legs)[
+            1
+        ]
     if kind in _COVERED:
         option = left if left.position.contract.is_option else right
-        return _at_exchange(option) - _premium(option)
+        return _exchange_margin(option) - _premium(option)
     if kind in _STOCK_STRADDLES:
         return min((leg.margin, leg.margin - times(_premium(leg), _linear(leg))) for leg in legs)[1]
     # The rest pair a long option with the leg that has the margin.
@@ -56,19 +66,20 @@ def _by_type(combination: Combination, left: Side, right: Side, concession: bool
 
 
 def _small_leg(kind: int, left: Side, right: Side) -> Side:
-    if _at_exchange(left) != _at_exchange(right):
-        return min(left, right, key=_at_exchange)
+    """The futures leg whose margin is waived."""
+    if _exchange_margin(left) != _exchange_margin(right):
+        return min(left, right, key=_exchange_margin)
     if kind == _CZCE_SPREAD:
         return right
 
-    def lateness(leg: Side) -> tuple[int, int, str]:
+    def delivery_order(leg: Side) -> tuple[int, int, str]:
         instrument = leg.position.instrument
         return instrument.delivery_year, instrument.delivery_month, instrument.id
 
-    return max(right, left, key=lateness)
+    return max(right, left, key=delivery_order)
 
 
-def _at_exchange(leg: Side) -> int:
+def _exchange_margin(leg: Side) -> int:
     """One lot's margin at the exchange's rates and the previous settlement."""
     position = leg.position
     contract, rates = position.contract, position.holding.margin_rates.exchange
@@ -88,7 +99,12 @@ def _linear(leg: Side) -> int:
     return rate.linear if isinstance(rate, ShortOptionMargin) else RATE_SCALE
 
 
+# # An account's combined lots
+
+
 class CombinedLots(NamedTuple):
+    """An account's lots of one combination under one detail ID, and their total saving."""
+
     combination: int
     detail_id: int
     volume: int
@@ -103,9 +119,9 @@ class Piece:
     detail_id: int
     volume: int
     lots: tuple[Detail, Detail]
-    """Where each leg's came from. Their own volumes mean nothing."""
+    """The details that each leg's lots came from. Their volumes are not used."""
     number: int
-    """Rises in the order of the account's combining."""
+    """A serial number, in the order in which the account combined."""
     saving: int = 0
 
 
@@ -116,7 +132,7 @@ class Pair:
         self.terms, self.legs, self._concession = terms, (left, right), concession
         self.pieces: list[Piece] = []
         self.splitting: dict[int, int] = {}
-        """Lots that working splits ask for, by detail ID; 0 is any. They save nothing."""
+        """The lots that working splits ask for, by detail ID (0 is any). They save nothing."""
         self._saving = 0
         self._margins = [0, 0]
 
@@ -125,11 +141,14 @@ class Pair:
         return min(leg.combinable for leg in self.legs)
 
     def splittable(self, detail_id: int) -> int:
-        return sum(lots for piece, lots in self._kept() if detail_id in (0, piece.detail_id))
+        return sum(
+            lots for piece, lots in self._unsplit_lots() if detail_id in (0, piece.detail_id)
+        )
 
     def lost_by_split(self, detail_id: int, volume: int) -> int:
+        """The saving that a split of these lots would lose."""
         lost = 0
-        for piece, lots in self._kept():
+        for piece, lots in self._unsplit_lots():
             if detail_id in (0, piece.detail_id):
                 taken = min(lots, volume)
                 volume -= taken
@@ -162,6 +181,7 @@ class Pair:
         self.revalue()
 
     def dissolve(self, piece: Piece, most: int) -> int:
+        """Returns up to `most` lots of a piece to its legs, and says how many."""
         volume = min(most, piece.volume)
         piece.volume -= volume
         for leg, lots in zip(self.legs, piece.lots, strict=True):
@@ -174,8 +194,9 @@ class Pair:
         return volume
 
     def revalue(self) -> None:
+        """Recomputes the saving, and adjusts the account's margin by the change."""
         total, margins = 0, [0, 0]
-        for piece, lots in self._kept():
+        for piece, lots in self._unsplit_lots():
             left, right = self._sides(piece)
             piece.saving = lots * self.lot_saving(left, right)
             total += piece.saving
@@ -196,7 +217,7 @@ class Pair:
             Side(right, right.lot_margin(piece.lots[1])),
         )
 
-    def _kept(self) -> Iterator[tuple[Piece, int]]:
+    def _unsplit_lots(self) -> Iterator[tuple[Piece, int]]:
         """Each piece, with the lots of it that no working split asks for."""
         asked = dict(self.splitting)
         for piece in self.pieces:
@@ -209,7 +230,7 @@ class Pair:
 
 
 def put_back(position: Position, lots: Detail) -> None:
-    """Among the uncombined lots, in the order of the trades."""
+    """Returns lots to a position's uncombined ones, keeping the order of the trades."""
     free = position.uncombined
     if free is None:
         return
@@ -223,7 +244,7 @@ def put_back(position: Position, lots: Detail) -> None:
 
 
 def follow_close(position: Position, volume: int) -> None:
-    """A close takes uncombined lots first, and then breaks the oldest combinations."""
+    """Takes closed lots from the uncombined ones first, and then from the oldest combinations."""
     free = position.uncombined
     if free is None:
         return
@@ -239,5 +260,6 @@ def follow_close(position: Position, volume: int) -> None:
 
 
 def revalue(position: Position) -> None:
+    """Recomputes the saving of every combination that the position is a leg of."""
     for pair in {piece.pair for piece in position.pieces}:
         pair.revalue()

@@ -11,6 +11,7 @@ from ydproto.generated.day_pb2 import FeeRate, Rate
 
 
 def rates_for(layers: Iterable[Terms], contract: Contract, hedge: int) -> FeeRate:
+    """An account's fee rates for an instrument: its most specific, or else the instrument's."""
     rows = rows_for(layers, "fee_rate", contract.scopes, hedge)
     instrument = contract.instrument
     return FeeRate(
@@ -33,12 +34,13 @@ class Fees:
         multiple = contract.multiple
         to_open = Linear(rates.open, multiple)
         self.opens = [to_open, Linear(Rate(), 0) if contract.rules.sell_open_is_free else to_open]
-        """By direction."""
+        """The fee for opening, by direction."""
         self._close = Linear(rates.close, multiple)
         self._close_today = Linear(rates.close_today, multiple)
         self.exercise = Linear(rates.exercise, multiple).per_lot(contract.strike)
-        """For one lot."""
+        """The fee for exercising one lot."""
         self.per_order, self.per_cancel = rates.per_order, rates.per_cancel
 
     def to_close(self, price: int, today: int, older: int) -> int:
+        """The fee for closing so many of today's lots and so many older ones."""
         return today * self._close_today.per_lot(price) + older * self._close.per_lot(price)

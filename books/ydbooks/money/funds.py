@@ -14,35 +14,38 @@ _DELIVERY_PENALTY = RATE_SCALE * 121 // 100
 
 @mypyc_attr(serializable=True)
 class Totals:
-    """Sums over an account's positions and orders, kept step by step."""
+    """Sums over an account's positions and orders, updated with each change."""
 
     def __init__(self) -> None:
-        # What has happened for good.
+        # What is final.
         self.fees = self.premium = self.close_profit = self.other_close_profit = 0
         self.pre_option_value = self.finished_orders = self.exchange_rejections = 0
         # What follows from the positions, the working orders and the prices.
         self.margin = self.exec_margin = self.reserved_fees = self.reserved_premium = 0
         self.message_fees = self.position_profit = self.option_value = self.working_orders = 0
         self.option_costs: dict[str, int] = {}
-        """Of long options, held or ordered, by exchange."""
+        """The cost of long options, owned or ordered, by exchange."""
         self.stale: set[Any] = set()
         """Positions whose prices have moved since they were valued."""
 
 
 def usage_of(funds: Funds) -> int:
+    """The share of the account's money that it may use, in units of 1/RATE_SCALE."""
     return funds.max_usage if funds.HasField("max_usage") else RATE_SCALE
 
 
 def static_equity(pre_balance: int, funds: Funds) -> int:
+    """The opening balance, plus deposits and less withdrawals."""
     return pre_balance + funds.deposit - funds.withdraw
 
 
 def balance_of(pre_balance: int, funds: Funds) -> int:
+    """The share of the static equity, less frozen withdrawals, that the account may use."""
     return times(static_equity(pre_balance, funds) - funds.frozen_withdraw, usage_of(funds))
 
 
 def alter(pre_balance: int, funds: Funds, usable: int, kind: int, amount: int) -> Funds | int:
-    """The new totals, or the error."""
+    """The funds after a deposit, a withdrawal or the like; or else the error number."""
     new = _altered(funds, kind, amount) if 0 <= amount <= MAX_MONEY else None
     if new is None or max(new.deposit, new.withdraw, new.frozen_withdraw) > MAX_MONEY:
         return ErrorNo.INVALID_ALTER_MONEY_FIELD
@@ -83,14 +86,14 @@ def _altered(funds: Funds, kind: int, amount: int) -> Funds | None:
 
 
 def opening_balance(equity: int, deduction: int, pledged: int, use_collateral: bool) -> int:
-    """PreBalance. `pledged` is what is pledged, with currency pledged in, less that pledged out."""
+    """YD's PreBalance. `pledged` is collateral, plus currency pledged in, less that pledged out."""
     return equity - deduction + (pledged if use_collateral else 0)
 
 
 def exercise_allocation(shortfall: int, close: int, settlement: int, maintenance: int) -> int:
-    """What is frozen on the day after stock options are exercised. Negative means payable.
+    """The money frozen on the day after stock options are exercised. Negative means payable.
 
-    `shortfall` is the shares to deliver, less those to receive and those held free.
+    `shortfall` is the shares to deliver, less those to receive and the free ones owned.
     """
     penalty = times(max(shortfall, 0) * close, _DELIVERY_PENALTY)
     return min(settlement - penalty, maintenance, 0)

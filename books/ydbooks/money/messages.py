@@ -12,28 +12,31 @@ from ydproto.generated.day_pb2 import MessageRate
 from ydproto.units import RATE_SCALE
 
 WORST_CASE = {NORMAL: 2, QUOTE_SIDE: 2, int(OrderFlag.REQUEST_FOR_QUOTE): 1}
-"""The messages that something with this flag can come to."""
+"""The most messages that one request can count for, by order flag."""
 
 _FLAGS = max(WORST_CASE) + 1
 
 
 @mypyc_attr(serializable=True)
 class Messages:
-    """Counted by order flag, so that the result is the same whenever an exemption comes."""
+    """An account's message counts on one instrument, with their limit and their fee.
+
+    They are kept by order flag, so that the result is the same whenever an exemption comes.
+    """
 
     __slots__ = ("bands", "exempt_above", "fee", "filled", "finished", "most", "working")
 
     def __init__(self, rates: Sequence[MessageRate]) -> None:
         self.bands: dict[int, list[tuple[int, int]]] = {}
-        """By order-to-trade ratio, rising: each band's start and fee, from the highest band."""
+        """The fee's bands by rising order-to-trade ratio: start and fee, the highest first."""
         for rate in sorted(rates, key=lambda rate: (rate.order_trade_ratio, -rate.messages)):
             self.bands.setdefault(rate.order_trade_ratio, []).append((rate.messages, rate.fee))
         self.working = [0] * _FLAGS
-        """Orders."""
+        """The number of working orders, by flag."""
         self.finished = [0] * _FLAGS
-        """Messages."""
+        """The messages of finished orders, by flag."""
         self.filled = [0] * _FLAGS
-        """Orders with at least one fill."""
+        """The number of orders with at least one fill, by flag."""
         self.fee = self.most = 0
         self.exempt_above = _FLAGS
 
@@ -46,7 +49,7 @@ class Messages:
         return WORST_CASE[flag] if flag <= self.exempt_above else 0
 
     def totals(self) -> tuple[int, int]:
-        """Messages at the worst, and filled orders."""
+        """The most messages that the orders so far can count for, and the filled orders."""
         count = filled = 0
         for flag, worst in WORST_CASE.items():
             if flag <= self.exempt_above:
@@ -58,6 +61,7 @@ class Messages:
         return bool(more and self.most and self.totals()[0] + more > self.most)
 
     def fee_with(self, more: int) -> int:
+        """The day's fee if there were `more` messages."""
         count, filled = self.totals()
         count += more
         chosen: list[tuple[int, int]] = []
@@ -72,12 +76,12 @@ class Messages:
         return fee
 
     def recharge(self) -> int:
-        """Gives the change in the fee."""
+        """Recomputes the fee, and returns the change."""
         before, self.fee = self.fee, self.fee_with(0)
         return self.fee - before
 
 
 def ratio_exceeds(messages: int, filled: int, ratio: int) -> bool:
-    """The order-to-trade ratio is messages over filled orders, less one."""
+    """True if the order-to-trade ratio, messages over filled orders less one, exceeds `ratio`."""
     messages, filled = max(messages, 1), max(filled, 1)
     return (messages - filled) * RATE_SCALE > ratio * filled

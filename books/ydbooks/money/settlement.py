@@ -14,24 +14,26 @@ from ydproto.generated.day_pb2 import Fact, Funds, PreCombination, PrePosition, 
 from ydproto.units import MAX_MONEY, MAX_VOLUME, RATE_SCALE
 
 MAX_BALANCE = 9 * MAX_MONEY
-"""Either way. A day's first records hold a balance in 64 bits, and a position in 32."""
+"""The largest balance of either sign. A day's first records give it 64 bits, and a position 32."""
 
-_LASTING = (RightSource.ADMIN_PERMANENT, RightSource.USER_PERMANENT)
+_PERMANENT = (RightSource.ADMIN_PERMANENT, RightSource.USER_PERMANENT)
 
 
 @dataclass(frozen=True)
 class SettledPosition:
+    """One position's row in a settlement."""
+
     instrument: int
     date: int
     direction: int
     hedge: int
     volume: int
-    """Before expiry and exercise."""
+    """The lots before expiry and exercise."""
     open_price: int
-    """On average."""
+    """The average price at which the lots were opened."""
     price: int
     position_profit: int
-    """Of a future, also of one that expires."""
+    """A future's profit at the settlement price, even if it expires. 0 for an option."""
     exercised: int
     """Lots exercised or assigned."""
     exercise_profit: int
@@ -39,13 +41,15 @@ class SettledPosition:
     carried: int
     """The lots that the next day starts with."""
     market_value: int
-    """Of the options that are carried."""
+    """The value of the options that are carried."""
     margin: int = 0
-    """Of the lots that are carried, before reliefs."""
+    """The margin of the lots that are carried, before reliefs."""
 
 
 @dataclass(frozen=True)
 class Settlement:
+    """An account's figures at the end of a day, and what the next day starts with."""
+
     pre_balance: int
     deposit: int
     withdraw: int
@@ -54,7 +58,7 @@ class Settlement:
     premium: int
     exercise_profit: int
     commission: int
-    """With the fees for messages and for exercise."""
+    """All fees, including those for messages and for exercise."""
     message_commission: int
     balance: int
     """The next day's PreBalance."""
@@ -63,7 +67,7 @@ class Settlement:
     positions: list[SettledPosition]
     combined: list[CombinedLots]
     facts: list[Fact]
-    """For the next day, in their order. They name instruments by today's references."""
+    """The next day's facts, in order. They name instruments by today's references."""
     oversized: dict[tuple[int, int, int], int]
     """The true lots of positions that `facts` cut to MAX_VOLUME, by instrument, side and hedge."""
 
@@ -81,9 +85,10 @@ class Settlement:
 
 
 def settle(ledger: Ledger, prices: Mapping[int, int]) -> Settlement:
-    """It changes nothing. Working orders count for nothing, but requests to exercise or abandon.
+    """Works out an account's settlement, and changes nothing.
 
-    An instrument without a settlement price has its last price, or else the previous settlement.
+    Working orders are ignored, except requests to exercise or abandon. An instrument without a
+    settlement price has its last price, or else the previous settlement.
     """
     positions = [position for _, position in sorted(ledger.positions.items()) if position.volume]
     known: dict[int, int] = {}
@@ -100,7 +105,7 @@ def settle(ledger: Ledger, prices: Mapping[int, int]) -> Settlement:
     tomorrow.layers, tomorrow.margin_updates = ledger.layers, ledger.margin_updates
     for fact in (*carried, *_combinations(ledger)):
         tomorrow.add(fact)
-    facts = [*_rights(ledger), *carried, *_combinations(tomorrow), *_standing(ledger)]
+    facts = [*_rights(ledger), *carried, *_combinations(tomorrow), *_other_carried_facts(ledger)]
     for fact in facts:
         fact.account = ledger.account.ref
     oversized = {key: _lots(parts) for key, parts in merged.items() if _lots(parts) > MAX_VOLUME}
@@ -138,7 +143,10 @@ def _settle(ledger: Ledger, position: Position, prices: Mapping[int, int]) -> Se
 
 
 def _intrinsic_value(option: Contract, prices: Mapping[int, int]) -> int:
-    """Negative out of the money. If the underlying has no price, the option's own stands in."""
+    """How far an option is in the money; negative if it is out of it.
+
+    If the underlying has no price, the option's own price is used.
+    """
     if option.underlying and option.underlying.ref in prices:
         return option.in_the_money(prices[option.underlying.ref])
     return prices[option.ref]
@@ -160,7 +168,7 @@ def _lot_margin(tomorrow: Ledger, row: SettledPosition) -> int:
 
 
 def _merged(rows: list[SettledPosition]) -> dict[tuple[int, int, int], list[SettledPosition]]:
-    """Today's lots and older ones become one position."""
+    """Groups today's lots with older ones, since the next day has them as one position."""
     merged: dict[tuple[int, int, int], list[SettledPosition]] = {}
     for row in rows:
         if row.carried:
@@ -187,16 +195,16 @@ def _combinations(ledger: Ledger) -> Iterator[Fact]:
 
 
 def _rights(ledger: Ledger) -> Iterator[Fact]:
-    """Its own lasting ones, and those that were set for everybody during the day."""
+    """The permanent rights: the account's own, and those set for everybody during the day."""
     own, changed, _ = ledger.layers
     for key in sorted(own.rights.keys() | changed.rights.keys()):
         given = [layer.rights[key] for layer in (own, changed) if key in layer.rights]
         strictest = max(given, key=lambda right: right.right)
-        if strictest.source in _LASTING:
+        if strictest.source in _PERMANENT:
             yield Fact(right=strictest)
 
 
-def _standing(ledger: Ledger) -> Iterator[Fact]:
+def _other_carried_facts(ledger: Ledger) -> Iterator[Fact]:
     for _, stock in sorted(ledger.stocks.items()):
         shares = max(stock.held + stock.exec_allocated, 0)
         if shares:  # the shares behind covered calls are locked again, and the rest are freed

@@ -10,13 +10,14 @@ from ydproto.enums import PositionDate
 from ydproto.generated.day_pb2 import PrePosition
 
 MAX_CLOSED = 256
-"""The closed details, and the closes of older lots, that a position remembers for a bust."""
+"""How many closed details, and closes of older lots, a position remembers for a bust."""
 
 _CARRIED = -1
 """The trade ID of the previous day's lots."""
 
 
 def carry_over(book: Book, lots: PrePosition) -> None:
+    """Books the lots that an account has from the previous day."""
     position = book.position(lots.instrument, False, side_of(lots.direction), lots.hedge)
     if lots.volume <= 0:
         return
@@ -32,6 +33,7 @@ def carry_over(book: Book, lots: PrePosition) -> None:
 
 
 def fee(position: Position, direction: int, offset: int, price: int, volume: int) -> int:
+    """The commission of a trade that is about to be booked."""
     if offset == OPEN:
         return volume * position.holding.fees.opens[direction].per_lot(price)
     older = position.older_among(volume)
@@ -45,7 +47,7 @@ def add(position: Position, price: int, volume: int, trade_id: int, older: bool 
 
 
 def remove(position: Position, volume: int) -> tuple[int, list[Detail]]:
-    """The oldest lots go. Gives how many counted as older for fees, and their details."""
+    """Removes the oldest lots. Returns how many counted as older for fees, and their details."""
     older = position.older_among(volume)
     position.older -= older
     taken = take_first(position.details, volume)
@@ -57,6 +59,7 @@ def remove(position: Position, volume: int) -> tuple[int, list[Detail]]:
 def book_trade(
     book: Book, position: Position, offset: int, price: int, volume: int, fee: int, trade_id: int
 ) -> None:
+    """Books a trade in a position, with its fee and any premium or profit."""
     _pay(position, offset, price, volume, fee)
     if offset == OPEN:
         add(position, price, volume, trade_id)
@@ -75,7 +78,7 @@ def book_trade(
 def bust(
     book: Book, position: Position, offset: int, price: int, volume: int, fee: int, trade_id: int
 ) -> None:
-    """Lots and profit come out as if the trade had never been. Other trades keep their fees."""
+    """Takes a trade back, as if it had never been. Other trades keep their fees."""
     _pay(position, offset, price, -volume, -fee)
     if offset == OPEN:
         _bust_open(book, position, price, volume, trade_id)
@@ -84,7 +87,7 @@ def bust(
 
 
 def _bust_close(position: Position, price: int, volume: int, trade_id: int) -> None:
-    """First in, first out: without this close, the lots that went last would still be held."""
+    """Reopens the lots closed last: first in, first out, they would remain without this close."""
     closed = deque(reversed(position.closed))
     back = take_first(closed, volume)
     position.closed = list(reversed(closed))
@@ -101,7 +104,7 @@ def _bust_close(position: Position, price: int, volume: int, trade_id: int) -> N
 
 
 def _bust_open(book: Book, position: Position, price: int, volume: int, trade_id: int) -> None:
-    """Where its lots have been closed, those closes take the next oldest instead."""
+    """Removes an open's lots. Closes that took any of them take the next oldest instead."""
     kept = {id(lots) for lots in position.details}
     gone = []
     left = volume
@@ -123,7 +126,10 @@ def _bust_open(book: Book, position: Position, price: int, volume: int, trade_id
 
 
 def _opened_by(position: Position, price: int, trade_id: int) -> list[Detail]:
-    """The likeliest first. A detail has the ID of its first trade, and an exchange's IDs rise."""
+    """The details that a trade may have opened, the likeliest first.
+
+    A detail has the ID of its first trade, and an exchange's IDs rise.
+    """
     alike = (
         lots
         for lots in reversed((*position.closed, *position.details))
@@ -167,7 +173,7 @@ def _realise(position: Position, price: int, taken: list[Detail], sign: int) -> 
 
 
 def _open_opposite(book: Book, position: Position, price: int, volume: int, trade_id: int) -> None:
-    """To part with lots that are not there is to take the other side."""
+    """Books lots that were closed beyond the position as an open on the other side."""
     if volume > 0:
         opposite = book.position_for(position.contract, 1 - position.side, OPEN, position.hedge)
         add(book.list_position(opposite), price, volume, trade_id)

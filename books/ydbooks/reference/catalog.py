@@ -13,11 +13,13 @@ from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Combination, Fact, Instrument, MessageRate, Scope
 from ydproto.generated.seat_pb2 import Tick
 
-_FAR_ABOVE = 2
+_MAX_TIMES_REAL_PRICE = 2
 
 
 @mypyc_attr(serializable=True)
 class Catalog:
+    """One trading day's reference data and latest prices."""
+
     def __init__(self) -> None:
         self.instruments: list[Instrument] = []
         self.refs: dict[str, int] = {}
@@ -25,7 +27,7 @@ class Catalog:
         self.products: set[str] = set()
         self.combinations: list[Combination] = []
         self.combinations_of: dict[int, list[Combination]] = {}
-        """By the instrument of either leg."""
+        """The combinations, by the instrument of either leg."""
         self.parameters = dict(parameters.DEFAULTS)
         self.terms = Terms()
         self.message_rates: dict[str, list[MessageRate]] = {}
@@ -33,15 +35,15 @@ class Catalog:
         self.order_prices: dict[int, int] = {}
         """The price of each instrument's latest accepted order."""
         self.shown: dict[int, tuple[int, int]] = {}
-        """Without limit prices: the lowest and the highest that the exchange is seen to allow."""
+        """For instruments without limit prices: the lowest and highest price seen to rest."""
         self.in_use: set[int] = set()
-        """Instruments that some account has held or ordered, and their underlyings."""
+        """Instruments that some account has owned or ordered, and their underlyings."""
         self.contracts: dict[int, Contract] = {}
-        """Those that have been asked for, by reference."""
+        """The contracts that have been asked for so far, by reference."""
         self._settled: Mapping[int, int] = {}
 
     def add(self, fact: Fact) -> None:
-        """A start-of-day fact that is everybody's."""
+        """Adds a start-of-day fact that is for all accounts."""
         match fact.WhichOneof("kind"):
             case "parameter":
                 given = fact.parameter
@@ -68,7 +70,7 @@ class Catalog:
         return self.parameters.get((name, target), "")
 
     def instrument_of(self, ticket: Ticket) -> Instrument | None:
-        """For a combination, its left leg."""
+        """An order's instrument, or a combination's left leg; None if it does not exist."""
         ref = ticket.instrument
         if ticket.flag == COMBINATION:
             if not 0 <= ref < len(self.combinations):
@@ -80,6 +82,7 @@ class Catalog:
         return scope_key(scope) in scopes_of(instrument)
 
     def check_scope(self, scope: Scope) -> int:
+        """The error number for a scope that is ambiguous or names nothing known, or 0."""
         if bool(scope.exchange) + bool(scope.product) + bool(scope.instrument) > 1:
             return ErrorNo.FIELD_ERROR
         if scope.exchange and scope.exchange not in self.exchanges:
@@ -104,7 +107,7 @@ class Catalog:
         return contract
 
     def hear(self, ref: int, tick: Tick) -> None:
-        """Ledgers catch up when they are next read, and only on what they hold."""
+        """Takes a tick. Each ledger revalues the positions affected when it is next read."""
         kept = self.ticks.get(ref)
         if kept is None:
             kept = self.ticks[ref] = Tick()
@@ -117,7 +120,7 @@ class Catalog:
             self.note_shown(ref, tick.ask)
 
     def note_shown(self, ref: int, price: int) -> None:
-        """Note that an order rests at this price."""
+        """Notes that an order rests at this price."""
         if (known := self.shown.get(ref)) is None:
             if self.contract(ref).upper_limit is None:
                 self.shown[ref] = price, price
@@ -135,10 +138,12 @@ class Catalog:
         asked = [self.order_prices.get(contract.ref, 0)]
         if tick := self.ticks.get(contract.ref):
             asked += [tick.bid, tick.ask]
-        return max([real, *(price for price in asked if not real or price <= _FAR_ABOVE * real)])
+        return max(
+            [real, *(price for price in asked if not real or price <= _MAX_TIMES_REAL_PRICE * real)]
+        )
 
     def settled_at(self, prices: Mapping[int, int]) -> "Catalog":
-        """The same, before any tick, with these as the previous settlement prices."""
+        """A copy of the catalog without ticks, with these as the previous settlement prices."""
         settled = copy.copy(self)
         settled.ticks, settled.order_prices, settled.contracts = {}, {}, {}
         settled._settled = prices

@@ -5,7 +5,7 @@ from typing import Any
 
 from mypy_extensions import mypyc_attr
 
-from ydbooks.reference import parameters as base
+from ydbooks.reference import parameters as base_prices
 from ydbooks.reference.exchanges import NETTED_WITH, rules_of
 from ydproto.enums import OptionsType
 from ydproto.generated.day_pb2 import Instrument, Scope
@@ -13,9 +13,10 @@ from ydproto.generated.seat_pb2 import Tick
 from ydproto.units import MAX_PRICE
 
 ScopeKey = tuple[str, str]
+"""A Scope as a dictionary key: its level and its name."""
 EVERYTHING: ScopeKey = ("", "")
 
-_MOVING = (base.LAST, base.AVERAGE, base.LAST_OR_HIGHER)
+_MOVING = (base_prices.LAST, base_prices.AVERAGE, base_prices.LAST_OR_HIGHER)
 
 
 def scope_key(scope: Scope) -> ScopeKey:
@@ -33,7 +34,7 @@ def scope_of(key: ScopeKey) -> Scope:
 
 
 def scopes_of(instrument: Instrument) -> tuple[ScopeKey, ...]:
-    """Those that cover it, from the narrowest."""
+    """The scopes that cover an instrument, from the narrowest."""
     return (
         ("instrument", instrument.id),
         ("product", instrument.product),
@@ -44,7 +45,10 @@ def scopes_of(instrument: Instrument) -> tuple[ScopeKey, ...]:
 
 @mypyc_attr(serializable=True)
 class Contract:
-    """Only the last price, the average, the volume and the dynamic base change in a day."""
+    """An instrument with its exchange's rules and its prices.
+
+    Only the last price, the average, the volume and the dynamic base change in a day.
+    """
 
     def __init__(self, instrument: Instrument, parameters: Mapping[tuple[str, str], str]) -> None:
         self.instrument = instrument
@@ -95,17 +99,20 @@ class Contract:
         target = "Options" if self.is_option else "Futures"
         self.margin_base = int(parameters["MarginBasePrice", target])
         self.order_base = int(parameters["OrderMarginBasePrice", target])
-        if self.order_base == base.SAME and self.margin_base not in _MOVING:
-            self.order_base = base.PRE_SETTLEMENT
+        if self.order_base == base_prices.SAME and self.margin_base not in _MOVING:
+            self.order_base = base_prices.PRE_SETTLEMENT
         self.underlying_base = int(parameters["MarginBasePriceAsUnderlying", "Options"])
         self.premium_base = int(parameters["SellOrderPremiumBasePrice", "Options"])
-        self.index_floor = base.ratio(parameters, "MarginLowerBoundaryCoef", "MarginCalcMethod1")
+        self.index_floor = base_prices.ratio(
+            parameters, "MarginLowerBoundaryCoef", "MarginCalcMethod1"
+        )
         self.follows_underlying = self.is_option and self.underlying_base in _MOVING
         self.margin_moves = self.margin_base in _MOVING or self.follows_underlying
-        self.order_margin_moves = self.order_base == base.SAME or self.follows_underlying
+        self.order_margin_moves = self.order_base == base_prices.SAME or self.follows_underlying
 
     @property
     def netting_group(self) -> tuple[str, str] | None:
+        """The key shared by the futures whose long and short margins are netted, if any."""
         instrument = self.instrument
         if self.is_option or not instrument.single_side_margin or not self.rules.netting:
             return None
@@ -114,10 +121,11 @@ class Contract:
         return instrument.exchange, NETTED_WITH.get(instrument.product, instrument.product)
 
     def hear(self, tick: Tick) -> None:
+        """Takes a tick's prices, and lists the positions that they affect as stale."""
         before = self.last, self.average, self.has_traded
         if tick.HasField("last"):
             self.last = tick.last
-        if tick.HasField("average") and self.margin_base == base.AVERAGE:
+        if tick.HasField("average") and self.margin_base == base_prices.AVERAGE:
             self.average = tick.average
         if tick.HasField("dynamic_base"):
             self.dynamic_base = tick.dynamic_base
@@ -129,21 +137,21 @@ class Contract:
 
     def price(self, kind: int) -> int | None:
         """A base price, or the nearest that is known. None means that each lot has its own."""
-        if kind == base.OPEN_PRICE:
+        if kind == base_prices.OPEN_PRICE:
             return None
-        if kind == base.AVERAGE and self.average is not None:
+        if kind == base_prices.AVERAGE and self.average is not None:
             return self.average
-        if kind == base.PRE_SETTLEMENT or self.last is None:
+        if kind == base_prices.PRE_SETTLEMENT or self.last is None:
             return self.pre_settlement
-        if kind == base.LAST_OR_HIGHER and self.pre_settlement is not None:
+        if kind == base_prices.LAST_OR_HIGHER and self.pre_settlement is not None:
             return max(self.last, self.pre_settlement) if self.has_traded else self.pre_settlement
         return self.last
 
     def underlying_price(self, kind: int) -> int:
-        """Where none is known, the option counts as at the money."""
+        """The underlying's base price. Without one, the option counts as at the money."""
         price = self.underlying.price(kind) if self.underlying else None
         return self.strike if price is None else price
 
     def in_the_money(self, underlying_price: int) -> int:
-        """By how much; negative if it is out of the money."""
+        """How far the option is in the money; negative if it is out of it."""
         return underlying_price - self.strike if self.is_call else self.strike - underlying_price

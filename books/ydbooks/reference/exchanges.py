@@ -1,4 +1,4 @@
-"""Where the exchanges differ."""
+"""The rules in which the exchanges differ."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -8,11 +8,13 @@ from ydproto.enums import OrderFlag as Flag
 
 @dataclass(frozen=True, slots=True)
 class ExchangeRules:
+    """One exchange's rules. The defaults are those of an exchange that is not listed."""
+
     use_today_position: bool = False
     close_today_first: bool = True
-    """For fees."""
+    """True if, for fees, a close takes today's lots first."""
     netting: Literal["", "instrument", "product"] = ""
-    """What shares a large-side margin."""
+    """The futures over which only the larger side's margin is charged."""
     instructions: frozenset[int] = frozenset()
     has_arbitrage_flag: bool = False
     holds_triggers: bool = False
@@ -21,11 +23,11 @@ class ExchangeRules:
     counts_requests_for_quote: bool = False
     cancels_by_ref: bool = True
     quote_volume_restriction: int = 1
-    """0: one side may be empty. 1: neither may. 2: they must be equal."""
+    """The rule for a quote's volumes. 0: one may be empty. 1: neither may. 2: they are equal."""
     cancels_quote_side: bool = True
     replaces_quotes: bool = False
     quote_has_one_hedge: bool = False
-    """The bid's flag holds for the ask too."""
+    """True if the bid's hedge flag applies to the ask too."""
     is_stock_exchange: bool = False
     sell_open_is_free: bool = False
     locks_shares_itself: bool = False

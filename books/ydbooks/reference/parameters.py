@@ -42,7 +42,7 @@ DEFAULTS = {key: default for key, (default, _, _) in _KNOWN.items()}
 
 
 def fault_of(name: str, target: str, value: str) -> str | None:
-    """Why the rules cannot use this value, if they cannot."""
+    """Why the rules cannot use a parameter's value, or None if they can."""
     known = _KNOWN.get((name, target))
     if known is None or re.fullmatch(known[1], value):
         return None
@@ -50,4 +50,5 @@ def fault_of(name: str, target: str, value: str) -> str | None:
 
 
 def ratio(parameters: Mapping[tuple[str, str], str], name: str, target: str) -> int:
+    """A decimal parameter in units of 1/RATE_SCALE."""
     return int(Decimal(parameters[name, target]) * RATE_SCALE)

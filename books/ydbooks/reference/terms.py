@@ -13,13 +13,13 @@ _SCOPED = ("margin_rate", "fee_rate", "limit", "message_limit")
 
 
 class Terms:
-    """One layer of them: an account's own, or everybody's."""
+    """One layer of rates, limits, rules and rights: an account's own, or everybody's."""
 
     __slots__ = ("monitored", "rights", "rows", "rules", "scopes_with_rights")
 
     def __init__(self) -> None:
         self.rows: dict[tuple[str, ScopeKey, int], Any] = {}
-        """By kind, scope and hedge flag."""
+        """The rates and limits, by kind, scope and hedge flag."""
         self.rules: dict[tuple[int, str], RiskRule] = {}
         self.rights: dict[tuple[ScopeKey, int], Right] = {}
         self.scopes_with_rights: set[ScopeKey] = set()
@@ -44,7 +44,7 @@ class Terms:
 
 
 def copy_of(message: Any) -> Any:
-    """The original would keep the whole message that it came in alive."""
+    """A copy of a protobuf message. The original would keep its whole parent message alive."""
     copy = type(message)()
     copy.CopyFrom(message)
     return copy
@@ -53,7 +53,7 @@ def copy_of(message: Any) -> Any:
 def rows_for(
     layers: Iterable[Terms], kind: str, scopes: Sequence[ScopeKey], hedge: int = 0
 ) -> list[Any]:
-    """The account's own first, then the narrower scope, then the one with a hedge flag."""
+    """The rows that apply: the account's own first, then by narrowest scope, then by hedge flag."""
     return [
         layer.rows[kind, scope, flag]
         for layer in layers
@@ -65,11 +65,15 @@ def rows_for(
 
 
 def first_given(rows: Iterable[Any], field: str, default: Any = None) -> Any:
+    """The field's value in the first row that sets it."""
     return next((getattr(row, field) for row in rows if row.HasField(field)), default)
 
 
 def rules_for(layers: Iterable[Terms], *keys: tuple[int, str]) -> Iterator[RiskRule]:
-    """By type and target, the most specific first. A rule without a target covers every one."""
+    """The risk rules of these types and targets, the most specific first.
+
+    A rule without a target covers every target.
+    """
     for layer in layers:
         if layer.rules:
             for kind, target in keys:
@@ -79,7 +83,10 @@ def rules_for(layers: Iterable[Terms], *keys: tuple[int, str]) -> Iterator[RiskR
 
 
 def _in_force(layers: Sequence[Terms], key: tuple[ScopeKey, int]) -> Right | None:
-    """Everybody's right of the day replaces everybody's first one. An account's own adds to it."""
+    """The right in force for one scope and source.
+
+    Everybody's right of the day replaces everybody's first one. An account's own adds to it.
+    """
     own, changed, first = (layer.rights.get(key) for layer in layers)
     given = [right for right in (own, first if changed is None else changed) if right is not None]
     return max(given, key=lambda right: right.right, default=None)

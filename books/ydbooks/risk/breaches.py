@@ -1,4 +1,4 @@
-"""What the risk rules make of an account after the event: restrictions and warnings."""
+"""The restrictions and warnings that risk rules give an account after it has traded."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -18,6 +18,7 @@ _VERTICAL_SPREADS = range(100, 104)
 
 
 def restrictions(book: Book, instrument: int) -> list[Fact]:
+    """The rights that rules demand for an instrument now, and that they have not set before."""
     contract, own = book.catalog.contract(instrument), book.layers[0]
     due = []
     for info in (book.info(each.ref) for each in contract.legs or (contract,)):
@@ -42,6 +43,7 @@ def restrictions(book: Book, instrument: int) -> list[Fact]:
 
 
 def warnings(book: Book) -> Iterator[str]:
+    """A sentence for each warning rule that the account breaches."""
     products: dict[str, list[Holding]] = defaultdict(list)
     for holding in book.holdings.values():
         products[holding.info.contract.instrument.product].append(holding)
@@ -61,7 +63,7 @@ def warnings(book: Book) -> Iterator[str]:
 
 
 def net_position(book: Book, product: str) -> int:
-    """The greater of the day's first and the present one."""
+    """The net position in a product: the day's first or the present one, whichever is greater."""
     first: dict[int, int] = defaultdict(int)
     free: dict[int, int] = defaultdict(int)
     frozen = 0

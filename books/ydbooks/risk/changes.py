@@ -1,4 +1,4 @@
-"""The checks of what a request would change during the day."""
+"""The checks of facts that a request would change during the day: rights, rates and the like."""
 
 from ydbooks.order import HEDGES
 from ydbooks.reference.catalog import Catalog
@@ -8,12 +8,13 @@ from ydproto.generated.day_pb2 import Fact, Instrument, MarginUpdate, Shares
 from ydproto.units import MAX_MONEY, MAX_PRICE, RATE_SCALE
 
 MAX_MARGIN_UPDATES = 1000
-"""With different filters, for one account in one day."""
+"""The most margin updates with different filters for one account in one day."""
 
 _MAX_RATIO = 10 * RATE_SCALE
 
 
 def check_fact(catalog: Catalog, fact: Fact) -> int:
+    """The error number for a fact that a request would add, or 0."""
     match fact.WhichOneof("kind"):
         case "right":
             right = fact.right

@@ -1,4 +1,4 @@
-"""The checks of everything that is sent as an order and is none."""
+"""The checks of instructions: requests that travel as orders but do not buy or sell."""
 
 from collections.abc import Callable, Container, Sequence
 
@@ -29,8 +29,11 @@ _NEED_VOLUME = frozenset(OrderFlag) - {
     OrderFlag.SELF_CLOSE,
 }
 
+_COMBINED_AUTOMATICALLY = range(11)
+
 
 def check(book: Book, ticket: Ticket) -> int:
+    """An instruction's error number, or 0."""
     flag, instrument = ticket.flag, book.catalog.instrument_of(ticket)
     if instrument is None:
         is_combination = flag == OrderFlag.COMBINATION
@@ -66,7 +69,7 @@ def _can_pay(book: Book, amount: int) -> bool:
 
 
 def _check_exercise(book: Book, option: Contract, ticket: Ticket) -> int:
-    """And abandonment."""
+    """Checks a request to exercise or to abandon."""
     if not option.is_option:
         return ErrorNo.NOT_OPTION_INSTRUMENT
     if ticket.direction != SELL or ticket.offset == OPEN:
@@ -199,10 +202,8 @@ _CHECKS: dict[int, Callable[[Book, Contract, Ticket], int]] = {
 }
 
 
-_COMBINED_AUTOMATICALLY = range(11)
-
-
 def next_make(book: Book, types: Sequence[int], skip: Container[int]) -> Ticket | None:
+    """The next combination that the automatic combiner should ask for, if any."""
     types = types or _COMBINED_AUTOMATICALLY
     free = {
         (position.contract.ref, position.direction.value, position.hedge)

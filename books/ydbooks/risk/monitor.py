@@ -1,4 +1,4 @@
-"""What each risk rule that restricts a right measures, and when it is breached."""
+"""The risk rules that restrict a right: what each measures, and when it is breached."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -40,7 +40,7 @@ def series_of(instrument: Instrument, catalog: Catalog) -> list[str]:
 def watches_for(
     layers: Sequence[Terms], catalog: Catalog, contract: Contract, tally: Callable[..., Tally]
 ) -> list[Watch]:
-    """Every rule that matches, whoever's it is."""
+    """A Watch for every rule that covers the instrument, the account's own or everybody's."""
     names = {level: [name] for level, name in contract.scopes}
     names["series"] = series_of(contract.instrument, catalog)
     watches = [Watch(rule, EVERYTHING, Tally()) for rule in rules_for(layers, (_REJECTIONS, ""))]
@@ -54,7 +54,7 @@ def watches_for(
 
 
 def demanded(watch: Watch, info: InstrumentInfo, exchange_rejections: int) -> int:
-    """The right that the rule asks for now. A threshold of 0 is none."""
+    """The right that a rule demands now. A threshold of 0 means none."""
     rule, tally = watch.rule, watch.tally
     if rule.type == _REJECTIONS:
         return TradingRight.FORBIDDEN * (0 < rule.value <= exchange_rejections * SCALE)
@@ -74,6 +74,7 @@ def demanded(watch: Watch, info: InstrumentInfo, exchange_rejections: int) -> in
 
 
 def breach_name(watch: Watch, right: int, own: bool) -> str:
+    """The text that identifies a breach, so that each restricts the account only once."""
     rule = watch.rule
     whose = "own" if own else "general"
     where = watch.scope[1] or "the account"
@@ -81,7 +82,7 @@ def breach_name(watch: Watch, right: int, own: bool) -> str:
 
 
 def scopes_hit(watch: Watch, catalog: Catalog) -> Iterator[ScopeKey]:
-    """A right cannot name a series, so it is set on each of its options."""
+    """The scopes that a breach restricts. A right cannot name a series, so each option is named."""
     level, name = watch.scope
     if level != "series":
         yield watch.scope

@@ -230,7 +230,7 @@ def test_one_account_cannot_make_the_next_primary_replay_the_whole_day(rig, ann,
 
 
 def test_a_tick_that_many_accounts_watch_counts_for_more_in_a_step(rig, ann, bob, monkeypatch):
-    monkeypatch.setattr(watcher, "_A_PIECE", 1)
+    monkeypatch.setattr(watcher, "_ACCOUNTS_PER_WORK", 1)
     for trader in (ann, bob):
         trader.hold(trigger=counting(10_000))
     waiting = rig.counter._watcher._ticks_of["oms"].ticks

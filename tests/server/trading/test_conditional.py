@@ -201,7 +201,7 @@ def test_a_malformed_one_is_refused_at_once(ann, terms, error_no):
 
 
 def test_one_account_cannot_take_all_the_room(monkeypatch, ann, bob, admin):
-    monkeypatch.setattr(requests, "MAX_HELD", 4)
+    monkeypatch.setattr(requests, "MAX_CONDITIONAL_ORDERS", 4)
     traders = ann, ann, ann, bob, bob, admin
     assert [it.hold(trigger=when(3210)).error_no for it in traders] == [0, 0, 403, 0, 0, 403]
 

@@ -1,5 +1,6 @@
-"""Parked, conditional and protective orders: one mechanism, with no I/O.
+"""Conditional orders, with no I/O. Parked orders and protections use the same mechanism.
 
-They are in the flow, and so is the record in which one fires. `index.py` keeps them by what they
-wait for, `rules.py` says what a tick means for one, and the primary's `watcher.py` asks it.
+They are in the flow, as `HeldOrder`s, and so is the record in which one fires. `index.py` lists
+them by what they wait for, `rules.py` says what a tick means for one, and the primary's
+`watcher.py` applies those rules.
 """

@@ -1,4 +1,4 @@
-"""The held orders that may still fire, kept so that finding none to wake costs next to nothing."""
+"""The conditional orders that may still fire, indexed so that a tick that wakes none is cheap."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -11,21 +11,21 @@ from ydproto.enums import Direction
 from ydproto.generated.request_pb2 import ASK, BID, LAST, HeldOrder, Trigger
 
 MAX_COST = 2**63 - 1
-"""That a protection can carry."""
+"""The largest cost that a protection's record can hold."""
 
 _ALIVE = (HeldOrder.WAITING, HeldOrder.PAUSED)
 
 Watch = tuple[int, int, bool]
 """An instrument, which of its prices, and whether the levels on it are rising ones."""
 Reach = tuple[Watch, int]
-"""How far a tick has gone. A falling price is its negative, so both kinds wake from the front."""
+"""How far a tick's price has gone. A falling one is negated, so that all levels sort alike."""
 
 
 class Level(NamedTuple):
-    """A price at which a held order wakes."""
+    """A price at which a conditional order wakes."""
 
     rising: bool
-    """At this price or above; otherwise, at this price or below."""
+    """True if it wakes at this price or above; False if at this price or below."""
     price: int
     meaning: str
 
@@ -33,30 +33,30 @@ class Level(NamedTuple):
         return price >= self.price if self.rising else price <= self.price
 
 
-def copy_of(held: HeldOrder) -> HeldOrder:
+def copy_of(conditional: HeldOrder) -> HeldOrder:
     copy = HeldOrder()
-    copy.CopyFrom(held)
+    copy.CopyFrom(conditional)
     return copy
 
 
-def watched(held: HeldOrder) -> tuple[int, int]:
-    """The instrument, and which of its prices."""
-    if held.HasField("protection"):
-        touch = BID if held.direction == Direction.BUY else ASK
-        return held.instrument, touch if held.protection.on_touch else LAST
-    trigger = held.trigger
-    instrument = trigger.instrument if trigger.HasField("instrument") else held.instrument
+def watched(conditional: HeldOrder) -> tuple[int, int]:
+    """The instrument that a conditional order watches, and which of its prices."""
+    if conditional.HasField("protection"):
+        touch = BID if conditional.direction == Direction.BUY else ASK
+        return conditional.instrument, touch if conditional.protection.on_touch else LAST
+    trigger = conditional.trigger
+    instrument = trigger.instrument if trigger.HasField("instrument") else conditional.instrument
     return instrument, trigger.watched
 
 
-def levels(held: HeldOrder) -> Iterator[Level]:
-    """Those that fire come first."""
-    if not held.HasField("protection"):
-        comparison, price = held.trigger.comparison, held.trigger.price
+def levels(conditional: HeldOrder) -> Iterator[Level]:
+    """The prices at which a conditional order wakes. Those that fire it come first."""
+    if not conditional.HasField("protection"):
+        comparison, price = conditional.trigger.comparison, conditional.trigger.price
         price += {Trigger.ABOVE: 1, Trigger.BELOW: -1}.get(comparison, 0)
         yield Level(comparison in (Trigger.AT_LEAST, Trigger.ABOVE), price, "trigger")
         return
-    it, is_long = held.protection, held.direction == Direction.BUY
+    it, is_long = conditional.protection, conditional.direction == Direction.BUY
     gain, average = 1 if is_long else -1, it.cost // it.filled
     if it.fired != "take_profit" and it.HasField("stop_loss"):
         stop = average - gain * it.stop_loss if it.by_distance else it.stop_loss
@@ -71,46 +71,54 @@ def levels(held: HeldOrder) -> Iterator[Level]:
 
 
 class ConditionalOrders:
-    """Dictionaries serve as sets that keep their order."""
+    """The day's conditional orders, by what each waits for. Dictionaries serve as ordered sets."""
 
     def __init__(self) -> None:
         self.last_id = 0
         self.by_id: dict[int, tuple[int, HeldOrder]] = {}
-        """With the account."""
+        """Each conditional order with its account."""
         self.of_account: defaultdict[int, dict[int, None]] = defaultdict(dict)
         self.protecting: dict[int, dict[int, None]] = {}
-        """By the opening order's local ID."""
+        """The protections' IDs, by the opening order's local ID."""
         self.arming: dict[int, dict[int, None]] = {}
+        """The IDs that are to be armed once a seat is open, by instrument."""
         self.before_open: dict[int, dict[int, None]] = {}
-        """These two by instrument."""
+        """The IDs that wait for the market to open, by instrument."""
         self.alarms: SortedList[tuple[int, int]] = SortedList()
-        """The time and the ID."""
+        """The times at which conditional orders start or expire, each with an ID."""
         self._levels: dict[tuple[int, Watch], SortedList[tuple[int, int]]] = {}
         """Each account's levels, with their IDs."""
         self._nearest: defaultdict[Watch, SortedList[tuple[int, int]]] = defaultdict(SortedList)
         """The first of each account's levels, with the account."""
 
-    def put(self, account: int, held: HeldOrder) -> None:
-        self.last_id = max(self.last_id, held.id)
-        if old := self.by_id.pop(held.id, None):
+    def put(self, account: int, conditional: HeldOrder) -> None:
+        """Adds or replaces a conditional order, or removes one that has ended."""
+        self.last_id = max(self.last_id, conditional.id)
+        if old := self.by_id.pop(conditional.id, None):
             self._list(*old, adding=False)
-        if held.state in _ALIVE:
-            kept = self.by_id[held.id] = account, copy_of(held)
+        if conditional.state in _ALIVE:
+            kept = self.by_id[conditional.id] = account, copy_of(conditional)
             self._list(*kept, adding=True)
 
     def protections(self, account: int, local_id: int) -> list[int]:
-        """Anybody may name a finished order, so the ID alone does not say whose they are."""
+        """The IDs of an account's protections of an order.
+
+        Anybody may name a finished order, so its local ID alone does not say whose they are.
+        """
         return [
             each for each in self.protecting.get(local_id, ()) if self.by_id[each][0] == account
         ]
 
     def accounts_woken(self, reaches: Iterable[Reach]) -> set[int]:
+        """The accounts with a level that these prices reach."""
         return _up_to((self._nearest.get(watch), bound) for watch, bound in reaches)
 
     def woken(self, account: int, reaches: Iterable[Reach]) -> set[int]:
+        """The IDs of an account's conditional orders with a level that these prices reach."""
         return _up_to((self._levels.get((account, watch)), end) for watch, end in reaches)
 
     def watches(self, account: int, reaches: Iterable[Reach]) -> bool:
+        """True if the account has any level on these prices, reached or not."""
         return any((account, watch) in self._levels for watch, _ in reaches)
 
     def _list_level(self, account: int, watch: Watch, entry: tuple[int, int], adding: bool) -> None:
@@ -125,31 +133,31 @@ class ConditionalOrders:
         else:
             del self._levels[account, watch]
 
-    def _list(self, account: int, held: HeldOrder, adding: bool) -> None:
+    def _list(self, account: int, conditional: HeldOrder, adding: bool) -> None:
         sets: list[tuple[dict[int, dict[int, None]], int]] = [(self.of_account, account)]
         lists = []
-        if held.HasField("protection"):
-            sets.append((self.protecting, held.protection.order))
-        if held.trigger.HasField("not_after"):
-            lists.append((self.alarms, held.trigger.not_after))
-        stage = held.stage if held.state == HeldOrder.WAITING else None
+        if conditional.HasField("protection"):
+            sets.append((self.protecting, conditional.protection.order))
+        if conditional.trigger.HasField("not_after"):
+            lists.append((self.alarms, conditional.trigger.not_after))
+        stage = conditional.stage if conditional.state == HeldOrder.WAITING else None
         if stage == HeldOrder.ARMING:
-            sets.append((self.arming, held.instrument))
+            sets.append((self.arming, conditional.instrument))
         elif stage == HeldOrder.BEFORE_THE_OPEN:
-            sets.append((self.before_open, held.instrument))
+            sets.append((self.before_open, conditional.instrument))
         elif stage == HeldOrder.BEFORE_ITS_TIME:
-            lists.append((self.alarms, held.trigger.not_before))
+            lists.append((self.alarms, conditional.trigger.not_before))
         elif stage == HeldOrder.WATCHING:
-            for rising, price, _ in levels(held):
-                entry = price if rising else -price, held.id
-                self._list_level(account, (*watched(held), rising), entry, adding)
+            for rising, price, _ in levels(conditional):
+                entry = price if rising else -price, conditional.id
+                self._list_level(account, (*watched(conditional), rising), entry, adding)
         for entries, value in lists:
-            (entries.add if adding else entries.remove)((value, held.id))
+            (entries.add if adding else entries.remove)((value, conditional.id))
         for table, key in sets:
             if adding:
-                table.setdefault(key, {})[held.id] = None
+                table.setdefault(key, {})[conditional.id] = None
             else:
-                del table[key][held.id]
+                del table[key][conditional.id]
                 if not table[key]:
                     del table[key]
 

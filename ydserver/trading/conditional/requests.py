@@ -1,4 +1,4 @@
-"""Deciding to hold an order, and to modify, pause, resume or remove one."""
+"""Deciding the requests that add, modify, pause, resume or remove a conditional order."""
 
 from ydproto.enums import Direction, Hedge, Offset, OrderFlag, OrderType
 from ydproto.errors import ErrorNo
@@ -18,19 +18,20 @@ from ydserver.trading.conditional.index import MAX_COST, copy_of
 from ydserver.trading.decision import Decision, Refused
 from ydserver.trading.live import Order
 
-MAX_HELD = 200_000
-"""At any one time, for all accounts together; and half of that for one account."""
+MAX_CONDITIONAL_ORDERS = 200_000
+"""The most at any one time, for all accounts together. One account may have half."""
 
 MAX_TICKS = 10_000
 _LATEST = 32_503_680_000_000
-"""The year 3000. Every client of the account must be able to show it as a date."""
+"""The latest time in a trigger, the year 3000: every client must be able to show it as a date."""
 _MAX_PROTECTIONS = 16
-"""Of one order."""
+"""The most protections of one order."""
 
 _DIRECTIONS, _OFFSETS, _HEDGES, _TYPES = map(frozenset, (Direction, Offset, Hedge, OrderType))
 
 
 def hold(decision: Decision) -> None:
+    """Decides a request for a new conditional order."""
     decision.require_own_account()
     day, account, asked = decision.day, decision.account, decision.request.hold
     if day.is_ending:
@@ -38,11 +39,11 @@ def hold(decision: Decision) -> None:
     if day.stopped or decision.trader.ledger.stopped:
         raise Refused(ErrorNo.NO_TRADING_RIGHT)
     if (
-        len(day.conditional.by_id) >= MAX_HELD
-        or len(day.conditional.of_account[account]) >= MAX_HELD // 2
+        len(day.conditional.by_id) >= MAX_CONDITIONAL_ORDERS
+        or len(day.conditional.of_account[account]) >= MAX_CONDITIONAL_ORDERS // 2
     ):
         raise Refused(ErrorNo.TOO_MANY_HELD_ORDERS)
-    held = HeldOrder(
+    conditional = HeldOrder(
         instrument=asked.instrument,
         direction=asked.direction,
         offset=asked.offset,
@@ -56,15 +57,16 @@ def hold(decision: Decision) -> None:
         client=decision.key[1] if decision.key else 0,
     )
     if asked.HasField("protection"):
-        _protect(decision, held, asked.protection)
+        _protect(decision, conditional, asked.protection)
     else:
-        held.trigger.CopyFrom(asked.trigger)
+        conditional.trigger.CopyFrom(asked.trigger)
         if asked.cancels:
-            _describe(held, _own_order(decision, asked.cancels))
-    _keep(decision, held)
+            _copy_terms(conditional, _own_order(decision, asked.cancels))
+    _check_and_record(decision, conditional)
 
 
 def change(decision: Decision) -> None:
+    """Decides a request to modify, pause, resume or remove a conditional order."""
     account, wanted, index = (
         decision.account,
         decision.request.change_held,
@@ -79,63 +81,64 @@ def change(decision: Decision) -> None:
         raise Refused(ErrorNo.HELD_ORDER_NOT_FOUND)
     if mass_cancel.ended(decision.day, account, old):
         raise Refused(ErrorNo.HELD_ORDER_FINISHED)
-    held = copy_of(old)
+    conditional = copy_of(old)
     if wanted.action == ChangeHeld.REMOVE:
-        held.state = HeldOrder.REMOVED
+        conditional.state = HeldOrder.REMOVED
     elif wanted.action == ChangeHeld.PAUSE:
-        held.state = HeldOrder.PAUSED
+        conditional.state = HeldOrder.PAUSED
     elif wanted.action == ChangeHeld.RESUME:
-        held.state = HeldOrder.WAITING
+        conditional.state = HeldOrder.WAITING
     elif wanted.action == ChangeHeld.MODIFY:
-        _modify(held, old.protection, wanted)
+        _modify(conditional, old.protection, wanted)
     else:
         raise Refused(ErrorNo.FIELD_ERROR)
-    _keep(decision, held)
+    _check_and_record(decision, conditional)
 
 
-def _modify(held: HeldOrder, was: Protection, wanted: ChangeHeld) -> None:
-    if held.HasField("protection"):
+def _modify(conditional: HeldOrder, was: Protection, wanted: ChangeHeld) -> None:
+    if conditional.HasField("protection"):
         terms = ["protection"]
     else:
-        terms = ["trigger"] if held.cancels else ["price", "volume", "trigger"]
+        terms = ["trigger"] if conditional.cancels else ["price", "volume", "trigger"]
     for name in ("price", "volume", "trigger", "protection"):
         if wanted.HasField(name) and name not in terms:
             reason = f"it has no {name} to change, only its {', '.join(terms)}"
             raise Refused(ErrorNo.FIELD_ERROR, reason)
     if wanted.HasField("price"):
-        held.price = wanted.price
+        conditional.price = wanted.price
     if wanted.HasField("volume"):
-        held.volume = wanted.volume
+        conditional.volume = wanted.volume
     if wanted.HasField("trigger"):
-        held.trigger.CopyFrom(wanted.trigger)
-        held.ticks_seen = 0
+        conditional.trigger.CopyFrom(wanted.trigger)
+        conditional.ticks_seen = 0
     if wanted.HasField("protection"):
-        it = held.protection
+        it = conditional.protection
         it.CopyFrom(wanted.protection)
         it.order, it.filled, it.cost = was.order, was.filled, was.cost
-        it.closed, it.fired, held.ticks_seen = was.closed, "", 0
+        it.closed, it.fired, conditional.ticks_seen = was.closed, "", 0
         it.ClearField("best")
         if was.HasField("best"):
             it.best = was.best
 
 
-def _keep(decision: Decision, held: HeldOrder) -> None:
-    held.DiscardUnknownFields()
-    _check_order(decision, held)
-    if held.HasField("protection"):
-        _check_protection(held.protection, held.direction)
+def _check_and_record(decision: Decision, conditional: HeldOrder) -> None:
+    conditional.DiscardUnknownFields()
+    _check_order(decision, conditional)
+    if conditional.HasField("protection"):
+        _check_protection(conditional.protection, conditional.direction)
         _check_prices(
-            held.protection, held.direction, decision.day.catalog.instruments[held.instrument]
+            conditional.protection,
+            conditional.direction,
+            decision.day.catalog.instruments[conditional.instrument],
         )
     else:
-        _check_trigger(decision, held.trigger)
-    if held.state == HeldOrder.WAITING:
-        held, _ = rules.arm(
-            decision.day, decision.routing, held, decision.wall_time
-        )  # the watcher fires it
+        _check_trigger(decision, conditional.trigger)
+    if conditional.state == HeldOrder.WAITING:
+        # The watcher fires it.
+        conditional, _ = rules.arm(decision.day, decision.routing, conditional, decision.wall_time)
     decision.decided.held.account = decision.account
-    decision.decided.held.held.CopyFrom(held)
-    decision.decided.answer.held = held.id
+    decision.decided.held.held.CopyFrom(conditional)
+    decision.decided.answer.held = conditional.id
 
 
 def _own_order(decision: Decision, local_id: int) -> Order:
@@ -145,27 +148,27 @@ def _own_order(decision: Decision, local_id: int) -> Order:
     raise Refused(ErrorNo.ORDER_FINISHED if is_past else ErrorNo.ORDER_NOT_FOUND)
 
 
-def _describe(held: HeldOrder, order: Order) -> None:
+def _copy_terms(conditional: HeldOrder, order: Order) -> None:
     if order.flag not in (OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED):
         raise Refused(ErrorNo.ORDER_FLAG_NOT_SUPPORTED)
-    held.instrument, held.direction, held.offset = (
+    conditional.instrument, conditional.direction, conditional.offset = (
         order.instrument,
         order.direction,
         order.offset,
     )
-    held.hedge, held.type, held.price = order.hedge, order.type, order.price
-    held.volume = order.volume
+    conditional.hedge, conditional.type, conditional.price = order.hedge, order.type, order.price
+    conditional.volume = order.volume
 
 
-def _protect(decision: Decision, held: HeldOrder, asked: Protection) -> None:
-    it = held.protection
+def _protect(decision: Decision, conditional: HeldOrder, asked: Protection) -> None:
+    it = conditional.protection
     it.CopyFrom(asked)
-    held.cancels, it.closed, it.fired = 0, 0, ""
+    conditional.cancels, it.closed, it.fired = 0, 0, ""
     it.ClearField("best")
     # A finished order is not in memory, so the client says what filled. Its close is checked.
     if asked.filled <= 0 or asked.order in decision.day.live:
         order = _own_order(decision, asked.order)
-        _describe(held, order)
+        _copy_terms(conditional, order)
         it.filled, it.cost = order.filled, min(order.cost, MAX_COST)
     elif (
         not 0 < asked.order <= decision.day.last_local_id
@@ -176,25 +179,27 @@ def _protect(decision: Decision, held: HeldOrder, asked: Protection) -> None:
         raise Refused(ErrorNo.TOO_MANY_HELD_ORDERS)
 
 
-def _check_order(decision: Decision, held: HeldOrder) -> None:
-    """Only its form. The account's money and limits are checked when it fires."""
+def _check_order(decision: Decision, conditional: HeldOrder) -> None:
+    """Checks the order's form. The account's money and limits are checked when it fires."""
     instruments = decision.day.catalog.instruments
-    if not 0 <= held.instrument < len(instruments):
+    if not 0 <= conditional.instrument < len(instruments):
         raise Refused(ErrorNo.INVALID_INSTRUMENT)
-    if instruments[held.instrument].kind == Instrument.UNDERLYING:
+    if instruments[conditional.instrument].kind == Instrument.UNDERLYING:
         raise Refused(ErrorNo.INSTRUMENT_CANNOT_TRADE)
-    if held.volume <= 0:
+    if conditional.volume <= 0:
         raise Refused(ErrorNo.INVALID_ORDER_VOLUME)
     if not (
-        held.direction in _DIRECTIONS
-        and held.offset in _OFFSETS
-        and held.hedge in _HEDGES
-        and held.type in _TYPES
-        and abs(held.price) <= MAX_PRICE
+        conditional.direction in _DIRECTIONS
+        and conditional.offset in _OFFSETS
+        and conditional.hedge in _HEDGES
+        and conditional.type in _TYPES
+        and abs(conditional.price) <= MAX_PRICE
     ):
         raise Refused(ErrorNo.ORDER_FIELD_ERROR)
-    is_outright_open = held.offset == Offset.OPEN and not instruments[held.instrument].legs
-    if held.HasField("protection") and not is_outright_open:
+    is_outright_open = (
+        conditional.offset == Offset.OPEN and not instruments[conditional.instrument].legs
+    )
+    if conditional.HasField("protection") and not is_outright_open:
         raise Refused(ErrorNo.FIELD_ERROR, "only an opening order, and no spread, can be protected")
 
 
@@ -236,7 +241,7 @@ def _check_protection(it: Protection, direction: int) -> None:
 
 
 def _check_prices(it: Protection, direction: int, instrument: Instrument) -> None:
-    """Slips of the pen that would otherwise show only when the position is at stake."""
+    """Refuses likely typing mistakes, which would show only when the position is at stake."""
     if instrument.tick and it.slip % instrument.tick:
         raise Refused(ErrorNo.FIELD_ERROR, "the slip is not a whole number of ticks")
     upward = it.take_profit if direction == Direction.BUY else it.stop_loss
