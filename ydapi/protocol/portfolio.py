@@ -31,7 +31,16 @@ from ydapi.protocol.decoding import (
     units,
 )
 from ydbooks.ledger import Ledger
-from ydbooks.order import ACCEPTED, COMBINATION, FIRST_EXCHANGE_ERROR, QUOTE_SIDE, REJECTED, Ticket
+from ydbooks.order import (
+    ACCEPTED,
+    CANCELED,
+    COMBINATION,
+    FIRST_EXCHANGE_ERROR,
+    NORMAL,
+    QUOTE_SIDE,
+    REJECTED,
+    Ticket,
+)
 from ydproto import layouts
 from ydproto.enums import AccountFlag, OrderFlag, OrderStatus, OrderType
 from ydproto.errors import ErrorNo
@@ -115,7 +124,9 @@ class Portfolio:
             ticket = ticket_of(fields)
             if ticket.instrument not in self._watched or ticket.flag == COMBINATION:
                 self._watch_instrument(ticket)
-            ticket = self.ledger.enter(ticket)
+            if status == CANCELED and ticket.flag == NORMAL and not fields[TRADED]:
+                ticket.volume = 0  # a FAK that missed is counted, but has no lots to reserve
+            self.ledger.enter(ticket)
             order = self._new_order(fields, request)
         self.ledger.update(ticket, status, fields[TRADED], fields[SYS_ID], error_no)
         if self.ledger.is_done(ticket):

@@ -328,11 +328,14 @@ class SessionState:
             self._note_refusal(
                 fields[GROUP], fields[ORDER_REF], error_no, fields[SHORT_SYS_ID], request
             )
-        else:
+        elif not request:  # this client's own references were noted when they were sent
             self.order_refs.note(fields[GROUP], fields[ORDER_REF])
         if request:
-            is_settled = error_no != 0 or not fields[TRADED] or portfolio.is_settled(order)
-            self._answer(request, order, error_no, is_settled)
+            self.requests.remove(request)
+            if error_no or fields[TRADED]:
+                self._answer(portfolio, request, order)
+            else:
+                self._on_answer(request, order, 0)
 
     def _on_other(
         self, portfolio: Portfolio, kind: int, frame: bytes, number: int, is_ours: bool
@@ -364,7 +367,8 @@ class SessionState:
         else:
             self.order_refs.note(n.group, n.order_ref)
         if request:
-            self._answer(request, quote, n.error_no, n.error_no != 0 or portfolio.is_settled(quote))
+            self.requests.remove(request)
+            self._answer(portfolio, request, quote)
 
     def _on_failed_cancel(
         self, portfolio: Portfolio, frame: bytes, number: int, is_ours: bool, replayed: bool
@@ -416,10 +420,10 @@ class SessionState:
         is_latest = 0 < request == self.requests.last
         self.order_refs.note_refusal(group, ref, error_no, highest, is_latest)
 
-    def _answer(self, request: int, result: Order | Quote, error_no: int, is_settled: bool) -> None:
-        self.requests.remove(request)
-        if is_settled:
-            self._on_answer(request, result, _refusal(error_no) if error_no else 0)
+    def _answer(self, portfolio: Portfolio, request: int, result: Order | Quote) -> None:
+        """Answers now, or once the trades or sides that the result speaks of have come."""
+        if result.error_no or portfolio.is_settled(result):
+            self._on_answer(request, result, _refusal(result.error_no))
         else:
             self._unsettled[request] = result
 
