@@ -15,8 +15,8 @@ async def main(config: str, account: str, instrument: str, price: str) -> None:
     async with ydapi.connect(config, account, os.environ["YD_PASSWORD"]) as client:
         order = await client.insert_order(instrument, Direction.BUY, Offset.OPEN, float(price), 1)
         exits = ydapi.Protection(stop_loss=20, take_profit=50, by_distance=True)
-        held = await client.protect(order, exits)
-        print(f"order {order.status.name}, protection {held.state.name}")
+        protection = await client.protect(order, exits)
+        print(f"order {order.status.name}, protection {protection.state.name}")
 
 
 asyncio.run(main(*sys.argv[1:]))

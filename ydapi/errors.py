@@ -1,3 +1,5 @@
+"""The exceptions that ydapi raises."""
+
 from ydapi.model.orders import Order
 from ydproto.errors import ErrorNo, describe
 
@@ -21,11 +23,11 @@ class Closed(Error):
 
 
 class ServerRestarted(Error):
-    """The server cannot continue this client's story. Connect again to load the day afresh."""
+    """The server cannot continue this client's session. Connect again to load the day afresh."""
 
 
 class Rejected(Error):
-    """A definite no: the request had no effect, and never will have."""
+    """A definite refusal: the request had no effect, and never will have."""
 
     def __init__(
         self, what: str, error_no: int, order: Order | None = None, reason: str = ""
@@ -38,7 +40,7 @@ class Rejected(Error):
 
     @property
     def name(self) -> str:
-        """As in `ErrorNo`, or empty for an exchange's code that is not there."""
+        """The error's name in `ErrorNo`, or empty for an exchange's code that is not there."""
         return _ERRORS[self.error_no].name if self.error_no in _ERRORS else ""
 
     @property
@@ -53,4 +55,4 @@ class Rejected(Error):
 
 
 class LoginRefused(Rejected):
-    pass
+    """The server refused the login."""

@@ -11,6 +11,8 @@ from ydproto.generated.client_pb2 import LoginReply
 
 
 class ResumeFile:
+    """The file, one for each account and day, that names the last confirmed notification."""
+
     def __init__(self, folder: Path, account: str, log: Log) -> None:
         self._folder, self._account, self._log = folder, account, log
         self._path = folder

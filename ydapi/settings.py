@@ -19,7 +19,7 @@ OF_A_SITE = (
     *("TradingServerIP", "TradingServerPort", "UDPTradingServerPort", "XTCPTradingServerPort"),
     "TCPMarketDataServerPort",
 )
-"""Each is followed by the site's number, from 2, or by nothing for the first site."""
+"""The keys of one site. Each ends in the site's number, from 2, or in none for the first site."""
 IGNORED = (
     *("UDPTradingType", "XTCPTradingType", "TradingServerTimeout", "TCPMarketDataTimeout"),
     *("TCPTradingCPUID", "XTCPTradingCPUID", "TCPMarketDataCPUID", "TimerCPUID"),
@@ -95,7 +95,7 @@ class Config:
             raise ConfigError(f"{path}: {error}") from None
 
     def get(self, key: str) -> str | None:
-        """As in YD, the first value of a repeated key counts."""
+        """A key's value, or None. As in YD, the first value of a repeated key counts."""
         values = self._values.get(key.lower())
         return values[0] if values else None
 
@@ -139,7 +139,7 @@ class Config:
         return int(value)
 
     def _choice(self, key: str, *choices: str) -> str:
-        """The first choice is the default."""
+        """The key's value, which must be one of the choices. The first is the default."""
         value = self.get(key) or choices[0]
         for choice in choices:
             if choice.lower() == value.lower():

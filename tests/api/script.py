@@ -1,4 +1,4 @@
-"""A server's side of a conversation, spoken frame by frame."""
+"""A server's side of a session, spoken frame by frame."""
 
 from ydapi import AnyEvent, Hedge, OrderStatus
 from ydapi.model.events import EventReader
@@ -41,7 +41,7 @@ def notice(kind, number, **fields):
 
 
 def requests_in(data):
-    """Each as its number, and its age if it says one."""
+    """The requests in these bytes, each as its number and its age, if it says one."""
     found = []
     for frame in wire.take_frames(bytearray(data)):
         age = None
@@ -57,31 +57,31 @@ class Script:
     def __init__(self, survives_restarts=True, told=0, **wishes):
         self.answers = []
         answer = lambda *parts: self.answers.append(parts)  # noqa: E731
-        self.talk = SessionState(
+        self.state = SessionState(
             "trader", "secret", survives_restarts, answer, LoginOptions(**wishes)
         )
         self.log_in(notifications=told)
-        self.day, self.market = self.talk.portfolio, self.talk.day.market
-        self.reader = EventReader(self.talk.events, frozenset(AnyEvent.__args__), self.market.tick)
+        self.day, self.market = self.state.portfolio, self.state.day.market
+        self.reader = EventReader(self.state.events, frozenset(AnyEvent.__args__), self.market.tick)
         self.market.on_moves = self.reader.note_moves
 
     def log_in(self, **fields):
         plain = {"client": CLIENT, "epoch": 1, "trading_day": 20250312, "fingerprint": b"f"}
-        self.talk.logged_in(LoginReply(**plain | fields))
-        if self.talk.day is None:
-            self.talk.receive(static_data())
+        self.state.logged_in(LoginReply(**plain | fields))
+        if self.state.day is None:
+            self.state.receive(static_data())
         self.publish()
 
     def publish(self, **fields):
-        self.talk.receive(wire.down(Down.MARKET_DATA, MarketData(**fields)))
+        self.state.receive(wire.down(Down.MARKET_DATA, MarketData(**fields)))
 
     def ask(self, kind=Up.ORDER, now=0):
-        number = self.talk.request(kind, b"", now)
-        self.talk.take_output(now)
+        number = self.state.request(kind, b"", now)
+        self.state.take_output(now)
         return number
 
     def tell(self, kind=Down.ORDER, **fields):
-        self.talk.receive(notice(kind, self.talk.notifications + 1, **fields))
+        self.state.receive(notice(kind, self.state.notifications + 1, **fields))
 
     def events(self, kind=object):
         return [event for event in iter(self.reader.take, None) if isinstance(event, kind)]

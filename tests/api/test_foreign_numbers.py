@@ -11,7 +11,7 @@ from ydproto.generated.day_pb2 import Fact, Parameter
 
 
 class Whole:
-    """Like numpy.int64, it is no int."""
+    """An integer that, like numpy.int64, is not an int."""
 
     def __init__(self, value):
         self._value = value

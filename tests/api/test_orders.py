@@ -210,7 +210,9 @@ async def test_every_replay_mode_has_the_same_books_and_its_own_events(venue, tm
     await venue.assert_server_agrees(quick)
 
 
-async def test_a_position_from_another_story_is_refused_and_a_damaged_one_repeats(venue, tmp_path):
+async def test_a_position_from_another_history_is_refused_and_a_damaged_one_repeats(
+    venue, tmp_path
+):
     name, options = await venue.account(), {"replay": "resume", "resume_dir": tmp_path}
     async with venue.connect(name, **options) as client:
         await buy(client)

@@ -13,7 +13,7 @@ from ydapi import AccountFlag, Connection, OrderStatus, PacketType
 from ydproto import layouts
 
 
-class Weather(asyncio.DatagramProtocol):
+class LossyProxy(asyncio.DatagramProtocol):
     """Loses, repeats and holds back a share of the datagrams each."""
 
     def __init__(self, server, share):
@@ -38,9 +38,9 @@ class Weather(asyncio.DatagramProtocol):
 
 @pytest.mark.parametrize("share", [0.2, pytest.param(1, marks=pytest.mark.slow)])
 async def test_with_datagrams_lost_repeated_and_reordered_each_order_is_placed_once(venue, share):
-    weather = Weather(venue.cluster.config.hosts["a"].udp, share)
+    lossy = LossyProxy(venue.cluster.config.hosts["a"].udp, share)
     loop = asyncio.get_running_loop()
-    proxy, _ = await loop.create_datagram_endpoint(lambda: weather, ("127.0.0.1", 0))
+    proxy, _ = await loop.create_datagram_endpoint(lambda: lossy, ("127.0.0.1", 0))
     port = proxy.get_extra_info("sockname")[1]
     client = await venue.trader(f"TradingProtocol=UDP\nUDPTradingServerPort={port}")
     prices = list(range(3000, 3150))
@@ -49,7 +49,7 @@ async def test_with_datagrams_lost_repeated_and_reordered_each_order_is_placed_o
     calls = [buy(client, price) for price in prices[110:]]
     *_, outcome = await asyncio.gather(client.cancel_order(orders[0]), *calls, client.cancel_all())
     proxy.close()
-    assert weather.seen >= 110
+    assert lossy.seen >= 110
     assert venue.placed(client) == [order.price for order in client.orders] == prices
     assert (outcome.left, {order.status for order in client.orders}) == (0, {OrderStatus.CANCELED})
 
@@ -99,10 +99,10 @@ async def test_a_raw_sender_reuses_its_headers_in_any_version(venue, version, wa
 
     def send(packet_type, body):
         header = client.packet_header(packet_type, version)
-        line.sendall((header + body)[: int.from_bytes(header[:2], "little")])
+        raw.sendall((header + body)[: int.from_bytes(header[:2], "little")])
 
-    with socket.socket(type=socket.SOCK_DGRAM if way == "udp" else socket.SOCK_STREAM) as line:
-        line.connect(client.udp_address if way == "udp" else client.xtcp_address)
+    with socket.socket(type=socket.SOCK_DGRAM if way == "udp" else socket.SOCK_STREAM) as raw:
+        raw.connect(client.udp_address if way == "udp" else client.xtcp_address)
         for ref in (5, 5):
             order = layouts.OrderBody(rebar.ref, 0, 0, 1, 0, 3100, 1, ref, 0, group=1)
             send(PacketType.INSERT_ORDER, layouts.ORDER.pack(*order))

@@ -18,7 +18,7 @@ from ydproto.wire import Down, Up
 QUEUING, ALL_TRADED = OrderStatus.QUEUING, OrderStatus.ALL_TRADED
 
 
-def story(script):
+def kinds_of(script):
     return [getattr(event, "kind", None) for event in script.events()]
 
 
@@ -26,15 +26,20 @@ def test_a_first_start_a_resume_and_a_switch_have_yds_order():
     script = Script(told=1, market_data=False)
     script.tell()
     login, order = [Connection.CONNECTED, Connection.LOGGED_IN], None
-    assert story(script) == [*login, Connection.READY_FOR_TRADING, order, Connection.CAUGHT_UP]
+    assert kinds_of(script) == [*login, Connection.READY_FOR_TRADING, order, Connection.CAUGHT_UP]
 
-    script.talk.disconnected("gone", DisconnectReason.READ_FAILED)
+    script.state.disconnected("gone", DisconnectReason.READ_FAILED)
     script.log_in(notifications=2)
     script.tell(local_id=2)
-    assert story(script) == [Connection.DISCONNECTED, *login, order, Connection.CAUGHT_UP]
+    assert kinds_of(script) == [Connection.DISCONNECTED, *login, order, Connection.CAUGHT_UP]
 
     script.log_in(notifications=2, epoch=2)
-    assert story(script) == [login[0], Connection.SERVER_SWITCHED, login[1], Connection.CAUGHT_UP]
+    assert kinds_of(script) == [
+        login[0],
+        Connection.SERVER_SWITCHED,
+        login[1],
+        Connection.CAUGHT_UP,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -46,12 +51,12 @@ def test_a_first_start_a_resume_and_a_switch_have_yds_order():
         (True, {"history_lost": "it was forced"}, "forced"),
     ],
 )
-def test_a_story_that_cannot_go_on_says_so_in_place_of_the_login(survives, change, cause):
+def test_a_session_that_cannot_go_on_says_so_in_place_of_the_login(survives, change, cause):
     script = Script(survives)
     script.events()
     with pytest.raises(ydapi.ServerRestarted, match=cause):
         script.log_in(**change)
-    assert story(script) == [Connection.CONNECTED, Connection.SERVER_RESTARTED]
+    assert kinds_of(script) == [Connection.CONNECTED, Connection.SERVER_RESTARTED]
 
 
 def test_a_server_that_has_forgotten_an_answered_request_is_found_out():
@@ -76,8 +81,8 @@ def test_events_without_a_number_are_bounded_and_take_no_notification_with_them(
     script = Script()
     script.tell()
     for _ in range(MAX_UNNUMBERED + 5):
-        script.talk.tell(Connection.HEARTBEAT_WARNING)
-    assert story(script) == [None] + [Connection.HEARTBEAT_WARNING] * MAX_UNNUMBERED
+        script.state.tell(Connection.HEARTBEAT_WARNING)
+    assert kinds_of(script) == [None] + [Connection.HEARTBEAT_WARNING] * MAX_UNNUMBERED
 
 
 def test_an_answer_waits_for_the_trades_that_it_counts():
@@ -144,8 +149,8 @@ def test_an_order_whose_caller_left_is_listed_once_and_filled_in(is_accepted_fir
 @pytest.mark.parametrize("has_caller_left", [False, True])
 def test_an_order_that_a_failover_lost_ends_rejected_under_its_own_reference(has_caller_left):
     script, body = Script(), layouts.OrderBody(REBAR, 0, 0, 1, 0, 3200, 2, 7, 0)
-    request = script.talk.request(Up.ORDER, layouts.ORDER.pack(*body), 0)
-    script.talk.take_output(0)
+    request = script.state.request(Up.ORDER, layouts.ORDER.pack(*body), 0)
+    script.state.take_output(0)
     if has_caller_left:
         script.day.list_unanswered(
             request, unanswered_order(layouts.ORDER.pack(*body), CLIENT, script.day.reference)
@@ -153,7 +158,7 @@ def test_an_order_that_a_failover_lost_ends_rejected_under_its_own_reference(has
     left = list(script.day.orders)
     script.log_in(epoch=2, last_request=1, notifications=1)
     news = News(request=request, answer=Answer(error_no=9)).SerializeToString()
-    script.talk.receive(wire.DOWN_HEADER.pack(16 + len(news), CLIENT, Down.NEWS, 1, 0) + news)
+    script.state.receive(wire.DOWN_HEADER.pack(16 + len(news), CLIENT, Down.NEWS, 1, 0) + news)
     script.tell(order_ref=8)
     lost, later = script.day.orders
     assert (lost.order_ref, lost.status, lost.error_no) == (7, OrderStatus.REJECTED, 9)
@@ -167,13 +172,13 @@ def test_a_resume_names_the_last_request_that_ever_left():
     for _ in range(2):
         script.ask()
     script.log_in(last_request=0)
-    script.talk.request(Up.ORDER, b"", 0)
-    assert Login.FromString(script.talk.login_frame()[wire.HEADER_SIZE :]).resume.last_sent == 2
+    script.state.request(Up.ORDER, b"", 0)
+    assert Login.FromString(script.state.login_frame()[wire.HEADER_SIZE :]).resume.last_sent == 2
 
 
 def test_tcp_carries_first_whatever_went_another_way_and_has_no_answer():
     script = Script()
-    outbox = script.talk.requests
+    outbox = script.state.requests
     for now in (0, 0, 20):
         outbox.add(Up.ORDER, b"", now)
         assert len(outbox.take_fast(now)) == 1
@@ -186,11 +191,11 @@ def test_tcp_carries_first_whatever_went_another_way_and_has_no_answer():
     assert not outbox.has_unconfirmed
 
     script.log_in(last_request=2, notifications=1)
-    assert requests_in(script.talk.take_output(100)) == [(3, 80), (4, 69)]
+    assert requests_in(script.state.take_output(100)) == [(3, 80), (4, 69)]
 
 
 def test_no_more_goes_by_udp_than_the_server_would_hold():
-    outbox = Script().talk.requests
+    outbox = Script().state.requests
     for _ in range(wire.EARLY_REQUESTS):
         outbox.add(Up.ORDER, b"", 0)
     assert len(outbox.take_fast(0)) == wire.EARLY_REQUESTS

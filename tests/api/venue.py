@@ -85,7 +85,7 @@ class Venue:
         self._admin = None
 
     def config(self, lines=""):
-        """`lines` override the cluster's own client.ini."""
+        """The cluster's own client.ini, with `lines` overriding it."""
         folder = self.cluster.folder
         return ydapi.Config(f"{lines}\n{(folder / 'client.ini').read_text()}", folder)
 
@@ -123,7 +123,7 @@ class Venue:
 
 
 async def trade(buyer, seller, instrument, price, volume=1):
-    """Both open. Returns once both have the trade."""
+    """Opens a position for each, and returns once both have the trade."""
     bought = await buyer.insert_order(instrument, Direction.BUY, Offset.OPEN, price, volume)
     await seller.insert_order(instrument, Direction.SELL, Offset.OPEN, price, volume)
     async for event in buyer.events(ydapi.TradeEvent):

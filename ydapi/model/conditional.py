@@ -1,4 +1,7 @@
-"""Orders that the server holds until their moment, and their form on the wire."""
+"""Conditional orders, which the server keeps until a trigger, and their form on the wire.
+
+The public names and the wire call them held orders.
+"""
 
 from collections.abc import Mapping
 from datetime import UTC, datetime
@@ -36,7 +39,7 @@ _STATES = Members(HeldState)
 
 
 class Trigger(Row, frozen=True):
-    """When a held order fires. All that is set must hold."""
+    """When a conditional order fires. Every condition that is set must be met."""
 
     watched: Watched | None = None
     comparison: Comparison = ">="
@@ -44,10 +47,10 @@ class Trigger(Row, frozen=True):
     ticks: int = 1
     """How many ticks must meet the condition."""
     instrument: str | None = None
-    """To watch in place of the order's own."""
+    """The instrument to watch, in place of the order's own."""
     on_open: bool = False
     not_before: datetime | None = None
-    """One without a time zone is in this machine's."""
+    """A time without a zone is in this machine's zone."""
     not_after: datetime | None = None
 
     def __post_init__(self) -> None:
@@ -66,11 +69,11 @@ class Protection(Row, frozen=True):
     stop_loss: float | None = None
     take_profit: float | None = None
     by_distance: bool = False
-    """Those two count from the average fill price."""
+    """True if `stop_loss` and `take_profit` are distances from the average fill price."""
     trailing: float | None = None
     """A stop this far behind the best price so far."""
     on_touch: bool = False
-    """Watch the bid of a long position and the ask of a short one, and not the last price."""
+    """True to watch a long position's bid or a short one's ask, and not the last price."""
     close: Close = "market"
     slip: float = 0.0
     """How much worse than the touch or the last price the closing order is."""
@@ -80,7 +83,7 @@ class Protection(Row, frozen=True):
 
 
 class HeldOrder(msgspec.Struct, eq=False, gc=False):
-    """Kept up to date in place."""
+    """A conditional order, parked cancel or protection. It is kept up to date in place."""
 
     id: int
     state: HeldState
@@ -95,16 +98,16 @@ class HeldOrder(msgspec.Struct, eq=False, gc=False):
     trigger: Trigger | None
     protection: Protection | None
     cancels: int
-    """For a parked cancel, its order's `local_id`."""
+    """The `local_id` of the order that a parked cancel is for."""
     protects: int
-    """For a protection, the opening order's."""
+    """The `local_id` of the opening order that a protection is for."""
     local_id: int
-    """That of the latest order that it sent."""
+    """The `local_id` of the latest order that it sent."""
     error_no: int
     filled: int
     closed: int
     fired: str
-    """For a protection, "stop_loss" or "take_profit"."""
+    """Which part of a protection fired: "stop_loss" or "take_profit"."""
 
 
 def trigger_message(trigger: Trigger, refs: Mapping[str, int]) -> pb.Trigger:
@@ -135,27 +138,27 @@ def protection_message(protection: Protection, local_id: int) -> pb.Protection:
     )
 
 
-def held_order(held: pb.HeldOrder, ids: Mapping[int, str]) -> HeldOrder:
+def conditional_of(message: pb.HeldOrder, ids: Mapping[int, str]) -> HeldOrder:
     return HeldOrder(
-        held.id,
-        _STATES[held.state],
-        held.order_ref,
-        "" if held.cancels else ids.get(held.instrument, ""),
-        DIRECTIONS[held.direction],
-        OFFSETS[held.offset],
-        HEDGES[held.hedge],
-        TYPES[held.type],
-        to_float(held.price),
-        held.volume,
-        _trigger(held.trigger, ids) if held.HasField("trigger") else None,
-        _protection(held.protection) if held.HasField("protection") else None,
-        held.cancels,
-        held.protection.order,
-        held.local_id,
-        held.error_no,
-        held.protection.filled,
-        held.protection.closed,
-        held.protection.fired,
+        message.id,
+        _STATES[message.state],
+        message.order_ref,
+        "" if message.cancels else ids.get(message.instrument, ""),
+        DIRECTIONS[message.direction],
+        OFFSETS[message.offset],
+        HEDGES[message.hedge],
+        TYPES[message.type],
+        to_float(message.price),
+        message.volume,
+        _trigger(message.trigger, ids) if message.HasField("trigger") else None,
+        _protection(message.protection) if message.HasField("protection") else None,
+        message.cancels,
+        message.protection.order,
+        message.local_id,
+        message.error_no,
+        message.protection.filled,
+        message.protection.closed,
+        message.protection.fired,
     )
 
 

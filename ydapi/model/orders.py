@@ -1,4 +1,4 @@
-"""Orders, trades and positions as a strategy reads them.
+"""Orders, quotes and trades, as a strategy sends and reads them.
 
 Here and in all of ydapi, prices and money are in yuan and times are milliseconds since 17:00.
 """
@@ -23,9 +23,8 @@ from ydproto.enums import (
 )
 
 
-# A day has many of these, and the garbage collector need not walk them.
 class Row(msgspec.Struct, frozen=True, gc=False):
-    pass
+    """The base of read-only results. A day has many, so the garbage collector skips them."""
 
 
 class SeatChoice(TypedDict, total=False):
@@ -63,7 +62,7 @@ class QuoteTerms(Routing, total=False):
 
 class _Routed(msgspec.Struct, kw_only=True, gc=False):
     order_ref: int | None = None
-    """The next of its group, if None."""
+    """None takes the next reference of the group."""
     group: int = 0
     group_control: RefControl = RefControl.INCREASE
     seat_selection: SeatSelection = SeatSelection.ANY
@@ -83,7 +82,7 @@ class NewOrder(_Routed):
     type: OrderType = OrderType.LIMIT
     hedge: Hedge = Hedge.SPECULATION
     min_volume: int = 0
-    """Of a FAK: if fewer lots can fill at once, none do."""
+    """The fewest lots that a FAK may fill. If fewer can fill at once, none do."""
     trigger_type: TriggerType = TriggerType.NONE
     trigger_price: float = 0.0
     flag: OrderFlag = OrderFlag.NORMAL
@@ -104,7 +103,7 @@ class NewQuote(_Routed):
     ask_hedge: Hedge = Hedge.SPECULATION
     flags: int = 0
     replaces: int = 0
-    """With QuoteFlag.REPLACE_NAMED, that quote's `sys_id`."""
+    """The `sys_id` of the quote to replace, with QuoteFlag.REPLACE_NAMED."""
 
 
 class Mark(IntEnum):
@@ -136,7 +135,7 @@ class Order(msgspec.Struct, eq=False, gc=False):
     local_id: int
     """The server's number for it: 0 until that is known, -1 if it came through another system."""
     sys_id: int
-    """The exchange's, or -1."""
+    """The exchange's ID for the order, or -1."""
     time: int
     exchange: str = ""
     flag: OrderFlag = OrderFlag.NORMAL
@@ -154,7 +153,7 @@ class Order(msgspec.Struct, eq=False, gc=False):
     session: int = 0
     """The `session_id` of the client that placed it."""
     max_order_ref: int = 0
-    """With error 83, the group's highest reference."""
+    """The group's highest reference, with error 83."""
     combination: str = ""
     detail_id: int = 0
     instrument2: str = ""
@@ -185,7 +184,7 @@ class Trade(Row, frozen=True):
 
 
 class Quote(msgspec.Struct, eq=False, gc=False):
-    """Kept up to date in place. Status and trades are those of its two orders."""
+    """A two-sided quote, kept up to date in place. Its two orders carry status and trades."""
 
     order_ref: int
     instrument: str
@@ -227,11 +226,11 @@ class Quote(msgspec.Struct, eq=False, gc=False):
 class Cancelled(Row, frozen=True):
     cancelled: int
     left: int
-    """Orders that could not be cancelled, and still work."""
+    """How many orders could not be cancelled, and still work."""
 
 
 class Members(dict[int, Any]):
-    """An enumeration by number. A rejection echoes whatever was sent, so others pass through."""
+    """An enumeration's members by number. Other numbers pass through, as a rejection echoes any."""
 
     def __init__(self, enum: type[IntEnum]) -> None:
         super().__init__({member.value: member for member in enum})

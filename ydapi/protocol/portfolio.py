@@ -7,7 +7,7 @@ from typing import Final, TypeVar
 
 from msgspec.structs import asdict, replace
 
-from ydapi.model.conditional import HeldOrder, held_order
+from ydapi.model.conditional import HeldOrder, conditional_of
 from ydapi.model.orders import DIRECTIONS, HEDGES, OFFSETS, STATUSES, Order, Quote, Trade
 from ydapi.model.reference import Reference
 from ydapi.protocol.decoding import (
@@ -191,7 +191,7 @@ class Portfolio:
 
     def on_conditional(self, message: request_pb2.HeldOrder) -> HeldOrder:
         """Updates a conditional order in place, and returns a copy of it."""
-        latest = held_order(message, self.reference.ids)
+        latest = conditional_of(message, self.reference.ids)
         _overwrite(self.conditional.setdefault(latest.id, replace(latest)), latest)
         return latest
 

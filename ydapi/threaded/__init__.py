@@ -1,14 +1,44 @@
-"""The threaded API, under the names of YD's Python module. See docs/traders/threaded-api.md."""
+"""The threaded API, under the ids of YD's Python module. See docs/traders/threaded-api.md."""
 
+import inspect
+import math
+import threading
 import time
+from collections.abc import Callable
+from functools import wraps
+from os import PathLike
+from typing import Any, Concatenate, ParamSpec, TypedDict, Unpack
 
-from ydapi.client import Client
+from ydapi.calls import Call, then
+from ydapi.client import Client, connect
+from ydapi.errors import Closed, Error, Rejected
+from ydapi.log import logger
+from ydapi.session import Replay
+from ydapi.settings import Config
 from ydapi.threaded import queries, requests
-from ydapi.threaded.face import Face, reads, responds, sends, waits
+from ydapi.threaded.listener import STOP_SECONDS, ListenerRun
+from ydapi.threaded.records import plain
+from ydproto.errors import describe
 
 __all__ = ["YDApi", "nano_timestamp", "version"]
 
 _BEGAN = time.monotonic_ns()
+_P = ParamSpec("_P")
+
+
+class Options(TypedDict, total=False):
+    """The keywords that YDApi passes on to `ydapi.connect`."""
+
+    reconnect_timeout: float | None
+    replay: Replay
+    resume_dir: str | PathLike[str] | None
+    cancel_on_disconnect: float | None
+    app_id: str | None
+    auth_code: str | None
+
+
+class _PerThread(threading.local):
+    error: Error | None = None
 
 
 def version() -> str:
@@ -23,8 +53,149 @@ def nano_timestamp() -> int:
     return time.monotonic_ns() - _BEGAN
 
 
-class YDApi(Face):
-    """Every method can be called from any thread, and from inside a callback."""
+# The four ways in which a function of the asyncio client becomes a method of YDApi.
+
+
+def sends(
+    work: Callable[Concatenate[Client, _P], list[Call[Any]]],
+) -> Callable[Concatenate["YDApi", _P], bool]:
+    """Makes a method that returns True if its requests left. Their answers come as callbacks."""
+
+    def method(self: "YDApi", /, *arguments: _P.args, **keywords: _P.kwargs) -> bool:
+        return self._send(lambda _, client: work(client, *arguments, **keywords))
+
+    return wraps(work)(method)
+
+
+def responds(
+    request_type: int, work: Callable[Concatenate[Client, _P], Call[Any]]
+) -> Callable[Concatenate["YDApi", _P], bool]:
+    """Makes a method like `sends`, whose answer is a `response` with YD's type of request."""
+
+    def method(self: "YDApi", /, *arguments: _P.args, **keywords: _P.kwargs) -> bool:
+        named = inspect.signature(work).bind(self, *arguments, **keywords).arguments
+
+        def make(run: ListenerRun, client: Client) -> list[Call[Any]]:
+            run.make_room_for_a_response()
+            call = work(client, *arguments, **keywords)
+            return [run.respond(call, request_type, named.get("request_id", 0))]
+
+        return self._send(make)
+
+    return wraps(work)(method)
+
+
+def reads(
+    work: Callable[Concatenate[Client, _P], object],
+) -> Callable[Concatenate["YDApi", _P], Any]:
+    """Makes a method that reads the local books, and returns None for an unknown name."""
+
+    def method(self: "YDApi", /, *arguments: _P.args, **keywords: _P.kwargs) -> Any:
+        self._last.error = None
+        try:
+            return self._running().client_thread.read(
+                lambda client: plain(work(client, *arguments, **keywords), client)
+            )
+        except Rejected as refusal:
+            self._last.error = refusal
+            return None
+
+    return wraps(work)(method)
+
+
+def waits(
+    work: Callable[Concatenate[Client, _P], Call[object]],
+) -> Callable[Concatenate["YDApi", _P], Any]:
+    """Makes a method that returns the server's answer, and raises as the asyncio client does."""
+
+    def method(self: "YDApi", /, *arguments: _P.args, **keywords: _P.kwargs) -> Any:
+        return self._running().client_thread.wait(
+            lambda client: then(work(client, *arguments, **keywords), lambda it: plain(it, client))
+        )
+
+    return wraps(work)(method)
+
+
+class YDApi:
+    """YD's API with callbacks. Any thread may call any method, also from inside a callback."""
+
+    def __init__(
+        self,
+        listener: object,
+        user: str,
+        password: str,
+        config: str | PathLike[str] | Config = "ydclient.ini",
+        **options: Unpack[Options],
+    ) -> None:
+        """Reads the configuration, or raises ConfigError. Nothing is dialled until `start`."""
+        self._config = config if isinstance(config, Config) else Config.load(config)
+        self._listener, self._user, self._password = listener, user, password
+        self._options = options
+        self._starting = threading.RLock()
+        self._run: ListenerRun | None = None
+        self._last = _PerThread()
+
+    @property
+    def last_error(self) -> Error | None:
+        """Why this thread's latest call returned False, None or nothing."""
+        return self._last.error
+
+    def start(self, timeout: float | None = 10.0) -> bool:
+        """Logs in, and says whether it has. Call it again after False, `stop` or a failure."""
+        seconds = math.inf if timeout is None else timeout
+        if (old := self._run) and old.is_over and old.client_thread.has_logged_in:
+            old.stop()
+        with self._starting:
+            if (run := self._run) is None or run.is_over:
+                login = self._config, self._user, self._password
+                connecting = connect(*login, timeout=seconds, until="ready", **self._options)
+                run = ListenerRun(
+                    connecting, self._listener, self._options.get("replay") == "resume"
+                )
+                self._run = run
+                run.start()
+        run.client_thread.login_ended.wait()
+        self._last.error = None
+        if run.client_thread.has_logged_in:
+            return True
+        failure = run.client_thread.failure or Closed("it was stopped before it had logged in")
+        if not isinstance(failure, Error):
+            raise failure
+        self._last.error = failure
+        return False
+
+    def stop(self, timeout: float = STOP_SECONDS) -> None:
+        """Logs out. A running callback, and requests under way, each get `timeout` to finish."""
+        with self._starting:
+            run = self._run
+        if run:
+            run.stop(timeout)
+
+    def init_finished(self) -> bool:
+        return self._run is not None and self._run.client_thread.has_logged_in
+
+    def configs(self, name: str = "") -> list[Any]:
+        """The values of that key or, without one, every (key, value)."""
+        return self._config.get_all(name) if name else list(self._config.pairs)
+
+    @staticmethod
+    def error_message(errno: int) -> str:
+        return describe(errno)
+
+    def _running(self) -> ListenerRun:
+        if self._run is None:
+            raise Closed("YDApi has not been started; call start() first")
+        return self._run
+
+    def _send(self, work: Callable[[ListenerRun, Client], list[Call[Any]]]) -> bool:
+        self._last.error = None
+        try:
+            run = self._running()
+            run.client_thread.send(lambda client: work(run, client))
+        except Error as error:
+            logger.info("not sent: %s", error)
+            self._last.error = error
+        return self._last.error is None
 
     insert_order = sends(requests.insert_order)
     cancel_order = sends(requests.cancel_order)
@@ -124,5 +295,5 @@ class YDApi(Face):
     _packet_header = reads(queries.get_client_packet_header)
 
     def get_client_packet_header(self, packet_type: int, version: int = 0) -> bytes:
-        """Empty on failure."""
+        """The header of a raw request, or empty bytes on failure."""
         return self._packet_header(packet_type, version) or b""

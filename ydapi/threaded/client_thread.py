@@ -12,14 +12,14 @@ from ydapi.client import Client
 from ydapi.errors import Closed
 from ydapi.model.events import AnyEvent
 
-_EVENTS_A_TURN = 256
+_EVENTS_PER_TURN = 256
 
 
 class ClientThread:
-    """`serve` runs for as long as the client does, and `on_failure` is told what ended it.
+    """Runs a client and `serve` on an event loop, and takes calls from other threads.
 
-    Each other thread has one call at a time on its way here, so calls keep their order and there
-    is no queue to bound.
+    `on_failure` is told what ended the client. Each other thread has one call at a time on its way
+    here, so calls keep their order and there is no queue to bound.
     """
 
     def __init__(
@@ -29,14 +29,14 @@ class ClientThread:
         on_failure: Callable[[Exception], None],
     ) -> None:
         self.failure: Exception | None = None
-        self.settled = threading.Event()
-        """It has logged in, or never will."""
+        self.login_ended = threading.Event()
+        """Set once the client has logged in, or never will."""
         self._client: Client | None = None
         self._calls: set[asyncio.Task[Any]] = set()
         self._lock = threading.RLock()  # a signal handler may call while its thread holds it
         self._has_ended = False
         self._loop = asyncio.new_event_loop()
-        self._life = self._loop.create_task(self._live(connecting, serve, on_failure))
+        self._main = self._loop.create_task(self._run_client(connecting, serve, on_failure))
         self._thread = threading.Thread(target=self._run, name="ydapi", daemon=True)
 
     @property
@@ -47,9 +47,9 @@ class ClientThread:
         self._thread.start()
 
     def read(self, work: Callable[[Client], T]) -> T:
-        """Once the client has ended, its books stay as they were and can still be read."""
+        """Returns the result of `work`. The books can still be read once the client has ended."""
         client, result = self._logged_in(), Future[T]()
-        if not self.post(lambda: _settle(result, lambda: work(client))):
+        if not self.post(lambda: _set_outcome(result, lambda: work(client))):
             return work(client)
         return result.result()
 
@@ -65,28 +65,28 @@ class ClientThread:
             try:
                 answer.set_result(await call)
             except BaseException as error:
-                answer.set_exception(error if isinstance(error, Exception) else self._why_not())
+                answer.set_exception(error if isinstance(error, Exception) else self._stop_error())
 
         self.send(lambda client: [follow(work(client))])
         return answer.result()
 
     def spawn(self, call: Call[T]) -> asyncio.Task[T]:
-        """From the engine's own thread. `stop` gives it time to finish."""
+        """Starts a task that `stop` gives time to finish. Call it only on the client's thread."""
         task = self._loop.create_task(call)
         self._calls.add(task)
         task.add_done_callback(self._forget)
         return task
 
     def post(self, work: Callable[[], object]) -> bool:
-        """False if the client has ended."""
+        """Hands `work` to the client's thread. Returns False if the client has ended."""
         with self._lock:
             if not self._has_ended:
                 self._loop.call_soon_threadsafe(work)
             return not self._has_ended
 
-    def stop(self, patience: float) -> None:
-        """Requests that are under way get that many seconds for their answers."""
-        self.post(lambda: self.spawn(self._finish(set(self._calls), patience)))
+    def stop(self, timeout: float) -> None:
+        """Ends the client, after up to `timeout` seconds for the answers that are under way."""
+        self.post(lambda: self.spawn(self._finish(set(self._calls), timeout)))
         self._thread.join()
 
     def _logged_in(self) -> Client:
@@ -94,7 +94,7 @@ class ClientThread:
             raise self.failure or Closed("the client has not logged in")
         return self._client
 
-    def _why_not(self) -> Exception:
+    def _stop_error(self) -> Exception:
         return self.failure or Closed("the client is stopped; start it again")
 
     def _make(self, work: Callable[[Client], list[Call[Any]]]) -> Future[None]:
@@ -112,10 +112,10 @@ class ClientThread:
             else:
                 # This runs after each task's first step and before any I/O, so a task that has
                 # failed by then was refused here, and not by the server.
-                self._loop.call_soon(_settle, left, lambda: _raise_refusals(tasks))
+                self._loop.call_soon(_set_outcome, left, lambda: _raise_refusals(tasks))
 
         if not self.post(make):
-            raise self._why_not()
+            raise self._stop_error()
         return left
 
     def _forget(self, task: asyncio.Task[Any]) -> None:
@@ -123,13 +123,13 @@ class ClientThread:
         if not task.cancelled():
             task.exception()  # the server's refusals are told as events
 
-    async def _finish(self, calls: set[asyncio.Task[Any]], patience: float) -> None:
+    async def _finish(self, calls: set[asyncio.Task[Any]], timeout: float) -> None:
         if calls:
-            await asyncio.wait(calls, timeout=patience)
-        if not self._life.cancelling():
-            self._life.cancel()
+            await asyncio.wait(calls, timeout=timeout)
+        if not self._main.cancelling():
+            self._main.cancel()
 
-    async def _live(
+    async def _run_client(
         self,
         connecting: AbstractAsyncContextManager[Client],
         serve: Callable[[Client], Awaitable[None]],
@@ -138,7 +138,7 @@ class ClientThread:
         try:
             async with connecting as client:
                 self._client = client
-                self.settled.set()
+                self.login_ended.set()
                 await serve(client)
         except Exception as error:
             self.failure = error
@@ -147,13 +147,13 @@ class ClientThread:
     def _run(self) -> None:
         try:
             with suppress(asyncio.CancelledError):
-                self._loop.run_until_complete(self._life)
+                self._loop.run_until_complete(self._main)
         finally:
             with self._lock:
                 self._has_ended = True
             self._loop.run_until_complete(self._release_callers())
             self._loop.close()
-            self.settled.set()
+            self.login_ended.set()
 
     async def _release_callers(self) -> None:
         await asyncio.sleep(0)  # what was posted last is made, and finds the client closed
@@ -164,15 +164,15 @@ class ClientThread:
 
 
 async def every_event(client: Client) -> AsyncIterator[AnyEvent]:
-    """Of every kind. A long replay leaves room for heartbeats and for other threads' calls."""
+    """Yields events of every kind, with pauses in which heartbeats and other calls can run."""
     count = 0
     async for event in client.events(*get_args(AnyEvent)):
         yield event
-        if (count := count + 1) % _EVENTS_A_TURN == 0:
+        if (count := count + 1) % _EVENTS_PER_TURN == 0:
             await asyncio.sleep(0)
 
 
-def _settle(future: Future[T], work: Callable[[], T]) -> None:
+def _set_outcome(future: Future[T], work: Callable[[], T]) -> None:
     try:
         future.set_result(work())
     except Exception as error:

@@ -1,4 +1,4 @@
-"""Calls the listener, in order, on a thread that does nothing else."""
+"""The program's listener: the callback that each event makes, and the thread that calls it."""
 
 import asyncio
 import atexit
@@ -21,34 +21,37 @@ from ydproto.errors import ErrorNo
 
 
 class CallbackThread:
-    """Those who hand it work bound the queue, by waiting for `then` before they add more."""
+    """Calls the listener, in order, on a thread that does nothing else.
+
+    Callers bound its queue, by waiting for a `then` before they add more.
+    """
 
     def __init__(self, listener: object) -> None:
         self._listener = listener
-        self._errands: SimpleQueue[Callable[[], object] | None] = SimpleQueue()
+        self._work: SimpleQueue[Callable[[], object] | None] = SimpleQueue()
         self._is_halted = False
         self._thread = threading.Thread(target=self._run, name="ydapi callbacks", daemon=True)
         self._thread.start()
 
-    def tell(self, name: str, *arguments: object) -> None:
-        self._errands.put(lambda: self._call(name, arguments))
+    def call(self, name: str, *arguments: object) -> None:
+        self._work.put(lambda: self._run_callback(name, arguments))
 
-    def then(self, errand: Callable[[], object]) -> None:
-        """It runs once every earlier callback has returned."""
-        self._errands.put(errand)
+    def then(self, work: Callable[[], object]) -> None:
+        """Runs `work` once every earlier callback has returned."""
+        self._work.put(work)
 
     def finish(self) -> None:
-        """The thread ends after what it already has."""
-        self._errands.put(None)
+        """Ends the thread after the work that it already has."""
+        self._work.put(None)
 
-    def halt(self, patience: float) -> None:
-        """No further callback begins, and the present one gets that many seconds to return."""
+    def halt(self, timeout: float) -> None:
+        """Lets no further callback begin, and waits `timeout` seconds for the present one."""
         self._is_halted = True
         self.finish()
         if threading.current_thread() is not self._thread:
-            self._thread.join(patience)
+            self._thread.join(timeout)
 
-    def _call(self, name: str, arguments: tuple[object, ...]) -> None:
+    def _run_callback(self, name: str, arguments: tuple[object, ...]) -> None:
         if self._is_halted:
             raise _Halted
         try:
@@ -59,10 +62,10 @@ class CallbackThread:
 
     def _run(self) -> None:
         try:
-            while errand := self._errands.get():
-                errand()
+            while work := self._work.get():
+                work()
         except _Halted:
-            return  # nothing after a callback that was not made may run, a confirmation least
+            return  # or the event of a callback that was never made would be confirmed
 
 
 class _Halted(Exception):
@@ -76,6 +79,8 @@ _GROUPS = 64
 
 
 class Callbacks:
+    """Says which of the listener's methods each event calls, and with what."""
+
     def __init__(self, client: Client) -> None:
         self._client = client
         self._segment_times: dict[str, int] = {}
@@ -145,31 +150,33 @@ class Callbacks:
         return {"quote_sysid": event.sys_id, "instrument": next(named, ""), "cancel_quote_sides": 0}
 
 
-PATIENCE = 5.0
+STOP_SECONDS = 5.0
 MAX_AHEAD = 256
-"""Events that wait for the listener. The rest stay in the client's journal until there is room."""
+"""How many events may wait for the listener. The rest stay in the client's event log."""
 MAX_RESPONSES = 10_000
-"""Requests whose `response` the listener has not had yet."""
+"""How many requests may be waiting for their `response` callback."""
 
 
-class Run:
+class ListenerRun:
+    """One login, from `start` to `stop`, whose events are passed to the listener."""
+
     def __init__(
         self, connecting: AbstractAsyncContextManager[Client], listener: object, confirms: bool
     ) -> None:
         self.is_over = False
-        self.engine = ClientThread(connecting, self._serve, self._fail)
-        self._courier = CallbackThread(listener)
+        self.client_thread = ClientThread(connecting, self._serve, self._fail)
+        self._callback_thread = CallbackThread(listener)
         self._confirms = confirms
         self._responses = 0
 
     def start(self) -> None:
-        self.engine.start()
+        self.client_thread.start()
         atexit.register(self.stop)  # or a script's last orders might never leave
 
-    def stop(self, patience: float = PATIENCE) -> None:
+    def stop(self, timeout: float = STOP_SECONDS) -> None:
         self.is_over = True
-        self._courier.halt(patience)
-        self.engine.stop(patience)
+        self._callback_thread.halt(timeout)
+        self.client_thread.stop(timeout)
         atexit.unregister(self.stop)
 
     def make_room_for_a_response(self) -> None:
@@ -183,8 +190,8 @@ class Run:
             await call
         except Rejected as refusal:
             error_no = int(refusal.error_no)
-        self._courier.tell("response", error_no, request_type, request_id)
-        self._courier.then(partial(self.engine.post, self._responded))
+        self._callback_thread.call("response", error_no, request_type, request_id)
+        self._callback_thread.then(partial(self.client_thread.post, self._responded))
 
     def _responded(self) -> None:
         self._responses -= 1
@@ -195,24 +202,26 @@ class Run:
             if isinstance(event, ConnectionEvent) and event.kind == Connection.SERVER_RESTARTED:
                 self.is_over = True  # so that its callback can start afresh
             for callback in callbacks.of(event):
-                self._courier.tell(*callback)
+                self._callback_thread.call(*callback)
             if self._confirms and isinstance(event, Notification):
-                self._courier.then(partial(self.engine.post, partial(_confirm, client, event)))
+                self._callback_thread.then(
+                    partial(self.client_thread.post, partial(_confirm, client, event))
+                )
             # No tick waits behind another, so a slow listener gets the latest and not a backlog.
             if (ahead := ahead + 1) == MAX_AHEAD or isinstance(event, Tick):
                 delivered, ahead = asyncio.Event(), 0
-                self._courier.then(partial(self.engine.post, delivered.set))
+                self._callback_thread.then(partial(self.client_thread.post, delivered.set))
                 await delivered.wait()
 
     def _fail(self, failure: Exception) -> None:
         self.is_over = True
         logger.error("YDApi has ended: %s", failure)
         if isinstance(failure, LoginRefused):
-            if not self.engine.has_logged_in:
-                self._courier.tell("connection_event", int(Connection.CONNECTED), "")
-            self._courier.tell("login", int(failure.error_no), 0, False)
-        self._courier.tell("api_failed", failure)
-        self._courier.finish()
+            if not self.client_thread.has_logged_in:
+                self._callback_thread.call("connection_event", int(Connection.CONNECTED), "")
+            self._callback_thread.call("login", int(failure.error_no), 0, False)
+        self._callback_thread.call("api_failed", failure)
+        self._callback_thread.finish()
 
 
 def _confirm(client: Client, event: AnyEvent) -> None:

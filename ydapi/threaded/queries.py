@@ -1,4 +1,4 @@
-"""YD's look-ups in the account's own day."""
+"""YD's look-ups in the account's day, the market, the rates and the limits."""
 
 from collections.abc import Iterable
 from typing import TypeVar
@@ -18,7 +18,7 @@ from ydproto.errors import ErrorNo
 _Row = TypeVar("_Row", Order, Quote, Trade, Position)
 _Named = TypeVar("_Named", Order, Quote)
 Time = str | int
-"""HH:MM:SS, or seconds since 17:00. Empty or -1 is any."""
+"""A time as HH:MM:SS, or as seconds since 17:00. An empty string or -1 means any."""
 
 
 def get_order(

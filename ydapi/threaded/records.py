@@ -38,7 +38,7 @@ YD_NAMES = {
     "combination": "comb_position_def",
     "detail_id": "comb_detail_id",
 }
-"""By the asyncio client's names, for orders and whatever is like one."""
+"""YD's names for the fields of orders and the like, by the asyncio client's names."""
 
 _QUOTE_NAMES = YD_NAMES | {
     "sys_id": "quote_sysid",
@@ -81,7 +81,7 @@ _AS_THEY_ARE = frozenset({int, float, str, bool, type(None), Trigger, Protection
 
 
 class Record(SimpleNamespace):
-    """A copy: it can be kept, and read from any thread."""
+    """A copy of a result, which can be kept and read from any thread."""
 
 
 def plain(value: Any, client: Client) -> Any:
@@ -118,7 +118,7 @@ def record(row: msgspec.Struct | Account, client: Client, **more: object) -> Rec
 
 
 def marketdata(client: Client, name: str) -> Record:
-    """A price that there is none of is 0."""
+    """An instrument's latest tick in YD's fields. A missing price is 0."""
     terms, tick = client.instruments[name], client.tick(name)
     return Record(
         instrument=name,
@@ -154,13 +154,13 @@ def comb_hedge(terms: Combination | None) -> int:
 
 
 def clock(time: int) -> str:
-    """HH:MM:SS.mmm, from milliseconds since 17:00."""
+    """Milliseconds since 17:00, written as HH:MM:SS.mmm."""
     seconds, milliseconds = divmod((time + _FIVE_PM_MS) % _DAY_MS, 1000)
     return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}.{milliseconds:03}"
 
 
 def seconds_of(time: str | int) -> int:
-    """Since 17:00, from HH:MM:SS or from YD's own count."""
+    """The seconds since 17:00, from HH:MM:SS or from YD's own count."""
     if not isinstance(time, str):
         return time
     try:

@@ -1,4 +1,4 @@
-"""Orders, quotes and cancels, from YD's keywords."""
+"""YDApi's requests: from YD's keywords to calls of the asyncio client."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
@@ -30,6 +30,8 @@ Calls = list[Call[Any]]
 _SEND, _CHECK_AND_SEND, _CHECK_ONLY = range(3)
 _BID, _ASK, _BOTH = 1, 2, 3
 _OUR_NAMES = {theirs: ours for ours, theirs in YD_NAMES.items()}
+_RIGHTS, _SOURCES, _ALTERATIONS = Members(TradingRight), Members(RightSource), Members(AlterMoney)
+_ON_OPEN = Trigger(on_open=True)
 
 
 class _Routed(msgspec.Struct, kw_only=True):
@@ -233,7 +235,7 @@ def _entries(
 
 
 def _well_formed(client: Client, batch: list[_New]) -> list[_New]:
-    """An entry that cannot be sent would get no callback, so it stops the whole batch."""
+    """Refuses the whole batch if an entry cannot be sent, since that would get no callback."""
     for new in batch:
         client._entry.check_fields(new)
     return batch
@@ -257,9 +259,6 @@ def _cancel_quotes_in(client: Client, instrument: str, sides: int) -> Calls:
     orders = (quote.bid_order if sides == _BID else quote.ask_order for quote in quotes)
     return [client.cancel_order(order) for order in orders if order and not order.finished]
 
-
-_RIGHTS, _SOURCES, _ALTERATIONS = Members(TradingRight), Members(RightSource), Members(AlterMoney)
-_ON_OPEN = Trigger(on_open=True)
 
 # YD's `request_id` is only echoed in the response, and scripts repeat it. `once` is the asyncio
 # client's `request_id`, under which a request takes effect once a day.
@@ -297,7 +296,7 @@ def alter_money(
 
 
 def select_connections(client: Client, exchange: str, conns: Sequence[int] | int) -> Call[None]:
-    """The seats, the fastest first: a list, or YD's number with four bits for each."""
+    """Ranks the seats, the fastest first, from a list or YD's number with four bits for each."""
     if isinstance(conns, int):
         count = sum(seat.exchange == exchange for seat in client.seats)
         conns = [conns >> 4 * place & 15 for place in range(count)]
@@ -328,7 +327,7 @@ def update_spot_position(
 
 
 async def accounts(client: Client) -> Sequence[Account | AccountSummary]:
-    """An administrator gets all, from the server."""
+    """The client's own account or, for an administrator, all accounts from the server."""
     return (await client.survey()).accounts if client.account.is_admin else [client.account]
 
 

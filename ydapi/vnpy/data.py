@@ -1,4 +1,4 @@
-"""Between ydapi's rows and vn.py's."""
+"""vn.py's objects and IDs, made from ydapi's."""
 
 from collections.abc import Iterable
 from datetime import datetime, timedelta, timezone
@@ -64,7 +64,7 @@ def exchange_of(name: str) -> vn.Exchange:
 
 
 def moment(time: int, now: datetime) -> datetime:
-    """The wire has no date. It is the latest such time of day, allowing for a slow clock here."""
+    """The latest moment with this time of day, allowing for a slow clock. The wire has no date."""
     latest = now.astimezone(CHINA) + timedelta(hours=1)
     when = latest.replace(hour=17, minute=0, second=0, microsecond=0) + timedelta(milliseconds=time)
     return latest - (latest - when) % timedelta(days=1)
@@ -176,7 +176,7 @@ def quote_data(quote: ydapi.Quote, quoteid: str, gateway: str) -> QuoteData:
 
 
 def position_data(positions: Iterable[ydapi.Position], gateway: str) -> dict[str, PositionData]:
-    """vn.py has one for each side of an instrument, whatever the date and the hedge flag."""
+    """Sums positions as vn.py has them: one for each side, whatever the date and hedge flag."""
     sums: dict[str, PositionData] = {}
     for each in positions:
         is_long = each.direction == ydapi.PositionDirection.LONG
@@ -208,7 +208,9 @@ def _when(row: ydapi.Order | ydapi.Trade) -> datetime:
     return moment(row.time, now) if row.time else now
 
 
-class Names:
+class Ids:
+    """vn.py's IDs. They follow from the day's events alone, so a restart gives the same."""
+
     def __init__(self, trading_day: int) -> None:
         self._day = trading_day
         self._orders: dict[int | tuple[str, int], str] = {}
@@ -231,7 +233,7 @@ class Names:
         return self._orders.get(_key(trade), "")
 
     def of_trade(self, trade: Trade, number: int) -> str:
-        """An exchange gives one ID to both sides, and to a correction. The event's is unique."""
+        """A trade's ID, with its event's number: both sides and a correction share a trade_id."""
         return f"{self._day}_{trade.trade_id}_{number}"
 
     def _order_stem(self, order: Order) -> str:

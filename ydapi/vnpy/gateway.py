@@ -14,10 +14,9 @@ from vnpy.trader.object import CancelRequest, OrderRequest, QuoteRequest, Subscr
 import ydapi
 from ydapi.calls import Call, T, raising
 from ydapi.threaded.client_thread import ClientThread
-from ydapi.threaded.listener import PATIENCE
+from ydapi.threaded.listener import STOP_SECONDS
 from ydapi.vnpy import data
-from ydapi.vnpy.login import Login
-from ydapi.vnpy.published import Published
+from ydapi.vnpy.login import Login, Published
 from ydproto.errors import ErrorNo
 
 _Ours = TypeVar("_Ours")
@@ -34,14 +33,14 @@ class YdGateway(BaseGateway):  # type: ignore[misc, unused-ignore]
     def __init__(self, event_engine: EventEngine, gateway_name: str = default_name) -> None:
         super().__init__(event_engine, gateway_name)
         self._lock = threading.RLock()
-        self._engine: ClientThread | None = None
+        self._thread: ClientThread | None = None
         self._login: Login | None = None
-        self._board = Published(self)
+        self._published = Published(self)
         self._subscribed: set[str] = set()
         self._unanswered: dict[str, asyncio.Task[_Answer | None]] = {}
 
     def connect(self, setting: dict[str, Any]) -> None:
-        """Returns at once. The log says how it goes."""
+        """Starts to connect, and returns at once. The log says how it goes."""
         if missing := [key for key in self.default_setting if not setting.get(key)]:
             self.write_log(f"Cannot connect: fill in {' and '.join(missing)}")
             return
@@ -53,24 +52,24 @@ class YdGateway(BaseGateway):  # type: ignore[misc, unused-ignore]
         # A gateway reconnects in any case, and only a resumed login learns of orders in flight.
         config.recovery_site_count = config.recovery_site_count or 1
         with self._lock:
-            if self._engine:
+            if self._thread:
                 self.write_log("Already connected or connecting")
             else:
                 self._start(config, str(setting["account"]), str(setting["password"]))
 
     def close(self) -> None:
         with self._lock:
-            engine, self._engine = self._engine, None
-        if engine:
-            engine.stop(PATIENCE)
+            thread, self._thread = self._thread, None
+        if thread:
+            thread.stop(STOP_SECONDS)
 
     def subscribe(self, req: SubscribeRequest) -> None:
-        """It may come before the login."""
+        """Subscribes to an instrument's ticks, even before the login."""
         with self._lock:
             self._subscribed.add(req.symbol)
-            engine = self._engine
-        if engine and engine.has_logged_in:
-            engine.post(lambda: self._subscribe([req.symbol]))
+            thread = self._thread
+        if thread and thread.has_logged_in:
+            thread.post(lambda: self._subscribe([req.symbol]))
 
     def send_order(self, req: OrderRequest) -> str:
         def place(client: ydapi.Client, ref: int) -> Call[_Answer]:
@@ -111,47 +110,47 @@ class YdGateway(BaseGateway):  # type: ignore[misc, unused-ignore]
 
     def _start(self, config: ydapi.Config, account: str, password: str) -> None:
         def on_failure(error: Exception) -> None:
-            # The server's story has ended, as it does each trading day; a new one can be loaded.
+            # The session has ended, as it does each trading day, and a new one can be started.
             goes_on = isinstance(error, ydapi.ServerRestarted | ydapi.ConnectionFailed)
             with self._lock:
-                if self._engine is engine:
-                    self._engine = self._login = None
+                if self._thread is thread:
+                    self._thread = self._login = None
                     if goes_on:
                         self._start(config, account, password)
             self.write_log(f"{'Connecting again' if goes_on else 'Stopped'}: {error}")
 
-        self._engine = engine = ClientThread(
+        self._thread = thread = ClientThread(
             ydapi.connect(config, account, password), self._serve, on_failure
         )
-        engine.start()
+        thread.start()
 
     async def _serve(self, client: ydapi.Client) -> None:
-        self._login = login = Login(client, self, self._board)
+        self._login = login = Login(client, self, self._published)
         with self._lock:
             symbols = sorted(self._subscribed)
         self._subscribe(symbols)
         await login.follow()
 
     def _subscribe(self, symbols: list[str]) -> None:
-        """On the engine's thread. One that has been replaced leaves it to the next."""
+        """Subscribes, on a client's thread. A client that was replaced leaves it to the next."""
         with self._lock:
-            engine, login = self._engine, self._login
-        if engine and login and login.loop is asyncio.get_running_loop():
+            thread, login = self._thread, self._login
+        if thread and login and login.loop is asyncio.get_running_loop():
             for symbol in symbols:
-                engine.spawn(self._logging_refusal(login.client.subscribe(symbol)))
+                thread.spawn(self._logging_refusal(login.client.subscribe(symbol)))
 
     def _when_ready(self, work: Callable[[ClientThread, Login], T]) -> T | None:
         with self._lock:
-            engine, login = self._engine, self._login
-        if engine and login and engine.has_logged_in:
-            done = engine.read(lambda _: [work(engine, login)] if login.is_ready else [])
+            thread, login = self._thread, self._login
+        if thread and login and thread.has_logged_in:
+            done = thread.read(lambda _: [work(thread, login)] if login.is_ready else [])
             if done:
                 return done[0]
         self.write_log("Not connected, so the request was not made")
         return None
 
     def _ask(self, make: Callable[[Login], Call[object]]) -> None:
-        self._when_ready(lambda engine, login: engine.spawn(self._logging_refusal(make(login))))
+        self._when_ready(lambda thread, login: thread.spawn(self._logging_refusal(make(login))))
 
     async def _logging_refusal(self, call: Call[object]) -> None:
         try:
@@ -162,20 +161,20 @@ class YdGateway(BaseGateway):  # type: ignore[misc, unused-ignore]
     def _place(
         self, req: OrderRequest | QuoteRequest, place: Callable[[ydapi.Client, int], Call[_Answer]]
     ) -> str:
-        def submit(engine: ClientThread, login: Login) -> str:
+        def submit(thread: ClientThread, login: Login) -> str:
             ref = login.client.next_order_ref()
-            name = login.names.of_request(login.client.session_id, ref)
+            name = login.ids.of_request(login.client.session_id, ref)
             create = (
                 req.create_quote_data if isinstance(req, QuoteRequest) else req.create_order_data
             )
             row = create(name, self.gateway_name)
             row.datetime = datetime.now(data.CHINA)
-            self._board.show(name, row)
+            self._published.show(name, row)
             try:
                 call = place(login.client, ref)
             except ydapi.Rejected as refusal:
                 call = raising(refusal)
-            self._unanswered[name] = engine.spawn(self._answer(login, name, call))
+            self._unanswered[name] = thread.spawn(self._answer(login, name, call))
             return f"{self.gateway_name}.{name}"
 
         return self._when_ready(submit) or ""
@@ -184,7 +183,7 @@ class YdGateway(BaseGateway):  # type: ignore[misc, unused-ignore]
         try:
             return login.rows.setdefault(name, await call)
         except ydapi.Rejected as refusal:
-            self._board.refuse(name)
+            self._published.refuse(name)
             if refusal.order is None and name not in login.rows:  # it never left
                 self.write_log(str(refusal))
             return None

@@ -23,7 +23,7 @@ class Listener:
             if condition(found := self.all(name)[place]):
                 return found
 
-    def story(self):
+    def connection_calls(self):
         """The connection's callbacks, with YD's number in place of a `connection_event`."""
         names = ("connection_event", "login", "group_max_order_ref", "finish_init", "caughtup")
         return [it[0] if name == names[0] else name for name, it in self.calls if name in names]

@@ -12,7 +12,7 @@ from ydproto.wire import Down, Up
 
 
 def lost(request):
-    """As a new primary answers an order that the old one had not recorded."""
+    """A new primary's answer to an order that the old one had not recorded."""
     news = News(request=request, answer=Answer(error_no=9)).SerializeToString()
     return wire.DOWN_HEADER.pack(len(news) + wire.HEADER_SIZE, CLIENT, Down.NEWS, request, 0) + news
 
@@ -31,7 +31,7 @@ def config_for(socket, folder):
 
 @asynccontextmanager
 async def scripted_server(folder, answer):
-    """Gives the path of a client's file for it."""
+    """Serves each request with `answer`, and gives the path of a client.ini for the server."""
 
     async def serve(reader, writer):
         writer.write(wire.down(Down.GREETING, Greeting(protocol=wire.PROTOCOL, open=True)))

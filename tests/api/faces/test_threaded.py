@@ -28,7 +28,7 @@ def lacks(record, names):
 
 async def test_a_script_trades_under_yds_names(venue, start):
     (api, heard), other = await start(venue, lines="RecalcMode=off"), await venue.trader()
-    assert heard.story() == [0, *LOGIN, "finish_init", "caughtup"]
+    assert heard.connection_calls() == [0, *LOGIN, "finish_init", "caughtup"]
     assert heard.all("login") == [(0, 0, False)]
 
     assert api.subscribe("rb2505")
@@ -246,7 +246,7 @@ async def test_a_failover_in_mid_trading_is_told_and_loses_and_repeats_nothing(o
     assert [each.order_ref for each in heard.all("trade")] == filled
     assert filled[-1] == 300
     assert len(venue.placed(await venue.log_in(ends[0].account))) == len(filled)
-    assert heard.story()[5:] == [1, 0, 5, *LOGIN, "caughtup"]
+    assert heard.connection_calls()[5:] == [1, 0, 5, *LOGIN, "caughtup"]
     assert len(heard.all("disconnect_reason")) == 1
 
     # Where YD would end the process, the script is told, and starts again from the callback.
@@ -255,7 +255,7 @@ async def test_a_failover_in_mid_trading_is_told_and_loses_and_repeats_nothing(o
     await cluster.until()
     await cluster.kill(standby)
     await restarted.next("caughtup")
-    assert ydapi.Connection.SERVER_RESTARTED in restarted.story()
+    assert ydapi.Connection.SERVER_RESTARTED in restarted.connection_calls()
     assert fussy.insert_order("rb2505", price=3100)
     assert (await restarted.next("order")).status == QUEUING
 
