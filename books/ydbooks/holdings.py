@@ -18,7 +18,7 @@ from ydproto.generated.day_pb2 import RiskRule, Shares
 
 
 class Watch(NamedTuple):
-    """A rule that restricts a right after the event, and what it measures."""
+    """A risk rule that restricts a right after the event, with what it measures."""
 
     rule: RiskRule
     scope: ScopeKey
@@ -27,7 +27,7 @@ class Watch(NamedTuple):
 
 @mypyc_attr(serializable=True)
 class InstrumentInfo:
-    """An account in one instrument."""
+    """An account's right, limits, message counts and resting prices in one instrument."""
 
     __slots__ = (
         "bands",
@@ -53,13 +53,13 @@ class InstrumentInfo:
         )
         self.messages = Messages(catalog.message_rates.get(instrument.product, ()))
         self.ladders = [[Ladder(BUY), Ladder(SELL)], [Ladder(BUY), Ladder(SELL)]]
-        """Of orders and of quotes, by direction."""
+        """The prices of its working orders and of its quotes, each by direction."""
         self.watches: list[Watch] = []
 
 
 @mypyc_attr(serializable=True)
 class Holding:
-    """An account in one instrument, under one hedge flag."""
+    """An account's rates, caps and counts in one instrument, under one hedge flag."""
 
     __slots__ = ("caps", "fees", "hedge", "info", "margin_rates", "sides", "tallies")
 
@@ -69,12 +69,12 @@ class Holding:
         self.info, self.hedge, self.fees, self.margin_rates = info, hedge, fees, margin_rates
         self.sides: Sides | None = None
         self.tallies = [Tally()]
-        """Its own, and then every wider one that some rule reads."""
+        """This holding's own tally, and then every wider one that some rule reads."""
         self.caps: list[tuple[Caps, Tally]] = []
 
 
 class Stock:
-    """Every figure counts shares."""
+    """An account's shares of one underlying security. Every figure counts shares."""
 
     def __init__(self, instrument: int) -> None:
         self.instrument = instrument
@@ -83,27 +83,28 @@ class Stock:
         # What instructions that are still working would lock, unlock and deliver.
         self.locking = self.unlocking = self.exercising = 0
         self.covered_calls: dict[int, Tally] = {}
-        """By their multiple."""
+        """The tallies of the covered calls on this security, by their multiple."""
 
     def set(self, shares: Shares) -> None:
         if shares.HasField("locked"):
             self.locked = shares.locked
         elif not self.is_known:
-            self.locked = max(self.locked, self._behind_positions)
+            self.locked = max(self.locked, self._covering_positions)
         self.held, self.exec_allocated, self.is_known = shares.held, shares.exec_allocated, True
 
     @property
-    def _behind_positions(self) -> int:
+    def _covering_positions(self) -> int:
         return sum(size * calls.position[SHORT] for size, calls in self.covered_calls.items())
 
     @property
     def covered(self) -> int:
-        """In use behind covered calls, held or ordered."""
+        """The shares that cover calls, sold or ordered."""
         ordered = sum(size * calls.opening[SHORT] for size, calls in self.covered_calls.items())
-        return self._behind_positions + ordered
+        return self._covering_positions + ordered
 
     @property
     def free(self) -> int:
+        """The shares that are neither locked, covering calls, nor due for delivery."""
         taken = max(self.locked + self.locking, self.covered) + self.exercising
         return self.held + min(self.exec_allocated, 0) - taken
 

@@ -22,7 +22,7 @@ _DETAIL = 5
 
 
 def snapshot(book: Book, tickets: Sequence[Ticket]) -> bytes:
-    """A working order that is left out of `tickets` leaves no trace, and can be entered later."""
+    """Serialises the books. A working order left out of `tickets` can be entered later."""
     totals = book.totals
     state = LedgerState(
         account=book.account,
@@ -104,7 +104,7 @@ def _details(numbers: Iterable[int]) -> list[Detail]:
 
 
 def order_numbers(ticket: Ticket) -> tuple[int, ...]:
-    """A working order, as a LedgerState lists it."""
+    """A working order as the numbers that a LedgerState lists."""
     legs = ticket.legs
     first, last = (legs[0].filled, legs[-1].filled) if legs else (0, 0)
     traded = ticket.traded if ticket.flag <= QUOTE_SIDE else 0
@@ -112,6 +112,7 @@ def order_numbers(ticket: Ticket) -> tuple[int, ...]:
 
 
 def restore(book: "Ledger", data: bytes) -> list[Ticket]:
+    """Loads a snapshot into a ledger, and returns the tickets of its working orders."""
     state = LedgerState.FromString(data)
     book.clear()
     state.account.password_hash = book.account.password_hash

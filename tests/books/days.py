@@ -94,14 +94,14 @@ class Follower:
         self.trader, self.ledger, self.is_late = trader, trader.at_the_start(), is_late
         self.helds = {}
 
-    def held(self, order):
+    def ticket_of(self, order):
         if order not in self.helds:
             self.helds[order] = self.ledger.enter(Ticket(*order.ticket.terms()))
         return self.helds[order]
 
     def start_again(self, orders):
         """From a snapshot that has only these."""
-        data = self.ledger.snapshot([self.held(order) for order in orders])
+        data = self.ledger.snapshot([self.ticket_of(order) for order in orders])
         self.ledger = self.trader.at_the_start()
         self.helds = dict(zip(orders, self.ledger.restore(data), strict=True))
 
@@ -176,7 +176,7 @@ class Day:
         self.live.append(order)
         for follower in self.followers:
             if not follower.is_late:
-                follower.held(order)
+                follower.ticket_of(order)
         if self.is_plain and asked.flag == 5:
             self.report(order, ALL_TRADED)
             self.history.append(("split" if asked.direction else "make", asked.volume))
@@ -199,7 +199,7 @@ class Day:
             else:
                 may_reject = not order.matched and order.status == ACCEPTED
                 self.report(order, choice([QUEUING, QUEUING, CANCELED] + [REJECTED] * may_reject))
-        if self.server.ledger.is_done(self.server.held(order)):
+        if self.server.ledger.is_done(self.server.ticket_of(order)):
             self.live.remove(order)
 
     def report(self, order, status):
@@ -209,21 +209,23 @@ class Day:
             self.random.choice([9, 1048]) * (status == REJECTED),
         )
         for follower in self.followers:
-            follower.ledger.update(follower.held(order), status, order.traded, sys_id, error_no)
+            follower.ledger.update(
+                follower.ticket_of(order), status, order.traded, sys_id, error_no
+            )
 
     def book(self, order, ref, direction, offset):
-        ledger, held = self.server.ledger, self.server.held(order)
-        volume = min(order.matched - order.booked[ref], ledger.fillable(held, ref))
+        ledger, entered = self.server.ledger, self.server.ticket_of(order)
+        volume = min(order.matched - order.booked[ref], ledger.fillable(entered, ref))
         if not volume:
             return
         price, trade_id = to_units(self.price(INSTRUMENTS[ref].id)), next(self.trader.ids)
-        fee = ledger.commission(held, ref, price, volume)
+        fee = ledger.commission(entered, ref, price, volume)
         order.booked[ref] += volume
         trade = ref, direction, offset, order.ticket.hedge, price, volume
         self.history.append(("trade", *trade))
         self.trades.append((*trade, fee, trade_id))
         for follower in self.followers:
-            follower.ledger.fill(follower.held(order), ref, price, volume, fee, trade_id)
+            follower.ledger.fill(follower.ticket_of(order), ref, price, volume, fee, trade_id)
         for fact in ledger.restrictions(ref):
             self.tell(fact)
 

@@ -196,21 +196,21 @@ class Trader:
         assert self.ledger.check(asked) == 0
         return self.ledger.enter(asked)
 
-    def report(self, held, status, traded=0, error_no=0):
-        self.ledger.update(held, status, traded, next(self.ids), error_no)
-        return held
+    def report(self, entered, status, traded=0, error_no=0):
+        self.ledger.update(entered, status, traded, next(self.ids), error_no)
+        return entered
 
-    def book(self, held, price, volume, name=None, trade_id=None):
+    def book(self, entered, price, volume, name=None, trade_id=None):
         """Gives the trade's commission."""
-        ref, price = REFS.get(name, held.instrument), to_units(price)
-        assert self.ledger.fillable(held, ref) >= volume
-        fee = self.ledger.commission(held, ref, price, volume)
-        self.ledger.fill(held, ref, price, volume, fee, trade_id or next(self.ids))
+        ref, price = REFS.get(name, entered.instrument), to_units(price)
+        assert self.ledger.fillable(entered, ref) >= volume
+        fee = self.ledger.commission(entered, ref, price, volume)
+        self.ledger.fill(entered, ref, price, volume, fee, trade_id or next(self.ids))
         return to_float(fee)
 
     def trade(self, name, price=3500, volume=1, *args, trade_id=None, **fields):
-        held = self.report(self.send(name, price, volume, *args, **fields), ALL_TRADED, volume)
-        return self.book(held, price, volume, trade_id=trade_id)
+        entered = self.report(self.send(name, price, volume, *args, **fields), ALL_TRADED, volume)
+        return self.book(entered, price, volume, trade_id=trade_id)
 
     def carry_out(self, name, volume, direction, flag, price=0, **fields):
         return self.report(

@@ -99,7 +99,7 @@ def test_an_order_costs_the_same_with_10_working_orders_as_with_100_000():
     )  # which side is larger
 
 
-def test_ticks_of_what_is_not_held_cost_an_account_nothing():
+def test_ticks_without_a_position_cost_an_account_nothing():
     trader = Trader(carried("m1", 1))
     quiet = bytecodes(lambda: trader.ledger.usable)
     for ref in list_more(trader.catalog, 100):

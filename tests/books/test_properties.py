@@ -63,7 +63,7 @@ def test_a_client_that_enters_orders_late_agrees_whenever_it_has_heard_of_them_a
         for _ in range(100):
             day.step()
         for order in day.live:
-            client.held(order)
+            client.ticket_of(order)
         assert picture(client.ledger) == picture(day.server.ledger)
 
 
@@ -78,7 +78,7 @@ def test_starting_again_from_a_snapshot_changes_nothing_then_or_later(seed):
         # It is not told of the orders that the exchange has yet to answer, and enters them itself.
         standby.start_again([order for order in day.live if order.status or order.booked.total()])
         snapshots = [
-            f.ledger.snapshot([f.held(order) for order in day.live]) for f in day.followers
+            f.ledger.snapshot([f.ticket_of(order) for order in day.live]) for f in day.followers
         ]
         assert snapshots[0] == snapshots[1]
         assert picture(standby.ledger) == picture(day.server.ledger)

@@ -244,7 +244,7 @@ class Rig:
             account = trader.ledger.account.ref
             assert trader.talk.notifications == len(told[account])
             assert trader.frames == told[account][len(told[account]) - len(trader.frames) :]
-            assert trader.waiting_held() == sorted(
+            assert trader.waiting_conditionals() == sorted(
                 self.state.day.conditional.of_account.get(account, ())
             )
             # Until an order is answered, most clients are not told what it has reserved.

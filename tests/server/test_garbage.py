@@ -1,4 +1,4 @@
-"""What the collector has to walk is counted, never timed."""
+"""What the collector has to scan is counted, never timed."""
 
 import asyncio
 import gc

@@ -64,8 +64,8 @@ async def test_conditional_orders_and_a_careful_client_outlast_a_failover(own_ve
     await venue.set_status(TradingStatus.CONTINUOUS)
     await venue.cluster.kill(primary)
 
-    held = parked, crossed, trailing
-    await until(lambda: all(each.state == HeldState.SENT for each in held))
+    conditional = parked, crossed, trailing
+    await until(lambda: all(each.state == HeldState.SENT for each in conditional))
     await trade(other, await venue.trader(), "rb2505", 3210)
     assert (trailing.fired, trailing.filled, trailing.closed) == ("stop_loss", 2, 2)
     assert resting.status == OrderStatus.QUEUING
@@ -81,14 +81,14 @@ async def test_a_flood_starves_no_other_account_and_loses_nothing(own_venue, vol
     venue, flood = await own_venue(), 50_000
     flooder, other = await venue.trader(flags=AccountFlag.RAW_PROTOCOL), await venue.trader()
     body = order_body(3000, volume, type=OrderType.FAK, instrument=other.instruments["rb2505"].ref)
-    _, line = await asyncio.open_connection(*flooder.xtcp_address)
-    line.write((flooder.packet_header(PacketType.INSERT_ORDER) + body) * flood)
+    _, connection = await asyncio.open_connection(*flooder.xtcp_address)
+    connection.write((flooder.packet_header(PacketType.INSERT_ORDER) + body) * flood)
     await until(lambda: flooder.orders)
 
     order = await other.insert_order("rb2505", BUY, OPEN, 3100)
     assert order.local_id < flood
     await until(lambda: len(flooder.orders) == flood, seconds=180)
-    line.close()
+    connection.close()
     errors = Counter(each.error_no for each in flooder.orders)
     assert errors.keys() - {9} == {0 if volume else 11}  # 9: it waited until it was stale
     assert len(venue.placed(flooder)) == errors[0]

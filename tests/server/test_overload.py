@@ -35,11 +35,11 @@ def small_steps(monkeypatch):
     monkeypatch.setattr(seat_session, "MAX_OWN_CANCELS_AT_EXCHANGE", 8)
 
 
-def work(rig, trader, count, held=0):
+def work(rig, trader, count, conditional=0):
     with rig.together():
         for _ in range(count):
             trader.buy(3000)
-        for _ in range(held):
+        for _ in range(conditional):
             trader.hold(trigger=AT_3300)
 
 
@@ -72,12 +72,12 @@ def turns_counted(rig, monkeypatch):
 
 def cancel_all(rig, ann, count):
     answer = ann.ask(cancel_all={"held": True, "direction": 0})
-    assert (answer.cancelled, rig.state.day.live, ann.waiting_held()) == (count, {}, [])
+    assert (answer.cancelled, rig.state.day.live, ann.waiting_conditionals()) == (count, {}, [])
 
 
 def kill_switch(rig, ann, count):
     assert rig.ydctl(stop={"everyone": True}).cancelled == count
-    assert (rig.state.day.live, ann.waiting_held()) == ({}, [])
+    assert (rig.state.day.live, ann.waiting_conditionals()) == ({}, [])
 
 
 def absence(rig, ann, count):
@@ -91,10 +91,14 @@ def day_close(rig, ann, count):
     rig.ydctl(close_day=True)
     assert len(rig.state.day.live) == count
     rig.ydctl(end_day={})
-    assert (rig.state.day.stage, rig.state.day.live, ann.waiting_held()) == (DAY_ENDED, {}, [])
+    assert (rig.state.day.stage, rig.state.day.live, ann.waiting_conditionals()) == (
+        DAY_ENDED,
+        {},
+        [],
+    )
 
 
-def takeover_in_a_sweep(rig, ann, count):
+def failover_in_a_mass_cancel(rig, ann, count):
     rig.exchange.cut()
     rig.ydctl(stop={"everyone": True})
     rig.wait(200)
@@ -108,13 +112,13 @@ def quick_login(rig, ann, count):
 
 
 @pytest.mark.parametrize(
-    "story", [cancel_all, kill_switch, absence, day_close, takeover_in_a_sweep, quick_login]
+    "story", [cancel_all, kill_switch, absence, day_close, failover_in_a_mass_cancel, quick_login]
 )
 def test_no_turn_grows_with_the_working_orders(make_rig, monkeypatch, small_steps, story):
     def longest_turn(count):
         rig = make_rig(**RICH)
         ann = rig.log_in(cancel_after_ms=100)
-        work(rig, ann, count, held=count)
+        work(rig, ann, count, conditional=count)
         rig.wait(5000)
         rig.exchange.tick(3200)
         with turns_counted(rig, monkeypatch) as turns:
@@ -191,7 +195,7 @@ def test_a_new_primary_goes_on_with_a_long_mass_cancel(make_rig, small_steps, fr
         ann.quote(instrument=CALL + number)
     working = len(rig.state.day.live) - len(rig.state.day.quotes)
     with rig.together():
-        sweep = begin(rig, ann, cancel_all={})
+        answer = begin(rig, ann, cancel_all={})
         later = ann.buy(3001)
         rig.turn()
         rig.disk.write(rig.log.take_writes())
@@ -199,7 +203,7 @@ def test_a_new_primary_goes_on_with_a_long_mass_cancel(make_rig, small_steps, fr
         assert saved.state.day.mass_cancels
         rig.crash()
     rig.restart(saved=saved if from_checkpoint else None)
-    assert (sweep.cancelled, sweep.left) == (working, 0)
+    assert (answer.cancelled, answer.left) == (working, 0)
     assert list(rig.state.day.live) == [later.local_id]
 
 
@@ -299,7 +303,7 @@ def test_a_quick_login_is_right_though_the_account_trades_meanwhile(make_rig, mo
     monkeypatch.setattr(snapshot, "AT_ONCE", 1)
     rig = make_rig(**RICH)
     ann, bob = rig.log_in(), rig.log_in("bob")
-    work(rig, ann, 20, held=20)
+    work(rig, ann, 20, conditional=20)
     last, _, quote = ann.buy(3100, 2), ann.buy(3101), ann.quote()
     with rig.together():
         quick, second = rig.log_in(quick=True), rig.log_in(quick=True)

@@ -119,7 +119,7 @@ class Trader:
     def statuses(self):
         return [order.status.name for order in self.day.orders]
 
-    def waiting_held(self):
+    def waiting_conditionals(self):
         return sorted(it.id for it in self.day.conditional.values() if it.state <= HeldOrder.PAUSED)
 
     def notices(self):
@@ -158,7 +158,7 @@ class Trader:
         return self.request(Up.REQUEST, Request(**fields).SerializeToString())
 
     def hold(self, price=3100, **fields):
-        """Returns the held order, which is kept up to date; or the call, if it is refused."""
+        """Returns the conditional order, which is kept up to date; or the call, if refused."""
         terms = {"hedge": Hedge.SPECULATION, "volume": 1, "price": to_units(price)} | fields
         call = self.ask(hold=HeldOrder(**terms))
         return self.day.conditional[call.held] if call.error_no == 0 else call

@@ -35,7 +35,7 @@ def _books_of(state):
         "ledgers": [t.ledger.snapshot(list(t.live.values())) for t in day.traders],
         "orders": [_fields(order) for order in day.live.values()],
         "quotes": {local_id: quote.sys_id for local_id, quote in day.quotes.items()},
-        "held orders": (day.conditional.last_id, day.conditional.by_id),
+        "conditional orders": (day.conditional.last_id, day.conditional.by_id),
         "clients": [(t.clients, t.notifications, t.max_refs, t.by_ref) for t in day.traders],
         "counts": (state.epoch, day.orders, day.last_local_id, day.revision),
         "requests with an ID": day.done,

@@ -16,7 +16,7 @@ from ydproto.wire import HEADER_SIZE, Down, Up
 _WISHES = LoginOptions(recalc_mode="off")
 
 
-class _Line:
+class _Connection:
     def __init__(self, server, end, now):
         self.server = server
         self.end = end
@@ -37,7 +37,7 @@ class Client:
         self._schedule = world.schedule
         self._clock_offset = self._schedule.between(0, 100_000)
         self._uses_udp = self._schedule.chance(0.3)
-        self._lines = {}
+        self._connections = {}
 
     @property
     def _now(self):
@@ -95,65 +95,68 @@ class Client:
     # Connections
 
     def _dial(self, server):
-        if self.active or server in self._lines:
+        if self.active or server in self._connections:
             return
         if not server.node:
             self._schedule.after(self._schedule.between(10, 100), self._dial, server)
             return
         end = server.accept(self)
-        line = self._lines[server] = _Line(server, end, self._schedule.now)
-        end.on_data, end.on_close = partial(self._read, line), partial(self._hang_up, line)
+        connection = self._connections[server] = _Connection(server, end, self._schedule.now)
+        end.on_data, end.on_close = (
+            partial(self._read, connection),
+            partial(self._hang_up, connection),
+        )
 
-    def _hang_up(self, line):
-        if self._lines.get(line.server) is not line:
+    def _hang_up(self, connection):
+        if self._connections.get(connection.server) is not connection:
             return
-        del self._lines[line.server]
-        line.end.abort()
-        if line is self.active:
-            self._schedule.say(f"{self.name} has lost {line.server.name}")
+        del self._connections[connection.server]
+        connection.end.abort()
+        if connection is self.active:
+            self._schedule.say(f"{self.name} has lost {connection.server.name}")
             self.active = None
             for server in self._world.servers:
                 self._dial(server)
         elif not self.active:
-            self._schedule.after(self._schedule.between(10, 50), self._dial, line.server)
+            self._schedule.after(self._schedule.between(10, 50), self._dial, connection.server)
 
     def _watch(self):
-        for line in list(self._lines.values()):
-            patience = TIMEOUT if line is self.active else 2 * TIMEOUT
-            if self._schedule.now - line.heard_at > patience:
-                self._hang_up(line)
+        for connection in list(self._connections.values()):
+            patience = TIMEOUT if connection is self.active else 2 * TIMEOUT
+            if self._schedule.now - connection.heard_at > patience:
+                self._hang_up(connection)
         self._schedule.after(HEARTBEAT, self._watch)
 
-    def _read(self, line, data):
-        line.heard_at = self._schedule.now
+    def _read(self, connection, data):
+        connection.heard_at = self._schedule.now
         if data == wire.HEARTBEAT:
             return
         for frame in wire.take_frames(bytearray(data)):
-            if line is self.active:
+            if connection is self.active:
                 self._world.safety.told(self, frame)
                 self.talk.receive(frame)
             else:
-                self._shake_hands(line, frame)
+                self._shake_hands(connection, frame)
 
-    def _shake_hands(self, line, frame):
+    def _shake_hands(self, connection, frame):
         kind = wire.DOWN_HEADER.unpack_from(frame)[2]
         if kind == Down.GREETING:
-            if Greeting.FromString(frame[HEADER_SIZE:]).open and not line.has_logged_in:
-                line.has_logged_in = True
-                line.end.write(self.talk.login_frame())
-                self._world.moment("login", line.server)
+            if Greeting.FromString(frame[HEADER_SIZE:]).open and not connection.has_logged_in:
+                connection.has_logged_in = True
+                connection.end.write(self.talk.login_frame())
+                self._world.moment("login", connection.server)
         elif kind == Down.LOGIN_REPLY:
-            self._logged_in(line, LoginReply.FromString(frame[HEADER_SIZE:]))
+            self._logged_in(connection, LoginReply.FromString(frame[HEADER_SIZE:]))
 
-    def _logged_in(self, line, reply):
-        self._schedule.say(f"{self.name} has logged in at {line.server.name}")
+    def _logged_in(self, connection, reply):
+        self._schedule.say(f"{self.name} has logged in at {connection.server.name}")
         self._schedule.tally["resumes" if self.talk.portfolio else "first logins"] += 1
         try:
             self.talk.logged_in(reply)
         except ServerRestarted as error:
             raise Violation("restarted", f"{self.name} got ServerRestarted: {error}") from None
-        self.active = line
-        for other in list(self._lines.values()):
-            if other is not line:
+        self.active = connection
+        for other in list(self._connections.values()):
+            if other is not connection:
                 self._hang_up(other)
         self._write(self.talk.take_output(self._now))

@@ -14,7 +14,7 @@ TRADING_DAY = 20250303
 ACCOUNTS = "trader0", "trader1"
 
 INSTRUMENTS = BUSY, QUIET = sample_instruments()[:2]
-"""Clients trade the first. The second is for held orders: it only spikes, pauses and comes back."""
+"""Clients trade the first. The second, for conditional orders, only spikes, pauses and returns."""
 
 PRICE, QUIET_PRICE = 3200, 78000
 TRIGGER_DISTANCE, SPIKE = 100, 200

@@ -69,7 +69,7 @@ class Exchange:
         self.move_market()
 
     def spike(self):
-        """The quiet price crosses the held orders' levels on one side, and soon comes back."""
+        """The quiet price crosses the conditional orders' levels on one side, and returns."""
         world, schedule = self._world, self._world.schedule
         self._follow(QUIET, QUIET_PRICE + schedule.dice.choice([-SPIKE, SPIKE]), 9)
         if world.safety.state.day.conditional.by_id and not any(

@@ -1,4 +1,4 @@
-"""Each held order fires once, for a reason, and does not sleep through one.
+"""Each conditional order fires once, for a reason, and does not sleep through one.
 
 The reference is the exchange's own series of ticks, whether or not any primary heard them.
 """
@@ -22,9 +22,11 @@ class Firing:
         held, is_protection = change.held, change.held.HasField("protection")
         self._lots_sent[held.id] += change.order.volume
         if self._lots_sent[held.id] > (held.protection.filled if is_protection else held.volume):
-            raise Violation("fired twice", f"held order {held.id}")
+            raise Violation("fired twice", f"conditional order {held.id}")
         if not held.trigger.on_open and not self._crossing(held, 0):
-            raise Violation("fired early", f"no tick has met the condition of held order {held.id}")
+            raise Violation(
+                "fired early", f"no tick has met the condition of conditional order {held.id}"
+            )
         kind = "protections" if is_protection else "conditional orders"
         self._schedule.tally[f"{'parked orders' if held.trigger.on_open else kind} fired"] += 1
 
@@ -39,9 +41,9 @@ class Firing:
         for _, held in day.conditional.by_id.values():
             since = self._watching_since.get((held.id, self._lots_sent[held.id]))
             if since is None and held.stage != HeldOrder.BEFORE_A_FILL:
-                return f"held order {held.id} is at stage {HeldOrder.Stage.Name(held.stage)}"
+                return f"conditional order {held.id} is at stage {HeldOrder.Stage.Name(held.stage)}"
             if since is not None and has_past_ticks and (tick := self._crossing(held, since)):
-                return f"tick {tick} met the condition of held order {held.id}"
+                return f"tick {tick} met the condition of conditional order {held.id}"
         return None
 
     def _crossing(self, held, after):

@@ -24,7 +24,7 @@ def heal(world):
         mend()
     _await(world, "trading does not resume", partial(_no_trading, world, world.safety.last_ref))
     overdue = partial(world.safety.firing.overdue, world.safety.state.day, world.has_past_ticks)
-    _await(world, "a held order does not fire", overdue, kind="missed")
+    _await(world, "a conditional order does not fire", overdue, kind="missed")
     if world.upgrade:
         world.upgrade.finish()
         _await(world, "the upgrade does not end", partial(_not_raised, world), kind="level")
@@ -33,7 +33,9 @@ def heal(world):
         raise Violation("diverged", fault)
     for fault in book_faults(world):
         raise Violation("books", fault)
-    if not world.upgrade:  # at level 1 the flow cannot note a sweep for orders that are found later
+    if (
+        not world.upgrade
+    ):  # at level 1 the flow cannot note a mass cancel for orders that are found later
         world.safety.stops.check_none_is_left()
 
 

@@ -43,7 +43,7 @@ class Load:
         if world.upgrade and schedule.chance(0.7):
             sometime(world.upgrade.finish)
         if world.holds_orders:
-            self._plan_held_orders(duration)
+            self._plan_conditional_orders(duration)
 
     def end(self):
         self.is_on = False
@@ -68,7 +68,7 @@ class Load:
         for _ in range(self._schedule.between(1, 3)):
             self._trader().trade()
 
-    def _plan_held_orders(self, duration):
+    def _plan_conditional_orders(self, duration):
         schedule, exchange = self._schedule, self._world.exchange
         for client in self._world.clients:
             client.trader.hold()

@@ -184,7 +184,7 @@ def test_not_asking_for_the_ticks_that_no_primary_heard_is_caught(wrap, only_whe
     assert_caught_as("missed")
 
 
-def test_a_held_order_that_waits_on_after_firing_is_caught(wrap, only_where):
+def test_a_conditional_order_that_waits_on_after_firing_is_caught(wrap, only_where):
     only_where(lambda world: world.holds_orders)
 
     @wrap(rules, "fire")
@@ -325,7 +325,7 @@ def test_saying_that_nothing_is_left_while_orders_are_in_doubt_is_caught(
     assert_caught_as("left working", "send-first")
 
 
-def test_not_cancelling_a_swept_order_when_it_is_found_is_caught(
+def test_not_cancelling_a_mass_cancelled_order_when_it_is_found_is_caught(
     monkeypatch, seat_out_of_reach, only_where
 ):
     only_where(lambda world: not (world.load.has_stops or world.upgrade))

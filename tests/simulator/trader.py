@@ -1,4 +1,4 @@
-"""What a client asks for: orders, quotes, cancels and held orders."""
+"""What a client asks for: orders, quotes, cancels and conditional orders."""
 
 from functools import partial
 

@@ -11,6 +11,7 @@ from ydcluster.consensus.log import Log
 from ydproto import wire
 
 PAGE = 256
+"""The number of notifications in a page."""
 
 _KEY = struct.Struct(">II")  # account, page
 
@@ -18,13 +19,15 @@ _KEY = struct.Struct(">II")  # account, page
 @dataclass
 @mypyc_attr(serializable=True)
 class Pages:
-    """By account: how many full pages it has, and the notifications after them."""
+    """Each account's number of full pages, and its notifications after them."""
 
     full_pages: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
     last_page: defaultdict[int, list[bytes]] = field(default_factory=lambda: defaultdict(list))
 
 
 class History:
+    """The day's committed notifications, from which clients are served and resume."""
+
     def __init__(self, log: Log, read_page: Callable[[bytes], bytes], pages: Pages) -> None:
         self.pages = pages
         self._log = log
@@ -65,7 +68,7 @@ class History:
         return wire.take_frames(bytearray(self._full_page(account, page)))[skip:]
 
     def joined_after(self, account: int, count: int) -> tuple[bytes, int]:
-        """The same as one piece, and how many they are. A whole page is not taken apart."""
+        """Like `after`, but joined, and with their number. A whole page is not taken apart."""
         page, skip = divmod(count, PAGE)
         if not skip and page < self._full_pages[account]:
             return self._full_page(account, page), PAGE

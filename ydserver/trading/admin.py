@@ -17,42 +17,47 @@ from ydserver.trading.notices import tell_news
 from ydserver.trading.state import Ranking, State
 
 MAX_IDS = 100_000
-"""Of requests that take effect in one day."""
+"""How many IDs of requests that took effect are remembered in one day."""
 
 _MAX_TEXT = 64
 
 
-class _Who(Enum):
+class _Role(Enum):
+    """Who may make a request."""
+
     ANYONE = auto()
     ADMINISTRATOR = auto()
     OPERATOR = auto()
 
 
-_RULES: dict[str | None, tuple[_Who, Callable[[Decision], None]]] = {
-    "change_password": (_Who.ANYONE, accounts.change_password),
-    "select_connections": (_Who.ANYONE, accounts.rank_seats),
-    "set_right": (_Who.ANYONE, accounts.set_right),
-    "cancel_all": (_Who.ANYONE, mass_cancel.cancel_all),
-    "confirm_statement": (_Who.ANYONE, accounts.confirm_statement),
-    "hold": (_Who.ANYONE, requests.hold),
-    "change_held": (_Who.ANYONE, requests.change),
-    "alter_money": (_Who.ADMINISTRATOR, accounts.alter_money),
-    "update_margin": (_Who.ADMINISTRATOR, accounts.update_margin),
-    "set_message_limit": (_Who.ADMINISTRATOR, accounts.set_message_limit),
-    "set_shares": (_Who.ADMINISTRATOR, accounts.set_shares),
-    "set_account": (_Who.ADMINISTRATOR, accounts.set_account),
-    "set_app": (_Who.ADMINISTRATOR, accounts.set_app),
-    "stop": (_Who.ADMINISTRATOR, mass_cancel.stop),
-    "clear_missing": (_Who.ADMINISTRATOR, accounts.clear_missing),
-    "survey": (_Who.ADMINISTRATOR, overview.survey),
-    "resolve": (_Who.OPERATOR, unbooked.resolve),
-    "close_day": (_Who.OPERATOR, close_day),
-    "end_day": (_Who.OPERATOR, end_day),
+_RULES: dict[str | None, tuple[_Role, Callable[[Decision], None]]] = {
+    "change_password": (_Role.ANYONE, accounts.change_password),
+    "select_connections": (_Role.ANYONE, accounts.rank_seats),
+    "set_right": (_Role.ANYONE, accounts.set_right),
+    "cancel_all": (_Role.ANYONE, mass_cancel.cancel_all),
+    "confirm_statement": (_Role.ANYONE, accounts.confirm_statement),
+    "hold": (_Role.ANYONE, requests.hold),
+    "change_held": (_Role.ANYONE, requests.change),
+    "alter_money": (_Role.ADMINISTRATOR, accounts.alter_money),
+    "update_margin": (_Role.ADMINISTRATOR, accounts.update_margin),
+    "set_message_limit": (_Role.ADMINISTRATOR, accounts.set_message_limit),
+    "set_shares": (_Role.ADMINISTRATOR, accounts.set_shares),
+    "set_account": (_Role.ADMINISTRATOR, accounts.set_account),
+    "set_app": (_Role.ADMINISTRATOR, accounts.set_app),
+    "stop": (_Role.ADMINISTRATOR, mass_cancel.stop),
+    "clear_missing": (_Role.ADMINISTRATOR, accounts.clear_missing),
+    "survey": (_Role.ADMINISTRATOR, overview.survey),
+    "resolve": (_Role.OPERATOR, unbooked.resolve),
+    "close_day": (_Role.OPERATOR, close_day),
+    "end_day": (_Role.OPERATOR, end_day),
 }
 
 
+# # Deciding
+
+
 def decide_request(decision: Decision) -> tuple[Record | None, Answer]:
-    """The record is None only for what ydctl asks without changing anything."""
+    """A request's record and answer. There is no record if ydctl asks and nothing changes."""
     request = decision.request
     kind = request.WhichOneof("kind")
     try:
@@ -75,9 +80,9 @@ def _decide(decision: Decision, kind: str | None) -> None:
     request, done = decision.request, decision.day.done
     if kind not in _RULES or len(request.id) > _MAX_TEXT:
         raise Refused(ErrorNo.FIELD_ERROR, "the request is unknown here, or its ID is too long")
-    who, rule = _RULES[kind]
-    if (who is _Who.ADMINISTRATOR and not decision.is_admin) or (
-        who is _Who.OPERATOR and decision.key
+    role, rule = _RULES[kind]
+    if (role is _Role.ADMINISTRATOR and not decision.is_admin) or (
+        role is _Role.OPERATOR and decision.key
     ):
         raise Refused(ErrorNo.NO_ADMIN_RIGHT)
     # Only an administrator's ID is kept, so that no trader can use up the table.
@@ -98,7 +103,7 @@ def _decide(decision: Decision, kind: str | None) -> None:
 
 
 def _checksum(request: Request) -> int:
-    """Without passwords, which the flow must not help anyone to guess."""
+    """A request's checksum, without passwords: the flow must not help anyone to guess them."""
     plain = Request()
     plain.CopyFrom(request)
     if plain.HasField("change_password"):
@@ -108,7 +113,11 @@ def _checksum(request: Request) -> int:
     return zlib.crc32(plain.SerializeToString(deterministic=True))
 
 
+# # Applying
+
+
 def decided(state: State, record: Decided) -> None:
+    """Applies a request's effects, and answers its client."""
     day, key = state.day, (record.account, record.client, record.request)
     state.note_decided(key)
     for fact in record.facts:
@@ -143,6 +152,7 @@ def decided(state: State, record: Decided) -> None:
 
 
 def conditional_changed(state: State, record: HeldChanged) -> None:
+    """Applies a conditional order's change, and enters the order or cancel that it fires."""
     trader = state.day.traders[record.account]
     trader.max_refs[0] = max(trader.max_refs.get(0, 0), record.held.order_ref)
     keeping.keep(state, record.account, record.held, record.quiet)

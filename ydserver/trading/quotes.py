@@ -11,6 +11,8 @@ from ydserver.trading.live import Order, Quote, RequestKey, Unanswered
 from ydserver.trading.notices import tell_quote
 from ydserver.trading.state import Day, State
 
+# # Deciding
+
 
 def decide_quote(
     day: Day, routing: Routing, key: RequestKey, body: QuoteBody, made_at: int
@@ -65,7 +67,11 @@ def _place(day: Day, routing: Routing, body: QuoteBody, bid: Order, ask: Order) 
     return orders.place(day, ledger, routing, (bid, ask), body.flags)
 
 
+# # Applying
+
+
 def entered(state: State, record: QuoteEntered) -> None:
+    """Applies a client's quote: tells its rejection, or reserves for its sides and lists it."""
     kept = QuoteEntered()
     kept.CopyFrom(record)  # the original would keep its whole batch alive
     sides = tuple(orders.from_record(state.day, it) for it in (kept.bid, kept.ask) if it.local_id)
@@ -84,6 +90,7 @@ def entered(state: State, record: QuoteEntered) -> None:
 
 
 def answered(state: State, record: QuoteAnswered) -> None:
+    """Applies the exchange's answer to a quote. A rejection ends both sides."""
     quote = state.day.quotes[record.local_id]
     state.take_answered(quote.waiting, record.error_no)
     if not record.error_no:

@@ -11,6 +11,8 @@ from ydserver.trading.day import day_part
 from ydserver.trading.formats import check_level, too_new
 from ydserver.trading.state import NEW_DAY, Client, Mark, Notice, State
 
+_PRICES: tuple[Literal["last", "average", "dynamic_base"], ...] = "last", "average", "dynamic_base"
+
 
 def apply(state: State, record: flow_pb2.Record) -> None:
     """Apply the next record. What it tells and sends is left in `notices` and `to_send`."""
@@ -71,7 +73,7 @@ def _local_ids_skipped(state: State, skipped: flow_pb2.LocalIdsSkipped) -> None:
 
 
 def _seat_logged_on(state: State, logon: flow_pb2.SeatLoggedOn) -> None:
-    # An earlier session's orders are recovered only after this record, so it never clears the mark.
+    # An earlier session's orders are recovered only after this record, so it never clears the flag.
     state.seats[logon.seat].sends_first |= logon.sends_first
 
 
@@ -81,9 +83,6 @@ def _ticks_watched(state: State, watched: flow_pb2.TicksWatched) -> None:
 
 def _nothing(state: State, fact: object) -> None:
     """Apply a record that changes nothing: what matters is that it committed."""
-
-
-_PRICES: tuple[Literal["last", "average", "dynamic_base"], ...] = "last", "average", "dynamic_base"
 
 
 def _marked(state: State, record: Marks) -> None:
@@ -97,7 +96,7 @@ def _marked(state: State, record: Marks) -> None:
 
 
 def tick_of(mark: Mark, instrument: str = "") -> Tick:
-    """For the books alone: its volume says only whether there has been a trade."""
+    """A price mark as a tick for the books. Its volume says only whether there has been a trade."""
     tick = Tick(last=mark.last, average=mark.average, dynamic_base=mark.dynamic_base)
     tick.instrument, tick.volume = instrument, int(mark.has_traded)
     return tick

@@ -21,8 +21,15 @@ from ydserver.trading.notices import tell_news
 from ydserver.trading.state import Day, State
 
 MOST_AHEAD = 4096
-"""Records by which an order may run ahead of the commit. So many local IDs may be in doubt."""
+"""The most records by which an order may precede the commit. So many local IDs may be in doubt."""
 _MAX_TAG = 256
+
+_DIRECTIONS, _OFFSETS, _HEDGES, _TYPES = map(frozenset, (Direction, Offset, Hedge, OrderType))
+_TRADABLE = frozenset({OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED})
+_OF_OPTIONS = frozenset({OrderFlag.EXERCISE, OrderFlag.ABANDON})
+
+
+# # Deciding
 
 
 def recover(day: Day, seat: str, report: Report) -> Record | None:
@@ -38,11 +45,13 @@ def recover(day: Day, seat: str, report: Report) -> Record | None:
 
 
 def ticket_in(tag: OrderEntered) -> Ticket:
+    """The terms of the order in a tag."""
     fields = tag.direction, tag.offset, tag.hedge, tag.type, tag.price, tag.volume
     return Ticket(tag.instrument, *fields)
 
 
 def read_tag(day: Day, seat: str, report: Report) -> OrderEntered | None:
+    """The record in a report's tag, or None unless it is a sound order of ours at this seat."""
     if len(report.tag) > _MAX_TAG:
         return None
     try:
@@ -61,11 +70,6 @@ def read_tag(day: Day, seat: str, report: Report) -> OrderEntered | None:
     return entered if is_ours else None
 
 
-_DIRECTIONS, _OFFSETS, _HEDGES, _TYPES = map(frozenset, (Direction, Offset, Hedge, OrderType))
-_TRADABLE = frozenset({OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED})
-_OF_OPTIONS = frozenset({OrderFlag.EXERCISE, OrderFlag.ABANDON})
-
-
 def is_sound(day: Day, ticket: Ticket) -> bool:
     """True if the books can take an order that a seat describes, which is entered unchecked."""
     if ticket.flag not in _TRADABLE | _OF_OPTIONS:
@@ -82,6 +86,9 @@ def is_sound(day: Day, ticket: Ticket) -> bool:
         and abs(ticket.price) <= MAX_PRICE
         and (ticket.type == OrderType.MARKET or worth <= MAX_MONEY)
     )
+
+
+# # Applying
 
 
 def enter_recovered(state: State, order: Order) -> None:

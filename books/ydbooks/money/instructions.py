@@ -1,4 +1,4 @@
-"""Everything that is sent as an order and is none: its freezes and its effect."""
+"""Instructions, such as an exercise or a combination: what each freezes, and its effect."""
 
 from ydbooks.book import Book
 from ydbooks.money import reservations, trades
@@ -20,25 +20,28 @@ from ydproto.units import SCALE
 
 MAKE = FREEZE = TO_COVERED = SET = BUY
 NO_AUTOMATIC_EXERCISE, OFFSET_FUTURES = 1, 2
-"""Types of a mark."""
+"""The types of a MARK instruction."""
 
 
 def long_position(book: Book, contract: Contract, ticket: Ticket) -> Position:
+    """The long option position that an exercise or an abandonment is for."""
     return book.position_for(contract, SELL, ticket.offset or CLOSE, ticket.hedge)
 
 
 def put_of(book: Book, ticket: Ticket) -> Contract | None:
+    """The put of an EXERCISE_TOGETHER, whose reference travels in the price; None if unknown."""
     ref, rest = divmod(ticket.price, SCALE)
     known = not rest and 0 <= ref < len(book.catalog.instruments)
     return book.catalog.contract(ref) if known else None
 
 
 def is_counted(contract: Contract) -> bool:
+    """True if a request for quote on this instrument counts as a message."""
     return contract.is_option and contract.rules.counts_requests_for_quote
 
 
 def conversion(book: Book, option: Contract, ticket: Ticket) -> tuple[Leg, Leg]:
-    """It reserves like a close under one hedge flag and an open under the other."""
+    """A COVER instruction's legs: a close under one hedge flag, and an open under the other."""
     hedges = (Hedge.SPECULATION, Hedge.COVERED)[:: 1 if ticket.direction == TO_COVERED else -1]
     source = book.position_for(option, BUY, CLOSE, int(hedges[0]))
     target = book.position_for(option, SELL, OPEN, int(hedges[1]))
@@ -49,12 +52,14 @@ def conversion(book: Book, option: Contract, ticket: Ticket) -> tuple[Leg, Leg]:
 
 
 def enter(book: Book, ticket: Ticket) -> None:
+    """Freezes what a new instruction needs."""
     if ticket.flag == OrderFlag.COVER:
         ticket.legs = conversion(book, book.catalog.contract(ticket.instrument), ticket)
     _freeze(book, ticket, 1)
 
 
 def update(book: Book, ticket: Ticket, status: int, sys_id: int, error_no: int) -> None:
+    """Follows a report on an instruction. A final one unfreezes, and takes effect on success."""
     if ticket.status > QUEUING:
         return
     ticket.status = status
@@ -118,6 +123,7 @@ def _exercised(book: Book, ticket: Ticket, lots: int) -> list[tuple[Position, li
 
 
 def freeze_for_exercise(book: Book, position: Position, counts: list[int]) -> None:
+    """Freezes a position's lots. `counts` are those exercised, paired and abandoned."""
     exercised, paired, abandoned = counts
     book.list_position(position)
     position.exec_frozen += exercised
@@ -155,5 +161,6 @@ def _take_effect(book: Book, ticket: Ticket, sys_id: int) -> None:
 
 
 def combine(book: Book, combination: int, volume: int, detail_id: int) -> None:
+    """Combines lots, as a Make that has succeeded or as carried from the previous day."""
     book.combinings += 1
     book.pair(combination).make(volume, detail_id, book.combinings)

@@ -15,7 +15,7 @@ from ydproto.generated.day_pb2 import MarginRate, MarginUpdate, Rate, StockOptio
 from ydproto.units import RATE_SCALE, SCALE, times
 
 COMMODITY, INDEX, STOCK = range(3)
-"""The methods for options."""
+"""The methods by which a short option's margin is worked out."""
 
 _CENT = SCALE // 100
 _EXCHANGES_STOCK_RATE = StockOptionRate(
@@ -25,7 +25,7 @@ _EXCHANGES_STOCK_RATE = StockOptionRate(
 
 @mypyc_attr(serializable=True)
 class PerLot:
-    """An amount for one lot at a price. This base is 0, as a long option's margin is."""
+    """An amount for one lot at a price. This base class gives 0, the margin of a long option."""
 
     __slots__ = ()
 
@@ -51,26 +51,39 @@ class Linear(PerLot):
 
 
 class ShortOptionMargin(PerLot):
-    __slots__ = ("_base", "_by_money", "_by_volume", "_contract", "_floor", "_method", "linear")
+    """The margin for one short lot of an option, by its instrument's method."""
+
+    __slots__ = (
+        "_base",
+        "_by_money",
+        "_by_volume",
+        "_contract",
+        "_method",
+        "_minimum_rate",
+        "linear",
+    )
 
     def __init__(self, rates: MarginRate, contract: Contract) -> None:
         rate = rates.long if contract.is_call else rates.short
         self._contract, self._method = contract, contract.instrument.margin_method
         multiple = contract.multiple if self._method == INDEX else underlying_multiple(contract)
         self._by_money, self._by_volume = rate.by_money * multiple, rate.by_volume
-        self._base, self._floor = rates.stock.base, rates.stock.lower_boundary
+        self._base, self._minimum_rate = rates.stock.base, rates.stock.lower_boundary
         self.linear = (self._method == STOCK and rates.stock.linear_factor) or RATE_SCALE
 
     def per_lot(self, price: int) -> int:
         return self.at(price, self._contract.underlying_price(self._contract.underlying_base))
 
     def at(self, price: int, underlying: int) -> int:
+        """One lot's margin at these prices of the option and of its underlying."""
         contract = self._contract
         multiple = contract.multiple
         out = max(-contract.in_the_money(underlying), 0)
-        floor_price = underlying if contract.is_call else contract.strike
+        minimum_base = underlying if contract.is_call else contract.strike
         if self._method == STOCK:
-            risk = max(self._base * underlying - out * RATE_SCALE, self._floor * floor_price)
+            risk = max(
+                self._base * underlying - out * RATE_SCALE, self._minimum_rate * minimum_base
+            )
             share = price * RATE_SCALE + risk
             if not contract.is_call:
                 share = min(share, contract.strike * RATE_SCALE)
@@ -79,8 +92,8 @@ class ShortOptionMargin(PerLot):
             return times(cents * _CENT, self.linear)
         full = times(underlying, self._by_money)
         if self._method == INDEX:
-            floor = times(times(floor_price, self._by_money), contract.index_floor)
-            return price * multiple + max(full - out * multiple, floor)
+            minimum = times(times(minimum_base, self._by_money), contract.index_minimum_rate)
+            return price * multiple + max(full - out * multiple, minimum)
         full += self._by_volume
         return price * multiple + (max(2 * full - out * multiple, full) + 1) // 2
 
@@ -100,6 +113,7 @@ def is_covered(contract: Contract, side: int, hedge: int) -> bool:
 
 
 def margin_of(rates: MarginRate, contract: Contract, side: int, hedge: int) -> PerLot:
+    """The formula for one lot's margin on one side of an instrument."""
     if not contract.is_option:
         return Linear(rates.long if side == LONG else rates.short, contract.multiple)
     if side == LONG or is_covered(contract, side, hedge):
@@ -119,6 +133,8 @@ def exercise_margin(option: Contract, future_rates: MarginRate) -> int:
 
 
 class MarginRates(NamedTuple):
+    """The rates that the account is charged, and the exchange's own."""
+
     account: MarginRate
     exchange: MarginRate
 
@@ -126,7 +142,10 @@ class MarginRates(NamedTuple):
 def rates_for(
     layers: Iterable[Terms], updates: Iterable[MarginUpdate], contract: Contract, hedge: int
 ) -> MarginRates:
-    """`updates` are the day's, oldest first. Each of the three rates is looked up by itself."""
+    """An account's margin rates for an instrument. Long, short and stock are looked up separately.
+
+    `updates` are the day's, oldest first.
+    """
     changed = [update.rate for update in updates if matches(update, contract, hedge)][::-1]
     instrument = contract.instrument
     exchanges = [rate for rate in changed if rate.is_exchange]
@@ -164,6 +183,7 @@ def _add(rate: Rate | StockOptionRate, more: Any) -> None:
 
 
 def matches(update: MarginUpdate, contract: Contract, hedge: int) -> bool:
+    """True if a margin update's filters cover this instrument and hedge flag."""
     instrument = contract.instrument
     underlying = contract.underlying.instrument.id if contract.underlying else ""
     return (
@@ -178,7 +198,7 @@ def matches(update: MarginUpdate, contract: Contract, hedge: int) -> bool:
 
 
 def filters_of(update: MarginUpdate) -> bytes:
-    """Equal for two updates of which the later one leaves nothing of the earlier."""
+    """A margin update's key. Of two with the same key, the later wholly replaces the earlier."""
     filters = MarginUpdate()
     filters.CopyFrom(update)
     filters.rate.is_relative = False
@@ -190,7 +210,7 @@ def filters_of(update: MarginUpdate) -> bytes:
 
 @mypyc_attr(serializable=True)
 class Sides:
-    """Futures whose long and short margins are netted: only the larger is charged."""
+    """The long and short margins of futures that are netted. Only the larger is charged."""
 
     __slots__ = ("long", "short")
 

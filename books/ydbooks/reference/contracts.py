@@ -103,7 +103,7 @@ class Contract:
             self.order_base = base_prices.PRE_SETTLEMENT
         self.underlying_base = int(parameters["MarginBasePriceAsUnderlying", "Options"])
         self.premium_base = int(parameters["SellOrderPremiumBasePrice", "Options"])
-        self.index_floor = base_prices.ratio(
+        self.index_minimum_rate = base_prices.ratio(
             parameters, "MarginLowerBoundaryCoef", "MarginCalcMethod1"
         )
         self.follows_underlying = self.is_option and self.underlying_base in _MOVING

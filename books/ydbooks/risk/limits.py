@@ -1,4 +1,7 @@
-"""Limits on lots opened, held and traded, and on cancels. Each tests the worst case."""
+"""An account's limits: on lots, cancels, order size and option cost; price bands; self-trades.
+
+Each limit on lots or cancels is tested against the worst case.
+"""
 
 import heapq
 from collections.abc import Iterable, Sequence
@@ -15,10 +18,18 @@ from ydproto.units import MAX_VOLUME, SCALE
 
 _NO_LIMIT = 1 << 200
 
+OPTION_COST, EXCHANGE_OPTION_COST = 1, 15
+_EXCHANGE_VOLUME, _PRODUCT_VOLUME, _INSTRUMENT_VOLUME = 12, 13, 14
+_BANDS = range(4, 12)
+_ON_LAST_PRICE, _IN_TICKS = (8, 9, 10, 11), (6, 7, 10, 11)
+
+Band = tuple[int, int]
+"""A price band: its rule's type, and its ratio in millionths or its distance as a price."""
+
 
 @mypyc_attr(serializable=True)
 class Tally:
-    """An account's day in some instruments. The lists are by side."""
+    """An account's counts of lots and orders today in some instruments. The lists are by side."""
 
     __slots__ = (
         "cancels",
@@ -40,6 +51,8 @@ class Tally:
 
 
 class Caps(NamedTuple):
+    """The limits on a Tally."""
+
     open: int
     buy_open: int
     sell_open: int
@@ -56,7 +69,7 @@ def caps_for(layers: Iterable[Terms], scopes: Sequence[ScopeKey], hedge: int) ->
 
 
 def check(caps: Caps, tally: Tally, opens: Sequence[int], lots: int, resting: int) -> int:
-    """For new orders of `lots` in all, of which `opens` open on each side."""
+    """The error number for new orders, or 0. Of their `lots`, `opens` open on each side."""
     if any(opens):
         for counted, in_all, by_side, error in (
             (tally.opened, caps.open, (caps.buy_open, caps.sell_open), ErrorNo.OPEN_LIMIT_EXCEEDED),
@@ -77,16 +90,8 @@ def check(caps: Caps, tally: Tally, opens: Sequence[int], lots: int, resting: in
     return 0
 
 
-OPTION_COST, EXCHANGE_OPTION_COST = 1, 15
-_EXCHANGE_VOLUME, _PRODUCT_VOLUME, _INSTRUMENT_VOLUME = 12, 13, 14
-_BANDS = range(4, 12)
-_ON_LAST_PRICE, _IN_TICKS = (8, 9, 10, 11), (6, 7, 10, 11)
-
-Band = tuple[int, int]
-"""A rule's type, and its ratio in millionths or its distance as a price."""
-
-
 def max_volume(layers: Sequence[Terms], contract: Contract) -> int:
+    """The most lots that the risk rules allow in one order."""
     instrument = contract.instrument
     rules = rules_for(
         layers,
@@ -98,10 +103,12 @@ def max_volume(layers: Sequence[Terms], contract: Contract) -> int:
 
 
 def cost_cap(layers: Sequence[Terms], kind: int, exchange: str = "") -> int | None:
+    """The limit on the cost of long options, if there is one."""
     return next((rule.value for rule in rules_for(layers, (kind, exchange))), None)
 
 
 def bands_for(everybodys: Terms, contract: Contract) -> tuple[Band, ...]:
+    """The price bands that apply to an instrument."""
     if contract.legs or not everybodys.rules:
         return ()
     instrument = contract.instrument
@@ -114,6 +121,7 @@ def bands_for(everybodys: Terms, contract: Contract) -> tuple[Band, ...]:
 
 
 def is_outside(bands: Sequence[Band], contract: Contract, price: int) -> bool:
+    """True if the price is beyond any of the bands."""
     for kind, width in bands:
         middle = contract.price(LAST) if kind in _ON_LAST_PRICE else _dynamic_base(contract)
         if middle is not None:
@@ -140,7 +148,7 @@ class Ladder:
     def __init__(self, direction: int) -> None:
         self._sign = -1 if direction == BUY else 1
         self._counts: dict[int, int] = {}
-        # The best price is on top. One without orders stays until it gets there, or is swept.
+        # The best price is on top. One without orders stays until it gets there, or a rebuild.
         self.heap: list[int] = []
         self._empty = 0
 

@@ -33,7 +33,7 @@ from ydproto.units import to_float, to_units
         ("etf-P2.4", 1, 2760),
     ],
 )
-def test_a_short_lot_has_its_kinds_margin_when_ordered_and_when_held(name, lots, margin):
+def test_a_short_lot_has_its_kinds_margin_when_ordered_and_as_a_position(name, lots, margin):
     trader = Trader()
     price = to_float(INSTRUMENTS[REFS[name]].pre_settlement)
     order = trader.send(name, price, lots, SELL)

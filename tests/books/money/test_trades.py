@@ -244,9 +244,9 @@ def test_after_any_busts_lots_and_profit_are_as_if_those_trades_had_never_been(s
     trader, honest = (Trader(carried("m1", 3), balance=10**8) for _ in range(2))
     busted = []
     for trade_id in range(100, 130):
-        held = min(each.position("m1").volume for each in (trader, honest))
+        owned = min(each.position("m1").volume for each in (trader, honest))
         price, lots = dice.choice([3480, 3500, 3530]), dice.randint(1, 3)
-        side = (SELL, CLOSE) if lots <= held and dice.random() < 0.5 else (BUY, OPEN)
+        side = (SELL, CLOSE) if lots <= owned and dice.random() < 0.5 else (BUY, OPEN)
         fee = trader.trade("m1", price, lots, *side, trade_id=trade_id)
         if dice.random() < 0.2:
             busted.append((price, lots, *side, fee, trade_id))
@@ -309,7 +309,7 @@ def test_a_correction_is_booked_without_an_order():
     assert trader.money("margin", "commission_paid") == (7000, 8)
 
 
-def test_a_close_from_another_system_cannot_fill_more_than_is_held():
+def test_a_close_from_another_system_cannot_fill_more_than_the_position():
     trader = Trader(carried("m1", 2))
     order = trader.ledger.enter(ticket("m1", 3500, 5, SELL, CLOSE))
     assert [trader.ledger.fillable(order, REFS[name]) for name in ("m1", "m2")] == [2, 0]

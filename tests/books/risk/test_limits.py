@@ -250,7 +250,7 @@ def test_reaching_a_number_of_lots_makes_a_scope_close_only(types, target, toget
 
 
 @pytest.mark.parametrize(("kind", "is_hit"), [(1019, False), (1014, True), (1009, True)])
-def test_opened_traded_and_held_lots_are_different_measures(kind, is_hit):
+def test_opened_traded_and_owned_lots_are_different_measures(kind, is_hit):
     trader = Trader(rule(kind, "m1", 3, 3), carried("m1", 4, SHORT))
     trader.trade("m1", 3500, 2, SELL)
     trader.trade("m1", 3500, 2, BUY, CLOSE)

@@ -43,8 +43,14 @@ def test_an_account_that_floods_by_many_connections_gets_one_share(make_rig, pat
 
 def test_an_account_cannot_take_every_connection_with_xtcp(monkeypatch, rig, ann):
     monkeypatch.setattr(roster, "SPARE_XTCP", 2)
-    lines = [xtcp(rig, wire.up(Up.HEARTBEAT, b"", 0, ann.key)) for _ in range(5)]
-    assert [line.is_closed for line in lines] == [True, True, False, False, False]
+    xtcp_connections = [xtcp(rig, wire.up(Up.HEARTBEAT, b"", 0, ann.key)) for _ in range(5)]
+    assert [connection.is_closed for connection in xtcp_connections] == [
+        True,
+        True,
+        False,
+        False,
+        False,
+    ]
 
 
 def test_rejected_orders_do_not_use_up_everybodys_day(monkeypatch, ann, bob):
@@ -83,9 +89,9 @@ def test_a_seat_that_stops_answering_holds_nobody_up_for_long(make_rig, monkeypa
     assert (ninth.error_no, bob.buy().error_no) == (None, 0)
     rig.wait(2500)
     assert (ninth.error_no, ann.buy(**on_x).error_no) == (9, 9)
-    held = bob.hold(trigger=AT_3300)
+    conditional = bob.hold(trigger=AT_3300)
     rig.exchange.tick(3300)
-    assert (held.error_no, bob.waiting_held(), len(bob.day.orders)) == (0, [], 2)
+    assert (conditional.error_no, bob.waiting_conditionals(), len(bob.day.orders)) == (0, [], 2)
     assert "8 requests are unanswered" in rig.counter.report().seat
     assert rig.counter.report().counts.seats == {"x": False, "y": True}
     rig.exchange.steer("x", release=True)
@@ -118,9 +124,9 @@ def test_a_stop_waits_for_its_only_seat_to_answer_again(make_rig, monkeypatch):
     work(rig, ann, 8)
     rig.wait(2500)
     rig.exchange.tick(3300)
-    assert len(bob.waiting_held()) == 1
+    assert len(bob.waiting_conditionals()) == 1
     rig.exchange.steer(release=True)
-    assert (bob.waiting_held(), bob.statuses) == ([], ["QUEUING"])
+    assert (bob.waiting_conditionals(), bob.statuses) == ([], ["QUEUING"])
 
 
 def test_an_order_behind_a_slowed_flood_is_not_placed_late(make_rig, monkeypatch):
@@ -141,7 +147,7 @@ def test_conditional_orders_that_fire_in_great_numbers_leave_clients_a_turn(make
     monkeypatch.setattr(seat_session, "MAX_AT_EXCHANGE", 4)
     rig = make_rig(**RICH)
     ann, bob = rig.log_in(), rig.log_in("bob")
-    work(rig, ann, 0, held=100)
+    work(rig, ann, 0, conditional=100)
     with rig.together():
         rig.exchange.tick(3300)
         while not rig.state.day.orders:
@@ -209,14 +215,14 @@ def test_a_count_that_is_not_recorded_outlasts_a_pause_or_a_new_price(
     rig, ann, monkeypatch, actions
 ):
     monkeypatch.setattr(watcher, "RECORDS_A_MINUTE", 1)
-    held = ann.hold(trigger=counting(5))
+    conditional = ann.hold(trigger=counting(5))
     for tick in range(4):
         rig.exchange.tick(3200 + tick)
     for action in actions:
-        ann.ask(change_held={"id": held.id, "action": action, "price": to_units(3101)})
-    assert not held.local_id
+        ann.ask(change_held={"id": conditional.id, "action": action, "price": to_units(3101)})
+    assert not conditional.local_id
     rig.exchange.tick(3205)
-    assert held.local_id
+    assert conditional.local_id
 
 
 def test_one_account_cannot_make_the_next_primary_replay_the_whole_day(rig, ann, monkeypatch):
@@ -253,7 +259,7 @@ def test_refused_orders_put_no_ticks_in_the_flow(make_rig):
 def test_triggers_that_fire_by_the_thousand_take_turns_with_another_accounts(make_rig):
     rig = make_rig(**RICH)
     ann, bob = rig.log_in(), rig.log_in("bob")
-    work(rig, ann, 0, held=1000)
+    work(rig, ann, 0, conditional=1000)
     last = bob.hold(trigger=AT_3300)
     rig.exchange.tick(3300)
     assert last.local_id == 2 and len(ann.day.orders) == 1000
@@ -268,8 +274,8 @@ def test_one_account_leaves_connections_for_the_others_and_is_told_why(rig, monk
         20,
         "",
     )  # an older client is sent nothing that it does not know
-    line = xtcp(rig, wire.up(Up.HEARTBEAT, b"", 0, anns[0].key))
-    assert line.is_closed and rig.log_in("bob").buy().error_no == 0
+    connection = xtcp(rig, wire.up(Up.HEARTBEAT, b"", 0, anns[0].key))
+    assert connection.is_closed and rig.log_in("bob").buy().error_no == 0
 
 
 def test_clients_that_were_in_all_come_back_in_any_order(rig, monkeypatch):
@@ -324,12 +330,12 @@ def test_a_trailing_stop_whose_best_price_is_not_recorded_fires_where_it_should(
     ann = rig.log_in()
     rig.exchange.tick(3200, 3199, 3200, lots=1)
     order = ann.buy(3200, 2)
-    held = ann.hold(protection=Protection(order=order.local_id, trailing=to_units(10)))
+    conditional = ann.hold(protection=Protection(order=order.local_id, trailing=to_units(10)))
     for price in (3210, 3250, 3245):
         rig.exchange.tick(price)
-    ann.ask(change_held={"id": held.id, "action": ChangeHeld.PAUSE})
-    ann.ask(change_held={"id": held.id, "action": ChangeHeld.RESUME})
+    ann.ask(change_held={"id": conditional.id, "action": ChangeHeld.PAUSE})
+    ann.ask(change_held={"id": conditional.id, "action": ChangeHeld.RESUME})
     rig.exchange.tick(3241)
-    assert not held.local_id
+    assert not conditional.local_id
     rig.exchange.tick(3240)
-    assert held.local_id
+    assert conditional.local_id

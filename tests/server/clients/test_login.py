@@ -178,10 +178,13 @@ def test_a_quick_login_gets_the_state_and_none_of_the_story(rig, ann, bob):
     ann.buy(volume=3)
     ann.cancel(ann.buy(3100))
     quote = ann.quote()
-    held = ann.hold(trigger={"watched": 1, "price": 10**10})
+    conditional = ann.hold(trigger={"watched": 1, "price": 10**10})
     quick = rig.log_in(quick=True)
     assert (quick.frames, quick.statuses) == ([], ["QUEUING"] * 3)
-    assert (quick.waiting_held(), quick.day.quotes[0].sys_id) == ([held.id], quote.sys_id)
+    assert (quick.waiting_conditionals(), quick.day.quotes[0].sys_id) == (
+        [conditional.id],
+        quote.sys_id,
+    )
     rig.restart()
     bob.sell(volume=2)
     assert quick.news() == ["ALL_TRADED 3", "trade 2 at 3200"]

@@ -20,9 +20,11 @@ def datagram(rig, *frames):
 
 
 def xtcp(rig, data):
-    line = rig.counter.connections.connect(transport := Transport(), "127.0.0.1", 2, is_xtcp=True)
+    connection = rig.counter.connections.connect(
+        transport := Transport(), "127.0.0.1", 2, is_xtcp=True
+    )
     for start in range(0, len(data), 50):
-        rig.counter.connections.receive(line, data[start : start + 50])
+        rig.counter.connections.receive(connection, data[start : start + 50])
         rig.settle()
     return transport
 
@@ -130,10 +132,16 @@ def test_requests_that_walk_through_every_order_are_spread_over_steps(rig, ann):
 def test_xtcp_carries_requests_and_nothing_comes_back_on_it(rig, ann):
     with rig.together():
         frames = express(rig, ann, [3001, 3002])
-    line = xtcp(rig, wire.HEARTBEAT + b"".join(frames * 2) + wire.up(Up.ORDER, order_body(), 3, 1))
+    connection = xtcp(
+        rig, wire.HEARTBEAT + b"".join(frames * 2) + wire.up(Up.ORDER, order_body(), 3, 1)
+    )
     rig.wait(200)
     assert (rig.exchange.prices, dropped(rig)) == ([3001, 3002], {"key": 1})
-    assert (line.unread, line.is_closed, xtcp(rig, b"\1\0").is_closed) == (b"", False, True)
+    assert (connection.unread, connection.is_closed, xtcp(rig, b"\1\0").is_closed) == (
+        b"",
+        False,
+        True,
+    )
 
 
 @pytest.fixture

@@ -160,5 +160,5 @@ def test_a_day_opens_only_under_rules_that_the_level_allows(old, others):
 def test_under_rules_1_cancel_all_does_not_wait_for_a_fak_order(old):
     ann = old.log_in()
     old.exchange.steer(swallow=1)
-    order, sweep = ann.buy(type=OrderType.FAK), ann.ask(cancel_all={})
-    assert (order.error_no, sweep.left) == (None, 0)
+    order, cancel_all = ann.buy(type=OrderType.FAK), ann.ask(cancel_all={})
+    assert (order.error_no, cancel_all.left) == (None, 0)

@@ -29,8 +29,8 @@ class SlowExchange:
     """It takes requests in order, and only when it is told to."""
 
     def __init__(self, rig):
-        self.queue, line = deque(), rig.links["oms"]
-        self._rig, self._send, line.send = rig, line.send, self.queue.extend
+        self.queue, link = deque(), rig.links["oms"]
+        self._rig, self._send, link.send = rig, link.send, self.queue.extend
 
     def answer(self, most, ms):
         if some := [self.queue.popleft() for _ in range(min(most, len(self.queue)))]:
@@ -128,11 +128,11 @@ def test_a_clients_own_cancel_all_calls_off_the_orders_that_it_waits_behind(rig,
         before = [ann.buy(3100) for _ in range(ROOM + 2000)]
     bobs = [bob.buy(3100), bob.buy(3100)]
     with rig.together():
-        sweep, after = ann.ask(cancel_all={}), ann.buy(3100)
+        cancel_all, after = ann.ask(cancel_all={}), ann.buy(3100)
     rig.wait(20)
     exchange.answer_all()
     assert [call.error_no for call in before] == [0] * ROOM + [9] * 2000
-    assert (sweep.cancelled, sweep.left) == (ROOM, 0)
+    assert (cancel_all.cancelled, cancel_all.left) == (ROOM, 0)
     assert [call.error_no for call in (*bobs, after)] == [0, 0, 0]
     assert ann.session.cancels_ahead is None
 
@@ -145,9 +145,9 @@ def test_a_cancel_all_that_is_refused_calls_nothing_off(rig, ann, asked):
     exchange = SlowExchange(rig)
     with rig.together():
         orders = [ann.buy(3100) for _ in range(ROOM + 3)]
-    sweep = ann.ask(**asked)
+    cancel_all = ann.ask(**asked)
     exchange.answer_all()
-    assert sweep.error_no and {order.error_no for order in orders} == {0}
+    assert cancel_all.error_no and {order.error_no for order in orders} == {0}
 
 
 @pytest.mark.parametrize(("pause", "error_nos"), [(0, [0, 0]), (100, [9, 33])])
@@ -170,11 +170,11 @@ def test_a_raw_cancel_on_xtcp_calls_off_its_own_accounts_order_alone(rig, ann, b
     def order(who):
         return wire.up(Up.ORDER, order_body(order_ref=7, group=1), 0, who.key)
 
-    exchange, line = SlowExchange(rig), xtcp_connection(rig)
-    send(rig, line, [*raw(ann, range(1, ROOM + 2)), order(bob), order(ann)])
+    exchange, link = SlowExchange(rig), xtcp_connection(rig)
+    send(rig, link, [*raw(ann, range(1, ROOM + 2)), order(bob), order(ann)])
     rig.wait(100)
     cancel = layouts.CANCEL.pack(*CancelBody(7, 0, group=1))
-    send(rig, line, [wire.up(Up.CANCEL, cancel, 0, ann.key)])
+    send(rig, link, [wire.up(Up.CANCEL, cancel, 0, ann.key)])
     exchange.answer_all()
     assert (outcomes(bob), outcomes(ann)[-2:]) == ([(7, 0)], [(ROOM + 1, 0), (7, 9)])
 
@@ -220,18 +220,18 @@ def test_whatever_the_mix_of_paths_each_request_has_one_answer(rig, seed):
     """Odd seeds add faults, in which raw orders may be lost but never doubled or reordered."""
     dice, has_faults, refs = random.Random(seed), seed % 2, count(1)
     everybody = [rig.log_in(), rig.log_in(), rig.log_in("bob")]
-    lines, sent = [xtcp_connection(rig), xtcp_connection(rig)], {}
+    links, sent = [xtcp_connection(rig), xtcp_connection(rig)], {}
     for _ in range(150):
         who, roll = dice.choice(everybody), dice.random()
         if roll < 0.4:
-            make_numbered_requests(rig, who, lines, refs, dice)
+            make_numbered_requests(rig, who, links, refs, dice)
         elif roll < 0.65 and who.is_trading:
             path, some = dice.randrange(4), [10**6 + next(refs) for _ in range(dice.randint(1, 9))]
             sent.setdefault((who, path), []).extend(some)
             if path == 3:
                 datagram(rig, *raw(who, some))
             else:
-                send(rig, [*lines, who.session][path], raw(who, some))
+                send(rig, [*links, who.session][path], raw(who, some))
         elif roll < 0.75:
             rig.exchange.steer(swallow=dice.randint(1, 2 * ROOM))
         elif roll < 0.83:
@@ -240,9 +240,9 @@ def test_whatever_the_mix_of_paths_each_request_has_one_answer(rig, seed):
             rig.wait(dice.choice([1, 20, 100, 700, 2200]))
         elif has_faults:
             cause_a_fault(rig, who, refs, dice)
-        lines = [xtcp_connection(rig) if it.transport.is_closed else it for it in lines]
-        for line in lines:
-            send(rig, line, [wire.HEARTBEAT])
+        links = [xtcp_connection(rig) if it.transport.is_closed else it for it in links]
+        for link in links:
+            send(rig, link, [wire.HEARTBEAT])
     rig.exchange.mend()
     for _ in range(12):
         rig.exchange.steer(swallow=0), rig.exchange.steer(release=True)
@@ -254,7 +254,7 @@ def test_whatever_the_mix_of_paths_each_request_has_one_answer(rig, seed):
         assert got == (sorted(set(got)) if has_faults else some)
 
 
-def make_numbered_requests(rig, who, lines, refs, dice):
+def make_numbered_requests(rig, who, links, refs, dice):
     with rig.together():
         for _ in range(dice.randint(1, 5)):
             if (roll := dice.random()) < 0.55:
@@ -271,7 +271,7 @@ def make_numbered_requests(rig, who, lines, refs, dice):
                 if (roll := dice.random()) < 0.4:
                     datagram(rig, frame)
                 elif roll < 0.9:
-                    send(rig, dice.choice(lines), [frame])
+                    send(rig, dice.choice(links), [frame])
             for _ in range(dice.randint(0, 4)):
                 rig.step()
 

@@ -92,10 +92,10 @@ def test_a_mass_cancel_waits_for_flow_control(make_rig):
     ann = rig.log_in()
     for _ in range(3):
         ann.buy()
-    sweep = ann.ask(cancel_all={})
-    assert (sweep.error_no, ann.statuses) == (None, ["CANCELED", "CANCELED", "QUEUING"])
+    cancel_all = ann.ask(cancel_all={})
+    assert (cancel_all.error_no, ann.statuses) == (None, ["CANCELED", "CANCELED", "QUEUING"])
     rig.wait(500)
-    assert (sweep.cancelled, sweep.left) == (3, 0)
+    assert (cancel_all.cancelled, cancel_all.left) == (3, 0)
 
 
 @pytest.fixture

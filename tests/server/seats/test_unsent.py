@@ -334,10 +334,10 @@ def test_cancel_all_waits_for_an_order_on_its_way_that_it_cannot_cancel(make_rig
     rig.exchange.tick(3200, 3199, 3200)
     rig.exchange.steer(swallow=1)
     ann.buy(type=kind)
-    sweep = ann.ask(cancel_all={})
-    assert sweep.error_no is None
+    cancel_all = ann.ask(cancel_all={})
+    assert cancel_all.error_no is None
     rig.exchange.steer(release=True)
-    assert (sweep.cancelled, sweep.left, ann.statuses) == (0, 0, ["ALL_TRADED"])
+    assert (cancel_all.cancelled, cancel_all.left, ann.statuses) == (0, 0, ["ALL_TRADED"])
 
 
 @pytest.mark.parametrize("from_checkpoint", [False, True])
@@ -345,9 +345,9 @@ def test_the_next_primary_answers_that_cancel_all(make_rig, from_checkpoint):
     rig = make_rig(trading={"send_first": False})
     ann = rig.log_in()
     rig.exchange.steer(swallow=1)
-    order, sweep = ann.buy(type=OrderType.FAK), ann.ask(cancel_all={})
+    order, cancel_all = ann.buy(type=OrderType.FAK), ann.ask(cancel_all={})
     rig.restart(from_checkpoint=from_checkpoint)
-    assert (order.error_no, sweep.cancelled, sweep.left) == (9, 0, 0)
+    assert (order.error_no, cancel_all.cancelled, cancel_all.left) == (9, 0, 0)
 
 
 def test_an_order_that_grows_stale_while_the_seat_has_no_room_never_leaves(make_rig):

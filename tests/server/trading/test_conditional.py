@@ -19,8 +19,8 @@ def when(price, comparison=Trigger.AT_LEAST, watched=LAST, **more):
     return Trigger(watched=watched, comparison=comparison, price=to_units(price), **more)
 
 
-def change(trader, held, action, **terms):
-    wanted = ChangeHeld(id=held.id, action=action, **terms)
+def change(trader, conditional, action, **terms):
+    wanted = ChangeHeld(id=conditional.id, action=action, **terms)
     return trader.ask(change_held=wanted).error_no
 
 
@@ -74,10 +74,10 @@ def test_a_parked_cancel_goes_at_the_open_and_only_for_an_own_order(exchange, an
 def test_a_price_trigger_fires_once(
     exchange, ann, watched, offset, comparison, short_of_it, enough
 ):
-    held, states = ann.hold(trigger=when(3210 + offset, comparison, watched)), []
+    conditional, states = ann.hold(trigger=when(3210 + offset, comparison, watched)), []
     for last in (short_of_it, enough, short_of_it, enough):
         exchange.tick(last, last - 5, last + 5)
-        states.append(held.state)
+        states.append(conditional.state)
     assert (states, exchange.prices) == ([WAITING, SENT, SENT, SENT], [3100])
 
 
@@ -93,11 +93,11 @@ def test_a_condition_that_holds_already_fires_at_once_unless_it_counts_ticks(rig
 
 
 def test_a_trigger_can_watch_another_instrument(exchange, ann):
-    held = ann.hold(trigger=when(3000, instrument=COPPER))
+    conditional = ann.hold(trigger=when(3000, instrument=COPPER))
     exchange.tick(3200)
-    assert held.state == WAITING
+    assert conditional.state == WAITING
     exchange.tick(78_000, instrument=COPPER)
-    assert held.state == SENT
+    assert conditional.state == SENT
 
 
 def test_a_time_comes_before_the_price(rig, exchange, ann):
@@ -115,25 +115,25 @@ def test_a_time_comes_before_the_price(rig, exchange, ann):
 
 
 def test_an_order_expires_at_its_time_also_while_it_is_paused(rig, ann):
-    held = [ann.hold(trigger=when(3210, not_after=rig.wall_time + 1000)) for _ in range(2)]
-    change(ann, held[1], ChangeHeld.PAUSE)
+    conditional = [ann.hold(trigger=when(3210, not_after=rig.wall_time + 1000)) for _ in range(2)]
+    change(ann, conditional[1], ChangeHeld.PAUSE)
     rig.wait(1000)
-    held.append(ann.hold(trigger=Trigger(on_open=True, not_after=rig.wall_time)))
-    assert ([it.state for it in held], rig.exchange.prices) == ([EXPIRED] * 3, [])
+    conditional.append(ann.hold(trigger=Trigger(on_open=True, not_after=rig.wall_time)))
+    assert ([it.state for it in conditional], rig.exchange.prices) == ([EXPIRED] * 3, [])
 
 
 def test_an_order_that_expired_during_an_outage_does_not_fire_after_it(rig, exchange, ann):
-    held = ann.hold(trigger=when(3210, not_after=rig.wall_time + 1000))
+    conditional = ann.hold(trigger=when(3210, not_after=rig.wall_time + 1000))
     rig.crash()
     exchange.tick(3210)
     rig.restart(after=5000)
-    assert (held.state, exchange.prices) == (EXPIRED, [])
+    assert (conditional.state, exchange.prices) == (EXPIRED, [])
 
 
 def test_it_is_checked_when_it_fires_and_a_refusal_stays_on_it(exchange, ann):
-    held = ann.hold(volume=400, trigger=when(3210))
+    conditional = ann.hold(volume=400, trigger=when(3210))
     exchange.tick(3210)
-    assert (held.state, held.error_no, ann.statuses, exchange.prices) == (
+    assert (conditional.state, conditional.error_no, ann.statuses, exchange.prices) == (
         FAILED,
         2,
         ["REJECTED"],
@@ -142,42 +142,42 @@ def test_it_is_checked_when_it_fires_and_a_refusal_stays_on_it(exchange, ann):
 
 
 def test_nothing_counts_while_it_is_paused(exchange, ann):
-    held = ann.hold(trigger=when(3210))
-    assert (change(ann, held, ChangeHeld.PAUSE), held.state) == (0, PAUSED)
+    conditional = ann.hold(trigger=when(3210))
+    assert (change(ann, conditional, ChangeHeld.PAUSE), conditional.state) == (0, PAUSED)
     exchange.tick(3220, high=3220, low=3200)
     exchange.tick(3200, high=3220, low=3200)
-    assert (change(ann, held, ChangeHeld.RESUME), held.state) == (0, WAITING)
+    assert (change(ann, conditional, ChangeHeld.RESUME), conditional.state) == (0, WAITING)
     exchange.tick(3210, high=3220, low=3200)
-    assert held.state == SENT
+    assert conditional.state == SENT
 
 
 def test_modifying_replaces_the_terms_and_a_wrong_change_leaves_them(exchange, ann):
-    held = ann.hold(trigger=when(3210))
+    conditional = ann.hold(trigger=when(3210))
     terms = {"price": to_units(3150), "trigger": when(3220)}
-    assert change(ann, held, ChangeHeld.MODIFY, volume=2, **terms) == 0
-    assert change(ann, held, ChangeHeld.MODIFY, volume=0, **terms) == 11
+    assert change(ann, conditional, ChangeHeld.MODIFY, volume=2, **terms) == 0
+    assert change(ann, conditional, ChangeHeld.MODIFY, volume=0, **terms) == 11
     exchange.tick(3219)
     assert exchange.orders == []
     exchange.tick(3220)
     assert [(order.price, order.volume) for order in exchange.orders] == [(3150, 2)]
-    assert change(ann, held, ChangeHeld.REMOVE) == 402
+    assert change(ann, conditional, ChangeHeld.REMOVE) == 402
 
 
 def test_a_change_of_one_term_leaves_the_others_and_the_count_of_ticks(exchange, ann):
-    held = ann.hold(trigger=when(3210, ticks=2))
+    conditional = ann.hold(trigger=when(3210, ticks=2))
     exchange.tick(3210)
-    assert change(ann, held, ChangeHeld.MODIFY, price=to_units(3150)) == 0
-    assert change(ann, held, ChangeHeld.MODIFY, volume=3) == 0
-    assert change(ann, held, ChangeHeld.MODIFY, protection={"trailing": 1}) == 109
+    assert change(ann, conditional, ChangeHeld.MODIFY, price=to_units(3150)) == 0
+    assert change(ann, conditional, ChangeHeld.MODIFY, volume=3) == 0
+    assert change(ann, conditional, ChangeHeld.MODIFY, protection={"trailing": 1}) == 109
     exchange.tick(3211)
     assert [(order.price, order.volume) for order in exchange.orders] == [(3150, 3)]
 
 
 def test_only_its_owner_sees_it_or_removes_it(exchange, ann, bob):
-    held = ann.hold(trigger=when(3210))
-    assert change(bob, held, ChangeHeld.REMOVE) == 401
-    assert bob.ask(account="ann", change_held={"id": held.id, "action": 3}).error_no == 26
-    assert (change(ann, held, ChangeHeld.REMOVE), held.state) == (0, REMOVED)
+    conditional = ann.hold(trigger=when(3210))
+    assert change(bob, conditional, ChangeHeld.REMOVE) == 401
+    assert bob.ask(account="ann", change_held={"id": conditional.id, "action": 3}).error_no == 26
+    assert (change(ann, conditional, ChangeHeld.REMOVE), conditional.state) == (0, REMOVED)
     exchange.tick(3210)
     assert (exchange.prices, bob.day.conditional) == ([], {})
 
@@ -224,44 +224,44 @@ def test_a_price_that_crossed_and_came_back_while_there_was_no_primary_fires_it(
 
 
 def test_a_firing_that_never_reached_the_disk_happens_again_and_once(rig, exchange, ann):
-    held = ann.hold(trigger=when(3210))
+    conditional = ann.hold(trigger=when(3210))
     rig.is_writing = False
     exchange.tick(3210)
     exchange.tick(3200)
-    assert (held.state, exchange.prices) == (WAITING, [])
+    assert (conditional.state, exchange.prices) == (WAITING, [])
     rig.restart()
-    assert (held.state, exchange.prices) == (SENT, [3100])
+    assert (conditional.state, exchange.prices) == (SENT, [3100])
 
 
 def test_a_condition_that_is_met_while_the_market_takes_no_orders_is_remembered(rig, ann):
-    held = ann.hold(trigger=when(79_000, instrument=COPPER))
+    conditional = ann.hold(trigger=when(79_000, instrument=COPPER))
     rig.exchange.set_status(TradingStatus.NO_TRADING, product="rb")
     rig.exchange.tick(79_000, instrument=COPPER)
     rig.exchange.tick(78_000, instrument=COPPER)
     rig.restart()
-    assert held.state == WAITING
+    assert conditional.state == WAITING
     rig.exchange.set_status(TradingStatus.CONTINUOUS)
-    assert (held.state, ann.statuses) == (SENT, ["QUEUING"])
+    assert (conditional.state, ann.statuses) == (SENT, ["QUEUING"])
 
 
 def test_it_waits_for_its_own_seat_when_another_brings_the_price(make_rig):
     rig = make_rig(seats=[seat("x", exchanges=("SHFE",)), seat("y", exchanges=("DCE",))])
     ann = rig.log_in()
-    held = ann.hold(trigger=when(2950, instrument=MEAL))
+    conditional = ann.hold(trigger=when(2950, instrument=MEAL))
     rig.exchange.cut("x")
     rig.wait(2500)
     rig.exchange.tick(2950, instrument=MEAL)
     rig.exchange.tick(2900, instrument=MEAL)
-    assert held.state == WAITING
+    assert conditional.state == WAITING
     rig.exchange.mend("x")
-    assert (held.state, ann.statuses) == (SENT, ["QUEUING"])
+    assert (conditional.state, ann.statuses) == (SENT, ["QUEUING"])
 
 
 def test_a_tick_that_two_seats_bring_counts_once(make_rig):
     rig = make_rig(seats=[seat("x"), seat("y")])
-    held = rig.log_in().hold(trigger=when(3210, ticks=2))
+    conditional = rig.log_in().hold(trigger=when(3210, ticks=2))
     rig.exchange.tick(3210)
-    assert held.state == WAITING
+    assert conditional.state == WAITING
 
 
 def test_under_flow_control_they_wait_their_turn(make_rig):
@@ -278,24 +278,24 @@ def test_under_flow_control_they_wait_their_turn(make_rig):
 
 def test_a_great_many_are_removed_a_few_at_a_time_and_none_fires_meanwhile(monkeypatch, rig, ann):
     monkeypatch.setattr(mass_cancel, "AT_ONCE", 2)
-    held = [ann.hold(trigger=when(3210)) for _ in range(5)]
+    conditional = [ann.hold(trigger=when(3210)) for _ in range(5)]
     rig.exchange.tick(3209)
     with rig.together():
         ann.ask(cancel_all={"held": True})
-        ann.ask(change_held={"id": held[-1].id, "action": ChangeHeld.RESUME})
+        ann.ask(change_held={"id": conditional[-1].id, "action": ChangeHeld.RESUME})
         ann.step()
         rig.turn()
         assert len(rig.state.day.conditional.by_id) == 3
         rig.exchange.tick(3210)
-    assert ([it.state for it in held], rig.exchange.prices) == ([REMOVED] * 5, [])
+    assert ([it.state for it in conditional], rig.exchange.prices) == ([REMOVED] * 5, [])
     assert ann.calls[7].error_no == 402
 
 
 def test_they_expire_with_the_day(monkeypatch, rig, ann):
     monkeypatch.setattr(mass_cancel, "AT_ONCE", 2)
-    held = [ann.hold(trigger=when(3210)) for _ in range(3)]
+    conditional = [ann.hold(trigger=when(3210)) for _ in range(3)]
     rig.ydctl(close_day=True)
     rig.exchange.tick(3210)
     rig.ydctl(end_day={})
-    assert ([it.state for it in held], rig.exchange.prices) == ([EXPIRED] * 3, [])
+    assert ([it.state for it in conditional], rig.exchange.prices) == ([EXPIRED] * 3, [])
     assert ann.hold(trigger=ON_OPEN).error_no == 66

@@ -58,28 +58,34 @@ def test_cancel_all_says_what_the_exchange_would_not_cancel(exchange, ann):
 
 
 def test_conditional_orders_go_only_if_asked_and_by_the_same_filters(ann, bob):
-    held = [it.hold(trigger=AT_3300, direction=way) for it, way in ((ann, 0), (ann, 1), (bob, 1))]
+    conditional = [
+        it.hold(trigger=AT_3300, direction=way) for it, way in ((ann, 0), (ann, 1), (bob, 1))
+    ]
     ann.ask(cancel_all={})
     ann.ask(cancel_all={"held": True, "direction": 1})
-    assert [it.state.name for it in held] == ["WAITING", "REMOVED", "WAITING"]
+    assert [it.state.name for it in conditional] == ["WAITING", "REMOVED", "WAITING"]
 
 
 def test_a_new_primary_finishes_a_mass_cancel_and_answers_it(rig, exchange, ann):
     ann.buy()
     exchange.is_deaf = True
-    sweep = ann.ask(cancel_all={})
+    cancel_all = ann.ask(cancel_all={})
     exchange.is_deaf = False
     rig.restart(from_checkpoint=True)
-    assert (sweep.cancelled, ann.statuses) == (1, ["CANCELED"])
+    assert (cancel_all.cancelled, ann.statuses) == (1, ["CANCELED"])
 
 
 @pytest.mark.parametrize("everyone", [False, True])
 def test_the_kill_switch_cancels_and_refuses_until_it_is_lifted(rig, ann, bob, everyone):
     ann.buy(), bob.buy()
-    held = ann.hold(trigger=AT_3300)
+    conditional = ann.hold(trigger=AT_3300)
     assert rig.ydctl(account="ann", stop={"everyone": everyone}).cancelled == 1 + everyone
     rig.restart()
-    assert (cancelled(ann), cancelled(bob), held.state) == ([1], [2] * everyone, HeldState.REMOVED)
+    assert (cancelled(ann), cancelled(bob), conditional.state) == (
+        [1],
+        [2] * everyone,
+        HeldState.REMOVED,
+    )
     assert [it.error_no for it in (ann.buy(), ann.quote(), ann.hold(trigger=AT_3300))] == [10] * 3
     assert bob.buy().error_no == 10 * everyone
     rig.ydctl(account="ann", stop={"everyone": everyone, "lift": True})

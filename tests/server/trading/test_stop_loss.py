@@ -33,11 +33,11 @@ def closes(exchange):
     return [(it.direction, it.volume) for it in exchange.orders if it.offset != Offset.OPEN]
 
 
-def walk(exchange, held, *lasts):
+def walk(exchange, conditional, *lasts):
     """Returns the price at which it fired."""
     for last in lasts:
         exchange.tick(last, last - 1, last + 1)
-        if held.closed:
+        if conditional.closed:
             return last
     return None
 
@@ -68,13 +68,17 @@ def test_it_closes_at_the_last_price_of_the_path_and_then_the_other_level_is_gon
     rig, exchange, ann, bob, direction, fields, path, fired
 ):
     bob.buy(3200, 2, direction=1 - direction)
-    held = protect(ann, ann.buy(3200, 2, direction=direction), **fields)
-    assert walk(exchange, held, *path[:-1]) is None
+    conditional = protect(ann, ann.buy(3200, 2, direction=direction), **fields)
+    assert walk(exchange, conditional, *path[:-1]) is None
     rig.restart()
-    assert walk(exchange, held, path[-1]) == path[-1]
+    assert walk(exchange, conditional, path[-1]) == path[-1]
     for last in (3000, 3400):
         exchange.tick(last, last - 1, last + 1)
-    assert (held.state, held.fired, closes(exchange)) == (SENT, fired, [(1 - direction, 2)])
+    assert (conditional.state, conditional.fired, closes(exchange)) == (
+        SENT,
+        fired,
+        [(1 - direction, 2)],
+    )
     assert rig.ledger().margin == 0
 
 
@@ -95,26 +99,29 @@ def test_the_ways_to_close(exchange, ann, long, close, slip, sent):
 
 def test_it_follows_partial_fills_and_closes_each_lot_once(exchange, ann, bob):
     opening = ann.buy(3200, 5)
-    held = protect(ann, opening, take_profit=50, stop_loss=20, by_distance=True)
+    conditional = protect(ann, opening, take_profit=50, stop_loss=20, by_distance=True)
     exchange.tick(3250)
     assert closes(exchange) == []
     bob.sell(3200, 2)
     exchange.tick(3250, 3249, 3251)
-    assert (held.state, held.filled, held.closed) == (WAITING, 2, 2)
+    assert (conditional.state, conditional.filled, conditional.closed) == (WAITING, 2, 2)
     exchange.tick(3210)
     bob.sell(3200, 1)
     exchange.tick(3100)  # the stop is gone
-    assert held.closed == 2
+    assert conditional.closed == 2
     exchange.tick(3250, 3249, 3251)
     ann.cancel(opening)
-    assert (held.state, closes(exchange)) == (SENT, [(Direction.SELL, 2), (Direction.SELL, 1)])
+    assert (conditional.state, closes(exchange)) == (
+        SENT,
+        [(Direction.SELL, 2), (Direction.SELL, 1)],
+    )
 
 
 def test_a_distance_counts_from_the_average_of_the_fills(exchange, ann, bob):
     bob.sell(3200, 3)
     bob.sell(3220, 1)
-    held = protect(ann, ann.buy(3220, 4), stop_loss=20, by_distance=True)
-    assert walk(exchange, held, 3186, 3185) == 3185
+    conditional = protect(ann, ann.buy(3220, 4), stop_loss=20, by_distance=True)
+    assert walk(exchange, conditional, 3186, 3185) == 3185
 
 
 def test_a_later_fill_does_not_turn_an_old_low_into_a_stop(rig, exchange, ann):
@@ -123,21 +130,21 @@ def test_a_later_fill_does_not_turn_an_old_low_into_a_stop(rig, exchange, ann):
     fill = {"kind": Report.TRADE, "local_id": 1, "sys_id": 1, "volume": 1}
     exchange.tick(3200, high=3200, low=3200)
     exchange.report(price=to_units(3200), **fill)
-    held = protect(ann, opening, stop_loss=20, by_distance=True)
+    conditional = protect(ann, opening, stop_loss=20, by_distance=True)
     exchange.tick(3185, high=3200, low=3185)
     exchange.tick(3240, high=3240, low=3185)
     exchange.report(price=to_units(3240), **fill)
     rig.wait(300)
     exchange.tick(3240, high=3240, low=3185)
     rig.restart()
-    assert (held.filled, held.closed) == (2, 0)
+    assert (conditional.filled, conditional.closed) == (2, 0)
 
 
 def test_a_trailing_stop_sees_a_high_that_no_tick_showed(exchange, ann, long):
     exchange.tick(3200, high=3200, low=3200)
-    held = protect(ann, long, trailing=10)
+    conditional = protect(ann, long, trailing=10)
     exchange.tick(3215, 3214, 3216, high=3230, low=3200)
-    assert held.state == SENT
+    assert conditional.state == SENT
 
 
 def test_a_position_too_large_for_one_order_is_closed_whole(make_rig):
@@ -153,36 +160,36 @@ def test_a_position_too_large_for_one_order_is_closed_whole(make_rig):
 
 
 def test_a_stop_that_the_opening_auction_hits_closes_when_trading_begins(exchange, ann, long):
-    held = protect(ann, long, stop_loss=3180)
+    conditional = protect(ann, long, stop_loss=3180)
     exchange.tick(3200, 3199, 3201)
     exchange.set_status(TradingStatus.AUCTION_MATCH)
     exchange.say(ticks=[Tick(instrument="rb2505", last=to_units(3150))])
-    assert (held.state, held.fired, closes(exchange)) == (WAITING, "stop_loss", [])
+    assert (conditional.state, conditional.fired, closes(exchange)) == (WAITING, "stop_loss", [])
     exchange.set_status(TradingStatus.CONTINUOUS)
-    assert (held.state, ann.statuses[-1]) == (SENT, "ALL_TRADED")
+    assert (conditional.state, ann.statuses[-1]) == (SENT, "ALL_TRADED")
 
 
 def test_it_goes_with_an_opening_order_that_ends_unfilled(ann):
     opening = ann.buy()
-    held = protect(ann, opening, stop_loss=3180)
+    conditional = protect(ann, opening, stop_loss=3180)
     ann.cancel(opening)
-    assert held.state == REMOVED
+    assert conditional.state == REMOVED
 
 
 def test_its_close_fails_if_the_position_was_closed_by_hand(exchange, ann, bob, long):
-    held = protect(ann, long, stop_loss=3180)
+    conditional = protect(ann, long, stop_loss=3180)
     bob.buy(3200, 2)
     ann.sell(3200, 2, offset=Offset.CLOSE_TODAY)
     exchange.tick(3180)
-    assert (held.state, held.error_no) == (FAILED, 1)
+    assert (conditional.state, conditional.error_no) == (FAILED, 1)
 
 
 def test_modifying_moves_the_levels_and_keeps_the_fills(exchange, ann, long):
-    held = protect(ann, long, stop_loss=3180)
+    conditional = protect(ann, long, stop_loss=3180)
     moved = {"protection": terms(stop_loss=3170, filled=99)}
-    ann.ask(change_held=ChangeHeld(id=held.id, action=ChangeHeld.MODIFY, **moved))
-    assert ann.ask(change_held=ChangeHeld(id=held.id, volume=1)).error_no == 109
-    assert (walk(exchange, held, 3180, 3170), held.closed) == (3170, 2)
+    ann.ask(change_held=ChangeHeld(id=conditional.id, action=ChangeHeld.MODIFY, **moved))
+    assert ann.ask(change_held=ChangeHeld(id=conditional.id, volume=1)).error_no == 109
+    assert (walk(exchange, conditional, 3180, 3170), conditional.closed) == (3170, 2)
 
 
 @pytest.mark.parametrize(

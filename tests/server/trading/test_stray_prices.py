@@ -58,11 +58,11 @@ def closed_at(trader):
 @pytest.mark.parametrize("close", WAYS)
 def test_a_stray_offer_does_not_fail_a_long_positions_stop_loss(rig, exchange, close):
     ann, _, order = opened(rig, BUY)
-    held = protect(ann, order, stop_loss=3180, close=close, slip=1)
+    conditional = protect(ann, order, stop_loss=3180, close=close, slip=1)
     exchange.place("other", STRAY, direction=SELL)
     rig.restart()
     exchange.tick(3180, bid=3179)
-    assert (held.state, closed_at(ann)) == (SENT, [(3179, LOTS)])
+    assert (conditional.state, closed_at(ann)) == (SENT, [(3179, LOTS)])
 
 
 @pytest.mark.parametrize("close", WAYS)
@@ -71,10 +71,10 @@ def test_a_stop_loss_waits_at_the_last_price_rather_than_take_a_stray_touch(
     rig, exchange, close, direction, stray, stop
 ):
     ann, bob, order = opened(rig, direction)
-    held = protect(ann, order, stop_loss=stop, close=close)
+    conditional = protect(ann, order, stop_loss=stop, close=close)
     exchange.place("other", stray, direction=direction, volume=100)
     exchange.tick(stop)
-    assert (held.state, closed_at(ann)) == (SENT, [])
+    assert (conditional.state, closed_at(ann)) == (SENT, [])
     bob.buy(stop, LOTS, direction=direction, offset=Offset.CLOSE_TODAY)
     assert closed_at(ann) == [(stop, LOTS)]
 
@@ -82,10 +82,15 @@ def test_a_stop_loss_waits_at_the_last_price_rather_than_take_a_stray_touch(
 @pytest.mark.parametrize("close", WAYS)
 def test_a_stop_loss_that_a_stray_trade_fires_waits_at_its_own_level(rig, exchange, close):
     ann, _, order = opened(rig, SELL)
-    held = protect(ann, order, stop_loss=3220, close=close, slip=2)
+    conditional = protect(ann, order, stop_loss=3220, close=close, slip=2)
     exchange.tick(STRAY, ask=STRAY)
     sent = exchange.orders[-1]
-    assert (held.state, sent.type, sent.price, sent.volume) == (SENT, OrderType.LIMIT, 3222, LOTS)
+    assert (conditional.state, sent.type, sent.price, sent.volume) == (
+        SENT,
+        OrderType.LIMIT,
+        3222,
+        LOTS,
+    )
 
 
 def test_a_market_close_stops_short_of_a_stray_offer_behind_a_thin_touch(rig, exchange):
@@ -150,27 +155,29 @@ def test_a_seat_that_takes_no_fak_gets_the_market_order(start):
 
     rig = start(seats=[seat(kind=WithoutFak)])
     ann, _, order = opened(rig, SELL, 5)
-    held = protect(ann, order, stop_loss=3220)
+    conditional = protect(ann, order, stop_loss=3220)
     rig.exchange.place("other", STRAY, direction=SELL)
     rig.exchange.tick(3220, ask=3221, lots=1)
-    assert (held.state, rig.exchange.orders[-1].type) == (SENT, OrderType.MARKET)
+    assert (conditional.state, rig.exchange.orders[-1].type) == (SENT, OrderType.MARKET)
 
 
 def test_a_touch_beyond_the_brokers_price_band_gives_way_to_the_last_price(start):
     rig = start(Fact(risk_rule=RiskRule(type=10, int1=50)))
     ann, _, order = opened(rig, SELL)
-    held = protect(ann, order, stop_loss=3220, close=Protection.TOUCH)
+    conditional = protect(ann, order, stop_loss=3220, close=Protection.TOUCH)
     rig.exchange.tick(3221, ask=4000)
-    assert (held.state, rig.exchange.prices[-1]) == (SENT, 3221)
+    assert (conditional.state, rig.exchange.prices[-1]) == (SENT, 3221)
 
 
 def test_a_close_that_is_worth_more_than_one_order_may_be_goes_in_parts(start):
     rig = start(balance=10**12)
     ann, bob = rig.log_in("ann"), rig.log_in("bob")
     bob.sell(10**8, 1000)
-    held = protect(ann, ann.buy(10**8, 1000), take_profit=2 * 10**8, close=Protection.LAST_PRICE)
+    conditional = protect(
+        ann, ann.buy(10**8, 1000), take_profit=2 * 10**8, close=Protection.LAST_PRICE
+    )
     rig.exchange.tick(2 * 10**8)
-    assert (held.state, held.closed) == (SENT, 1000)
+    assert (conditional.state, conditional.closed) == (SENT, 1000)
     assert [order.volume for order in rig.exchange.orders[2:]] == [500, 500]
 
 

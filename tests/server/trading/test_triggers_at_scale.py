@@ -65,13 +65,13 @@ def test_triggers_fire_on_real_ticks_where_a_plain_recomputation_says(data, make
         )
         rig.exchange.say(ticks=[tick])
         if index == 0:
-            held = [ann.hold(trigger=trigger) for trigger in triggers]
+            conditional = [ann.hold(trigger=trigger) for trigger in triggers]
         elif index == len(rows) // 2:
             rig.restart()
         if len(ann.day.orders) > len(fired):
-            fired = {it.id: index for it in held if it.local_id} | fired
+            fired = {it.id: index for it in conditional if it.local_id} | fired
     expected = [fires_at(trigger, rows) for trigger in triggers]
-    assert [fired.get(it.id) for it in held] == expected
+    assert [fired.get(it.id) for it in conditional] == expected
     assert len(rig.exchange.orders) == len(fired)
     assert None in expected and len(set(expected)) > 5
 
@@ -111,7 +111,7 @@ def test_a_tick_costs_the_same_with_many_conditional_orders_that_do_not_fire_as_
     assert len(rig.state.day.conditional.by_id) == many
     assert cost() <= with_ten * 1.02
     ann.ask(cancel_all={"held": True})
-    assert (ann.waiting_held(), rig.exchange.orders) == ([], [])
+    assert (ann.waiting_conditionals(), rig.exchange.orders) == ([], [])
 
 
 def test_nor_does_a_tick_cost_more_for_counts_that_wait_to_be_recorded(rig, ann, monkeypatch):

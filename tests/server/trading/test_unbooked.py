@@ -143,9 +143,9 @@ def test_an_order_goes_on_filling_after_one_of_its_trades_is_not_booked(rig, ann
 
 def test_an_answer_that_cannot_be_read_leaves_the_order_missing_and_never_sends_it_again(rig, ann):
     rig.exchange.is_deaf = True
-    order, sweep = ann.buy(), ann.ask(cancel_all={})
+    order, cancel_all = ann.buy(), ann.ask(cancel_all={})
     rig.exchange.report(kind=Report.UNREADABLE, local_id=1, trouble="OrdStatus is Z")
-    assert (order.error_no, order.status, sweep.left) == (0, OrderStatus.ACCEPTED, 1)
+    assert (order.error_no, order.status, cancel_all.left) == (0, OrderStatus.ACCEPTED, 1)
     rig.exchange.is_deaf = False
     rig.restart()
     overview = rig.ydctl(survey={}).overview
@@ -423,9 +423,9 @@ def test_a_seat_that_raises_is_dropped_and_the_kill_switch_lives(rig, ann, monke
 def test_logons_that_come_to_nothing_are_tried_ever_more_rarely(rig, monkeypatch):
     logons = []
 
-    def log_on(line, logon):
+    def log_on(link, logon):
         logons.append(rig.now)
-        line.session.dropped("the exchange hangs up")
+        link.session.dropped("the exchange hangs up")
 
     monkeypatch.setattr(SeatLink, "log_on", log_on)
     rig.exchange.cut(), rig.exchange.mend()

@@ -1,4 +1,4 @@
-"""What the time, the market's state and a tick mean for one held order, and what it then sends."""
+"""What the time, the trading status and a tick mean for a conditional order, and what it sends."""
 
 from typing import Literal
 
@@ -27,46 +27,51 @@ _TRY_ANOTHER = (
 )
 
 Step = tuple[HeldOrder, bool]
-"""The held order as it is to be, and whether it fires."""
+"""A conditional order's next state, and whether it fires."""
 
 
 def arm(day: Day, routing: Routing, old: HeldOrder, wall_time: int) -> Step:
-    """Take it as far as it can go without a new tick."""
-    held = copy_of(old)
-    trigger, (instrument, which) = held.trigger, watched(held)
-    terms = day.catalog.instruments[held.instrument]
+    """Takes a conditional order as far as it can go without a new tick."""
+    conditional = copy_of(old)
+    trigger, (instrument, which) = conditional.trigger, watched(conditional)
+    terms = day.catalog.instruments[conditional.instrument]
     status = routing.status(terms)
-    if has_expired(held, wall_time):
-        held.state = HeldOrder.EXPIRED
-    elif held.HasField("protection") and held.protection.filled == held.protection.closed:
-        held.stage = HeldOrder.BEFORE_A_FILL
+    if has_expired(conditional, wall_time):
+        conditional.state = HeldOrder.EXPIRED
+    elif (
+        conditional.HasField("protection")
+        and conditional.protection.filled == conditional.protection.closed
+    ):
+        conditional.stage = HeldOrder.BEFORE_A_FILL
     elif wall_time < trigger.not_before:
-        held.stage = HeldOrder.BEFORE_ITS_TIME
+        conditional.stage = HeldOrder.BEFORE_ITS_TIME
     elif status is None:
-        held.stage = HeldOrder.ARMING
-    elif (trigger.on_open or is_met(held)) and not _is_taken(held, terms, status):
-        held.stage = HeldOrder.BEFORE_THE_OPEN
-    elif which == NO_PRICE or is_met(held):
-        held.stage = HeldOrder.ARMING
-        return held, True
+        conditional.stage = HeldOrder.ARMING
+    elif (trigger.on_open or is_met(conditional)) and not _market_accepts(
+        conditional, terms, status
+    ):
+        conditional.stage = HeldOrder.BEFORE_THE_OPEN
+    elif which == NO_PRICE or is_met(conditional):
+        conditional.stage = HeldOrder.ARMING
+        return conditional, True
     else:
-        held.stage = HeldOrder.WATCHING
+        conditional.stage = HeldOrder.WATCHING
         tick = day.catalog.ticks.get(instrument, Tick())
-        _stamp(held, tick)
+        _note_tick(conditional, tick)
         if trigger.ticks <= 1 and (price := price_in(tick, which)) is not None:
-            _see(held, price)
-        if is_met(held):
-            return arm(day, routing, held, wall_time)
-    return held, False
+            _apply_price(conditional, price)
+        if is_met(conditional):
+            return arm(day, routing, conditional, wall_time)
+    return conditional, False
 
 
-def has_expired(held: HeldOrder, wall_time: int) -> bool:
-    return held.trigger.HasField("not_after") and held.trigger.not_after <= wall_time
+def has_expired(conditional: HeldOrder, wall_time: int) -> bool:
+    return conditional.trigger.HasField("not_after") and conditional.trigger.not_after <= wall_time
 
 
-def is_met(held: HeldOrder) -> bool:
-    """Its price condition. That is remembered until the market takes the order."""
-    return held.ticks_seen >= max(held.trigger.ticks, 1)
+def is_met(conditional: HeldOrder) -> bool:
+    """True once the price condition has been met. That lasts until the market takes the order."""
+    return conditional.ticks_seen >= max(conditional.trigger.ticks, 1)
 
 
 def price_in(tick: Tick, which: int) -> int | None:
@@ -74,14 +79,16 @@ def price_in(tick: Tick, which: int) -> int | None:
     return getattr(tick, name) if tick.HasField(name) else None
 
 
-def _is_taken(held: HeldOrder, terms: Instrument, status: int) -> bool:
+def _market_accepts(conditional: HeldOrder, terms: Instrument, status: int) -> bool:
     if status != TradingStatus.AUCTION:
         return status == TradingStatus.CONTINUOUS
-    return held.type == OrderType.LIMIT and not (terms.legs or held.HasField("protection"))
+    return conditional.type == OrderType.LIMIT and not (
+        terms.legs or conditional.HasField("protection")
+    )
 
 
 def hear(old: HeldOrder, tick: Tick) -> HeldOrder | None:
-    """None if this tick means nothing to it."""
+    """A conditional order's state after a tick, or None if the tick does not affect it."""
     if old.state != HeldOrder.WAITING or old.stage != HeldOrder.WATCHING:
         return None
     if 0 < tick.number <= old.after_tick:
@@ -96,70 +103,85 @@ def hear(old: HeldOrder, tick: Tick) -> HeldOrder | None:
         prices += [tick.low] if tick.low < old.day_low else []
     for level in levels(old):
         if reached := list(filter(level.is_reached, prices)):
-            held = copy_of(old)
-            _stamp(held, tick)
-            _see(held, max(reached) if level.rising else min(reached))
+            conditional = copy_of(old)
+            _note_tick(conditional, tick)
+            _apply_price(conditional, max(reached) if level.rising else min(reached))
             if level.meaning == "best" and latest is not None:
-                _see(held, latest)  # it may have fallen back from that high already
-            return held
+                _apply_price(conditional, latest)  # it may have fallen back from that high already
+            return conditional
     return None
 
 
-def _see(held: HeldOrder, price: int) -> None:
-    level = next((level for level in levels(held) if level.is_reached(price)), None)
+def _apply_price(conditional: HeldOrder, price: int) -> None:
+    level = next((level for level in levels(conditional) if level.is_reached(price)), None)
     if level is None:
         return
     if level.meaning == "best":
-        held.protection.best = price
+        conditional.protection.best = price
         return
-    held.ticks_seen += 1
-    if held.HasField("protection"):
-        held.protection.fired = level.meaning
+    conditional.ticks_seen += 1
+    if conditional.HasField("protection"):
+        conditional.protection.fired = level.meaning
 
 
-def _stamp(held: HeldOrder, tick: Tick) -> None:
-    held.after_tick = tick.number
-    held.ClearField("day_high")
-    held.ClearField("day_low")
+def _note_tick(conditional: HeldOrder, tick: Tick) -> None:
+    conditional.after_tick = tick.number
+    conditional.ClearField("day_high")
+    conditional.ClearField("day_low")
     if tick.HasField("high") and tick.HasField("low"):
-        held.day_high, held.day_low = tick.high, tick.low
+        conditional.day_high, conditional.day_low = tick.high, tick.low
 
 
-def fire(day: Day, routing: Routing, account: int, held: HeldOrder, now: int) -> HeldChanged | None:
-    """The record that sends its order or cancel. None while the seat has no room for it."""
-    change = HeldChanged(account=account, held=held)
-    held = change.held
-    if held.cancels:
-        target = day.live.get(held.cancels)
+def fire(
+    day: Day, routing: Routing, account: int, conditional: HeldOrder, now: int
+) -> HeldChanged | None:
+    """The record that sends a conditional order's order or cancel. None if the seat lacks room."""
+    change = HeldChanged(account=account, held=conditional)
+    conditional = change.held
+    if conditional.cancels:
+        target = day.live.get(conditional.cancels)
         error_no = check_cancel(day, routing, target, now) if target else ErrorNo.ORDER_FINISHED
         if not error_no:
-            change.cancel.account, change.cancel.client = account, held.client
-            change.cancel.local_id = held.cancels
+            change.cancel.account, change.cancel.client = account, conditional.client
+            change.cancel.local_id = conditional.cancels
     else:
         ledger = day.traders[account].ledger
-        for ticket in closing_orders(day, held) if held.HasField("protection") else [_ticket(held)]:
-            order = order_from(ticket, (account, held.client, 0), held.order_ref, now)
+        for ticket in (
+            closing_orders(day, conditional)
+            if conditional.HasField("protection")
+            else [_ticket(conditional)]
+        ):
+            order = order_from(ticket, (account, conditional.client, 0), conditional.order_ref, now)
             orders.identify(day, order)
             order.error_no = orders.place(day, ledger, routing, (order,))
             if order.error_no not in _TRY_ANOTHER:
                 break
         orders.write(change.order, order, ledger)
-        error_no, held.local_id = order.error_no, order.local_id
+        error_no, conditional.local_id = order.error_no, order.local_id
     if error_no in (ErrorNo.FLOW_CONTROL, MUST_WAIT):
         return None
-    held.state, held.error_no = HeldOrder.FAILED if error_no else HeldOrder.SENT, error_no
-    if held.HasField("protection") and not error_no:
-        it = held.protection
+    conditional.state, conditional.error_no = (
+        HeldOrder.FAILED if error_no else HeldOrder.SENT,
+        error_no,
+    )
+    if conditional.HasField("protection") and not error_no:
+        it = conditional.protection
         it.closed += change.order.volume
         if it.closed < it.filled:
-            held.state, held.stage = HeldOrder.WAITING, HeldOrder.ARMING
+            conditional.state, conditional.stage = HeldOrder.WAITING, HeldOrder.ARMING
         elif it.order in day.live:
-            held.state, held.stage = HeldOrder.WAITING, HeldOrder.BEFORE_A_FILL
-            held.ticks_seen = 0
+            conditional.state, conditional.stage = HeldOrder.WAITING, HeldOrder.BEFORE_A_FILL
+            conditional.ticks_seen = 0
     return change
 
 
-def _ticket(held: HeldOrder) -> Ticket:
+def _ticket(conditional: HeldOrder) -> Ticket:
     return Ticket(
-        held.instrument, held.direction, held.offset, held.hedge, held.type, held.price, held.volume
+        conditional.instrument,
+        conditional.direction,
+        conditional.offset,
+        conditional.hedge,
+        conditional.type,
+        conditional.price,
+        conditional.volume,
     )

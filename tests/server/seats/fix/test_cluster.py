@@ -95,9 +95,9 @@ def assert_books_match(stories, venue):
     }
     for story in stories:
         own = [(w[3], filled[w[0]]) for w in received if w[1] == story.account]
-        held = [(p.direction == ydapi.PositionDirection.LONG, p.volume) for p in story.positions]
+        owned = [(p.direction == ydapi.PositionDirection.LONG, p.volume) for p in story.positions]
         net = sum(lots if side == "1" else -lots for side, lots in own)
-        assert sum(lots if is_long else -lots for is_long, lots in held) == net
+        assert sum(lots if is_long else -lots for is_long, lots in owned) == net
     # Each primary's numbers are above the last one's, so an older one's act would stand out.
     numbers = [int(words[-1]) for words in venue.audit("order", "cancel", "refuse")]
     assert numbers == sorted(set(numbers))
