@@ -75,6 +75,14 @@ class Leg:
         self.filled = 0
         """The lots of its trades. They come apart from order reports, and in either order."""
 
+    def __reduce__(self) -> tuple[type, tuple[Position, int, int, int], tuple[int, ...]]:
+        """Without field names, so that a checkpoint loads quickly."""
+        sums = self.price, self.margin, self.fee, self.premium, self.lots, self.frozen, self.filled
+        return Leg, (self.position, self.direction, self.offset, self.volume), sums
+
+    def __setstate__(self, sums: tuple[int, ...]) -> None:
+        self.price, self.margin, self.fee, self.premium, self.lots, self.frozen, self.filled = sums
+
 
 @mypyc_attr(serializable=True, acyclic=True)
 class Ticket:

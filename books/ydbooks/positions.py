@@ -9,7 +9,7 @@ from mypy_extensions import mypyc_attr
 from ydbooks.holdings import Holding
 from ydbooks.money.funds import Totals
 from ydbooks.money.margin import margin_of
-from ydbooks.order import LONG
+from ydbooks.order import LONG, Leg
 from ydbooks.reference.parameters import LAST, SAME
 from ydproto.enums import PositionDate, PositionDirection
 
@@ -151,21 +151,31 @@ class Position:
             sides.short += margin
         self.totals.margin += (sides.long if sides.long > sides.short else sides.short) - before
 
-    def order(self, price: int, lots: int, lot_margin: int) -> None:
-        """Grow the working opens by `lots`, or shrink them. `lot_margin` is as checked."""
+    def order(self, leg: Leg, lots: int) -> None:
+        """Reserve for so many more lots of a leg that opens, or for fewer."""
+        holding, totals, ordered, price = self.holding, self.totals, self.ordered, leg.price
         self.open_frozen += lots
-        ordered = self.ordered
-        ordered[price] = left = ordered.get(price, 0) + lots
-        if not left:
-            del ordered[price]
-        margin = lots * (lot_margin if self.has_fixed_margin else self.order_lot_margin(price))
+        if (left := ordered.pop(price, 0) + lots) != 0:
+            ordered[price] = left
+        for tally in holding.tallies:
+            tally.unfilled += lots
+            tally.opening[self.side] += lots
+        if self.has_fixed_margin:
+            margin = lots * leg.margin
+        else:
+            margin = lots * self.order_lot_margin(price)
+            if self.contract.order_margin_moves:
+                self._watch()
         self.order_margin += margin
-        if self.holding.sides is None:
-            self.totals.margin += margin
+        if holding.sides is None:
+            totals.margin += margin
         else:
             self.charge(margin)
-        if self.contract.order_margin_moves:
-            self._watch()
+        totals.reserved_fees += lots * leg.fee
+        if leg.premium != 0:
+            totals.reserved_premium += lots * leg.premium
+            if self.side == LONG:
+                self.spend(-lots * leg.premium)
 
     def add(self, price: int, volume: int, trade_id: int, older: bool = False) -> Detail:
         """Gives the new lots, for the caller's own use."""

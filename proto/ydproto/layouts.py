@@ -196,6 +196,8 @@ class QuoteRequestNotice(NamedTuple):
 
 # Each is of protocol version 3. Older versions are the same, cut short.
 ORDER = struct.Struct("<ibbbbdiibbb5xBbbbii4xd")
+ORDER_TERMS = struct.Struct("<ibbbbdiib")
+"""The start of ORDER, up to the type. Most orders have only zeros after it."""
 CANCEL = struct.Struct("<ibbbbB7xq")
 QUOTE = struct.Struct("<ibbbbddiiibbxbBbb5xi12xq")
 CANCEL_QUOTE = struct.Struct("<ibbbBqb7x")

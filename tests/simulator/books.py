@@ -46,7 +46,7 @@ def _books_of(state):
 def _fields(order):
     """All but its references into the books, which the ledgers' snapshots stand for."""
     names = (name for name in dir(order) if not name.startswith("_"))
-    skipped = "contract", "legs", "terms"
+    skipped = "contract", "has_extras", "legs", "terms"
     return {name: getattr(order, name) for name in names if name not in skipped}
 
 

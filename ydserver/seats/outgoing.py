@@ -61,7 +61,7 @@ def write_order(sent: SeatOrder, day: Day, order: Order) -> None:
         sent.instrument2 = day.catalog.instruments[order.price // SCALE].id
     elif order.type != MARKET:
         sent.price = order.price
-    if flag or order.min_volume or order.attribute or order.trigger_type:
+    if order.has_extras and (flag or order.min_volume or order.attribute or order.trigger_type):
         sent.flag, sent.min_volume, sent.attribute = flag, order.min_volume, order.attribute
         sent.trigger_type, sent.trigger_price = order.trigger_type, order.trigger_price
 

@@ -1,7 +1,7 @@
 """Live orders and quotes, and the requests that wait for an exchange's answer."""
 
 from dataclasses import dataclass
-from typing import Final
+from typing import Any, Final
 
 from mypy_extensions import mypyc_attr
 
@@ -44,9 +44,9 @@ class Order(Ticket):
     __slots__ = (
         "account", "awaited_by", "call_offs", "cancel_time", "cancels", "connection", "contract",
         "cost", "epoch", "error_no", "exchange_ref", "filled", "group", "group_control",
-        "is_clearing", "is_external", "is_missing", "key", "local_id", "made_at", "order_ref",
-        "quote", "seat", "seat_asked", "seat_selection", "sys_id", "time", "triggered", "unbooked",
-        "user_ref", "waiting", "was_conditional",
+        "has_extras", "is_clearing", "is_external", "is_missing", "key", "local_id", "made_at",
+        "order_ref", "quote", "seat", "seat_asked", "seat_selection", "sys_id", "time", "triggered",
+        "unbooked", "user_ref", "waiting", "was_conditional",
     )  # fmt: skip
 
     def __init__(
@@ -67,6 +67,8 @@ class Order(Ticket):
         self.account = key[0]
         self.order_ref = order_ref
         self.made_at = made_at
+        self.has_extras = True
+        """False only if its flag, its conditions and the five fields below are known to be 0."""
         # What notifications repeat, and the books have no use for.
         self.group = 0
         self.group_control = 0
@@ -106,6 +108,35 @@ class Order(Ticket):
         """How many cancels and mass cancels have covered it. They keep it from being sent."""
         self.awaited_by: tuple[CancelCount, ...] = ()
         """The mass cancels that cannot cancel it, and wait for the exchange's first answer."""
+
+    def __reduce__(self) -> tuple[object, tuple[Any, ...]]:
+        """As one flat tuple: by field names, a checkpoint would load three times as slowly."""
+        return _unpickled, (
+            self.key, self.order_ref, self.made_at, self.instrument, self.direction, self.offset,
+            self.hedge, self.type, self.price, self.volume,
+            self.attribute, self.awaited_by, self.base_price, self.call_offs, self.cancel_time,
+            self.cancels, self.connection, self.contract, self.cost, self.epoch, self.error_no,
+            self.exchange_ref, self.filled, self.flag, self.freezes_late, self.group,
+            self.group_control, self.has_extras, self.is_clearing, self.is_external,
+            self.is_missing, self.legs, self.local_id, self.min_volume, self.quote, self.seat,
+            self.seat_asked, self.seat_selection, self.status, self.sys_id, self.time, self.traded,
+            self.trigger_price, self.trigger_type, self.triggered, self.unbooked, self.user_ref,
+            self.waiting, self.was_conditional,
+        )  # fmt: skip
+
+
+def _unpickled(*values: Any) -> Order:
+    it = Order(*values[:10])
+    (
+        it.attribute, it.awaited_by, it.base_price, it.call_offs, it.cancel_time, it.cancels,
+        it.connection, it.contract, it.cost, it.epoch, it.error_no, it.exchange_ref, it.filled,
+        it.flag, it.freezes_late, it.group, it.group_control, it.has_extras, it.is_clearing,
+        it.is_external, it.is_missing, it.legs, it.local_id, it.min_volume, it.quote, it.seat,
+        it.seat_asked, it.seat_selection, it.status, it.sys_id, it.time, it.traded,
+        it.trigger_price, it.trigger_type, it.triggered, it.unbooked, it.user_ref, it.waiting,
+        it.was_conditional,
+    ) = values[10:]  # fmt: skip
+    return it
 
 
 def order_from(ticket: Ticket, key: RequestKey, order_ref: int = -1, made_at: int = 0) -> Order:
@@ -184,9 +215,10 @@ class Placed:
     def retire(self, order: Order, sys_id: int) -> None:
         key = sys_id << 8 | order.exchange_ref
         if self._live.pop(key, None) is not None:
-            self._finished[key] = order.account
-            if len(self._finished) == FINISHED_REMEMBERED:
-                self._older, self._finished = self._finished, {}
+            finished = self._finished
+            finished[key] = order.account
+            if len(finished) == FINISHED_REMEMBERED:
+                self._older, self._finished = finished, {}
 
     def find(self, exchange_ref: int, sys_id: int) -> tuple[int, int] | None:
         """The order's account, and its local ID or, once it is done, 0."""

@@ -23,8 +23,9 @@ from ydbooks.order import (
 from ydproto import layouts
 from ydproto.enums import AccountFlag, OrderFlag, RefControl, SeatSelection, TradingStatus
 from ydproto.errors import ErrorNo
-from ydproto.generated.flow_pb2 import OrderEntered, OrderMissing, OrderUpdated
+from ydproto.generated.flow_pb2 import OrderEntered, OrderExtras, OrderMissing, OrderUpdated
 from ydproto.generated.request_pb2 import DAY_OPEN
+from ydproto.layouts import OrderBody
 from ydproto.units import MAX_MONEY, MAX_PRICE, SCALE
 from ydproto.wire import HEADER_SIZE, Down
 from ydserver.trading import cancels
@@ -47,7 +48,8 @@ HIGHEST_PRICE: Final = MAX_PRICE / SCALE
 """In yuan, as prices are on the wire."""
 
 _FRAME_SIZE: Final = HEADER_SIZE + layouts.ORDER.size
-_unpack: Final = layouts.ORDER.unpack_from
+_unpack_terms: Final = layouts.ORDER_TERMS.unpack_from
+_NO_EXTRAS: Final = bytes(layouts.ORDER.size - layouts.ORDER_TERMS.size)
 _SELECTIONS: Final = frozenset(map(int, SeatSelection))
 _CONTROLS: Final = frozenset(map(int, RefControl))
 _REF_CHECK: Final = int(AccountFlag.ORDER_REF_CHECK)
@@ -69,27 +71,32 @@ def from_frame(frame: bytes, key: RequestKey, made_at: int) -> Order:
     if len(frame) < _FRAME_SIZE:
         frame = frame.ljust(_FRAME_SIZE, b"\0")  # an older version of the layout
     price: float
-    trigger_price: float
-    (
-        instrument, direction, offset, hedge, selection, price, volume, order_ref, kind, flag, seat,
-        group, control, trigger_type, attribute, user_ref, min_volume, trigger_price,
-    ) = _unpack(frame, HEADER_SIZE)  # fmt: skip
-    units = round(price * SCALE) if abs(price) <= HIGHEST_PRICE else 0
+    instrument, direction, offset, hedge, selection, price, volume, order_ref, kind = _unpack_terms(
+        frame, HEADER_SIZE
+    )
+    is_sound = -HIGHEST_PRICE <= price <= HIGHEST_PRICE  # and so it is a number
+    units = round(price * SCALE) if is_sound else 0
     order = Order(
         key, order_ref, made_at, instrument, direction, offset, hedge, kind, units, volume
     )
-    order.flag, order.attribute, order.min_volume = flag, attribute, min_volume
-    order.group, order.group_control, order.user_ref = group, control, user_ref
-    order.seat_selection, order.seat_asked, order.trigger_type = selection, seat, trigger_type
-    if trigger_price:
-        order.trigger_price = to_units(trigger_price)
-    # A NaN is neither above nor below the highest price.
-    is_sound = order.type == MARKET or abs(price) <= HIGHEST_PRICE
+    if not (is_sound or order.type == MARKET):
+        order.error_no = ErrorNo.ORDER_FIELD_ERROR
+    if selection == 0 and frame.endswith(_NO_EXTRAS):
+        order.has_extras = False
+    else:
+        _read_extras(order, OrderBody._make(layouts.ORDER.unpack_from(frame, HEADER_SIZE)))
+    return order
+
+
+def _read_extras(order: Order, body: OrderBody) -> None:
+    order.flag, order.attribute, order.min_volume = body.flag, body.attribute, body.min_volume
+    order.trigger_type, order.trigger_price = body.trigger_type, to_units(body.trigger_price)
+    order.group, order.group_control, order.user_ref = body.group, body.group_control, body.user_ref
+    order.seat_selection, order.seat_asked = body.seat_selection, body.seat
     if order.flag == QUOTE_SIDE:
         order.error_no = ErrorNo.ORDER_FLAG_NOT_SUPPORTED
-    elif not (is_sound and abs(trigger_price) <= HIGHEST_PRICE):
+    elif not abs(body.trigger_price) <= HIGHEST_PRICE:
         order.error_no = ErrorNo.ORDER_FIELD_ERROR
-    return order
 
 
 def to_units(price: float) -> int:
@@ -100,7 +107,7 @@ def to_units(price: float) -> int:
 def decide(day: Day, trader: Trader, ledger: Ledger, routing: Routing, order: Order) -> None:
     """Give a client's order its local ID, and either a seat or an error number or MUST_WAIT."""
     identify(day, order)
-    if order.group or order.group_control or order.seat_selection or ledger.flags & _REF_CHECK:
+    if order.has_extras or ledger.flags & _REF_CHECK:
         order.error_no = check_request(trader, ledger, order) or order.error_no
     if not order.error_no:
         order.error_no = place(day, ledger, routing, (order,))
@@ -203,27 +210,25 @@ def write(entered: OrderEntered, order: Order, ledger: Ledger) -> None:
         entered.base_price = order.base_price
     if profit := ledger.position_profit if ledger.totals.stale else ledger.totals.position_profit:
         entered.position_profit = max(-MAX_MONEY, min(profit, MAX_MONEY))
-    if (
-        order.flag
-        or order.trigger_type
-        or order.trigger_price
-        or order.attribute
-        or order.min_volume
-    ):
-        more = entered.extras
-        more.flag, more.attribute, more.min_volume = order.flag, order.attribute, order.min_volume
-        more.trigger_type, more.trigger_price = order.trigger_type, order.trigger_price
-    if (
-        order.group
-        or order.group_control
-        or order.seat_selection
-        or order.seat_asked
-        or order.user_ref
-    ):
-        more = entered.extras
-        more.group, more.group_control = order.group, order.group_control
-        more.seat_selection, more.seat_asked = order.seat_selection, order.seat_asked
-        more.user_ref = order.user_ref
+    if order.has_extras:
+        _write_extras(entered, order)
+
+
+def _write_extras(entered: OrderEntered, order: Order) -> None:
+    extras = OrderExtras(
+        flag=order.flag,
+        attribute=order.attribute,
+        min_volume=order.min_volume,
+        trigger_type=order.trigger_type,
+        trigger_price=order.trigger_price,
+        group=order.group,
+        group_control=order.group_control,
+        seat_selection=order.seat_selection,
+        seat_asked=order.seat_asked,
+        user_ref=order.user_ref,
+    )
+    if extras.ByteSize():
+        entered.extras.CopyFrom(extras)
 
 
 # Applying
@@ -344,7 +349,9 @@ def update(
             day.placed.add(order, sys_id)
         if status == QUEUING and order.type == LIMIT and order.flag <= QUOTE_SIDE:
             day.catalog.note_shown(order.instrument, order.price)
-    order.error_no, order.triggered = error_no, order.triggered or triggered
+    order.error_no = error_no
+    if triggered:
+        order.triggered = True
     if order.unbooked:
         traded = max(traded - order.unbooked, min(order.filled, traded))
         order.error_no = ErrorNo.REPORT_NOT_BOOKED
@@ -354,16 +361,19 @@ def update(
         day.owed_trades.add(order.local_id)
     elif order.unbooked:
         day.owed_trades.discard(order.local_id)
-    if status == CANCELED:
-        order.cancel_time = time
-    if status > QUEUING and 0 < error_no < FIRST_EXCHANGE_ERROR:
-        _note_given_up(day.given_up, order)
-    if status > QUEUING and (order.cancels or order.quote):
-        cancels.tell_final(state, order, answers)
-    else:
+    if status <= QUEUING:
         tell_order(state, order, answers)
-    if status > QUEUING and not awaits_trades:
-        retire(state, trader, order)
+    else:
+        if status == CANCELED:
+            order.cancel_time = time
+        if 0 < error_no < FIRST_EXCHANGE_ERROR:
+            _note_given_up(day.given_up, order)
+        if order.cancels or order.quote:
+            cancels.tell_final(state, order, answers)
+        else:
+            tell_order(state, order, answers)
+        if not awaits_trades:
+            retire(state, trader, order)
     if order.awaited_by:
         cancels.release_mass_cancels(state, order)
 

@@ -75,8 +75,10 @@ def _premium(contract: Contract, direction: int, kind: int, price: int) -> int:
 
 def reserve(ticket: Ticket) -> None:
     """Bring the reservation up to date. Filled lots stay reserved until their trade is booked."""
-    is_working = ticket.status <= QUEUING
-    may_fill = ticket.volume if is_working else ticket.traded if ticket.flag <= QUOTE_SIDE else 0
+    if ticket.status <= QUEUING:
+        may_fill = ticket.volume
+    else:
+        may_fill = ticket.traded if ticket.flag <= QUOTE_SIDE else 0
     for leg in ticket.legs:
         position, lots = leg.position, may_fill - leg.filled if may_fill > leg.filled else 0
         change, leg.lots = lots - leg.lots, lots
@@ -86,16 +88,8 @@ def reserve(ticket: Ticket) -> None:
             leg.frozen = frozen
             for tally in position.holding.tallies:
                 tally.unfilled += change
-        elif change:
-            for tally in position.holding.tallies:
-                tally.unfilled += change
-                tally.opening[leg.direction] += change
-            position.order(leg.price, change, leg.margin)
-            position.totals.reserved_fees += change * leg.fee
-            if leg.premium:
-                position.totals.reserved_premium += change * leg.premium
-                if leg.direction == BUY:
-                    position.spend(-change * leg.premium)
+        elif change != 0:
+            position.order(leg, change)
 
 
 def count_filled(book: Book, ticket: Ticket, sign: int) -> None:
@@ -121,7 +115,8 @@ def count_working(book: Book, ticket: Ticket, sign: int) -> None:
     resting = sign if ticket.type == LIMIT else 0
     for leg in ticket.legs:
         holding = leg.position.holding
-        totals.reserved_fees += sign * holding.fees.per_order
+        if holding.fees.per_order != 0:
+            totals.reserved_fees += sign * holding.fees.per_order
         for tally in holding.tallies:
             tally.working += sign
             tally.resting += resting
@@ -142,7 +137,8 @@ def finish(book: Book, ticket: Ticket, error_no: int) -> None:
         by_request = canceled if ticket.type == LIMIT else 0
         for leg in ticket.legs:
             holding = leg.position.holding
-            totals.fees += holding.fees.per_order + by_request * holding.fees.per_cancel
+            fees = holding.fees
+            totals.fees += fees.per_order + fees.per_cancel if by_request else fees.per_order
             holding.info.messages.finished[ticket.flag] += 1 + canceled
             for tally in holding.tallies:
                 tally.finished += 1
