@@ -226,7 +226,7 @@ class Rig:
         standby, told = State(), defaultdict(list)
         for record in self.records():
             for notice in replay_record(standby, record):
-                told.clear() if notice is NEW_DAY else told[notice[0]].append(notice[1])
+                told.clear() if notice == NEW_DAY else told[notice[0]].append(notice[1])
         catalogs, history = [standby.day.catalog], self.counter.flow.history
         present = [trader for trader in self.traders if trader.is_trading]
         catalogs += [trader.ledger.catalog for trader in present]

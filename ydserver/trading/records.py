@@ -9,7 +9,7 @@ from ydproto.generated.seat_pb2 import Tick
 from ydserver.trading import admin, cancels, orders, quotes, recovery, trades, unbooked
 from ydserver.trading.day import day_part
 from ydserver.trading.formats import check_level, too_new
-from ydserver.trading.state import NEW_DAY, Client, Mark, Notice, State
+from ydserver.trading.state import Client, Mark, Notice, State
 
 _PRICES: tuple[Literal["last", "average", "dynamic_base"], ...] = "last", "average", "dynamic_base"
 
@@ -30,7 +30,7 @@ def apply(state: State, record: flow_pb2.Record) -> None:
 def replay_record(state: State, record: flow_pb2.Record) -> list[Notice]:
     """Apply the next record for a reader that serves nobody. Returns what clients were told."""
     apply(state, record)
-    notices = [NEW_DAY if account < 0 else (account, frame) for _, account, frame in state.notices]
+    notices = [(account, frame) for _, account, frame in state.notices]
     state.notices.clear()
     state.to_send.clear()
     return notices

@@ -16,6 +16,7 @@ from ydproto.enums import Direction, Offset, OrderStatus
 from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import OrderEntered
 from ydproto.generated.seat_pb2 import Report, SeatOrder
+from ydproto.releases import is_compiled
 from ydproto.units import MAX_PRICE, to_units
 from ydserver.seats import booking
 from ydserver.trading import orders, unbooked
@@ -164,6 +165,7 @@ def test_a_huge_memo_is_dropped_and_its_report_is_booked(rig, ann):
     assert (order.status, [it.what for it in listed(rig)]) == (OrderStatus.QUEUING, ["memo"])
 
 
+@pytest.mark.skipif(is_compiled(), reason="a compiled function cannot be patched")
 def test_a_report_on_which_the_rules_themselves_fail_stops_nothing(rig, ann, monkeypatch):
     rig.exchange.steer(swallow=1)
     order = ann.buy()
