@@ -286,11 +286,12 @@ class SessionState:
             elif number != self.notifications + 1:
                 raise ProtocolError(f"notification {number} came after {self.notifications}")
             else:
+                has_unsettled = bool(self._unsettled)
                 if kind == _ORDER:
                     self._on_order(day.portfolio, frame, number, client == session)
                 else:
                     self._on_other(day.portfolio, kind, frame, number, client == session)
-                if self._unsettled:
+                if has_unsettled:
                     self._answer_settled(day.portfolio)
                 self.notifications, self._last_notification = number, frame
                 if self._confirmed is not None:
