@@ -13,12 +13,14 @@ from ydproto.generated.client_pb2 import Greeting
 
 MAX_CONNECTIONS = 1000
 MAX_UNREAD = 4096
-"""Bytes that may wait for a client here, and as many again in the kernel."""
+"""How many bytes may wait for a client here, and as many again in the kernel."""
 
 _HEARTBEAT_SECONDS = 0.5
 
 
 class NameServer:
+    """Greets each client with the primary's address, and again whenever that changes."""
+
     def __init__(self, config: Config) -> None:
         self._hosts = config.hosts
         self._changed = asyncio.Event()

@@ -11,12 +11,14 @@ MAX_UNDER_WAY = 64
 
 
 class Commands:
+    """The commands that wait for a reply."""
+
     def __init__(self) -> None:
         self._tickets = count(1)
         self._waiting: dict[int, asyncio.Future[CommandReply]] = {}
 
     async def carry(self, command: Command, link: Link) -> CommandReply:
-        """gRPC cancels this when the caller gives up, which frees its place."""
+        """Sends a command and waits for its reply. gRPC cancels this if the caller gives up."""
         if len(self._waiting) >= MAX_UNDER_WAY:
             return CommandReply(refusal=f"{MAX_UNDER_WAY} other commands are under way")
         message = GuardMessage(command=command)

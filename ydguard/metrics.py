@@ -17,7 +17,7 @@ _RESTART_CAUSES = ("deposed", "exit", "fenced", "hang", "disk", "start")
 
 
 class GuardMetrics(Collector):
-    """Each series is there from the start: Prometheus sees no increase in one that appears."""
+    """A guard's own metrics. Each is there from the start, or Prometheus would miss a rise."""
 
     def __init__(
         self,

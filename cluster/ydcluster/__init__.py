@@ -1,1 +1,1 @@
-"""What the daemons share: configuration, commit and election rules, and gRPC. Internal."""
+"""What the daemons share: consensus, configuration, transport and monitoring. Internal."""

@@ -190,6 +190,7 @@ def stop(error: BaseException | None) -> NoReturn:
         logs.tell_operator(str(error))
         code = EXIT_BAD_SETUP
     elif isinstance(error, Deposed):
+        _hang_up()
         logger.info("deposed: %s", error)
         code = EXIT_DEPOSED
     else:
@@ -197,6 +198,23 @@ def stop(error: BaseException | None) -> NoReturn:
         logger.error("stopping: %s", error, exc_info=None if expected else error)
         code = EXIT_FAILED
     os._exit(code)
+
+
+def _hang_up() -> None:
+    """Ends every network connection, so that clients move at once.
+
+    The kernel closes a process's sockets only after it has freed the memory, which takes 20 ms
+    on a full day.
+    """
+    with suppress(OSError):
+        for name in os.listdir("/dev/fd"):
+            with suppress(OSError):
+                end = socket.socket(fileno=int(name))
+                try:
+                    if end.family != socket.AF_UNIX:  # the guard must still get the exit code
+                        end.shutdown(socket.SHUT_RDWR)
+                finally:
+                    end.detach()
 
 
 def child_environment() -> dict[str, str]:

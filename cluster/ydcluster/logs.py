@@ -1,4 +1,4 @@
-"""One line an event on standard error, as text or JSON."""
+"""The daemons' logs: one line for each event on standard error, as text or JSON."""
 
 import json
 import logging
@@ -13,7 +13,7 @@ FORMAT_VARIABLE = "YD_LOG_FORMAT"
 FORMATS = ("text", "json")
 
 MAX_CHARACTERS = 4000
-"""Of a reason, and of a traceback."""
+"""The most that is logged of a reason, and of a traceback."""
 
 
 class _OneLine(logging.Formatter):
@@ -43,7 +43,7 @@ _formatter = _OneLine()
 
 
 def printable(text: str) -> str:
-    """With line breaks and terminal controls escaped, so that nobody's text can forge a line."""
+    """Escapes line breaks and terminal controls, so that nobody's text can forge a line."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
@@ -63,7 +63,7 @@ def follow_epoch(epoch: Callable[[], int]) -> None:
 
 
 def tell_operator(refusal: str) -> None:
-    """Why a daemon will not start: as it is for a person, and as an event for a program."""
+    """Says why a daemon will not start: as bare text, or as an event if the log is JSON."""
     if _formatter.as_json:
         logging.getLogger(__name__).error("%s", refusal)
     else:

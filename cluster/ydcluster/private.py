@@ -7,12 +7,12 @@ from ydstorage.folder import sync_folder
 
 
 def opener(path: str, flags: int) -> int:
-    """For `open`."""
+    """An opener for `open` that creates a file for its owner alone."""
     return os.open(path, flags, 0o600)
 
 
 def write(path: Path, data: bytes) -> None:
-    """A reader, or a crash, finds the file either whole or as it was."""
+    """Replaces a file so that a reader, or a crash, finds it either whole or as it was."""
     draft = path.with_name(path.name + ".new")
     draft.unlink(missing_ok=True)
     with open(draft, "xb", opener=opener) as file:

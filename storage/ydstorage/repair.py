@@ -22,16 +22,16 @@ from ydstorage.store import Store, Stored, Writes, lmdb_errors
 logger = logging.getLogger(__name__)
 
 CHECKED_AT_START = 64 * 1024 * 1024
-"""A larger file is read through after the start, by `scrub`."""
+"""The largest file that is checked before the start. `scrub` reads a larger one afterwards."""
 
 _NOTE = "check.crash"
 """This file is not empty if the last run found data.mdb damaged, or crashed in reading it."""
 
 _PROGRESS = "check.passed"
-"""The record that a second check has reached, so that one which outlasts a start can go on."""
+"""The file that says how far a second check has got, so that the next start can go on."""
 
 NOTES = (_NOTE, _PROGRESS)
-"""These files are about one data.mdb, and must go when it does."""
+"""The files that are about one data.mdb, and must go when it does."""
 
 _EXIT_DAMAGED, _EXIT_BAD_SETUP = 10, 11
 _FAULTS = (signal.SIGSEGV, signal.SIGBUS, signal.SIGFPE, signal.SIGILL)

@@ -15,8 +15,8 @@ from ydstorage.store import Stored
 RUN = 7
 
 
-def hear(node, sender, now, **stance):
-    beat = Heartbeat(run=1, number=now, echo=Echo(run=RUN, sent_at=now), **stance)
+def hear(node, sender, now, **fields):
+    beat = Heartbeat(run=1, number=now, echo=Echo(run=RUN, sent_at=now), **fields)
     node.receive(PeerMessage(sender=sender, to=node.name, heartbeat=beat), now)
     node.step(now)
     if node.log.take_writes():

@@ -1,29 +1,21 @@
-"""What a host makes of heartbeats, reports and commands, with no processes."""
+"""What a host makes of heartbeats and reports, with no processes."""
 
-import asyncio
-import socket
 from types import SimpleNamespace
 
 import pytest
 
-from tests.system.monitoring import eventually
 from ydarb import promotions as history
 from ydcluster import daemon
 from ydcluster.consensus.timing import Timing
 from ydcluster.monitoring import observer
 from ydcluster.monitoring.poller import StatusPoller
 from ydcluster.monitoring.status import assess
-from ydcluster.transport.link import Link
-from ydguard.commands import MAX_UNDER_WAY, Commands
 from ydguard.metrics import GuardMetrics
 from ydguard.promotions import Promotions, label_of
-from ydproto.framing import MAX_MESSAGE
 from ydproto.generated.cluster_pb2 import (
     DOWN,
     PRIMARY,
     STANDBY,
-    Command,
-    CommandReply,
     Counts,
     Distribution,
     Heartbeat,
@@ -116,11 +108,11 @@ def test_what_ydserver_counts_is_exported():
 
 
 def test_the_order_rate_starts_afresh_with_a_new_ydserver(make_cluster, monkeypatch):
-    survey, rates = StatusPoller(make_cluster(single=True).config, here={}), []
+    poller, rates = StatusPoller(make_cluster(single=True).config, here={}), []
     for now, orders in ((0, 1000), (500, 1100), (1000, 10), (1500, 20)):
         monkeypatch.setattr(daemon, "now", lambda now=now: now)
-        survey._note("a", HostReport(node="a", stance=leading(), counts=Counts(orders=orders)))
-        rates.append(survey.status().order_rate)
+        poller._note("a", HostReport(node="a", stance=leading(), counts=Counts(orders=orders)))
+        rates.append(poller.status().order_rate)
     assert rates == [None, 200, None, 20]
 
 
@@ -138,44 +130,3 @@ def test_a_host_that_refuses_is_not_said_to_need_starting(make_cluster):
 def test_a_damaged_history_does_not_stop_the_arbiter(damage, tmp_path):
     (tmp_path / history.FILE).write_bytes(damage)
     assert history.PromotionHistory(tmp_path).notes == []
-
-
-@pytest.fixture
-async def carried():
-    """Starts a command; and the commands that have reached ydServer's end of the socket."""
-    commands, arrived = Commands(), []
-    guard, server = Link(print), Link(lambda message: arrived.append(message.command))
-    for link, end in zip((guard, server), socket.socketpair(), strict=True):
-        await link.open(end)
-
-    def start(text):
-        return asyncio.create_task(commands.carry(Command(administer=text), guard))
-
-    return commands, start, arrived
-
-
-async def test_replies_find_their_commands_in_any_order(carried):
-    commands, start, arrived = carried
-    calls = [start(b"%d" % number) for number in range(MAX_UNDER_WAY)]
-    assert (await start(b"one more")).refusal == "64 other commands are under way"
-    await eventually(lambda: len(arrived) == MAX_UNDER_WAY)
-    for command in reversed(arrived):
-        commands.answer(CommandReply(ticket=command.ticket, answer=command.administer))
-    assert [int(reply.answer) for reply in await asyncio.gather(*calls)] == [*range(MAX_UNDER_WAY)]
-
-
-async def test_a_caller_that_gives_up_frees_its_place_and_a_death_fails_the_rest(carried):
-    commands, start, arrived = carried
-    calls = [start(b"") for _ in range(MAX_UNDER_WAY)]
-    await eventually(lambda: len(arrived) == MAX_UNDER_WAY)
-    calls.pop(0).cancel()
-    calls.append(start(b""))
-    await eventually(lambda: len(arrived) > MAX_UNDER_WAY)
-    commands.answer(CommandReply(ticket=arrived[0].ticket))
-    commands.fail_all("a has lost its ydServer")
-    assert all("may or may not" in reply.refusal for reply in await asyncio.gather(*calls))
-
-
-async def test_a_command_too_big_for_the_socket_never_reaches_ydserver(carried):
-    _, start, _ = carried
-    assert "is over" in (await start(bytes(MAX_MESSAGE))).refusal

@@ -84,15 +84,15 @@ async def leak_per_channel(work, monkeypatch):
     return (after - before) / (end - start)
 
 
-def mesh_of(cluster, name):
+def network_of(cluster, name):
     return PeerNetwork(cluster, cluster.hosts[name], lambda message: None, lambda peer: None)
 
 
 async def test_redialling_a_peer_that_is_down_leaks_nothing(cluster, monkeypatch):
-    assert await leak_per_channel(mesh_of(cluster, "a").run(), monkeypatch) < 200
+    assert await leak_per_channel(network_of(cluster, "a").run(), monkeypatch) < 200
 
 
-async def test_surveying_hosts_that_are_down_leaks_nothing(cluster, monkeypatch):
+async def test_polling_hosts_that_are_down_leaks_nothing(cluster, monkeypatch):
     monkeypatch.setattr(poller, "EVERY_SECONDS", 0.005)
     assert await leak_per_channel(poller.StatusPoller(cluster, {}).run(), monkeypatch) < 200
 
@@ -118,7 +118,7 @@ async def test_no_stream_is_opened_to_a_peer_of_another_cluster(cluster, caplog,
     survivor = Survivor(other, other.hosts["b"], None, None)
     server = await rpc.serve(other, other.hosts["b"], survivor, survivor)
     monkeypatch.setitem(rpc._serving, cluster.cluster, "a")
-    dialling = asyncio.create_task(mesh_of(cluster, "a").run())
+    dialling = asyncio.create_task(network_of(cluster, "a").run())
     await until(lambda: len(calls) >= 10)
     dialling.cancel()
     await asyncio.wait([dialling])

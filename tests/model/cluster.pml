@@ -1,7 +1,7 @@
 /* Commit and promotion, as in cluster/ydcluster/consensus. docs/developers/model-checking.md explains the abstractions.
  *
  * Bounds: EPOCHS (to 7), BATCHES (to 4), DELAYS (0 or 1) and DISK_LOSSES (0 or 1).
- * BROKEN names a rule to leave out, and WITNESS an event to report as if it were an error. */
+ * BROKEN names a rule to leave out, and SOUGHT an event to report as if it were an error. */
 
 #include "logs.pml"
 
@@ -16,7 +16,7 @@ mtype = { forgetting, vouching };
 mtype = { commit, failover, crash_in_fetch, relay, cut, stale, rejoin };
 
 #define RULE(name) (BROKEN != name)
-#define SEEN(event) assert(WITNESS != event)
+#define SEEN(event) assert(SOUGHT != event)
 
 typedef Node {
     mtype role = FOLLOWER;

@@ -2,7 +2,7 @@
  *
  * Bounds: REQUESTS (to 4), of which a client makes EACH; AHEAD, for MOST_AHEAD (to 3); FAILOVERS
  * (to 2); DROPS of the seat's link; and DEPOSITS (0 or 1).
- * BROKEN names a rule to leave out, and WITNESS an event to report as if it were an error. */
+ * BROKEN names a rule to leave out, and SOUGHT an event to report as if it were an error. */
 
 #define RECORDS 14
 #define ORDERS 8
@@ -14,7 +14,7 @@ mtype = { doubtful_wait, overtaken, not_behind };
 mtype = { second_recovery, late_arrival, lost_request, refusal_in_doubt };
 
 #define RULE(name) (BROKEN != name)
-#define SEEN(event) assert(WITNESS != event)
+#define SEEN(event) assert(SOUGHT != event)
 #define BIT(n) (1 << (n))
 
 /* A request's identity is a number: a client's are next to each other, in the order of its calls. */

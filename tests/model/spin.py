@@ -24,14 +24,14 @@ class Spin:
         return re.search(r"\S+ states, stored", output)[0]
 
     def reaches(self, bounds, event):
-        # Spin prints the two sides of `WITNESS != event` as numbers.
-        return re.fullmatch(r"\((\d+)!=\1\)", _violation(self._search(bounds, witness=event)))
+        # Spin prints the two sides of `SOUGHT != event` as numbers.
+        return re.fullmatch(r"\((\d+)!=\1\)", _violation(self._search(bounds, sought=event)))
 
     def violation(self, bounds, without, is_long=False):
         return _violation(self._search(bounds, is_long, broken=without))
 
-    def _search(self, bounds, is_long=False, broken="nothing", witness="nothing"):
-        choices = bounds._asdict() | {"broken": broken, "witness": witness}
+    def _search(self, bounds, is_long=False, broken="nothing", sought="nothing"):
+        choices = bounds._asdict() | {"broken": broken, "sought": sought}
         macros = (f"-D{key.upper()}={value}" for key, value in choices.items())
         self._run("spin", *macros, "-a", self._model)
         # Most searches that stop at an error are over sooner than the optimiser would be.

@@ -22,9 +22,9 @@ from ydstorage.folder import Identity
 SERVER_NAMES = ("a", "b")
 
 DEFAULT_SEAT = "oms"
-"""At the simulated exchange, when no seat is configured."""
+"""The seat at the simulated exchange that is used when none is configured."""
 
-_DOORS = ("clients", "udp", "xtcp", "names")
+_CLIENT_LISTENERS = ("clients", "udp", "xtcp", "names")
 
 # The key of [tls] that gives each kind of listener TLS. UDP and the simulated exchange have none.
 _TLS_SWITCHES = {"grpc": "grpc", "metrics": "metrics"} | dict.fromkeys(
@@ -43,7 +43,7 @@ class Address(NamedTuple):
 
     @property
     def is_loopback(self) -> bool:
-        """By its spelling alone: any other name may come to mean anything."""
+        """Judged by the spelling alone, since any other name may come to mean anything."""
         try:
             return ip_address(self.host).is_loopback
         except ValueError:
@@ -51,8 +51,10 @@ class Address(NamedTuple):
 
 
 class Listener(NamedTuple):
+    """An address that a daemon listens on, and the key that sets it."""
+
     kind: str
-    """Its key in [allow_plaintext]."""
+    """The listener's key in [allow_plaintext]."""
     key: str
     address: Address
 
@@ -67,7 +69,7 @@ def parse_address(text: str, key: str) -> Address:
 
 
 def allowed_plaintext(file: File, listeners: Iterable[Listener]) -> Iterator[str]:
-    """The keys of those beyond loopback without TLS. Raises ValueError for one not allowed."""
+    """The keys of the listeners beyond loopback without TLS. Raises ValueError unless allowed."""
     for kind, key, address in listeners:
         switch = _TLS_SWITCHES.get(kind)
         if address.is_loopback or (switch and getattr(file.tls, switch)):
@@ -83,10 +85,12 @@ def allowed_plaintext(file: File, listeners: Iterable[Listener]) -> Iterator[str
 
 @dataclass(frozen=True)
 class Host:
+    """One node's table in cluster.toml."""
+
     identity: Identity
     data: Path
     peer: tuple[Address, ...]
-    """On the arbitration network, and then on the backup path if there is one."""
+    """The gRPC addresses: on the arbitration network, then on the backup path if there is one."""
     metrics: Address
     clients: Address | None = None
     udp: Address | None = None
@@ -94,7 +98,7 @@ class Host:
     names: Address | None = None
     """Where the arbiter tells clients which host is the primary."""
     aliases: tuple[str, ...] = ()
-    """Other names by which clients reach it, for its certificate."""
+    """Other names by which clients reach the host, for its certificate."""
 
     @property
     def name(self) -> str:
@@ -102,12 +106,14 @@ class Host:
 
     @property
     def addresses(self) -> list[Address]:
-        """Those of TCP."""
+        """The host's TCP addresses."""
         return [*self.peer, self.metrics, *filter(None, (self.clients, self.xtcp, self.names))]
 
 
 @dataclass(frozen=True)
 class Exchange:
+    """The settings of the simulated exchange."""
+
     address: Address
     folder: Path
     ticks: tuple[Path, ...]
@@ -116,23 +122,27 @@ class Exchange:
 
 @dataclass(frozen=True)
 class SeatConfig:
+    """One seat's table in cluster.toml."""
+
     name: str
     address: Address
     kind: str = "simulated"
     exchanges: tuple[str, ...] = ()
-    """Those that it serves; all of them if empty."""
+    """The exchanges that the seat serves; all of them if empty."""
     accounts: tuple[str, ...] = ()
-    """Those to which it is dedicated; it is public if empty."""
+    """The accounts to which the seat is dedicated. With none, it is public."""
     insert_flow_control: str = ""
     cancel_flow_control: str = ""
     options: Mapping[str, Any] = field(default_factory=dict)
-    """For its kind to read."""
+    """Settings that only the seat's kind understands."""
     folder: Path = Path()
-    """Paths among the options are relative to this."""
+    """The folder to which paths among the options are relative."""
 
 
 @dataclass(frozen=True)
 class Tls:
+    """Where the certificates are, and which listeners use them."""
+
     folder: Path
     grpc: bool
     clients: bool
@@ -142,6 +152,8 @@ class Tls:
 
 @dataclass(frozen=True)
 class Config:
+    """A cluster.toml that has been checked."""
+
     path: Path
     cluster: str
     hosts: dict[str, Host]
@@ -155,7 +167,7 @@ class Config:
     plaintext: tuple[str, ...]
     """The keys of the addresses that are beyond loopback and have no TLS."""
     digest: str
-    """Equal for two files that differ only in layout and comments."""
+    """A hash that is equal for two files that differ only in layout and comments."""
 
     def host(self, name: str) -> Host:
         if name not in self.hosts:
@@ -234,9 +246,9 @@ def _listeners(hosts: Iterable[Host], exchange: Exchange) -> Iterator[Listener]:
     yield Listener("exchange", "exchange.address", exchange.address)
     for host in hosts:
         yield from (Listener("grpc", f"nodes.{host.name}.peer", at) for at in host.peer)
-        for door in (*_DOORS, "metrics"):
-            if address := getattr(host, door):
-                yield Listener(door, f"nodes.{host.name}.{door}", address)
+        for kind in (*_CLIENT_LISTENERS, "metrics"):
+            if address := getattr(host, kind):
+                yield Listener(kind, f"nodes.{host.name}.{kind}", address)
 
 
 def _seat(path: Path, name: str, table: SeatTable) -> SeatConfig:
@@ -256,15 +268,15 @@ def _seat(path: Path, name: str, table: SeatTable) -> SeatConfig:
 def _host(path: Path, identity: Identity, table: NodeTable) -> Host:
     name = identity.node
     key = f"nodes.{name}"
-    given = {door: text for door in _DOORS if (text := getattr(table, door)) is not None}
-    for door in given:
-        if (name == ARBITER_NAME) != (door == "names"):
+    given = {kind: text for kind in _CLIENT_LISTENERS if (text := getattr(table, kind)) is not None}
+    for kind in given:
+        if (name == ARBITER_NAME) != (kind == "names"):
             who = (
                 "only the arbiter names the primary"
-                if door == "names"
+                if kind == "names"
                 else "the arbiter takes no clients"
             )
-            raise ValueError(f"{key}.{door} is set, but {who}")
+            raise ValueError(f"{key}.{kind} is set, but {who}")
     if name != ARBITER_NAME and table.clients is None:
         raise ValueError(f"{key}.clients is missing")
     return Host(
@@ -272,6 +284,6 @@ def _host(path: Path, identity: Identity, table: NodeTable) -> Host:
         path.parent / table.data,
         tuple(parse_address(text, f"{key}.peer") for text in table.peer),
         parse_address(table.metrics, f"{key}.metrics"),
-        **{door: parse_address(text, f"{key}.{door}") for door, text in given.items()},
+        **{kind: parse_address(text, f"{key}.{kind}") for kind, text in given.items()},
         aliases=tuple(table.aliases),
     )

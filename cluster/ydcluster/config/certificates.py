@@ -14,6 +14,8 @@ NODE, OPERATOR = "node", "operator"
 
 
 class Holder(NamedTuple):
+    """The node or operator that a certificate was made for."""
+
     role: str
     name: str
 
@@ -22,7 +24,7 @@ class Holder(NamedTuple):
 
 
 def read(pem: bytes) -> list[x509.Certificate]:
-    """Raises ValueError unless there is one at least."""
+    """The certificates in a PEM file. Raises ValueError unless there is one at least."""
     try:
         return x509.load_pem_x509_certificates(pem)
     except ValueError:
@@ -49,7 +51,7 @@ def is_signed_by(certificate: x509.Certificate, authority: x509.Certificate) -> 
 
 
 def fault(certificate: x509.Certificate, authorities: Sequence[x509.Certificate]) -> str:
-    """Why the rest of the cluster would refuse it now, if it would."""
+    """Why the rest of the cluster would refuse a certificate now, if it would."""
     signer = next((one for one in authorities if is_signed_by(certificate, one)), None)
     if signer is None:
         return "it is not signed by an authority in the ca.pem beside it"

@@ -63,7 +63,7 @@ class SeatTable(_Table):
 
 
 class Clients(msgspec.Struct, forbid_unknown_fields=True, frozen=True):
-    """Times are in seconds."""
+    """The [clients] table. Times are in seconds."""
 
     login_deadline: _Seconds = 10.0
     max_before_login: Annotated[int, msgspec.Meta(ge=1, le=2000)] = 1000
@@ -71,7 +71,7 @@ class Clients(msgspec.Struct, forbid_unknown_fields=True, frozen=True):
 
 
 class Trading(msgspec.Struct, forbid_unknown_fields=True, frozen=True):
-    """Times are in seconds."""
+    """The [trading] table. Times are in seconds."""
 
     missing_order_gap: _Seconds = 60.0
     min_select_connection_gap: _Seconds = 60.0
@@ -114,7 +114,7 @@ class File(_Table):
 
 
 def read_keys(text: str) -> File:
-    """Raises ValueError with the cause."""
+    """Parses the text of a cluster.toml, or raises ValueError with the cause."""
     try:
         return msgspec.convert(tomllib.loads(text), File)
     except RecursionError:
@@ -128,7 +128,7 @@ def read_keys(text: str) -> File:
 
 
 def _lookalike(text: str, cause: str) -> str:
-    """What a word processor or a Chinese keyboard puts in, and the eye does not see."""
+    """Names a character at the error that only looks plain, as a word processor may put in."""
     if place := re.search(r"line (\d+), column (\d+)", cause):
         found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
         if not found.isascii():
@@ -137,6 +137,7 @@ def _lookalike(text: str, cause: str) -> str:
 
 
 def _nearest(cause: str) -> str:
+    """A hint at what an unknown key was meant to be."""
     if not (unknown := re.search("unknown key `(.*?)`", cause)):
         return ""
     tables: list[type[msgspec.Struct]] = [Clients, Trading, *_Table.__subclasses__()]

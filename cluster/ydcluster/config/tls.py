@@ -13,7 +13,7 @@ logger = logging.getLogger(__name__)
 
 CA_FILE = "ca.pem"
 OPERATOR = "operator"
-"""In place of a node's name, for the certificate that ydctl shows."""
+"""The name of the certificate that ydctl shows, in place of a node's name."""
 
 MAX_FILE_BYTES = 64 * 1024
 
@@ -37,7 +37,7 @@ def service_name(node: str) -> str:
 
 
 def credentials(config: Config, name: str) -> Credentials:
-    """Raises SetupError only if this process has never had good ones."""
+    """The latest good credentials. Raises SetupError only if this process has never had any."""
     return _watch(file_of(config, name)).latest()
 
 
@@ -48,12 +48,12 @@ def expiries(config: Config, host: Host) -> dict[str, float]:
 
 
 def for_clients(config: Config, host: Host) -> ssl.SSLContext | None:
-    """For the clients', XTCP and name-server listeners. None if they take no TLS."""
+    """The context of the clients', XTCP and name-server listeners, or None if they take no TLS."""
     return _renewing_context(config, host) if config.tls.clients else None
 
 
 def for_metrics(config: Config, host: Host) -> ssl.SSLContext | None:
-    """For the HTTP listener. None if it takes no TLS."""
+    """The context of the HTTP listener, or None if it takes no TLS."""
     return _renewing_context(config, host) if config.tls.metrics else None
 
 

@@ -1,6 +1,6 @@
 """One of the three voters: ydServer a, ydServer b, or the arbiter, which never leads.
 
-To drive a node, feed it events (`receive`, `lose`, `append`, `log.synced`), and after each burst
+To drive a node, give it events (`receive`, `lose`, `append`, `log.synced`), and after each burst
 of them, and when the clock reaches `next_timer()`:
 
 1. send what `step(now)` returns; messages may be lost, repeated or reordered;

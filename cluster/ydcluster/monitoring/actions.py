@@ -50,10 +50,12 @@ _COMMANDS = {
     "set_message_limit": "rate messages",
     "set_shares": "shares",
 }
-"""Those whose fields are all public, and are written as they stand."""
+"""The commands whose fields are all public, and are written as they stand."""
 
 
 class Action(msgspec.Struct, frozen=True):
+    """One line of the file."""
+
     id: str
     at: datetime
     operator: str
@@ -70,12 +72,12 @@ def begun(operator: str, where: str, action: str) -> Action:
 
 
 def plain(text: str, limit: int = _MAX_TEXT) -> str:
-    """Short, and unable to steer a terminal or to start a line of a log."""
+    """The text cut short, and unable to steer a terminal or to start a line of a log."""
     return "".join(letter if letter.isprintable() else "?" for letter in text[:limit])
 
 
 def append(folder: Path, action: Action) -> None:
-    """Returns once it is on disk."""
+    """Adds an action to the file, and returns once it is on disk."""
     path = folder / FILE
     lock = os.open(folder, os.O_RDONLY)
     try:
@@ -127,12 +129,12 @@ def _backwards(path: Path) -> Iterator[Action | None]:
 
 
 def _files(folder: Path) -> list[Path]:
-    """Newest first."""
+    """The present file and the rotated ones, newest first."""
     return [folder / FILE, *(folder / f"{FILE}.{age}" for age in range(1, OLD_FILES + 1))]
 
 
 def describe_command(command: Command) -> str | None:
-    """None for a question, which changes nothing."""
+    """A command in words, never with a secret. None for a question, which changes nothing."""
     kind = command.WhichOneof("kind")
     if kind == "pauses":
         return "pause" if command.pauses % 2 else "resume"

@@ -12,6 +12,8 @@ BOUNDS = (
 
 
 class Durations:
+    """A histogram of times."""
+
     def __init__(self) -> None:
         self._buckets = [0] * (len(BOUNDS) + 1)
         self._seconds = 0.0

@@ -1,4 +1,7 @@
-"""What every host's /metrics has, read from its report so that the order path pays nothing."""
+"""The routes that every host serves: its metrics, and three health checks for load balancers.
+
+All are read from the host's report, so that the order path pays nothing.
+"""
 
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -57,6 +60,8 @@ def _buckets(durations: Distribution) -> Sequence[tuple[str, float]]:
 
 
 class HostMetrics(Collector):
+    """The metrics that guards and the arbiter have in common."""
+
     def __init__(
         self, config: Config, host: Host, report: Callable[[], HostReport], observer: Observer
     ) -> None:
@@ -72,7 +77,7 @@ class HostMetrics(Collector):
         build = GaugeMetricFamily("yd_build_info", "What is running", labels=list(self._build))
         build.add_metric(list(self._build.values()), 1)
         yield build
-        yield from self._stance(report)
+        yield from self._role_and_log(report)
         yield from self._cluster(report)
         yield from self._loops(report)
         yield from self._disk(report)
@@ -83,13 +88,13 @@ class HostMetrics(Collector):
             tls.expiries(self._config, self._host),
         )
 
-    def _stance(self, report: HostReport) -> Iterator[Metric]:
-        stance, role = report.stance, status.role_of(self._config, report)
+    def _role_and_log(self, report: HostReport) -> Iterator[Metric]:
+        beat, role = report.stance, status.role_of(self._config, report)
         roles = {name: name == role for name in status.ROLES}
         yield gauge("yd_role", "1 for the role that this node has", "role", roles)
-        yield GaugeMetricFamily("yd_epoch", "Highest epoch promised", stance.epoch)
-        yield GaugeMetricFamily("yd_last_sequence", "Last record in the log", stance.last_seq)
-        yield GaugeMetricFamily("yd_committed_sequence", "Last committed record", stance.committed)
+        yield GaugeMetricFamily("yd_epoch", "Highest epoch promised", beat.epoch)
+        yield GaugeMetricFamily("yd_last_sequence", "Last record in the log", beat.last_seq)
+        yield GaugeMetricFamily("yd_committed_sequence", "Last committed record", beat.committed)
 
     def _cluster(self, report: HostReport) -> Iterator[Metric]:
         observer, now = self._observer, daemon.now()
@@ -140,7 +145,7 @@ class HostMetrics(Collector):
 
 
 _Question = Callable[[str, HostReport, str | None], bool]
-"""Of this host's role and report, and the primary that it hears."""
+"""A health check. It is given this host's role and report, and the primary that it hears."""
 
 
 def _is_alive(role: str, report: HostReport, primary: str | None) -> bool:

@@ -10,7 +10,7 @@ from ydcluster.consensus.peer import ARBITER_NAME
 from ydproto.generated.cluster_pb2 import DOWN, PRIMARY, HostReport, PromotionNote, Role
 
 ROLES = (*map(str.lower, Role.keys()), "silent", "stalled", "rebuilding")
-"""Of a host that answers."""
+"""The roles that a host which answers can have."""
 
 MAX_PROMOTIONS = 50
 
@@ -45,7 +45,7 @@ class NodeStatus(msgspec.Struct, kw_only=True):
     committed: int | None = None
     metrics: str
     lag_records: int | None = None
-    """Behind the primary's latest commit, as the primary sees it."""
+    """How far the node is behind the primary's latest commit, as the primary sees it."""
     lag_ms: int | None = None
 
 
@@ -63,7 +63,7 @@ class ArbiterStatus(NodeStatus, kw_only=True):
 class Status(msgspec.Struct):
     epoch: int
     primary: str | None
-    """Only one that can commit."""
+    """The primary's name, if there is one that can commit."""
     trading: bool
     can_fail_over: bool
     paused: bool
@@ -73,7 +73,7 @@ class Status(msgspec.Struct):
     links: list[LinkStatus] = []
     promotions: list[Promotion] = []
     order_rate: float | None = None
-    """A second. It takes more than one look."""
+    """Orders a second. Only a poller knows it, since it takes two reports."""
     level: int | None = None
     """The flow's feature level."""
     level_waits_for: list[str] = []
@@ -92,7 +92,7 @@ class Status(msgspec.Struct):
 
 
 def assess(config: Config, answers: Mapping[str, HostReport | str]) -> Status:
-    """Each answer is a host's report, or why there is none."""
+    """The cluster's status. Each answer is a host's report, or why there is none."""
     reports = {name: r for name, r in answers.items() if isinstance(r, HostReport)}
     status = _judge(config, answers, reports)
     status.links = _links(reports.values())
@@ -163,8 +163,8 @@ def _node(
     node = kind(role=role, should_be=should_be, why=why, metrics=str(host.metrics))
     if isinstance(answer, str):
         return node
-    stance = answer.stance
-    node.epoch, node.last_seq, node.committed = stance.epoch, stance.last_seq, stance.committed
+    beat = answer.stance
+    node.epoch, node.last_seq, node.committed = beat.epoch, beat.last_seq, beat.committed
     if isinstance(node, ArbiterStatus):
         node.pid = answer.pid
     else:
@@ -174,18 +174,19 @@ def _node(
 
 
 def explain(report: HostReport, role: str, epoch: int) -> str:
-    stance = report.stance
+    """Why a host has that role, in words. `epoch` is the highest in the cluster."""
+    beat = report.stance
     if role == "silent" and report.stall_ms > report.silent_ms:
         return f"its event loop has stood still for {report.stall_ms} ms"
     if role == "silent":
         return f"its ydServer has not reported for {report.silent_ms} ms"
     if role == "stalled":
         return f"its disk has been busy with one write for {report.disk_wait_ms} ms"
-    if stance.role == DOWN:
-        return f"it {stance.reason}"
-    if stance.role == PRIMARY and stance.epoch < epoch:
+    if beat.role == DOWN:
+        return f"it {beat.reason}"
+    if beat.role == PRIMARY and beat.epoch < epoch:
         return f"it has not heard of epoch {epoch}, and can do nothing"
-    return stance.reason
+    return beat.reason
 
 
 def _note_lags(nodes: Mapping[str, NodeStatus], leader: HostReport) -> None:
@@ -212,7 +213,7 @@ def _links(reports: Iterable[HostReport]) -> list[LinkStatus]:
 
 
 def latest_promotions(reports: Iterable[HostReport]) -> list[PromotionNote]:
-    """Oldest first."""
+    """The latest promotions that any of these hosts knows of, oldest first."""
     notes = {note.epoch: note for report in reports for note in report.promotions}
     return [notes[epoch] for epoch in sorted(notes)[-MAX_PROMOTIONS:]]
 

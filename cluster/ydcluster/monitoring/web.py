@@ -1,4 +1,8 @@
-"""A listener for callers who need no login, and so must never be able to crowd others out."""
+"""A host's read-only HTTP server, and the accepting of callers who need no login.
+
+The server has its own thread, so that it can tell of a hung event loop. No caller can crowd the
+others out.
+"""
 
 import asyncio
 import logging
@@ -18,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 MAX_CONNECTIONS = 64
 DEADLINE_SECONDS = 5.0
-"""For sending one request and reading its answer."""
+"""How long a caller has to send one request and read its answer."""
 
 _METHODS = ("GET", "HEAD", "OPTIONS")  # HAProxy checks with OPTIONS unless told otherwise
 _HEADERS = (
@@ -39,7 +43,7 @@ Answer = Callable[[asyncio.StreamReader, asyncio.StreamWriter], Awaitable[None]]
 async def accept(
     listener: socket.socket, context: ssl.SSLContext | None, most: int, answer: Answer
 ) -> NoReturn:
-    """With `most` connections open, a new one takes the place of the oldest."""
+    """Answers each caller. With `most` connections open, a new one replaces the oldest."""
     loop = asyncio.get_running_loop()
     listener.setblocking(False)
     calls: dict[asyncio.Task[None], None] = {}  # in the order of their arrival
@@ -93,7 +97,7 @@ class Reply(NamedTuple):
 
 
 Routes = dict[str, Callable[[], Reply]]
-"""By path. Each is called from the server's thread."""
+"""What to answer, by path. Each is called from the server's thread."""
 
 
 def say(status: HTTPStatus, text: str) -> Reply:

@@ -13,7 +13,7 @@ SOCKET_VARIABLE = "YD_GUARD_FD"
 CRASHES_VARIABLE = "YD_CRASHES"
 """How many times in a row this guard's ydServer has crashed as the primary."""
 MAX_BUFFERED = 4 * 1024 * 1024
-"""While the other end does not read, messages beyond this are dropped."""
+"""The most bytes that wait for an end that does not read. Further messages are dropped."""
 
 
 _PEER = GuardMessage.PEER_FIELD_NUMBER

@@ -1,4 +1,4 @@
-"""A daemon's side of the record of actions, and of what `ydctl doctor` and `verify` ask."""
+"""The gRPC services that guards and the arbiter share: recorded commands, and inspection."""
 
 import asyncio
 import logging
@@ -29,6 +29,8 @@ logger = logging.getLogger(__name__)
 
 MAX_UNDER_WAY = 64
 MAX_SUMMARIES_UNDER_WAY = 2
+
+_SWITCHOVER_SECONDS = 0.05
 
 
 def release() -> str:
@@ -62,6 +64,9 @@ class RecordedControl:
                 return CommandReply(refusal=trouble)
             logger.info("operator %s asks: %s", action.operator, action.action)
             reply = await self._obey(command, context)
+            if command.HasField("switchover") and not reply.refusal:
+                # Or the sync below, and the caller's next questions, would slow the takeover.
+                await asyncio.sleep(_SWITCHOVER_SECONDS)
             await self._record(action.ended(actions.describe_outcome(reply)))
             return reply
         finally:
@@ -71,6 +76,7 @@ class RecordedControl:
         return cast(CommandReply, await self._control.Obey(command, context))
 
     async def _record(self, action: actions.Action) -> str:
+        """Writes an action down, and returns the trouble, if there is any."""
         loop, folder = asyncio.get_running_loop(), self._host.data
         try:
             await loop.run_in_executor(self._disk, actions.append, folder, action)
@@ -82,6 +88,8 @@ class RecordedControl:
 
 
 class HostService(HostServicer):
+    """What `ydctl doctor`, `actions` and `verify` ask of a host."""
+
     def __init__(self, config: Config, host: Host) -> None:
         self._config = config
         self._host = host

@@ -47,7 +47,7 @@ def _digests(store: Store, first: int, ends: Sequence[int]) -> list[bytes]:
 
 
 async def summarise_in_child(folder: Path, identity: Identity, request: CopyRequest) -> CopySummary:
-    """The child ends if this is cancelled."""
+    """Runs `summarise` in a child process, which ends if this is cancelled."""
     arguments = str(folder), msgspec.json.encode(identity).decode(), str(os.getpid())
     child = subprocess.Popen(
         [sys.executable, "-P", "-m", __name__, *arguments],

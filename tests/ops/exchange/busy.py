@@ -2,8 +2,8 @@
 
 import random
 
-from tests.ops.exchange.floor import Floor
 from tests.ops.exchange.messages import cancel, order, quote
+from tests.ops.exchange.rig import Rig
 from ydproto.enums import OrderType, TradingStatus
 
 PRICES = {"rb2505": 500, "c1": 500, "c2": 510, "y1": 600, "c1&c2": -10, "y1&c1": 100, "c2&c1": 10}
@@ -12,17 +12,17 @@ SCOPES = [{}, {}, {"exchange": "DCE"}, {"product": "c"}, {"instrument": "c1"}, {
 
 
 def busy_day(seed, length):
-    """The floor, and its seats' traders."""
+    """The rig, and its seats' traders."""
     dice = random.Random(seed)
-    floor = Floor()
-    traders = {seat: floor.log_on(seat) for seat in ("s1", "s2")}
+    rig = Rig()
+    traders = {seat: rig.log_on(seat) for seat in ("s1", "s2")}
     for number in range(2, 2 * length, 2):
         seat = dice.choice(["s1", "s2"])
         if dice.random() < 0.8:
             traders[seat].ask(_request(dice, number))
         else:
-            _steer(dice, floor, seat, 20250000 + number)
-    return floor, traders
+            _steer(dice, rig, seat, 20250000 + number)
+    return rig, traders
 
 
 def _request(dice, number):
@@ -52,25 +52,25 @@ def _order(dice, number):
     return order(number, dice.randint(0, 1), price, dice.randint(0, 6), kind, name, **more)
 
 
-def _steer(dice, floor, seat, day):
+def _steer(dice, rig, seat, day):
     roll = dice.random()
     if roll < 0.2:
         name = dice.choice(OUTRIGHTS)
         last = PRICES[name] + dice.choice([-2, 0, 2])
-        figures = {"turnover": dice.randrange(10**18), "open_interest": 9, "high": 10**9}
-        floor.tick(last, last - 2, last + 2, instrument=name, **figures)
+        statistics = {"turnover": dice.randrange(10**18), "open_interest": 9, "high": 10**9}
+        rig.tick(last, last - 2, last + 2, instrument=name, **statistics)
     elif roll < 0.55:
-        floor.set_status(TradingStatus.CONTINUOUS)
+        rig.set_status(TradingStatus.CONTINUOUS)
     elif roll < 0.7:
         status = dice.choice([*TradingStatus, TradingStatus.AUCTION, TradingStatus.NO_TRADING])
-        floor.set_status(status, **dice.choice(SCOPES))
+        rig.set_status(status, **dice.choice(SCOPES))
     elif roll < 0.8:
-        floor.steer(seat=seat, place=_order(dice, 0).order)
+        rig.steer(seat=seat, place=_order(dice, 0).order)
     elif roll < 0.85:
-        floor.steer(seat=seat, cancel=dice.randint(1, 50))
+        rig.steer(seat=seat, cancel=dice.randint(1, 50))
     elif roll < 0.91:
-        floor.steer(seat=seat, swallow=2)
+        rig.steer(seat=seat, swallow=2)
     elif roll < 0.98:
-        floor.steer(seat=seat, release=dice.random() < 0.7)
+        rig.steer(seat=seat, release=dice.random() < 0.7)
     else:
-        floor.open_day(day)
+        rig.open_day(day)

@@ -1,18 +1,18 @@
 import pytest
 
-from tests.ops.exchange.floor import Floor
 from tests.ops.exchange.messages import INSTRUMENTS
+from tests.ops.exchange.rig import Rig
 from ydops.exchange.folder import create
 
 
 @pytest.fixture
-def floor():
-    return Floor()
+def rig():
+    return Rig()
 
 
 @pytest.fixture
-def trader(floor):
-    return floor.log_on("s1")
+def trader(rig):
+    return rig.log_on("s1")
 
 
 @pytest.fixture

@@ -5,7 +5,6 @@ from hypothesis import strategies as st
 
 from tests.fuzzing import TEXT, damaged, seeded
 from tests.ops.exchange.busy import busy_day
-from tests.ops.exchange.floor import Floor, new_market
 from tests.ops.exchange.messages import (
     INSTRUMENTS,
     buy,
@@ -17,6 +16,7 @@ from tests.ops.exchange.messages import (
     requests,
     sell,
 )
+from tests.ops.exchange.rig import Rig, new_market
 from ydops.exchange import audit
 from ydops.exchange.recovery import replay
 from ydproto.errors import SetupError
@@ -37,10 +37,10 @@ LOG = audit.encode(busy_day(seed=1, length=25)[0].events)
 @seeded(150)
 @given(message=st.one_of(*map(damaged, MESSAGES)))
 def test_after_any_message_the_exchange_serves_others_and_can_restart(save, message):
-    floor = Floor()
-    floor.log_on("s1").send(message)
-    assert floor.log_on("other").ask(cancel(1))[0].startswith("1 not cancelled")
-    log = audit.encode(floor.events)
+    rig = Rig()
+    rig.log_on("s1").send(message)
+    assert rig.log_on("other").ask(cancel(1))[0].startswith("1 not cancelled")
+    log = audit.encode(rig.events)
     assert list(replay(save(log), new_market()))[-1] == len(log)
 
 

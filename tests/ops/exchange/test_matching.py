@@ -7,8 +7,8 @@ from ydproto.generated.exchange_pb2 import SetPhase
 from ydproto.units import to_float
 
 
-def test_best_price_trades_first_then_the_oldest_order_each_at_its_own_price(floor, trader):
-    seller = floor.log_on("s2")
+def test_best_price_trades_first_then_the_oldest_order_each_at_its_own_price(rig, trader):
+    seller = rig.log_on("s2")
     seller.ask(sell(1, 3201, 2), sell(2, 3200), sell(3, 3200), sell(4, 3203))
     assert trader.ask(buy(1, 3202, 3)) == [
         "1 ALL_TRADED 3",
@@ -73,10 +73,10 @@ def test_only_a_limit_order_rests(trader, kind, price, volume, answer):
         (buy(1, 2e9), 1049),
     ],
 )
-def test_a_bad_order_is_rejected_and_audited_without_a_sys_id(floor, trader, bad, error_no):
+def test_a_bad_order_is_rejected_and_audited_without_a_sys_id(rig, trader, bad, error_no):
     assert trader.ask(bad) == [f"1 REJECTED {error_no}"]
     assert trader.reports[0].sys_id == 0
-    assert [(line.sys_id, line.error_no) for line in floor.lines(audit.Order)] == [(0, error_no)]
+    assert [(line.sys_id, line.error_no) for line in rig.lines(audit.Order)] == [(0, error_no)]
 
 
 def test_the_limits_themselves_are_allowed_and_an_instrument_without_any_takes_any_price(trader):
@@ -86,9 +86,9 @@ def test_the_limits_themselves_are_allowed_and_an_instrument_without_any_takes_a
     ]
 
 
-def test_a_cancel_succeeds_once_and_every_refusal_says_why(floor, trader):
+def test_a_cancel_succeeds_once_and_every_refusal_says_why(rig, trader):
     trader.ask(buy(1, 3200, 3), sell(2, 3200), buy(3, 3200, 0))
-    assert floor.log_on("s2").ask(cancel(1)) == ["1 not cancelled 1024"]
+    assert rig.log_on("s2").ask(cancel(1)) == ["1 not cancelled 1024"]
     assert trader.ask(cancel(1), cancel(1), cancel(2), cancel(3), cancel(-4), sell(5, 3200)) == [
         "1 CANCELED 1",
         "1 not cancelled 1029",
@@ -99,27 +99,27 @@ def test_a_cancel_succeeds_once_and_every_refusal_says_why(floor, trader):
     ]
 
 
-def test_a_repeated_local_id_is_a_new_order_and_a_cancel_means_the_later_one(floor, trader):
+def test_a_repeated_local_id_is_a_new_order_and_a_cancel_means_the_later_one(rig, trader):
     trader.ask(buy(7, 3200), buy(7, 3200))
     trader.ask(sell(8, 3200), cancel(7))
-    assert [line.sys_id for line in floor.lines(audit.Order) if line.local_id == 7] == [1, 2]
-    assert [line.sys_id for line in floor.lines(audit.Cancel)] == [2]
+    assert [line.sys_id for line in rig.lines(audit.Order) if line.local_id == 7] == [1, 2]
+    assert [line.sys_id for line in rig.lines(audit.Cancel)] == [2]
 
 
-def test_nothing_is_taken_while_there_is_no_trading(floor, trader):
+def test_nothing_is_taken_while_there_is_no_trading(rig, trader):
     trader.ask(buy(1, 3200))
-    floor.set_phase(SetPhase.NO_TRADING)
+    rig.set_phase(SetPhase.NO_TRADING)
     assert trader.ask(buy(2, 3200), cancel(1)) == ["2 REJECTED 1026", "1 not cancelled 1026"]
 
 
-def test_an_auction_gathers_limit_orders_and_matches_them_when_it_ends(floor, trader):
-    floor.set_phase(SetPhase.AUCTION)
+def test_an_auction_gathers_limit_orders_and_matches_them_when_it_ends(rig, trader):
+    rig.set_phase(SetPhase.AUCTION)
     assert trader.ask(
         buy(1, 102, 3), sell(2, 100, 2), sell(3, 99), cancel(3), sell(4, 99, 1, OrderType.FAK)
     ) == ["1 QUEUING 0", "2 QUEUING 0", "3 QUEUING 0", "3 CANCELED 0", "4 REJECTED 1026"]
-    floor.set_phase(SetPhase.AUCTION)
+    rig.set_phase(SetPhase.AUCTION)
     assert trader.news() == []
-    floor.set_phase(SetPhase.CONTINUOUS)
+    rig.set_phase(SetPhase.CONTINUOUS)
     assert trader.news() == [
         "1 QUEUING 2",
         "1 trades 2 at 102",
@@ -140,10 +140,10 @@ def test_an_auction_gathers_limit_orders_and_matches_them_when_it_ends(floor, tr
     ],
     ids=["most volume", "least imbalance", "no imbalance", "nearest last", "middle", "lower"],
 )
-def test_an_auction_chooses_its_price(floor, trader, last, orders, price):
+def test_an_auction_chooses_its_price(rig, trader, last, orders, price):
     if last:
         trader.ask(buy(1, last), sell(2, last))
-    floor.set_phase(SetPhase.AUCTION)
+    rig.set_phase(SetPhase.AUCTION)
     trader.ask(*orders)
-    floor.set_phase(SetPhase.NO_TRADING)
-    assert floor.lines(audit.Trade)[-1].price == to_float(trader.ticks[-1].last) == price
+    rig.set_phase(SetPhase.NO_TRADING)
+    assert rig.lines(audit.Trade)[-1].price == to_float(trader.ticks[-1].last) == price

@@ -1,8 +1,8 @@
 import pytest
 
 from tests import orderflow
-from tests.ops.exchange.floor import Floor, new_market
 from tests.ops.exchange.messages import cancel, order, phase, requests
+from tests.ops.exchange.rig import Rig, new_market
 from ydops.exchange import audit
 from ydproto.generated.day_pb2 import Instrument
 from ydproto.units import to_float, to_units
@@ -21,14 +21,14 @@ def message(step, stock):
 @pytest.mark.parametrize(("stock", "count"), [("601825", 5370), ("605580", 16996)])
 def test_a_day_of_a_shanghai_stock_gives_the_published_trades_in_order(data, stock, count):
     steps, published = orderflow.rebuild(data, stock)
-    floor = Floor(new_market([Instrument(id=stock, tick=orderflow.TICK)]))
-    trader = floor.log_on("s1")
+    rig = Rig(new_market([Instrument(id=stock, tick=orderflow.TICK)]))
+    trader = rig.log_on("s1")
     for step in steps:
         trader.post(message(step, stock))
-    floor.settle()
+    rig.settle()
 
-    ids = {line.sys_id: line.local_id for line in floor.lines(audit.Order)}
-    trades = floor.lines(audit.Trade)
+    ids = {line.sys_id: line.local_id for line in rig.lines(audit.Order)}
+    trades = rig.lines(audit.Trade)
     assert len(published) == count
     assert [(ids[t.buy], ids[t.sell], to_units(t.price), t.volume) for t in trades] == published
-    assert not any(line.error_no for line in floor.lines(audit.Order | audit.Cancel))
+    assert not any(line.error_no for line in rig.lines(audit.Order | audit.Cancel))

@@ -9,22 +9,22 @@ from ydproto.enums import Direction, OrderFlag, OrderType, TradingStatus, Trigge
 STOP, TAKE = TriggerType.STOP_LOSS, TriggerType.TAKE_PROFIT
 
 
-def test_a_local_id_belongs_to_its_trading_day(floor, trader):
+def test_a_local_id_belongs_to_its_trading_day(rig, trader):
     trader.ask(buy(1, 99, trading_day=20250312), buy(1, 98, trading_day=20250313))
     trader.ask(cancel(1, trading_day=20250312), cancel(1, trading_day=20250314), sell(2, 98))
     told = [(r.sys_id, r.trading_day, r.error_no) for r in trader.reports if r.local_id == 1]
     assert told[2:] == [(1, 20250312, 0), (0, 20250314, 1024), (2, 20250313, 0), (2, 20250313, 0)]
-    days = [line.trading_day for line in floor.lines(audit.Order | audit.Cancel)]
+    days = [line.trading_day for line in rig.lines(audit.Order | audit.Cancel)]
     assert days == [20250312, 20250313, 20250312, 20250314, 0]
 
 
-def test_a_cancel_may_follow_its_order_at_once_by_either_id(floor, trader):
+def test_a_cancel_may_follow_its_order_at_once_by_either_id(rig, trader):
     assert trader.ask(buy(5, 99), cancel(5), buy(6, 99), cancel(0, sys_id=2))[1::2] == [
         "5 CANCELED 0",
         "6 CANCELED 0",
     ]
     trader.ask(buy(7, 99))
-    assert floor.log_on("s2").ask(cancel(0, sys_id=3)) == ["0 not cancelled 1024"]
+    assert rig.log_on("s2").ask(cancel(0, sys_id=3)) == ["0 not cancelled 1024"]
 
 
 @pytest.mark.parametrize(
@@ -50,21 +50,21 @@ def test_an_option_trades_like_any_instrument(trader):
     ],
 )
 def test_a_held_order_enters_the_book_once_the_last_price_reaches_its_trigger(
-    floor, trader, kind, direction, short, there
+    rig, trader, kind, direction, short, there
 ):
-    held = order(1, direction, 100, trigger_type=kind, trigger_price=100)
-    assert trader.ask(held) == ["1 QUEUING 0"]
-    floor.tick(short, None, None)
+    stop = order(1, direction, 100, trigger_type=kind, trigger_price=100)
+    assert trader.ask(stop) == ["1 QUEUING 0"]
+    rig.tick(short, None, None)
     assert trader.news() == []
     assert trader.ticks[-1].bid_volume == trader.ticks[-1].ask_volume == 0
-    floor.tick(there, None, None)
-    floor.tick(there, None, None)
+    rig.tick(there, None, None)
+    rig.tick(there, None, None)
     assert trader.news() == ["1 QUEUING triggered 0"]
     assert trader.ask(cancel(1)) == ["1 CANCELED triggered 0"]
 
 
-def test_a_price_in_the_middle_of_a_sweep_fires_and_one_stop_fires_the_next(floor, trader):
-    other = floor.log_on("s2")
+def test_a_price_in_the_middle_of_a_sweep_fires_and_one_stop_fires_the_next(rig, trader):
+    other = rig.log_on("s2")
     other.ask(sell(1, 100), sell(2, 102), sell(3, 104), sell(4, 106))
     trader.ask(
         buy(1, 0, type=OrderType.MARKET, trigger_type=STOP, trigger_price=104),
@@ -79,26 +79,26 @@ def test_a_price_in_the_middle_of_a_sweep_fires_and_one_stop_fires_the_next(floo
     ]
 
 
-def test_a_cancelled_held_order_never_fires_and_one_already_due_fires_at_once(floor, trader):
-    held = {"trigger_type": STOP, "trigger_price": 100}
-    trader.ask(buy(1, 90, **held), cancel(1))
-    floor.tick(100, None, None)
-    assert trader.ask(buy(2, 90, **held)) == ["2 QUEUING 0", "2 QUEUING triggered 0"]
+def test_a_cancelled_held_order_never_fires_and_one_already_due_fires_at_once(rig, trader):
+    stop = {"trigger_type": STOP, "trigger_price": 100}
+    trader.ask(buy(1, 90, **stop), cancel(1))
+    rig.tick(100, None, None)
+    assert trader.ask(buy(2, 90, **stop)) == ["2 QUEUING 0", "2 QUEUING triggered 0"]
 
 
-def test_an_auctions_price_fires_held_orders_only_when_trading_goes_on(floor, trader):
+def test_an_auctions_price_fires_held_orders_only_when_trading_goes_on(rig, trader):
     trader.ask(buy(1, 90, trigger_type=STOP, trigger_price=100))
-    floor.set_status(TradingStatus.AUCTION)
-    floor.log_on("s2").ask(buy(1, 100), sell(2, 100))
-    floor.set_status(TradingStatus.AUCTION_MATCH)
+    rig.set_status(TradingStatus.AUCTION)
+    rig.log_on("s2").ask(buy(1, 100), sell(2, 100))
+    rig.set_status(TradingStatus.AUCTION_MATCH)
     assert trader.news() == []
-    floor.set_status(TradingStatus.CONTINUOUS)
+    rig.set_status(TradingStatus.CONTINUOUS)
     assert trader.news() == ["1 QUEUING triggered 0"]
 
 
-def test_a_good_in_session_order_ends_with_its_session(floor, trader):
+def test_a_good_in_session_order_ends_with_its_session(rig, trader):
     trader.ask(buy(1, 99, attribute=1), buy(2, 99), buy(3, 499, instrument="c1", attribute=1))
-    floor.set_status(TradingStatus.NO_TRADING, instrument="rb2505")
+    rig.set_status(TradingStatus.NO_TRADING, instrument="rb2505")
     assert trader.news() == ["1 CANCELED 0"]
 
 

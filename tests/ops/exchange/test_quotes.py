@@ -5,8 +5,8 @@ from ydops.exchange import audit
 from ydproto.enums import OrderFlag, QuoteFlag
 
 
-def test_a_quote_is_answered_first_and_then_each_side_reports_as_an_order(floor, trader):
-    floor.log_on("s2").ask(buy(1, 501, instrument="c1"))
+def test_a_quote_is_answered_first_and_then_each_side_reports_as_an_order(rig, trader):
+    rig.log_on("s2").ask(buy(1, 501, instrument="c1"))
     assert trader.ask(quote(7, "c1", 499, 501, (2, 3))) == [
         "7 quote accepted",
         "7 QUEUING 0",
@@ -15,7 +15,7 @@ def test_a_quote_is_answered_first_and_then_each_side_reports_as_an_order(floor,
     ]
     answer, bid, ask, _ = trader.reports
     assert (answer.sys_id, answer.bid_sys_id, answer.ask_sys_id) == (2, bid.sys_id, ask.sys_id)
-    sides = [(line.local_id, line.flag) for line in floor.lines(audit.Order)[1:]]
+    sides = [(line.local_id, line.flag) for line in rig.lines(audit.Order)[1:]]
     assert sides == [(7, OrderFlag.QUOTE_DERIVED), (8, OrderFlag.QUOTE_DERIVED)]
 
 
@@ -36,9 +36,9 @@ def test_dalian_takes_a_quote_with_one_side(trader):
         (quote(1, "IH1", 499, 501, flags=QuoteFlag.REPLACE_NAMED, replaces=9), 1024),
     ],
 )
-def test_a_bad_quote_gets_one_report_and_places_neither_side(floor, trader, bad, error_no):
+def test_a_bad_quote_gets_one_report_and_places_neither_side(rig, trader, bad, error_no):
     assert trader.ask(bad) == [f"1 quote {error_no}"]
-    assert {(line.sys_id, line.error_no) for line in floor.lines(audit.Order)} == {(0, error_no)}
+    assert {(line.sys_id, line.error_no) for line in rig.lines(audit.Order)} == {(0, error_no)}
     assert trader.ticks == []
 
 
@@ -81,10 +81,10 @@ def test_cancelling_a_quote_cancels_the_sides_that_are_left(trader):
     assert not trader.ticks[-1].HasField("ask")
 
 
-def test_only_its_own_seat_cancels_a_quote_by_its_sys_id(floor, trader):
+def test_only_its_own_seat_cancels_a_quote_by_its_sys_id(rig, trader):
     trader.ask(quote(1, "cu1", 499, 501))
     by_sys_id = cancel(0, sys_id=1, is_quote=True)
-    assert floor.log_on("s2").ask(by_sys_id) == ["0 not cancelled 1024"]
+    assert rig.log_on("s2").ask(by_sys_id) == ["0 not cancelled 1024"]
     assert trader.ask(by_sys_id) == ["1 CANCELED 0", "2 CANCELED 0"]
 
 
@@ -96,8 +96,8 @@ def test_one_side_is_cancelled_alone_only_where_that_is_allowed(trader, instrume
     assert trader.ask(cancel(2)) == [answer]
 
 
-def test_a_request_for_quote_reaches_every_session(floor, trader):
-    maker = floor.log_on("s2")
+def test_a_request_for_quote_reaches_every_session(rig, trader):
+    maker = rig.log_on("s2")
     asks = (buy(1, 0, instrument=name, flag=OrderFlag.REQUEST_FOR_QUOTE) for name in ("call", "no"))
     assert trader.ask(*asks) == ["1 ALL_TRADED 0", "1 REJECTED 1002"]
     maker.read()

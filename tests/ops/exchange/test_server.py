@@ -31,7 +31,7 @@ asyncio.run(serve(pathlib.Path(sys.argv[1]), sys.argv[2], int(sys.argv[3])))
 """
 
 
-class Line:
+class Client:
     def __init__(self, reader, writer):
         self.reader, self.writer = reader, writer
         self.unframer = Unframer()
@@ -65,18 +65,18 @@ def port():
 
 @pytest.fixture
 async def connect(port):
-    lines = []
+    clients = []
 
     async def connect(seat=None, **labels):
-        lines.append(line := Line(*await asyncio.open_connection(HOST, port)))
+        clients.append(client := Client(*await asyncio.open_connection(HOST, port)))
         if seat:
-            line.send(logon(seat, **labels))
-            await line.until(lambda message: message.replayed)
-        return line
+            client.send(logon(seat, **labels))
+            await client.until(lambda message: message.replayed)
+        return client
 
     yield connect
-    for line in lines:
-        line.writer.close()
+    for client in clients:
+        client.writer.close()
 
 
 @asynccontextmanager

@@ -1,29 +1,29 @@
 import pytest
 
-from tests.ops.exchange.floor import Trader
 from tests.ops.exchange.messages import buy, logon, phase, requests, sell, story
+from tests.ops.exchange.rig import Trader
 from ydops.exchange import audit
 from ydops.exchange.core import MAX_SEATS
 from ydproto.generated.seat_pb2 import SeatRequest
 
 
-def test_a_logon_shuts_out_the_older_session_whatever_their_epochs(floor):
-    older, newer = floor.log_on("s1", node="a", epoch=9), Trader(floor)
+def test_a_logon_shuts_out_the_older_session_whatever_their_epochs(rig):
+    older, newer = rig.log_on("s1", node="a", epoch=9), Trader(rig)
     older.post(requests(buy(1, 3200)))
     newer.post(logon("s1", node="b", epoch=2))
     older.post(requests(buy(2, 3200)))
     older.post(logon("s1"))
-    floor.settle()
+    rig.settle()
     assert [m.closing for m in older.read()] == ["seat s1 has logged on again (node b, epoch 2)"]
     assert newer.news() == ["1 QUEUING 0"]
     newer.ask(buy(3, 3200))
-    orders = [(line.local_id, line.node, line.epoch) for line in floor.lines(audit.Order)]
+    orders = [(line.local_id, line.node, line.epoch) for line in rig.lines(audit.Order)]
     assert orders == [(1, "a", 9), (3, "b", 2)]
 
 
-def test_a_logon_gets_the_ticks_then_the_missed_reports_then_the_barrier(floor, trader):
+def test_a_logon_gets_the_ticks_then_the_missed_reports_then_the_barrier(rig, trader):
     trader.ask(*(buy(n, 3200) for n in range(1, 2501)))
-    returning = Trader(floor)
+    returning = Trader(rig)
     returning.post(logon("s1", after=100))
     messages = returning.send(requests(buy(2501, 3200)))
     assert [(m.logged_on, len(m.ticks), len(m.reports), m.replayed) for m in messages] == [
@@ -36,9 +36,9 @@ def test_a_logon_gets_the_ticks_then_the_missed_reports_then_the_barrier(floor, 
     assert [report.number for report in returning.reports] == list(range(101, 2502))
 
 
-def test_asking_for_reports_that_never_were_is_refused_and_ends_no_session(floor, trader):
+def test_asking_for_reports_that_never_were_is_refused_and_ends_no_session(rig, trader):
     trader.ask(buy(1, 3200))
-    (answer,) = floor.log_on("s1", after=2).messages
+    (answer,) = rig.log_on("s1", after=2).messages
     assert answer.closing == "the logon asks for the reports after 2, but seat s1 has only 1"
     assert trader.ask(buy(2, 3200)) == ["2 QUEUING 0"]
 
@@ -54,28 +54,28 @@ def test_asking_for_reports_that_never_were_is_refused_and_ends_no_session(floor
         ([phase(7)], "no phase 7"),
     ],
 )
-def test_a_connection_that_breaks_the_protocol_is_told_why(floor, messages, reason):
-    stranger = Trader(floor)
+def test_a_connection_that_breaks_the_protocol_is_told_why(rig, messages, reason):
+    stranger = Trader(rig)
     for message in messages:
         stranger.send(message)
     assert reason in stranger.messages[-1].closing
-    assert floor.lines(audit.Order) == []
+    assert rig.lines(audit.Order) == []
 
 
-def test_a_full_exchange_takes_no_new_seat_but_lets_its_own_return(floor):
+def test_a_full_exchange_takes_no_new_seat_but_lets_its_own_return(rig):
     for number in range(MAX_SEATS):
-        floor.log_on(f"s{number}")
-    assert "64 seats" in floor.log_on("late").messages[0].closing
-    assert floor.log_on("s0").messages[0].logged_on
+        rig.log_on(f"s{number}")
+    assert "64 seats" in rig.log_on("late").messages[0].closing
+    assert rig.log_on("s0").messages[0].logged_on
 
 
-def test_a_long_sweep_is_done_in_turns_and_answered_only_once_it_is_all_audited(floor, trader):
+def test_a_long_sweep_is_done_in_turns_and_answered_only_once_it_is_all_audited(rig, trader):
     trader.ask(*(sell(n, 3200) for n in range(1, 3001)))
     trader.post(requests(buy(3001, 3200, 3000)))
     turns = 0
     while not trader.read():
-        floor.events += floor.venue.work(0)
+        rig.events += rig.core.work(0)
         turns += 1
     assert turns > 3
-    assert len(floor.lines(audit.Trade)) == 3000
+    assert len(rig.lines(audit.Trade)) == 3000
     assert story(trader.reports[3000:3001]) == ["3001 ALL_TRADED 3000"]

@@ -18,8 +18,8 @@ C1, C2, SPREAD = ({"instrument": name} for name in ("c1", "c2", "c1&c2"))
 
 
 @pytest.fixture
-def legs(floor):
-    maker = floor.log_on("s2")
+def legs(rig):
+    maker = rig.log_on("s2")
     maker.ask(buy(1, 500, 2, **C1), sell(2, 501, 3, **C1))
     maker.ask(buy(3, 509, 4, **C2), sell(4, 511, 5, **C2))
     return maker
@@ -38,19 +38,17 @@ def test_a_spreads_limits_come_from_its_legs(trader):
 @pytest.mark.parametrize(
     ("price", "first", "second"), [(-8, 502, 510), (0, 510, 510), (30, 520, 490)]
 )
-def test_two_spread_orders_trade_at_leg_prices_within_the_limits(
-    floor, trader, price, first, second
-):
-    seller = floor.log_on("s2")
+def test_two_spread_orders_trade_at_leg_prices_within_the_limits(rig, trader, price, first, second):
+    seller = rig.log_on("s2")
     seller.ask(sell(1, price, **SPREAD))
     told = ["1 ALL_TRADED 1", f"1 trades 1 c1&c2 at {price}"]
     told += [f"1 trades 1 c1 at {first}", f"1 trades 1 c2 at {second}"]
     assert trader.ask(buy(1, 30, **SPREAD)) == seller.news() == told
-    assert floor.lines(audit.Trade) == []
+    assert rig.lines(audit.Trade) == []
     assert not trader.tick_of("c1").HasField("last")
 
 
-def test_the_legs_imply_a_spreads_prices_and_fill_it(floor, trader, legs):
+def test_the_legs_imply_a_spreads_prices_and_fill_it(rig, trader, legs):
     assert implied(trader.tick_of("c1&c2")) == (-11, 2, -8, 3)
     assert trader.ask(buy(1, -7, 4, **SPREAD)) == [
         "1 QUEUING 3",
@@ -64,7 +62,7 @@ def test_the_legs_imply_a_spreads_prices_and_fill_it(floor, trader, legs):
         "3 QUEUING 3",
         "3 trades 3 at 509",
     ]
-    assert [(t.instrument, t.price) for t in floor.lines(audit.Trade)] == [("c1", 501), ("c2", 509)]
+    assert [(t.instrument, t.price) for t in rig.lines(audit.Trade)] == [("c1", 501), ("c2", 509)]
     assert not trader.tick_of("c1&c2").HasField("implied_ask")
 
 
@@ -78,9 +76,9 @@ def test_the_legs_imply_a_spreads_prices_and_fill_it(floor, trader, legs):
     ],
 )
 def test_a_spread_and_one_leg_imply_the_other_legs_price_and_fill_it(
-    floor, trader, resting, other_leg, incoming, price, first, second
+    rig, trader, resting, other_leg, incoming, price, first, second
 ):
-    other = floor.log_on("s2")
+    other = rig.log_on("s2")
     trader.ask(resting)
     other.ask(other_leg)
     assert price in implied(other.tick_of(incoming.order.instrument))
@@ -93,13 +91,13 @@ def test_a_spread_and_one_leg_imply_the_other_legs_price_and_fill_it(
     ]
 
 
-def test_an_implied_price_off_the_tick_is_rounded_in_the_spreads_favour(floor, trader):
+def test_an_implied_price_off_the_tick_is_rounded_in_the_spreads_favour(rig, trader):
     trader.ask(buy(1, 101, instrument="y1&c1"))
-    floor.log_on("s2").ask(buy(1, 500, **C1), sell(2, 2, instrument="y1"))
+    rig.log_on("s2").ask(buy(1, 500, **C1), sell(2, 2, instrument="y1"))
     assert trader.news()[1:3] == ["1 trades 1 y1&c1 at 100", "1 trades 1 y1 at 600"]
 
 
-def test_a_real_order_trades_before_an_implied_one_at_its_price(floor, trader, legs):
+def test_a_real_order_trades_before_an_implied_one_at_its_price(rig, trader, legs):
     trader.ask(sell(1, -8, **SPREAD), buy(2, -8, **SPREAD))
     assert legs.news() == []
 
@@ -111,25 +109,25 @@ def test_a_fok_counts_real_and_implied_volume_at_every_level(trader, legs, volum
     assert trader.ask(buy(2, -7, volume, OrderType.FOK, **SPREAD))[0] == answer
 
 
-def test_a_spread_is_refused_in_a_legs_auction_and_cancelled_at_its_end(floor, trader):
+def test_a_spread_is_refused_in_a_legs_auction_and_cancelled_at_its_end(rig, trader):
     trader.ask(buy(1, -9, **SPREAD))
-    floor.set_status(TradingStatus.AUCTION, **C2)
+    rig.set_status(TradingStatus.AUCTION, **C2)
     assert ("c1&c2", TradingStatus.AUCTION) in trader.segments
     assert trader.ask(buy(2, -9, **SPREAD)) == ["2 REJECTED 1026"]
-    floor.set_status(TradingStatus.CONTINUOUS, **C2)
+    rig.set_status(TradingStatus.CONTINUOUS, **C2)
     assert trader.news() == ["1 CANCELED 0"]
 
 
-def test_a_spread_that_was_crossed_while_a_leg_paused_trades_when_it_resumes(floor, trader, legs):
+def test_a_spread_that_was_crossed_while_a_leg_paused_trades_when_it_resumes(rig, trader, legs):
     trader.ask(buy(1, -9, **SPREAD))
-    floor.set_status(TradingStatus.NO_TRADING, **C2)
+    rig.set_status(TradingStatus.NO_TRADING, **C2)
     assert legs.ask(buy(5, 480, **C1), sell(6, 500, 3, **C1))[1] == "6 QUEUING 2"
     assert trader.news() == []
-    floor.set_status(TradingStatus.CONTINUOUS, **C2)
+    rig.set_status(TradingStatus.CONTINUOUS, **C2)
     assert trader.news()[:2] == ["1 ALL_TRADED 1", "1 trades 1 c1&c2 at -9"]
 
 
-def test_the_log_gives_an_accounts_positions_in_the_legs_by_day(floor, trader):
+def test_the_log_gives_an_accounts_positions_in_the_legs_by_day(rig, trader):
     def spread_trade(day, direction, other, offset):
         ours = direction(1, -9, 2, **SPREAD, offset=offset, trading_day=day)
         ours.order.account = "ann"
@@ -137,11 +135,11 @@ def test_the_log_gives_an_accounts_positions_in_the_legs_by_day(floor, trader):
 
     spread_trade(20250312, buy, sell, Offset.OPEN)
     spread_trade(20250313, sell, buy, Offset.CLOSE1_OPEN2)
-    trades = executions(floor.events)
+    trades = executions(rig.events)
     assert positions(trades, "ann", 20250312) == {("c1", True): 2, ("c2", False): 2}
     assert positions(trades, "ann") == {("c2", False): 2, ("c2", True): 2}
-    assert len(executions(floor.events, trading_day=20250313)) == 4
-    assert [s.in_trades for s in order_states(floor.events, trading_day=20250313)] == [2, 2]
+    assert len(executions(rig.events, trading_day=20250313)) == 4
+    assert [s.in_trades for s in order_states(rig.events, trading_day=20250313)] == [2, 2]
 
 
 def test_a_spread_without_its_legs_is_not_listed(tmp_path):
@@ -162,10 +160,10 @@ def test_the_second_legs_price_is_the_nearest_that_is_possible(tick1, tick2, spr
 @seeded(8)
 @given(seed=st.integers(0))
 def test_on_any_day_the_legs_make_up_the_spread_and_no_order_trades_beyond_its_terms(seed):
-    floor, _ = busy_day(seed, length=300)
+    rig, _ = busy_day(seed, length=300)
     ticks = {each.id: each.tick for each in INSTRUMENTS}
-    orders = {state.order.sys_id: state for state in order_states(floor.events)}
-    matches = floor.lines(audit.Match)
+    orders = {state.order.sys_id: state for state in order_states(rig.events)}
+    matches = rig.lines(audit.Match)
     for n, match in enumerate(matches):
         if isinstance(match, audit.SpreadTrade):
             first, second = matches[n + 1 : n + 3]
@@ -187,9 +185,9 @@ def test_on_any_day_the_legs_make_up_the_spread_and_no_order_trades_beyond_its_t
 @seeded(20)
 @given(seed=st.integers(0), length=st.integers(10, 80))
 def test_the_latest_ticks_have_the_books_real_and_implied_prices(seed, length):
-    floor, _ = busy_day(seed, length)
-    latest = {tick.instrument: tick for tick in floor.log_on("s3").ticks}
-    for name, book in floor.venue.market.books.items():
+    rig, _ = busy_day(seed, length)
+    latest = {tick.instrument: tick for tick in rig.log_on("s3").ticks}
+    for name, book in rig.core.market.books.items():
         prices = [side.best and side.best.price for side in (book.bids, book.asks)]
         prices += [spreads.implied(book, buys)[0] for buys in (False, True)]
         tick = latest.get(name, Tick())

@@ -9,34 +9,34 @@ from ydproto.generated.exchange_pb2 import SetPhase
 from ydproto.units import to_float, to_units
 
 
-def test_a_client_trades_with_the_ticks_volume_until_the_next_tick_replaces_it(floor, trader):
-    floor.tick(last=100, bid=99, ask=101, ask_volume=2)
+def test_a_client_trades_with_the_ticks_volume_until_the_next_tick_replaces_it(rig, trader):
+    rig.tick(last=100, bid=99, ask=101, ask_volume=2)
     assert trader.ask(buy(1, 102, 1)) == ["1 ALL_TRADED 1", "1 trades 1 at 101"]
-    floor.tick(last=104, bid=None, ask=105)
+    rig.tick(last=104, bid=None, ask=105)
     assert trader.ask(buy(2, 102), sell(3, 103)) == ["2 QUEUING 0", "3 QUEUING 0"]
-    assert [(line.buy, line.sell) for line in floor.lines(audit.Trade)] == [(1, 0)]
-    assert len(floor.lines(audit.Order)) == 3
+    assert [(line.buy, line.sell) for line in rig.lines(audit.Trade)] == [(1, 0)]
+    assert len(rig.lines(audit.Order)) == 3
 
 
-def test_a_tick_fills_the_resting_orders_that_it_crosses_and_keeps_its_own_last(floor, trader):
+def test_a_tick_fills_the_resting_orders_that_it_crosses_and_keeps_its_own_last(rig, trader):
     trader.ask(buy(1, 102, 8))
-    floor.tick(last=100, bid=99, ask=101, ask_volume=5)
+    rig.tick(last=100, bid=99, ask=101, ask_volume=5)
     assert trader.news() == ["1 QUEUING 5", "1 trades 5 at 102"]
     tick = trader.ticks[-1]
     assert (tick.last, tick.bid, tick.HasField("ask")) == (100_000_000, 102_000_000, False)
 
 
-def test_a_crossed_tick_does_not_trade_with_itself(floor, trader):
-    floor.tick(last=100, bid=100, ask=100)
-    assert floor.lines(audit.Trade) == []
+def test_a_crossed_tick_does_not_trade_with_itself(rig, trader):
+    rig.tick(last=100, bid=100, ask=100)
+    assert rig.lines(audit.Trade) == []
     assert trader.ticks[-1].last == 100_000_000
 
 
-def test_ticks_are_skipped_outside_continuous_trading(floor, trader):
+def test_ticks_are_skipped_outside_continuous_trading(rig, trader):
     trader.ask(buy(1, 102))
-    floor.set_phase(SetPhase.NO_TRADING)
-    floor.tick(last=100, bid=99, ask=101)
-    assert trader.news() == floor.lines(audit.Tick) == []
+    rig.set_phase(SetPhase.NO_TRADING)
+    rig.tick(last=100, bid=99, ask=101)
+    assert trader.news() == rig.lines(audit.Tick) == []
 
 
 def test_a_recording_keeps_its_pace_but_not_its_breaks_and_starts_over():
@@ -50,9 +50,9 @@ def lasts(ticks):
 
 
 def test_a_change_of_the_best_prices_gives_every_session_a_tick_and_a_deeper_order_none(
-    floor, trader
+    rig, trader
 ):
-    watcher = floor.log_on("s2")
+    watcher = rig.log_on("s2")
     trader.ask(buy(1, 99, 3), sell(2, 101), buy(3, 98))
     assert [(t.number, t.bid_volume, t.ask_volume) for t in trader.ticks] == [(1, 3, 0), (2, 3, 1)]
     assert watcher.ticks == trader.ticks
@@ -76,41 +76,41 @@ def test_a_tick_has_the_days_figures(trader):
     assert [to_float(p) for p in (tick.average, tick.high, tick.low)] == [501.5, 504, 496]
 
 
-def test_a_recorded_tick_passes_on_its_figures_with_the_average_as_a_price(floor, trader):
-    figures = {"turnover": 501_000, "average": 5010, "high": 505, "low": 495}
-    figures = {name: to_units(value) for name, value in figures.items()}
-    floor.tick(500, 499, 501, instrument="c1", open_interest=70, **figures)
+def test_a_recorded_tick_passes_on_its_figures_with_the_average_as_a_price(rig, trader):
+    statistics = {"turnover": 501_000, "average": 5010, "high": 505, "low": 495}
+    statistics = {name: to_units(value) for name, value in statistics.items()}
+    rig.tick(500, 499, 501, instrument="c1", open_interest=70, **statistics)
     tick = trader.tick_of("c1")
     assert (tick.volume, tick.turnover, tick.open_interest) == (100, 501_000, 70)
     assert [to_float(p) for p in (tick.average, tick.high, tick.low)] == [501, 505, 495]
 
 
-def test_an_underlying_has_a_price_and_takes_no_orders(floor, trader):
-    floor.tick(3, 2, 4, instrument="510050")
+def test_an_underlying_has_a_price_and_takes_no_orders(rig, trader):
+    rig.tick(3, 2, 4, instrument="510050")
     assert lasts(trader.ticks) == [3]
     assert trader.ask(buy(1, 4, instrument="510050")) == ["1 REJECTED 1002"]
 
 
-def test_a_logon_replays_the_ticks_that_were_missed_and_then_the_current_ones(floor):
-    floor.tick(7, None, None, instrument="cu1")
+def test_a_logon_replays_the_ticks_that_were_missed_and_then_the_current_ones(rig):
+    rig.tick(7, None, None, instrument="cu1")
     for last in (100, 105, 101):
-        floor.tick(last, None, None)
-    assert lasts(floor.log_on("s1", after_tick=2).ticks) == [105, 101, 7, 101]
-    assert lasts(floor.log_on("s1").ticks) == [7, 101]
-    assert lasts(floor.log_on("s1", after_tick=99).ticks) == [7, 101]
+        rig.tick(last, None, None)
+    assert lasts(rig.log_on("s1", after_tick=2).ticks) == [105, 101, 7, 101]
+    assert lasts(rig.log_on("s1").ticks) == [7, 101]
+    assert lasts(rig.log_on("s1", after_tick=99).ticks) == [7, 101]
 
 
 def test_only_a_session_that_falls_behind_what_is_kept_has_its_ticks_conflated(
-    floor, trader, monkeypatch
+    rig, trader, monkeypatch
 ):
     monkeypatch.setattr(market_data, "KEPT", 10)
-    asleep = floor.log_on("s2")
-    floor.tick(7, None, None, instrument="cu1")
+    asleep = rig.log_on("s2")
+    rig.tick(7, None, None, instrument="cu1")
     for last in range(1, 31):
-        floor.tick(last, None, None)
+        rig.tick(last, None, None)
         trader.read()
     assert lasts(trader.ticks) == [7, *range(1, 31)]
     assert lasts(asleep.ticks) == [7, 30]
-    assert lasts(floor.log_on("s3", after_tick=1).ticks)[:-2] in (
+    assert lasts(rig.log_on("s3", after_tick=1).ticks)[:-2] in (
         list(range(first, 31)) for first in (20, 21)
     )

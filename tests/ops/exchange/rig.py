@@ -1,4 +1,4 @@
-"""Drives a venue as the server does, without sockets."""
+"""Drives the exchange core as the server does, without sockets."""
 
 from tests.ops.exchange.messages import INSTRUMENTS, control, logon, phase, requests, story
 from ydops.backoffice.tables.prices import TickRow
@@ -14,16 +14,16 @@ def new_market(instruments=INSTRUMENTS):
     return Market(listings_of(instruments))
 
 
-class Floor:
+class Rig:
     def __init__(self, market=None):
-        self.venue = ExchangeCore(market or new_market())
+        self.core = ExchangeCore(market or new_market())
         self.events = []
         self.now = 0
 
     def settle(self):
-        while self.venue.busy:
+        while self.core.busy:
             self.now += 1
-            self.events += self.venue.work(self.now)
+            self.events += self.core.work(self.now)
 
     def log_on(self, seat, **labels):
         trader = Trader(self)
@@ -47,7 +47,7 @@ class Floor:
         self, last, bid, ask, bid_volume=5, ask_volume=5, volume=100, instrument="rb2505", **more
     ):
         last, bid, ask = (price and to_units(price) for price in (last, bid, ask))
-        self.venue.follow(
+        self.core.follow(
             TickRow(
                 instrument=instrument,
                 time=0,
@@ -70,8 +70,8 @@ class Floor:
 
 
 class Trader:
-    def __init__(self, floor):
-        self.floor = floor
+    def __init__(self, rig):
+        self.rig = rig
         self.connection = Connection()
         self.messages = []
 
@@ -98,16 +98,16 @@ class Trader:
         return [tick for tick in self.ticks if tick.instrument == instrument][-1]
 
     def post(self, message):
-        self.floor.venue.receive(self.connection, message)
+        self.rig.core.receive(self.connection, message)
 
     def send(self, message):
         self.post(message)
-        self.floor.settle()
+        self.rig.settle()
         return self.read()
 
     def read(self):
         known = len(self.messages)
-        while message := self.floor.venue.outgoing(self.connection):
+        while message := self.rig.core.outgoing(self.connection):
             self.messages.append(FromExchange.FromString(message))
         return self.messages[known:]
 
