@@ -112,7 +112,7 @@ async def serve(config: Config, host: Host) -> None:
     arbiter = Arbiter(config, host)
     collector = HostMetrics(config, host, arbiter.report, arbiter.observer)
     routes = metrics.routes(config, arbiter.report, arbiter.observer, [collector])
-    web.serve(config, host, routes | page.routes(config, arbiter.poller.status))
+    web.serve(config, host, routes | page.routes(config, arbiter.poller))
     _server = await rpc.serve(config, host, arbiter.network, arbiter)
     arbiter.step()
     jobs = [

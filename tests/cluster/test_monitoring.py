@@ -1,9 +1,11 @@
 """What a host makes of heartbeats and reports, with no processes."""
 
+import asyncio
 from types import SimpleNamespace
 
 import pytest
 
+from tests.system.steps import until
 from ydarb import promotions as history
 from ydcluster import daemon
 from ydcluster.consensus.timing import Timing
@@ -130,3 +132,23 @@ def test_a_host_that_refuses_is_not_said_to_need_starting(make_cluster):
 def test_a_damaged_history_does_not_stop_the_arbiter(damage, tmp_path):
     (tmp_path / history.FILE).write_bytes(damage)
     assert history.PromotionHistory(tmp_path).notes == []
+
+
+async def test_hosts_are_asked_only_while_somebody_wants_the_status(make_cluster, monkeypatch):
+    now, asked = 0, []
+    monkeypatch.setattr(daemon, "now", lambda: now)
+    monkeypatch.setattr("ydcluster.monitoring.poller.EVERY_SECONDS", 0.001)
+
+    def report():
+        asked.append(now)
+        return HostReport(node="a", stance=leading(seq=now))
+
+    poller = StatusPoller(make_cluster(single=True).config, here={"a": report})
+    polling = asyncio.create_task(poller.run())
+    await until(lambda: len(asked) > 2)
+    now = 60_000
+    await asyncio.sleep(0.02)
+    assert now not in asked
+    assert (await poller.fresh_status()).nodes["a"].last_seq == now
+    await until(lambda: asked.count(now) > 2)
+    polling.cancel()

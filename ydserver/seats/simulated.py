@@ -63,6 +63,7 @@ class SimulatedSeat(asyncio.Protocol):
         self._unframer = Unframer()
         self._messages: deque[bytes] = deque()
         self._unread = self._silent_checks = 0
+        self._is_alive = False
         self._trouble = ""
         self._arrival: asyncio.Future[None] | None = None
 
@@ -103,7 +104,11 @@ class SimulatedSeat(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         self._silent_checks = 0
         try:
-            self._messages.extend(self._unframer.feed(data))
+            messages = self._unframer.feed(data)
+            if self._is_alive and messages == [b""]:
+                return  # only the first heartbeat is news
+            self._is_alive |= bool(messages)
+            self._messages.extend(messages)
         except ProtocolError as error:
             self._end(f"this is not the exchange's protocol: {error}")
         self._unread += len(data)

@@ -19,6 +19,10 @@ EVERY_SECONDS = 0.5
 
 _ASK_SECONDS = 1.0
 _RATE_SAMPLES = 5
+_WANTED_FOR: Millis = 5000
+"""The hosts are asked until so long after anybody last wanted the status."""
+_REFRESH_SECONDS = 0.2
+_UNASKED = "it is being asked"
 
 
 async def ask(config: Config, host: Host) -> tuple[Address, HostReport] | str:
@@ -51,20 +55,21 @@ class _Sample(NamedTuple):
 
 
 class StatusPoller:
-    """Keeps each host's latest answer. A host that is slow to give one delays no other."""
+    """Keeps each host's latest answer while the status is wanted. A slow host delays no other."""
 
     def __init__(self, config: Config, here: Mapping[str, Callable[[], HostReport]]) -> None:
         """`here` gives the reports of hosts that need no call."""
         self._config = config
         self._here = here
         asked = list(config.hosts)
-        self._answers: dict[str, HostReport | str] = dict.fromkeys(asked, "it is being asked")
+        self._answers: dict[str, HostReport | str] = dict.fromkeys(asked, _UNASKED)
         self._samples: dict[str, deque[_Sample]] = {
             name: deque(maxlen=_RATE_SAMPLES) for name in asked
         }
         self._rates: dict[str, float | None] = dict.fromkeys(asked)
         self._hurry = {name: asyncio.Event() for name in asked}
         self._unasked = set(asked)
+        self._wanted_until = daemon.now() + _WANTED_FOR
         self.all_asked = asyncio.Event()
         self.promoted = asyncio.Event()
         """Set when a host reports other promotions than it did before."""
@@ -79,8 +84,23 @@ class StatusPoller:
         status.order_rate = self._rates.get(status.primary or "")
         return status
 
+    async def fresh_status(self) -> Status:
+        """The status. If nobody has wanted it lately, the hosts are first asked again."""
+        if daemon.now() < self._wanted_until:
+            self._wanted_until = daemon.now() + _WANTED_FOR
+            return self.status()
+        self._answers = dict.fromkeys(self._answers, _UNASKED)
+        self._unasked = set(self._answers)
+        self.all_asked.clear()
+        self.hurry()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_REFRESH_SECONDS):
+                await self.all_asked.wait()
+        return self.status()
+
     def hurry(self) -> None:
         """Asks every host again without waiting for the next round."""
+        self._wanted_until = daemon.now() + _WANTED_FOR
         for event in self._hurry.values():
             event.set()
 
@@ -113,6 +133,10 @@ class StatusPoller:
         with suppress(TimeoutError):
             async with asyncio.timeout(turn * EVERY_SECONDS - now):
                 await self._hurry[name].wait()
+        # A host that has not answered is asked on, since it may know of a promotion.
+        if daemon.now() >= self._wanted_until and isinstance(self._answers[name], HostReport):
+            await self._hurry[name].wait()
+            self._samples[name].clear()
         self._hurry[name].clear()
 
     def _note(self, name: str, answer: HostReport | str) -> None:

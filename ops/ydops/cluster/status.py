@@ -50,7 +50,7 @@ async def watch_status(config: Config, console: Console, as_json: bool) -> None:
     async def repeat(put: Callable[[Status], None]) -> None:
         await poller.all_asked.wait()
         while True:
-            put(poller.status())
+            put(await poller.fresh_status())
             await asyncio.sleep(EVERY_SECONDS)
 
     async def draw() -> None:
