@@ -36,6 +36,8 @@ from ydserver.watcher import Watcher
 
 
 class Setup(NamedTuple):
+    """A Counter's settings, seats and clocks."""
+
     seats: Seats
     clients: Clients = Clients()
     trading: Trading = Trading()
@@ -43,7 +45,7 @@ class Setup(NamedTuple):
     wall_time: Callable[[], Millis] = lambda: 0
     fine_clock: Callable[[], float] = lambda: 0.0
     saved: Saved | None = None
-    """From a checkpoint."""
+    """The state to start from, if there is a checkpoint or an origin."""
 
 
 class Counter:
@@ -71,7 +73,7 @@ class Counter:
         self._messages: list[PeerMessage] = []
         self._node_timer: Millis = 0
         self._own_timer: Millis = 0
-        self._outdone_since: Millis | None = None
+        self._only_standby_reaches_since: Millis | None = None
 
     @property
     def is_trading(self) -> bool:
@@ -125,7 +127,7 @@ class Counter:
         # A request is dated by the last way in before it, so a primary's timer comes more often.
         interval = self.node.timing.heartbeat // (2 if self.node.role == PRIMARY else 1)
         self._own_timer = (now // interval + 1) * interval
-        self._watch_seats(now)
+        self._hand_over_if_cut_off(now)
         self._let_out(now)
         if self.connections.is_open and not self.router.is_in_doubt:
             self._tasks.step(now, self.connections.awake)
@@ -186,8 +188,8 @@ class Counter:
             level_waits_for=self.flow.level_waits_for(),
         )
 
-    def _watch_seats(self, now: Millis) -> None:
-        """A primary that cannot reach the exchange gives way to a standby that can."""
+    def _hand_over_if_cut_off(self, now: Millis) -> None:
+        """Hand over to the standby if it can reach the exchange and this primary cannot."""
         node = self.node
         node.reaches_seat = self.router.is_reachable
         if (
@@ -196,10 +198,10 @@ class Counter:
             or node.role != PRIMARY
             or not any(peer.heard and peer.heartbeat.reaches_seat for peer in node.peers.values())
         ):
-            self._outdone_since = None
-        elif self._outdone_since is None:
-            self._outdone_since = now
+            self._only_standby_reaches_since = None
+        elif self._only_standby_reaches_since is None:
+            self._only_standby_reaches_since = now
         # Longer than the standby takes to notice that the exchange has failed for it too.
-        elif now - self._outdone_since > 2 * node.timing.timeout:
-            self._outdone_since = now
+        elif now - self._only_standby_reaches_since > 2 * node.timing.timeout:
+            self._only_standby_reaches_since = now
             node.hand_over(f"{node.name} cannot reach the exchange, and the standby can", now)

@@ -32,7 +32,7 @@ from ydstorage.batch import Damaged
 T = TypeVar("T")
 
 _UNTIL_FORGOTTEN = 0.5
-"""Seconds after which no closing connection refers to the old day."""
+"""The seconds after which no closing connection refers to the old day."""
 
 # What is due at the end of the loop's turn. Each includes those before it.
 _NOTHING, _OUTPUT, _REQUESTS, _COMMIT, _TIMER = range(5)
@@ -145,12 +145,12 @@ class Server:
         self._soon(_COMMIT)
 
     def check_password(self, hashed: str, password: str, then: Callable[[bool], None]) -> None:
-        self._slowly(lambda: passwords.is_right(hashed, password), then)
+        self._in_hashing_thread(lambda: passwords.is_right(hashed, password), then)
 
     def hash_password(self, password: str, then: Callable[[str], None]) -> None:
-        self._slowly(lambda: passwords.hash_password(password), then)
+        self._in_hashing_thread(lambda: passwords.hash_password(password), then)
 
-    def _slowly(self, work: Callable[[], T], then: Callable[[T], None]) -> None:
+    def _in_hashing_thread(self, work: Callable[[], T], then: Callable[[T], None]) -> None:
         def done(result: "asyncio.Future[T]") -> None:
             then(result.result())
             self.on_requests()
@@ -161,6 +161,7 @@ class Server:
         return secrets.token_bytes(count)
 
     async def keep_connected(self, session: SeatSession) -> NoReturn:
+        """Connect a seat and read its news, again and again."""
         while True:
             if seat := await self._ask_seat(session, session.kind.connect, None):
                 try:
@@ -183,12 +184,12 @@ class Server:
     async def _ask_seat(
         self, session: SeatSession, call: Callable[[], Awaitable[T]], in_use: Seat | None
     ) -> T | None:
-        """None if the seat's code raises, whatever it raises."""
+        """Call a seat's code. If it raises, whatever it raises, drop the seat and return None."""
         try:
             return await call()
         except Exception as error:
             if in_use and not session.is_using(in_use):
-                pass  # the takeover has closed it, for a better reason
+                pass  # its SeatSession has closed it, for a better reason
             elif isinstance(error, OSError):
                 session.dropped(f"{session.config.address}: {cause_of(error)}")
             else:

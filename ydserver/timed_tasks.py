@@ -81,12 +81,12 @@ class TimedTasks:
                 del self._grace_ends_at[account, client]
             self._record_mass_cancel(Sweep(account=account, absent=absent))
 
-    def _record_mass_cancel(self, scope: Sweep) -> None:
+    def _record_mass_cancel(self, sweep: Sweep) -> None:
         day = self._flow.state.day
-        if most_cancels(day, scope):
-            name, when = day.traders[scope.account].name, self._flow.wall_time()
-            logger.info("%r: cancelling the orders of absent clients %.200s", name, scope.absent)
-            decided = Decided(by="cancel-on-disconnect", what="cancel_all", about=name, sweep=scope)
+        if most_cancels(day, sweep):
+            name, when = day.traders[sweep.account].name, self._flow.wall_time()
+            logger.info("%r: cancelling the orders of absent clients %.200s", name, sweep.absent)
+            decided = Decided(by="cancel-on-disconnect", what="cancel_all", about=name, sweep=sweep)
             decided.wall_time, decided.at_once = when, mass_cancel.AT_ONCE
             self._flow.record(Record(decided=decided))
 

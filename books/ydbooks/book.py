@@ -22,6 +22,8 @@ from ydproto.units import times
 
 @mypyc_attr(serializable=True)
 class Book:
+    """One account's terms, positions and totals. `Ledger` adds the calls that change them."""
+
     def __init__(self, catalog: Catalog, account: Account) -> None:
         self.catalog = catalog
         self.layers = (Terms(), Terms(), catalog.terms)
@@ -68,6 +70,7 @@ class Book:
         self._spendable = self.balance + totals.exec_allocated
 
     def info(self, ref: int) -> InstrumentInfo:
+        """The account's right, limits and counts in an instrument, looked up at first use."""
         info = self.infos.get(ref)
         if info is None:
             contract = self.catalog.contract(ref)
@@ -112,6 +115,7 @@ class Book:
             self.totals.message_fees += info.messages.recharge()
 
     def holding(self, ref: int, hedge: int) -> Holding:
+        """The account's rates and caps for an instrument and hedge flag, looked up at first use."""
         holding = self.holdings.get((ref, hedge))
         if holding is None:
             info = self.info(ref)
@@ -143,7 +147,7 @@ class Book:
         return margin.rates_for(self.layers, self.margin_updates.values(), contract, hedge)
 
     def position(self, ref: int, today: bool, side: int, hedge: int) -> Position:
-        """It is not listed until something is done with it."""
+        """A position, made at first use. It is not listed until an order or a lot touches it."""
         key = ref * 16 + hedge * 4 + today * 2 + side
         position = self._positions.get(key)
         if position is None:
@@ -161,6 +165,7 @@ class Book:
         return self.position(contract.ref, today, side, hedge) if found is None else found
 
     def list_position(self, position: Position) -> Position:
+        """Make a position visible, and count its instrument as in use."""
         if not position.is_listed:
             position.is_listed = True
             self.listed[position.key] = position
@@ -182,7 +187,7 @@ class Book:
         return self.pairs[ref]
 
     def pieces(self) -> list[combinations.Piece]:
-        """In the order of combining."""
+        """All the combined lots, in the order of combining."""
         pieces = (piece for pair in self.pairs.values() for piece in pair.pieces)
         return sorted(pieces, key=lambda piece: piece.number)
 
@@ -190,7 +195,7 @@ class Book:
         return self.position(leg.instrument, False, side_of(leg.direction), leg.hedge)
 
     def update_margin(self, update: MarginUpdate) -> None:
-        """Positions and working orders are margined anew."""
+        """Apply a change of margin rates to the positions and working orders that it covers."""
         filters = margin.filters_of(update)
         self.margin_updates.pop(filters, None)
         self.margin_updates[filters] = copy_of(update)
@@ -266,7 +271,7 @@ class Book:
 
     @property
     def commission_paid(self) -> int:
-        """As in YD, with what working orders have reserved, and with the fee for messages."""
+        """The fees as YD shows them: paid, reserved by working orders, and for messages."""
         return self.totals.fees + self.totals.reserved_fees + self.totals.message_fees
 
     @property

@@ -32,8 +32,10 @@ __all__ = ["CombinedLots", "Ledger"]
 
 
 class Ledger(Book):
+    """One account's books: the checks, the changes and the figures."""
+
     def add(self, fact: Fact) -> None:
-        """A fact of this account, or one for everybody that comes during the day."""
+        """Apply a fact of this account, or one for everybody that comes during the day."""
         terms = self.layers[0 if fact.HasField("account") else 1]
         match fact.WhichOneof("kind"):
             case "opened":
@@ -85,7 +87,7 @@ class Ledger(Book):
         return price
 
     def lacks_price(self, ticket: Ticket) -> bool:
-        """Whether an order that has passed `check` opens with no price to reserve at.
+        """True if an order that has passed `check` opens with no price to reserve at.
 
         It is no part of `check`, because a client may not have the server's ticks.
         """
@@ -116,11 +118,12 @@ class Ledger(Book):
         return checks.check_quote(self, bid, ask, flags, in_auction)
 
     def commission(self, ticket: Ticket, instrument: int, price: int, volume: int) -> int:
-        """Of a fill that is about to be booked."""
+        """The commission of a fill that is about to be booked."""
         leg = _leg_in(ticket, instrument)
         return trades.fee(leg.position, leg.direction, leg.offset, price, volume) if leg else 0
 
     def fillable(self, ticket: Ticket, instrument: int) -> int:
+        """The most lots that a fill of the order can have in this instrument."""
         leg = _leg_in(ticket, instrument)
         if leg is None:
             return 0
@@ -128,7 +131,7 @@ class Ledger(Book):
         return unfilled if leg.offset == OPEN else min(unfilled, leg.position.volume)
 
     def alter_money(self, type: int, amount: int) -> Funds | int:
-        """The new totals, or the error."""
+        """The funds after a deposit, a withdrawal or the like; or else the error number."""
         return funds.alter(self.account.balance, self.funds, self.usable, type, amount)
 
     def check_fact(self, fact: Fact) -> int:
@@ -197,6 +200,7 @@ class Ledger(Book):
         commission: int,
         trade_id: int,
     ) -> None:
+        """Book a trade of an order, and release what was reserved for its lots."""
         leg = _leg_in(ticket, instrument)
         if leg is not None and volume > 0:
             leg.filled += volume
@@ -213,7 +217,7 @@ class Ledger(Book):
         return ticket.status > QUEUING and not (ticket.traded and self.awaits_trades(ticket))
 
     def awaits_trades(self, ticket: Ticket) -> bool:
-        """True if its reports count lots for which no trade has come."""
+        """True if the order's reports count lots for which no trade has come."""
         legs, traded = ticket.legs, ticket.traded
         if traded <= 0 or ticket.flag > QUOTE_SIDE:
             return False
@@ -223,6 +227,7 @@ class Ledger(Book):
         self, instrument: int, direction: int, offset: int, hedge: int,
         price: int, volume: int, commission: int, trade_id: int,
     ) -> None:  # fmt: skip
+        """Take a trade back."""
         position = self.list_position(self._traded(instrument, direction, offset, hedge))
         if volume > 0:
             trades.bust(self, position, offset, price, volume, commission, trade_id)
@@ -231,7 +236,7 @@ class Ledger(Book):
         self, instrument: int, direction: int, offset: int, hedge: int,
         price: int, volume: int, commission: int, trade_id: int,
     ) -> None:  # fmt: skip
-        """A trade without an order: the correction of one that was taken back."""
+        """Book a trade without an order: the correction of one that was taken back."""
         position = self.list_position(self._traded(instrument, direction, offset, hedge))
         if volume > 0:
             trades.book_trade(self, position, offset, price, volume, commission, trade_id)
@@ -248,7 +253,7 @@ class Ledger(Book):
     # Reading. The sums of money are the base class's.
 
     def combined(self) -> list[CombinedLots]:
-        """In the order of combining."""
+        """The combined lots by combination and detail ID, in the order of combining."""
         self.caught_up()
         sums: dict[tuple[int, int], tuple[int, int]] = {}
         for piece in self.pieces():
@@ -268,7 +273,7 @@ class Ledger(Book):
 
     @property
     def shares(self) -> dict[int, Stock]:
-        """By the security's reference."""
+        """The account's shares, by the security's reference."""
         return {
             ref: stock
             for ref, stock in self.stocks.items()
@@ -276,7 +281,7 @@ class Ledger(Book):
         }
 
     def messages(self, instrument: int) -> int:
-        """Counting each working order at its worst."""
+        """The message count in an instrument, with each working order at its worst case."""
         return self.info(instrument).messages.totals()[0]
 
     def margin_rate(self, instrument: int, hedge: int, of_exchange: bool = False) -> MarginRate:
@@ -289,7 +294,7 @@ class Ledger(Book):
     def margin_per_lot(
         self, instrument: int, direction: int, hedge: int, price: int, with_premium: bool = True
     ) -> int:
-        """With no relief. `direction` is that of the opening order, or that of the position."""
+        """One lot's margin, with no relief. `direction` is the open's, or the position's."""
         side = direction if direction in (0, 1) else side_of(direction)
         position = self._traded(instrument, side, OPEN, hedge)
         return position.rate.per_lot(
@@ -308,7 +313,7 @@ class Ledger(Book):
         return snapshots.snapshot(self, tickets)
 
     def restore(self, data: bytes) -> list[Ticket]:
-        """On a ledger that has had only its start-of-day facts."""
+        """Load a snapshot into a ledger that has had only its start-of-day facts."""
         return snapshots.restore(self, data)
 
 

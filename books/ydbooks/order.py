@@ -64,7 +64,7 @@ class Leg:
         self.offset = offset
         self.volume = volume
         self.price = 0
-        """The price from which its margin is worked out."""
+        """The price from which the leg's margin is worked out."""
         self.margin = 0
         self.fee = 0
         self.premium = 0
@@ -111,7 +111,7 @@ class Ticket:
         base_price: int = 0,
     ) -> None:
         self.instrument = instrument
-        """With the flag COMBINATION, the combination's reference."""
+        """The instrument's reference; with the flag COMBINATION, the combination's."""
         self.direction = direction
         self.offset = offset
         self.hedge = hedge
@@ -127,7 +127,7 @@ class Ticket:
         self.base_price = base_price
         """The price to reserve at, from `Ledger.base_price`."""
         self.legs: tuple[Leg, ...] = ()
-        """Its reservation. `Ledger.check` works it out, and `Ledger.enter` makes it."""
+        """The order's reservation. `Ledger.check` works it out, and `Ledger.enter` makes it."""
         self.status = ACCEPTED
         self.traded = 0
         self.freezes_late = False

@@ -19,7 +19,7 @@ PositionKey = tuple[int, PositionDate, PositionDirection, int]
 
 @mypyc_attr(serializable=True, acyclic=True)
 class Detail:
-    """Lots of one price. Trades that follow each other at that price share the first one's."""
+    """A position's lots at one price. Consecutive trades at that price share the first one's ID."""
 
     __slots__ = ("number", "older", "price", "trade_id", "volume")
 
@@ -30,7 +30,7 @@ class Detail:
         self.older = older
         """True if the lots were carried over from the previous day."""
         self.number = number
-        """Rises in the order of the trades."""
+        """A serial number, in the order of the trades."""
 
     def __reduce__(self) -> tuple[type, tuple[int, int, int, bool, int]]:
         return Detail, (self.price, self.volume, self.trade_id, self.older, self.number)
@@ -40,6 +40,7 @@ class Detail:
 
 
 def take_first(details: deque[Detail], volume: int) -> list[Detail]:
+    """Remove the oldest `volume` lots from the details, and return them."""
     taken = []
     while volume and details:
         first = details[0]
@@ -54,6 +55,8 @@ def take_first(details: deque[Detail], volume: int) -> list[Detail]:
 
 @mypyc_attr(serializable=True)
 class Position:
+    """A position's lots, with their margin, their value and what is frozen or ordered."""
+
     def __init__(self, holding: Holding, today: bool, side: int, totals: Totals) -> None:
         self.holding, self.side, self.totals = holding, side, totals
         self.contract = holding.info.contract
@@ -70,17 +73,17 @@ class Position:
         self.cost = 0
         """The sum of price times volume."""
         self.details: deque[Detail] = deque()
-        """For profit and margin: first in, first out."""
+        """The lots, first in and first out, as profit and margin count them."""
         self.numbered = 0
         self.older = 0
-        """For fees: the lots that count as opened before today."""
+        """The lots that count as opened before today, for fees."""
         self.uncombined: deque[Detail] | None = None
-        """For combinations, if there is any that this could be a leg of."""
+        """The lots that are in no combination; None if no combination has this instrument."""
         self.pieces: list[Any] = []
         self.closed: list[Detail] = []
-        """In case of a bust: the latest lots to have been closed, oldest first."""
+        """The latest lots to have been closed, oldest first, kept in case of a bust."""
         self.older_closed: dict[int, int] = {}
-        """And, by trade ID, the lots of a close that paid the fee for older ones."""
+        """The lots of each close that paid the fee for older ones, by trade ID, for a bust."""
         self.margin = self.order_margin = self.exec_margin = 0
         self.close_profit = self.position_profit = self.market_value = 0
         self.ordered: dict[int, int] = {}
@@ -88,7 +91,7 @@ class Position:
         self.open_frozen = self.closing = self.combined = self.combining = 0
         self.exec_frozen = self.exec_paired = self.abandon_frozen = 0
         self.confirmed = [0, 0, 0]
-        """The part of the last three that no working instruction accounts for any more."""
+        """The exercised, paired and abandoned lots whose instructions have finished."""
 
     def read_rate(self) -> None:
         """Take a margin rate that has changed during the day."""
@@ -121,7 +124,7 @@ class Position:
         return (price * self.volume - self.cost) * self.signed_multiple
 
     def older_among(self, volume: int) -> int:
-        """For fees: how many of `volume` lots closed now were opened before today."""
+        """How many of `volume` lots closed now count as opened before today, for fees."""
         if self.contract.rules.close_today_first:
             volume -= self.volume - self.older
         return max(min(volume, self.older), 0)
@@ -178,7 +181,7 @@ class Position:
                 self.spend(-lots * leg.premium)
 
     def add(self, price: int, volume: int, trade_id: int, older: bool = False) -> Detail:
-        """Gives the new lots, for the caller's own use."""
+        """Add lots to the position, and return a copy of their detail."""
         last = self.details[-1] if self.details else None
         if last is not None and last.price == price and last.older == older:
             last.volume += volume
@@ -194,7 +197,7 @@ class Position:
         return added
 
     def count(self, details: Iterable[Detail], sign: int) -> None:
-        """These lots have joined `details`, or have left."""
+        """Update the sums for lots that have joined `details` (sign 1) or left it (-1)."""
         volume = cost = margin = 0
         for detail in details:
             lots = sign * detail.volume
@@ -212,11 +215,12 @@ class Position:
         self.mark()
 
     def spend(self, cost: int) -> None:
+        """Add to the account's cost of long options at this exchange."""
         costs, exchange = self.totals.option_costs, self.instrument.exchange
         costs[exchange] = costs.get(exchange, 0) + cost
 
     def mark(self) -> None:
-        """Value it at the last price. Without one, it has neither gained nor lost."""
+        """Value the position at the last price. Without one, it has neither gained nor lost."""
         contract, totals = self.contract, self.totals
         if contract.is_option:
             price = contract.price(LAST)

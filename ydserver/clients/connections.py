@@ -24,8 +24,11 @@ from ydserver.flow.writer import Flow
 logger = logging.getLogger(__name__)
 
 
-MAX_IN_VAIN = 1_000_000
-"""An account's requests in a day that send nothing on, before it is slowed: each costs disk."""
+MAX_FRUITLESS = 1_000_000
+"""How many requests that send nothing on an account may make in a day before it is slowed.
+
+Each one costs disk space.
+"""
 
 # How much is done before the event loop has its turn, and how much of it for one client.
 _FRAMES_A_STEP = 512
@@ -58,7 +61,7 @@ class Connections:
         self._awake = AwakeClock(0, 2 * node.timing.heartbeat)
         self._greeting = Greeting(protocol=wire.PROTOCOL, reason=f"{node.name} is starting")
         self._stepped_at = self._checked_at = 0
-        self._in_vain: dict[int, int] = {}
+        self._fruitless: dict[int, int] = {}
 
     @property
     def is_open(self) -> bool:
@@ -76,7 +79,7 @@ class Connections:
     def has_work(self) -> bool:
         if self._logins.has_work or (self._roster.with_input and self.has_room):
             return True
-        return any(not session.is_blocked for session in self._roster.with_news)
+        return any(not session.is_blocked for session in self._roster.with_notifications)
 
     @property
     def has_room(self) -> bool:
@@ -87,14 +90,14 @@ class Connections:
     def connect(self, transport: Transport, host: str, port: int, is_xtcp: bool = False) -> Session:
         roster = self._roster
         session = Session(transport, host, port, self.awake, roster.backlogs)
-        # One gives way, or idle connections could keep every client out.
-        if len(roster.strangers) >= self._settings.max_before_login:
-            roster.drop(roster.oldest_stranger(), None)
-        roster.sessions[session] = roster.strangers[session] = None
+        # One is dropped, or idle connections could keep every client out.
+        if len(roster.unidentified) >= self._settings.max_before_login:
+            roster.drop(roster.oldest_unidentified(), None)
+        roster.sessions[session] = roster.unidentified[session] = None
         if len(roster.sessions) > MAX_CONNECTIONS:
             reason = f"{self._node.name} is at its limit of {MAX_CONNECTIONS} connections"
             session.write(wire.down(Down.GREETING, Greeting(protocol=wire.PROTOCOL, reason=reason)))
-            roster.close_gently(session)
+            roster.close_after_sending(session)
         elif is_xtcp:
             session.stage = XTCP
         else:
@@ -112,7 +115,7 @@ class Connections:
     # Each step
 
     def review(self, now: Millis, is_recovering: bool) -> None:
-        """Let go of the clients that this server cannot go on serving as they are."""
+        """Drop the clients that must reconnect: after a stall, a new day or a change of role."""
         self._awake.advance(now)
         stall, self._stepped_at = now - self._stepped_at, now
         has_stalled = stall > self._node.timing.timeout
@@ -123,16 +126,16 @@ class Connections:
                     self._roster.drop(session, f"this server stalled for {stall} ms")
         is_new_day, self._day = self._day is not self._flow.state.day, self._flow.state.day
         if is_new_day:
-            self._in_vain.clear()
-            self._drop_all_but_the_greeted()
+            self._fruitless.clear()
+            self._drop_all_past_greeting()
         if (self._greet(is_recovering) or has_stalled or is_new_day) and self.is_open:
             self._on_reopened(self.awake)
 
     def tell(self, accounts: set[int], is_in_doubt: bool) -> None:
-        """Send what is committed."""
+        """Send the committed login replies, and the notifications of these accounts."""
         self._logins.step(self.awake, is_in_doubt)
         for account in sorted(accounts):
-            self._roster.with_news.update(self._roster.trading.get(account, ()))
+            self._roster.with_notifications.update(self._roster.trading.get(account, ()))
         self._send_notifications()
         if self.awake - self._checked_at >= 2 * self._node.timing.heartbeat:
             self._check_deadlines()
@@ -157,16 +160,16 @@ class Connections:
                 done = 0
             if done and session.stage != CLOSED:
                 with_input.add(session)
-            if (in_vain := state.seq - state.last_serial - unsent) > 0 and session.account >= 0:
-                self._slow_a_flood(session.account, in_vain)
+            if (fruitless := state.seq - state.last_serial - unsent) > 0 and session.account >= 0:
+                self._slow_if_flooding(session.account, fruitless)
             budget -= done + self._requests.extra_work
 
-    def _slow_a_flood(self, account: int, in_vain: int) -> None:
-        before = self._in_vain.get(account, 0)
-        self._in_vain[account] = before + in_vain
-        if before + in_vain > MAX_IN_VAIN:
+    def _slow_if_flooding(self, account: int, fruitless: int) -> None:
+        before = self._fruitless.get(account, 0)
+        self._fruitless[account] = before + fruitless
+        if before + fruitless > MAX_FRUITLESS:
             self._roster.with_input.rest(account)
-            if before <= MAX_IN_VAIN:
+            if before <= MAX_FRUITLESS:
                 name = self._day.traders[account].name
                 logger.warning("account %s is slowed: too many of its requests are in vain", name)
 
@@ -199,10 +202,10 @@ class Connections:
         if self._greeting.open:
             self._logins.start_login(session, Login.FromString(frame[HEADER_SIZE:]), self.awake)
         else:
-            self._roster.close_gently(session)  # it crossed with the greeting that says so
+            self._roster.close_after_sending(session)  # it crossed with the greeting that says so
 
     def _greet(self, is_recovering: bool) -> bool:
-        """Whether the greeting has changed."""
+        """Bring the greeting up to date. True if it has changed."""
         node = self._node
         is_open = self._flow.is_leading and node.can_commit and not is_recovering
         if is_open:
@@ -215,33 +218,37 @@ class Connections:
             return False
         self._greeting.open, self._greeting.reason = is_open, reason
         self._roster.is_open = is_open
-        self._drop_all_but_the_greeted()  # so that they look for a primary that works
+        self._drop_all_past_greeting()  # so that they look for a primary that works
         frame = wire.down(Down.GREETING, self._greeting)
         for session in self._roster.sessions:
             session.write(frame)
         return True
 
-    def _drop_all_but_the_greeted(self) -> None:
+    def _drop_all_past_greeting(self) -> None:
         for session in list(self._roster.sessions):
             if session.stage != GREETED:
                 self._roster.drop(session, None)
 
     def _send_notifications(self) -> None:
-        """Those who are catching up take turns, and nobody else waits for them."""
-        history, with_news, old_pages = self._flow.history, self._roster.with_news, 0
-        for session in list(with_news):
+        """Send each client its next page. Those catching up take turns, and delay nobody."""
+        history, with_notifications, old_pages = (
+            self._flow.history,
+            self._roster.with_notifications,
+            0,
+        )
+        for session in list(with_notifications):
             count = history.count(session.account)
-            is_behind = count - session.told > PAGE
+            is_behind = count - session.notified > PAGE
             if (is_behind and old_pages == _PAGES_A_STEP) or session.is_blocked:
                 continue
             old_pages += is_behind
-            del with_news[session]
-            if session.told < count:
-                frames, more = history.joined_after(session.account, session.told)
+            del with_notifications[session]
+            if session.notified < count:
+                frames, more = history.joined_after(session.account, session.notified)
                 session.write(frames)
-                session.told += more
-            if session.told < count:
-                with_news[session] = None
+                session.notified += more
+            if session.notified < count:
+                with_notifications[session] = None
 
     def _check_deadlines(self) -> None:
         awake = self._checked_at = self.awake

@@ -275,7 +275,7 @@ class Logins:
             seq = self._flow.record(join_record(self._day, account, token, message, session.host))
             self._shared_frames = self._shared_frames or snapshot.shared_frames(self._day)
             frames = self._shared_frames + snapshot.own_frames(self._day, account)
-            session.told = trader.notifications if message.quick else 0
+            session.notified = trader.notifications if message.quick else 0
             reply = self._admit(session, account, len(trader.clients), token)
             if message.quick:
                 self._snapshots[session] = SnapshotWriter(self._day, account), seq, reply, frames
@@ -309,7 +309,7 @@ class Logins:
             self._refuse(session, trader.name, ErrorNo.TOO_MANY_REQUESTS, why)
             return
         seq = self._flow.record(Record(client_returned=ClientReturned()))
-        session.told = resume.notifications
+        session.notified = resume.notifications
         self._replies.append((seq, session, self._admit(session, account, resume.client, b""), b""))
 
     def _why_full(self, account: int, is_returning: bool = False) -> str:
@@ -398,8 +398,10 @@ class Logins:
             reply.last_checksum = zlib.crc32(last)
         session.write(wire.down(Down.LOGIN_REPLY, reply) + frames)
         if reply.error_no or reply.history_lost:
-            self._roster.close_gently(session)
+            self._roster.close_after_sending(session)
             return
         session.stage = TRADING
         self._market_data.welcome(session)
-        self._roster.trading[session.account][session] = self._roster.with_news[session] = None
+        self._roster.trading[session.account][session] = self._roster.with_notifications[
+            session
+        ] = None

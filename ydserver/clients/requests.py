@@ -6,6 +6,9 @@ A raw sender's requests have no number, and are decided as they come.
 
 A request that must wait for a seat is deferred, and the later ones on its connection wait
 behind it. A numbered request or a datagram counts as the login connection's.
+
+Both kinds of connection are a `Session`. Here `session` is always the login that a request belongs
+to, and `connection` is the one on which it waits: that login, or an XTCP connection.
 """
 
 from collections import deque
@@ -56,8 +59,8 @@ _IS_SPECIAL: dict[int, bool] = {
 _LARGEST_DATAGRAM = 128
 _RETRY_EVERY: Millis = 20
 _LONG_AGO: Millis = 86_400_000
-"""An order that is dated so far back is never placed."""
-_A_FRAME = 16
+"""An age that makes an order stale, so that it is never placed."""
+_ITEMS_PER_FRAME = 16
 """Scanning 16 items costs about as much as one order."""
 
 
@@ -79,10 +82,10 @@ class Requests:
         self._roster = roster
         self._admin = admin
         self._market_data = market_data
-        self._mass_cancellers: dict[Session, None] = {}
-        """Their later requests wait for a cancel_all that has orders yet to look at."""
+        self._awaiting_mass_cancel: dict[Session, None] = {}
+        """The logins whose later requests wait for a cancel_all that is still under way."""
         self._deferring: dict[Session, None] = {}
-        """Those with a deferred request, the longest waiting first."""
+        """The connections with a deferred request, the longest waiting first."""
         self._retried_at: Millis = 0
         self._dropped = flow.meters.dropped
         self._dropped.update(
@@ -93,7 +96,7 @@ class Requests:
         return self._flow.state.day.traders[session.account].clients[session.client]
 
     def receive_datagram(self, data: bytes, now: Millis) -> bool:
-        """Whether it is kept to be decided. It costs little, so that a flood can do no harm."""
+        """Queue a datagram, cheaply so that a flood does no harm. False if it is dropped."""
         if not HEADER_SIZE <= len(data) <= _LARGEST_DATAGRAM or len(data) != data[0] | data[1] << 8:
             self._dropped["size"] += 1
         elif (session := self._owner(data)) is None:
@@ -110,8 +113,8 @@ class Requests:
         """Give a turn to the connections whose wait may be over."""
         if self._deferring:
             self._retry_deferred(now)
-        if self._mass_cancellers:
-            self._release_mass_cancellers()
+        if self._awaiting_mass_cancel:
+            self._release_after_mass_cancels()
 
     def _retry_deferred(self, now: Millis) -> None:
         is_clear = self._router.has_room and not self._router.is_in_doubt
@@ -126,27 +129,27 @@ class Requests:
                 if is_due:
                     self._roster.with_input.add(connection)
 
-    def _release_mass_cancellers(self) -> None:
+    def _release_after_mass_cancels(self) -> None:
         under_way = mass_cancel.under_way(self._flow.state.day)
-        for session in list(self._mass_cancellers):
+        for session in list(self._awaiting_mass_cancel):
             if session.stage == CLOSED:
-                del self._mass_cancellers[session]
+                del self._awaiting_mass_cancel[session]
             elif session.account not in under_way:
-                del self._mass_cancellers[session]
-                session.is_asking = False
+                del self._awaiting_mass_cancel[session]
+                session.awaits_admin = False
                 self._roster.with_input.add(session)
 
     def take_waiting(self, session: Session, most: int) -> int:
-        """What was deferred, what came early, and datagrams. Returns the work done, in frames."""
+        """Decide deferred and early requests, and datagrams. Returns the work done, in frames."""
         done = 0
         if session.cancels_ahead:
-            done = -(-session.cancels_ahead.search(most * _A_FRAME) // _A_FRAME)
+            done = -(-session.cancels_ahead.search(most * _ITEMS_PER_FRAME) // _ITEMS_PER_FRAME)
         done += self._take_deferred(session) if session.deferred else 0
         done += self._take_early(session) if session.early else 0
         while session.datagrams and done < most and session.stage == TRADING:
             if session.deferred:
                 break
-            self._take_loose(session, session, *session.datagrams.popleft())
+            self._take_unordered(session, session, *session.datagrams.popleft())
             done += 1
         return done
 
@@ -158,7 +161,7 @@ class Requests:
         if xtcp.account < 0:
             self._roster.admit_xtcp(xtcp, session.account)
         if not is_heartbeat:
-            self._take_loose(session, xtcp, frame, now)
+            self._take_unordered(session, xtcp, frame, now)
 
     def take_burst(self, session: Session, frames: deque[bytes], most_work: int) -> int:
         """Decide the frames of a login connection until one must wait. Returns how many it took."""
@@ -169,7 +172,7 @@ class Requests:
             frames
             and session.stage == TRADING
             and session.deferred is None
-            and not session.is_asking
+            and not session.awaits_admin
         ):
             frame = frames.popleft()
             if len(frame) < HEADER_SIZE:
@@ -199,7 +202,7 @@ class Requests:
                     self._defer(session, Deferred(session, kind, request, frame, made_at))
                 continue
             if kind == _SUBSCRIBE:
-                self.extra_work += len(frame) // _A_FRAME
+                self.extra_work += len(frame) // _ITEMS_PER_FRAME
                 self._market_data.subscribe(session, Subscribe.FromString(frame[HEADER_SIZE:]))
             else:
                 self._take(session, session, trader, kind, request, frame, made_at, True)
@@ -254,7 +257,7 @@ class Requests:
         session = self._roster.by_key.get(header_of(frame)[2])
         return session if session and session.stage == TRADING else None
 
-    def _take_loose(
+    def _take_unordered(
         self, session: Session, connection: Session, frame: bytes, arrived: Millis
     ) -> None:
         """Take a frame that came by UDP or XTCP. A malformed one does not end the login."""
@@ -334,7 +337,7 @@ class Requests:
             self._defer(connection, Deferred(session, kind, request, frame, made_at))
 
     def _decide_order(self, trader: Trader, ledger: Ledger, order: Order) -> bool:
-        """False if it must wait."""
+        """Decide and record an order. False if it must wait."""
         day = self._flow.state.day
         if order.group and self._is_in_doubt(order.account, order.group, order.order_ref):
             return False
@@ -413,17 +416,17 @@ class Requests:
 
         def go_on(_: object) -> None:
             if request.HasField("cancel_all") and mass_cancel.under_way(day)[session.account]:
-                self._mass_cancellers[session] = None
+                self._awaiting_mass_cancel[session] = None
                 return
-            session.is_asking = False
+            session.awaits_admin = False
             if is_wanted():
                 self._roster.with_input.add(session)
 
         day = self._flow.state.day
         account = day.traders[session.account].name
         if request.WhichOneof("kind") not in ("hold", "change_held"):
-            self.extra_work += 1 + _most_scanned(day, session.account) // _A_FRAME
-        session.is_asking = True
+            self.extra_work += 1 + _most_scanned(day, session.account) // _ITEMS_PER_FRAME
+        session.awaits_admin = True
         self._router.send_first()  # it may be a mass cancel, which earlier orders go ahead of
         self._admin.take(request, key, f"{account} at {session.host}", is_wanted, go_on)
 

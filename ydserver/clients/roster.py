@@ -65,11 +65,11 @@ class Roster:
         """True while this server takes requests."""
         # Dictionaries serve as sets that keep their order.
         self.sessions: dict[Session, None] = {}
-        self.strangers: dict[Session, None] = {}
+        self.unidentified: dict[Session, None] = {}
         """The connections that have not logged in, or shown a session key."""
         self.backlogs = Backlogs()
         self.with_input = Turns()
-        self.with_news: dict[Session, None] = {}
+        self.with_notifications: dict[Session, None] = {}
         self.trading: defaultdict[int, dict[Session, None]] = defaultdict(dict)
         """The connections that have logged in, by account."""
         self.by_client: dict[tuple[int, int], Session] = {}
@@ -91,28 +91,28 @@ class Roster:
         failover in any order, so they need only leave a sixteenth free.
         """
         own = self._logins[account] + len(self._xtcp[account])
-        free = MAX_CONNECTIONS - (len(self.sessions) - len(self.strangers))
+        free = MAX_CONNECTIONS - (len(self.sessions) - len(self.unidentified))
         if is_returning and own < MAX_CONNECTIONS // 2 and free > MAX_CONNECTIONS // 16:
             return False
         return own >= free
 
-    def oldest_stranger(self) -> Session:
+    def oldest_unidentified(self) -> Session:
         """The oldest connection without a login, from the address that has the most of them.
 
         So one address cannot push out another's login.
         """
-        host = Counter(session.host for session in self.strangers).most_common(1)[0][0]
-        return next(session for session in self.strangers if session.host == host)
+        host = Counter(session.host for session in self.unidentified).most_common(1)[0][0]
+        return next(session for session in self.unidentified if session.host == host)
 
     def admit(self, session: Session) -> None:
-        self.strangers.pop(session, None)
+        self.unidentified.pop(session, None)
         self.by_client[session.account, session.client] = self.by_key[session.key] = session
         self._logins[session.account] += 1
 
     def admit_xtcp(self, xtcp: Session, account: int) -> None:
         """Counts an XTCP connection for the account whose key it first shows."""
         has_its_share = self.has_its_share(account)
-        self.strangers.pop(xtcp, None)
+        self.unidentified.pop(xtcp, None)
         xtcp.account, others = account, self._xtcp[account]
         others[xtcp] = None
         if has_its_share or len(others) > self._logins[account] + SPARE_XTCP:
@@ -120,7 +120,7 @@ class Roster:
 
     def forget(self, session: Session) -> None:
         session.close()
-        for sessions in (self.sessions, self.strangers, self.with_news):
+        for sessions in (self.sessions, self.unidentified, self.with_notifications):
             sessions.pop(session, None)
         self.with_input.discard(session)
         self._xtcp[session.account].pop(session, None)
@@ -138,7 +138,7 @@ class Roster:
         self.forget(session)
         session.transport.abort()
 
-    def close_gently(self, session: Session) -> None:
+    def close_after_sending(self, session: Session) -> None:
         """Closes a connection once what was written to it has left."""
         self.forget(session)
         session.transport.close()

@@ -8,19 +8,19 @@ from ydproto import wire
 from ydserver.clients.cancels_ahead import CancelsAhead
 
 MAX_BUFFERED = 256 * 1024
-"""In each direction. Beyond it, reading may pause, and notifications stay in the history."""
+"""The bytes buffered each way before reading may pause and notifications wait in the history."""
 
 MAX_BACKLOG = 8 * 1024 * 1024
 MAX_ALL_BACKLOGS = 64 * 1024 * 1024
-"""A client's requests are read further ahead, within these, so that their age is known."""
+"""How far the requests of one client, and of all, are read ahead, so that their age is known."""
 
 MAX_DATAGRAMS = 4096
-"""That may wait to be decided. More are dropped."""
+"""The most datagrams of one client that may wait to be decided. More are dropped."""
 
 SILENCE_LIMIT: Millis = 60_000
 BLOCKED_LIMIT: Millis = 10_000
 _READ_COST = 64
-"""Bytes that are counted for keeping one read apart, with its time."""
+"""The bytes counted for keeping one read apart, with its time."""
 _SHORT_READ = 16 * 1024
 _LULL: Millis = 50
 """A read that brings less, or a wait this long for it, shows that the sockets had run empty."""
@@ -41,7 +41,7 @@ GREETED: Final = 0
 LOGGING_IN: Final = 1
 TRADING: Final = 2
 XTCP: Final = 3
-"""It has no login of its own: each request on it bears a session's key."""
+"""The stage of a connection with no login of its own: each request bears a session key."""
 CLOSED: Final = 4
 
 
@@ -63,6 +63,8 @@ class Backlogs:
 
 
 class Session:
+    """A client's connection, for a login or for XTCP. A seat's is a `SeatSession`."""
+
     def __init__(
         self, transport: Transport, host: str, port: int, awake: Millis, backlogs: Backlogs
     ) -> None:
@@ -76,22 +78,22 @@ class Session:
         self.key = 0
         self.level = 1
         """The highest feature level that the client understands."""
-        self.told = 0
-        """How many of the account's notifications it has been sent."""
+        self.notified = 0
+        """How many of the account's notifications the client has been sent."""
         self.datagrams: deque[tuple[bytes, Millis]] = deque()
         self.early: dict[int, tuple[bytes, Millis]] = {}
         """Requests that overtook an earlier one, by number. Each has the time when it was made."""
         self.deferred: Deferred | None = None
         self.cancels_ahead: CancelsAhead | None = None
-        """From when a request is deferred until the backlog behind it is gone."""
+        """The search of the backlog, from when a request is deferred until the backlog is gone."""
         self.mass_cancels_seen = 0
         """How many mass cancels the account of the deferred request had had at the last look."""
         self.mass_cancel_at: dict[int, Millis] = {}
-        """By account: the orders that were made before then had been waiting for a mass cancel."""
-        self.is_asking = False
-        """A request waits for a password's hash or a long mass cancel."""
+        """The time of each account's latest mass cancel. It covers requests that were waiting."""
+        self.awaits_admin = False
+        """True while a request waits for a password's hash or a long mass cancel."""
         self.arrived_at: Millis = 0
-        """When those that `frames` gives reached this host, at the earliest."""
+        """The earliest time at which the frames that `frames` gives can have reached this host."""
         self._reads: deque[tuple[bytes, Millis]] = deque()
         self._backlogs = backlogs
         self._unread = self._read_at = 0
@@ -107,8 +109,8 @@ class Session:
 
     @property
     def is_busy(self) -> bool:
-        """One of its requests waits, and so do those behind it."""
-        return self.is_asking or self.deferred is not None
+        """True while one of its requests waits, and so those behind it do too."""
+        return self.awaits_admin or self.deferred is not None
 
     def take_deferred(self) -> Deferred:
         waiting, self.deferred = self.deferred, None
@@ -116,7 +118,7 @@ class Session:
         return waiting
 
     def backlog(self) -> list[tuple[bytes, Millis]]:
-        """What it has sent and is not dealt with, in pieces, each with its time of arrival."""
+        """The bytes received and not yet dealt with, in pieces, each with its time of arrival."""
         return [(b"".join(self._frames) + bytes(self._inbox), self.arrived_at), *self._reads]
 
     def received(self, data: bytes, awake: Millis, now: Millis) -> None:
@@ -144,14 +146,14 @@ class Session:
         return self._unread + len(self._inbox) >= (MAX_BACKLOG if may_borrow else MAX_BUFFERED)
 
     def close(self) -> None:
-        """What it has sent and is not decided yet never will be."""
+        """Mark the connection closed, and discard the requests that are not decided yet."""
         self.stage = CLOSED
         self._count(-self._unread)
         self._reads.clear()
         self.cancels_ahead = None
 
     def frames(self, most: int, now: Millis) -> deque[bytes]:
-        """The next few. The caller removes those that it deals with."""
+        """Up to `most` of the next frames. The caller removes those that it deals with."""
         if not self._frames:
             self._frames.extend(wire.take_frames(self._inbox, most))
         while self._reads and not self._frames:
@@ -171,6 +173,7 @@ class Session:
             self.transport.write(data)
 
     def overdue(self, awake: Millis, login_deadline: Millis) -> str | None:
+        """Why the connection should be dropped, if it has missed a deadline."""
         if not self.is_blocked:
             self._unblocked_at = awake
         if self.stage == GREETED and awake - self.opened_at > login_deadline:

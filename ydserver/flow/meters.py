@@ -13,6 +13,8 @@ _OTHER_ERRORS = 1000
 
 
 class Meters:
+    """The counts and durations that a HostReport carries."""
+
     def __init__(self, clock: Callable[[], float]) -> None:
         """`clock` gives seconds, more finely than the rules' own."""
         self.dropped: Counter[str] = Counter()
@@ -23,9 +25,9 @@ class Meters:
         self._rejections: Counter[int] = Counter()
         self._commit, self._order = Durations(), Durations()
         self._arrived: dict[int, float] = {}
-        """By local ID, until the exchange answers."""
+        """When each order arrived, by local ID, until the exchange answers."""
         self._timing: deque[tuple[int, float, Durations]] = deque()
-        """What ends when that sequence number commits, and when it began."""
+        """The durations being measured: the record whose commit ends each, and its start."""
 
     def start_burst(self) -> None:
         """Read the clock, for the arrival of all the orders that are entered next."""

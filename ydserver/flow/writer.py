@@ -33,10 +33,10 @@ _RECORDS: Final = Records.RECORDS_FIELD_NUMBER
 _ORDER_ENTERED: Final = Record.ORDER_ENTERED_FIELD_NUMBER
 
 _FOLLOW_BYTES = 32 * 1024
-"""Applied at a time, so that heartbeats stay punctual during a long replay."""
+"""How much of the log is applied at a time, so that heartbeats stay punctual during a replay."""
 
 _ANSWER_EXPECTED: Millis = 10
-_UNHURRIED = 256
+_MAX_DELAYABLE = 256
 
 _READY_WITHIN = 8 * MAX_BATCH_RECORDS
 
@@ -44,7 +44,7 @@ _READY_WITHIN = 8 * MAX_BATCH_RECORDS
 @dataclass
 @mypyc_attr(serializable=True)
 class Saved:
-    """All that has come of the records so far."""
+    """The state and the notifications that the records so far have given."""
 
     state: State = field(default_factory=State)
     pages: Pages = field(default_factory=Pages)
@@ -68,26 +68,26 @@ class Flow:
         self.meters = meters
         self.sends_first = sends_first
         self.before_apply: list[Callable[[Record], None]] = []
-        """Each is shown every record that changes a live order, before it is applied."""
+        """Callbacks that are shown every record that changes a live order, before it is applied."""
         self.unrecoverable: deque[int] = deque()
         """Uncommitted records that a new primary could not read back from the seat."""
         self.log = node.log
         self._node = node
         self._epoch_start: int | None = None
         self._unsealed: list[bytes] = []
-        """Encoded records."""
+        """The encoded records that are in no batch yet."""
         self._origin = b""
         self._origins: dict[int, bytes] = {}
-        """Each is kept once the record that opens its day is committed."""
-        self._unhurried = 0
-        """How many of the unsealed records are orders that may be sent first, or marks."""
+        """The origins to store, by the record that opens each one's day, once that commits."""
+        self._delayable = 0
+        """How many of the unsealed records are orders that may be sent first, or price marks."""
         self.seal_at: Millis | None = None
         """When those are sealed, if no other record has joined them by then."""
         self.state.to_send.clear()  # what an earlier run had listed, a takeover settles
 
     @property
     def is_leading(self) -> bool:
-        """This ydServer may decide: it is primary, and all that it inherited is committed."""
+        """True if this ydServer may decide: it is primary, and all it inherited is committed."""
         return self._epoch_start is not None and self.is_committed(self._epoch_start)
 
     @property
@@ -163,7 +163,7 @@ class Flow:
         seq = self.state.seq
         self.meters.recorded(record, seq)
         if record.HasField("marks"):
-            self._unhurried += 1  # an order that is recovered is not checked, and needs none
+            self._delayable += 1  # an order that is recovered is not checked, and needs none
         elif self.sends_first and not record.HasField("report"):
             self.unrecoverable.append(seq)
         return seq
@@ -179,7 +179,7 @@ class Flow:
             self.unrecoverable.append(state.seq)
         elif self.sends_first:
             state.to_send[-1].tag = entered
-            self._unhurried += 1
+            self._delayable += 1
 
     def record_update(self, seat: str, order: Order, report: Report) -> bool:
         """Like `record`, for a report of a live order's next state. False if it is not one."""
@@ -197,8 +197,8 @@ class Flow:
         """Append a batch if one is due: whatever arrived during one commit forms the next."""
         log = self.log
         # An order that was sent first waits a moment for its answer, so that both take one commit.
-        # Marks wait for company likewise, or they would keep the disk busy when an order comes.
-        if not 0 < len(self._unsealed) == self._unhurried < _UNHURRIED:
+        # Price marks wait likewise, or they would keep the disk busy when an order comes.
+        if not 0 < len(self._unsealed) == self._delayable < _MAX_DELAYABLE:
             self.seal_at = None
         elif self.seal_at is None or now < self.seal_at:
             self.seal_at = self.seal_at or now + _ANSWER_EXPECTED
@@ -210,7 +210,7 @@ class Flow:
             assert count > 1
             count //= 2
         del self._unsealed[:count]
-        self._unhurried, self.seal_at = 0, None
+        self._delayable, self.seal_at = 0, None
         self._node.append(count, payload)
         self.meters.sealed(log.last.seq)
         return True

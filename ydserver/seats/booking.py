@@ -18,7 +18,7 @@ logger = logging.getLogger(__name__)
 
 _KINDS = frozenset(Report.Kind.values())
 _MOST_RECORDS = 4
-"""For one report: its order is entered, then it is queuing, and then it trades."""
+"""The most records for one report: its order is entered, then it is queuing, and then it trades."""
 
 
 def book(flow: Flow, seat: str, reports: Sequence[Report], may_bust: bool) -> int:
@@ -84,7 +84,7 @@ def _trouble_in(report: Report) -> str:
 
 
 def _warn_of_a_late_order(flow: Flow, seat: str, report: Report) -> None:
-    """An order of ours is booked as another system's: it was doubled, or had been given up."""
+    """Alert the operator that our order is booked as external: it was doubled, or given up."""
     if report.local_id not in flow.state.day.lost_ids:
         reason = (
             f"the exchange has order {report.local_id} twice, or after it was rejected here; "
@@ -109,7 +109,7 @@ def _cancel_if_stopped(flow: Flow, late: Order, sent_as: int) -> None:
 def _raise_alert(
     flow: Flow, seat: str, report: Report, reason: str, is_skipped: bool = False
 ) -> None:
-    """Unless it `is_skipped`, the report is still to be booked, and only needs a look."""
+    """Record an alert for the operator. Unless `is_skipped`, the report is still to be booked."""
     state, reason = flow.state, reason[: unbooked.MAX_TEXT]
     logger.error("report %d of seat %s is not booked: %s", report.number, seat, reason)
     record = Record(report_skipped=ReportSkipped(reason=reason))

@@ -12,6 +12,7 @@ from ydserver.trading.state import Day
 
 
 def request_of(day: Day, waiting: Unanswered, with_order: bool, tag: bytes) -> SeatRequest:
+    """An order, quote or cancel as the message that its seat is given."""
     request, order, quote = SeatRequest(), waiting.order, waiting.quote
     if waiting.is_cancel:
         cancel = request.cancel
@@ -36,6 +37,7 @@ def request_of(day: Day, waiting: Unanswered, with_order: bool, tag: bytes) -> S
 
 
 def in_flight(day: Day, seat: str) -> list[InFlight]:
+    """A seat's live orders, for its logon."""
     found = []
     for order in day.live.values():
         if order.seat == seat:
@@ -72,7 +74,7 @@ def _write(sent: SeatOrder, day: Day, order: Order) -> None:
 
 
 def is_called_off(day: Day, request: Unanswered, following: int) -> bool:
-    """True once it is stopped or cancelled, other than by the cancels `following` it."""
+    """True if the request is stopped or cancelled, other than by the cancels `following` it."""
     if day.stopped or day.traders[request.key[0]].own_ledger.stopped:
         return True
     for order in (request.order,) if request.quote is None else request.quote.sides:
@@ -83,7 +85,7 @@ def is_called_off(day: Day, request: Unanswered, following: int) -> bool:
 
 
 def check_again(day: Day, request: Unanswered) -> int:
-    """For an order that has waited for its seat, at the prices that came with the logon."""
+    """Check an order that has waited for its seat, at the prices that came with the logon."""
     ledger = day.traders[request.key[0]].ledger
     orders = (request.order,) if request.quote is None else request.quote.sides
     legs = [leg for order in orders for leg in order.legs]

@@ -47,7 +47,7 @@ class SeatRouter:
         self._by_exchange: dict[str, list[SeatSession]] = {}
         self._last_chosen: dict[str, int] = {}
         self._open: list[SeatSession] = []
-        self._has_skipped = False
+        self._has_skipped_local_ids = False
         self._mass_cancel_seq = 0
 
     @property
@@ -64,8 +64,8 @@ class SeatRouter:
 
     @property
     def is_recovering(self) -> bool:
-        """Clients are kept out meanwhile, unless the seat is out of reach for long."""
-        return not self._has_skipped and self.is_in_doubt
+        """True while clients are kept out for orders in doubt. A long outage ends it."""
+        return not self._has_skipped_local_ids and self.is_in_doubt
 
     @property
     def has_room(self) -> bool:
@@ -77,7 +77,10 @@ class SeatRouter:
         return any(seat.has_more_to_send(self.now) for seat in self._all)
 
     def back_off(self, crashes: int, now: Millis) -> None:
-        """A seat may be what crashes each primary. Meanwhile this one can serve the kill switch."""
+        """Delay the logons after repeated crashes, which a seat may be causing.
+
+        Meanwhile this primary can serve the kill switch.
+        """
         if crashes > 1:
             pause = min(_FIRST_BACK_OFF << min(crashes - 2, 8), _LONGEST_BACK_OFF)
             logger.error(
@@ -126,12 +129,12 @@ class SeatRouter:
             more = Decided(by="a sweep", what="its next orders", sweep_goes_on=True)
             more.at_once = mass_cancel.AT_ONCE
             self._mass_cancel_seq = self._flow.record(Record(decided=more))
-        self._hand_over()
+        self._give_to_seats()
         for seat in self._all:
             seat.step(now)
-        patience = self._node.timing.max_resend_age
-        if self.is_recovering and any(seat.closed_for(now) >= patience for seat in self._all):
-            self._has_skipped = True
+        max_age = self._node.timing.max_resend_age
+        if self.is_recovering and any(seat.closed_for(now) >= max_age for seat in self._all):
+            self._has_skipped_local_ids = True
             skipped = LocalIdsSkipped(last_local_id=state.day.last_local_id + MOST_AHEAD)
             self._flow.record(Record(local_ids_skipped=skipped))
         was_open, self._open = self._open, [seat for seat in self._all if seat.takes_orders]
@@ -142,7 +145,7 @@ class SeatRouter:
         """Send the newest orders ahead of their commit, where that is allowed."""
         flow = self._flow
         if flow.sends_first and flow.state.to_send and self._day is flow.state.day:
-            self._hand_over()
+            self._give_to_seats()
             if self._node.can_commit:
                 self._all[0].send(self.now)
 
@@ -151,7 +154,7 @@ class SeatRouter:
         if self._day is self._flow.state.day and self._flow.is_leading:
             self._marks.step()
 
-    def _hand_over(self) -> None:
+    def _give_to_seats(self) -> None:
         to_send = self._flow.state.to_send
         for request in to_send:
             if (seat := self.sessions.get(request.order.seat)) is not None:
@@ -228,7 +231,7 @@ class SeatRouter:
         return seat is not None and seat.can_call_off(order, made_at)
 
     def route_cancel(self, order: Order, made_at: Millis) -> int:
-        """A cancel uses its order's seat, and waits for it however long it is down."""
+        """Give a cancel its order's seat, for which it waits however long that is down."""
         if (seat := self.sessions.get(order.seat)) is None:
             return ErrorNo.INVALID_CONNECTION_ID
         if not seat.has_room_to_cancel(order.account):
@@ -247,10 +250,10 @@ class SeatRouter:
         if not (is_any or 0 <= order.seat_asked < len(seats)):
             return ErrorNo.INVALID_CONNECTION_ID
         is_stale = now - order.made_at >= self._node.timing.max_resend_age
-        if is_stale or (self._has_skipped and self.is_in_doubt):
+        if is_stale or (self._has_skipped_local_ids and self.is_in_doubt):
             return _NOT_SENT
         chosen, error_no = -1, _NOT_SENT
-        for connection in _ONLY if len(seats) == 1 else self._scan(exchange, order):
+        for connection in _ONLY if len(seats) == 1 else self._seats_to_try(exchange, order):
             refusal = seats[connection].refusal(sides, now)
             if not refusal:
                 if chosen < 0 or _rank(seats[connection]) < _rank(seats[chosen]):
@@ -268,7 +271,7 @@ class SeatRouter:
             side.seat, side.connection = seat.name, chosen
         return 0
 
-    def _scan(self, exchange: str, order: Order) -> tuple[int, ...]:
+    def _seats_to_try(self, exchange: str, order: Order) -> tuple[int, ...]:
         """The seats to try, the first among equals first."""
         count, first = len(self._seats_of(exchange)), order.seat_asked
         if order.seat_selection == SeatSelection.FIXED:

@@ -1,7 +1,7 @@
-"""Taking over one seat after each logon, and sending there what is committed. No I/O.
+"""One seat's session: the takeover after each logon, and then the sending of requests. No I/O.
 
-1. Log on, which ends the older session, and commit a record. A deposed primary can do the first
-   and never the second, so it sends nothing.
+1. Log on, which ends the older session, and commit a record. A deposed primary can do the first and
+   never the second, so it sends nothing.
 2. Book the seat's reports, up to the proof that older sessions have no more.
 3. What is still unanswered never arrived: check it again at the latest prices. Send it if it is
    fresh and nobody has stopped or cancelled it, and reject it if not.
@@ -35,26 +35,28 @@ logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
 MAX_AT_EXCHANGE = 4096
-"""Requests that may wait for an open seat's answer before new orders are made to wait."""
+"""How many requests may await an open seat's answer before new orders are made to wait."""
 
 MAX_OWN_CANCELS_AT_EXCHANGE = 1024
-"""Likewise the server's own cancels, so that nobody's order queues behind a whole mass cancel."""
+"""The same for the server's own cancels, so that no order queues behind a whole mass cancel."""
 
 SENT_TOGETHER: Millis = 50
 """A cancel that is made so soon after its order counts as sent with it."""
 
 UNUSABLE: Final = -2
-"""In place of an error number: the seat is closed or jammed, or is not for this account."""
+"""Returned in place of an error number: the seat is closed, jammed or not for this account."""
 
 _SEND_AT_ONCE = 1024
 _LOGON_PAUSES: tuple[Millis, ...] = (0, 0, 0, 100, 200, 400, 800, 1600, 3200, 5000)
-"""Before a logon, by how many in a row have come to nothing."""
+"""The pause before a logon, by how many in a row have failed."""
 _STEADY: Millis = 10_000
 """A session that has been open for so long clears that count, also after a fault."""
 _MAX_TROUBLE = 500
 
 
 class Stage(Enum):
+    """How far a seat has come. The values are what `ydctl status` shows."""
+
     DOWN = "down"
     CONNECTED = "connected, not logged on"
     LOGGING_ON = "logging on"
@@ -76,9 +78,12 @@ class SeatSession:
         self.unsent: deque[Unanswered] = deque()
         """Requests that are known not to be at the exchange. Each is checked as it leaves."""
         self.is_jammed = False
-        """It has been full and silent for as long as an order stays fresh: nobody waits for it."""
+        """True if the seat has been full and silent for as long as an order stays fresh.
+
+        Nobody waits for a jammed seat.
+        """
         self.not_before: Millis = 0
-        """It does not log on before then."""
+        """The earliest time for the next logon."""
         self.open_at: int | None = None
         """The wall time at which this primary last had it open."""
         self.inserts = RateLimit(config.insert_flow_control)
@@ -91,7 +96,7 @@ class SeatSession:
         self._seat: Seat | None = None
         self._trouble = "not connected yet"
         self._waiting_for = ""
-        self._knows_all = False
+        self._has_read_all = False
         self._last_sent = 0
         """The highest serial number that has left in this session."""
         self._failed_logons = 0
@@ -99,8 +104,8 @@ class SeatSession:
         self._logon_seq = 0
         self._logon_at: Millis = 0
         self._closed_since: Millis | None = None
-        self._moved_at: Millis = 0
-        """When it last had room, or answered a request."""
+        self._progressed_at: Millis = 0
+        """When the seat last had room, or answered a request."""
         self._following: dict[int, int] = {}
         """By an unsent order's serial number: how many cancels were sent together with it."""
         self._own_cancels: deque[Unanswered] = deque()
@@ -125,15 +130,15 @@ class SeatSession:
 
     @property
     def is_in_doubt(self) -> bool:
-        """An earlier primary may have sent orders here that the flow knows nothing of."""
-        return self.progress.sends_first and not self._knows_all
+        """True if an earlier primary may have sent orders here that the flow lacks."""
+        return self.progress.sends_first and not self._has_read_all
 
     @property
     def has_room(self) -> bool:
         return not self.is_open or self.progress.waiting < MAX_AT_EXCHANGE
 
     def has_room_for(self, account: int) -> bool:
-        """An account with few requests under way does not wait for those that filled the seat."""
+        """True if the seat has room, or the account has too few requests to be made to wait."""
         few = max(MAX_AT_EXCHANGE // 256, 1)
         return self.has_room or self._flow.state.day.traders[account].waiting < few
 
@@ -205,7 +210,7 @@ class SeatSession:
             self._following[serial] = self._following.get(serial, 0) + 1
 
     def _is_followed(self, order: Order, made_at: Millis) -> bool:
-        """A cancel that is sent with its order takes effect after it, as at the exchange itself."""
+        """True if a cancel was sent with its order, and so goes after it, as at the exchange."""
         is_ours = order.epoch == self._node.log.promised
         return self.takes_orders and is_ours and made_at - order.made_at <= SENT_TOGETHER
 
@@ -217,7 +222,7 @@ class SeatSession:
         self.not_before, self._trouble = until, reason
 
     def failed(self, error: Exception) -> None:
-        """The seat's own code has raised what it should not. That must not stop ydServer."""
+        """Drop the seat after its own code has raised an error, which must not stop ydServer."""
         reason = f"it failed with {error!r}"[:_MAX_TROUBLE]
         if reason != self._trouble:
             logger.error("seat %s has failed", self.name, exc_info=error)
@@ -251,7 +256,7 @@ class SeatSession:
         if self.stage in (Stage.DOWN, Stage.CONNECTED):
             return False
         if self.stage is Stage.LOGGING_ON and news.logged_on:
-            self._knows_all |= not self.progress.sends_first
+            self._has_read_all |= not self.progress.sends_first
             after_ms = self._logon_at - self._node.promotion.stood_at
             logged_on = SeatLoggedOn(
                 after_ms=after_ms, seat=self.name, sends_first=flow.sends_first
@@ -267,22 +272,22 @@ class SeatSession:
             self.dropped(f"report {early} came after {self.progress.last_report}", is_fault=True)
             return
         if self.progress.waiting < waiting and not self.is_jammed:
-            self._moved_at = self._now
+            self._progressed_at = self._now
         if news.reports:
             self._uncommitted.append((flow.state.seq, self.progress.last_report))
         if self.stage is Stage.REPLAYING and news.replayed:
-            self.stage, self._knows_all = Stage.CONFIRMING, True
+            self.stage, self._has_read_all = Stage.CONFIRMING, True
 
     def step(self, now: Millis) -> None:
-        """For a primary that leads, once every new request has been submitted."""
+        """Move the takeover on, and send. A primary calls it once new requests are queued."""
         flow, node, self._now = self._flow, self._node, now
         while self._seat and self._uncommitted and flow.is_committed(self._uncommitted[0][0]):
-            self._tell(self._seat.committed, self._uncommitted.popleft()[1])
+            self._call_seat(self._seat.committed, self._uncommitted.popleft()[1])
         if self._seat and self.stage is Stage.CONNECTED and node.can_commit:
             if now >= self.not_before:
                 self.stage, self._logon_at = Stage.LOGGING_ON, now
                 self._uncommitted.append((flow.state.seq, self.progress.last_report))
-                self._tell(self._seat.log_on, self._logon())
+                self._call_seat(self._seat.log_on, self._logon())
         elif self.stage not in (Stage.DOWN, Stage.CONNECTED) and not node.can_commit:
             self.dropped("this primary cannot commit")
         elif self.stage is Stage.CONFIRMING and flow.is_committed(self._logon_seq):
@@ -295,7 +300,7 @@ class SeatSession:
             self._expire(now)
         self._look_for_jam(now)
 
-    def _tell(self, method: Callable[[T], None], argument: T) -> None:
+    def _call_seat(self, method: Callable[[T], None], argument: T) -> None:
         try:
             method(argument)
         except Exception as error:
@@ -304,9 +309,9 @@ class SeatSession:
     def _look_for_jam(self, now: Millis) -> None:
         has_cleared = not self.is_open or self.progress.waiting < MAX_AT_EXCHANGE // 2
         if has_cleared if self.is_jammed else self.has_room:
-            self._moved_at = now
+            self._progressed_at = now
         was_jammed = self.is_jammed
-        self.is_jammed = now - self._moved_at >= self._node.timing.max_resend_age
+        self.is_jammed = now - self._progressed_at >= self._node.timing.max_resend_age
         if self.is_jammed and not was_jammed:
             logger.warning("seat %s is not answering, so it gets no new orders", self.name)
 
@@ -396,10 +401,13 @@ class SeatSession:
         if self._following:
             self._following = {n: it for n, it in self._following.items() if n > self._last_sent}
         if sending:
-            self._tell(seat.send, sending)
+            self._call_seat(seat.send, sending)
 
     def _expire(self, now: Millis) -> None:
-        """Cancels leave the queue too, but stay unanswered, so the next takeover sends them."""
+        """Reject the stale orders of a closed seat, from the front of the queue.
+
+        Cancels leave the queue too, but stay unanswered, so the next takeover sends them.
+        """
         self._own_cancels.clear()
         for _ in range(min(_SEND_AT_ONCE, len(self.unsent))):
             waiting = self.unsent[0]
@@ -410,7 +418,7 @@ class SeatSession:
             self.unsent.popleft()
 
     def _may_leave(self, request: Unanswered, now: Millis) -> bool:
-        """For an order or a quote: True while it is fresh and still wanted."""
+        """True while an order or a quote is fresh and still wanted."""
         if request.serial < self.progress.last_answered:
             return False  # it would arrive after a later one
         if outgoing.is_called_off(

@@ -17,10 +17,12 @@ from ydserver.seats.seat import Logon, SeatNews
 # A second of silence, waited in parts so that a stall of our own does not count as silence.
 _CHECK_EVERY, _SILENT_CHECKS = 0.2, 5
 _MAX_UNREAD = 256 * 1024
-"""Bytes. Beyond them, reading pauses."""
+"""The unread bytes at which reading pauses."""
 
 
 class SimulatedKind:
+    """The SeatKind for the simulated exchange."""
+
     wants_orders = False
     busts_trades = False
     echoes_tags = True

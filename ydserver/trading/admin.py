@@ -9,7 +9,7 @@ from ydproto.generated.client_pb2 import News
 from ydproto.generated.flow_pb2 import Decided, HeldChanged, Record
 from ydproto.generated.request_pb2 import DAY_CLOSING, Answer, Request
 from ydserver.trading import accounts, cancels, mass_cancel, orders, overview, unbooked
-from ydserver.trading.conditional import keeping, requests
+from ydserver.trading.conditional import requests, updates
 from ydserver.trading.day import change_fact, close_day, end_day, open_day
 from ydserver.trading.decision import Decision, Refused
 from ydserver.trading.live import CancelCount
@@ -155,7 +155,7 @@ def conditional_changed(state: State, record: HeldChanged) -> None:
     """Applies a conditional order's change, and enters the order or cancel that it fires."""
     trader = state.day.traders[record.account]
     trader.max_refs[0] = max(trader.max_refs.get(0, 0), record.held.order_ref)
-    keeping.keep(state, record.account, record.held, record.quiet)
+    updates.store(state, record.account, record.held, record.quiet)
     if record.HasField("order"):
         order = orders.from_record(state.day, record.order)
         order.was_conditional = True

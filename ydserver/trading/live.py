@@ -19,7 +19,7 @@ MAX_CANCELS_WAITING: Final = 16
 """How many unanswered cancels one order or quote may have."""
 
 FINISHED_REMEMBERED = 65_536
-"""At least so many finished orders are known by their ID. A cancel of an older one finds none."""
+"""How many finished orders, at least, are known by ID. A cancel of an older one finds none."""
 
 
 @dataclass
@@ -188,11 +188,11 @@ class Unanswered:
     ) -> None:
         self.key = key
         self.order = order
-        """For a quote, its first side."""
+        """The order, or a quote's first side."""
         self.quote = quote
         self.is_cancel = is_cancel
         self.count = count
-        """Set on each cancel that the server itself makes."""
+        """The progress to count it in, if it is a cancel that the server itself makes."""
         self.serial = 0
         self.seq = 0
         """The sequence number of its record."""

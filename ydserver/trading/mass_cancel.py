@@ -16,7 +16,7 @@ from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import OrderUpdated, QuoteAnswered, Sweep
 from ydproto.generated.request_pb2 import DAY_ENDED, DAY_OPEN, CancelAll, HeldOrder
 from ydserver.trading import cancels, orders, quotes
-from ydserver.trading.conditional import keeping
+from ydserver.trading.conditional import updates
 from ydserver.trading.conditional.index import copy_of
 from ydserver.trading.decision import IN_DOUBT, Decision, Refused, require
 from ydserver.trading.live import MAX_CANCELS_WAITING, CancelCount, Order, Quote, RequestKey
@@ -138,7 +138,7 @@ def _take_step(state: State, job: MassCancel, at_once: int) -> None:
     for _ in range(min(at_once, len(job.conditional))):
         found = day.conditional.by_id.get(job.conditional.popleft())
         if found and (last := _ended_by(day, job, *found)):
-            keeping.keep(state, found[0], last)
+            updates.store(state, found[0], last)
     if job.progress is None:
         for order in _next_orders(day, job, at_once):
             _expire(state, order)

@@ -29,7 +29,7 @@ from ydproto.layouts import OrderBody
 from ydproto.units import MAX_MONEY, MAX_PRICE, SCALE
 from ydproto.wire import HEADER_SIZE, Down
 from ydserver.trading import cancels
-from ydserver.trading.conditional import keeping
+from ydserver.trading.conditional import updates
 from ydserver.trading.decision import Routing
 from ydserver.trading.live import GROUPS, Order, RequestKey, Unanswered
 from ydserver.trading.notices import NOBODY, order_body, tell, tell_order
@@ -401,7 +401,7 @@ def retire(state: State, trader: Trader, order: Order) -> None:
     elif order.group:
         trader.by_ref.pop((order.group, order.order_ref), None)
     if local_id in day.conditional.protecting:
-        keeping.follow_order(state, order)
+        updates.follow_order(state, order)
 
 
 def retire_quote_if_done(state: State, local_id: int) -> None:

@@ -1,4 +1,4 @@
-"""Deciding what the exchange's reports mean."""
+"""A seat's reports: deciding which record each calls for, and the fast path for the usual one."""
 
 from typing import Final
 
@@ -81,7 +81,7 @@ def decide_report(day: Day, seat: str, report: Report, may_bust: bool = False) -
 
 
 def never_placed(request: Unanswered, error_no: int = ErrorNo.CANNOT_SEND_TO_EXCHANGE) -> Record:
-    """For an order or quote that may not be sent, and that the exchange is known not to have."""
+    """The rejection of an order or quote that may not be sent, and that the exchange lacks."""
     local_id = request.order.local_id
     if request.quote:
         return Record(quote_answered=QuoteAnswered(local_id=local_id, error_no=error_no, time=-1))
@@ -89,6 +89,7 @@ def never_placed(request: Unanswered, error_no: int = ErrorNo.CANNOT_SEND_TO_EXC
 
 
 def _interpret(day: Day, seat: str, report: Report) -> tuple[Record, bool]:
+    """The next record for a report, and whether that record uses the report up."""
     kind = report.kind
     if kind == Report.MEMO:
         return _skip(), True

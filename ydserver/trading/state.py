@@ -1,4 +1,4 @@
-"""Everything that follows from the flow."""
+"""The trading state: everything that follows from the flow."""
 
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ Notice = tuple[int, bytes]
 """The account, and the frame as it is sent."""
 
 NEW_DAY: Notice = (-1, b"")
-"""The notifications that follow are another day's, and count from 1 again."""
+"""The notice that starts a day. The notifications after it count from 1 again."""
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Client:
     last_refs: list[int] = field(default_factory=lambda: [0, 0])
     """The highest OrderRef of group 0, of its raw orders and of its numbered ones."""
     is_revoked: bool = False
-    """Somebody else has set the account's password since it logged in."""
+    """True if somebody else has set the account's password since it logged in."""
 
 
 @dataclass
@@ -49,14 +49,14 @@ class Trader:
     own_ledger: Ledger
     """Read `ledger` instead: this may lack the latest changes that are for everybody."""
     facts: list[Fact]
-    """Its own, as the day started."""
+    """The account's own start-of-day facts."""
     _later_facts: list[Fact]
-    """The day's own list."""
+    """The same list as `Day.later_facts`."""
     _taken: int = 0
     clients: dict[int, Client] = field(default_factory=dict)
     notifications: int = 0
     waiting: int = 0
-    """Its requests that no exchange has answered yet."""
+    """How many of the account's requests no exchange has answered yet."""
     max_refs: dict[int, int] = field(default_factory=dict)
     """The highest OrderRef of each group."""
     live: dict[int, Order] = field(default_factory=dict)
@@ -73,6 +73,8 @@ class Trader:
 
 
 class BookedTrade(NamedTuple):
+    """A trade as it was booked, kept in case the exchange takes it back."""
+
     order: Order
     price: int
     volume: int
@@ -95,17 +97,19 @@ class Mark(NamedTuple):
 
 
 class Ranking(NamedTuple):
+    """The order in which to try an exchange's seats, and when it was set."""
+
     connections: tuple[int, ...]
     wall_time: int
 
 
 class MassCancel(NamedTuple):
-    """A sweep, and the IDs that it has yet to look at."""
+    """A mass cancel under way: its record, and the IDs that it has yet to look at."""
 
     sweep: Sweep
     key: RequestKey
     progress: CancelCount | None
-    """None if it is the end of the day, which expires orders and cancels none."""
+    """The count of its answers; None for the day's end, which expires orders and cancels none."""
     orders: deque[int]
     conditional: deque[int]
     last_conditional: int
@@ -115,6 +119,8 @@ class MassCancel(NamedTuple):
 @dataclass
 @mypyc_attr(serializable=True)
 class Day:
+    """One trading day's state."""
+
     trading_day: int = 0
     fingerprint: bytes = b""
     rules: int = 1
@@ -122,34 +128,34 @@ class Day:
     """How many of its DayParts have been applied."""
     stage: DayStage.ValueType = DAY_OPEN
     is_ending: bool = False
-    """It is settled, and its last orders expire or have expired."""
+    """True once the day is settled, and its last orders expire or have expired."""
     stopped: bool = False
     has_monitor_rules: bool = False
     """True if a risk rule may restrict some account after the event."""
     revision: int = 0
     catalog: Catalog = field(default_factory=Catalog)
     facts: list[Fact] = field(default_factory=list)
-    """Everybody's, as the day started."""
+    """The start-of-day facts that are for all accounts."""
     later_facts: list[Fact] = field(default_factory=list)
-    """Everybody's since then."""
+    """The facts for all accounts that have come since."""
     refreshed: int = 0
-    """So many ledgers, from the first, have taken them all."""
+    """How many ledgers, from the first, have taken all of `later_facts`."""
     apps: dict[str, bytes] = field(default_factory=dict)
     traders: list[Trader] = field(default_factory=list)
     account_refs: dict[str, int] = field(default_factory=dict)
     cancel_after: dict[tuple[int, int], int] = field(default_factory=dict)
-    """By account and client, for those who want their orders cancelled when they are away."""
+    """The grace time of cancel-on-disconnect, by account and client."""
 
     orders: int = 0
     refused: int = 0
-    """How many of them the server rejected at once."""
+    """How many of the day's orders the server rejected at once."""
     last_local_id: int = 0
     last_accepted: int = 0
     """The highest local ID that may have been sent to a seat, by what the flow knows."""
     lost_ids: range = range(0)
     """Local IDs whose records were lost to a restore or a forced primary."""
     live: dict[int, Order] = field(default_factory=dict)
-    """By local ID, until the order is final and all its trades are booked."""
+    """The orders by local ID, until each is final and all its trades are booked."""
     quotes: dict[int, Quote] = field(default_factory=dict)
     placed: Placed = field(default_factory=Placed)
     placed_quotes: Placed = field(default_factory=Placed)
@@ -161,27 +167,27 @@ class Day:
     given_up: dict[int, Order] = field(default_factory=dict)
     """The latest orders that were cleared or called never placed, in case the exchange has one."""
     trades: dict[tuple[str, int], BookedTrade] = field(default_factory=dict)
-    """By seat and ID, where the exchange may take them back."""
+    """The trades that an exchange may take back, by seat and ID."""
     conditional: ConditionalOrders = field(default_factory=ConditionalOrders)
     rankings: dict[str, Ranking] = field(default_factory=dict)
     done: dict[str, tuple[int, Answer]] = field(default_factory=dict)
     """The checksum and the answer of each request with an ID that took effect."""
     marks: dict[int, Mark] = field(default_factory=dict)
     marked_at: dict[str, int] = field(default_factory=dict)
-    """The wall time of each exchange's latest marks, or 0 if some price was stale then."""
+    """The wall time of each exchange's latest price marks, or 0 if some price was stale then."""
     unbooked_lots: Counter[tuple[str, int]] = field(default_factory=Counter)
-    """By seat and the exchange's ID of an order that was not known when they traded."""
+    """The unbooked lots of orders that were not known when they traded, by seat and sys_id."""
     mass_cancel_counts: Counter[int | None] = field(default_factory=Counter)
-    """How many by account, and for everybody under None. Cancel-on-disconnect is not counted."""
+    """The mass cancels of each account, or of all under None, but for cancel-on-disconnect."""
     mass_cancels_in_doubt: defaultdict[int | None, dict[bytes, int]] = field(
         default_factory=lambda: defaultdict(dict)
     )
-    """By account: each serialised Sweep, with the last local ID that it covers."""
+    """The mass cancels made in doubt, by account: each Sweep's bytes, with its last local ID."""
     settlement: dict[int, int] = field(default_factory=dict)
-    """Once the day has ended, by instrument reference."""
+    """The settlement prices by instrument reference, once the day has ended."""
 
     def some_accounts(self, first: int) -> Iterator[int]:
-        """From `first` on, as many as there is time to walk through in one step."""
+        """The accounts from `first` on, as many as there is time to scan in one step."""
         instruments = 0
         for account in range(first, len(self.traders)):
             yield account
@@ -190,7 +196,7 @@ class Day:
                 return
 
     def refresh_some_ledgers(self) -> None:
-        """So that changes do not pile up for an account that nobody asks about."""
+        """Bring a few ledgers up to date, so that changes do not pile up for idle accounts."""
         for account in self.some_accounts(self.refreshed):
             self.refreshed = account + 1
 
@@ -198,12 +204,14 @@ class Day:
 @dataclass
 @mypyc_attr(serializable=True)
 class SeatState:
+    """What the flow knows of one seat."""
+
     last_report: int = 0
     memo: bytes = b""
     last_tick: int = 0
     sends_first: bool = False
     waiting: int = 0
-    """Clients' requests that it has not answered."""
+    """How many clients' requests the seat has not answered."""
     last_answered: int = 0
     """The highest serial number of an order or quote that the exchange has answered."""
 
@@ -211,16 +219,18 @@ class SeatState:
 @dataclass
 @mypyc_attr(serializable=True)
 class State:
+    """The whole trading state: the day, and what outlasts a day."""
+
     seq: int = 0
     epoch: int = 0
     level: int = 1
     day: Day = field(default_factory=Day)
     next_day: Day = field(default_factory=Day)
-    """While its facts are coming in."""
+    """The next day, while its facts are coming in."""
     seats: defaultdict[str, SeatState] = field(default_factory=lambda: defaultdict(SeatState))
     last_serial: int = 0
     unanswered: dict[int, Unanswered] = field(default_factory=dict)
-    """By serial number, which is the order of the flow."""
+    """The requests that no exchange has answered, by serial number, in the flow's order."""
     unbooked: dict[int, bytes] = field(default_factory=dict)
     """Reports that wait for an operator, by ID, each a serialised Unbooked. They outlast a day."""
     unlisted: int = 0
@@ -236,7 +246,7 @@ class State:
 
     @property
     def outstanding(self) -> int:
-        """Unanswered requests, and the orders that sweeps have yet to look at."""
+        """The unanswered requests, plus the orders that mass cancels have yet to look at."""
         return len(self.unanswered) + sum(len(it.orders) for it in self.day.mass_cancels)
 
     def note_decided(self, key: RequestKey) -> None:

@@ -3,7 +3,7 @@
 from ydproto.generated.flow_pb2 import TradeBusted, Traded
 from ydproto.wire import Down
 from ydserver.trading import orders
-from ydserver.trading.conditional import keeping
+from ydserver.trading.conditional import updates
 from ydserver.trading.live import Order
 from ydserver.trading.notices import tell, trade_body
 from ydserver.trading.state import BookedTrade, State
@@ -29,7 +29,7 @@ def traded(state: State, record: Traded) -> None:
     if not ledger.awaits_trades(order):
         day.owed_trades.discard(order.local_id)
     if order.local_id in day.conditional.protecting:
-        keeping.follow_order(state, order)
+        updates.follow_order(state, order)
     if ledger.is_done(order):
         orders.retire(state, trader, order)
 

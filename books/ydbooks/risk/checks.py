@@ -66,7 +66,7 @@ def check_quote(book: Book, bid: Ticket, ask: Ticket, flags: int, in_auction: bo
 
 
 def check_form(info: InstrumentInfo, ticket: Ticket) -> int:
-    """What can be told from the order and its instrument alone."""
+    """Check what can be told from the order and its instrument alone."""
     contract, volume = info.contract, ticket.volume
     if not LIMIT <= ticket.type <= FOK:
         return ErrorNo.ORDER_TYPE_NOT_SUPPORTED
@@ -159,7 +159,7 @@ def check_account(
                 in_auction and info.contract.rules.auction_allows_self_cross
             ):
                 return ErrorNo.POSSIBLE_SELF_TRADE
-    return _check_means(book, first.flag, legs)
+    return _check_lots_and_money(book, first.flag, legs)
 
 
 def _crosses(book: Book, info: InstrumentInfo, ticket: Ticket) -> bool:
@@ -210,7 +210,7 @@ def _costs_too_much(book: Book, leg: Leg) -> bool:
     )
 
 
-def _check_means(book: Book, flag: int, legs: tuple[Leg, ...]) -> int:
+def _check_lots_and_money(book: Book, flag: int, legs: tuple[Leg, ...]) -> int:
     """Check that there are lots for the legs that close, and money for those that open."""
     opens, pays_for_messages, is_netted, needed = False, False, False, 0
     for leg in legs:
@@ -268,6 +268,7 @@ def checks_shares(book: Book) -> bool:
 
 
 def lacks_cover(book: Book, leg: Leg) -> bool:
+    """True if the leg sells a covered call without enough locked shares."""
     position = leg.position
     contract = position.contract
     if not (is_covered(contract, position.side, position.hedge) and checks_shares(book)):

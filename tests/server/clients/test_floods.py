@@ -100,7 +100,7 @@ def test_a_seat_that_stops_answering_holds_nobody_up_for_long(make_rig, monkeypa
 
 @pytest.mark.parametrize("what", ["orders", "cancels"])
 def test_an_account_that_floods_in_vain_is_slowed_and_loses_nothing(make_rig, monkeypatch, what):
-    monkeypatch.setattr(connections, "MAX_IN_VAIN", 100)
+    monkeypatch.setattr(connections, "MAX_FRUITLESS", 100)
     rig = make_rig(**RICH)
     ann, twin, bob = rig.log_in(), rig.log_in(), rig.log_in("bob")
     with rig.together():
@@ -130,7 +130,7 @@ def test_a_stop_waits_for_its_only_seat_to_answer_again(make_rig, monkeypatch):
 
 
 def test_an_order_behind_a_slowed_flood_is_not_placed_late(make_rig, monkeypatch):
-    monkeypatch.setattr(connections, "MAX_IN_VAIN", 100)
+    monkeypatch.setattr(connections, "MAX_FRUITLESS", 100)
     rig = make_rig(**RICH)
     ann = rig.log_in()
     with rig.together():

@@ -134,7 +134,7 @@ class Application:
         )
 
     def step(self) -> SeatNews:
-        """Does what is due after the session has been fed. Reports are left in `Memos.reports`."""
+        """Does what is due after the session has read. Reports are left in `Memos.reports`."""
         session, memos = self.session, self._memos
         session.tick()
         if not session.logged_on:

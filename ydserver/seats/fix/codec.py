@@ -263,7 +263,7 @@ class Decoder:
     def __init__(self) -> None:
         self._buffer = b""
 
-    def feed(self, data: bytes) -> Iterator[Message | None]:
+    def receive_data(self, data: bytes) -> Iterator[Message | None]:
         """Yields each complete message, and None for each garbled stretch."""
         self._buffer += data
         while (start := self._buffer.find(_START)) >= 0:

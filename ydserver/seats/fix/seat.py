@@ -332,7 +332,7 @@ class FixSeat:
     def _run_session(self, connection: Connection, application: Application) -> SeatNews:
         session = application.session
         session.now = now = self._kind.now()
-        session.feed(connection.read())
+        session.receive_data(connection.read())
         if self._settings.period(now.utc) != self._period:
             session.log_out("the session's hours are over")
         news = application.step()

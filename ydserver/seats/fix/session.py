@@ -58,7 +58,7 @@ class SequenceNumbers:
 
 
 class Session:
-    """One FIX session, from Logon to Logout. Bytes enter by `feed` and leave by `output`."""
+    """One FIX session, from Logon to Logout. Bytes to send collect in `output`."""
 
     def __init__(
         self,
@@ -122,8 +122,8 @@ class Session:
         self.log_out(reason)
         self.ended = self.ended or reason + next_step
 
-    def feed(self, data: bytes) -> None:
-        for message in self._decoder.feed(data):
+    def receive_data(self, data: bytes) -> None:
+        for message in self._decoder.receive_data(data):
             if self.ended:
                 return
             if message:

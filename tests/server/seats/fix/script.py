@@ -115,14 +115,14 @@ class Script:
         return "|".join(filter(None, [kind, usual, header, body]))
 
     def hear(self, text, number=None, header=""):
-        return self.feed(frame(self.message(text, number, header)))
+        return self.receive_data(frame(self.message(text, number, header)))
 
     def hear_again(self, text, number):
         return self.hear(text, number, f"43=Y|122={stamp(START)}")
 
-    def feed(self, data):
+    def receive_data(self, data):
         """Returns the reports that it gives."""
-        self.session.feed(data)
+        self.session.receive_data(data)
         return self.wait(0)
 
     def wait(self, seconds):

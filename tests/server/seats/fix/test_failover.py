@@ -266,7 +266,7 @@ def test_nor_does_a_price_that_comes_unasked():
     fix.connect().hear("35=A|98=0|108=5")
     test_id = fix.sent()[-1].rpartition("|")[2]
     both = fix.message(f"35=0|{test_id}"), fix.message("35=W|55=rb2505|268=1|269=2|270=3100")
-    fix.feed(b"".join(map(frame, both)))
+    fix.receive_data(b"".join(map(frame, both)))
     assert subscribed(fix) == ["rb2505", "cu2505"]
     fix.wait(0.5)
     assert fix.application.is_open

@@ -316,5 +316,5 @@ def test_no_whole_message_raises_or_takes_an_order_backwards(kind, changes, as_f
     base = dict(field.split("=") for field in fill(1, 1, cum=1).split("|")[1:]) | {"55": "rb2505"}
     fields = base | {str(tag): value for tag, value in changes.items()}
     text = f"35={8 if as_fill else kind}|" + "|".join(map("=".join, fields.items()))
-    fix.feed(frame(fix.message(text)))
+    fix.receive_data(frame(fix.message(text)))
     assert fix.expected > 4 or fix.sent() or kind == "4"

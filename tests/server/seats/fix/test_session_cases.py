@@ -105,7 +105,7 @@ GARBLED = {
 def test_a_garbled_message_is_ignored_and_the_next_shows_the_gap(fix, case, piece):
     data = GARBLED[case](fix.message(NEWS)) + frame(fix.message("35=0"))
     for start in range(0, len(data), piece):
-        fix.feed(data[start : start + piece])
+        fix.receive_data(data[start : start + piece])
     assert fix.expected == 3
     sent = fix.sent()
     assert [m.split("|", 2)[2] for m in sent if not m.startswith("35=1")] == ["7=3|16=0"]
@@ -137,13 +137,13 @@ def test_a_possible_duplicate_needs_an_earlier_original_time(fix, header, reason
 
 
 def test_2i_another_version_gets_a_logout(fix):
-    fix.feed(frame(fix.message("35=0"), version="FIX.4.2"))
+    fix.receive_data(frame(fix.message("35=0"), version="FIX.4.2"))
     assert fix.kinds_sent() == ["5"]
     assert "tag 8" in fix.session.ended
 
 
 def test_a_message_without_a_number_gets_a_logout(fix):
-    fix.feed(frame(fix.message("35=0").replace("|34=3", "")))
+    fix.receive_data(frame(fix.message("35=0").replace("|34=3", "")))
     assert fix.kinds_sent() == ["5"]
     assert "tag 34" in fix.session.ended
 
@@ -159,7 +159,7 @@ def test_a_message_without_a_number_gets_a_logout(fix):
     ids=["2k sender", "2k target", "2o early", "2o late"],
 )
 def test_a_wrong_comp_id_or_time_gets_a_reject_and_a_logout(fix, right, wrong, reason):
-    fix.feed(frame(fix.message("35=0").replace(right, wrong)))
+    fix.receive_data(frame(fix.message("35=0").replace(right, wrong)))
     reject, logout = fix.sent()
     assert f"|373={reason}|" in reject and logout.startswith("35=5|")
     assert fix.session.ended
@@ -312,7 +312,7 @@ def test_14c_15_21_unread_tags_any_order_of_fields_raw_data_and_empty_groups_are
     fix.send()
     body = "|".join(reversed(execution(1, "0", "0").split("|")[1:]))
     text = f"35=8|52={stamp(START)}|34=3|56=OMS|49=VENUE|9001=x|453=0|{body}|354=8|355=a|10=000"
-    assert len(fix.feed(frame(text))) == 1
+    assert len(fix.receive_data(frame(text))) == 1
     assert fix.kinds_sent() == ["D"]
 
 

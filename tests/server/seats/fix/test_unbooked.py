@@ -91,7 +91,7 @@ def test_an_unreadable_bust_correction_or_reject_is_reported_and_names_no_lots(f
 def test_a_fill_with_a_broken_header_is_reported(fix):
     fix.place()
     message = fix.message(fill(1, 2, cum=2)).replace("|52=", "|52=x")
-    assert unreadable(fix.feed(frame(message))).volume == 2
+    assert unreadable(fix.receive_data(frame(message))).volume == 2
     assert fix.prepare().expected == fix.number + 1
 
 
@@ -234,6 +234,6 @@ def test_no_bytes_in_any_field_raise_or_make_a_report_too_large(messages):
         body = (fix.message(f"35={kind}") + "|").replace("|", "\x01").encode()
         body += b"".join(b"%d=%s\x01" % field for field in fields.items())
         data = b"8=FIX.4.4\x019=%d\x01" % len(body) + body
-        fix.feed(data + b"10=%03d\x01" % (sum(data) % 256))
+        fix.receive_data(data + b"10=%03d\x01" % (sum(data) % 256))
     fix.session.ended.encode()
     assert max(report.ByteSize() for report in fix.rig.flow) < 2048

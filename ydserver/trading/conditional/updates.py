@@ -8,7 +8,7 @@ from ydserver.trading.notices import tell_news
 from ydserver.trading.state import State
 
 
-def keep(state: State, account: int, conditional: HeldOrder, quiet: bool = False) -> None:
+def store(state: State, account: int, conditional: HeldOrder, quiet: bool = False) -> None:
     """Stores a conditional order's new state and, unless `quiet`, tells its account."""
     state.day.conditional.put(account, conditional)
     if not quiet:
@@ -32,4 +32,4 @@ def follow_order(state: State, order: Order) -> None:
         elif protection.filled > protection.closed and conditional.stage == HeldOrder.BEFORE_A_FILL:
             conditional.stage = HeldOrder.ARMING
         if conditional != old:
-            keep(state, account, conditional)
+            store(state, account, conditional)
