@@ -39,6 +39,8 @@ EXIT_DEPOSED = 3
 PARENT_VARIABLE = "YD_PARENT_PID"
 _PR_SET_PDEATHSIG = 1
 _OPEN_FILES = 8192
+# Freeing the memory takes a processor, which the takeover needs when the hosts share a machine.
+_DEPOSED_SECONDS = 0.03
 _LOOP_CHECK: Millis = 50
 
 _SYSTEMD_VARIABLES = ("NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID")
@@ -183,7 +185,7 @@ def run(program: str, work: Coroutine[Any, Any, None], node: str | None = None) 
 
 
 def stop(error: BaseException | None) -> NoReturn:
-    """Exits at once. A stop is no different from a crash, and a hung disk cannot delay it."""
+    """Exits with no clean-up: a stop is just like a crash, and a hung disk cannot delay it."""
     if error is None:
         code = 0
     elif isinstance(error, SetupError):
@@ -192,6 +194,7 @@ def stop(error: BaseException | None) -> NoReturn:
     elif isinstance(error, Deposed):
         _hang_up()
         logger.info("deposed: %s", error)
+        time.sleep(_DEPOSED_SECONDS)
         code = EXIT_DEPOSED
     else:
         expected = isinstance(error, OSError | Damaged)

@@ -48,3 +48,20 @@ def test_a_daemon_that_cannot_start_says_why_in_the_chosen_format(tmp_path):
     assert (code, json.loads(line)["reason"][:11]) == (2, "Cannot read")
     code, lines = stderr_of("xml", *arguments)
     assert (code, lines[:2]) == (2, ["YD_LOG_FORMAT is 'xml'.", "Set it to text or json."])
+
+
+def test_a_deposed_server_hangs_up_on_its_clients_before_it_exits_but_not_on_its_guard():
+    script = """
+import os, socket
+from ydcluster import daemon
+listener = socket.create_server(("127.0.0.1", 0))
+client = socket.create_connection(listener.getsockname())
+ours, (link, guard) = listener.accept(), socket.socketpair()
+def look(code):
+    link.send(b"alive")
+    print(code, client.recv(1), guard.recv(5))
+os._exit = look
+daemon.stop(daemon.Deposed("b is in a later epoch"))
+"""
+    ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert ran.stdout == "3 b'' b'alive'\n", ran.stderr
