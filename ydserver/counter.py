@@ -124,8 +124,8 @@ class Counter:
 
     def on_timer(self, now: Millis) -> None:
         """Do whatever has become due, and go on with work that stopped early."""
-        # A request is dated by the last way in before it, so a primary's timer comes more often.
-        interval = self.node.timing.heartbeat // (2 if self.node.role == PRIMARY else 1)
+        # A request is dated by the last way in before it, so with clients it comes more often.
+        interval = self.node.timing.heartbeat // (2 if self.connections.clients else 1)
         self._own_timer = (now // interval + 1) * interval
         self._hand_over_if_cut_off(now)
         self._let_out(now)
