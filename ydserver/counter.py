@@ -93,8 +93,9 @@ class Counter:
 
     def on_requests(self, now: Millis) -> None:
         """Decide what clients have sent, and send on what may leave before its commit."""
-        # After a stall, or on a new day, some of the connections must not be served.
-        if now >= self._own_timer or self._day is not self.flow.state.day:
+        # After a stall, on a new day or without commits, some connections must not be served.
+        is_new_day = self._day is not self.flow.state.day
+        if now >= self._own_timer or is_new_day or not self.node.can_commit:
             self.on_timer(now)
         else:
             self.router.now = now

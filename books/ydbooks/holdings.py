@@ -73,6 +73,7 @@ class Holding:
         self.caps: list[tuple[Caps, Tally]] = []
 
 
+@mypyc_attr(serializable=True)
 class Stock:
     """An account's shares of one underlying security. Every figure counts shares."""
 

@@ -54,7 +54,8 @@ def write_order(sent: SeatOrder, day: Day, order: Order) -> None:
     assert contract is not None
     sent.account, sent.trading_day = day.traders[order.account].name, day.trading_day
     sent.instrument, sent.exchange = contract.id, contract.exchange
-    sent.direction, sent.offset = order.direction, order.offset
+    if order.direction or order.offset:
+        sent.direction, sent.offset = order.direction, order.offset
     sent.hedge, sent.type, sent.volume = order.hedge, order.type, order.volume
     if flag == COMBINATION:
         sent.instrument = day.catalog.combinations[order.instrument].id

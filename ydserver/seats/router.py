@@ -142,11 +142,11 @@ class SeatRouter:
         return was_open != self._open
 
     def send_first(self) -> None:
-        """Send the newest orders ahead of their commit, where that is allowed."""
+        """Send the waiting orders ahead of their commit, where that is allowed."""
         flow = self._flow
-        if flow.sends_first and flow.state.to_send and self._day is flow.state.day:
+        if flow.sends_first and self._day is flow.state.day:
             self._give_to_seats()
-            if self._node.can_commit:
+            if self._all[0].unsent and self._node.can_commit:
                 self._all[0].send(self.now)
 
     def note_new_instruments(self) -> None:

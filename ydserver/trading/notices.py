@@ -17,6 +17,7 @@ NOBODY: Final[RequestKey] = (0, 0, 0)
 _ORDER: Final = int(Down.ORDER)
 _ORDER_SIZE: Final = wire.HEADER_SIZE + layouts.ORDER_NOTICE.size
 _pack_header: Final = wire.DOWN_HEADER.pack
+_pack_trade: Final = layouts.TRADE_NOTICE.pack
 _pack_order: Final = layouts.ORDER_NOTICE.pack
 
 
@@ -91,8 +92,10 @@ def trade_body(
 ) -> bytes:
     """`leg` is the instrument, direction and offset, which for a spread are not the order's."""
     order = trade.order
-    return layouts.TRADE_NOTICE.pack(
-        *leg,
+    return _pack_trade(
+        leg[0],
+        leg[1],
+        leg[2],
         order.hedge,
         short_id(trade_id),
         short_id(order.sys_id),

@@ -23,7 +23,13 @@ from ydserver.trading.state import Day, State
 
 MAX_MEMO: Final = 64 * 1024
 
+# The kinds of report.
 _ORDER: Final = int(Report.ORDER)
+_MEMO: Final = int(Report.MEMO)
+_TRADE: Final = int(Report.TRADE)
+_TRADE_BUSTED: Final = int(Report.TRADE_BUSTED)
+_QUOTE: Final = int(Report.QUOTE)
+_CANCEL_REFUSED: Final = int(Report.CANCEL_REFUSED)
 
 
 def record_update(state: State, seat: str, order: Order, report: Report) -> bytes | None:
@@ -31,11 +37,12 @@ def record_update(state: State, seat: str, order: Order, report: Report) -> byte
 
     Returns None, and changes nothing, for any other report. `decide_report` takes those.
     """
+    if report.kind != _ORDER:
+        return None
     status, traded, sys_id = report.status, report.volume, report.sys_id
     trading_day, memo = report.trading_day, report.memo
     if (
-        report.kind != _ORDER
-        or report.is_quote
+        report.is_quote
         or (trading_day != state.day.trading_day and trading_day != 0)
         or (order.sys_id != -1 and order.sys_id != sys_id)
         or order.seat != seat
@@ -91,35 +98,35 @@ def never_placed(request: Unanswered, error_no: int = ErrorNo.CANNOT_SEND_TO_EXC
 def _interpret(day: Day, seat: str, report: Report) -> tuple[Record, bool]:
     """The next record for a report, and whether that record uses the report up."""
     kind = report.kind
-    if kind == Report.MEMO:
+    if kind == _MEMO:
         return _skip(), True
     if report.trading_day not in (0, day.trading_day):
-        if kind in (Report.TRADE, Report.TRADE_BUSTED):
+        if kind in (_TRADE, _TRADE_BUSTED):
             return _skip("it is about a trade of another day"), True
         is_working = report.trading_day > day.trading_day and report.status == QUEUING
         return _skip("it is about an order of a later day" if is_working else ""), True
-    if kind == Report.TRADE_BUSTED:
+    if kind == _TRADE_BUSTED:
         return _bust(day, seat, report), True
-    if kind == Report.QUOTE or report.is_quote:
+    if kind == _QUOTE or report.is_quote:
         return _of_quote(day, report), True
     order = day.live.get(report.local_id)
     if order is None and report.tag and (recovered := recover(day, seat, report)):
         return recovered, False
     if order and order.sys_id not in (-1, report.sys_id) and report.sys_id > 0:
         # The exchange may have it twice. Only an order's own report is proof of that.
-        order = external.order_of(day, seat, report) or (None if kind == Report.ORDER else order)
+        order = external.order_of(day, seat, report) or (None if kind == _ORDER else order)
     if order is None:
         found = external.find_or_enter(day, seat, report)
         if isinstance(found, Record):
             return found, False
         if isinstance(found, str):
-            return _skip("" if kind == Report.CANCEL_REFUSED else found), True
+            return _skip("" if kind == _CANCEL_REFUSED else found), True
         order = found
-    if kind == Report.CANCEL_REFUSED:
+    if kind == _CANCEL_REFUSED:
         return _cancel_refused(order, report), True
     if order.seat != seat or order.sys_id not in (-1, report.sys_id):
         return _skip(f"order {order.local_id} is {order.sys_id} at seat {order.seat}"), True
-    if kind != Report.TRADE:
+    if kind != _TRADE:
         return _order(order, report), True
     record = _trade(day, order, report)
     is_idle = record.HasField("report_skipped") and not record.report_skipped.reason
@@ -184,7 +191,7 @@ def _cancel_refused(order: Order, report: Report) -> Record:
 def _of_quote(day: Day, report: Report) -> Record:
     local_id, error_no = report.local_id, report.error_no
     quote = day.quotes.get(local_id)
-    if report.kind == Report.CANCEL_REFUSED:
+    if report.kind == _CANCEL_REFUSED:
         if quote is None or not quote.cancels:
             return _skip()
         is_denied = error_no == ErrorNo.EXCHANGE_ORDER_NOT_FOUND

@@ -12,7 +12,7 @@ from ydbooks.order import FIRST_EXCHANGE_ERROR
 from ydbooks.reference.catalog import Catalog
 from ydbooks.reference.contracts import Contract
 from ydproto.generated.day_pb2 import Fact
-from ydproto.generated.flow_pb2 import Sweep
+from ydproto.generated.flow_pb2 import Sweep, Traded
 from ydproto.generated.request_pb2 import DAY_OPEN, Answer, DayStage
 from ydserver.trading.conditional.index import ConditionalOrders
 from ydserver.trading.live import CancelCount, Order, Placed, Quote, RequestKey, Unanswered
@@ -72,14 +72,18 @@ class Trader:
         return self.own_ledger
 
 
-class BookedTrade(NamedTuple):
+@mypyc_attr(serializable=True, acyclic=True)
+class BookedTrade:
     """A trade as it was booked, kept in case the exchange takes it back."""
 
-    order: Order
-    price: int
-    volume: int
-    commission: int
-    time: int
+    __slots__ = ("commission", "order", "price", "time", "volume")
+
+    def __init__(self, order: Order, traded: Traded) -> None:
+        self.order = order
+        self.price = traded.price
+        self.volume = traded.volume
+        self.commission = traded.commission
+        self.time = traded.time
 
 
 class Mark(NamedTuple):

@@ -1,12 +1,15 @@
 """Applying a trade, and an exchange's bust of one."""
 
+from typing import Final
+
 from ydproto.generated.flow_pb2 import TradeBusted, Traded
 from ydproto.wire import Down
 from ydserver.trading import orders
 from ydserver.trading.conditional import updates
-from ydserver.trading.live import Order
 from ydserver.trading.notices import tell, trade_body
 from ydserver.trading.state import BookedTrade, State
+
+_TRADE: Final = int(Down.TRADE)
 
 
 def traded(state: State, record: Traded) -> None:
@@ -15,9 +18,10 @@ def traded(state: State, record: Traded) -> None:
     order, trade_id = day.live[record.local_id], record.trade_id
     trader = day.traders[order.account]
     ledger = trader.ledger
-    trade = _booked(order, record)
+    trade = BookedTrade(order, record)
     if record.HasField("leg"):
-        leg = record.leg, *ledger.leg(order, record.leg)
+        direction, offset = ledger.leg(order, record.leg)
+        leg = record.leg, direction, offset
     else:
         leg = order.instrument, order.direction, order.offset
         order.filled += trade.volume
@@ -25,7 +29,7 @@ def traded(state: State, record: Traded) -> None:
         if record.may_be_busted:
             day.trades[order.seat, trade_id] = trade
     ledger.fill(order, leg[0], trade.price, trade.volume, trade.commission, trade_id)
-    tell(state, order.account, 0, Down.TRADE, trade_body(trade, trade_id, leg))
+    tell(state, order.account, 0, _TRADE, trade_body(trade, trade_id, leg))
     if not ledger.awaits_trades(order):
         day.owed_trades.discard(order.local_id)
     if order.local_id in day.conditional.protecting:
@@ -45,10 +49,6 @@ def busted(state: State, record: TradeBusted) -> None:
     tell(state, account, 0, Down.TRADE_BUSTED, trade_body(trade, record.trade_id, leg))
     if record.HasField("corrected"):
         trade_id = record.corrected.trade_id
-        trade = day.trades[record.seat, trade_id] = _booked(order, record.corrected)
+        trade = day.trades[record.seat, trade_id] = BookedTrade(order, record.corrected)
         ledger.rebook(*leg, order.hedge, trade.price, trade.volume, trade.commission, trade_id)
-        tell(state, account, 0, Down.TRADE, trade_body(trade, trade_id, leg, corrects=True))
-
-
-def _booked(order: Order, record: Traded) -> BookedTrade:
-    return BookedTrade(order, record.price, record.volume, record.commission, record.time)
+        tell(state, account, 0, _TRADE, trade_body(trade, trade_id, leg, corrects=True))
