@@ -5,6 +5,7 @@ import socket
 import ssl
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
+from functools import partial
 from typing import Any, NoReturn, cast
 
 import asyncio_dgram
@@ -12,6 +13,7 @@ import asyncio_dgram
 from ydcluster import daemon
 from ydcluster.config import Address, Config, Host, tls
 from ydproto.errors import SetupError, cause_of
+from ydserver.clients.connections import Connections
 from ydserver.clients.session import Session
 from ydserver.counter import Counter
 
@@ -34,27 +36,40 @@ class Listeners:
         self, counter: Counter, on_requests: Callable[[], None]
     ) -> list[Coroutine[Any, Any, NoReturn]]:
         """Starts accepting connections. Returns the jobs that the caller must keep running."""
-        self.counter, self.on_requests = counter, on_requests
+        connection = partial(_Connection, self, counter.connections, on_requests)
         serve = asyncio.get_running_loop().create_server
-        await serve(lambda: _Connection(self, is_xtcp=False), sock=self._login, backlog=1024)
+        await serve(lambda: connection(is_xtcp=False), sock=self._login, backlog=1024)
         if self._xtcp:
-            await serve(lambda: _Connection(self, is_xtcp=True), sock=self._xtcp, backlog=1024)
-        return [self._read_datagrams(self._udp)] if self._udp else []
+            await serve(lambda: connection(is_xtcp=True), sock=self._xtcp, backlog=1024)
+        return [_read_datagrams(self._udp, counter, on_requests)] if self._udp else []
 
-    async def _read_datagrams(self, udp: socket.socket) -> NoReturn:
-        # The library's queue has no bound. It stays short because this empties it at each turn
-        # of the loop, in which the loop reads only a few datagrams.
-        stream = await asyncio_dgram.from_socket(udp)
-        while True:
-            with suppress(OSError):
-                data, _ = await stream.recv()
-                if self.counter.requests.receive_datagram(data, daemon.now()):
-                    self.on_requests()
+
+async def _read_datagrams(
+    udp: socket.socket, counter: Counter, on_requests: Callable[[], None]
+) -> NoReturn:
+    # The library's queue has no bound. It stays short because this empties it at each turn
+    # of the loop, in which the loop reads only a few datagrams.
+    stream = await asyncio_dgram.from_socket(udp)
+    while True:
+        with suppress(OSError):
+            data, _ = await stream.recv()
+            if counter.requests.receive_datagram(data, daemon.now()):
+                on_requests()
 
 
 class _Connection(asyncio.Protocol):
-    def __init__(self, listeners: Listeners, is_xtcp: bool) -> None:
+    """One client's TCP connection, with its TLS handshake if there is one."""
+
+    def __init__(
+        self,
+        listeners: Listeners,
+        connections: Connections,
+        on_requests: Callable[[], None],
+        is_xtcp: bool,
+    ) -> None:
         self._listeners = listeners
+        self._connections = connections
+        self._on_requests = on_requests
         self._is_xtcp = is_xtcp
         self._session: Session | None = None
         self._early = b""
@@ -88,9 +103,7 @@ class _Connection(asyncio.Protocol):
 
     def _open(self, transport: asyncio.Transport) -> None:
         host, port, *_ = transport.get_extra_info("peername") or ("?", 0)
-        self._session = self._listeners.counter.connections.connect(
-            transport, host, port, self._is_xtcp
-        )
+        self._session = self._connections.connect(transport, host, port, self._is_xtcp)
         if self._early:
             self.data_received(self._early)
 
@@ -98,15 +111,15 @@ class _Connection(asyncio.Protocol):
         if self._session is None:
             self._early += data  # it came with the end of the handshake
         else:
-            self._listeners.counter.connections.receive(self._session, data)
-            self._listeners.on_requests()
+            self._connections.receive(self._session, data)
+            self._on_requests()
 
     def resume_writing(self) -> None:
-        self._listeners.on_requests()
+        self._on_requests()
 
     def connection_lost(self, exc: Exception | None) -> None:
         if self._session:
-            self._listeners.counter.connections.forget(self._session)
+            self._connections.forget(self._session)
 
 
 def _bind(address: Address) -> socket.socket:

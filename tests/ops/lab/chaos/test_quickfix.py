@@ -101,7 +101,7 @@ def local_id(cl_ord_id):
 
 @pytest.mark.quickfix
 @pytest.mark.timeout(600)
-async def test_random_faults_break_no_promise_at_a_fix_venue(venue, tmp_path):
+async def test_random_faults_break_no_promise_at_a_fix_venue(venue, tmp_path):  # noqa: F811
     options = Options(seed=1, duration=SECONDS, say=print, send_first=False)
     fix = FixVenue(venue, market.samples())
     try:
