@@ -107,6 +107,8 @@ class Store:
                 self._env.open_db(name, create=not readonly)
                 for name in (b"meta", b"flow", b"pages")
             )
+            if not readonly:  # now, so that no commit ever needs a new file descriptor
+                self._file = self._resources.enter_context((folder / "data.mdb").open("r+b", 0))
         except BaseException:
             self.close()
             raise
@@ -261,16 +263,16 @@ class Store:
         page_size = self._env.stat()["psize"]
         used = (self._env.info()["last_pgno"] + 1) * page_size
         step = min(used // 8, _MOST_AHEAD) // page_size * page_size
-        with (self.folder / "data.mdb").open("r+b", buffering=0) as file:
-            size = file.seek(0, os.SEEK_END)
-            # Zeros must not stand in for the pages that a file which was cut off has lost.
-            if 0 <= size - used < step // 2:
-                try:
-                    size += file.write(bytes(step))
-                except OSError as error:
-                    if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                        raise
-                os.fsync(file.fileno())
+        file = self._file
+        size = file.seek(0, os.SEEK_END)
+        # Zeros must not stand in for the pages that a file which was cut off has lost.
+        if 0 <= size - used < step // 2:
+            try:
+                size += file.write(bytes(step))
+            except OSError as error:
+                if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                    raise
+            os.fsync(file.fileno())
         self._room = max((size - used) // 2, page_size)  # pages are not filled to the brim
 
     def _set_aside(self, seq: int, epoch: int) -> None:

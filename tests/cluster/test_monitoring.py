@@ -134,21 +134,27 @@ def test_a_damaged_history_does_not_stop_the_arbiter(damage, tmp_path):
     assert history.PromotionHistory(tmp_path).notes == []
 
 
-async def test_hosts_are_asked_only_while_somebody_wants_the_status(make_cluster, monkeypatch):
+async def test_after_an_idle_spell_the_status_is_fresh_or_else_the_last_known(
+    make_cluster, monkeypatch
+):
     now, asked = 0, []
     monkeypatch.setattr(daemon, "now", lambda: now)
     monkeypatch.setattr("ydcluster.monitoring.poller.EVERY_SECONDS", 0.001)
+    monkeypatch.setattr("ydcluster.monitoring.poller.IDLE_SECONDS", 3600)
 
     def report():
         asked.append(now)
-        return HostReport(node="a", stance=leading(seq=now))
+        return HostReport(node="a", stance=leading(seq=now), counts=Counts(orders=now // 10))
 
     poller = StatusPoller(make_cluster(single=True).config, here={"a": report})
     polling = asyncio.create_task(poller.run())
     await until(lambda: len(asked) > 2)
     now = 60_000
-    await asyncio.sleep(0.02)
-    assert now not in asked
-    assert (await poller.fresh_status()).nodes["a"].last_seq == now
-    await until(lambda: asked.count(now) > 2)
-    polling.cancel()
+    await until(lambda: now in asked)
+    now = 120_000
+    for status in await asyncio.gather(poller.fresh_status(), poller.fresh_status()):
+        assert (status.primary, status.nodes["a"].last_seq, status.order_rate) == ("a", now, 100)
+    assert asked.count(60_000) == 1
+    polling.cancel()  # as if the host were slow to answer
+    now = 180_000
+    assert (await poller.fresh_status()).primary == "a"

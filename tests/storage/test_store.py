@@ -1,3 +1,4 @@
+import resource
 import subprocess
 import sys
 
@@ -121,6 +122,19 @@ def test_no_commit_grows_a_file_that_is_grown_ahead(folder):
             store.write(Writes(1, 3, batches=[Batch.of(1, seq, 1, bytes(10_000))]))
             assert file.stat().st_size == size < 2_000_000
         assert store.check().epochs[-1].seq == 54
+
+
+def test_growing_needs_no_new_file_descriptor(folder):
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with Store.open(folder, ME) as store:
+        store.write(Writes(1, 3, batches=[Batch.of(1, 4, 1, bytes(1_000_000))]))
+        size = (folder / "data.mdb").stat().st_size
+        resource.setrlimit(resource.RLIMIT_NOFILE, (0, limits[1]))
+        try:
+            store.grow_ahead()
+        finally:
+            resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    assert (folder / "data.mdb").stat().st_size > size
 
 
 def test_a_cut_off_file_is_not_filled_up_with_zeros(folder):

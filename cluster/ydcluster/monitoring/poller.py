@@ -16,11 +16,13 @@ from ydproto.generated.cluster_pb2 import HostReport, Nothing
 from ydproto.generated.cluster_pb2_grpc import ControlStub
 
 EVERY_SECONDS = 0.5
+IDLE_SECONDS = 2.0
+"""Between two rounds, while the status is wanted and while it is not."""
 
 _ASK_SECONDS = 1.0
 _RATE_SAMPLES = 5
 _WANTED_FOR: Millis = 5000
-"""The hosts are asked until so long after anybody last wanted the status."""
+"""The status counts as wanted until so long after anybody last asked for it."""
 _REFRESH_SECONDS = 0.2
 _UNASKED = "it is being asked"
 
@@ -55,7 +57,7 @@ class _Sample(NamedTuple):
 
 
 class StatusPoller:
-    """Keeps each host's latest answer while the status is wanted. A slow host delays no other."""
+    """Keeps each host's latest answer. A slow host delays no other."""
 
     def __init__(self, config: Config, here: Mapping[str, Callable[[], HostReport]]) -> None:
         """`here` gives the reports of hosts that need no call."""
@@ -85,14 +87,12 @@ class StatusPoller:
         return status
 
     async def fresh_status(self) -> Status:
-        """The status. If nobody has wanted it lately, the hosts are first asked again."""
-        if daemon.now() < self._wanted_until:
-            self._wanted_until = daemon.now() + _WANTED_FOR
-            return self.status()
-        self._answers = dict.fromkeys(self._answers, _UNASKED)
-        self._unasked = set(self._answers)
-        self.all_asked.clear()
-        self.hurry()
+        """The status. If nobody has wanted it lately, the hosts get a moment to answer again."""
+        if daemon.now() >= self._wanted_until:
+            self._unasked = set(self._answers)
+            self.all_asked.clear()
+            self.hurry()
+        self._wanted_until = daemon.now() + _WANTED_FOR
         with suppress(TimeoutError):
             async with asyncio.timeout(_REFRESH_SECONDS):
                 await self.all_asked.wait()
@@ -128,15 +128,12 @@ class StatusPoller:
 
     async def _rest(self, name: str) -> None:
         """Waits for the next round. All are asked together, so that their reports compare."""
-        now = daemon.now() / 1000
-        turn = round(now / EVERY_SECONDS) + 1
+        # A host that has not answered is asked often, since it may know of a promotion.
+        is_idle = daemon.now() >= self._wanted_until and isinstance(self._answers[name], HostReport)
+        now, every = daemon.now() / 1000, IDLE_SECONDS if is_idle else EVERY_SECONDS
         with suppress(TimeoutError):
-            async with asyncio.timeout(turn * EVERY_SECONDS - now):
+            async with asyncio.timeout((round(now / every) + 1) * every - now):
                 await self._hurry[name].wait()
-        # A host that has not answered is asked on, since it may know of a promotion.
-        if daemon.now() >= self._wanted_until and isinstance(self._answers[name], HostReport):
-            await self._hurry[name].wait()
-            self._samples[name].clear()
         self._hurry[name].clear()
 
     def _note(self, name: str, answer: HostReport | str) -> None:
