@@ -27,7 +27,7 @@ class Arbiter(cluster_pb2_grpc.ControlServicer):
 
     def __init__(self, config: Config, host: Host) -> None:
         self._config = config
-        self._disk = Disk(host, config.timing, self.step)
+        self._disk = Disk(host, config.timing, self.step, may_block=True)
         self._node = Node(
             host.name,
             list(config.hosts),

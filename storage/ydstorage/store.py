@@ -253,12 +253,17 @@ class Store:
             marks = _MARKS.pack(writes.promised, writes.committed, writes.pauses, writes.forgetful)
             txn.put(b"marks", seal(marks), db=self._meta)
 
+    @property
+    def needs_growing(self) -> bool:
+        """True if `grow_ahead` would look at the file."""
+        return self._room <= 0
+
     def grow_ahead(self) -> None:
         """Adds zeros to a file that is nearly full. Only the writer may call this, between writes.
 
         A commit that must grow the file also waits for the file system's journal.
         """
-        if self._room > 0:
+        if not self.needs_growing:
             return
         page_size = self._env.stat()["psize"]
         used = (self._env.info()["last_pgno"] + 1) * page_size
