@@ -10,7 +10,7 @@ from typing import Final
 
 from ydproto import framing
 
-LEVEL: Final = 2
+LEVEL: Final = 3
 """The highest feature level that this release reads."""
 
 # The level that each feature needs.
@@ -19,7 +19,7 @@ UNBOOKED_REPORTS: Final = 2
 SWEEPS_IN_DOUBT: Final = 2
 LOGIN_REASONS: Final = 2
 
-RULES: Final = 2
+RULES: Final = 3
 """The latest rules that this release knows."""
 
 # The rules from which each difference holds.
@@ -28,7 +28,7 @@ MARKED_ALL_DAY: Final = 2
 CANCEL_ALL_AWAITS: Final = 2
 """The answer to a cancel_all waits for the orders that it covers and cannot cancel."""
 
-_RULES_AT: Final = {1: 1, 2: 2}
+_RULES_AT: Final = {1: 1, 2: 2, 3: 3}
 
 
 def rules_at(level: int) -> int:
