@@ -3,6 +3,7 @@
 import ipaddress
 from collections.abc import Callable
 
+from ydproto import releases
 from ydproto.enums import AccountFlag, AlterMoney, RightSource
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Account, Fact
@@ -61,6 +62,7 @@ def set_account(decision: Decision) -> None:
     if wanted.HasField("password"):
         _set_password(decision, account)
     _set_settings(wanted, account)
+    _set_name_and_group(decision, account)
 
 
 def alter_money(decision: Decision) -> None:
@@ -188,6 +190,20 @@ def _set_password(decision: Decision, account: Account) -> None:
     if not decision.new_hash:
         raise Refused(ErrorNo.OLD_PASSWORD_MISMATCH)
     account.password_hash = decision.new_hash
+
+
+def _set_name_and_group(decision: Decision, account: Account) -> None:
+    wanted = decision.request.set_account
+    for field in filter(wanted.HasField, ("name", "group")):
+        text = getattr(wanted, field)
+        if text and decision.state.level < releases.NAMES_AND_GROUPS:
+            reason = f"a {field} needs feature level 3; ydctl status names the hosts to upgrade"
+            raise Refused(ErrorNo.NOT_PROPER_TIME, reason)
+        if text and not _is_name(text):
+            raise Refused(
+                ErrorNo.FIELD_ERROR, f"a {field} has up to {_MAX_ID} printable characters"
+            )
+        setattr(account, field, text)
 
 
 def _set_settings(wanted: SetAccount, account: Account) -> None:

@@ -362,6 +362,8 @@ class SetAccount(_message.Message):
     MAX_LOGIN_COUNT_FIELD_NUMBER: _builtins.int
     IS_ADMIN_FIELD_NUMBER: _builtins.int
     ADDRESSES_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
+    GROUP_FIELD_NUMBER: _builtins.int
     create: _builtins.bool
     password: _builtins.str
     balance: _builtins.int
@@ -373,6 +375,10 @@ class SetAccount(_message.Message):
     is_admin: _builtins.bool
     addresses: _builtins.str
     """separated by spaces"""
+    name: _builtins.str
+    """the customer's; from level 3"""
+    group: _builtins.str
+    """empty for none; from level 3"""
     def __init__(
         self,
         *,
@@ -384,10 +390,12 @@ class SetAccount(_message.Message):
         max_login_count: _builtins.int | None = ...,
         is_admin: _builtins.bool | None = ...,
         addresses: _builtins.str | None = ...,
+        name: _builtins.str | None = ...,
+        group: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_addresses", b"_addresses", "_balance", b"_balance", "_flags", b"_flags", "_is_admin", b"_is_admin", "_max_login_count", b"_max_login_count", "_max_order_count", b"_max_order_count", "_password", b"_password", "addresses", b"addresses", "balance", b"balance", "flags", b"flags", "is_admin", b"is_admin", "max_login_count", b"max_login_count", "max_order_count", b"max_order_count", "password", b"password"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_addresses", b"_addresses", "_balance", b"_balance", "_flags", b"_flags", "_group", b"_group", "_is_admin", b"_is_admin", "_max_login_count", b"_max_login_count", "_max_order_count", b"_max_order_count", "_name", b"_name", "_password", b"_password", "addresses", b"addresses", "balance", b"balance", "flags", b"flags", "group", b"group", "is_admin", b"is_admin", "max_login_count", b"max_login_count", "max_order_count", b"max_order_count", "name", b"name", "password", b"password"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_addresses", b"_addresses", "_balance", b"_balance", "_flags", b"_flags", "_is_admin", b"_is_admin", "_max_login_count", b"_max_login_count", "_max_order_count", b"_max_order_count", "_password", b"_password", "addresses", b"addresses", "balance", b"balance", "create", b"create", "flags", b"flags", "is_admin", b"is_admin", "max_login_count", b"max_login_count", "max_order_count", b"max_order_count", "password", b"password"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_addresses", b"_addresses", "_balance", b"_balance", "_flags", b"_flags", "_group", b"_group", "_is_admin", b"_is_admin", "_max_login_count", b"_max_login_count", "_max_order_count", b"_max_order_count", "_name", b"_name", "_password", b"_password", "addresses", b"addresses", "balance", b"balance", "create", b"create", "flags", b"flags", "group", b"group", "is_admin", b"is_admin", "max_login_count", b"max_login_count", "max_order_count", b"max_order_count", "name", b"name", "password", b"password"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__addresses: _TypeAlias = _typing.Literal["addresses"]  # noqa: Y015
     _WhichOneofArgType__addresses: _TypeAlias = _typing.Literal["_addresses", b"_addresses"]  # noqa: Y015
@@ -395,12 +403,16 @@ class SetAccount(_message.Message):
     _WhichOneofArgType__balance: _TypeAlias = _typing.Literal["_balance", b"_balance"]  # noqa: Y015
     _WhichOneofReturnType__flags: _TypeAlias = _typing.Literal["flags"]  # noqa: Y015
     _WhichOneofArgType__flags: _TypeAlias = _typing.Literal["_flags", b"_flags"]  # noqa: Y015
+    _WhichOneofReturnType__group: _TypeAlias = _typing.Literal["group"]  # noqa: Y015
+    _WhichOneofArgType__group: _TypeAlias = _typing.Literal["_group", b"_group"]  # noqa: Y015
     _WhichOneofReturnType__is_admin: _TypeAlias = _typing.Literal["is_admin"]  # noqa: Y015
     _WhichOneofArgType__is_admin: _TypeAlias = _typing.Literal["_is_admin", b"_is_admin"]  # noqa: Y015
     _WhichOneofReturnType__max_login_count: _TypeAlias = _typing.Literal["max_login_count"]  # noqa: Y015
     _WhichOneofArgType__max_login_count: _TypeAlias = _typing.Literal["_max_login_count", b"_max_login_count"]  # noqa: Y015
     _WhichOneofReturnType__max_order_count: _TypeAlias = _typing.Literal["max_order_count"]  # noqa: Y015
     _WhichOneofArgType__max_order_count: _TypeAlias = _typing.Literal["_max_order_count", b"_max_order_count"]  # noqa: Y015
+    _WhichOneofReturnType__name: _TypeAlias = _typing.Literal["name"]  # noqa: Y015
+    _WhichOneofArgType__name: _TypeAlias = _typing.Literal["_name", b"_name"]  # noqa: Y015
     _WhichOneofReturnType__password: _TypeAlias = _typing.Literal["password"]  # noqa: Y015
     _WhichOneofArgType__password: _TypeAlias = _typing.Literal["_password", b"_password"]  # noqa: Y015
     @_typing.overload
@@ -410,11 +422,15 @@ class SetAccount(_message.Message):
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__flags) -> _WhichOneofReturnType__flags | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__group) -> _WhichOneofReturnType__group | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__is_admin) -> _WhichOneofReturnType__is_admin | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__max_login_count) -> _WhichOneofReturnType__max_login_count | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__max_order_count) -> _WhichOneofReturnType__max_order_count | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__name) -> _WhichOneofReturnType__name | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__password) -> _WhichOneofReturnType__password | None: ...
 

@@ -111,6 +111,15 @@ def test_no_more_accounts_are_added_than_the_next_days_files_may_hold(rig, monke
     assert [rig.ydctl(account=name, set_account=new).error_no for name in "xy"] == [0, 7]
 
 
+def test_an_account_gets_a_name_and_a_group_only_from_level_3(rig):
+    assert rig.ydctl(account="ann", set_account={"name": "安", "group": "vip"}).error_no == 0
+    assert rig.ydctl(account="ann", set_account={"group": ""}).error_no == 0
+    account = rig.state.day.traders[rig.state.day.account_refs["ann"]].ledger.account
+    assert (account.name, account.group) == ("安", "")
+    rig.state.level = 2
+    assert "needs feature level 3" in rig.ydctl(account="ann", set_account={"name": "A"}).reason
+
+
 def test_new_settings_hold_at_once_and_no_client_sees_a_hash(rig, ann, admin):
     admin.ask(account="ann", set_account={"max_order_count": 1})
     assert [ann.buy().error_no for _ in range(3)] == [0, 36, 36]

@@ -14,7 +14,7 @@ from ydops.backoffice.day.records import day_parts, opening_facts
 from ydops.backoffice.tables import layouts
 from ydops.backoffice.tables.controls import take_holiday
 from ydops.backoffice.tables.facts import Facts
-from ydops.backoffice.tables.loading import Inputs, load, read_tables
+from ydops.backoffice.tables.loading import Inputs, at_level, load, read_tables
 from ydops.backoffice.tables.reader import Table, read_table
 from ydops.backoffice.tables.rows import count
 from ydops.exchange import control
@@ -108,6 +108,7 @@ async def _open(
 ) -> None:
     carried = carry_over(replayed, day)
     loaded = clamp_balances(follow_corrected_prices(carried, load(tables, carried)))
+    loaded = at_level(loaded, now.level)
     if not dry_run:
         inputs = Inputs(loaded.instruments, loaded.accounts, facts=loaded.facts)
         parts = day_parts(day, opening_facts(inputs, day), releases.rules_at(now.level))

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from ydbooks.money.funds import opening_balance
 from ydops.backoffice.tables import columns
-from ydops.backoffice.tables.cells import code
+from ydops.backoffice.tables.cells import code, one_line
 from ydops.backoffice.tables.columns import ACCOUNT, BALANCE, PASSWORD, Column, fold
 from ydops.backoffice.tables.facts import Facts
 from ydops.backoffice.tables.layouts import ACCOUNTS
@@ -26,6 +26,7 @@ from ydproto.units import MAX_ACCOUNTS
 
 MAX_TEXT_BYTES = 63
 MAX_ADDRESSES = 16
+MAX_NAME_LENGTH = 64
 
 _SHORTENED_NUMBER = re.compile(r"\d(\.\d+)?[eE]\+\d+")
 _FLAGS = {
@@ -58,6 +59,9 @@ class AccountRow(msgspec.Struct, frozen=True):
     exec_allocated: int = 0
     password_hash: str = ""
     """The hash of an account that is carried over. It applies while `password` is empty."""
+    name: str = ""
+    """The customer's name."""
+    group: str = ""
 
     @classmethod
     def of(cls, account: Account, funds: Funds) -> "AccountRow":
@@ -144,7 +148,18 @@ def _settings(row: Row) -> dict[str, Any]:
         if row.text(column) is not None:
             is_unlimited = code(row.verbatim(column)) == "-1"
             settings[column.name] = None if is_unlimited else row.number(column)
-    return settings
+    return settings | _name_and_group(row)
+
+
+def _name_and_group(row: Row) -> dict[str, Any]:
+    given = {}
+    if name := row.text(columns.CUSTOMER):
+        given["name"] = one_line(name, MAX_NAME_LENGTH)
+    if row.verbatim(columns.GROUP):  # a dash takes the account out of its group
+        given["group"] = (
+            row.identifier(columns.GROUP, MAX_TEXT_BYTES) if row.text(columns.GROUP) else ""
+        )
+    return given
 
 
 def parse_flags(text: str) -> int:
@@ -216,7 +231,8 @@ class Investors:
 
     def take_investor(self, row: Row) -> None:
         ref = self.names.one(row)
-        if group := row.text(columns.INVESTOR_GROUP):
+        self.accounts[ref] = replace(self.accounts[ref], **_name_and_group(row))
+        if group := row.text(columns.GROUP):
             self.names.groups.setdefault(group, []).append(ref)
         if row.switch(columns.IS_ACTIVE) is False:
             right = Right(source=RightSource.ADMIN_PERMANENT, right=TradingRight.FORBIDDEN)

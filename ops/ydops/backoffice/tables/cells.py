@@ -94,6 +94,11 @@ def code(text: str) -> str:
     return re.sub(r"(?<=\d)[.,]0*$|[\s_]", "", text).lower()
 
 
+def one_line(name: str, length: int) -> str:
+    """A name that is only shown, made to fit one line instead of being refused."""
+    return "".join(filter(str.isprintable, " ".join(name.split())))[:length].strip()
+
+
 def is_number(text: str) -> bool:
     return _NUMBER.fullmatch(text) is not None
 

@@ -134,7 +134,14 @@ SETTLEMENT = NumberColumn(_PRICE, "SettlementPrice Settlement 本次结算价 �
 ACCOUNT = Column("account AccountID InvestorID 资金账号 资金帐号 账号 帐号 账户 帐户 投资者代码")
 ACCOUNT_ID = Column("AccountID 投资者帐号")
 INVESTOR_ID = Column("InvestorID 投资者代码")
-INVESTOR_GROUP = Column("InvestorGroupID 投资者分组代码")
+CUSTOMER = Column(
+    "name InvestorName CustomerName ClientName AccountName "
+    "客户名称 客户姓名 客户名 投资者名称 账户名称 户名 姓名"
+)
+GROUP = Column(
+    "group InvestorGroupID InvestorGroup GroupID CustomerGroup ClientGroup AccountGroup "
+    "投资者分组代码 投资者分组 投资者组 客户组 客户分组 客户组别 组别 分组"
+)
 IS_ACTIVE = Column("IsActive 是否活跃")
 TRADING_CODE = Column("ClientID TradingCode 交易编码 客户代码")
 CURRENCY = Column("CurrencyID 币种代码")

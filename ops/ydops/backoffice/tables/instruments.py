@@ -6,6 +6,7 @@ from typing import Any
 
 from ydbooks.money.margin import COMMODITY, INDEX, STOCK
 from ydops.backoffice.tables import columns
+from ydops.backoffice.tables.cells import one_line
 from ydops.backoffice.tables.facts import Facts
 from ydops.backoffice.tables.names import (
     EVERYTHING,
@@ -95,8 +96,7 @@ def _instrument(ref: int, terms: Terms, exchanges: Mapping[str, int]) -> Instrum
     instrument.exchange_ref = exchanges[instrument.exchange]
     instrument.use_today_position = instrument.exchange in USE_TODAY_POSITION
     if name := terms.text(columns.NAME) or terms.title:
-        # The name is only shown, so it is made to fit one line instead of being refused.
-        instrument.name = "".join(filter(str.isprintable, " ".join(name.split())))[:MAX_NAME_LENGTH]
+        instrument.name = one_line(name, MAX_NAME_LENGTH)
     if terms.kind != SPREAD and (settlement := terms.numbers.get(columns.PRE_SETTLEMENT)):
         reprice(instrument, settlement)
     for name, column in columns.NUMBER_FIELDS.items():

@@ -5,9 +5,11 @@ Each kind of table is read after those that it refers to.
 
 import secrets
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+
+from msgspec import structs
 
 from ydops.backoffice.tables import columns, layouts
 from ydops.backoffice.tables.accounts import (
@@ -27,6 +29,7 @@ from ydops.backoffice.tables.prices import read_ticks
 from ydops.backoffice.tables.reader import Table, read_table
 from ydops.backoffice.tables.rows import Row, Tally, count
 from ydops.backoffice.tables.samples import sample_facts, sample_instruments
+from ydproto import releases
 from ydproto.errors import SetupError
 from ydproto.generated.day_pb2 import Fact, Instrument
 from ydproto.units import SCALE
@@ -102,6 +105,19 @@ def load(tables: Sequence[Table], carried: Loaded) -> Loaded:
         if row.number(columns.BALANCE) is not None
     }
     return Loaded(instruments, investors.accounts, list(facts), [*carried.notes, *lines], funded)
+
+
+def at_level(loaded: Loaded, level: int) -> Loaded:
+    """What a day that opens at this feature level can hold, with a note on what it cannot."""
+    named = sum(bool(each.name or each.group) for each in loaded.accounts)
+    if level >= releases.NAMES_AND_GROUPS or not named:
+        return loaded
+    accounts = [structs.replace(each, name="", group="") for each in loaded.accounts]
+    note = (
+        f"the names and groups of {count(named, 'account')} are left out: they need feature level "
+        f"{releases.NAMES_AND_GROUPS}. Load them again once every host is upgraded"
+    )
+    return replace(loaded, accounts=accounts, notes=[*loaded.notes, note])
 
 
 def _take_the_rest(notes: "_Notes", investors: Investors, market: MarketNames) -> None:

@@ -3,6 +3,7 @@ from rich.pretty import pretty_repr
 
 from ydops.backoffice.tables import accounts
 from ydops.backoffice.tables.accounts import AccountRow, load_accounts
+from ydops.backoffice.tables.loading import Loaded, at_level
 from ydproto.errors import SetupError
 
 HEADER = "account,password,balance\n"
@@ -99,3 +100,17 @@ def test_an_accounts_settings_are_read(save):
 def test_a_wrong_setting_is_refused(save, column, value, message):
     with pytest.raises(SetupError, match=f"column {column}: .*{message}"):
         load_accounts(save(f"{HEADER[:-1]},{column}\na,p,1,{value}"))
+
+
+@pytest.mark.parametrize("headings", ["客户名称,客户组", "InvestorName,InvestorGroupID"])
+def test_an_account_has_its_customers_name_and_its_group(save, headings):
+    path = save(f"account,password,balance,{headings}\n007,x,1,客户甲,vip\n008,y,1,,\n")
+    opened = [row.facts(0, "")[0].opened for row in load_accounts(path)]
+    assert [(each.name, each.group) for each in opened] == [("客户甲", "vip"), ("", "")]
+
+
+def test_a_day_below_level_3_leaves_out_names_and_groups_and_says_so():
+    loaded = Loaded(accounts=[AccountRow("007", "x", 1, name="Ann", group="vip")])
+    assert at_level(loaded, 3) == loaded
+    assert at_level(loaded, 2).accounts == [AccountRow("007", "x", 1)]
+    assert "names and groups of 1 account are left out" in at_level(loaded, 2).notes[-1]
