@@ -15,7 +15,7 @@ from tests.releases.mixed import NEW, MixedCluster, run
 from tests.system.conftest import show_logs
 from tests.system.steps import buy, roles, sell, until
 from ydapi import OrderStatus, Rejected
-from ydops.cluster.copies import committed_batches, open_copy, records_of
+from ydops.cluster.copies import committed_batches, open_copy
 from ydops.cluster.local import EXCHANGE
 from ydops.exchange import control
 from ydops.lab import load, promises, stories
@@ -24,6 +24,7 @@ from ydops.lab.scratch import claim_ports
 from ydproto import releases
 from ydproto.generated.seat_pb2 import SeatOrder
 from ydproto.units import SCALE
+from ydserver.trading.formats import records_of
 
 pytestmark = [pytest.mark.release, pytest.mark.timeout(300)]
 

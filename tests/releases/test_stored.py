@@ -17,10 +17,11 @@ from tests.system.steps import buy, sell, until, ydctl
 from ydapi import HeldState, OrderStatus
 from ydcluster import config
 from ydops.backoffice.day.archive import DayArchive, statement_name
-from ydops.backoffice.day.statement import statement
 from ydops.cli.main import app
-from ydops.cluster.copies import committed_batches, open_copy, records_of
+from ydops.cluster.copies import committed_batches, open_copy
 from ydproto import wire
+from ydserver.past.statement import statement
+from ydserver.trading.formats import records_of
 from ydserver.trading.records import replay_record
 from ydserver.trading.state import NEW_DAY, State
 

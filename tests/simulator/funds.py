@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from tests.simulator import day
 from tests.simulator.violation import Violation
-from ydops.cluster.copies import orders_in
 from ydops.exchange.history import executions, order_states
 from ydproto.enums import AlterMoney, Offset, OrderStatus
 from ydproto.units import RATE_SCALE, to_float
+from ydserver.trading.formats import orders_in
 
 _INSTRUMENTS = {it.id: it for it in day.INSTRUMENTS}
 

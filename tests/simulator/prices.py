@@ -11,8 +11,8 @@ from collections import Counter, defaultdict, deque
 from typing import NamedTuple
 
 from tests.simulator.schedule import HEARTBEAT
-from ydops.cluster.copies import orders_in
 from ydproto.errors import ErrorNo
+from ydserver.trading.formats import orders_in
 
 _SURE_AFTER = 1000 + 2 * HEARTBEAT
 

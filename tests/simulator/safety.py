@@ -13,15 +13,15 @@ from tests.simulator.prices import Prices
 from tests.simulator.stops import Stops
 from tests.simulator.terms import Terms
 from tests.simulator.violation import Violation
-from ydops.cluster.copies import orders_in
 from ydops.exchange import audit
-from ydops.verify.replay import Replay
 from ydproto import wire
 from ydproto.enums import Direction
 from ydproto.errors import ErrorNo
 from ydproto.generated.client_pb2 import LoginReply
 from ydproto.generated.cluster_pb2 import PRIMARY
 from ydproto.generated.flow_pb2 import OrderEntered, Record, Records
+from ydserver.past.replay import Replay
+from ydserver.trading.formats import orders_in
 from ydstorage.batch import Point
 
 _UNSTATED_AGE = 10

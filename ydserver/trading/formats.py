@@ -1,11 +1,11 @@
 """Reading a batch's records. What this release does not know is refused, and never skipped."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from google.protobuf.message import Message
 
 from ydproto.errors import SetupError
-from ydproto.generated.flow_pb2 import Record, Records
+from ydproto.generated.flow_pb2 import OrderEntered, Record, Records
 from ydproto.releases import LEVEL, RULES
 from ydstorage.batch import Batch
 
@@ -21,6 +21,20 @@ def records_in(batch: Batch) -> Sequence[Record]:
             if has_unknown_fields(record):
                 raise too_new(f"Record {seq} holds what this release does not know")
     return known.records
+
+
+def records_of(batch: Batch) -> Iterator[tuple[int, Record]]:
+    for seq, record in enumerate(records_in(batch), batch.first):
+        if record.HasField("level_raised"):
+            check_level(record.level_raised.level)
+        yield seq, record
+
+
+def orders_in(record: Record) -> Iterator[OrderEntered]:
+    """The orders that take a local ID: a client's, a quote's sides, or a conditional order's."""
+    quote = record.quote_entered
+    fired = record.held_changed.order, record.decided.held.order
+    return (it for it in (record.order_entered, quote.bid, quote.ask, *fired) if it.local_id)
 
 
 def has_unknown_fields(message: Message) -> bool:

@@ -7,18 +7,18 @@ import csv
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from decimal import Context, Decimal
-from enum import IntEnum
+from decimal import Decimal
 from typing import TextIO
 
+from ydproto.display import clock, money, word, yuan
 from ydproto.enums import Direction, Hedge, Offset
-from ydproto.units import SCALE
+
+__all__ = ["Cell", "clock", "money", "safe", "side_words", "word", "write_csv", "yuan"]
 
 Cell = str | int | float | Decimal | None
 """A string is text whatever it looks like. Give amounts as numbers."""
 
 _SHOWN_IN_FULL = 10**11  # from here on a spreadsheet shows 1E+11, and saves what it shows
-_EXACT = Context(prec=60)  # the default of 28 digits is too few for a price times many lots
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 # What a spreadsheet would take for a number, a date, a time or a truth value. It has no quote, so
 # it can stand inside a formula.
@@ -30,8 +30,6 @@ _CONVERTED = re.compile(
 )
 # Where the list separator is a semicolon or a tab, a spreadsheet starts a new cell after one.
 _FORMULA_INSIDE = re.compile(r'([;\t\r\n][\s"]*)(?=[=+@＝＋＠－-])')
-
-_CENT = SCALE // 100
 
 
 def write_csv(out: TextIO, header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None:
@@ -56,11 +54,6 @@ def safe(cell: Cell) -> str:
     return f"{Decimal(str(cell)):f}"
 
 
-def yuan(units: int) -> Decimal:
-    """The exact amount, without trailing zeros."""
-    return _EXACT.divide(units, SCALE)
-
-
 def _text(text: str) -> str:
     plain = unicodedata.normalize("NFKC", text).lstrip()
     if plain.startswith(_FORMULA_STARTS) or not text[:1].isprintable():
@@ -68,28 +61,6 @@ def _text(text: str) -> str:
     elif _CONVERTED.fullmatch(text):
         return f'="{text}"'
     return _FORMULA_INSIDE.sub(r"\1'", text)
-
-
-def word(meanings: type[IntEnum], number: int) -> str:
-    """The name of an enumeration's member, or else the number: a rejected order may have any."""
-    try:
-        return meanings(number).name.lower()
-    except ValueError:
-        return str(number)
-
-
-def money(units: int) -> str:
-    """An amount to the cent, with a half rounded away from zero. It is exact however large."""
-    cents = (abs(units) + _CENT // 2) // _CENT
-    return f"{'-' if units < 0 and cents else ''}{cents // 100:,}.{cents % 100:02}"
-
-
-def clock(millis: int) -> str:
-    """The time of day, given the milliseconds since 17:00, when a trading day starts."""
-    if millis < 0:
-        return ""
-    seconds = (millis // 1000 + 17 * 3600) % 86_400
-    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}.{millis % 1000:03}"
 
 
 def side_words(direction: int, offset: int, hedge: int) -> tuple[str, str, str]:

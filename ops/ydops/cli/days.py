@@ -123,7 +123,7 @@ def export(
 ) -> None:
     """Write a day's orders, trades, positions or funds as CSV for a spreadsheet."""
     from ydops.backoffice.day import export as exporting
-    from ydops.verify.replay import Keep
+    from ydserver.past.replay import Keep
 
     keep = Keep.ALL_NOTICES if what is What.ORDERS else Keep.TRADE_NOTICES
     replayed = days_of(context, bundle).read(wanted, keep)

@@ -6,8 +6,6 @@ from collections.abc import Iterator
 
 from ydcluster.config import Config
 from ydproto.errors import SetupError
-from ydproto.generated.flow_pb2 import OrderEntered, Record
-from ydserver.trading.formats import check_level, records_in
 from ydstorage.batch import Batch, Damaged
 from ydstorage.store import Store
 
@@ -86,17 +84,3 @@ def _has_reached(store: Store, last: Batch) -> bool:
             "Run this again to read the flow as it is now."
         )
     return False
-
-
-def records_of(batch: Batch) -> Iterator[tuple[int, Record]]:
-    for seq, record in enumerate(records_in(batch), batch.first):
-        if record.HasField("level_raised"):
-            check_level(record.level_raised.level)
-        yield seq, record
-
-
-def orders_in(record: Record) -> Iterator[OrderEntered]:
-    """The orders that take a local ID: a client's, a quote's sides, or a conditional order's."""
-    quote = record.quote_entered
-    fired = record.held_changed.order, record.decided.held.order
-    return (it for it in (record.order_entered, quote.bid, quote.ask, *fired) if it.local_id)

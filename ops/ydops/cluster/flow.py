@@ -13,12 +13,13 @@ from rich.table import Table
 from rich.text import Text
 
 from ydcluster.config import Config
-from ydops.cluster.copies import committed_batches, follow_batches, open_copy, records_of
+from ydops.cluster.copies import committed_batches, follow_batches, open_copy
 from ydproto import errors
 from ydproto.enums import Direction, Offset, OrderFlag, OrderStatus, OrderType, PositionDirection
 from ydproto.generated.day_pb2 import Fact
 from ydproto.generated.flow_pb2 import Record
 from ydproto.units import RATE_SCALE, to_float
+from ydserver.trading.formats import records_of
 
 _IN_YUAN = {
     *("price", "base_price", "tick", "pre_settlement", "upper_limit", "lower_limit", "balance"),

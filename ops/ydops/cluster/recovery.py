@@ -18,11 +18,12 @@ from ydcluster import config as configuration
 from ydcluster import private
 from ydcluster.config import Config, Host, tls
 from ydcluster.consensus.peer import ARBITER_NAME
-from ydops.cluster.copies import committed_batches, open_copy, orders_in, records_of
+from ydops.cluster.copies import committed_batches, open_copy
 from ydproto.errors import SetupError
 from ydproto.framing import LENGTH, frame
 from ydproto.generated.flow_pb2 import PrimaryForced, Record, Records
 from ydproto.text import read_text
+from ydserver.trading.formats import orders_in, records_of
 from ydserver.trading.orders import MAX_ORDERS
 from ydstorage import repair
 from ydstorage.batch import MAX_PAYLOAD, Batch, Damaged, Point, seal, unseal

@@ -17,7 +17,7 @@ from ydops.exchange.folder import AUDIT
 from ydops.exchange.history import report_counts
 from ydops.verify import logs
 from ydops.verify.exchange import mismatches
-from ydops.verify.replay import Replay
+from ydserver.past.replay import Replay
 from ydstorage.store import Store
 
 MAX_PROBLEMS = 50

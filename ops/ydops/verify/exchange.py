@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from ydops.exchange import audit
 from ydops.exchange.history import Execution, OrderState, executions, order_states, positions
-from ydops.verify.replay import Lots, Replay, ReplayedDay, lots_of
 from ydproto.enums import Direction, OrderFlag, OrderStatus, OrderType, PositionDirection
 from ydproto.errors import ErrorNo
 from ydproto.units import to_units
+from ydserver.past.replay import Lots, Replay, ReplayedDay, lots_of
 from ydserver.trading.live import Order
 from ydserver.trading.state import Day
 

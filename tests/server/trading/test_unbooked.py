@@ -11,13 +11,13 @@ from tests.server.rig import Busting, seat
 from tests.server.seats.test_unsent import both_modes
 from ydops.cluster.recovery import with_gap_record
 from ydops.verify.exchange import mismatches
-from ydops.verify.replay import Replay
 from ydproto.enums import Direction, Offset, OrderStatus
 from ydproto.errors import ErrorNo
 from ydproto.generated.flow_pb2 import OrderEntered
 from ydproto.generated.seat_pb2 import Report, SeatOrder
 from ydproto.releases import is_compiled
 from ydproto.units import MAX_PRICE, to_units
+from ydserver.past.replay import Replay
 from ydserver.seats import booking
 from ydserver.trading import orders, unbooked
 from ydserver.trading.formats import records_in

@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ydcluster.config import Config
-from ydops.backoffice.day.statement import statement
 from ydops.cluster.copies import committed_batches, open_copy
-from ydops.verify.replay import Keep, Replay, ReplayedDay, day_starts
 from ydproto.errors import SetupError
+from ydserver.past.replay import Keep, Replay, ReplayedDay, day_starts
+from ydserver.past.statement import statement
 from ydstorage.batch import MAX_PAYLOAD, Batch, Damaged
 from ydstorage.folder import sync_folder
 from ydstorage.store import Store

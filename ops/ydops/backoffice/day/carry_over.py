@@ -9,20 +9,20 @@ from ydbooks.ledger import Ledger
 from ydbooks.money import margin
 from ydbooks.money.settlement import MAX_BALANCE, Settlement
 from ydbooks.reference.terms import Terms, copy_of
-from ydops.backoffice.day.statement import (
-    balance_warning,
-    nearest_balance,
-    position_warnings,
-    statement_facts,
-)
 from ydops.backoffice.tables.accounts import AccountRow
 from ydops.backoffice.tables.facts import Facts, kind_of
 from ydops.backoffice.tables.instruments import reprice, shift
 from ydops.backoffice.tables.loading import Loaded
 from ydops.backoffice.tables.rows import count
-from ydops.verify.replay import ReplayedDay
 from ydproto.enums import Hedge, PositionDirection, RightSource
 from ydproto.generated.day_pb2 import Account, App, Fact, Funds, Instrument, MarginUpdate
+from ydserver.past.replay import ReplayedDay
+from ydserver.past.statement import (
+    balance_warning,
+    nearest_balance,
+    position_warnings,
+    statement_facts,
+)
 from ydserver.trading.state import Day, Trader
 
 _LASTING = (RightSource.ADMIN_PERMANENT, RightSource.USER_PERMANENT)

@@ -11,10 +11,10 @@ from ydops.backoffice.day.archive import DayArchive
 from ydops.backoffice.formats import yuan
 from ydops.backoffice.tables.prices import read_settlement_prices
 from ydops.backoffice.tables.rows import count
-from ydops.verify.replay import Replay
 from ydproto.errors import ErrorNo, SetupError
 from ydproto.generated.day_pb2 import Instrument
 from ydproto.generated.request_pb2 import DAY_ENDED, EndDay, Request
+from ydserver.past.replay import Replay
 from ydserver.trading.state import Day
 
 WAIT_SECONDS = 30.0

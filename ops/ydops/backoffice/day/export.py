@@ -4,10 +4,10 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import TextIO
 
 from ydops.backoffice.formats import Cell, clock, side_words, word, write_csv, yuan
-from ydops.verify.replay import ReplayedDay
 from ydproto import enums
 from ydproto.errors import SetupError, describe
 from ydproto.units import to_units
+from ydserver.past.replay import ReplayedDay
 
 _Rows = Iterator[tuple[int, Sequence[Cell]]]
 """Rows, each after its account's reference."""

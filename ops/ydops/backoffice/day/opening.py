@@ -18,10 +18,10 @@ from ydops.backoffice.tables.loading import Inputs, at_level, load, read_tables
 from ydops.backoffice.tables.reader import Table, read_table
 from ydops.backoffice.tables.rows import count
 from ydops.exchange import control
-from ydops.verify.replay import Replay, ReplayedDay
 from ydproto import releases
 from ydproto.errors import SetupError
 from ydproto.generated.request_pb2 import DAY_CLOSING, DAY_OPEN, Overview, Request
+from ydserver.past.replay import Replay, ReplayedDay
 
 MAX_DAYS_SKIPPED = 20
 

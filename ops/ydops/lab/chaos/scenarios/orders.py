@@ -20,7 +20,7 @@ from ydapi import (
     Trigger,
 )
 from ydops.backoffice import administration
-from ydops.cluster.copies import open_copy, records_of
+from ydops.cluster.copies import open_copy
 from ydops.cluster.local import EXCHANGE
 from ydops.exchange import audit, control
 from ydops.lab.chaos.failpoints import Effect, Point
@@ -31,6 +31,7 @@ from ydops.lab.chaos.scenarios.stalls import isolate, wakes_unaware
 from ydops.lab.load import Trader
 from ydproto.enums import TradingStatus
 from ydproto.generated.flow_pb2 import OrderEntered, Record
+from ydserver.trading.formats import records_of
 
 _SUGAR, _USUAL = "SR505", 5900
 """An instrument that the load does not trade, and its price."""

@@ -8,11 +8,11 @@ from collections.abc import Iterator, Sequence
 
 from ydbooks.money.settlement import MAX_BALANCE, Settlement
 from ydbooks.reference.catalog import Catalog
-from ydops.backoffice.formats import clock, money, word, yuan
-from ydops.verify.replay import ReplayedDay
+from ydproto.display import clock, money, word, yuan
 from ydproto.enums import Direction, Hedge, Offset, PositionDate, PositionDirection
 from ydproto.generated.day_pb2 import Fact
 from ydproto.units import MAX_VOLUME, to_units
+from ydserver.past.replay import ReplayedDay
 
 MAX_TOLD_BYTES = 256 * 1024
 

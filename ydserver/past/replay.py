@@ -9,7 +9,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum, auto
 
 from ydbooks.money.settlement import Settlement, settle
-from ydops.cluster.copies import orders_in, records_of
 from ydproto import layouts
 from ydproto.enums import FINAL_STATUSES, OrderStatus, PositionDirection
 from ydproto.generated.flow_pb2 import Record, Resolved, Traded
@@ -17,6 +16,7 @@ from ydproto.generated.request_pb2 import DAY_ENDED
 from ydproto.layouts import OrderNotice, TradeNotice
 from ydproto.units import to_units
 from ydproto.wire import DOWN_HEADER, HEADER_SIZE, Down
+from ydserver.trading.formats import orders_in, records_of
 from ydserver.trading.live import Order
 from ydserver.trading.notices import order_body
 from ydserver.trading.records import replay_record

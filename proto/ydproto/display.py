@@ -1,0 +1,36 @@
+"""Amounts, times and codes as people read them."""
+
+from decimal import Context, Decimal
+from enum import IntEnum
+
+from ydproto.units import SCALE
+
+_EXACT = Context(prec=60)  # the default of 28 digits is too few for a price times many lots
+_CENT = SCALE // 100
+
+
+def yuan(units: int) -> Decimal:
+    """The exact amount, without trailing zeros."""
+    return _EXACT.divide(units, SCALE)
+
+
+def money(units: int) -> str:
+    """An amount to the cent, with a half rounded away from zero. It is exact however large."""
+    cents = (abs(units) + _CENT // 2) // _CENT
+    return f"{'-' if units < 0 and cents else ''}{cents // 100:,}.{cents % 100:02}"
+
+
+def clock(millis: int) -> str:
+    """The time of day, given the milliseconds since 17:00, when a trading day starts."""
+    if millis < 0:
+        return ""
+    seconds = (millis // 1000 + 17 * 3600) % 86_400
+    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}.{millis % 1000:03}"
+
+
+def word(meanings: type[IntEnum], number: int) -> str:
+    """The name of an enumeration's member, or else the number: a rejected order may have any."""
+    try:
+        return meanings(number).name.lower()
+    except ValueError:
+        return str(number)
