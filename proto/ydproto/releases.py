@@ -19,6 +19,8 @@ UNBOOKED_REPORTS: Final = 2
 SWEEPS_IN_DOUBT: Final = 2
 LOGIN_REASONS: Final = 2
 NAMES_AND_GROUPS: Final = 3
+SETTLING_AGAIN: Final = 3
+OPENING_FILES: Final = 3
 
 RULES: Final = 3
 """The latest rules that this release knows."""

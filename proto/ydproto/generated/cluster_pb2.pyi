@@ -124,6 +124,7 @@ class Heartbeat(_message.Message):
     CAN_HAND_OVER_FIELD_NUMBER: _builtins.int
     LEVEL_FIELD_NUMBER: _builtins.int
     FLOW_LEVEL_FIELD_NUMBER: _builtins.int
+    DAY_FIELD_NUMBER: _builtins.int
     role: Global___Role.ValueType
     epoch: _builtins.int
     """the highest that it has promised, on disk"""
@@ -161,6 +162,10 @@ class Heartbeat(_message.Message):
 
     @_builtins.property
     def echo(self) -> Global___Echo: ...
+    @_builtins.property
+    def day(self) -> Global___DayState:
+        """from a ydServer; only monitoring reads it"""
+
     def __init__(
         self,
         *,
@@ -185,14 +190,52 @@ class Heartbeat(_message.Message):
         can_hand_over: _builtins.bool = ...,
         level: _builtins.int = ...,
         flow_level: _builtins.int = ...,
+        day: Global___DayState | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["echo", b"echo"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["day", b"day", "echo", b"echo"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["can_commit", b"can_commit", "can_hand_over", b"can_hand_over", "committed", b"committed", "echo", b"echo", "epoch", b"epoch", "flow_level", b"flow_level", "forgetful", b"forgetful", "in_touch", b"in_touch", "invites", b"invites", "last_epoch", b"last_epoch", "last_seq", b"last_seq", "level", b"level", "number", b"number", "partner", b"partner", "pauses", b"pauses", "reaches_seat", b"reaches_seat", "ready", b"ready", "reason", b"reason", "role", b"role", "run", b"run", "sent_at", b"sent_at"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["can_commit", b"can_commit", "can_hand_over", b"can_hand_over", "committed", b"committed", "day", b"day", "echo", b"echo", "epoch", b"epoch", "flow_level", b"flow_level", "forgetful", b"forgetful", "in_touch", b"in_touch", "invites", b"invites", "last_epoch", b"last_epoch", "last_seq", b"last_seq", "level", b"level", "number", b"number", "partner", b"partner", "pauses", b"pauses", "reaches_seat", b"reaches_seat", "ready", b"ready", "reason", b"reason", "role", b"role", "run", b"run", "sent_at", b"sent_at"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Heartbeat: _TypeAlias = Heartbeat  # noqa: Y015
+
+@_typing.final
+class DayState(_message.Message):
+    """The trading day that a ydServer's books are on. Times are in seconds since 1970."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TRADING_DAY_FIELD_NUMBER: _builtins.int
+    STAGE_FIELD_NUMBER: _builtins.int
+    STARTS_FIELD_NUMBER: _builtins.int
+    ENDS_FIELD_NUMBER: _builtins.int
+    NEXT_STARTS_FIELD_NUMBER: _builtins.int
+    trading_day: _builtins.int
+    stage: _builtins.int
+    """a DayStage of request.proto"""
+    starts: _builtins.int
+    """its first session"""
+    ends: _builtins.int
+    """its last session"""
+    next_starts: _builtins.int
+    """the first session of the next trading day"""
+    def __init__(
+        self,
+        *,
+        trading_day: _builtins.int = ...,
+        stage: _builtins.int = ...,
+        starts: _builtins.int = ...,
+        ends: _builtins.int = ...,
+        next_starts: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ends", b"ends", "next_starts", b"next_starts", "stage", b"stage", "starts", b"starts", "trading_day", b"trading_day"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DayState: _TypeAlias = DayState  # noqa: Y015
 
 @_typing.final
 class Echo(_message.Message):

@@ -49,6 +49,11 @@ class HostStub:
                 request_serializer=ydproto_dot_generated_dot_host__pb2.CopyRequest.SerializeToString,
                 response_deserializer=ydproto_dot_generated_dot_host__pb2.CopySummary.FromString,
                 _registered_method=True)
+        self.ReadFlow = channel.unary_unary(
+                '/yd.Host/ReadFlow',
+                request_serializer=ydproto_dot_generated_dot_host__pb2.FlowRequest.SerializeToString,
+                response_deserializer=ydproto_dot_generated_dot_host__pb2.FlowPart.FromString,
+                _registered_method=True)
 
 
 class HostServicer:
@@ -72,6 +77,14 @@ class HostServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ReadFlow(self, request, context):
+        """The next part of the committed flow. A reader calls it again and again, at any host, so it
+        sets its own pace and a host keeps nothing for it. For operators only.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_HostServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -89,6 +102,11 @@ def add_HostServicer_to_server(servicer, server):
                     servicer.SummariseCopy,
                     request_deserializer=ydproto_dot_generated_dot_host__pb2.CopyRequest.FromString,
                     response_serializer=ydproto_dot_generated_dot_host__pb2.CopySummary.SerializeToString,
+            ),
+            'ReadFlow': grpc.unary_unary_rpc_method_handler(
+                    servicer.ReadFlow,
+                    request_deserializer=ydproto_dot_generated_dot_host__pb2.FlowRequest.FromString,
+                    response_serializer=ydproto_dot_generated_dot_host__pb2.FlowPart.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -172,6 +190,33 @@ class Host:
             '/yd.Host/SummariseCopy',
             ydproto_dot_generated_dot_host__pb2.CopyRequest.SerializeToString,
             ydproto_dot_generated_dot_host__pb2.CopySummary.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ReadFlow(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/yd.Host/ReadFlow',
+            ydproto_dot_generated_dot_host__pb2.FlowRequest.SerializeToString,
+            ydproto_dot_generated_dot_host__pb2.FlowPart.FromString,
             options,
             channel_credentials,
             insecure,

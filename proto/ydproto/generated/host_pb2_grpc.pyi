@@ -34,6 +34,10 @@ class HostStub:
     Inspect: _grpc.UnaryUnaryMultiCallable[_host_pb2.InspectRequest, _host_pb2.Inspection]
     ListActions: _grpc.UnaryUnaryMultiCallable[_host_pb2.ActionsRequest, _host_pb2.Actions]
     SummariseCopy: _grpc.UnaryUnaryMultiCallable[_host_pb2.CopyRequest, _host_pb2.CopySummary]
+    ReadFlow: _grpc.UnaryUnaryMultiCallable[_host_pb2.FlowRequest, _host_pb2.FlowPart]
+    """The next part of the committed flow. A reader calls it again and again, at any host, so it
+    sets its own pace and a host keeps nothing for it. For operators only.
+    """
 
 @_typing.type_check_only
 class HostAsyncStub(HostStub):
@@ -41,6 +45,10 @@ class HostAsyncStub(HostStub):
     Inspect: _aio.UnaryUnaryMultiCallable[_host_pb2.InspectRequest, _host_pb2.Inspection]  # type: ignore[assignment]
     ListActions: _aio.UnaryUnaryMultiCallable[_host_pb2.ActionsRequest, _host_pb2.Actions]  # type: ignore[assignment]
     SummariseCopy: _aio.UnaryUnaryMultiCallable[_host_pb2.CopyRequest, _host_pb2.CopySummary]  # type: ignore[assignment]
+    ReadFlow: _aio.UnaryUnaryMultiCallable[_host_pb2.FlowRequest, _host_pb2.FlowPart]  # type: ignore[assignment]
+    """The next part of the committed flow. A reader calls it again and again, at any host, so it
+    sets its own pace and a host keeps nothing for it. For operators only.
+    """
 
 class HostServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
@@ -63,5 +71,15 @@ class HostServicer(metaclass=_abc_1.ABCMeta):
         request: _host_pb2.CopyRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_host_pb2.CopySummary, _abc.Awaitable[_host_pb2.CopySummary]]: ...
+
+    @_abc_1.abstractmethod
+    def ReadFlow(
+        self,
+        request: _host_pb2.FlowRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_host_pb2.FlowPart, _abc.Awaitable[_host_pb2.FlowPart]]:
+        """The next part of the committed flow. A reader calls it again and again, at any host, so it
+        sets its own pace and a host keeps nothing for it. For operators only.
+        """
 
 def add_HostServicer_to_server(servicer: HostServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -498,6 +498,8 @@ class Overview(_message.Message):
     UNBOOKED_FIELD_NUMBER: _builtins.int
     UNBOOKED_COUNT_FIELD_NUMBER: _builtins.int
     UNBOOKED_WORKING_FIELD_NUMBER: _builtins.int
+    LAST_RECORD_FIELD_NUMBER: _builtins.int
+    FILES_FIELD_NUMBER: _builtins.int
     trading_day: _builtins.int
     stage: Global___DayStage.ValueType
     stopped: _builtins.bool
@@ -517,6 +519,10 @@ class Overview(_message.Message):
     unbooked_count: _builtins.int
     unbooked_working: _builtins.int
     """those that may be about a working order of the surveyed accounts"""
+    last_record: _builtins.int
+    """of the flow, when this was made; 0 from an earlier release"""
+    files: _builtins.str
+    """as in the day's DayParts"""
     @_builtins.property
     def accounts(self) -> _containers.RepeatedCompositeFieldContainer[Global___AccountSummary]:
         """at most 100"""
@@ -549,10 +555,12 @@ class Overview(_message.Message):
         unbooked: _abc.Iterable[Global___Unbooked] | None = ...,
         unbooked_count: _builtins.int = ...,
         unbooked_working: _builtins.int = ...,
+        last_record: _builtins.int = ...,
+        files: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_next_account", b"_next_account", "next_account", b"next_account"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_next_account", b"_next_account", "accounts", b"accounts", "apps", b"apps", "in_doubt", b"in_doubt", "level", b"level", "missing", b"missing", "next_account", b"next_account", "revision", b"revision", "stage", b"stage", "stopped", b"stopped", "trading_day", b"trading_day", "unanswered", b"unanswered", "unbooked", b"unbooked", "unbooked_count", b"unbooked_count", "unbooked_working", b"unbooked_working", "working", b"working"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_next_account", b"_next_account", "accounts", b"accounts", "apps", b"apps", "files", b"files", "in_doubt", b"in_doubt", "last_record", b"last_record", "level", b"level", "missing", b"missing", "next_account", b"next_account", "revision", b"revision", "stage", b"stage", "stopped", b"stopped", "trading_day", b"trading_day", "unanswered", b"unanswered", "unbooked", b"unbooked", "unbooked_count", b"unbooked_count", "unbooked_working", b"unbooked_working", "working", b"working"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__next_account: _TypeAlias = _typing.Literal["next_account"]  # noqa: Y015
     _WhichOneofArgType__next_account: _TypeAlias = _typing.Literal["_next_account", b"_next_account"]  # noqa: Y015
@@ -841,7 +849,10 @@ class EndDay(_message.Message):
 
     PRICES_FIELD_NUMBER: _builtins.int
     FORCE_FIELD_NUMBER: _builtins.int
+    AGAIN_FIELD_NUMBER: _builtins.int
     force: _builtins.bool
+    again: _builtins.bool
+    """level 3: settles an ended day again; a price that is not given then stays"""
     @_builtins.property
     def prices(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
         """others settle at the last price, or else the previous settlement"""
@@ -851,10 +862,11 @@ class EndDay(_message.Message):
         *,
         prices: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         force: _builtins.bool = ...,
+        again: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["force", b"force", "prices", b"prices"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["again", b"again", "force", b"force", "prices", b"prices"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -875,6 +887,7 @@ class DayPart(_message.Message):
     FACTS_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
     RULES_FIELD_NUMBER: _builtins.int
+    FILES_FIELD_NUMBER: _builtins.int
     trading_day: _builtins.int
     fingerprint: _builtins.bytes
     part: _builtins.int
@@ -883,6 +896,8 @@ class DayPart(_message.Message):
     """as in the Overview on which the facts rest"""
     rules: _builtins.int
     """level 2: those by which the day is kept; 0 means 1"""
+    files: _builtins.str
+    """level 3: a slow, salted hash of the tables that `day open` was given"""
     @_builtins.property
     def facts(self) -> _containers.RepeatedCompositeFieldContainer[_day_pb2.Fact]: ...
     def __init__(
@@ -895,10 +910,11 @@ class DayPart(_message.Message):
         facts: _abc.Iterable[_day_pb2.Fact] | None = ...,
         revision: _builtins.int = ...,
         rules: _builtins.int = ...,
+        files: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["facts", b"facts", "fingerprint", b"fingerprint", "part", b"part", "parts", b"parts", "revision", b"revision", "rules", b"rules", "trading_day", b"trading_day"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["facts", b"facts", "files", b"files", "fingerprint", b"fingerprint", "part", b"part", "parts", b"parts", "revision", b"revision", "rules", b"rules", "trading_day", b"trading_day"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
