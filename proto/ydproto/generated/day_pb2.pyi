@@ -30,6 +30,7 @@ class Fact(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     ACCOUNT_FIELD_NUMBER: _builtins.int
+    GROUP_FIELD_NUMBER: _builtins.int
     PARAMETER_FIELD_NUMBER: _builtins.int
     INSTRUMENT_FIELD_NUMBER: _builtins.int
     COMBINATION_FIELD_NUMBER: _builtins.int
@@ -50,8 +51,11 @@ class Fact(_message.Message):
     STATEMENT_FIELD_NUMBER: _builtins.int
     MARGIN_UPDATE_FIELD_NUMBER: _builtins.int
     CONFIRMED_AT_FIELD_NUMBER: _builtins.int
+    CHANGE_FIELD_NUMBER: _builtins.int
     account: _builtins.int
-    """whose it is; everybody's if absent"""
+    """whose it is; everybody's if absent, and there is no group"""
+    group: _builtins.str
+    """level 3: the group whose rate, limit or risk rule it is"""
     stopped: _builtins.bool
     """* the kill switch"""
     statement: _builtins.str
@@ -106,10 +110,15 @@ class Fact(_message.Message):
     def margin_update(self) -> Global___MarginUpdate:
         """* only"""
 
+    @_builtins.property
+    def change(self) -> Global___Change:
+        """* only; level 3"""
+
     def __init__(
         self,
         *,
         account: _builtins.int | None = ...,
+        group: _builtins.str = ...,
         parameter: Global___Parameter | None = ...,
         instrument: Global___Instrument | None = ...,
         combination: Global___Combination | None = ...,
@@ -130,14 +139,15 @@ class Fact(_message.Message):
         statement: _builtins.str = ...,
         margin_update: Global___MarginUpdate | None = ...,
         confirmed_at: _builtins.int = ...,
+        change: Global___Change | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "account", b"account", "app", b"app", "combination", b"combination", "combined", b"combined", "confirmed_at", b"confirmed_at", "fee_rate", b"fee_rate", "funds", b"funds", "instrument", b"instrument", "kind", b"kind", "limit", b"limit", "margin_rate", b"margin_rate", "margin_update", b"margin_update", "message_limit", b"message_limit", "message_rate", b"message_rate", "opened", b"opened", "parameter", b"parameter", "position", b"position", "right", b"right", "risk_rule", b"risk_rule", "shares", b"shares", "statement", b"statement", "stopped", b"stopped"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "account", b"account", "app", b"app", "change", b"change", "combination", b"combination", "combined", b"combined", "confirmed_at", b"confirmed_at", "fee_rate", b"fee_rate", "funds", b"funds", "instrument", b"instrument", "kind", b"kind", "limit", b"limit", "margin_rate", b"margin_rate", "margin_update", b"margin_update", "message_limit", b"message_limit", "message_rate", b"message_rate", "opened", b"opened", "parameter", b"parameter", "position", b"position", "right", b"right", "risk_rule", b"risk_rule", "shares", b"shares", "statement", b"statement", "stopped", b"stopped"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "account", b"account", "app", b"app", "combination", b"combination", "combined", b"combined", "confirmed_at", b"confirmed_at", "fee_rate", b"fee_rate", "funds", b"funds", "instrument", b"instrument", "kind", b"kind", "limit", b"limit", "margin_rate", b"margin_rate", "margin_update", b"margin_update", "message_limit", b"message_limit", "message_rate", b"message_rate", "opened", b"opened", "parameter", b"parameter", "position", b"position", "right", b"right", "risk_rule", b"risk_rule", "shares", b"shares", "statement", b"statement", "stopped", b"stopped"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "account", b"account", "app", b"app", "change", b"change", "combination", b"combination", "combined", b"combined", "confirmed_at", b"confirmed_at", "fee_rate", b"fee_rate", "funds", b"funds", "group", b"group", "instrument", b"instrument", "kind", b"kind", "limit", b"limit", "margin_rate", b"margin_rate", "margin_update", b"margin_update", "message_limit", b"message_limit", "message_rate", b"message_rate", "opened", b"opened", "parameter", b"parameter", "position", b"position", "right", b"right", "risk_rule", b"risk_rule", "shares", b"shares", "statement", b"statement", "stopped", b"stopped"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__account: _TypeAlias = _typing.Literal["account"]  # noqa: Y015
     _WhichOneofArgType__account: _TypeAlias = _typing.Literal["_account", b"_account"]  # noqa: Y015
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["parameter", "instrument", "combination", "opened", "margin_rate", "fee_rate", "message_rate", "limit", "message_limit", "risk_rule", "right", "position", "combined", "shares", "funds", "stopped", "app", "statement", "margin_update", "confirmed_at"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["parameter", "instrument", "combination", "opened", "margin_rate", "fee_rate", "message_rate", "limit", "message_limit", "risk_rule", "right", "position", "combined", "shares", "funds", "stopped", "app", "statement", "margin_update", "confirmed_at", "change"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__account) -> _WhichOneofReturnType__account | None: ...
@@ -145,6 +155,40 @@ class Fact(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
 Global___Fact: _TypeAlias = Fact  # noqa: Y015
+
+@_typing.final
+class Change(_message.Message):
+    """A change to one owner's terms: its margin rates and updates, fee rates, limits and risk rules.
+    The facts inside name no owner. Everybody's may also list an instrument, or give one new limit
+    prices and new rates of the exchange.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DROP_ALL_FIELD_NUMBER: _builtins.int
+    DROP_FIELD_NUMBER: _builtins.int
+    PUT_FIELD_NUMBER: _builtins.int
+    drop_all: _builtins.bool
+    @_builtins.property
+    def drop(self) -> _containers.RepeatedCompositeFieldContainer[Global___Fact]:
+        """only what each is about counts, and not its values"""
+
+    @_builtins.property
+    def put(self) -> _containers.RepeatedCompositeFieldContainer[Global___Fact]: ...
+    def __init__(
+        self,
+        *,
+        drop_all: _builtins.bool = ...,
+        drop: _abc.Iterable[Global___Fact] | None = ...,
+        put: _abc.Iterable[Global___Fact] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["drop", b"drop", "drop_all", b"drop_all", "put", b"put"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Change: _TypeAlias = Change  # noqa: Y015
 
 @_typing.final
 class Parameter(_message.Message):
