@@ -4,7 +4,7 @@ import asyncio
 import hashlib
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager
-from datetime import datetime
+from datetime import date, datetime
 from functools import cached_property, partial
 from operator import index
 from os import PathLike
@@ -75,6 +75,7 @@ from ydapi.model.terms import (
     right_of,
     risk_rule_of,
 )
+from ydapi.past import PastDays
 from ydapi.protocol.encoding import cancel_key, ref_of
 from ydapi.session import Replay, Session, check_seconds
 from ydapi.settings import Config, Site
@@ -118,7 +119,7 @@ class Client:
         self._session, self._state, self._dialer = session, session.state, session.dialer
         self._portfolio, self._market = session.day.portfolio, session.day.market
         self._ledger, self._reference = self._portfolio.ledger, self._portfolio.reference
-        self._entry = OrderEntry(session)
+        self._entry, self._past = OrderEntry(session), PastDays(session)
         session.spawn(self._entry.keep_combining())
 
     # The connection and its events
@@ -275,13 +276,26 @@ class Client:
 
     @property
     def statement(self) -> str:
-        """The previous trading day's statement, or an empty string."""
+        """Up to 256 KiB of the previous trading day's statement, or an empty string."""
         return "".join(fact.statement for fact in self._facts("statement"))
 
     @property
     def statement_confirmed_at(self) -> datetime | None:
         confirmed_at = self._ledger.confirmed_at
         return moment(confirmed_at) if confirmed_at else None
+
+    # Settled days, which the server reads back. `day` is a date, or a number like 20250312.
+
+    async def fetch_statement(self, day: int | date) -> str:
+        """The account's whole statement. Raises Rejected if the server keeps no such day."""
+        return await self._past.statement(day)
+
+    async def fetch_orders(self, day: int | date) -> list[Order]:
+        """The account's orders of that day, as they stood at its end."""
+        return await self._past.orders(day)
+
+    async def fetch_trades(self, day: int | date) -> list[Trade]:
+        return await self._past.trades(day)
 
     # Orders and cancels
 

@@ -22,6 +22,7 @@ from ydserver import garbage
 from ydserver.clients import passwords
 from ydserver.clients.login import Ports
 from ydserver.counter import Counter, Setup
+from ydserver.extracts import Extracts
 from ydserver.flow import checkpoints
 from ydserver.listeners import Listeners
 from ydserver.seats.kinds import Seats, kind_of
@@ -215,6 +216,7 @@ async def serve(config: Config, host: Host) -> None:
     server.on_timer()
     jobs = await listeners.start(server.counter, server.on_requests)
     jobs += map(server.keep_connected, server.counter.router.sessions.values())
+    jobs.append(Extracts(host.data, server.counter.requests.past).serve())
     jobs.append(_until_closed(server.link))
     await asyncio.gather(*jobs)
 

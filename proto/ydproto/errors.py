@@ -117,6 +117,7 @@ class ErrorNo(IntEnum):
     HELD_ORDER_FINISHED = 402, "the held order has already fired, expired or been removed"
     TOO_MANY_HELD_ORDERS = 403, "the limit on held orders is reached"
     REPORT_NOT_BOOKED = 404, "a report of the exchange on it could not be booked; ask the broker"
+    DAY_NOT_KEPT = 409, "the server keeps no such settled day"
     NO_PRICE_FOR_MARGIN = 410, "no price is known from which to work out its margin"
     CANNOT_SEND = 500, "too many requests are waiting for an answer"
     TOO_MANY_IN_BATCH = 501, "the batch is too large"

@@ -27,6 +27,7 @@ class Up(IntEnum):
     RESEND = 101
     REQUEST = 102
     SUBSCRIBE = 103
+    PAST_QUERY = 104
 
 
 class Down(IntEnum):
@@ -45,6 +46,7 @@ class Down(IntEnum):
     """In the layout of ORDER."""
     TRADE_BUSTED = 1006
     """In the layout of TRADE, as that trade was told."""
+    PAST_PAGE = 1007
 
 
 HEARTBEAT = struct.pack("<H2xi", 8, 0)

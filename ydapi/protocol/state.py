@@ -53,6 +53,7 @@ from ydproto.generated.client_pb2 import (
     StaticData,
 )
 from ydproto.generated.day_pb2 import Fact
+from ydproto.generated.past_pb2 import PastPage
 from ydproto.generated.request_pb2 import Answer
 from ydproto.layouts import FailedCancelNotice, QuoteNotice, QuoteRequestNotice, TradeNotice
 from ydproto.wire import HEADER_SIZE, Down, Up
@@ -140,6 +141,8 @@ class SessionState:
         self.is_caught_up = False
         self.checksums = array("I")
         """The CRC of each notification, kept only if the program confirms them."""
+        self.past_page = PastPage()
+        """The latest answer to a query for a settled day."""
         self._account = account
         self._password = password
         self._survives_restarts = survives_restarts
@@ -282,7 +285,10 @@ class SessionState:
                     self._on_static_data(StaticData.FromString(frame[HEADER_SIZE:]))
                 continue
             if not number:
-                _on_market_frame(day.market, kind, frame)
+                if kind == Down.PAST_PAGE:
+                    self.past_page = PastPage.FromString(frame[HEADER_SIZE:])
+                else:
+                    _on_market_frame(day.market, kind, frame)
             elif number != self.notifications + 1:
                 raise ProtocolError(f"notification {number} came after {self.notifications}")
             else:

@@ -350,6 +350,8 @@ class Logins:
             max_order_refs=trader.max_refs,
         )
         reply.MergeFrom(self._common)
+        if session.level >= releases.PAST_DAYS:
+            reply.level = releases.LEVEL
         return reply
 
     def _write_snapshot(self, session: Session) -> None:

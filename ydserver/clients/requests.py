@@ -24,6 +24,7 @@ from ydproto.enums import AccountFlag, OrderFlag
 from ydproto.errors import ErrorNo
 from ydproto.framing import ProtocolError
 from ydproto.generated.client_pb2 import Subscribe
+from ydproto.generated.past_pb2 import PastQuery
 from ydproto.generated.request_pb2 import Request
 from ydproto.layouts import SIZES, CancelBody, OrderBody, QuoteBody
 from ydproto.wire import EARLY_REQUESTS, HEADER_SIZE, Up
@@ -31,6 +32,7 @@ from ydserver.clients.admin_requests import AdminRequests
 from ydserver.clients.cancels_ahead import CancelsAhead
 from ydserver.clients.frames import ORDERS, RawBody, header_of, raw_body, unwrap_resend
 from ydserver.clients.market_data import MarketDataSender
+from ydserver.clients.past_queries import PastQueries
 from ydserver.clients.roster import Roster
 from ydserver.clients.session import CLOSED, MAX_DATAGRAMS, TRADING, Deferred, Session
 from ydserver.flow.writer import Flow
@@ -50,6 +52,7 @@ _HEARTBEAT: Final = int(Up.HEARTBEAT)
 _RESEND: Final = int(Up.RESEND)
 _REQUEST: Final = int(Up.REQUEST)
 _SUBSCRIBE: Final = int(Up.SUBSCRIBE)
+_PAST_QUERY: Final = int(Up.PAST_QUERY)
 _IS_SPECIAL: dict[int, bool] = {
     Up.NORMAL_ORDER: False,
     Up.CANCEL_NORMAL_ORDER: False,
@@ -77,6 +80,7 @@ class Requests:
     ) -> None:
         self.extra_work = 0
         """What requests have cost beyond one frame each, in frames, during this turn."""
+        self.past = PastQueries(flow)
         self._flow = flow
         self._router = router
         self._roster = roster
@@ -204,6 +208,8 @@ class Requests:
             if kind == _SUBSCRIBE:
                 self.extra_work += len(frame) // _ITEMS_PER_FRAME
                 self._market_data.subscribe(session, Subscribe.FromString(frame[HEADER_SIZE:]))
+            elif kind == _PAST_QUERY:
+                self.past.ask(session, PastQuery.FromString(frame[HEADER_SIZE:]))
             else:
                 self._take(session, session, trader, kind, request, frame, made_at, True)
                 ledger = trader.ledger  # it may have been a change for everybody

@@ -89,17 +89,21 @@ class ReplayedDay:
         key = (order.exchange_ref, order.sys_id) if is_external else (-1, order.local_id)
         self._order_notices[key] = account, body
 
-    def order_notices(self) -> Iterator[tuple[int, OrderNotice]]:
+    def order_bodies(self) -> Iterator[tuple[int, bytes]]:
         """Each order's account and latest notice, as they were placed. External ones come last."""
         for order in self.day.live.values():
             if order.status == OrderStatus.ACCEPTED:  # unanswered, so no notice has been sent
                 self._keep_order_notice(order.account, order_body(order, 0, -1))
-        for key in sorted(self._order_notices):
-            account, body = self._order_notices[key]
-            yield account, _order(body)
+        return (self._order_notices[key] for key in sorted(self._order_notices))
+
+    def order_notices(self) -> Iterator[tuple[int, OrderNotice]]:
+        return ((account, _order(body)) for account, body in self.order_bodies())
+
+    def trade_bodies(self, account: int) -> Sequence[bytes]:
+        return self._trade_notices.get(account, ())
 
     def trade_notices(self, account: int) -> Iterator[TradeNotice]:
-        return map(_trade, self._trade_notices.get(account, ()))
+        return map(_trade, self.trade_bodies(account))
 
     def settlement(self, account: int) -> Settlement:
         """The account's settlement. An open day uses its last trades, as the flow has no ticks."""

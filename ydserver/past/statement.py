@@ -17,7 +17,7 @@ from ydserver.past.replay import ReplayedDay
 MAX_TOLD_BYTES = 256 * 1024
 
 _MAX_PART_BYTES = 16 * 1024
-_CUT_SHORT = "The rest is left out here. The broker has the whole statement.\n"
+_CUT_SHORT = "The rest is left out here. To get all of it, query the statement by its day.\n"
 
 
 def statement(replayed: ReplayedDay, account: int) -> Iterator[str]:

@@ -187,6 +187,7 @@ class LoginReply(_message.Message):
     LAST_CHECKSUM_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
     RULES_FIELD_NUMBER: _builtins.int
+    LEVEL_FIELD_NUMBER: _builtins.int
     error_no: _builtins.int
     history_lost: _builtins.str
     """why this server cannot continue the client's story"""
@@ -213,6 +214,8 @@ class LoginReply(_message.Message):
     """level 2: more about the error"""
     rules: _builtins.int
     """level 3: those by which the day is kept"""
+    level: _builtins.int
+    """level 3: the highest that this server understands"""
     @_builtins.property
     def max_order_refs(self) -> _containers.ScalarMap[_builtins.int, _builtins.int]:
         """by order group"""
@@ -242,10 +245,11 @@ class LoginReply(_message.Message):
         last_checksum: _builtins.int = ...,
         reason: _builtins.str = ...,
         rules: _builtins.int = ...,
+        level: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["client", b"client", "epoch", b"epoch", "error_no", b"error_no", "fingerprint", b"fingerprint", "history_lost", b"history_lost", "last_checksum", b"last_checksum", "last_request", b"last_request", "max_order_refs", b"max_order_refs", "notifications", b"notifications", "parameters", b"parameters", "reason", b"reason", "rules", b"rules", "session_key", b"session_key", "timeout_ms", b"timeout_ms", "token", b"token", "trading_day", b"trading_day", "udp_port", b"udp_port", "xtcp_port", b"xtcp_port"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["client", b"client", "epoch", b"epoch", "error_no", b"error_no", "fingerprint", b"fingerprint", "history_lost", b"history_lost", "last_checksum", b"last_checksum", "last_request", b"last_request", "level", b"level", "max_order_refs", b"max_order_refs", "notifications", b"notifications", "parameters", b"parameters", "reason", b"reason", "rules", b"rules", "session_key", b"session_key", "timeout_ms", b"timeout_ms", "token", b"token", "trading_day", b"trading_day", "udp_port", b"udp_port", "xtcp_port", b"xtcp_port"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
