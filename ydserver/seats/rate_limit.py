@@ -21,3 +21,17 @@ class RateLimit:
 
     def count(self, now: Millis) -> None:
         self._times.append(now)
+
+    def change(self, most: int) -> None:
+        self.most, self._times = most, deque(self._times, maxlen=most)
+
+    def room(self, now: Millis) -> int:
+        """How many requests may go now, if there is a limit."""
+        while self._times and now - self._times[0] >= self._span:
+            self._times.popleft()
+        return self.most - len(self._times)
+
+    @property
+    def free_at(self) -> Millis:
+        """The time from which there is room."""
+        return self._times[0] + self._span if 0 < len(self._times) == self.most else 0

@@ -1,11 +1,9 @@
-"""A FIX seat's [seats.NAME.options]: reading and checking them, and the venue's daily hours."""
+"""A FIX seat's [seats.NAME.options]: reading and checking them."""
 
 import re
 import ssl
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import datetime, time, timedelta, tzinfo
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -14,39 +12,31 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import msgspec
 
 from ydcluster.config import SeatConfig
-from ydproto.errors import SetupError
-from ydproto.text import read_text
 from ydserver.seats.fix.codec import Fields, Tag, is_text
+from ydserver.seats.hours import DAYS, Schedule, parse_time
+from ydserver.seats.options import Seconds, Table, checking, read_secret
 
-_Seconds = Annotated[float, msgspec.Meta(ge=0.01, le=3600)]
 _OrderType = Literal["limit", "fak", "fok", "market"]
 _PLACEHOLDER = re.compile(r"\{(\w*)\}")
 _PLACEHOLDERS = ("account", "exchange", "instrument")
 _OWN_TAGS = frozenset(Tag) - {Tag.TEXT}
 
 
-DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-
-
-class _Table(msgspec.Struct, forbid_unknown_fields=True):
-    pass
-
-
-class _Hours(_Table):
+class _Hours(Table):
     start: Any
     end: Any
     timezone: str = "UTC"
     days: Annotated[tuple[str, ...], msgspec.Meta(min_length=1)] = DAYS
 
 
-class _Tls(_Table):
+class _Tls(Table):
     ca: str | None = None
     certificate: str | None = None
     key: str | None = None
     server_name: str | None = None
 
 
-class Tags(_Table):
+class Tags(Table):
     """Extra fields to send, such as "77=O". An offset or hedge flag set to None is refused."""
 
     header: tuple[str, ...] = ()
@@ -64,7 +54,7 @@ class Tags(_Table):
     hedge: tuple[str, ...] | None = None
 
 
-class Options(_Table, dict=True):
+class Options(Table, dict=True):
     """The options as cluster.toml gives them. docs/operators/fix.md describes each."""
 
     sender_comp_id: str
@@ -72,20 +62,20 @@ class Options(_Table, dict=True):
     username: str | None = None
     password_file: str | None = None
     heartbeat_interval: Annotated[int, msgspec.Meta(ge=1, le=3600)] = 5
-    answer_timeout: _Seconds = 10.0
-    send_timeout: _Seconds = 2.0
-    snapshot_timeout: _Seconds = 0.5
-    retry_interval: _Seconds = 1.0
-    probe_interval: _Seconds = 5.0
+    answer_timeout: Seconds = 10.0
+    send_timeout: Seconds = 2.0
+    snapshot_timeout: Seconds = 0.5
+    retry_interval: Seconds = 1.0
+    probe_interval: Seconds = 5.0
     status_requests: bool = True
     busts: bool = True
     reset_flag: bool = False
     resets: Annotated[int, msgspec.Meta(ge=0, le=65535)] = 0
     id_prefix: Annotated[str, msgspec.Meta(pattern=r"\A[A-Za-z0-9_-]{0,16}\Z")] = ""
     order_types: frozenset[_OrderType] = frozenset(("limit", "fak", "fok", "market"))
-    symbols: dict[str, str] = {}
+    symbols: dict[str, str] = msgspec.field(default_factory=dict)
     only_listed_symbols: bool = False
-    accounts: dict[str, str] = {}
+    accounts: dict[str, str] = msgspec.field(default_factory=dict)
     market_data: bool | tuple[str, ...] = True
     tags: Tags = msgspec.field(default_factory=Tags)
     schedule: _Hours | None = None
@@ -107,33 +97,6 @@ class Options(_Table, dict=True):
     @cached_property
     def _listed(self) -> frozenset[str]:
         return frozenset(self.symbols.values())
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """The venue's daily hours. Sequence numbers restart each time that they begin."""
-
-    start: time
-    end: time
-    """The closing time, which is on the next day unless it is after `start`."""
-    zone: tzinfo
-    days: tuple[str, ...] = DAYS
-    """The days on which the hours begin."""
-
-    def __str__(self) -> str:
-        days = "" if self.days == DAYS else f", starting {' '.join(self.days)}"
-        return f"{self.start} to {self.end} {self.zone}{days}"
-
-    def period(self, utc: float) -> int | None:
-        """The day on which the present hours began, as an ordinal; None outside them."""
-        today = datetime.fromtimestamp(utc, self.zone).date()
-        for day in (today, today - timedelta(days=1)):
-            last_day = day + timedelta(days=self.end <= self.start)
-            start = datetime.combine(day, self.start, self.zone).timestamp()
-            end = datetime.combine(last_day, self.end, self.zone).timestamp()
-            if start <= utc < end and DAYS[day.weekday()] in self.days:
-                return day.toordinal()
-        return None
 
 
 class Settings(msgspec.Struct, frozen=True):
@@ -159,11 +122,11 @@ def extra_fields(tags: Sequence[str], **values: str) -> Fields:
 
 def read(config: SeatConfig) -> Settings:
     """Reads and checks a seat's options. Raises SetupError."""
-    try:
+    with checking(config, "fix.md"):
         options = msgspec.convert(dict(config.options), Options)
         _check_names(options)
         _check_tags(options.tags)
-        password = options.password_file and _password(config.folder / options.password_file)
+        password = options.password_file and read_secret(config.folder / options.password_file)
         schedule = _schedule(options.schedule) if options.schedule else None
         tls = _tls(options.tls, config.folder) if options.tls else None
         if not (tls or options.allow_plaintext or config.address.is_loopback):
@@ -171,14 +134,6 @@ def read(config: SeatConfig) -> Settings:
                 f"orders would go to {config.address} without TLS; "
                 "add the table tls, or accept that with allow_plaintext = true"
             )
-    except ValueError as error:
-        cause = (
-            str(error).replace("`$.", "`").replace("Object ", "it ").replace(" field `", " key `")
-        )
-        raise SetupError(
-            f"seats.{config.name}.options: {cause}.\n"
-            "Correct it; docs/operators/fix.md lists every option."
-        ) from None
     return Settings(config.name, options, password or None, schedule, tls)
 
 
@@ -212,16 +167,6 @@ def _check_tags(tags: Tags) -> None:
                     raise ValueError(f"tags.{key} has {{{name}}}, which stands for nothing there")
 
 
-def _password(path: Path) -> str:
-    try:
-        password = read_text(path).strip()
-    except (OSError, ValueError) as error:
-        raise ValueError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
-    if not is_text(password):
-        raise ValueError(f"{path} must hold the password on one line")
-    return password
-
-
 def _schedule(hours: _Hours) -> Schedule:
     try:
         zone = ZoneInfo(hours.timezone)
@@ -232,14 +177,8 @@ def _schedule(hours: _Hours) -> Schedule:
     days = tuple(day.capitalize() for day in hours.days)
     if unknown := [day for day in days if day not in DAYS]:
         raise ValueError(f"schedule.days has {unknown[0]!r}, not one of {', '.join(DAYS)}")
-    return Schedule(_time(hours.start, "start"), _time(hours.end, "end"), zone, days)
-
-
-def _time(value: object, key: str) -> time:
-    if match := re.fullmatch(r"([01]?[0-9]|2[0-3]):([0-5][0-9])(?::([0-5][0-9]))?", str(value)):
-        hour, minute, second = map(int, match.groups("0"))
-        return time(hour, minute, second)
-    raise ValueError(f'schedule.{key} is {value!r}, not a time such as "08:45"')
+    start, end = parse_time(hours.start, "schedule.start"), parse_time(hours.end, "schedule.end")
+    return Schedule(start, end, zone, days)
 
 
 def _tls(tls: _Tls, folder: Path) -> ssl.SSLContext:

@@ -1,6 +1,5 @@
 """Orders, cancels and status requests as FIX fields, and the IDs that name them."""
 
-import hashlib
 import re
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ from ydproto.errors import ErrorNo
 from ydproto.generated.seat_pb2 import SeatOrder
 from ydserver.seats.fix.codec import Fields, Tag, is_text, price_text, time_text
 from ydserver.seats.fix.options import Options, extra_fields
+from ydserver.seats.ids import hashed_id
 
 _TYPES: dict[int, tuple[str, str, str]] = {
     # Its name among the options, OrdType and TimeInForce.
@@ -47,9 +47,8 @@ def key_in(cl_ord_id: str, options: Options) -> OrderKey | None:
 
 
 def derived_id(seat: str, key: OrderKey, exec_id: str = "") -> int:
-    """A sys_id or trade ID that is the same on every host, and above any that an exchange uses."""
-    digest = hashlib.sha256(f"{seat} {key} {exec_id}".encode(errors="surrogateescape")).digest()
-    return int.from_bytes(digest[:8]) % 2**62 + 2**62
+    """The sys_id of an order, or with an ExecID the ID of its trade."""
+    return hashed_id(f"{seat} {key} {exec_id}")
 
 
 def refusal(order: SeatOrder, options: Options) -> int:
