@@ -27,10 +27,9 @@ _MESSAGE: Final = struct.Struct("6i")
 _INT: Final = struct.Struct("i")
 _FLOW_PATH: Final = -1
 _START: Final = -2
+_RESUME_FROM_SEQ_NO: Final = 4
 _BLANK_STRUCT: Final = bytes(8192)
 """Stands for a struct whose layout we lack. None of CTP's is longer."""
-_RESUME_TYPES: Final = {0: 0, 1: 1, 2: 2, 4: 3}
-"""From CTP's numbers, in which 3 means not to subscribe."""
 _ANSWERS: Final = {
     "SubscribeMarketData": "OnRspSubMarketData",
     "UnSubscribeMarketData": "OnRspUnSubMarketData",
@@ -76,9 +75,9 @@ class Program(asyncio.Protocol):
         self.flow_path = ""
         self.fronts: list[str] = []
         self.private_topic: int | None = None
-        """0 restart, 1 resume, 2 quick, 3 from `private_seq_no`; None if it did not subscribe."""
+        """0 restart, 1 resume, 2 quick, 3 none, 4 from `private_seq_no`; None if it did not say."""
         self.public_topic: int | None = None
-        """0 restart, 1 resume, 2 quick; None if it did not subscribe."""
+        """0 restart, 1 resume, 2 quick, 3 none; None if it did not say."""
         self.private_seq_no = 1
         self.restarts = 0
         """How many Python processes have served this Api object before."""
@@ -255,11 +254,11 @@ class Program(asyncio.Protocol):
         elif (function := self.abi.calls[slot]).name == "RegisterFront":
             self.fronts.append(text_of(body))
         elif function.name == "SubscribePrivateTopic":
-            self.private_topic = _RESUME_TYPES.get(number)
-            if self.private_topic == 3:
+            self.private_topic = number
+            if number == _RESUME_FROM_SEQ_NO:
                 self.private_seq_no = _INT.unpack(body)[0]
         elif function.name == "SubscribePublicTopic":
-            self.public_topic = _RESUME_TYPES.get(number)
+            self.public_topic = number
         else:
             self._calls.append((connection, Call(function.name, _unpack(function, body), number)))
             self._has_news.set()

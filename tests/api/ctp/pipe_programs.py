@@ -24,7 +24,7 @@ def session():
     it.api.SubscribePublicTopic(it.module.THOST_TERT_QUICK)
     assert it.send("ReqUserLogin", "ReqUserLogin") == -1
     login = log_in(it.connect())
-    assert login["SystemName"] == "flow/ 3 41 2 0"
+    assert login["SystemName"] == "flow/ 4 41 2 0"
     assert it.api.GetTradingDay() == "20250102"
     front = it.struct("FrontInfo")
     it.api.GetFrontInfo(front)
