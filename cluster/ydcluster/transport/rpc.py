@@ -87,14 +87,30 @@ def shown_name(config: Config) -> str:
 
 def channel(config: Config, address: Address) -> grpc.aio.Channel:
     """A channel to one of a node's peer addresses."""
+    credentials, options = _channel_settings(config, address)
+    if credentials is None:
+        return grpc.aio.insecure_channel(f"dns:///{address}", options)
+    return grpc.aio.secure_channel(f"dns:///{address}", credentials, options)
+
+
+def blocking_channel(config: Config, address: Address) -> grpc.Channel:
+    """The same, for a caller that has no event loop."""
+    credentials, options = _channel_settings(config, address)
+    if credentials is None:
+        return grpc.insecure_channel(f"dns:///{address}", options)
+    return grpc.secure_channel(f"dns:///{address}", credentials, options)
+
+
+def _channel_settings(
+    config: Config, address: Address
+) -> tuple[grpc.ChannelCredentials | None, list[tuple[str, Any]]]:
     options = [*_CHANNEL_OPTIONS, ("grpc.primary_user_agent", agent(PROTOCOL))]
     if not config.tls.grpc:
-        return grpc.aio.insecure_channel(f"dns:///{address}", options)
+        return None, options
     node = next(host.name for host in config.hosts.values() if address in host.peer)
     options.append(("grpc.ssl_target_name_override", tls.service_name(node)))
     ours = tls.credentials(config, shown_name(config))
-    credentials = grpc.ssl_channel_credentials(ours.authorities, ours.own, ours.certificate)
-    return grpc.aio.secure_channel(f"dns:///{address}", credentials, options)
+    return grpc.ssl_channel_credentials(ours.authorities, ours.own, ours.certificate), options
 
 
 def plain_channel(address: Address) -> grpc.aio.Channel:

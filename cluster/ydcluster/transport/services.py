@@ -12,6 +12,7 @@ import msgspec
 from ydcluster.config import Config, Host, tls
 from ydcluster.monitoring import actions
 from ydcluster.transport import rpc, summaries
+from ydcluster.transport.flow_reader import FlowReader
 from ydproto.errors import cause_of
 from ydproto.generated.cluster_pb2 import Command, CommandReply
 from ydproto.generated.cluster_pb2_grpc import ControlServicer
@@ -20,6 +21,8 @@ from ydproto.generated.host_pb2 import (
     ActionsRequest,
     CopyRequest,
     CopySummary,
+    FlowPart,
+    FlowRequest,
     Inspection,
     InspectRequest,
 )
@@ -88,13 +91,14 @@ class RecordedControl:
 
 
 class HostService(HostServicer):
-    """What `ydctl doctor`, `actions` and `verify` ask of a host."""
+    """What `ydctl doctor`, `actions`, `verify` and the readers of the flow ask of a host."""
 
     def __init__(self, config: Config, host: Host) -> None:
         self._config = config
         self._host = host
         self._release = release()  # now: an upgrade changes what is installed before the restart
         self._summaries = 0
+        self._flow = FlowReader(host)
 
     async def Inspect(self, request: InspectRequest, context: object) -> Inspection:
         reply = Inspection(release=self._release, settings=self._config.digest)
@@ -123,3 +127,6 @@ class HostService(HostServicer):
             return await summaries.summarise_in_child(self._host.data, self._host.identity, request)
         finally:
             self._summaries -= 1
+
+    async def ReadFlow(self, request: FlowRequest, context: object) -> FlowPart:
+        return await self._flow.read(request)

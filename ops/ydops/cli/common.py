@@ -29,7 +29,7 @@ console = Console(highlight=False)
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 FromNode = Annotated[
-    str | None, typer.Option(help="Whose data folder to read. By default, the one with the most.")
+    str | None, typer.Option(help="Whose copy to read. By default, any that is up to date.")
 ]
 Instruments = Annotated[
     list[Path] | None,
@@ -50,7 +50,7 @@ All = Annotated[bool, typer.Option("--all", help="For every account.")]
 
 Bundle = Annotated[
     Path | None,
-    typer.Option(metavar="DIR", help="A node's bundle on this machine, whose flow is to be read."),
+    typer.Option(metavar="DIR", help="Read the flow in this node's bundle, not from the hosts."),
 ]
 
 

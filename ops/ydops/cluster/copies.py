@@ -1,10 +1,15 @@
-"""Reading a copy of the flow on this machine, whether or not its node is running."""
+"""Reading the flow: from a copy on this machine if there is one, and otherwise from the hosts.
+
+A copy on this machine is read whether or not its node is running.
+"""
 
 import logging
+import os
 import time
 from collections.abc import Iterator
 
-from ydcluster.config import Config
+from ydcluster.config import Config, Host
+from ydops.cluster.remote_flow import RemoteFlow
 from ydproto.errors import SetupError
 from ydstorage.batch import Batch, Damaged
 from ydstorage.store import Store
@@ -15,6 +20,31 @@ _POLL_SECONDS = 0.1
 _POLLS_AN_OPENING = 10
 _FAILED_OPENINGS = 20
 """Failures in a row before giving up: a folder is blank for a moment while it is replaced."""
+
+
+def is_here(host: Host) -> bool:
+    return os.access(host.data / "identity.json", os.R_OK)
+
+
+def has_copy(config: Config, name: str | None = None) -> bool:
+    """True if the named node's copy is on this machine or, with no name, if any is."""
+    return any(map(is_here, [config.host(name)] if name else config.hosts.values()))
+
+
+def read_flow(config: Config, name: str | None = None, first: int = 1) -> Iterator[Batch]:
+    """Yields the committed batches, from the one that has record `first`."""
+    if has_copy(config, name):
+        with open_copy(config, name) as store:
+            yield from committed_batches(store, first)
+    else:
+        yield from RemoteFlow(config, name).batches(first)
+
+
+def follow_flow(config: Config, name: str | None = None) -> Iterator[Batch]:
+    """Yields the committed batches, and then waits for more, for ever."""
+    if has_copy(config, name):
+        return follow_batches(config, name)
+    return RemoteFlow(config, name).batches(follow=True)
 
 
 def open_copy(config: Config, name: str | None) -> Store:
@@ -43,7 +73,7 @@ def committed_batches(store: Store, first: int = 1) -> Iterator[Batch]:
 
 
 def follow_batches(config: Config, name: str | None) -> Iterator[Batch]:
-    """Yields the committed batches, and then waits for more, for ever.
+    """Follows a copy on this machine.
 
     The copy is opened afresh each second: its file may have been replaced, or another be ahead.
     """

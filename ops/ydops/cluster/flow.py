@@ -1,7 +1,6 @@
 """`ydctl flow` and `ydctl history`: the committed records in words or as JSON, without secrets."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
 from datetime import UTC, datetime
 from enum import IntEnum
 from typing import Any
@@ -13,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ydcluster.config import Config
-from ydops.cluster.copies import committed_batches, follow_batches, open_copy
+from ydops.cluster.copies import follow_flow, read_flow
 from ydproto import errors
 from ydproto.enums import Direction, Offset, OrderFlag, OrderStatus, OrderType, PositionDirection
 from ydproto.generated.day_pb2 import Fact
@@ -51,13 +50,9 @@ _Names = dict[tuple[str, int], str]
 def lines(
     config: Config, node: str | None, first: int, follow: bool, as_json: bool
 ) -> Iterator[str]:
-    with ExitStack() as stack:
-        if follow:
-            batches = follow_batches(config, node)
-        else:
-            batches = committed_batches(stack.enter_context(open_copy(config, node)))
-        records = ((seq, b.epoch, record) for b in batches for seq, record in records_of(b))
-        yield from describe(records, first, as_json)
+    batches = follow_flow(config, node) if follow else read_flow(config, node)
+    records = ((seq, b.epoch, record) for b in batches for seq, record in records_of(b))
+    return describe(records, first, as_json)
 
 
 def describe(
@@ -315,25 +310,24 @@ class Promotion(msgspec.Struct):
 
 def promotions(config: Config, node: str | None) -> list[Promotion]:
     found: list[Promotion] = []
-    with open_copy(config, node) as store:
-        for batch in committed_batches(store):
-            if found and found[-1].epoch == batch.epoch and found[-1].seat_ms is not None:
-                continue
-            for seq, record in records_of(batch):
-                if record.HasField("epoch_started"):
-                    it = record.epoch_started
-                    detect = it.detect_ms if it.HasField("detect_ms") else None
-                    when = _time(it.wall_time)
-                    found.append(
-                        Promotion(it.epoch, seq, it.node, when, it.reason, detect, it.elect_ms)
-                    )
-                elif record.HasField("primary_forced"):
-                    forced = record.primary_forced
-                    reason = "the operator forced it; earlier records may be missing"
-                    when = _time(forced.wall_time)
-                    found.append(Promotion(batch.epoch, seq, forced.node, when, reason))
-                elif record.HasField("seat_logged_on") and found[-1].seat_ms is None:
-                    found[-1].seat_ms = record.seat_logged_on.after_ms - (found[-1].elect_ms or 0)
+    for batch in read_flow(config, node):
+        if found and found[-1].epoch == batch.epoch and found[-1].seat_ms is not None:
+            continue
+        for seq, record in records_of(batch):
+            if record.HasField("epoch_started"):
+                it = record.epoch_started
+                detect = it.detect_ms if it.HasField("detect_ms") else None
+                when = _time(it.wall_time)
+                found.append(
+                    Promotion(it.epoch, seq, it.node, when, it.reason, detect, it.elect_ms)
+                )
+            elif record.HasField("primary_forced"):
+                forced = record.primary_forced
+                reason = "the operator forced it; earlier records may be missing"
+                when = _time(forced.wall_time)
+                found.append(Promotion(batch.epoch, seq, forced.node, when, reason))
+            elif record.HasField("seat_logged_on") and found[-1].seat_ms is None:
+                found[-1].seat_ms = record.seat_logged_on.after_ms - (found[-1].elect_ms or 0)
     return found
 
 

@@ -8,7 +8,7 @@ import socket
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from itertools import count
+from itertools import chain, count, islice, takewhile
 from pathlib import Path
 from typing import BinaryIO
 
@@ -18,7 +18,8 @@ from ydcluster import config as configuration
 from ydcluster import private
 from ydcluster.config import Config, Host, tls
 from ydcluster.consensus.peer import ARBITER_NAME
-from ydops.cluster.copies import committed_batches, open_copy
+from ydops.cluster.copies import committed_batches, has_copy, open_copy
+from ydops.cluster.remote_flow import RemoteFlow
 from ydproto.errors import SetupError
 from ydproto.framing import LENGTH, frame
 from ydproto.generated.flow_pb2 import PrimaryForced, Record, Records
@@ -65,31 +66,38 @@ def backup(config: Config, name: str | None, path: Path) -> int:
     """
     if os.path.lexists(path):
         raise SetupError(f"{path} already exists, and backup overwrites nothing.\nName another.")
-    draft, records = path.with_name(path.name + ".part"), 0
+    if not has_copy(config, name):
+        remote = RemoteFlow(config, name)
+        batches = remote.batches()
+        first = list(islice(batches, 1))  # so that the hosts have said what they promised
+        return _write_backup(path, config.cluster, remote.promised, chain(first, batches))
     with open_copy(config, name) as store:
         marks = store.marks()
         if marks.forgetful:
             raise SetupError(f"{store.folder} is still being rebuilt.\nUse another --node.")
-        header = _Header(BACKUP_FORMAT, config.cluster, marks.promised)
-        try:
-            with open(draft, "wb", opener=private.opener) as file:
-                file.write(_MAGIC)
-                _write_frame(file, seal(msgspec.json.encode(header)))
-                for batch in committed_batches(store):
-                    if batch.last > marks.committed:
-                        break
-                    _write_frame(file, batch.data)
-                    records = batch.last
-                _write_frame(file, b"")  # the end, so that a file cut short is noticed
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
-            sync_folder(path.parent)
-        except OSError as error:
-            raise SetupError(f"Cannot write {path}: {error.strerror}.\nName another.") from None
-        finally:
-            if os.path.isfile(draft):
-                draft.unlink()
+        return _write_backup(path, config.cluster, marks.promised, committed_batches(store))
+
+
+def _write_backup(path: Path, cluster: str, promised: int, batches: Iterable[Batch]) -> int:
+    draft, records = path.with_name(path.name + ".part"), 0
+    try:
+        with open(draft, "wb", opener=private.opener) as file:
+            file.write(_MAGIC)
+            _write_frame(file, seal(msgspec.json.encode(_Header(BACKUP_FORMAT, cluster, promised))))
+            # A log may hold no epoch above its promise, and one can begin during the backup.
+            for batch in takewhile(lambda batch: batch.epoch <= promised, batches):
+                _write_frame(file, batch.data)
+                records = batch.last
+            _write_frame(file, b"")  # the end, so that a file cut short is noticed
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+        sync_folder(path.parent)
+    except OSError as error:
+        raise SetupError(f"Cannot write {path}: {error.strerror}.\nName another.") from None
+    finally:
+        if os.path.isfile(draft):
+            draft.unlink()
     return records
 
 

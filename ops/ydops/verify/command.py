@@ -6,24 +6,28 @@ their hosts.
 
 import os
 import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from functools import partial
 
 import msgspec
 
 from ydcluster.config import Config
-from ydops.cluster.copies import open_copy
+from ydops.cluster.copies import is_here, open_copy, read_flow
 from ydops.exchange import audit
 from ydops.exchange.folder import AUDIT
 from ydops.exchange.history import report_counts
 from ydops.verify import logs
 from ydops.verify.exchange import mismatches
 from ydserver.past.replay import Replay
-from ydstorage.store import Store
+from ydstorage.batch import Batch
 
 MAX_PROBLEMS = 50
 
 _SETTLE_SECONDS = 3.0
 """How long a running cluster gets to book what the exchange has just done."""
+
+_Scan = Callable[[int], Iterator[Batch]]
+"""Reads the flow from a record on."""
 
 
 class Copy(msgspec.Struct):
@@ -45,12 +49,14 @@ def verify(config: Config) -> Findings:
     copies = logs.compare(config)
     problems, unchecked = copies.problems, copies.unchecked
     replay, seats = Replay(), _simulated_seats(config)
-    here = [name for name in copies.ends if logs.is_here(config.hosts[name])]
-    if here and config.exchange.folder.is_dir():
+    here = [name for name in copies.ends if is_here(config.hosts[name])]
+    if not (copies.ends and config.exchange.folder.is_dir()):
+        unchecked += [_without_exchange(config, has_flow=bool(copies.ends))] if seats else []
+    elif here:
         with open_copy(config, max(here, key=copies.ends.__getitem__)) as store:
-            problems += _against_exchange(config, seats, replay, store)
-    elif seats:
-        unchecked.append(_without_exchange(config, has_copy=bool(here)))
+            problems += _against_exchange(config, seats, replay, store.scan)
+    else:
+        problems += _against_exchange(config, seats, replay, partial(read_flow, config, None))
     unchecked += _unchecked(config, seats, replay)
     ends = {name: Copy(*end) for name, end in copies.ends.items()}
     return Findings(not problems, ends, *_count(replay, seats), problems[:MAX_PROBLEMS], unchecked)
@@ -83,13 +89,14 @@ def _conclusion(findings: Findings) -> str:
     )
 
 
-def _without_exchange(config: Config, has_copy: bool) -> str:
-    lacking = "the exchange's audit log" if has_copy else "a node's data folder"
+def _without_exchange(config: Config, has_flow: bool) -> str:
+    what = "orders, trades and positions against the exchange"
+    if not has_flow:
+        return f"{what}, since no copy of the flow could be read."
     place = os.path.relpath(config.exchange.folder / AUDIT, config.path.parent)
     return (
-        f"orders, trades and positions against the exchange, since {lacking} is not on this "
-        f"machine. While nothing trades, copy the exchange's {AUDIT} to {place} in a node's "
-        "bundle, and run this there."
+        f"{what}, since the exchange's audit log is not on this machine. While nothing trades, "
+        f"copy the exchange's {AUDIT} to {place} in this bundle, and run this again."
     )
 
 
@@ -98,13 +105,13 @@ def _simulated_seats(config: Config) -> list[str]:
 
 
 def _against_exchange(
-    config: Config, seats: Collection[str], replay: Replay, store: Store
+    config: Config, seats: Collection[str], replay: Replay, scan: _Scan
 ) -> Iterator[str]:
     def read() -> list[audit.Event]:
         return list(audit.read(config.exchange.folder / AUDIT)) if seats else []
 
     made = _reports_made(read(), seats)
-    _catch_up(replay, store, made)
+    _catch_up(replay, scan, made)
     events = read()  # again: under load, the flow has run past the first reading
     for seat, since in _reports_made(events, seats).items():
         booked = replay.state.seats[seat].last_report
@@ -115,11 +122,11 @@ def _against_exchange(
     yield from mismatches(replay, events, seats)
 
 
-def _catch_up(replay: Replay, store: Store, made: Mapping[str, int]) -> None:
+def _catch_up(replay: Replay, scan: _Scan, made: Mapping[str, int]) -> None:
     """Replays until each seat's `made` reports are booked, or the time runs out."""
     state, deadline = replay.state, time.monotonic() + _SETTLE_SECONDS
     while True:
-        for batch in store.scan(replay.next):
+        for batch in scan(replay.next):
             replay.take([batch])
             ahead = [state.seats[seat].last_report - count for seat, count in made.items()]
             if ahead and min(ahead) >= 0 and max(ahead) > 0:

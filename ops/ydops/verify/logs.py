@@ -1,7 +1,6 @@
 """The comparison of the flow's copies: local ones from their folders, the others over gRPC."""
 
 import asyncio
-import os
 import time
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -12,6 +11,7 @@ from ydcluster.config import Config, Host
 from ydcluster.transport.rpc import grpc
 from ydcluster.transport.summaries import MAX_RANGES, summarise
 from ydops.cluster import host_calls
+from ydops.cluster.copies import is_here
 from ydproto.generated.host_pb2 import CopyRequest, CopySummary, InspectRequest
 from ydstorage.batch import Point
 
@@ -34,10 +34,6 @@ class LogFindings:
     """The last record of each copy that could be read."""
     problems: list[str] = field(default_factory=list)
     unchecked: list[str] = field(default_factory=list)
-
-
-def is_here(host: Host) -> bool:
-    return os.access(host.data / "identity.json", os.R_OK)
 
 
 def compare(config: Config) -> LogFindings:

@@ -1,4 +1,4 @@
-"""The folder of closed days, and the local copy of the flow from which they are written."""
+"""The folder of closed days, and the reading of any day, from there or from the flow."""
 
 import asyncio
 import fcntl
@@ -15,13 +15,12 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ydcluster.config import Config
-from ydops.cluster.copies import committed_batches, open_copy
+from ydops.cluster.copies import has_copy, read_flow
 from ydproto.errors import SetupError
 from ydserver.past.replay import Keep, Replay, ReplayedDay, day_starts
 from ydserver.past.statement import statement
 from ydstorage.batch import MAX_PAYLOAD, Batch, Damaged
 from ydstorage.folder import sync_folder
-from ydstorage.store import Store
 
 ARCHIVE = "flow.gz"
 """The day's batches as every copy holds them, each after its length."""
@@ -37,12 +36,13 @@ class DayArchive:
     """The closed days' statements and archives, and the way to read any day."""
 
     folder: Path
-    copies: Config
-    """The configuration that names the data folders on this machine."""
+    config: Config
+    bundle: Config | None = None
+    """A node's bundle on this machine. If there is one, only its copy of the flow is read."""
 
     @classmethod
-    def of(cls, config: Config, copies: Config | None = None) -> "DayArchive":
-        return cls(config.path.parent / "days", copies or config)
+    def of(cls, config: Config, bundle: Config | None = None) -> "DayArchive":
+        return cls(config.path.parent / "days", config, bundle)
 
     def kept(self) -> list[int]:
         paths = self.folder.glob(f"{'[0-9]' * 8}/{ARCHIVE}")
@@ -62,20 +62,19 @@ class DayArchive:
         if found := self._find(day, keep):
             return found.today
         kept = ", ".join(map(str, self.kept()[-5:])) or "none"
-        raise SetupError(f"No trading day {day} is in the flow here. The last closed days: {kept}.")
+        raise SetupError(f"No trading day {day} is in the flow. The last closed days: {kept}.")
 
     async def follow(
         self, day: int, is_enough: Callable[[Replay], object], replay: Replay | None = None
     ) -> Replay:
-        """Replays a day from the flow, waiting for the local copy until `is_enough` is true."""
+        """Replays a day from the flow, waiting for more of it until `is_enough` is true."""
         loop = asyncio.get_running_loop()
         deadline = None
         while True:
             if replay is None:
                 replay = self._find(day)
             else:
-                with self._copy() as store:
-                    replay.take(committed_batches(store, replay.next))
+                replay.take(self._flow(replay.next))
             if replay and is_enough(replay):
                 return replay
             deadline = deadline or loop.time() + CATCH_UP_SECONDS
@@ -86,32 +85,31 @@ class DayArchive:
                 )
             await asyncio.sleep(0.05)
 
-    def _copy(self) -> Store:
-        try:
-            return open_copy(self.copies, None)
-        except SetupError as error:
-            cause = str(error).splitlines()[0]
+    def _flow(self, first: int) -> Iterator[Batch]:
+        if self.bundle and not has_copy(self.bundle):
             raise SetupError(
-                f"This needs a node's data folder. {cause}\n"
-                "Run it on one of the three hosts, with --bundle naming that node's folder."
-            ) from None
+                f"--bundle needs a node's data folder, and {self.bundle.path.parent} has none "
+                "that can be read.\nLeave it out, to read the flow from the hosts."
+            )
+        return read_flow(self.bundle or self.config, None, first)
+
+    def _is_in_flow(self, batch: Batch | None) -> bool:
+        return batch is not None and batch == next(self._flow(batch.first), None)
 
     def _find(self, day: int | None, keep: Keep = Keep.TRADE_NOTICES) -> Replay | None:
-        with self._copy() as store:
-            starts = day_starts(committed_batches(store, self._known_start(store, day)))
-            day = day or max(starts, default=0)
-            if day not in starts:
-                return None
-            replay = Replay(keep, day, starts[day])
-            replay.take(committed_batches(store, replay.first))
-            return replay
+        starts = day_starts(self._flow(self._known_start(day)))
+        day = day or max(starts, default=0)
+        if day not in starts:
+            return None
+        replay = Replay(keep, day, starts[day])
+        replay.take(self._flow(replay.first))
+        return replay
 
-    def _known_start(self, store: Store, day: int | None) -> int:
+    def _known_start(self, day: int | None) -> int:
         """The first record of the latest closed day, so that a search need not read all history."""
         for earlier in [each for each in self.kept() if day is None or each <= day][-1:]:
-            with_archive = self._first_archived(earlier)
-            if with_archive and with_archive == next(store.scan(with_archive.first), None):
-                return with_archive.first
+            if (batch := self._first_archived(earlier)) and self._is_in_flow(batch):
+                return batch.first
         return 1
 
     def _first_archived(self, day: int) -> Batch | None:
@@ -158,9 +156,8 @@ class DayArchive:
         path = self.path(replay.today.trading_day)
         if not path.exists():
             return False
-        with self._copy() as store:
-            if self._first_archived(replay.today.trading_day) == next(store.scan(replay.first)):
-                return True
+        if self._is_in_flow(self._first_archived(replay.today.trading_day)):
+            return True
         raise SetupError(f"{path} is not this cluster's day.\nMove it away, and run this again.")
 
     def keep(self, replay: Replay) -> None:
@@ -172,8 +169,8 @@ class DayArchive:
             for ref, trader in enumerate(replay.today.day.traders):
                 with _private(draft / statement_name(trader.ledger.account.id, ref)) as file:
                     file.writelines(line.encode() for line in statement(replay.today, ref))
-            with self._copy() as store, _private(draft / ARCHIVE) as file:
-                _archive(store, replay, file)
+            with _private(draft / ARCHIVE) as file:
+                _archive(self._flow(replay.first), replay, file)
             sync_folder(draft)
             draft.rename(self.path(replay.today.trading_day))
             sync_folder(self.folder)
@@ -195,9 +192,8 @@ def statement_name(account: str, ref: int) -> str:
     return f"statement-{name}.txt"
 
 
-def _archive(store: Store, replay: Replay, file: BinaryIO) -> None:
+def _archive(batches: Iterator[Batch], replay: Replay, file: BinaryIO) -> None:
     with gzip.GzipFile("", "wb", 3, file, mtime=0) as packed:
-        batches = store.scan(replay.first)
         for batch in takewhile(lambda batch: batch.first <= replay.ended_at, batches):
             packed.write(len(batch.data).to_bytes(_LENGTH_BYTES, "little") + batch.data)
 

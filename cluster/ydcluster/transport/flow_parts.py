@@ -1,0 +1,61 @@
+"""The child process that reads parts of the committed flow for a daemon's `ReadFlow` call.
+
+It runs at a low priority, and neither its work nor a damaged file can stop the daemon. It answers
+each request on its standard input, and ends when that closes.
+"""
+
+import os
+import sys
+from pathlib import Path
+from typing import IO
+
+import msgspec
+
+from ydproto.errors import SetupError
+from ydproto.framing import LENGTH, frame
+from ydproto.generated.host_pb2 import FlowPart, FlowRequest
+from ydstorage.batch import Damaged
+from ydstorage.folder import Identity
+from ydstorage.store import Store
+
+PART_BYTES = 256 * 1024
+"""A part ends with the batch that takes it to this size."""
+
+
+def read_part(folder: Path, identity: Identity, first: int) -> FlowPart:
+    try:
+        # Opened each time, since a repair may have replaced the file.
+        with Store.open(folder, identity, readonly=True) as store:
+            committed = store.marks().committed
+            batches = store.read(first, PART_BYTES) if first <= committed else []
+    except Damaged as error:
+        return FlowPart(trouble=f"{folder} is damaged: {error}")
+    except SetupError as error:
+        return FlowPart(trouble=str(error).splitlines()[0])
+    kept = [batch.data for batch in batches if batch.last <= committed]
+    return FlowPart(batches=kept, committed=committed)
+
+
+def send(pipe: IO[bytes], message: FlowRequest | FlowPart) -> None:
+    pipe.write(frame(message.SerializeToString()))
+    pipe.flush()
+
+
+def receive(pipe: IO[bytes]) -> bytes | None:
+    """The next message, or None if the other end has gone."""
+    prefix = pipe.read(LENGTH.size)
+    length = int.from_bytes(prefix, "little")
+    data = pipe.read(length)
+    return data if len(prefix) + len(data) == LENGTH.size + length else None
+
+
+def _answer_parent(folder: str, identity: str) -> None:
+    os.nice(10)
+    whose = msgspec.json.decode(identity, type=Identity)
+    while (request := receive(sys.stdin.buffer)) is not None:
+        first = FlowRequest.FromString(request).first
+        send(sys.stdout.buffer, read_part(Path(folder), whose, first))
+
+
+if __name__ == "__main__":
+    _answer_parent(*sys.argv[1:])
