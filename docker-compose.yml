@@ -133,7 +133,7 @@ services:
     volumes: ["operator:/var/lib/yd/operator"]
     networks: [arbitration, trading]
 
-  # The same, with the arbiter's copy of the flow: docker compose run --rm ydctl-flow day close
+  # The same with the arbiter's copy of the flow, which it can read while no host runs.
   ydctl-flow:
     <<: *ydctl
     volumes: ["operator:/var/lib/yd/operator", "arb:/var/lib/yd/arb"]

@@ -32,6 +32,7 @@ from ydserver.seats.router import SeatRouter
 from ydserver.seats.seat import SeatNews
 from ydserver.seats.session import SeatSession
 from ydserver.timed_tasks import TimedTasks
+from ydserver.trading.overview import day_state
 from ydserver.watcher import Watcher
 
 
@@ -176,6 +177,7 @@ class Counter:
         router.note_new_instruments()
 
     def report(self) -> HostReport:
+        self.node.day = day_state(self.flow.state.day, self.node.day)
         counts = self.flow.meters.counts()
         counts.seats.update({name: self.router.is_open(name) for name in self.router.sessions})
         return HostReport(

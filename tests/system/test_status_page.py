@@ -1,6 +1,7 @@
 """The arbiter's status page, in Chromium."""
 
 import json
+import re
 import shutil
 
 import pytest
@@ -8,7 +9,7 @@ from playwright.async_api import async_playwright, expect
 
 from tests.system.conftest import PATIENT, started
 from tests.system.monitoring import let_loops_hang
-from tests.system.steps import roles
+from tests.system.steps import roles, ydctl
 from ydarb import promotions as history
 from ydops.cluster import commands
 
@@ -48,6 +49,11 @@ async def test_the_page_follows_a_failover_and_says_when_it_has_lost_touch(page,
     await commands.set_paused(cluster.config, True)
     await expect(page.locator("#why")).to_contain_text("NOT work now: automatic failover is paused")
     await commands.set_paused(cluster.config, False)
+
+    for step, tone in (("close", "warn|bad"), ("open", "good")):
+        assert (await ydctl(cluster, "day", step)).code == 0
+        await expect(page.locator("#verdict")).to_have_class(re.compile(tone))
+        await expect(page.locator("#day")).to_contain_text(step)
 
     await cluster.kill(old)
     await expect(page.locator(f"#host-{new} .role")).to_have_text("primary")

@@ -37,9 +37,18 @@ function fill(id, ...children) {
 
 function verdict(status) {
   if (!status.primary) return ["bad", "Trading has stopped"];
+  if (status.day_late) return ["bad", "The day is not open for the next session"];
+  if (status.day_stage === "closing") return ["warn", "Not trading: the day is closing"];
+  if (status.day_stage === "ended") return ["warn", "Not trading: the day is closed"];
   if (!status.trading) return ["bad", "The primary is not trading"];
   if (!status.can_fail_over) return ["warn", "Trading, but a failover would NOT work now"];
   return ["good", "Trading, and a failover would work now"];
+}
+
+function tradingDay({ trading_day, day_stage, day_due }) {
+  if (!trading_day) return "";
+  const stage = day_stage === "ended" ? "closed" : day_stage;
+  return `Trading day ${trading_day}: ${stage}. A day must be opened by ${stamp(new Date(day_due))}.`;
 }
 
 function tone(node) {
@@ -111,6 +120,7 @@ function show(status) {
   fill("cluster", status.cluster);
   fill("headline", headline);
   fill("why", status.why);
+  fill("day", tradingDay(status));
   fill("hosts", ...Object.entries(status.nodes).map(host));
   fill("history", ...status.promotions.map(promotion).reverse());
   showLinks(status);

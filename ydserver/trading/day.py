@@ -99,6 +99,8 @@ def _trouble_in(decision: Decision, part: DayPart) -> str:
         return "holds what the primary's release does not know; use the ydctl of that release"
     if part.rules and not 1 < part.rules <= releases.rules_at(decision.state.level):
         return f"has rules {part.rules}, which feature level {decision.state.level} does not allow"
+    if part.files and decision.state.level < releases.OPENING_FILES:
+        return f"names its files, which feature level {decision.state.level} does not allow"
     coming = decision.state.next_day
     counts = len(coming.traders), len(coming.catalog.instruments), len(coming.catalog.combinations)
     accounts, instruments, combinations = counts if part.part else (0, 0, 0)
@@ -141,6 +143,7 @@ def day_part(state: State, part: DayPart) -> None:
         check_rules(part.trading_day, part.rules)
         state.next_day = Day(part.trading_day, part.fingerprint, max(part.rules, 1))
     day = state.next_day
+    day.files = part.files
     for fact in part.facts:
         add_opening_fact(day, fact)
     day.parts += 1

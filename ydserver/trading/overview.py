@@ -2,10 +2,13 @@
 
 from itertools import islice
 
+from ydbooks.reference.sessions import sessions_of
+from ydproto.generated.cluster_pb2 import DayState
 from ydproto.generated.request_pb2 import AccountSummary, Overview, Unbooked
 from ydproto.units import MAX_MONEY
 from ydserver.trading import unbooked
 from ydserver.trading.decision import EVERYBODY, IN_DOUBT, Decision
+from ydserver.trading.state import Day
 
 _ROWS = 100
 _MOST_BYTES = 48 * 1024
@@ -23,6 +26,7 @@ def survey(decision: Decision) -> None:
     account_id = "" if decision.request.account == EVERYBODY else decision.request.account
     if decision.key is None:  # a client's answer goes into the flow, and to every release of ydapi
         overview.level, overview.in_doubt = state.level, decision.routing.is_in_doubt
+        overview.last_record, overview.files = state.seq, day.files
         overview.unbooked_count = state.unbooked_count
         overview.unbooked_working = unbooked.working(state, account_id)
         overview.unbooked.extend(map(Unbooked.FromString, islice(state.unbooked.values(), _ROWS)))
@@ -38,6 +42,19 @@ def survey(decision: Decision) -> None:
         overview.accounts.append(summary)
     if first + len(overview.accounts) < len(day.traders):
         overview.next_account = first + len(overview.accounts)
+
+
+def day_state(day: Day, before: DayState | None) -> DayState | None:
+    """The day as heartbeats tell it. That is `before` until the day or its stage changes."""
+    if before and (before.trading_day, before.stage) == (day.trading_day, day.stage):
+        return before
+    state = DayState(trading_day=day.trading_day, stage=day.stage)
+    try:
+        sessions = sessions_of(day.trading_day, day.catalog.instruments, day.facts)
+    except (ValueError, OverflowError):
+        return None  # no day has opened, or its number is not a date
+    state.starts, state.ends, state.next_starts = (int(each.timestamp()) for each in sessions)
+    return state
 
 
 def _list_missing(decision: Decision, overview: Overview) -> None:

@@ -128,6 +128,8 @@ class Day:
     trading_day: int = 0
     fingerprint: bytes = b""
     rules: int = 1
+    files: str = ""
+    """The hash of the tables with which it was opened, by which `day open` knows a repeat."""
     parts: int = 0
     """How many of its DayParts have been applied."""
     stage: DayStage.ValueType = DAY_OPEN

@@ -29,6 +29,7 @@ from ydproto.generated.cluster_pb2 import (
     Append,
     Command,
     CommandReply,
+    DayState,
     Heartbeat,
     PeerMessage,
     Role,
@@ -73,6 +74,7 @@ class Node:
         self.ready = False
         self.reaches_seat = False
         self.flow_level = 0
+        self.day: DayState | None = None
 
         self._run = run
         self._awake = AwakeClock(now, 2 * timing.heartbeat)
@@ -264,6 +266,7 @@ class Node:
             reaches_seat=self.reaches_seat,
             level=self.level,
             flow_level=self.flow_level,
+            day=self.day,
         )
 
     def _gist(self) -> tuple[object, ...]:

@@ -4,6 +4,7 @@ All are read from the host's report, so that the order path pays nothing.
 """
 
 import shutil
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -24,7 +25,7 @@ from prometheus_client.utils import floatToGoString
 from ydcluster import daemon
 from ydcluster.config import Config, Host, tls
 from ydcluster.consensus.peer import ARBITER_NAME
-from ydcluster.monitoring import status, web
+from ydcluster.monitoring import days, status, web
 from ydcluster.monitoring.durations import BOUNDS
 from ydcluster.monitoring.observer import Observer
 from ydcluster.transport import rpc
@@ -79,6 +80,7 @@ class HostMetrics(Collector):
         yield build
         yield from self._role_and_log(report)
         yield from self._cluster(report)
+        yield from self._day()
         yield from self._loops(report)
         yield from self._disk(report)
         yield gauge(
@@ -115,6 +117,16 @@ class HostMetrics(Collector):
         for way in report.paths:
             ages.add_metric([way.peer, way.path], way.age_ms / 1000)
         yield ages
+
+    def _day(self) -> Iterator[Metric]:
+        day = self._observer.day(daemon.now())
+        if day.trading_day:
+            yield GaugeMetricFamily("yd_trading_day", "As the number YYYYMMDD", day.trading_day)
+            stages = {stage: stage == days.stage_of(day) for stage in days.STAGES}
+            yield gauge("yd_day_stage", "1 for the stage that the day is at", "stage", stages)
+            meaning = "The start of the first session for which no day is open"
+            due = days.due_at(day, time.time())
+            yield GaugeMetricFamily("yd_day_due_timestamp_seconds", meaning, due)
 
     def _loops(self, report: HostReport) -> Iterator[Metric]:
         own = "ydarb" if self._host.name == ARBITER_NAME else "ydguard"

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ydcluster.config import Config
 from ydcluster.consensus.timing import Millis
-from ydproto.generated.cluster_pb2 import DOWN, PRIMARY, CopyLag, Heartbeat
+from ydproto.generated.cluster_pb2 import DOWN, PRIMARY, CopyLag, DayState, Heartbeat
 
 MAX_MARKS = 1024
 
@@ -84,6 +84,13 @@ class Observer:
         if primary is None or self.is_paused:
             return False
         return self._heard[primary].beat.can_hand_over
+
+    def day(self, now: Millis) -> DayState:
+        """The primary's trading day or, without a primary, the furthest that a server has named."""
+        if primary := self.primary(now):
+            return self._heard[primary].beat.day
+        days = [heard.beat.day for heard in self._heard.values()]
+        return max(days, key=lambda day: (day.trading_day, day.stage))
 
     def lags(self, now: Millis) -> list[CopyLag]:
         """Each copy's lag. A host that has gone quiet counts as having what it last said."""

@@ -1,5 +1,6 @@
 """What the hosts' reports add up to. `ydctl status` and the status page both show this."""
 
+import time
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 
@@ -7,7 +8,8 @@ import msgspec
 
 from ydcluster.config import Config, Host
 from ydcluster.consensus.peer import ARBITER_NAME
-from ydproto.generated.cluster_pb2 import DOWN, PRIMARY, HostReport, PromotionNote, Role
+from ydcluster.monitoring import days
+from ydproto.generated.cluster_pb2 import DOWN, PRIMARY, DayState, HostReport, PromotionNote, Role
 
 ROLES = (*map(str.lower, Role.keys()), "silent", "stalled", "rebuilding")
 """The roles that a host which answers can have."""
@@ -65,6 +67,7 @@ class Status(msgspec.Struct):
     primary: str | None
     """The primary's name, if there is one that can commit."""
     trading: bool
+    """True if orders are taken: the primary's seat is open, and so is the day."""
     can_fail_over: bool
     paused: bool
     testing: bool
@@ -80,6 +83,13 @@ class Status(msgspec.Struct):
     """Hosts that have yet to say that they read the primary's level."""
     unbooked: int = 0
     """Reports of an exchange that wait for an operator."""
+    seat_open: bool = False
+    trading_day: int | None = None
+    day_stage: str | None = None
+    day_due: datetime | None = None
+    """The start of the first session for which no day is open."""
+    day_late: bool = False
+    """True if that session is near, or has started."""
 
     def server(self, name: str | None) -> ServerStatus:
         node = self.nodes[name or ""]
@@ -88,7 +98,7 @@ class Status(msgspec.Struct):
 
     @property
     def is_whole(self) -> bool:
-        return self.trading and (self.can_fail_over or len(self.nodes) == 1)
+        return self.seat_open and (self.can_fail_over or len(self.nodes) == 1)
 
 
 def assess(config: Config, answers: Mapping[str, HostReport | str]) -> Status:
@@ -100,6 +110,7 @@ def assess(config: Config, answers: Mapping[str, HostReport | str]) -> Status:
     if status.primary:
         _note_lags(status.nodes, reports[status.primary])
         _note_flow(status, reports[status.primary])
+        _note_day(status, reports[status.primary].stance.day, time.time())
     return status
 
 
@@ -134,7 +145,9 @@ def _judge(
     why = f"{leader.node} is the primary"
     why += ". " if leader.trading else f", but is not trading: its seat is {leader.seat}. "
     why += f"A failover would NOT work now: {obstacle}." if obstacle else "A failover would work."
-    return Status(epoch, leader.node, leader.trading, not obstacle, paused, testing, why, nodes)
+    status = Status(epoch, leader.node, leader.trading, not obstacle, paused, testing, why, nodes)
+    status.seat_open = leader.trading
+    return status
 
 
 def role_of(config: Config, answer: HostReport | str) -> str:
@@ -202,6 +215,24 @@ def _note_flow(status: Status, leader: HostReport) -> None:
         status.why += f" Unbooked reports: {status.unbooked}. See ydctl unbooked list."
     if hosts := " and ".join(status.level_waits_for):
         status.why += f" Feature level {leader.stance.level} waits for {hosts} to run this release."
+
+
+def _note_day(status: Status, day: DayState, now: float) -> None:
+    if not day.trading_day:
+        return  # the primary runs an earlier release
+    due = days.due_at(day, now)
+    status.trading_day, status.day_stage = day.trading_day, days.stage_of(day)
+    status.day_due, status.day_late = (
+        datetime.fromtimestamp(due, UTC),
+        due - now < days.NEAR_SECONDS,
+    )
+    if status.day_stage != "open":
+        status.trading = False
+        stage = "closed" if status.day_stage == "ended" else status.day_stage
+        status.why += f" Day {day.trading_day} is {stage}, so orders are refused."
+    if status.day_late:
+        when = "is near" if now < due else "has started"
+        status.why += f" A session {when}, and its day is not open. See ydctl day status."
 
 
 def _links(reports: Iterable[HostReport]) -> list[LinkStatus]:

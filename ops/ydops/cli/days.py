@@ -28,6 +28,10 @@ class What(StrEnum):
     FUNDS = "funds"
 
 
+def _now() -> datetime:
+    return datetime.now(UTC)
+
+
 def _date(text: str) -> int:
     from ydops.backoffice.tables.cells import BadCell, parse_date
 
@@ -62,7 +66,7 @@ def close(
     from ydops.backoffice.day.closing import close_day
 
     days = days_of(context, bundle)
-    run(close_day(config.load(context.obj), days, _say, prices, force, only, unchecked))
+    run(close_day(config.load(context.obj), days, _say, _now(), prices, force, only, unchecked))
 
 
 @day.command("open")
@@ -83,7 +87,7 @@ def open_(
 
     tables = read_files(instruments or [], accounts)
     days = days_of(context, bundle)
-    run(open_day(config.load(context.obj), days, _say, datetime.now(UTC), tables, wanted, dry_run))
+    run(open_day(config.load(context.obj), days, _say, _now(), tables, wanted, dry_run))
 
 
 @day.command()

@@ -95,7 +95,7 @@ def _fields(message: Message, names: _Names) -> Fields:
     fields: Fields = {}
     for field in message.DESCRIPTOR.fields:
         name, value = field.name, getattr(message, field.name)
-        if name.endswith("_hash") or (field.has_presence and not message.HasField(name)):
+        if _is_secret(name) or (field.has_presence and not message.HasField(name)):
             continue
         if field.is_repeated:
             fields[name] = [_value(field, each, names) for each in value]
@@ -105,6 +105,10 @@ def _fields(message: Message, names: _Names) -> Fields:
         ref = message.instrument  # type: ignore[attr-defined]
         fields["instrument"] = names.get(("combination", ref), ref)
     return fields
+
+
+def _is_secret(name: str) -> bool:
+    return name.endswith("_hash") or name == "files"
 
 
 def _value(field: Any, value: Any, names: _Names) -> object:

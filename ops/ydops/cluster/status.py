@@ -39,7 +39,7 @@ async def wait_for(config: Config, wanted: Callable[[Status], object], seconds: 
 
 def show(status: Status, console: Console) -> None:
     console.print(_nodes(status))
-    for line in (*_broken_links(status), _verdict(status)):
+    for line in (*_broken_links(status), *_day(status), _verdict(status)):
         console.print(line, soft_wrap=True)
 
 
@@ -69,6 +69,7 @@ def _screen(status: Status) -> Iterator[RenderableType]:
     rate = "-" if status.order_rate is None else f"{status.order_rate:,.0f}"
     yield Text(f"{datetime.now():%H:%M:%S}  epoch {status.epoch}  {rate} orders a second", "bold")
     yield _verdict(status)
+    yield from _day(status)
     yield _nodes(status)
     if status.links and all(link.up for link in status.links):
         yield Text("Every heartbeat is arriving.")
@@ -78,8 +79,15 @@ def _screen(status: Status) -> Iterator[RenderableType]:
 
 
 def _verdict(status: Status) -> Text:
-    is_well = status.is_whole and not status.unbooked
-    return Text(printable(status.why), style="green" if is_well else "red")
+    is_well = status.is_whole and not status.unbooked and not status.day_late
+    style = "red" if not is_well else "green" if status.trading else "yellow"
+    return Text(printable(status.why), style=style)
+
+
+def _day(status: Status) -> Iterator[Text]:
+    if status.trading_day:
+        stage = "closed" if status.day_stage == "ended" else status.day_stage
+        yield Text(f"Trading day {status.trading_day}: {stage}.")
 
 
 def _nodes(status: Status) -> Table:

@@ -138,16 +138,16 @@ async def hosts(tmp_path):
 
 @pytest.mark.slow
 async def test_each_bundle_compares_all_the_copies_and_says_what_it_lacks(hosts):
-    for bundle, lacking in (("operator", "a node's data folder"), ("b", "the exchange's audit")):
+    for bundle in ("operator", "b"):
         findings = await hosts.verify(bundle)
         assert (findings["problems"], [*findings["logs"]]) == ([], ["a", "b", "arb"])
         (gap,) = findings["unchecked"]
-        assert lacking in gap and findings["orders"] == 0
+        assert "the exchange's audit" in gap and findings["orders"] == 0
 
-    (hosts.logs / "b/exchange").mkdir()
-    shutil.copy(hosts.logs / "exchange/exchange/audit.jsonl", hosts.logs / "b/exchange")
-    findings = await hosts.verify("b")
-    assert (findings["ok"], findings["unchecked"], findings["orders"]) == (True, [], 1)
+        (there := hosts.logs / bundle / "exchange").mkdir()
+        shutil.copy(hosts.logs / "exchange/exchange/audit.jsonl", there)
+        findings = await hosts.verify(bundle)
+        assert (findings["ok"], findings["unchecked"], findings["orders"]) == (True, [], 1)
 
 
 @pytest.mark.slow

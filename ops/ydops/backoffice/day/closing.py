@@ -2,18 +2,21 @@
 
 import asyncio
 from collections.abc import Callable, Mapping
+from datetime import datetime
 from pathlib import Path
 
+from ydbooks.reference.sessions import sessions_of
 from ydcluster.config import Config
 from ydops.backoffice import administration
 from ydops.backoffice.administration import Refusal, ask, survey
 from ydops.backoffice.day.archive import DayArchive
+from ydops.backoffice.day.calendar import in_words
 from ydops.backoffice.formats import yuan
 from ydops.backoffice.tables.prices import read_settlement_prices
 from ydops.backoffice.tables.rows import count
 from ydproto.errors import ErrorNo, SetupError
 from ydproto.generated.day_pb2 import Instrument
-from ydproto.generated.request_pb2 import DAY_ENDED, EndDay, Request
+from ydproto.generated.request_pb2 import DAY_ENDED, DAY_OPEN, EndDay, Request
 from ydserver.past.replay import Replay
 from ydserver.trading.state import Day
 
@@ -29,6 +32,7 @@ async def close_day(
     config: Config,
     days: DayArchive,
     say: Say,
+    clock: datetime,
     prices_file: Path | None = None,
     force: bool = False,
     only: int | None = None,
@@ -43,6 +47,8 @@ async def close_day(
                 raise SetupError(f"The trading day is {day}, not {only}. Nothing was changed.")
             return say(f"Day {only} is already closed, and {day} has opened. Nothing was changed.")
         replay = await days.follow(day, lambda replay: True)
+        if has_real_seat(config) and only is None and now.stage == DAY_OPEN:
+            _require_traded(replay.state.day, clock)
         prices = _usable(given, replay.state.day, prices_file)
         if days.has(replay) and now.stage == DAY_ENDED:
             say(f"Day {day} is already closed. Nothing was changed.")
@@ -64,6 +70,20 @@ async def close_day(
             "Give ydctl day open the right balances and previous settlement prices."
         )
     return say("Next: ydctl day open")
+
+
+def has_real_seat(config: Config) -> bool:
+    return any(seat.kind != "simulated" for seat in config.seats)
+
+
+def _require_traded(day: Day, clock: datetime) -> None:
+    sessions = sessions_of(day.trading_day, day.catalog.instruments, day.facts)
+    if clock < sessions.ends:
+        how = "has not been traded yet" if clock < sessions.starts else "is still trading"
+        raise SetupError(
+            f"Day {day.trading_day} {how}: it ends at {in_words(sessions.ends)}. Nothing was "
+            f"changed.\nRun this then, or close it now with --day {day.trading_day}."
+        )
 
 
 def archive_day(days: DayArchive, replay: Replay, say: Say) -> None:

@@ -1,5 +1,6 @@
 """`ydctl day open`. The day opens only with its last part, so a repeat starts afresh."""
 
+import hashlib
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
@@ -9,7 +10,7 @@ from ydops.backoffice.administration import Refusal, ask, survey
 from ydops.backoffice.day import calendar
 from ydops.backoffice.day.archive import DayArchive
 from ydops.backoffice.day.carry_over import carry_over, clamp_balances, follow_corrected_prices
-from ydops.backoffice.day.closing import Say, archive_day
+from ydops.backoffice.day.closing import Say, archive_day, has_real_seat
 from ydops.backoffice.day.records import day_parts, opening_facts
 from ydops.backoffice.tables import layouts
 from ydops.backoffice.tables.controls import take_holiday
@@ -21,6 +22,7 @@ from ydops.exchange import control
 from ydproto import releases
 from ydproto.errors import SetupError
 from ydproto.generated.request_pb2 import DAY_CLOSING, DAY_OPEN, Overview, Request
+from ydserver.clients.passwords import hash_password, is_right
 from ydserver.past.replay import Replay, ReplayedDay
 
 MAX_DAYS_SKIPPED = 20
@@ -46,17 +48,20 @@ async def open_day(
     with days.locked():
         now = await survey(config)
         if now.stage == DAY_OPEN and wanted in (None, now.trading_day):
-            unread = " The files were not loaded." if tables else ""
-            say(f"Day {now.trading_day} is already open. Nothing was changed.{unread}")
-            return say("To end it: ydctl day close")
+            return _confirm_repeat(now, tables, say)
         if now.stage in (DAY_OPEN, DAY_CLOSING):
             raise SetupError(f"Day {now.trading_day} is not closed.\nRun ydctl day close first.")
         replay = None
         for _ in range(_ATTEMPTS):
             replay = await _caught_up(days, now, replay)
+            day, due_from = _next_day(replay.today, tables, clock, wanted)
+            if has_real_seat(config) and wanted is None and clock < due_from and not dry_run:
+                raise SetupError(
+                    f"Day {day} is ahead of the clock until {calendar.in_words(due_from)}. "
+                    f"Nothing was changed.\nRun this then, or open it now with --day {day}."
+                )
             if not days.has(replay) and not dry_run:
                 archive_day(days, replay, say)
-            day = _next_day(replay.today, tables, clock, wanted)
             try:
                 return await _open(config, replay.today, day, now, tables, say, dry_run)
             except Refusal:
@@ -64,6 +69,30 @@ async def open_day(
                 if now.trading_day != before.trading_day or now.revision == before.revision:
                     raise
         raise SetupError("Accounts kept changing while the day was worked out.\nRun this again.")
+
+
+def _confirm_repeat(now: Overview, tables: Sequence[Table], say: Say) -> None:
+    """Raises SetupError unless the open day has all that this command would have given it."""
+    if tables and not is_right(now.files, _digest(tables)):
+        how = "was not opened with these files"
+        if now.level < releases.OPENING_FILES:
+            how = "its feature level does not keep which files it was opened with"
+        raise SetupError(
+            f"Day {now.trading_day} is already open, and {how}. They were NOT loaded.\n"
+            "Give them to the next ydctl day open, or see ydctl --help for what can be changed "
+            "during the day."
+        )
+    same = ", with these files" if tables else ""
+    say(f"Day {now.trading_day} is already open{same}. Nothing was changed.")
+
+
+def _digest(tables: Sequence[Table]) -> str:
+    """A digest of the tables' cells. They may hold passwords, so the flow gets only a slow hash."""
+    digest = hashlib.sha256()
+    for table in tables:
+        rows = [[(column.name, cell) for column, cell in row.cells.items()] for row in table.rows]
+        digest.update(ascii((table.layout.name, rows)).encode())
+    return digest.hexdigest()
 
 
 async def _caught_up(days: DayArchive, now: Overview, replay: Replay | None) -> Replay:
@@ -75,14 +104,15 @@ async def _caught_up(days: DayArchive, now: Overview, replay: Replay | None) -> 
 
 def _next_day(
     replayed: ReplayedDay, tables: Sequence[Table], clock: datetime, wanted: int | None
-) -> int:
+) -> tuple[int, datetime]:
+    """The day to open, and the moment until which it is ahead of the clock."""
     known = Facts(fact for fact in replayed.day.facts if fact.HasField("parameter"))
     for row in (row for table in tables if table.layout is layouts.HOLIDAYS for row in table.rows):
         take_holiday(known, row)
     holidays, closed = calendar.holidays_in(known), replayed.trading_day
     due = max(calendar.day_after(closed, holidays), calendar.trading_day(clock, holidays))
     if wanted is None:
-        return due
+        return due, calendar.opens_from(due, holidays)
     # Days never go back, so a slip in the year could not be undone.
     if wanted <= closed or calendar.days_until(due, wanted, holidays) > MAX_DAYS_SKIPPED:
         raise SetupError(
@@ -94,7 +124,7 @@ def _next_day(
             f"--day is {wanted}, which is at a weekend. Friday night belongs to the next weekday.\n"
             f"Leave it out to open {due}."
         )
-    return wanted
+    return wanted, calendar.opens_from(wanted, holidays)
 
 
 async def _open(
@@ -114,6 +144,8 @@ async def _open(
         parts = day_parts(day, opening_facts(inputs, day), releases.rules_at(now.level))
         for address in {seat.address for seat in config.seats if seat.kind == "simulated"}:
             await control.open_day(address, day, inputs.instruments)
+        if tables and now.level >= releases.OPENING_FILES:
+            parts[-1].files = hash_password(_digest(tables))
         for part in parts:
             part.revision = replayed.day.revision
             await ask(config, Request(open_day=part))

@@ -19,7 +19,7 @@ from ydstorage.batch import Batch
 
 MAX_PART_BYTES = 256 * 1024
 
-_PART_OVERHEAD = 256  # the part's other fields, and the request or record around it
+_PART_OVERHEAD = 384  # the part's other fields, and the request or record around it
 _FACT_OVERHEAD = 4  # its tag and length
 _PLACES = {field.name: field.number for field in Fact.DESCRIPTOR.fields}
 

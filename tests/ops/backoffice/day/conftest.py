@@ -4,6 +4,7 @@ import asyncio
 import csv
 import io
 import re
+import shutil
 from contextlib import ExitStack
 
 import pytest
@@ -21,9 +22,16 @@ class Broker:
     def __init__(self, cluster, capfd):
         self.cluster, self.folder, self._capfd = cluster, cluster.folder, capfd
 
+    def move_to_an_operators_machine(self):
+        """From now on, ydctl has only the configuration and an operator's certificate."""
+        self.folder = self.folder.with_name("operator")
+        (self.folder / "tls").mkdir(parents=True)
+        for name in ("cluster.toml", "tls/ca.pem", "tls/operator.pem"):
+            shutil.copy(self.cluster.folder / name, self.folder / name)
+
     def ydctl(self, *arguments, exit_code=None):
         self._capfd.readouterr()
-        words = ["-c", self.cluster.config.path, *arguments]
+        words = ["-c", self.folder / "cluster.toml", *arguments]
         assert app(list(map(str, words)), standalone_mode=False) == exit_code
         return self._capfd.readouterr().out
 

@@ -274,6 +274,32 @@ tests:
               summary: "Seat oms of cluster yd takes no orders."
               runbook: docs/operators/monitoring.md#ydseatdown
 
+  - name: the day is opened half an hour before its session, and a host that is cut off does not hear of it
+    interval: 1m
+    input_series:
+      - series: 'yd_day_due_timestamp_seconds{cluster="yd", node="a"}'
+        values: 7200x89 93600x30
+      - series: 'yd_day_due_timestamp_seconds{cluster="yd", node="b"}'
+        values: 7200x120
+    alert_rule_test:
+      - {alertname: YdDayNotOpen, eval_time: 59m, exp_alerts: []}
+      - alertname: YdDayNotOpen
+        eval_time: 62m
+        exp_alerts: &day_not_open
+          - exp_labels: {severity: critical, cluster: yd}
+            exp_annotations:
+              summary: "A session is under an hour away or has started, and cluster yd has not opened its day."
+              runbook: docs/operators/monitoring.md#yddaynotopen
+      - {alertname: YdDayNotOpen, eval_time: 91m, exp_alerts: []}
+
+  - name: the session has started, and the day is still not open
+    interval: 1m
+    input_series:
+      - series: 'yd_day_due_timestamp_seconds{cluster="yd", node="arb"}'
+        values: 60x9
+    alert_rule_test:
+      - {alertname: YdDayNotOpen, eval_time: 9m, exp_alerts: *day_not_open}
+
   - name: a report waits for an operator, who then dismisses it
     interval: 1m
     input_series:

@@ -118,6 +118,14 @@ groups:
           summary: "Seat {{ $labels.seat }} of cluster {{ $labels.cluster }} takes no orders."
           runbook: docs/operators/monitoring.md#ydseatdown
 
+      - alert: YdDayNotOpen
+        expr: max by (cluster) (yd_day_due_timestamp_seconds) - time() < 3600
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "A session is under an hour away or has started, and cluster {{ $labels.cluster }} has not opened its day."
+          runbook: docs/operators/monitoring.md#yddaynotopen
+
       - alert: YdUnbookedReport
         expr: max by (cluster) (yd_unbooked_reports) > 0
         labels: {severity: critical}
