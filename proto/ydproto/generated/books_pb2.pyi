@@ -60,11 +60,16 @@ class LedgerState(_message.Message):
     PIECES_FIELD_NUMBER: _builtins.int
     ORDERS_FIELD_NUMBER: _builtins.int
     LOCKED_FIELD_NUMBER: _builtins.int
+    OFFSETS_FIELD_NUMBER: _builtins.int
+    OFFSETS_ASSIGNED_FIELD_NUMBER: _builtins.int
+    PREMIUM_IN_FIELD_NUMBER: _builtins.int
     fees: _builtins.str
     premium: _builtins.str
     pre_option_value: _builtins.str
     finished_orders: _builtins.int
     exchange_rejections: _builtins.int
+    premium_in: _builtins.str
+    """level 3"""
     @_builtins.property
     def account(self) -> _day_pb2.Account:
         """without the password's hash"""
@@ -95,6 +100,14 @@ class LedgerState(_message.Message):
     def locked(self) -> _containers.ScalarMap[_builtins.int, _builtins.int]:
         """shares of which the holding is not known, by instrument"""
 
+    @_builtins.property
+    def offsets(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """level 3: instrument, type and lots of each request to offset"""
+
+    @_builtins.property
+    def offsets_assigned(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """level 3: exchanges"""
+
     def __init__(
         self,
         *,
@@ -113,10 +126,13 @@ class LedgerState(_message.Message):
         pieces: _abc.Iterable[Global___PieceState] | None = ...,
         orders: _abc.Iterable[_builtins.int] | None = ...,
         locked: _abc.Mapping[_builtins.int, _builtins.int] | None = ...,
+        offsets: _abc.Iterable[_builtins.int] | None = ...,
+        offsets_assigned: _abc.Iterable[_builtins.str] | None = ...,
+        premium_in: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["account", b"account"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "breaches", b"breaches", "exchange_rejections", b"exchange_rejections", "facts", b"facts", "fees", b"fees", "finished_orders", b"finished_orders", "locked", b"locked", "messages", b"messages", "not_to_exercise", b"not_to_exercise", "orders", b"orders", "pieces", b"pieces", "positions", b"positions", "pre_option_value", b"pre_option_value", "premium", b"premium", "tallies", b"tallies"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "breaches", b"breaches", "exchange_rejections", b"exchange_rejections", "facts", b"facts", "fees", b"fees", "finished_orders", b"finished_orders", "locked", b"locked", "messages", b"messages", "not_to_exercise", b"not_to_exercise", "offsets", b"offsets", "offsets_assigned", b"offsets_assigned", "orders", b"orders", "pieces", b"pieces", "positions", b"positions", "pre_option_value", b"pre_option_value", "premium", b"premium", "premium_in", b"premium_in", "tallies", b"tallies"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -228,6 +244,7 @@ class PositionState(_message.Message):
     CONFIRMED_FIELD_NUMBER: _builtins.int
     CLOSED_FIELD_NUMBER: _builtins.int
     OLDER_CLOSED_FIELD_NUMBER: _builtins.int
+    CARRIED_FIELD_NUMBER: _builtins.int
     instrument: _builtins.int
     today: _builtins.bool
     side: _builtins.int
@@ -251,6 +268,12 @@ class PositionState(_message.Message):
     def older_closed(self) -> _containers.ScalarMap[_builtins.int, _builtins.int]:
         """lots by trade ID"""
 
+    @_builtins.property
+    def carried(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Level 3, for a short stock option, since a conversion moves its carried lots: volume, price,
+        open price, open date and trade ID of each. Other positions' are in the start-of-day facts.
+        """
+
     def __init__(
         self,
         *,
@@ -268,10 +291,11 @@ class PositionState(_message.Message):
         confirmed: _abc.Iterable[_builtins.int] | None = ...,
         closed: _abc.Iterable[_builtins.int] | None = ...,
         older_closed: _abc.Mapping[_builtins.int, _builtins.int] | None = ...,
+        carried: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["close_profit", b"close_profit", "closed", b"closed", "confirmed", b"confirmed", "details", b"details", "hedge", b"hedge", "instrument", b"instrument", "numbered", b"numbered", "older", b"older", "older_closed", b"older_closed", "pre_open_price", b"pre_open_price", "pre_volume", b"pre_volume", "side", b"side", "today", b"today", "uncombined", b"uncombined"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["carried", b"carried", "close_profit", b"close_profit", "closed", b"closed", "confirmed", b"confirmed", "details", b"details", "hedge", b"hedge", "instrument", b"instrument", "numbered", b"numbered", "older", b"older", "older_closed", b"older_closed", "pre_open_price", b"pre_open_price", "pre_volume", b"pre_volume", "side", b"side", "today", b"today", "uncombined", b"uncombined"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -52,6 +52,9 @@ class Fact(_message.Message):
     MARGIN_UPDATE_FIELD_NUMBER: _builtins.int
     CONFIRMED_AT_FIELD_NUMBER: _builtins.int
     CHANGE_FIELD_NUMBER: _builtins.int
+    DELIVERY_FIELD_NUMBER: _builtins.int
+    SHARES_DUE_FIELD_NUMBER: _builtins.int
+    OFFSETS_ASSIGNED_FIELD_NUMBER: _builtins.int
     account: _builtins.int
     """whose it is; everybody's if absent, and there is no group"""
     group: _builtins.str
@@ -62,6 +65,8 @@ class Fact(_message.Message):
     """the next part, at most 16 KiB, of the previous day's statement"""
     confirmed_at: _builtins.int
     """* only: the statement was confirmed, in ms since 1970"""
+    offsets_assigned: _builtins.str
+    """level 3: an exchange that offsets futures from assignment"""
     @_builtins.property
     def parameter(self) -> Global___Parameter: ...
     @_builtins.property
@@ -114,6 +119,14 @@ class Fact(_message.Message):
     def change(self) -> Global___Change:
         """* only; level 3"""
 
+    @_builtins.property
+    def delivery(self) -> Global___Delivery:
+        """level 3"""
+
+    @_builtins.property
+    def shares_due(self) -> Global___SharesDue:
+        """level 3"""
+
     def __init__(
         self,
         *,
@@ -140,14 +153,17 @@ class Fact(_message.Message):
         margin_update: Global___MarginUpdate | None = ...,
         confirmed_at: _builtins.int = ...,
         change: Global___Change | None = ...,
+        delivery: Global___Delivery | None = ...,
+        shares_due: Global___SharesDue | None = ...,
+        offsets_assigned: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "account", b"account", "app", b"app", "change", b"change", "combination", b"combination", "combined", b"combined", "confirmed_at", b"confirmed_at", "fee_rate", b"fee_rate", "funds", b"funds", "instrument", b"instrument", "kind", b"kind", "limit", b"limit", "margin_rate", b"margin_rate", "margin_update", b"margin_update", "message_limit", b"message_limit", "message_rate", b"message_rate", "opened", b"opened", "parameter", b"parameter", "position", b"position", "right", b"right", "risk_rule", b"risk_rule", "shares", b"shares", "statement", b"statement", "stopped", b"stopped"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "account", b"account", "app", b"app", "change", b"change", "combination", b"combination", "combined", b"combined", "confirmed_at", b"confirmed_at", "delivery", b"delivery", "fee_rate", b"fee_rate", "funds", b"funds", "instrument", b"instrument", "kind", b"kind", "limit", b"limit", "margin_rate", b"margin_rate", "margin_update", b"margin_update", "message_limit", b"message_limit", "message_rate", b"message_rate", "offsets_assigned", b"offsets_assigned", "opened", b"opened", "parameter", b"parameter", "position", b"position", "right", b"right", "risk_rule", b"risk_rule", "shares", b"shares", "shares_due", b"shares_due", "statement", b"statement", "stopped", b"stopped"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "account", b"account", "app", b"app", "change", b"change", "combination", b"combination", "combined", b"combined", "confirmed_at", b"confirmed_at", "fee_rate", b"fee_rate", "funds", b"funds", "group", b"group", "instrument", b"instrument", "kind", b"kind", "limit", b"limit", "margin_rate", b"margin_rate", "margin_update", b"margin_update", "message_limit", b"message_limit", "message_rate", b"message_rate", "opened", b"opened", "parameter", b"parameter", "position", b"position", "right", b"right", "risk_rule", b"risk_rule", "shares", b"shares", "statement", b"statement", "stopped", b"stopped"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "account", b"account", "app", b"app", "change", b"change", "combination", b"combination", "combined", b"combined", "confirmed_at", b"confirmed_at", "delivery", b"delivery", "fee_rate", b"fee_rate", "funds", b"funds", "group", b"group", "instrument", b"instrument", "kind", b"kind", "limit", b"limit", "margin_rate", b"margin_rate", "margin_update", b"margin_update", "message_limit", b"message_limit", "message_rate", b"message_rate", "offsets_assigned", b"offsets_assigned", "opened", b"opened", "parameter", b"parameter", "position", b"position", "right", b"right", "risk_rule", b"risk_rule", "shares", b"shares", "shares_due", b"shares_due", "statement", b"statement", "stopped", b"stopped"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__account: _TypeAlias = _typing.Literal["account"]  # noqa: Y015
     _WhichOneofArgType__account: _TypeAlias = _typing.Literal["_account", b"_account"]  # noqa: Y015
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["parameter", "instrument", "combination", "opened", "margin_rate", "fee_rate", "message_rate", "limit", "message_limit", "risk_rule", "right", "position", "combined", "shares", "funds", "stopped", "app", "statement", "margin_update", "confirmed_at", "change"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["parameter", "instrument", "combination", "opened", "margin_rate", "fee_rate", "message_rate", "limit", "message_limit", "risk_rule", "right", "position", "combined", "shares", "funds", "stopped", "app", "statement", "margin_update", "confirmed_at", "change", "delivery", "shares_due", "offsets_assigned"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__account) -> _WhichOneofReturnType__account | None: ...
@@ -578,7 +594,7 @@ class Funds(_message.Message):
     max_usage: _builtins.int
     """a ratio; 1 if absent"""
     exec_allocated: _builtins.int
-    """frozen for yesterday's exercises; never positive"""
+    """Frozen for yesterday's exercises, and as the margin of deliveries; never positive."""
     def __init__(
         self,
         *,
@@ -699,6 +715,7 @@ class FeeRate(_message.Message):
     EXERCISE_FIELD_NUMBER: _builtins.int
     PER_ORDER_FIELD_NUMBER: _builtins.int
     PER_CANCEL_FIELD_NUMBER: _builtins.int
+    DELIVERY_FIELD_NUMBER: _builtins.int
     hedge: _builtins.int
     per_order: _builtins.int
     per_cancel: _builtins.int
@@ -712,6 +729,10 @@ class FeeRate(_message.Message):
     def close_today(self) -> Global___Rate: ...
     @_builtins.property
     def exercise(self) -> Global___Rate: ...
+    @_builtins.property
+    def delivery(self) -> Global___Rate:
+        """level 3: of a future that is settled in cash on its last day"""
+
     def __init__(
         self,
         *,
@@ -723,10 +744,11 @@ class FeeRate(_message.Message):
         exercise: Global___Rate | None = ...,
         per_order: _builtins.int = ...,
         per_cancel: _builtins.int = ...,
+        delivery: Global___Rate | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "close_today", b"close_today", "exercise", b"exercise", "open", b"open", "scope", b"scope"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "close_today", b"close_today", "delivery", b"delivery", "exercise", b"exercise", "open", b"open", "scope", b"scope"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "close_today", b"close_today", "exercise", b"exercise", "hedge", b"hedge", "open", b"open", "per_cancel", b"per_cancel", "per_order", b"per_order", "scope", b"scope"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "close_today", b"close_today", "delivery", b"delivery", "exercise", b"exercise", "hedge", b"hedge", "open", b"open", "per_cancel", b"per_cancel", "per_order", b"per_order", "scope", b"scope"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -958,6 +980,7 @@ class PrePosition(_message.Message):
     VOLUME_FIELD_NUMBER: _builtins.int
     PRICE_FIELD_NUMBER: _builtins.int
     OPEN_PRICE_FIELD_NUMBER: _builtins.int
+    LOTS_FIELD_NUMBER: _builtins.int
     instrument: _builtins.int
     direction: _builtins.int
     """2 long, 3 short"""
@@ -967,6 +990,10 @@ class PrePosition(_message.Message):
     """the previous settlement price"""
     open_price: _builtins.int
     """on average"""
+    @_builtins.property
+    def lots(self) -> _containers.RepeatedCompositeFieldContainer[Global___PreLots]:
+        """Level 3: how they were opened, the oldest first. If there are any, they add up to `volume`."""
+
     def __init__(
         self,
         *,
@@ -976,14 +1003,129 @@ class PrePosition(_message.Message):
         volume: _builtins.int = ...,
         price: _builtins.int = ...,
         open_price: _builtins.int = ...,
+        lots: _abc.Iterable[Global___PreLots] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["direction", b"direction", "hedge", b"hedge", "instrument", b"instrument", "open_price", b"open_price", "price", b"price", "volume", b"volume"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["direction", b"direction", "hedge", b"hedge", "instrument", b"instrument", "lots", b"lots", "open_price", b"open_price", "price", b"price", "volume", b"volume"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___PrePosition: _TypeAlias = PrePosition  # noqa: Y015
+
+@_typing.final
+class PreLots(_message.Message):
+    """Carried lots that one trade, or one exercise, opened."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VOLUME_FIELD_NUMBER: _builtins.int
+    OPEN_PRICE_FIELD_NUMBER: _builtins.int
+    OPEN_DATE_FIELD_NUMBER: _builtins.int
+    TRADE_ID_FIELD_NUMBER: _builtins.int
+    volume: _builtins.int
+    open_price: _builtins.int
+    open_date: _builtins.int
+    """the trading day as YYYYMMDD; 0 if it is not known"""
+    trade_id: _builtins.int
+    """0 if it is not known, or the lots came from an exercise"""
+    def __init__(
+        self,
+        *,
+        volume: _builtins.int = ...,
+        open_price: _builtins.int = ...,
+        open_date: _builtins.int = ...,
+        trade_id: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["open_date", b"open_date", "open_price", b"open_price", "trade_id", b"trade_id", "volume", b"volume"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PreLots: _TypeAlias = PreLots  # noqa: Y015
+
+@_typing.final
+class Delivery(_message.Message):
+    """Futures past their last day, or shares that were lacking, until an operator books the outcome."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    INSTRUMENT_FIELD_NUMBER: _builtins.int
+    EXCHANGE_FIELD_NUMBER: _builtins.int
+    DIRECTION_FIELD_NUMBER: _builtins.int
+    HEDGE_FIELD_NUMBER: _builtins.int
+    VOLUME_FIELD_NUMBER: _builtins.int
+    PRICE_FIELD_NUMBER: _builtins.int
+    MULTIPLE_FIELD_NUMBER: _builtins.int
+    MARGIN_FIELD_NUMBER: _builtins.int
+    SINCE_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    """the trading day and a number, such as 20261215-1; one account's own"""
+    instrument: _builtins.str
+    """its ID, since the instrument may no longer be listed"""
+    exchange: _builtins.str
+    direction: _builtins.int
+    """2 takes delivery, 3 makes it"""
+    hedge: _builtins.int
+    volume: _builtins.int
+    """lots, or shares"""
+    price: _builtins.int
+    """the last settlement price"""
+    multiple: _builtins.int
+    margin: _builtins.int
+    since: _builtins.int
+    """the trading day whose settlement listed it"""
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        instrument: _builtins.str = ...,
+        exchange: _builtins.str = ...,
+        direction: _builtins.int = ...,
+        hedge: _builtins.int = ...,
+        volume: _builtins.int = ...,
+        price: _builtins.int = ...,
+        multiple: _builtins.int = ...,
+        margin: _builtins.int = ...,
+        since: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["direction", b"direction", "exchange", b"exchange", "hedge", b"hedge", "id", b"id", "instrument", b"instrument", "margin", b"margin", "multiple", b"multiple", "price", b"price", "since", b"since", "volume", b"volume"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Delivery: _TypeAlias = Delivery  # noqa: Y015
+
+@_typing.final
+class SharesDue(_message.Message):
+    """What yesterday's exercises of stock options move at today's settlement. Negative means given."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    INSTRUMENT_FIELD_NUMBER: _builtins.int
+    SHARES_FIELD_NUMBER: _builtins.int
+    AMOUNT_FIELD_NUMBER: _builtins.int
+    instrument: _builtins.int
+    """the security"""
+    shares: _builtins.int
+    amount: _builtins.int
+    def __init__(
+        self,
+        *,
+        instrument: _builtins.int = ...,
+        shares: _builtins.int = ...,
+        amount: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount", b"amount", "instrument", b"instrument", "shares", b"shares"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SharesDue: _TypeAlias = SharesDue  # noqa: Y015
 
 @_typing.final
 class Combination(_message.Message):

@@ -936,6 +936,7 @@ class Decided(_message.Message):
     SWEEP_GOES_ON_FIELD_NUMBER: _builtins.int
     AT_ONCE_FIELD_NUMBER: _builtins.int
     RESOLVED_FIELD_NUMBER: _builtins.int
+    DELIVERED_FIELD_NUMBER: _builtins.int
     account: _builtins.int
     """of the client that asked"""
     client: _builtins.int
@@ -973,6 +974,10 @@ class Decided(_message.Message):
     def resolved(self) -> Global___Resolved:
         """level 2"""
 
+    @_builtins.property
+    def delivered(self) -> _request_pb2.BookDelivery:
+        """level 3: of the account that `about` names"""
+
     def __init__(
         self,
         *,
@@ -996,10 +1001,11 @@ class Decided(_message.Message):
         sweep_goes_on: _builtins.bool = ...,
         at_once: _builtins.int = ...,
         resolved: Global___Resolved | None = ...,
+        delivered: _request_pb2.BookDelivery | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "_clearing", b"_clearing", "account", b"account", "answer", b"answer", "clearing", b"clearing", "day_ended", b"day_ended", "held", b"held", "ranked", b"ranked", "resolved", b"resolved", "sweep", b"sweep"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "_clearing", b"_clearing", "account", b"account", "answer", b"answer", "clearing", b"clearing", "day_ended", b"day_ended", "delivered", b"delivered", "held", b"held", "ranked", b"ranked", "resolved", b"resolved", "sweep", b"sweep"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "_clearing", b"_clearing", "about", b"about", "account", b"account", "answer", b"answer", "at_once", b"at_once", "by", b"by", "checksum", b"checksum", "clearing", b"clearing", "client", b"client", "day_closing", b"day_closing", "day_ended", b"day_ended", "facts", b"facts", "held", b"held", "id", b"id", "ranked", b"ranked", "request", b"request", "resolved", b"resolved", "sweep", b"sweep", "sweep_goes_on", b"sweep_goes_on", "wall_time", b"wall_time", "what", b"what"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "_clearing", b"_clearing", "about", b"about", "account", b"account", "answer", b"answer", "at_once", b"at_once", "by", b"by", "checksum", b"checksum", "clearing", b"clearing", "client", b"client", "day_closing", b"day_closing", "day_ended", b"day_ended", "delivered", b"delivered", "facts", b"facts", "held", b"held", "id", b"id", "ranked", b"ranked", "request", b"request", "resolved", b"resolved", "sweep", b"sweep", "sweep_goes_on", b"sweep_goes_on", "wall_time", b"wall_time", "what", b"what"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__account: _TypeAlias = _typing.Literal["account"]  # noqa: Y015
     _WhichOneofArgType__account: _TypeAlias = _typing.Literal["_account", b"_account"]  # noqa: Y015
@@ -1121,6 +1127,7 @@ class DayEnded(_message.Message):
 
     PRICES_FIELD_NUMBER: _builtins.int
     UNPRICED_FIELD_NUMBER: _builtins.int
+    ASSIGNMENTS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def prices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """settlement prices, by instrument reference"""
@@ -1129,15 +1136,20 @@ class DayEnded(_message.Message):
     def unpriced(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """the instruments for which none is known"""
 
+    @_builtins.property
+    def assignments(self) -> _request_pb2.Assignments:
+        """level 3"""
+
     def __init__(
         self,
         *,
         prices: _abc.Iterable[_builtins.int] | None = ...,
         unpriced: _abc.Iterable[_builtins.int] | None = ...,
+        assignments: _request_pb2.Assignments | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["assignments", b"assignments"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["prices", b"prices", "unpriced", b"unpriced"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["assignments", b"assignments", "prices", b"prices", "unpriced", b"unpriced"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -84,6 +84,7 @@ class Request(_message.Message):
     END_DAY_FIELD_NUMBER: _builtins.int
     OPEN_DAY_FIELD_NUMBER: _builtins.int
     RESOLVE_FIELD_NUMBER: _builtins.int
+    BOOK_DELIVERY_FIELD_NUMBER: _builtins.int
     account: _builtins.str
     """whom it is about; the sender if empty. Only an administrator names others,"""
     id: _builtins.str
@@ -151,6 +152,10 @@ class Request(_message.Message):
     def resolve(self) -> Global___Resolve:
         """**"""
 
+    @_builtins.property
+    def book_delivery(self) -> Global___BookDelivery:
+        """** level 3"""
+
     def __init__(
         self,
         *,
@@ -176,12 +181,13 @@ class Request(_message.Message):
         end_day: Global___EndDay | None = ...,
         open_day: Global___DayPart | None = ...,
         resolve: Global___Resolve | None = ...,
+        book_delivery: Global___BookDelivery | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["alter_money", b"alter_money", "cancel_all", b"cancel_all", "change_held", b"change_held", "change_password", b"change_password", "clear_missing", b"clear_missing", "close_day", b"close_day", "confirm_statement", b"confirm_statement", "end_day", b"end_day", "hold", b"hold", "kind", b"kind", "open_day", b"open_day", "resolve", b"resolve", "select_connections", b"select_connections", "set_account", b"set_account", "set_app", b"set_app", "set_message_limit", b"set_message_limit", "set_right", b"set_right", "set_shares", b"set_shares", "stop", b"stop", "survey", b"survey", "update_margin", b"update_margin"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["alter_money", b"alter_money", "book_delivery", b"book_delivery", "cancel_all", b"cancel_all", "change_held", b"change_held", "change_password", b"change_password", "clear_missing", b"clear_missing", "close_day", b"close_day", "confirm_statement", b"confirm_statement", "end_day", b"end_day", "hold", b"hold", "kind", b"kind", "open_day", b"open_day", "resolve", b"resolve", "select_connections", b"select_connections", "set_account", b"set_account", "set_app", b"set_app", "set_message_limit", b"set_message_limit", "set_right", b"set_right", "set_shares", b"set_shares", "stop", b"stop", "survey", b"survey", "update_margin", b"update_margin"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "alter_money", b"alter_money", "cancel_all", b"cancel_all", "change_held", b"change_held", "change_password", b"change_password", "clear_missing", b"clear_missing", "close_day", b"close_day", "confirm_statement", b"confirm_statement", "end_day", b"end_day", "hold", b"hold", "id", b"id", "kind", b"kind", "open_day", b"open_day", "resolve", b"resolve", "select_connections", b"select_connections", "set_account", b"set_account", "set_app", b"set_app", "set_message_limit", b"set_message_limit", "set_right", b"set_right", "set_shares", b"set_shares", "stop", b"stop", "survey", b"survey", "update_margin", b"update_margin"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "alter_money", b"alter_money", "book_delivery", b"book_delivery", "cancel_all", b"cancel_all", "change_held", b"change_held", "change_password", b"change_password", "clear_missing", b"clear_missing", "close_day", b"close_day", "confirm_statement", b"confirm_statement", "end_day", b"end_day", "hold", b"hold", "id", b"id", "kind", b"kind", "open_day", b"open_day", "resolve", b"resolve", "select_connections", b"select_connections", "set_account", b"set_account", "set_app", b"set_app", "set_message_limit", b"set_message_limit", "set_right", b"set_right", "set_shares", b"set_shares", "stop", b"stop", "survey", b"survey", "update_margin", b"update_margin"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["change_password", "select_connections", "set_right", "cancel_all", "confirm_statement", "hold", "change_held", "alter_money", "update_margin", "set_message_limit", "set_shares", "set_account", "stop", "clear_missing", "survey", "set_app", "close_day", "end_day", "open_day", "resolve"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["change_password", "select_connections", "set_right", "cancel_all", "confirm_statement", "hold", "change_held", "alter_money", "update_margin", "set_message_limit", "set_shares", "set_account", "stop", "clear_missing", "survey", "set_app", "close_day", "end_day", "open_day", "resolve", "book_delivery"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -728,6 +734,37 @@ class Resolve(_message.Message):
 Global___Resolve: _TypeAlias = Resolve  # noqa: Y015
 
 @_typing.final
+class BookDelivery(_message.Message):
+    """The outcome of a delivery. It releases the margin, and takes the delivery off the list."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    AMOUNT_FIELD_NUMBER: _builtins.int
+    FEE_FIELD_NUMBER: _builtins.int
+    NOTE_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    amount: _builtins.int
+    """what the account receives; negative if it pays"""
+    fee: _builtins.int
+    note: _builtins.str
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        amount: _builtins.int = ...,
+        fee: _builtins.int = ...,
+        note: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount", b"amount", "fee", b"fee", "id", b"id", "note", b"note"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BookDelivery: _TypeAlias = BookDelivery  # noqa: Y015
+
+@_typing.final
 class AccountSummary(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -744,6 +781,7 @@ class AccountSummary(_message.Message):
     STOPPED_FIELD_NUMBER: _builtins.int
     RIGHT_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
+    DELIVERIES_FIELD_NUMBER: _builtins.int
     balance: _builtins.int
     available: _builtins.int
     margin: _builtins.int
@@ -765,6 +803,10 @@ class AccountSummary(_message.Message):
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """the first 5 of the risk rules'"""
 
+    @_builtins.property
+    def deliveries(self) -> _containers.RepeatedCompositeFieldContainer[_day_pb2.Delivery]:
+        """for ydctl alone: the oldest 100 that are not booked"""
+
     def __init__(
         self,
         *,
@@ -781,10 +823,11 @@ class AccountSummary(_message.Message):
         stopped: _builtins.bool = ...,
         right: _builtins.int = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
+        deliveries: _abc.Iterable[_day_pb2.Delivery] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "funds", b"funds"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "available", b"available", "balance", b"balance", "close_profit", b"close_profit", "commission", b"commission", "funds", b"funds", "logins", b"logins", "margin", b"margin", "position_profit", b"position_profit", "right", b"right", "stopped", b"stopped", "warnings", b"warnings", "working", b"working"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "available", b"available", "balance", b"balance", "close_profit", b"close_profit", "commission", b"commission", "deliveries", b"deliveries", "funds", b"funds", "logins", b"logins", "margin", b"margin", "position_profit", b"position_profit", "right", b"right", "stopped", b"stopped", "warnings", b"warnings", "working", b"working"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -849,6 +892,7 @@ class EndDay(_message.Message):
 
     PRICES_FIELD_NUMBER: _builtins.int
     FORCE_FIELD_NUMBER: _builtins.int
+    ASSIGNMENTS_FIELD_NUMBER: _builtins.int
     AGAIN_FIELD_NUMBER: _builtins.int
     force: _builtins.bool
     again: _builtins.bool
@@ -857,20 +901,83 @@ class EndDay(_message.Message):
     def prices(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
         """others settle at the last price, or else the previous settlement"""
 
+    @_builtins.property
+    def assignments(self) -> Global___Assignments:
+        """rules 3; if absent, they are assumed"""
+
     def __init__(
         self,
         *,
         prices: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         force: _builtins.bool = ...,
+        assignments: Global___Assignments | None = ...,
         again: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["assignments", b"assignments"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["again", b"again", "force", b"force", "prices", b"prices"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["again", b"again", "assignments", b"assignments", "force", b"force", "prices", b"prices"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___EndDay: _TypeAlias = EndDay  # noqa: Y015
+
+@_typing.final
+class Assignments(_message.Message):
+    """The exchanges' file of exercises and assignments. No short option that it leaves out is assigned."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ROWS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def rows(self) -> _containers.RepeatedCompositeFieldContainer[Global___Assignment]: ...
+    def __init__(
+        self,
+        *,
+        rows: _abc.Iterable[Global___Assignment] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["rows", b"rows"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Assignments: _TypeAlias = Assignments  # noqa: Y015
+
+@_typing.final
+class Assignment(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ACCOUNT_FIELD_NUMBER: _builtins.int
+    INSTRUMENT_FIELD_NUMBER: _builtins.int
+    DIRECTION_FIELD_NUMBER: _builtins.int
+    HEDGE_FIELD_NUMBER: _builtins.int
+    VOLUME_FIELD_NUMBER: _builtins.int
+    ABANDONED_FIELD_NUMBER: _builtins.int
+    account: _builtins.int
+    instrument: _builtins.int
+    direction: _builtins.int
+    """2 a holder, 3 a writer"""
+    hedge: _builtins.int
+    volume: _builtins.int
+    abandoned: _builtins.bool
+    """these lots lapse"""
+    def __init__(
+        self,
+        *,
+        account: _builtins.int = ...,
+        instrument: _builtins.int = ...,
+        direction: _builtins.int = ...,
+        hedge: _builtins.int = ...,
+        volume: _builtins.int = ...,
+        abandoned: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abandoned", b"abandoned", "account", b"account", "direction", b"direction", "hedge", b"hedge", "instrument", b"instrument", "volume", b"volume"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Assignment: _TypeAlias = Assignment  # noqa: Y015
 
 @_typing.final
 class DayPart(_message.Message):
