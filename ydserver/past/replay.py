@@ -11,7 +11,7 @@ from enum import Enum, auto
 from ydbooks.money.settlement import Settlement, settle
 from ydproto import layouts
 from ydproto.enums import FINAL_STATUSES, OrderStatus, PositionDirection
-from ydproto.generated.flow_pb2 import Record, Resolved, Traded
+from ydproto.generated.flow_pb2 import Decided, Record, Resolved, Traded
 from ydproto.generated.request_pb2 import DAY_ENDED
 from ydproto.layouts import OrderNotice, TradeNotice
 from ydproto.units import to_units
@@ -52,6 +52,8 @@ class ReplayedDay:
         """The trades that an operator has booked."""
         self.expired: set[int] = set()
         """The local IDs of the orders that were unfinished when the day ended."""
+        self.settlements: list[Decided] = []
+        """The records that settled the day, oldest first. The last one is in force."""
         self._order_notices: dict[tuple[int, int], tuple[int, bytes]] = {}
         self._trade_notices: dict[int, list[bytes]] = {}
         self._last_prices: dict[int, int] = {}
@@ -119,7 +121,7 @@ class Replay:
         self.days: list[ReplayedDay] = []
         self.first = self.next = first
         self.ended_at = 0
-        """The sequence number of the record that settled `only_day`."""
+        """The sequence number of the record that last settled `only_day`."""
         self._keep = keep
         self._only_day = only_day
         self._next_day_has_opened = False
@@ -149,13 +151,16 @@ class Replay:
         elif not self.days:
             return  # the previous day's
         self.apply(record)
-        if not self.ended_at and self.state.day.stage == DAY_ENDED:
+        if self.state.day.stage == DAY_ENDED and (
+            not self.ended_at or record.decided.HasField("day_ended")
+        ):
             self.ended_at = seq
 
     def apply(self, record: Record) -> Sequence[Notice]:
         """Applies one record, and returns what clients are told of it."""
         day, keeps_booked = self.state.day, self._keep is Keep.BOOKED
-        if keeps_booked and record.decided.HasField("day_ended"):
+        if record.decided.HasField("day_ended"):
+            self.today.settlements.append(record.decided)
             unfinished = (o for o in day.live.values() if o.status not in FINAL_STATUSES)
             self.today.expired.update(order.local_id for order in unfinished)
         notices = replay_record(self.state, record)

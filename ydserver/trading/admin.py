@@ -139,7 +139,10 @@ def decided(state: State, record: Decided) -> None:
         unpriced = set(record.day_ended.unpriced)
         prices = enumerate(record.day_ended.prices)
         day.settlement = {ref: price for ref, price in prices if ref not in unpriced}
-        mass_cancel.end_day(state, record.at_once)
+        if day.is_ending:
+            day.revision += 1  # whatever was worked out from the earlier settlement is stale
+        else:
+            mass_cancel.end_day(state, record.at_once)
     if record.HasField("sweep"):
         mass_cancel.begin(state, record.sweep, key, record.at_once)
     if record.sweep_goes_on:

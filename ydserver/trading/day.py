@@ -3,7 +3,7 @@
 Each step of a close or an opening may be asked for again, harmlessly.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from ydbooks.ledger import Ledger
 from ydbooks.reference.terms import FIRST_MONITOR_RULE
@@ -38,35 +38,69 @@ def close_day(decision: Decision) -> None:
 
 
 def end_day(decision: Decision) -> None:
-    """Decides to end a closing day, and fixes its settlement prices."""
+    """Decides to end a closing day, or to settle an ended one again, and fixes its prices."""
     day, wanted = decision.day, decision.request.end_day
-    if day.is_ending:
+    if wanted.again:
+        _check_settling_again(decision)
+    elif day.is_ending:
         decision.decided.answer.repeated = True
         return
-    if day.stage == DAY_OPEN:
-        raise Refused(ErrorNo.NOT_PROPER_TIME, "the day is not closing")
-    if not wanted.force and (waiting := decision.state.outstanding + len(day.owed_trades)):
-        raise Refused(ErrorNo.NOT_PROPER_TIME, f"{waiting} requests still wait for an exchange")
-    if not wanted.force:
-        decision.require_all_orders_known()
-    if not wanted.force and (count := unbooked.moving_money(decision.state)):
-        reason = f"{count} of the exchange's reports are not booked; see ydctl unbooked list"
-        raise Refused(ErrorNo.REPORT_NOT_BOOKED, reason)
+    else:
+        _check_ending(decision)
     if any(abs(price) > MAX_PRICE for price in wanted.prices.values()):
         raise Refused(ErrorNo.FIELD_ERROR, "a settlement price is out of range")
     ended, decision.decided.at_once = decision.decided.day_ended, mass_cancel.AT_ONCE
     ended.SetInParent()
+    prices = settlement_prices(day, wanted.prices)
+    for ref in range(len(day.catalog.instruments)):
+        ended.prices.append(prices.get(ref, 0))
+        if ref not in prices:
+            ended.unpriced.append(ref)
+
+
+def _check_ending(decision: Decision) -> None:
+    day = decision.day
+    if day.stage == DAY_OPEN:
+        raise Refused(ErrorNo.NOT_PROPER_TIME, "the day is not closing")
+    if decision.request.end_day.force:
+        return
+    if waiting := decision.state.outstanding + len(day.owed_trades):
+        raise Refused(ErrorNo.NOT_PROPER_TIME, f"{waiting} requests still wait for an exchange")
+    decision.require_all_orders_known()
+    if count := unbooked.moving_money(decision.state):
+        reason = f"{count} of the exchange's reports are not booked; see ydctl unbooked list"
+        raise Refused(ErrorNo.REPORT_NOT_BOOKED, reason)
+
+
+def _check_settling_again(decision: Decision) -> None:
+    if decision.state.level < releases.SETTLING_AGAIN:
+        reason = f"settling again needs feature level {releases.SETTLING_AGAIN}; "
+        raise Refused(ErrorNo.NOT_PROPER_TIME, reason + "ydctl status names the hosts to upgrade")
+    if decision.day.stage != DAY_ENDED:
+        raise Refused(ErrorNo.NOT_PROPER_TIME, f"day {decision.day.trading_day} has not ended")
+
+
+def settlement_prices(day: Day, given: Mapping[str, int]) -> dict[int, int]:
+    """The prices by reference at which the day would be settled now.
+
+    In place of one that is not given stands that of the day's earlier settlement, or else the last
+    price, or else the previous day's settlement price.
+    """
+    prices = {}
     for instrument in day.catalog.instruments:
-        is_priced = instrument.ref in day.marks or instrument.ref in day.catalog.ticks
-        last = day.catalog.contract(instrument.ref).last if is_priced else None
-        if instrument.id in wanted.prices:
-            ended.prices.append(wanted.prices[instrument.id])
-        elif last is not None:
-            ended.prices.append(last)
-        else:
-            ended.prices.append(instrument.pre_settlement)
-            if not instrument.HasField("pre_settlement"):
-                ended.unpriced.append(instrument.ref)
+        ref, price = instrument.ref, given.get(instrument.id)
+        if price is None and day.is_ending:
+            price = day.settlement.get(ref)
+        elif price is None and (price := last_price(day, ref)) is None:
+            price = instrument.pre_settlement if instrument.HasField("pre_settlement") else None
+        if price is not None:
+            prices[ref] = price
+    return prices
+
+
+def last_price(day: Day, ref: int) -> int | None:
+    is_priced = ref in day.marks or ref in day.catalog.ticks
+    return day.catalog.contract(ref).last if is_priced else None
 
 
 def open_day(decision: Decision) -> tuple[Record | None, Answer]:
@@ -78,7 +112,7 @@ def open_day(decision: Decision) -> tuple[Record | None, Answer]:
     if day.stage != DAY_ENDED or part.trading_day <= day.trading_day:
         reason = f"day {day.trading_day} must have ended, and the next must be later"
     elif part.revision != day.revision:
-        reason = "an account has changed since the next day was worked out"
+        reason = "an account or the settlement has changed since the next day was worked out"
     elif part.part and not (is_coming and part.part == coming.parts):
         reason = "the parts of the next day are out of order"
     elif trouble := _trouble_in(decision, part):

@@ -178,7 +178,8 @@ def _words(request: Request) -> list[str]:
             return ["day close: refuse new orders"]
         case "end_day":
             end = request.end_day
-            return [f"day close: settle with {len(end.prices)} prices", "--force" * end.force]
+            settle = "settle again" if end.again else "settle"
+            return [f"day close: {settle} with {len(end.prices)} prices", "--force" * end.force]
         case "open_day":
             part = request.open_day
             return [f"day open {part.trading_day}: part {part.part + 1} of {part.parts}"]

@@ -266,7 +266,7 @@ def _decided(it: Fields) -> Iterator[str]:
     if it["day_closing"]:
         yield "the day is closing"
     if "day_ended" in it:
-        yield "the day has ended, and what still worked has expired"
+        yield "the day is settled, and nothing works any more"
     if "sweep" in it:
         filters = _listed(it["sweep"].get("filters", {}))
         whose = it["sweep"].get("account", "every account")
