@@ -7,8 +7,8 @@ import zlib
 from tests.server.day import TODAY, TOMORROW, parts
 from tests.server.past.test_extract import Copy
 from ydproto.errors import ErrorNo
-from ydproto.generated.client_pb2 import PastQuery
 from ydproto.generated.day_pb2 import Fact
+from ydproto.generated.past_pb2 import PastQuery
 from ydproto.units import to_units
 from ydserver.past import extract
 
