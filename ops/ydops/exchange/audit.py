@@ -6,6 +6,7 @@ Prices here are in yuan, times in ms since 17:00, and enumerations are their int
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
@@ -192,7 +193,20 @@ class Day(_Cause, tag="day"):
     time: int
 
 
-Cause = Order | Cancel | Quote | Logon | Phase | Tick | Swallow | Swallowed | Release | Day
+class Ctp(_Cause, tag="ctp"):
+    """A call or a control that the CTP front took in, before any of it reached the exchange."""
+
+    call: str
+    data: dict[str, Any]
+    time: int
+    error_no: int = 0  # CTP's, if the front refused it
+    user: str = ""
+    login: int = 0  # the session's place among all logins; 0 for another terminal's
+    front_id: int = 0
+    session_id: int = 0
+
+
+Cause = Order | Cancel | Quote | Logon | Phase | Tick | Swallow | Swallowed | Release | Day | Ctp
 Event = Cause | Trade | SpreadTrade | LegTrade | Removal | Trigger
 
 _TERMS = [field.name for field in SeatOrder.DESCRIPTOR.fields if "price" not in field.name]

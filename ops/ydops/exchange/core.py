@@ -159,6 +159,11 @@ class ExchangeCore:
     def busy(self) -> bool:
         return self._task is not None or bool(self._inbox)
 
+    @property
+    def is_midway(self) -> bool:
+        """True within a request, when nothing else may be asked of the market."""
+        return self._midway
+
     def receive(self, connection: Connection, message: bytes) -> None:
         connection.unread += 1
         self._inbox.append((connection, message))

@@ -1,6 +1,6 @@
 """A restart: the audit log's requests are carried out again, and must come out the same."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from decimal import Decimal
 from pathlib import Path
 
@@ -17,11 +17,14 @@ from ydproto.generated.seat_pb2 import SeatCancel, SeatQuote, SeatRequest, Segme
 from ydproto.units import to_units
 
 
-def replay(path: Path, market: Market) -> Iterator[int]:
+def replay(
+    path: Path, market: Market, also: Callable[[audit.Event], None] | None = None
+) -> Iterator[int]:
     """Brings a new market up to date, yielding the length of the log that it has used so far.
 
     A last request that lacks some of its lines is left out: answers wait for all of them.
     Whole requests from the same write stay, as if the process had died just after that write.
+    `also` gets each event that is used.
     """
     entry: list[audit.Event] = []
     for number, (event, end) in enumerate(audit.read_with_ends(path), 1):
@@ -34,7 +37,10 @@ def replay(path: Path, market: Market) -> Iterator[int]:
         try:
             for _ in market.carry_out(_request(market, cause), cause.time):
                 pass
-        except (KeyError, ValueError, DecodeError):
+            if also:
+                for each in entry:
+                    also(each)
+        except (LookupError, ValueError, DecodeError):
             raise _mismatch(path, number + 1 - len(entry)) from None
         if market.events != entry:
             raise _mismatch(path, number + 1 - len(entry))
@@ -83,6 +89,13 @@ def _request(market: Market, line: audit.Cause) -> Steps:
             if fault := fault_in(line.instruments):
                 raise ValueError(fault)
             return market.open_day(line.trading_day, line.instruments)
+        case audit.Ctp():
+            return _copy(market, line)
+
+
+def _copy(market: Market, line: audit.Ctp) -> Steps:
+    market.events.append(line)
+    yield from ()
 
 
 def _row(line: audit.Tick) -> TickRow:

@@ -6,7 +6,8 @@ import logging
 import math
 import socket
 import time
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
+from contextlib import nullcontext
 from io import FileIO
 from itertools import cycle
 from pathlib import Path
@@ -16,6 +17,10 @@ from ydcluster import daemon
 from ydops.backoffice.tables.prices import TickRow, read_ticks
 from ydops.exchange import audit, recovery
 from ydops.exchange.core import Connection, ExchangeCore
+from ydops.exchange.ctp.broker import Broker
+from ydops.exchange.ctp.front import Front
+from ydops.exchange.ctp.server import TICK_MS, FrontLink, FrontLinks
+from ydops.exchange.ctp.setup import read_setup
 from ydops.exchange.folder import AUDIT, locked, read_listings
 from ydops.exchange.market import Market
 from ydproto.enums import TradingStatus
@@ -45,8 +50,9 @@ _DAY_START_MS = 9 * 3600 * 1000  # 17:00 in China is 09:00 UTC
 class Gateway:
     """Runs the core in turns, and audits each turn's work before it answers."""
 
-    def __init__(self, core: ExchangeCore, audit_file: FileIO) -> None:
+    def __init__(self, core: ExchangeCore, audit_file: FileIO, front: Front | None = None) -> None:
         self.core = core
+        self.ctp = FrontLinks(front, self.wake) if front else None
         self.links: dict[Link, None] = {}
         self._loop = asyncio.get_running_loop()
         self._audit_file = audit_file
@@ -70,6 +76,8 @@ class Gateway:
         self.failure.cancel()
         for link in list(self.links):
             link.abort()
+        if self.ctp:
+            self.ctp.close()
 
     def _turn(self) -> None:
         self._turn_due = False
@@ -77,8 +85,13 @@ class Gateway:
             return
         try:
             now = (time.time_ns() // 1_000_000 - _DAY_START_MS) % _DAY_MS
-            if events := self.core.work(now):
+            events = self.core.work(now)
+            if self.ctp and not self.core.is_midway:
+                events += self.ctp.work(events, now)
+            if events:
                 self._record(events)
+            if self.ctp:
+                self.ctp.flush()
             for link in list(self.links):
                 link.flush()
         except Exception as error:
@@ -205,20 +218,28 @@ class Link(asyncio.Protocol):
 
 
 async def serve(
-    folder: Path, host: str, port: int, ticks: Sequence[Path] = (), tick_speed: float = 1.0
+    folder: Path,
+    host: str,
+    port: int,
+    ticks: Sequence[Path] = (),
+    tick_speed: float = 1.0,
+    on_ready: Callable[[], None] | None = None,
 ) -> None:
-    """Runs the exchange until this is cancelled."""
+    """Runs the exchange until this is cancelled. With `on_ready` it is not the whole process."""
     if not 0 < tick_speed < math.inf:
         raise SetupError(f"The tick speed is {tick_speed}.\nGive a number above 0, such as 1.")
     market = Market(read_listings(folder))
     first_day = set(market.books)
-    with locked(folder):
-        length = await _recover(folder / AUDIT, market)
+    setup = read_setup(folder)
+    front = Front(Broker(setup, read_listings(folder)), market) if setup else None
+    with locked(folder), _listen(host, setup.port) if setup else nullcontext() as front_listener:
+        length = await _recover(folder / AUDIT, market, front)
         recordings = [read_recording(path, first_day | market.books.keys()) for path in ticks]
         with _listen(host, port) as listener, _open_audit(folder / AUDIT, length) as audit_file:
-            gateway = Gateway(ExchangeCore(market), audit_file)
-            gc.collect()
-            gc.freeze()
+            gateway = Gateway(ExchangeCore(market), audit_file, front)
+            if on_ready is None:
+                gc.collect()
+                gc.freeze()
             log.info(
                 "listening on %s:%d with %d instruments; %d orders and %d trades so far",
                 *(
@@ -229,29 +250,39 @@ async def serve(
                     market.register.trades,
                 ),
             )
-            daemon.notify_ready()
-            await _run(gateway, listener, recordings, tick_speed)
+            (on_ready or daemon.notify_ready)()
+            await _run(gateway, listener, front_listener, recordings, tick_speed)
 
 
 async def _run(
-    gateway: Gateway, listener: socket.socket, recordings: list[list[TickRow]], speed: float
+    gateway: Gateway,
+    listener: socket.socket,
+    front_listener: socket.socket | None,
+    recordings: list[list[TickRow]],
+    speed: float,
 ) -> None:
-    server = await asyncio.get_running_loop().create_server(lambda: Link(gateway), sock=listener)
+    loop = asyncio.get_running_loop()
+    servers = [await loop.create_server(lambda: Link(gateway), sock=listener)]
     tasks = [asyncio.create_task(_play(gateway, rows, speed)) for rows in recordings]
     tasks.append(asyncio.create_task(daemon.every(HEARTBEAT_MS, gateway.beat)))
+    if front_listener and (ctp := gateway.ctp):
+        servers.append(await loop.create_server(lambda: FrontLink(ctp), sock=front_listener))
+        tasks.append(asyncio.create_task(daemon.every(TICK_MS, gateway.wake)))
     try:
         await asyncio.gather(gateway.failure, *tasks)
     finally:
         for task in tasks:
             task.cancel()
-        server.close()
+        for server in servers:
+            server.close()
         gateway.close()
 
 
-async def _recover(path: Path, market: Market) -> int:
+async def _recover(path: Path, market: Market, front: Front | None) -> int:
     """Replays the audit log, and returns its length without a torn tail."""
     length = 0
-    for count, end in enumerate(recovery.replay(path, market), 1):
+    also = front.broker.apply if front else None
+    for count, end in enumerate(recovery.replay(path, market, also), 1):
         length = end
         if count % 1000 == 0:
             await asyncio.sleep(0)  # a long recovery can be cancelled
