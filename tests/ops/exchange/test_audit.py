@@ -100,7 +100,8 @@ def test_a_restarted_exchange_replays_the_same_reports_and_ticks_and_goes_on_ali
 
 def test_the_busy_days_hold_every_kind_of_line():
     kinds = {type(line) for seed in range(5) for line in busy_day(seed, 300)[0].events}
-    assert kinds == set(audit.Event.__args__)
+    # The CTP front's lines have their own test of a restart, in ctp/test_server.py.
+    assert kinds == set(audit.Event.__args__) - {audit.Ctp}
 
 
 def test_a_write_torn_at_any_point_loses_an_order_with_all_its_trades_or_not_at_all(
