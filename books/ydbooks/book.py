@@ -26,9 +26,8 @@ class Book:
 
     def __init__(self, catalog: Catalog, account: Account) -> None:
         self.catalog = catalog
-        self.layers = (Terms(), Terms(), catalog.terms)
-        """The account's own terms, everybody's changes of the day, and everybody's first ones."""
-        self.margin_updates: dict[bytes, MarginUpdate] = {}
+        self.layers = (Terms(), catalog.group(account.group), Terms(), catalog.terms)
+        """Its own terms, its group's, the day's rights and message limits for all, and all's."""
         self.funds = Funds()
         self.stopped = False
         self.confirmed_at = 0
@@ -62,7 +61,12 @@ class Book:
         capped = account.HasField("max_order_count") and account.max_order_count >= 0
         self.max_orders = account.max_order_count if capped else None
         self.set_funds(self.funds)
-        self.read_rights(self.infos.values())
+        own, group, later, first = self.layers
+        if group is self.catalog.group(account.group):
+            self.read_rights(self.infos.values())
+        else:
+            self.layers = own, self.catalog.group(account.group), later, first
+            self.read_terms()
 
     def set_funds(self, totals: Funds) -> None:
         self.funds = copy_of(totals)
@@ -73,17 +77,46 @@ class Book:
         """The account's right, limits and counts in an instrument, looked up at first use."""
         info = self.infos.get(ref)
         if info is None:
-            contract = self.catalog.contract(ref)
-            info = self.infos[ref] = InstrumentInfo(contract, self.catalog, self.layers)
-            if self.is_monitored:
-                info.watches = monitor.watches_for(self.layers, self.catalog, contract, self._tally)
+            info = self.infos[ref] = InstrumentInfo(self.catalog.contract(ref), self.catalog)
+            self._read_rules(info)
             self.read_rights([info])
             self.read_message_limits([info])
         return info
 
+    def _read_rules(self, info: InstrumentInfo) -> None:
+        layers, contract = self.layers, info.contract
+        info.max_volume = limits.max_volume(layers, contract)
+        info.bands = limits.bands_for(self.catalog.terms, contract)
+        info.exchange_cost_cap = limits.cost_cap(
+            layers, limits.EXCHANGE_OPTION_COST, contract.exchange
+        )
+        if self.is_monitored:
+            info.watches = monitor.watches_for(layers, self.catalog, contract, self._tally)
+
+    def read_terms(self) -> None:
+        """Look up the rates, limits and risk rules again, after they have changed.
+
+        What the account has done today counts against a new limit too.
+        """
+        self._tallies = {}
+        for stock in self.stocks.values():
+            stock.covered_calls = {}
+        for info in self.infos.values():
+            self._read_rules(info)
+        self.read_rights(self.infos.values())
+        for holding in self.holdings.values():
+            contract, own = holding.info.contract, holding.tallies[0]
+            charges = fees.Fees(fees.rates_for(self.layers, contract, holding.hedge), contract)
+            self.totals.reserved_fees += own.working * (charges.per_order - holding.fees.per_order)
+            holding.fees, holding.caps, holding.tallies = charges, [], [own]
+            self._join_tallies(holding, contract)
+            for wider in holding.tallies[1:]:
+                wider.add(own)
+        self._remargin(self.holdings.values())
+
     @property
     def is_monitored(self) -> bool:
-        return self.layers[0].monitored or self.catalog.terms.monitored
+        return self.layers[0].monitored or self.layers[1].monitored or self.catalog.terms.monitored
 
     def infos_in(self, scope: ScopeKey) -> list[InstrumentInfo]:
         if scope[0] == "instrument":
@@ -144,7 +177,7 @@ class Book:
         return self._tallies.setdefault(key, Tally())
 
     def margin_rates(self, contract: Contract, hedge: int) -> margin.MarginRates:
-        return margin.rates_for(self.layers, self.margin_updates.values(), contract, hedge)
+        return margin.rates_for(self.layers, contract, hedge)
 
     def position(self, ref: int, today: bool, side: int, hedge: int) -> Position:
         """A position, made at first use. It is not listed until an order or a lot touches it."""
@@ -194,17 +227,19 @@ class Book:
     def _leg(self, leg: Combination.Leg) -> Position:
         return self.position(leg.instrument, False, side_of(leg.direction), leg.hedge)
 
-    def update_margin(self, update: MarginUpdate) -> None:
+    def follow_margin(self, update: MarginUpdate) -> None:
         """Apply a change of margin rates to the positions and working orders that it covers."""
-        filters = margin.filters_of(update)
-        self.margin_updates.pop(filters, None)
-        self.margin_updates[filters] = copy_of(update)
-        changed = set()
+        covered = []
         for holding in self.holdings.values():
             contract, hedge = holding.info.contract, holding.hedge
             if any(c and margin.matches(update, c, hedge) for c in (contract, contract.underlying)):
-                holding.margin_rates = self.margin_rates(contract, hedge)
-                changed.add(holding)
+                covered.append(holding)
+        self._remargin(covered)
+
+    def _remargin(self, holdings: Iterable[Holding]) -> None:
+        changed = set(holdings)
+        for holding in changed:
+            holding.margin_rates = self.margin_rates(holding.info.contract, holding.hedge)
         positions = [each for each in self._positions.values() if each.holding in changed]
         for position in positions:
             position.read_rate()

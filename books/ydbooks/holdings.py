@@ -1,6 +1,5 @@
 """An account's terms and counts, looked up once for each instrument that it touches."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from mypy_extensions import mypyc_attr
@@ -11,7 +10,6 @@ from ydbooks.money.messages import Messages
 from ydbooks.order import BUY, SELL, SHORT
 from ydbooks.reference.catalog import Catalog
 from ydbooks.reference.contracts import Contract, ScopeKey
-from ydbooks.reference.terms import Terms
 from ydbooks.risk import limits
 from ydbooks.risk.limits import Caps, Ladder, Tally
 from ydproto.generated.day_pb2 import RiskRule, Shares
@@ -41,17 +39,14 @@ class InstrumentInfo:
         "watches",
     )
 
-    def __init__(self, contract: Contract, catalog: Catalog, layers: Sequence[Terms]) -> None:
-        instrument = contract.instrument
+    def __init__(self, contract: Contract, catalog: Catalog) -> None:
         self.contract = contract
         self.right = 0
         self.has_trading_code = True
-        self.max_volume = limits.max_volume(layers, contract)
-        self.bands = limits.bands_for(catalog.terms, contract)
-        self.exchange_cost_cap = limits.cost_cap(
-            layers, limits.EXCHANGE_OPTION_COST, instrument.exchange
-        )
-        self.messages = Messages(catalog.message_rates.get(instrument.product, ()))
+        self.max_volume = 0
+        self.bands: tuple[limits.Band, ...] = ()
+        self.exchange_cost_cap: int | None = None
+        self.messages = Messages(catalog.message_rates.get(contract.instrument.product, ()))
         self.ladders = [[Ladder(BUY), Ladder(SELL)], [Ladder(BUY), Ladder(SELL)]]
         """The prices of its working orders and of its quotes, each by direction."""
         self.watches: list[Watch] = []

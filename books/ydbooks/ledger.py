@@ -5,7 +5,7 @@ from collections.abc import Container, Sequence
 from ydbooks import snapshots
 from ydbooks.book import Book, side_of
 from ydbooks.holdings import Stock
-from ydbooks.money import fees, funds, instructions, margin, reservations, trades
+from ydbooks.money import fees, funds, instructions, reservations, trades
 from ydbooks.money.combinations import CombinedLots, Side
 from ydbooks.money.reservations import count_working, finish, leg_of, legs_of, reserve
 from ydbooks.order import (
@@ -22,7 +22,7 @@ from ydbooks.order import (
 )
 from ydbooks.positions import Position
 from ydbooks.reference.contracts import EVERYTHING, scope_key
-from ydbooks.reference.terms import rights_in_force, strictest_right
+from ydbooks.reference.terms import filters_of, rights_in_force, strictest_right
 from ydbooks.risk import breaches, changes, checks, instruction_checks
 from ydbooks.risk.checks import check_account, check_form
 from ydproto.errors import ErrorNo
@@ -35,8 +35,15 @@ class Ledger(Book):
     """One account's books: the checks, the changes and the figures."""
 
     def add(self, fact: Fact) -> None:
-        """Apply a fact of this account, or one for everybody that comes during the day."""
-        terms = self.layers[0 if fact.HasField("account") else 1]
+        """Apply a fact of this account, or a shared one that comes during the day."""
+        self.catalog.change(fact)
+        self.follow(fact)
+
+    def follow(self, fact: Fact) -> None:
+        """Like `add`, for a ledger whose catalog has had the fact already."""
+        if fact.group and fact.group != self.account.group:
+            return
+        terms = self.layers[0 if fact.HasField("account") else 2]
         match fact.WhichOneof("kind"):
             case "opened":
                 self.set_account(fact.opened)
@@ -54,7 +61,14 @@ class Ledger(Book):
             case "shares":
                 self.stock(fact.shares.instrument).set(fact.shares)
             case "margin_update":
-                self.update_margin(fact.margin_update)
+                if not self.catalog.keeps(fact):
+                    self.layers[0].add(fact)
+                self.follow_margin(fact.margin_update)
+            case "change":
+                if not self.catalog.keeps(fact):
+                    self.layers[0].add(fact)
+                breaches.forget(self, fact.change)
+                self.read_terms()
             case "right":
                 terms.add(fact)
                 if fact.right.rule:
@@ -135,10 +149,11 @@ class Ledger(Book):
         return funds.alter(self.account.balance, self.funds, self.usable, type, amount)
 
     def check_fact(self, fact: Fact) -> int:
+        terms = self.catalog.terms_of(fact) if self.catalog.keeps(fact) else self.layers[0]
         if (
             fact.HasField("margin_update")
-            and len(self.margin_updates) >= changes.MAX_MARGIN_UPDATES
-            and margin.filters_of(fact.margin_update) not in self.margin_updates
+            and len(terms.updates) >= changes.MAX_MARGIN_UPDATES
+            and filters_of(fact.margin_update) not in terms.updates
         ):
             return ErrorNo.MEMORY_EXCEED
         return changes.check_fact(self.catalog, fact)

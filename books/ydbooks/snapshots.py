@@ -62,14 +62,23 @@ def _facts(book: Book) -> Iterator[Fact]:
     yield Fact(funds=book.funds)
     yield Fact(stopped=book.stopped)
     yield Fact(confirmed_at=book.confirmed_at)
-    for account, layer in zip((book.account.ref, None), book.layers, strict=False):
+    own, group, later, first = book.layers
+    for account, layer in ((book.account.ref, own), (None, later)):
         for right in layer.rights.values():
             yield Fact(account=account, right=right)
         for (kind, _, _), row in layer.rows.items():
             if kind == "message_limit":
                 yield Fact(account=account, message_limit=row)
-    for update in book.margin_updates.values():
-        yield Fact(margin_update=update)
+    owners = Fact(), Fact(group=book.account.group), Fact(account=book.account.ref)
+    for owner, layer in zip(owners, (first, group, own), strict=True):
+        # The static data has the terms as the day began, with those of the account's first group.
+        if layer.is_changed or owner.group:
+            facts = list(layer.as_told())
+        else:
+            facts = [Fact(margin_update=update) for update in layer.updates.values()]
+        for fact in facts:
+            fact.MergeFrom(owner)
+            yield fact
     for _, stock in sorted(book.stocks.items()):
         if stock.is_known:
             yield Fact(shares=stock.fact())

@@ -19,6 +19,7 @@ UNBOOKED_REPORTS: Final = 2
 SWEEPS_IN_DOUBT: Final = 2
 LOGIN_REASONS: Final = 2
 NAMES_AND_GROUPS: Final = 3
+RULES_AT_LOGIN: Final = 3
 PAST_DAYS: Final = 3
 SETTLING_AGAIN: Final = 3
 OPENING_FILES: Final = 3
@@ -31,6 +32,10 @@ MARKED_ALL_DAY: Final = 2
 """An instrument that is in use and has no mark has had no tick that day."""
 CANCEL_ALL_AWAITS: Final = 2
 """The answer to a cancel_all waits for the orders that it covers and cannot cancel."""
+OWN_MARGIN_WINS: Final = 3
+"""A margin update for everybody leaves an account's own rate, and its group's, in force."""
+CHANGES_BY_DAY: Final = 3
+"""Instruments can be listed during the day, and limit prices, fees, limits and rules changed."""
 
 _RULES_AT: Final = {1: 1, 2: 2, 3: 3}
 

@@ -1,5 +1,6 @@
 """What is listed for the day: exchanges, products, instruments and combinations."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 from functools import cached_property
 
@@ -98,6 +99,12 @@ class Reference:
         self.refs = catalog.refs
         self.ids = {terms.ref: terms.id for terms in catalog.instruments}
         self.exchange_ids = {ref: name for name, ref in catalog.exchanges.items()}
+
+    def refresh(self, changed: Sequence[day_pb2.Instrument]) -> None:
+        """Takes instruments that have been listed or changed during the day."""
+        self.ids.update({terms.ref: terms.id for terms in changed})
+        self.instruments.update({terms.id: self._instrument(terms) for terms in changed})
+        self.__dict__.pop("products", None)
 
     @cached_property
     def instruments(self) -> dict[str, Instrument]:

@@ -39,7 +39,7 @@ from ydapi.protocol.encoding import OrderRefs
 from ydapi.protocol.portfolio import REQUEST_FOR_QUOTE, Portfolio
 from ydapi.protocol.requests import RequestQueue
 from ydbooks.ledger import Ledger
-from ydbooks.reference.catalog import Catalog
+from ydbooks.reference.catalog import Catalog, instruments_in
 from ydproto import layouts, releases, wire
 from ydproto.errors import ErrorNo
 from ydproto.framing import ProtocolError
@@ -95,10 +95,12 @@ _DEFAULT_OPTIONS: Final = LoginOptions()
 class Day:
     """The trading day as a first login finds it, from static data and any snapshot."""
 
-    def __init__(self, parts: list[StaticData], recalc_mode: str, events: EventLog) -> None:
+    def __init__(
+        self, parts: list[StaticData], rules: int, recalc_mode: str, events: EventLog
+    ) -> None:
         self.facts: dict[str, list[Fact]] = {}
         """The start-of-day facts, by kind."""
-        catalog, ledger = Catalog(), None
+        catalog, ledger = Catalog(max(rules, 1)), None
         for part in parts:
             for fact in part.facts:
                 kind = fact.WhichOneof("kind") or ""
@@ -308,7 +310,9 @@ class SessionState:
     def _on_static_data(self, part: StaticData) -> None:
         self._static_data.append(part)
         if part.complete:
-            self.day = day = Day(self._static_data, self._options.recalc_mode, self.events)
+            self.day = day = Day(
+                self._static_data, self.login.rules, self._options.recalc_mode, self.events
+            )
             for conditional in day.portfolio.conditional.values():
                 self.order_refs.note(0, conditional.order_ref)
             self._static_data, self._password = [], ""
@@ -397,8 +401,10 @@ class SessionState:
         conditional = portfolio.on_conditional(news.held) if news.HasField("held") else None
         for fact in news.facts:
             portfolio.ledger.add(fact)
+            if listed := instruments_in(fact):
+                portfolio.reference.refresh(listed)
         if news.facts:
-            kinds = dict.fromkeys(fact.WhichOneof("kind") or "" for fact in news.facts)
+            kinds = dict.fromkeys(kind for fact in news.facts for kind in _kinds(fact))
             changes = tuple("settings" if kind == "opened" else kind for kind in kinds)
             self.events.add(AccountEvent(number, changes, replayed))
         if conditional:
@@ -462,3 +468,9 @@ def _lacks(confirmed: Confirmed) -> ServerRestarted:
         f"this server's day does not have the notification {confirmed.number} that "
         f"the program confirmed. {confirmed.advice}"
     )
+
+
+def _kinds(fact: Fact) -> list[str]:
+    """What a fact is about: its own kind, or the kinds of the facts in a Change."""
+    inner = [*fact.change.put, *fact.change.drop] if fact.HasField("change") else [fact]
+    return [each.WhichOneof("kind") or "" for each in inner]

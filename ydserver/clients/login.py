@@ -173,7 +173,8 @@ class Logins:
             parameters=snapshot.parameters(trading, *ports),
         )
         self._day = flow.state.day
-        self._shared_frames = b""
+        self._shared_frames = -1, b""
+        """The day's count of listings, and the static data for all as it then was."""
         self._keys: dict[tuple[int, int], int] = {}
         self._awake = self._reviewed_at = 0
         self._attempts: deque[_Attempt] = deque()
@@ -198,7 +199,7 @@ class Logins:
         """Moves the logins on, and answers those whose records have committed."""
         self._awake, self._is_in_doubt = awake, is_in_doubt
         if self._day is not self._flow.state.day:
-            self._day, self._shared_frames, self._keys = self._flow.state.day, b"", {}
+            self._day, self._shared_frames, self._keys = self._flow.state.day, (-1, b""), {}
         while self._in_doubt_resumes and not is_in_doubt:
             session, (account, resume) = self._in_doubt_resumes.popitem()
             if session.stage != CLOSED:
@@ -273,8 +274,9 @@ class Logins:
             self._delays.clear(source)
             token = self._secrets.random_bytes(32)
             seq = self._flow.record(join_record(self._day, account, token, message, session.host))
-            self._shared_frames = self._shared_frames or snapshot.shared_frames(self._day)
-            frames = self._shared_frames + snapshot.own_frames(self._day, account)
+            if self._shared_frames[0] != self._day.listings:
+                self._shared_frames = self._day.listings, snapshot.shared_frames(self._day)
+            frames = self._shared_frames[1] + snapshot.own_frames(self._day, account)
             session.notified = trader.notifications if message.quick else 0
             reply = self._admit(session, account, len(trader.clients), token)
             if message.quick:
@@ -349,6 +351,8 @@ class Logins:
             notifications=trader.notifications,
             max_order_refs=trader.max_refs,
         )
+        if session.level >= releases.RULES_AT_LOGIN:
+            reply.rules = day.rules
         reply.MergeFrom(self._common)
         if session.level >= releases.PAST_DAYS:
             reply.level = releases.LEVEL

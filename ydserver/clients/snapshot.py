@@ -121,8 +121,10 @@ def shared_frames(day: Day) -> bytes:
 
 
 def own_frames(day: Day, account: int) -> bytes:
-    """One account's start-of-day facts, as frames."""
-    return wire.down_in_parts(Down.STATIC_DATA, _facts(day.traders[account].facts))
+    """One account's start-of-day facts, after those of its group, as frames."""
+    own = day.traders[account].facts
+    groups = day.group_facts.get(own[0].opened.group, [])
+    return wire.down_in_parts(Down.STATIC_DATA, _facts([*groups, *own]))
 
 
 def _facts(facts: Iterable[Fact]) -> Iterator[bytes]:

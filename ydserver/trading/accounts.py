@@ -10,14 +10,13 @@ from ydproto.generated.day_pb2 import Account, Fact
 from ydproto.generated.flow_pb2 import Decided, Record
 from ydproto.generated.request_pb2 import Request, SetAccount
 from ydproto.units import MAX_ACCOUNTS, MAX_MONEY
-from ydserver.trading.decision import EVERYBODY, Decision, Refused, require
+from ydserver.trading.decision import EVERYBODY, MAX_NAME, Decision, Refused, is_name, require
 from ydserver.trading.live import MAX_CANCELS_WAITING
 from ydserver.trading.state import Day
 
 MAX_APPS = 100
 MAX_PASSWORD = 1024
 
-_MAX_ID = 64
 _MAX_NETWORKS = 16
 _ALL_FLAGS = sum(AccountFlag)
 _NEEDS_USABLE = AlterMoney.MODIFY_USAGE, AlterMoney.WITHDRAW, AlterMoney.TRY_WITHDRAW
@@ -49,8 +48,8 @@ def set_account(decision: Decision) -> None:
             raise Refused(ErrorNo.FIELD_ERROR, "a balance changes by deposits and withdrawals")
     elif name in day.account_refs:
         raise Refused(ErrorNo.INVALID_ACCOUNT, "that account exists already")
-    elif not _is_name(name) or name == EVERYBODY:
-        raise Refused(ErrorNo.FIELD_ERROR, f"an account has 1 to {_MAX_ID} printable characters")
+    elif not is_name(name) or name == EVERYBODY:
+        raise Refused(ErrorNo.FIELD_ERROR, f"an account has 1 to {MAX_NAME} printable characters")
     elif not wanted.HasField("password") or abs(wanted.balance) > MAX_MONEY:
         raise Refused(ErrorNo.FIELD_ERROR, "a new account needs a password and a sound balance")
     elif len(day.traders) >= MAX_ACCOUNTS:
@@ -95,8 +94,8 @@ def set_shares(decision: Decision) -> None:
 
 def set_app(decision: Decision) -> None:
     app, apps = decision.request.set_app, decision.day.apps
-    if not _is_name(app.id) or len(app.auth_code_hash) not in (0, 32):
-        raise Refused(ErrorNo.FIELD_ERROR, f"an AppID has 1 to {_MAX_ID} printable characters")
+    if not is_name(app.id) or len(app.auth_code_hash) not in (0, 32):
+        raise Refused(ErrorNo.FIELD_ERROR, f"an AppID has 1 to {MAX_NAME} printable characters")
     if not app.auth_code_hash and app.id not in apps:
         raise Refused(ErrorNo.INVALID_CLIENT_APP, "no such AppID is allowed")
     if len(apps.keys() | {app.id}) > MAX_APPS:
@@ -168,20 +167,15 @@ def rank_seats(decision: Decision) -> None:
 
 
 def _add_fact(decision: Decision, fact: Fact) -> None:
-    """Checks a fact and gives it to the account that the request is about, or to everybody."""
+    """Checks a fact, and gives it to whomever the request is about."""
     fact.DiscardUnknownFields()
-    if not decision.is_about_everybody:
-        fact.account = decision.account
-    elif not decision.day.traders:
+    decision.give_owner(fact)
+    if not decision.day.traders:
         raise Refused(ErrorNo.INVALID_ACCOUNT)
     require(decision.day.traders[fact.account].ledger.check_fact(fact))
     if fact.ByteSize() > 1024:
         raise Refused(ErrorNo.FIELD_ERROR, "a name in it is too long")
     decision.decided.facts.append(fact)
-
-
-def _is_name(text: str) -> bool:
-    return 0 < len(text) <= _MAX_ID and text.isprintable() and text == text.strip()
 
 
 def _set_password(decision: Decision, account: Account) -> None:
@@ -199,9 +193,9 @@ def _set_name_and_group(decision: Decision, account: Account) -> None:
         if text and decision.state.level < releases.NAMES_AND_GROUPS:
             reason = f"a {field} needs feature level 3; ydctl status names the hosts to upgrade"
             raise Refused(ErrorNo.NOT_PROPER_TIME, reason)
-        if text and not _is_name(text):
+        if text and not is_name(text):
             raise Refused(
-                ErrorNo.FIELD_ERROR, f"a {field} has up to {_MAX_ID} printable characters"
+                ErrorNo.FIELD_ERROR, f"a {field} has up to {MAX_NAME} printable characters"
             )
         setattr(account, field, text)
 
@@ -223,6 +217,6 @@ def _set_settings(wanted: SetAccount, account: Account) -> None:
             networks = [ipaddress.ip_network(each, False) for each in wanted.addresses.split()]
         except ValueError as error:
             raise Refused(ErrorNo.FIELD_ERROR, str(error)[:200]) from None
-        if len(networks) > _MAX_NETWORKS or any(len(str(each)) > _MAX_ID for each in networks):
+        if len(networks) > _MAX_NETWORKS or any(len(str(each)) > MAX_NAME for each in networks):
             raise Refused(ErrorNo.FIELD_ERROR, f"an account has at most {_MAX_NETWORKS} addresses")
         account.addresses[:] = map(str, networks)

@@ -8,7 +8,7 @@ from ydproto.errors import ErrorNo
 from ydproto.generated.client_pb2 import News
 from ydproto.generated.flow_pb2 import Decided, HeldChanged, Record
 from ydproto.generated.request_pb2 import DAY_CLOSING, Answer, Request
-from ydserver.trading import accounts, cancels, mass_cancel, orders, overview, unbooked
+from ydserver.trading import accounts, cancels, mass_cancel, orders, overview, terms, unbooked
 from ydserver.trading.conditional import requests, updates
 from ydserver.trading.day import change_fact, close_day, end_day, open_day
 from ydserver.trading.decision import Decision, Refused
@@ -18,6 +18,9 @@ from ydserver.trading.state import Ranking, State
 
 MAX_IDS = 100_000
 """How many IDs of requests that took effect are remembered in one day."""
+
+QUERIES = ("survey", "list_terms")
+"""The kinds of request that change nothing."""
 
 _MAX_TEXT = 64
 
@@ -48,6 +51,8 @@ _RULES: dict[str | None, tuple[_Role, Callable[[Decision], None]]] = {
     "clear_missing": (_Role.ADMINISTRATOR, accounts.clear_missing),
     "survey": (_Role.ADMINISTRATOR, overview.survey),
     "resolve": (_Role.OPERATOR, unbooked.resolve),
+    "change": (_Role.OPERATOR, terms.change),
+    "list_terms": (_Role.OPERATOR, terms.list_terms),
     "close_day": (_Role.OPERATOR, close_day),
     "end_day": (_Role.OPERATOR, end_day),
 }
@@ -67,7 +72,7 @@ def decide_request(decision: Decision) -> tuple[Record | None, Answer]:
     except Refused as refusal:
         decision.decided = Decided(answer=Answer(error_no=refusal.error_no, reason=refusal.reason))
     decided = decision.decided
-    if kind == "survey" and decision.key is None:
+    if kind in QUERIES and decision.key is None:
         return None, decided.answer
     decided.by, decided.what, decided.wall_time = decision.by, kind or "", decision.wall_time
     decided.about = request.account[:_MAX_TEXT]
@@ -85,8 +90,10 @@ def _decide(decision: Decision, kind: str | None) -> None:
         role is _Role.OPERATOR and decision.key
     ):
         raise Refused(ErrorNo.NO_ADMIN_RIGHT)
+    if request.group and kind not in ("update_margin", "change"):
+        raise Refused(ErrorNo.FIELD_ERROR, "only a rate, a limit or a risk rule can be a group's")
     # Only an administrator's ID is kept, so that no trader can use up the table.
-    if not request.id or not decision.is_admin or kind == "survey":
+    if not request.id or not decision.is_admin or kind in QUERIES:
         rule(decision)
     elif request.id in done:
         checksum, answer = done[request.id]

@@ -6,11 +6,12 @@ Each step of a close or an opening may be asked for again, harmlessly.
 from collections.abc import Iterable, Mapping
 
 from ydbooks.ledger import Ledger
-from ydbooks.reference.terms import FIRST_MONITOR_RULE
+from ydbooks.reference.catalog import Catalog, instruments_in
+from ydbooks.reference.terms import FIRST_MONITOR_RULE, copy_of
 from ydproto import releases
 from ydproto.errors import ErrorNo
 from ydproto.generated.client_pb2 import News
-from ydproto.generated.day_pb2 import Fact
+from ydproto.generated.day_pb2 import Account, Fact
 from ydproto.generated.flow_pb2 import Record
 from ydproto.generated.request_pb2 import DAY_ENDED, DAY_OPEN, Answer, CancelAll, DayPart
 from ydproto.units import MAX_PRICE
@@ -175,7 +176,9 @@ def day_part(state: State, part: DayPart) -> None:
     """Applies one part of the next day. The last part makes it the present day."""
     if part.part == 0:
         check_rules(part.trading_day, part.rules)
-        state.next_day = Day(part.trading_day, part.fingerprint, max(part.rules, 1))
+        state.next_day = Day(
+            part.trading_day, part.fingerprint, catalog=Catalog(max(part.rules, 1))
+        )
     day = state.next_day
     day.files = part.files
     for fact in part.facts:
@@ -195,7 +198,7 @@ def add_opening_fact(day: Day, fact: Fact) -> None:
     if _apply_to_server(day, fact):
         return
     if not fact.HasField("account"):
-        day.facts.append(fact)
+        (day.group_facts.setdefault(fact.group, []) if fact.group else day.facts).append(fact)
         day.catalog.add(fact)
     elif fact.account == len(day.traders):
         _open_account(day, fact)
@@ -208,30 +211,69 @@ def change_fact(state: State, fact: Fact, by_account: int | None) -> None:
     """Applies a fact that changes during the day, and tells the accounts that it is for."""
     day = state.day
     day.revision += 1
+    day.changes += fact.HasField("change")
     if _apply_to_server(day, fact):
         return
     if not fact.HasField("account"):
+        day.catalog.change(fact)
+        _relist(day, fact)
         day.later_facts.append(fact)
         day.refreshed = 0
-        _tell(state, range(len(day.traders)), fact)
+        _tell(state, _members(day, fact.group), fact)
     elif fact.account == len(day.traders):
         _open_account(day, fact)
         for earlier in day.later_facts:
-            _tell(state, [fact.account], earlier)
+            if not earlier.group:
+                _tell(state, [fact.account], earlier)
+        _tell_group(state, fact.opened)
     else:
         trader = day.traders[fact.account]
-        hashed = trader.ledger.account.password_hash
+        hashed, group = trader.ledger.account.password_hash, trader.ledger.account.group
         trader.ledger.add(fact)
         _tell(state, [fact.account], fact)
+        if group != trader.ledger.account.group:
+            _tell_group(state, fact.opened)
         if hashed != trader.ledger.account.password_hash and by_account != fact.account:
             for client in trader.clients.values():
                 client.is_revoked = True
+
+
+def _relist(day: Day, fact: Fact) -> None:
+    """Puts a change's instruments into the static data, for the clients that log in later."""
+    if not (given := {each.ref: each for each in instruments_in(fact)}):
+        return
+    day.listings += 1
+    for place, listed in enumerate(day.facts):
+        if listed.HasField("instrument") and listed.instrument.ref in given:
+            day.facts[place] = Fact(instrument=given.pop(listed.instrument.ref))
+    day.facts += [Fact(instrument=each) for each in given.values()]
+
+
+def _members(day: Day, group: str) -> Iterable[int]:
+    """The accounts in a group; all of them if none is named."""
+    if not group:
+        return range(len(day.traders))
+    return [ref for ref, it in enumerate(day.traders) if it.own_ledger.account.group == group]
+
+
+def _tell_group(state: State, account: Account) -> None:
+    """Tells an account the terms of the group that it has just joined."""
+    for fact in state.day.catalog.group(account.group).as_told() if account.group else ():
+        fact.group = account.group
+        _tell(state, [account.ref], fact)
 
 
 def as_told(fact: Fact) -> Fact | None:
     """A fact as a client may see it, or None if no client may."""
     if fact.risk_rule.type >= FIRST_MONITOR_RULE:
         return None
+    if fact.HasField("change"):
+        visible: Fact = copy_of(fact)
+        for facts in (visible.change.put, visible.change.drop):
+            shown = [copy_of(each) for each in facts if as_told(each)]
+            del facts[:]
+            facts.extend(shown)
+        return visible
     if not fact.opened.password_hash:
         return fact
     visible = Fact(account=fact.account, opened=fact.opened)
@@ -241,7 +283,8 @@ def as_told(fact: Fact) -> Fact | None:
 
 def _apply_to_server(day: Day, fact: Fact) -> bool:
     """Applies what the server itself keeps of a fact. True if no ledger needs the fact."""
-    day.has_monitor_rules |= fact.risk_rule.type >= FIRST_MONITOR_RULE
+    for each in (fact, *fact.change.put):
+        day.has_monitor_rules |= each.risk_rule.type >= FIRST_MONITOR_RULE
     if fact.HasField("app") and fact.app.auth_code_hash:
         day.apps[fact.app.id] = fact.app.auth_code_hash
     elif fact.HasField("app"):

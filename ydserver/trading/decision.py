@@ -5,14 +5,16 @@ from dataclasses import dataclass, field
 from typing import Final, Protocol
 
 from ydcluster.config import Trading
+from ydproto import releases
 from ydproto.errors import ErrorNo
-from ydproto.generated.day_pb2 import Instrument
+from ydproto.generated.day_pb2 import Fact, Instrument
 from ydproto.generated.flow_pb2 import Decided
 from ydproto.generated.request_pb2 import Request
 from ydserver.trading.live import Order, RequestKey
 from ydserver.trading.state import Day, State, Trader
 
 EVERYBODY = "*"
+MAX_NAME = 64
 IN_DOUBT = "a seat that is out of reach may have orders that are not known here yet"
 MUST_WAIT: Final = -1
 """Returned in place of an error number: the seat is full, so decide the request again later."""
@@ -115,6 +117,21 @@ class Decision:
         if self.day.is_ending:
             raise Refused(ErrorNo.NOT_PROPER_TIME, "the day has ended; open the next one first")
 
+    def require_rules(self, rules: int, what: str) -> None:
+        if self.day.rules < rules:
+            reason = f"{what} needs a day that was opened after all three hosts were upgraded"
+            raise Refused(ErrorNo.NOT_PROPER_TIME, reason)
+
+    def give_owner(self, fact: Fact) -> None:
+        """Gives a fact to the request's group or account, unless it is about everybody."""
+        if group := self.request.group:
+            if self.request.account or not is_name(group):
+                raise Refused(ErrorNo.FIELD_ERROR, "name one group, in printable characters")
+            self.require_rules(releases.CHANGES_BY_DAY, "a group's rate")
+            fact.group = group
+        elif not self.is_about_everybody:
+            fact.account = self.account
+
     def require_all_orders_known(self) -> None:
         if self.routing.is_in_doubt:
             raise Refused(ErrorNo.NOT_PROPER_TIME, f"{IN_DOUBT}; wait until it is open")
@@ -133,6 +150,10 @@ class Decision:
         """Refuses a request for another account: an order is always its account's own."""
         if not self.is_about_asker:
             raise Refused(ErrorNo.NO_ADMIN_RIGHT, "nobody can trade for another account")
+
+
+def is_name(text: str) -> bool:
+    return 0 < len(text) <= MAX_NAME and text.isprintable() and text == text.strip()
 
 
 def require(error_no: int) -> None:

@@ -67,7 +67,7 @@ class Trader:
     def ledger(self) -> Ledger:
         """The ledger, which takes everybody's changes only now: all at once would take too long."""
         while self._taken < len(self._later_facts):
-            self.own_ledger.add(self._later_facts[self._taken])
+            self.own_ledger.follow(self._later_facts[self._taken])
             self._taken += 1
         return self.own_ledger
 
@@ -127,7 +127,6 @@ class Day:
 
     trading_day: int = 0
     fingerprint: bytes = b""
-    rules: int = 1
     files: str = ""
     """The hash of the tables with which it was opened, by which `day open` knows a repeat."""
     parts: int = 0
@@ -141,9 +140,15 @@ class Day:
     revision: int = 0
     catalog: Catalog = field(default_factory=Catalog)
     facts: list[Fact] = field(default_factory=list)
-    """The start-of-day facts that are for all accounts."""
+    """The start-of-day facts that are for all accounts, with the instruments as they are now."""
+    group_facts: dict[str, list[Fact]] = field(default_factory=dict)
+    """The start-of-day facts of each group."""
+    changes: int = 0
+    """How many Changes it has had."""
+    listings: int = 0
+    """How many of those have listed or changed an instrument."""
     later_facts: list[Fact] = field(default_factory=list)
-    """The facts for all accounts that have come since."""
+    """The facts for all accounts, or for a group, that have come since."""
     refreshed: int = 0
     """How many ledgers, from the first, have taken all of `later_facts`."""
     apps: dict[str, bytes] = field(default_factory=dict)
@@ -191,6 +196,10 @@ class Day:
     """The mass cancels made in doubt, by account: each Sweep's bytes, with its last local ID."""
     settlement: dict[int, int] = field(default_factory=dict)
     """The settlement prices by instrument reference, once the day has ended."""
+
+    @property
+    def rules(self) -> int:
+        return self.catalog.rules
 
     def some_accounts(self, first: int) -> Iterator[int]:
         """The accounts from `first` on, as many as there is time to scan in one step."""

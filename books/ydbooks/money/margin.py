@@ -1,7 +1,7 @@
 """One lot's margin. It is rounded to a millionth of a yuan, and then multiplied by the lots."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from mypy_extensions import mypyc_attr
@@ -139,22 +139,23 @@ class MarginRates(NamedTuple):
     exchange: MarginRate
 
 
-def rates_for(
-    layers: Iterable[Terms], updates: Iterable[MarginUpdate], contract: Contract, hedge: int
-) -> MarginRates:
+def rates_for(layers: Sequence[Terms], contract: Contract, hedge: int) -> MarginRates:
     """An account's margin rates for an instrument. Long, short and stock are looked up separately.
 
-    `updates` are the day's, oldest first.
+    The first layer with a rate wins. Within it, the latest update does, or else the narrowest row.
     """
-    changed = [update.rate for update in updates if matches(update, contract, hedge)][::-1]
     instrument = contract.instrument
-    exchanges = [rate for rate in changed if rate.is_exchange]
-    exchanges += rows_for(layers, "exchange_margin_rate", contract.scopes, hedge)
-    accounts = [rate for rate in changed if not rate.is_exchange]
-    accounts += rows_for(layers, "margin_rate", contract.scopes, hedge)
+    found: list[MarginRate] = []
+    for layer in layers:
+        updates = reversed(layer.updates.values())
+        found += [update.rate for update in updates if matches(update, contract, hedge)]
+        for kind in ("exchange_margin_rate", "margin_rate"):
+            found += rows_for([layer], kind, contract.scopes, hedge)
+    exchanges = [rate for rate in found if rate.is_exchange]
+    accounts = [rate for rate in found if not rate.is_exchange]
     inherited = MarginRates(*[MarginRate(stock=_EXCHANGES_STOCK_RATE)] * 2)
     if contract.is_option and contract.underlying and not contract.underlying.is_option:
-        inherited = rates_for(layers, updates, contract.underlying, hedge)
+        inherited = rates_for(layers, contract.underlying, hedge)
     rates = MarginRates(MarginRate(), MarginRate())
     for field in ("long", "short", "stock"):
         listed: Any = f"{field}_margin"
@@ -195,17 +196,6 @@ def matches(update: MarginUpdate, contract: Contract, hedge: int) -> bool:
         and (not update.options_types or bool(update.options_types >> instrument.options_type & 1))
         and (not update.hedges or bool(update.hedges >> hedge & 1))
     )
-
-
-def filters_of(update: MarginUpdate) -> bytes:
-    """A margin update's key. Of two with the same key, the later wholly replaces the earlier."""
-    filters = MarginUpdate()
-    filters.CopyFrom(update)
-    filters.rate.is_relative = False
-    for field in ("long", "short", "stock"):
-        if update.rate.HasField(field):
-            getattr(filters.rate, field).Clear()
-    return filters.SerializeToString(deterministic=True)
 
 
 @mypyc_attr(serializable=True)

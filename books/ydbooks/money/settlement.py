@@ -102,7 +102,7 @@ def settle(ledger: Ledger, prices: Mapping[int, int]) -> Settlement:
     carried = [_position(parts, min(_lots(parts), MAX_VOLUME)) for parts in merged.values()]
     # Tomorrow's books give the margin, and drop the combinations that have lost a leg.
     tomorrow = Ledger(ledger.catalog.settled_at(known), ledger.account)
-    tomorrow.layers, tomorrow.margin_updates = ledger.layers, ledger.margin_updates
+    tomorrow.layers = ledger.layers
     for fact in (*carried, *_combinations(ledger)):
         tomorrow.add(fact)
     facts = [*_rights(ledger), *carried, *_combinations(tomorrow), *_other_carried_facts(ledger)]
@@ -196,7 +196,7 @@ def _combinations(ledger: Ledger) -> Iterator[Fact]:
 
 def _rights(ledger: Ledger) -> Iterator[Fact]:
     """The permanent rights: the account's own, and those set for everybody during the day."""
-    own, changed, _ = ledger.layers
+    own, _, changed, _ = ledger.layers
     for key in sorted(own.rights.keys() | changed.rights.keys()):
         given = [layer.rights[key] for layer in (own, changed) if key in layer.rights]
         strictest = max(given, key=lambda right: right.right)

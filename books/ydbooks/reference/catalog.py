@@ -9,6 +9,7 @@ from ydbooks.order import COMBINATION, Ticket
 from ydbooks.reference import parameters
 from ydbooks.reference.contracts import Contract, scope_key, scopes_of
 from ydbooks.reference.terms import Terms, copy_of
+from ydproto import releases
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Combination, Fact, Instrument, MessageRate, Scope
 from ydproto.generated.seat_pb2 import Tick
@@ -20,7 +21,9 @@ _MAX_TIMES_REAL_PRICE = 2
 class Catalog:
     """One trading day's reference data and latest prices."""
 
-    def __init__(self) -> None:
+    def __init__(self, rules: int = releases.RULES) -> None:
+        self.rules = rules
+        """The version of the rules by which the day is kept."""
         self.instruments: list[Instrument] = []
         self.refs: dict[str, int] = {}
         self.exchanges: dict[str, int] = {}
@@ -30,6 +33,7 @@ class Catalog:
         """The combinations, by the instrument of either leg."""
         self.parameters = dict(parameters.DEFAULTS)
         self.terms = Terms()
+        self.groups: dict[str, Terms] = {}
         self.message_rates: dict[str, list[MessageRate]] = {}
         self.ticks: dict[int, Tick] = {}
         self.order_prices: dict[int, int] = {}
@@ -43,18 +47,14 @@ class Catalog:
         self._settled: Mapping[int, int] = {}
 
     def add(self, fact: Fact) -> None:
-        """Adds a start-of-day fact that is for all accounts."""
+        """Adds a start-of-day fact that is for all accounts, or for a group."""
         match fact.WhichOneof("kind"):
             case "parameter":
                 given = fact.parameter
                 if not parameters.fault_of(given.name, given.target, given.value):
                     self.parameters[given.name, given.target] = given.value
             case "instrument":
-                instrument = copy_of(fact.instrument)
-                self.refs[instrument.id] = len(self.instruments)
-                self.instruments.append(instrument)
-                self.exchanges[instrument.exchange] = instrument.exchange_ref
-                self.products.add(instrument.product)
+                self._list(fact.instrument)
             case "combination":
                 combination = copy_of(fact.combination)
                 self.combinations.append(combination)
@@ -64,7 +64,44 @@ class Catalog:
                 band = copy_of(fact.message_rate)
                 self.message_rates.setdefault(band.product, []).append(band)
             case _:
-                self.terms.add(fact)
+                self.terms_of(fact).add(fact)
+
+    def _list(self, given: Instrument) -> None:
+        instrument = copy_of(given)
+        self.refs[instrument.id] = len(self.instruments)
+        self.instruments.append(instrument)
+        self.exchanges[instrument.exchange] = instrument.exchange_ref
+        self.products.add(instrument.product)
+
+    def group(self, name: str) -> Terms:
+        """A group's terms. They are empty for an account without a group."""
+        if name not in self.groups:
+            self.groups[name] = Terms()
+        return self.groups[name]
+
+    def terms_of(self, fact: Fact) -> Terms:
+        """The terms of the group that a fact names, or else everybody's."""
+        return self.group(fact.group) if fact.group else self.terms
+
+    def keeps(self, fact: Fact) -> bool:
+        """True if a fact that comes during the day is kept here, and not in each ledger."""
+        if fact.HasField("account"):
+            return False
+        if fact.HasField("margin_update"):
+            return self.rules >= releases.OWN_MARGIN_WINS
+        return fact.HasField("change")
+
+    def change(self, fact: Fact) -> None:
+        """Applies a fact that comes during the day, if it is kept here."""
+        if not self.keeps(fact):
+            return
+        self.terms_of(fact).add(fact)
+        for given in instruments_in(fact):
+            if given.id not in self.refs:
+                self._list(given)
+            else:
+                self.instruments[given.ref].CopyFrom(given)
+                self.contract(given.ref).read_limits()
 
     def parameter(self, name: str, target: str) -> str:
         return self.parameters.get((name, target), "")
@@ -148,3 +185,8 @@ class Catalog:
         settled.ticks, settled.order_prices, settled.contracts = {}, {}, {}
         settled._settled = prices
         return settled
+
+
+def instruments_in(fact: Fact) -> list[Instrument]:
+    """The instruments that a fact lists or changes during the day."""
+    return [each.instrument for each in fact.change.put if each.HasField("instrument")]

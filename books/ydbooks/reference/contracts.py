@@ -43,11 +43,15 @@ def scopes_of(instrument: Instrument) -> tuple[ScopeKey, ...]:
     )
 
 
+def _given(instrument: Instrument, name: Any) -> int | None:
+    return getattr(instrument, name) if instrument.HasField(name) else None
+
+
 @mypyc_attr(serializable=True)
 class Contract:
     """An instrument with its exchange's rules and its prices.
 
-    Only the last price, the average, the volume and the dynamic base change in a day.
+    Only the market's prices and the limit prices change in a day.
     """
 
     def __init__(self, instrument: Instrument, parameters: Mapping[tuple[str, str], str]) -> None:
@@ -76,13 +80,18 @@ class Contract:
         """Positions valued at the present prices, each with its account's set of stale ones."""
 
     def _read_prices(self, instrument: Instrument) -> None:
-        def given(name: Any) -> int | None:
-            return getattr(instrument, name) if instrument.HasField(name) else None
-
-        self.pre_settlement = given("pre_settlement")
+        self.pre_settlement = _given(instrument, "pre_settlement")
         if self.pre_settlement is None:
-            self.pre_settlement = given("pre_close")
-        self.upper_limit = given("upper_limit")
+            self.pre_settlement = _given(instrument, "pre_close")
+        self.read_limits()
+        self.last: int | None = None
+        self.average: int | None = None
+        self.dynamic_base: int | None = None
+        self.has_traded = False
+
+    def read_limits(self) -> None:
+        instrument = self.instrument
+        self.upper_limit = _given(instrument, "upper_limit")
         self.highest = MAX_PRICE if self.upper_limit is None else self.upper_limit
         if instrument.kind != Instrument.SPREAD:
             self.lowest = max(instrument.lower_limit, 1)
@@ -90,10 +99,6 @@ class Contract:
             self.lowest = instrument.lower_limit
         else:
             self.lowest = -MAX_PRICE
-        self.last: int | None = None
-        self.average: int | None = None
-        self.dynamic_base: int | None = None
-        self.has_traded = False
 
     def _read_bases(self, parameters: Mapping[tuple[str, str], str]) -> None:
         target = "Options" if self.is_option else "Futures"

@@ -10,7 +10,7 @@ from ydbooks.reference.contracts import scope_of
 from ydbooks.reference.terms import rules_for
 from ydbooks.risk import monitor
 from ydproto.enums import RightSource
-from ydproto.generated.day_pb2 import Fact
+from ydproto.generated.day_pb2 import Change, Fact
 from ydproto.units import SCALE
 
 _TRADES_TO_POSITION, _CANCELS_TO_ORDERS = 2, 3
@@ -40,6 +40,14 @@ def restrictions(book: Book, instrument: int) -> list[Fact]:
             fact.right.right = max(right, before.right if before else 0)
             facts.append(fact)
     return facts
+
+
+def forget(book: Book, change: Change) -> None:
+    """Lets a rule restrict the account again once its thresholds have been changed."""
+    for fact in change.put:
+        if fact.HasField("risk_rule"):
+            name = monitor.rule_name(fact.risk_rule)
+            book.breaches = {breach for breach in book.breaches if name not in breach}
 
 
 def warnings(book: Book) -> Iterator[str]:

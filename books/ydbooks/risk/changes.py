@@ -2,15 +2,18 @@
 
 from ydbooks.order import HEDGES
 from ydbooks.reference.catalog import Catalog
+from ydbooks.reference.terms import CHANGEABLE
 from ydproto.enums import OrderFlag, RightSource, TradingRight
-from ydproto.errors import ErrorNo
-from ydproto.generated.day_pb2 import Fact, Instrument, MarginUpdate, Shares
-from ydproto.units import MAX_MONEY, MAX_PRICE, RATE_SCALE
+from ydproto.errors import ErrorNo, describe
+from ydproto.generated.day_pb2 import Fact, FeeRate, Instrument, MarginUpdate, Rate, Shares
+from ydproto.units import MAX_INSTRUMENTS, MAX_MONEY, MAX_PRICE, RATE_SCALE
 
 MAX_MARGIN_UPDATES = 1000
 """The most margin updates with different filters for one account in one day."""
 
 _MAX_RATIO = 10 * RATE_SCALE
+_INSTRUMENT_RATES = ("long_margin", "short_margin", "open_fee", "close_fee", "close_today_fee")
+_CHANGEABLE_FIELDS = ("upper_limit", "lower_limit", "stock_margin", *_INSTRUMENT_RATES)
 
 
 def check_fact(catalog: Catalog, fact: Fact) -> int:
@@ -23,6 +26,14 @@ def check_fact(catalog: Catalog, fact: Fact) -> int:
             return catalog.check_scope(right.scope)
         case "margin_update":
             return _check_margin_update(catalog, fact.margin_update)
+        case "margin_rate":
+            return _check_margin_update(catalog, MarginUpdate(rate=fact.margin_rate))
+        case "fee_rate":
+            return _check_fee_rate(catalog, fact.fee_rate)
+        case "limit":
+            counts = (value for _, value in fact.limit.ListFields() if isinstance(value, int))
+            is_sound = min(counts, default=0) >= 0
+            return catalog.check_scope(fact.limit.scope) if is_sound else ErrorNo.FIELD_ERROR
         case "message_limit":
             limit = fact.message_limit
             if limit.max_messages < 0 or not -1 <= limit.exempt_above_flag <= max(OrderFlag):
@@ -31,6 +42,80 @@ def check_fact(catalog: Catalog, fact: Fact) -> int:
         case "shares":
             return _check_shares(catalog, fact.shares)
     return 0
+
+
+def fault_in(catalog: Catalog, fact: Fact) -> str:
+    """Why a Change cannot be made, in words; empty if it can."""
+    change, listed = fact.change, len(catalog.instruments)
+    is_everybodys = not (fact.group or fact.HasField("account"))
+    new: dict[str, Instrument] = {}
+    if change.drop_all or any(each.WhichOneof("kind") not in CHANGEABLE for each in change.drop):
+        return "only rates, limits and risk rules can be taken back, one by one"
+    for each in change.put:
+        kind = each.WhichOneof("kind")
+        if each.group or each.HasField("account"):
+            return "a fact inside a change names an owner"
+        if kind == "instrument" and is_everybodys:
+            given = each.instrument
+            if given.id in catalog.refs:
+                fault = fixed_difference(catalog.instruments[catalog.refs[given.id]], given)
+            else:
+                is_next = given.id not in new and given.ref == listed + len(new)
+                fault = _fault_in_new(catalog, given) if is_next else "is out of turn"
+                new[given.id] = given
+            if fault := fault or _fault_in_values(given):
+                return f"{given.id[:64]!r} {fault}"
+        elif kind not in CHANGEABLE or kind == "margin_update":
+            return f"a {kind} cannot be changed in this way"
+        elif error_no := check_fact(catalog, each):
+            return f"a {kind} is wrong: {describe(error_no)}"
+    return ""
+
+
+def fixed_difference(old: Instrument, new: Instrument) -> str:
+    """Says which field of a listing differs that only a new day can change; empty if none."""
+    before, after = ({field.name: value for field, value in it.ListFields()} for it in (old, new))
+    for name in sorted((before.keys() | after.keys()) - set(_CHANGEABLE_FIELDS)):
+        if before.get(name) != after.get(name):
+            return f"keeps its {name} until the next day opens"
+    return ""
+
+
+def _fault_in_new(catalog: Catalog, it: Instrument) -> str:
+    needs = [*it.legs, *([it.underlying] if it.HasField("underlying") else [])]
+    if it.ref >= MAX_INSTRUMENTS:
+        return f"would pass the limit of {MAX_INSTRUMENTS:,} instruments"
+    if catalog.exchanges.get(it.exchange) != it.exchange_ref:
+        return "is of an exchange that has no instrument today; only a new day can add one"
+    if not all(0 <= ref < it.ref for ref in needs):
+        return "needs an instrument that is not listed"
+    is_sized = it.kind == Instrument.UNDERLYING or (it.multiple > 0 and it.tick > 0)
+    is_sound = it.id and is_sized and len(it.legs) == (2 if it.kind == Instrument.SPREAD else 0)
+    return "" if is_sound else "is malformed"
+
+
+def _fault_in_values(it: Instrument) -> str:
+    prices = it.upper_limit, it.lower_limit, it.pre_settlement, it.pre_close, it.strike
+    if max(map(abs, prices)) > MAX_PRICE or not _are_rates(it, _INSTRUMENT_RATES):
+        return "has a price or a rate that is out of range"
+    if it.HasField("upper_limit") and it.upper_limit < it.lower_limit:
+        return "has an upper limit below its lower limit"
+    return ""
+
+
+def _are_rates(message: Instrument | FeeRate, fields: tuple[str, ...]) -> bool:
+    rates: list[Rate] = [getattr(message, name) for name in fields]
+    return all(0 <= it.by_money <= _MAX_RATIO and 0 <= it.by_volume <= MAX_PRICE for it in rates)
+
+
+def _check_fee_rate(catalog: Catalog, rate: FeeRate) -> int:
+    if (
+        not _are_rates(rate, ("open", "close", "close_today", "exercise"))
+        or not all(0 <= fee <= MAX_PRICE for fee in (rate.per_order, rate.per_cancel))
+        or (rate.hedge and rate.hedge not in HEDGES)
+    ):
+        return ErrorNo.FIELD_ERROR
+    return catalog.check_scope(rate.scope)
 
 
 def _check_margin_update(catalog: Catalog, update: MarginUpdate) -> int:

@@ -49,6 +49,18 @@ class Tally:
         # The rest count orders. `resting` are the working ones that could yet be cancelled.
         self.working = self.resting = self.finished = self.cancels = 0
 
+    def add(self, other: "Tally") -> None:
+        for side in (0, 1):
+            self.position[side] += other.position[side]
+            self.opened[side] += other.opened[side]
+            self.opening[side] += other.opening[side]
+        self.traded += other.traded
+        self.unfilled += other.unfilled
+        self.working += other.working
+        self.resting += other.resting
+        self.finished += other.finished
+        self.cancels += other.cancels
+
 
 class Caps(NamedTuple):
     """The limits on a Tally."""

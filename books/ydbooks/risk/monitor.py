@@ -9,7 +9,7 @@ from ydbooks.reference.contracts import EVERYTHING, Contract, ScopeKey
 from ydbooks.reference.terms import Terms, rules_for
 from ydbooks.risk.limits import Tally
 from ydproto.enums import TradingRight
-from ydproto.generated.day_pb2 import Instrument
+from ydproto.generated.day_pb2 import Instrument, RiskRule
 from ydproto.units import RATE_SCALE, SCALE
 
 _MESSAGES, _MESSAGES_AT_RATIO, NEAR_EXPIRY, _REJECTIONS = 1001, 1002, 1003, 1004
@@ -75,10 +75,13 @@ def demanded(watch: Watch, info: InstrumentInfo, exchange_rejections: int) -> in
 
 def breach_name(watch: Watch, right: int, own: bool) -> str:
     """The text that identifies a breach, so that each restricts the account only once."""
-    rule = watch.rule
     whose = "own" if own else "general"
     where = watch.scope[1] or "the account"
-    return f"{whose} rule {rule.type} for {rule.target or 'all'}: right {right} on {where}"
+    return f"{whose} {rule_name(watch.rule)} right {right} on {where}"
+
+
+def rule_name(rule: RiskRule) -> str:
+    return f"rule {rule.type} for {rule.target or 'all'}:"
 
 
 def scopes_hit(watch: Watch, catalog: Catalog) -> Iterator[ScopeKey]:

@@ -21,8 +21,8 @@ class Refusal(SetupError):
     def __init__(self, answer: Answer) -> None:
         self.error_no = answer.error_no
         meaning, bracket, number = describe(answer.error_no).rpartition(" (")
-        why = f"{answer.reason or meaning}{bracket}{number}"
-        super().__init__(f"Refused, and nothing was changed: {why}.")
+        self.why = f"{answer.reason or meaning}{bracket}{number}."
+        super().__init__(f"Refused, and nothing was changed: {self.why}")
 
 
 def new_id() -> str:

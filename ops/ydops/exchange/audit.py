@@ -193,6 +193,11 @@ class Day(_Cause, tag="day"):
     time: int
 
 
+class Listed(_Cause, tag="listed"):
+    instruments: list[Listing]  # those that are new, or have changed
+    time: int
+
+
 class Ctp(_Cause, tag="ctp"):
     """A call or a control that the CTP front took in, before any of it reached the exchange."""
 
@@ -206,7 +211,8 @@ class Ctp(_Cause, tag="ctp"):
     session_id: int = 0
 
 
-Cause = Order | Cancel | Quote | Logon | Phase | Tick | Swallow | Swallowed | Release | Day | Ctp
+_Control = Phase | Tick | Swallow | Release | Day | Listed
+Cause = Order | Cancel | Quote | Logon | Swallowed | Ctp | _Control
 Event = Cause | Trade | SpreadTrade | LegTrade | Removal | Trigger
 
 _TERMS = [field.name for field in SeatOrder.DESCRIPTOR.fields if "price" not in field.name]

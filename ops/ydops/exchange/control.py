@@ -37,13 +37,23 @@ async def set_phase(host: str, port: int, phase: int) -> None:
 
 async def open_day(address: Address, trading_day: int, instruments: Sequence[Instrument]) -> None:
     """Closes the old day and trades these instruments. Does nothing if the day is already open."""
+    parts = _parts(trading_day, instruments)
+    await _ask(address, "the new day", *(MarketControl(open_day=part) for part in parts))
+
+
+async def relist(address: Address, trading_day: int, instruments: Sequence[Instrument]) -> None:
+    """Takes the open day's instruments again, and lists those that are new or have changed."""
+    parts = _parts(trading_day, instruments)
+    await _ask(address, "the instruments", *(MarketControl(relist=part) for part in parts))
+
+
+def _parts(trading_day: int, instruments: Sequence[Instrument]) -> list[MarketDay]:
     size = _INSTRUMENTS_PER_MESSAGE
     parts = [
         MarketDay(trading_day=trading_day, instruments=instruments[start : start + size], more=True)
         for start in range(0, len(instruments), size)
     ]
-    parts.append(MarketDay(trading_day=trading_day))
-    await _ask(address, "the new day", *(MarketControl(open_day=part) for part in parts))
+    return [*parts, MarketDay(trading_day=trading_day)]
 
 
 async def place_external(address: Address, seat: str, order: SeatOrder) -> int:

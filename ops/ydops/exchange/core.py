@@ -295,8 +295,8 @@ def request_for(market: Market, control: MarketControl, parts: list[Instrument])
     kind = control.WhichOneof("kind")
     if kind is None:
         raise Refused("a control asks for nothing")
-    if kind == "open_day":
-        return _open_day(market, control.open_day, parts)
+    if kind in ("open_day", "relist"):
+        return _list(market, getattr(control, kind), parts, is_new_day=kind == "open_day")
     if kind == "status":
         if fault := market.status.fault_in(control.status):
             raise Refused(fault)
@@ -326,7 +326,9 @@ def outcome(lines: Sequence[audit.Event]) -> MarketAnswer:
     return MarketAnswer()
 
 
-def _open_day(market: Market, day: MarketDay, parts: list[Instrument]) -> Steps | None:
+def _list(
+    market: Market, day: MarketDay, parts: list[Instrument], is_new_day: bool
+) -> Steps | None:
     parts += day.instruments
     if day.more and len(parts) <= MAX_INSTRUMENTS:
         return None
@@ -338,6 +340,8 @@ def _open_day(market: Market, day: MarketDay, parts: list[Instrument]) -> Steps 
         raise Refused(f"{day.trading_day} is not a day written as YYYYMMDD")
     if day.trading_day < market.trading_day:
         raise Refused(f"{day.trading_day} is before its trading day, {market.trading_day}")
+    if not is_new_day:
+        return market.relist(listings)
     if day.trading_day == market.trading_day:
         return iter(())
     return market.open_day(day.trading_day, listings)

@@ -203,6 +203,15 @@ class Market:
         self.status.index()
         yield from self.status.change(Segment(status=TradingStatus.CONTINUOUS))
 
+    def relist(self, listings: list[Listing]) -> Steps:
+        """Lists instruments, or changes their limits, while the others trade on."""
+        books = self._matching.books
+        changed = [it for it in listings if it.id not in books or books[it.id].listing != it]
+        self.events.append(audit.Listed(changed, self.register.now))
+        for book in self._matching.relist(changed):
+            self.status.add(book)
+            yield
+
     def _place(self, seat: Seat, request: SeatRequest, kind: str) -> Steps:
         if kind == "quote":
             return self._quotes.insert(seat, request.quote)

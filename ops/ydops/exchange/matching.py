@@ -5,7 +5,7 @@ from typing import Final
 
 from ydops.backoffice.tables.prices import TickRow
 from ydops.exchange import audit, spreads
-from ydops.exchange.book import CONTINUOUS, Book, Fill, Order, anonymous_order
+from ydops.exchange.book import CONTINUOUS, Book, Fill, Limits, Order, anonymous_order
 from ydops.exchange.listing import Listing
 from ydops.exchange.market_data import MarketData
 from ydops.exchange.register import ALL_TRADED, CANCELED, QUEUING, Register, Seat, Steps
@@ -42,7 +42,20 @@ class Matching:
         for listing in listings:
             self.books[listing.id] = Book(listing)
             yield
-        for book in self.books.values():
+        self._join_legs(list(self.books.values()))
+
+    def relist(self, listings: list[Listing]) -> list[Book]:
+        """Takes new listings and changed ones, and returns the new books. Orders stay."""
+        new = [Book(listing) for listing in listings if listing.id not in self.books]
+        self.books.update({book.id: book for book in new})
+        for listing in listings:
+            self.books[listing.id].listing = listing
+            self.books[listing.id].limits = Limits(listing)
+        self._join_legs(new)
+        return new
+
+    def _join_legs(self, books: list[Book]) -> None:
+        for book in books:
             if book.listing.legs:
                 book.legs = tuple(self.books[leg] for leg in book.listing.legs)
                 for part in (book, *book.legs):

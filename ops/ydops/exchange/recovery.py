@@ -89,6 +89,8 @@ def _request(market: Market, line: audit.Cause) -> Steps:
             if fault := fault_in(line.instruments):
                 raise ValueError(fault)
             return market.open_day(line.trading_day, line.instruments)
+        case audit.Listed():
+            return market.relist(line.instruments)
         case audit.Ctp():
             return _copy(market, line)
 

@@ -34,10 +34,22 @@ class Status:
     def index(self) -> None:
         """Notes which books each scope has. Call it when the instruments have changed."""
         self._own.clear()
-        self._members = {_EVERYTHING: dict.fromkeys(self._books.values())}
+        self._members = {_EVERYTHING: {}}
         for book in self._books.values():
-            for scope in enumerate((book.listing.exchange, book.listing.product, book.id)):
-                self._members.setdefault(scope, {})[book] = None
+            self._join(book)
+
+    def add(self, book: Book) -> None:
+        """Gives a book that is listed during the day the status of its narrowest scope."""
+        book.status = [self._said[it].status for it in self._join(book) if it in self._said][-1]
+        if book.legs:
+            self._own[book] = book.status
+            self._follow_legs(book)
+
+    def _join(self, book: Book) -> list[_Scope]:
+        scopes = [_EVERYTHING, *enumerate((book.listing.exchange, book.listing.product, book.id))]
+        for scope in scopes:
+            self._members.setdefault(scope, {})[book] = None
+        return scopes
 
     def current(self) -> list[bytes]:
         """The segments that still apply, in the order in which they are to be applied."""

@@ -166,8 +166,9 @@ class MarketControl(_message.Message):
     CANCEL_FIELD_NUMBER: _builtins.int
     SWALLOW_FIELD_NUMBER: _builtins.int
     RELEASE_FIELD_NUMBER: _builtins.int
+    RELIST_FIELD_NUMBER: _builtins.int
     seat: _builtins.str
-    """for all but status and open_day"""
+    """for all but status, open_day and relist"""
     cancel: _builtins.int
     """likewise, by sys_id"""
     swallow: _builtins.int
@@ -184,6 +185,10 @@ class MarketControl(_message.Message):
     def place(self) -> _seat_pb2.SeatOrder:
         """through another system; the seat gets copies of its reports"""
 
+    @_builtins.property
+    def relist(self) -> Global___MarketDay:
+        """the open day's instruments again, with new ones and new limit prices"""
+
     def __init__(
         self,
         *,
@@ -194,12 +199,13 @@ class MarketControl(_message.Message):
         cancel: _builtins.int = ...,
         swallow: _builtins.int = ...,
         release: _builtins.bool = ...,
+        relist: Global___MarketDay | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["cancel", b"cancel", "kind", b"kind", "open_day", b"open_day", "place", b"place", "release", b"release", "status", b"status", "swallow", b"swallow"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cancel", b"cancel", "kind", b"kind", "open_day", b"open_day", "place", b"place", "release", b"release", "relist", b"relist", "status", b"status", "swallow", b"swallow"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cancel", b"cancel", "kind", b"kind", "open_day", b"open_day", "place", b"place", "release", b"release", "seat", b"seat", "status", b"status", "swallow", b"swallow"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cancel", b"cancel", "kind", b"kind", "open_day", b"open_day", "place", b"place", "release", b"release", "relist", b"relist", "seat", b"seat", "status", b"status", "swallow", b"swallow"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["status", "open_day", "place", "cancel", "swallow", "release"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["status", "open_day", "place", "cancel", "swallow", "release", "relist"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 

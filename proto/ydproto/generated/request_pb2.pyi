@@ -64,6 +64,7 @@ class Request(_message.Message):
 
     ACCOUNT_FIELD_NUMBER: _builtins.int
     ID_FIELD_NUMBER: _builtins.int
+    GROUP_FIELD_NUMBER: _builtins.int
     CHANGE_PASSWORD_FIELD_NUMBER: _builtins.int
     SELECT_CONNECTIONS_FIELD_NUMBER: _builtins.int
     SET_RIGHT_FIELD_NUMBER: _builtins.int
@@ -84,6 +85,8 @@ class Request(_message.Message):
     END_DAY_FIELD_NUMBER: _builtins.int
     OPEN_DAY_FIELD_NUMBER: _builtins.int
     RESOLVE_FIELD_NUMBER: _builtins.int
+    CHANGE_FIELD_NUMBER: _builtins.int
+    LIST_TERMS_FIELD_NUMBER: _builtins.int
     BOOK_DELIVERY_FIELD_NUMBER: _builtins.int
     account: _builtins.str
     """whom it is about; the sender if empty. Only an administrator names others,"""
@@ -91,6 +94,8 @@ class Request(_message.Message):
     """or "*" for everybody.
     at most 64 characters. Within a day, it takes effect once.
     """
+    group: _builtins.str
+    """in place of `account`, for update_margin and change; level 3"""
     confirm_statement: _builtins.bool
     clear_missing: _builtins.int
     """* the order's local ID"""
@@ -153,6 +158,14 @@ class Request(_message.Message):
         """**"""
 
     @_builtins.property
+    def change(self) -> _day_pb2.Change:
+        """** level 3"""
+
+    @_builtins.property
+    def list_terms(self) -> Global___ListTerms:
+        """**"""
+
+    @_builtins.property
     def book_delivery(self) -> Global___BookDelivery:
         """** level 3"""
 
@@ -161,6 +174,7 @@ class Request(_message.Message):
         *,
         account: _builtins.str = ...,
         id: _builtins.str = ...,
+        group: _builtins.str = ...,
         change_password: Global___ChangePassword | None = ...,
         select_connections: Global___Ranking | None = ...,
         set_right: _day_pb2.Right | None = ...,
@@ -181,13 +195,15 @@ class Request(_message.Message):
         end_day: Global___EndDay | None = ...,
         open_day: Global___DayPart | None = ...,
         resolve: Global___Resolve | None = ...,
+        change: _day_pb2.Change | None = ...,
+        list_terms: Global___ListTerms | None = ...,
         book_delivery: Global___BookDelivery | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["alter_money", b"alter_money", "book_delivery", b"book_delivery", "cancel_all", b"cancel_all", "change_held", b"change_held", "change_password", b"change_password", "clear_missing", b"clear_missing", "close_day", b"close_day", "confirm_statement", b"confirm_statement", "end_day", b"end_day", "hold", b"hold", "kind", b"kind", "open_day", b"open_day", "resolve", b"resolve", "select_connections", b"select_connections", "set_account", b"set_account", "set_app", b"set_app", "set_message_limit", b"set_message_limit", "set_right", b"set_right", "set_shares", b"set_shares", "stop", b"stop", "survey", b"survey", "update_margin", b"update_margin"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["alter_money", b"alter_money", "book_delivery", b"book_delivery", "cancel_all", b"cancel_all", "change", b"change", "change_held", b"change_held", "change_password", b"change_password", "clear_missing", b"clear_missing", "close_day", b"close_day", "confirm_statement", b"confirm_statement", "end_day", b"end_day", "hold", b"hold", "kind", b"kind", "list_terms", b"list_terms", "open_day", b"open_day", "resolve", b"resolve", "select_connections", b"select_connections", "set_account", b"set_account", "set_app", b"set_app", "set_message_limit", b"set_message_limit", "set_right", b"set_right", "set_shares", b"set_shares", "stop", b"stop", "survey", b"survey", "update_margin", b"update_margin"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "alter_money", b"alter_money", "book_delivery", b"book_delivery", "cancel_all", b"cancel_all", "change_held", b"change_held", "change_password", b"change_password", "clear_missing", b"clear_missing", "close_day", b"close_day", "confirm_statement", b"confirm_statement", "end_day", b"end_day", "hold", b"hold", "id", b"id", "kind", b"kind", "open_day", b"open_day", "resolve", b"resolve", "select_connections", b"select_connections", "set_account", b"set_account", "set_app", b"set_app", "set_message_limit", b"set_message_limit", "set_right", b"set_right", "set_shares", b"set_shares", "stop", b"stop", "survey", b"survey", "update_margin", b"update_margin"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "alter_money", b"alter_money", "book_delivery", b"book_delivery", "cancel_all", b"cancel_all", "change", b"change", "change_held", b"change_held", "change_password", b"change_password", "clear_missing", b"clear_missing", "close_day", b"close_day", "confirm_statement", b"confirm_statement", "end_day", b"end_day", "group", b"group", "hold", b"hold", "id", b"id", "kind", b"kind", "list_terms", b"list_terms", "open_day", b"open_day", "resolve", b"resolve", "select_connections", b"select_connections", "set_account", b"set_account", "set_app", b"set_app", "set_message_limit", b"set_message_limit", "set_right", b"set_right", "set_shares", b"set_shares", "stop", b"stop", "survey", b"survey", "update_margin", b"update_margin"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["change_password", "select_connections", "set_right", "cancel_all", "confirm_statement", "hold", "change_held", "alter_money", "update_margin", "set_message_limit", "set_shares", "set_account", "stop", "clear_missing", "survey", "set_app", "close_day", "end_day", "open_day", "resolve", "book_delivery"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["change_password", "select_connections", "set_right", "cancel_all", "confirm_statement", "hold", "change_held", "alter_money", "update_margin", "set_message_limit", "set_shares", "set_account", "stop", "clear_missing", "survey", "set_app", "close_day", "end_day", "open_day", "resolve", "change", "list_terms", "book_delivery"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -204,6 +220,7 @@ class Answer(_message.Message):
     LEFT_FIELD_NUMBER: _builtins.int
     OVERVIEW_FIELD_NUMBER: _builtins.int
     REPEATED_FIELD_NUMBER: _builtins.int
+    TERMS_FIELD_NUMBER: _builtins.int
     error_no: _builtins.int
     reason: _builtins.str
     """more about the error"""
@@ -219,6 +236,8 @@ class Answer(_message.Message):
     """a request with this ID had been decided before"""
     @_builtins.property
     def overview(self) -> Global___Overview: ...
+    @_builtins.property
+    def terms(self) -> Global___TermsPage: ...
     def __init__(
         self,
         *,
@@ -229,10 +248,11 @@ class Answer(_message.Message):
         left: _builtins.int = ...,
         overview: Global___Overview | None = ...,
         repeated: _builtins.bool = ...,
+        terms: Global___TermsPage | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["overview", b"overview"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["overview", b"overview", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cancelled", b"cancelled", "error_no", b"error_no", "held", b"held", "left", b"left", "overview", b"overview", "reason", b"reason", "repeated", b"repeated"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cancelled", b"cancelled", "error_no", b"error_no", "held", b"held", "left", b"left", "overview", b"overview", "reason", b"reason", "repeated", b"repeated", "terms", b"terms"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -463,6 +483,71 @@ class Stop(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Stop: _TypeAlias = Stop  # noqa: Y015
+
+@_typing.final
+class ListTerms(_message.Message):
+    """Where a page of terms starts. The first starts at 0 and 0."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OWNER_FIELD_NUMBER: _builtins.int
+    SKIP_FIELD_NUMBER: _builtins.int
+    owner: _builtins.int
+    skip: _builtins.int
+    def __init__(
+        self,
+        *,
+        owner: _builtins.int = ...,
+        skip: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["owner", b"owner", "skip", b"skip"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListTerms: _TypeAlias = ListTerms  # noqa: Y015
+
+@_typing.final
+class TermsPage(_message.Message):
+    """The instruments and parameters; the terms of everybody and of each group; and then each account,
+    without its hash, followed by its own terms. Pages belong together only if their revision is equal.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FACTS_FIELD_NUMBER: _builtins.int
+    NEXT_FIELD_NUMBER: _builtins.int
+    TRADING_DAY_FIELD_NUMBER: _builtins.int
+    RULES_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
+    trading_day: _builtins.int
+    rules: _builtins.int
+    revision: _builtins.int
+    @_builtins.property
+    def facts(self) -> _containers.RepeatedCompositeFieldContainer[_day_pb2.Fact]:
+        """at most 500"""
+
+    @_builtins.property
+    def next(self) -> Global___ListTerms: ...
+    def __init__(
+        self,
+        *,
+        facts: _abc.Iterable[_day_pb2.Fact] | None = ...,
+        next: Global___ListTerms | None = ...,
+        trading_day: _builtins.int = ...,
+        rules: _builtins.int = ...,
+        revision: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_next", b"_next", "next", b"next"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_next", b"_next", "facts", b"facts", "next", b"next", "revision", b"revision", "rules", b"rules", "trading_day", b"trading_day"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__next: _TypeAlias = _typing.Literal["next"]  # noqa: Y015
+    _WhichOneofArgType__next: _TypeAlias = _typing.Literal["_next", b"_next"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__next) -> _WhichOneofReturnType__next | None: ...
+
+Global___TermsPage: _TypeAlias = TermsPage  # noqa: Y015
 
 @_typing.final
 class Survey(_message.Message):

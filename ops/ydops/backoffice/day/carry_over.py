@@ -6,16 +6,16 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from msgspec.structs import replace
 
 from ydbooks.ledger import Ledger
-from ydbooks.money import margin
 from ydbooks.money.settlement import MAX_BALANCE, Settlement
-from ydbooks.reference.terms import Terms, copy_of
+from ydbooks.reference.terms import copy_of
 from ydops.backoffice.tables.accounts import AccountRow
 from ydops.backoffice.tables.facts import Facts, kind_of
 from ydops.backoffice.tables.instruments import reprice, shift
 from ydops.backoffice.tables.loading import Loaded
 from ydops.backoffice.tables.rows import count
-from ydproto.enums import Hedge, PositionDirection, RightSource
-from ydproto.generated.day_pb2 import Account, App, Fact, Funds, Instrument, MarginUpdate
+from ydops.backoffice.terms import DayTerms
+from ydproto.enums import PositionDirection, RightSource
+from ydproto.generated.day_pb2 import Account, App, Fact, Funds, Instrument
 from ydserver.past.replay import ReplayedDay
 from ydserver.past.statement import (
     balance_warning,
@@ -26,13 +26,13 @@ from ydserver.past.statement import (
 from ydserver.trading.state import Day, Trader
 
 _LASTING = (RightSource.ADMIN_PERMANENT, RightSource.USER_PERMANENT)
-_UNCHANGING = ("parameter", "combination", "fee_rate", "message_rate", "limit", "risk_rule")
+_UNCHANGING = ("parameter", "combination", "message_rate")
 _SCOPED = ("margin_rate", "fee_rate", "limit", "message_limit", "right")
 
 
 def carry_over(replayed: ReplayedDay, next_day: int) -> Loaded:
     day = replayed.day
-    accounts, facts = [], [*_shared_facts(day), *carried_margin_rates(day)]
+    accounts, facts = [], [*_shared_facts(day), *carried_terms(day)]
     notes: list[str] = []
     for ref, trader in enumerate(day.traders):
         settled = replayed.settlement(ref)
@@ -202,64 +202,10 @@ def _renumbered(
         yield fact
 
 
-def carried_margin_rates(day: Day) -> Iterator[Fact]:
-    """The day's changes of margin, as rates that the next day can start with."""
+def carried_terms(day: Day) -> Iterator[Fact]:
+    """The rates, limits and risk rules as the day has left them."""
     anybody = Ledger(day.catalog, Account())
     for fact in day.later_facts:
-        anybody.add(fact)
-    shared = list(anybody.margin_updates.values())
-    shared_rates = _rates(anybody, None, day.facts, shared, [])
-    yield from shared_rates
-    beneath = [_layer(shared_rates)]
-    for ref, trader in enumerate(day.traders):
-        updates = [each for each in trader.ledger.margin_updates.values() if each not in shared]
-        if updates or any(fact.HasField("margin_rate") for fact in trader.facts):
-            yield from _rates(trader.ledger, ref, trader.facts, updates, beneath)
-
-
-def _rates(
-    ledger: Ledger,
-    account: int | None,
-    first: Iterable[Fact],
-    updates: Iterable[MarginUpdate],
-    beneath: Sequence[Terms],
-) -> Facts:
-    rates = Facts(fact for fact in first if fact.HasField("margin_rate"))
-    # At its own scope, a change to a product also reaches contracts that are listed later.
-    for update in updates:
-        if update == MarginUpdate(rate=update.rate):
-            rates.put_margin(Fact(account=account, margin_rate=update.rate))
-    # By day the latest change wins, and overnight the narrowest. Where they differ, add a rate.
-    layers = [_layer(rates), *beneath]
-    for instrument, hedge in _changed(ledger):
-        contract = ledger.catalog.contract(instrument.ref)
-        for whose in ("exchange", "account"):
-            rate = getattr(ledger.margin_rates(contract, hedge), whose)
-            if rate != getattr(margin.rates_for(layers, [], contract, hedge), whose):
-                fact = Fact(account=account, margin_rate=rate)
-                fact.margin_rate.scope.instrument, fact.margin_rate.hedge = instrument.id, hedge
-                fact.margin_rate.is_exchange = whose == "exchange"
-                rates.put(fact)
-                layers[0].add(fact)
-    return rates
-
-
-def _changed(ledger: Ledger) -> Iterator[tuple[Instrument, int]]:
-    """The instruments and hedge flags whose margin was changed.
-
-    Futures come first, since an option without a rate has its future's.
-    """
-    catalog, updates = ledger.catalog, ledger.margin_updates.values()
-    for kind in (Instrument.FUTURE, Instrument.OPTION) if updates else ():
-        for instrument in (each for each in catalog.instruments if each.kind == kind):
-            contract = catalog.contract(instrument.ref)
-            for hedge in Hedge:
-                if any(margin.matches(update, contract, hedge) for update in updates):
-                    yield instrument, hedge
-
-
-def _layer(facts: Iterable[Fact]) -> Terms:
-    terms = Terms()
-    for fact in facts:
-        terms.add(fact)
-    return terms
+        anybody.follow(fact)
+    ledgers, for_all = [it.ledger for it in day.traders], list(anybody.layers[0].updates.values())
+    return DayTerms(day.trading_day, day.catalog, ledgers, for_all).as_rows()

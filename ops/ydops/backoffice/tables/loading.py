@@ -32,9 +32,7 @@ from ydops.backoffice.tables.samples import sample_facts, sample_instruments
 from ydproto import releases
 from ydproto.errors import SetupError
 from ydproto.generated.day_pb2 import Fact, Instrument
-from ydproto.units import SCALE
-
-MAX_INSTRUMENTS = 50_000
+from ydproto.units import MAX_INSTRUMENTS, SCALE
 
 ACCOUNT_TABLES = (layouts.ACCOUNTS, layouts.ACCOUNT_CHANGES)
 MARKET_TABLES = (layouts.INSTRUMENTS, layouts.PRODUCTS)
