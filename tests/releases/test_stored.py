@@ -19,6 +19,7 @@ from ydcluster import config
 from ydops.backoffice.day.archive import DayArchive, statement_name
 from ydops.cli.main import app
 from ydops.cluster.copies import committed_batches, open_copy
+from ydops.verify.command import verify
 from ydproto import wire
 from ydserver.past.statement import statement
 from ydserver.trading.formats import records_of
@@ -138,6 +139,18 @@ def test_the_flow_is_listed_with_the_same_values(stored, said, capfd):
     run_here(stored, "flow", "--json")
     then, now = (said / "flow.jsonl").read_text(encoding="utf-8"), capfd.readouterr().out
     assert_only_added_to(*(list(map(json.loads, text.splitlines())) for text in (then, now)))
+
+
+def test_verify_finds_only_the_busts_which_the_fixtures_seat_made_up(stored):
+    """The simulated exchange cannot bust a trade, so it still has both."""
+    assert [
+        line.removeprefix(f"on day {CLOSED_DAY}, ") for line in verify(stored.config).problems
+    ] == [
+        "trade 1000078 (王 sells 1 rb2505 at 3204) is booked here and missing at the exchange",
+        "trade 77 (王 sells 1 rb2505 at 3203) is missing here and listed at the exchange",
+        "trade 78 (王 sells 1 rb2505 at 3203) is missing here and listed at the exchange",
+        "the position of 王 in rb2505, short, is 5 here and 6 at the exchange",
+    ]
 
 
 def test_a_settings_file_keeps_the_digest_by_which_doctor_compares_hosts():

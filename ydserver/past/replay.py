@@ -7,11 +7,13 @@ trades, so the replay keeps them.
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum, auto
+from typing import NamedTuple
 
 from ydbooks.money.settlement import Settlement, settle
 from ydproto import layouts
-from ydproto.enums import FINAL_STATUSES, OrderStatus, PositionDirection
-from ydproto.generated.flow_pb2 import Decided, Record, Resolved, Traded
+from ydproto.display import word
+from ydproto.enums import FINAL_STATUSES, Hedge, OrderStatus, PositionDirection
+from ydproto.generated.flow_pb2 import Decided, Record, Resolved, TradeBusted, Traded
 from ydproto.generated.request_pb2 import DAY_ENDED
 from ydproto.layouts import OrderNotice, TradeNotice
 from ydproto.units import to_units
@@ -23,8 +25,23 @@ from ydserver.trading.records import replay_record
 from ydserver.trading.state import NEW_DAY, Day, Notice, State
 from ydstorage.batch import Batch
 
-Lots = Counter[tuple[str, str, bool]]
-"""Lots by account, instrument and whether they are long."""
+
+class Position(NamedTuple):
+    """What names a position."""
+
+    account: str
+    instrument: str
+    is_long: bool
+    hedge: int = 0
+    """0 for all hedge flags together."""
+
+    def __str__(self) -> str:
+        side = "long" if self.is_long else "short"
+        hedge = f" ({word(Hedge, self.hedge)})" if self.hedge else ""
+        return f"of {self.account} in {self.instrument}, {side}{hedge},"
+
+
+Lots = Counter[Position]
 
 
 class Keep(Enum):
@@ -66,12 +83,24 @@ class ReplayedDay:
         """Keeps the orders or the trade of a record that has just been applied."""
         if record.HasField("traded"):
             self.trades.append(record.traded)
+        elif record.HasField("trade_busted"):
+            self._bust(record.trade_busted)
         elif record.decided.resolved.HasField("trade"):
             self.by_hand.append(record.decided.resolved)
         else:
             for entered in orders_in(record):
                 if order := self.day.live.get(entered.local_id):
                     self.orders[order.local_id] = order
+
+    def _bust(self, bust: TradeBusted) -> None:
+        for place in reversed(range(len(self.trades))):
+            trade = self.trades[place]
+            if (self.orders[trade.local_id].seat, trade.trade_id) == (bust.seat, bust.trade_id):
+                del self.trades[place]
+                if bust.HasField("corrected"):
+                    self.trades.append(Traded(local_id=trade.local_id))
+                    self.trades[-1].MergeFrom(bust.corrected)
+                return
 
     def keep_notice(self, account: int, frame: bytes, with_orders: bool) -> None:
         kind, body = DOWN_HEADER.unpack_from(frame)[2], frame[HEADER_SIZE:]
@@ -192,7 +221,8 @@ def lots_of(day: Day) -> Lots:
     for trader in day.traders:
         for position in trader.ledger.positions.values():
             long = position.direction == PositionDirection.LONG
-            lots[trader.ledger.account.id, position.instrument.id, long] += position.volume
+            name = Position(trader.name, position.instrument.id, long, position.hedge)
+            lots[name] += position.volume
     return +lots
 
 

@@ -10,10 +10,19 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from ydops.exchange import audit
 from ydops.exchange.history import Execution, OrderState, executions, order_states, positions
+from ydops.verify.comparison import (
+    AT_THE_EXCHANGE,
+    Fill,
+    booked_fills,
+    differences,
+    position_differences,
+    trade_differences,
+    without_hedge,
+)
 from ydproto.enums import Direction, OrderFlag, OrderStatus, OrderType, PositionDirection
 from ydproto.errors import ErrorNo
 from ydproto.units import to_units
-from ydserver.past.replay import Lots, Replay, ReplayedDay, lots_of
+from ydserver.past.replay import Lots, Position, Replay, ReplayedDay, lots_of
 from ydserver.trading.live import Order
 from ydserver.trading.state import Day
 
@@ -49,12 +58,10 @@ def is_placed(order: _Outcome) -> bool:
     return order.status != OrderStatus.REJECTED or order.error_no > _LAST_OWN_ERROR_NO
 
 
-def differences(
+def _differences(
     what: str, ours: Mapping[Any, object], theirs: Mapping[Any, object]
 ) -> Iterator[str]:
-    for key in sorted(ours.keys() | theirs.keys()):
-        if ours.get(key) != theirs.get(key):
-            yield f"{what} {key} is {ours.get(key)} here and {theirs.get(key)} at the exchange"
+    return map(str, differences(what, ours, theirs, AT_THE_EXCHANGE, None))
 
 
 def mismatches(
@@ -118,30 +125,27 @@ class _DayComparison:
                 if order.local_id in self._booked.expired and name in theirs:
                     status = theirs[name][-2]  # it ended here with the day, whatever came after
                 ours[name] = (*_terms(self._day, order), status, order.traded + order.unbooked)
-        yield from differences("order", ours, theirs)
+        yield from _differences("order", ours, theirs)
 
     def trades(self, fills: Sequence[Execution]) -> Iterator[str]:
         day, booked = self._day, self._booked
-        ours: Counter[tuple[int, str, str, int, int]] = Counter()
-        for trade in booked.trades:
-            if order := self._orders.get(trade.local_id):
-                ref = trade.leg if trade.HasField("leg") else order.instrument
-                instrument = day.catalog.instruments[ref].id
-                ours[trade.trade_id, _name(order), instrument, trade.price, trade.volume] += 1
-        theirs, lots = Counter[tuple[int, str, str, int, int]](), booked.carried.copy()
+        ours = [
+            fill._replace(order=_name(order), opens=None)
+            for order, fill in booked_fills(booked, self._seats)
+        ]
+        known, theirs, lots = set(ours), [], without_hedge(booked.carried)
         by_hand = self._booked_by_hand()
         for fill in fills:
-            match, name = fill.trade, self._name_of_line(fill.order)
-            price, volume = audit.units(match.price), match.volume
-            trade_key = match.trade_id, name, match.instrument, price, volume
-            side = match.trade_id, fill.order.account, match.instrument, fill.buys, price
-            if trade_key not in ours and by_hand[side] >= volume:
-                by_hand[side] -= volume
+            match, account, price = fill.trade, fill.order.account, audit.units(fill.trade.price)
+            terms = account, match.instrument, fill.buys, price
+            told = Fill(*terms, match.volume, str(match.trade_id), self._name_of_line(fill.order))
+            if told not in known and by_hand[match.trade_id, *terms] >= match.volume:
+                by_hand[match.trade_id, *terms] -= match.volume
             else:
-                theirs[trade_key] += 1
-            position = fill.order.account, match.instrument, fill.opens == fill.buys
-            lots[position] += volume if fill.opens else -volume
-        yield from differences("the count of trade", ours, theirs)
+                theirs.append(told)
+            position = Position(account, match.instrument, fill.opens == fill.buys)
+            lots[position] += match.volume if fill.opens else -match.volume
+        yield from map(str, trade_differences(ours, theirs, AT_THE_EXCHANGE, same_ids=True))
         for (trade_id, account, instrument, *_), volume in (+by_hand).items():
             yield (
                 f"trade {trade_id} is booked by hand for {account} with {volume} lots of "
@@ -160,7 +164,7 @@ class _DayComparison:
         # An operator may have booked a close as an opening of the other side.
         netted = {(account, instrument) for _, account, instrument, *_ in by_hand}
         here, there = (_positions(side, netted, elsewhere) for side in (lots_of(day), lots))
-        yield from differences("the position", here, there)
+        yield from map(str, position_differences(here, there, AT_THE_EXCHANGE))
 
     def _booked_by_hand(self) -> Counter[tuple[int, str, str, bool, int]]:
         """The lots that operators booked, by trade ID, account, instrument, side and price."""
@@ -185,17 +189,17 @@ class _DayComparison:
         return f"#{line.sys_id}" if is_external else str(line.local_id)
 
 
-def _positions(
-    lots: Lots, netted: Collection[tuple[str, str]], left_out: Collection[str]
-) -> dict[tuple[str, str, bool], int]:
+def _positions(lots: Lots, netted: Collection[tuple[str, str]], left_out: Collection[str]) -> Lots:
     """The positions to compare. For a `netted` account and instrument, longs less shorts."""
     positions: Lots = Counter()
-    for (account, instrument, is_long), volume in lots.items():
+    for (account, instrument, is_long, _), volume in lots.items():
+        if account in left_out:
+            continue
         if (account, instrument) in netted and not is_long:
-            positions[account, instrument, True] -= volume
+            positions[Position(account, instrument, True)] -= volume
         else:
-            positions[account, instrument, is_long] += volume
-    return {key: volume for key, volume in positions.items() if volume and key[0] not in left_out}
+            positions[Position(account, instrument, is_long)] += volume
+    return positions
 
 
 def _name(order: Order) -> str:
@@ -231,8 +235,8 @@ def client_mismatches(
         and o.flag != OrderFlag.REQUEST_FOR_QUOTE
         and (o.sys_id or not o.external)
     }
-    yield from differences(f"{account}'s order", ours, theirs)
-    yield from differences(
+    yield from _differences(f"{account}'s order", ours, theirs)
+    yield from _differences(
         f"{account}'s count of trade",
         Counter((*_trade_terms(t), _number(t), t.direction == Direction.BUY) for t in books.trades),
         Counter((*_trade_terms(fill.trade), _number(fill.order), fill.buys) for fill in fills),
@@ -240,7 +244,7 @@ def client_mismatches(
     gained = _client_lots(books.positions)
     gained.subtract(_client_lots(books.carried))
     changed = {key: lots for key, lots in gained.items() if lots}
-    yield from differences(f"{account}'s change of position", changed, positions(fills, account))
+    yield from _differences(f"{account}'s change of position", changed, positions(fills, account))
 
 
 def _number(order: "ydapi.Order | ydapi.Trade | audit.Order") -> int:

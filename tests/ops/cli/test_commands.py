@@ -131,4 +131,6 @@ async def test_verify_finds_what_the_exchange_did_that_the_flow_lacks(patient_cl
     ran = await ydctl(cluster, "verify")
     assert ran.code == 1
     assert "order 1 reached the exchange 2 times" in ran.out
-    assert "the count of trade" in ran.out
+    assert (
+        "the price of trade 1 " in ran.out and " is 3200 here and 3201 at the exchange" in ran.out
+    )
