@@ -30,7 +30,8 @@ async def _run(version: str, library: str, module: str) -> None:
         with suppress(TimeoutError):
             await asyncio.wait_for(program.released.wait(), 1.0)
     transport.abort()
-    if (await asyncio.wait([serving], timeout=_SECONDS_TO_FINISH))[0]:
+    seconds = _SECONDS_TO_FINISH if program.is_connected else 0
+    if (await asyncio.wait([serving], timeout=seconds))[0]:
         serving.result()
 
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import enum
-import logging
 import os
 import struct
 from collections import deque
@@ -10,8 +9,7 @@ from collections.abc import AsyncIterator, Iterable, Mapping
 from typing import Any, Final, NamedTuple, cast
 
 from ydapi.ctp.abi import Abi, Fields, Function, text_of
-
-logger = logging.getLogger("ydapi")
+from ydapi.log import logger
 
 RspInfo = tuple[int, str]
 """CTP's ErrorID and ErrorMsg."""
@@ -91,7 +89,7 @@ class Program(asyncio.Protocol):
         self._has_news = asyncio.Event()
         self._has_room = asyncio.Event()
         self._connection = 0
-        self._is_connected = False
+        self.is_connected = False
         self._limits_queries = False
         self._query_id: int | None = None
 
@@ -104,7 +102,7 @@ class Program(asyncio.Protocol):
                 continue
             connection, call = self._calls.popleft()
             # As in CTP, a request that crosses a disconnection is lost with that connection.
-            if self._is_connected and connection == self._connection:
+            if self.is_connected and connection == self._connection:
                 if call.name.startswith("ReqQry"):
                     self._query_id = call.request_id
                 yield call
@@ -112,11 +110,11 @@ class Program(asyncio.Protocol):
     def connected(self) -> None:
         """Calls OnFrontConnected. Until then, the program's requests return -1."""
         self._connection += 1
-        self._is_connected = True
+        self.is_connected = True
         self._send(_Action.CONNECTED)
 
     def disconnected(self, reason: int = READ_FAILED) -> None:
-        self._is_connected = False
+        self.is_connected = False
         self._send(_Action.DISCONNECTED, number=reason)
 
     def callback(
