@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from ipaddress import ip_address
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from ydcluster.config.keys import Clients as Clients
-from ydcluster.config.keys import File, NodeTable, SeatTable, read_keys
+from ydcluster.config.keys import File, NodeTable, SeatsFile, SeatTable, read_keys
 from ydcluster.config.keys import Trading as Trading
 from ydcluster.consensus.peer import ARBITER_NAME
 from ydcluster.consensus.timing import Timing
@@ -176,8 +177,19 @@ class Config:
 
 
 def load(path: Path) -> Config:
+    return parse(path, _text_of(path))
+
+
+def load_seats(path: Path) -> list[SeatConfig]:
+    """The seats of a cluster.toml, or of a file that has only those, before there is a cluster."""
+    with _checking(path):
+        tables = read_keys(_text_of(path), SeatsFile).seats
+        return [_seat(path, name, table) for name, table in tables.items()]
+
+
+def _text_of(path: Path) -> str:
     try:
-        text = read_text(path)
+        return read_text(path)
     except OSError as error:
         raise SetupError(
             f"Cannot read {path}: {error.strerror}.\n"
@@ -185,12 +197,17 @@ def load(path: Path) -> Config:
         ) from None
     except ValueError as error:
         raise SetupError(f"Cannot read {path}: {error}.") from None
-    return parse(path, text)
 
 
 def parse(path: Path, text: str) -> Config:
+    with _checking(path):
+        return _build(path, read_keys(text, File))
+
+
+@contextmanager
+def _checking(path: Path) -> Iterator[None]:
     try:
-        return _build(path, read_keys(text))
+        yield
     except ValueError as error:
         raise SetupError(
             f"{path}: {error}.\nCorrect it; docs/operators/configuration.md lists every key."

@@ -4,7 +4,7 @@ import difflib
 import re
 import tomllib
 import unicodedata
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 
@@ -113,10 +113,19 @@ class File(_Table):
     alone: str | None = None
 
 
-def read_keys(text: str) -> File:
+class SeatsFile(msgspec.Struct):
+    """The seats of a cluster.toml, or a file that has only those."""
+
+    seats: dict[_SeatName, SeatTable] = {}
+
+
+_F = TypeVar("_F", File, SeatsFile)
+
+
+def read_keys(text: str, kind: type[_F]) -> _F:
     """Parses the text of a cluster.toml, or raises ValueError with the cause."""
     try:
-        return msgspec.convert(tomllib.loads(text), File)
+        return msgspec.convert(tomllib.loads(text), kind)
     except RecursionError:
         raise ValueError("brackets are nested too deeply") from None
     except tomllib.TOMLDecodeError as error:

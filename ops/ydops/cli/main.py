@@ -10,6 +10,7 @@ from ydcluster import daemon
 from ydops.cli import (
     accounts,
     controls,
+    ctp,
     days,
     deployment,
     inspection,
@@ -36,6 +37,7 @@ _GROUPS = {
     "Accounts": accounts.app,
     "Risk controls and corrections": controls.app,
     "Trade as a client": trading.app,
+    "CTP": ctp.app,
     "Try a scratch cluster": lab.app,
 }
 """Each module's commands, by their heading in `ydctl --help`."""

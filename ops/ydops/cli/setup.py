@@ -1,6 +1,7 @@
 """Commands that make and run a cluster and its simulated exchange."""
 
 from contextlib import suppress
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -9,6 +10,7 @@ import typer
 
 from ydcluster import config, daemon, logs
 from ydops.cli.common import Instruments, Ticks, run
+from ydops.cli.days import _day_option
 from ydproto.enums import TradingStatus
 
 app = typer.Typer()
@@ -28,6 +30,9 @@ def init(
         Path | None, typer.Option(help="A table with the columns account,password,balance.")
     ] = None,
     ticks: Ticks = None,
+    day: Annotated[
+        int | None, _day_option("The first trading day. By default, the clock's.")
+    ] = None,
     base_port: Annotated[int, typer.Option(help="The first of a block of 40 ports.")] = 21000,
     single: Annotated[bool, typer.Option("--single", help="One host, with no failover.")] = False,
     testing: Annotated[bool, typer.Option("--testing", help="Let ydctl chaos break it.")] = False,
@@ -49,7 +54,7 @@ def init(
     from ydops.cluster.init import create, read_topology
 
     topology = read_topology(hosts, arbitration, exchange, client_tls, single)
-    inputs = read_inputs(instruments or [], accounts, ticks or [])
+    inputs = replace(read_inputs(instruments or [], accounts, ticks or []), trading_day=day)
     cluster = create(folder, inputs, base_port, single, testing, topology)
     for note in inputs.notes:
         print(note)

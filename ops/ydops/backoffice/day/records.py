@@ -25,7 +25,7 @@ _PLACES = {field.name: field.number for field in Fact.DESCRIPTOR.fields}
 
 
 def opening_batches(inputs: Inputs, now: datetime) -> list[Batch]:
-    day = trading_day(now, holidays_in(inputs.facts))
+    day = inputs.trading_day or trading_day(now, holidays_in(inputs.facts))
     return first_batches(day_parts(day, opening_facts(inputs, day)))
 
 

@@ -201,6 +201,8 @@ class Inputs:
     notes: Sequence[str] = ()
     facts: Sequence[Fact] = ()
     """The other facts. In them, an account's reference is its place in `accounts`."""
+    trading_day: int | None = None
+    """A new cluster's first day, if it is not the clock's."""
 
 
 def read_inputs(
