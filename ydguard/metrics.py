@@ -48,6 +48,9 @@ class GuardMetrics(Collector):
         yield GaugeMetricFamily("yd_clients", "Clients logged in", report.clients)
         seats = {name: counts.seats.get(name, False) for name in self._seats}
         yield gauge("yd_seat_open", "1 while a seat takes orders", "seat", seats)
+        resting = {name: name in counts.off_hours for name in self._seats}
+        meaning = "1 while a seat is closed because it is outside its venue's hours"
+        yield gauge("yd_seat_off_hours", meaning, "seat", resting)
         meaning = "Reports of an exchange that wait for an operator"
         yield GaugeMetricFamily("yd_unbooked_reports", meaning, report.unbooked)
         level = report.stance.flow_level

@@ -180,6 +180,7 @@ class Counter:
         self.node.day = day_state(self.flow.state.day, self.node.day)
         counts = self.flow.meters.counts()
         counts.seats.update({name: self.router.is_open(name) for name in self.router.sessions})
+        counts.off_hours.extend(it.name for it in self.router.sessions.values() if it.is_off_hours)
         return HostReport(
             stance=self.node.heartbeat(),
             seat=self.router.describe(),
@@ -195,8 +196,11 @@ class Counter:
         """Hand over to the standby if it can reach the exchange and this primary cannot."""
         node = self.node
         node.reaches_seat = self.router.is_reachable
+        # Longer than the standby takes to notice that the exchange has failed for it too.
+        patience = 2 * node.timing.timeout + self.router.reconnects_within
         if (
             node.reaches_seat
+            or self.router.is_off_hours
             or node.is_paused
             or node.role != PRIMARY
             or not any(peer.heard and peer.heartbeat.reaches_seat for peer in node.peers.values())
@@ -204,7 +208,6 @@ class Counter:
             self._only_standby_reaches_since = None
         elif self._only_standby_reaches_since is None:
             self._only_standby_reaches_since = now
-        # Longer than the standby takes to notice that the exchange has failed for it too.
-        elif now - self._only_standby_reaches_since > 2 * node.timing.timeout:
+        elif now - self._only_standby_reaches_since > patience:
             self._only_standby_reaches_since = now
             node.hand_over(f"{node.name} cannot reach the exchange, and the standby can", now)

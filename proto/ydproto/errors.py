@@ -4,6 +4,9 @@ import os
 from enum import IntEnum
 from typing import Self
 
+CTP_ERRORS = 10_000
+"""Added to an error number of a broker's CTP that has no counterpart here."""
+
 
 class SetupError(Exception):
     """Something that the operator must put right. The text names the cause and the next step."""
@@ -138,5 +141,7 @@ def describe(error_no: int) -> str:
     try:
         error = ErrorNo(error_no)
     except ValueError:
+        if error_no > CTP_ERRORS:
+            return f"the broker's CTP gives its error {error_no - CTP_ERRORS} (error {error_no})"
         return f"error {error_no}"
     return f"{error.meaning} (error {error_no}, {error.name})"

@@ -23,6 +23,7 @@ RULES_AT_LOGIN: Final = 3
 PAST_DAYS: Final = 3
 SETTLING_AGAIN: Final = 3
 OPENING_FILES: Final = 3
+BROKER_FUNDS: Final = 3
 
 RULES: Final = 3
 """The latest rules that this release knows."""

@@ -9,7 +9,7 @@ from ydproto.enums import OrderStatus, OrderType
 from ydproto.generated.flow_pb2 import CancelEntered, Record, ReportSkipped
 from ydproto.generated.seat_pb2 import Report
 from ydserver.flow.writer import Flow
-from ydserver.trading import mass_cancel, unbooked
+from ydserver.trading import broker_funds, mass_cancel, unbooked
 from ydserver.trading.accounts import restrict
 from ydserver.trading.live import Order
 from ydserver.trading.reports import MAX_MEMO, decide_report
@@ -57,7 +57,7 @@ def _book_any(flow: Flow, seat: str, report: Report, may_bust: bool) -> None:
     while not trouble and progress.last_report < report.number:
         try:
             assert (records := records + 1) <= _MOST_RECORDS, "it calls for record after record"
-            record = decide_report(day, seat, report, may_bust)
+            record = _decide(flow, seat, report, may_bust)
         except Exception as error:
             # Deciding changes nothing, and the next primary would only meet the same error.
             logger.exception("report %d of seat %s cannot be decided", report.number, seat)
@@ -74,6 +74,16 @@ def _book_any(flow: Flow, seat: str, report: Report, may_bust: bool) -> None:
         _raise_alert(flow, seat, report, trouble, is_skipped=True)
     if late in day.live:
         _cancel_if_stopped(flow, day.live[late], report.local_id)
+
+
+def _decide(flow: Flow, seat: str, report: Report, may_bust: bool) -> Record:
+    day = flow.state.day
+    if report.kind != Report.FUNDS or report.trading_day not in (0, day.trading_day):
+        return decide_report(day, seat, report, may_bust)
+    record = broker_funds.decide(flow.state, seat, report.funds, flow.wall_time())
+    read = record.report
+    read.seat, read.number, read.memo = seat, report.number, report.memo
+    return record
 
 
 def _trouble_in(report: Report) -> str:

@@ -123,11 +123,11 @@ class FakeCluster:
         ]
 
     def contents(self) -> list[tuple[int, ...]]:
-        """The flow's reports without their memos, numbers and times."""
+        """The flow's reports on orders, without their memos, numbers and times."""
         return [
             (r.kind, r.local_id, r.sys_id, r.status, r.volume, r.trade_id, r.price, r.error_no)
             for r in self.flow
-            if r.kind != Report.MEMO
+            if r.kind not in (Report.MEMO, Report.FUNDS)
         ]
 
     def lose_uncommitted(self, but: int = 0) -> None:
@@ -227,7 +227,8 @@ class Host:
             self.ended = str(error) or "no reason"
 
     def _take_news(self, news: SeatNews) -> None:
-        for name, wanted in ("logged_on", bool), ("replayed", bool), ("waiting_for", str):
+        for name in "logged_on", "replayed", "off_hours", "waiting_for", "warning":
+            wanted = type(SeatNews._field_defaults[name])
             require(isinstance(getattr(news, name), wanted), f"{name} is no {wanted.__name__}")
         self.has_news, self.waiting_for = True, news.waiting_for
         self.is_logged_on |= news.logged_on

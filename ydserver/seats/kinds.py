@@ -16,6 +16,7 @@ _FLAGS = "wants_orders", "busts_trades", "echoes_tags"
 _OURS = {
     "simulated": "ydserver.seats.simulated:SimulatedKind",
     "fix": "ydserver.seats.fix:FixKind",
+    "ctp": "ydserver.seats.ctp.seat:CtpKind",
 }
 
 

@@ -27,6 +27,8 @@ logger = logging.getLogger(__name__)
 _ONLY: Final[tuple[int, ...]] = (0,)
 _ANY: Final = int(SeatSelection.ANY)
 _NOT_SENT: Final = int(ErrorNo.CANNOT_SEND_TO_EXCHANGE)
+_LISTED_ONE_BY_ONE: Final = 16
+"""With more seats than this, `describe` lists together those in the same state."""
 _FIRST_BACK_OFF: Millis = 5000
 _LONGEST_BACK_OFF: Millis = 30_000
 
@@ -39,6 +41,9 @@ class SeatRouter:
         self.market = Market()
         self.sessions = {it.name: SeatSession(node, flow, it, kind) for it, kind in seats}
         self.now: Millis = 0
+        self.reconnects_within: Millis = max(
+            (int(getattr(kind, "reconnects_within", 0)) for _, kind in seats), default=0
+        )
         self._node = node
         self._flow = flow
         self._day = flow.state.day
@@ -56,7 +61,11 @@ class SeatRouter:
 
     @property
     def is_reachable(self) -> bool:
-        return any(seat.stage is not Stage.DOWN for seat in self._all)
+        return any(seat.stage is not Stage.DOWN and not seat.is_off_hours for seat in self._all)
+
+    @property
+    def is_off_hours(self) -> bool:
+        return all(seat.is_off_hours for seat in self._all)
 
     @property
     def is_in_doubt(self) -> bool:
@@ -95,7 +104,12 @@ class SeatRouter:
     def describe(self) -> str:
         if len(self._all) == 1:
             return self._all[0].describe()
-        return "; ".join(f"{seat.describe()} ({seat.name})" for seat in self._all)
+        if len(self._all) <= _LISTED_ONE_BY_ONE:
+            return "; ".join(f"{seat.describe()} ({seat.name})" for seat in self._all)
+        alike: dict[str, list[str]] = {}
+        for seat in self._all:
+            alike.setdefault(seat.describe(), []).append(seat.name)
+        return "; ".join(f"{words} ({', '.join(names)})" for words, names in alike.items())
 
     def seat_infos(self, account: str) -> list[SeatInfo]:
         return [

@@ -1,8 +1,10 @@
 """What ydServer needs of any connection to an exchange. See docs/developers/seats.md."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple, Protocol
 
+from ydproto.generated.day_pb2 import Instrument
 from ydproto.generated.seat_pb2 import (
     QuoteRequest,
     Report,
@@ -43,6 +45,8 @@ class Logon(NamedTuple):
     """The tick after which conditional orders need a replay; None if they need none."""
     in_use: Sequence[str] = ()
     """The instruments whose prices the books use. Their latest ticks go before `replayed`."""
+    listed: Mapping[str, Instrument] = MappingProxyType({})
+    """The terms of the day's instruments, by ID."""
 
 
 class SeatNews(NamedTuple):
@@ -59,6 +63,10 @@ class SeatNews(NamedTuple):
     quote_requests: Sequence[QuoteRequest] = ()
     waiting_for: str = ""
     """Why the seat is not open yet, in words for `ydctl status`."""
+    warning: str = ""
+    """What is amiss with the seat even while it is open, in words for `ydctl status`."""
+    off_hours: bool = False
+    """True while the seat is closed because its venue is, as planned. Nobody is alerted."""
 
 
 class Seat(Protocol):
@@ -95,6 +103,8 @@ class SeatKind(Protocol):
     # It may also have `echoes_tags = True`, which lets orders leave before their commit. Then the
     # first report on an order must carry that order's tag, also when it is replayed, and first
     # reports must come in the order of sending.
+    # It may also have `reconnects_within`, in ms: how much later than another host it may find that
+    # the exchange is back. A primary waits that much longer before it hands over.
 
     def refusal(self, order: SeatOrder) -> int:
         """The error number of an order, or a side of a quote, that it cannot carry; or 0."""

@@ -23,6 +23,7 @@ from ydproto.generated.flow_pb2 import Record, SeatLoggedOn
 from ydproto.generated.seat_pb2 import SeatOrder, SeatRequest
 from ydserver.flow.writer import Flow
 from ydserver.seats import booking, outgoing, send_first
+from ydserver.seats.listed import Listed
 from ydserver.seats.rate_limit import RateLimit
 from ydserver.seats.seat import Logon, Seat, SeatKind, SeatNews
 from ydserver.seats.simulated import SimulatedKind
@@ -82,6 +83,8 @@ class SeatSession:
 
         Nobody waits for a jammed seat.
         """
+        self.is_off_hours = False
+        """True while the seat says that its venue is closed, as planned."""
         self.not_before: Millis = 0
         """The earliest time for the next logon."""
         self.open_at: int | None = None
@@ -95,7 +98,7 @@ class SeatSession:
         self._flow = flow
         self._seat: Seat | None = None
         self._trouble = "not connected yet"
-        self._waiting_for = ""
+        self._waiting_for = self._warning = ""
         self._has_read_all = False
         self._last_sent = 0
         """The highest serial number that has left in this session."""
@@ -116,6 +119,12 @@ class SeatSession:
         """Sequence numbers, each with the last report that it holds."""
 
     def describe(self) -> str:
+        words = self._describe_stage()
+        return f"{words}, but {self._warning}" if self._warning else words
+
+    def _describe_stage(self) -> str:
+        if self.is_off_hours:
+            return f"closed as planned: {self._waiting_for}"
         if self.stage is Stage.DOWN:
             return f"down: {self._trouble}"
         if self.stage is Stage.CONNECTED and self._now < self.not_before:
@@ -241,6 +250,7 @@ class SeatSession:
         if self.stage not in (Stage.DOWN, Stage.LOGGING_ON) or reason != self._trouble:
             logger.warning("seat %s is down: %s", self.name, reason)
         self._seat, self.stage, self.is_open, self._trouble = None, Stage.DOWN, False, reason
+        self.is_off_hours, self._warning = False, ""
         self._uncommitted.clear()
         self._following.clear()
 
@@ -252,7 +262,8 @@ class SeatSession:
         flow = self._flow
         if (waiting_for := news.waiting_for[:_MAX_TROUBLE]) not in ("", self._waiting_for):
             logger.info("seat %s: %s", self.name, waiting_for)
-        self._waiting_for = waiting_for
+        self._waiting_for, self._warning = waiting_for, news.warning[:_MAX_TROUBLE]
+        self.is_off_hours = news.off_hours and not self.is_open
         if self.stage in (Stage.DOWN, Stage.CONNECTED):
             return False
         if self.stage is Stage.LOGGING_ON and news.logged_on:
@@ -317,7 +328,12 @@ class SeatSession:
 
     def _logon(self) -> Logon:
         day, progress = self._flow.state.day, self.progress
-        served = [it for it in day.catalog.instruments if self.serves(it.exchange)]
+        catalog = day.catalog
+        if self.config.exchanges:
+            served = [it.id for it in catalog.instruments if self.serves(it.exchange)]
+        else:
+            served = list(catalog.refs)  # much quicker, which counts with many seats
+        in_use = (catalog.instruments[ref] for ref in sorted(catalog.in_use))
         return Logon(
             progress.last_report,
             progress.memo,
@@ -325,9 +341,10 @@ class SeatSession:
             self._node.log.promised,
             day.trading_day,
             outgoing.in_flight(day, self.name) if self.kind.wants_orders else (),
-            [it.id for it in served],
+            served,
             progress.last_tick if day.conditional.by_id else None,
-            [it.id for it in served if it.ref in day.catalog.in_use],
+            [it.id for it in in_use if self.serves(it.exchange)],
+            Listed(catalog),
         )
 
     def _open(self, now: Millis) -> None:

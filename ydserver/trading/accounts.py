@@ -153,7 +153,8 @@ def rank_seats(decision: Decision) -> None:
     if wanted.exchange not in decision.day.catalog.exchanges:
         raise Refused(ErrorNo.INVALID_EXCHANGE)
     count = decision.routing.seat_count(wanted.exchange)
-    connections = [wanted.seats >> 4 * place & 15 for place in range(count)]
+    packed = [wanted.seats >> 4 * place & 15 for place in range(count)]
+    connections = list(wanted.connections) or packed
     if sorted(connections) != list(range(count)) or wanted.seats >> 4 * count:
         raise Refused(ErrorNo.INVALID_SELECT_CONNECTION)
     last, gap = (

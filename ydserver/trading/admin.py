@@ -8,7 +8,16 @@ from ydproto.errors import ErrorNo
 from ydproto.generated.client_pb2 import News
 from ydproto.generated.flow_pb2 import Decided, HeldChanged, Record
 from ydproto.generated.request_pb2 import DAY_CLOSING, Answer, Request
-from ydserver.trading import accounts, cancels, mass_cancel, orders, overview, terms, unbooked
+from ydserver.trading import (
+    accounts,
+    broker_funds,
+    cancels,
+    mass_cancel,
+    orders,
+    overview,
+    terms,
+    unbooked,
+)
 from ydserver.trading.conditional import requests, updates
 from ydserver.trading.day import change_fact, close_day, end_day, open_day
 from ydserver.trading.decision import Decision, Refused
@@ -131,6 +140,8 @@ def decided(state: State, record: Decided) -> None:
         change_fact(state, fact, record.account if record.HasField("account") else None)
     if record.HasField("held"):
         conditional_changed(state, record.held)
+    if record.HasField("followed"):
+        broker_funds.followed(day, record.followed)
     if record.HasField("ranked"):
         ranked = record.ranked
         day.rankings[ranked.exchange] = Ranking(tuple(ranked.connections), record.wall_time)

@@ -107,6 +107,15 @@ class Ranking(NamedTuple):
     wall_time: int
 
 
+class Followed(NamedTuple):
+    """An account's deposits and withdrawals of the day at one seat's broker."""
+
+    deposit: int = 0
+    withdraw: int = 0
+    undone: int = 0
+    """The sum by which either total has fallen."""
+
+
 class MassCancel(NamedTuple):
     """A mass cancel under way: its record, and the IDs that it has yet to look at."""
 
@@ -180,6 +189,8 @@ class Day:
     trades: dict[tuple[str, int], BookedTrade] = field(default_factory=dict)
     """The trades that an exchange may take back, by seat and ID."""
     conditional: ConditionalOrders = field(default_factory=ConditionalOrders)
+    followed: dict[int, dict[str, Followed]] = field(default_factory=dict)
+    """The brokers' totals, by account and seat."""
     rankings: dict[str, Ranking] = field(default_factory=dict)
     done: dict[str, tuple[int, Answer]] = field(default_factory=dict)
     """The checksum and the answer of each request with an ID that took effect."""

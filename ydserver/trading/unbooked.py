@@ -25,9 +25,11 @@ _WHAT: dict[int, str] = {
     Report.QUOTE: "quote",
     Report.CANCEL_REFUSED: "cancel",
     Report.MEMO: "memo",
+    Report.FUNDS: "funds",
     Report.TRADE: _TRADE,
     Report.TRADE_BUSTED: "bust",
 }
+_OF_NO_ORDER = Report.MEMO, Report.FUNDS
 _MAY_MOVE_MONEY = frozenset({_TRADE, "bust", "unreadable"})
 _TERMS = tuple(field.name for field in TradeTerms.DESCRIPTOR.fields)
 
@@ -66,7 +68,7 @@ def describe(skipped: ReportSkipped, state: State, seat: str, report: Report) ->
 
 def may_be_working(day: Day, seat: str, report: Report) -> bool:
     """True if an unbooked report may be about an order that no mass cancel can reach."""
-    if report.kind in (Report.MEMO, Report.TRADE, Report.TRADE_BUSTED, Report.CANCEL_REFUSED):
+    if report.kind in (*_OF_NO_ORDER, Report.TRADE, Report.TRADE_BUSTED, Report.CANCEL_REFUSED):
         return False
     return report.status not in FINAL_STATUSES and external.order_of(day, seat, report) is None
 
@@ -87,7 +89,7 @@ def release_caller(skipped: ReportSkipped, day: Day, seat: str, report: Report) 
     is_fill = report.kind == Report.TRADE or bool(report.trade_id)
     if order is None and is_fill and report.local_id in day.owed_trades:
         order = day.live[report.local_id] if report.trading_day in (0, day.trading_day) else None
-    if report.kind in (Report.MEMO, Report.TRADE_BUSTED):
+    if report.kind in (*_OF_NO_ORDER, Report.TRADE_BUSTED):
         return
     if order is None:  # it may yet come to light
         is_today = report.trading_day in (0, day.trading_day)

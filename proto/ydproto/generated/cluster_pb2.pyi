@@ -603,6 +603,7 @@ class Counts(_message.Message):
     FAILED_LOGINS_FIELD_NUMBER: _builtins.int
     COMMIT_FIELD_NUMBER: _builtins.int
     ORDER_FIELD_NUMBER: _builtins.int
+    OFF_HOURS_FIELD_NUMBER: _builtins.int
     orders: _builtins.int
     """decided, rejected ones included"""
     trades: _builtins.int
@@ -627,6 +628,10 @@ class Counts(_message.Message):
     def order(self) -> Global___Distribution:
         """from an order's arrival to the commit of the exchange's answer"""
 
+    @_builtins.property
+    def off_hours(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """the seats that are closed because their venue is"""
+
     def __init__(
         self,
         *,
@@ -638,10 +643,11 @@ class Counts(_message.Message):
         failed_logins: _builtins.int = ...,
         commit: Global___Distribution | None = ...,
         order: Global___Distribution | None = ...,
+        off_hours: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["commit", b"commit", "order", b"order"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["commit", b"commit", "dropped", b"dropped", "failed_logins", b"failed_logins", "order", b"order", "orders", b"orders", "rejections", b"rejections", "seats", b"seats", "trades", b"trades"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["commit", b"commit", "dropped", b"dropped", "failed_logins", b"failed_logins", "off_hours", b"off_hours", "order", b"order", "orders", b"orders", "rejections", b"rejections", "seats", b"seats", "trades", b"trades"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -937,6 +937,7 @@ class Decided(_message.Message):
     AT_ONCE_FIELD_NUMBER: _builtins.int
     RESOLVED_FIELD_NUMBER: _builtins.int
     DELIVERED_FIELD_NUMBER: _builtins.int
+    FOLLOWED_FIELD_NUMBER: _builtins.int
     account: _builtins.int
     """of the client that asked"""
     client: _builtins.int
@@ -978,6 +979,10 @@ class Decided(_message.Message):
     def delivered(self) -> _request_pb2.BookDelivery:
         """level 3: of the account that `about` names"""
 
+    @_builtins.property
+    def followed(self) -> Global___FundsFollowed:
+        """level 3"""
+
     def __init__(
         self,
         *,
@@ -1002,10 +1007,11 @@ class Decided(_message.Message):
         at_once: _builtins.int = ...,
         resolved: Global___Resolved | None = ...,
         delivered: _request_pb2.BookDelivery | None = ...,
+        followed: Global___FundsFollowed | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "_clearing", b"_clearing", "account", b"account", "answer", b"answer", "clearing", b"clearing", "day_ended", b"day_ended", "delivered", b"delivered", "held", b"held", "ranked", b"ranked", "resolved", b"resolved", "sweep", b"sweep"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "_clearing", b"_clearing", "account", b"account", "answer", b"answer", "clearing", b"clearing", "day_ended", b"day_ended", "delivered", b"delivered", "followed", b"followed", "held", b"held", "ranked", b"ranked", "resolved", b"resolved", "sweep", b"sweep"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "_clearing", b"_clearing", "about", b"about", "account", b"account", "answer", b"answer", "at_once", b"at_once", "by", b"by", "checksum", b"checksum", "clearing", b"clearing", "client", b"client", "day_closing", b"day_closing", "day_ended", b"day_ended", "delivered", b"delivered", "facts", b"facts", "held", b"held", "id", b"id", "ranked", b"ranked", "request", b"request", "resolved", b"resolved", "sweep", b"sweep", "sweep_goes_on", b"sweep_goes_on", "wall_time", b"wall_time", "what", b"what"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_account", b"_account", "_clearing", b"_clearing", "about", b"about", "account", b"account", "answer", b"answer", "at_once", b"at_once", "by", b"by", "checksum", b"checksum", "clearing", b"clearing", "client", b"client", "day_closing", b"day_closing", "day_ended", b"day_ended", "delivered", b"delivered", "facts", b"facts", "followed", b"followed", "held", b"held", "id", b"id", "ranked", b"ranked", "request", b"request", "resolved", b"resolved", "sweep", b"sweep", "sweep_goes_on", b"sweep_goes_on", "wall_time", b"wall_time", "what", b"what"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__account: _TypeAlias = _typing.Literal["account"]  # noqa: Y015
     _WhichOneofArgType__account: _TypeAlias = _typing.Literal["_account", b"_account"]  # noqa: Y015
@@ -1017,6 +1023,36 @@ class Decided(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__clearing) -> _WhichOneofReturnType__clearing | None: ...
 
 Global___Decided: _TypeAlias = Decided  # noqa: Y015
+
+@_typing.final
+class FundsFollowed(_message.Message):
+    """An account's totals of the day at a seat's broker."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SEAT_FIELD_NUMBER: _builtins.int
+    ACCOUNT_FIELD_NUMBER: _builtins.int
+    DEPOSIT_FIELD_NUMBER: _builtins.int
+    WITHDRAW_FIELD_NUMBER: _builtins.int
+    seat: _builtins.str
+    account: _builtins.int
+    deposit: _builtins.int
+    withdraw: _builtins.int
+    def __init__(
+        self,
+        *,
+        seat: _builtins.str = ...,
+        account: _builtins.int = ...,
+        deposit: _builtins.int = ...,
+        withdraw: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "deposit", b"deposit", "seat", b"seat", "withdraw", b"withdraw"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FundsFollowed: _TypeAlias = FundsFollowed  # noqa: Y015
 
 @_typing.final
 class Resolved(_message.Message):

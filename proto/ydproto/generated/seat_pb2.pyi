@@ -237,6 +237,8 @@ class Report(_message.Message):
         """The seat could not read what the exchange said. `trouble` says why, and whichever other
         fields are known are set. It goes to the operator as an unbooked report.
         """
+        FUNDS: Report._Kind.ValueType  # 8
+        """funds"""
 
     class Kind(_Kind, metaclass=_KindEnumTypeWrapper): ...
     KIND_UNSPECIFIED: Report.Kind.ValueType  # 0
@@ -256,6 +258,8 @@ class Report(_message.Message):
     """The seat could not read what the exchange said. `trouble` says why, and whichever other
     fields are known are set. It goes to the operator as an unbooked report.
     """
+    FUNDS: Report.Kind.ValueType  # 8
+    """funds"""
 
     NUMBER_FIELD_NUMBER: _builtins.int
     KIND_FIELD_NUMBER: _builtins.int
@@ -278,6 +282,7 @@ class Report(_message.Message):
     MEMO_FIELD_NUMBER: _builtins.int
     TAG_FIELD_NUMBER: _builtins.int
     TROUBLE_FIELD_NUMBER: _builtins.int
+    FUNDS_FIELD_NUMBER: _builtins.int
     number: _builtins.int
     """from 1 for each seat, with no gap, across trading days"""
     kind: Global___Report.Kind.ValueType
@@ -313,6 +318,8 @@ class Report(_message.Message):
     def order(self) -> Global___SeatOrder:
         """with local_id 0, in every report"""
 
+    @_builtins.property
+    def funds(self) -> Global___BrokerFunds: ...
     def __init__(
         self,
         *,
@@ -337,14 +344,42 @@ class Report(_message.Message):
         memo: _builtins.bytes = ...,
         tag: _builtins.bytes = ...,
         trouble: _builtins.str = ...,
+        funds: Global___BrokerFunds | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["order", b"order"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["funds", b"funds", "order", b"order"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask_sys_id", b"ask_sys_id", "bid_sys_id", b"bid_sys_id", "error_no", b"error_no", "instrument", b"instrument", "is_quote", b"is_quote", "kind", b"kind", "local_id", b"local_id", "memo", b"memo", "new_trade_id", b"new_trade_id", "number", b"number", "order", b"order", "price", b"price", "status", b"status", "sys_id", b"sys_id", "tag", b"tag", "time", b"time", "trade_id", b"trade_id", "trading_day", b"trading_day", "triggered", b"triggered", "trouble", b"trouble", "volume", b"volume"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask_sys_id", b"ask_sys_id", "bid_sys_id", b"bid_sys_id", "error_no", b"error_no", "funds", b"funds", "instrument", b"instrument", "is_quote", b"is_quote", "kind", b"kind", "local_id", b"local_id", "memo", b"memo", "new_trade_id", b"new_trade_id", "number", b"number", "order", b"order", "price", b"price", "status", b"status", "sys_id", b"sys_id", "tag", b"tag", "time", b"time", "trade_id", b"trade_id", "trading_day", b"trading_day", "triggered", b"triggered", "trouble", b"trouble", "volume", b"volume"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Report: _TypeAlias = Report  # noqa: Y015
+
+@_typing.final
+class BrokerFunds(_message.Message):
+    """What an account has paid in and taken out at the seat's broker, in all of this trading day."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ACCOUNT_FIELD_NUMBER: _builtins.int
+    DEPOSIT_FIELD_NUMBER: _builtins.int
+    WITHDRAW_FIELD_NUMBER: _builtins.int
+    account: _builtins.str
+    deposit: _builtins.int
+    withdraw: _builtins.int
+    def __init__(
+        self,
+        *,
+        account: _builtins.str = ...,
+        deposit: _builtins.int = ...,
+        withdraw: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "deposit", b"deposit", "withdraw", b"withdraw"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BrokerFunds: _TypeAlias = BrokerFunds  # noqa: Y015
 
 @_typing.final
 class Tick(_message.Message):

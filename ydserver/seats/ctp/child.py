@@ -20,6 +20,8 @@ _LENGTH = struct.Struct("<I")
 _PR_SET_PDEATHSIG = 1
 _TOPICS = {"restart": 0, "quick": 2}
 _LIBRARY_IS_BUSY = (-2, -3)
+_ABSENT: tuple[Any, ...] = None, None, 0, True
+"""Stand-ins for a callback's struct, error, request number and whether it is the last."""
 
 
 class Parent:
@@ -36,7 +38,7 @@ class Parent:
             os._exit(0)  # Release() can hang or crash
         return marshal.loads(self._file.read(_LENGTH.unpack(head)[0]))
 
-    def write(self, *callback: object) -> None:
+    def write(self, *callback: Any) -> None:
         message = marshal.dumps(callback)
         with self._writing:
             self._socket.sendall(_LENGTH.pack(len(message)) + message)
@@ -55,9 +57,9 @@ def _getters(struct_type: type) -> list[tuple[str, Any]]:
     return [it for it in fields if it[0] != "thisown" and not it[0].startswith("reserve")]
 
 
-def _fields_of(record: object) -> dict[str, Any]:
+def _fields_of(record: Any) -> dict[str, Any]:
     fields = {}
-    for name, get in _getters(type(record)):  # type: ignore[arg-type]
+    for name, get in _getters(record.__class__):
         try:
             value = get(record)
         except UnicodeError:  # CTP cuts long text in the middle of a character
@@ -69,12 +71,8 @@ def _fields_of(record: object) -> dict[str, Any]:
 def _forwarder(parent: Parent, name: str) -> Callable[..., None]:
     def forward(_: object, *arguments: Any) -> None:
         try:
-            first, info, request, is_last = None, None, 0, True
-            if name == "OnRspError":
-                info, request, is_last = arguments
-            else:
-                given = (*arguments, *(first, info, request, is_last)[len(arguments) :])
-                first, info, request, is_last = given
+            given = (None, *arguments) if name == "OnRspError" else arguments
+            first, info, request, is_last = given + _ABSENT[len(given) :]
             if isinstance(first, int):
                 data = {"Number": first}
             else:
@@ -93,7 +91,7 @@ def _call(ctp: Any, api: Any, name: str, fields: dict[str, Any], request: int) -
     fields = dict(fields)
     defaults = fields.pop("defaults", {})
     record = _struct_for(ctp, name)()
-    known = dict(_getters(type(record)))
+    known = dict(_getters(record.__class__))
     for key, value in ({k: v for k, v in defaults.items() if k in known} | fields).items():
         if key not in known:
             raise KeyError(key)

@@ -110,6 +110,10 @@ class Library(asyncio.Protocol):
         """Why the connection ended, once all that it brought has been read; otherwise empty."""
         return "" if self._unread else self._lost
 
+    @property
+    def has_unread(self) -> bool:
+        return bool(self._unread)
+
     def call(self, name: str, fields: Fields, request: int = 0) -> None:
         """Makes a call of the library, by its name. Its answers come as callbacks."""
         self._has_called = True

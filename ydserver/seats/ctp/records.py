@@ -6,16 +6,13 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from ydproto.enums import Direction, Hedge, Offset, OrderFlag, OrderStatus, OrderType
-from ydproto.errors import ErrorNo
+from ydproto.errors import CTP_ERRORS, ErrorNo
 from ydproto.generated.seat_pb2 import SeatOrder
 from ydproto.units import MAX_PRICE, SCALE, to_units
 from ydserver.seats.ids import hashed_id
 
 Fields = dict[str, Any]
 """One of CTP's structs, by the names of its fields."""
-
-CTP_ERRORS = 10_000
-"""Added to an error number of CTP's own that has no counterpart here."""
 
 EXCHANGE_REFUSES = 1999
 """A refusal by the exchange whose code is not known."""
@@ -26,7 +23,7 @@ BAD_CREDENTIALS = frozenset((3, 48, 63, 75, 131, 140, 141, 143, 144, 6020))
 QUERY_TOO_SOON = frozenset((90, -2, -3))
 """The front's error for it, and the two results of the library."""
 
-_ERRORS = {
+_ERRORS: dict[int, int] = {
     15: ErrorNo.EXCHANGE_BAD_FIELD,
     16: ErrorNo.EXCHANGE_UNKNOWN_INSTRUMENT,
     17: ErrorNo.EXCHANGE_WRONG_PHASE,
@@ -34,6 +31,7 @@ _ERRORS = {
     30: ErrorNo.EXCHANGE_NO_POSITION,
     50: ErrorNo.EXCHANGE_NO_POSITION,
     51: ErrorNo.EXCHANGE_NO_POSITION,
+    91: EXCHANGE_REFUSES,
     162: ErrorNo.EXCHANGE_WRONG_PHASE,
     164: ErrorNo.EXCHANGE_BAD_VOLUME,
     165: ErrorNo.EXCHANGE_PRICE_OFF_TICK,
@@ -90,7 +88,10 @@ def order_id(seat: str, trading_day: int, session: Session, reference: str) -> i
 
 def sys_id(seat: str, order: Fields) -> int:
     """The sys_id that we give to an order of OnRtnOrder or OnRspQryOrder."""
-    return order_id(seat, int(order["TradingDay"]), session_of(order), order["OrderRef"])
+    session, reference = session_of(order), order["OrderRef"]
+    if session == (0, 0) or not reference.strip():  # no terminal named it, as with a forced close
+        reference += " ".join(exchange_key(order))
+    return order_id(seat, int(order["TradingDay"]), session, reference)
 
 
 def trade_id(order_sys_id: int, trade: Fields) -> int:
@@ -105,7 +106,7 @@ def exchange_key(record: Fields) -> tuple[str, str]:
 
 def status_of(order: Fields) -> OrderStatus | None:
     """An order's status: ACCEPTED until the exchange answers, None while CTP holds it back."""
-    if order["OrderStatus"] in _HELD_BY_CTP:
+    if order["OrderStatus"] in _HELD_BY_CTP or "TJBD_" in order.get("OrderSysID", ""):
         return None
     status = _STATUSES[order["OrderStatus"]]
     is_rejected = order["OrderSubmitStatus"] == _INSERT_REJECTED and not order["VolumeTraded"]

@@ -4,18 +4,19 @@ import re
 import zlib
 from typing import NamedTuple
 
-from ydproto.enums import Offset, OrderFlag, OrderType, QuoteFlag, TriggerType
+from ydproto.enums import Offset, OrderFlag, OrderType, TriggerType
 from ydproto.errors import ErrorNo
 from ydproto.generated.seat_pb2 import SeatOrder, SeatQuote
 from ydproto.units import to_float
 from ydserver.seats.ctp.options import Secrets, Settings
-from ydserver.seats.ctp.records import Fields
+from ydserver.seats.ctp.records import Fields, Session
+from ydserver.seats.seat import Logon
 
 # The last digit of a reference. A quote needs three references that rise, the ask's before the
 # bid's, and has at most two local IDs, the bid's first.
 ITSELF, SECOND_ASK, BID, LONE_ASK = range(4)
 
-_REFERENCE = re.compile(r"(?:exercise )?1([0-9]{10})([0-3])")
+_REFERENCE = re.compile(r"1([0-9]{10})([0-3])")
 _EXERCISES: dict[int, str] = {OrderFlag.EXERCISE: "1", OrderFlag.ABANDON: "2"}
 _CARRIED = frozenset((OrderFlag.NORMAL, OrderFlag.QUOTE_DERIVED, *_EXERCISES))
 _MARKET_PRICES = {"DCE": "1", "GFEX": "1", "CZCE": "1", "CFFEX": "G"}
@@ -137,8 +138,7 @@ def new_quote(
     first = next(iter(sides.values()))
     fields = whose(first, settings) | marks(mark, quote.local_id)
     fields |= {"QuoteRef": reference(quote.local_id), "TimeCondition": _time_condition(first)}
-    is_replacing_last = quote.flags & QuoteFlag.REPLACE_LAST and not replaces
-    fields |= {"ForQuoteSysID": answers, "ReplaceSysID": "-1" if is_replacing_last else replaces}
+    fields |= {"ForQuoteSysID": answers, "ReplaceSysID": replaces}
     for name in "Bid", "Ask":  # CTP checks the flags of an absent side too
         fields |= {f"{name}OffsetFlag": "0", f"{name}HedgeFlag": str(first.hedge)}
     for role, side in sides.items():
@@ -158,7 +158,18 @@ def cancel(placed: Fields, settings: Settings, action: int) -> Call:
     what = next(it for it in ("Quote", "ExecOrder", "Order") if f"{it}Ref" in placed)
     names = "InvestorID", "ExchangeID", "InstrumentID", "FrontID", "SessionID", f"{what}Ref"
     fields = user(settings) | {name: placed[name] for name in names}
+    if "OrderSysID" in placed:
+        fields["OrderSysID"] = placed["OrderSysID"]
     return Call(f"Req{what}Action", fields | {f"{what}ActionRef": action, "ActionFlag": "0"})
+
+
+def end_marker(settings: Settings, logon: Logon, session: Session, action: int) -> Call:
+    """The cancel of an order that cannot exist. It names a real instrument, which CTP checks."""
+    instrument = next((id for id in logon.instruments if id.isascii()), "")
+    listed = logon.listed.get(instrument)
+    names = {"InvestorID": next(iter(settings.investors.values())), "OrderRef": reference(0)}
+    names |= {"InstrumentID": instrument, "ExchangeID": listed.exchange if listed else ""}
+    return cancel(names | {"FrontID": session.front, "SessionID": session.id}, settings, action)
 
 
 def whose(order: SeatOrder, settings: Settings) -> Fields:
