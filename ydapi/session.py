@@ -84,7 +84,7 @@ class Session:
         survives_restarts = config.recovery_site_count > 0
         self.state = SessionState(account, password, survives_restarts, self._on_answer, options)
         self.dialer = Dialer(
-            config, self.state, self._changed.set, self._fail, self.log, reconnect_timeout
+            config, self.state, self._changed.set, self.fail, self.log, reconnect_timeout
         )
 
     @property
@@ -118,7 +118,7 @@ class Session:
         self.day.market.on_moves = self._note_moves
 
     async def close(self) -> None:
-        self._fail(Closed("the client is closed; connect again to see what became of its orders"))
+        self.fail(Closed("the client is closed; connect again to see what became of its orders"))
         if tasks := self.dialer.tasks | self._tasks:
             await asyncio.wait(tasks)
 
@@ -155,7 +155,8 @@ class Session:
         self._changed.clear()
         await self._changed.wait()
 
-    def _fail(self, failure: Exception) -> None:
+    def fail(self, failure: Exception) -> None:
+        """Ends the session. Every call that waits raises the failure."""
         if self.failure is None:
             self.failure = failure
             if not isinstance(failure, Closed):
@@ -224,7 +225,7 @@ class Session:
     # Events and market data
 
     async def events(self, kinds: tuple[Any, ...]) -> AsyncIterator[AnyEvent]:
-        reader = self._reader(kinds)
+        reader = self.reader(kinds)
         while True:
             while (event := reader.take()) is not None:
                 yield event
@@ -248,7 +249,8 @@ class Session:
         self.dialer.send_subscriptions()
         return self.until(lambda: self.is_connected and self.day.market.is_current)
 
-    def _reader(self, kinds: tuple[Any, ...]) -> EventReader:
+    def reader(self, kinds: tuple[Any, ...]) -> EventReader:
+        """The position among the events of these kinds, from which `events` reads too."""
         wanted = frozenset(each for kind in kinds for each in get_args(kind) or (kind,))
         if unknown := wanted - frozenset(get_args(AnyEvent)):
             raise TypeError(f"{next(iter(unknown))!r} is not a kind of event; see ydapi.AnyEvent")

@@ -207,6 +207,8 @@ class EventLog:
         self.unnumbered_count = 0
         self.skips_through = 0
         """The number of the last notification that the program has confirmed."""
+        self.own_failed_cancels: set[int] = set()
+        """The numbers of the CancelFailedEvents that answer this client's own requests."""
 
     def __len__(self) -> int:
         return len(self.notifications)

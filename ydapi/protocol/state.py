@@ -390,6 +390,7 @@ class SessionState:
         about = exchange, n.order_ref, n.group, n.flag, n.is_quote != 0
         self.events.add(CancelFailedEvent(number, n.sys_id, n.error_no, *about, replayed))
         if request:
+            self.events.own_failed_cancels.add(number)
             self.requests.remove(request)
             self._on_answer(request, None, n.error_no)
 
