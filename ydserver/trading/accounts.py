@@ -189,7 +189,7 @@ def _set_password(decision: Decision, account: Account) -> None:
 
 def _set_name_and_group(decision: Decision, account: Account) -> None:
     wanted = decision.request.set_account
-    for field in filter(wanted.HasField, ("name", "group")):
+    for field in (each.name for each, _ in wanted.ListFields() if each.name in ("name", "group")):
         text = getattr(wanted, field)
         if text and decision.state.level < releases.NAMES_AND_GROUPS:
             reason = f"a {field} needs feature level 3; ydctl status names the hosts to upgrade"

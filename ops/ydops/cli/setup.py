@@ -56,7 +56,7 @@ def init(
     topology = read_topology(hosts, arbitration, exchange, client_tls, single)
     inputs = replace(read_inputs(instruments or [], accounts, ticks or []), trading_day=day)
     cluster = create(folder, inputs, base_port, single, testing, topology)
-    for note in inputs.notes:
+    for note in (*inputs.changes, *inputs.notes):
         print(note)
     print(f"{folder}: {len(inputs.instruments)} instruments, {len(inputs.accounts)} accounts")
     if inputs.accounts_are_made_up:

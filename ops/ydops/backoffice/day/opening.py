@@ -91,7 +91,7 @@ def _digest(tables: Sequence[Table]) -> str:
     digest = hashlib.sha256()
     for table in tables:
         rows = [[(column.name, cell) for column, cell in row.cells.items()] for row in table.rows]
-        digest.update(ascii((table.layout.name, rows)).encode())
+        digest.update(ascii((table.layout.name, [*table.header.units.values()], rows)).encode())
     return digest.hexdigest()
 
 
@@ -149,7 +149,7 @@ async def _open(
         for part in parts:
             part.revision = replayed.day.revision
             await ask(config, Request(open_day=part))
-    for note in loaded.notes:
+    for note in (*loaded.changes, *loaded.notes):
         say(note)
     year = day // 10_000
     if all(each // 10_000 != year for each in calendar.holidays_in(loaded.facts)):

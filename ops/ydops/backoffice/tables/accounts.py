@@ -16,7 +16,7 @@ from ydops.backoffice.tables.cells import code, one_line
 from ydops.backoffice.tables.columns import ACCOUNT, BALANCE, PASSWORD, Column, fold
 from ydops.backoffice.tables.facts import Facts
 from ydops.backoffice.tables.layouts import ACCOUNTS
-from ydops.backoffice.tables.names import AccountNames, exchange_code
+from ydops.backoffice.tables.names import MAX_GROUP_BYTES, AccountNames, exchange_code
 from ydops.backoffice.tables.reader import Table, read_table
 from ydops.backoffice.tables.rows import Row, Skip
 from ydproto.enums import AccountFlag, RightSource, TradingRight
@@ -78,6 +78,11 @@ class AccountRow(msgspec.Struct, frozen=True):
         funds = Funds(**{name: values[name] for name in Funds.DESCRIPTOR.fields_by_name})
         opened = Fact(account=ref, opened=account)
         return [opened, Fact(account=ref, funds=funds)] if funds.ByteSize() else [opened]
+
+    def differences(self, other: "AccountRow") -> list[str]:
+        """The names of the fields in which the two differ."""
+        fields = self.__struct_fields__
+        return [each for each in fields if getattr(self, each) != getattr(other, each)]
 
     def __repr__(self) -> str:
         return f"AccountRow(id={self.id!r}, balance={self.balance})"
@@ -157,7 +162,7 @@ def _name_and_group(row: Row) -> dict[str, Any]:
         given["name"] = one_line(name, MAX_NAME_LENGTH)
     if row.verbatim(columns.GROUP):  # a dash takes the account out of its group
         given["group"] = (
-            row.identifier(columns.GROUP, MAX_TEXT_BYTES) if row.text(columns.GROUP) else ""
+            row.identifier(columns.GROUP, MAX_GROUP_BYTES) if row.text(columns.GROUP) else ""
         )
     return given
 
@@ -221,6 +226,10 @@ class Investors:
         """The accounts whose balance a table of funds gave."""
         return {self.accounts[ref].id for ref in self._funds}
 
+    @property
+    def groups(self) -> set[str]:
+        return {account.group for account in self.accounts} - {""}
+
     def take_link(self, row: Row) -> None:
         _check_currency(row)
         investor, account = (
@@ -232,8 +241,6 @@ class Investors:
     def take_investor(self, row: Row) -> None:
         ref = self.names.one(row)
         self.accounts[ref] = replace(self.accounts[ref], **_name_and_group(row))
-        if group := row.text(columns.GROUP):
-            self.names.groups.setdefault(group, []).append(ref)
         if row.switch(columns.IS_ACTIVE) is False:
             right = Right(source=RightSource.ADMIN_PERMANENT, right=TradingRight.FORBIDDEN)
             self.facts.put(Fact(account=ref, right=right))

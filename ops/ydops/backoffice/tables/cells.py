@@ -8,6 +8,9 @@ from datetime import date
 from decimal import Decimal
 from enum import Enum, auto
 
+from ydops.backoffice.tables import units
+from ydops.backoffice.tables.units import Measure, Unit
+
 _ABSENT = frozenset({"", "n/a", "null", "-", "--"})
 # CTP's "no value" is the largest double, printed to any number of digits.
 _LARGEST_DOUBLE = (Decimal("1.79e308"), Decimal("1.8e308"))
@@ -18,6 +21,9 @@ _NUMBER = re.compile(
 )
 _UNGROUP = str.maketrans("", "", ", '’")
 _SWAP_MARKS = str.maketrans(",.", ".,")
+
+# Where an export puts an apostrophe, so that a spreadsheet does not run what follows as a formula.
+_GUARD = re.compile(r"""^'(?=\s*[-=+@'＝＋＠－＇])|(?<=[;\s"])'(?=[-=+@＝＋＠－])""")
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _TIME = re.compile(r"[ t]\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?(z|[+-]\d\d:?\d\d)?$")
@@ -52,36 +58,39 @@ class Quantity:
     zero_is_absent: bool = False
     ratio: bool = False
     signed: bool = False
+    measures: Measure | None = None
+    """What its unit may measure, if that is not a share, a count or money as the scale implies."""
 
-    def parse(self, text: str, mark: DecimalMark) -> int | None:
+    def takes(self, unit: Unit) -> bool:
+        usual = (Measure.COUNT if self.scale == 1 else Measure.YUAN) | Measure.MULTIPLE
+        return unit.measure in (self.measures or (Measure.SHARE if self.ratio else usual))
+
+    def parse(self, text: str, mark: DecimalMark, unit: Unit | None = None) -> int | None:
+        """The number. `unit` is the heading's, and holds unless the text has its own."""
         if is_absent(text):
             return None
-        amount = self._amount(text, mark)
+        text, own = (text, None) if is_number(text) else units.in_cell(text)
+        amount = read_decimal(text, mark)
         if _LARGEST_DOUBLE[0] <= amount <= _LARGEST_DOUBLE[1]:
             return None
-        scaled = amount * self.scale
+        if (unit := own or unit) and not self.takes(unit):
+            raise BadCell(
+                f"is not a number that this column can have, being in {unit.spelling}. "
+                "Convert it, or correct the unit"
+            )
+        scaled = amount * (unit.factor if unit else 1) * self.scale
         if (scaled < 0 and not self.signed) or (self.positive and scaled == 0):
             least = "above 0" if self.positive else "of 0 or more"
             raise BadCell(f"is {'negative' if scaled else 'zero'}. Give a number {least}")
         if abs(scaled) > self.most:
             advice = "Write 7% as 0.07 or 7%" if self.ratio else "Correct it"
             raise BadCell(f"is above the limit of {self.most // self.scale:,}. {advice}")
-        units = round(scaled)
-        if abs(scaled - units) > abs(scaled) * _FLOAT_NOISE and (self.exact or units == 0):
+        whole = round(scaled)
+        if abs(scaled - whole) > abs(scaled) * _FLOAT_NOISE and (self.exact or whole == 0):
             if self.scale == 1:
                 raise BadCell("is not a whole number. Correct it")
             raise BadCell(f"has more than {len(str(self.scale)) - 1} decimals. Round it")
-        return None if units == 0 and self.zero_is_absent else units
-
-    def _amount(self, text: str, mark: DecimalMark) -> Decimal:
-        text = unicodedata.normalize("NFKC", text).replace("−", "-")
-        if not self.ratio:
-            if text.startswith("(") and text.endswith(")"):  # an accountant's minus
-                text = f"-{text[1:-1]}"
-            return _decimal(text.replace("¥", "", 1).removesuffix("元").strip(), mark)
-        if text.endswith("%"):
-            return _decimal(text[:-1].rstrip(), mark) / 100
-        return _decimal(text, mark)
+        return None if whole == 0 and self.zero_is_absent else whole
 
 
 def is_absent(text: str) -> bool:
@@ -92,6 +101,11 @@ def code(text: str) -> str:
     """A code or a word in its one normal spelling. A data frame, for one, writes 1 as 1.0."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-")
     return re.sub(r"(?<=\d)[.,]0*$|[\s_]", "", text).lower()
+
+
+def unguarded(text: str) -> str:
+    """The text without the apostrophes that `ydctl export` adds for a spreadsheet."""
+    return _GUARD.sub("", text)
 
 
 def one_line(name: str, length: int) -> str:
@@ -117,7 +131,11 @@ def _swapped(text: str) -> str:
     return text.translate(_SWAP_MARKS)
 
 
-def _decimal(text: str, mark: DecimalMark) -> Decimal:
+def read_decimal(text: str, mark: DecimalMark) -> Decimal:
+    text = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
+    if text.startswith("(") and text.endswith(")"):  # an accountant's minus
+        text = f"-{text[1:-1]}"
+    text = text.replace("¥", "", 1).strip()
     spellings = [] if mark is DecimalMark.COMMA else [text]
     if mark is not DecimalMark.POINT:
         spellings.append(_swapped(text))

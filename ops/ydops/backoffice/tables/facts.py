@@ -7,7 +7,7 @@ from ydproto.errors import SetupError
 from ydproto.generated.day_pb2 import Fact
 
 # The fields that say what a fact of each kind is about. The others are its values.
-_SUBJECT = {
+SUBJECT_FIELDS = {
     "parameter": ("name", "target"),
     "combination": ("id",),
     "margin_rate": ("scope", "hedge", "is_exchange"),
@@ -22,25 +22,28 @@ _SUBJECT = {
     "shares": ("instrument",),
     "app": ("id",),
 }
+# Each fact of these kinds adds to the last.
+_ADDED = ("statement", "delivery", "shares_due", "offsets_assigned")
 
 
 def kind_of(fact: Fact) -> str:
     return fact.WhichOneof("kind") or ""
 
 
-def owner(fact: Fact) -> int | None:
-    return fact.account if fact.HasField("account") else None
+def owner(fact: Fact) -> int | str | None:
+    """The fact's account or group, or None if it is everybody's."""
+    return fact.account if fact.HasField("account") else fact.group or None
 
 
 def subject(fact: Fact) -> Hashable:
     """What a fact is about. A later fact with the same subject replaces it."""
     kind = kind_of(fact)
     body = getattr(fact, kind)
-    if kind == "statement":
-        return object()  # each part adds to the last
+    if kind in _ADDED:
+        return object()
     fields = (
         body.scope.SerializeToString() if name == "scope" else getattr(body, name)
-        for name in _SUBJECT.get(kind, ())
+        for name in SUBJECT_FIELDS.get(kind, ())
     )
     return (kind, owner(fact), *fields)
 
@@ -51,6 +54,9 @@ class Facts:
     def __init__(self, facts: Iterable[Fact] = ()) -> None:
         self._facts = {subject(fact): fact for fact in facts}
         self._said: dict[Hashable, tuple[Row, bytes]] = {}
+        self.source = ""
+        """The file whose facts are being put."""
+        self.sources: dict[Hashable, str] = {}
 
     def __iter__(self) -> Iterator[Fact]:
         return iter(self._facts.values())
@@ -75,6 +81,7 @@ class Facts:
             fact = merged
         self._facts.pop(key, None)
         self._facts[key] = fact
+        self.sources[key] = self.source
 
     def put_margin(self, fact: Fact, row: Row | None = None) -> None:
         """Puts a margin rate, keeping an earlier one's other sides unless just one is relative."""

@@ -61,9 +61,10 @@ _RANGES = {
     **dict.fromkeys(["2", "group", "投资者组"], _GROUP),
     **dict.fromkeys(["3", "single", "单一投资者"], _ONE),
 }
+_OWNERS = (columns.ACCOUNT, columns.GROUP, columns.INVESTOR_RANGE)
 _MARGINS = {name.removesuffix("_margin"): parts for name, parts in columns.MARGIN_FIELDS.items()}
 _TRADE_FEES = {name.removesuffix("_fee"): parts for name, parts in columns.FEE_FIELDS.items()}
-_EXERCISE_FEE = {"exercise": (columns.EXERCISE_FEE_BY_MONEY, columns.EXERCISE_FEE_BY_VOLUME)}
+_OTHER_FEES = {"exercise": columns.EXERCISE_FEE.parts, "delivery": columns.DELIVERY_FEE.parts}
 _ORDER_FEES = {"per_order": columns.ORDER_FEE, "per_cancel": columns.CANCEL_FEE}
 
 
@@ -237,16 +238,22 @@ def shift(spread: Instrument, change: int) -> None:
 
 def is_brokers(header: Header) -> bool:
     """True for a table of the broker's rates, which is any that could name an investor."""
-    return columns.ACCOUNT in header.places or columns.INVESTOR_RANGE in header.places
+    return any(each in header.places for each in _OWNERS)
 
 
-def investor_range(row: Row) -> str:
-    named = _ALL if row.verbatim(columns.ACCOUNT) in EVERYTHING else _ONE
-    return row.choice(columns.INVESTOR_RANGE, _RANGES, "1 (all), 2 (a group) or 3 (one)") or named
-
-
-def is_group(row: Row) -> bool:
-    return investor_range(row) == _GROUP
+def owner_named(row: Row) -> tuple[str, str]:
+    """Whether a row of rates is for all accounts, a group or one, and the name that it gives."""
+    account = row.verbatim(columns.ACCOUNT)
+    group = "" if row.verbatim(columns.GROUP) in EVERYTHING else row.text(columns.GROUP) or ""
+    implied = _ONE if account not in EVERYTHING else _GROUP if group else _ALL
+    whose = row.choice(columns.INVESTOR_RANGE, _RANGES, "1 (all), 2 (a group) or 3 (one)")
+    if whose == _ALL and (group or account.strip("0") not in EVERYTHING):  # CTP writes zeros
+        raise row.error(
+            columns.INVESTOR_RANGE,
+            f"means all accounts, but the row names {group or account}. Correct one of the two",
+        )
+    whose = whose or implied
+    return whose, {_ALL: "", _GROUP: group or account, _ONE: account}[whose]
 
 
 def take_rates(
@@ -255,44 +262,37 @@ def take_rates(
     """Takes a row of rates: the exchange's go into the instrument, the others into facts."""
     if (hedge := hedge_flag(row)) == MARKET_MAKER:
         raise Skip("for a hedge flag that is not traded here")
-    accounts = _accounts(row, names)
+    owner = _owner(row, names)
     is_relative = bool(row.switch(columns.IS_RELATIVE))
-    is_general = accounts == [None] and hedge in (0, Hedge.SPECULATION)
+    is_general = not owner and hedge in (0, Hedge.SPECULATION)
     of_broker = is_brokers(row.header) or is_relative
     for terms in subjects if is_general else ():
         terms.take(row, columns.TRADE_FEES)
-        if not is_relative:  # the broker's margin stands in for the exchange's if that is unknown
+        # The broker's margin stands in for the exchange's if that is unknown.
+        is_unknown = not terms.carried.id or terms.carried.long_margin.by_money == RATE_SCALE
+        if not of_broker or (is_unknown and not is_relative):
             terms.take(row, columns.MARGINS, overrides=not of_broker)
     margins = _margins(row, subjects, is_relative) if of_broker or not is_general else {}
-    fees = _rates(row, _EXERCISE_FEE if is_general else _EXERCISE_FEE | _TRADE_FEES)
+    fees = _rates(row, _OTHER_FEES if is_general else _OTHER_FEES | _TRADE_FEES)
     for name, column in _ORDER_FEES.items():
         if (fee := row.number(column)) is not None:
             fees[name] = fee
-    said_by = None if is_group(row) else row  # a member's own row does not contradict its group's
-    for account in accounts:
-        if margins:
-            margin = MarginRate(
-                scope=scope,
-                hedge=hedge,
-                is_exchange=not of_broker,
-                is_relative=is_relative,
-                **margins,
-            )
-            facts.put_margin(Fact(account=account, margin_rate=margin), said_by)
-        if fees:
-            fact = Fact(account=account, fee_rate=FeeRate(scope=scope, hedge=hedge, **fees))
-            facts.put(fact, said_by, fees)
+    if margins:
+        margin = MarginRate(
+            scope=scope, hedge=hedge, is_exchange=not of_broker, is_relative=is_relative, **margins
+        )
+        facts.put_margin(Fact(margin_rate=margin, **owner), row)
+    if fees:
+        facts.put(Fact(fee_rate=FeeRate(scope=scope, hedge=hedge, **fees), **owner), row, fees)
 
 
-def _accounts(row: Row, names: AccountNames) -> Sequence[int | None]:
-    whose = investor_range(row)
-    if whose == _ALL:
-        return [None]
-    if whose == _ONE:
-        return [names.one(row)]
-    if members := names.groups.get(row.verbatim(columns.ACCOUNT)):
-        return members
-    raise Skip("for groups that have no account here")
+def _owner(row: Row, names: AccountNames) -> dict[str, Any]:
+    """The field that makes a fact the row's owner's. Everybody's has none."""
+    whose, _ = owner_named(row)
+    if whose == _GROUP:
+        column = columns.GROUP if row.text(columns.GROUP) else columns.ACCOUNT
+        return {"group": names.group(row, column)}
+    return {"account": names.one(row)} if whose == _ONE else {}
 
 
 def _rates(

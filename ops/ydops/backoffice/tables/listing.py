@@ -1,12 +1,12 @@
 """Instrument, product, fee, margin and price tables, merged by instrument ID."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 from ydbooks.money.margin import STOCK
 from ydops.backoffice.tables import columns
 from ydops.backoffice.tables.facts import Facts
-from ydops.backoffice.tables.instruments import build, investor_range, is_group, take_rates
+from ydops.backoffice.tables.instruments import build, owner_named, take_rates
 from ydops.backoffice.tables.layouts import INSTRUMENTS, PRODUCTS
 from ydops.backoffice.tables.names import (
     STOCK_EXCHANGES,
@@ -14,6 +14,7 @@ from ydops.backoffice.tables.names import (
     check_spelling,
     hedge_flag,
     loose_spellings,
+    product_code,
     unfamiliar,
 )
 from ydops.backoffice.tables.reader import Table
@@ -26,6 +27,7 @@ from ydops.backoffice.tables.terms import (
     SPREAD,
     UNDERLYING,
     Terms,
+    has_product_ids,
     instrument_id,
 )
 from ydproto.errors import SetupError
@@ -33,6 +35,11 @@ from ydproto.generated.day_pb2 import Instrument, Scope
 
 MAX_DEFINED = 200_000
 """The most instrument IDs in the tables, counting those that will be left out."""
+
+_FIELDS: dict[columns.Column, str] = {
+    **{column: name for name, column in (columns.TEXT_FIELDS | columns.NUMBER_FIELDS).items()},
+    **{column: name for name, parts in columns.RATE_FIELDS.items() for column in parts},
+}
 
 
 class Listing:
@@ -57,7 +64,7 @@ class Listing:
     def _defines(self, table: Table) -> bool:
         if table.layout is not INSTRUMENTS:
             return False
-        names_product = self._has_products and table.has(columns.PRODUCT)
+        names_product = self._has_products and has_product_ids(table.header)
         return table.has(columns.MULTIPLE, columns.TICK) or names_product
 
     def _define(self, table: Table) -> None:
@@ -71,9 +78,13 @@ class Listing:
                         f"{row.where(columns.INSTRUMENT)}: the tables define more than "
                         f"{MAX_DEFINED:,} instruments. Leave out those that are not traded."
                     )
-        elif not table.has(*columns.TERMS, *columns.RATES, columns.EXPIRE_DATE):
+        elif not table.has(
+            *columns.TERMS, *columns.RATES, columns.EXPIRE_DATE, columns.UPDATE_TIME
+        ):
+            remarks = "".join(f"; {remark}" for remark in table.remarks)
             raise SetupError(
-                f"{table.header.source}: no column holds an instrument's terms, rates or prices. "
+                f"{table.header.source}: no column holds an instrument's terms, rates or prices"
+                f"{remarks}. "
                 "Name the columns as CTP does, such as VolumeMultiple, PriceTick, "
                 "LongMarginRatio or UpperLimitPrice."
             )
@@ -122,7 +133,6 @@ class Listing:
 
     def merge(self, table: Table, accounts: AccountNames, facts: Facts) -> str:
         """Takes the table's numbers, and says what it gave."""
-        key = columns.PRODUCT if table.layout is PRODUCTS else columns.INSTRUMENT
         is_recording = table.has(columns.UPDATE_TIME) and not self._defines(table)
         has_rates = table.has(*columns.RATES)
         wanted = [column for column in columns.TERMS if table.has(column)]
@@ -130,6 +140,7 @@ class Listing:
         reached: dict[str, str] = {}
 
         def take(row: Row) -> None:
+            key = _key(row)
             scope, subjects = self._subjects(row, key)
             if has_rates:
                 take_rates(row, scope, subjects, accounts, facts)
@@ -140,13 +151,11 @@ class Listing:
                 self._take_underlying(terms, row)
                 reached[terms.id] = terms.kind
             if not is_recording:
-                whose = (row.verbatim(columns.ACCOUNT), investor_range(row), hedge_flag(row))
+                whose = (*owner_named(row), hedge_flag(row))
                 _check_repeat(firsts.setdefault((row.verbatim(key), *whose), row), row, key)
 
-        # A group goes before its members, and a product before its contracts, so that those win.
-        rows = sorted(
-            table.rows, key=lambda row: (not is_group(row), row.verbatim(key) in self._terms)
-        )
+        # A product goes before its contracts, so that those win.
+        rows = sorted(table.rows, key=lambda row: row.verbatim(_key(row)) in self._terms)
         tally = Tally().each(rows, take)
         kinds = Counter(reached.values())
         gave = ", ".join(count(kinds[kind], kind) for kind in KINDS if kinds[kind])
@@ -164,7 +173,7 @@ class Listing:
                 return Scope(instrument=name), [self._terms[name]]
             if not name:
                 instrument_id(row)
-        if name not in self._products:
+        if name not in self._products and (name := product_code(name)) not in self._products:
             if name not in self._terms:
                 check_spelling(row, key, self._loose)
             what = "instruments" if key is columns.INSTRUMENT else "products"
@@ -181,6 +190,17 @@ class Listing:
 
     def instruments(self) -> list[Instrument]:
         return build(list(self._terms.values()))
+
+    def sources(self) -> Iterator[tuple[Hashable, str]]:
+        """The file behind each value of an instrument, and behind the instrument as a whole."""
+        for terms in self._terms.values():
+            whole = terms.origin if isinstance(terms.origin, Row) else None
+            for column, row in terms.rows.items():
+                whole = whole or row
+                if field := _FIELDS.get(column):
+                    yield ("instrument", terms.id, field), row.header.name
+            if whole:
+                yield ("instrument", terms.id, "id"), whole.header.name
 
     def defaults(self, instruments: Sequence[Instrument]) -> Iterator[str]:
         """Notes on what no file gives for the new instruments."""
@@ -209,16 +229,30 @@ class Listing:
             yield "no fee rate for {}: no fee is charged"
 
 
+def _key(row: Row) -> columns.Column:
+    """The column that says what a row is about. Rates without a contract are its product's."""
+    if columns.INSTRUMENT not in row.header.places:
+        return columns.PRODUCT
+    is_products = row.verbatim(columns.PRODUCT) and not row.verbatim(columns.INSTRUMENT)
+    return columns.PRODUCT if is_products else columns.INSTRUMENT
+
+
 def _check_repeat(first: Row, row: Row, key: columns.Column) -> None:
     """Refuses a row that contradicts an earlier one for the same instrument or product."""
     for column in () if first is row else row.cells:
-        if isinstance(column, columns.NumberColumn):
+        if isinstance(column, columns.NumberColumn) and not column.rate:
             differs = row.signed(column) != first.signed(column)
         else:
-            differs = row.text(column) != first.text(column)
+            differs = row.text(column) != first.text(column) and (
+                column not in columns.RATES or _rates(row) != _rates(first)
+            )
         if differs:
             raise row.error(
                 column,
                 f"differs from line {first.line}, which is also for {row.verbatim(key)}. "
                 "Keep one of the two rows",
             )
+
+
+def _rates(row: Row) -> list[int | None]:
+    return [row.number(each) for each in columns.RATES if isinstance(each, columns.NumberColumn)]

@@ -4,9 +4,10 @@ Each kind of table is read after those that it refers to.
 """
 
 import secrets
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 
 from msgspec import structs
@@ -18,15 +19,17 @@ from ydops.backoffice.tables.accounts import (
     check_margin_model,
     merge_accounts,
 )
+from ydops.backoffice.tables.changes import changes
 from ydops.backoffice.tables.controls import Controls, take_holiday, take_parameter
-from ydops.backoffice.tables.facts import Facts, kind_of
+from ydops.backoffice.tables.facts import Facts, kind_of, subject
 from ydops.backoffice.tables.instruments import is_brokers
 from ydops.backoffice.tables.layouts import ACCOUNTS, Layout
 from ydops.backoffice.tables.listing import Listing
-from ydops.backoffice.tables.names import MarketNames
-from ydops.backoffice.tables.positions import Positions
+from ydops.backoffice.tables.margins import margin_warnings
+from ydops.backoffice.tables.names import MarketNames, loose_spellings
+from ydops.backoffice.tables.positions import Positions, one_side_a_row
 from ydops.backoffice.tables.prices import read_ticks
-from ydops.backoffice.tables.reader import Table, read_table
+from ydops.backoffice.tables.reader import Table, is_owned, read_table
 from ydops.backoffice.tables.rows import Row, Tally, count
 from ydops.backoffice.tables.samples import sample_facts, sample_instruments
 from ydproto import releases
@@ -34,7 +37,7 @@ from ydproto.errors import SetupError
 from ydproto.generated.day_pb2 import Fact, Instrument
 from ydproto.units import MAX_INSTRUMENTS, SCALE
 
-ACCOUNT_TABLES = (layouts.ACCOUNTS, layouts.ACCOUNT_CHANGES)
+ACCOUNT_TABLES = (layouts.ACCOUNTS, layouts.ACCOUNT_SETTINGS, layouts.ACCOUNT_CHANGES)
 MARKET_TABLES = (layouts.INSTRUMENTS, layouts.PRODUCTS)
 
 # Such a table is the whole list, so that a row left out of it is gone on the new day.
@@ -60,62 +63,131 @@ class Loaded:
     """Short sentences for the operator: what each file gave, and which defaults apply."""
     funded: Collection[str] = ()
     """The accounts whose balance the tables gave."""
+    changes: Sequence[str] = ()
+    """Sentences on what each file changes and for whom. There are none if nothing changes."""
 
 
 def read_tables(paths: Sequence[Path]) -> list[Table]:
-    return [read_table(path, *layouts.START_OF_DAY) for path in paths]
+    return [one_side_a_row(read_table(path, *layouts.START_OF_DAY)) for path in paths]
 
 
 def load_instruments(paths: Sequence[Path]) -> Loaded:
     return load(read_tables(paths), Loaded())
 
 
-def load(tables: Sequence[Table], carried: Loaded) -> Loaded:
-    """Applies the tables to what is carried over, whose references stay as they are."""
-    notes = _Notes(tables)
-    facts = Facts(carried.facts)
-    replaced = _drop_replaced(tables, facts)
-    accounts = carried.accounts
-    for table in notes.tables(*ACCOUNT_TABLES):
-        accounts = merge_accounts(accounts, table)
-        notes.add(table, count(len(table.rows), "account"))
-    is_traditional = partial(check_margin_model, columns.MARGIN_MODEL_ID)
-    notes.take(layouts.MARGIN_MODELS, "traditional margin model", is_traditional)
-    investors = Investors.of(accounts, facts)
-    notes.take(layouts.PARAMETERS, "system parameter", partial(take_parameter, facts))
-    notes.take(layouts.HOLIDAYS, "holiday", partial(take_holiday, facts))
-    notes.take(layouts.INVESTOR_ACCOUNTS, "investor's account", investors.take_link)
-    notes.take(layouts.INVESTORS, "investor", investors.take_investor)
-    notes.take(layouts.TRADING_CODES, "trading code", investors.take_trading_code)
-    notes.take(layouts.FUNDS, "balance", investors.take_funds)
+def load(tables: Sequence[Table], carried: Loaded, replaces: bool = True) -> Loaded:
+    """Applies the tables to what is carried over, whose references stay as they are.
 
+    Without `replaces`, a table only adds to the facts of its kind, and is not their whole list.
+    """
+    facts = Facts(carried.facts)
+    replaced = _drop_replaced(tables if replaces else (), facts)
+    notes = _Notes(tables, facts, carried.accounts)
+    investors = _take_accounts(notes, facts)
     listing = Listing(carried.instruments, notes.tables(*MARKET_TABLES))
-    for table in notes.tables(*MARKET_TABLES):
+    for table in notes.reading(*MARKET_TABLES):
         notes.add(table, listing.merge(table, investors.names, facts))
     instruments = listing.instruments()
     _check_count(instruments, tables)
+    for table in tables:
+        _check_unknown(table, investors, instruments)
     _take_the_rest(notes, investors, MarketNames(instruments))
-    lines = [*notes.lines(), *replaced, *listing.defaults(instruments)]
     funded = investors.funded | {
         row.verbatim(columns.ACCOUNT)
         for table in notes.tables(*ACCOUNT_TABLES)
         for row in table.rows
         if row.number(columns.BALANCE) is not None
     }
-    return Loaded(instruments, investors.accounts, list(facts), [*carried.notes, *lines], funded)
+    after = Loaded(instruments, investors.accounts, list(facts), funded=funded)
+    lines = [*notes.lines(), *replaced, *listing.defaults(instruments)]
+    lines += [*_empty_groups(facts, investors), *margin_warnings(carried, after)]
+    said = changes(carried, after, facts.sources | dict(listing.sources()))
+    return replace(after, notes=[*carried.notes, *lines], changes=said)
 
 
 def at_level(loaded: Loaded, level: int) -> Loaded:
     """What a day that opens at this feature level can hold, with a note on what it cannot."""
     named = sum(bool(each.name or each.group) for each in loaded.accounts)
-    if level >= releases.NAMES_AND_GROUPS or not named:
+    newer = [fact for fact in loaded.facts if fact.group or fact.fee_rate.HasField("delivery")]
+    if level >= releases.NAMES_AND_GROUPS or not (named or newer):
         return loaded
     accounts = [structs.replace(each, name="", group="") for each in loaded.accounts]
     note = (
-        f"the names and groups of {count(named, 'account')} are left out: they need feature level "
-        f"{releases.NAMES_AND_GROUPS}. Load them again once every host is upgraded"
+        f"the names and groups of {count(named, 'account')} are left out, and any delivery fee: "
+        f"they need feature level {releases.NAMES_AND_GROUPS}. A group's rates go to its members. "
+        "Load them again once every host is upgraded"
     )
-    return replace(loaded, accounts=accounts, notes=[*loaded.notes, note])
+    facts = _without_groups(loaded) if newer else loaded.facts
+    return replace(loaded, accounts=accounts, facts=facts, notes=[*loaded.notes, note])
+
+
+def _without_groups(loaded: Loaded) -> list[Fact]:
+    """The facts with each group's rates given to its members, beneath their own."""
+    facts = Facts()
+    for fact in sorted(loaded.facts, key=lambda fact: not fact.group):
+        members = [
+            ref
+            for ref, it in enumerate(loaded.accounts if fact.group else ())
+            if it.group == fact.group
+        ]
+        for ref in members if fact.group else [None]:
+            own = Fact(account=ref)
+            own.MergeFrom(fact)
+            own.ClearField("group")
+            if own.HasField("margin_rate"):
+                facts.put_margin(own)
+            elif own.HasField("fee_rate"):
+                own.fee_rate.ClearField("delivery")
+                facts.put(own, given=[each.name for each, _ in own.fee_rate.ListFields()])
+            else:
+                facts.put(own)
+    return list(facts)
+
+
+def _take_accounts(notes: "_Notes", facts: Facts) -> Investors:
+    for table in notes.reading(*ACCOUNT_TABLES):
+        notes.accounts = merge_accounts(notes.accounts, table)
+        notes.add(table, count(len(table.rows), "account"))
+    is_traditional = partial(check_margin_model, columns.MARGIN_MODEL_ID)
+    notes.take(layouts.MARGIN_MODELS, "traditional margin model", is_traditional)
+    investors = Investors.of(notes.accounts, facts)
+    notes.accounts = investors.accounts
+    notes.take(layouts.PARAMETERS, "system parameter", partial(take_parameter, facts))
+    notes.take(layouts.HOLIDAYS, "holiday", partial(take_holiday, facts))
+    notes.take(layouts.INVESTOR_ACCOUNTS, "investor's account", investors.take_link)
+    notes.take(layouts.INVESTORS, "investor", investors.take_investor)
+    notes.take(layouts.TRADING_CODES, "trading code", investors.take_trading_code)
+    notes.take(layouts.FUNDS, "balance", investors.take_funds)
+    investors.names.groups = loose_spellings(investors.groups)
+    return investors
+
+
+def _check_unknown(table: Table, investors: Investors, instruments: Sequence[Instrument]) -> None:
+    """Refuses an unknown column whose cells show that it says whose, or of what, each row is."""
+    suspects: dict[str, set[str]] = {}
+    if table.unknown and table.layout is not layouts.HOLIDAYS:
+        if not is_owned(table.header, table.rows):
+            suspects["account"] = {each.id for each in investors.accounts}
+            suspects["group"] = investors.groups
+        if columns.INSTRUMENT in table.layout.optional and not table.has(columns.INSTRUMENT):
+            suspects["InstrumentID"] = {each.id for each in instruments}
+            if not table.has(columns.PRODUCT):
+                suspects["ProductID"] = {each.product for each in instruments}
+    for heading, cells in table.unknown.items():
+        for name, known in suspects.items():
+            if found := known & {cell.removeprefix("=").strip('"') for cell in cells}:
+                raise SetupError(
+                    f"{table.header.source}, column {heading}: a table of {table.layout.name} does "
+                    f"not read this column, but it has {min(found)}, so it might say what each row "
+                    f"is for. Rename it to {name}, or delete it."
+                )
+
+
+def _empty_groups(facts: Facts, investors: Investors) -> Iterator[str]:
+    loaded = {fact.group for fact in facts if fact.group and subject(fact) in facts.sources}
+    if empty := sorted(loaded - investors.groups):
+        others = f" or {count(len(empty) - 1, 'other')}" if empty[1:] else ""
+        yield f"no account is in the group {empty[0]}{others} yet, so its rates are nobody's"
 
 
 def _take_the_rest(notes: "_Notes", investors: Investors, market: MarketNames) -> None:
@@ -134,9 +206,15 @@ def _take_the_rest(notes: "_Notes", investors: Investors, market: MarketNames) -
 
 
 def _drop_replaced(tables: Sequence[Table], facts: Facts) -> list[str]:
-    kinds = {kind for table in tables for kind in _REPLACES.get(table.layout, ())}
-    if any(is_brokers(table.header) and table.has(*columns.MARGINS) for table in tables):
-        kinds.add("margin_rate")
+    kinds = {kind: table for table in tables for kind in _REPLACES.get(table.layout, ())}
+    for table in tables:
+        if (
+            is_brokers(table.header)
+            and table.layout in MARKET_TABLES
+            and table.has(*columns.MARGIN_COLUMNS)
+        ):
+            kinds["margin_rate"] = table
+    facts.sources.update((kind, table.header.name) for kind, table in kinds.items())
     notes = []
     for kind in sorted(kinds):
         if dropped := facts.drop(partial(_is_brokers, kind)):
@@ -165,26 +243,39 @@ def _check_count(instruments: Sequence[Instrument], tables: Sequence[Table]) -> 
 
 
 class _Notes:
-    """The notes on what each table gave, in the order of the files."""
+    """The notes on what each table gave, and the file behind each value."""
 
-    def __init__(self, tables: Sequence[Table]) -> None:
+    def __init__(
+        self, tables: Sequence[Table], facts: Facts, accounts: Sequence[AccountRow]
+    ) -> None:
+        self.accounts = accounts
         self._tables = tables
+        self._facts = facts
         self._gave: dict[int, str] = {}
 
     def tables(self, *kinds: Layout) -> list[Table]:
         return [table for table in self._tables if table.layout in kinds]
 
+    def reading(self, *kinds: Layout) -> Iterator[Table]:
+        """The tables of these kinds. Each is the source of what changes before the next."""
+        for table in self.tables(*kinds):
+            self._facts.source, before = table.header.name, list(self.accounts)
+            yield table
+            for account, earlier in zip_longest(self.accounts, before):
+                if account is not earlier:
+                    for field in account.differences(earlier or AccountRow("", "", 0)):
+                        self._facts.sources["account", account.id, field] = table.header.name
+
     def add(self, table: Table, gave: str) -> None:
-        if table.layout.is_typed and table.unknown:
-            gave += f"; ignored the columns {', '.join(map(repr, table.unknown))}"
-        if guess := table.header.guess:
-            gave += f"; read as {guess}, which is a guess"
-        self._gave[id(table)] = f"{Path(table.header.source).name}: {gave}"
+        self._gave[id(table)] = f"{table.header.name}: {'; '.join([gave, *table.remarks])}"
 
     def take(self, layout: Layout, noun: str, take: Callable[[Row], None]) -> None:
-        for table in self.tables(layout):
+        for table in self.reading(layout):
             tally = Tally().each(table.rows, take)
-            self.add(table, tally.note(count(tally.taken, noun)))
+            gave = tally.note(count(tally.taken, noun))
+            if any(row.switch(columns.IS_SETTLED) is False for row in table.rows):
+                gave += "; WARNING: it was exported before its day was settled"
+            self.add(table, gave)
 
     def lines(self) -> list[str]:
         return [self._gave[id(table)] for table in self._tables]
@@ -203,6 +294,7 @@ class Inputs:
     """The other facts. In them, an account's reference is its place in `accounts`."""
     trading_day: int | None = None
     """A new cluster's first day, if it is not the clock's."""
+    changes: Sequence[str] = ()
 
 
 def read_inputs(
@@ -233,7 +325,13 @@ def read_inputs(
                 "Add --instruments with a table that has it."
             )
     return Inputs(
-        loaded.instruments, loaded.accounts, is_made_up, ticks, loaded.notes, loaded.facts
+        loaded.instruments,
+        loaded.accounts,
+        is_made_up,
+        ticks,
+        loaded.notes,
+        loaded.facts,
+        changes=loaded.changes,
     )
 
 

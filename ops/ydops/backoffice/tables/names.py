@@ -24,24 +24,54 @@ _KNOWN = {
 }
 _CODES = {fold(name): code for code, names in _KNOWN.items() for name in (code, *names)}
 
+# Products as the exchanges' reports name them.
+_PRODUCT_NAMES = """
+    cu 铜 沪铜 阴极铜, bc 铜(BC) 国际铜, al 铝 沪铝, zn 锌 沪锌, pb 铅 沪铅, ni 镍 沪镍, sn 锡 沪锡,
+    ao 氧化铝, ad 铸造铝合金, au 黄金 沪金, ag 白银 沪银, rb 螺纹钢 螺纹, wr 线材, hc 热轧卷板 热卷,
+    ss 不锈钢, sc 原油, lu 低硫燃料油, fu 燃料油, bu 石油沥青 沥青, br 丁二烯橡胶 合成橡胶,
+    ru 天然橡胶 橡胶, nr 20号胶, sp 纸浆, op 胶版印刷纸, ec 集运指数(欧线) SCFIS欧线,
+    a 豆一 黄大豆1号, b 豆二 黄大豆2号, m 豆粕, y 豆油, p 棕榈油, c 玉米, cs 玉米淀粉, rr 粳米,
+    jd 鸡蛋, lh 生猪, fb 纤维板, bb 胶合板, lg 原木, l 聚乙烯 塑料, v 聚氯乙烯, pp 聚丙烯,
+    eg 乙二醇, eb 苯乙烯, bz 纯苯, pg 液化石油气, j 焦炭, jm 焦煤, i 铁矿石,
+    SR 白糖, CF 棉花, CY 棉纱, AP 苹果, CJ 红枣, PK 花生, OI 菜籽油 菜油, RM 菜籽粕 菜粕, RS 油菜籽,
+    WH 强麦, PM 普麦, RI 早籼稻, LR 晚籼稻, JR 粳稻, TA PTA, MA 甲醇, FG 玻璃, SA 纯碱, SH 烧碱,
+    UR 尿素, PF 短纤, PX 对二甲苯, PR 瓶片, PL 丙烯, SF 硅铁, SM 锰硅, ZC 动力煤,
+    si 工业硅, lc 碳酸锂, ps 多晶硅, pt 铂, pd 钯,
+    IF 沪深300股指期货, IH 上证50股指期货, IC 中证500股指期货, IM 中证1000股指期货,
+    TS 2年期国债期货, TF 5年期国债期货, T 10年期国债期货, TL 30年期国债期货
+"""
+_PRODUCTS = {
+    fold(name): product
+    for product, *names in map(str.split, _PRODUCT_NAMES.split(","))
+    for name in names
+}
+
 MAX_OTHER_EXCHANGES = 128 - len(_KNOWN)  # the number travels as a signed byte
 USE_TODAY_POSITION = frozenset({"SHFE", "INE"})
 STOCK_EXCHANGES = frozenset({"SSE", "SZSE"})
 
 EVERYTHING = frozenset({"", "*", "-1"})
 MARKET_MAKER = 5
+MAX_GROUP_BYTES = 63
 
 _HEDGES = {
     **dict.fromkeys(["0", "all", "*"], 0),
-    **dict.fromkeys(["1", "speculation", "normal", "投机", "投"], Hedge.SPECULATION),
-    **dict.fromkeys(["2", "arbitrage", "套利"], Hedge.ARBITRAGE),
-    **dict.fromkeys(["3", "4", "hedge", "covered", "套保", "保", "备兑"], Hedge.HEDGE),
+    **dict.fromkeys(["1", "speculation", "normal", "投机", "投", "一般"], Hedge.SPECULATION),
+    **dict.fromkeys(["2", "arbitrage", "套利", "套"], Hedge.ARBITRAGE),
+    **dict.fromkeys(
+        ["3", "4", "hedge", "covered", "套保", "保", "保值", "套期保值", "备兑"], Hedge.HEDGE
+    ),
     **dict.fromkeys(["5", "6", "7", "marketmaker", "做市商"], MARKET_MAKER),
 }
 
 
 def exchange_code(name: str) -> str:
     return _CODES.get(fold(name)) or unicodedata.normalize("NFKC", name).upper()
+
+
+def product_code(name: str) -> str:
+    """The ID of a product that is given by its Chinese name. Any other text is left as it is."""
+    return _PRODUCTS.get(fold(name), name)
 
 
 def unfamiliar(codes: Iterable[str]) -> list[str]:
@@ -87,7 +117,8 @@ class AccountNames:
         self._loose = loose_spellings(ids)
         self._of_investor: dict[str, str] = {}
         self._of_funds: dict[str, str] = {}
-        self.groups: dict[str, list[int]] = {}
+        self.groups: dict[str, str] = {}
+        """The accounts' groups, by their loose spellings."""
 
     def link(self, investor: str, account: str) -> None:
         """Ties together CTP's two IDs for one customer, since the accounts file may use either."""
@@ -110,6 +141,12 @@ class AccountNames:
         if must_exist:
             raise row.error(columns.ACCOUNT, "is not in the accounts file. Add it, or correct this")
         raise Skip("for accounts that no file gives a password")
+
+    def group(self, row: Row, column: Column) -> str:
+        """The row's group. It may have no account yet, but must not be a misspelling."""
+        if row.verbatim(column) not in self.groups.values():
+            check_spelling(row, column, self.groups)
+        return row.identifier(column, MAX_GROUP_BYTES)
 
     def one_or_all(self, row: Row) -> int | None:
         return None if row.verbatim(columns.ACCOUNT) in EVERYTHING else self.one(row, True)
@@ -174,6 +211,8 @@ class MarketNames:
         name = row.need(column, row.verbatim(column) or None)
         if name in known:
             return name
+        if product_code(name) in known:
+            return product_code(name)
         if name in self._products or name in self.instruments:
             raise row.error(column, f"is not one of the {what}, which is what belongs here")
         check_spelling(row, column, self._loose)

@@ -1,18 +1,21 @@
 """Tables of the positions, combinations and shares with which accounts start the day."""
 
+import dataclasses
+import re
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 from msgspec.structs import replace
 
 from ydbooks.money.funds import exercise_allocation
-from ydops.backoffice.tables import columns
+from ydops.backoffice.tables import columns, layouts
 from ydops.backoffice.tables.accounts import Investors
 from ydops.backoffice.tables.cells import code
 from ydops.backoffice.tables.columns import Column, fold
 from ydops.backoffice.tables.facts import subject
 from ydops.backoffice.tables.names import MARKET_MAKER, MarketNames, hedge_flag
-from ydops.backoffice.tables.rows import Row, Skip
+from ydops.backoffice.tables.reader import Table
+from ydops.backoffice.tables.rows import Row, Skip, T
 from ydproto.enums import Hedge, PositionDirection
 from ydproto.errors import SetupError
 from ydproto.generated.day_pb2 import (
@@ -20,6 +23,7 @@ from ydproto.generated.day_pb2 import (
     Fact,
     Instrument,
     PreCombination,
+    PreLots,
     PrePosition,
     Shares,
 )
@@ -28,8 +32,18 @@ from ydproto.units import MAX_VOLUME
 MAX_COMBINATION_ID_BYTES = 63
 
 _DIRECTIONS = {
-    **dict.fromkeys(["0", "2", "long", "buy", "多", "多头", "买"], PositionDirection.LONG),
-    **dict.fromkeys(["1", "3", "short", "sell", "空", "空头", "卖"], PositionDirection.SHORT),
+    **dict.fromkeys(
+        ["0", "2", "long", "buy", "多", "多头", "买", "买入", "多仓", "多单", "b", "l"],
+        PositionDirection.LONG,
+    ),
+    **dict.fromkeys(
+        ["1", "3", "short", "sell", "空", "空头", "卖", "卖出", "空仓", "空单", "s"],
+        PositionDirection.SHORT,
+    ),
+}
+_SIDES = {
+    "long": (columns.LONG_POSITION, columns.LONG_PRICE),
+    "short": (columns.SHORT_POSITION, columns.SHORT_PRICE),
 }
 _COMBINATION_TYPES = frozenset({*range(6), *range(7, 11), *range(50, 53), *range(100, 106)})
 _POSITION_KINDS = (Instrument.FUTURE, Instrument.OPTION)
@@ -66,12 +80,15 @@ class Positions:
             price=price,
             open_price=row.number(columns.OPEN_PRICE) or price,
         )
+        if not row.header.places.keys().isdisjoint((columns.OPEN_DATE, columns.TRADE_ID)):
+            position.lots.append(_lots(row, position))
         fact = Fact(account=account, position=position)
         earlier, first = self._facts.get(fact), self._position_rows.get(subject(fact))
         if earlier is not None and first is not None and first.header is row.header:
-            _add_detail(fact.position, earlier.position, row, first)
-        self._position_rows[subject(fact)] = row
-        self._facts.put(fact)
+            _add_detail(earlier.position, position, row, first)
+        else:
+            self._position_rows[subject(fact)] = row
+            self._facts.put(fact)
 
     def take_shares(self, row: Row) -> None:
         account = self._investors.names.one(row, must_exist=True)
@@ -199,11 +216,14 @@ def _position_hedge(row: Row, column: Column) -> int:
 
 def _settlement_price(row: Row, instrument: Instrument) -> int:
     """A position's settlement price, which its instrument takes too if it has none."""
-    price = row.number(columns.PRE_SETTLEMENT) or instrument.pre_settlement
-    price = price or row.number(columns.DETAIL_PRICE) or 0
-    if not price:
+    listed = instrument.pre_settlement if instrument.HasField("pre_settlement") else None
+    prices = [row.number(columns.HELD_AT), listed, row.number(columns.DETAIL_PRICE)]
+    # A worthless option settles at 0. For a future, 0 stands for no price.
+    is_option = instrument.kind == Instrument.OPTION
+    price = next((each for each in prices if each or (each == 0 and is_option)), None)
+    if price is None:
         raise row.error(
-            columns.PRE_SETTLEMENT,
+            columns.HELD_AT,
             f"is missing, and no table gives it for {instrument.id}. Add it to either",
         )
     if not instrument.pre_settlement:
@@ -211,16 +231,53 @@ def _settlement_price(row: Row, instrument: Instrument) -> int:
     return price
 
 
-def _add_detail(position: PrePosition, earlier: PrePosition, row: Row, first: Row) -> None:
-    if columns.DETAIL not in row.header.places:
+def _lots(row: Row, position: PrePosition) -> PreLots:
+    trade = code(row.verbatim(columns.TRADE_ID))
+    return PreLots(
+        volume=position.volume,
+        open_price=position.open_price,
+        open_date=row.date(columns.OPEN_DATE) or 0,
+        # Another system's ID may be any text, and is then not kept.
+        trade_id=int(trade) if re.fullmatch(r"[0-9]{1,18}", trade) else 0,
+    )
+
+
+def _add_detail(position: PrePosition, more: PrePosition, row: Row, first: Row) -> None:
+    if not more.lots and columns.POSITION_DATE not in row.header.places:
         raise row.error(
             columns.INSTRUMENT,
             f"is held the same way on line {first.line}. Add the rows up, or add a column TradeID",
         )
-    if position.price != earlier.price:
+    if position.price != more.price:
         raise row.error(columns.INSTRUMENT, f"has another settlement price on line {first.line}")
-    volume = position.volume + earlier.volume
+    volume = position.volume + more.volume
     if volume > MAX_VOLUME:
         raise row.error(columns.POSITION, f"takes the position above {MAX_VOLUME:,} lots")
-    cost = position.open_price * position.volume + earlier.open_price * earlier.volume
+    cost = position.open_price * position.volume + more.open_price * more.volume
     position.volume, position.open_price = volume, (cost + volume // 2) // volume
+    position.lots.extend(more.lots)
+
+
+def one_side_a_row(table: Table) -> Table:
+    """A table that has long and short in two columns, as one of positions. Others stay."""
+    if table.layout is not layouts.TWO_SIDED_POSITIONS:
+        return table
+    rows: list[Row] = []
+    for side, (lots, price) in _SIDES.items():
+        names: dict[Column, Column] = {lots: columns.POSITION, price: columns.OPEN_PRICE}
+        header = dataclasses.replace(
+            table.header,
+            places=_renamed(table.header.places, names),
+            units=_renamed(table.header.units, names),
+        )
+        rows += (
+            Row(header, row.line, {**_renamed(row.cells, names), columns.DIRECTION: side})
+            for row in table.rows
+            if row.number(lots)
+        )
+    rows.sort(key=lambda row: row.line)
+    return dataclasses.replace(table, layout=layouts.POSITIONS, rows=rows)
+
+
+def _renamed(by_column: Mapping[Column, T], names: Mapping[Column, Column]) -> dict[Column, T]:
+    return {names.get(column, column): value for column, value in by_column.items()}

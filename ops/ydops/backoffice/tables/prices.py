@@ -1,18 +1,31 @@
 """Tables of prices: recorded ticks, and settlement prices."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import msgspec
 
 from ydops.backoffice.tables import columns
 from ydops.backoffice.tables.layouts import SETTLEMENT_PRICES, TICKS
-from ydops.backoffice.tables.reader import read_table
-from ydops.backoffice.tables.rows import Row
-from ydops.backoffice.tables.terms import check_ranges, instrument_id, is_spread
+from ydops.backoffice.tables.names import check_spelling, loose_spellings, product_code
+from ydops.backoffice.tables.reader import Table, read_table
+from ydops.backoffice.tables.rows import Row, count
+from ydops.backoffice.tables.terms import (
+    MAX_ID_BYTES,
+    OPTION_ID,
+    check_ranges,
+    instrument_id,
+    is_spread,
+)
 from ydproto.errors import SetupError
+from ydproto.generated.day_pb2 import Instrument
 
-_DAY_STARTS_AT = 17
+_DAY_CLOSES_AT, _DAY_STARTS_AT = 15, 17
+_PRICE = columns.SETTLEMENT_OR_ZERO
+_SECTION = re.compile(r"(?:商品|品种)(?:名称)?\s*[:：]\s*(.+)")
+_STOCK_OPTION_ID = re.compile(r"\d{8}")
+_DATE = re.compile(r"(?<!\d)(20\d\d)[-/年]?(1[0-2]|0?[1-9])[-/月]?([0-3]?\d)(?!\d)")
 _TIME = re.compile(r"(?:[\d/-]+[ T])?([01]?\d|2[0-3]):([0-5]\d):([0-5]\d)(?:[.,](\d{1,9}))?")
 
 
@@ -82,24 +95,99 @@ def _time(row: Row) -> int:
 
 
 def read_settlement_prices(path: Path) -> dict[str, int]:
-    """The settlement prices by instrument ID. In a recording, the last one counts."""
-    table = read_table(path, SETTLEMENT_PRICES)
-    prices: dict[str, int] = {}
-    lines: dict[str, int] = {}
-    for row in table.rows:
-        if is_spread(row.verbatim(columns.INSTRUMENT)):
-            continue
-        if price := row.number(columns.SETTLEMENT):
-            name = instrument_id(row)
-            if prices.get(name, price) != price and not table.has(columns.UPDATE_TIME):
-                raise row.error(
-                    columns.SETTLEMENT,
-                    f"differs from line {lines[name]}, which is also for {name}. Keep one row",
-                )
-            prices[name], lines[name] = price, row.line
-    if not prices:
-        raise SetupError(
-            f"{path}: no row has a settlement price. Give a file from after the close, "
-            "or leave it out to settle at the last prices."
-        )
-    return prices
+    """One file's settlement prices, by instrument ID."""
+    return read_settlement_files([path])[0]
+
+
+def read_settlement_files(
+    paths: Sequence[Path], instruments: Sequence[Instrument] = (), day: int | None = None
+) -> tuple[dict[str, int], list[str]]:
+    """The settlement prices that the files give together, by instrument ID, and a note on each.
+
+    With `instruments`, a misspelt ID is refused. With `day`, a report of another day is warned of.
+    """
+    prices = _SettlementPrices(instruments)
+    notes = [prices.read(read_table(path, SETTLEMENT_PRICES), day) for path in paths]
+    return prices.prices, notes
+
+
+class _SettlementPrices:
+    """The settlement prices read so far. Only a recording may give an instrument several."""
+
+    def __init__(self, instruments: Sequence[Instrument]) -> None:
+        self.prices: dict[str, int] = {}
+        self._rows: dict[str, Row] = {}
+        self._known = {each.id: each for each in instruments}
+        self._loose = loose_spellings(self._known)
+        self._section = ""
+
+    def read(self, table: Table, day: int | None) -> str:
+        self._section = ""
+        earlier, self._rows = self._rows, {}
+        before = dict(self.prices)
+        for row in table.rows:
+            self._take(row)
+        if not self._rows:
+            raise SetupError(
+                f"{table.header.source}: no row has a settlement price. Give a file from after the "
+                "close, or leave it out to settle at the last prices."
+            )
+        for name, row in self._rows.items():
+            if before.get(name, self.prices[name]) != self.prices[name]:
+                where = earlier[name].where(_PRICE)
+                raise row.error(_PRICE, f"for {name} differs from {where}. Keep one of the two")
+        note = self._note(table, day)
+        self._rows = earlier | self._rows
+        return note
+
+    def _take(self, row: Row) -> None:
+        if (name := self._instrument(row)) is None or is_spread(name):
+            return
+        price = row.number(_PRICE)
+        if price is None or (price == 0 and not self._may_be_worthless(name, row)):
+            return
+        first = self._rows.get(name)
+        if first and self.prices[name] != price and columns.UPDATE_TIME not in row.header.places:
+            raise row.error(
+                _PRICE, f"differs from line {first.line}, which is also for {name}. Keep one row"
+            )
+        self.prices[name], self._rows[name] = price, row
+
+    def _instrument(self, row: Row) -> str | None:
+        """The row's instrument. SHFE, DCE and GFEX may give its product and its month apart."""
+        month = row.verbatim(columns.REPORTED_MONTH)
+        if section := _SECTION.fullmatch(month):
+            self._section = section[1]
+        if section or row.text(_PRICE) is None:
+            return None
+        named = row.verbatim(columns.REPORTED)
+        if month and not re.search(r"\d", named):
+            product = named or row.verbatim(columns.REPORTED_PRODUCT) or self._section
+            if month.isdigit() and not product:
+                raise row.error(columns.REPORTED_MONTH, "is of no product. Add a column ProductID")
+            return product_code(product).removesuffix("_f") + month if month.isdigit() else month
+        if named not in self._known:
+            check_spelling(row, columns.REPORTED, self._loose)
+        return row.key(columns.REPORTED, MAX_ID_BYTES) if not is_spread(named) else None
+
+    def _may_be_worthless(self, name: str, row: Row) -> bool:
+        """True for an option, unless the row is a tick, whose 0 means "not yet" until the close."""
+        if columns.UPDATE_TIME in row.header.places:
+            time = _TIME.fullmatch(row.verbatim(columns.UPDATE_TIME))
+            if time and not _DAY_CLOSES_AT <= int(time[1]) < _DAY_STARTS_AT:
+                return False
+        if known := self._known.get(name):
+            return known.kind == Instrument.OPTION
+        return bool(OPTION_ID.fullmatch(name) or _STOCK_OPTION_ID.fullmatch(name))
+
+    def _note(self, table: Table, day: int | None) -> str:
+        others = [name for name in self._rows if self._known and name not in self._known]
+        said = [count(len(self._rows) - len(others), "settlement price")]
+        if others:
+            said.append(f"skipped {len(others):,} of instruments not listed here, as {others[0]}")
+        if table.has(*columns.RATES):
+            said.append("its rates are not read here: ydctl day open loads rates")
+        dated = _DATE.search(table.title)
+        if day and dated and (date := "{}{:0>2}{:0>2}".format(*dated.groups())) != str(day):
+            said.append(f"WARNING: it is dated {date}, but the trading day is {day}")
+        return f"{table.header.name}: {'; '.join([*said, *table.remarks])}"

@@ -3,16 +3,15 @@
 import csv
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from difflib import get_close_matches
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 
-from ydops.backoffice.tables import columns
-from ydops.backoffice.tables.cells import date_order, decimal_mark, is_number
-from ydops.backoffice.tables.columns import Column, fold
+from ydops.backoffice.tables import columns, units
+from ydops.backoffice.tables.cells import date_order, decimal_mark, is_absent, is_number
+from ydops.backoffice.tables.columns import Column, NumberColumn
 from ydops.backoffice.tables.files import (
     SPLIT_IT,
     as_lines,
@@ -21,12 +20,21 @@ from ydops.backoffice.tables.files import (
     read_bytes,
     read_sheets,
 )
-from ydops.backoffice.tables.layouts import HOLIDAYS, Headerless, Layout
+from ydops.backoffice.tables.headings import (
+    NumberedRow,
+    TableStart,
+    check_start,
+    check_unknown,
+    find_start,
+    how_to_start,
+    listed,
+    unread_columns,
+)
+from ydops.backoffice.tables.layouts import HOLIDAYS, Layout
+from ydops.backoffice.tables.names import EVERYTHING
 from ydops.backoffice.tables.rows import Header, Row
+from ydops.backoffice.tables.totals import Totals
 from ydproto.errors import SetupError
-
-NumberedRow = tuple[int, list[str]]
-"""A line number, and the cells that start on it."""
 
 HEADER_WITHIN = 50
 """The header is among this many first lines that are not blank."""
@@ -34,135 +42,21 @@ HEADER_WITHIN = 50
 MAX_VALUES = 7_000_000
 """The most rows times columns that are read. Each value takes up to 120 bytes of memory."""
 MAX_JSON_LENGTH = 2**20
+MAX_REPORT_LENGTH = 16 * 2**20
+"""The most characters of an exchange's report in JSON."""
 
 _MAX_COLUMNS = 16_384  # a spreadsheet's
 _DELIMITERS = ",;\t|"
-_JSON = re.compile(r'\s*(\{\s*"|\[\s*("|\d{8}))')
-
-
-@dataclass(frozen=True)
-class TableStart:
-    """A row that may be the header, or the first row of a table that has none."""
-
-    layout: Layout
-    line: int
-    headings: list[str]
-    places: dict[Column, int]
-    fixed: Headerless | None = None
-
-    @property
-    def missing(self) -> list[str]:
-        names = [column.name for column in self.layout.required if column not in self.places]
-        if self.layout.one_of and self.places.keys().isdisjoint(self.layout.one_of):
-            names += [column.name for column in self.layout.one_of[:3]]
-        return names
-
-    @property
-    def unknown(self) -> list[str]:
-        known = {heading for column in self.places for heading in column.headings}
-        return [each for each in self.headings if each and fold(each) not in known]
-
-
-def find_start(opening: Iterable[NumberedRow], layouts: Sequence[Layout]) -> TableStart:
-    """Finds the header: the first of the rows that name the most columns."""
-    best = TableStart(layouts[0], 0, [], {})
-    is_first = True
-    for line, cells in opening:
-        start = _fixed(line, cells, layouts, is_first) or _header(line, cells, layouts)
-        if len(start.places) > len(best.places):
-            best = start
-        if start.fixed and not start.fixed.is_vague:  # this is data, so no header follows
-            break
-        is_first = is_first and "".join(cells).lstrip().startswith("#")
-    return best
-
-
-def _fixed(
-    line: int, cells: list[str], layouts: Sequence[Layout], is_first: bool
-) -> TableStart | None:
-    for layout in layouts:
-        for fixed in layout.headerless:
-            if (is_first or not fixed.is_vague) and fixed.fits(cells):
-                return TableStart(
-                    layout, line, list(fixed.header), _places(fixed.header, layout), fixed
-                )
-    return None
-
-
-def _header(line: int, cells: list[str], layouts: Sequence[Layout]) -> TableStart:
-    headings = [" ".join(cell.split()) for cell in cells]
-    while headings and not headings[-1]:
-        headings.pop()
-    starts = [TableStart(layout, line, headings, _places(headings, layout)) for layout in layouts]
-    nearest = max(starts, key=lambda start: len(start.places))
-    whole = next((start for start in starts if not start.missing), nearest)
-    # Positions that lack a column must not pass for a table of prices, which needs so few.
-    lacks_one_of_several = len(nearest.missing) == 1 < len(nearest.layout.required)
-    return nearest if lacks_one_of_several and len(nearest.places) > len(whole.places) else whole
-
-
-def _places(headings: Sequence[str], layout: Layout) -> dict[Column, int]:
-    folded = {fold(heading): place for place, heading in enumerate(headings)}
-    return {
-        column: folded[heading]
-        for column in layout.columns
-        for heading in reversed(column.headings)
-        if heading in folded
-    }
-
-
-def how_to_start(layouts: Sequence[Layout]) -> str:
-    first = layouts[0]
-    if any(layout.name != first.name for layout in layouts):
-        names = "the columns as docs/brokers/tables.md does, such as InstrumentID or AccountID"
-    else:
-        names = ", ".join(column.name for column in first.required)
-        names += " and the other columns" if first.optional or first.one_of else ""
-    return (
-        f"Start the table with a header that names {names}, "
-        "separated by commas, semicolons or tabs."
-    )
-
-
-def check_start(
-    source: str, start: TableStart, opening: Iterable[NumberedRow], layouts: Sequence[Layout]
-) -> None:
-    if not start.places:
-        raise SetupError(f"{source}: no header was found. {how_to_start(layouts)}")
-    if start.missing:
-        raise SetupError(
-            f"{source}, line {start.line}: the header has no column {' or '.join(start.missing)}, "
-            f"which a table of {start.layout.name} needs. "
-            "Add or rename it, or check that this is the right file."
-        )
-    _check_headings(f"{source}, line {start.line}", start)
-    for line, cells in opening:
-        filled = [cell.strip() for cell in cells if cell.strip()]
-        is_full = len(filled) >= max(len(start.places), 3)
-        if line < start.line and is_full and any(map(is_number, filled)):
-            raise SetupError(
-                f"{source}, line {line}: this looks like data, but the table starts at line "
-                f"{start.line}. Move it below the header, or correct or delete it."
-            )
-
-
-def _check_headings(where: str, start: TableStart) -> None:
-    folded = [fold(heading) for heading in start.headings]
-    for place in start.places.values():
-        if folded.count(folded[place]) > 1:
-            raise SetupError(
-                f"{where}, column {start.headings[place]}: "
-                "the header has this column twice. Delete or rename one."
-            )
-    if not start.layout.is_typed:
-        return
-    absent = {each.headings[0]: each for each in start.layout.columns if each not in start.places}
-    for heading in start.unknown:
-        for near in get_close_matches(fold(heading), absent, n=1, cutoff=0.85):
-            raise SetupError(
-                f"{where}, column {heading}: there is no such column. "
-                f"Rename it to {absent[near].name}, or delete it."
-            )
+_JSON = re.compile(r'\s*(\{\s*"|\[\s*("|\{|\d{8}))')
+_SAMPLED = 20
+"""How many different cells of an unknown column are kept, to tell what it might hold."""
+# A line of the notes that a report has below its table.
+_FOOTNOTE = re.compile(
+    r"(?:备?注\d?|说明|notes?|制表人?|复核人?|审核人?|数据来源|(?:制表|打印|导出)(?:日期|时间))\s*[:：]"
+    r"|[(（]\d+[)）]\s*\S|\d+、|\d+\.\s*[^\x00-\x7f]",
+    re.IGNORECASE,
+)
+_RULE = re.compile(r"[-=+_\s]{4,}")
 
 
 @dataclass(frozen=True)
@@ -170,8 +64,12 @@ class Table:
     layout: Layout
     header: Header
     rows: list[Row]
-    unknown: list[str]
-    """The headings that mean nothing in this kind of table."""
+    unknown: Mapping[str, set[str]]
+    """The headings that mean nothing in this kind of table, each with some of its cells."""
+    remarks: list[str] = field(default_factory=list)
+    """What the operator should be told of the reading. Each reads on from the file's name."""
+    title: str = ""
+    """The text above the header."""
 
     def has(self, *wanted: Column) -> bool:
         """Whether any of the columns is there."""
@@ -188,26 +86,65 @@ def read_table(path: Path, *layouts: Layout) -> Table:
 def _read_table(path: Path, layouts: Sequence[Layout]) -> Table:
     content = read_bytes(path)
     if is_workbook(content):
-        return _read_workbook(path, content, layouts)
+        return _from_sheets(path, read_sheets(path, content), layouts)
     text, guess = as_text(path, content)
     if not text.strip():
         raise SetupError(f"{path}: the file is empty. {how_to_start(layouts)}")
-    if HOLIDAYS in layouts and _JSON.match(text):
-        return _read_holidays(path, text)
+    if _JSON.match(text):
+        if HOLIDAYS in layouts:
+            return _read_holidays(path, text)
+        return _from_sheets(path, _json_sheets(path, text), layouts)
     lines = as_lines(path, text)
     del content, text
     openings = {delimiter: _opening(lines, delimiter) for delimiter in _DELIMITERS}
     starts = {delimiter: find_start(each, layouts) for delimiter, each in openings.items()}
-    delimiter = max(starts, key=lambda each: len(starts[each].places))
+    delimiter = max(starts, key=lambda each: starts[each].size)
     start = starts[delimiter]
     check_start(str(path), start, openings[delimiter], layouts)
-    table = _table(str(path), start, _records(path, lines, start.line, delimiter))
-    table.header.guess = guess
-    if delimiter == ";":  # what spreadsheets write where the comma marks decimals
-        table.header.mark = decimal_mark(
-            {row.verbatim(column).rstrip("% ") for row in table.rows for column in row.cells}
-        )
+    records = _records(path, lines, start.line, delimiter)
+    if delimiter == "\t" and not all(start.headings):
+        records = ((line, _aligned(cells, start.headings)) for line, cells in records)
+    # A semicolon is what spreadsheets write where the comma marks decimals.
+    table = _table(str(path), start, records, openings[delimiter], delimiter == ";")
+    if guess:
+        table.header.guess = guess
+        table.remarks.append(f"read as {guess}, which is a guess")
     return table
+
+
+def _aligned(cells: list[str], headings: Sequence[str]) -> list[str]:
+    """A full row under its headings, where runs of tabs only line the columns up."""
+    filled = [cell for cell in cells if cell.strip()]
+    strays = [cell for cell, heading in zip(cells, headings, strict=False) if not heading]
+    if len(filled) != sum(map(bool, headings)) or not "".join(strays).strip():
+        return cells
+    values = iter(filled)
+    return [next(values) if heading else "" for heading in headings]
+
+
+def _json(path: Path, text: str) -> object:
+    try:
+        return json.loads(text, parse_float=str)
+    except (ValueError, RecursionError) as error:
+        raise SetupError(f"{path}: the JSON is not valid ({error}). Correct it.") from None
+
+
+def _json_sheets(path: Path, text: str) -> dict[str, list[list[str]]]:
+    """Each list of objects in the JSON as a sheet. Several exchanges publish their reports so."""
+    if len(text) > MAX_REPORT_LENGTH:
+        raise SetupError(f"{path}: the JSON is over {MAX_REPORT_LENGTH >> 20} MiB. Save it as CSV.")
+    top = _json(path, text)
+    sheets = {}
+    for name, items in (top if isinstance(top, dict) else {"list": top}).items():
+        if isinstance(items, list) and all(isinstance(item, dict) for item in items):
+            keys = list(dict.fromkeys(key for item in items for key in item))
+            if len(keys) * len(items) > MAX_VALUES:
+                raise SetupError(f"{path}: has more than {MAX_VALUES:,} values. {SPLIT_IT}")
+            rows = ([item.get(key) for key in keys] for item in items)
+            sheets[name] = [keys, *(["" if it is None else str(it) for it in row] for row in rows)]
+    if not sheets:
+        raise SetupError(f"{path}: the JSON has no list of objects. Save the table as CSV.")
+    return sheets
 
 
 def _read_holidays(path: Path, text: str) -> Table:
@@ -216,10 +153,7 @@ def _read_holidays(path: Path, text: str) -> Table:
         raise SetupError(
             f"{path}: JSON of over 1 MiB is not a list of holidays. Save other tables as CSV."
         )
-    try:
-        dates = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise SetupError(f"{path}: the JSON is not valid ({error}). Correct it.") from None
+    dates = _json(path, text)
     if isinstance(dates, dict):
         dates = dates.get("CHINA")
     if not isinstance(dates, list):
@@ -235,10 +169,12 @@ def _read_holidays(path: Path, text: str) -> Table:
     return _table(str(path), TableStart(HOLIDAYS, 0, ["Holiday"], {columns.HOLIDAY: 0}), records)
 
 
-def _read_workbook(path: Path, content: bytes, layouts: Sequence[Layout]) -> Table:
+def _from_sheets(
+    path: Path, book: Mapping[str, list[list[str]]], layouts: Sequence[Layout]
+) -> Table:
     sheets = {
         name: [(line, cells) for line, cells in enumerate(rows, 1) if any(cells)]
-        for name, rows in read_sheets(path, content).items()
+        for name, rows in book.items()
     }
     if not any(sheets.values()):
         raise SetupError(f"{path}: the workbook is empty. {how_to_start(layouts)}")
@@ -249,13 +185,13 @@ def _read_workbook(path: Path, content: bytes, layouts: Sequence[Layout]) -> Tab
             f"{path}: the sheets {tables[0]!r} and {tables[1]!r} both hold such a table. "
             "Save each as a file of its own, or hide the one that is not wanted."
         )
-    name = tables[0] if tables else max(starts, key=lambda each: len(starts[each].places))
+    name = tables[0] if tables else max(starts, key=lambda each: starts[each].size)
     source, start = f"{path}, sheet {name!r}", starts[name]
     check_start(source, start, sheets[name][:HEADER_WITHIN], layouts)
     # A sheet's cells cannot slip sideways, so what lies beside the table is only a remark.
     width = len(start.headings)
     records = ((line, cells[:width]) for line, cells in sheets[name] if line >= start.line)
-    return _table(source, start, records)
+    return _table(source, start, records, sheets[name][:HEADER_WITHIN])
 
 
 def _opening(lines: Sequence[str], delimiter: str) -> list[NumberedRow]:
@@ -291,37 +227,98 @@ def _records(path: Path, lines: Sequence[str], first: int, delimiter: str) -> It
         ) from None
 
 
-def _table(source: str, start: TableStart, records: Iterable[NumberedRow]) -> Table:
+def _table(
+    source: str,
+    start: TableStart,
+    records: Iterable[NumberedRow],
+    opening: Iterable[NumberedRow] = (),
+    may_have_commas: bool = False,
+) -> Table:
+    title = " ".join(cell for line, cells in opening if line < start.line for cell in cells)
     header = Header(source, start.headings, start.places, start.layout.secret)
+    header.units = _title_units(title, start) | start.units
+    totals = Totals(start, header)
+    samples: dict[int, set[str]] = {place: set() for place in start.unknown}
+    rows = list(_rows(start, header, records, totals, samples))
+    for column in start.places.keys() & {columns.EXPIRE_DATE, columns.HOLIDAY, columns.OPEN_DATE}:
+        header.order = date_order({row.verbatim(column) for row in rows})
+    if may_have_commas:
+        cells = {row.verbatim(column) for row in rows for column in row.cells}
+        header.mark = decimal_mark(units.in_cell(cell)[0] for cell in cells)
+    check_unknown(source, start, samples, is_owned(header, rows))
+    unknown = {
+        heading or f"column {place + 1}": samples[place]
+        for place, heading in start.unknown.items()
+        if heading or samples[place]
+    }
+    remarks = totals.remarks(rows)
+    if unknown:
+        remarks.append(f"ignored the columns {listed(list(unknown), unread_columns(start))}")
+    return Table(start.layout, header, rows, unknown, remarks, title)
+
+
+def is_owned(header: Header, rows: Iterable[Row]) -> bool:
+    """True if every row names its account, so that none can be taken for everybody's."""
+    if columns.ACCOUNT in header.places:
+        return all(row.verbatim(columns.ACCOUNT) not in EVERYTHING for row in rows)
+    own = (columns.INVESTOR_ID.headings[0], columns.ACCOUNT.headings[0])
+    return any(column.headings[0] in own for column in header.places)
+
+
+def _title_units(title: str, start: TableStart) -> dict[Column, units.Unit]:
+    """The title's unit for each sum of money. It does not hold for prices or rates."""
+    unit = units.in_title(title)
+    numbers = (each for each in start.places if isinstance(each, NumberColumn))
+    return {
+        each: unit
+        for each in numbers
+        if unit and each.quantity.measures is None and each.quantity.takes(unit)
+    }
+
+
+def _rows(
+    start: TableStart,
+    header: Header,
+    records: Iterable[NumberedRow],
+    totals: Totals,
+    samples: Mapping[int, set[str]],
+) -> Iterator[Row]:
+    """The rows of data. Totals and the cells of unknown columns are set aside on the way."""
     implied = start.fixed.implied if start.fixed else {}
-    width = len(start.headings)
-    rows: list[Row] = []
+    width, taken = len(start.headings), 0
     most_rows = MAX_VALUES // (len(start.places) + len(implied))
     for line, cells in records:
         if (not start.fixed and line == start.line) or _is_filler(cells, start):
             continue
+        known = {column: cells[at] for column, at in start.places.items() if at < len(cells)}
+        row = Row(header, line, {**implied, **known})
+        if totals.take(row, cells):
+            continue
         if "".join(cells[width:]).strip():
             raise SetupError(
-                f"{source}, line {line}: the row has {len(cells)} cells, but the table has "
+                f"{header.source}, line {line}: the row has {len(cells)} cells, but the table has "
                 f"{width} columns. Put quotes round any value that contains the separator."
             )
-        if len(rows) == most_rows:
+        if (taken := taken + 1) > most_rows:
             raise SetupError(
-                f"{source}, line {line}: a table with these columns can have {most_rows:,} rows "
-                f"at most. {SPLIT_IT}"
+                f"{header.source}, line {line}: a table with these columns can have "
+                f"{most_rows:,} rows at most. {SPLIT_IT}"
             )
-        known = {column: cells[at] for column, at in start.places.items() if at < len(cells)}
-        rows.append(Row(header, line, {**implied, **known}))
-    for column in start.places.keys() & {columns.EXPIRE_DATE, columns.HOLIDAY}:
-        header.order = date_order({row.verbatim(column) for row in rows})
-    return Table(start.layout, header, rows, [] if start.fixed else start.unknown)
+        for place, seen in samples.items():
+            if place < len(cells) and len(seen) < _SAMPLED and not is_absent(cells[place].strip()):
+                seen.add(cells[place].strip())
+        yield row
 
 
 def _is_filler(cells: Sequence[str], start: TableStart) -> bool:
-    """True for a blank row, a remark after #, or the header again where files were joined."""
+    """True for a blank row, a rule, a remark, or the header again where files were joined."""
     first = cells[0].strip() if cells else ""
     if not first or first.startswith("#"):
         return not "".join(cells[1:]).strip()
+    if _FOOTNOTE.match(first):  # it may have commas, but a row of data has numbers
+        return not any(is_number(cell.strip()) for cell in cells[1:])
+    if _RULE.fullmatch(first):
+        return _RULE.fullmatch("".join(cells)) is not None
     return first == start.headings[0] and all(
         cell.strip() == heading for cell, heading in zip(cells, start.headings, strict=False)
     )

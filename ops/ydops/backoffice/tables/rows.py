@@ -2,18 +2,24 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
 from typing import TypeVar
 
 from ydops.backoffice.tables.cells import (
     BadCell,
     DateOrder,
     DecimalMark,
+    Quantity,
     code,
     is_absent,
     parse_date,
+    unguarded,
 )
-from ydops.backoffice.tables.columns import Column, NumberColumn
+from ydops.backoffice.tables.columns import Column, NumberColumn, RateColumns
 from ydops.backoffice.tables.files import Rewritten
+from ydops.backoffice.tables.rates import Parts, RateCell, add_cell
+from ydops.backoffice.tables.units import Unit
 from ydproto.errors import SetupError
 
 T = TypeVar("T")
@@ -38,8 +44,16 @@ class Header:
     order: DateOrder | None = None
     guess: str | None = None
     """The code page, if it had to be guessed."""
+    units: Mapping[Column, Unit] = field(default_factory=dict)
+    """The units that the headings, or the title, give."""
     # A day of ticks repeats a few hundred prices, so each spelling is parsed once.
     parsed: dict[tuple[Column, str], int | None] = field(default_factory=dict)
+    rates: dict[tuple[object, ...], Parts] = field(default_factory=dict)
+
+    @cached_property
+    def name(self) -> str:
+        """The source without its folder."""
+        return Path(self.source).name
 
 
 @dataclass(slots=True)
@@ -52,7 +66,9 @@ class Row:
         """The cell without the spaces around it; `N/A` is text like any other."""
         cell = self.cells.get(column, "").strip()
         # This is how exports stop a spreadsheet from turning 007 into 7.
-        return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+        if cell.startswith('="') and cell.endswith('"'):
+            return cell[2:-1]
+        return unguarded(cell) if "'" in cell and not self.header.secret else cell
 
     def text(self, column: Column) -> str | None:
         cell = self.verbatim(column)
@@ -83,22 +99,51 @@ class Row:
         return cell
 
     def number(self, column: NumberColumn) -> int | None:
+        if column.rate is not None:
+            return self._rate(column.rate).get(column)
         key = (column, self.cells.get(column, ""))
         parsed = self.header.parsed
         if key not in parsed:
-            try:
-                parsed[key] = column.quantity.parse(self.verbatim(column), self.header.mark)
-            except BadCell as problem:
-                raise self.error(column, str(problem)) from None
+            parsed[key] = self._parse(column, column.quantity)
         return parsed[key]
 
     def signed(self, column: NumberColumn) -> int | None:
         """The number, in a row where it may be negative."""
+        if column.rate is not None:
+            return self.number(column)
+        return self._parse(column, replace(column.quantity, signed=True))
+
+    def _parse(self, column: Column, quantity: Quantity) -> int | None:
+        header = self.header
         try:
-            quantity = replace(column.quantity, signed=True)
-            return quantity.parse(self.verbatim(column), self.header.mark)
+            return quantity.parse(self.verbatim(column), header.mark, header.units.get(column))
         except BadCell as problem:
             raise self.error(column, str(problem)) from None
+
+    def _rate(self, rate: RateColumns) -> Parts:
+        cells = self._rate_cells(rate)
+        if rate.general and not cells:
+            cells = self._rate_cells(rate.general)
+        elif rate.general and rate.is_margin and cells[0].column is rate.by_volume:
+            # MarginRatio is the share on both sides, to which a side may add a sum for each lot.
+            cells += [each for each in self._rate_cells(rate.general) if each.column.is_share]
+        key = (rate, *cells)
+        if key not in self.header.rates:
+            parts: Parts = {}
+            for cell in cells:
+                try:
+                    add_cell(parts, rate, cell, self.header.mark, is_alone=not cells[1:])
+                except BadCell as problem:
+                    raise self.error(cell.column, str(problem)) from None
+            self.header.rates[key] = parts
+        return self.header.rates[key]
+
+    def _rate_cells(self, rate: RateColumns) -> list[RateCell]:
+        return [
+            RateCell(column, self.heading(column), self.header.units.get(column), text)
+            for column in rate.columns
+            if column in self.cells and (text := self.text(column)) is not None
+        ]
 
     def date(self, column: Column) -> int | None:
         """The cell's date, as YYYYMMDD."""

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 
 from ydops.backoffice.tables import columns
 from ydops.backoffice.tables.cells import code
-from ydops.backoffice.tables.columns import Column, NumberColumn
+from ydops.backoffice.tables.columns import Column, NumberColumn, fold
 from ydops.backoffice.tables.names import exchange_code
-from ydops.backoffice.tables.rows import Row
+from ydops.backoffice.tables.rows import Header, Row
 from ydproto.errors import SetupError
 from ydproto.generated.day_pb2 import Instrument
 
@@ -47,7 +47,7 @@ _RANGES = (
 )
 _PRICES = (columns.PRE_SETTLEMENT, columns.PRE_CLOSE, columns.UPPER_LIMIT, columns.LOWER_LIMIT)
 # CTP fills these with anything where they mean nothing.
-_MEANINGLESS = {
+_MEANINGLESS: dict[str, set[Column]] = {
     FUTURE: {columns.STRIKE, columns.UNDERLYING_MULTIPLY},
     SPREAD: {*columns.TERMS, *columns.RATES} - {*columns.ORDER_TERMS[1:], *_PRICES},
 }
@@ -57,6 +57,12 @@ def instrument_id(row: Row) -> str:
     if row.text(columns.INSTRUMENT) is None:
         raise row.error(columns.INSTRUMENT, "names no instrument. Fill it in, or delete the row")
     return row.key(columns.INSTRUMENT, MAX_ID_BYTES)
+
+
+def has_product_ids(header: Header) -> bool:
+    """True if the table gives products by their IDs. Under 品种, an option has its future's."""
+    place = header.places.get(columns.PRODUCT)
+    return place is not None and fold(header.headings[place]) in columns.PRODUCT_ID.headings
 
 
 def is_spread(name: str) -> bool:
@@ -96,14 +102,15 @@ class Terms:
 
     def describe(self, row: Row) -> None:
         for column in _DESCRIPTIONS:
-            if column in row.cells and row.text(column) is not None:
+            is_given = column in row.cells and row.text(column) is not None
+            if is_given and (column is not columns.PRODUCT or has_product_ids(row.header)):
                 self.rows[column] = row
 
     def take(self, row: Row, wanted: Iterable[NumberColumn], overrides: bool = True) -> None:
         """Takes a row's numbers. Without `overrides` they replace only earlier defaults."""
         kind = self.kind
         for column in wanted:
-            if column not in row.cells or column in _MEANINGLESS.get(kind, ()):
+            if column in _MEANINGLESS.get(kind, ()) or not (column.rate or column in row.cells):
                 continue
             is_signed = kind == SPREAD and column in _PRICES
             value = row.signed(column) if is_signed else row.number(column)

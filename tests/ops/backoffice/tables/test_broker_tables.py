@@ -2,7 +2,8 @@
 
 import pytest
 
-from ydops.backoffice.tables.loading import read_inputs
+from ydops.backoffice.tables.facts import owner
+from ydops.backoffice.tables.loading import Loaded, at_level, read_inputs
 from ydproto.errors import SetupError
 from ydproto.generated import day_pb2 as pb
 from ydproto.units import RATE_SCALE, SCALE
@@ -47,6 +48,8 @@ def test_positions_by_opening_trade_add_up_at_the_previous_settlement(load):
     short = pb.PrePosition(
         instrument=0, direction=3, hedge=1, volume=4, price=3200 * SCALE, open_price=3250 * SCALE
     )
+    short.lots.add(volume=1, open_price=3100 * SCALE, trade_id=11)
+    short.lots.add(volume=3, open_price=3300 * SCALE, trade_id=12)
     assert facts(inputs, "position") == [(1, short)]
     assert inputs.notes[2].split("; ")[1:] == [
         "skipped 1 row without lots (line 4)",
@@ -80,10 +83,17 @@ def test_the_brokers_margin_rates_leave_the_exchanges_alone(load_rates):
         "rb,3,li,1,2%,1\nrb,1,00000000,1,12%,0\nrb,2,vip,1,9%,0\nrb,1,00000000,5,1%,0",
     )
     assert inputs.instruments[0].long_margin.by_money == 7 * PERCENT
-    assert {
-        account: (rate.scope.product, rate.short.by_money // PERCENT, rate.is_relative)
-        for account, rate in facts(inputs, "margin_rate")
-    } == {None: ("rb", 12, False), 0: ("rb", 9, False), 1: ("rb", 2, True)}
+
+    def rates(loaded):
+        return {
+            owner(fact): (rate.scope.product, rate.short.by_money // PERCENT, rate.is_relative)
+            for fact in loaded.facts
+            if (rate := fact.margin_rate).ByteSize()
+        }
+
+    assert rates(inputs) == {None: ("rb", 12, False), "vip": ("rb", 9, False), 1: ("rb", 2, True)}
+    older = at_level(Loaded(inputs.instruments, inputs.accounts, inputs.facts), 2)
+    assert rates(older) == {None: ("rb", 12, False), 0: ("rb", 9, False), 1: ("rb", 2, True)}
 
 
 def test_one_investors_fees_are_not_charged_to_everyone(load_rates):

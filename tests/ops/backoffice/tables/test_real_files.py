@@ -4,7 +4,8 @@ import pytest
 
 from ydops.backoffice.tables import layouts
 from ydops.backoffice.tables.loading import load_instruments, read_inputs, read_tables
-from ydops.backoffice.tables.prices import read_ticks
+from ydops.backoffice.tables.prices import read_settlement_files, read_ticks
+from ydproto.errors import SetupError
 from ydproto.units import RATE_SCALE, SCALE
 
 CTP = "instruments/localctp_instrument.csv"
@@ -114,3 +115,43 @@ def test_each_of_ctps_twelve_tables_is_known_by_its_header(data):
         "t_TradingAccount": layouts.FUNDS,
         "t_TradingCode": layouts.TRADING_CODES,
     }
+
+
+HELD = [
+    "position in rb2505 long 7 lots at 3,000 for 880001 alone",
+    "position in m2505 short 22 lots at 2,800 for 880002 alone",
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("positions-total.csv", HELD),
+        ("positions-two-columns.csv", HELD),
+        ("rates-one-client.csv", ["margin of rb2505 15% for 880001 alone"]),
+        ("rates-by-product.csv", ["margin of all of rb 15% for 880001 alone"]),
+        ("rates-percent-heading.csv", ["margin of all of rb 15% for 880001 alone"]),
+        (
+            "fees-in-words.csv",
+            [
+                "fee of rb2505 0.0001 of turnover for all accounts",
+                "fee of m2505 1.50 a lot for all accounts",
+            ],
+        ),
+    ],
+)
+def test_the_files_of_a_brokers_staff_change_what_they_mean(data, name, changes):
+    folder = data / "broker-files"
+    files, ticks = [folder / "instruments.csv", folder / name], [folder / "ticks-minimal.csv"]
+    inputs = read_inputs(files, folder / "accounts.csv", ticks)
+    accounts = [(each.id, each.name, each.balance // SCALE) for each in inputs.accounts]
+    assert accounts == [("880001", "客户甲", 100_000), ("880002", "客户乙", 200_000)]
+    assert [each.split(": ")[1] for each in inputs.changes if each.startswith(name)] == changes
+
+
+def test_the_staffs_misspelt_rates_are_refused_and_both_their_price_files_count(data):
+    folder = data / "broker-files"
+    with pytest.raises(SetupError, match=r"ByMony: .* Rename it to LongMarginRatioByMoney"):
+        read_tables([folder / "rates-misspelt.csv"])
+    prices, _ = read_settlement_files(sorted(folder.glob("settlement-*")))
+    assert prices == {"m2505": 2703 * SCALE, "rb2505": 3013 * SCALE}
