@@ -16,9 +16,11 @@ from ydapi.errors import Rejected
 from ydapi.model.account import (
     Account,
     CombinedPosition,
+    OpenLots,
     Overview,
     Position,
     PrePosition,
+    open_lots_of,
     overview_of,
     position_of,
     pre_position_of,
@@ -231,7 +233,13 @@ class Client:
     @cached_property
     def pre_positions(self) -> Sequence[PrePosition]:
         """The positions that were carried over from the previous day."""
-        return [pre_position_of(fact.position, self._reference) for fact in self._facts("position")]
+        carried = (fact.position for fact in self._facts("position") if fact.position.volume)
+        return [pre_position_of(each, self._reference) for each in carried]
+
+    @property
+    def open_lots(self) -> Sequence[OpenLots]:
+        """The held lots, with their open dates and prices; each position's oldest first."""
+        return [lots for each in self._ledger.positions.values() for lots in open_lots_of(each)]
 
     @property
     def combined_positions(self) -> Sequence[CombinedPosition]:

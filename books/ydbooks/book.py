@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable
 
 from mypy_extensions import mypyc_attr
 
-from ydbooks.holdings import Holding, InstrumentInfo, Stock
+from ydbooks.holdings import Deliveries, Holding, InstrumentInfo, Offsets, Stock
 from ydbooks.money import combinations, fees, funds, margin
 from ydbooks.money.combinations import Pair
 from ydbooks.order import CLOSE_TODAY, LONG, OPEN, SHORT
@@ -17,7 +17,7 @@ from ydbooks.risk import limits, monitor
 from ydbooks.risk.limits import Tally
 from ydproto.enums import AccountFlag, PositionDirection, RightSource
 from ydproto.generated.day_pb2 import Account, Combination, Funds, MarginUpdate
-from ydproto.units import times
+from ydproto.units import round_to, times
 
 
 @mypyc_attr(serializable=True)
@@ -32,6 +32,7 @@ class Book:
         self.stopped = False
         self.confirmed_at = 0
         self.breaches: set[str] = set()
+        self.deliveries = Deliveries()
         self.clear()
         self.set_account(account)
 
@@ -46,6 +47,7 @@ class Book:
         self.combinings = 0
         self.stocks: dict[int, Stock] = {}
         self.not_to_exercise: set[int] = set()
+        self.offsets = Offsets()
         self._positions: dict[int, Position] = {}
         self._tallies: dict[Hashable, Tally] = {}
         self._sides: dict[Hashable, margin.Sides] = {}
@@ -70,8 +72,12 @@ class Book:
 
     def set_funds(self, totals: Funds) -> None:
         self.funds = copy_of(totals)
-        self.balance = funds.balance_of(self.account.balance, totals)
+        self.balance = self.round(funds.balance_of(self.account.balance, totals))
         self._spendable = self.balance + totals.exec_allocated
+
+    def round(self, amount: int) -> int:
+        """An amount of money as it is booked."""
+        return round_to(amount, self.catalog.unit)
 
     def info(self, ref: int) -> InstrumentInfo:
         """The account's right, limits and counts in an instrument, looked up at first use."""
@@ -184,7 +190,7 @@ class Book:
         key = ref * 16 + hedge * 4 + today * 2 + side
         position = self._positions.get(key)
         if position is None:
-            position = Position(self.holding(ref, hedge), today, side, self.totals)
+            position = Position(self.catalog, self.holding(ref, hedge), today, side, self.totals)
             self._positions[key] = position
             if ref in self.catalog.combinations_of:
                 position.uncombined = deque()
@@ -255,9 +261,11 @@ class Book:
 
     def remargin_exercise(self, position: Position) -> None:
         lots = position.exec_frozen - position.exec_paired
-        frozen = lots * self.exercise_margin(position.contract, position.hedge)
+        frozen = self.round(lots * self.exercise_margin(position.contract, position.hedge))
+        fee = position.holding.fees.to_exercise(position.exec_frozen)
         self.totals.exec_margin += frozen - position.exec_margin
-        position.exec_margin = frozen
+        self.totals.reserved_fees += fee - position.exec_fee
+        position.exec_margin, position.exec_fee = frozen, fee
 
     def caught_up(self) -> funds.Totals:
         """The totals, at the latest prices."""
@@ -273,12 +281,18 @@ class Book:
     @property
     def available(self) -> int:
         """The money that is left, without the positions' floating profit or loss."""
-        usable, profit = self.usable, self.totals.position_profit
-        return usable - profit if profit < 0 or self.uses_position_profit else usable
+        taken = self.commission_paid + self.margin + self.exec_margin - self.exec_allocated
+        return self.balance + self.close_profit + self.cash_in - taken
 
     @property
     def usable(self) -> int:
         """The money that orders may use. A floating loss counts, and a profit only by the flag."""
+        profit = self.position_profit
+        return self.available + (profit if profit < 0 or self.uses_position_profit else 0)
+
+    @property
+    def unrounded_usable(self) -> int:
+        """`usable` for an order's check, which saves rounding what working orders reserve."""
         totals = self.caught_up() if self.totals.stale else self.totals
         cash = totals.close_profit + totals.premium + totals.reserved_premium
         if totals.position_profit < 0 or self.uses_position_profit:
@@ -302,12 +316,21 @@ class Book:
 
     @property
     def margin(self) -> int:
-        return self.caught_up().margin
+        return self.round(self.caught_up().margin) + self.delivery_margin
+
+    @property
+    def delivery_margin(self) -> int:
+        return self.deliveries.margin_in(self.funds.exec_allocated)
+
+    @property
+    def exec_allocated(self) -> int:
+        """The money that is frozen for yesterday's exercises of stock options. Never positive."""
+        return self.funds.exec_allocated + self.delivery_margin
 
     @property
     def commission_paid(self) -> int:
         """The fees as YD shows them: paid, reserved by working orders, and for messages."""
-        return self.totals.fees + self.totals.reserved_fees + self.totals.message_fees
+        return self.totals.fees + self.round(self.totals.reserved_fees) + self.totals.message_fees
 
     @property
     def message_commission(self) -> int:
@@ -327,7 +350,7 @@ class Book:
 
     @property
     def cash_in(self) -> int:
-        return self.totals.premium + self.totals.reserved_premium
+        return self.totals.premium + self.round(self.totals.reserved_premium)
 
     @property
     def exec_margin(self) -> int:
@@ -352,11 +375,11 @@ class Book:
     @property
     def cash_balance(self) -> int:
         share = times(self.static_cash_balance, funds.usage_of(self.funds))
-        return share + self.dynamic_cash_balance
+        return self.round(share) + self.dynamic_cash_balance
 
     @property
     def pre_cash_balance(self) -> int:
-        return times(self.account.balance, funds.usage_of(self.funds))
+        return self.round(times(self.account.balance, funds.usage_of(self.funds)))
 
     @property
     def market_value(self) -> int:

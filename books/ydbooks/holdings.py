@@ -12,7 +12,8 @@ from ydbooks.reference.catalog import Catalog
 from ydbooks.reference.contracts import Contract, ScopeKey
 from ydbooks.risk import limits
 from ydbooks.risk.limits import Caps, Ladder, Tally
-from ydproto.generated.day_pb2 import RiskRule, Shares
+from ydproto.generated.day_pb2 import Delivery, RiskRule, Shares, SharesDue
+from ydproto.generated.request_pb2 import BookDelivery
 
 
 class Watch(NamedTuple):
@@ -46,7 +47,8 @@ class InstrumentInfo:
         self.max_volume = 0
         self.bands: tuple[limits.Band, ...] = ()
         self.exchange_cost_cap: int | None = None
-        self.messages = Messages(catalog.message_rates.get(contract.instrument.product, ()))
+        rates = catalog.message_rates.get(contract.instrument.product, ())
+        self.messages = Messages(rates, contract.unit)
         self.ladders = [[Ladder(BUY), Ladder(SELL)], [Ladder(BUY), Ladder(SELL)]]
         """The prices of its working orders and of its quotes, each by direction."""
         self.watches: list[Watch] = []
@@ -115,3 +117,60 @@ class Stock:
             locked=self.locked,
             exec_allocated=self.exec_allocated,
         )
+
+
+@mypyc_attr(serializable=True)
+class Deliveries:
+    """What earlier days have left for an account to deliver, or to take delivery of."""
+
+    __slots__ = ("_allocated_to_shares", "booked", "listed", "shares_due")
+
+    def __init__(self) -> None:
+        self.shares_due: dict[int, SharesDue] = {}
+        """By security: what today's settlement moves for yesterday's exercises."""
+        self.listed: dict[str, Delivery] = {}
+        """By ID: the deliveries that waited for an operator when the day began."""
+        self.booked: dict[str, BookDelivery] = {}
+        """The outcomes that have been booked since. A client is told only the new funds."""
+        self._allocated_to_shares = 0
+
+    def add(self, delivery: Delivery, exec_allocated: int) -> None:
+        """Lists a delivery. The opening funds' `exec_allocated` has the margin of them all."""
+        if not self.listed:
+            self._allocated_to_shares = exec_allocated
+        self._allocated_to_shares += delivery.margin
+        self.listed[delivery.id] = delivery
+
+    def waiting(self) -> list[Delivery]:
+        return [each for each in self.listed.values() if each.id not in self.booked]
+
+    @property
+    def paid_in(self) -> int:
+        """The part of the day's deposits that is the money of booked deliveries."""
+        return sum(max(each.amount, 0) for each in self.booked.values())
+
+    @property
+    def paid_out(self) -> int:
+        """The same for its withdrawals, with the fees."""
+        return sum(max(-each.amount, 0) + each.fee for each in self.booked.values())
+
+    def margin_in(self, exec_allocated: int) -> int:
+        """The part of the funds' present `exec_allocated` that is the margin of deliveries."""
+        return self._allocated_to_shares - exec_allocated if self.listed else 0
+
+
+@mypyc_attr(serializable=True)
+class Offsets:
+    """An account's standing requests to have opposite positions offset at settlement."""
+
+    __slots__ = ("exchanges", "lots")
+
+    def __init__(self) -> None:
+        self.lots: dict[tuple[int, int], int] = {}
+        """The lots that the day's latest request names, by option and type of request."""
+        self.exchanges: list[str] = []
+        """The exchanges that offset all futures from assignment. That lasts from day to day."""
+
+    def set_exchange(self, exchange: str, is_wanted: bool) -> None:
+        others = [each for each in self.exchanges if each != exchange]
+        self.exchanges = sorted([*others, exchange] if is_wanted else others)

@@ -22,9 +22,11 @@ from ydbooks.order import (
 )
 from ydbooks.positions import Position
 from ydbooks.reference.contracts import EVERYTHING, scope_key
-from ydbooks.reference.terms import filters_of, rights_in_force, strictest_right
+from ydbooks.reference.terms import copy_of, filters_of, rights_in_force, strictest_right
 from ydbooks.risk import breaches, changes, checks, instruction_checks
 from ydbooks.risk.checks import check_account, check_form
+from ydproto import releases
+from ydproto.enums import AlterMoney
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Fact, FeeRate, Funds, MarginRate, Right
 
@@ -60,6 +62,13 @@ class Ledger(Book):
                 instructions.combine(self, lots.combination, lots.volume, lots.detail_id)
             case "shares":
                 self.stock(fact.shares.instrument).set(fact.shares)
+            case "shares_due":
+                due = copy_of(fact.shares_due)
+                self.deliveries.shares_due[due.instrument] = due
+            case "delivery":
+                self.deliveries.add(copy_of(fact.delivery), self.funds.exec_allocated)
+            case "offsets_assigned":
+                self.offsets.set_exchange(fact.offsets_assigned, True)
             case "margin_update":
                 if not self.catalog.keeps(fact):
                     self.layers[0].add(fact)
@@ -146,6 +155,10 @@ class Ledger(Book):
 
     def alter_money(self, type: int, amount: int) -> Funds | int:
         """The funds after a deposit, a withdrawal or the like; or else the error number."""
+        if type == AlterMoney.DEPOSIT_TO:  # such a total leaves out the money of deliveries
+            amount += self.deliveries.paid_in
+        elif type == AlterMoney.WITHDRAW_TO:
+            amount += self.deliveries.paid_out
         return funds.alter(self.account.balance, self.funds, self.usable, type, amount)
 
     def check_fact(self, fact: Fact) -> int:
@@ -324,8 +337,8 @@ class Ledger(Book):
         )
         return pair.lot_saving(left, right), left.margin, right.margin
 
-    def snapshot(self, tickets: Sequence[Ticket]) -> bytes:
-        return snapshots.snapshot(self, tickets)
+    def snapshot(self, tickets: Sequence[Ticket], level: int = releases.LEVEL) -> bytes:
+        return snapshots.snapshot(self, tickets, level)
 
     def restore(self, data: bytes) -> list[Ticket]:
         """Load a snapshot into a ledger that has had only its start-of-day facts."""

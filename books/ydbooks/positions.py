@@ -7,11 +7,14 @@ from typing import Any
 from mypy_extensions import mypyc_attr
 
 from ydbooks.holdings import Holding
+from ydbooks.lots import Close, Lots
 from ydbooks.money.funds import Totals
 from ydbooks.money.margin import margin_of
 from ydbooks.order import LONG, Leg
+from ydbooks.reference.catalog import Catalog
 from ydbooks.reference.parameters import LAST, SAME
 from ydproto.enums import PositionDate, PositionDirection
+from ydproto.units import round_to
 
 PositionKey = tuple[int, PositionDate, PositionDirection, int]
 """Instrument reference, date, direction and hedge flag."""
@@ -57,8 +60,10 @@ def take_first(details: deque[Detail], volume: int) -> list[Detail]:
 class Position:
     """A position's lots, with their margin, their value and what is frozen or ordered."""
 
-    def __init__(self, holding: Holding, today: bool, side: int, totals: Totals) -> None:
-        self.holding, self.side, self.totals = holding, side, totals
+    def __init__(
+        self, catalog: Catalog, holding: Holding, today: bool, side: int, totals: Totals
+    ) -> None:
+        self.catalog, self.holding, self.side, self.totals = catalog, holding, side, totals
         self.contract = holding.info.contract
         self.instrument = self.contract.instrument
         self.date = PositionDate.TODAY if today else PositionDate.HISTORY
@@ -72,6 +77,12 @@ class Position:
         self.volume = self.pre_volume = self.pre_open_price = 0
         self.cost = 0
         """The sum of price times volume."""
+        self._worth = 0
+        """The sum of the lots' worth at their own prices."""
+        self.opened: list[Lots] = []
+        """The carried lots as they were opened and, in a replay, today's too. See `lots`."""
+        self.closes: list[Close] = []
+        """In a replay, the day's closing trades."""
         self.details: deque[Detail] = deque()
         """The lots, first in and first out, as profit and margin count them."""
         self.numbered = 0
@@ -84,7 +95,8 @@ class Position:
         """The latest lots to have been closed, oldest first, kept in case of a bust."""
         self.older_closed: dict[int, int] = {}
         """The lots of each close that paid the fee for older ones, by trade ID, for a bust."""
-        self.margin = self.order_margin = self.exec_margin = 0
+        self.margin = self.order_margin = self.exec_margin = self.exec_fee = 0
+        self._unrounded_margin = 0
         self.close_profit = self.position_profit = self.market_value = 0
         self.ordered: dict[int, int] = {}
         """The lots of working opens, by the price for their margin."""
@@ -120,8 +132,19 @@ class Position:
             return self.closable
         return self.volume - self.combined - self.combining
 
+    def lot_worth(self, price: int) -> int:
+        """One lot's worth, negative if it is short.
+
+        Profit is a difference of these, so it is whole fen however the lots are split or busted.
+        """
+        return round_to(price * self.signed_multiple, self.contract.unit)
+
+    def gain(self, before: int, after: int) -> int:
+        """One lot's profit between two prices."""
+        return self.lot_worth(after) - self.lot_worth(before)
+
     def profit_at(self, price: int) -> int:
-        return (price * self.volume - self.cost) * self.signed_multiple
+        return self.lot_worth(price) * self.volume - self._worth
 
     def older_among(self, volume: int) -> int:
         """How many of `volume` lots closed now count as opened before today, for fees."""
@@ -203,16 +226,21 @@ class Position:
             lots = sign * detail.volume
             volume += lots
             cost += lots * detail.price
+            self._worth += lots * self.lot_worth(detail.price)
             margin += lots * self.lot_margin(detail)
         self.volume += volume
         self.cost += cost
-        self.margin += margin
-        self.charge(margin)
+        self._set_margin(self._unrounded_margin + margin)
         for tally in self.holding.tallies:
             tally.position[self.side] += volume
         if self.contract.is_option and self.side == LONG:
             self.spend(cost * self.contract.multiple)
         self.mark()
+
+    def _set_margin(self, unrounded: int) -> None:
+        before, self._unrounded_margin = self.margin, unrounded
+        self.margin = round_to(unrounded, self.contract.unit)
+        self.charge(self.margin - before)
 
     def spend(self, cost: int) -> None:
         """Add to the account's cost of long options at this exchange."""
@@ -225,6 +253,7 @@ class Position:
         if contract.is_option:
             price = contract.price(LAST)
             value = (self.cost if price is None else price * self.volume) * self.signed_multiple
+            value = round_to(value, contract.unit)
             totals.option_value += value - self.market_value
             self.market_value = value
         elif contract.last is not None:
@@ -235,13 +264,13 @@ class Position:
             self._watch()
 
     def remargin(self, orders_too: bool) -> None:
-        before = self.margin + self.order_margin
-        self.margin = self._margin_afresh()
+        self._set_margin(self._margin_afresh())
         if orders_too:
+            before = self.order_margin
             self.order_margin = sum(
                 lots * self.order_lot_margin(price) for price, lots in self.ordered.items()
             )
-        self.charge(self.margin + self.order_margin - before)
+            self.charge(self.order_margin - before)
 
     def _margin_afresh(self) -> int:
         shared = self.contract.price(self.contract.margin_base) is not None

@@ -4,10 +4,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from ydbooks.book import Book
+from ydbooks.lots import Lots
 from ydbooks.money import instructions, reservations
 from ydbooks.money.combinations import Piece
-from ydbooks.order import QUEUING, QUOTE_SIDE, Ticket
+from ydbooks.order import QUEUING, QUOTE_SIDE, SHORT, Ticket
 from ydbooks.positions import Detail, Position
+from ydproto import releases
 from ydproto.enums import PositionDate
 from ydproto.generated.books_pb2 import LedgerState, PositionState
 from ydproto.generated.day_pb2 import Fact
@@ -15,13 +17,13 @@ from ydproto.generated.day_pb2 import Fact
 if TYPE_CHECKING:
     from ydbooks.ledger import Ledger
 
-# How many numbers a LedgerState gives to a ticket's terms, to an order and to a detail.
+# How many numbers a LedgerState gives to a ticket's terms, an order, a detail and carried lots.
 _TICKET = 13
 _ORDER = _TICKET + 5
-_DETAIL = 5
+_DETAIL = _LOTS = 5
 
 
-def snapshot(book: Book, tickets: Sequence[Ticket]) -> bytes:
+def snapshot(book: Book, tickets: Sequence[Ticket], level: int) -> bytes:
     """Serialises the books. A working order left out of `tickets` can be entered later."""
     totals = book.totals
     state = LedgerState(
@@ -55,7 +57,22 @@ def snapshot(book: Book, tickets: Sequence[Ticket]) -> bytes:
             volume=piece.volume,
             lots=_numbers(piece.lots),
         )
+    if level >= releases.LOTS_AND_DELIVERIES:
+        _add_level_3(book, state)
     return state.SerializeToString(deterministic=True)
+
+
+def _add_level_3(book: Book, state: LedgerState) -> None:
+    state.premium_in = str(book.totals.premium_in)
+    state.offsets.extend(n for key, lots in sorted(book.offsets.lots.items()) for n in (*key, lots))
+    state.offsets_assigned.extend(book.offsets.exchanges)
+    for kept, key in zip(state.positions, sorted(book.listed), strict=True):
+        if _may_be_converted(position := book.listed[key]):
+            kept.carried.extend(n for lots in position.opened if lots.older for n in lots[:_LOTS])
+
+
+def _may_be_converted(position: Position) -> bool:
+    return position.contract.is_stock and position.side == SHORT
 
 
 def _facts(book: Book) -> Iterator[Fact]:
@@ -107,8 +124,12 @@ def _numbers(details: Iterable[Detail]) -> list[int]:
     return [n for d in details for n in (d.price, d.volume, d.trade_id, int(d.older), d.number)]
 
 
+def _in_rows(numbers: Iterable[int], width: int) -> Iterator[tuple[int, ...]]:
+    return zip(*[iter(numbers)] * width, strict=True)
+
+
 def _details(numbers: Iterable[int]) -> list[Detail]:
-    rows = zip(*[iter(numbers)] * _DETAIL, strict=True)
+    rows = _in_rows(numbers, _DETAIL)
     return [Detail(price, lots, trade, bool(older), n) for price, lots, trade, older, n in rows]
 
 
@@ -123,6 +144,7 @@ def order_numbers(ticket: Ticket) -> tuple[int, ...]:
 def restore(book: "Ledger", data: bytes) -> list[Ticket]:
     """Loads a snapshot into a ledger, and returns the tickets of its working orders."""
     state = LedgerState.FromString(data)
+    opened = {key: position.opened for key, position in book.listed.items()}
     book.clear()
     state.account.password_hash = book.account.password_hash
     book.set_account(state.account)
@@ -132,20 +154,26 @@ def restore(book: "Ledger", data: bytes) -> list[Ticket]:
     for ref, locked in state.locked.items():
         book.stock(ref).locked = locked
     _restore_counts(book, state)
+    book.offsets.lots = {(ref, kind): lots for ref, kind, lots in _in_rows(state.offsets, 3)}
+    book.offsets.exchanges = list(state.offsets_assigned)
     for kept in state.positions:
-        _restore_position(book, kept)
+        position = _restore_position(book, kept)
+        position.opened = opened.get(position.key, [])
+        if _may_be_converted(position):
+            position.opened = [Lots._make((*row, True)) for row in _in_rows(kept.carried, _LOTS)]
     for piece in state.pieces:
         pair, (left, right) = book.pair(piece.combination), _details(piece.lots)
         book.combinings += 1
         pair.keep(Piece(pair, piece.detail_id, piece.volume, (left, right), book.combinings))
     for pair in book.pairs.values():
         pair.revalue()
-    return [_restore_order(book, row) for row in zip(*[iter(state.orders)] * _ORDER, strict=True)]
+    return [_restore_order(book, row) for row in _in_rows(state.orders, _ORDER)]
 
 
 def _restore_counts(book: Book, state: LedgerState) -> None:
     totals = book.totals
     totals.fees, totals.premium = int(state.fees), int(state.premium)
+    totals.premium_in = int(state.premium_in or 0)
     totals.pre_option_value = int(state.pre_option_value)
     totals.finished_orders = state.finished_orders
     totals.exchange_rejections = state.exchange_rejections
@@ -161,7 +189,7 @@ def _restore_counts(book: Book, state: LedgerState) -> None:
             tally.cancels += kept.cancels
 
 
-def _restore_position(book: Book, kept: PositionState) -> None:
+def _restore_position(book: Book, kept: PositionState) -> Position:
     position = book.list_position(book.position(kept.instrument, kept.today, kept.side, kept.hedge))
     position.pre_volume, position.pre_open_price = kept.pre_volume, kept.pre_open_price
     position.older, position.numbered = kept.older, kept.numbered
@@ -178,6 +206,7 @@ def _restore_position(book: Book, kept: PositionState) -> None:
         position.confirmed = list(kept.confirmed)
         instructions.freeze_for_exercise(book, position, position.confirmed)
     position.closed, position.older_closed = _details(kept.closed), dict(kept.older_closed)
+    return position
 
 
 def _restore_order(ledger: "Ledger", numbers: Sequence[int]) -> Ticket:

@@ -22,6 +22,7 @@ NAMES_AND_GROUPS: Final = 3
 RULES_AT_LOGIN: Final = 3
 PAST_DAYS: Final = 3
 SETTLING_AGAIN: Final = 3
+LOTS_AND_DELIVERIES: Final = 3
 OPENING_FILES: Final = 3
 BROKER_FUNDS: Final = 3
 
@@ -37,6 +38,12 @@ OWN_MARGIN_WINS: Final = 3
 """A margin update for everybody leaves an account's own rate, and its group's, in force."""
 CHANGES_BY_DAY: Final = 3
 """Instruments can be listed during the day, and limit prices, fees, limits and rules changed."""
+WHOLE_FEN: Final = 3
+"""Money is booked in whole fen."""
+REAL_EXERCISE: Final = 3
+"""Options are exercised, assigned and offset as the exchanges do it, and futures are delivered."""
+KEPT_LOTS: Final = 3
+"""Carried lots keep their open date, open price and trade ID."""
 
 _RULES_AT: Final = {1: 1, 2: 2, 3: 3}
 

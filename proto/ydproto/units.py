@@ -6,6 +6,8 @@ from typing import Final
 SCALE: Final = 10**6
 """Units of price or money in one yuan."""
 
+FEN: Final = SCALE // 100
+
 RATE_SCALE: Final = 10**12
 """Units in a ratio of 1."""
 
@@ -21,6 +23,13 @@ _HALF: Final = RATE_SCALE // 2
 def times(amount: int, ratio: int) -> int:
     """Rounded to the nearest unit, and a half upwards."""
     return (amount * ratio + _HALF) // RATE_SCALE
+
+
+def round_to(amount: int, unit: int) -> int:
+    """The nearest multiple of `unit`. A half goes away from 0, so payer and payee agree."""
+    if amount < 0:
+        return -((unit // 2 - amount) // unit * unit)
+    return (amount + unit // 2) // unit * unit
 
 
 def to_units(amount: float | Decimal) -> int:

@@ -1,5 +1,6 @@
 """An account's money worked out from the whole day, lot by lot, sharing no code with the books."""
 
+import math
 from collections import Counter, defaultdict
 from fractions import Fraction
 
@@ -29,17 +30,24 @@ def fee(rate, ref, price):
     return Fraction(price * INSTRUMENTS[ref].multiple * rate.by_money, ONE) + rate.by_volume
 
 
+def to_fen(amount):
+    return math.floor(Fraction(amount, 10_000) + Fraction(1, 2)) * 10_000
+
+
 class Afresh:
-    def __init__(self, bases, last, futures_rate, history, orders):
+    def __init__(self, bases, last, futures_rate, history, orders, rules):
         """`bases` are for futures, options, their orders, the underlying, and a sale's premium."""
         self.bases, self.last, self.futures_rate = bases, last, futures_rate
+        self.booked = to_fen if rules >= 3 else lambda amount: amount
         self.money = Counter()
         self.lots, self.free, self.older = defaultdict(list), defaultdict(list), Counter()
         self.combined = []
         self.sides = defaultdict(lambda: [0, 0])
         for number, (kind, *details) in enumerate(history):
             getattr(self, kind)(number, *details)
+        paid, self.money["commission_paid"] = self.money["commission_paid"], 0
         for key, lots in self.lots.items():
+            self.charge(key, self.booked(sum(self.lot_margin(key, lot) for lot in lots)))
             for lot in lots:
                 self.value(key, lot)
         for _, short in self.combined:  # m2 is always the small leg
@@ -47,7 +55,9 @@ class Afresh:
         for order in orders:
             self.reserve(order)
         self.money["margin"] += sum(map(max, self.sides.values()))
-        self.money["commission_paid"] += sum(
+        for reserved in ("margin", "commission_paid"):
+            self.money[reserved] = self.booked(self.money[reserved])
+        self.money["commission_paid"] += paid + sum(
             self.message_fee(REFS[n], orders) for n in ("m1", "m2")
         )
 
@@ -59,6 +69,7 @@ class Afresh:
 
     def trade(self, number, ref, direction, offset, hedge, price, volume):
         terms, key = INSTRUMENTS[ref], key_of(ref, direction, offset, hedge)
+        fees = 0
         for _ in range(volume):
             if terms.options_type:
                 self.money["cash_in"] += price * terms.multiple * (1 if direction else -1)
@@ -75,7 +86,8 @@ class Afresh:
                 if key in CALENDAR_LEGS and not self.free[key]:
                     self.split(number, 1)
                 self.free[key].pop(0)
-            self.money["commission_paid"] += fee(rate, ref, price)
+            fees += fee(rate, ref, price)
+        self.money["commission_paid"] += self.booked(fees)
 
     def make(self, number, volume):
         for _ in range(volume):
@@ -127,7 +139,6 @@ class Afresh:
     def value(self, key, lot):
         terms = INSTRUMENTS[key[0]]
         size = terms.multiple * (-1 if key[2] else 1)
-        self.charge(key, self.lot_margin(key, lot))
         if terms.options_type:
             self.money["position_market_value"] += self.price(key[0], 2) * size
         else:

@@ -47,6 +47,7 @@ from ydproto.generated.day_pb2 import (
     Scope,
     Shares,
 )
+from ydproto.releases import RULES
 from ydproto.units import to_units
 
 PLAIN = "rb", "cu1", "cu2", "m1", "m1", "m2", "m2", "SR1", "SP", "c-C3100", "c-P2900", "IO-P3600"
@@ -107,7 +108,7 @@ class Follower:
 
 
 class Day:
-    def __init__(self, seed, is_plain):
+    def __init__(self, seed, is_plain, rules=RULES):
         self.random, self.is_plain = random.Random(seed), is_plain
         self.names = PLAIN if is_plain else PLAIN + MORE
         self.bases = [self.random.choice(allowed) for _, _, allowed in BASES]
@@ -123,6 +124,7 @@ class Day:
             *(() if is_plain else EVERYTHING_ELSE),
             balance=self.random.choice([900_000, 9_000_000]),
             flags=self.random.choice([0, 8, 32 + 128]),
+            rules=rules,
             changed=last_day("cu-C", "etf-C2.6", "etf-P2.7", "c-P2900"),
         )
         self.server = Follower(self.trader)
@@ -162,6 +164,8 @@ class Day:
                 ticket("cu-C", 0, 0, flag=4),
                 ticket("etf-C2.6", REFS["etf-P2.7"], 1, SELL, CLOSE, flag=6),
                 ticket("c-P2900", 0, 0, either, type=1, flag=7),
+                ticket(choice(["c-C3100", "c-P2900"]), 0, 0, either, type=choice([0, 2]), flag=7),
+                ticket("cu-C", 0, lots, type=choice([0, 1, 2]), flag=8),
                 ticket("etf", 0, 10_000, either, hedge=3, flag=9),
                 ticket("sz-C2.6", 0, lots, either, hedge=3, flag=10),
             ]

@@ -9,6 +9,7 @@ from ydproto.enums import Direction, Offset, OrderFlag, OrderStatus, OrderType, 
 from ydproto.generated import day_pb2 as day
 from ydproto.generated.day_pb2 import Fact, Instrument, Scope
 from ydproto.generated.seat_pb2 import Tick
+from ydproto.releases import RULES
 from ydproto.units import RATE_SCALE, to_float, to_units
 
 BUY, SELL = Direction
@@ -17,6 +18,7 @@ OPEN, CLOSE = Offset.OPEN, Offset.CLOSE
 ACCEPTED, QUEUING, CANCELED, ALL_TRADED, REJECTED = OrderStatus
 LIMIT, FAK, MARKET, FOK = OrderType
 
+TODAY = 20261215
 INSTRUMENTS = []
 REFS = {}
 _PRICES = ("pre_settlement", "upper_limit", "lower_limit", "strike", "tick")
@@ -160,9 +162,9 @@ def ticket(name, price=3500, volume=1, direction=BUY, offset=OPEN, hedge=1, type
 
 
 class Trader:
-    def __init__(self, *facts, balance=1_000_000, changed=None, **settings):
+    def __init__(self, *facts, balance=1_000_000, changed=None, rules=RULES, **settings):
         """`changed` gives other terms to instruments, by name."""
-        self.catalog = Catalog()
+        self.catalog = Catalog(rules, TODAY)
         for instrument in INSTRUMENTS:
             fact = Fact(instrument=instrument)
             for field, value in (changed or {}).get(instrument.id, {}).items():

@@ -1,11 +1,13 @@
 """What must hold on any day."""
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.books.afresh import Afresh
 from tests.books.days import MORE, PLAIN, Day, Follower
 from tests.books.market import BUY, CLOSE, INSTRUMENTS, REFS, SELL, Trader, ticket
+from ydbooks.lots import held
 from ydbooks.money.settlement import settle
 from ydbooks.order import Ticket
 from ydproto.units import MAX_PRICE, SCALE, to_float
@@ -27,6 +29,7 @@ def picture(ledger):
     positions = {
         key: [getattr(position, name) for name in OF_POSITION]
         + [(it.price, it.volume, it.trade_id, it.older, it.number) for it in position.details]
+        + held(position)
         for key, position in ledger.positions.items()
         if position.volume or position.open_frozen or position.close_profit
     }
@@ -37,17 +40,19 @@ def picture(ledger):
     ]
     shares = {ref: [getattr(s, name) for name in OF_SHARES] for ref, s in ledger.shares.items()}
     figures = {name: getattr(ledger, name) for name in FIGURES}
+    figures |= {"offsets": (ledger.offsets.lots, ledger.offsets.exchanges)}
     return figures, positions, ledger.combined(), shares, verdicts, ledger.warnings()
 
 
+@pytest.mark.parametrize("rules", [2, 3])
 @days
 @given(seeds)
-def test_books_kept_step_by_step_equal_books_worked_out_afresh(seed):
-    day = Day(seed, is_plain=True)
+def test_books_kept_step_by_step_equal_books_worked_out_afresh(rules, seed):
+    day = Day(seed, is_plain=True, rules=rules)
     for _ in range(6):
         for _ in range(50):
             day.step()
-        money = Afresh(day.bases, day.last, day.futures_rate, day.history, day.orders).money
+        money = Afresh(day.bases, day.last, day.futures_rate, day.history, day.orders, rules).money
         ledger = day.server.ledger
         assert {name: getattr(ledger, name) for name in MONEY} == {n: money[n] for n in MONEY}
         spent = money["margin"] + money["exec_margin"] + money["commission_paid"]

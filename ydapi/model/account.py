@@ -9,6 +9,7 @@ from ydapi.model.orders import HEDGES, SIDES, Row
 from ydapi.model.reference import Reference, given
 from ydbooks import positions
 from ydbooks.ledger import Ledger
+from ydbooks.lots import held
 from ydbooks.money.funds import usage_of
 from ydproto.enums import AccountFlag, Hedge, PositionDate, PositionDirection, TradingRight
 from ydproto.generated import day_pb2
@@ -52,7 +53,9 @@ class Account:
     position_profit = _Yuan(lambda ledger: ledger.position_profit)
     cash_in = _Yuan(lambda ledger: ledger.cash_in)
     exec_margin = _Yuan(lambda ledger: ledger.exec_margin)
-    exec_allocated = _Yuan(lambda ledger: ledger.funds.exec_allocated)
+    exec_allocated = _Yuan(lambda ledger: ledger.exec_allocated)
+    delivery_margin = _Yuan(lambda ledger: ledger.delivery_margin)
+    """The part of `margin` that is held until the broker books the account's deliveries."""
     message_commission = _Yuan(lambda ledger: ledger.message_commission)
     position_market_value = _Yuan(lambda ledger: ledger.position_market_value)
     pre_position_market_value = _Yuan(lambda ledger: ledger.pre_position_market_value)
@@ -123,6 +126,20 @@ class Lots(Row, frozen=True):
     trade_id: int
     """The ID of the first of those trades, or -1 for lots that were carried over."""
     carried_over: bool
+
+
+class OpenLots(Row, frozen=True):
+    """Held lots as they were opened, on this or an earlier day."""
+
+    instrument: str
+    direction: PositionDirection
+    hedge: Hedge
+    volume: int
+    open_date: int
+    """The trading day as YYYYMMDD, or 0 if it is not known."""
+    open_price: float
+    trade_id: int
+    """0 if it is not known, or the lots came from an exercise."""
 
 
 class Position(Row, frozen=True):
@@ -237,9 +254,17 @@ def position_of(position: positions.Position) -> Position:
         tuple(Lots(to_float(d.price), d.volume, d.trade_id, d.older) for d in position.details),
         position.instrument.exchange,
         position.older,
-        to_float(position.order_margin),
+        to_float(position.contract.round(position.order_margin)),
         to_float(position.market_value),
     )
+
+
+def open_lots_of(position: positions.Position) -> list[OpenLots]:
+    names = position.instrument.id, position.direction, HEDGES[position.hedge]
+    return [
+        OpenLots(*names, it.volume, it.open_date, to_float(it.open_price), it.trade_id)
+        for it in held(position)
+    ]
 
 
 def pre_position_of(lots: day_pb2.PrePosition, reference: Reference) -> PrePosition:

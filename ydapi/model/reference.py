@@ -112,7 +112,8 @@ class Reference:
 
     @cached_property
     def exchanges(self) -> dict[str, Exchange]:
-        return {name: _exchange(name, ref) for name, ref in self.catalog.exchanges.items()}
+        rules = self.catalog.rules
+        return {name: _exchange(name, ref, rules) for name, ref in self.catalog.exchanges.items()}
 
     @cached_property
     def products(self) -> dict[str, Product]:
@@ -187,8 +188,8 @@ def price_in(message: Message, field: str) -> float | None:
     return to_float(getattr(message, field)) if message.HasField(field) else None
 
 
-def _exchange(name: str, ref: int) -> Exchange:
-    rules = rules_of(name)
+def _exchange(name: str, ref: int, version: int) -> Exchange:
+    rules = rules_of(name, version)
     return Exchange(
         name,
         ref,

@@ -96,11 +96,11 @@ class Day:
     """The trading day as a first login finds it, from static data and any snapshot."""
 
     def __init__(
-        self, parts: list[StaticData], rules: int, recalc_mode: str, events: EventLog
+        self, parts: list[StaticData], login: LoginReply, recalc_mode: str, events: EventLog
     ) -> None:
         self.facts: dict[str, list[Fact]] = {}
         """The start-of-day facts, by kind."""
-        catalog, ledger = Catalog(max(rules, 1)), None
+        catalog, ledger = Catalog(max(login.rules, 1), login.trading_day), None
         for part in parts:
             for fact in part.facts:
                 kind = fact.WhichOneof("kind") or ""
@@ -311,7 +311,7 @@ class SessionState:
         self._static_data.append(part)
         if part.complete:
             self.day = day = Day(
-                self._static_data, self.login.rules, self._options.recalc_mode, self.events
+                self._static_data, self.login, self._options.recalc_mode, self.events
             )
             for conditional in day.portfolio.conditional.values():
                 self.order_refs.note(0, conditional.order_ref)

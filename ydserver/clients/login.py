@@ -276,11 +276,12 @@ class Logins:
             seq = self._flow.record(join_record(self._day, account, token, message, session.host))
             if self._shared_frames[0] != self._day.listings:
                 self._shared_frames = self._day.listings, snapshot.shared_frames(self._day)
-            frames = self._shared_frames[1] + snapshot.own_frames(self._day, account)
+            frames = self._shared_frames[1] + snapshot.own_frames(self._day, account, session.level)
             session.notified = trader.notifications if message.quick else 0
             reply = self._admit(session, account, len(trader.clients), token)
             if message.quick:
-                self._snapshots[session] = SnapshotWriter(self._day, account), seq, reply, frames
+                writer = SnapshotWriter(self._day, account, session.level)
+                self._snapshots[session] = writer, seq, reply, frames
                 self._write_snapshot(session)
             else:
                 self._replies.append((seq, session, reply, frames + snapshot.COMPLETE))

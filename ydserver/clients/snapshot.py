@@ -5,9 +5,10 @@ from collections.abc import Iterable, Iterator
 from functools import cache
 from importlib.metadata import version
 
+from ydbooks.levels import without_lots_and_deliveries
 from ydbooks.snapshots import order_numbers
 from ydcluster.config import Trading
-from ydproto import wire
+from ydproto import releases, wire
 from ydproto.generated.books_pb2 import LedgerState
 from ydproto.generated.client_pb2 import Snapshot, StaticData
 from ydproto.generated.day_pb2 import Fact, Parameter
@@ -35,7 +36,7 @@ class SnapshotWriter:
     Serialised messages that are joined parse as one, so each order is serialised by itself.
     """
 
-    def __init__(self, day: Day, account: int) -> None:
+    def __init__(self, day: Day, account: int, level: int) -> None:
         trader, index = day.traders[account], day.conditional
         self._day = day
         self._account = account
@@ -44,7 +45,7 @@ class SnapshotWriter:
         self._conditional = deque(
             map(index.by_id.__getitem__, sorted(index.of_account.get(account, ())))
         )
-        self._books = bytearray(trader.ledger.snapshot([]))
+        self._books = bytearray(trader.ledger.snapshot([], level))
         self._frames = bytearray()
         self._saved_pieces: dict[int, tuple[bytes, bytes]] = {}
 
@@ -120,10 +121,12 @@ def shared_frames(day: Day) -> bytes:
     return wire.down_in_parts(Down.STATIC_DATA, _facts(day.facts))
 
 
-def own_frames(day: Day, account: int) -> bytes:
+def own_frames(day: Day, account: int, level: int) -> bytes:
     """One account's start-of-day facts, after those of its group, as frames."""
     own = day.traders[account].facts
     groups = day.group_facts.get(own[0].opened.group, [])
+    if level < releases.LOTS_AND_DELIVERIES:
+        own = [fact for fact in map(without_lots_and_deliveries, own) if fact is not None]
     return wire.down_in_parts(Down.STATIC_DATA, _facts([*groups, *own]))
 
 

@@ -5,7 +5,7 @@ trades, so the replay keeps them.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -14,10 +14,11 @@ from ydproto import layouts
 from ydproto.display import word
 from ydproto.enums import FINAL_STATUSES, Hedge, OrderStatus, PositionDirection
 from ydproto.generated.flow_pb2 import Decided, Record, Resolved, TradeBusted, Traded
-from ydproto.generated.request_pb2 import DAY_ENDED
+from ydproto.generated.request_pb2 import DAY_ENDED, Assignment, Assignments
 from ydproto.layouts import OrderNotice, TradeNotice
 from ydproto.units import to_units
 from ydproto.wire import DOWN_HEADER, HEADER_SIZE, Down
+from ydserver.trading.expiry import by_account
 from ydserver.trading.formats import orders_in, records_of
 from ydserver.trading.live import Order
 from ydserver.trading.notices import order_body
@@ -74,6 +75,7 @@ class ReplayedDay:
         self._order_notices: dict[tuple[int, int], tuple[int, bytes]] = {}
         self._trade_notices: dict[int, list[bytes]] = {}
         self._last_prices: dict[int, int] = {}
+        self._assignments: tuple[Assignments | None, dict[int, list[Assignment]]] = None, {}
 
     @property
     def is_settled(self) -> bool:
@@ -139,7 +141,21 @@ class ReplayedDay:
     def settlement(self, account: int) -> Settlement:
         """The account's settlement. An open day uses its last trades, as the flow has no ticks."""
         prices = self.day.settlement if self.is_settled else self._last_prices
-        return settle(self.day.traders[account].ledger, prices)
+        return self.settle(account, prices, self.day.assignments)
+
+    def settle(
+        self, account: int, prices: Mapping[int, int], assignments: Assignments | None
+    ) -> Settlement:
+        """What the account's settlement would be at these prices, which are by reference."""
+        return settle(self.day.traders[account].ledger, prices, self._own(account, assignments))
+
+    def _own(self, account: int, assignments: Assignments | None) -> list[Assignment] | None:
+        """One account's assignments. They are sorted out once, as every account will ask."""
+        if assignments is None:
+            return None
+        if self._assignments[0] is not assignments:
+            self._assignments = assignments, by_account(assignments)
+        return self._assignments[1].get(account, [])
 
 
 class Replay:
@@ -194,6 +210,7 @@ class Replay:
             self.today.expired.update(order.local_id for order in unfinished)
         notices = replay_record(self.state, record)
         if self.state.day is not day:
+            self.state.day.catalog.keeps_trades = not keeps_booked
             self.days.append(ReplayedDay(self.state.day))
         elif keeps_booked and self.days:
             self.today.keep_booked(record)

@@ -96,6 +96,6 @@ def check_again(day: Day, request: Unanswered) -> int:
         if right >= TradingRight.FORBIDDEN or (right and is_trade and leg.offset == OPEN):
             return ErrorNo.NO_TRADING_RIGHT
     # Its own reservation has been taken from the usable money already.
-    if is_trade and any(leg.offset == OPEN for leg in legs) and ledger.usable <= 0:
+    if is_trade and any(leg.offset == OPEN for leg in legs) and ledger.unrounded_usable <= 0:
         return ErrorNo.NO_MONEY_TO_OPEN
     return 0

@@ -56,6 +56,7 @@ def set_account(decision: Decision) -> None:
         raise Refused(ErrorNo.MEMORY_EXCEED, f"a cluster holds at most {MAX_ACCOUNTS:,} accounts")
     else:
         decision.require_unsettled()
+        decision.require_whole_fen(wanted.balance)
         account = Account(ref=len(day.traders), id=name, balance=wanted.balance)
     account = decision.decided.facts.add(account=account.ref, opened=account).opened
     if wanted.HasField("password"):
@@ -67,6 +68,8 @@ def set_account(decision: Decision) -> None:
 def alter_money(decision: Decision) -> None:
     decision.require_unsettled()
     wanted = decision.request.alter_money
+    if wanted.type not in (AlterMoney.MODIFY_USAGE, AlterMoney.FORCE_MODIFY_USAGE):
+        decision.require_whole_fen(wanted.amount)
     if wanted.type in _NEEDS_USABLE:
         decision.require_all_orders_known()
     funds = decision.trader.ledger.alter_money(wanted.type, wanted.amount)

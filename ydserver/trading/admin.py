@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Callable
 from enum import Enum, auto
 
+from ydbooks.reference.terms import copy_of
 from ydproto.errors import ErrorNo
 from ydproto.generated.client_pb2 import News
 from ydproto.generated.flow_pb2 import Decided, HeldChanged, Record
@@ -12,6 +13,7 @@ from ydserver.trading import (
     accounts,
     broker_funds,
     cancels,
+    expiry,
     mass_cancel,
     orders,
     overview,
@@ -62,6 +64,7 @@ _RULES: dict[str | None, tuple[_Role, Callable[[Decision], None]]] = {
     "resolve": (_Role.OPERATOR, unbooked.resolve),
     "change": (_Role.OPERATOR, terms.change),
     "list_terms": (_Role.OPERATOR, terms.list_terms),
+    "book_delivery": (_Role.OPERATOR, expiry.book_delivery),
     "close_day": (_Role.OPERATOR, close_day),
     "end_day": (_Role.OPERATOR, end_day),
 }
@@ -151,12 +154,17 @@ def decided(state: State, record: Decided) -> None:
         cancels.begin(state, key, day.quotes.get(order.quote, order), CancelCount(None))
     if record.HasField("resolved"):
         unbooked.resolved(state, record.resolved)
+    if record.HasField("delivered"):
+        ledger = day.traders[record.facts[0].account].ledger
+        ledger.deliveries.booked[record.delivered.id] = copy_of(record.delivered)
     if record.day_closing:
         day.stage = DAY_CLOSING
     if record.HasField("day_ended"):
         unpriced = set(record.day_ended.unpriced)
         prices = enumerate(record.day_ended.prices)
         day.settlement = {ref: price for ref, price in prices if ref not in unpriced}
+        if record.day_ended.HasField("assignments"):
+            day.assignments = copy_of(record.day_ended.assignments)
         if day.is_ending:
             day.revision += 1  # whatever was worked out from the earlier settlement is stale
         else:

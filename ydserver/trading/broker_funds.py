@@ -4,6 +4,7 @@ A seat reports the broker's totals for the day, and not each transfer. So a repo
 changes nothing, and one that is lost is made up for by the next.
 """
 
+from ydbooks.ledger import Ledger
 from ydproto import releases
 from ydproto.generated.day_pb2 import Funds
 from ydproto.generated.flow_pb2 import FundsFollowed, Record, ReportSkipped
@@ -30,13 +31,13 @@ def decide(state: State, seat: str, totals: BrokerFunds, wall_time: int) -> Reco
         reason = f"the broker has {amounts} for {totals.account} today, but {obstacle}"
         return Record(report_skipped=ReportSkipped(reason=reason))
     seats[seat] = _after(before, totals.deposit, totals.withdraw)
-    record, old = Record(), day.traders[account].ledger.funds
+    record, ledger = Record(), day.traders[account].ledger
     decided = record.decided
     decided.by, decided.what, decided.wall_time = f"seat {seat}", "alter_money", wall_time
     decided.about = totals.account
     decided.followed.CopyFrom(FundsFollowed(seat=seat, account=account))
     decided.followed.deposit, decided.followed.withdraw = totals.deposit, totals.withdraw
-    if (new := _raised(old, list(seats.values()))) != old:
+    if (new := _raised(ledger, list(seats.values()))) != ledger.funds:
         decided.facts.add(account=account, funds=new)
     return record
 
@@ -58,12 +59,14 @@ def _after(before: Followed, deposit: int, withdraw: int) -> Followed:
     return Followed(deposit, withdraw, before.undone + undone)
 
 
-def _raised(old: Funds, seats: list[Followed]) -> Funds:
+def _raised(ledger: Ledger, seats: list[Followed]) -> Funds:
     """Our totals never fall, so a transfer that the broker undoes becomes one the other way."""
-    new = Funds()
+    old, new = ledger.funds, Funds()
     new.CopyFrom(old)
-    new.deposit = max(old.deposit, sum(it.deposit + it.undone for it in seats))
-    new.withdraw = max(old.withdraw, sum(it.withdraw + it.undone for it in seats))
+    deposit = ledger.round(sum(it.deposit + it.undone for it in seats))
+    withdraw = ledger.round(sum(it.withdraw + it.undone for it in seats))
+    new.deposit = max(old.deposit, deposit + ledger.deliveries.paid_in)
+    new.withdraw = max(old.withdraw, withdraw + ledger.deliveries.paid_out)
     new.frozen_withdraw -= min(new.withdraw - old.withdraw, old.frozen_withdraw)
     return new
 

@@ -6,6 +6,7 @@ Each step of a close or an opening may be asked for again, harmlessly.
 from collections.abc import Iterable, Mapping
 
 from ydbooks.ledger import Ledger
+from ydbooks.levels import without_delivery_fee
 from ydbooks.reference.catalog import Catalog, instruments_in
 from ydbooks.reference.terms import FIRST_MONITOR_RULE, copy_of
 from ydproto import releases
@@ -16,7 +17,7 @@ from ydproto.generated.flow_pb2 import Record
 from ydproto.generated.request_pb2 import DAY_ENDED, DAY_OPEN, Answer, CancelAll, DayPart
 from ydproto.units import MAX_PRICE
 from ydproto.wire import Down
-from ydserver.trading import mass_cancel, unbooked
+from ydserver.trading import expiry, mass_cancel, unbooked
 from ydserver.trading.decision import Decision, Refused
 from ydserver.trading.formats import check_rules, has_unknown_fields
 from ydserver.trading.notices import tell
@@ -52,6 +53,7 @@ def end_day(decision: Decision) -> None:
         raise Refused(ErrorNo.FIELD_ERROR, "a settlement price is out of range")
     ended, decision.decided.at_once = decision.decided.day_ended, mass_cancel.AT_ONCE
     ended.SetInParent()
+    expiry.take_assignments(decision)
     prices = settlement_prices(day, wanted.prices)
     for ref in range(len(day.catalog.instruments)):
         ended.prices.append(prices.get(ref, 0))
@@ -155,7 +157,7 @@ def _trouble_in(decision: Decision, part: DayPart) -> str:
             is_sound = fact.combination.ref == combinations
             is_sound &= all(0 <= leg < instruments for leg in legs)
             combinations += 1
-        elif kind in ("position", "shares"):
+        elif kind in ("position", "shares", "shares_due"):
             is_sound = 0 <= getattr(fact, kind).instrument < instruments
         else:
             is_sound = kind != "combined" or 0 <= fact.combined.combination < combinations
@@ -177,7 +179,9 @@ def day_part(state: State, part: DayPart) -> None:
     if part.part == 0:
         check_rules(part.trading_day, part.rules)
         state.next_day = Day(
-            part.trading_day, part.fingerprint, catalog=Catalog(max(part.rules, 1))
+            part.trading_day,
+            part.fingerprint,
+            catalog=Catalog(max(part.rules, 1), part.trading_day),
         )
     day = state.next_day
     day.files = part.files
@@ -270,12 +274,12 @@ def as_told(fact: Fact) -> Fact | None:
     if fact.HasField("change"):
         visible: Fact = copy_of(fact)
         for facts in (visible.change.put, visible.change.drop):
-            shown = [copy_of(each) for each in facts if as_told(each)]
+            shown = [copy_of(told) for each in facts if (told := as_told(each))]
             del facts[:]
             facts.extend(shown)
         return visible
     if not fact.opened.password_hash:
-        return fact
+        return without_delivery_fee(fact)  # only a settlement needs it
     visible = Fact(account=fact.account, opened=fact.opened)
     visible.opened.password_hash = ""
     return visible

@@ -132,6 +132,10 @@ class Decision:
         elif not self.is_about_everybody:
             fact.account = self.account
 
+    def require_whole_fen(self, *amounts: int) -> None:
+        if any(amount % self.day.catalog.unit for amount in amounts):
+            raise Refused(ErrorNo.INVALID_ALTER_MONEY_FIELD, "money is booked in whole fen (0.01)")
+
     def require_all_orders_known(self) -> None:
         if self.routing.is_in_doubt:
             raise Refused(ErrorNo.NOT_PROPER_TIME, f"{IN_DOUBT}; wait until it is open")

@@ -91,6 +91,8 @@ def _summary(decision: Decision, account: int) -> AccountSummary:
         warnings=([IN_DOUBT] * decision.routing.is_in_doubt + ledger.warnings())[:5],
     )
     summary.account.password_hash = ""
+    if decision.key is None:
+        summary.deliveries.extend(ledger.deliveries.waiting()[:_ROWS])
     return summary
 
 

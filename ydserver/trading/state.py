@@ -13,7 +13,7 @@ from ydbooks.reference.catalog import Catalog
 from ydbooks.reference.contracts import Contract
 from ydproto.generated.day_pb2 import Fact
 from ydproto.generated.flow_pb2 import Sweep, Traded
-from ydproto.generated.request_pb2 import DAY_OPEN, Answer, DayStage
+from ydproto.generated.request_pb2 import DAY_OPEN, Answer, Assignments, DayStage
 from ydserver.trading.conditional.index import ConditionalOrders
 from ydserver.trading.live import CancelCount, Order, Placed, Quote, RequestKey, Unanswered
 
@@ -207,6 +207,8 @@ class Day:
     """The mass cancels made in doubt, by account: each Sweep's bytes, with its last local ID."""
     settlement: dict[int, int] = field(default_factory=dict)
     """The settlement prices by instrument reference, once the day has ended."""
+    assignments: Assignments | None = None
+    """The exchanges' assignments that came with the day's end; None if they are assumed."""
 
     @property
     def rules(self) -> int:

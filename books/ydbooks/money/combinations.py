@@ -198,7 +198,7 @@ class Pair:
         total, margins = 0, [0, 0]
         for piece, lots in self._unsplit_lots():
             left, right = self._sides(piece)
-            piece.saving = lots * self.lot_saving(left, right)
+            piece.saving = self.legs[0].contract.round(lots * self.lot_saving(left, right))
             total += piece.saving
             margins[0] += lots * left.margin
             margins[1] += lots * right.margin

@@ -20,6 +20,8 @@ class Totals:
         # What is final.
         self.fees = self.premium = self.close_profit = self.other_close_profit = 0
         self.pre_option_value = self.finished_orders = self.exchange_rejections = 0
+        self.premium_in = 0
+        """The part of `premium` that was received."""
         # What follows from the positions, the working orders and the prices.
         self.margin = self.exec_margin = self.reserved_fees = self.reserved_premium = 0
         self.message_fees = self.position_profit = self.option_value = self.working_orders = 0
@@ -95,5 +97,9 @@ def exercise_allocation(shortfall: int, close: int, settlement: int, maintenance
 
     `shortfall` is the shares to deliver, less those to receive and the free ones owned.
     """
-    penalty = times(max(shortfall, 0) * close, _DELIVERY_PENALTY)
-    return min(settlement - penalty, maintenance, 0)
+    return min(settlement - shortfall_penalty(shortfall, close), maintenance, 0)
+
+
+def shortfall_penalty(shortfall: int, close: int) -> int:
+    """The most that an account may have to pay for shares that it fails to deliver."""
+    return times(max(shortfall, 0) * close, _DELIVERY_PENALTY)

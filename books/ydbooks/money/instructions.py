@@ -1,5 +1,6 @@
 """Instructions, such as an exercise or a combination: what each freezes, and its effect."""
 
+from ydbooks import lots as opened_lots
 from ydbooks.book import Book
 from ydbooks.money import reservations, trades
 from ydbooks.order import (
@@ -16,11 +17,13 @@ from ydbooks.order import (
 from ydbooks.positions import Position
 from ydbooks.reference.contracts import Contract
 from ydproto.enums import Hedge, OrderFlag, OrderStatus
-from ydproto.units import SCALE
+from ydproto.units import MAX_VOLUME, SCALE
 
 MAKE = FREEZE = TO_COVERED = SET = BUY
-NO_AUTOMATIC_EXERCISE, OFFSET_FUTURES = 1, 2
+OFFSET_OPTIONS, NO_AUTOMATIC_EXERCISE, OFFSET_FUTURES = range(3)
 """The types of a MARK instruction."""
+KEEP_OPTIONS = 1
+"""A type of a SELF_CLOSE instruction. Its other two are a MARK's."""
 
 
 def long_position(book: Book, contract: Contract, ticket: Ticket) -> Position:
@@ -129,7 +132,6 @@ def freeze_for_exercise(book: Book, position: Position, counts: list[int]) -> No
     position.exec_frozen += exercised
     position.exec_paired += paired
     position.abandon_frozen += abandoned
-    book.totals.reserved_fees += exercised * position.holding.fees.exercise
     book.remargin_exercise(position)
     option = position.contract
     if option.is_stock and not option.is_call and option.underlying:
@@ -145,19 +147,32 @@ def _take_effect(book: Book, ticket: Ticket, sys_id: int) -> None:
         combine(book, ticket.instrument, ticket.volume, sys_id)
     elif ticket.flag == OrderFlag.COMBINATION:
         book.pair(ticket.instrument).split(ticket.volume, ticket.price // SCALE)
-    elif ticket.flag == OrderFlag.MARK and ticket.type == NO_AUTOMATIC_EXERCISE:
-        marked = book.not_to_exercise
-        (marked.add if ticket.direction == SET else marked.discard)(ticket.instrument)
+    elif ticket.flag == OrderFlag.MARK:
+        _mark(book, ticket)
+    elif ticket.flag == OrderFlag.SELF_CLOSE:
+        book.offsets.lots[ticket.instrument, ticket.type] = max(ticket.volume, 0)
     elif ticket.flag == OrderFlag.FREEZE_UNDERLYING:
         stock = book.stock(ticket.instrument)
         change = ticket.volume if ticket.direction == FREEZE else -ticket.volume
         stock.locked = max(stock.locked + change, 0)
     elif ticket.flag == OrderFlag.COVER:
         source, target = (leg.position for leg in ticket.legs)
-        older, taken = trades.remove(source, max(min(ticket.volume, source.volume), 0))
+        volume = max(min(ticket.volume, source.volume), 0)
+        opened_lots.convert(source, target, volume)
+        older, taken = trades.remove(source, volume)
         target.older += older
         for lots in taken:
             trades.add(target, lots.price, lots.volume, lots.trade_id, lots.older)
+
+
+def _mark(book: Book, ticket: Ticket) -> None:
+    ref, is_set = ticket.instrument, ticket.direction == SET
+    if ticket.type == NO_AUTOMATIC_EXERCISE:
+        (book.not_to_exercise.add if is_set else book.not_to_exercise.discard)(ref)
+    elif ticket.type == OFFSET_FUTURES:
+        book.offsets.set_exchange(book.catalog.contract(ref).exchange, is_set)
+    elif ticket.type == OFFSET_OPTIONS:
+        book.offsets.lots[ref, OFFSET_OPTIONS] = MAX_VOLUME if is_set else 0
 
 
 def combine(book: Book, combination: int, volume: int, detail_id: int) -> None:

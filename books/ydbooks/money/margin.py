@@ -1,4 +1,4 @@
-"""One lot's margin. It is rounded to a millionth of a yuan, and then multiplied by the lots."""
+"""One lot's margin, to a millionth of a yuan. A position rounds the sum for its lots."""
 
 import math
 from collections.abc import Sequence
@@ -12,12 +12,11 @@ from ydbooks.reference.parameters import PRE_SETTLEMENT
 from ydbooks.reference.terms import Terms, rows_for
 from ydproto.enums import Hedge
 from ydproto.generated.day_pb2 import MarginRate, MarginUpdate, Rate, StockOptionRate
-from ydproto.units import RATE_SCALE, SCALE, times
+from ydproto.units import FEN, RATE_SCALE, times
 
 COMMODITY, INDEX, STOCK = range(3)
 """The methods by which a short option's margin is worked out."""
 
-_CENT = SCALE // 100
 _EXCHANGES_STOCK_RATE = StockOptionRate(
     base=RATE_SCALE * 12 // 100, lower_boundary=RATE_SCALE * 7 // 100
 )
@@ -48,6 +47,10 @@ class Linear(PerLot):
 
     def per_lot(self, price: int) -> int:
         return (price * self._numerator + self._half) // self._denominator + self._by_volume
+
+    def rounded_down(self, price: int, lots: int) -> int:
+        """The amount for so many lots. Rounding it to the fen then rounds the exact amount."""
+        return price * lots * self._numerator // self._denominator + lots * self._by_volume
 
 
 class ShortOptionMargin(PerLot):
@@ -87,9 +90,8 @@ class ShortOptionMargin(PerLot):
             share = price * RATE_SCALE + risk
             if not contract.is_call:
                 share = min(share, contract.strike * RATE_SCALE)
-            # The stock exchanges round their own figure to the cent.
-            cents = (times(multiple, share) + _CENT // 2) // _CENT
-            return times(cents * _CENT, self.linear)
+            # The stock exchanges round their own figure to the fen.
+            return times((times(multiple, share) + FEN // 2) // FEN * FEN, self.linear)
         full = times(underlying, self._by_money)
         if self._method == INDEX:
             minimum = times(times(minimum_base, self._by_money), contract.index_minimum_rate)

@@ -9,7 +9,7 @@ from ydbooks.reference.contracts import Contract
 from ydbooks.reference.terms import Terms, first_given, rows_for
 from ydproto.enums import OrderFlag
 from ydproto.generated.day_pb2 import MessageRate
-from ydproto.units import RATE_SCALE
+from ydproto.units import RATE_SCALE, round_to
 
 WORST_CASE = {NORMAL: 2, QUOTE_SIDE: 2, int(OrderFlag.REQUEST_FOR_QUOTE): 1}
 """The most messages that one request can count for, by order flag."""
@@ -24,9 +24,10 @@ class Messages:
     They are kept by order flag, so that the result is the same whenever an exemption comes.
     """
 
-    __slots__ = ("bands", "exempt_above", "fee", "filled", "finished", "most", "working")
+    __slots__ = ("_unit", "bands", "exempt_above", "fee", "filled", "finished", "most", "working")
 
-    def __init__(self, rates: Sequence[MessageRate]) -> None:
+    def __init__(self, rates: Sequence[MessageRate], unit: int) -> None:
+        self._unit = unit
         self.bands: dict[int, list[tuple[int, int]]] = {}
         """The fee's bands by rising order-to-trade ratio: start and fee, the highest first."""
         for rate in sorted(rates, key=lambda rate: (rate.order_trade_ratio, -rate.messages)):
@@ -73,7 +74,7 @@ class Messages:
             if count > start:
                 fee += (count - start) * each
                 count = start
-        return fee
+        return round_to(fee, self._unit)
 
     def recharge(self) -> int:
         """Recomputes the fee, and returns the change."""

@@ -2,6 +2,7 @@
 
 from collections import deque
 
+from ydbooks import lots as opened_lots
 from ydbooks.book import Book, side_of
 from ydbooks.money import combinations
 from ydbooks.order import BUY, OPEN
@@ -19,6 +20,7 @@ _CARRIED = -1
 def carry_over(book: Book, lots: PrePosition) -> None:
     """Books the lots that an account has from the previous day."""
     position = book.position(lots.instrument, False, side_of(lots.direction), lots.hedge)
+    opened_lots.note_carried(position, lots)
     if lots.volume <= 0:
         return
     book.list_position(position)
@@ -29,13 +31,14 @@ def carry_over(book: Book, lots: PrePosition) -> None:
     position.older += lots.volume
     add(position, lots.price, lots.volume, _CARRIED, older=True)
     if position.contract.is_option:
-        book.totals.pre_option_value += lots.price * lots.volume * position.signed_multiple
+        value = lots.price * lots.volume * position.signed_multiple
+        book.totals.pre_option_value += position.contract.round(value)
 
 
 def fee(position: Position, direction: int, offset: int, price: int, volume: int) -> int:
     """The commission of a trade that is about to be booked."""
     if offset == OPEN:
-        return volume * position.holding.fees.opens[direction].per_lot(price)
+        return position.holding.fees.to_open(direction, price, volume)
     older = position.older_among(volume)
     return position.holding.fees.to_close(price, volume - older, older)
 
@@ -44,6 +47,12 @@ def add(position: Position, price: int, volume: int, trade_id: int, older: bool 
     added = position.add(price, volume, trade_id, older)
     if position.uncombined is not None:
         combinations.put_back(position, added)
+
+
+def _open(position: Position, price: int, volume: int, trade_id: int) -> None:
+    add(position, price, volume, trade_id)
+    if position.catalog.keeps_trades:
+        opened_lots.note_open(position, price, volume, trade_id)
 
 
 def remove(position: Position, volume: int) -> tuple[int, list[Detail]]:
@@ -62,11 +71,13 @@ def book_trade(
     """Books a trade in a position, with its fee and any premium or profit."""
     _pay(position, offset, price, volume, fee)
     if offset == OPEN:
-        add(position, price, volume, trade_id)
+        _open(position, price, volume, trade_id)
         return
     closed = min(volume, position.volume)
     older, taken = remove(position, closed)
     _close(position, price, taken)
+    if book.catalog.keeps_trades:
+        position.closes.append(opened_lots.Close(closed, price, trade_id))
     if older:
         remembered = position.older_closed
         remembered[trade_id] = older
@@ -101,6 +112,8 @@ def _bust_close(position: Position, price: int, volume: int, trade_id: int) -> N
         add(position, price, forgotten, trade_id, is_older)
     older = position.older_closed.pop(trade_id, 0)
     position.older += volume if is_older else min(older, volume)
+    if position.catalog.keeps_trades:
+        opened_lots.forget_close(position, price, volume, trade_id)
 
 
 def _bust_open(book: Book, position: Position, price: int, volume: int, trade_id: int) -> None:
@@ -122,6 +135,8 @@ def _bust_open(book: Book, position: Position, price: int, volume: int, trade_id
     position.older = min(position.older, position.volume)
     combinations.follow_close(position, found)
     _close(position, price, instead)
+    if book.catalog.keeps_trades:
+        opened_lots.forget_open(position, price, found, trade_id)
     _open_opposite(book, position, price, volume - found, trade_id)
 
 
@@ -157,14 +172,18 @@ def _pay(position: Position, offset: int, price: int, volume: int, fee: int) -> 
         if offset == OPEN:
             tally.opened[position.side] += volume
     if position.contract.is_option:
-        buys = (position.side == BUY) == (offset == OPEN)
-        totals.premium += (-price if buys else price) * volume * position.contract.multiple
+        premium = position.contract.round(price * volume * position.contract.multiple)
+        if (position.side == BUY) == (offset == OPEN):
+            totals.premium -= premium
+        else:
+            totals.premium += premium
+            totals.premium_in += premium
 
 
 def _realise(position: Position, price: int, taken: list[Detail], sign: int) -> None:
     profit = 0
     for lots in taken:
-        profit += sign * (price - lots.price) * lots.volume * position.signed_multiple
+        profit += sign * lots.volume * position.gain(lots.price, price)
     position.close_profit += profit
     if position.contract.is_option:  # the premium has already moved the cash
         position.totals.other_close_profit += profit
@@ -176,4 +195,4 @@ def _open_opposite(book: Book, position: Position, price: int, volume: int, trad
     """Books lots that were closed beyond the position as an open on the other side."""
     if volume > 0:
         opposite = book.position_for(position.contract, 1 - position.side, OPEN, position.hedge)
-        add(book.list_position(opposite), price, volume, trade_id)
+        _open(book.list_position(opposite), price, volume, trade_id)

@@ -7,7 +7,7 @@ from mypy_extensions import mypyc_attr
 
 from ydbooks.order import COMBINATION, Ticket
 from ydbooks.reference import parameters
-from ydbooks.reference.contracts import Contract, scope_key, scopes_of
+from ydbooks.reference.contracts import Contract, scope_key, scopes_of, unit_of
 from ydbooks.reference.terms import Terms, copy_of
 from ydproto import releases
 from ydproto.errors import ErrorNo
@@ -21,9 +21,13 @@ _MAX_TIMES_REAL_PRICE = 2
 class Catalog:
     """One trading day's reference data and latest prices."""
 
-    def __init__(self, rules: int = releases.RULES) -> None:
+    def __init__(self, rules: int = releases.RULES, trading_day: int = 0) -> None:
         self.rules = rules
         """The version of the rules by which the day is kept."""
+        self.unit = unit_of(rules)
+        self.trading_day = trading_day
+        self.keeps_trades = False
+        """True if positions list every trade, as a settlement needs. Only a replay sets it."""
         self.instruments: list[Instrument] = []
         self.refs: dict[str, int] = {}
         self.exchanges: dict[str, int] = {}
@@ -134,7 +138,7 @@ class Catalog:
         contract = self.contracts.get(ref)
         if contract is None:
             instrument = self.instruments[ref]
-            contract = self.contracts[ref] = Contract(instrument, self.parameters)
+            contract = self.contracts[ref] = Contract(instrument, self.parameters, self.rules)
             contract.pre_settlement = self._settled.get(ref, contract.pre_settlement)
             if instrument.HasField("underlying"):
                 contract.underlying = self.contract(instrument.underlying)

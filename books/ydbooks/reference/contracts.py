@@ -7,16 +7,22 @@ from mypy_extensions import mypyc_attr
 
 from ydbooks.reference import parameters as base_prices
 from ydbooks.reference.exchanges import NETTED_WITH, rules_of
+from ydproto import releases
 from ydproto.enums import OptionsType
 from ydproto.generated.day_pb2 import Instrument, Scope
 from ydproto.generated.seat_pb2 import Tick
-from ydproto.units import MAX_PRICE
+from ydproto.units import FEN, MAX_PRICE, round_to
 
 ScopeKey = tuple[str, str]
 """A Scope as a dictionary key: its level and its name."""
 EVERYTHING: ScopeKey = ("", "")
 
 _MOVING = (base_prices.LAST, base_prices.AVERAGE, base_prices.LAST_OR_HIGHER)
+
+
+def unit_of(rules: int) -> int:
+    """The smallest amount of money that is booked under this version of the rules."""
+    return FEN if rules >= releases.WHOLE_FEN else 1
 
 
 def scope_key(scope: Scope) -> ScopeKey:
@@ -54,13 +60,16 @@ class Contract:
     Only the market's prices and the limit prices change in a day.
     """
 
-    def __init__(self, instrument: Instrument, parameters: Mapping[tuple[str, str], str]) -> None:
+    def __init__(
+        self, instrument: Instrument, parameters: Mapping[tuple[str, str], str], rules: int
+    ) -> None:
         self.instrument = instrument
         self.ref = instrument.ref
         self.id = instrument.id
         self.exchange = instrument.exchange
         self.exchange_ref = instrument.exchange_ref
-        self.rules = rules_of(instrument.exchange)
+        self.rules = rules_of(instrument.exchange, rules)
+        self.unit = unit_of(rules)
         self.is_stock = self.rules.is_stock_exchange
         self.scopes = scopes_of(instrument)
         self.multiple = instrument.multiple
@@ -156,6 +165,10 @@ class Contract:
         """The underlying's base price. Without one, the option counts as at the money."""
         price = self.underlying.price(kind) if self.underlying else None
         return self.strike if price is None else price
+
+    def round(self, amount: int) -> int:
+        """An amount of money as it is booked."""
+        return round_to(amount, self.unit)
 
     def in_the_money(self, underlying_price: int) -> int:
         """How far the option is in the money; negative if it is out of it."""

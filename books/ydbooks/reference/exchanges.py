@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from ydproto import releases
 from ydproto.enums import OrderFlag as Flag
 
 
@@ -32,6 +33,12 @@ class ExchangeRules:
     sell_open_is_free: bool = False
     locks_shares_itself: bool = False
     uncovers: bool = False
+    pays_cash: bool = False
+    """True if its options are settled in cash, on their last day only."""
+    cash_settled_futures: frozenset[str] = frozenset()
+    """The products whose futures end in cash. All others are delivered."""
+    offsets_after_exercise: bool = False
+    """True if a request to exercise also asks for its futures to close opposite ones."""
 
 
 _SHANGHAI = ExchangeRules(
@@ -43,6 +50,7 @@ _SHANGHAI = ExchangeRules(
     quote_volume_restriction=2,
     cancels_quote_side=False,
     replaces_quotes=True,
+    offsets_after_exercise=True,
 )
 _DALIAN = ExchangeRules(
     instructions=frozenset({Flag.EXERCISE, Flag.REQUEST_FOR_QUOTE, Flag.COMBINATION, Flag.MARK}),
@@ -50,6 +58,7 @@ _DALIAN = ExchangeRules(
     has_session_orders=True,
     auction_allows_self_cross=True,
     quote_volume_restriction=0,
+    offsets_after_exercise=True,
     replaces_quotes=True,
 )
 _STOCK = ExchangeRules(
@@ -77,6 +86,8 @@ _RULES = {
         instructions=frozenset({Flag.REQUEST_FOR_QUOTE}),
         has_arbitrage_flag=True,
         quote_has_one_hedge=True,
+        pays_cash=True,
+        cash_settled_futures=frozenset({"IF", "IC", "IH", "IM"}),
     ),
     "SSE": replace(
         _STOCK, instructions=_STOCK.instructions | {Flag.FREEZE_UNDERLYING}, sell_open_is_free=True
@@ -84,10 +95,14 @@ _RULES = {
     "SZSE": replace(_STOCK, locks_shares_itself=True, uncovers=True),
 }
 _PLAIN = ExchangeRules()
+_ABANDONING_DCE = replace(_DALIAN, instructions=_DALIAN.instructions | {Flag.ABANDON})
 
 NETTED_WITH = {"IC": "IF", "IH": "IF", "IM": "IF", "TS": "T", "TF": "T", "TL": "T"}
 """CFFEX nets its index futures together, and its bond futures."""
 
 
-def rules_of(exchange: str) -> ExchangeRules:
+def rules_of(exchange: str, version: int = releases.RULES) -> ExchangeRules:
+    """An exchange's rules on a day that is kept by this version of the rules."""
+    if exchange == "DCE" and version >= releases.REAL_EXERCISE:
+        return _ABANDONING_DCE
     return _RULES.get(exchange, _PLAIN)

@@ -235,7 +235,7 @@ def _check_lots_and_money(book: Book, flag: int, legs: tuple[Leg, ...]) -> int:
             is_netted = True
     if not opens:
         return 0
-    usable = book.usable  # first, since new prices move the margins that are netted
+    usable = book.unrounded_usable  # first, since new prices move the margins that are netted
     if is_netted:
         needed += _netted_margin(legs)
     if pays_for_messages:

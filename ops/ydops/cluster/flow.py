@@ -263,10 +263,14 @@ def _decided(it: Fields) -> Iterator[str]:
         for part, kind in (("order", "order_entered"), ("trade", "traded")):
             if part in resolved:
                 yield from _lines_of(kind, resolved[part])
+    if "delivered" in it:
+        yield f"a delivery is booked: {_listed(it['delivered'])}"
     if it["day_closing"]:
         yield "the day is closing"
     if "day_ended" in it:
         yield "the day is settled, and nothing works any more"
+        for row in it["day_ended"].get("assignments", {}).get("rows", ()):
+            yield f"the exchange's file of assignments has: {_listed(row)}"
     if "sweep" in it:
         filters = _listed(it["sweep"].get("filters", {}))
         whose = it["sweep"].get("account", "every account")

@@ -992,7 +992,7 @@ class PrePosition(_message.Message):
     """on average"""
     @_builtins.property
     def lots(self) -> _containers.RepeatedCompositeFieldContainer[Global___PreLots]:
-        """Level 3: how they were opened, the oldest first. If there are any, they add up to `volume`."""
+        """Level 3: how they were opened, the oldest first. A long list goes on in facts of volume 0."""
 
     def __init__(
         self,

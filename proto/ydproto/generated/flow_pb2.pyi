@@ -977,7 +977,7 @@ class Decided(_message.Message):
 
     @_builtins.property
     def delivered(self) -> _request_pb2.BookDelivery:
-        """level 3: of the account that `about` names"""
+        """level 3: of the account whose new funds are in `facts`"""
 
     @_builtins.property
     def followed(self) -> Global___FundsFollowed:

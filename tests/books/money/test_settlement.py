@@ -99,30 +99,31 @@ def test_a_future_ends_on_its_last_day_and_one_long_expired_carries_on():
         ("etf-C2.6", SHORT, {"etf": 2.7}, 2 * (-1000 - 1)),
     ],
 )
-def test_an_expiring_option_in_the_money_is_settled_in_cash(name, side, prices, cash):
+def test_by_rules_2_an_expiring_option_in_the_money_is_settled_in_cash(name, side, prices, cash):
     fee = Fact(fee_rate=FeeRate(exercise=rate(0, 1)))
-    result = close_day(Trader(fee, carried(name, 2, side), changed=last_day(name)), prices)
+    trader = Trader(fee, carried(name, 2, side), changed=last_day(name), rules=2)
+    result = close_day(trader, prices)
     assert (kept(result), result.margin, result.balance) == ([], 0, to_units(1_000_000 + cash))
 
 
 @pytest.mark.parametrize(("price", "cash"), [(3150, 500), (3080, -200)])
-def test_a_requested_exercise_happens_on_any_day_and_at_any_price(price, cash):
-    trader = Trader(carried("c-C3100", 3))
+def test_by_rules_2_a_requested_exercise_is_paid_on_any_day_and_at_any_price(price, cash):
+    trader = Trader(carried("c-C3100", 3), rules=2)
     trader.report(trader.exercise("c-C3100"), QUEUING)
     result = close_day(trader, {"c": price})
     assert (kept(result), result.exercise_profit) == ([("c-C3100", 2, 50)], to_units(cash))
 
 
-def test_abandoned_and_marked_options_lapse():
+@pytest.mark.parametrize("rules", [2, 3])
+def test_abandoned_and_marked_options_lapse(rules):
     names = "cu-C", "c-C3100"
-    trader = Trader(*(carried(name, 3) for name in names), changed=last_day(*names))
+    trader = Trader(*(carried(name, 3) for name in names), changed=last_day(*names), rules=rules)
     trader.exercise("cu-C", 2, OrderFlag.ABANDON)
     exercised = []
     for direction in (BUY, SELL):
         trader.carry_out("c-C3100", 0, direction, OrderFlag.MARK, type=1)
-        exercised += [
-            [row.exercised for row in close_day(trader, {"c": 3200, "cu1": 3700}).positions]
-        ]
+        rows = close_day(trader, {"c": 3200, "cu1": 3700}).positions
+        exercised.append([row.exercised for row in rows if INSTRUMENTS[row.instrument].id in names])
     assert exercised == [[0, 1], [3, 1]]
 
 
@@ -133,7 +134,7 @@ def test_a_combination_is_carried_while_both_legs_are(changed, lots, margin):
     facts = combination(2, "m1", "-m2"), carried("m1", 2), carried("m2", 2, SHORT), combined(2)
     result = close_day(Trader(*facts, changed=changed), {})
     assert [fact.combined.volume for fact in result.facts if fact.HasField("combined")] == lots
-    assert result.margin == to_units(margin)
+    assert result.margin - result.delivery_margin == to_units(margin)
 
 
 def test_lasting_rights_shares_usage_and_the_stop_outlive_the_day():

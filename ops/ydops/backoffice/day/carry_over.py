@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from ydbooks.ledger import Ledger
 from ydbooks.money.settlement import MAX_BALANCE, Settlement
+from ydbooks.reference.contracts import unit_of
 from ydbooks.reference.terms import copy_of
 from ydops.backoffice.tables.accounts import AccountRow
 from ydops.backoffice.tables.facts import Facts, kind_of
@@ -16,6 +17,7 @@ from ydops.backoffice.tables.rows import count
 from ydops.backoffice.terms import DayTerms
 from ydproto.enums import PositionDirection, RightSource
 from ydproto.generated.day_pb2 import Account, App, Fact, Funds, Instrument
+from ydproto.units import FEN, round_to
 from ydserver.past.replay import ReplayedDay
 from ydserver.past.statement import (
     balance_warning,
@@ -37,9 +39,9 @@ def carry_over(replayed: ReplayedDay, next_day: int) -> Loaded:
     for ref, trader in enumerate(day.traders):
         settled = replayed.settlement(ref)
         funds = next((fact.funds for fact in settled.facts if fact.HasField("funds")), Funds())
-        accounts.append(
-            replace(AccountRow.of(trader.ledger.account, funds), balance=settled.balance)
-        )
+        row = AccountRow.of(trader.ledger.account, funds)
+        # Without the margin of deliveries, which a file of shares must not replace.
+        accounts.append(replace(row, balance=settled.balance, exec_allocated=-settled.frozen))
         facts += [*_account_facts(trader, settled), *statement_facts(replayed, ref)]
         for warning in position_warnings(settled, day.catalog):
             facts.append(Fact(account=ref, stopped=True))
@@ -58,11 +60,43 @@ def carry_over(replayed: ReplayedDay, next_day: int) -> Loaded:
     return Loaded(instruments, accounts, list(_renumbered(facts, refs, names)), notes)
 
 
-def clamp_balances(loaded: Loaded) -> Loaded:
-    """Cuts each balance that is too large to the nearest that fits, and stops its account.
+def after_files(carried: Loaded, loaded: Loaded, rules: int) -> Loaded:
+    """The next day's start, from what was carried over and what the files have made of it."""
+    unit = unit_of(rules)
+    _keep_lots(carried, loaded)
+    loaded = _follow_corrected_prices(carried, _hold_delivery_margin(loaded), unit)
+    if rounded := [each.id for each in loaded.accounts if each.balance % unit]:
+        note = f"rounded the balance of {count(len(rounded), 'account')} to the fen"
+        loaded = dataclasses.replace(loaded, notes=[*loaded.notes, f"{note}, such as {rounded[0]}"])
+    return _clamp_balances(loaded)
 
-    Call it last, since a file may correct a balance, or the price behind it.
-    """
+
+def _keep_lots(carried: Loaded, loaded: Loaded) -> None:
+    """Gives the carried lots to each position that a file repeats without saying more of it."""
+    ours = Facts(fact for fact in carried.facts if fact.position.lots)
+    for fact in loaded.facts:
+        if fact.HasField("position") and not fact.position.lots and (same := ours.get(fact)):
+            given, known = fact.position, same.position
+            is_alike = abs(given.open_price - known.open_price) < FEN
+            if given.volume == known.volume and (is_alike or given.open_price in (0, given.price)):
+                given.open_price = known.open_price
+                given.lots.extend(known.lots)
+
+
+def _hold_delivery_margin(loaded: Loaded) -> Loaded:
+    """Freezes the margin of deliveries, on top of what is frozen for shares."""
+    accounts = list(loaded.accounts)
+    for fact in loaded.facts:
+        if fact.HasField("delivery"):
+            frozen = accounts[fact.account].exec_allocated - fact.delivery.margin
+            accounts[fact.account] = replace(
+                accounts[fact.account], exec_allocated=nearest_balance(frozen)
+            )
+    return dataclasses.replace(loaded, accounts=accounts)
+
+
+def _clamp_balances(loaded: Loaded) -> Loaded:
+    """Cuts each balance that is too large to the nearest that fits, and stops its account."""
     accounts, facts, notes = list(loaded.accounts), list(loaded.facts), list(loaded.notes)
     for ref, account in enumerate(accounts):
         if abs(account.balance) > MAX_BALANCE:
@@ -72,7 +106,7 @@ def clamp_balances(loaded: Loaded) -> Loaded:
     return dataclasses.replace(loaded, accounts=accounts, facts=facts, notes=notes)
 
 
-def follow_corrected_prices(carried: Loaded, loaded: Loaded) -> Loaded:
+def _follow_corrected_prices(carried: Loaded, loaded: Loaded, unit: int) -> Loaded:
     """Moves carried lots to a settlement price that a file has corrected.
 
     The account's balance follows, unless a file gives it: a corrected balance would otherwise be
@@ -88,7 +122,9 @@ def follow_corrected_prices(carried: Loaded, loaded: Loaded) -> Loaded:
         if instrument.pre_settlement == carried.instruments[lots.instrument].pre_settlement:
             continue
         if instrument.kind == Instrument.FUTURE and account.id not in loaded.funded:
-            gain = (instrument.pre_settlement - lots.price) * lots.volume * instrument.multiple
+            prices = lots.price, instrument.pre_settlement
+            before, after = (round_to(price * instrument.multiple, unit) for price in prices)
+            gain = (after - before) * lots.volume
             gain *= 1 if lots.direction == PositionDirection.LONG else -1
             accounts[fact.account] = replace(account, balance=account.balance + gain)
         lots.price = instrument.pre_settlement
@@ -166,7 +202,7 @@ def _next_terms(day: Day, ref: int, refs: Mapping[int, int]) -> Instrument:
     if old.kind == Instrument.SPREAD:
         near, far = (_price_change(day, leg) for leg in old.legs)
         shift(new, near - far)
-    elif price := day.settlement.get(ref):
+    elif (price := day.settlement.get(ref)) or (price == 0 and old.kind == Instrument.OPTION):
         reprice(new, price)
         if old.kind == Instrument.UNDERLYING:
             new.pre_close = price
@@ -195,7 +231,7 @@ def _renumbered(
                 leg.instrument = refs[leg.instrument]
         elif kind == "combined":
             body.combination = combinations[body.combination]
-        elif kind in ("position", "shares"):
+        elif kind in ("position", "shares", "shares_due"):
             body.instrument = refs[body.instrument]
         elif (kind in _SCOPED and body.scope.instrument in gone) or fact.risk_rule.target in gone:
             continue

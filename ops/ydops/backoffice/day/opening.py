@@ -9,7 +9,7 @@ from ydcluster.config import Config
 from ydops.backoffice.administration import Refusal, ask, survey
 from ydops.backoffice.day import calendar
 from ydops.backoffice.day.archive import DayArchive
-from ydops.backoffice.day.carry_over import carry_over, clamp_balances, follow_corrected_prices
+from ydops.backoffice.day.carry_over import after_files, carry_over
 from ydops.backoffice.day.closing import Say, archive_day, has_real_seat
 from ydops.backoffice.day.records import day_parts, opening_facts
 from ydops.backoffice.tables import layouts
@@ -137,7 +137,7 @@ async def _open(
     dry_run: bool,
 ) -> None:
     carried = carry_over(replayed, day)
-    loaded = clamp_balances(follow_corrected_prices(carried, load(tables, carried)))
+    loaded = after_files(carried, load(tables, carried), releases.rules_at(now.level))
     loaded = at_level(loaded, now.level)
     if not dry_run:
         inputs = Inputs(loaded.instruments, loaded.accounts, facts=loaded.facts)

@@ -1,19 +1,23 @@
 """Start-of-day data, as the records that open the flow."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from functools import cache
 
+from ydbooks.levels import without_lots_and_deliveries
+from ydbooks.reference.contracts import unit_of
+from ydbooks.reference.terms import copy_of
 from ydops.backoffice.day.calendar import days_until, holidays_in, trading_day
 from ydops.backoffice.tables.accounts import AccountRow
 from ydops.backoffice.tables.facts import kind_of
 from ydops.backoffice.tables.loading import Inputs
 from ydproto import releases
-from ydproto.generated.day_pb2 import Fact
+from ydproto.generated.day_pb2 import Fact, PrePosition
 from ydproto.generated.flow_pb2 import LevelRaised, Record, Records
 from ydproto.generated.request_pb2 import DayPart
+from ydproto.units import round_to
 from ydserver.clients.passwords import hash_password
 from ydstorage.batch import Batch
 
@@ -21,6 +25,7 @@ MAX_PART_BYTES = 256 * 1024
 
 _PART_OVERHEAD = 384  # the part's other fields, and the request or record around it
 _FACT_OVERHEAD = 4  # its tag and length
+_LOTS_IN_A_FACT = 400
 _PLACES = {field.name: field.number for field in Fact.DESCRIPTOR.fields}
 
 
@@ -59,7 +64,7 @@ def day_parts(day: int, facts: Iterable[Fact], rules: int = releases.RULES) -> l
     groups: list[list[Fact]] = [[]]
     room = MAX_PART_BYTES - _PART_OVERHEAD
     digest = hashlib.sha256(b"%d" % day)
-    for fact in sorted(facts, key=_place):
+    for fact in sorted(_by_rules(facts, rules), key=_place):
         data = fact.SerializeToString(deterministic=True)
         digest.update(len(data).to_bytes(4) + data)
         if len(data) + _FACT_OVERHEAD > room:
@@ -73,6 +78,41 @@ def day_parts(day: int, facts: Iterable[Fact], rules: int = releases.RULES) -> l
     for each in parts:
         each.MergeFrom(common)
     return parts
+
+
+def _by_rules(facts: Iterable[Fact], rules: int) -> Iterator[Fact]:
+    """The facts as a day with these rules can hold them."""
+    for fact in facts:
+        if rules < releases.KEPT_LOTS:
+            yield from filter(None, [without_lots_and_deliveries(fact)])
+        elif fact.position.lots:
+            yield from _in_small_facts(fact)
+        elif fact.HasField("opened") or fact.HasField("funds"):
+            yield _rounded(fact, unit_of(rules))
+        else:
+            yield fact
+
+
+def _in_small_facts(fact: Fact) -> Iterator[Fact]:
+    """A position with its lots by date, in facts that each fit a client's frame."""
+    lots = sorted(fact.position.lots, key=lambda each: each.open_date)
+    head: PrePosition = copy_of(fact.position)
+    head.ClearField("lots")
+    for start in range(0, len(lots), _LOTS_IN_A_FACT):
+        part = Fact(account=fact.account, position=head)
+        part.position.lots.extend(lots[start : start + _LOTS_IN_A_FACT])
+        yield part
+        head.volume = 0
+
+
+def _rounded(fact: Fact, unit: int) -> Fact:
+    rounded: Fact = copy_of(fact)
+    if fact.HasField("opened"):
+        rounded.opened.balance = round_to(fact.opened.balance, unit)
+    else:
+        for name in ("deposit", "withdraw", "frozen_withdraw", "exec_allocated"):
+            setattr(rounded.funds, name, round_to(getattr(fact.funds, name), unit))
+    return rounded
 
 
 def _place(fact: Fact) -> tuple[int, int]:
