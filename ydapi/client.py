@@ -2,7 +2,7 @@
 
 import asyncio
 import hashlib
-from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from datetime import date, datetime
 from functools import cached_property, partial
@@ -729,12 +729,12 @@ class Client:
 
     @property
     def limits(self) -> Sequence[Limit]:
-        """Everybody's limits, and then the account's own, which override them."""
-        return [limit_of(fact.limit) for fact in self._facts("limit")]
+        """Everybody's limits, its group's, and then the account's own, which override them."""
+        return [limit_of(fact.limit) for fact in self._terms("limit")]
 
     @property
     def risk_rules(self) -> Sequence[RiskRule]:
-        return [risk_rule_of(fact) for fact in self._facts("risk_rule")]
+        return [risk_rule_of(fact) for fact in self._terms("risk_rule")]
 
     @property
     def message_rates(self) -> Sequence[MessageRate]:
@@ -855,6 +855,8 @@ class Client:
         max_login_count: int | None = None,
         is_admin: bool | None = None,
         addresses: Sequence[str] | None = None,
+        name: str | None = None,
+        group: str | None = None,
         request_id: str = "",
     ) -> Call[None]:
         """Creates or changes an account. What is not given stays.
@@ -877,6 +879,8 @@ class Client:
                 max_login_count=max_login_count,
                 is_admin=is_admin,
                 addresses=networks,
+                name=name,
+                group=group,
             ),
         )
 
@@ -999,6 +1003,15 @@ class Client:
     def _instruct(self, flag: OrderFlag, new: NewOrder) -> Call[Order]:
         new.flag = flag
         return self.send_order(new)
+
+    def _terms(self, kind: str) -> Iterator[day.Fact]:
+        """The limits or risk rules as they are now. The account's own come last, and name it."""
+        for layer in reversed(self._ledger.layers):
+            for fact in layer.facts():
+                if fact.WhichOneof("kind") == kind:
+                    if layer is self._ledger.layers[0]:
+                        fact.account = self._ledger.account.ref
+                    yield fact
 
     def _facts(self, kind: str) -> list[day.Fact]:
         return self._session.day.facts.get(kind, [])

@@ -72,6 +72,16 @@ class Account:
         self._market = market
 
     @property
+    def name(self) -> str:
+        """The customer's name; empty if the broker has given none."""
+        return self._ledger.account.name
+
+    @property
+    def group(self) -> str:
+        """The group whose rates it takes; empty if it is in none."""
+        return self._ledger.account.group
+
+    @property
     def max_money_usage(self) -> float:
         return usage_of(self._ledger.funds) / RATE_SCALE
 
@@ -213,6 +223,8 @@ class AccountSummary(Row, frozen=True):
     stopped: bool
     trading_right: TradingRight
     warnings: tuple[str, ...]
+    name: str = ""
+    group: str = ""
 
 
 class MissingOrder(Row, frozen=True):
@@ -319,4 +331,6 @@ def _summary(each: pb.AccountSummary) -> AccountSummary:
         each.stopped,
         TradingRight(each.right),
         tuple(each.warnings),
+        account.name,
+        account.group,
     )

@@ -71,8 +71,8 @@ class HeldOrderEvent(Row, frozen=True):
 class AccountEvent(Row, frozen=True):
     number: int
     changes: tuple[str, ...]
-    """What changed: settings, funds, right, stopped, margin_update, message_limit, shares or
-    confirmed_at."""
+    """What changed: settings, funds, right, stopped, margin_update, message_limit, shares,
+    confirmed_at, instrument, margin_rate, fee_rate, limit or risk_rule."""
     replayed: bool = False
 
 

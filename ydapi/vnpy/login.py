@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import islice
 
 import msgspec
 from vnpy.trader.constant import Status
@@ -102,6 +103,7 @@ class Login:
         self._quote_of_side: dict[int, str] = {}
         self._early_trades: list[TradeData] = []
         self._trade_count = 0
+        self._contracts = 0
         self._refresh: asyncio.Handle | None = None
 
     async def follow(self) -> None:
@@ -138,6 +140,8 @@ class Login:
                 self._trade_count -= 1
                 self._log(f"The exchange took back trade {event.busted.trade_id}")
                 self._on_trade(_reversal(event.busted), event.number)
+            case ydapi.AccountEvent() if self.is_ready and "instrument" in event.changes:
+                self._show_contracts()
             case ydapi.MissingOrderEvent():
                 self._log(f"The exchange has not answered order {event.order.order_ref}")
             case ydapi.ConnectionEvent(kind=Connection.CAUGHT_UP) if not self.is_ready:
@@ -188,8 +192,7 @@ class Login:
     def _open(self) -> None:
         """Shows the day so far as it stands, and not step by step."""
         self.is_ready = True
-        for terms in self.client.instruments.values():
-            self._gateway.on_contract(data.contract_data(terms, self._name))
+        self._show_contracts()
         self._published.end_all_but(self.rows)
         self._published.forget_trades_but(self.client.trading_day)
         for name in self.rows:
@@ -201,6 +204,11 @@ class Login:
         self._refresh_in(_REFRESH_SECONDS)
         count, day = len(self.client.instruments), self.client.trading_day
         self._log(f"Ready: trading day {day}, {count} contracts")
+
+    def _show_contracts(self) -> None:
+        for terms in islice(self.client.instruments.values(), self._contracts, None):
+            self._gateway.on_contract(data.contract_data(terms, self._name))
+        self._contracts = len(self.client.instruments)
 
     def _refresh_in(self, seconds: float) -> None:
         def refresh() -> None:

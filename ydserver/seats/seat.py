@@ -84,6 +84,9 @@ class Seat(Protocol):
     # It may also have `room() -> int`: how many requests it can send at once now. After saying 0,
     # it gives news, if only empty, when it has room again.
 
+    # And `listed(instruments: Sequence[str]) -> None`: it is told the IDs that `Logon.instruments`
+    # lacked, because they have been listed since, so that it can subscribe to their prices.
+
     async def receive(self) -> SeatNews:
         """Waits for news. Raises OSError, with the reason, once the connection is closed or silent.
 

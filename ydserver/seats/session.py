@@ -109,6 +109,8 @@ class SeatSession:
         self._closed_since: Millis | None = None
         self._progressed_at: Millis = 0
         """When the seat last had room, or answered a request."""
+        self._listed = 0
+        """How many of the day's instruments the seat has been told of."""
         self._following: dict[int, int] = {}
         """By an unsent order's serial number: how many cancels were sent together with it."""
         self._own_cancels: deque[Unanswered] = deque()
@@ -305,11 +307,20 @@ class SeatSession:
             self._open(now)
         if self._seat and self.is_open:
             self._closed_since, self.open_at = None, flow.wall_time()
+            if self._listed < len(flow.state.day.catalog.instruments):
+                self._tell_listed()
             self.send(now)
         else:
             self._closed_since = now if self._closed_since is None else self._closed_since
             self._expire(now)
         self._look_for_jam(now)
+
+    def _tell_listed(self) -> None:
+        instruments = self._flow.state.day.catalog.instruments
+        new = [it.id for it in instruments[self._listed :] if self.serves(it.exchange)]
+        self._listed = len(instruments)
+        if new and (listed := getattr(self._seat, "listed", None)) is not None:
+            self._call_seat(listed, new)
 
     def _call_seat(self, method: Callable[[T], None], argument: T) -> None:
         try:
@@ -334,6 +345,7 @@ class SeatSession:
         else:
             served = list(catalog.refs)  # much quicker, which counts with many seats
         in_use = (catalog.instruments[ref] for ref in sorted(catalog.in_use))
+        self._listed = len(catalog.instruments)
         return Logon(
             progress.last_report,
             progress.memo,

@@ -110,7 +110,7 @@ def _are_rates(message: Instrument | FeeRate, fields: tuple[str, ...]) -> bool:
 
 def _check_fee_rate(catalog: Catalog, rate: FeeRate) -> int:
     if (
-        not _are_rates(rate, ("open", "close", "close_today", "exercise"))
+        not _are_rates(rate, ("open", "close", "close_today", "exercise", "delivery"))
         or not all(0 <= fee <= MAX_PRICE for fee in (rate.per_order, rate.per_cancel))
         or (rate.hedge and rate.hedge not in HEDGES)
     ):

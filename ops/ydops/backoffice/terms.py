@@ -87,6 +87,17 @@ class DayTerms:
         """A scope, and the narrower ones inside it."""
         return _within(self.catalog, scope)
 
+    def overlapping(self, scope: ScopeKey) -> set[ScopeKey]:
+        """The scopes that share an instrument with a scope."""
+        chains = map(scopes_of, self.catalog.instruments)
+        return {each for scopes in chains if scope in scopes for each in scopes}
+
+    def is_above(self, owner: Owner, other: Owner) -> bool:
+        """True if an owner's terms override another's: everybody's, or its group's."""
+        if other == EVERYBODY or owner[0] is None:
+            return other == EVERYBODY != owner
+        return other == (None, self.ledgers[owner[0]].account.group)
+
 
 async def fetch(config: Config) -> DayTerms:
     """The present day's terms, from the primary."""

@@ -47,6 +47,8 @@ Flags = Annotated[str | None, typer.Option(help="YD_AF_ bits, or names like RawP
 Cap = Annotated[int | None, typer.Option(min=-1, max=MAX_INT, help="-1 for no limit.")]
 Admin = Annotated[bool | None, typer.Option("--admin/--no-admin", help="It may administer.")]
 Addresses = Annotated[str | None, typer.Option(help="Networks that it may log in from, or ''.")]
+Customer = Annotated[str | None, typer.Option("--name", help="The customer's, for statements.")]
+Group = Annotated[str | None, typer.Option(help="The group whose rates it takes, or ''.")]
 
 _FIGURES = ("balance", "available", "margin", "commission", "close_profit", "position_profit")
 _MONEY_COMMANDS = {
@@ -87,6 +89,7 @@ def list_accounts(
 
 def _remarks(summary: AccountSummary) -> list[str]:
     remarks = {
+        f"group {summary.account.group}": summary.account.group,
         "admin": summary.account.is_admin,
         "stopped": summary.stopped,
         TradingRight(summary.right).name.lower(): summary.right,
@@ -100,6 +103,8 @@ def _described(summary: AccountSummary) -> dict[str, object]:
     totals = ("deposit", "withdraw", "frozen_withdraw")
     return {
         "account": it.id,
+        "name": it.name,
+        "group": it.group,
         "pre_balance": to_float(it.balance),
         **{name: to_float(getattr(summary, name)) for name in _FIGURES},
         **{name: to_float(getattr(funds, name)) for name in totals},
@@ -124,13 +129,17 @@ def add(
     max_login_count: Cap = None,
     admin: Admin = None,
     addresses: Addresses = None,
+    customer: Customer = None,
+    group: Group = None,
     request_id: RequestId = None,
 ) -> None:
     """Open an account. Its password comes from a prompt, standard input or YD_NEW_PASSWORD."""
     wanted = _settings(flags, max_order_count, max_login_count, admin, addresses)
+    wanted.MergeFrom(SetAccount(name=customer, group=group))
     wanted.create, wanted.balance = True, amount(balance, MONEY)
     wanted.password = secret("new password", PASSWORD_VARIABLE)
     send(context, Request(account=name, set_account=wanted), request_id, f"{name} is opened.")
+    _warn_of_group(context, group)
 
 
 @account.command("set")
@@ -142,13 +151,27 @@ def set_(
     max_login_count: Cap = None,
     admin: Admin = None,
     addresses: Addresses = None,
+    customer: Customer = None,
+    group: Group = None,
     request_id: RequestId = None,
 ) -> None:
     """Change an account's settings. Those that are not given stay as they are."""
     wanted = _settings(flags, max_order_count, max_login_count, admin, addresses)
+    wanted.MergeFrom(SetAccount(name=customer, group=group))
     if not wanted.ListFields():
         raise SetupError("Give a setting to change; see ydctl account set --help.")
     send(context, Request(account=name, set_account=wanted), request_id, f"{name} is changed.")
+    _warn_of_group(context, group)
+
+
+def _warn_of_group(context: typer.Context, group: str | None) -> None:
+    """Warns of a group without terms, since its name may be misspelt."""
+    from ydops.backoffice.terms import fetch
+
+    if group and not any(run(fetch(config.load(context.obj))).catalog.group(group).facts()):
+        print(
+            f"Warning: the group {group} has no rates, so everybody's apply. See ydctl rate list."
+        )
 
 
 @account.command()

@@ -1,6 +1,5 @@
-"""Commands for the kill switch, rights, rates, shares, missing orders and unbooked reports."""
+"""Commands for the kill switch, rights, shares, missing orders and unbooked reports."""
 
-from dataclasses import replace
 from enum import StrEnum
 from typing import Annotated
 
@@ -12,7 +11,6 @@ from ydops.cli import common
 from ydops.cli.common import (
     MAX_INT,
     MONEY,
-    RATIO,
     AccountOrAll,
     All,
     AsJson,
@@ -31,18 +29,16 @@ from ydops.cli.common import (
     send,
     whose,
 )
-from ydproto.enums import Direction, Hedge, Offset, OrderFlag, RightSource, TradingRight
+from ydproto.enums import Direction, Hedge, Offset, RightSource, TradingRight
 from ydproto.errors import SetupError
-from ydproto.generated.day_pb2 import MarginRate, MarginUpdate, MessageLimit, Right, Shares
+from ydproto.generated.day_pb2 import Right, Shares
 from ydproto.generated.request_pb2 import Overview, Request, Resolve, Stop, TradeTerms, Unbooked
 from ydproto.releases import UNBOOKED_REPORTS
-from ydproto.units import RATE_SCALE, to_float
+from ydproto.units import to_float
 
 app = typer.Typer()
-rate = typer.Typer(help="Change margin rates and message limits.", no_args_is_help=True)
 missing = typer.Typer(help="Orders that the exchange has not answered.", no_args_is_help=True)
 unbooked = typer.Typer(help="An exchange's reports that could not be booked.", no_args_is_help=True)
-app.add_typer(rate, name="rate")
 app.add_typer(missing, name="missing")
 app.add_typer(unbooked, name="unbooked")
 
@@ -131,66 +127,6 @@ def right(
     wanted = Right(scope=scope, source=source, right=TradingRight[value.name])
     done = f"{about(name, scope)}: the {source.name.lower()} right is now {value}."
     send(context, Request(account=name, set_right=wanted), request_id, done)
-
-
-@rate.command()
-def margin(
-    context: typer.Context,
-    account: AccountOrAll = None,
-    everybody: All = False,
-    exchange: Exchange = None,
-    product: Product = None,
-    instrument: Instrument = None,
-    hedge: Annotated[HedgeWord | None, typer.Option(help="Only this hedge flag.")] = None,
-    ratio: Annotated[str | None, typer.Option(help="For both sides, like 12%.")] = None,
-    long: Annotated[str | None, typer.Option(help="For long futures, or calls.")] = None,
-    short: Annotated[str | None, typer.Option(help="For short futures, or puts.")] = None,
-    per_lot: Annotated[str, typer.Option(help="Yuan a lot, on top of those ratios.")] = "0",
-    stock: Annotated[
-        tuple[str, str, str] | None,
-        typer.Option(metavar="BASE FLOOR FACTOR", help="For stock options, like 12% 7% 1.2."),
-    ] = None,
-    relative: Annotated[bool, typer.Option("--relative", help="Add to the exchange's.")] = False,
-    request_id: RequestId = None,
-) -> None:
-    """Change a margin rate. Positions and working orders are margined anew."""
-    name, scope = whose(account, everybody), scope_of(exchange, product, instrument)
-    wanted = MarginRate(scope=scope, hedge=Hedge[hedge.name] if hedge else 0, is_relative=relative)
-    for side, text in ((wanted.long, long or ratio), (wanted.short, short or ratio)):
-        if text:
-            side.by_money, side.by_volume = amount(text, RATIO), amount(per_lot, MONEY)
-    if stock:
-        wanted.stock.base, wanted.stock.lower_boundary = (amount(e, RATIO) for e in stock[:2])
-        wanted.stock.linear_factor = amount(stock[2], replace(RATIO, most=10 * RATE_SCALE))
-    if not (ratio or long or short or stock):
-        raise SetupError("Give the new rate with --ratio, --long, --short or --stock.")
-    request = Request(account=name, update_margin=MarginUpdate(rate=wanted))
-    send(context, request, request_id, f"{about(name, scope)}: the margin rate is changed.")
-
-
-@rate.command()
-def messages(
-    context: typer.Context,
-    account: AccountOrAll = None,
-    everybody: All = False,
-    exchange: Exchange = None,
-    product: Product = None,
-    instrument: Instrument = None,
-    most: Annotated[
-        int | None, typer.Option("--max", min=0, max=_MOST, help="For each instrument; 0 for none.")
-    ] = None,
-    exempt_above_flag: Annotated[
-        int | None, typer.Option(min=-1, max=max(OrderFlag), help="Higher order flags are free.")
-    ] = None,
-    request_id: RequestId = None,
-) -> None:
-    """Change the limit on messages, where the message fee applies."""
-    name, scope = whose(account, everybody), scope_of(exchange, product, instrument)
-    if most is None and exempt_above_flag is None:
-        raise SetupError("Give --max or --exempt-above-flag.")
-    limit = MessageLimit(scope=scope, max_messages=most, exempt_above_flag=exempt_above_flag)
-    done = f"{about(name, scope)}: the message limit is changed."
-    send(context, Request(account=name, set_message_limit=limit), request_id, done)
 
 
 @app.command()

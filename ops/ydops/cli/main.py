@@ -18,6 +18,7 @@ from ydops.cli import (
     lab,
     recovery,
     setup,
+    terms,
     trading,
 )
 from ydproto.errors import SetupError
@@ -37,6 +38,7 @@ _GROUPS = {
     "Trading day": days.app,
     "Deliveries": deliveries.app,
     "Accounts": accounts.app,
+    "Rates, limits and instruments": terms.app,
     "Risk controls and corrections": controls.app,
     "Trade as a client": trading.app,
     "CTP": ctp.app,

@@ -74,7 +74,7 @@ class Application:
         self._has_restarted = memos.numbers.next_in == 1
         """True if the sequence numbers have restarted, so that earlier messages cannot be resent.
         """
-        self._subscriptions = market_data.Subscriptions(logon, settings.options)
+        self.subscriptions = market_data.Subscriptions(logon, settings.options)
         self._to_ask = dict.fromkeys(
             self._tracker.orders if settings.options.status_requests else ()
         )
@@ -169,7 +169,7 @@ class Application:
 
     def _may_open(self) -> bool:
         is_committed = self._memos.last_committed >= self._logon_report
-        lacks_prices = self._subscriptions.is_awaiting(self.session.now.monotonic)
+        lacks_prices = self.subscriptions.is_awaiting(self.session.now.monotonic)
         is_answered = not (self._to_ask or self._asked or lacks_prices)
         return (
             self.session.is_synchronized and self.session.can_send and is_answered and is_committed
@@ -188,9 +188,9 @@ class Application:
                 fields = orders.status_request(working.order, options)
                 self._request(MsgType.STATUS_REQUEST, key, fields)
         for _ in range(MAX_ASKED if self._memos.room > BLOCK // 4 else 0):
-            if (symbol := self._subscriptions.next_symbol(self.is_open)) is None:
+            if (symbol := self.subscriptions.next_symbol(self.is_open)) is None:
                 break
-            self._subscriptions.sent(serial := next(self._serials), now)
+            self.subscriptions.sent(serial := next(self._serials), now)
             fields = market_data.subscription(symbol, serial, options)
             session.send(MsgType.MARKET_DATA_REQUEST, fields)
 
@@ -212,13 +212,13 @@ class Application:
             case MsgType.REJECT | MsgType.BUSINESS_REJECT:
                 reports = self._rejection(message)
             case MsgType.SNAPSHOT:
-                instrument = self._subscriptions.instruments.get(symbol := message.text(Tag.SYMBOL))
+                instrument = self.subscriptions.instruments.get(symbol := message.text(Tag.SYMBOL))
                 if instrument and self.session.is_synchronized and not message.flag(Tag.POSS_DUP):
                     self._ticks.append(market_data.tick(instrument, message))
-                    self._subscriptions.answered(symbol)
+                    self.subscriptions.answered(symbol)
             case MsgType.MARKET_DATA_REJECT:
                 logger.warning("seat %s is refused market data: %s", self._seat, message.quoted())
-                self._subscriptions.refused(message.text(Tag.MD_REQ_ID, ""))
+                self.subscriptions.refused(message.text(Tag.MD_REQ_ID, ""))
             case MsgType.NEWS:
                 logger.info("seat %s has news: %s", self._seat, message.quoted(Tag.HEADLINE))
             case _:
@@ -321,7 +321,7 @@ class Application:
                 f": {message.quoted()}; if the venue takes none, set status_requests = false",
             )
         if kind == MsgType.MARKET_DATA_REQUEST and reason == _UNSUPPORTED_TYPE:
-            self._subscriptions.give_up()
+            self.subscriptions.give_up()
         if self.is_open and kind in (MsgType.NEW_ORDER, MsgType.CANCEL):
             self.session.skipped = True  # the orders' statuses show which it was
             if not self._options.status_requests:

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
 
 from ydproto.generated.seat_pb2 import Tick
 from ydserver.seats.fix.codec import Fields, Message, Tag
@@ -17,10 +18,8 @@ class Subscriptions:
     """One session's subscriptions. Instruments in use go first, and the seat waits for them."""
 
     def __init__(self, logon: Logon, options: Options) -> None:
-        ids = logon.instruments
-        if options.market_data is not True:
-            ids = sorted(set(ids) & set(options.market_data or ()))
-        self.instruments = {symbol: id for id in ids if (symbol := options.symbol(id))}
+        self._options = options
+        self.instruments = self._wanted(logon.instruments)
         """Instrument IDs by symbol."""
         in_use = set(logon.in_use)
         self._awaited = {symbol for symbol, id in self.instruments.items() if id in in_use}
@@ -30,6 +29,17 @@ class Subscriptions:
         """The awaited symbols by MDReqID."""
         self._timeout = options.snapshot_timeout
         self._asked_at = math.inf
+
+    def _wanted(self, ids: Sequence[str]) -> dict[str, str]:
+        options = self._options
+        if options.market_data is not True:
+            ids = sorted(set(ids) & set(options.market_data or ()))
+        return {symbol: id for id in ids if (symbol := options.symbol(id))}
+
+    def add(self, ids: Sequence[str]) -> None:
+        """Subscribes to instruments that have been listed since the logon."""
+        self.instruments.update(new := self._wanted(ids))
+        self._unsent.extend(new)
 
     def next_symbol(self, is_open: bool) -> str | None:
         is_due = self._unsent and (is_open or self._unsent[0] in self._first)

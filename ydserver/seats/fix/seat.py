@@ -228,6 +228,11 @@ class FixSeat:
             if not (self._active and self._active[1].is_open):
                 self._wake.set()
 
+    def listed(self, instruments: Sequence[str]) -> None:
+        if self._active:  # otherwise the seat is about to end, and the next logon has them
+            self._active[1].subscriptions.add(instruments)
+            self._wake.set()
+
     def room(self) -> int:
         """How many requests can leave at once.
 

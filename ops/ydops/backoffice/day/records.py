@@ -14,7 +14,7 @@ from ydops.backoffice.tables.accounts import AccountRow
 from ydops.backoffice.tables.facts import kind_of
 from ydops.backoffice.tables.loading import Inputs
 from ydproto import releases
-from ydproto.generated.day_pb2 import Fact, PrePosition
+from ydproto.generated.day_pb2 import Fact, Instrument, PrePosition
 from ydproto.generated.flow_pb2 import LevelRaised, Record, Records
 from ydproto.generated.request_pb2 import DayPart
 from ydproto.units import round_to
@@ -35,14 +35,23 @@ def opening_batches(inputs: Inputs, now: datetime) -> list[Batch]:
 
 
 def opening_facts(inputs: Inputs, day: int) -> list[Fact]:
-    holidays = holidays_in(inputs.facts)
+    instruments = with_days_to_expiry(inputs.instruments, day, inputs.facts)
+    listed = (Fact(instrument=instrument) for instrument in instruments)
+    return [*listed, *_account_facts(inputs.accounts), *inputs.facts]
+
+
+def with_days_to_expiry(
+    instruments: Iterable[Instrument], day: int, facts: Iterable[Fact]
+) -> list[Instrument]:
+    """Copies of the instruments, with their trading days left by the holidays among the facts."""
+    holidays = holidays_in(facts)
     days_left = cache(lambda last: days_until(day, last, holidays))
-    instruments = [Fact(instrument=instrument) for instrument in inputs.instruments]
-    for fact in instruments:
+    copies: list[Instrument] = list(map(copy_of, instruments))
+    for instrument in copies:
         # One that is loaded after its last day trades like any other, and never expires.
-        if fact.instrument.expire_date >= day:
-            fact.instrument.days_to_expiry = days_left(fact.instrument.expire_date)
-    return [*instruments, *_account_facts(inputs.accounts), *inputs.facts]
+        if instrument.expire_date >= day:
+            instrument.days_to_expiry = days_left(instrument.expire_date)
+    return copies
 
 
 def _account_facts(rows: Sequence[AccountRow]) -> list[Fact]:
