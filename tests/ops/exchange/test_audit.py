@@ -6,11 +6,14 @@ from hypothesis import strategies as st
 
 from tests.fuzzing import seeded
 from tests.ops.exchange.busy import busy_day
-from tests.ops.exchange.messages import buy, cancel, quote, sell
+from tests.ops.exchange.messages import INSTRUMENTS, buy, cancel, quote, sell
 from tests.ops.exchange.rig import Rig, new_market
 from ydops.exchange import audit, recovery
 from ydops.exchange.history import executions, order_states, report_counts
+from ydproto.enums import TradingStatus
 from ydproto.errors import SetupError
+from ydproto.generated.day_pb2 import Instrument
+from ydproto.generated.exchange_pb2 import MarketDay
 from ydproto.generated.seat_pb2 import Report
 from ydproto.units import to_units
 
@@ -98,10 +101,29 @@ def test_a_restarted_exchange_replays_the_same_reports_and_ticks_and_goes_on_ali
     assert after.ticks == before.ticks
 
 
+def test_instruments_listed_during_the_day_take_their_status_and_outlast_a_restart(
+    rig, trader, path
+):
+    trader.ask(buy(1, 500, instrument="c1"))
+    rig.set_status(TradingStatus.CLOSED, exchange="CFFEX")
+    listed = [Instrument.FromString(each.SerializeToString()) for each in INSTRUMENTS]
+    listed[2].upper_limit = to_units(550)
+    for name, exchange in (("c3", "DCE"), ("IH2", "CFFEX")):
+        listed.append(Instrument(ref=len(listed), id=name, exchange=exchange, tick=to_units(1)))
+    rig.steer(relist=MarketDay(trading_day=20250313, instruments=listed))
+    orders = [buy(2, 550, instrument="c1"), buy(3, 9, instrument="c3"), buy(4, 9, instrument="IH2")]
+    trader.news()
+    trader.ask(*orders, sell(5, 500, 2, instrument="c1"))
+    assert [line.error_no for line in rig.lines(audit.Order)] == [0, 0, 0, 1026, 0]
+    assert len(rig.lines(audit.Trade)) == 2
+    path.write_bytes(audit.encode(rig.events))
+    assert restarted(path)[1] == path.stat().st_size
+
+
 def test_the_busy_days_hold_every_kind_of_line():
     kinds = {type(line) for seed in range(5) for line in busy_day(seed, 300)[0].events}
-    # The CTP front's lines have their own test of a restart, in ctp/test_server.py.
-    assert kinds == set(audit.Event.__args__) - {audit.Ctp}
+    # These two have their own tests of a restart: in ctp/test_server.py, and above.
+    assert kinds == set(audit.Event.__args__) - {audit.Ctp, audit.Listed}
 
 
 def test_a_write_torn_at_any_point_loses_an_order_with_all_its_trades_or_not_at_all(

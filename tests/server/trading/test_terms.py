@@ -187,10 +187,13 @@ def test_an_instrument_is_listed_and_limit_prices_are_widened_while_a_client_tra
     wider = like(REBAR, upper_limit=to_units(high))
     listed = [wider, *INSTRUMENTS[1:], later_rebar()]
     rig.exchange.steer(relist=MarketDay(trading_day=day.TODAY, instruments=listed))
+    told = []
+    rig.links["oms"].listed = told.append
     change(rig, {"instrument": wider}, {"instrument": later_rebar()})
     ann.buy(instrument=NEW), bob.sell(instrument=NEW)
     assert ann.buy(high).error_no == 0
     assert [trade.instrument for trade in ann.day.trades] == ["rb2610"]
+    assert told == [["rb2610"]]
     reference = ann.day.reference
     assert reference.instruments["rb2505"].upper_limit == high
     assert reference.products["rb"].instruments == ("rb2505", "rb2610")

@@ -300,6 +300,15 @@ def test_a_snapshot_gives_a_tick_unless_it_is_a_stale_one_resent():
     assert (fix.news[-1].ticks, fix.expected) == ([], 5)
 
 
+def test_an_instrument_that_is_listed_during_the_session_is_subscribed_to():
+    fix = Script(market_data=["rb2610"]).open()
+    fix.application.subscriptions.add(["rb2610", "unwanted"])
+    fix.wait(0)
+    assert [message.rpartition("|")[2] for message in fix.sent()] == ["55=rb2610"]
+    fix.hear("35=W|55=rb2610|268=1|269=2|270=11")
+    assert [tick.instrument for tick in fix.news[-1].ticks] == ["rb2610"]
+
+
 TAGS = [6, 7, 11, 14, 16, 17, 19, 31, 32, 36, 39, 41, 45, 55, 60, 103, 112, 123, 150, 268, 269, 380]
 VALUES = ["", "0", "1", "2", "8", "F", "G", "H", "I", "Y", "-1", "9" * 18, "1.5", f"{DAY}-1", "é"]
 
