@@ -124,13 +124,15 @@ PRE_SETTLEMENT = NumberColumn(
     "PreSettlementPrice PreSettlement 上日结算价 上次结算价 昨结算价 昨结算 "
     "前结算价 前结算 昨日结算价 昨结 PreSettlePrice PreSettle PrevSettle PreviousSettlementPrice",
 )
-UPPER_LIMIT = NumberColumn(_PRICE, "UpperLimitPrice UpperLimit 涨停板价 涨停价")
-LOWER_LIMIT = NumberColumn(_PRICE, "LowerLimitPrice LowerLimit 跌停板价 跌停价")
+UPPER_LIMIT = NumberColumn(_PRICE, "UpperLimitPrice UpperLimit 涨停板价 涨停价 涨停板 涨停 LimitUp")
+LOWER_LIMIT = NumberColumn(
+    _PRICE, "LowerLimitPrice LowerLimit 跌停板价 跌停价 跌停板 跌停 LimitDown"
+)
 
 HEDGE = Column("HedgeFlag 投机套保标志 Hedge 投保 投保标志 投机套保 套保标志")
 INVESTOR_RANGE = Column("InvestorRange 投资者范围")
 IS_RELATIVE = Column("IsRelative 是否相对交易所收取")
-_MARGIN, _FEE = "保证金 交易保证金 Margin", "手续费 费 费用 佣金 Fee Commission"
+_MARGIN, _FEE = "保证金 交易保证金 Margin InitialMargin", "手续费 费 费用 佣金 Fee Commission"
 MARGIN = RateColumns(_MARGIN, "MarginRatio", "MarginPerLot 每手保证金")
 LONG_MARGIN = RateColumns(
     _joined("多头 做多 买 多 买入 Long Buy", _MARGIN),
@@ -230,7 +232,7 @@ MAX_USAGE = NumberColumn(_RATIO, "max_money_usage 资金使用限度")
 MARGIN_MODEL = Column("margin_model 保证金模型")
 MARGIN_MODEL_ID = Column("MarginModelID")
 PRE_BALANCE = NumberColumn(
-    _SIGNED_MONEY, "PreBalance 上次结算准备金 上日权益 上日结存 昨日权益 昨权益"
+    _SIGNED_MONEY, "PreBalance 上次结算准备金 上日权益 上日结存 期初结存 昨日权益 昨权益"
 )
 DEPOSIT = NumberColumn(_MONEY, "Deposit 入金金额 入金")
 WITHDRAW = NumberColumn(_MONEY, "Withdraw 出金金额 出金")
@@ -253,8 +255,8 @@ LONG_POSITION, SHORT_POSITION = (
         _LOTS, _joined(side, "Position Volume Lots Qty Pos 持仓 持仓量 持 仓 单 手数") + bare
     )
     for side, bare in (
-        ("Long Buy 买 多 多头 买入", " Long 多头"),
-        ("Short Sell 卖 空 空头 卖出", " Short 空头"),
+        ("Long Buy 买 多 多头 买入", " Long 多头 持买量"),
+        ("Short Sell 卖 空 空头 卖出", " Short 空头 持卖量"),
     )
 )
 LONG_PRICE, SHORT_PRICE = (

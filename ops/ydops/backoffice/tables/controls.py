@@ -108,13 +108,13 @@ class Controls:
 
     def take_limit(self, row: Row) -> None:
         values = _given(row, columns.LIMIT_FIELDS)
-        account, scope = self.accounts.one_or_all(row), self.market.scope(row)
+        owner, scope = self.accounts.owner(row), self.market.scope(row)
         if not scope.instrument and not scope.product:
             raise row.error(columns.INSTRUMENT, "is missing. A limit is for it, or for a ProductID")
         if (hedge := hedge_flag(row)) == MARKET_MAKER:
             raise Skip("for a hedge flag that is not traded here")
         limit = Limit(scope=scope, hedge=hedge, **values)
-        self.facts.put(Fact(account=account, limit=limit), row, values)
+        self.facts.put(Fact(limit=limit, **owner), row, values)
 
     def take_message_limit(self, row: Row) -> None:
         fields = {"max_messages": columns.MAX_MESSAGES, "exempt_above_flag": columns.EXEMPT_FLAG}
@@ -149,9 +149,10 @@ class Controls:
         for column in needed:
             if row.number(column) is None:
                 raise row.error(column, f"is missing, and type {kind} needs it. Fill it in")
-        account = self.accounts.one_or_all(row)
-        if kind in _PRICE_BANDS and account is not None:
-            raise row.error(columns.ACCOUNT, "is named, but a price band is everybody's. Delete it")
+        owner = self.accounts.owner(row)
+        if kind in _PRICE_BANDS and owner:
+            column = columns.GROUP if "group" in owner else columns.ACCOUNT
+            raise row.error(column, "is named, but a price band is everybody's. Delete it")
         rule = RiskRule(
             type=kind,
             target=self._target(row, target),
@@ -161,7 +162,7 @@ class Controls:
         )
         if kind in _PRICE_RATIOS and rule.value > SCALE:
             raise row.error(RULE_VALUE, "is above 1. Write 2% as 0.02 or 2%")
-        self.facts.put(Fact(account=account, risk_rule=rule), row)
+        self.facts.put(Fact(risk_rule=rule, **owner), row)
 
     def _target(self, row: Row, kind: str) -> str:
         if row.verbatim(RULE_TARGET) in EVERYTHING:

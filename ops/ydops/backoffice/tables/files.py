@@ -9,9 +9,13 @@ import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ydproto.errors import SetupError
 from ydproto.text import Decoded, NotText, decode
+
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet
 
 MAX_BYTES = 64 * 2**20
 MAX_LINES = 1_100_000
@@ -109,7 +113,7 @@ def read_sheets(path: Path, content: bytes) -> dict[str, list[list[str]]]:
             content = _prepared(path, content)
         with CalamineWorkbook.from_filelike(io.BytesIO(content)) as book:
             sheets = {
-                sheet.name: book.get_sheet_by_name(sheet.name).to_python(skip_empty_area=False)
+                sheet.name: _cells(book.get_sheet_by_name(sheet.name))
                 for sheet in book.sheets_metadata
                 if sheet.typ == SheetTypeEnum.WorkSheet
                 and sheet.visible == SheetVisibleEnum.Visible
@@ -122,6 +126,16 @@ def read_sheets(path: Path, content: bytes) -> dict[str, list[list[str]]]:
             "Save the table as CSV in UTF-8, or as .xlsx without a password."
         ) from None
     return {name: [[_text(cell) for cell in row] for row in rows] for name, rows in sheets.items()}
+
+
+def _cells(sheet: "CalamineSheet") -> Sequence[Sequence[object]]:
+    """A sheet's cells. One that is merged over several rows, as an account often is, is in each."""
+    rows = sheet.to_python(skip_empty_area=False)
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+        for row in rows[top + 1 : bottom + 1]:
+            if left < len(row):
+                row[left] = rows[top][left]
+    return rows
 
 
 def _prepared(path: Path, content: bytes) -> bytes:

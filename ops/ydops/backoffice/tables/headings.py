@@ -8,7 +8,7 @@ from functools import lru_cache
 
 from ydops.backoffice.tables import units
 from ydops.backoffice.tables.cells import is_number
-from ydops.backoffice.tables.columns import Column, fold
+from ydops.backoffice.tables.columns import ACCOUNT, RATES, Column, fold
 from ydops.backoffice.tables.layouts import EVERYWHERE_IGNORED, Export, Headerless, Layout
 from ydops.backoffice.tables.units import Measure, Unit
 from ydproto.errors import SetupError
@@ -17,8 +17,10 @@ NumberedRow = tuple[int, list[str]]
 """A line number, and the cells that start on it."""
 
 _MOST_NAMED = 20
-_MISSPELT, _LIKELY = 0.85, 0.75
-"""How like a known heading one must be to count as a slip, and to be worth a suggestion."""
+_MISSPELT, _CLOSE, _LIKELY = 0.85, 0.8, 0.75
+"""How like a known heading one must be: to be a slip, to be suspected, and to be suggested."""
+_RATES = frozenset(each for column in RATES for each in column.spellings)
+_SMALL_NUMBER = re.compile(r"\d{0,5}([.,]\d+)?")
 
 # These are searched for in a heading's lower-case words. "Ratio" must not be found in "Expiration".
 _OWNER = re.compile(
@@ -193,6 +195,9 @@ def check_start(
     _check_headings(where, start)
     for line, cells in opening:
         filled = [cell.strip() for cell in cells if cell.strip()]
+        if line == start.line - 1 and start.layout.has_amounts and _RATE.search("".join(cells[1:])):
+            # Such as 保证金率 over 多头 and 空头, which would otherwise be lots.
+            raise SetupError(f"{where}: the header has two rows. Give each column one heading.")
         is_full = len(filled) >= max(start.size, 3)
         if line < start.line and is_full and any(map(is_number, filled)):
             raise SetupError(
@@ -250,17 +255,20 @@ def check_unknown(
         words = _WORD_BREAK.sub(" ", heading).lower()
         if not values[place] or _MARKET_FIGURE.search(words):
             continue
-        if _might_be_rate(words, values[place], start.layout):
-            risk = "might hold a rate"
-        elif _OWNER.search(words) and not is_owned:
-            risk = "might say whose each row is"
+        near = likely(heading, unread_columns(start), _CLOSE)
+        is_numbers = all(_SMALL_NUMBER.fullmatch(value) for value in values[place])
+        if _might_be_rate(words, values[place], start.layout) or (near in _RATES and is_numbers):
+            risk, fix = "might hold a rate", "Name it as docs/brokers/tables.md names rates"
+        elif not is_owned and (_OWNER.search(words) or likely(heading, [ACCOUNT], _MISSPELT)):
+            risk, fix = "might say whose each row is", "Give IDs under the heading account"
+            near = likely(heading, unread_columns(start), _MISSPELT)
         else:
             continue
-        near = likely(heading, unread_columns(start))
-        fix = f"Rename it to {near}" if near else "Name it as docs/brokers/tables.md does"
+        if near or ACCOUNT not in start.layout.columns:
+            fix = f"Rename it to {near}" if near else "Check that this is the right file"
         raise SetupError(
             f"{source}, line {start.line}, column {heading or place + 1}: a table of "
-            f"{start.layout.name} does not read this column, but it {risk}. {fix}, or delete it."
+            f"{start.layout.name} does not read this column, but it {risk}. {fix}, or delete the column."
         )
 
 

@@ -15,6 +15,7 @@ from ydops.backoffice.tables.names import (
     USE_TODAY_POSITION,
     AccountNames,
     exchange_refs,
+    group_named,
     hedge_flag,
 )
 from ydops.backoffice.tables.rows import Header, Row, Skip
@@ -244,7 +245,7 @@ def is_brokers(header: Header) -> bool:
 def owner_named(row: Row) -> tuple[str, str]:
     """Whether a row of rates is for all accounts, a group or one, and the name that it gives."""
     account = row.verbatim(columns.ACCOUNT)
-    group = "" if row.verbatim(columns.GROUP) in EVERYTHING else row.text(columns.GROUP) or ""
+    group = group_named(row)
     implied = _ONE if account not in EVERYTHING else _GROUP if group else _ALL
     whose = row.choice(columns.INVESTOR_RANGE, _RANGES, "1 (all), 2 (a group) or 3 (one)")
     if whose == _ALL and (group or account.strip("0") not in EVERYTHING):  # CTP writes zeros
@@ -290,7 +291,7 @@ def _owner(row: Row, names: AccountNames) -> dict[str, Any]:
     """The field that makes a fact the row's owner's. Everybody's has none."""
     whose, _ = owner_named(row)
     if whose == _GROUP:
-        column = columns.GROUP if row.text(columns.GROUP) else columns.ACCOUNT
+        column = columns.GROUP if group_named(row) else columns.ACCOUNT
         return {"group": names.group(row, column)}
     return {"account": names.one(row)} if whose == _ONE else {}
 

@@ -320,7 +320,9 @@ COMBINED = Layout(
     is_typed=True,
 )
 
-LIMITS = Layout("limits", (), (*_SCOPE, c.HEDGE), tuple(c.LIMIT_FIELDS.values()), is_typed=True)
+LIMITS = Layout(
+    "limits", (), (*_SCOPE, c.GROUP, c.HEDGE), tuple(c.LIMIT_FIELDS.values()), is_typed=True
+)
 MESSAGE_RATES = Layout(
     "message fees",
     required=(c.PRODUCT, c.MESSAGE_COUNT, c.MESSAGE_FEE),
@@ -333,7 +335,7 @@ MESSAGE_LIMITS = Layout(
 RISK_RULES = Layout(
     "risk rules",
     required=(c.RULE_TYPE,),
-    optional=(c.ACCOUNT, c.RULE_TARGET, c.RULE_INT1, c.RULE_INT2, c.RULE_VALUE),
+    optional=(c.ACCOUNT, c.GROUP, c.RULE_TARGET, c.RULE_INT1, c.RULE_INT2, c.RULE_VALUE),
     is_typed=True,
 )
 RIGHTS = Layout("rights", (c.TRADING_RIGHT,), (*_SCOPE, c.RIGHT_SOURCE), is_typed=True)

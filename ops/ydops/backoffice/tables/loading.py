@@ -21,6 +21,7 @@ from ydops.backoffice.tables.accounts import (
 )
 from ydops.backoffice.tables.changes import changes
 from ydops.backoffice.tables.controls import Controls, take_holiday, take_parameter
+from ydops.backoffice.tables.doubts import check_unread, doubts
 from ydops.backoffice.tables.facts import Facts, kind_of, subject
 from ydops.backoffice.tables.instruments import is_brokers
 from ydops.backoffice.tables.layouts import ACCOUNTS, Layout
@@ -29,7 +30,7 @@ from ydops.backoffice.tables.margins import margin_warnings
 from ydops.backoffice.tables.names import MarketNames, loose_spellings
 from ydops.backoffice.tables.positions import Positions, one_side_a_row
 from ydops.backoffice.tables.prices import read_ticks
-from ydops.backoffice.tables.reader import Table, is_owned, read_table
+from ydops.backoffice.tables.reader import Table, read_table
 from ydops.backoffice.tables.rows import Row, Tally, count
 from ydops.backoffice.tables.samples import sample_facts, sample_instruments
 from ydproto import releases
@@ -90,7 +91,7 @@ def load(tables: Sequence[Table], carried: Loaded, replaces: bool = True) -> Loa
     instruments = listing.instruments()
     _check_count(instruments, tables)
     for table in tables:
-        _check_unknown(table, investors, instruments)
+        check_unread(table, investors.accounts, instruments)
     _take_the_rest(notes, investors, MarketNames(instruments))
     funded = investors.funded | {
         row.verbatim(columns.ACCOUNT)
@@ -160,27 +161,6 @@ def _take_accounts(notes: "_Notes", facts: Facts) -> Investors:
     notes.take(layouts.FUNDS, "balance", investors.take_funds)
     investors.names.groups = loose_spellings(investors.groups)
     return investors
-
-
-def _check_unknown(table: Table, investors: Investors, instruments: Sequence[Instrument]) -> None:
-    """Refuses an unknown column whose cells show that it says whose, or of what, each row is."""
-    suspects: dict[str, set[str]] = {}
-    if table.unknown and table.layout is not layouts.HOLIDAYS:
-        if not is_owned(table.header, table.rows):
-            suspects["account"] = {each.id for each in investors.accounts}
-            suspects["group"] = investors.groups
-        if columns.INSTRUMENT in table.layout.optional and not table.has(columns.INSTRUMENT):
-            suspects["InstrumentID"] = {each.id for each in instruments}
-            if not table.has(columns.PRODUCT):
-                suspects["ProductID"] = {each.product for each in instruments}
-    for heading, cells in table.unknown.items():
-        for name, known in suspects.items():
-            if found := known & {cell.removeprefix("=").strip('"') for cell in cells}:
-                raise SetupError(
-                    f"{table.header.source}, column {heading}: a table of {table.layout.name} does "
-                    f"not read this column, but it has {min(found)}, so it might say what each row "
-                    f"is for. Rename it to {name}, or delete it."
-                )
 
 
 def _empty_groups(facts: Facts, investors: Investors) -> Iterator[str]:
@@ -267,15 +247,13 @@ class _Notes:
                         self._facts.sources["account", account.id, field] = table.header.name
 
     def add(self, table: Table, gave: str) -> None:
-        self._gave[id(table)] = f"{table.header.name}: {'; '.join([gave, *table.remarks])}"
+        said = [gave, *table.remarks, *(f"WARNING: {each}" for each in doubts(table))]
+        self._gave[id(table)] = f"{table.header.name}: {'; '.join(said)}"
 
     def take(self, layout: Layout, noun: str, take: Callable[[Row], None]) -> None:
         for table in self.reading(layout):
             tally = Tally().each(table.rows, take)
-            gave = tally.note(count(tally.taken, noun))
-            if any(row.switch(columns.IS_SETTLED) is False for row in table.rows):
-                gave += "; WARNING: it was exported before its day was settled"
-            self.add(table, gave)
+            self.add(table, tally.note(count(tally.taken, noun)))
 
     def lines(self) -> list[str]:
         return [self._gave[id(table)] for table in self._tables]

@@ -1,8 +1,11 @@
 """What the names in a row refer to: an exchange, account, instrument, scope or hedge flag."""
 
+import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from decimal import Decimal
 from functools import cached_property
+from typing import Any
 
 from ydops.backoffice.tables import columns
 from ydops.backoffice.tables.columns import Column, fold
@@ -50,10 +53,12 @@ MAX_OTHER_EXCHANGES = 128 - len(_KNOWN)  # the number travels as a signed byte
 USE_TODAY_POSITION = frozenset({"SHFE", "INE"})
 STOCK_EXCHANGES = frozenset({"SSE", "SZSE"})
 
-EVERYTHING = frozenset({"", "*", "-1"})
+EVERYTHING = frozenset({"", "*", "-1", "全部", "所有", "全部客户", "所有客户"})
 MARKET_MAKER = 5
 MAX_GROUP_BYTES = 63
 
+_WITH_EXPONENT = re.compile(r"\d(\.\d+)?e\+\d\d?")
+_FORMATTED = re.compile(r"(\d{1,3}(?:[,. '’]\d{3})+|\d+)(?:[.,]0+)?")
 _HEDGES = {
     **dict.fromkeys(["0", "all", "*"], 0),
     **dict.fromkeys(["1", "speculation", "normal", "投机", "投", "一般"], Hedge.SPECULATION),
@@ -94,13 +99,25 @@ def hedge_flag(row: Row, column: Column = columns.HEDGE) -> int:
     return row.choice(column, _HEDGES, "1 (speculation), 2 (arbitrage) or 3 (hedge)") or 0
 
 
+def group_named(row: Row) -> str:
+    return "" if row.verbatim(columns.GROUP) in EVERYTHING else row.text(columns.GROUP) or ""
+
+
 def loose_spellings(names: Iterable[str]) -> dict[str, str]:
     return {_loosely(name): name for name in names}
 
 
 def _loosely(name: str) -> str:
-    """A name without case, leading zeros or marks at its ends. DCE's m_o is not CFFEX's MO."""
-    return unicodedata.normalize("NFKC", name).casefold().strip(".,;。、'\"").lstrip("0")
+    """A name without case, leading zeros, marks at its ends, or a spreadsheet's number format.
+
+    DCE's m_o is not CFFEX's MO.
+    """
+    name = unicodedata.normalize("NFKC", name).casefold().strip(".,;。、'\"")
+    if _WITH_EXPONENT.fullmatch(name):
+        name = f"{Decimal(name):f}"
+    if match := _FORMATTED.fullmatch(name):
+        name = re.sub(r"\D", "", match[1])
+    return name.lstrip("0")
 
 
 def check_spelling(row: Row, column: Column, loose: Mapping[str, str]) -> None:
@@ -138,6 +155,10 @@ class AccountNames:
             if each in self._refs:
                 return self._refs[each]
         check_spelling(row, columns.ACCOUNT, self._loose)
+        if _WITH_EXPONENT.fullmatch(name.lower()):
+            raise row.error(
+                columns.ACCOUNT, "was shortened by a spreadsheet. Type it again, as text"
+            )
         if must_exist:
             raise row.error(columns.ACCOUNT, "is not in the accounts file. Add it, or correct this")
         raise Skip("for accounts that no file gives a password")
@@ -147,6 +168,12 @@ class AccountNames:
         if row.verbatim(column) not in self.groups.values():
             check_spelling(row, column, self.groups)
         return row.identifier(column, MAX_GROUP_BYTES)
+
+    def owner(self, row: Row) -> dict[str, Any]:
+        """The field that makes a fact the row's account's, or else its group's, if it names one."""
+        if (account := self.one_or_all(row)) is not None:
+            return {"account": account}
+        return {"group": self.group(row, columns.GROUP)} if group_named(row) else {}
 
     def one_or_all(self, row: Row) -> int | None:
         return None if row.verbatim(columns.ACCOUNT) in EVERYTHING else self.one(row, True)

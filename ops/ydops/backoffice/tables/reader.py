@@ -292,7 +292,7 @@ def _rows(
             continue
         known = {column: cells[at] for column, at in start.places.items() if at < len(cells)}
         row = Row(header, line, {**implied, **known})
-        if totals.take(row, cells):
+        if totals.take(row, cells) or (not taken and _take_units(header, cells)):
             continue
         if "".join(cells[width:]).strip():
             raise SetupError(
@@ -308,6 +308,18 @@ def _rows(
             if place < len(cells) and len(seen) < _SAMPLED and not is_absent(cells[place].strip()):
                 seen.add(cells[place].strip())
         yield row
+
+
+def _take_units(header: Header, cells: Sequence[str]) -> bool:
+    """Takes a row below the header that has nothing but units. False for any other row."""
+    found = {
+        place: units.alone(cell) for place, cell in enumerate(cells) if not is_absent(cell.strip())
+    }
+    if not found or not all(found.values()):
+        return False
+    below = {column: unit for column, at in header.places.items() if (unit := found.get(at))}
+    header.units = {**header.units, **below}
+    return True
 
 
 def _is_filler(cells: Sequence[str], start: TableStart) -> bool:

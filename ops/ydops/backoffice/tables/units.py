@@ -77,6 +77,11 @@ def in_heading(heading: str) -> tuple[str, Unit | None]:
     return (match[1], _UNITS[match[2]]) if match else (heading, None)
 
 
+def alone(cell: str) -> Unit | None:
+    """The unit that a cell holds with nothing else, as in a row of units below the header."""
+    return _UNITS.get(_plain(cell).strip("()[]【】"))
+
+
 def in_title(title: str) -> Unit | None:
     """The unit of money that a line above the header gives, as in "单位:万元"."""
     match = _TITLE.search(_plain(title))

@@ -22,14 +22,14 @@ def save(tmp_path):
 def save_workbook(tmp_path):
     """Writes an .xlsx from {sheet: rows}; rows may be {row number: cells}."""
 
-    def save_workbook(sheets):
+    def save_workbook(sheets, merged=""):
         path = tmp_path / "book.xlsx"
         names = links = ""
         with zipfile.ZipFile(path, "w") as book:
             for n, (name, rows) in enumerate(sheets.items(), 1):
                 names += f'<sheet name="{name}" sheetId="{n}" r:id="r{n}"/>'
                 links += link(f"r{n}", "worksheet", f"worksheets/sheet{n}.xml")
-                book.writestr(f"xl/worksheets/sheet{n}.xml", sheet(rows))
+                book.writestr(f"xl/worksheets/sheet{n}.xml", sheet(rows, merged))
             book.writestr(
                 "xl/workbook.xml",
                 f'<workbook xmlns="{MAIN}" xmlns:r="{OFFICE}"><sheets>{names}</sheets></workbook>',
@@ -51,12 +51,13 @@ def relationships(links):
     return f'<Relationships xmlns="{PACKAGE}">{links}</Relationships>'
 
 
-def sheet(rows):
+def sheet(rows, merged=""):
     body = ""
     for line, values in rows.items() if isinstance(rows, dict) else enumerate(rows, 1):
         cells = "".join(cell(f"{chr(65 + at)}{line}", value) for at, value in enumerate(values))
         body += f'<row r="{line}">{cells}</row>'
-    return f'<worksheet xmlns="{MAIN}"><sheetData>{body}</sheetData></worksheet>'
+    merges = merged and f'<mergeCells><mergeCell ref="{merged}"/></mergeCells>'
+    return f'<worksheet xmlns="{MAIN}"><sheetData>{body}</sheetData>{merges}</worksheet>'
 
 
 def cell(place, value):

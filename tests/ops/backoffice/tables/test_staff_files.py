@@ -2,7 +2,7 @@
 
 import pytest
 
-from ydops.backoffice.tables.loading import Loaded, load, read_inputs, read_tables
+from ydops.backoffice.tables.loading import Loaded, at_level, load, read_inputs, read_tables
 from ydproto.errors import SetupError
 from ydproto.units import RATE_SCALE, SCALE
 
@@ -49,6 +49,7 @@ def held(loaded):
         "客户号,合约代码,多头保证金率,空头保证金率\n880001,rb2505,0.15,0.15",
         "客户编号,合约,买保证金比例(%),卖保证金比例（％）\n880001,rb2505,15,15%",
         "Client No.,Contract,Margin %\n880001,rb2505,15",
+        "客户号,合约,保证金率\n,,(%)\n880001,rb2505,15",
         "customer_id,symbol,margin_pct\n880001,rb2505,15",
         "投资者账号,品种,合约,保证金\n880001,螺纹钢,rb2505,百分之十五",
         "资金账户;合约代码;交易保证金率\n880001;rb2505;15,0 %\n注：自3月12日起执行",
@@ -148,13 +149,61 @@ def test_a_cell_with_two_meanings_stops_with_its_line_and_the_fix(refusal, headi
         ("合约,保证金率,客户简称\nrb2505,0.2,甲", "might say whose each row is"),
         ("SubAcct,ProductID,OpenLimit\nx,rb,1", "might say whose each row is"),
         ("资金账号,客户号,合约,保证金率\n,880001,rb2505,0.2", "column 客户号: a table"),
+        ("合约,保证金率,平今\nrb2505,0.2,3", "might hold a rate. Rename it to 平今费"),
+        ("Acount,Symbol,MarginRatio\n9,rb2505,0.2", "whose each row is. Rename it to account"),
+        ("Name,Symbol,MarginRatio\n880001,rb2505,0.2", "it has 880001"),
         ("编号,合约,保证金率\n880001,rb2505,0.2", "it has 880001, so it might say"),
-        ("对象,交易权限\nrb2505,不能交易", "Rename it to InstrumentID"),
+        ("对象,交易权限\nrb2505,不能交易", "under the heading InstrumentID"),
         ("InvestorRange,InvestorID,Symbol,Margin\n1,880001,rb,12%", "but the row names 880001"),
     ],
 )
 def test_a_column_that_might_hold_a_rate_or_an_owner_stops_the_load(refusal, table, message):
     assert message in refusal(table)
+
+
+@pytest.mark.parametrize("account", ["880001.0", '"880,001"', "880 001", "8.80001E+05", "8.8E+05"])
+def test_an_account_that_a_spreadsheet_made_a_number_is_not_skipped(refusal, account):
+    assert "line 2, column 客户号" in refusal(f"客户号,合约,买持仓\n{account},rb2505,7")
+
+
+def test_rates_under_a_header_of_two_rows_do_not_pass_for_lots(refusal):
+    assert "two rows" in refusal(",,保证金率(%),\n客户号,合约,多头,空头\n880001,rb2505,15,15")
+
+
+def test_an_account_in_a_merged_cell_holds_for_each_of_its_rows(next_day, save_workbook):
+    rows = [["客户号", "品种", "保证金率"], ["880001", "rb", 0.15], ["", "m", 0.15]]
+    book = save_workbook({"费率": rows}, merged="A2:A3").read_bytes()
+    assert next_day(book).changes[0].endswith("all of rb, all of m 15% for 880001 alone")
+
+
+@pytest.mark.parametrize(
+    ("table", "warning"),
+    [
+        (
+            "客户号,品种,保证金率\n880001,rb,15%\n,m,15%",
+            "line 3 names no account, so it is for all",
+        ),
+        (
+            "资金账号,上日结存,当日结存\n880001,1,2",
+            "balances are read from 上日结存, not from 当日结存",
+        ),
+        ("account,balance,settled\n880001,1,no", "it was exported before its day was settled"),
+    ],
+)
+def test_a_reading_that_may_not_be_meant_is_warned_of(next_day, table, warning):
+    assert f"WARNING: {warning}" in next_day(table).notes[0]
+
+
+def test_a_limit_or_a_risk_rule_may_be_a_groups(next_day):
+    loaded = next_day("客户组,品种,持仓限额\nvip,rb,500手", "group,RiskType,IntValue1\nvip,12,9")
+    assert [fact.group for fact in loaded.facts] == ["vip", "vip"]
+
+
+def test_a_day_below_level_3_has_no_delivery_fee(next_day):
+    loaded = next_day("品种,交割手续费,行权手续费(元/手)\nm,4,1")
+    assert loaded.facts[0].fee_rate.delivery.by_volume == 4 * SCALE
+    [older] = (fact.fee_rate for fact in at_level(loaded, 2).facts)
+    assert (older.HasField("delivery"), older.exercise.by_volume) == (False, SCALE)
 
 
 def test_any_other_column_is_named_with_the_likely_one(next_day):
