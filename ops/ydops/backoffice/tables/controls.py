@@ -151,8 +151,8 @@ class Controls:
                 raise row.error(column, f"is missing, and type {kind} needs it. Fill it in")
         owner = self.accounts.owner(row)
         if kind in _PRICE_BANDS and owner:
-            column = columns.GROUP if "group" in owner else columns.ACCOUNT
-            raise row.error(column, "is named, but a price band is everybody's. Delete it")
+            named = columns.GROUP if "group" in owner else columns.ACCOUNT
+            raise row.error(named, "is named, but a price band is everybody's. Delete it")
         rule = RiskRule(
             type=kind,
             target=self._target(row, target),

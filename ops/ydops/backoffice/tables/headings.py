@@ -268,7 +268,8 @@ def check_unknown(
             fix = f"Rename it to {near}" if near else "Check that this is the right file"
         raise SetupError(
             f"{source}, line {start.line}, column {heading or place + 1}: a table of "
-            f"{start.layout.name} does not read this column, but it {risk}. {fix}, or delete the column."
+            f"{start.layout.name} does not read this column, but it {risk}. "
+            f"{fix}, or delete the column."
         )
 
 

@@ -154,7 +154,7 @@ _SETTLEMENT_PARAMETERS = " ".join(
 )
 _CTP_FUNDS = (
     "PreMortgage PreCredit PreDeposit PreMargin InterestBase Interest FrozenMargin FrozenCash "
-    "FrozenCommission CurrMargin CashIn Commission CloseProfit PositionProfit Balance Available "
+    "FrozenCommission CurrMargin CashIn Commission CloseProfit PositionProfit Available "
     "WithdrawQuota Reserve Credit ExchangeMargin DeliveryMargin ExchangeDeliveryMargin "
     "ReserveBalance PreFundMortgageIn PreFundMortgageOut FundMortgageAvailable MortgageableFund "
     "SpecProductMargin SpecProductFrozenMargin SpecProductCommission SpecProductFrozenCommission "
