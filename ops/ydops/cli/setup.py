@@ -39,6 +39,9 @@ def init(
     client_tls: Annotated[
         bool, typer.Option("--client-tls", help="Take clients with TLS, as real hosts do.")
     ] = False,
+    ctp: Annotated[
+        bool, typer.Option("--ctp", help="Trade through the CTP seat, at a simulated broker.")
+    ] = False,
     hosts: Annotated[
         str | None, _real("Their names or addresses on the trading network.", "A,B,ARB")
     ] = None,
@@ -55,7 +58,14 @@ def init(
 
     topology = read_topology(hosts, arbitration, exchange, client_tls, single)
     inputs = replace(read_inputs(instruments or [], accounts, ticks or []), trading_day=day)
+    if ctp:
+        from ydops.lab.ctp_cluster import add_ctp_seats, require_ctp
+
+        require_ctp(is_local=not topology.hosts)
     cluster = create(folder, inputs, base_port, single, testing, topology)
+    if ctp:
+        add_ctp_seats(cluster, inputs)
+        print("The accounts trade through the CTP seat, as investors 1001, 1002 and so on.")
     for note in (*inputs.changes, *inputs.notes):
         print(note)
     print(f"{folder}: {len(inputs.instruments)} instruments, {len(inputs.accounts)} accounts")

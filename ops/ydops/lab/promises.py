@@ -230,12 +230,19 @@ def _misanswered(stories: Sequence[Story], reached: dict[int, OrderState]) -> It
 
 
 def _late_acts(events: Sequence[audit.Event]) -> Iterator[str]:
-    newest: Counter[str] = Counter()
+    newest, sessions = Counter[str](), Counter[str]()
     for event in events:
         if isinstance(event, audit.Order | audit.Cancel) and not event.external:
             if event.epoch < (opened := newest[event.seat]):
                 yield f"{event.node} acted in epoch {event.epoch}, after epoch {opened} had opened"
             newest[event.seat] = max(opened, event.epoch)
+        elif isinstance(event, audit.Ctp) and event.call.endswith(("Insert", "Action")):
+            # CTP knows no epochs, so the order of logins stands for them. A session's first
+            # request is its end marker, which it sends only once it takes older ones to be gone.
+            opened = sessions[event.user]
+            if 0 < event.login < opened and not event.error_no:
+                yield f"login {event.login} of {event.user} acted after login {opened} had opened"
+            sessions[event.user] = max(opened, event.login)
 
 
 def _retold(story: Story) -> Iterator[str]:

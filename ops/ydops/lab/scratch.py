@@ -27,12 +27,15 @@ from ydops.cluster.init import Topology
 from ydops.cluster.local import LocalCluster
 from ydops.cluster.status import Status
 from ydops.exchange.folder import AUDIT
+from ydops.lab.processes import children_of, family_of
 from ydproto.errors import SetupError
 from ydproto.units import RATE_SCALE, SCALE
 from ydstorage import folder as data_folder
 
 Toml = dict[str, Any]
 """The content of a cluster.toml, or of one of its tables."""
+
+_BARE_KEY = re.compile(r"[\w-]+", re.ASCII)
 
 
 class ScratchCluster(LocalCluster):
@@ -70,14 +73,16 @@ class ScratchCluster(LocalCluster):
         self._frozen: dict[str, list[int]] = {}
 
     def __exit__(self, *exception: object) -> None:
+        for name in self.processes:
+            self.signal(name, signal.SIGCONT)  # or a frozen seat's processes would outlive it
         super().__exit__(*exception)
         self._claim.close()
 
     def read_toml(self) -> Toml:
-        return tomllib.loads(self.config.path.read_text())
+        return tomllib.loads(self.config.path.read_text(encoding="utf-8"))
 
     def write_toml(self, toml: Toml) -> None:
-        self.config.path.write_text(toml_text(toml))
+        self.config.path.write_text(toml_text(toml), encoding="utf-8")
         self.config = config.load(self.config.path)
 
     def configure(self, **tables: Mapping[str, object]) -> None:
@@ -121,7 +126,8 @@ class ScratchCluster(LocalCluster):
         return sum(map(memory_of, self.pids(name)))
 
     def signal(self, name: str, number: signal.Signals) -> None:
-        for pid in self.pids(name):
+        """Signals a whole host: with a ydServer, the processes of its CTP seats."""
+        for pid in family_of(self.processes[name].pid) if self.is_running(name) else ():
             with suppress(ProcessLookupError):
                 os.kill(pid, number)
 
@@ -164,9 +170,10 @@ class ScratchCluster(LocalCluster):
     async def freeze(self, name: str) -> None:
         pids = [self.processes[name].pid]
         if name in self.config.hosts and (server := await self.server_pid(name)):
-            pids.append(server)
+            pids += family_of(server)
         for pid in self._frozen.setdefault(name, pids):
-            os.kill(pid, signal.SIGSTOP)
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGSTOP)
 
     def thaw(self, name: str) -> None:
         for pid in self._frozen.pop(name):
@@ -221,7 +228,8 @@ def _init_by(release: Path, folder: Path, inputs: Inputs, base_port: int) -> con
 
 
 def toml_text(table: Toml, prefix: str = "") -> str:
-    keys = [f"{key} = {json.dumps(it)}\n" for key, it in table.items() if not isinstance(it, dict)]
+    table = {k if _BARE_KEY.fullmatch(k) else _quoted(k): it for k, it in table.items()}
+    keys = [f"{key} = {_quoted(it)}\n" for key, it in table.items() if not isinstance(it, dict)]
     tables = [
         f"\n[{prefix}{key}]\n{toml_text(it, f'{prefix}{key}.')}"
         for key, it in table.items()
@@ -230,10 +238,8 @@ def toml_text(table: Toml, prefix: str = "") -> str:
     return "".join(keys + tables)
 
 
-def children_of(pid: int) -> list[int]:
-    with suppress(OSError):
-        return list(map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split()))
-    return []
+def _quoted(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False)
 
 
 def memory_of(pid: int, file: str = "status", field: str = "RssAnon") -> int:

@@ -19,6 +19,7 @@ from ydops.exchange.ctp.instructions import (
     INSERTS,
     ORDER,
     QUOTE,
+    TAG,
     Kind,
     legs_of,
     sides_of,
@@ -140,9 +141,9 @@ class Broker:
         match event:
             case audit.Ctp():
                 self._note(event)
-            case audit.Order(flag=OrderFlag.QUOTE_DERIVED) if event.seat == SEAT:
+            case audit.Order(flag=OrderFlag.QUOTE_DERIVED) if _is_ours(event):
                 self._answer(self._sides.popleft(), event)
-            case audit.Order() if event.seat == SEAT:
+            case audit.Order() if _is_ours(event):
                 self._answer(self.pending.popleft().target, event)
             case audit.Quote() if event.seat == SEAT:
                 self._answer_quote(self.pending.popleft().target, event)
@@ -377,6 +378,10 @@ class Broker:
     def _next(self, series: str) -> int:
         self._counts[series] += 1
         return self._counts[series]
+
+
+def _is_ours(line: audit.Order) -> bool:
+    return line.seat == SEAT and line.tag == TAG
 
 
 def _first_key(kind: Kind, fields: Fields) -> tuple[object, ...]:

@@ -250,7 +250,8 @@ class Front:
             self._wrong_passwords[name] += 1
             raise Refusal(3)
         self._wrong_passwords[name] = 0
-        if sum(it.user == name for it in self.live_sessions()) >= self.switches.max_sessions:
+        limit = setup.users[name].max_sessions or self.switches.max_sessions
+        if sum(it.user == name for it in self.live_sessions()) >= limit:
             raise Refusal(60)
 
     def _account(self, session: Session, fields: Fields) -> Account:

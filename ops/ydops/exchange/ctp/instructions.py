@@ -9,6 +9,9 @@ from ydproto.enums import Direction, Offset, OrderFlag, OrderType, QuoteFlag, Tr
 from ydproto.generated.seat_pb2 import SeatOrder, SeatQuote
 from ydproto.units import to_units
 
+TAG = b"ctp"
+"""Tells the front's orders from those that a control places on its seat."""
+
 _OFFSETS = frozenset("0134")
 _TRIGGERS = {"1": TriggerType.NONE, "3": TriggerType.TAKE_PROFIT, "2": TriggerType.STOP_LOSS}
 _ACTIONS = {"1": OrderFlag.EXERCISE, "2": OrderFlag.ABANDON}
@@ -106,6 +109,7 @@ def _named(fields: Fields, kind: Kind, contract: Contract, day: int) -> SeatOrde
         account=fields["InvestorID"],
         instrument=contract.id,
         exchange=contract.exchange,
+        tag=TAG,
     )
 
 

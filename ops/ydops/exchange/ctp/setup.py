@@ -63,6 +63,7 @@ class User(msgspec.Struct, forbid_unknown_fields=True):
 
     password: str
     investors: list[str]
+    max_sessions: _Count | None = None  # in place of the switch
 
 
 class Setup(msgspec.Struct, forbid_unknown_fields=True):

@@ -57,7 +57,9 @@ class Evidence:
         events: Sequence[audit.Event],
         operator_calls: Sequence[OperatorCall],
         balances: Mapping[str, float],
+        has_every_tick: bool = True,
     ) -> None:
+        self._has_every_tick = has_every_tick
         self.stories, self.events, self.operator_calls, self.balances = (
             stories,
             events,
@@ -75,24 +77,35 @@ class Evidence:
             if isinstance(line, audit.Order) and (line.account, line.local_id) in calls
         }
         """The clients' calls, by the place of the order that each led to."""
+        self._seats = {it.account: it.seat for it in events if isinstance(it, audit.Order)}
+        self._heard = {seat: self._answers_on(seat) for seat in set(self._seats.values())}
+        self._prices = last_prices(events)
+        self._extremes: defaultdict[str, list[float]] = defaultdict(list)
+        for name, series in self._prices.items():
+            self._extremes[name] = [pick(price for _, price in series) for pick in (min, max)]
+
+    def _answers_on(self, seat: str) -> tuple[list[float], list[int]]:
+        """The times of a seat's answers, and the furthest place that was heard by each."""
         answered = sorted(
             (call.answered_at, place)
             for place, call in self.calls.items()
             if call.is_order and call.answered_at is not None
+            if isinstance(line := self.events[place], audit.Order) and line.seat == seat
         )
-        self._answer_times = [time for time, _ in answered]
-        self._heard = [0, *accumulate((place for _, place in answered), max)]
-        self._prices = _last_prices(events)
+        return [time for time, _ in answered], [0, *accumulate((at for _, at in answered), max)]
 
-    def heard_by(self, time: float) -> int:
-        """The place up to which the cluster had heard the exchange before that time, for certain.
+    def heard_by(self, account: str, time: float) -> int:
+        """The place up to which the account's seat had been heard before that time, for certain.
 
         A seat tells ticks and reports in order, so an answer shows that all before it was heard."""
-        return self._heard[bisect_left(self._answer_times, time)]
+        times, places = self._heard.get(self._seats.get(account, ""), ([], [0]))
+        return places[bisect_left(times, time)]
 
     def prices_between(self, instrument: str, start: int, end: int) -> list[float | None]:
         """The last prices that an instrument had between two places. None means no price yet."""
         series = self._prices.get(instrument, [])
+        if not self._has_every_tick:  # then nothing shows how old the cluster's price is
+            return [None, *self._extremes[instrument]]
         first, last = (bisect_right(series, p - 1, key=itemgetter(0)) for p in (start, end))
         return [series[first - 1][1] if first else None, *(p for _, p in series[first:last])]
 
@@ -100,7 +113,7 @@ class Evidence:
         return {instrument: series[-1][1] for instrument, series in self._prices.items()}
 
 
-def _last_prices(events: Sequence[audit.Event]) -> dict[str, list[tuple[int, float]]]:
+def last_prices(events: Sequence[audit.Event]) -> dict[str, list[tuple[int, float]]]:
     """Each instrument's last prices, with the places of their lines."""
     series: defaultdict[str, list[tuple[int, float]]] = defaultdict(list)
     tick, tick_ends = None, 0
@@ -285,7 +298,8 @@ def _requests(evidence: Evidence, tables: Tables, name: str) -> list[_Request]:
     requests = [
         _Request(
             f"the withdrawal of {call.amount:,.2f}",
-            *(name, evidence.heard_by(call.sent_at), call.answered_place, balance.after(call)),
+            *(name, evidence.heard_by(name, call.sent_at)),
+            *(call.answered_place, balance.after(call)),
         )
         for call in balance.paid
     ]
@@ -295,7 +309,7 @@ def _requests(evidence: Evidence, tables: Tables, name: str) -> list[_Request]:
         assert isinstance(line, audit.Order)
         if line.account != name or line.offset != Offset.OPEN or line.flag not in _ORDERS:
             continue
-        start, own = evidence.heard_by(call.sent_at), (place, Account(tables).reservations(line))
+        start, own = evidence.heard_by(name, call.sent_at), (place, Account(tables).reservations(line))
         # Orders leave in the order of their decisions, so these had reserved their money.
         earlier = taken[bisect_left(taken, start, key=lambda order: order[0]) :]
         most = balance.for_order(call.sent_at, place)

@@ -1,6 +1,7 @@
 """The `ydctl chaos` command. What it runs is loaded late, so that other commands start quickly."""
 
 import secrets
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -12,6 +13,11 @@ from ydproto.errors import SetupError
 MAX_SECONDS = 4 * 3600
 
 _STAGING = "A staging cluster (the one that -c names)"
+
+
+class Seat(StrEnum):
+    SIMULATED = "simulated"
+    CTP = "ctp"
 
 
 def _staging(text: str, metavar: str) -> object:
@@ -42,6 +48,9 @@ def chaos(
         Mode | None,
         typer.Option(help="By default both, or send-first if scenarios are named."),
     ] = None,
+    seat: Annotated[
+        Seat, typer.Option(help="With ctp, through the CTP seat and the simulated CTP front.")
+    ] = Seat.SIMULATED,
     instruments: Annotated[
         list[Path] | None,
         typer.Option(metavar="FILE", help="Tables for random or steady, in place of the samples."),
@@ -66,17 +75,21 @@ def chaos(
         return
     staging = None
     if any(given is not None for given in (fault, repair, accounts, client, audit)):
-        for_scratch = names or proxy or mode or instruments or ticks
+        for_scratch = names or proxy or mode or instruments or ticks or seat is Seat.CTP
         if fault is None or repair is None or accounts is None or for_scratch:
             raise SetupError(
                 "A staging cluster takes --fault, --repair and --accounts, and no scenario, "
-                "--proxy, --mode, --instruments or --ticks.\nSee ydctl chaos --help."
+                "--proxy, --mode, --seat, --instruments or --ticks.\nSee ydctl chaos --help."
             )
         staging = Staging(context.obj, fault, repair, accounts, client, audit)
     seed = secrets.randbelow(10**6) if seed is None else seed
+    if seat is Seat.CTP:
+        if mode not in (None, Mode.COMMIT_FIRST):
+            raise SetupError("The CTP seat cannot send first.\nLeave out --mode.")
+        mode = Mode.COMMIT_FIRST
     mode = mode or (Mode.SEND_FIRST if names else Mode.BOTH)
     planned = suite.Suite(
         *(names or [], staging, seed, duration, proxy, report, as_json),
-        *(mode, instruments or [], ticks or []),
+        *(mode, instruments or [], ticks or [], seat),
     )
     raise typer.Exit(0 if planned.run_all() else 1)

@@ -7,6 +7,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache
 from itertools import pairwise
 from typing import Any
@@ -15,6 +16,7 @@ from ydcluster.config import Config
 from ydcluster.consensus.log import Log
 from ydcluster.consensus.node import Node
 from ydops.lab.chaos.failpoints import Effect, Failpoint, Point
+from ydops.lab.processes import family_of
 from ydproto.generated.flow_pb2 import Records
 from ydproto.generated.seat_pb2 import Report
 from ydstorage.store import Store
@@ -36,11 +38,12 @@ def _around(owner: object, name: str) -> Callable[[_Call], None]:
 
 
 def _around_seats(name: str) -> Callable[[_Call], None]:
+    from ydserver.seats.ctp.seat import CtpSeat
     from ydserver.seats.fix.seat import FixSeat
     from ydserver.seats.simulated import SimulatedSeat
 
     def install(hook: _Call) -> None:
-        for kind in (SimulatedSeat, FixSeat):
+        for kind in (SimulatedSeat, FixSeat, CtpSeat):
             _around(kind, name)(hook)
 
     return install
@@ -63,6 +66,10 @@ class Hooks:
         number = signal.SIGSTOP if effect is Effect.FREEZE else signal.SIGKILL
         if effect is not Effect.KILL:
             os.kill(os.getppid(), number)
+        if effect is Effect.FREEZE:  # the whole host, or a CTP library would keep its session
+            for pid in family_of(os.getpid())[1:]:
+                with suppress(ProcessLookupError):
+                    os.kill(pid, number)
         os.kill(os.getpid(), number)
 
     def reach_once_sent(self, point: Point) -> None:

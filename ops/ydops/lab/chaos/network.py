@@ -6,7 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterable, Set
+from collections.abc import Iterable, Iterator, Set
 from contextlib import suppress
 from copy import deepcopy
 from typing import NamedTuple, Protocol
@@ -54,6 +54,14 @@ class Network(Protocol):
 
 def on_both_paths(pairs: Iterable[tuple[str, str]]) -> set[Link]:
     return {Link(*pair, path) for pair in pairs for path in (ARBITRATION, BACKUP)}
+
+
+def _seat_addresses(toml: Toml) -> Iterator[tuple[Toml, str]]:
+    """The table and the key of each address that a seat dials."""
+    for seat in toml.get("seats", {}).values():
+        yield seat, "address"
+        if "market_data_address" in seat.get("options", {}):
+            yield seat["options"], "market_data_address"
 
 
 class Unavailable(SetupError):
@@ -114,6 +122,8 @@ class Namespaces:
         listeners = ("clients", "udp", "xtcp", "names")
         toml["allow_plaintext"] = dict.fromkeys((*listeners, "exchange"), True)
         toml["exchange"]["address"] = moved(toml["exchange"]["address"], _HUB, BACKUP)
+        for table, key in _seat_addresses(toml):
+            table[key] = moved(table[key], _HUB, BACKUP)
         for host, node in toml["nodes"].items():
             node["peer"] = [moved(address, host, path) for path, address in enumerate(node["peer"])]
             for listener in node.keys() & listeners:
@@ -178,8 +188,8 @@ class Proxy:
 
     async def view_from(self, host: str, toml: Toml) -> Toml:
         toml = deepcopy(toml)
-        for venue in (toml["exchange"], *toml.get("seats", {}).values()):
-            venue["address"] = await self._front(Link(host, "exchange", BACKUP), venue["address"])
+        for table, key in ((toml["exchange"], "address"), *_seat_addresses(toml)):
+            table[key] = await self._front(Link(host, "exchange", BACKUP), table[key])
         for other, node in toml["nodes"].items():
             if other != host:
                 node["peer"] = [

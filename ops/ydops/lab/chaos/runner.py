@@ -17,6 +17,8 @@ from ydops.exchange import audit, control
 from ydops.lab import load, promises
 from ydops.lab.chaos import daemons, failpoints, monitor, results, traders
 from ydops.lab.chaos.checks import Evidence, judge
+from ydops.lab.chaos.ctp import CtpChanges, CtpVenue
+from ydops.lab.chaos.venue import SimulatedVenue, Venue
 from ydops.lab.chaos.market import Market, samples
 from ydops.lab.chaos.monitor import Watch
 from ydops.lab.chaos.network import Network
@@ -33,46 +35,6 @@ WARM_UP_ORDERS = 20
 _BACKUP_PORT_ABOVE = 5
 
 
-class Venue(Protocol):
-    """The exchange, as a source of evidence. A test can put another venue in its place."""
-
-    @property
-    def seats(self) -> Toml:
-        """The `seats` of cluster.toml. With none, the cluster uses the simulated exchange."""
-
-    def audit_length(self) -> int:
-        """How many events the venue has logged by now."""
-
-    def events(self) -> list[audit.Event]: ...
-
-    async def halt(self, config: Config, instruments: Sequence[str]) -> None:
-        """Stops the ticks of these instruments."""
-
-
-class SimulatedVenue:
-    def __init__(self, path: Path, offset: int = 0) -> None:
-        """Reads the audit log at `path`, from the first whole line after `offset` bytes."""
-        self.seats: Toml = {}
-        self._path, self._offset = path, offset
-        self._read, self._lines = max(offset - 1, 0), -bool(offset)
-
-    def audit_length(self) -> int:
-        with self._path.open("rb") as file:
-            file.seek(self._read)
-            more = file.read()
-        self._read += len(more)
-        self._lines += more.count(b"\n")
-        return max(self._lines, 0)
-
-    def events(self) -> list[audit.Event]:
-        return promises.read_audit(self._path, self._offset)
-
-    async def halt(self, config: Config, instruments: Sequence[str]) -> None:
-        for name in instruments:
-            closed = TradingStatus.NO_TRADING
-            await control.set_status(config.exchange.address, closed, instrument=name)
-
-
 @dataclass(frozen=True)
 class Options:
     seed: int
@@ -80,6 +42,8 @@ class Options:
     say: Callable[[str], None]
     send_first: bool = True
     market: Market = field(default_factory=samples)
+    ctp: CtpChanges | None = None
+    """If given, the cluster trades through the CTP seat, which cannot send first."""
 
 
 @dataclass(frozen=True)
@@ -105,6 +69,8 @@ async def on_scratch_cluster(
     inputs = market.for_cluster(folder, 1, options.seed)
     try:
         with ScratchCluster(folder, inputs, testing=True) as cluster:
+            if options.ctp:
+                venue = CtpVenue(cluster, options.ctp)
             venue = venue or SimulatedVenue(cluster.audit)
             cluster.configure(timing=scenario.timing, trading={"send_first": options.send_first})
             await _prepare(cluster, scenario, network, venue)
@@ -177,7 +143,8 @@ async def _play_on_scratch(
 
     def verdict(stories: Sequence[Story], unhealed: str) -> promises.Verdict:
         balances = {row.id: to_float(row.balance) for row in cluster.inputs.accounts}
-        evidence = Evidence(stories, venue.events(), operator.calls, balances)
+        told, events = venue.in_its_terms(stories), venue.events()
+        evidence = Evidence(told, events, operator.calls, balances, venue.has_every_tick)
         return judge(evidence, market.tables, operator.near_their_funds, unhealed)
 
     checks = Checks(cluster.connect, verdict, cluster.folder, True, survey_of(cluster.config))

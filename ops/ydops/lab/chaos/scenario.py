@@ -13,17 +13,22 @@ from typing import Any
 from ydcluster.config import DEFAULT_SEAT, Config
 from ydops.cluster.status import Status
 from ydops.exchange import control
+from ydops.exchange.ctp.broker import SEAT as FRONTS_SEAT
 from ydops.lab.chaos.failpoints import Effect, Failpoint, Point
 from ydops.lab.chaos.monitor import Watch
 from ydops.lab.chaos.network import Link, Network
 from ydops.lab.chaos.results import Fault
 from ydops.lab.chaos.traders import Operator, VariedTrader
 from ydops.lab.load import Load, Trader
+from ydops.lab.processes import family_of
 from ydops.lab.scratch import ScratchCluster
 from ydproto.enums import Direction, Hedge
 from ydproto.generated.seat_pb2 import SeatOrder
 from ydproto.units import to_units
 from ydstorage.store import Store
+
+SIMULATED, CTP = "simulated", "ctp"
+"""The kinds of seat on which a scenario can run."""
 
 _POLL_SECONDS = 0.01
 
@@ -158,6 +163,10 @@ class ScratchRun(Run):
         self._is_cut = False
 
     @property
+    def is_on_ctp(self) -> bool:
+        return self.config.seats[0].kind == CTP
+
+    @property
     def just_sent(self) -> Point:
         """The first moment at which the exchange has an order."""
         return Point.SENT_FIRST if self.sends_first else Point.SENT
@@ -173,7 +182,7 @@ class ScratchRun(Run):
 
     async def kill(self, *names: str) -> None:
         self.begin(f"SIGKILL of {self._all(names)}")
-        for pid in [pid for name in names for pid in self.cluster.pids(name)]:
+        for pid in [pid for name in names for pid in family_of(self.cluster.processes[name].pid)]:
             with suppress(ProcessLookupError):  # a deposed ydServer may just have exited
                 os.kill(pid, signal.SIGKILL)
         await self.cluster.until_stopped(*names)
@@ -225,7 +234,8 @@ class ScratchRun(Run):
         """Places an order at the exchange for an account that the cluster does not have."""
         order = SeatOrder(account="outsider", instrument=instrument, direction=direction)
         order.hedge, order.price, order.volume = Hedge.SPECULATION, to_units(price), lots
-        await control.place_external(self.config.exchange.address, DEFAULT_SEAT, order)
+        seat = FRONTS_SEAT if self.is_on_ctp else DEFAULT_SEAT
+        await control.place_external(self.config.exchange.address, seat, order)
 
     def flip_a_bit(self, name: str) -> None:
         """Flips a bit in a batch of a stopped node's log, and in any stale copy of its page."""
@@ -279,6 +289,7 @@ class Scenario:
     about: str
     steps: Steps | None
     """None for a scenario that is run in another way."""
+    seats: tuple[str, ...] = (SIMULATED, CTP)
     cuts_links: bool = False
     backup_path: bool = False
     is_long: bool = False

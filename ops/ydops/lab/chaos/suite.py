@@ -17,9 +17,11 @@ from ydops.lab.chaos.market import from_files, samples
 from ydops.lab.chaos.network import Namespaces, Network, Proxy, Unavailable
 from ydops.lab.chaos.results import Result, Timeline
 from ydops.lab.chaos.runner import Options, on_scratch_cluster
-from ydops.lab.chaos.scenario import Scenario
+from ydops.lab.chaos.scenario import CTP, Scenario
+from ydops.lab.chaos.ctp import CtpChanges
 from ydops.lab.chaos.scenarios import SCENARIOS
 from ydops.lab.chaos.staging import STAGING, Staging
+from ydops.lab.ctp_cluster import require_ctp
 from ydops.lab.demo import show_promises
 from ydops.lab.scratch import scratch_folder
 from ydproto.errors import SetupError
@@ -27,18 +29,21 @@ from ydproto.errors import SetupError
 
 def list_scenarios(as_json: bool) -> None:
     if as_json:
-        print_json({"scenarios": [{"name": s.name, "about": s.about} for s in SCENARIOS.values()]})
+        listed = [{"name": s.name, "about": s.about, "seats": s.seats} for s in SCENARIOS.values()]
+        print_json({"scenarios": listed})
         return
     for scenario in SCENARIOS.values():
         print(f"{scenario.name:{max(map(len, SCENARIOS))}}  {scenario.about}")
 
 
-def _find(name: str) -> Scenario:
+def _find(name: str, seat: str) -> Scenario:
     if name not in SCENARIOS:
         guess = "".join(
             f" Did you mean {n}?" for n in difflib.get_close_matches(name, SCENARIOS, 1)
         )
         raise SetupError(f"There is no scenario {name!r}.{guess}\nydctl chaos --list names them.")
+    if seat not in (seats := SCENARIOS[name].seats):
+        raise SetupError(f"{name} does not run on the {seat} seat.\nRun it with --seat {seats[0]}.")
     return SCENARIOS[name]
 
 
@@ -55,8 +60,10 @@ class Suite:
         mode: Mode,
         tables: Sequence[Path],
         ticks: Sequence[Path],
+        seat: str,
     ) -> None:
-        scenarios = [STAGING] if staging else [_find(name) for name in names or SCENARIOS]
+        names = names or [name for name, it in SCENARIOS.items() if seat in it.seats]
+        scenarios = [STAGING] if staging else [_find(name, seat) for name in names]
         modes = mode.each
         self._runs = [(s, str(m)) for s in scenarios for m in ([""] if staging else modes)]
         if (tables or ticks) and not all(scenario.is_long for scenario in scenarios):
@@ -65,8 +72,11 @@ class Suite:
                 f"Only {long} take --instruments and --ticks.\nName one of those scenarios."
             )
         market = from_files(tables, ticks) if tables or ticks else samples()
+        ctp = CtpChanges() if seat == CTP else None
+        if ctp:
+            require_ctp()
         self._staging = staging
-        self._options = Options(seed, duration, self._say, market=market)
+        self._options = Options(seed, duration, self._say, market=market, ctp=ctp)
         self._force_proxy = force_proxy
         self._page = page
         self._as_json = as_json
@@ -120,6 +130,7 @@ class Suite:
         for number, (scenario, mode) in enumerate(self._runs, 1):
             title = f"[{number}/{len(self._runs)}] {scenario.name} {mode}".rstrip()
             where = self._staging.cluster if self._staging else "a scratch cluster"
+            where = f"{where} with CTP seats" if self._options.ctp else where
             details = f" on {where}, seed {self._options.seed}"
             self._console.print(Text.assemble((title, "bold"), details))
             self._started = time.monotonic()

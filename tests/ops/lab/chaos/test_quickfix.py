@@ -22,6 +22,8 @@ TYPES = {"20": OrderType.LIMIT, "23": OrderType.FAK, "24": OrderType.FOK, "13": 
 class FixVenue:
     """Moves the venue's market, and reads its log as the simulated exchange's."""
 
+    has_every_tick = True
+
     def __init__(self, process, traded):
         options = {"sender_comp_id": "OMS", "target_comp_id": "VENUE", "heartbeat_interval": 2}
         options |= {"retry_interval": 0.1, "tags": {"close_today": ["77=C"]}}
@@ -48,6 +50,9 @@ class FixVenue:
     async def halt(self, *_):
         self._is_halted = True
         await self._mover
+
+    def in_its_terms(self, stories):
+        return stories
 
     def audit_length(self):
         return len(self.events())

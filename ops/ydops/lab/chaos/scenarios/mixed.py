@@ -13,6 +13,7 @@ from ydops.lab.chaos.failpoints import Effect, Point
 from ydops.lab.chaos.network import ARBITRATION, BACKUP, Link
 from ydops.lab.chaos.scenario import ScratchRun, scenario
 from ydops.lab.chaos.scenarios.crashes import ORDER_STEPS
+from ydops.lab.chaos.scenarios.ctp import FRONT_FAULTS, break_the_front
 from ydops.lab.chaos.scenarios.links import PARTITIONS, among_hosts, cut_between
 from ydops.lab.chaos.scenarios.stalls import freeze_in_logon
 
@@ -47,7 +48,8 @@ async def mixed(run: ScratchRun) -> None:
         # Its own generator, so that a round's timing cannot change the next round's faults.
         rng = Random(run.random.getrandbits(64))
         victim = rng.choice([run.primary, run.primary, run.standby, "arb"])
-        first = rng.choice([_stop, _stop, _failpoint, _failpoint, _failpoint, _cut, _cut, _other])
+        kinds = [_stop, _stop, _failpoint, _failpoint, _failpoint, _cut, _cut, _other]
+        first = rng.choice(kinds + [_front, _front] * run.is_on_ctp)
         leaves_two = await first(run, rng, victim)
         await asyncio.sleep(rng.uniform(0, 0.8))
         if rng.random() < _OVERLAP:
@@ -116,6 +118,12 @@ async def _other(run: ScratchRun, rng: Random, victim: str) -> bool:
         await run.kill(victim)
         run.flip_a_bit(victim)
     return way != "power"
+
+
+async def _front(run: ScratchRun, rng: Random, victim: str) -> bool:
+    way = rng.choice(FRONT_FAULTS)
+    await break_the_front(run, way)
+    return way != "restart"
 
 
 async def _overlap(run: ScratchRun, rng: Random, spared: str) -> None:
