@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from datetime import UTC, datetime
 
+from ydbooks.reference.sessions import holidays_in
 from ydcluster import config, private
 from ydcluster.config import Address, Config
 from ydops.backoffice.day.calendar import trading_day
@@ -11,7 +12,6 @@ from ydops.exchange.ctp.control import Steering
 from ydops.exchange.ctp.setup import Carried, Investor, Setup, write_setup
 from ydops.lab.ctp import OPERATOR, PASSWORD, build_relay, relay_environment, setup_for
 from ydops.lab.scratch import Toml, toml_text
-from ydbooks.reference.sessions import holidays_in
 from ydproto.enums import PositionDirection
 from ydproto.errors import SetupError
 from ydproto.units import to_float
@@ -20,7 +20,11 @@ from ydserver.seats.ctp.library import require_binding
 SEAT = "ctp"
 """The seat with the operator's login."""
 
+OUTSIDER = "1000"
+"""An investor that is no account of the cluster's, to trade against."""
+
 _FIRST_INVESTOR = 1001
+_OUTSIDERS_MONEY = 1e10
 
 
 def require_ctp(is_local: bool = True) -> None:
@@ -87,11 +91,15 @@ def _investors(inputs: Inputs) -> dict[str, Investor]:
     investors = [Investor(to_float(row.balance)) for row in inputs.accounts]
     for fact in (fact for fact in inputs.facts if fact.HasField("position")):
         held = fact.position
-        instrument, is_long = inputs.instruments[held.instrument], held.direction == PositionDirection.LONG
+        instrument, is_long = (
+            inputs.instruments[held.instrument],
+            held.direction == PositionDirection.LONG,
+        )
         price = to_float(held.open_price or held.price)
         lots = Carried(instrument.id, is_long, held.volume, price, str(held.hedge))
         investors[fact.account].lots.append(lots)
-    return {str(number): it for number, it in enumerate(investors, _FIRST_INVESTOR)}
+    numbered = {str(number): it for number, it in enumerate(investors, _FIRST_INVESTOR)}
+    return numbered | {OUTSIDER: Investor(_OUTSIDERS_MONEY)}
 
 
 def _write_files(cluster: Config, setup: Setup) -> Toml:

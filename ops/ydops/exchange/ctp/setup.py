@@ -8,6 +8,7 @@ import msgspec
 from ydproto.errors import SetupError
 
 FILE = "ctp-front.json"
+BROKER_ID, APP_ID, AUTH_CODE = "9999", "yd_test", "0" * 16
 
 _Count = Annotated[int, msgspec.Meta(ge=1)]
 _Millis = Annotated[int, msgspec.Meta(ge=0)]
@@ -71,9 +72,9 @@ class Setup(msgspec.Struct, forbid_unknown_fields=True):
     trading_day: int
     investors: dict[str, Investor]
     users: dict[str, User]
-    broker_id: str = "9999"
-    app_id: str = "yd_test"
-    auth_code: str = "0" * 16
+    broker_id: str = BROKER_ID
+    app_id: str = APP_ID
+    auth_code: str = AUTH_CODE
     switches: Switches = Switches()
     instruments: list[bytes] = []
     """Each an encoded Instrument, for the rates and terms that the exchange does not list."""

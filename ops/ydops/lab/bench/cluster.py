@@ -18,6 +18,7 @@ from ydops.backoffice.tables.samples import sample_instruments
 from ydops.cluster.local import EXCHANGE
 from ydops.cluster.status import Status
 from ydops.lab.bench.measure import PATIENCE, Processes, within
+from ydops.lab.ctp_cluster import add_ctp_seats
 from ydops.lab.scratch import ScratchCluster, scratch_folder
 from ydproto.generated.day_pb2 import Instrument
 from ydproto.units import SCALE
@@ -72,6 +73,7 @@ async def running(
     *,
     send_first: bool = True,
     timed: bool = False,
+    on_ctp: bool = False,
     release: Path | None = None,
 ) -> AsyncIterator[ScratchCluster]:
     """A started cluster with default settings. If `timed`, its exchange is `timed_exchange`."""
@@ -84,6 +86,9 @@ async def running(
         cluster.passwords = [password] * accounts
         if not send_first:
             cluster.configure(trading={"send_first": False})
+        if on_ctp:
+            no_limit = {"requests_per_second": 1_000_000}
+            cluster.config = add_ctp_seats(cluster.config, inputs, switches=no_limit)
         if timed:
             module = "ydops.lab.bench.timed_exchange"
             path = str(cluster.config.path)

@@ -16,7 +16,7 @@ from ydproto.errors import SetupError
 
 def bench(
     parts: Annotated[
-        list[Part] | None, typer.Argument(help="By default, all but growth.", show_default=False)
+        list[Part] | None, typer.Argument(help="By default, all but growth and ctp.", show_default=False)
     ] = None,
     rounds: Annotated[int, typer.Option(min=1, max=100, help="Rounds of each measure.")] = 4,
     seconds: Annotated[float, typer.Option(min=0.1, max=60, help="The length of a round.")] = 2.0,
@@ -58,7 +58,7 @@ def bench(
     from ydops.lab.bench.show import show
     from ydops.lab.bench.show import svg as draw
 
-    parts = parts or [part for part in Part if part != Part.GROWTH]
+    parts = parts or [part for part in Part if part not in (Part.GROWTH, Part.CTP)]
     if sys.platform != "linux":
         raise SetupError("The bench needs timerfd and /proc.\nRun it on Linux.")
     if svg and Part.LOAD not in parts:

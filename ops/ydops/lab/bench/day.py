@@ -18,7 +18,8 @@ from ydops.lab.bench import bulk_client, failovers, measure
 from ydops.lab.bench.cluster import Pair, running, standby_of, trading
 from ydops.lab.bench.measure import PATIENCE, RATE, latency_of, within
 from ydops.lab.bench.results import FULL_WORKING, CatchUp, Day, Memory, Moment, Settings, Size
-from ydops.lab.scratch import ScratchCluster, children_of, memory_of, output_of
+from ydops.lab.processes import children_of
+from ydops.lab.scratch import ScratchCluster, memory_of, output_of
 from ydproto.errors import SetupError
 
 Say = Callable[[str], None]

@@ -9,6 +9,7 @@ from functools import partial
 from ydapi import Direction, Offset, OrderType
 from ydcluster import daemon
 from ydops.cluster.commands import switch_over
+from ydops.cluster.status import Status
 from ydops.lab.bench import etcd, measure
 from ydops.lab.bench.cluster import PRICE, Pair, running, standby_of
 from ydops.lab.bench.measure import PATIENCE, within
@@ -27,11 +28,17 @@ async def _until_idle(pid: int) -> None:
             return
 
 
+async def until_ready(cluster: ScratchCluster, patience: float = PATIENCE) -> Status:
+    """Waits until a failover would find the standby with nothing to catch up on."""
+    now = await cluster.settle(patience)
+    await _until_idle(cluster.pids(standby_of(now))[1])
+    return now
+
+
 async def gap_ms(
     cluster: ScratchCluster, pair: Pair, fault: str, patience: float = PATIENCE
 ) -> float:
-    before = await cluster.settle(patience)
-    await _until_idle(cluster.pids(standby_of(before))[1])
+    before = await until_ready(cluster, patience)
     primary = before.primary or ""
     inject: dict[str, measure.Request] = {
         "killed": partial(cluster.kill_server, primary),

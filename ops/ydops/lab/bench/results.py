@@ -5,7 +5,7 @@ from enum import StrEnum
 from msgspec import Struct
 
 OMS, ETCD, FLOOR, GRPC_FLOOR, BASELINE = "oms", "etcd", "floor", "grpc_floor", "baseline"
-TOTAL = "total"
+TOTAL, PLAIN = "total", "plain"
 
 FULL_DAY = 16_770_000
 FULL_WORKING = 100_000
@@ -23,6 +23,7 @@ class Part(StrEnum):
     CLIENTS = "clients"
     DAY = "day"
     GROWTH = "growth"
+    CTP = "ctp"
 
 
 class Mode(StrEnum):
@@ -122,6 +123,15 @@ class Comparison(Struct, kw_only=True):
     """By figure, and then by whose it is: its ratio to etcd's figure in the same rounds."""
 
 
+class CtpPath(Struct):
+    """One way from a program to the exchange."""
+
+    answer: Spread
+    gaps_ms: dict[str, list[float]] = {}
+    ratios: dict[str, float] = {}
+    """Its median, 99th percentile and median gaps, over those of ydapi and the simulated seat."""
+
+
 class Resumed(Struct):
     clients: int
     seconds: list[float]
@@ -209,6 +219,7 @@ class Results(Comparison, kw_only=True):
     resumed: Resumed | None = None
     day: Day | None = None
     growth: list[Size] = []
+    ctp: dict[str, CtpPath] = {}
     targets: list[Target] = []
     failures: list[str] = []
     """Why each part that could not be measured failed."""

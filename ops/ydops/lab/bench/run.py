@@ -13,7 +13,7 @@ import ydapi
 from ydcluster.consensus.timing import Timing
 from ydcluster.transport.rpc import grpc
 from ydops.backoffice.day.records import opening_batches
-from ydops.lab.bench import comparison, core, etcd, failovers, measure, targets
+from ydops.lab.bench import comparison, core, ctp_path, etcd, failovers, measure, targets
 from ydops.lab.bench.cluster import PRICE, inputs_of, processes_of, running, trading
 from ydops.lab.bench.day import Say, measure_day, measure_size
 from ydops.lab.bench.results import (
@@ -83,6 +83,7 @@ class Bench:
         if self._baseline:
             yield [Part.DAY], " (baseline)", self._baseline_day
         yield [Part.GROWTH], "", self._growth
+        yield [Part.CTP], "", partial(ctp_path.measure_paths, self.results.ctp, self._settings)
 
     async def _compare(
         self, fill_in: Callable[[Comparison, Settings, bool], Awaitable[None]], mode: Mode

@@ -13,7 +13,9 @@ from ydops.lab.bench.measure import IN_FLIGHT, RATE
 from ydops.lab.bench.results import (
     BASELINE,
     ETCD,
+    PLAIN,
     TOTAL,
+    CtpPath,
     Comparison,
     Day,
     Point,
@@ -105,6 +107,8 @@ def _sections(results: Results) -> Iterator[RenderableType]:
         rows = [(f, *(getattr(s, f) for s in sizes)) for f in ("accounts", "instruments", "orders")]
         costs = [(cost, *(size.costs[cost] for size in sizes)) for cost in sizes[0].costs]
         yield _table(("Growth",), [*rows, *costs])
+    if results.ctp:
+        yield from _ctp(results.ctp)
     if results.targets:
         title = f"Targets, {'compiled' if results.compiled else 'from source'}"
         yield _table((title, "measured", "ratio", "limit", ""), map(_target, results.targets))
@@ -118,6 +122,19 @@ def _latencies(found: Comparison) -> Iterator[Sequence[object]]:
         if latency.commit:
             yield "  one commit", *_cells(latency.commit)
         yield "  sent late", *_cells(latency.sent_late)
+
+
+def _ctp(paths: Mapping[str, CtpPath]) -> Iterator[Table]:
+    answers = ((name, *_cells(it.answer)) for name, it in paths.items())
+    yield _table(("Through CTP, an order's answer (ms)", *_SPREAD), answers)
+    gaps = (
+        (f"{name}, primary {fault}", *each)
+        for name, it in paths.items()
+        for fault, each in it.gaps_ms.items()
+    )
+    yield _table(("Through CTP, gaps (ms)",), gaps)
+    ratios = ((name, *it.ratios.values()) for name, it in paths.items())
+    yield _table((f"Ratios to {PLAIN}", *paths[PLAIN].ratios), ratios)
 
 
 def _stages(stages: Stages) -> Iterator[Table]:

@@ -80,9 +80,6 @@ class Evidence:
         self._seats = {it.account: it.seat for it in events if isinstance(it, audit.Order)}
         self._heard = {seat: self._answers_on(seat) for seat in set(self._seats.values())}
         self._prices = last_prices(events)
-        self._extremes: defaultdict[str, list[float]] = defaultdict(list)
-        for name, series in self._prices.items():
-            self._extremes[name] = [pick(price for _, price in series) for pick in (min, max)]
 
     def _answers_on(self, seat: str) -> tuple[list[float], list[int]]:
         """The times of a seat's answers, and the furthest place that was heard by each."""
@@ -105,7 +102,7 @@ class Evidence:
         """The last prices that an instrument had between two places. None means no price yet."""
         series = self._prices.get(instrument, [])
         if not self._has_every_tick:  # then nothing shows how old the cluster's price is
-            return [None, *self._extremes[instrument]]
+            return [None]
         first, last = (bisect_right(series, p - 1, key=itemgetter(0)) for p in (start, end))
         return [series[first - 1][1] if first else None, *(p for _, p in series[first:last])]
 
@@ -309,7 +306,10 @@ def _requests(evidence: Evidence, tables: Tables, name: str) -> list[_Request]:
         assert isinstance(line, audit.Order)
         if line.account != name or line.offset != Offset.OPEN or line.flag not in _ORDERS:
             continue
-        start, own = evidence.heard_by(name, call.sent_at), (place, Account(tables).reservations(line))
+        start, own = (
+            evidence.heard_by(name, call.sent_at),
+            (place, Account(tables).reservations(line)),
+        )
         # Orders leave in the order of their decisions, so these had reserved their money.
         earlier = taken[bisect_left(taken, start, key=lambda order: order[0]) :]
         most = balance.for_order(call.sent_at, place)

@@ -120,10 +120,10 @@ class CtpVenue(SimulatedVenue):
         for event in super().events():
             broker.apply(event)
         plain, sys_ids = {}, {}
-        for investor, account in broker.accounts.items():
-            for name, data in ((it.message.callback, it.message.data) for it in account.history):
+        for investor, (_, seat) in self._owners.items():
+            messages = (it.message for it in broker.accounts[investor].history)
+            for name, data in ((it.callback, it.data) for it in messages):
                 if data and name == "OnRtnOrder":
-                    seat = self._owners[investor][1]
                     sys_ids[data["BrokerOrderSeq"]] = records.sys_id(seat, data)
                 elif data and name == "OnRtnTrade":
                     hashed = records.trade_id(sys_ids[data["BrokerOrderSeq"]], data)

@@ -6,28 +6,24 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol
 
 import msgspec
 
 import ydapi
-from ydcluster.config import Config
 from ydcluster.consensus.peer import ARBITER_NAME
-from ydops.exchange import audit, control
 from ydops.lab import load, promises
 from ydops.lab.chaos import daemons, failpoints, monitor, results, traders
 from ydops.lab.chaos.checks import Evidence, judge
 from ydops.lab.chaos.ctp import CtpChanges, CtpVenue
-from ydops.lab.chaos.venue import SimulatedVenue, Venue
 from ydops.lab.chaos.market import Market, samples
 from ydops.lab.chaos.monitor import Watch
 from ydops.lab.chaos.network import Network
 from ydops.lab.chaos.results import Plot, Result, Timeline
 from ydops.lab.chaos.scenario import Run, Scenario, ScratchRun, WrongOutcome
-from ydops.lab.scratch import ScratchCluster, Toml, toml_text
+from ydops.lab.chaos.venue import SimulatedVenue, Venue
+from ydops.lab.scratch import ScratchCluster, toml_text
 from ydops.lab.stories import Story, Survey, gather, save, survey_of
 from ydops.verify.command import verify
-from ydproto.enums import TradingStatus
 from ydproto.errors import SetupError
 from ydproto.units import to_float
 

@@ -28,8 +28,8 @@ from ydops.lab.chaos.market import ACCOUNTS
 from ydops.lab.chaos.monitor import Watch
 from ydops.lab.chaos.results import Plot, Result, Timeline
 from ydops.lab.chaos.runner import Options, summarise
-from ydops.lab.chaos.venue import SimulatedVenue
 from ydops.lab.chaos.scenario import Scenario
+from ydops.lab.chaos.venue import SimulatedVenue
 from ydops.lab.scratch import ScratchCluster
 from ydops.lab.stories import gather, save
 from ydops.verify.command import verify

@@ -13,12 +13,12 @@ from rich.text import Text
 from ydops.cli.common import print_json, run
 from ydops.lab.bench.results import Mode
 from ydops.lab.chaos import report, steady
+from ydops.lab.chaos.ctp import CtpChanges
 from ydops.lab.chaos.market import from_files, samples
 from ydops.lab.chaos.network import Namespaces, Network, Proxy, Unavailable
 from ydops.lab.chaos.results import Result, Timeline
 from ydops.lab.chaos.runner import Options, on_scratch_cluster
 from ydops.lab.chaos.scenario import CTP, Scenario
-from ydops.lab.chaos.ctp import CtpChanges
 from ydops.lab.chaos.scenarios import SCENARIOS
 from ydops.lab.chaos.staging import STAGING, Staging
 from ydops.lab.ctp_cluster import require_ctp

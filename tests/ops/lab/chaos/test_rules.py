@@ -23,7 +23,7 @@ from ydops.lab.chaos.checks import (
     check_stops,
     wrong_money,
 )
-from ydops.lab.chaos.runner import SimulatedVenue
+from ydops.lab.chaos.venue import SimulatedVenue
 from ydops.lab.load import Call
 from ydops.lab.stories import Story
 
