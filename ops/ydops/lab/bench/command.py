@@ -16,7 +16,8 @@ from ydproto.errors import SetupError
 
 def bench(
     parts: Annotated[
-        list[Part] | None, typer.Argument(help="By default, all but growth and ctp.", show_default=False)
+        list[Part] | None,
+        typer.Argument(help="By default, all but growth and ctp.", show_default=False),
     ] = None,
     rounds: Annotated[int, typer.Option(min=1, max=100, help="Rounds of each measure.")] = 4,
     seconds: Annotated[float, typer.Option(min=0.1, max=60, help="The length of a round.")] = 2.0,

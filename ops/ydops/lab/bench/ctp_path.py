@@ -76,7 +76,9 @@ def _ratios(path: CtpPath, plain: CtpPath) -> dict[str, float]:
         "median": path.answer.median_ms / plain.answer.median_ms,
         "p99": path.answer.p99_ms / plain.answer.p99_ms,
     }
-    ratios |= {fault: median(it) / median(plain.gaps_ms[fault]) for fault, it in path.gaps_ms.items()}
+    ratios |= {
+        fault: median(it) / median(plain.gaps_ms[fault]) for fault, it in path.gaps_ms.items()
+    }
     return {name: round(ratio, 2) for name, ratio in ratios.items()}
 
 
@@ -176,7 +178,11 @@ def _job(cluster: ScratchCluster, user: str, password: str) -> dict[str, object]
     return {
         "front": front_of(cluster.config).url,  # which ydCTP ignores
         "login": [
-            ("ReqAuthenticate", "ReqAuthenticate", names | {"AppID": APP_ID, "AuthCode": AUTH_CODE}),
+            (
+                "ReqAuthenticate",
+                "ReqAuthenticate",
+                names | {"AppID": APP_ID, "AuthCode": AUTH_CODE},
+            ),
             ("ReqUserLogin", "ReqUserLogin", names | {"Password": password}),
             ("ReqSettlementInfoConfirm", "SettlementInfoConfirm", investor),
         ],

@@ -59,15 +59,15 @@ class _Program(ctp.CThostFtdcTraderSpi):  # type: ignore[misc]
     def _on_reply(self, _: object, error: Any, *__: object) -> None:
         self._answer(error.ErrorMsg if error and error.ErrorID else "")
 
-    OnRspAuthenticate = OnRspUserLogin = OnRspSettlementInfoConfirm = _on_reply  # noqa: N815
+    OnRspAuthenticate = OnRspUserLogin = OnRspSettlementInfoConfirm = _on_reply
 
-    def OnFrontConnected(self) -> None:  # noqa: N802
+    def OnFrontConnected(self) -> None:
         self._answer()
 
-    def OnRspOrderInsert(self, order: Any, *_: object) -> None:  # noqa: N802
+    def OnRspOrderInsert(self, order: Any, *_: object) -> None:
         self._on_order(order.OrderRef, "refused")
 
-    def OnRtnOrder(self, order: Any) -> None:  # noqa: N802
+    def OnRtnOrder(self, order: Any) -> None:
         if order.OrderStatus != "a":
             self._on_order(order.OrderRef, "refused" * (order.OrderSubmitStatus == _NEVER_PLACED))
 

@@ -39,7 +39,6 @@ def _around(owner: object, name: str) -> Callable[[_Call], None]:
 
 def _around_seats(name: str) -> Callable[[_Call], None]:
     from ydserver.seats.ctp.seat import CtpSeat
-
     from ydserver.seats.fix.seat import FixSeat
     from ydserver.seats.simulated import SimulatedSeat
 
