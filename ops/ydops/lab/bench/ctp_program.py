@@ -5,6 +5,7 @@ After that, one line on standard input starts the orders and the next stops them
 when each was sent and answered, by the monotonic clock.
 """
 
+import io
 import itertools
 import json
 import queue
@@ -85,7 +86,7 @@ def _struct(name: str, fields: dict[str, object]) -> Any:
 
 
 def _main() -> None:
-    read_line = sys.stdin.buffer.raw.readline  # type: ignore[attr-defined]  # as `select` sees it
+    read_line = io.FileIO(0).readline  # unbuffered, or `select` could miss a line
     program = _Program(json.loads(read_line()))
     program.log_in()
     print(flush=True)
