@@ -40,6 +40,7 @@ class CtpChanges:
 
     options: Mapping[str, object] = field(default_factory=dict)
     switches: Mapping[str, object] = field(default_factory=dict)
+    has_own_login: bool = True
 
 
 class CtpVenue(SimulatedVenue):
@@ -57,7 +58,7 @@ class CtpVenue(SimulatedVenue):
         cluster.config = add_ctp_seats(
             cluster.config,
             cluster.inputs,
-            own_logins=[cluster.inputs.accounts[REGULARS - 1].id],
+            own_logins=[cluster.inputs.accounts[REGULARS - 1].id] * changes.has_own_login,
             options={**_QUICK, **changes.options},
             switches={**_AWKWARD, **changes.switches},
         )

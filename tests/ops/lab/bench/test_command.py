@@ -87,6 +87,20 @@ def test_every_kind_of_failover_is_timed(tmp_path):
     assert report["resumed"]["clients"] == 3
 
 
+@pytest.mark.ctp
+def test_each_hop_through_ctp_is_a_ratio_to_the_plain_path(tmp_path):
+    report, table = bench(tmp_path, "ctp --no-etcd")
+    plain, *hops, alone = report["ctp"].values()
+    assert list(report["ctp"])[1:4] == ["library", "seat", "library and seat"]
+    for hop in hops:
+        answer = hop["answer"]["median_ms"] / plain["answer"]["median_ms"]
+        gap = hop["gaps_ms"]["killed"][0] / plain["gaps_ms"]["killed"][0]
+        ratios = hop["ratios"]["median"], hop["ratios"]["killed"]
+        assert ratios == pytest.approx((answer, gap), abs=0.01)
+    assert alone["answer"]["count"] and not alone["gaps_ms"]
+    assert "Ratios to plain" in table
+
+
 def test_a_day_is_filled_and_read_again(tmp_path):
     report, _ = bench(tmp_path, "day growth")
     day, (usual, tenfold) = report["day"], report["growth"]

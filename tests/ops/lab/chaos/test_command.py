@@ -66,6 +66,9 @@ def test_no_partition_is_left_out():
         (["--report", "missing/report.html"], "Cannot write the report"),
         (["power-cut", "--ticks", "ticks.csv"], "Only random and steady take --instruments"),
         (["random", "--ticks", "ticks.csv"], "Add --instruments"),
+        (["--seat", "ctp", "--mode", "both"], "cannot send first"),
+        (["--seat", "ctp", "steady"], "Run it with --seat simulated"),
+        (["ctp-late-order"], "Run it with --seat ctp"),
         (["--fault", "true"], "takes --fault, --repair and --accounts"),
     ],
 )

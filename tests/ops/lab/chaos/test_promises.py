@@ -49,6 +49,10 @@ def late_cancel(seat):
     return audit.Cancel(1, seat, "b", 1, 0, 1028, 3, 0)
 
 
+def ctp_requests(*logins_and_errors, user="op"):
+    return [audit.Ctp("ReqOrderAction", {}, 0, no, user, login) for login, no in logins_and_errors]
+
+
 LIES = {
     "forgotten order": (LOST, lambda day: day.story.retold.pop(0)),
     "forgotten trade": (LOST, lambda day: day.story.retold.pop(1)),
@@ -62,6 +66,7 @@ LIES = {
         lambda day: change(day.story.orders, 0, status=OrderStatus.REJECTED, error_no=9),
     ),
     "old primary acts": (PRIMARY, lambda day: day.audit.append(late_cancel("oms"))),
+    "old CTP session acts": (PRIMARY, lambda day: day.audit.extend(ctp_requests((2, 25), (1, 0)))),
     "gap": (STORY, lambda day: day.story.told.pop(0)),
     "missing end": (STORY, lambda day: day.story.told.pop()),
     "repeat": (STORY, lambda day: day.story.told.append(day.story.told[-1])),
@@ -83,6 +88,12 @@ def test_a_true_day_passes():
     verdict = Day().check()
     assert verdict.passed
     assert (verdict.orders, verdict.trades) == (1, 1)
+
+
+def test_old_ctp_session_may_be_refused_and_another_users_may_be_older():
+    day = Day()
+    day.audit += ctp_requests((1, 0), (3, 25), (1, 25), (0, 0)) + ctp_requests((2, 0), user="1001")
+    assert day.check().passed
 
 
 @pytest.mark.parametrize("lie", LIES)

@@ -6,7 +6,6 @@ import signal
 
 from ydapi import NewOrder
 from ydops.cluster.local import EXCHANGE
-from ydops.lab.chaos.failpoints import Effect
 from ydops.lab.chaos.network import BACKUP, Link
 from ydops.lab.chaos.scenario import CTP, ScratchRun, require, scenario
 from ydops.lab.ctp_cluster import front_of
@@ -60,18 +59,16 @@ async def ctp_front_flaky(run: ScratchRun) -> None:
     "ctp-late-order", seats=(CTP,), cuts_links=True, trader=Trader, timing={"max_resend_age": 600}
 )
 async def ctp_late_order(run: ScratchRun) -> None:
-    """A dead primary's order is still on its way when the next one logs in: it is placed once."""
+    """A primary's orders are still on their way when the next one logs in: each is placed once."""
     front, traders = front_of(run.config), run.load.regulars
     async with run.load.paused(run.patience):
         old = {it["SessionID"] for it in front.sessions()}
         await run.cut(f"cut {run.primary} to the exchange", {Link(run.primary, EXCHANGE, BACKUP)})
-        sent = run.arm(run.primary, run.just_sent, Effect.FREEZE)
         placing = asyncio.gather(*(it.place(NewOrder("SR505", price=5800)) for it in traders))
-        await run.until_triggered(sent)
+        # It cannot reach the front, so it hands over.
         await run.wait("the orders are answered", placing.done)
         require(all(placing.result()), "an order was refused")
         await run.cut("what the network had held back arrives", set())
-        run.cluster.signal(run.primary, signal.SIGCONT)
         await run.wait(
             "the old sessions end", lambda: not old & {it["SessionID"] for it in front.sessions()}
         )
