@@ -19,19 +19,19 @@ pytestmark = [pytest.mark.ctp, pytest.mark.timeout(300)]
 async def broken_by(scenario, folder, changes):
     options = Options(seed=1, duration=None, say=print, send_first=False, ctp=changes)
     result, _ = await on_scratch_cluster(scenario, folder, Proxy(), options)
-    return result, {promise.name for promise in result.promises if promise.broken}
+    return result, {it.name: it.examples for it in result.promises if it.broken}
 
 
 async def test_late_order_is_placed_once_behind_a_fence(tmp_path):
     result, broken = await broken_by(SCENARIOS["ctp-late-order"], tmp_path, CtpChanges())
-    assert (broken, result.problems) == (set(), [])
+    assert (broken, result.problems) == ({}, [])
     assert result.failovers and result.trades
 
 
 async def test_late_order_is_placed_twice_without_a_fence(tmp_path):
     changes = CtpChanges({"fence": "none"}, {"silence_ms": 120_000}, has_own_login=False)
     result, broken = await broken_by(SCENARIOS["ctp-late-order"], tmp_path, changes)
-    assert result.duplicated and broken >= {"Exactly once", "One primary"}
+    assert result.duplicated and broken.keys() >= {"Exactly once", "One primary"}
 
 
 async def test_end_marker_that_overtakes_the_replay_has_an_order_placed_twice(tmp_path):
