@@ -5,6 +5,7 @@ futures, their spreads, commodity options and two kinds of combination, all for 
 instruments' own rates and the default base prices, in accounts that start the day with no lots.
 """
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -97,6 +98,11 @@ def _per_lot(rate: Rate, price: float, multiple: int) -> float:
     return price * multiple * rate.by_money / RATE_SCALE + rate.by_volume / SCALE
 
 
+def _in_fen(yuan: float) -> float:
+    """Rounded as money is booked: a half upwards, even if floating point has it a little short."""
+    return math.floor(round(yuan * 100, 5) + 0.5) / 100
+
+
 class Lot(NamedTuple):
     number: int
     price: float
@@ -180,7 +186,7 @@ class Account:
                 self.premium += received
             elif not opens:
                 self.close_profit += received - cost * multiple * (1 if key[1] else -1)
-        fee = trade.volume * self.tables.fee(name, trade.price, opens)
+        fee = _in_fen(trade.volume * self.tables.fee(name, trade.price, opens))
         self.fees += fee
         return fee
 
@@ -201,16 +207,17 @@ class Account:
                 netted[group][is_long] += amount
             else:
                 total += amount
-        return total + sum(map(max, netted.values()))
+        return _in_fen(total + sum(map(max, netted.values())))
 
     @property
     def commission(self) -> float:
-        return self.fees + sum(leg.lots * leg.fee for leg in self._reserved())
+        return self.fees + _in_fen(sum(leg.lots * leg.fee for leg in self._reserved()))
 
     def available(self, balance: float, prices: Prices, more: Iterable[Reservation] = ()) -> float:
         more = list(more)
         legs = (*self._reserved(), *more)
-        reserved = sum(leg.lots * (leg.fee + leg.premium + leg.exercise) for leg in legs)
+        reserved = _in_fen(sum(leg.lots * leg.fee for leg in legs))
+        reserved += sum(leg.lots * (leg.premium + leg.exercise) for leg in legs)
         spent = self.fees + reserved + self.margin(prices, more)
         return balance + (self.close_profit + self.premium - spent)
 

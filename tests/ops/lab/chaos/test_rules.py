@@ -254,11 +254,13 @@ def test_each_figure_is_worked_out_from_the_exchanges_log(traded, figure):
     assert fault.startswith(f"ann's {figure} is")
 
 
-@pytest.mark.parametrize(("fee", "faults"), [(3.2, 0), (3.21, 1)])
-def test_each_trades_fee_is_worked_out_from_the_rates(fee, faults):
+@pytest.mark.parametrize(
+    ("price", "fee", "faults"), [(3200, 3.2, 0), (3200, 3.21, 1), (3205, 3.21, 0), (3205, 3.205, 1)]
+)
+def test_each_trades_fee_is_worked_out_from_the_rates_in_whole_fen(price, fee, faults):
     day = Day()
-    ref, side = day.trade().sys_id, (BUY, Offset.OPEN, Hedge.SPECULATION)
-    day.stories["ann"].trades.append(ydapi.Trade(ref, "rb2505", *side, 3200, 1, fee, ref, 1, 1, 0))
+    ref, side = day.trade(price=price).sys_id, (BUY, Offset.OPEN, Hedge.SPECULATION)
+    day.stories["ann"].trades.append(ydapi.Trade(ref, "rb2505", *side, price, 1, fee, ref, 1, 1, 0))
     assert len(day.wrong_money()) == faults
 
 
