@@ -5,7 +5,7 @@ trades, so the replay keeps them.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -233,9 +233,10 @@ def day_starts(batches: Iterable[Batch]) -> dict[int, int]:
     return starts
 
 
-def lots_of(day: Day) -> Lots:
+def lots_of(day: Day, accounts: Container[str] | None = None) -> Lots:
+    """The lots that these accounts have now; by default, all accounts."""
     lots: Lots = Counter()
-    for trader in day.traders:
+    for trader in (it for it in day.traders if accounts is None or it.name in accounts):
         for position in trader.ledger.positions.values():
             long = position.direction == PositionDirection.LONG
             name = Position(trader.name, position.instrument.id, long, position.hedge)

@@ -34,11 +34,20 @@ def status(
 
 
 @app.command()
-def verify(context: typer.Context, as_json: AsJson = False) -> None:
-    """Check the logs against each other and against the exchange."""
+def verify(
+    context: typer.Context,
+    as_json: AsJson = False,
+    own_login: Annotated[
+        bool,
+        typer.Option(
+            "--own-login", help="Log in as a CTP seat's only session. Stop both servers first."
+        ),
+    ] = False,
+) -> None:
+    """Check the logs against each other, and against the exchange or the CTP broker."""
     from ydops.verify.command import show, verify
 
-    findings = verify(config.load(context.obj))
+    findings = verify(config.load(context.obj), own_login)
     print_json(findings) if as_json else show(findings)
     raise typer.Exit(0 if findings.ok else 1)
 

@@ -11,14 +11,14 @@ from functools import partial
 
 import msgspec
 
-from ydcluster.config import Config
+from ydcluster.config import Config, SeatConfig
 from ydops.cluster.copies import is_here, open_copy, read_flow
 from ydops.exchange import audit
 from ydops.exchange.folder import AUDIT
 from ydops.exchange.history import report_counts
-from ydops.verify import logs
+from ydops.verify import brokers, logs
 from ydops.verify.exchange import mismatches
-from ydserver.past.replay import Replay
+from ydserver.past.replay import Replay, ReplayedDay
 from ydstorage.batch import Batch
 
 MAX_PROBLEMS = 50
@@ -45,7 +45,8 @@ class Findings(msgspec.Struct):
     unchecked: list[str]
 
 
-def verify(config: Config) -> Findings:
+def verify(config: Config, own_login: bool = False) -> Findings:
+    """With `own_login`, a CTP seat's user may log in even where that could keep the seat out."""
     copies = logs.compare(config)
     problems, unchecked = copies.problems, copies.unchecked
     replay, seats = Replay(), _simulated_seats(config)
@@ -57,9 +58,15 @@ def verify(config: Config) -> Findings:
             problems += _against_exchange(config, seats, replay, store.scan)
     else:
         problems += _against_exchange(config, seats, replay, partial(read_flow, config, None))
-    unchecked += _unchecked(config, seats, replay)
+    orders, trades = _count(replay, seats)
+    if ctp := brokers.ctp_seats(config):
+        found = _against_brokers(config, ctp, replay, own_login, has_flow=bool(copies.ends))
+        orders, trades = orders + found.orders, trades + found.trades
+        problems += found.problems
+        unchecked += found.unchecked
+    unchecked += _unchecked(config, [*seats, *(seat.name for seat in ctp)], replay)
     ends = {name: Copy(*end) for name, end in copies.ends.items()}
-    return Findings(not problems, ends, *_count(replay, seats), problems[:MAX_PROBLEMS], unchecked)
+    return Findings(not problems, ends, orders, trades, problems[:MAX_PROBLEMS], unchecked)
 
 
 def show(findings: Findings) -> None:
@@ -122,6 +129,21 @@ def _against_exchange(
     yield from mismatches(replay, events, seats)
 
 
+def _against_brokers(
+    config: Config, seats: Sequence[SeatConfig], replay: Replay, own_login: bool, has_flow: bool
+) -> brokers.Outcome:
+    def today() -> ReplayedDay:
+        replay.take(read_flow(config, None, replay.next))
+        return replay.today
+
+    if not has_flow:
+        return brokers.Outcome(
+            unchecked=["the CTP seats, since no copy of the flow could be read."]
+        )
+    today()  # first, so that little is left to read once the broker has answered
+    return brokers.against_brokers(seats, today, own_login)
+
+
 def _catch_up(replay: Replay, scan: _Scan, made: Mapping[str, int]) -> None:
     """Replays until each seat's `made` reports are booked, or the time runs out."""
     state, deadline = replay.state, time.monotonic() + _SETTLE_SECONDS
@@ -159,7 +181,7 @@ def _unchecked(config: Config, seats: Collection[str], replay: Replay) -> Iterat
     for name in sorted({*kinds, *used} - {*seats}):
         why = f"is of kind {kinds[name]}" if name in kinds else "is no longer configured"
         yield (
-            f"seat {name} {why}, and only a simulated seat can be checked against its exchange. "
+            f"seat {name} {why}, and only a simulated or a CTP seat can be checked. "
             "Compare its orders and trades, and the positions of the accounts that traded on it, "
             "with that exchange's own statement."
         )

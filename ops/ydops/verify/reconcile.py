@@ -37,7 +37,9 @@ _IS_LONG = _BUYS | {"2": True, "3": False}
 _OPENS = {
     **dict.fromkeys(["0", "o", "open", "开", "开仓"], True),
     **dict.fromkeys([*"123456", "c", "close", "closetoday", "closeyesterday", "forceclose"], False),
-    **dict.fromkeys(["平", "平仓", "平今", "平昨", "平今仓", "平昨仓", "强平", "强减", "本地强平"], False),
+    **dict.fromkeys(
+        ["平", "平仓", "平今", "平昨", "平今仓", "平昨仓", "强平", "强减", "本地强平"], False
+    ),
 }
 _YUAN = frozenset({"", "CNY", "RMB", "人民币"})
 _NEEDS_SETTLEMENT = frozenset(
@@ -183,8 +185,13 @@ class _OurDay:
 
     def trades(self, account: str) -> Iterator[Fill]:
         for it in self._replayed.trade_notices(self._day.account_refs[account]):
-            instrument, buys = self._day.catalog.instruments[it.instrument], it.direction == Direction.BUY
-            fill = Fill(account, instrument.id, buys, to_units(it.price), it.volume, str(it.trade_id))
+            instrument, buys = (
+                self._day.catalog.instruments[it.instrument],
+                it.direction == Direction.BUY,
+            )
+            fill = Fill(
+                account, instrument.id, buys, to_units(it.price), it.volume, str(it.trade_id)
+            )
             opens, fee = it.offset == Offset.OPEN, to_units(it.commission)
             yield fill._replace(opens=opens, hedge=it.hedge, fee=fee)
 
@@ -197,7 +204,9 @@ class _OurDay:
         """Those that a settled day carries over, or those that an open day has now."""
         if self._replayed.is_settled:
             for row in self.settlement(account).positions:
-                yield from self._held(account, row.instrument, row.direction, row.hedge, row.carried)
+                yield from self._held(
+                    account, row.instrument, row.direction, row.hedge, row.carried
+                )
         else:
             for it in self._day.traders[self._day.account_refs[account]].ledger.positions.values():
                 yield from self._held(account, it.contract.ref, it.direction, it.hedge, it.volume)
@@ -401,11 +410,15 @@ def _hedge(row: Row) -> int:
     return Hedge.SPECULATION if flag == MARKET_MAKER else flag
 
 
-def _differing_trades(ours: Sequence[Fill], theirs: Sequence[Fill], where: str) -> Iterable[Difference]:
+def _differing_trades(
+    ours: Sequence[Fill], theirs: Sequence[Fill], where: str
+) -> Iterable[Difference]:
     return trade_differences(ours, theirs, where, same_ids=False)
 
 
-def _differing_lots(ours: Sequence[_Held], theirs: Sequence[_Held], where: str) -> Iterable[Difference]:
+def _differing_lots(
+    ours: Sequence[_Held], theirs: Sequence[_Held], where: str
+) -> Iterable[Difference]:
     return position_differences(_added_up(ours), _added_up(theirs), where)
 
 

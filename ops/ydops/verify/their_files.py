@@ -164,12 +164,18 @@ def _table(path: Path, layout: Layout, header: NumberedRow, body: Iterable[Numbe
 # # CFMMC's files, which have no header
 
 _CFMMC = re.compile(r"[0-9]{4}[-/]?[0-9]{1,2}[-/]?[0-9]{1,2}@")
-_HOLDDATA = "TradingDay AccountID InstrumentID Direction HedgeFlag Position".split()
+_HOLDDATA = ["TradingDay", "AccountID", "InstrumentID", "Direction", "HedgeFlag", "Position"]
 _HOLDDATA_START = re.compile(r"[^@]*@[^@]*@[^@]*@[BS]@[SHA]@[0-9]+(\.0*)?@")
 _CFMMC_HEDGES = {"S": "speculation", "H": "hedge", "A": "arbitrage"}
 _CUSFUND = {
-    **{0: "TradingDay", 1: "AccountID", 3: "Available", 4: "MarginCall", 6: "PreBalance"},
-    **{8: "Balance", 15: "CurrencyID", 20: "Premium"},
+    0: "TradingDay",
+    1: "AccountID",
+    3: "Available",
+    4: "MarginCall",
+    6: "PreBalance",
+    8: "Balance",
+    15: "CurrencyID",
+    20: "Premium",
 }
 _CUSFUND_START = re.compile(r"[^@]*@[^@]*(@-?[0-9.,]*%?){12}@[YN]?@")
 
@@ -235,7 +241,9 @@ def _summary(path: Path, lines: Sequence[tuple[int, str]]) -> Table:
     figures: dict[str, str] = {}
     first = next((number for number, line in lines if _SUMMARY.match(line)), None)
     if first is None:
-        raise SetupError(f"{path}, line {lines[0][0]}: this statement has no 资金状况. Get it again.")
+        raise SetupError(
+            f"{path}, line {lines[0][0]}: this statement has no 资金状况. Get it again."
+        )
     for _, line in lines[first - lines[0][0] :]:
         if not (found := _FIGURE.findall(line)) and line.strip():
             break

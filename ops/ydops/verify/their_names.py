@@ -77,8 +77,10 @@ class TheirNames:
             if name not in self._accounts and (name, place) in self._links:
                 name, path = self._links[name, place]
                 self.useful.add(path)
-        name = self._investors.get(name, name)
-        if name not in self._accounts:
+        if (
+            name not in self._accounts
+            and (name := self._investors.get(name, "")) not in self._accounts
+        ):
             raise Skip("of accounts that this cluster does not have")
         if self.only.accounts and name not in self.only.accounts:
             raise Skip("of accounts other than --account")

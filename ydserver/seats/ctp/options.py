@@ -41,6 +41,8 @@ class Options(Table):
     investor_id: str | None = None
     investors: dict[str, str] = msgspec.field(default_factory=dict)
     pooled: bool = False
+    verify_user_id: str | None = None
+    verify_password_file: str | None = None
     market_data_address: str | None = None
     library: str | None = None
     environment: dict[str, str] = msgspec.field(default_factory=dict)
@@ -151,6 +153,10 @@ def _check_names(options: Options) -> None:
         _check_text(f"investors.{account}", investor, _LONGEST["investors"])
     if (options.app_id is None) != (options.auth_code_file is None):
         raise ValueError("app_id and auth_code_file go together")
+    if (options.verify_user_id is None) != (options.verify_password_file is None):
+        raise ValueError("verify_user_id and verify_password_file go together")
+    if options.verify_user_id == options.user_id:
+        raise ValueError("verify_user_id must be another user than user_id")
 
 
 def _check_text(what: str, text: str, longest: int) -> None:
