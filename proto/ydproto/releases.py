@@ -44,6 +44,8 @@ REAL_EXERCISE: Final = 3
 """Options are exercised, assigned and offset as the exchanges do it, and futures are delivered."""
 KEPT_LOTS: Final = 3
 """Carried lots keep their open date, open price and trade ID."""
+CTP_STATEMENTS: Final = 3
+"""A statement has CTP's sections and layout."""
 
 _RULES_AT: Final = {1: 1, 2: 2, 3: 3}
 

@@ -45,6 +45,16 @@ class Position(NamedTuple):
 Lots = Counter[Position]
 
 
+class Payment(NamedTuple):
+    """Money that was paid into or out of an account during the day."""
+
+    deposit: int
+    withdraw: int
+    wall_time: int
+    id: str
+    """That of the request, if it had one."""
+
+
 class Keep(Enum):
     """What a replay keeps of each day. A full day has too many orders to keep everything."""
 
@@ -72,6 +82,7 @@ class ReplayedDay:
         """The local IDs of the orders that were unfinished when the day ended."""
         self.settlements: list[Decided] = []
         """The records that settled the day, oldest first. The last one is in force."""
+        self.payments: dict[int, list[Payment]] = {}
         self._order_notices: dict[tuple[int, int], tuple[int, bytes]] = {}
         self._trade_notices: dict[int, list[bytes]] = {}
         self._last_prices: dict[int, int] = {}
@@ -103,6 +114,18 @@ class ReplayedDay:
                     self.trades.append(Traded(local_id=trade.local_id))
                     self.trades[-1].MergeFrom(bust.corrected)
                 return
+
+    def keep_payments(self, decided: Decided) -> None:
+        """Keeps a record's payments. It has only new totals, so it must not be applied yet."""
+        if decided.what == "book_delivery":  # the settlement lists that money by itself
+            return
+        for fact in decided.facts:
+            if fact.HasField("funds") and fact.account < len(self.day.traders):
+                before = self.day.traders[fact.account].ledger.funds
+                amounts = fact.funds.deposit - before.deposit, fact.funds.withdraw - before.withdraw
+                if any(amounts):
+                    payment = Payment(*amounts, decided.wall_time, decided.id)
+                    self.payments.setdefault(fact.account, []).append(payment)
 
     def keep_notice(self, account: int, frame: bytes, with_orders: bool) -> None:
         kind, body = DOWN_HEADER.unpack_from(frame)[2], frame[HEADER_SIZE:]
@@ -208,6 +231,8 @@ class Replay:
             self.today.settlements.append(record.decided)
             unfinished = (o for o in day.live.values() if o.status not in FINAL_STATUSES)
             self.today.expired.update(order.local_id for order in unfinished)
+        if self.days and record.HasField("decided"):
+            self.today.keep_payments(record.decided)
         notices = replay_record(self.state, record)
         if self.state.day is not day:
             self.state.day.catalog.keeps_trades = not keeps_booked

@@ -1,4 +1,4 @@
-"""The system parameters that the money rules read."""
+"""The system parameters that the money rules and the statements read."""
 
 import re
 from collections.abc import Mapping
@@ -37,6 +37,7 @@ _KNOWN = {
     ("UseCollateral", "Account"): ("0", "[01]", "0 or 1"),
     ("MarketMaker", "System"): ("yes", *_YES_OR_NO),
     ("CheckShares", "System"): ("no", *_YES_OR_NO),
+    ("BrokerName", "System"): ("", ".{0,48}", "one line of at most 48 characters"),
 }
 DEFAULTS = {key: default for key, (default, _, _) in _KNOWN.items()}
 

@@ -1,9 +1,6 @@
-"""Commands that close, open and export a trading day."""
+"""Commands that close and open a trading day."""
 
-import os
-import sys
 from datetime import UTC, datetime
-from enum import StrEnum
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -12,20 +9,12 @@ import typer
 
 from ydcluster import config
 from ydops.cli.common import AsJson, Bundle, Instruments, days_of, print_json, run
-from ydproto.errors import SetupError
 
 app = typer.Typer()
 day = typer.Typer(help="Close a trading day, and open the next.", no_args_is_help=True)
 app.add_typer(day, name="day")
 
 _say = partial(print, flush=True)
-
-
-class What(StrEnum):
-    ORDERS = "orders"
-    TRADES = "trades"
-    POSITIONS = "positions"
-    FUNDS = "funds"
 
 
 def _now() -> datetime:
@@ -112,36 +101,3 @@ def status(context: typer.Context, as_json: AsJson = False) -> None:
     if now.stopped:
         print("Everybody is stopped. To lift that: ydctl stop --all --lift")
     return print(f"Days kept: {len(kept)}" + (f", {kept[0]} to {kept[-1]}" if kept else ""))
-
-
-@app.command()
-def export(
-    context: typer.Context,
-    what: Annotated[What, typer.Argument(metavar="orders|trades|positions|funds")],
-    wanted: Annotated[int | None, _day_option("By default, the latest day.")] = None,
-    account: Annotated[str | None, typer.Option(help="Only this account.")] = None,
-    output: Annotated[
-        Path | None, typer.Option("-o", "--output", help="By default, standard output.")
-    ] = None,
-    bundle: Bundle = None,
-) -> None:
-    """Write a day's orders, trades, positions or funds as CSV for a spreadsheet."""
-    from ydops.backoffice.day import export as exporting
-    from ydserver.past.replay import Keep
-
-    keep = Keep.ALL_NOTICES if what is What.ORDERS else Keep.TRADE_NOTICES
-    replayed = days_of(context, bundle).read(wanted, keep)
-    accounts = exporting.chosen_accounts(replayed, account)
-    try:
-        with open(
-            output or os.dup(sys.stdout.fileno()),
-            "w",
-            encoding="utf-8",
-            newline="",
-            opener=lambda name, flags: os.open(name, flags, 0o600),
-        ) as out:
-            exporting.export(replayed, what, accounts, out)
-    except BrokenPipeError:
-        pass
-    except OSError as error:
-        raise SetupError(f"Cannot write {output or 'the output'}: {error.strerror}.") from None

@@ -15,9 +15,9 @@ import msgspec
 from ydbooks.money.settlement import Settlement
 from ydbooks.reference.sessions import day_after, holidays_in
 from ydops.backoffice.tables import columns as c
-from ydops.backoffice.tables.cells import code
 from ydops.backoffice.tables.columns import NumberColumn, fold
 from ydops.backoffice.tables.names import MARKET_MAKER, hedge_flag
+from ydops.backoffice.tables.positions import position_direction
 from ydops.backoffice.tables.rows import Row, Skip, Tally, count
 from ydops.verify import their_files as t
 from ydops.verify.comparison import Difference, Fill, position_differences, trade_differences
@@ -29,11 +29,6 @@ from ydproto.errors import SetupError
 from ydproto.units import to_units
 from ydserver.past.replay import Lots, Position, ReplayedDay
 
-_BUYS = {
-    **dict.fromkeys(["0", "b", "buy", "long", "买", "买入", "多", "多头"], True),
-    **dict.fromkeys(["1", "s", "sell", "short", "卖", "卖出", "空", "空头"], False),
-}
-_IS_LONG = _BUYS | {"2": True, "3": False}
 _OPENS = {
     **dict.fromkeys(["0", "o", "open", "开", "开仓"], True),
     **dict.fromkeys([*"123456", "c", "close", "closetoday", "closeyesterday", "forceclose"], False),
@@ -386,7 +381,7 @@ class _Comparing:
 
 
 def _fill(row: Row, account: str, instrument: str) -> Fill:
-    buys = row.need(c.DIRECTION, row.choice(c.DIRECTION, _BUYS, "buy or sell"))
+    buys = position_direction(row, c.DIRECTION) == PositionDirection.LONG
     price, lots = (row.need(each, row.number(each)) for each in (t.TRADE_PRICE, t.TRADE_LOTS))
     trade_id = row.identifier(t.TRADE_ID, MAX_NAME_BYTES) if row.text(t.TRADE_ID) else None
     opens = row.choice(t.OFFSET, _OPENS, "open or close")
@@ -399,9 +394,7 @@ def _sides(row: Row, lots: NumberColumn) -> list[tuple[bool, int]]:
     if c.DIRECTION not in row.header.places:
         sides = (True, c.LONG_POSITION), (False, c.SHORT_POSITION)
         return [(is_long, row.number(column) or 0) for is_long, column in sides]
-    if fold(row.heading(c.DIRECTION)).startswith("posi") and code(row.verbatim(c.DIRECTION)) == "1":
-        raise row.error(c.DIRECTION, "means a net position. Write 2 (long) or 3 (short)")
-    is_long = row.need(c.DIRECTION, row.choice(c.DIRECTION, _IS_LONG, "long or short"))
+    is_long = position_direction(row, c.DIRECTION) == PositionDirection.LONG
     return [(is_long, row.need(lots, row.number(lots)))]
 
 

@@ -57,7 +57,8 @@ FIGURES = {
     "exercise_profit": _money("ExerciseProfit 期权执行盈亏"),
     "commission": FEE,
     "balance": _money(
-        "Balance 期末结存 当日结存 期末权益 客户权益 当日权益 账户权益 权益 账户余额 资金余额 余额 资金 Equity"
+        "Balance 期末结存 当日结存 期末权益 客户权益 当日权益 "
+        "账户权益 权益 账户余额 资金余额 余额 资金 Equity"
     ),
     "margin": _money("CurrMargin Margin 保证金占用 占用保证金 当前保证金总额 保证金"),
     "available": _money("Available 可用资金"),
@@ -85,7 +86,7 @@ TRADES = Layout(
     required=(c.INSTRUMENT, c.DIRECTION, TRADE_PRICE, TRADE_LOTS),
     one_of=(OFFSET, TRADE_ID, TRADE_TIME, PLAINLY_TRADED),
     optional=(*_WHOSE, c.HEDGE, FEE),
-    ignored=f"{_spelt(c.EXCHANGE)} {_spelt(c.CUSTOMER)} {_RATES} UserID TraderID group 会员号 交易员",
+    ignored=f"{_spelt(c.EXCHANGE)} {_spelt(c.CUSTOMER)} {_RATES} group 会员号",
     has_amounts=True,
 )
 FUNDS = Layout(

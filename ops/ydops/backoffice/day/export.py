@@ -1,4 +1,4 @@
-"""`ydctl export`: a day's orders, trades, positions or funds, as rows."""
+"""`ydctl export`: a day's orders, trades, positions, lots or funds, as rows."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import TextIO
@@ -7,6 +7,7 @@ from ydops.backoffice.formats import Cell, clock, side_words, word, write_csv, y
 from ydproto import enums
 from ydproto.errors import SetupError, describe
 from ydproto.units import to_units
+from ydserver.past.amounts import with_amounts
 from ydserver.past.replay import ReplayedDay
 
 _Rows = Iterator[tuple[int, Sequence[Cell]]]
@@ -16,6 +17,11 @@ _FUNDS = (
     "pre_balance deposit withdraw close_profit position_profit premium exercise_profit commission "
     "message_commission balance margin available option_value market_value"
 )
+_MORE_FUNDS = (
+    "premium_in premium_out exercise_fee delivery_fee delivery_cash delivery_margin frozen "
+    "accumulated_profit margin_call"
+)
+"""These came in a later release, so they follow `settled`."""
 
 
 def export(replayed: ReplayedDay, what: str, accounts: Collection[int], out: TextIO) -> None:
@@ -62,13 +68,14 @@ def _orders(replayed: ReplayedDay, accounts: Collection[int]) -> _Rows:
 def _trades(replayed: ReplayedDay, accounts: Collection[int]) -> _Rows:
     instruments = replayed.day.catalog.instruments
     for account in accounts:
-        for trade in replayed.trade_notices(account):
+        for trade, amounts in with_amounts(replayed, account, replayed.settlement(account)):
             instrument = instruments[trade.instrument]
-            row = (
+            row: Sequence[Cell] = (
                 *(trade.trade_id, instrument.exchange, instrument.id),
                 *side_words(trade.direction, trade.offset, trade.hedge),
                 *(yuan(to_units(trade.price)), trade.volume, yuan(to_units(trade.commission))),
                 *(clock(trade.time), trade.local_id, trade.group, trade.order_ref, trade.sys_id),
+                *map(yuan, amounts),
             )
             yield account, row
 
@@ -85,6 +92,30 @@ def _positions(replayed: ReplayedDay, accounts: Collection[int]) -> _Rows:
                 *(position.volume, yuan(position.open_price), yuan(position.price)),
                 *map(yuan, (position.position_profit, position.market_value, position.margin)),
                 *(position.exercised, position.carried),
+                *map(yuan, (position.exercise_profit, position.exercise_fee)),
+            )
+            yield account, row
+
+
+def _lots(replayed: ReplayedDay, accounts: Collection[int]) -> _Rows:
+    instruments = replayed.day.catalog.instruments
+    for account in accounts:
+        settled = replayed.settlement(account)
+        # Old rules list the lots of an expiring future too, which the next day does not have.
+        carried = {row.instrument for row in settled.positions if row.carried}
+        for lots in (each for each in settled.held if each.instrument in carried):
+            row: Sequence[Cell] = (
+                instruments[lots.instrument].id,
+                word(enums.PositionDirection, lots.direction),
+                word(enums.Hedge, lots.hedge),
+                *(
+                    lots.open_date or None,
+                    yuan(lots.open_price),
+                    lots.trade_id or None,
+                    lots.volume,
+                ),
+                *map(yuan, (lots.pre_settlement, lots.price, lots.accumulated_profit)),
+                *map(yuan, (lots.position_profit, lots.market_value, lots.margin)),
             )
             yield account, row
 
@@ -92,8 +123,17 @@ def _positions(replayed: ReplayedDay, accounts: Collection[int]) -> _Rows:
 def _funds(replayed: ReplayedDay, accounts: Collection[int]) -> _Rows:
     for account in accounts:
         settled = replayed.settlement(account)
-        amounts = (yuan(getattr(settled, name)) for name in _FUNDS.split())
-        yield account, (*amounts, "yes" if replayed.is_settled else "no")
+        first, more = (
+            [yuan(getattr(settled, name)) for name in names.split()]
+            for names in (_FUNDS, _MORE_FUNDS)
+        )
+        risk = settled.risk_degree
+        row = (
+            *(*first, "yes" if replayed.is_settled else "no", *more),
+            None if risk is None else yuan(to_units(risk)),
+            replayed.day.traders[account].ledger.account.name,
+        )
+        yield account, row
 
 
 _TABLES: dict[str, tuple[str, Callable[[ReplayedDay, Collection[int]], _Rows]]] = {
@@ -104,13 +144,18 @@ _TABLES: dict[str, tuple[str, Callable[[ReplayedDay, Collection[int]], _Rows]]] 
     ),
     "trades": (
         "trade_id exchange instrument direction offset hedge price volume commission time "
-        "local_id group order_ref sys_id",
+        "local_id group order_ref sys_id turnover close_profit premium",
         _trades,
     ),
     "positions": (
         "instrument direction hedge date volume open_price price position_profit market_value "
-        "margin exercised carried",
+        "margin exercised carried exercise_profit exercise_fee",
         _positions,
     ),
-    "funds": (f"{_FUNDS} settled", _funds),
+    "lots": (
+        "instrument direction hedge open_date open_price trade_id volume pre_settlement price "
+        "accumulated_profit position_profit market_value margin",
+        _lots,
+    ),
+    "funds": (f"{_FUNDS} settled {_MORE_FUNDS} risk_degree name", _funds),
 }

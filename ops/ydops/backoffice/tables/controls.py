@@ -203,6 +203,8 @@ def take_parameter(facts: Facts, row: Row) -> None:
     target = row.choice(PARAMETER_TARGET, targets, " or ".join(targets.values()))
     target = row.need(PARAMETER_TARGET, target)
     value = code(row.verbatim(PARAMETER_VALUE)).replace("0,", "0.", 1)
+    if name == "BrokerName":  # text, whose case and spaces count
+        value = row.verbatim(PARAMETER_VALUE)
     if fault := fault_of(name, target, value):
         raise row.error(PARAMETER_VALUE, f"is not allowed: {fault}")
     facts.put(Fact(parameter=Parameter(name=name, target=target, value=value)), row)

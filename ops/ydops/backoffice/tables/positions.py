@@ -74,7 +74,7 @@ class Positions:
         price = _settlement_price(row, instrument)
         position = PrePosition(
             instrument=instrument.ref,
-            direction=_direction(row, columns.DIRECTION),
+            direction=position_direction(row, columns.DIRECTION),
             hedge=_position_hedge(row, columns.HEDGE),
             volume=volume,
             price=price,
@@ -182,7 +182,7 @@ class Positions:
             raise row.error(name, "is no future or option, so it cannot be a leg")
         return Combination.Leg(
             instrument=instrument.ref,
-            direction=_direction(row, direction),
+            direction=position_direction(row, direction),
             hedge=_position_hedge(row, hedge),
         )
 
@@ -202,7 +202,7 @@ def _allocated_money(row: Row, shares: Shares, security: Instrument) -> int | No
     return exercise_allocation(shortfall, security.pre_close, settlement, maintenance)
 
 
-def _direction(row: Row, column: Column) -> int:
+def position_direction(row: Row, column: Column) -> int:
     if fold(row.heading(column)).startswith(("posi", "持仓")) and code(row.verbatim(column)) == "1":
         raise row.error(column, "means a net position. Write 2 (long) or 3 (short)")
     return row.need(column, row.choice(column, _DIRECTIONS, "long or short"))

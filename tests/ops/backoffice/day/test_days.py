@@ -9,6 +9,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 import ydapi
+from tests.server.past.statements import Read
 from ydapi import Direction, Offset
 from ydops.backoffice.day.archive import statement_name
 from ydops.backoffice.day.calendar import day_after, is_trading_day, trading_day
@@ -57,10 +58,11 @@ def test_cffexs_example_is_settled_exported_and_carried_into_the_next_day(start)
     files = {path.name: stat.S_IMODE(path.stat().st_mode) for path in kept.iterdir()}
     assert files == dict.fromkeys(["flow.gz", "statement-007.txt", "statement-..%2F王.txt"], 0o600)
     statement = (kept / "statement-007.txt").read_text()
-    lines = [" ".join(line.split()) for line in statement.splitlines()]
-    assert {"Day's profit on futures 61,500.00", "Balance 10,061,500.00"} <= set(lines)
-    assert "Margin 590,850.00" in lines
-    assert sum(" IF2506 buy open speculation 8 1505 " in line for line in lines) == 1
+    told = Read(statement)
+    assert (told["平仓盈亏"] + told["持仓盯市盈亏"], told["期末结存"]) == (61_500, 10_061_500)
+    assert told["保证金占用"] == 590_850
+    trades = told.columns("成交记录", "合约", "买/卖", "开平", "投/保", "手数", "成交价")
+    assert trades.count(("IF2506", "买", "开", "投机", "8", "1505.000")) == 1
     assert "already closed" in broker.ydctl("day", "close")
     with pytest.raises(SetupError, match="A settlement is final"):
         broker.ydctl("day", "close", "--prices", broker.save("p.csv", "合约,结算价\nIF2506,1"))

@@ -1,0 +1,88 @@
+"""Commands that read a trading day: to export it, or to compare it with another system's files."""
+
+import os
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ydcluster import config
+from ydops.cli.common import AsJson, Bundle, days_of, print_json
+from ydops.cli.days import _day_option
+from ydproto.errors import SetupError
+
+app = typer.Typer()
+
+
+class What(StrEnum):
+    ORDERS = "orders"
+    TRADES = "trades"
+    POSITIONS = "positions"
+    LOTS = "lots"
+    FUNDS = "funds"
+
+
+@app.command()
+def export(
+    context: typer.Context,
+    what: Annotated[What, typer.Argument(metavar="orders|trades|positions|lots|funds")],
+    wanted: Annotated[int | None, _day_option("By default, the latest day.")] = None,
+    account: Annotated[str | None, typer.Option(help="Only this account.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", help="By default, standard output.")
+    ] = None,
+    bundle: Bundle = None,
+) -> None:
+    """Write a day's orders, trades, positions, lots or funds as CSV for a spreadsheet."""
+    from ydops.backoffice.day import export as exporting
+    from ydserver.past.replay import Keep
+
+    keep = Keep.ALL_NOTICES if what is What.ORDERS else Keep.TRADE_NOTICES
+    replayed = days_of(context, bundle).read(wanted, keep)
+    accounts = exporting.chosen_accounts(replayed, account)
+    try:
+        with open(
+            output or os.dup(sys.stdout.fileno()),
+            "w",
+            encoding="utf-8",
+            newline="",
+            opener=lambda name, flags: os.open(name, flags, 0o600),
+        ) as out:
+            exporting.export(replayed, what, accounts, out)
+    except BrokenPipeError:
+        pass
+    except OSError as error:
+        raise SetupError(f"Cannot write {output or 'the output'}: {error.strerror}.") from None
+
+
+@app.command()
+def reconcile(
+    context: typer.Context,
+    files: Annotated[list[Path], typer.Argument(help="Tables, CTP's statements or CFMMC's files.")],
+    wanted: Annotated[
+        int | None,
+        _day_option("By default, the closed day that the files name, or the latest day."),
+    ] = None,
+    account: Annotated[list[str] | None, typer.Option(help="Only this one. Repeatable.")] = None,
+    exchange: Annotated[list[str] | None, typer.Option(help="Only this one. Repeatable.")] = None,
+    as_json: AsJson = False,
+    bundle: Bundle = None,
+) -> None:
+    """Compare positions, trades and funds with another system's files. Exits 1 if any differ."""
+    from ydops.verify import reconcile as reconciling
+    from ydops.verify.brokers import accounts_by_investor
+    from ydops.verify.their_names import Only
+
+    days, listings = days_of(context, bundle), reconciling.read_files(files)
+    named = reconciling.days_named(listings)
+    if wanted is None and named and min(named) in days.kept():
+        wanted = min(named)
+    only, investors = (
+        Only(account or (), exchange or ()),
+        accounts_by_investor(config.load(context.obj)),
+    )
+    found = reconciling.compare(days.read(wanted), listings, only, investors)
+    print_json(found) if as_json else print(*found.lines(), sep="\n")
+    raise typer.Exit(0 if found.ok else 1)
