@@ -9,7 +9,7 @@ from ydops.cluster.local import EXCHANGE
 from ydops.exchange import audit
 from ydops.lab.chaos.failpoints import Effect, Point
 from ydops.lab.chaos.network import ARBITRATION, BACKUP, Link, on_both_paths
-from ydops.lab.chaos.scenario import ScratchRun, other_than, require, scenario
+from ydops.lab.chaos.scenario import SIMULATED, ScratchRun, other_than, require, scenario
 from ydproto.enums import Direction, OrderType
 from ydproto.framing import frame
 from ydproto.generated.exchange_pb2 import SeatLogon, SeatRequests, ToExchange
@@ -141,7 +141,7 @@ async def fills_without_primary(run: ScratchRun) -> None:
         writer.close()
 
 
-@scenario("exchange-link-flaky")
+@scenario("exchange-link-flaky", seats=(SIMULATED,))
 async def exchange_link_flaky(run: ScratchRun) -> None:
     """The seat's link drops, reports repeat and trades overtake orders: all is booked once."""
     for effect in (Effect.DISCONNECT, Effect.REPEAT, Effect.TRADE_FIRST):

@@ -26,7 +26,7 @@ from ydops.exchange import audit, control
 from ydops.lab.chaos.failpoints import Effect, Point
 from ydops.lab.chaos.market import SPARE_ACCOUNT, TRADERS
 from ydops.lab.chaos.network import BACKUP, Link
-from ydops.lab.chaos.scenario import ScratchRun, require, scenario
+from ydops.lab.chaos.scenario import SIMULATED, ScratchRun, require, scenario
 from ydops.lab.chaos.scenarios.stalls import isolate, wakes_unaware
 from ydops.lab.load import Trader
 from ydproto.enums import TradingStatus
@@ -113,6 +113,7 @@ async def sent_and_out_of_reach(run: ScratchRun) -> None:
 
 @scenario(
     "cut-off-and-sending",
+    seats=(SIMULATED,),
     cuts_links=True,
     trader=Trader,
     timing={"heartbeat_timeout": 1.5, "max_resend_age": 600},
@@ -149,7 +150,7 @@ async def cut_off_and_sending(run: ScratchRun) -> None:
         require(told == [(1, False), (2, True), (3, True), (4, True)], f"the client has {told}")
 
 
-@scenario("killed-mid-firing", trader=Trader, timing={"max_resend_age": 600})
+@scenario("killed-mid-firing", seats=(SIMULATED,), trader=Trader, timing={"max_resend_age": 600})
 async def killed_mid_firing(run: ScratchRun) -> None:
     """The primary dies as conditional orders fire, and later is absent: each fires once."""
     async with run.cluster.connect(SPARE_ACCOUNT) as client:
@@ -208,7 +209,13 @@ async def _each_has_fired_once(run: ScratchRun, client: ydapi.Client) -> None:
     require(not client.positions, "the stop-loss has not closed its position")
 
 
-@scenario("funds-without-prices", cuts_links=True, trader=Trader, timing=_NEVER_TOO_OLD)
+@scenario(
+    "funds-without-prices",
+    seats=(SIMULATED,),
+    cuts_links=True,
+    trader=Trader,
+    timing=_NEVER_TOO_OLD,
+)
 async def funds_without_prices(run: ScratchRun) -> None:
     """A new primary has yet to hear a price: an account with a floating loss stays refused."""
     trader, operator = run.operator.low_funds[0], run.operator
