@@ -165,8 +165,8 @@ OPEN_FEE, CLOSE_FEE, CLOSE_TODAY_FEE, EXERCISE_FEE, DELIVERY_FEE = (
         ("Delivery 交割", "交割手续费", None),
     )
 )
-ORDER_FEE = NumberColumn(_MONEY, "OrderCommByVolume 报单手续费")
-CANCEL_FEE = NumberColumn(_MONEY, "OrderActionCommByVolume 撤单手续费")
+ORDER_FEE = NumberColumn(_PER_LOT, "OrderCommByVolume 报单手续费")
+CANCEL_FEE = NumberColumn(_PER_LOT, "OrderActionCommByVolume 撤单手续费")
 STOCK_BASE = NumberColumn(_RATIO, "BaseMarginRate")
 STOCK_BOUNDARY = NumberColumn(_RATIO, "LowerBoundaryCoef")
 STOCK_FACTOR = NumberColumn(_FACTOR, "LinearFactor")
@@ -303,7 +303,7 @@ LIMIT_FIELDS = {
 }
 ORDER_TRADE_RATIO = NumberColumn(Quantity(RATE_SCALE, 10**6 * RATE_SCALE), "OTR 报单成交比")
 MESSAGE_COUNT = NumberColumn(_COUNT, "MessageCount 信息量")
-MESSAGE_FEE = NumberColumn(_MONEY, "CommissionRate 申报费 申报费率")
+MESSAGE_FEE = NumberColumn(_PER_LOT, "CommissionRate 申报费 申报费率")
 MAX_MESSAGES = NumberColumn(_COUNT, "MaxMessage MaxMessages")
 EXEMPT_FLAG = NumberColumn(Quantity(1, 127, exact=True), "ExemptMessageCommissionYDOrderFlag")
 RULE_TYPE = Column("GeneralRiskParamType RiskType")
@@ -358,5 +358,6 @@ MARGINS = tuple(part for rate in (MARGIN_FIELDS | STOCK_FIELDS).values() for par
 TRADE_FEES = tuple(part for rate in FEE_FIELDS.values() for part in rate)
 MARGIN_COLUMNS = (*MARGINS, LONG_MARGIN.columns[2], SHORT_MARGIN.columns[2], *MARGIN.columns)
 _FEES = (OPEN_FEE, CLOSE_FEE, CLOSE_TODAY_FEE, EXERCISE_FEE, DELIVERY_FEE, FEE)
-RATES = (*MARGIN_COLUMNS, *(each for fee in _FEES for each in fee.columns), ORDER_FEE, CANCEL_FEE)
+FEE_COLUMNS = tuple(each for fee in _FEES for each in fee.columns)
+RATES = (*MARGIN_COLUMNS, *FEE_COLUMNS, ORDER_FEE, CANCEL_FEE)
 """Every column from which a rate is read."""

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 from ydops.backoffice.tables import units
 from ydops.backoffice.tables.cells import is_number
-from ydops.backoffice.tables.columns import ACCOUNT, RATES, Column, fold
+from ydops.backoffice.tables.columns import ACCOUNT, CUSTOMER, RATES, Column, fold
 from ydops.backoffice.tables.layouts import EVERYWHERE_IGNORED, Export, Headerless, Layout
 from ydops.backoffice.tables.units import Measure, Unit
 from ydproto.errors import SetupError
@@ -29,8 +29,10 @@ _OWNER = re.compile(
 )
 _RATE = re.compile(r"率|比例|折扣|加收|[万千百]分|[%‰‱]|(ratio|rate)s?\b|(ratio|rate)by|percent")
 _CHARGE = re.compile(r"费|保证金|佣金|margin|mrg|fees?\b|commi|\bcomm\b|charge")
-_MARKET_FIGURE = re.compile(
-    r"涨|跌|振幅|波动|收益|换手|风险度|\bchange|chg|volatility|yield|return|product ?group"
+# Figures of the market or of an account, which are shares but are charged to nobody.
+_RESULT = re.compile(
+    r"涨|跌|振幅|波动|收益|换手|盈亏|风险[度率]"
+    r"|\bchange|chg|amplitude|volatility|yield|return|turnover|profit|pnl|risk ?degree|product ?group"
 )
 _WORD_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])|_")
 
@@ -137,7 +139,9 @@ def _header(line: int, cells: list[str], layouts: Sequence[Layout]) -> TableStar
     headings = [" ".join(cell.split()) for cell in cells]
     while headings and not headings[-1]:
         headings.pop()
-    starts = [_start(layout, line, headings) for layout in layouts]
+    spelt = {key for heading in headings for key in _spellings(heading)}
+    fitting = [layout for layout in layouts if not _known(layout).isdisjoint(spelt)]
+    starts = [_start(layout, line, headings) for layout in fitting or layouts[:1]]
     nearest = max(starts, key=lambda start: start.size)
     whole = next((start for start in starts if not start.missing), nearest)
     # Positions that lack a column must not pass for a table of prices, which needs so few.
@@ -214,8 +218,9 @@ def _check_headings(where: str, start: TableStart) -> None:
                 f"{where}, column {start.headings[place]}: "
                 "the header has this column twice. Delete or rename one."
             )
+    unread = [column for column in unread_columns(start) if column is not CUSTOMER]
     for place, heading in start.unknown.items() if start.layout.is_typed else ():
-        if not keys[place] and (near := likely(heading, unread_columns(start), _MISSPELT)):
+        if not keys[place] and (near := likely(heading, unread, _MISSPELT)):
             raise SetupError(
                 f"{where}, column {heading}: there is no such column. "
                 f"Rename it to {near}, or delete it."
@@ -253,7 +258,7 @@ def check_unknown(
     """
     for place, heading in start.unknown.items():
         words = _WORD_BREAK.sub(" ", heading).lower()
-        if not values[place] or _MARKET_FIGURE.search(words):
+        if not values[place] or _RESULT.search(words):
             continue
         near = likely(heading, unread_columns(start), _CLOSE)
         is_numbers = all(_SMALL_NUMBER.fullmatch(value) for value in values[place])

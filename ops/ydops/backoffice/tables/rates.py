@@ -28,6 +28,10 @@ class RateCell(NamedTuple):
     text: str
 
 
+def says_per_lot(heading: str) -> bool:
+    return _SAYS_PER_LOT.search(heading) is not None
+
+
 def add_cell(
     parts: Parts, rate: RateColumns, cell: RateCell, mark: DecimalMark, is_alone: bool
 ) -> None:
@@ -63,7 +67,7 @@ def _check_bare(rate: RateColumns, cell: RateCell, number: Decimal, is_alone: bo
             whole = f"{(number * 100).normalize():f}%"
             raise BadCell(f"may mean {share} or {whole}. Write the one that is meant, with its %")
     elif cell.column.is_per_lot or (cell.unit and cell.unit.measure is not Measure.SHARE):
-        is_said = cell.unit or not is_alone or _SAYS_PER_LOT.search(cell.heading)
+        is_said = cell.unit or not is_alone or says_per_lot(cell.heading)
         if number < _ONE_FEN and not is_said:
             percent = f"{(number * 100).normalize():f}%"
             raise BadCell(f"may be yuan a lot or a share. Write {number}元/手 or {percent}")

@@ -10,7 +10,7 @@ from itertools import islice
 from pathlib import Path
 
 from ydops.backoffice.tables import columns, units
-from ydops.backoffice.tables.cells import date_order, decimal_mark, is_absent, is_number
+from ydops.backoffice.tables.cells import date_order, decimal_mark, is_absent
 from ydops.backoffice.tables.columns import Column, NumberColumn
 from ydops.backoffice.tables.files import (
     SPLIT_IT,
@@ -32,6 +32,7 @@ from ydops.backoffice.tables.headings import (
 )
 from ydops.backoffice.tables.layouts import HOLIDAYS, Layout
 from ydops.backoffice.tables.names import EVERYTHING
+from ydops.backoffice.tables.rates import says_per_lot
 from ydops.backoffice.tables.rows import Header, Row
 from ydops.backoffice.tables.totals import Totals
 from ydproto.errors import SetupError
@@ -56,6 +57,7 @@ _FOOTNOTE = re.compile(
     r"|[(（]\d+[)）]\s*\S|\d+、|\d+\.\s*[^\x00-\x7f]",
     re.IGNORECASE,
 )
+_DATUM = re.compile(r"[!-~]+|\d.*")
 _RULE = re.compile(r"[-=+_\s]{4,}")
 
 
@@ -266,14 +268,20 @@ def is_owned(header: Header, rows: Iterable[Row]) -> bool:
 
 
 def _title_units(title: str, start: TableStart) -> dict[Column, units.Unit]:
-    """The title's unit for each sum of money. It does not hold for prices or rates."""
-    unit = units.in_title(title)
-    numbers = (each for each in start.places if isinstance(each, NumberColumn))
-    return {
-        each: unit
-        for each in numbers
-        if unit and each.quantity.measures is None and each.quantity.takes(unit)
-    }
+    """The title's unit for each sum of money and each rate. A fee is in % only without margins."""
+    found: dict[Column, units.Unit] = {}
+    margins = [each for each in columns.MARGIN_COLUMNS if each in start.places]
+    fees = [each for each in columns.FEE_COLUMNS if each in start.places]
+    for unit in units.in_title(title):
+        if unit.measure is units.Measure.YUAN:
+            numbers = (each for each in start.places if isinstance(each, NumberColumn))
+            held = [it for it in numbers if not it.quantity.measures and it.quantity.takes(unit)]
+            found.update(dict.fromkeys(held, unit))
+        elif unit.measure is units.Measure.SHARE:
+            rates = margins if unit.spelling == "%" and margins else fees
+            shares = (it for it in rates if not says_per_lot(start.headings[start.places[it]]))
+            found.update(dict.fromkeys(shares, unit))
+    return found
 
 
 def _rows(
@@ -327,8 +335,8 @@ def _is_filler(cells: Sequence[str], start: TableStart) -> bool:
     first = cells[0].strip() if cells else ""
     if not first or first.startswith("#"):
         return not "".join(cells[1:]).strip()
-    if _FOOTNOTE.match(first):  # it may have commas, but a row of data has numbers
-        return not any(is_number(cell.strip()) for cell in cells[1:])
+    if _FOOTNOTE.match(first):  # it may have commas, but no number or ID after one
+        return not any(_DATUM.fullmatch(cell.strip()) for cell in cells[1:])
     if _RULE.fullmatch(first):
         return _RULE.fullmatch("".join(cells)) is not None
     return first == start.headings[0] and all(

@@ -32,7 +32,7 @@ _SPELLINGS = (
     (Measure.SHARE, "1e-2", "% 百分之 百分比 percent pct"),
     (Measure.SHARE, "1e-3", "‰ 千分之 千分比 /千 /1000 permille"),
     (Measure.SHARE, "1e-4", "‱ %% 万分之 万分比 万分之几 万分之一 万分 /万 /10000 1/10000 bp bps"),
-    (Measure.YUAN, "1", "元 人民币 人民币元 yuan cny rmb ¥"),
+    (Measure.YUAN, "1", "元 元/笔 元/次 人民币 人民币元 yuan cny rmb ¥"),
     (Measure.YUAN, "1e3", "千元"),
     (Measure.YUAN, "1e4", "万元"),
     (Measure.YUAN, "1e6", "百万元"),
@@ -59,7 +59,7 @@ _PREFIXES = {
 _ANY = "|".join(map(re.escape, sorted(_UNITS, key=len, reverse=True)))
 _HEADING = re.compile(rf"(.+?)[(\[【/,]?(?:单位:?)?({_ANY})[)\]】]?\*?")
 _IN = re.compile(r"(?<=[\s(_])in[\s_]")
-_TITLE = re.compile(r"(?:单位|units?):(?:人民币)?([千万亿百]+元)")
+_TITLE = re.compile(rf"(?:单位|units?):((?:(?:{_ANY})[、,;]?)+)")
 _AFTER = re.compile(r"(.*?[\d.)])([^\d.,)].*)")
 _BEFORE = re.compile(rf"(?:按?成交金?额的?)?({'|'.join(_PREFIXES)})(.+?)(元?)")
 _DIGITS = str.maketrans("零〇一二两三四五六七八九点", "001223456789.")
@@ -82,10 +82,10 @@ def alone(cell: str) -> Unit | None:
     return _UNITS.get(_plain(cell).strip("()[]【】"))
 
 
-def in_title(title: str) -> Unit | None:
-    """The unit of money that a line above the header gives, as in "单位:万元"."""
-    match = _TITLE.search(_plain(title))
-    return _UNITS.get(match[1]) if match else None
+def in_title(title: str) -> list[Unit]:
+    """The units that the lines above the header give, as in "单位:手、万元"."""
+    lists = _TITLE.findall(_plain(title))
+    return [_UNITS[each] for found in lists for each in re.findall(_ANY, found)]
 
 
 def in_cell(cell: str) -> tuple[str, Unit | None]:

@@ -107,6 +107,19 @@ def test_a_fee_in_words_replaces_the_whole_fee(next_day, heading, cell, per_mill
     assert (fee.by_money, fee.by_volume) == (per_million * RATE_SCALE // 10**6, per_lot * SCALE)
 
 
+def test_a_titles_units_hold_for_the_rates(next_day):
+    assert next_day("费率表（单位：%，万分之）\n品种,保证金率,开仓手续费\nm,12,1").changes == [
+        "1.csv: open fee of m2505 0.0001 of turnover for all accounts",
+        "1.csv: exchange's margin of m2505 12% (was 10%)",
+    ]
+
+
+def test_a_numbered_row_is_no_footnote(next_day):
+    assert next_day("名称,节假日\n1、元旦,2026-01-01\n注：周末休市,不再另行通知").changes == [
+        "1.csv: parameter Holidays 2026 20260101"
+    ]
+
+
 def test_a_fee_for_closing_today_beats_the_general_one(next_day):
     assert next_day("品种,手续费(元/手),平今手续费率\nm,2,万分之3").changes == [
         "1.csv: open fee of m2505 2 a lot for all accounts",
@@ -222,7 +235,7 @@ def test_any_other_column_is_named_with_the_likely_one(next_day):
     [
         "资金账号,余额(万元)\n880001,1.5",
         "资金账号,余额\n880001,1.5万",
-        "客户资金表,单位：万元\n资金账号,期末权益\n880001,1.5",
+        "客户资金表,单位：手、万元\n资金账号,期末权益\n880001,1.5",
         "AccountID,PreBalance (CNY)\n880001,15000\nTotal,15000",
     ],
 )
