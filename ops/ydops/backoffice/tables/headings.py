@@ -32,7 +32,8 @@ _CHARGE = re.compile(r"费|保证金|佣金|margin|mrg|fees?\b|commi|\bcomm\b|ch
 # Figures of the market or of an account, which are shares but are charged to nobody.
 _RESULT = re.compile(
     r"涨|跌|振幅|波动|收益|换手|盈亏|风险[度率]"
-    r"|\bchange|chg|amplitude|volatility|yield|return|turnover|profit|pnl|risk ?degree|product ?group"
+    r"|\bchange|chg|amplitude|volatility|yield|return"
+    r"|turnover|profit|pnl|risk ?degree|product ?group"
 )
 _WORD_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])|_")
 
