@@ -259,7 +259,7 @@ def check_unknown(
     """
     for place, heading in start.unknown.items():
         words = _WORD_BREAK.sub(" ", heading).lower()
-        if not values[place] or _RESULT.search(words):
+        if not values[place] or (_RESULT.search(words) and not _CHARGE.search(words)):
             continue
         near = likely(heading, unread_columns(start), _CLOSE)
         is_numbers = all(_SMALL_NUMBER.fullmatch(value) for value in values[place])

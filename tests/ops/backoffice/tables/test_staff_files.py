@@ -154,6 +154,7 @@ def test_a_cell_with_two_meanings_stops_with_its_line_and_the_fix(refusal, headi
     [
         ("Symbol,LongMarginRatioByMony\nrb2505,0.2", "Rename it to LongMarginRatioByMoney"),
         ("合约,保证金率,公司加收\nrb2505,0.2,0.02", "column 公司加收: a table"),
+        ("Symbol,Margin,FeeOnTurnover\nrb2505,0.2,0.0001", "might hold a rate"),
         ("合约,保证金率,extra\nrb2505,0.2,2%", "might hold a rate"),
         ("合约,保证金率,\nrb2505,0.2,2%", "the row has 3 cells"),
         ("合约,,保证金率\nrb2505,2%,0.2", "column 2: a table"),
