@@ -10,6 +10,9 @@ from ydapi.protocol.state import SessionState
 from ydapi.settings import Config
 from ydapi.transport.dialer import Dialer
 
+OUTAGE_SECONDS: Final = 30.0
+"""How long the cluster may be out of reach before the program is disconnected."""
+
 _PATIENCE: Final = 5.0
 """Seconds after which the log says why there is no connection."""
 

@@ -4,10 +4,7 @@ from enum import IntEnum
 from typing import Final, Self
 
 from ydapi.errors import Rejected
-from ydproto.errors import ErrorNo
-
-BROKERS_ERRORS: Final = range(10_000, 20_000)
-"""Our numbers for the refusals that a CTP seat passes on. Each is 10,000 above CTP's."""
+from ydproto.errors import CTP_ERRORS, ErrorNo
 
 
 class CtpError(IntEnum):
@@ -132,8 +129,8 @@ def error_for(error_no: int, number: int = 0) -> tuple[int, str]:
 
     `number` replaces the usual CTP number, where the caller knows a more exact one.
     """
-    if error_no in BROKERS_ERRORS:
-        return error(error_no - BROKERS_ERRORS.start)
+    if error_no > CTP_ERRORS:  # a CTP seat has passed on its broker's own
+        return error(error_no - CTP_ERRORS)
     other = CtpError.NO_TRADING_RIGHT if error_no < 1000 else CtpError.FROM_EXCHANGE
     detail = f"[{error_no}] {_MEANINGS.get(error_no, '')}"
     return error(number or _BY_OURS.get(error_no, other), detail)

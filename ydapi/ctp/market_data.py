@@ -9,7 +9,7 @@ from typing import Final
 
 from ydapi.client import Client, connect
 from ydapi.ctp.abi import Fields
-from ydapi.ctp.cluster import load_config, until_open
+from ydapi.ctp.cluster import OUTAGE_SECONDS, load_config, until_open
 from ydapi.ctp.errors import CtpError, Refusal, error, error_of
 from ydapi.ctp.host import Call, Program
 from ydapi.ctp.times import CHINA, time_of_day
@@ -19,8 +19,6 @@ from ydapi.model.events import QuoteRequest, Tick
 from ydapi.settings import Config
 
 NO_VALUE: Final = sys.float_info.max
-OUTAGE_SECONDS: Final = 30.0
-"""How long the cluster may be out of reach before the program is disconnected."""
 
 _ACCOUNT_KEY: Final = "CTP.MarketDataAccount"
 _PASSWORD_KEY: Final = "CTP.MarketDataPassword"
@@ -208,7 +206,7 @@ class _Connection:
             if isinstance(event, Tick):
                 self._send_prices(client, event.instrument, event)
             elif isinstance(event, QuoteRequest) and event.instrument in self._quoted:
-                self._program.callback("OnRtnForQuoteRsp", _quote_request_row(client, event))
+                self._program.callback("OnRtnForQuoteRsp", quote_request_row(client, event))
             # While the program is behind, the client keeps only each instrument's latest tick.
             await self._program.drain()
 
@@ -219,7 +217,7 @@ class _Connection:
             self._program.callback("OnRtnDepthMarketData", depth_row(client, name, tick))
 
 
-def _quote_request_row(client: Client, request: QuoteRequest) -> Fields:
+def quote_request_row(client: Client, request: QuoteRequest) -> Fields:
     moment = moment_of(request.time)
     return {
         "TradingDay": str(client.trading_day),

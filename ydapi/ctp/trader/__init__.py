@@ -8,7 +8,7 @@ import asyncio
 from typing import Final
 
 from ydapi.ctp.abi import Fields
-from ydapi.ctp.cluster import load_config, until_open
+from ydapi.ctp.cluster import OUTAGE_SECONDS, load_config, until_open
 from ydapi.ctp.errors import CtpError, error, error_of
 from ydapi.ctp.host import Call, Program
 from ydapi.ctp.trader.login import Login
@@ -17,10 +17,8 @@ from ydapi.log import logger
 from ydapi.session import Session
 from ydapi.settings import Config
 
-OUTAGE_SECONDS = 30.0
-"""How long the cluster may be out of reach before the program is disconnected."""
-LOGIN_SECONDS = 10.0
-REDIAL_SECONDS = 1.0
+LOGIN_SECONDS: Final = 10.0
+REDIAL_SECONDS: Final = 1.0
 
 _FRONT_INFO: Final = {"QryFreq": 1000, "FTDPkgFreq": 100_000}
 """Requests a second, for programs that pace themselves by these. Nothing here counts them."""

@@ -8,6 +8,7 @@ from ydapi.client import Client
 from ydapi.ctp.abi import Fields
 from ydapi.ctp.errors import CtpError, Refusal, error, error_of
 from ydapi.ctp.host import Call, Program, RspInfo
+from ydapi.ctp.market_data import quote_request_row
 from ydapi.ctp.times import time_of_day
 from ydapi.ctp.trader import listings
 from ydapi.ctp.trader.money import Money
@@ -175,14 +176,4 @@ class Login:
                 for row in listings.status_rows(self._client, event):
                     self._program.callback("OnRtnInstrumentStatus", row)
             case QuoteRequest() if self._tells_market:
-                self._program.callback("OnRtnForQuoteRsp", self._quote_request(event))
-
-    def _quote_request(self, request: QuoteRequest) -> Fields:
-        return {
-            "TradingDay": self.investor.trading_day,
-            "ActionDay": self.investor.trading_day,
-            "InstrumentID": request.instrument,
-            "ExchangeID": self._client.instruments[request.instrument].exchange,
-            "ForQuoteSysID": str(request.id),
-            "ForQuoteTime": time_of_day(request.time),
-        }
+                self._program.callback("OnRtnForQuoteRsp", quote_request_row(self._client, event))

@@ -4,7 +4,7 @@ They are read from the client's ledger, which has the server's own figures in wh
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Final
 
 from ydapi.ctp.abi import Fields
@@ -12,13 +12,16 @@ from ydapi.ctp.trader.records import Investor
 from ydapi.ctp.trader.terms import letter
 from ydapi.model.orders import Trade
 from ydapi.protocol.portfolio import Portfolio
-from ydbooks.money.margin import Sides, margin_of
+from ydbooks.lots import Lots, held
+from ydbooks.money.margin import PerLot, Sides, margin_of
 from ydbooks.order import LONG, OPEN
-from ydbooks.positions import Detail, Position, PositionKey
+from ydbooks.positions import Position, PositionKey
 from ydproto.enums import Direction, Offset
 from ydproto.units import RATE_SCALE, to_float, to_units
 
 _COUNTS: Final = ("OpenVolume", "CloseVolume")
+_LONG_AGO: Final = 19700101
+"""The OpenDate of carried lots for which the broker gave none. Programs parse it."""
 
 
 class Money:
@@ -40,17 +43,18 @@ class Money:
         sums[f"{kind}Amount"] += amount
         sums["Commission"] += sign * to_units(trade.commission)
         if contract.is_option:
-            sums["CashIn"] += -amount if trade.direction == Direction.BUY else amount
+            premium = sign * contract.round(sign * amount)
+            sums["CashIn"] += -premium if trade.direction == Direction.BUY else premium
 
     def funds(self) -> Fields:
         ledger, positions = self._ledger, list(self._ledger.positions.values())
         totals, funds = ledger.caught_up(), ledger.funds
-        static = ledger.account.balance + funds.deposit - funds.withdraw
+        static = ledger.static_cash_balance
         fees = totals.fees + totals.message_fees
         balance = static + totals.close_profit + totals.position_profit + totals.premium - fees
-        for_orders = _margin_for_orders(positions)
+        margin = ledger.round(totals.margin - _margin_for_orders(positions))
         # Frozen withdrawals, and whatever else of its money the account may not use.
-        withheld = static - ledger.balance - funds.exec_allocated
+        withheld = static - ledger.balance - ledger.exec_allocated
         amounts = {
             "PreBalance": ledger.account.balance,
             "Deposit": funds.deposit,
@@ -60,11 +64,12 @@ class Money:
             "CashIn": totals.premium,
             "Commission": fees,
             "Balance": balance,
-            "CurrMargin": totals.margin - for_orders,
-            "ExchangeMargin": _netted([(it, _exchange_margin(it)) for it in positions]),
-            "FrozenMargin": for_orders + totals.exec_margin,
-            "FrozenCommission": totals.reserved_fees,
-            "FrozenCash": withheld - totals.reserved_premium,
+            "CurrMargin": margin,
+            "DeliveryMargin": ledger.delivery_margin,
+            "ExchangeMargin": _netted([(it, _exchange_margin(it, held(it))) for it in positions]),
+            "FrozenMargin": ledger.round(totals.margin) - margin + totals.exec_margin,
+            "FrozenCommission": ledger.round(totals.reserved_fees),
+            "FrozenCash": withheld - ledger.round(totals.reserved_premium),
             "Available": ledger.usable,
             "WithdrawQuota": max(ledger.usable, 0),
             "OptionValue": totals.option_value,
@@ -80,7 +85,9 @@ class Money:
             traded = self._traded.get(key, Counter())
             if position.volume or position.pre_volume or traded or key in frozen:
                 amounts = {name: it for name, it in traded.items() if name not in _COUNTS}
-                amounts |= _amounts(position) | dict(frozen.get(key, {}))
+                amounts |= _amounts(position) | {"FrozenCommission": position.exec_fee}
+                for name, amount in frozen.get(key, {}).items():
+                    amounts[name] = amounts.get(name, 0) + self._ledger.round(amount)
                 counts = _counts(position) | {name: traded[name] for name in _COUNTS}
                 yield self._names(position) | counts | _in_yuan(amounts)
 
@@ -90,21 +97,17 @@ class Money:
         `trade_ids` has the TradeID that the program knows, by instrument and the exchange's ID.
         """
         for position in self._ledger.positions.values():
-            for lots in position.details:
-                open_date, open_price = self._opening(position, lots)
+            for lots in held(position):
+                known = "" if lots.older else trade_ids.get((position.contract.id, lots.trade_id))
                 row = {
                     "Direction": letter(position.side),
-                    "OpenDate": open_date,
-                    "TradeID": trade_ids.get((position.contract.id, lots.trade_id), ""),
+                    "OpenDate": str(lots.open_date or _LONG_AGO),
+                    "TradeID": known or (f"{lots.trade_id:>12}" if lots.trade_id > 0 else ""),
                     "TradeType": "0",
                     "Volume": lots.volume,
                     "TimeFirstVolume": lots.volume,
                 }
-                amounts = _detail_amounts(position, lots, open_price)
-                yield self._names(position) | row | _in_yuan(amounts)
-
-    def _opening(self, position: Position, lots: Detail) -> tuple[str, int]:
-        return ("" if lots.older else self._investor.trading_day), _open_price(position, lots)
+                yield self._names(position) | row | _in_yuan(_detail_amounts(position, lots))
 
     def _names(self, position: Position) -> Fields:
         contract, rates = position.contract, position.holding.margin_rates.account
@@ -159,20 +162,20 @@ def _counts(position: Position) -> Fields:
 def _amounts(position: Position) -> dict[str, int]:
     """The money. Older lots cost the previous settlement price, except in OpenCost."""
     contract = position.contract
-    paid = sum(_open_price(position, lots) * lots.volume for lots in position.details)
+    holding = held(position)
+    paid = sum(lots.open_price * lots.volume for lots in holding)
     amounts = {
         "PositionCost": position.cost * contract.multiple,
         "OpenCost": paid * contract.multiple,
         "UseMargin": position.margin,
-        "ExchangeMargin": _exchange_margin(position),
-        "FrozenMargin": position.order_margin + position.exec_margin,
+        "ExchangeMargin": _exchange_margin(position, holding),
+        "FrozenMargin": contract.round(position.order_margin) + position.exec_margin,
         "PreSettlementPrice": contract.pre_settlement or 0,
     }
     if contract.is_option:  # an option's gain is in its premiums and its value
         return amounts | {"OptionValue": position.market_value}
     # What the older lots that have been closed today had gained on earlier days.
-    carried = position.pre_volume * ((contract.pre_settlement or 0) - position.pre_open_price)
-    earlier = (carried - (position.cost - paid)) * position.signed_multiple
+    earlier = _earlier_gain(position, position.opened) - _earlier_gain(position, holding)
     return amounts | {
         "PositionProfit": position.position_profit,
         "CloseProfit": position.close_profit,
@@ -181,24 +184,23 @@ def _amounts(position: Position) -> dict[str, int]:
     }
 
 
-def _detail_amounts(position: Position, lots: Detail, open_price: int) -> dict[str, int]:
+def _earlier_gain(position: Position, lots: Iterable[Lots]) -> int:
+    return sum(position.gain(it.open_price, it.price) * it.volume for it in lots)
+
+
+def _detail_amounts(position: Position, lots: Lots) -> dict[str, int]:
     contract = position.contract
     amounts = {
-        "OpenPrice": open_price,
+        "OpenPrice": lots.open_price,
         "LastSettlementPrice": contract.pre_settlement or 0,
-        "Margin": position.lot_margin(lots) * lots.volume,
-        "ExchMargin": _exchange_margin(position, lots),
+        "Margin": _margin(position, position.rate, [lots]),
+        "ExchMargin": _exchange_margin(position, [lots]),
     }
     if not contract.is_option:
         latest = lots.price if contract.last is None else contract.last
-        size = lots.volume * position.signed_multiple
-        amounts["PositionProfitByDate"] = (latest - lots.price) * size
-        amounts["PositionProfitByTrade"] = (latest - open_price) * size
+        amounts["PositionProfitByDate"] = position.gain(lots.price, latest) * lots.volume
+        amounts["PositionProfitByTrade"] = position.gain(lots.open_price, latest) * lots.volume
     return amounts
-
-
-def _open_price(position: Position, lots: Detail) -> int:
-    return position.pre_open_price if lots.older else lots.price
 
 
 def _latest_price(position: Position) -> int:
@@ -206,17 +208,20 @@ def _latest_price(position: Position) -> int:
     return (contract.pre_settlement or 0) if contract.last is None else contract.last
 
 
-def _exchange_margin(position: Position, only: Detail | None = None) -> int:
-    """The margin at the exchange's rates, of all the position's lots or of some."""
+def _exchange_margin(position: Position, lots: Iterable[Lots]) -> int:
+    rates = position.holding.margin_rates.exchange
+    rate = margin_of(rates, position.contract, position.side, position.hedge)
+    return _margin(position, rate, lots)
+
+
+def _margin(position: Position, rate: PerLot, lots: Iterable[Lots]) -> int:
+    """The margin of some of a position's lots at a rate, on the prices that the books use."""
     contract = position.contract
-    rate = margin_of(
-        position.holding.margin_rates.exchange, contract, position.side, position.hedge
-    )
     base, margin = contract.price(contract.margin_base), 0
-    for lots in [only] if only else position.details:
-        has_own = base is None or (lots.older and not contract.is_option)
-        margin += rate.per_lot(lots.price if has_own else base or 0) * lots.volume
-    return margin
+    for each in lots:
+        price = None if each.older and not contract.is_option else base
+        margin += rate.per_lot(each.price if price is None else price) * each.volume
+    return contract.round(margin)
 
 
 def _netted(margins: list[tuple[Position, int]]) -> int:

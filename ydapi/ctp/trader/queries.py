@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
 from typing import Final
 
+from ydapi.calls import then
 from ydapi.client import Client
 from ydapi.ctp.abi import Fields, gbk
 from ydapi.ctp.errors import CtpError, Refusal
@@ -16,7 +17,7 @@ from ydapi.ctp.trader import listings, parked
 from ydapi.ctp.trader.money import Money
 from ydapi.ctp.trader.records import Investor
 from ydapi.ctp.trader.reports import Reports
-from ydapi.ctp.trader.requests import Handler
+from ydapi.ctp.trader.requests import Handler, Work
 from ydapi.ctp.trader.terms import hedge_in
 from ydapi.errors import Rejected
 from ydapi.model.reference import Instrument, ProductClass
@@ -227,9 +228,10 @@ class Queries:
         parts = enumerate(_parts(text), 1)
         self._program.reply(call, [names | {"SequenceNo": n, "Content": it} for n, it in parts])
 
-    async def _confirm(self, call: Call) -> None:
-        await self._client.confirm_statement()
-        self._program.reply(call, self._confirmation())
+    def _confirm(self, call: Call) -> Work:
+        """The request leaves at once, since the next call may be an order that needs it."""
+        confirmed = self._client.confirm_statement()
+        return then(confirmed, lambda _: self._program.reply(call, self._confirmation()))
 
     def _confirmation(self) -> list[Fields]:
         """Its date is the trading day, as programs compare the two."""

@@ -99,6 +99,8 @@ class Record:
         message = _MESSAGES[self.status]
         if self.submit_status == REJECTED:
             message = f"{self._rejection_code}报单被拒绝 {error_for(self.error_no)[1][4:]}"
+        elif self.source.error_no == ErrorNo.REPORT_NOT_BOOKED:
+            message = "有成交未能入账 [404] more may have traded; ask the broker"
         return {
             **self.request(),
             **self._keys(),

@@ -243,6 +243,8 @@ class Reports:
     def _finish_quote_of(self, local_id: int) -> None:
         if (record := self._quote_of.get(local_id)) is None or record.is_finished:
             return
+        if first := self._orders.get(record.sides[0]):
+            record.insert_time = first.insert_time  # a quote's notification has no time
         statuses = {side.status if (side := self._orders.get(it)) else "" for it in record.sides}
         if statuses == {ALL_TRADED}:
             self._change(record, ALL_TRADED)

@@ -8,6 +8,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import Any, Final
 
+from ydapi.calls import then
 from ydapi.client import Client
 from ydapi.ctp.abi import Fields
 from ydapi.ctp.errors import CtpError, Refusal
@@ -27,7 +28,7 @@ from ydapi.errors import Rejected
 from ydapi.model.conditional import HeldOrder, HeldState
 from ydapi.model.orders import NewOrder, NewQuote, Order, Quote
 from ydapi.model.reference import Instrument
-from ydproto.enums import QuoteFlag
+from ydproto.enums import OptionsType, OrderFlag, PositionDirection, QuoteFlag
 
 Work = Awaitable[None] | None
 Handler = Callable[[Call], Work]
@@ -79,10 +80,20 @@ class Requests:
         return self._send(OrderRecord, call, new, ref, spelling)
 
     def _exercise(self, call: Call) -> Work:
-        new = terms.new_exercise(call.fields, self._instrument(call))
+        option = self._instrument(call)
+        new, flag = terms.new_exercise(call.fields, option), terms.close_flag(option.exchange)
+        differs = new.flag == OrderFlag.EXERCISE and call.fields["CloseFlag"] not in ("", flag)
+        if differs and self._holds_opposite_futures(option):
+            raise Refusal(CtpError.UNSUPPORTED, f"with opposite futures held, use CloseFlag {flag}")
         ref = self._exercise_refs.check(call.fields["ExecOrderRef"])
         self._exercise_refs.use(ref)
         return self._send(ExerciseRecord, call, new, ref, 0)
+
+    def _holds_opposite_futures(self, option: Instrument) -> bool:
+        """True if there are futures that those from the option's exercise could close."""
+        is_call = option.options_type == OptionsType.CALL
+        opposite = option.underlying, PositionDirection.SHORT if is_call else PositionDirection.LONG
+        return any((it.instrument, it.direction) == opposite for it in self._client.positions)
 
     def _insert_quote(self, call: Call) -> Work:
         fields = call.fields
@@ -229,13 +240,8 @@ class Requests:
             raise Refusal(CtpError.PARKED_NOT_FOUND)
         if held.state in (HeldState.REMOVED, HeldState.EXPIRED):
             raise Refusal(CtpError.PARKED_REMOVED)
-        outcome = self._client.remove_held(held)
-
-        async def wait() -> None:
-            await outcome
-            self._program.reply(call, [call.fields])
-
-        return wait()
+        removed = self._client.remove_held(held)
+        return then(removed, lambda _: self._program.reply(call, [call.fields]))
 
 
 def _first_key(kind: str, fields: Fields) -> tuple[int, int]:

@@ -11,6 +11,7 @@ from ydapi.ctp.errors import CtpError, Refusal
 from ydapi.model.conditional import HeldOrder
 from ydapi.model.orders import NewOrder, NewQuote, Order, Quote
 from ydapi.model.reference import Instrument
+from ydbooks.reference.exchanges import rules_of
 from ydproto.enums import Direction, Hedge, Offset, OrderFlag, OrderType, QuoteFlag, TriggerType
 
 
@@ -88,8 +89,6 @@ def new_order(fields: Fields, instrument: Instrument) -> tuple[NewOrder, int]:
 def new_exercise(fields: Fields, instrument: Instrument) -> NewOrder:
     if (flag := _ACTIONS.get(fields["ActionType"])) is None:
         raise Refusal(CtpError.BAD_EXERCISE_TYPE, "use ActionType 1 or 2")
-    if fields["CloseFlag"] == "0" and flag == OrderFlag.EXERCISE:
-        raise Refusal(CtpError.UNSUPPORTED, "the futures are not closed; use CloseFlag 1")
     offset = _offset(fields, "OffsetFlag", instrument)
     hedge = _choice(_HEDGES, fields, "HedgeFlag")
     volume = fields["Volume"]
@@ -147,8 +146,13 @@ def exercise_fields(order: Order) -> Fields:
         "ActionType": "1" if order.flag == OrderFlag.EXERCISE else "2",
         "PosiDirection": "2",
         "ReservePositionFlag": "0",
-        "CloseFlag": "1",
+        "CloseFlag": close_flag(order.exchange),
     }
+
+
+def close_flag(exchange: str) -> str:
+    """0 where the futures from an exercise close opposite ones. A request cannot choose."""
+    return "0" if rules_of(exchange).offsets_after_exercise else "1"
 
 
 def quote_fields(quote: Quote) -> Fields:

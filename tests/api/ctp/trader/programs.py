@@ -53,8 +53,11 @@ class RigDialer(Trader):
         self.is_away = True
         self.transport.close()
 
+    def no_primary(self, seconds):
+        return ConnectionFailed("No primary")
+
     def time_out(self):
-        self.on_failure(ConnectionFailed("No primary"))
+        self.on_failure(self.no_primary(0))
 
     def _hear(self, frame):
         super()._hear(frame)

@@ -10,12 +10,14 @@ from ydproto.generated.day_pb2 import Fact, Parameter
 OPTION = "m2505-C-2900"
 MARKET_MAKING = Fact(parameter=Parameter(name="MarketMaker", target="System", value="yes"))
 EXERCISE = {"InstrumentID": OPTION, "Volume": 1, "OffsetFlag": "1", "HedgeFlag": "1"}
-EXERCISE |= {"ActionType": "1", "CloseFlag": "1"}
+EXERCISE |= {"ActionType": "1", "CloseFlag": "0"}
 QUOTE = {"InstrumentID": OPTION, "BidPrice": 50.0, "AskPrice": 60.0, "BidVolume": 1, "AskVolume": 1}
 QUOTE |= {"BidOffsetFlag": "0", "AskOffsetFlag": "0", "BidHedgeFlag": "1", "AskHedgeFlag": "1"}
 
 
-@pytest.fixture(params=[True, False], ids=["send_first", "commit_first"])
+@pytest.fixture(
+    params=[pytest.param(True, marks=pytest.mark.slow), False], ids=["send_first", "commit_first"]
+)
 async def ann(cluster, request):
     cluster.start(MARKET_MAKING, from_yesterday(CALL, 2), trading={"send_first": request.param})
     return await cluster.log_in("ann")
@@ -110,7 +112,7 @@ async def test_an_exercise_that_cannot_be_made_gets_ctps_error(ann):
         ({"ExecOrderRef": "5"}, 67),
         ({"Volume": 2}, 74),
         ({"ActionType": "3"}, 81),
-        ({"CloseFlag": "0"}, 27),
+        ({"ActionType": "2"}, 139),
         ({"InstrumentID": "m2505"}, 69),
     ]
     for fields, number in cases:
@@ -118,6 +120,14 @@ async def test_an_exercise_that_cannot_be_made_gets_ctps_error(ann):
         assert words(told) == f"OnRspExecOrderInsert:{number} OnErrRtnExecOrderInsert:{number}"
     told = await ann.call("ReqExecOrderAction", ActionFlag="0", ExecOrderSysID="404")
     assert words(told) == "OnRspExecOrderAction:73 OnErrRtnExecOrderAction:73"
+
+
+async def test_the_other_close_flag_is_refused_where_it_would_matter(ann, bob):
+    told = await ann.call("ReqExecOrderInsert", **EXERCISE | {"CloseFlag": "1"})
+    assert has(told[-1].data, CloseFlag="0", OrderSubmitStatus="3")
+    await bob.buy(2900, InstrumentID="m2505")
+    await ann.sell(2900, InstrumentID="m2505")
+    assert (await ann.call("ReqExecOrderInsert", **EXERCISE | {"CloseFlag": "1"}))[0].error == 27
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from tests.server.day import MEAL, REBAR, from_yesterday
 from tests.server.rig import Busting, seat
 from ydapi.ctp.trader import order_refs
 from ydapi.ctp.trader.records import UniqueIds
-from ydproto.enums import Offset, OrderType, TradingStatus, TriggerType
+from ydproto.enums import Offset, OrderStatus, OrderType, TradingStatus, TriggerType
 from ydproto.generated.seat_pb2 import Report
 
 KEY = "FrontID", "SessionID", "OrderRef"
@@ -249,6 +249,17 @@ async def test_a_busted_trade_is_reversed_by_the_opposite_one(cluster):
     assert reversal.data["TradeID"] != trade["TradeID"]
     [position] = await ann.query("InvestorPosition")
     assert has(position, Position=0, OpenVolume=0, Commission=0)
+
+
+async def test_an_order_whose_trade_cannot_be_booked_ends_and_says_so(ann, cluster):
+    await ann.buy()
+    [order] = cluster.rig.state.day.live.values()
+    names = {"local_id": order.local_id, "sys_id": order.sys_id, "volume": 1}
+    cluster.rig.exchange.report(kind=Report.ORDER, status=OrderStatus.ALL_TRADED, **names)
+    cluster.rig.exchange.report(kind=Report.TRADE, trade_id=1, price=-1, **names)
+    last = (await ann.news())[-1].data
+    assert has(last, OrderStatus="5", VolumeTraded=0)
+    assert "[404]" in last["StatusMsg"]
 
 
 async def test_orders_and_trades_are_queried_by_their_filters(ann, bob):

@@ -9,7 +9,16 @@ from tests.api.ctp.trader.programs import has, words
 from tests.server.day import CALL, INSTRUMENTS, MEAL, REBAR, TODAY, from_yesterday
 from ydproto.enums import AlterMoney
 from ydproto.generated import request_pb2 as pb
-from ydproto.generated.day_pb2 import Fact, FeeRate, Instrument, MarginRate, Rate, Scope
+from ydproto.generated.day_pb2 import (
+    Delivery,
+    Fact,
+    FeeRate,
+    Funds,
+    Instrument,
+    MarginRate,
+    Rate,
+    Scope,
+)
 from ydproto.units import RATE_SCALE, to_units
 
 OPTION = "m2505-C-2900"
@@ -28,6 +37,7 @@ async def funds(program):
     static = it["PreBalance"] + it["Deposit"] - it["Withdraw"]
     assert it["Balance"] == pytest.approx(static + gains, abs=1e-6)
     held = it["CurrMargin"] + it["FrozenMargin"] + it["FrozenCash"] + it["FrozenCommission"]
+    held += it["DeliveryMargin"]
     free = it["Balance"] - held - max(it["PositionProfit"], 0)
     assert it["Available"] == pytest.approx(free, abs=1e-6)
     assert to_units(it["Available"]) == program.rig.ledger().usable
@@ -72,11 +82,45 @@ async def test_other_exchanges_have_one_row_whose_yd_position_never_falls(cluste
     assert has(row, PositionDate="1", YdPosition=5, Position=4, TodayPosition=1)
     assert has(row, PositionCost=115_900, OpenCost=112_900, PositionProfit=-300)
     older, today = await ann.query("InvestorPositionDetail", **meal)
+    assert has(older, OpenDate="19700101", TradeID="")
     assert has(older, Volume=3, OpenPrice=2800, Direction="0", LastSettlementPrice=2900)
     assert has(older, PositionProfitByDate=-300, PositionProfitByTrade=2700, Margin=8700)
     assert has(today, Volume=1, OpenPrice=2890, OpenDate=str(TODAY), TradeID=trade["TradeID"])
     assert has(await funds(ann), PositionProfit=-300, CloseProfit=200)
     assert await ann.query("InvestorPosition", InstrumentID="rb2505") == []
+
+
+async def test_carried_lots_keep_their_open_dates_prices_and_trade_ids(cluster):
+    fact = carried(REBAR, 4, open_price=3075)
+    fact.position.lots.add(volume=1, open_price=to_units(3000), open_date=20250303, trade_id=7)
+    fact.position.lots.add(volume=3, open_price=to_units(3100), open_date=20250310, trade_id=8)
+    cluster.start(fact)
+    ann, bob = await cluster.log_in("ann"), await cluster.log_in("bob")
+    first, _ = await ann.query("InvestorPositionDetail")
+    assert has(first, Volume=1, OpenDate="20250303", OpenPrice=3000, TradeID="           7")
+    await bob.buy(3210, 2)
+    await ann.sell(3210, 2, CombOffsetFlag="4")
+    [left] = await ann.query("InvestorPositionDetail")
+    assert has(left, Volume=2, OpenDate="20250310", OpenPrice=3100, PositionProfitByTrade=2200)
+    [row] = await ann.query("InvestorPosition")
+    assert has(row, OpenCost=62_000, CloseProfit=200, CloseProfitByTrade=2100 + 1100)
+
+
+async def test_amounts_are_whole_fen_and_still_add_up(ann, bob):
+    index = {"InstrumentID": "IF2506"}
+    await bob.sell(3900.2, **index)
+    await ann.buy(3900.2, **index)
+    await ann.buy(3890.6, **index)
+    account, [row] = await funds(ann), await ann.query("InvestorPosition")
+    assert has(account, Commission=26.91, FrozenCommission=26.85)
+    assert has(row, Commission=26.91, FrozenCommission=26.85, UseMargin=account["CurrMargin"])
+
+
+async def test_the_margin_of_a_delivery_is_shown_apart(cluster):
+    delivery = Delivery(id="1", instrument="rb2503", volume=1, margin=to_units(5000))
+    frozen = Funds(exec_allocated=-delivery.margin)
+    cluster.start(Fact(account=0, funds=frozen), Fact(account=0, delivery=delivery))
+    assert has(await funds(await cluster.log_in()), DeliveryMargin=5000, CurrMargin=0, FrozenCash=0)
 
 
 async def test_a_short_position_is_frozen_by_buying(ann, bob):
@@ -204,8 +248,10 @@ async def test_the_statement_comes_in_whole_characters_and_must_be_confirmed(clu
     assert (len(parts), "".join(parts)) == (3, text.replace("😀", "?"))
     assert await ann.query("SettlementInfoConfirm") == []
     assert (await ann.buy())[0].error == 42
-    [answer] = await ann.call("ReqSettlementInfoConfirm", InvestorID="ann")
+    ann.post("ReqSettlementInfoConfirm", InvestorID="ann")
+    told = await ann.buy()
+    assert sorted(words(told).split()) == ["O:3", "O:a", "OnRspSettlementInfoConfirm"]
+    [answer] = (it for it in told if it.name != "OnRtnOrder")
     assert has(answer.data, ConfirmDate=str(TODAY))
     assert await (await cluster.log_in()).query("SettlementInfoConfirm") == [answer.data]
-    assert words(await ann.buy()) == "O:a O:3"
     assert (await ann.call("ReqQrySettlementInfo", TradingDay="202503"))[0].error == 15

@@ -62,7 +62,7 @@ async def play(ann, bob, story, instrument, price):
     return words(told), seen
 
 
-@pytest.mark.parametrize("send_first", [True, False])
+@pytest.mark.parametrize("send_first", [pytest.param(True, marks=pytest.mark.slow), False])
 @pytest.mark.parametrize("flags", [0, AccountFlag.NOTIFY_ORDER_ACCEPT])
 async def test_each_exchange_has_the_sequences_of_ctp(cluster, send_first, flags):
     options = {"flags": flags, "balance": 10**15, "trading": {"send_first": send_first}}

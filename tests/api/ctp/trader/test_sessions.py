@@ -6,6 +6,8 @@ import pytest
 
 from tests.api.ctp.trader.programs import LIMIT_ORDER, has, words
 from tests.server.day import PASSWORD, TODAY, TOMORROW
+from ydapi import Client
+from ydapi.ctp import trader
 from ydapi.ctp.abi import VERSIONS
 from ydapi.ctp.errors import CtpError, error_for
 from ydapi.ctp.trader import money
@@ -95,6 +97,11 @@ async def test_a_query_that_fails_here_is_refused_and_the_session_goes_on(ann, m
     assert words(await ann.buy()) == "O:a O:3"
 
 
+async def test_an_order_that_fails_here_is_never_called_refused(ann, monkeypatch):
+    monkeypatch.setattr(Client, "send_order", lambda *_: 1 / 0)
+    assert words(await ann.buy()) == RECONNECTED
+
+
 async def test_another_investors_request_is_refused(ann, cluster):
     assert words(await ann.buy(InvestorID="bob")) == "OnRspOrderInsert:9 OnErrRtnOrderInsert:9"
     assert cluster.rig.exchange.orders == []
@@ -159,6 +166,12 @@ async def test_a_long_outage_disconnects_and_the_next_login_resumes(cluster):
     assert await ann.words() == RECONNECTED
     await bob.sell()
     assert words((await ann.log_in())[1]) == "O:3 O:0 T"
+
+
+async def test_a_login_that_no_primary_takes_ends_in_a_disconnection(cluster, monkeypatch):
+    monkeypatch.setattr(trader, "LOGIN_SECONDS", 0)
+    cluster.rig.is_hashing = False
+    assert words([(told := await cluster.program().log_in())[0], *told[1]]) == RECONNECTED
 
 
 async def test_a_new_trading_day_disconnects_and_starts_afresh(cluster):
