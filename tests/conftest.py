@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+from tests.api.ctp.libraries import binding_environment
+from ydapi.ctp.build import build, environment
+
 
 @pytest.fixture(scope="session")
 def data():
@@ -11,6 +14,14 @@ def data():
     if not folder:
         pytest.skip("needs real market data: set YD_DATA to its folder")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def ydctp(tmp_path_factory):
+    """The variables with which a program on the ctp-python binding loads our libraries."""
+    variables, folder = binding_environment("ctp"), tmp_path_factory.mktemp("ydctp")
+    build(folder, "6.7.13")
+    return variables | environment(folder)
 
 
 @pytest.fixture

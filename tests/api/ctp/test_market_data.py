@@ -5,32 +5,23 @@ from datetime import datetime
 
 import pytest
 
-from tests.api.ctp.libraries import binding_environment
 from tests.api.ctp.remote import remote
 from tests.api.venue import CALL, PASSWORD, PUT, trade
-from ydapi.ctp.build import build, environment
 from ydapi.ctp.market_data import NO_VALUE, moment_of
 from ydapi.ctp.times import CHINA
 
 needs_binding = pytest.mark.ctp
 
 
-@pytest.fixture(scope="module")
-def libraries(tmp_path_factory):
-    variables, folder = binding_environment("ctp"), tmp_path_factory.mktemp("ydctp")
-    build(folder, "6.7.13")
-    return variables | environment(folder)
-
-
 @pytest.fixture
-def connect(libraries, tmp_path):
+def connect(ydctp, tmp_path):
     with ExitStack() as stack:
 
         async def connect(venue, lines=""):
             path = tmp_path / "client.ini"
             if venue:
                 path.write_text(venue.cluster.client_ini.read_text() + lines)
-            program = stack.enter_context(remote("md", libraries | {"YD_CLIENT_CONFIG": str(path)}))
+            program = stack.enter_context(remote("md", ydctp | {"YD_CLIENT_CONFIG": str(path)}))
             await program.connect()
             return program
 
