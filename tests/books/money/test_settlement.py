@@ -21,17 +21,10 @@ from tests.books.market import (
     ratio,
     right,
 )
-from ydbooks.money.settlement import settle
+from tests.books.settling import close_day, replayed
 from ydproto.enums import OrderFlag
 from ydproto.generated.day_pb2 import Fact, FeeRate, Funds, Shares
 from ydproto.units import to_float, to_units
-
-
-def close_day(trader, prices):
-    before = trader.ledger.snapshot([])
-    result = settle(trader.ledger, {REFS[name]: to_units(price) for name, price in prices.items()})
-    assert trader.ledger.snapshot([]) == before
-    return result
 
 
 def kept(result):
@@ -42,7 +35,7 @@ def kept(result):
 def test_cffexs_own_example_of_a_days_profit():
     terms = {"multiple": 300, "lower_limit": 0, "pre_settlement": to_units(1500)}
     start = carried("IC", 10, price=to_units(1500))
-    trader = Trader(start, balance=5_000_000, changed={"IC": terms})
+    trader = replayed(start, balance=5_000_000, changed={"IC": terms})
     fees = trader.trade("IC", 1505, 8) + trader.trade("IC", 1510, 5, SELL, CLOSE)
     result = close_day(trader, {"IC": 1515})
     assert to_float(result.profit) == 61_500
@@ -80,9 +73,9 @@ def test_options_are_not_marked_but_their_margin_is_at_the_new_prices():
     assert tuple(map(to_float, figures)) == (1_000_500, -1200, 4300, 996_200)
 
 
-def test_a_future_ends_on_its_last_day_and_one_long_expired_carries_on():
+def test_a_future_is_not_carried_after_its_last_day_and_one_long_expired_carries_on():
     changed = last_day("m1") | {"m3": {"expire_date": 20200101}}
-    trader = Trader(carried("m1", 1), carried("m3", 1), changed=changed)
+    trader = replayed(carried("m1", 1), carried("m3", 1), changed=changed)
     result = close_day(trader, {"m1": 3600, "m3": 3500})
     assert (kept(result), result.balance) == ([("m3", 1, 3500)], to_units(1_001_000))
 
@@ -139,7 +132,7 @@ def test_a_combination_is_carried_while_both_legs_are(changed, lots, margin):
 
 def test_lasting_rights_shares_usage_and_the_stop_outlive_the_day():
     shares = Shares(instrument=REFS["etf"], held=100, exec_allocated=-30)
-    funds = Funds(deposit=5, max_usage=ratio(0.5))
+    funds = Funds(deposit=to_units(5), max_usage=ratio(0.5))
     rights = [right(1, source) for source in range(4)]
     trader = Trader(*rights, own(shares=shares), own(funds=funds), own(stopped=True))
     assert close_day(trader, {}).facts == [
