@@ -1,5 +1,8 @@
 """Once all is quiet: every server against the ledger, and everybody against the exchange."""
 
+from collections import Counter
+from fractions import Fraction
+
 from tests.simulator.day import ACCOUNTS, BUSY, CARRIED, INSTRUMENTS, PRICE
 from ydapi import PrePosition
 from ydapi.model.account import position_of
@@ -8,7 +11,7 @@ from ydops.lab import promises
 from ydops.lab.stories import Story
 from ydops.verify.exchange import mismatches
 from ydproto.enums import AlterMoney, Hedge, PositionDirection
-from ydproto.units import to_float
+from ydproto.units import RATE_SCALE, SCALE, to_float
 
 _CARRIED = PrePosition(BUSY.id, PositionDirection.LONG, Hedge.SPECULATION, CARRIED, PRICE, PRICE)
 
@@ -66,6 +69,7 @@ def book_faults(world):
         if booked != (paid := [world.safety.funds.paid[account, kind] for kind in kinds]):
             yield f"{account} has paid in and out {paid}, and {booked} are booked"
     reached, fills = order_states(events), executions(events)
+    yield from _wrong_fees(world, fills)
     for client in world.clients:
         day, ledger = client.talk.portfolio, traders[client.account].ledger
         positions = [position_of(held) for held in day.ledger.positions.values()]
@@ -79,6 +83,19 @@ def book_faults(world):
         for order in day.orders:
             if order.order_ref in client.trader.cancelled_refs and not order.finished:
                 yield f"{client.name} cancelled order {order.order_ref}, and it still works"
+
+
+def _wrong_fees(world, fills):
+    """The sample instruments have one rate for every trade, and no fee for an order."""
+    day, fees = world.safety.state.day, Counter()
+    for fill in fills:
+        it = next(it for it in INSTRUMENTS if it.id == fill.order.instrument)
+        worth = Fraction(str(fill.trade.price)) * it.multiple * fill.trade.volume
+        fee = worth * Fraction(it.open_fee.by_money, RATE_SCALE)
+        fees[fill.order.account] += fee if day.rules < 3 else Fraction(int(fee * 200 + 1) // 2, 100)
+    for trader in day.traders:
+        if (paid := Fraction(trader.ledger.totals.fees, SCALE)) != fees[trader.name]:
+            yield f"{trader.name} has paid fees of {float(paid)}, not {float(fees[trader.name])}"
 
 
 def _money(ledger):

@@ -215,6 +215,11 @@ def test_a_standby_whose_books_drift_is_caught(wrap):
     assert_caught_as("diverged")
 
 
+def test_fees_that_are_not_whole_fen_are_caught(monkeypatch):
+    monkeypatch.setattr(releases, "WHOLE_FEN", releases.RULES + 1)
+    assert_caught_as("books")
+
+
 def test_a_checkpoint_without_its_untold_notifications_is_caught(wrap, only_where, monkeypatch):
     only_where(lambda world: world.makes_checkpoints)
     monkeypatch.setattr(faults, "KINDS", [faults.Storm.kill])

@@ -1,16 +1,16 @@
 """Reads the exchanges' assignments: a table like the exercise section of CTP's statement."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from ydbooks.money.exercise import MAX_ASSIGNMENTS
 from ydops.backoffice.tables import columns
-from ydops.backoffice.tables.cells import Quantity
+from ydops.backoffice.tables.cells import Quantity, code
 from ydops.backoffice.tables.columns import Column, NumberColumn, fold
 from ydops.backoffice.tables.files import as_text, is_workbook, read_bytes
 from ydops.backoffice.tables.layouts import Layout
-from ydops.backoffice.tables.names import AccountNames, MarketNames, hedge_flag
-from ydops.backoffice.tables.reader import read_table
+from ydops.backoffice.tables.names import check_spelling, hedge_flag, loose_spellings
+from ydops.backoffice.tables.reader import Table, read_table
 from ydops.backoffice.tables.rows import Row, Skip, Tally, count
 from ydproto.enums import Hedge, PositionDate, PositionDirection
 from ydproto.errors import SetupError
@@ -61,18 +61,39 @@ def read_assignments(paths: Sequence[Path], day: Day) -> tuple[Assignments, list
     reader, notes = _Reader(day), []
     for path in {each.resolve(): each for each in paths}.values():
         before = len(reader.assignments.rows)
-        tally = Tally().each(_rows(path), reader.take)
-        notes.append(f"{path}: {tally.note(_in_words(reader.assignments.rows[before:]))}")
+        rows, remarks = _read(path)
+        tally = Tally().each(rows, reader.take)
+        summary = tally.note(_in_words(reader.assignments.rows[before:]))
+        notes.append(f"{path}: {'; '.join([summary, *remarks])}")
     return reader.assignments, notes
 
 
-def _rows(path: Path) -> list[Row]:
+def _read(path: Path) -> tuple[list[Row], list[str]]:
+    """A file's rows of data, and the remarks on how it was read."""
     content = read_bytes(path)
     if not is_workbook(content) and not as_text(path, content)[0].strip():
-        return []
-    # CTP repeats the headings in English.
-    rows = read_table(path, ASSIGNMENTS).rows
-    return [row for row in rows if fold(row.verbatim(_LOTS)) not in _LOTS.headings]
+        return [], []
+    table = read_table(path, ASSIGNMENTS)
+    _check_unknown(table)
+    return [row for row in table.rows if _is_data(row)], table.remarks
+
+
+def _is_data(row: Row) -> bool:
+    """False for CTP's second row of headings, and for the legend below its table."""
+    has_cells = any(row.verbatim(column) for column in ASSIGNMENTS.columns)
+    return has_cells and fold(row.verbatim(_LOTS)) not in _LOTS.headings
+
+
+def _check_unknown(table: Table) -> None:
+    """Refuses a column that seems to give the side or outcome, which would else be assumed."""
+    for heading, cells in table.unknown.items():
+        words = {code(cell) for cell in cells if not cell.isdigit()}
+        for column, known, name in ((_SIDE, _SIDES, "B/S"), (_OUTCOME, _IS_ABANDONED, "Outcome")):
+            if not table.has(column) and words & known.keys():
+                raise SetupError(
+                    f"{table.header.source}, column {heading}: it is not understood, but might "
+                    f"say what a row means. Rename it to {name}, or delete it."
+                )
 
 
 def _in_words(rows: Sequence[Assignment]) -> str:
@@ -88,14 +109,20 @@ def _in_words(rows: Sequence[Assignment]) -> str:
     return f"{assigned} assigned, {exercised} exercised and {lapsing} abandoned, in {accounts}"
 
 
+def _ref(row: Row, column: Column, refs: Mapping[str, int], what: str) -> int:
+    name = row.need(column, row.verbatim(column) or None)
+    if name not in refs:
+        check_spelling(row, column, loose_spellings(refs))
+        raise row.error(column, f"is not {what} here. Correct it, or delete the row")
+    return refs[name]
+
+
 class _Reader:
     """Turns rows into assignments. Rows for the same position add up."""
 
     def __init__(self, day: Day) -> None:
         self.assignments = Assignments()
         self._day = day
-        self._accounts = AccountNames([trader.name for trader in day.traders])
-        self._market = MarketNames(day.catalog.instruments)
         self._check = AssignmentCheck(day)
 
     def take(self, row: Row) -> None:
@@ -106,13 +133,14 @@ class _Reader:
         if not volume:
             raise Skip("without lots")
         option = self._option(row)
-        taken = Assignment(account=self._accounts.one(row, True), instrument=option.ref)
+        account = _ref(row, columns.ACCOUNT, self._day.account_refs, "an account")
+        taken = Assignment(account=account, instrument=option.ref)
         taken.direction = row.choice(_SIDE, _SIDES, "buy or sell") or PositionDirection.SHORT
         taken.hedge, taken.volume = hedge_flag(row, _HEDGE) or self._only_hedge(row, taken), volume
         taken.abandoned = bool(row.choice(_OUTCOME, _IS_ABANDONED, "exercise or abandon"))
         where = f"{row.header.source}, line {row.line}"
         if fault := self._check.fault_of(taken):
-            raise SetupError(f"{where}: the row {fault}.\nCorrect it, or book the missing trade.")
+            raise SetupError(f"{where}: the row {fault}.\nCorrect the row, or the positions.")
         if len(self.assignments.rows) >= MAX_ASSIGNMENTS:
             raise SetupError(
                 f"{where}: a day has at most {MAX_ASSIGNMENTS:,} assignments.\n"
@@ -121,7 +149,8 @@ class _Reader:
         self.assignments.rows.append(taken)
 
     def _option(self, row: Row) -> Instrument:
-        option = self._market.instrument(row)
+        catalog = self._day.catalog
+        option = catalog.instruments[_ref(row, columns.INSTRUMENT, catalog.refs, "an instrument")]
         if option.kind == Instrument.OPTION and row.number(_STRIKE) not in (None, option.strike):
             strike = f"{to_float(option.strike):g}"
             raise row.error(_STRIKE, f"is not the strike of {option.id}, {strike}. Correct the row")

@@ -211,8 +211,11 @@ def reprice(instrument: Instrument, settlement: int) -> None:
     A future's band keeps its share of the price, and an option's keeps its width.
     """
     old, tick = instrument.pre_settlement, instrument.tick
+    was_priced = old or (
+        instrument.kind == Instrument.OPTION and instrument.HasField("pre_settlement")
+    )
     instrument.pre_settlement = settlement
-    if not old or old == settlement:
+    if not was_priced or old == settlement:
         return
     upper, lower = instrument.upper_limit, instrument.lower_limit
     if instrument.kind == Instrument.OPTION:

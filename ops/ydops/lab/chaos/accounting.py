@@ -3,6 +3,7 @@
 It shares no code with ydbooks, so that it can find ydbooks wrong. It knows what chaos trades:
 futures, their spreads, commodity options and two kinds of combination, all for speculation, at the
 instruments' own rates and the default base prices, in accounts that start the day with no lots.
+Chaos makes its cluster afresh, so the day has the latest rules, and money is whole fen.
 """
 
 import math
@@ -98,9 +99,9 @@ def _per_lot(rate: Rate, price: float, multiple: int) -> float:
     return price * multiple * rate.by_money / RATE_SCALE + rate.by_volume / SCALE
 
 
-def _in_fen(yuan: float) -> float:
-    """Rounded as money is booked: a half upwards, even if floating point has it a little short."""
-    return math.floor(round(yuan * 100, 5) + 0.5) / 100
+def _to_fen(amount: float) -> float:
+    """Rounds half a fen up, even if a float's error has left it just below."""
+    return math.floor(amount * 100 + 0.5 + 1e-6) / 100
 
 
 class Lot(NamedTuple):
@@ -182,11 +183,11 @@ class Account:
         received = trade.price * multiple * (-1 if buys else 1)
         for _ in range(trade.volume):
             cost = self._open(key, trade.price) if opens else self._close(key)
-            if self.tables.is_option(name):
-                self.premium += received
-            elif not opens:
+            if not (opens or self.tables.is_option(name)):
                 self.close_profit += received - cost * multiple * (1 if key[1] else -1)
-        fee = _in_fen(trade.volume * self.tables.fee(name, trade.price, opens))
+        if self.tables.is_option(name):
+            self.premium += math.copysign(_to_fen(abs(received) * trade.volume), received)
+        fee = _to_fen(trade.volume * self.tables.fee(name, trade.price, opens))
         self.fees += fee
         return fee
 
@@ -197,9 +198,10 @@ class Account:
         for key, position in self.positions.items():
             if tables.is_option(key[0]):
                 price = max(prices.get(key[0], 0), tables.settlement(key[0]))
-                parts.append((key, len(position.lots) * tables.margin(key, price)))
+                margin = len(position.lots) * tables.margin(key, price)
             else:
-                parts.append((key, sum(tables.margin(key, lot.price) for lot in position.lots)))
+                margin = sum(tables.margin(key, lot.price) for lot in position.lots)
+            parts.append((key, _to_fen(margin)))
         netted: defaultdict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])
         total = -sum(tables.saving(c, (lot.price for lot in lots)) for c, lots in self._combined)
         for (name, is_long), amount in parts:
@@ -207,17 +209,17 @@ class Account:
                 netted[group][is_long] += amount
             else:
                 total += amount
-        return _in_fen(total + sum(map(max, netted.values())))
+        return _to_fen(total + sum(map(max, netted.values())))
 
     @property
     def commission(self) -> float:
-        return self.fees + _in_fen(sum(leg.lots * leg.fee for leg in self._reserved()))
+        return self.fees + _to_fen(sum(leg.lots * leg.fee for leg in self._reserved()))
 
     def available(self, balance: float, prices: Prices, more: Iterable[Reservation] = ()) -> float:
         more = list(more)
         legs = (*self._reserved(), *more)
-        reserved = _in_fen(sum(leg.lots * leg.fee for leg in legs))
-        reserved += sum(leg.lots * (leg.premium + leg.exercise) for leg in legs)
+        reserved = sum(leg.lots * (leg.premium + leg.exercise) for leg in legs)
+        reserved += _to_fen(sum(leg.lots * leg.fee for leg in legs))
         spent = self.fees + reserved + self.margin(prices, more)
         return balance + (self.close_profit + self.premium - spent)
 
