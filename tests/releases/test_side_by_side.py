@@ -14,7 +14,8 @@ from tests.releases import installing
 from tests.releases.mixed import NEW, MixedCluster, run
 from tests.system.conftest import show_logs
 from tests.system.steps import buy, roles, sell, until
-from ydapi import OrderStatus, Rejected
+from ydapi import Direction, Offset, OrderStatus, Rejected
+from ydbooks.reference.sessions import day_after
 from ydops.cluster.copies import committed_batches, open_copy
 from ydops.cluster.local import EXCHANGE
 from ydops.exchange import control
@@ -149,6 +150,35 @@ async def test_the_old_client_and_ydctl_work_with_new_servers(old, start, send_f
     refused = await cluster.try_ydctl(old, "day", "close")
     assert refused.code == 2 and "this release does not know" in refused.err
     assert json.loads(await cluster.ydctl(old, "day", "status", "--json"))["stage"] == "open"
+
+
+async def test_the_old_client_has_the_right_books_with_kept_lots_and_a_delivery(old, start):
+    cluster = await start(NEW)
+
+    async def trade(*deals):
+        async with cluster.connect(0) as li, cluster.connect(1) as wang:
+            for instrument, price in deals:
+                await wang.insert_order(instrument, Direction.SELL, Offset.OPEN, price)
+                await li.insert_order(instrument, Direction.BUY, Offset.OPEN, price)
+
+    async def figures():
+        script = HERE / "client_figures.py", cluster.folder / "client.ini"
+        new, released = [await run(python, *script) for python in (NEW, old)]
+        assert (released.code, released.out) == (0, new.out), released.err
+        return new.out
+
+    await trade(("rb2505", 3205), ("i2505", 780.5), ("i2505", 781))
+    await cluster.ydctl(NEW, "day", "close")
+    today = json.loads(await cluster.ydctl(NEW, "day", "status", "--json"))["trading_day"]
+    last_day, ends = str(day_after(today, ())), cluster.folder / "ends.csv"
+    ends.write_text(f"InstrumentID,ExpireDate\nrb2505,{last_day}")
+    await cluster.ydctl(NEW, "day", "open", "--day", last_day, "--instruments", ends)
+    await next_day(cluster, NEW)
+    await trade(("i2505", 781.5))
+    held = await figures()
+    assert "[('i2505', 2, 780.75)]" in held
+    await cluster.ydctl(NEW, "delivery", "book", "li", f"{last_day}-1", "--amount", "-32050")
+    assert await figures() != held
 
 
 @both_paths
