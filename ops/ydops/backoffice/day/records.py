@@ -93,7 +93,8 @@ def _by_rules(facts: Iterable[Fact], rules: int) -> Iterator[Fact]:
     """The facts as a day with these rules can hold them."""
     for fact in facts:
         if rules < releases.KEPT_LOTS:
-            yield from filter(None, [without_lots_and_deliveries(fact)])
+            plain = without_lots_and_deliveries(fact)
+            yield from () if plain is None else [plain]
         elif fact.position.lots:
             yield from _in_small_facts(fact)
         elif fact.HasField("opened") or fact.HasField("funds"):
