@@ -166,20 +166,24 @@ static void act(Api *api, const Message *m, char *body, char *error_body) {
     }
 }
 
-static bool receive(FILE *stream, void *bytes, size_t size) {
+/* Not fread, whose lock would stop the program's fflush(NULL) for as long as we wait. */
+static bool receive(int socket, void *bytes, size_t size) {
     if (size > MAX_STRUCT) return false;
-    for (size_t done = 0; (done += fread((char *)bytes + done, 1, size - done, stream)) < size;) {
-        if (feof(stream) || errno != EINTR) return false;
-        clearerr(stream);
+    while (size > 0) {
+        ssize_t received = recv(socket, bytes, size, 0);
+        if (received < 0 && errno == EINTR) continue;
+        if (received <= 0) return false;
+        bytes = (char *)bytes + received;
+        size -= received;
     }
     return true;
 }
 
-static void receive_messages(Api *api, FILE *stream) {
+static void receive_messages(Api *api, int socket) {
     Message m;
     _Alignas(double) char body[MAX_STRUCT], error[MAX_STRUCT];
-    while (!api->is_released && receive(stream, &m, sizeof m) && receive(stream, body, m.size) &&
-           receive(stream, error, m.error_size))
+    while (!api->is_released && receive(socket, &m, sizeof m) && receive(socket, body, m.size) &&
+           receive(socket, error, m.error_size))
         act(api, &m, body, error);
 }
 
@@ -215,37 +219,37 @@ static void reap(pid_t pid) {
     }
 }
 
-/* Starts a process, and makes its callbacks until it ends or the program calls Release. */
+/* Tells a new process what was said before Init, and makes its callbacks until either side ends. */
+static void converse(Api *api, int socket, int restarts) {
+    struct timeval timeout = {.tv_sec = STUCK_SECONDS};
+    pid_t owner = api->owner;
+    setsockopt(socket, SOL_SOCKET, SO_SNDTIMEO, &timeout, sizeof timeout);
+    pthread_mutex_lock(&api->lock);
+    api->socket = socket;
+    api->connection = 0;
+    send_all(api, api->setup, api->setup_size);
+    send_call(api, START, restarts, &owner, sizeof owner);
+    pthread_mutex_unlock(&api->lock);
+
+    receive_messages(api, socket);
+
+    api->is_connected = false;
+    shutdown(socket, SHUT_RDWR);
+    pthread_mutex_lock(&api->lock);
+    api->socket = -1;
+    pthread_mutex_unlock(&api->lock);
+}
+
 static void run_process(Api *api, int restarts) {
     int ends[2];
-    FILE *stream = NULL;
     pid_t pid = -1;
     if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) == 0) {
-        struct timeval timeout = {.tv_sec = STUCK_SECONDS};
-        setsockopt(ends[0], SOL_SOCKET, SO_SNDTIMEO, &timeout, sizeof timeout);
-        if ((stream = fdopen(ends[0], "r"))) pid = spawn(ends[1]);
-        else close(ends[0]);
+        pid = spawn(ends[1]);
         close(ends[1]);
+        if (pid > 0) converse(api, ends[0], restarts);
+        close(ends[0]);
     }
-    if (pid > 0) {
-        pid_t owner = api->owner;
-        pthread_mutex_lock(&api->lock);
-        api->socket = ends[0];
-        api->connection = 0;
-        send_all(api, api->setup, api->setup_size);
-        send_call(api, START, restarts, &owner, sizeof owner);
-        pthread_mutex_unlock(&api->lock);
-
-        receive_messages(api, stream);
-
-        api->is_connected = false;
-        shutdown(ends[0], SHUT_RDWR);
-        pthread_mutex_lock(&api->lock);
-        api->socket = -1;
-        pthread_mutex_unlock(&api->lock);
-    }
-    if (stream) fclose(stream);
-    if (!api->is_released) fprintf(stderr, "ydCTP: its Python process ended; starting another\n");
+    if (!api->is_released) fprintf(stderr, "ydCTP: its Python process is gone; starting another\n");
     set_connected(api, false, READ_FAILED);
     if (pid > 0) reap(pid);
 }
@@ -310,7 +314,8 @@ static intptr_t dispatch(Api *api, int slot, enum Kind kind, size_t size, void *
     case REGISTER_SPI: api->spi = first; break;
     case SETUP_TEXT: if (first) add_setup(api, slot, 0, first, strlen(first)); break;
     case SETUP_NUMBERS: add_setup(api, slot, (intptr_t)first, &second, sizeof second); break;
-    case REQUEST: case QUERY: case NAMES: result = request(api, slot, kind, size, first, second); break;
+    case REQUEST: case QUERY:
+    case NAMES: result = request(api, slot, kind, size, first, second); break;
     case GET_TRADING_DAY: case IGNORED: break;
     }
     pthread_mutex_unlock(&api->lock);
@@ -347,6 +352,6 @@ Api *create(const char *flow_path) {
 void create_other(void) __asm__(OTHER_CREATE_SYMBOL);
 void create_other(void) {
     fprintf(stderr, "ydCTP: this library is %s, and the program was built for another version of "
-                    "CTP. Run ydctl ctp build again with the program's version as --abi.\n", VERSION);
+                    "CTP. Run ydctl ctp build again, with that version as --abi.\n", VERSION);
     exit(EXIT_FAILURE);
 }

@@ -18,15 +18,17 @@ VERSIONS = {"ctp": "6.7.13", "openctp_ctp": "6.7.11"}
 
 def start(function, environment, *arguments, binding="ctp", cwd=None):
     """Starts `function(*arguments)`. Its last line of output will be its result, in JSON."""
+    # A binding aborts if Python shuts down during a callback, so the program skips the shutdown.
     code = (
-        f"import json, sys; sys.path.append({str(ROOT)!r}); import {function.__module__} as it; "
-        f"print(json.dumps(it.{function.__name__}(*json.loads(sys.argv[1]))))"
+        f"import json, os, sys; sys.path.append({str(ROOT)!r}); import {function.__module__} as it; "
+        f"print(json.dumps(it.{function.__name__}(*json.loads(sys.argv[1])))); os._exit(0)"
     )
     return subprocess.Popen(
         [sys.executable, "-u", "-c", code, json.dumps(arguments, default=str)],
         env=os.environ | environment | {"CTP_BINDING": binding},
         cwd=cwd,
         text=True,
+        errors="replace",
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

@@ -26,6 +26,7 @@ def session():
     login = log_in(it.connect())
     assert login["SystemName"] == "flow/ 4 41 2 0"
     assert it.api.GetTradingDay() == "20250102"
+    ctypes.CDLL(None).fflush(None)  # which waits for every stream that a thread is reading
     front = it.struct("FrontInfo")
     it.api.GetFrontInfo(front)
     assert (front.FrontAddr, front.QryFreq, front.FTDPkgFreq) == ("tcp://127.0.0.1:1", 1, 6)
@@ -86,6 +87,15 @@ def python_dies():
     assert log_in(it)["SystemName"] == "flow/ None 1 None 1"
     it.send("ReqUserPasswordUpdate", "UserPasswordUpdate")
     assert it.wait_for("OnFrontDisconnected") == [0x1001]
+
+
+def python_hangs():
+    it = Api().connect()
+    os.kill(pid := log_in(it)["SessionID"], signal.SIGSTOP)
+    while it.send("ReqUserAuthMethod", "ReqUserAuthMethod") == 0:
+        pass
+    assert [it.next()[0], it.next()[0]] == ["OnFrontDisconnected", "OnFrontConnected"]
+    assert not is_running(pid)
 
 
 def never_connects():

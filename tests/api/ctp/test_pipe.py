@@ -79,6 +79,10 @@ def test_dead_python_process_is_a_disconnection_and_is_replaced(libraries):
     run(pipe_programs.python_dies, libraries())
 
 
+def test_python_process_that_takes_no_requests_is_replaced(libraries):
+    run(pipe_programs.python_hangs, libraries())
+
+
 def test_python_process_that_cannot_start_is_a_disconnection(libraries):
     found = run(pipe_programs.never_connects, libraries(module="no_such_module"))
     assert found == ["OnFrontDisconnected", 0x1001]
