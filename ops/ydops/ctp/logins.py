@@ -39,6 +39,6 @@ def explaining(settings: Settings) -> Iterator[None]:
         raise SetupError(f"{where}: {refusal}.\n{advice}") from None
     except ConnectionError as error:
         raise SetupError(
-            f"{where}: {error}.\nCheck the address, the option `production`, and that the front "
-            "is open at this hour. Then run this again."
+            f"{where}: {error}.\nCheck that the front is open at this hour, its address, and the "
+            "options `production` and `answer_timeout`. Then run this again."
         ) from None

@@ -20,7 +20,8 @@ def start(function, environment, *arguments, binding="ctp", cwd=None):
     """Starts `function(*arguments)`. Its last line of output will be its result, in JSON."""
     # A binding aborts if Python shuts down during a callback, so the program skips the shutdown.
     code = (
-        f"import json, os, sys; sys.path.append({str(ROOT)!r}); import {function.__module__} as it; "
+        f"import json, os, sys; sys.path.append({str(ROOT)!r}); "
+        f"import {function.__module__} as it; "
         f"print(json.dumps(it.{function.__name__}(*json.loads(sys.argv[1])))); os._exit(0)"
     )
     return subprocess.Popen(
