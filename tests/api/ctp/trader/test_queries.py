@@ -1,12 +1,14 @@
 """Funds, positions, listings, rates, prices and the statement. The sums are worked by hand."""
 
+import csv
 import sys
 from datetime import datetime
 
 import pytest
 
-from tests.api.ctp.trader.programs import has, words
+from tests.api.ctp.trader.programs import has, pick, words
 from tests.server.day import CALL, INSTRUMENTS, MEAL, REBAR, TODAY, from_yesterday
+from ydops.backoffice.tables.loading import read_inputs
 from ydproto.enums import AlterMoney
 from ydproto.generated import request_pb2 as pb
 from ydproto.generated.day_pb2 import (
@@ -216,6 +218,21 @@ async def test_exchanges_products_and_instruments_are_listed(cluster, version):
         assert all(datetime.strptime(row[it], "%Y%m%d") for it in ("OpenDate", "ExpireDate"))
     assert len(await ann.query("Instrument", ExchangeID="SHFE")) == 2
     assert await ann.query("Instrument", InstrumentID="none") == []
+
+
+@pytest.mark.slow
+async def test_a_real_table_of_instruments_comes_back_as_ctp_gave_it(cluster, data):
+    path = data / "instruments/localctp_instrument.csv"
+    cluster.start(instruments=read_inputs([path], None, []).instruments)
+    lines = path.read_text("gbk", "replace").splitlines()
+    given = {it["InstrumentID"]: it for it in csv.DictReader(lines)}
+    rows = await (await cluster.log_in()).query("Instrument")
+    assert len(rows) > 10_000
+    names = "ExchangeID", "ProductID", "ProductClass", "ExpireDate", "PositionDateType"
+    for row in rows:
+        if theirs := given.get(row["InstrumentID"]):
+            assert pick(row, *names) == pick(theirs, *names)
+            assert row["PriceTick"] == float(theirs["PriceTick"])
 
 
 async def test_instruments_are_listed_by_class(ann):
