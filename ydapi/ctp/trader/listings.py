@@ -54,7 +54,9 @@ def product_row(client: Client, product: Product) -> Fields:
 
 
 def instrument_row(client: Client, instrument: Instrument) -> Fields:
-    today, last_day = str(client.trading_day), str(instrument.expire_date or _NO_EXPIRY)
+    parts = [client.instruments[leg] for leg in instrument.legs] or [instrument]
+    today = str(client.trading_day)
+    last_day = str(min(part.expire_date or _NO_EXPIRY for part in parts))
     row = _shared_fields(instrument) | {
         "InstrumentID": instrument.id,
         "ExchangeInstID": instrument.id,
@@ -77,6 +79,7 @@ def instrument_row(client: Client, instrument: Instrument) -> Fields:
     if instrument.product_class == ProductClass.FUTURES:
         rate = client.margin_rate(instrument.id, of_exchange=True)
         row |= {"LongMarginRatio": rate.long.by_money, "ShortMarginRatio": rate.short.by_money}
+        row["UnderlyingInstrID"] = instrument.product
     return row
 
 

@@ -212,6 +212,7 @@ async def test_exchanges_products_and_instruments_are_listed(cluster, version):
     listed = {it["InstrumentID"]: it for it in await ann.query("Instrument")}
     assert list(listed) == [it.id for it in INSTRUMENTS]
     assert has(listed["IF2506"], ProductClass="1", PriceTick=0.2, LongMarginRatio=0.12)
+    assert has(listed["rb2505"], UnderlyingInstrID="rb", ExpireDate="20991231")
     assert has(listed[OPTION], ProductClass="2", OptionsType="1", UnderlyingInstrID="m2505")
     assert has(listed["SP m2505&m2509"], ProductClass="3")
     for row in listed.values():
@@ -227,12 +228,15 @@ async def test_a_real_table_of_instruments_comes_back_as_ctp_gave_it(cluster, da
     lines = path.read_text("gbk", "replace").splitlines()
     given = {it["InstrumentID"]: it for it in csv.DictReader(lines)}
     rows = await (await cluster.log_in()).query("Instrument")
-    assert len(rows) > 10_000
+    rows = [it for it in rows if it["IsTrading"]]  # the loader adds the options' index
+    assert len(rows) == len(given)
     names = "ExchangeID", "ProductID", "ProductClass", "ExpireDate", "PositionDateType"
     for row in rows:
-        if theirs := given.get(row["InstrumentID"]):
-            assert pick(row, *names) == pick(theirs, *names)
-            assert row["PriceTick"] == float(theirs["PriceTick"])
+        theirs = given[row["InstrumentID"]]
+        if row["ProductClass"] == "3":  # the file's spreads have the dates of an earlier year
+            theirs["ExpireDate"] = given["MA509"]["ExpireDate"]
+        assert pick(row, *names) == pick(theirs, *names)
+        assert row["PriceTick"] == float(theirs["PriceTick"])
 
 
 async def test_instruments_are_listed_by_class(ann):
