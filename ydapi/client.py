@@ -714,10 +714,13 @@ class Client:
     def rank_seats(self, exchange: str, seats: Sequence[int]) -> Call[None]:
         """Ranks all of an exchange's seats, the fastest first. The account needs flag 1."""
         what = f"the ranking of {exchange}'s seats"
-        if len(seats) > 16 or not all(seat in range(16) for seat in seats):
+        if not all(seat in range(len(seats)) for seat in seats):
             raise Rejected(what, ErrorNo.INVALID_SELECT_CONNECTION)
-        packed = sum(seat << 4 * place for place, seat in enumerate(seats))
-        ranking = pb.Ranking(exchange=exchange, seats=packed)
+        if len(seats) <= 16:  # in YD's form, which every release reads
+            packed = sum(seat << 4 * place for place, seat in enumerate(seats))
+            ranking = pb.Ranking(exchange=exchange, seats=packed)
+        else:
+            ranking = pb.Ranking(exchange=exchange, connections=seats)
         return done(self._session.ask(what, lambda: pb.Request(select_connections=ranking)))
 
     # Rates, rights, limits and estimates

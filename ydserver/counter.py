@@ -181,9 +181,11 @@ class Counter:
         counts = self.flow.meters.counts()
         counts.seats.update({name: self.router.is_open(name) for name in self.router.sessions})
         counts.off_hours.extend(it.name for it in self.router.sessions.values() if it.is_off_hours)
+        seats, amiss = self.router.describe()
         return HostReport(
             stance=self.node.heartbeat(),
-            seat=self.router.describe(),
+            seat=seats,
+            seats_amiss=amiss,
             trading=self.is_trading,
             clients=self.connections.clients,
             obstacle=self.node.handover_obstacle() or "",

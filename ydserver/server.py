@@ -25,7 +25,7 @@ from ydserver.counter import Counter, Setup
 from ydserver.extracts import Extracts
 from ydserver.flow import checkpoints
 from ydserver.listeners import Listeners
-from ydserver.seats.kinds import Seats, kind_of
+from ydserver.seats.kinds import Seats, kinds_of
 from ydserver.seats.seat import Seat
 from ydserver.seats.session import SeatSession
 from ydstorage.batch import Damaged
@@ -208,7 +208,7 @@ async def serve(config: Config, host: Host) -> None:
                 "ydServer reaches the other hosts through its guard, which also starts it.\n"
                 f"Run: ydguard -c {config.path} --node {host.name}"
             )
-    seats = [(seat, kind_of(seat)) for seat in config.seats]
+    seats = kinds_of(config.seats)
     listeners = Listeners(config, host)
     server = Server(config, host, seats, has_guard=guard_socket is not None)
     if server.link and guard_socket:

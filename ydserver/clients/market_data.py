@@ -160,9 +160,9 @@ class MarketDataSender:
         if subscriber.owed_status:
             segments = self._router.market.segments.values()
             parts += (MarketData(segments=[each]).SerializeToString() for each in segments)
-            seats = self._router.seat_infos(day.traders[session.account].name)
+            parts += self._router.seat_infos(day.traders[session.account].name)
             logins = self._roster.logins(session.account)
-            parts.append(MarketData(seats=seats, logins=logins).SerializeToString())
+            parts.append(MarketData(logins=logins).SerializeToString())
         if subscriber.owed_count:
             parts.append(MarketData(subscribed=subscriber.subscribes).SerializeToString())
         session.write(wire.down_in_parts(Down.MARKET_DATA, parts))

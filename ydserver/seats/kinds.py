@@ -20,6 +20,20 @@ _OURS = {
 }
 
 
+def kinds_of(configs: Sequence[SeatConfig]) -> Seats:
+    """Makes every seat's kind. Raises SetupError, also if two would book the same orders."""
+    seats = [(seat, kind_of(seat)) for seat in configs]
+    owners: dict[str, str] = {}
+    for seat, kind in seats:
+        for name in getattr(kind, "follows", ()):
+            if owners.setdefault(name, seat.name) != seat.name:
+                raise SetupError(
+                    f"The seats {owners[name]} and {seat.name} both follow {name}, so each would"
+                    " book the other's orders.\nRemove one of them."
+                )
+    return seats
+
+
 def kind_of(seat: SeatConfig) -> SeatKind:
     """Loads and makes a seat's kind, and checks its members. Raises SetupError."""
     if seat.kind in _OURS:

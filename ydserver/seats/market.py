@@ -50,6 +50,10 @@ class Market:
         """The trading status by scope. A wider scope comes before the narrower ones within it."""
         self.quote_requests: dict[int, int] = {}
         """The ID of the latest request for quote, by instrument."""
+        self._exchanges_of: dict[str, set[str]] = {}
+        """The exchanges of each product, by the first `_indexed` instruments of `_catalog`."""
+        self._catalog: Catalog | None = None
+        self._indexed = 0
         self.version = 0
         """A counter that rises when a trading status changes, or becomes known."""
 
@@ -78,7 +82,7 @@ class Market:
     ) -> list[Segment]:
         """Note a trading status from a seat that serves `exchanges`. Returns what has changed."""
         changed = []
-        for scope in _scopes(catalog, segment, exchanges):
+        for scope in self._scopes(catalog, segment, exchanges):
             exchange, product, instrument = scope
             latest = Segment(
                 exchange=exchange,
@@ -106,19 +110,27 @@ class Market:
         self.quote_requests[instrument] = request.id
         return is_new
 
+    def _scopes(self, catalog: Catalog, segment: Segment, exchanges: Iterable[str]) -> list[_Scope]:
+        if segment.instrument:
+            ref = catalog.refs.get(segment.instrument)
+            found = [] if ref is None else [catalog.instruments[ref]]
+            scopes = {(it.exchange, it.product, it.id) for it in found}
+        elif segment.product:
+            self._index(catalog)
+            product = segment.product
+            scopes = {(exchange, product, "") for exchange in self._exchanges_of.get(product, ())}
+        else:
+            scopes = {(exchange, "", "") for exchange in catalog.exchanges}
+        served = set(exchanges)
+        return sorted(s for s in scopes if s[0] in served and segment.exchange in ("", s[0]))
 
-def _scopes(catalog: Catalog, segment: Segment, exchanges: Iterable[str]) -> list[_Scope]:
-    if segment.instrument:
-        ref = catalog.refs.get(segment.instrument)
-        found = [] if ref is None else [catalog.instruments[ref]]
-        scopes = {(it.exchange, it.product, it.id) for it in found}
-    elif segment.product:
-        found = [it for it in catalog.instruments if it.product == segment.product]
-        scopes = {(it.exchange, it.product, "") for it in found}
-    else:
-        scopes = {(exchange, "", "") for exchange in catalog.exchanges}
-    served = set(exchanges)
-    return sorted(s for s in scopes if s[0] in served and segment.exchange in ("", s[0]))
+    def _index(self, catalog: Catalog) -> None:
+        """Goes through the instruments only once: each CTP seat names every product at logon."""
+        if catalog is not self._catalog:
+            self._catalog, self._exchanges_of, self._indexed = catalog, {}, 0
+        for it in catalog.instruments[self._indexed :]:
+            self._exchanges_of.setdefault(it.product, set()).add(it.exchange)
+        self._indexed = len(catalog.instruments)
 
 
 class MarkWriter:

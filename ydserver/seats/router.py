@@ -9,7 +9,7 @@ from ydcluster.consensus.timing import Millis
 from ydproto import releases
 from ydproto.enums import SeatSelection
 from ydproto.errors import ErrorNo
-from ydproto.generated.client_pb2 import SeatInfo
+from ydproto.generated.client_pb2 import MarketData, SeatInfo
 from ydproto.generated.day_pb2 import Instrument
 from ydproto.generated.flow_pb2 import Decided, LocalIdsSkipped, Record
 from ydserver.flow.writer import Flow
@@ -27,6 +27,7 @@ logger = logging.getLogger(__name__)
 _ONLY: Final[tuple[int, ...]] = (0,)
 _ANY: Final = int(SeatSelection.ANY)
 _NOT_SENT: Final = int(ErrorNo.CANNOT_SEND_TO_EXCHANGE)
+_OPEN: Final = str(Stage.OPEN.value)
 _LISTED_ONE_BY_ONE: Final = 16
 """With more seats than this, `describe` lists together those in the same state."""
 _FIRST_BACK_OFF: Millis = 5000
@@ -52,6 +53,11 @@ class SeatRouter:
         self._by_exchange: dict[str, list[SeatSession]] = {}
         self._last_chosen: dict[str, int] = {}
         self._open: list[SeatSession] = []
+        self._usable: dict[tuple[str, str], tuple[int, ...]] = {}
+        """The seats that an account may use, by exchange and account."""
+        self._infos: list[list[tuple[str, bytes, bytes]]] = []
+        self._infos_for: tuple[list[str], list[bool]] = [], []
+        self._all_due_at: Millis = 0
         self._has_skipped_local_ids = False
         self._mass_cancel_seq = 0
 
@@ -69,7 +75,7 @@ class SeatRouter:
 
     @property
     def is_in_doubt(self) -> bool:
-        return any(seat.is_in_doubt for seat in self._all)
+        return any(seat.is_in_doubt for seat in self._all if seat.progress.sends_first)
 
     @property
     def is_recovering(self) -> bool:
@@ -79,11 +85,11 @@ class SeatRouter:
     @property
     def has_room(self) -> bool:
         """True if no order would have to wait for a full seat. A jammed one counts as closed."""
-        return all(seat.has_room or seat.is_jammed for seat in self._all)
+        return all(seat.has_room or seat.is_jammed for seat in self._all if seat.progress.waiting)
 
     @property
     def has_work(self) -> bool:
-        return any(seat.has_more_to_send(self.now) for seat in self._all)
+        return any(it.has_more_to_send(self.now) for it in self._all if it.unsent or not it.is_idle)
 
     def back_off(self, crashes: int, now: Millis) -> None:
         """Delay the logons after repeated crashes, which a seat may be causing.
@@ -101,29 +107,33 @@ class SeatRouter:
     def is_open(self, seat: str) -> bool:
         return self.sessions[seat].takes_orders
 
-    def describe(self) -> str:
+    def describe(self) -> tuple[str, str]:
+        """The state of all the seats in words, and of those that are not simply open."""
         if len(self._all) == 1:
-            return self._all[0].describe()
-        if len(self._all) <= _LISTED_ONE_BY_ONE:
-            return "; ".join(f"{seat.describe()} ({seat.name})" for seat in self._all)
-        alike: dict[str, list[str]] = {}
-        for seat in self._all:
-            alike.setdefault(seat.describe(), []).append(seat.name)
-        return "; ".join(f"{words} ({', '.join(names)})" for words, names in alike.items())
+            words = self._all[0].describe()
+            return words, "" if words == _OPEN else words
+        states = [(seat.describe(), seat.name) for seat in self._all]
+        if len(states) > _LISTED_ONE_BY_ONE:
+            alike: dict[str, list[str]] = {}
+            for words, name in states:
+                alike.setdefault(words, []).append(name)
+            states = [(words, ", ".join(names)) for words, names in alike.items()]
+        parts = [(words != _OPEN, f"{words} ({names})") for words, names in states]
+        return "; ".join(it for _, it in parts), "; ".join(it for amiss, it in parts if amiss)
 
-    def seat_infos(self, account: str) -> list[SeatInfo]:
+    def seat_infos(self, account: str) -> list[bytes]:
+        """What a client is told of the seats: an encoded MarketData for each exchange."""
+        exchanges = list(self._flow.state.day.catalog.exchanges)
+        # Every client is told at each change, so the parts are encoded only once.
+        if self._infos_for != (key := (exchanges, [seat.takes_orders for seat in self._all])):
+            self._infos_for = key
+            self._infos = [
+                [_infos(it, number, seat) for number, seat in enumerate(self._seats_of(it))]
+                for it in exchanges
+            ]
+        usable = {seat.name for seat in self._all if seat.is_for(account)}
         return [
-            SeatInfo(
-                exchange=exchange,
-                connection=connection,
-                up=seat.takes_orders,
-                name=seat.name,
-                usable=seat.is_for(account),
-                insert_flow_control=seat.config.insert_flow_control,
-                cancel_flow_control=seat.config.cancel_flow_control,
-            )
-            for exchange in self._flow.state.day.catalog.exchanges
-            for connection, seat in enumerate(self._seats_of(exchange))
+            b"".join([yes if name in usable else no for name, yes, no in it]) for it in self._infos
         ]
 
     def step(self, now: Millis) -> bool:
@@ -144,14 +154,22 @@ class SeatRouter:
             more.at_once = mass_cancel.AT_ONCE
             self._mass_cancel_seq = self._flow.record(Record(decided=more))
         self._give_to_seats()
+        # With many seats, most have nothing to do at any one commit.
+        is_due = now >= self._all_due_at or len(self._all) == 1 or not self._node.can_commit
+        if is_due:
+            self._all_due_at = now + self._node.timing.heartbeat
         for seat in self._all:
-            seat.step(now)
+            if is_due or seat.unsent or not seat.is_idle:
+                seat.step(now)
         max_age = self._node.timing.max_resend_age
         if self.is_recovering and any(seat.closed_for(now) >= max_age for seat in self._all):
             self._has_skipped_local_ids = True
             skipped = LocalIdsSkipped(last_local_id=state.day.last_local_id + MOST_AHEAD)
             self._flow.record(Record(local_ids_skipped=skipped))
-        was_open, self._open = self._open, [seat for seat in self._all if seat.takes_orders]
+        was_open, self._open = (
+            self._open,
+            [it for it in self._all if it.is_open and not it.is_jammed],
+        )
         self.market.version += was_open != self._open
         return was_open != self._open
 
@@ -290,6 +308,12 @@ class SeatRouter:
         count, first = len(self._seats_of(exchange)), order.seat_asked
         if order.seat_selection == SeatSelection.FIXED:
             return (first,)
+        name = self._flow.state.day.traders[order.account].name
+        if (usable := self._usable.get((exchange, name))) is None:
+            usable = tuple(n for n, it in enumerate(self._seats_of(exchange)) if it.is_for(name))
+            self._usable[exchange, name] = usable
+        if len(usable) <= 1:
+            return usable
         if order.seat_selection == _ANY:
             ranking = self._flow.state.day.rankings.get(exchange)
             if ranking and len(ranking.connections) == count:
@@ -303,6 +327,16 @@ class SeatRouter:
         if exchange not in self._by_exchange:
             self._by_exchange[exchange] = [seat for seat in self._all if seat.serves(exchange)]
         return self._by_exchange[exchange]
+
+
+def _infos(exchange: str, connection: int, seat: SeatSession) -> tuple[str, bytes, bytes]:
+    """A seat's name, and its SeatInfo for an account that may use it and for one that may not."""
+    info = SeatInfo(exchange=exchange, connection=connection, up=seat.takes_orders, name=seat.name)
+    info.insert_flow_control = seat.config.insert_flow_control
+    info.cancel_flow_control = seat.config.cancel_flow_control
+    no = MarketData(seats=[info]).SerializeToString()
+    info.usable = True
+    return seat.name, MarketData(seats=[info]).SerializeToString(), no
 
 
 def _rank(seat: SeatSession) -> tuple[bool, int]:

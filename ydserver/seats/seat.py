@@ -108,6 +108,8 @@ class SeatKind(Protocol):
     # reports must come in the order of sending.
     # It may also have `reconnects_within`, in ms: how much later than another host it may find that
     # the exchange is back. A primary waits that much longer before it hands over.
+    # It may also have `follows`: names for the accounts at the venue whose every order it reports.
+    # No two seats may have the same one.
 
     def refusal(self, order: SeatOrder) -> int:
         """The error number of an order, or a side of a quote, that it cannot carry; or 0."""

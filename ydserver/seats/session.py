@@ -83,6 +83,8 @@ class SeatSession:
 
         Nobody waits for a jammed seat.
         """
+        self.is_idle = False
+        """True if it is open, and has nothing to do but for `unsent` and the passing of time."""
         self.is_off_hours = False
         """True while the seat says that its venue is closed, as planned."""
         self.not_before: Millis = 0
@@ -227,7 +229,7 @@ class SeatSession:
 
     def connected(self, seat: Seat) -> None:
         self._seat, self.stage, self._waiting_for = seat, Stage.CONNECTED, ""
-        self.is_open = False
+        self.is_open = self.is_idle = False
 
     def hold_back(self, until: Millis, reason: str) -> None:
         self.not_before, self._trouble = until, reason
@@ -252,7 +254,7 @@ class SeatSession:
         if self.stage not in (Stage.DOWN, Stage.LOGGING_ON) or reason != self._trouble:
             logger.warning("seat %s is down: %s", self.name, reason)
         self._seat, self.stage, self.is_open, self._trouble = None, Stage.DOWN, False, reason
-        self.is_off_hours, self._warning = False, ""
+        self.is_off_hours, self.is_idle, self._warning = False, False, ""
         self._uncommitted.clear()
         self._following.clear()
 
@@ -288,6 +290,7 @@ class SeatSession:
             self._progressed_at = self._now
         if news.reports:
             self._uncommitted.append((flow.state.seq, self.progress.last_report))
+            self.is_idle = False
         if self.stage is Stage.REPLAYING and news.replayed:
             self.stage, self._has_read_all = Stage.CONFIRMING, True
 
@@ -314,6 +317,8 @@ class SeatSession:
             self._closed_since = now if self._closed_since is None else self._closed_since
             self._expire(now)
         self._look_for_jam(now)
+        is_busy = self.progress.waiting or self._uncommitted or self._own_cancels
+        self.is_idle = self.is_open and not is_busy
 
     def _tell_listed(self) -> None:
         instruments = self._flow.state.day.catalog.instruments
@@ -415,6 +420,7 @@ class SeatSession:
             if waiting.count is not None:
                 if queue is unsent:
                     self._own_cancels.append(waiting)
+                    self.is_idle = False
                     continue
                 self.cancels.count(now)
                 self._own_cancels_out.append(waiting.serial)

@@ -106,7 +106,7 @@ class File(_Table):
     timing: _TimingTable = msgspec.field(default_factory=_TimingTable)
     clients: Clients = Clients()
     trading: Trading = Trading()
-    seats: Annotated[dict[_SeatName, SeatTable], msgspec.Meta(max_length=16)] = {}
+    seats: Annotated[dict[_SeatName, SeatTable], msgspec.Meta(max_length=64)] = {}
     tls: _TlsTable = msgspec.field(default_factory=_TlsTable)
     allow_plaintext: _PlaintextTable = msgspec.field(default_factory=_PlaintextTable)
     testing: bool = False

@@ -90,6 +90,8 @@ class Status(msgspec.Struct):
     """The start of the first session for which no day is open."""
     day_late: bool = False
     """True if that session is near, or has started."""
+    off_hours: bool = False
+    """True if every seat is closed because it is outside its venue's hours."""
 
     def server(self, name: str | None) -> ServerStatus:
         node = self.nodes[name or ""]
@@ -144,9 +146,11 @@ def _judge(
     obstacle = "; ".join(amiss) or leader.obstacle
     why = f"{leader.node} is the primary"
     why += ". " if leader.trading else f", but is not trading: its seat is {leader.seat}. "
+    why += f"Seats: {leader.seats_amiss}. " if leader.trading and leader.seats_amiss else ""
     why += f"A failover would NOT work now: {obstacle}." if obstacle else "A failover would work."
     status = Status(epoch, leader.node, leader.trading, not obstacle, paused, testing, why, nodes)
     status.seat_open = leader.trading
+    status.off_hours = {it.name for it in config.seats} <= set(leader.counts.off_hours)
     return status
 
 

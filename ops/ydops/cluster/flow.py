@@ -254,6 +254,8 @@ def _decided(it: Fields) -> Iterator[str]:
     if "ranked" in it:
         ranked = it["ranked"]
         yield f"the seats of {ranked['exchange']} are ranked {_listed(ranked['connections'])}"
+    if "followed" in it:
+        yield f"the broker's totals of the day are {_listed(it['followed'])}"
     if "clearing" in it:
         yield f"missing order {it['clearing']} is to be cleared"
     if resolved := it.get("resolved"):

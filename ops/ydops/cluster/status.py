@@ -79,7 +79,8 @@ def _screen(status: Status) -> Iterator[RenderableType]:
 
 
 def _verdict(status: Status) -> Text:
-    is_well = status.is_whole and not status.unbooked and not status.day_late
+    is_resting = status.off_hours and (status.can_fail_over or len(status.nodes) == 1)
+    is_well = (status.is_whole or is_resting) and not status.unbooked and not status.day_late
     style = "red" if not is_well else "green" if status.trading else "yellow"
     return Text(printable(status.why), style=style)
 

@@ -359,6 +359,7 @@ class HostReport(_message.Message):
     PROMOTIONS_FIELD_NUMBER: _builtins.int
     UNBOOKED_FIELD_NUMBER: _builtins.int
     LEVEL_WAITS_FOR_FIELD_NUMBER: _builtins.int
+    SEATS_AMISS_FIELD_NUMBER: _builtins.int
     cluster: _builtins.str
     node: _builtins.str
     pid: _builtins.int
@@ -381,6 +382,8 @@ class HostReport(_message.Message):
     """how long the event loop of ydGuard or ydArb has stood still"""
     unbooked: _builtins.int
     """reports that wait for an operator"""
+    seats_amiss: _builtins.str
+    """that part of `seat` which says more than that a seat is open"""
     @_builtins.property
     def stance(self) -> Global___Heartbeat: ...
     @_builtins.property
@@ -427,10 +430,11 @@ class HostReport(_message.Message):
         promotions: _abc.Iterable[Global___PromotionNote] | None = ...,
         unbooked: _builtins.int = ...,
         level_waits_for: _abc.Iterable[_builtins.str] | None = ...,
+        seats_amiss: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["counts", b"counts", "fsync", b"fsync", "loop_lag", b"loop_lag", "stance", b"stance"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "cluster", b"cluster", "counts", b"counts", "disk_wait_ms", b"disk_wait_ms", "fsync", b"fsync", "lags", b"lags", "level_waits_for", b"level_waits_for", "loop_lag", b"loop_lag", "node", b"node", "obstacle", b"obstacle", "paths", b"paths", "pid", b"pid", "promotions", b"promotions", "seat", b"seat", "server_pid", b"server_pid", "silent_ms", b"silent_ms", "stall_ms", b"stall_ms", "stance", b"stance", "testing", b"testing", "trading", b"trading", "unbooked", b"unbooked"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "cluster", b"cluster", "counts", b"counts", "disk_wait_ms", b"disk_wait_ms", "fsync", b"fsync", "lags", b"lags", "level_waits_for", b"level_waits_for", "loop_lag", b"loop_lag", "node", b"node", "obstacle", b"obstacle", "paths", b"paths", "pid", b"pid", "promotions", b"promotions", "seat", b"seat", "seats_amiss", b"seats_amiss", "server_pid", b"server_pid", "silent_ms", b"silent_ms", "stall_ms", b"stall_ms", "stance", b"stance", "testing", b"testing", "trading", b"trading", "unbooked", b"unbooked"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -32,7 +32,7 @@ def test_no_order_leaves_behind_a_record_that_could_not_be_read_back(rig, ann, f
         {
             "rejection": lambda: ann.buy(volume=0),
             "cancel": lambda: ann.cancel(resting),
-            "deposit": lambda: rig.ydctl(account="ann", alter_money={"type": 1, "amount": 1}),
+            "deposit": lambda: rig.ydctl(account="ann", alter_money={"type": 1, "amount": 10_000}),
             "quote": ann.quote,
         }[first]()
         ann.buy()
@@ -61,7 +61,7 @@ def test_no_money_leaves_while_an_unknown_order_may_be_using_it(rig, ann, kind):
     ann.buy()
     lose_the_primary(rig)
     assert rig.ydctl(account="ann", alter_money=everything).error_no == ErrorNo.NOT_PROPER_TIME
-    assert rig.ydctl(account="ann", alter_money={"type": 1, "amount": 1}).error_no == 0
+    assert rig.ydctl(account="ann", alter_money={"type": 1, "amount": 10_000}).error_no == 0
     rig.exchange.mend()
     assert rig.ydctl(account="ann", alter_money=everything).error_no == ErrorNo.MONEY_USAGE_TOO_LOW
 

@@ -46,11 +46,9 @@ class Booked:
         if report.kind == Report.QUOTE:
             sides = stream.quotes[report.local_id].sides if report.error_no else []
             return [side.report(OrderStatus.CANCELED) for side in sides]
-        if report.status == OrderStatus.REJECTED:
-            report.status, report.error_no, report.sys_id = OrderStatus.CANCELED, 0, sys_id
-        elif (order := stream.own.get(report.local_id)) and order.sys_id == report.sys_id:
-            report.sys_id = sys_id  # CTP gives an order new keys when it clears its streams
-        return [report]
+        order = stream.own.get(report.local_id)
+        is_doubled = order is None or report.sys_id not in (0, order.sys_id)
+        return [report if is_doubled else _as_booked(report, sys_id)]
 
     def reconcile(self, sources: Sequence[Stream]) -> Iterator[Report]:
         """The reports that the flow lacks, when the stream cannot say which those are.
@@ -63,8 +61,9 @@ class Booked:
             found = [order for source in sources if (order := find(booked, source))]
             matched.update(order.sys_id for order in found)
             if found:
-                for report in _missing(booked, found):
-                    yield from self.adapt(report, sources[0])
+                yield from (_as_booked(it, booked.sys_id) for it in _missing(booked, found))
+                if booked.order.local_id and not booked.sys_id:
+                    self._placed[booked.order.local_id] = found[0].sys_id
             elif booked.sys_id:
                 yield _trouble(booked, "the broker no longer has this working order")
         others = {
@@ -113,6 +112,18 @@ def _missing(booked: InFlight, found: list[Placed]) -> Iterator[Report]:
         lots += trade.volume
         if lots > booked.traded:
             yield _copy(trade)
+
+
+def _as_booked(report: Report, sys_id: int) -> Report:
+    """A report on an order that the flow has under this sys_id, if it has one.
+
+    CTP gives an order new keys when it clears its streams.
+    """
+    if sys_id:
+        report.sys_id = sys_id
+        if report.status == OrderStatus.REJECTED:
+            report.status, report.error_no = OrderStatus.CANCELED, 0
+    return report
 
 
 def _once(trades: Iterable[Report]) -> Iterable[Report]:

@@ -65,10 +65,11 @@ class Dialog:
         self._awaited.pop(key, None)
         self._unsent.discard(key)
 
-    def put_off(self, key: Hashable) -> None:
-        """Starts a call's timeout anew, since its answer is on the way."""
-        if awaited := self._awaited.pop(key, None):
-            self._awaited[key] = awaited[0], self.now + self._timeout
+    def put_off(self, *keys: Hashable) -> None:
+        """Starts the timeout of these calls anew, or of all, since the answers are on the way."""
+        for key in keys or list(self._awaited):
+            if awaited := self._awaited.pop(key, None):
+                self._awaited[key] = awaited[0], self.now + self._timeout
 
     def take_calls(self) -> list[Call]:
         """The calls that are to be made now."""

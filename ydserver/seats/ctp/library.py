@@ -16,6 +16,7 @@ import sys
 import tempfile
 from collections import deque
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Literal, Self, cast
 
@@ -27,6 +28,7 @@ from ydserver.seats.ctp.records import Callback, Fields
 Resume = Literal["restart", "quick"]
 
 _CHILD = Path(__file__).with_name("child.py")
+_FOLDER = "yd-ctp-child-of-"
 _MAX_UNREAD = 1024
 """The unread callbacks at which reading pauses, and with it the library."""
 _AT_ONCE = 128
@@ -40,6 +42,18 @@ def require_binding() -> None:
             "A CTP seat needs the package ctp-python, which is not installed.\n"
             "Run: pip install 'yd-oms[ctp]'"
         )
+
+
+@cache
+def remove_stale_folders() -> None:
+    """Removes, once, the folders that the children of a killed process have left."""
+    for folder in Path(tempfile.gettempdir()).glob(f"{_FOLDER}*"):
+        try:
+            os.kill(int(folder.name.removeprefix(_FOLDER).partition("-")[0]), 0)
+        except ProcessLookupError:
+            shutil.rmtree(folder, ignore_errors=True)
+        except (OSError, ValueError, OverflowError):
+            pass  # another user's
 
 
 class Library(asyncio.Protocol):
@@ -59,7 +73,7 @@ class Library(asyncio.Protocol):
         self._unframer = Unframer()
         self._transport: asyncio.Transport | None = None
         self._process: subprocess.Popen[bytes] | None = None
-        self._folder = tempfile.mkdtemp(prefix="yd-ctp-")
+        self._folder = tempfile.mkdtemp(prefix=f"{_FOLDER}{os.getpid()}-")
 
     @classmethod
     async def start(

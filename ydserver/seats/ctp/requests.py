@@ -4,6 +4,7 @@ import re
 import zlib
 from typing import NamedTuple
 
+from ydbooks.reference.exchanges import rules_of
 from ydproto.enums import Offset, OrderFlag, OrderType, TriggerType
 from ydproto.errors import ErrorNo
 from ydproto.generated.seat_pb2 import SeatOrder, SeatQuote
@@ -111,6 +112,8 @@ def new_order(order: SeatOrder, settings: Settings, mark: str) -> Call:
 
 
 def _exercise(order: SeatOrder) -> Fields:
+    # As the settlement assumes, the futures gained close opposite ones where YD asks for that.
+    offsets = order.flag == OrderFlag.EXERCISE and rules_of(order.exchange).offsets_after_exercise
     return {
         "ExecOrderRef": reference(order.local_id),
         "Volume": order.volume,
@@ -119,8 +122,7 @@ def _exercise(order: SeatOrder) -> Fields:
         "ActionType": _EXERCISES[order.flag],
         "PosiDirection": "2",
         "ReservePositionFlag": "1",
-        # Only CFFEX, whose options settle in cash, closes what an exercise gives.
-        "CloseFlag": "0" if order.exchange == "CFFEX" else "1",
+        "CloseFlag": "0" if offsets or order.exchange == "CFFEX" else "1",
     }
 
 

@@ -6,6 +6,7 @@ import math
 import os
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 
 from ydcluster.config import SeatConfig
 from ydcluster.consensus.timing import Millis
@@ -13,12 +14,13 @@ from ydproto import clock
 from ydproto.generated.seat_pb2 import SeatOrder, SeatRequest
 from ydserver.seats.ctp import options, requests
 from ydserver.seats.ctp.dialog import Ended
-from ydserver.seats.ctp.library import Library, require_binding
+from ydserver.seats.ctp.library import Library, remove_stale_folders, require_binding
 from ydserver.seats.ctp.market_data import MarketData
 from ydserver.seats.ctp.memos import Memos
 from ydserver.seats.ctp.options import Secrets, Settings
 from ydserver.seats.ctp.records import BAD_CREDENTIALS
 from ydserver.seats.ctp.session import LONG_PAUSE, CtpSession, Refused
+from ydserver.seats.rate_limit import RateLimit
 from ydserver.seats.seat import Logon, Seat, SeatNews
 
 logger = logging.getLogger(__name__)
@@ -26,6 +28,8 @@ logger = logging.getLogger(__name__)
 NO_FENCE = 'its fence is "none", so after a failover an order may be placed twice'
 
 _LONGEST_SLEEP: Millis = 1000
+_STARTS = RateLimit("4/400")
+"""The child processes that all seats start. Fifty at once would starve the heartbeats."""
 
 
 class Dialler:
@@ -46,8 +50,12 @@ class Dialler:
         """Starts a process if one is due, and says whether the front has answered."""
         if self.library and self.library.trouble:
             self.trouble, self.library = self.library.trouble, None
-        if self.library is None and clock.now() >= self.start_at:
-            self.start_at = clock.now() + self._settings.options.retry_interval * 1000
+        now = clock.now()
+        if self.library is None and not _STARTS.has_room(now):
+            self.start_at = max(self.start_at, _STARTS.free_at)
+        if self.library is None and now >= self.start_at:
+            _STARTS.count(now)
+            self.start_at = now + self._settings.options.retry_interval * 1000
             self.library = await Library.start(
                 self._settings, wake, "restart", self._is_market_data
             )
@@ -78,9 +86,13 @@ class CtpKind:
     def __init__(self, config: SeatConfig) -> None:
         self.settings = settings = options.read(config)
         require_binding()
+        remove_stale_folders()
         self.reconnects_within = round(settings.options.answer_timeout * 1000) + 2000
+        broker = settings.options.broker_id
+        self.follows = {f"investor {it} of broker {broker}" for it in settings.investors.values()}
         self.trading = Dialler(settings)
         self.market = Dialler(settings, is_market_data=True) if settings.market_data else None
+        self.market_refused: Secrets | None = None
 
     def refusal(self, order: SeatOrder) -> int:
         return requests.refusal(order, self.settings)
@@ -118,15 +130,17 @@ class CtpSeat:
 
     async def connect(self) -> None:
         """Waits for the front, unless it is outside its hours. Raises OSError."""
-        kind = self._kind
-        deadline = clock.now() + self._settings.options.answer_timeout * 1000
+        kind, timeout = self._kind, self._settings.options.answer_timeout * 1000
         if not kind.is_in_hours():
             kind.close()
             hours = " and ".join(self._settings.options.hours)
             self._is_off_hours, self._waiting_for = True, f"the front's hours, {hours} China time"
             return
+        deadline = clock.now() + timeout
         while not await self._dial():
-            if clock.now() >= deadline:
+            if not (kind.trading.library or kind.trading.trouble):
+                deadline = kind.trading.start_at + timeout  # it has yet to try
+            elif clock.now() >= deadline:
                 raise ConnectionError(kind.trading.trouble or "the front does not answer")
             await self._sleep_until(min(deadline, kind.trading.next_timer()))
 
@@ -251,8 +265,10 @@ class CtpSeat:
         library = self._kind.trading.library
         if self._logon and (obstacle := self._obstacle(self._logon[1])):
             self._waiting_for = f"the operator: {obstacle}"
-        elif library is None or not library.is_connected:
-            self._end((library and library.trouble) or "the front has disconnected")
+        elif library is None:
+            self._end("its credentials have been saved anew")
+        elif not library.is_connected:
+            self._end(library.trouble or "the front has disconnected")
         elif self._logon:
             session = CtpSession(self._settings, self._secrets, *self._logon, clock.now())
             self._active = self._kind.trading.take(), session
@@ -321,10 +337,24 @@ class CtpSeat:
     def _has_prices(self) -> bool:
         return self._market[1].has_prices if self._market else bool(self._market_trouble)
 
+    def _is_market_barred(self, dialler: Dialler, now: Millis) -> bool:
+        """True while the credentials are those that the market data front has refused."""
+        if now >= dialler.start_at:
+            with suppress(OSError, ValueError):
+                self._secrets = self._settings.secrets()
+            if self._secrets != self._kind.market_refused:
+                self._kind.market_refused = None
+                return False
+            dialler.start_at = now + _LONGEST_SLEEP
+        self._market_trouble = self._market_trouble or "its front has refused the password"
+        return True
+
     async def _run_market(self, session: CtpSession) -> None:
         """Keeps the market data going. Some fronts want the trading login first."""
         dialler, now = self._kind.market, clock.now()
         if dialler is None or self._logon is None or not session.is_logged_in:
+            return
+        if self._kind.market_refused and self._is_market_barred(dialler, now):
             return
         if self._market is None and await dialler.dial(self._wake) and self._active:
             data = MarketData(self._settings, self._secrets, self._logon[0], now)
@@ -344,7 +374,9 @@ class CtpSeat:
         if data.refusal:
             library.close(f"its front refuses the login with {data.refusal}")
             pause = LONG_PAUSE * self._settings.options.retry_interval * 1000
-            dialler.start_at = math.inf if data.refusal.error in BAD_CREDENTIALS else now + pause
+            dialler.start_at = now + pause
+            if data.refusal.error in BAD_CREDENTIALS:
+                self._kind.market_refused = self._secrets
         elif data.is_silent(now):
             library.close("its front is silent")
         if library.trouble and not data.ticks:

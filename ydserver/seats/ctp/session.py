@@ -126,7 +126,8 @@ class CtpSession:
             self._hear_refusal(callback)
 
     def _hear_stream(self, callback: Callback) -> None:
-        self.dialog.put_off(_MARKER)
+        if self._unreported is not None:
+            self.dialog.put_off()  # any answer may be behind the rest of the replay
         for report in self._stream.read(callback):
             self._position = self._position.after(report)
             if self._unreported is None:
@@ -145,7 +146,7 @@ class CtpSession:
                 self._marker = {}
                 self.dialog.answered(_MARKER)
         elif self._unreported is not None:
-            self.dialog.put_off(_MARKER)
+            self.dialog.put_off()
             name = self._stream.name_of(record, INSERT_REFUSALS.get(callback.name, ""))
             if name and name[0] in self._booked.in_doubt:
                 self._refusals[name[0]] = callback

@@ -17,7 +17,7 @@ from ydproto.errors import SetupError
 def bench(
     parts: Annotated[
         list[Part] | None,
-        typer.Argument(help="By default, all but growth and ctp.", show_default=False),
+        typer.Argument(help="By default, all but growth, ctp and investors.", show_default=False),
     ] = None,
     rounds: Annotated[int, typer.Option(min=1, max=100, help="Rounds of each measure.")] = 4,
     seconds: Annotated[float, typer.Option(min=0.1, max=60, help="The length of a round.")] = 2.0,
@@ -35,7 +35,7 @@ def bench(
         ),
     ] = 200_000,
     accounts: Annotated[
-        int, typer.Option(min=2, max=1000, help="Accounts in orderflow, each with two instruments.")
+        int, typer.Option(min=2, max=1000, help="Accounts in orderflow, and seats in investors.")
     ] = 50,
     mode: Annotated[
         Mode, typer.Option(help="The modes of latency, throughput, load and orderflow.")
@@ -59,7 +59,7 @@ def bench(
     from ydops.lab.bench.show import show
     from ydops.lab.bench.show import svg as draw
 
-    parts = parts or [part for part in Part if part not in (Part.GROWTH, Part.CTP)]
+    parts = parts or [part for part in Part if part not in (Part.GROWTH, Part.CTP, Part.INVESTORS)]
     if sys.platform != "linux":
         raise SetupError("The bench needs timerfd and /proc.\nRun it on Linux.")
     if svg and Part.LOAD not in parts:

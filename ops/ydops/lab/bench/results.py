@@ -24,6 +24,7 @@ class Part(StrEnum):
     DAY = "day"
     GROWTH = "growth"
     CTP = "ctp"
+    INVESTORS = "investors"
 
 
 class Mode(StrEnum):
@@ -220,6 +221,8 @@ class Results(Comparison, kw_only=True):
     day: Day | None = None
     growth: list[Size] = []
     ctp: dict[str, CtpPath] = {}
+    investors: dict[int, dict[str, float]] = {}
+    """By the number of CTP seats, each figure under its name."""
     targets: list[Target] = []
     failures: list[str] = []
     """Why each part that could not be measured failed."""

@@ -13,7 +13,7 @@ import ydapi
 from ydcluster.consensus.timing import Timing
 from ydcluster.transport.rpc import grpc
 from ydops.backoffice.day.records import opening_batches
-from ydops.lab.bench import comparison, core, ctp_path, etcd, failovers, measure, targets
+from ydops.lab.bench import comparison, core, ctp_path, etcd, failovers, investors, measure, targets
 from ydops.lab.bench.cluster import PRICE, inputs_of, processes_of, running, trading
 from ydops.lab.bench.day import Say, measure_day, measure_size
 from ydops.lab.bench.results import (
@@ -84,6 +84,8 @@ class Bench:
             yield [Part.DAY], " (baseline)", self._baseline_day
         yield [Part.GROWTH], "", self._growth
         yield [Part.CTP], "", partial(ctp_path.measure_paths, self.results.ctp, self._settings)
+        by_seats = partial(investors.measure, self.results.investors, self._settings)
+        yield [Part.INVESTORS], "", by_seats
 
     async def _compare(
         self, fill_in: Callable[[Comparison, Settings, bool], Awaitable[None]], mode: Mode

@@ -109,6 +109,10 @@ def _sections(results: Results) -> Iterator[RenderableType]:
         yield _table(("Growth",), [*rows, *costs])
     if results.ctp:
         yield from _ctp(results.ctp)
+    if by_seats := results.investors:
+        names = next(iter(by_seats.values()))
+        figures = [(name, *(it[name] for it in by_seats.values())) for name in names]
+        yield _table(("CTP seats", *map(str, by_seats)), figures)
     if results.targets:
         title = f"Targets, {'compiled' if results.compiled else 'from source'}"
         yield _table((title, "measured", "ratio", "limit", ""), map(_target, results.targets))

@@ -111,3 +111,11 @@ def test_a_day_is_filled_and_read_again(tmp_path):
     assert (tenfold["orders"], tenfold["instruments"]) == (1000, 10 * usual["instruments"])
     ratios = [tenfold["costs"][cost] / before for cost, before in usual["costs"].items()]
     assert [target["value"] for target in report["targets"][-5:]] == pytest.approx(ratios, abs=0.01)
+
+
+@pytest.mark.ctp
+def test_each_investor_s_seat_adds_a_child_on_each_server(tmp_path):
+    report, table = bench(tmp_path, "investors --no-etcd --accounts 4")
+    few, more = report["investors"].values()
+    assert more["memory, the standby's children (MB)"] > few["memory, the standby's children (MB)"]
+    assert "from a kill until all are open" in table

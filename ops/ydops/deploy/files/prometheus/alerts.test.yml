@@ -255,6 +255,25 @@ tests:
               summary: "a hears nothing from b on the backup path."
               runbook: docs/operators/monitoring.md#ydpathdown
 
+  - name: a seat sits out the night, and does not open in the morning
+    interval: 1m
+    input_series:
+      - series: 'yd_seat_open{cluster="yd", node="a", seat="oms"}'
+        values: 1 0x9
+      - series: 'yd_seat_off_hours{cluster="yd", node="a", seat="oms"}'
+        values: 0 1x5 0x3
+      - series: 'yd_has_primary{cluster="yd", node="a"}'
+        values: 1x10
+    alert_rule_test:
+      - {alertname: YdSeatDown, eval_time: 6m, exp_alerts: []}
+      - alertname: YdSeatDown
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: critical, cluster: yd, seat: oms}
+            exp_annotations:
+              summary: "Seat oms of cluster yd takes no orders."
+              runbook: docs/operators/monitoring.md#ydseatdown
+
   - name: the primary loses its seat
     interval: 1m
     input_series:
