@@ -1,6 +1,7 @@
 """Clients fetch settled days from a real cluster: one that an earlier release began."""
 
 import asyncio
+import json
 import os
 import random
 import re
@@ -116,6 +117,17 @@ async def test_every_kept_day_is_fetched_whole_also_through_a_switchover(stored,
 
         li._state.login.level = releases.PAST_DAYS - 1
         assert "release cannot send" in (await refusal(li.fetch_orders(CLOSED_DAY)))[1]
+
+    async def typed(*words):
+        ran = await ydctl(
+            stored, *words, "-a", "li", "--day", CLOSED_DAY, "--timeout=100", typed="one"
+        )
+        return ran.out
+
+    assert await typed("statement") == issued
+    for what, rows_then in (("orders", orders), ("trades", trades)):
+        listed = json.loads(await typed(what, "--json"))
+        assert [it["local_id"] for it in listed] == [it.local_id for it in rows_then]
 
     def threaded():
         api = ydapi.YDApi(object(), "li", "one", ini)

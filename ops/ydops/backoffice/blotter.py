@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import ydapi
-from ydapi import Client, Order
+from ydapi import Client, Order, Trade
 from ydops.backoffice.formats import Cell, clock, side_words, word
 from ydops.backoffice.tables.accounts import load_accounts
 from ydproto import enums
@@ -137,7 +137,7 @@ def orders(listed: Iterable[Order]) -> Sheet:
     return Sheet(header.split(), rows)
 
 
-def _trades(client: Client) -> Sheet:
+def trades(listed: Iterable[Trade]) -> Sheet:
     header = "trade_id instrument direction offset hedge price volume commission time local_id"
     rows = [
         (
@@ -150,7 +150,7 @@ def _trades(client: Client) -> Sheet:
             ),
             *(each.commission, clock(each.time), each.local_id, each.order_ref),
         )
-        for each in client.trades
+        for each in listed
     ]
     return Sheet([*header.split(), "order_ref"], rows)
 
@@ -176,7 +176,6 @@ def _funds(client: Client) -> Sheet:
 
 
 BOOKS: dict[str, Callable[[Client], Sheet]] = {
-    "trades": _trades,
     "positions": _positions,
     "funds": _funds,
 }

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Awaitable, Callable
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 from rich.cells import cell_len, set_cell_size
@@ -23,6 +23,7 @@ from ydops.cli.common import (
     print_json,
     run,
 )
+from ydops.cli.days import _day_option
 from ydproto import enums
 from ydproto.errors import SetupError
 from ydproto.units import MAX_PRICE, SCALE, to_float
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
+_T = TypeVar("_T")
 _PRICE = Quantity(SCALE, MAX_PRICE, exact=True)
 
 Account = Annotated[
@@ -47,6 +49,7 @@ FromStdin = Annotated[
 Timeout = Annotated[
     float, typer.Option(min=0.1, max=86_400, help="Seconds for the login, and for the answer.")
 ]
+PastDay = Annotated[int | None, _day_option("A settled day, in place of the present one.")]
 AsCsv = Annotated[bool, typer.Option("--csv", help="Print it as CSV for a spreadsheet.")]
 
 
@@ -135,6 +138,7 @@ def orders(
     context: typer.Context,
     account: Account,
     working: Annotated[bool, typer.Option("--working", help="Only the unfinished.")] = False,
+    day: PastDay = None,
     client: ClientFile = None,
     from_stdin: FromStdin = False,
     timeout: Timeout = 10,
@@ -145,13 +149,54 @@ def orders(
     from ydops.backoffice import blotter
 
     async def read(trader: "Client") -> "Sheet":
+        if day:
+            return blotter.orders(await trader.fetch_orders(day))
         return blotter.orders(trader.working_orders if working else trader.orders)
 
+    if working and day:
+        raise SetupError("No order of a settled day is working.\nGive only --working or --day.")
+    show, whole_day = _printer(as_json, as_csv), not (working or day)
+    show(_as_trader(context, account, client, from_stdin, timeout, read, whole_day))
+
+
+@app.command()
+def trades(
+    context: typer.Context,
+    account: Account,
+    day: PastDay = None,
+    client: ClientFile = None,
+    from_stdin: FromStdin = False,
+    timeout: Timeout = 10,
+    as_json: AsJson = False,
+    as_csv: AsCsv = False,
+) -> None:
+    """List an account's trades of the day."""
+    from ydops.backoffice import blotter
+
+    async def read(trader: "Client") -> "Sheet":
+        return blotter.trades(await trader.fetch_trades(day) if day else trader.trades)
+
     show = _printer(as_json, as_csv)
-    show(_as_trader(context, account, client, from_stdin, timeout, read, whole_day=not working))
+    show(_as_trader(context, account, client, from_stdin, timeout, read, whole_day=not day))
 
 
-def _add_listing(name: str, text: str, whole_day: bool) -> None:
+@app.command()
+def statement(
+    context: typer.Context,
+    account: Account,
+    day: Annotated[int, _day_option("A settled day.")],
+    client: ClientFile = None,
+    from_stdin: FromStdin = False,
+    timeout: Timeout = 600,
+) -> None:
+    """Print an account's statement, in UTF-8."""
+    text = _as_trader(
+        context, account, client, from_stdin, timeout, lambda trader: trader.fetch_statement(day)
+    )
+    sys.stdout.buffer.write(text.encode())
+
+
+def _add_listing(name: str, text: str) -> None:
     @app.command(name, help=text)
     def listing(
         context: typer.Context,
@@ -168,12 +213,11 @@ def _add_listing(name: str, text: str, whole_day: bool) -> None:
             return blotter.BOOKS[name](trader)
 
         show = _printer(as_json, as_csv)
-        show(_as_trader(context, account, client, from_stdin, timeout, read, whole_day))
+        show(_as_trader(context, account, client, from_stdin, timeout, read))
 
 
-_add_listing("trades", "List an account's trades of the day.", whole_day=True)
-_add_listing("positions", "List an account's positions, at the latest prices.", whole_day=False)
-_add_listing("funds", "Show an account's money, at the latest prices.", whole_day=False)
+_add_listing("positions", "List an account's positions, at the latest prices.")
+_add_listing("funds", "Show an account's money, at the latest prices.")
 
 
 def _price(text: str) -> float:
@@ -188,9 +232,9 @@ def _as_trader(
     client: Path | None,
     from_stdin: bool,
     timeout: float,
-    work: Callable[["Client"], Awaitable["Sheet"]],
+    work: Callable[["Client"], Awaitable[_T]],
     whole_day: bool = False,
-) -> "Sheet":
+) -> _T:
     from ydops.backoffice import blotter
 
     login = blotter.find_login(account, Path(context.obj).parent, client, from_stdin)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from ydops.backoffice.tables import columns as c
 from ydops.backoffice.tables import layouts
+from ydops.backoffice.tables.cells import date_order
 from ydops.backoffice.tables.columns import Column, NumberColumn
 from ydops.backoffice.tables.files import as_lines, as_text, is_workbook, read_bytes
 from ydops.backoffice.tables.headings import NumberedRow, check_start, find_start
@@ -144,6 +145,7 @@ def read_listings(path: Path) -> list[Listing]:
             f"{where}: this names instruments, but has no Direction and Volume. "
             "Add or rename them, or check that this is the right file."
         )
+    table.header.order = date_order({row.verbatim(DAY) for row in table.rows}) or table.header.order
     return [Listing(path, table)]
 
 

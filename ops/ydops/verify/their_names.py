@@ -1,13 +1,14 @@
 """The accounts and instruments behind the names in another system's files."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 from ydops.backoffice.tables import columns as c
 from ydops.backoffice.tables.layouts import TRADING_CODES
-from ydops.backoffice.tables.names import exchange_code
+from ydops.backoffice.tables.names import check_spelling, exchange_code, loose_spellings
 from ydops.backoffice.tables.rows import Row, Skip
 from ydops.verify.their_files import Listing
 from ydproto.errors import SetupError
@@ -41,6 +42,7 @@ class TheirNames:
         """The tables of names that have been needed."""
         self._accounts, catalog = replayed.day.account_refs, replayed.day.catalog
         self._investors = investors
+        self._loose = loose_spellings(self._accounts)
         self._links: dict[tuple[str, str], tuple[str, Path]] = {}
         """What another name stands for, by that name and the exchange at which it holds, if one."""
         self._instruments = {it.id.casefold(): it for it in catalog.instruments}
@@ -77,10 +79,10 @@ class TheirNames:
             if name not in self._accounts and (name, place) in self._links:
                 name, path = self._links[name, place]
                 self.useful.add(path)
-        if (
-            name not in self._accounts
-            and (name := self._investors.get(name, "")) not in self._accounts
-        ):
+        if name not in self._accounts:
+            name = self._investors.get(name, name)
+        if name not in self._accounts:
+            check_spelling(row, column, self._loose)
             raise Skip("of accounts that this cluster does not have")
         if self.only.accounts and name not in self.only.accounts:
             raise Skip("of accounts other than --account")
@@ -88,7 +90,7 @@ class TheirNames:
 
     def instrument(self, row: Row) -> Instrument:
         """The row's instrument, in any case, and on CZCE with either length of year."""
-        name = row.identifier(c.INSTRUMENT, MAX_NAME_BYTES)
+        name = unicodedata.normalize("NFKC", row.identifier(c.INSTRUMENT, MAX_NAME_BYTES))
         short = re.sub(r"^([a-z]+)[0-9]([0-9]{3})", r"\1\2", name.casefold())
         found = self._instruments.get(name) or self._instruments.get(name.casefold())
         if not found and (found := self._instruments.get(short)) and found.exchange != "CZCE":

@@ -4,6 +4,7 @@ import asyncio
 import json
 from dataclasses import replace
 from datetime import datetime
+from types import SimpleNamespace
 
 import pytest
 
@@ -131,7 +132,7 @@ async def test_the_books_match_the_brokers_until_it_hears_what_the_cluster_does_
     assert ran.code == 1 and "NOT CHECKED" not in ran.out
     expected = [
         f"is missing here and {first}'s buy open 1 cu2505 at 77000 (queuing, 0 traded) at the",
-        f"(queuing, 2 traded) here and {second}'s sell open 3 rb2505 at 3200 (all_traded, 3 traded)",
+        f"2 traded) here and {second}'s sell open 3 rb2505 at 3200 (all_traded, 3 traded)",
         f"({second} sells 1 rb2505 at 3200) is missing here and listed at the broker of seat 1002",
         f"the position of {second} in rb2505, short (speculation), is 2 here and 3 at the broker",
     ]
@@ -143,3 +144,30 @@ async def test_the_books_match_the_brokers_until_it_hears_what_the_cluster_does_
     twice = brokers.against_brokers([seat, replace(seat, name="again")], lambda: None, False)
     assert "error 3" in twice.unchecked[0] and "just refused" in twice.unchecked[1]
     assert front.calls()["ReqUserLogin"] == logins + 1
+
+
+@pytest.mark.parametrize(
+    ("rounds", "problems", "is_unchecked"),
+    [
+        ([["late"], []], [], False),
+        ([["lost"], ["lost"]], ["lost"], False),
+        ([["lost", "1"], ["lost", "2"], ["lost", "3"]], ["lost"], True),
+    ],
+)
+def test_only_a_difference_that_stays_the_same_counts(
+    seat, monkeypatch, rounds, problems, is_unchecked
+):
+    async def ask_all(seats, own_login):
+        return [brokers.Answers(None, 20250312, {}) for _ in seats]
+
+    def compare(booked, answers):
+        return SimpleNamespace(orders=[], trades=[], differences=lambda: next(left))
+
+    left = iter(rounds)
+    monkeypatch.setattr(brokers, "_ask_all", ask_all)
+    monkeypatch.setattr(brokers, "SeatComparison", compare)
+    monkeypatch.setattr(brokers, "_PAUSE_SECONDS", 0)
+    found = brokers.against_brokers([seat()], lambda: SimpleNamespace(trading_day=20250312), False)
+    assert (found.problems, bool(found.unchecked), list(left)) == (problems, is_unchecked, [])
+    found = brokers.against_brokers([seat()], lambda: SimpleNamespace(trading_day=20250313), False)
+    assert "the broker's trading day is 20250312, and ours 20250313" in found.unchecked[0]

@@ -209,6 +209,8 @@ def test_cfmmcs_files(check):
     [
         ("InstrumentID,SettlementPrice\nrb2505,3213\n", "the header has no column"),
         ("account,balance\nstranger,5\n", "of accounts that this cluster does not have"),
+        ("account,balance\nAnn,5\n", "is not defined, but ann is"),
+        ("account,balance,TradingDay\nann,5,13/02/2025\nbob,5,03/02/2025\n", "of day 20250203"),
         ("account,balance,TradingDay\nann,5,20250311\n", "of day 20250311"),
         ("account,balance,CurrencyID\nann,5,USD\n", "in other currencies"),
         ("InvestorID,AccountID\n1,ann\n", "no other file uses its names"),
