@@ -13,10 +13,10 @@ from ydserver.flow.writer import Flow
 
 
 class Edition(NamedTuple):
-    """A settled day. Until the next one opens it can be settled again, with a later revision."""
+    """A settled day. Until the next one opens it can be settled again."""
 
     trading_day: int
-    revision: int | None
+    times_settled: int | None
     """None once the next day has opened."""
 
 
@@ -49,7 +49,7 @@ class PastQueries:
         state = self._flow.state
         day = state.day
         is_today = query.trading_day == day.trading_day
-        edition = Edition(query.trading_day, day.revision if is_today else None)
+        edition = Edition(query.trading_day, day.times_settled if is_today else None)
         wanted = Wanted(session, query, day.traders[session.account].name, edition, state.seq)
         self.waiting[session] = wanted
         if query.part not in PastQuery.Part.values():

@@ -10,10 +10,10 @@ from datetime import datetime
 from decimal import ROUND_HALF_UP, Decimal
 
 from ydbooks.money.settlement import HeldLots, Settlement
-from ydbooks.reference.names import PRODUCT_NAMES, exchange_name, product_name
 from ydbooks.reference.sessions import CHINA
 from ydproto.enums import Direction, Hedge, Offset, PositionDirection
 from ydproto.generated.day_pb2 import Delivery
+from ydproto.names import PRODUCT_NAMES, exchange_name, product_name
 from ydproto.units import to_units
 from ydserver.past.amounts import with_amounts
 from ydserver.past.replay import ReplayedDay

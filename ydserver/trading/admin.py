@@ -163,6 +163,7 @@ def decided(state: State, record: Decided) -> None:
         unpriced = set(record.day_ended.unpriced)
         prices = enumerate(record.day_ended.prices)
         day.settlement = {ref: price for ref, price in prices if ref not in unpriced}
+        day.times_settled += 1
         if record.day_ended.HasField("assignments"):
             day.assignments = copy_of(record.day_ended.assignments)
         if day.is_ending:

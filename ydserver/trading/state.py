@@ -207,6 +207,7 @@ class Day:
     """The mass cancels made in doubt, by account: each Sweep's bytes, with its last local ID."""
     settlement: dict[int, int] = field(default_factory=dict)
     """The settlement prices by instrument reference, once the day has ended."""
+    times_settled: int = 0
     assignments: Assignments | None = None
     """The exchanges' assignments that came with the day's end; None if they are assumed."""
 

@@ -71,15 +71,20 @@ def test_a_settlement_is_not_read_before_it_has_committed():
     assert len(queries.due()) == 1
 
 
-def test_what_was_read_of_the_present_day_is_not_used_once_the_next_has_opened():
+def test_a_day_is_read_anew_once_it_is_settled_again_or_is_past_but_not_for_a_confirmation():
+    def edition():
+        ask(rig.log_in(), id=1, trading_day=TODAY)
+        return rig.counter.requests.past.due()[-1].edition
+
     rig = Rig()
     close(rig)
-    ask(rig.log_in(), id=1, trading_day=TODAY)
-    [then] = rig.counter.requests.past.due()
+    first = edition()
+    assert rig.log_in("bob").ask(confirm_statement=True).error_no == 0
+    assert edition() == first
+    assert rig.ydctl(end_day=EndDay(again=True, prices={"rb2505": 3210 * 10**6})).error_no == 0
+    second = edition()
     rig.open_day()
-    ask(rig.log_in(), id=1, trading_day=TODAY)
-    [now] = rig.counter.requests.past.due()
-    assert then.edition != now.edition
+    assert len({first, second, edition()}) == 3
 
 
 def test_only_a_client_that_understands_it_is_told_the_servers_level():

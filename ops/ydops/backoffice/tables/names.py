@@ -7,13 +7,13 @@ from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
-from ydbooks.reference.names import EXCHANGE_NAMES, PRODUCT_NAMES
 from ydops.backoffice.tables import columns
 from ydops.backoffice.tables.columns import Column, fold
 from ydops.backoffice.tables.rows import Row, Skip
 from ydproto.enums import Hedge
 from ydproto.errors import SetupError
 from ydproto.generated.day_pb2 import Instrument, Scope
+from ydproto.names import EXCHANGE_NAMES, PRODUCT_NAMES
 
 _CODES = {fold(name): code for code, names in EXCHANGE_NAMES.items() for name in (code, *names)}
 _PRODUCTS = {fold(name): product for product, names in PRODUCT_NAMES.items() for name in names}
