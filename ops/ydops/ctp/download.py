@@ -1,9 +1,7 @@
 """`ydctl ctp tables`: asks each seat's broker for what a day starts from, and writes it down."""
 
 import asyncio
-import csv
 import difflib
-import io
 from collections.abc import Callable, Collection, Sequence
 from contextlib import AsyncExitStack
 from pathlib import Path
@@ -12,7 +10,7 @@ from typing import NamedTuple
 from ydcluster import private
 from ydops.ctp.answers import ORDER_FEE, Answers, Holdings, RateQuery, SavedRates, choose
 from ydops.ctp.logins import explaining
-from ydops.ctp.tables import FILES, Table, Tables
+from ydops.ctp.tables import FILES, Tables
 from ydproto.errors import SetupError
 from ydserver.seats.ctp.options import Settings
 from ydserver.seats.ctp.records import Fields
@@ -44,7 +42,7 @@ async def write_tables(
         for name in FILES:  # so that a failure leaves no mixture of two days
             (folder / name).unlink(missing_ok=True)
         for name, table in tables.files.items():
-            private.write(folder / name, _csv(table))
+            private.write(folder / name, table.csv())
         saved.remove()
     except OSError as error:
         raise SetupError(
@@ -52,13 +50,6 @@ async def write_tables(
         ) from None
     files = {folder / name: len(table.rows) for name, table in tables.files.items()}
     return Written(answers[0].trading_day, files, tables.notes)
-
-
-def _csv(table: Table) -> bytes:
-    writer = csv.DictWriter(text := io.StringIO(), table.columns, extrasaction="ignore")
-    writer.writeheader()
-    writer.writerows(table.rows)
-    return text.getvalue().encode("utf-8-sig")
 
 
 class _Download:

@@ -1,5 +1,7 @@
 """A broker's answers as the tables that `ydctl init` and `ydctl day open` read. No I/O."""
 
+import csv
+import io
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -39,12 +41,18 @@ FILES = {
 }
 """Each file's columns."""
 
-_EVERYBODY = ""
+_EVERYBODY = "*"
 
 
 class Table(NamedTuple):
     columns: list[str]
     rows: list[Fields]
+
+    def csv(self) -> bytes:
+        writer = csv.DictWriter(text := io.StringIO(), self.columns, extrasaction="ignore")
+        writer.writeheader()
+        writer.writerows(self.rows)
+        return text.getvalue().encode("utf-8-sig")
 
 
 class Tables:

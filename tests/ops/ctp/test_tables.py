@@ -1,6 +1,8 @@
 """`ydctl ctp tables`, against the simulated front and on rows as real brokers give them."""
 
 import asyncio
+import csv
+import re
 import sys
 from types import SimpleNamespace
 
@@ -8,7 +10,7 @@ import pytest
 
 from tests.ops.ctp.conftest import ydctl
 from ydcluster import config
-from ydops.backoffice.tables.loading import read_inputs
+from ydops.backoffice.tables.loading import load_instruments, read_inputs
 from ydops.backoffice.tables.samples import sample_instruments
 from ydops.ctp.answers import FEE, MARGIN, Answers, Holdings, RateQuery, choose
 from ydops.ctp.download import write_tables
@@ -47,7 +49,7 @@ def test_tables_of_two_seats_load_as_what_the_broker_has(front, seats_file, tmp_
     output = ydctl("-c", path, "ctp", "tables", tmp_path / "tables")
     assert "--day 20250303 --instruments" in output
     inputs = loaded(tmp_path / "tables")
-    assert not [note for note in inputs.notes if "no " in note or "ignored" in note]
+    assert not [note for note in inputs.notes if re.search("no |ignored|WARNING", note)]
     assert [it.balance for it in inputs.accounts] == [500_000.25 * SCALE, 70_000 * SCALE]
     terms = "id exchange product kind multiple tick pre_settlement upper_limit lower_limit strike"
     for ours, theirs in zip(inputs.instruments, sample_instruments(), strict=True):
@@ -56,7 +58,8 @@ def test_tables_of_two_seats_load_as_what_the_broker_has(front, seats_file, tmp_
             assert getattr(ours, name) == getattr(theirs, name), (theirs.id, name)
     [held] = [fact for fact in inputs.facts if fact.HasField("position")]
     assert (held.account, held.position.direction, held.position.volume) == (0, 3, 3)
-    assert held.position.open_price == 77200 * SCALE
+    lots = [(it.volume, it.open_price // SCALE, it.open_date) for it in held.position.lots]
+    assert lots == [(2, 77000, 20250227), (1, 77600, 20250228)]
     assert front.calls()["ReqQryOptionInstrCommRate"] == 2  # once for each investor
 
 
@@ -145,3 +148,17 @@ def test_largest_double_is_left_empty_and_spreads_follow_their_legs():
     prices = [{"InstrumentID": "a1", "PreClosePrice": sys.float_info.max}]
     tables = Tables([answers_of({}, instruments=chosen, prices=prices)])
     assert tables.files["prices.csv"].rows == [{"InstrumentID": "a1"}]
+
+
+@pytest.mark.slow
+def test_real_brokers_answers_load_as_its_own_tables_do(data, tmp_path):
+    sources = [data / f"preday/future_{name}.csv" for name in ("instrument", "depthmarketdata")]
+    listed, prices = (
+        list(csv.DictReader(it.read_text("gb18030", "replace").splitlines())) for it in sources
+    )
+    answers = answers_of({}, instruments=choose(listed, [], []), prices=prices)
+    paths = [tmp_path / "instruments.csv", tmp_path / "prices.csv"]
+    for path in paths:
+        path.write_bytes(Tables([answers]).files[path.name].csv())
+    ours = load_instruments(paths).instruments
+    assert len(ours) > 1000 and ours == load_instruments(sources).instruments
