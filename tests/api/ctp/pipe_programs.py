@@ -25,6 +25,7 @@ def session():
     assert it.send("ReqUserLogin", "ReqUserLogin") == -1
     login = log_in(it.connect())
     assert login["SystemName"] == "flow/ 4 41 2 0"
+    assert os.getpgid(login["SessionID"]) != os.getpgrp()  # so Ctrl-C does not reach it
     assert it.api.GetTradingDay() == "20250102"
     ctypes.CDLL(None).fflush(None)  # which waits for every stream that a thread is reading
     front = it.struct("FrontInfo")

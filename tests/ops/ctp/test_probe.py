@@ -7,9 +7,12 @@ import pytest
 from tests.ctp_front import front as front
 from tests.ops.ctp.conftest import ydctl
 from ydops.ctp.findings import Findings
+from ydops.lab.ctp import running_front
 from ydproto.errors import SetupError
 
 needs_binding = pytest.mark.ctp
+IMPATIENT = {"answer_timeout": 8}
+"""For a front that leaves something unanswered."""
 
 
 @pytest.fixture
@@ -59,7 +62,7 @@ def test_front_that_cannot_show_a_sessions_end_gets_no_fence(probe, user_session
 @pytest.mark.parametrize("marker", ["dialog", "early"])
 def test_marker_that_proves_nothing_is_a_warning(probe, marker):
     switches = {"marker": marker, "stream_lag_ms": 500}
-    found = probe("--wait=0", options={"answer_timeout": 5}, **switches)
+    found = probe("--wait=0", options=IMPATIENT, **switches)
     assert found["warnings"] == ["the seat cannot tell when a replay is complete"]
 
 
@@ -68,6 +71,22 @@ def test_marker_that_proves_nothing_is_a_warning(probe, marker):
 def test_burst_shows_what_becomes_of_waiting_requests(probe, queued):
     found = probe("--wait=0", "--burst", queued=queued, requests_per_second=6)
     assert found["queue_is_carried_out"] == (queued == "carried_out")
+
+
+@needs_binding
+def test_second_sessions_go_to_the_other_front(probe, tmp_path):
+    with running_front(tmp_path / "other") as other:
+        probe("--wait=0", "--other-front", other.url.removeprefix("tcp://"), options=IMPATIENT)
+        assert other.calls()["ReqUserLogin"] == 2
+
+
+@needs_binding
+def test_one_of_several_seats_must_be_named(front, seats_file):
+    path = seats_file(front, [("me", "1001"), ("you", "1002")])
+    with pytest.raises(SetupError, match="--seat: 1001, 1002"):
+        ydctl("-c", path, "ctp", "probe")
+    ydctl("-c", path, "ctp", "probe", "--seat=1002", "--wait=0", "--save", path.with_name("saved"))
+    assert '"UserID": "1002"' in path.with_name("saved").read_text()
 
 
 @needs_binding
