@@ -141,7 +141,8 @@ def _trouble_in(decision: Decision, part: DayPart) -> str:
     coming = decision.state.next_day
     counts = len(coming.traders), len(coming.catalog.instruments), len(coming.catalog.combinations)
     accounts, instruments, combinations = counts if part.part else (0, 0, 0)
-    listed = list(coming.catalog.instruments) if part.part else []
+    is_checked = accounts > 0  # the instruments were, with the part that had the first account
+    listed = list(coming.catalog.instruments) if part.part and not is_checked else []
     for fact in part.facts:
         kind = fact.WhichOneof("kind")
         if kind == "instrument":

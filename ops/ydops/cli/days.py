@@ -8,7 +8,9 @@ from typing import Annotated
 import typer
 
 from ydcluster import config
+from ydcluster.monitoring.days import STAGES
 from ydops.cli.common import AsJson, Bundle, Instruments, days_of, print_json, run
+from ydproto.errors import SetupError
 
 app = typer.Typer()
 day = typer.Typer(help="Close a trading day, and open the next.", no_args_is_help=True)
@@ -40,22 +42,45 @@ def _day_option(meaning: str) -> object:
 def close(
     context: typer.Context,
     prices: Annotated[
-        Path | None, typer.Option(help="A table or tick file with settlement prices.")
+        list[Path] | None,
+        typer.Option(help="A table or tick file with settlement prices. Repeat it; all count."),
     ] = None,
+    assignments: Annotated[
+        list[Path] | None,
+        typer.Option(help="An exchange's file of exercises and assignments. Repeatable."),
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Show what the settlement would be, no more.")
+    ] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="With --dry-run, print JSON.")] = False,
     force: Annotated[
         bool, typer.Option("--force", help="Settle even if the exchange has not answered.")
     ] = False,
     unchecked: Annotated[
         bool, typer.Option("--unchecked", help="Take prices that have gaps or pass the limits.")
     ] = False,
-    only: Annotated[int | None, _day_option("Close no day but this one.")] = None,
+    only: Annotated[int | None, _day_option("Close this day and no other, even early.")] = None,
     bundle: Bundle = None,
 ) -> None:
-    """Cancel what works, settle, and write the statements and the day's flow in DIR/days."""
-    from ydops.backoffice.day.closing import close_day
+    """Cancel what works, settle, and write the statements and the day's flow in DIR/days.
 
-    days = days_of(context, bundle)
-    run(close_day(config.load(context.obj), days, _say, _now(), prices, force, only, unchecked))
+    Until the next day opens, other files settle the day again.
+    """
+    from ydops.backoffice.day import closing, preview
+
+    if as_json and not dry_run:
+        raise SetupError("--json goes with --dry-run. Nothing was changed.\nAdd that.")
+    cluster, days = config.load(context.obj), days_of(context, bundle)
+    wanted = closing.Close(prices or [], assignments or [], only, force, unchecked)
+    if not dry_run:
+        if run(closing.close_day(cluster, days, _say, _now(), wanted)):
+            _say("Next: ydctl day open")
+    elif as_json:
+        print_json(run(closing.try_close(cluster, days, wanted)))
+    else:
+        tried = run(closing.try_close(cluster, days, wanted))
+        print(*preview.lines(tried), sep="\n")
+        print(f"Day {tried.trading_day} would be settled like this. Nothing was changed.")
 
 
 @day.command("open")
@@ -79,13 +104,69 @@ def open_(
     run(open_day(config.load(context.obj), days, _say, _now(), tables, wanted, dry_run))
 
 
+def _patterns(meaning: str) -> object:
+    return typer.Option(metavar="PATTERN", help=meaning, show_default=False)
+
+
+@day.command()
+def night(
+    context: typer.Context,
+    prices: Annotated[list[str] | None, _patterns("As for day close. Repeatable.")] = None,
+    assignments: Annotated[list[str] | None, _patterns("As for day close. Repeatable.")] = None,
+    reconcile: Annotated[list[str] | None, _patterns("Files to compare with. Repeatable.")] = None,
+    instruments: Annotated[list[str] | None, _patterns("As for day open. Repeatable.")] = None,
+    accounts: Annotated[str | None, _patterns("As for day open.")] = None,
+    ready: Annotated[str | None, _patterns("A file that says that the others are whole.")] = None,
+    until: Annotated[
+        datetime,
+        typer.Option(
+            formats=["%H:%M"], metavar="HH:MM", help="Wait for files until then, China time."
+        ),
+    ] = "20:00",  # type: ignore[assignment]
+    steady: Annotated[
+        int, typer.Option(min=0, max=3600, help="Seconds for which a file must not change.")
+    ] = 10,
+    backups: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="By default, backups beside cluster.toml.")
+    ] = None,
+    keep_backups: Annotated[int, typer.Option(min=1, help="Older ones are deleted.")] = 10,
+    accept_differences: Annotated[
+        bool, typer.Option("--accept-differences", help="Open even if reconciling finds some.")
+    ] = False,
+    bundle: Bundle = None,
+) -> None:
+    """Wait for the files, close, settle, reconcile, back up and open. Safe to repeat.
+
+    It does nothing until the day's trading has ended. In a PATTERN, {day} is the day that closes,
+    {next} the day that opens, and * any text. Exits 1 if differences stop it.
+    """
+    from ydops.backoffice.day.night import Night, run_night
+
+    cluster = config.load(context.obj)
+    wanted = Night(
+        prices=prices or [],
+        assignments=assignments or [],
+        reconcile=reconcile or [],
+        instruments=instruments or [],
+        accounts=[] if accounts is None else [accounts],
+        ready=[] if ready is None else [ready],
+        until=until.time(),
+        steady=steady,
+        backups=backups or cluster.path.parent / "backups",
+        keep_backups=keep_backups,
+        accept_differences=accept_differences,
+    )
+    if not run(run_night(cluster, days_of(context, bundle), _say, _now, wanted)):
+        raise typer.Exit(1)
+
+
 @day.command()
 def status(context: typer.Context, as_json: AsJson = False) -> None:
     """Show the trading day, how far its close has come, and the days that are kept."""
     from ydops.backoffice.administration import survey
 
     now, kept = run(survey(config.load(context.obj))), days_of(context, None).kept()
-    stage = ("open", "closing", "ended")[now.stage]
+    stage = STAGES[now.stage]
     if as_json:
         counts = {"working": now.working, "unanswered": now.unanswered, "stopped": now.stopped}
         return print_json({"trading_day": now.trading_day, "stage": stage, **counts, "kept": kept})

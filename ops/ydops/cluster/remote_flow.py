@@ -53,6 +53,11 @@ class RemoteFlow:
         self.promised = 0
         """The highest epoch that a host has named."""
 
+    def committed(self) -> int:
+        """The last record that any host calls committed; 0 if none answers."""
+        with self._channels:
+            return max((source.said.committed for source in self._find_sources()), default=0)
+
     def batches(self, first: int = 1, follow: bool = False) -> Iterator[Batch]:
         """Yields at least what is committed now, from the batch that has record `first`.
 

@@ -3,20 +3,27 @@
 import asyncio
 import fcntl
 import gzip
+import itertools
 import os
 import re
 import shutil
+import sys
+import time
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from itertools import takewhile
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO
 
 from ydcluster.config import Config
+from ydops.backoffice.day.progress import accounts_of
+from ydops.backoffice.day.settlements import history
 from ydops.cluster.copies import has_copy, read_flow
+from ydops.cluster.remote_flow import RemoteFlow
 from ydproto.errors import SetupError
+from ydproto.generated.request_pb2 import Overview
 from ydserver.past.replay import Keep, Replay, ReplayedDay, day_starts
 from ydserver.past.statement import statement
 from ydstorage.batch import MAX_PAYLOAD, Batch, Damaged
@@ -24,14 +31,19 @@ from ydstorage.folder import sync_folder
 
 ARCHIVE = "flow.gz"
 """The day's batches as every copy holds them, each after its length."""
+HISTORY = "settlements.txt"
+"""Who settled the day, when, and what changed. Only a day that was settled again has it."""
 
 CATCH_UP_SECONDS = 30.0
+LAG_SECONDS = 3.0
+"""How long an export waits for a copy on this machine, before it warns and takes it as it is."""
 
+_POLL_SECONDS = 0.05
 _LENGTH_BYTES = 4
 _MAX_NAME_BYTES = 200
 
 
-@dataclass(frozen=True)
+@dataclass
 class DayArchive:
     """The closed days' statements and archives, and the way to read any day."""
 
@@ -39,6 +51,7 @@ class DayArchive:
     config: Config
     bundle: Config | None = None
     """A node's bundle on this machine. If there is one, only its copy of the flow is read."""
+    _followed: Replay | None = field(default=None, init=False)
 
     @classmethod
     def of(cls, config: Config, bundle: Config | None = None) -> "DayArchive":
@@ -53,37 +66,68 @@ class DayArchive:
 
     def read(self, day: int | None, keep: Keep = Keep.TRADE_NOTICES) -> ReplayedDay:
         """Replays a day from its archive, or else from the flow. None is the latest day."""
+        self._wait_for_copy()
         if day is not None and day in self.kept():
-            replay = Replay(keep, day, 0)
-            replay.take(self._archived(day))
-            if not replay.ended_at:
-                raise self._damaged(day)
-            return replay.today
+            return self._read_archived(day, keep)
         if found := self._find(day, keep):
             return found.today
         kept = ", ".join(map(str, self.kept()[-5:])) or "none"
         raise SetupError(f"No trading day {day} is in the flow. The last closed days: {kept}.")
 
-    async def follow(
-        self, day: int, is_enough: Callable[[Replay], object], replay: Replay | None = None
-    ) -> Replay:
-        """Replays a day from the flow, waiting for more of it until `is_enough` is true."""
+    def _wait_for_copy(self) -> None:
+        """Gives a copy on this machine a moment to take what the hosts have committed."""
+        if not has_copy(self.bundle or self.config):
+            return
+        committed, deadline = 0, time.monotonic() + LAG_SECONDS
+        with suppress(SetupError):  # a data folder can be read without a certificate
+            committed = RemoteFlow(self.config).committed()
+        while committed and not next(self._flow(committed), None):
+            if time.monotonic() > deadline:
+                _warn("The copy of the flow on this machine lacks the latest records.")
+                return
+            time.sleep(_POLL_SECONDS)
+
+    def _read_archived(self, day: int, keep: Keep) -> ReplayedDay:
+        replay = Replay(keep, day, 0)
+        replay.take(self._archived(day))
+        if not replay.ended_at:
+            raise self._damaged(day)
+        try:
+            # Another operator may have settled it again since.
+            if self._is_in_flow(self._last_archived(day)):
+                replay.take(self._flow(replay.next))
+        except SetupError:
+            _warn(f"The flow cannot be read, so day {day} is as {self.path(day)} has it.")
+        return replay.today
+
+    async def catch_up(self, now: Overview) -> Replay:
+        """Replays the present day, at least as far as that overview has seen it."""
+
+        def is_enough(replay: Replay) -> bool:
+            day = replay.today.day  # an earlier release does not name its last record
+            is_as_far = day.stage >= now.stage and day.revision >= now.revision
+            return is_as_far and replay.next > now.last_record
+
+        return await self.follow(now.trading_day, is_enough)
+
+    async def follow(self, day: int, is_enough: Callable[[Replay], object]) -> Replay:
+        """Replays a day from the flow until `is_enough` is true. The next call goes on."""
         loop = asyncio.get_running_loop()
         deadline = None
         while True:
-            if replay is None:
-                replay = self._find(day)
+            if self._followed and self._followed.today.trading_day == day:
+                self._followed.take(self._flow(self._followed.next))
             else:
-                replay.take(self._flow(replay.next))
-            if replay and is_enough(replay):
-                return replay
+                self._followed = self._find(day)
+            if self._followed and is_enough(self._followed):
+                return self._followed
             deadline = deadline or loop.time() + CATCH_UP_SECONDS
             if loop.time() > deadline:
                 raise SetupError(
-                    "The copy of the flow on this machine is behind the primary's.\n"
+                    "The copy of the flow that was read is behind the primary's.\n"
                     "Start its node, see ydctl status, and run this again."
                 )
-            await asyncio.sleep(0.05)
+            await asyncio.sleep(_POLL_SECONDS)
 
     def _flow(self, first: int) -> Iterator[Batch]:
         if self.bundle and not has_copy(self.bundle):
@@ -117,6 +161,9 @@ class DayArchive:
             return next(self._archived(day), None)
         except SetupError:
             return None
+
+    def _last_archived(self, day: int) -> Batch | None:
+        return next(iter(deque(self._archived(day), 1)), None)
 
     def _archived(self, day: int) -> Iterator[Batch]:
         try:
@@ -152,36 +199,57 @@ class DayArchive:
             yield
 
     def has(self, replay: Replay) -> bool:
-        """True if this day is already archived. Raises SetupError if another cluster's is there."""
-        path = self.path(replay.today.trading_day)
-        if not path.exists():
+        """True if the day's latest settlement is here. Raises SetupError for another cluster's."""
+        day = replay.today.trading_day
+        if not self.path(day).exists():
             return False
-        if self._is_in_flow(self._first_archived(replay.today.trading_day)):
-            return True
-        raise SetupError(f"{path} is not this cluster's day.\nMove it away, and run this again.")
+        if not self._is_in_flow(self._first_archived(day)):
+            raise SetupError(
+                f"{self.path(day)} is not this cluster's day.\nMove it away, and run this again."
+            )
+        last = self._last_archived(day)
+        return bool(last and last.first <= replay.ended_at <= last.last and self._is_in_flow(last))
 
-    def keep(self, replay: Replay) -> None:
-        """Writes the day's statements and archive. After a crash its folder is whole or absent."""
-        draft = self.folder / ".draft"
+    def keep(self, replay: Replay) -> Path | None:
+        """Writes the day's statements and archive. After a crash its folder is whole or absent.
+
+        Returns where the folder of an earlier settlement has been moved, if there was one.
+        """
+        draft, path, earlier = self.folder / ".draft", self.path(replay.today.trading_day), None
         try:
             shutil.rmtree(draft, ignore_errors=True)
             draft.mkdir(mode=0o700)
-            for ref, trader in enumerate(replay.today.day.traders):
-                with _private(draft / statement_name(trader.ledger.account.id, ref)) as file:
-                    file.writelines(line.encode() for line in statement(replay.today, ref))
-            with _private(draft / ARCHIVE) as file:
-                _archive(self._flow(replay.first), replay, file)
-            sync_folder(draft)
-            draft.rename(self.path(replay.today.trading_day))
+            self._write(replay, draft)
+            if path.exists():
+                names = (path.with_name(f"{path.name}-earlier-{n}") for n in itertools.count(1))
+                earlier = path.rename(next(name for name in names if not name.exists()))
+            draft.rename(path)
             sync_folder(self.folder)
             sync_folder(self.folder.parent)
         except OSError as error:
             raise self._cannot_write(error) from None
+        return earlier
+
+    def _write(self, replay: Replay, folder: Path) -> None:
+        today = replay.today
+        for ref in accounts_of(today.day, "Statements written"):
+            with _private(folder / statement_name(today.day.traders[ref].name, ref)) as file:
+                file.writelines(line.encode() for line in statement(today, ref))
+        if len(today.settlements) > 1:
+            with _private(folder / HISTORY) as file:
+                file.writelines(f"{line}\n".encode() for line in history(today))
+        with _private(folder / ARCHIVE) as file:
+            _archive(self._flow(replay.first), replay, file)
+        sync_folder(folder)
 
     def _cannot_write(self, error: OSError) -> SetupError:
         return SetupError(
             f"Cannot write in {self.folder}: {error.strerror}.\nPut that right, and run this again."
         )
+
+
+def _warn(words: str) -> None:
+    print(words, file=sys.stderr)
 
 
 def statement_name(account: str, ref: int) -> str:
@@ -194,7 +262,7 @@ def statement_name(account: str, ref: int) -> str:
 
 def _archive(batches: Iterator[Batch], replay: Replay, file: BinaryIO) -> None:
     with gzip.GzipFile("", "wb", 3, file, mtime=0) as packed:
-        for batch in takewhile(lambda batch: batch.first <= replay.ended_at, batches):
+        for batch in itertools.takewhile(lambda batch: batch.first <= replay.ended_at, batches):
             packed.write(len(batch.data).to_bytes(_LENGTH_BYTES, "little") + batch.data)
 
 

@@ -9,12 +9,22 @@ from ydbooks.reference.sessions import holidays_in as holidays_in
 from ydbooks.reference.sessions import is_trading_day as is_trading_day
 
 _DAY_STARTS = timedelta(hours=17)
-_MARKETS_CLOSE = time(15)
+_NOON, _MARKETS_CLOSE = time(12), time(15)
 
 
 def trading_day(now: datetime, holidays: Collection[int] = ()) -> int:
     """The trading day at that moment. From 17:00 in China it is the next, however far off."""
     return day_after(as_number(now.astimezone(CHINA) - _DAY_STARTS), holidays)
+
+
+def next_day(closed: int, now: datetime, holidays: Collection[int]) -> int:
+    """The day to open after `closed`: the next trading day, or the present one if that is later."""
+    return max(day_after(closed, holidays), trading_day(now, holidays))
+
+
+def deadline(day: int, clock: time) -> datetime:
+    """That time of day in the night after `day`. A time before noon is in the next morning."""
+    return at(day, clock) + timedelta(days=clock < _NOON)
 
 
 def opens_from(day: int, holidays: Collection[int]) -> datetime:

@@ -1,198 +1,226 @@
 """`ydctl day close`. Each step asks the cluster whether it is done, so a repeat finishes it."""
 
 import asyncio
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 
-from ydbooks.reference.sessions import sessions_of
+from ydbooks.reference.sessions import Sessions, sessions_of
 from ydcluster.config import Config
 from ydops.backoffice import administration
 from ydops.backoffice.administration import Refusal, ask, survey
+from ydops.backoffice.day import preview, settlements
 from ydops.backoffice.day.archive import DayArchive
 from ydops.backoffice.day.calendar import in_words
-from ydops.backoffice.formats import yuan
-from ydops.backoffice.tables.prices import read_settlement_prices
+from ydops.backoffice.day.given import Given
 from ydops.backoffice.tables.rows import count
+from ydproto import releases
 from ydproto.errors import ErrorNo, SetupError
-from ydproto.generated.day_pb2 import Instrument
-from ydproto.generated.request_pb2 import DAY_ENDED, DAY_OPEN, EndDay, Request
-from ydserver.past.replay import Replay
+from ydproto.generated.request_pb2 import DAY_ENDED, DAY_OPEN, EndDay, Overview, Request
+from ydserver.past.replay import Replay, ReplayedDay
 from ydserver.trading.state import Day
 
 WAIT_SECONDS = 30.0
 FORCE_AFTER_SECONDS = 3.0
 
-_OUTLIER_FACTOR = 10
+_UNCHANGED = "Nothing was changed."
+_LATE_TRADE = (
+    "A trade came at the last moment, so the day was settled at an assumed price. Settle it again "
+    "before you open the next."
+)
 
 Say = Callable[[str], None]
 
 
+@dataclass(frozen=True)
+class Close:
+    """What `day close` is asked to do."""
+
+    prices: Sequence[Path] = ()
+    assignments: Sequence[Path] = ()
+    only: int | None = None
+    force: bool = False
+    unchecked: bool = False
+    keeps_corrections: bool = False
+    """If true, files whose settlement has since been replaced do not settle the day again."""
+
+    def read(self, day: Day) -> Given:
+        return Given.read(day, self.prices, self.assignments)
+
+    def check(self, given: Given, day: Day, outcome: str = _UNCHANGED) -> None:
+        if not self.unchecked:
+            given.check(day, outcome)
+
+
+async def try_close(config: Config, days: DayArchive, close: Close) -> preview.Preview:
+    """What `close_day` would settle now. It refuses the files that `close_day` would refuse."""
+    now = await survey(config)
+    if close.only not in (None, now.trading_day):
+        raise _another_day(now, close)
+    today = (await days.catch_up(now)).today
+    given = close.read(today.day)
+    close.check(given, today.day)
+    return preview.preview(today, given, is_again=today.day.is_ending)
+
+
 async def close_day(
-    config: Config,
-    days: DayArchive,
-    say: Say,
-    clock: datetime,
-    prices_file: Path | None = None,
-    force: bool = False,
-    only: int | None = None,
-    unchecked: bool = False,
-) -> None:
-    given = read_settlement_prices(prices_file) if prices_file else {}
+    config: Config, days: DayArchive, say: Say, clock: datetime, close: Close
+) -> Replay | None:
+    """Returns the day as it is settled, or None if a later one has already opened."""
     with days.locked():
         now = await survey(config)
-        day = now.trading_day
-        if only is not None and only != day:
-            if only not in days.kept():
-                raise SetupError(f"The trading day is {day}, not {only}. Nothing was changed.")
-            return say(f"Day {only} is already closed, and {day} has opened. Nothing was changed.")
-        replay = await days.follow(day, lambda replay: True)
-        if has_real_seat(config) and only is None and now.stage == DAY_OPEN:
-            _require_traded(replay.state.day, clock)
-        prices = _usable(given, replay.state.day, prices_file)
-        if days.has(replay) and now.stage == DAY_ENDED:
-            say(f"Day {day} is already closed. Nothing was changed.")
-        else:
-            if now.stage != DAY_ENDED:
-                if prices_file and not unchecked:
-                    _check(prices, replay.state.day, prices_file)
-                await _end(config, prices, force, say)
-            await days.follow(day, lambda replay: replay.ended_at, replay)
-            if now.stage != DAY_ENDED:
-                _warn_of_unpriced(replay.state.day, prices, say)
-            archive_day(days, replay, say)
-            _warn_of_outliers(replay.state.day, prices, say)
-    refs, settled = replay.state.day.catalog.refs, replay.state.day.settlement
-    if differing := [name for name, price in prices.items() if settled.get(refs[name]) != price]:
-        raise SetupError(
-            f"Day {day} was settled earlier, at other prices than {prices_file} has, such as for "
-            f"{differing[0]}. A settlement is final.\n"
-            "Give ydctl day open the right balances and previous settlement prices."
-        )
-    return say("Next: ydctl day open")
+        if close.only not in (None, now.trading_day):
+            _confirm_repeat(days, now, close, say)
+            return None
+        replay = await days.catch_up(now)
+        today, day = replay.today, replay.today.day
+        if has_real_seat(config) and close.only is None and now.stage == DAY_OPEN:
+            _require_traded(day, clock)
+        is_kept, given = days.has(replay), _files_to_use(today, close, say)
+        close.check(given, day)
+        for note in given.notes:
+            say(note)
+        if now.stage != DAY_ENDED:
+            await _end(config, days, close, given, say)
+            await days.follow(day.trading_day, lambda replay: replay.ended_at)
+            close.check(given, day, _LATE_TRADE)
+        is_again = not given.is_in(day, today.settlements[-1].day_ended)
+        if is_again:
+            await _settle_again(config, days, replay, given, say)
+        elif is_kept:
+            say(f"Day {day.trading_day} is already closed. {_UNCHANGED}")
+            return replay
+        settled = preview.preview(today, given, is_again or now.stage == DAY_ENDED)
+        for line in preview.outcome(settled):
+            say(line)
+        archive_day(days, replay, say)
+        return replay
+
+
+def archive_day(days: DayArchive, replay: Replay, say: Say) -> None:
+    """Writes the folder of a settled day, unless its latest settlement is there already."""
+    if days.has(replay):
+        return
+    earlier = days.keep(replay)
+    statements = count(len(replay.state.day.traders), "statement")
+    path = days.path(replay.today.trading_day)
+    say(f"Day {replay.today.trading_day} is closed. {statements} and its flow are in {path}")
+    if earlier:
+        say(f"The statements of the earlier settlement are now in {earlier}")
 
 
 def has_real_seat(config: Config) -> bool:
     return any(seat.kind != "simulated" for seat in config.seats)
 
 
+def sessions(day: Day) -> Sessions:
+    return sessions_of(day.trading_day, day.catalog.instruments, day.facts)
+
+
 def _require_traded(day: Day, clock: datetime) -> None:
-    sessions = sessions_of(day.trading_day, day.catalog.instruments, day.facts)
-    if clock < sessions.ends:
-        how = "has not been traded yet" if clock < sessions.starts else "is still trading"
+    starts, ends, _ = sessions(day)
+    if clock < ends:
+        how = "has not been traded yet" if clock < starts else "is still trading"
         raise SetupError(
-            f"Day {day.trading_day} {how}: it ends at {in_words(sessions.ends)}. Nothing was "
-            f"changed.\nRun this then, or close it now with --day {day.trading_day}."
+            f"Day {day.trading_day} {how}: it ends at {in_words(ends)}. {_UNCHANGED}\n"
+            f"Run this then, or close it now with --day {day.trading_day}."
         )
 
 
-def archive_day(days: DayArchive, replay: Replay, say: Say) -> None:
-    days.keep(replay)
-    statements = count(len(replay.state.day.traders), "statement")
-    path = days.path(replay.today.trading_day)
-    say(f"Day {replay.today.trading_day} is closed. {statements} and its flow are in {path}")
+def _another_day(now: Overview, close: Close) -> SetupError:
+    return SetupError(f"The trading day is {now.trading_day}, not {close.only}. {_UNCHANGED}")
 
 
-def _usable(given: Mapping[str, int], day: Day, source: Path | None) -> dict[str, int]:
-    prices = {name: price for name, price in given.items() if name in day.catalog.refs}
-    if given and not prices:
-        raise SetupError(
-            f"{source} has no price for any instrument here; its first is {next(iter(given))}.\n"
-            "Check that it is the right file. Nothing was changed."
-        )
-    return prices
+def _confirm_repeat(days: DayArchive, now: Overview, close: Close, say: Say) -> None:
+    """Raises SetupError unless the day that is named was settled as this command would have."""
+    if close.only not in days.kept():
+        raise _another_day(now, close)
+    opened = f"Day {close.only} is already closed, and {now.trading_day} has opened."
+    if close.prices or close.assignments:
+        closed = days.read(close.only)
+        if not close.read(closed.day).is_in(closed.day, closed.settlements[-1].day_ended):
+            raise SetupError(
+                f"{opened} It was not settled by these files, and its settlement is final.\n"
+                "Correct the balances with ydctl money."
+            )
+    say(f"{opened} {_UNCHANGED}")
 
 
-def _check(prices: Mapping[str, int], day: Day, source: Path) -> None:
-    """Refuses prices that have gaps or lie outside the limits, since a settlement is final."""
-    by_id = {each.id: each for each in _with_positions(day)}
-    faults = [fault for name in sorted(by_id) if (fault := _fault(by_id[name], prices.get(name)))]
-    if faults:
-        others = f" (the first of {len(faults)} faults)" if faults[1:] else ""
-        raise SetupError(
-            f"{source} {faults[0]}{others}. Nothing was changed.\n"
-            "Correct it. With --unchecked its prices are taken, and last prices for the rest."
-        )
+def _files_to_use(today: ReplayedDay, close: Close, say: Say) -> Given:
+    given = close.read(today.day)
+    used = [given.is_in(today.day, each.day_ended) for each in today.settlements]
+    if close.keeps_corrections and any(used) and not used[-1]:
+        say("The day was settled by these files, and then again by hand. That correction stays.")
+        return replace(given, files=(), prices={}, assignments=None)
+    return given
 
 
-def _fault(instrument: Instrument, price: int | None) -> str:
-    if price is None:
-        return f"has no price for {instrument.id}, which is held"
-    if price < instrument.lower_limit or (
-        instrument.HasField("upper_limit") and price > instrument.upper_limit
-    ):
-        return f"gives {instrument.id} the price {yuan(price):f}, outside the day's limits"
-    return ""
-
-
-def _with_positions(day: Day) -> list[Instrument]:
-    return [
-        position.instrument
-        for trader in day.traders
-        for position in trader.ledger.positions.values()
-        if position.volume
-    ]
-
-
-async def _end(config: Config, prices: Mapping[str, int], force: bool, say: Say) -> None:
+async def _end(config: Config, days: DayArchive, close: Close, given: Given, say: Say) -> None:
     answer = await ask(config, Request(close_day=True))
     say(f"New orders are refused. Cancels sent: {answer.cancelled}.")
+
+    async def settle(now: Overview, force: bool = False) -> None:
+        if given.files:
+            outcome = "Trades have come since the check. New orders stay refused."
+            close.check(given, (await days.catch_up(now)).today.day, outcome)
+        wanted = EndDay(prices=given.prices, assignments=given.assignments, force=force)
+        await ask(config, Request(end_day=wanted))
+
     loop = asyncio.get_running_loop()
-    deadline = loop.time() + (FORCE_AFTER_SECONDS if force else WAIT_SECONDS)
+    deadline = loop.time() + (FORCE_AFTER_SECONDS if close.force else WAIT_SECONDS)
     while (left := deadline - loop.time()) > 0:
         now = await administration.survey_until(config, lambda now: not now.unanswered, left)
-        # The primary still refuses while a trade that an order's report counts is on its way.
         try:
             if not now.unanswered:
-                await ask(config, Request(end_day=EndDay(prices=prices)))
-                return
+                return await settle(now)
         except Refusal as refusal:
-            if refusal.error_no == ErrorNo.REPORT_NOT_BOOKED:
+            # The primary still refuses while a trade that an order's report counts is on its way.
+            if refusal.error_no != ErrorNo.NOT_PROPER_TIME:
                 break  # waiting cannot help
         await asyncio.sleep(administration.POLL_SECONDS)
+    now = await survey(config)
     try:
-        await ask(config, Request(end_day=EndDay(prices=prices, force=force)))
+        await settle(now, close.force)
     except Refusal as refusal:
-        if refusal.error_no == ErrorNo.REPORT_NOT_BOOKED:
-            raise SetupError(
-                "The day is not settled: a trade that the exchange reported is not booked. New "
-                "orders stay refused.\nBook or dismiss what ydctl unbooked list shows, and run "
-                "this again; --force settles without it."
-            ) from None
-        if refusal.error_no != ErrorNo.NOT_PROPER_TIME:
-            raise
-        waiting = (await survey(config)).unanswered
-        raise SetupError(
-            f"The day is not settled: the exchange has not answered {count(waiting, 'request')}, "
-            "or still owes a trade. New orders stay refused.\nSee ydctl status and ydctl missing "
-            "list, and run this again; --force settles without those answers."
-        ) from None
-    if force:
+        raise _not_settled(refusal, now) from None
+    if close.force:
         say("Settled without every answer: check the statements against the exchange's records.")
+    return None
 
 
-def _warn_of_unpriced(day: Day, prices: Mapping[str, int], say: Say) -> None:
-    catalog, needed = day.catalog, _with_positions(day)
-    needed += [catalog.instruments[e.underlying] for e in needed if e.HasField("underlying")]
-    if lacking := sorted({each.id for each in needed} - prices.keys()):
-        say(
-            f"No settlement price was given for {count(len(lacking), 'instrument')} behind "
-            f"positions, such as {lacking[0]}: the last price, or else the previous settlement, "
-            "stands in."
+def _not_settled(refusal: Refusal, now: Overview) -> SetupError:
+    if refusal.error_no == ErrorNo.REPORT_NOT_BOOKED:
+        return SetupError(
+            "The day is not settled: a trade that the exchange reported is not booked. New "
+            "orders stay refused.\nBook or dismiss what ydctl unbooked list shows, and run "
+            "this again; --force settles without it."
         )
+    if refusal.error_no == ErrorNo.NOT_PROPER_TIME:
+        waiting = count(now.unanswered, "request")
+        return SetupError(
+            f"The day is not settled: the exchange has not answered {waiting}, or still owes a "
+            "trade. New orders stay refused.\nSee ydctl status and ydctl missing list, and run "
+            "this again; --force settles without those answers."
+        )
+    return SetupError(f"{refusal}\nThe day is not settled, and new orders stay refused.")
 
 
-def _warn_of_outliers(day: Day, prices: Mapping[str, int], say: Say) -> None:
-    """Warns of a future that was settled at a last price far from its previous settlement.
-
-    Without limit prices, any two accounts can make the last price, at which all are settled.
-    """
-    for name, instrument in sorted({each.id: each for each in _with_positions(day)}.items()):
-        before, price = instrument.pre_settlement, day.settlement.get(instrument.ref)
-        if name in prices or price is None or not before or instrument.kind != Instrument.FUTURE:
-            continue
-        if not before // _OUTLIER_FACTOR <= price <= before * _OUTLIER_FACTOR:
-            say(
-                f"{name} is settled at its last price of {yuan(price):f}, far from the previous "
-                f"{yuan(before):f}. If that is wrong, give ydctl day open its PreSettlementPrice."
-            )
+async def _settle_again(
+    config: Config, days: DayArchive, replay: Replay, given: Given, say: Say
+) -> None:
+    today = replay.today
+    if (await survey(config)).level < releases.SETTLING_AGAIN:
+        raise SetupError(
+            f"Day {today.trading_day} was settled earlier, and not by these files. Settling again "
+            f"needs feature level {releases.SETTLING_AGAIN}.\nUpgrade the hosts that ydctl status "
+            "names, or give ydctl day open the right balances and previous settlement prices."
+        )
+    archive_day(days, replay, say)  # a client may have fetched those statements
+    before = len(today.settlements)
+    wanted = EndDay(prices=given.prices, assignments=given.assignments, again=True)
+    await ask(config, Request(end_day=wanted))
+    await days.follow(today.trading_day, lambda _: len(today.settlements) > before)
+    say(f"Day {today.trading_day} is settled again.")
+    for line in settlements.history(today, before):
+        say(line)

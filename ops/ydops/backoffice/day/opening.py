@@ -11,6 +11,7 @@ from ydops.backoffice.day import calendar
 from ydops.backoffice.day.archive import DayArchive
 from ydops.backoffice.day.carry_over import after_files, carry_over
 from ydops.backoffice.day.closing import Say, archive_day, has_real_seat
+from ydops.backoffice.day.progress import counted
 from ydops.backoffice.day.records import day_parts, opening_facts
 from ydops.backoffice.tables import layouts
 from ydops.backoffice.tables.controls import take_holiday
@@ -23,11 +24,12 @@ from ydproto import releases
 from ydproto.errors import SetupError
 from ydproto.generated.request_pb2 import DAY_CLOSING, DAY_OPEN, Overview, Request
 from ydserver.clients.passwords import hash_password, is_right
-from ydserver.past.replay import Replay, ReplayedDay
+from ydserver.past.replay import ReplayedDay
 
 MAX_DAYS_SKIPPED = 20
 
 _ATTEMPTS = 5
+_PARTS_A_LINE = 50
 
 
 def read_files(instrument_files: Sequence[Path], accounts_file: Path | None) -> list[Table]:
@@ -44,23 +46,28 @@ async def open_day(
     tables: Sequence[Table] = (),
     wanted: int | None = None,
     dry_run: bool = False,
+    settled_at: int | None = None,
 ) -> None:
+    """With `settled_at`, it opens only from the settlement that has this sequence number."""
     with days.locked():
         now = await survey(config)
         if now.stage == DAY_OPEN and wanted in (None, now.trading_day):
             return _confirm_repeat(now, tables, say)
         if now.stage in (DAY_OPEN, DAY_CLOSING):
             raise SetupError(f"Day {now.trading_day} is not closed.\nRun ydctl day close first.")
-        replay = None
         for _ in range(_ATTEMPTS):
-            replay = await _caught_up(days, now, replay)
+            replay = await days.catch_up(now)
+            if settled_at not in (None, replay.ended_at):
+                raise SetupError(
+                    f"Day {now.trading_day} was settled again meanwhile.\nRun this again."
+                )
             day, due_from = _next_day(replay.today, tables, clock, wanted)
             if has_real_seat(config) and wanted is None and clock < due_from and not dry_run:
                 raise SetupError(
                     f"Day {day} is ahead of the clock until {calendar.in_words(due_from)}. "
                     f"Nothing was changed.\nRun this then, or open it now with --day {day}."
                 )
-            if not days.has(replay) and not dry_run:
+            if not dry_run:
                 archive_day(days, replay, say)
             try:
                 return await _open(config, replay.today, day, now, tables, say, dry_run)
@@ -68,7 +75,9 @@ async def open_day(
                 before, now = now, await survey(config)
                 if now.trading_day != before.trading_day or now.revision == before.revision:
                     raise
-        raise SetupError("Accounts kept changing while the day was worked out.\nRun this again.")
+        raise SetupError(
+            "Accounts or prices kept changing while the day was worked out.\nRun this again."
+        )
 
 
 def _confirm_repeat(now: Overview, tables: Sequence[Table], say: Say) -> None:
@@ -95,13 +104,6 @@ def _digest(tables: Sequence[Table]) -> str:
     return digest.hexdigest()
 
 
-async def _caught_up(days: DayArchive, now: Overview, replay: Replay | None) -> Replay:
-    def is_enough(replay: Replay) -> bool:
-        return bool(replay.ended_at) and replay.today.day.revision >= now.revision
-
-    return await days.follow(now.trading_day, is_enough, replay)
-
-
 def _next_day(
     replayed: ReplayedDay, tables: Sequence[Table], clock: datetime, wanted: int | None
 ) -> tuple[int, datetime]:
@@ -110,7 +112,7 @@ def _next_day(
     for row in (row for table in tables if table.layout is layouts.HOLIDAYS for row in table.rows):
         take_holiday(known, row)
     holidays, closed = calendar.holidays_in(known), replayed.trading_day
-    due = max(calendar.day_after(closed, holidays), calendar.trading_day(clock, holidays))
+    due = calendar.next_day(closed, clock, holidays)
     if wanted is None:
         return due, calendar.opens_from(due, holidays)
     # Days never go back, so a slip in the year could not be undone.
@@ -146,7 +148,7 @@ async def _open(
             await control.open_day(address, day, inputs.instruments)
         if tables and now.level >= releases.OPENING_FILES:
             parts[-1].files = hash_password(_digest(tables))
-        for part in parts:
+        for part in counted(parts, "Parts of the new day sent", _PARTS_A_LINE):
             part.revision = replayed.day.revision
             await ask(config, Request(open_day=part))
     for note in (*loaded.changes, *loaded.notes):

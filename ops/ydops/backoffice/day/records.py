@@ -22,6 +22,8 @@ from ydserver.clients.passwords import hash_password
 from ydstorage.batch import Batch
 
 MAX_PART_BYTES = 256 * 1024
+MAX_PART_POSITIONS = 400
+"""A server sends no heartbeat while it applies a part, and a position is small but costly."""
 
 _PART_OVERHEAD = 384  # the part's other fields, and the request or record around it
 _FACT_OVERHEAD = 4  # its tag and length
@@ -71,14 +73,15 @@ def _hash(row: AccountRow) -> str:
 def day_parts(day: int, facts: Iterable[Fact], rules: int = releases.RULES) -> list[DayPart]:
     """Splits a day's facts into parts, ordered by kind so that each names only earlier ones."""
     groups: list[list[Fact]] = [[]]
-    room = MAX_PART_BYTES - _PART_OVERHEAD
+    room, positions = MAX_PART_BYTES - _PART_OVERHEAD, 0
     digest = hashlib.sha256(b"%d" % day)
     for fact in sorted(_by_rules(facts, rules), key=_place):
         data = fact.SerializeToString(deterministic=True)
         digest.update(len(data).to_bytes(4) + data)
-        if len(data) + _FACT_OVERHEAD > room:
+        if len(data) + _FACT_OVERHEAD > room or positions == MAX_PART_POSITIONS:
             groups.append([])
-            room = MAX_PART_BYTES - _PART_OVERHEAD
+            room, positions = MAX_PART_BYTES - _PART_OVERHEAD, 0
+        positions += fact.WhichOneof("kind") in ("opened", "position", "combined")
         groups[-1].append(fact)
         room -= len(data) + _FACT_OVERHEAD
     named = rules if rules > 1 else 0  # at level 1 the field does not exist

@@ -94,11 +94,6 @@ def _time(row: Row) -> int:
     return ((hours * 60 + int(minute)) * 60 + int(second)) * 1000 + millis
 
 
-def read_settlement_prices(path: Path) -> dict[str, int]:
-    """One file's settlement prices, by instrument ID."""
-    return read_settlement_files([path])[0]
-
-
 def read_settlement_files(
     paths: Sequence[Path], instruments: Sequence[Instrument] = (), day: int | None = None
 ) -> tuple[dict[str, int], list[str]]:

@@ -10,7 +10,7 @@ import msgspec
 import typer
 
 from ydops.cli.common import AsJson, console, print_json, run
-from ydops.lab.bench.results import FULL_CLIENTS, FULL_DAY, Mode, Part, Settings
+from ydops.lab.bench.results import FULL_CLIENTS, FULL_DAY, FULL_LOTS, Mode, Part, Settings
 from ydproto.errors import SetupError
 
 
@@ -37,6 +37,9 @@ def bench(
     accounts: Annotated[
         int, typer.Option(min=2, max=1000, help="Accounts in orderflow, and seats in investors.")
     ] = 50,
+    lots: Annotated[
+        int, typer.Option(min=1000, max=5 * FULL_LOTS, help="Lots in settlement's larger size.")
+    ] = FULL_LOTS,
     mode: Annotated[
         Mode, typer.Option(help="The modes of latency, throughput, load and orderflow.")
     ] = Mode.BOTH,
@@ -74,7 +77,7 @@ def bench(
     has_etcd = etcd and shutil.which(PROGRAM) is not None
     settings = Settings(
         *(parts, rounds, seconds, traded, failovers, clients, orders, has_etcd),
-        *(mode, floors, accounts, str(baseline) if baseline else None),
+        *(mode, floors, accounts, str(baseline) if baseline else None, lots),
     )
     it = Bench(settings, lambda words: print(words, file=sys.stderr, flush=True))
     try:

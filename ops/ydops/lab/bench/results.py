@@ -10,6 +10,8 @@ TOTAL, PLAIN = "total", "plain"
 FULL_DAY = 16_770_000
 FULL_WORKING = 100_000
 FULL_CLIENTS = 500
+FULL_LOTS = 100_000
+LOTS_AN_ACCOUNT = 50
 
 
 class Part(StrEnum):
@@ -22,6 +24,7 @@ class Part(StrEnum):
     GAPS = "gaps"
     CLIENTS = "clients"
     DAY = "day"
+    SETTLEMENT = "settlement"
     GROWTH = "growth"
     CTP = "ctp"
     INVESTORS = "investors"
@@ -51,6 +54,7 @@ class Settings(Struct, frozen=True):
     accounts: int
     baseline: str | None
     """The Python of another release's environment."""
+    lots: int = FULL_LOTS
 
 
 class Spread(Struct):
@@ -182,6 +186,15 @@ class Size(Struct):
     costs: dict[str, float]
 
 
+class Settled(Struct):
+    """What closing a day and opening the next have cost, by step."""
+
+    accounts: int
+    lots: int
+    seconds: dict[str, float] = {}
+    cpu_seconds: dict[str, float] = {}
+
+
 class Target(Struct):
     name: str
     unit: str
@@ -219,6 +232,7 @@ class Results(Comparison, kw_only=True):
     gaps_ms: dict[str, dict[str, list[float]]] = {}
     resumed: Resumed | None = None
     day: Day | None = None
+    settlement: list[Settled] = []
     growth: list[Size] = []
     ctp: dict[str, CtpPath] = {}
     investors: dict[int, dict[str, float]] = {}

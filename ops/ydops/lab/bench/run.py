@@ -29,6 +29,7 @@ from ydops.lab.bench.results import (
     Results,
     Settings,
 )
+from ydops.lab.bench.settlement import measure_settlement
 from ydops.lab.scratch import output_of, run_ydctl
 from ydproto import releases
 from ydproto.errors import SetupError
@@ -82,6 +83,7 @@ class Bench:
         yield [Part.DAY], "", self._day
         if self._baseline:
             yield [Part.DAY], " (baseline)", self._baseline_day
+        yield [Part.SETTLEMENT], "", self._settlement
         yield [Part.GROWTH], "", self._growth
         yield [Part.CTP], "", partial(ctp_path.measure_paths, self.results.ctp, self._settings)
         by_seats = partial(investors.measure, self.results.investors, self._settings)
@@ -143,6 +145,10 @@ class Bench:
         assert self.results.baseline
         day = self.results.baseline.day = Day(Memory())
         await measure_day(day, self._settings, self._say, self._baseline)
+
+    async def _settlement(self) -> None:
+        for lots in (self._settings.lots // targets.GROWTH, self._settings.lots):
+            self.results.settlement.append(await measure_settlement(lots))
 
     async def _growth(self) -> None:
         for orders in (self._settings.orders // targets.GROWTH, self._settings.orders):

@@ -103,6 +103,13 @@ def _sections(results: Results) -> Iterator[RenderableType]:
         yield from _day(results.day, "That day")
     if results.baseline and results.baseline.day:
         yield from _day(results.baseline.day, "That day, on the baseline")
+    if results.settlement:
+        steps = (
+            (f"{step}, {it.accounts:,} accounts, {it.lots:,} lots", seconds, it.cpu_seconds[step])
+            for it in results.settlement
+            for step, seconds in it.seconds.items()
+        )
+        yield _table(("Settlement (s)", "elapsed", "CPU"), steps)
     if sizes := results.growth:
         rows = [(f, *(getattr(s, f) for s in sizes)) for f in ("accounts", "instruments", "orders")]
         costs = [(cost, *(size.costs[cost] for size in sizes)) for cost in sizes[0].costs]

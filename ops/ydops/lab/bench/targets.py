@@ -15,11 +15,13 @@ from ydops.lab.bench.results import (
     Day,
     Mode,
     Results,
+    Settled,
     Size,
     Target,
 )
 
 GROWTH = 10
+_SETTLEMENT_GROWTH = 12
 
 # By whether the code is compiled: the least multiple of etcd's rate, or of the baseline's.
 _THROUGHPUT = {Mode.SEND_FIRST: {True: 3, False: 1.5}, Mode.COMMIT_FIRST: {True: 2.5, False: 1.3}}
@@ -45,6 +47,8 @@ def judge(results: Results) -> list[Target]:
     if results.day:
         targets += _of_the_day(results.day)
         targets += _against_baseline_day(results.day, baseline.day)
+    if len(results.settlement) == 2:
+        targets += _of_settlement(*results.settlement)
     if len(results.growth) == 2:
         targets += _of_growth(*results.growth)
     return targets
@@ -134,6 +138,12 @@ def _against_baseline_day(ours: Day, theirs: Day | None) -> Iterator[Target]:
             ("longest pause", "ms", ours.longest_pause_ms, theirs.longest_pause_ms),
         ):
             yield _relative(f"day: {what}, no worse", unit, value, 1, BASELINE, before)
+
+
+def _of_settlement(tenth: Settled, whole: Settled) -> Iterator[Target]:
+    for step, seconds in whole.cpu_seconds.items():
+        name, before = f"day {step}, {whole.lots:,} lots", tenth.cpu_seconds[step]
+        yield _relative(name, "CPU s", seconds, _SETTLEMENT_GROWTH, "a tenth", before)
 
 
 def _of_growth(usual: Size, tenfold: Size) -> Iterator[Target]:

@@ -33,7 +33,8 @@ class Broker:
         self._capfd.readouterr()
         words = ["-c", self.folder / "cluster.toml", *arguments]
         assert app(list(map(str, words)), standalone_mode=False) == exit_code
-        return self._capfd.readouterr().out
+        said, self.errors = self._capfd.readouterr()
+        return said
 
     def export(self, *arguments):
         return list(csv.DictReader(io.StringIO(self.ydctl("export", *arguments)[1:])))

@@ -64,8 +64,9 @@ def test_cffexs_example_is_settled_exported_and_carried_into_the_next_day(start)
     trades = told.columns("成交记录", "合约", "买/卖", "开平", "投/保", "手数", "成交价")
     assert trades.count(("IF2506", "买", "开", "投机", "8", "1505.000")) == 1
     assert "already closed" in broker.ydctl("day", "close")
-    with pytest.raises(SetupError, match="A settlement is final"):
-        broker.ydctl("day", "close", "--prices", broker.save("p.csv", "合约,结算价\nIF2506,1"))
+    other = "--prices", broker.save("p.csv", "合约,结算价\nIF2506,1")
+    with pytest.raises(SetupError, match="outside the day's limits"):
+        broker.ydctl("day", "close", *other)
 
     assert "would open with 1 instrument, 2 accounts" in broker.ydctl("day", "open", "--dry-run")
     assert f"Day {day_after(first, ())} is open" in broker.ydctl("day", "open")
@@ -127,10 +128,10 @@ def test_what_expires_is_dropped_and_the_rest_keeps_its_meaning(start):
         "InstrumentID,OpenLimit\nm2501,1\nm2505,1",
     )
     prices = broker.save("p.csv", "InstrumentID,SettlementPrice\nm2501,3010\nm2505,3020")
-    with pytest.raises(SetupError, match="has no price for m2509, which is held"):
+    with pytest.raises(SetupError, match=r"has no price for m2509, .* it is held"):
         broker.ydctl("day", "close", "--prices", prices)
     said = broker.ydctl("day", "close", "--prices", prices, "--unchecked")
-    assert "such as m2509: the last price" in said
+    assert "m2509 is settled at its previous settlement price of 3100" in said
     saturday = next(day for day in map(later, range(1, 7)) if not is_trading_day(day, ()))
     with pytest.raises(SetupError, match="at a weekend"):
         broker.ydctl("day", "open", "--day", saturday)
@@ -149,7 +150,7 @@ def test_what_expires_is_dropped_and_the_rest_keeps_its_meaning(start):
             ("m2505", 2),
             ("m2509", 2),
         ]
-        assert (client.account.pre_balance, client.account.margin) == (10**7 + 500, 6200)
+        assert (client.account.pre_balance, client.account.margin) == (10**7 + 500, 6200 + 3010)
         with pytest.raises(ydapi.Rejected, match="OPEN_LIMIT"):
             await client.insert_order("m2505", BUY, Offset.OPEN, 3000, 2)
 

@@ -119,3 +119,12 @@ def test_each_investor_s_seat_adds_a_child_on_each_server(tmp_path):
     few, more = report["investors"].values()
     assert more["memory, the standby's children (MB)"] > few["memory, the standby's children (MB)"]
     assert "from a kill until all are open" in table
+
+
+def test_settlement_is_judged_against_a_tenth_of_its_size(tmp_path):
+    report, shown = bench(tmp_path, "settlement --lots 1000")
+    tenth, whole = report["settlement"]
+    assert [(it["accounts"], it["lots"]) for it in (tenth, whole)] == [(2, 100), (20, 1000)]
+    limits = [12 * tenth["cpu_seconds"][step] for step in ("close", "open")]
+    assert [target["limit"] for target in report["targets"]] == pytest.approx(limits)
+    assert "close, 20 accounts, 1,000 lots" in shown
