@@ -2,6 +2,7 @@
 
 import sys
 from copy import deepcopy
+from decimal import Decimal
 
 import pytest
 
@@ -13,7 +14,8 @@ from tests.server.rig import Rig
 from ydops.backoffice.day.carry_over import carry_over
 from ydops.backoffice.day.records import day_parts, first_batches, opening_facts
 from ydops.backoffice.tables.loading import Inputs
-from ydproto.generated.day_pb2 import Account, Fact, Funds, Rate
+from ydproto.enums import Offset, OrderFlag
+from ydproto.generated.day_pb2 import Account, Fact, Funds, Instrument, Rate
 from ydproto.generated.request_pb2 import BookDelivery
 from ydproto.units import RATE_SCALE, to_units
 from ydserver.past.replay import Keep, Replay
@@ -97,13 +99,45 @@ def test_it_names_the_broker_the_customer_each_payment_and_each_lot(busy):
     assert "Margin call:" not in it.text
 
 
-def test_a_delivery_that_is_booked_next_day_is_no_payment():
-    rig = busy_rig()
-    next_day = carry_over(settle(rig), TOMORROW)
+def open_next_day(rig, settled):
+    next_day = carry_over(settled, TOMORROW)
     inputs = Inputs(next_day.instruments, next_day.accounts, facts=next_day.facts)
     for part in day_parts(TOMORROW, opening_facts(inputs, TOMORROW)):
         part.revision = rig.state.day.revision
         assert rig.ydctl(open_day=part).error_no == 0
+
+
+def test_an_adjusted_stock_option_adds_up_through_its_exercise_and_the_shares():
+    etf = Instrument(
+        ref=11, id="510050", kind=Instrument.UNDERLYING, exchange="SSE", exchange_ref=6
+    )
+    etf.multiple, etf.tick, etf.pre_settlement = 1, to_units(0.001), to_units(2.781)
+    call = Instrument(ref=12, id="10000969", kind=Instrument.OPTION, exchange="SSE", exchange_ref=6)
+    call.multiple, call.tick, call.pre_settlement = 10_185, to_units(0.0001), to_units(0.228)
+    call.underlying, call.options_type, call.strike, call.margin_method = 11, 1, to_units(2.553), 2
+    call.expire_date, call.days_to_expiry, call.product = TODAY, 0, "ETF_O"
+    call.min_limit_volume, call.max_limit_volume = 1, 50
+    rig = Rig(instruments=[*day.INSTRUMENTS, etf, call])
+    ann, bob = rig.log_in(), rig.log_in("bob")
+    for price in (0.2281, 0.2283, 0.2287):
+        cross(ann, bob, call.ref, price, 1)
+    cross(bob, ann, call.ref, 0.2291, 2, buy=Offset.CLOSE, sell=Offset.CLOSE)
+    asked = ann.sell(0, 1, instrument=call.ref, offset=Offset.CLOSE, flag=OrderFlag.EXERCISE)
+    assert asked.error_no == 0
+    first = settle(rig, {"510050": 2.8})
+    it = read(first)
+    assert it.columns("成交记录", "成交价", "权利金收支")[0] == ("0.2281", "-2323.20")
+    assert it["行权冻结资金"] == Decimal("26002.31")  # 10,185 shares at 2.553
+    open_next_day(rig, first)
+    second = settle(rig, {})
+    assert read(second).columns("交割明细", "数量", "交割收支") == [("10185", "-26002.31")]
+    for each in (first, second):
+        assert_adds_up(read(each, 0)), assert_adds_up(read(each, 1))
+
+
+def test_a_delivery_that_is_booked_next_day_is_no_payment():
+    rig = busy_rig()
+    open_next_day(rig, settle(rig))
     outcome = BookDelivery(id=f"{TODAY}-1", amount=to_units(-118_400), fee=to_units(10), note="a|b")
     assert rig.ydctl(account="ann", book_delivery=outcome).error_no == 0
     it = read(settle(rig, {}))
