@@ -10,7 +10,6 @@ from ydbooks.risk.changes import fault_in
 from ydcluster.config import Config
 from ydops.backoffice import terms as day_terms
 from ydops.backoffice.day.records import with_days_to_expiry
-from ydops.backoffice.formats import word, yuan
 from ydops.backoffice.tables.accounts import AccountRow
 from ydops.backoffice.tables.changes import changes, rate_words
 from ydops.backoffice.tables.facts import Facts, kind_of
@@ -19,6 +18,7 @@ from ydops.backoffice.tables.margins import ExchangeMargins
 from ydops.backoffice.tables.reader import Table
 from ydops.backoffice.terms import DayTerms, Owner, owner_of
 from ydops.exchange import control
+from ydproto.display import word, yuan
 from ydproto.enums import Hedge
 from ydproto.errors import SetupError
 from ydproto.generated.day_pb2 import (

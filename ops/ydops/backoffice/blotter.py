@@ -14,9 +14,10 @@ from typing import NamedTuple, TypeVar
 
 import ydapi
 from ydapi import Client, Order, Trade
-from ydops.backoffice.formats import Cell, clock, side_words, word
+from ydops.backoffice.formats import Cell, side_words
 from ydops.backoffice.tables.accounts import load_accounts
 from ydproto import enums
+from ydproto.display import clock, word
 from ydproto.errors import SetupError, describe
 
 PASSWORD_VARIABLE = "YD_PASSWORD"

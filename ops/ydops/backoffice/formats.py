@@ -1,4 +1,4 @@
-"""Numbers and codes as people read them, and CSV that is safe to open in a spreadsheet.
+"""CSV that is safe to open in a spreadsheet.
 
 A spreadsheet must not run, shorten or garble any cell.
 """
@@ -10,10 +10,8 @@ from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import TextIO
 
-from ydproto.display import clock, money, word, yuan
+from ydproto.display import word
 from ydproto.enums import Direction, Hedge, Offset
-
-__all__ = ["Cell", "clock", "money", "safe", "side_words", "word", "write_csv", "yuan"]
 
 Cell = str | int | float | Decimal | None
 """A string is text whatever it looks like. Give amounts as numbers."""

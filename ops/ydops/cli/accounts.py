@@ -9,7 +9,6 @@ from typing import Annotated
 import typer
 
 from ydcluster import config
-from ydops.backoffice.formats import yuan
 from ydops.cli import common
 from ydops.cli.common import (
     MAX_INT,
@@ -25,6 +24,7 @@ from ydops.cli.common import (
     secret,
     send,
 )
+from ydproto.display import yuan
 from ydproto.enums import AlterMoney, TradingRight
 from ydproto.errors import SetupError
 from ydproto.generated import request_pb2
@@ -70,7 +70,7 @@ def list_accounts(
 ) -> None:
     """Show every account, or one, at the latest prices."""
     from ydops.backoffice.administration import all_accounts, survey
-    from ydops.backoffice.formats import money
+    from ydproto.display import money
 
     cluster = config.load(context.obj)
     found = run(survey(cluster, name)).accounts if name else run(all_accounts(cluster))

@@ -210,3 +210,18 @@ def print_table(headings: Sequence[str], rows: Iterable[Iterable[object]]) -> No
         table.add_row(*(Text(str(cell)) for cell in row))
     console.width = 1000  # a figure must never be cut short to fit
     console.print(table)
+
+
+def day_option(meaning: str) -> object:
+    return typer.Option("--day", metavar="YYYYMMDD", parser=_date, help=meaning)
+
+
+def _date(text: str) -> int:
+    from ydops.backoffice.tables.cells import BadCell, parse_date
+
+    try:
+        if date := parse_date(text):
+            return date
+    except BadCell as problem:
+        raise typer.BadParameter(f"{text!r} {problem}") from None
+    raise typer.BadParameter("write it as YYYYMMDD")

@@ -9,7 +9,7 @@ import typer
 
 from ydcluster import config
 from ydcluster.monitoring.days import STAGES
-from ydops.cli.common import AsJson, Bundle, Instruments, days_of, print_json, run
+from ydops.cli.common import AsJson, Bundle, Instruments, day_option, days_of, print_json, run
 from ydproto.errors import SetupError
 
 app = typer.Typer()
@@ -21,21 +21,6 @@ _say = partial(print, flush=True)
 
 def _now() -> datetime:
     return datetime.now(UTC)
-
-
-def _date(text: str) -> int:
-    from ydops.backoffice.tables.cells import BadCell, parse_date
-
-    try:
-        if date := parse_date(text):
-            return date
-    except BadCell as problem:
-        raise typer.BadParameter(f"{text!r} {problem}") from None
-    raise typer.BadParameter("write it as YYYYMMDD")
-
-
-def _day_option(meaning: str) -> object:
-    return typer.Option("--day", metavar="YYYYMMDD", parser=_date, help=meaning)
 
 
 @day.command()
@@ -59,7 +44,7 @@ def close(
     unchecked: Annotated[
         bool, typer.Option("--unchecked", help="Take prices that have gaps or pass the limits.")
     ] = False,
-    only: Annotated[int | None, _day_option("Close this day and no other, even early.")] = None,
+    only: Annotated[int | None, day_option("Close this day and no other, even early.")] = None,
     bundle: Bundle = None,
 ) -> None:
     """Cancel what works, settle, and write the statements and the day's flow in DIR/days.
@@ -86,7 +71,7 @@ def close(
 @day.command("open")
 def open_(
     context: typer.Context,
-    wanted: Annotated[int | None, _day_option("By default, the next trading day.")] = None,
+    wanted: Annotated[int | None, day_option("By default, the next trading day.")] = None,
     instruments: Instruments = None,
     accounts: Annotated[
         Path | None, typer.Option(help="New accounts, or new balances and settings.")

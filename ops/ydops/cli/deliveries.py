@@ -27,7 +27,7 @@ def list_deliveries(
 ) -> None:
     """Show the deliveries that are not booked: each account's oldest 100."""
     from ydops.backoffice.administration import all_accounts, survey
-    from ydops.backoffice.formats import money, yuan
+    from ydproto.display import money, yuan
 
     cluster = config.load(context.obj)
     now = run(survey(cluster, name or ""))
@@ -62,7 +62,7 @@ def book(
     request_id: RequestId = None,
 ) -> None:
     """Book a delivery's outcome, and release its margin. It can be booked only once."""
-    from ydops.backoffice.formats import money
+    from ydproto.display import money
 
     outcome = BookDelivery(amount=amount(paid, replace(MONEY, signed=True)), fee=amount(fee, MONEY))
     outcome.id, outcome.note = (

@@ -9,8 +9,7 @@ from typing import Annotated
 import typer
 
 from ydcluster import config
-from ydops.cli.common import AsJson, Bundle, days_of, print_json
-from ydops.cli.days import _day_option
+from ydops.cli.common import AsJson, Bundle, day_option, days_of, print_json
 from ydproto.errors import SetupError
 
 app = typer.Typer()
@@ -28,7 +27,7 @@ class What(StrEnum):
 def export(
     context: typer.Context,
     what: Annotated[What, typer.Argument(metavar="orders|trades|positions|lots|funds")],
-    wanted: Annotated[int | None, _day_option("By default, the latest day.")] = None,
+    wanted: Annotated[int | None, day_option("By default, the latest day.")] = None,
     account: Annotated[str | None, typer.Option(help="Only this account.")] = None,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", help="By default, standard output.")
@@ -63,7 +62,7 @@ def reconcile(
     files: Annotated[list[Path], typer.Argument(help="Tables, CTP's statements or CFMMC's files.")],
     wanted: Annotated[
         int | None,
-        _day_option("By default, the closed day that the files name, or the latest day."),
+        day_option("By default, the closed day that the files name, or the latest day."),
     ] = None,
     account: Annotated[list[str] | None, typer.Option(help="Only this one. Repeatable.")] = None,
     exchange: Annotated[list[str] | None, typer.Option(help="Only this one. Repeatable.")] = None,

@@ -9,8 +9,7 @@ from typing import Annotated
 import typer
 
 from ydcluster import config, daemon, logs
-from ydops.cli.common import Instruments, Ticks, run
-from ydops.cli.days import _day_option
+from ydops.cli.common import Instruments, Ticks, day_option, run
 from ydproto.enums import TradingStatus
 
 app = typer.Typer()
@@ -31,7 +30,7 @@ def init(
     ] = None,
     ticks: Ticks = None,
     day: Annotated[
-        int | None, _day_option("The first trading day. By default, the clock's.")
+        int | None, day_option("The first trading day. By default, the clock's.")
     ] = None,
     base_port: Annotated[int, typer.Option(help="The first of a block of 40 ports.")] = 21000,
     single: Annotated[bool, typer.Option("--single", help="One host, with no failover.")] = False,

@@ -20,10 +20,10 @@ from ydops.cli.common import (
     HedgeWord,
     OffsetWord,
     amount,
+    day_option,
     print_json,
     run,
 )
-from ydops.cli.days import _day_option
 from ydproto import enums
 from ydproto.errors import SetupError
 from ydproto.units import MAX_PRICE, SCALE, to_float
@@ -49,7 +49,7 @@ FromStdin = Annotated[
 Timeout = Annotated[
     float, typer.Option(min=0.1, max=86_400, help="Seconds for the login, and for the answer.")
 ]
-PastDay = Annotated[int | None, _day_option("A settled day, in place of the present one.")]
+PastDay = Annotated[int | None, day_option("A settled day, in place of the present one.")]
 AsCsv = Annotated[bool, typer.Option("--csv", help="Print it as CSV for a spreadsheet.")]
 
 
@@ -184,7 +184,7 @@ def trades(
 def statement(
     context: typer.Context,
     account: Account,
-    day: Annotated[int, _day_option("A settled day.")],
+    day: Annotated[int, day_option("A settled day.")],
     client: ClientFile = None,
     from_stdin: FromStdin = False,
     timeout: Timeout = 600,

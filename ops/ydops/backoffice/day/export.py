@@ -3,8 +3,9 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import TextIO
 
-from ydops.backoffice.formats import Cell, clock, side_words, word, write_csv, yuan
+from ydops.backoffice.formats import Cell, side_words, write_csv
 from ydproto import enums
+from ydproto.display import clock, word, yuan
 from ydproto.errors import SetupError, describe
 from ydproto.units import to_units
 from ydserver.past.amounts import with_amounts

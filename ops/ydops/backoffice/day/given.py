@@ -9,8 +9,8 @@ from typing import Literal, NamedTuple
 from ydbooks.money.settlement import needed_prices
 from ydops.backoffice.day.assignments import read_assignments
 from ydops.backoffice.day.settlements import assignments_in, lots_in, prices_in
-from ydops.backoffice.formats import yuan
 from ydops.backoffice.tables.prices import read_settlement_files
+from ydproto.display import yuan
 from ydproto.errors import SetupError
 from ydproto.generated.day_pb2 import Instrument
 from ydproto.generated.flow_pb2 import DayEnded

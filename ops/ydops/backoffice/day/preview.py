@@ -8,8 +8,8 @@ import msgspec
 from ydbooks.money.settled import Settlement
 from ydops.backoffice.day.given import Given
 from ydops.backoffice.day.progress import accounts_of
-from ydops.backoffice.formats import word
 from ydops.backoffice.tables.rows import count
+from ydproto.display import word
 from ydproto.enums import PositionDirection
 from ydproto.units import to_float
 from ydserver.past.replay import ReplayedDay

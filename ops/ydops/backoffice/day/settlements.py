@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 from ydcluster.logs import printable
 from ydops.backoffice.day.calendar import in_words
-from ydops.backoffice.formats import money, word, yuan
+from ydproto.display import money, word, yuan
 from ydproto.enums import PositionDirection
 from ydproto.generated.flow_pb2 import DayEnded
 from ydproto.generated.request_pb2 import Assignments

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, Protocol
 
 from google.protobuf.message import Message
 
-from ydops.backoffice.formats import word, yuan
 from ydops.backoffice.tables.accounts import AccountRow
 from ydops.backoffice.tables.facts import SUBJECT_FIELDS, kind_of, subject
 from ydops.backoffice.tables.rows import count
+from ydproto.display import word, yuan
 from ydproto.enums import Hedge, PositionDirection, TradingRight
 from ydproto.generated.day_pb2 import Fact, Instrument, Rate, StockOptionRate
 from ydproto.units import RATE_SCALE

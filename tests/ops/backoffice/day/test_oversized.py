@@ -9,8 +9,8 @@ from tests.books.market import LONG, REFS, Trader, carried
 from tests.ops.backoffice.day.test_days import BUY, MARKET, POSITIONS, SELL, cross, today
 from ydapi import Offset
 from ydbooks.money.settlement import settle
-from ydops.backoffice.formats import money, yuan
 from ydops.exchange import control
+from ydproto.display import money, yuan
 from ydproto.generated.seat_pb2 import SeatOrder
 from ydproto.units import MAX_VOLUME, to_units
 

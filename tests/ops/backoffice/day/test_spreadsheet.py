@@ -3,7 +3,8 @@ from decimal import Decimal
 
 import pytest
 
-from ydops.backoffice.formats import safe, write_csv, yuan
+from ydops.backoffice.formats import safe, write_csv
+from ydproto.display import yuan
 
 
 @pytest.mark.parametrize("text", ["=1+1", "+A1", "-2+3", "@SUM(A1)", " =A1", "\t=A1", "＝A1"])
