@@ -14,6 +14,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import time
 from collections import deque
 from contextlib import suppress
 from functools import cache
@@ -33,6 +34,16 @@ _MAX_UNREAD = 1024
 """The unread callbacks at which reading pauses, and with it the library."""
 _AT_ONCE = 128
 """The most callbacks that are handled in one turn of the event loop."""
+_MOST_LOADING, _LOADING_SECONDS = 2, 5
+
+_loading: dict["Library", float] = {}
+"""The children that have not yet loaded the library, each with the time of its start."""
+
+
+def may_start() -> bool:
+    """False while other children are loading. Fifty at once would starve the heartbeats."""
+    now = time.monotonic()
+    return sum(now - at < _LOADING_SECONDS for at in _loading.values()) < _MOST_LOADING
 
 
 def require_binding() -> None:
@@ -104,6 +115,7 @@ class Library(asyncio.Protocol):
         if options.library is not None:
             folders = (settings.folder / options.library).resolve(), os.getenv("LD_LIBRARY_PATH")
             environment["LD_LIBRARY_PATH"] = os.pathsep.join(str(it) for it in folders if it)
+        _loading[self] = time.monotonic()
         # Not from a thread: the kernel kills the child when the thread that started it ends.
         self._process = subprocess.Popen(
             [sys.executable, "-P", _CHILD, str(descriptor), str(os.getpid())],
@@ -112,7 +124,7 @@ class Library(asyncio.Protocol):
             cwd=self._folder,
             env=environment,
             pass_fds=[descriptor],
-            start_new_session=True,
+            process_group=0,  # so that whatever the library starts is killed with it
         )
 
     @property
@@ -144,6 +156,7 @@ class Library(asyncio.Protocol):
 
     def close(self, reason: str = "the connection is closed") -> None:
         self._lost, self.is_connected = self._lost or reason, False
+        _loading.pop(self, None)
         if process := self._process:
             self._process = None
             with suppress(OSError):
@@ -172,7 +185,9 @@ class Library(asyncio.Protocol):
             self.close("the process with CTP's library has died")
 
     def _take(self, callback: Callback) -> None:
-        if callback.name == "OnFrontConnected":
+        if callback.name == "Loaded":
+            _loading.pop(self, None)
+        elif callback.name == "OnFrontConnected":
             self.is_connected = True
         elif callback.name == "OnFrontDisconnected":
             self.is_connected = False

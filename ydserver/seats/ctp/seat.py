@@ -14,13 +14,12 @@ from ydproto import clock
 from ydproto.generated.seat_pb2 import SeatOrder, SeatRequest
 from ydserver.seats.ctp import options, requests
 from ydserver.seats.ctp.dialog import Ended
-from ydserver.seats.ctp.library import Library, remove_stale_folders, require_binding
+from ydserver.seats.ctp.library import Library, may_start, remove_stale_folders, require_binding
 from ydserver.seats.ctp.market_data import MarketData
 from ydserver.seats.ctp.memos import Memos
 from ydserver.seats.ctp.options import Secrets, Settings
 from ydserver.seats.ctp.records import BAD_CREDENTIALS
 from ydserver.seats.ctp.session import LONG_PAUSE, CtpSession, Refused
-from ydserver.seats.rate_limit import RateLimit
 from ydserver.seats.seat import Logon, Seat, SeatNews
 
 logger = logging.getLogger(__name__)
@@ -28,8 +27,7 @@ logger = logging.getLogger(__name__)
 NO_FENCE = 'its fence is "none", so after a failover an order may be placed twice'
 
 _LONGEST_SLEEP: Millis = 1000
-_STARTS = RateLimit("4/400")
-"""The child processes that all seats start. Fifty at once would starve the heartbeats."""
+_START_PAUSE: Millis = 50
 
 
 class Dialler:
@@ -51,10 +49,9 @@ class Dialler:
         if self.library and self.library.trouble:
             self.trouble, self.library = self.library.trouble, None
         now = clock.now()
-        if self.library is None and not _STARTS.has_room(now):
-            self.start_at = max(self.start_at, _STARTS.free_at)
+        if self.library is None and not may_start():
+            self.start_at = max(self.start_at, now + _START_PAUSE)
         if self.library is None and now >= self.start_at:
-            _STARTS.count(now)
             self.start_at = now + self._settings.options.retry_interval * 1000
             self.library = await Library.start(
                 self._settings, wake, "restart", self._is_market_data

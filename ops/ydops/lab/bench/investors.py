@@ -105,8 +105,11 @@ async def _order_cost(cluster: ScratchCluster, primary: int) -> dict[str, float]
 
 
 async def _failover(cluster: ScratchCluster) -> float:
+    """Kills the whole host: a restarted ydServer's children would take this machine's time."""
     before = await _until_ready(cluster)
     began = time.monotonic()
-    await cluster.kill_server(before.primary or "")
+    await cluster.kill(before.primary or "")
     await _until_all_open(cluster, before.epoch)
-    return time.monotonic() - began
+    seconds = time.monotonic() - began
+    cluster.start(before.primary or "")
+    return seconds

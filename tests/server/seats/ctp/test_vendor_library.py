@@ -15,7 +15,7 @@ from tests.server.seats.ctp.venue import options_for
 from tests.system.steps import is_alive, until
 from ydcluster.config import Address, SeatConfig
 from ydserver.seats.ctp import library, options
-from ydserver.seats.ctp.seat import CtpKind
+from ydserver.seats.ctp.seat import CtpKind, Dialler
 
 pytestmark = pytest.mark.ctp
 
@@ -70,6 +70,17 @@ async def test_a_call_before_the_connection_or_with_a_bad_field_ends_the_child(p
         child = await library.Library.start(settings, asyncio.Event())
         child.call("ReqUserLogin", fields)
         assert words in await until(lambda child=child: child.trouble)
+
+
+async def test_many_seats_load_the_library_two_at_a_time(port, tmp_path):
+    diallers = [Dialler(options.read(config_for(port, tmp_path))) for _ in range(3)]
+    for dialler in diallers:
+        await dialler.dial(asyncio.Event())
+    assert [it.library is not None for it in diallers] == [True, True, False]
+    await until(library.may_start)
+    assert len(library._loading) < 2
+    for dialler in diallers:
+        dialler.close()
 
 
 PARENT = """
