@@ -109,8 +109,8 @@ def _offset_options(sheet: Worksheet, option: Contract, filed: _Filed) -> None:
     asked = sheet.ledger.offsets.lots.get((option.ref, OFFSET_OPTIONS), 0)
     if asked and (volume := _offset_pair(sheet, option, sorted(HEDGES), filed, asked)):
         sheet.assumptions.append(
-            f"As requested, {volume:,} long and short lots of {option.id} are offset, at the "
-            "settlement price and without a fee."
+            f"As requested, long and short lots of {option.id} are offset, {volume:,} of each, at "
+            "the settlement price and without a fee."
         )
 
 
@@ -142,8 +142,8 @@ def _offset_futures(sheet: Worksheet, gained: Row, most: int) -> None:
     if volume := sheet.close(opposite, min(most, gained.left), price, "offset"):
         sheet.close([gained], volume, price, "offset", newest=True)
         sheet.assumptions.append(
-            f"{lots_in_words(volume, position)} from options close as many opposite lots, at the "
-            "settlement price and without a fee."
+            f"Options have given {lots_in_words(volume, position)}, offset against as many "
+            "opposite lots at the settlement price and without a fee."
         )
 
 
@@ -313,7 +313,8 @@ def settle_in_cash(sheet: Worksheet, rows: Iterable[Row]) -> None:
             outcome: Outcome = "exercised" if position.side == LONG else "assigned"
             _book(sheet, _remove([row], volume), outcome, worth * position.signed_multiple)
             sheet.assumptions.append(
-                f"By this day's rules, {lots_in_words(volume, position)} are {outcome} for cash."
+                f"By this day's rules, the {lots_in_words(volume, position)} {outcome} today "
+                "can be settled only in cash."
             )
         if option.expires_today:
             _note(sheet, position, "lapsed", row.left)

@@ -26,6 +26,7 @@ _IN_YUAN = {
     *("pre_close", "open_price", "deposit", "withdraw", "frozen_withdraw", "per_order", "cost"),
     *("per_cancel", "day_high", "day_low", "stop_loss", "take_profit", "trailing", "slip", "best"),
     *("yd.Funds.exec_allocated", "yd.RiskRule.value", "last", "average", "dynamic_base"),
+    *("yd.Delivery.margin", "yd.BookDelivery.amount", "yd.SharesDue.amount"),
 }
 _RATIOS = {"by_money", "max_usage", "base", "lower_boundary", "linear_factor", "order_trade_ratio"}
 _ENUMS: dict[str, list[IntEnum]] = {

@@ -83,5 +83,5 @@ def test_options_become_futures_and_a_delivery_is_booked_once_through_failovers(
     with pytest.raises(SetupError, match="is booked already"):
         broker.ydctl(*book)
     assert broker.ydctl("delivery", "list") == "No delivery is waiting.\n"
-    assert "warrant 77" in broker.ydctl("flow")
+    assert "amount -65000.0, fee 20.0, note warrant 77" in broker.ydctl("flow")
     assert json.loads(broker.ydctl("verify", "--json", exit_code=0))["problems"] == []
