@@ -122,8 +122,8 @@ class Flow:
                     self._apply(record if state.day.parts else origin.without_the_old_day(record))
                 assert batch.last == state.seq
                 state.to_send.clear()  # it may be at the exchange, until a takeover says not
-                if state.day.mass_cancels:
-                    break  # a mass cancel's records are far more work than their size
+                if state.day.mass_cancels or state.next_day.parts:
+                    break  # those records are far more work than their size
         if state.day.refreshed < len(state.day.traders):
             state.day.refresh_some_ledgers()
         node.ready = self.log.committed - state.seq < _READY_WITHIN

@@ -28,17 +28,20 @@ _CUT_SHORT = (
 
 def statement(replayed: ReplayedDay, account: int) -> Iterator[str]:
     """Yields the statement's lines, in the layout of the day's own rules."""
-    settled = replayed.settlement(account)
+    return _lines(replayed, account, replayed.settlement(account))
+
+
+def _lines(replayed: ReplayedDay, account: int, settled: Settlement) -> Iterator[str]:
     warnings = list(size_warnings(settled, replayed.day.catalog))
     if replayed.day.rules < releases.CTP_STATEMENTS:
         return plain_statement(replayed, account, settled, warnings)
     return CtpStatement(replayed, account, settled).lines(warnings)
 
 
-def statement_facts(replayed: ReplayedDay, account: int) -> Iterator[Fact]:
+def statement_facts(replayed: ReplayedDay, account: int, settled: Settlement) -> Iterator[Fact]:
     """The statement in parts, as the next day's records carry it to the client."""
     part, room = b"", MAX_TOLD_BYTES - len(_CUT_SHORT.encode())
-    for line in map(str.encode, statement(replayed, account)):
+    for line in map(str.encode, _lines(replayed, account, settled)):
         room -= len(line)
         line = line if room >= 0 else _CUT_SHORT.encode()
         if len(part) + len(line) > _MAX_PART_BYTES:

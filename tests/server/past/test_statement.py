@@ -204,7 +204,7 @@ def test_ten_times_the_accounts_or_lots_cost_at_most_ten_times_the_calls(larger)
 def test_the_next_days_records_say_so_if_they_hold_only_the_start():
     replayed = many_lots(1, 1500)
     whole = "".join(statement(replayed, 0))
-    told = "".join(fact.statement for fact in statement_facts(replayed, 0))
+    told = "".join(fact.statement for fact in statement_facts(replayed, 0, replayed.settlement(0)))
     start, _, note = told.rpartition("\n其余部分从略")
     assert len(told.encode()) <= MAX_TOLD_BYTES < len(whole.encode())
     assert whole.startswith(start) and "The rest is left out here" in note

@@ -9,6 +9,7 @@ from ydbooks.ledger import Ledger
 from ydbooks.money.settlement import MAX_BALANCE, Settlement
 from ydbooks.reference.contracts import unit_of
 from ydbooks.reference.terms import copy_of
+from ydops.backoffice.day.progress import accounts_of
 from ydops.backoffice.tables.accounts import AccountRow
 from ydops.backoffice.tables.facts import Facts, kind_of
 from ydops.backoffice.tables.instruments import reprice, shift
@@ -36,13 +37,13 @@ def carry_over(replayed: ReplayedDay, next_day: int) -> Loaded:
     day = replayed.day
     accounts, facts = [], [*_shared_facts(day), *carried_terms(day)]
     notes: list[str] = []
-    for ref, trader in enumerate(day.traders):
-        settled = replayed.settlement(ref)
+    for ref in accounts_of(day, "Accounts carried over"):
+        trader, settled = day.traders[ref], replayed.settlement(ref)
         funds = next((fact.funds for fact in settled.facts if fact.HasField("funds")), Funds())
         row = AccountRow.of(trader.ledger.account, funds)
         # Without the margin of deliveries, which a file of shares must not replace.
         accounts.append(replace(row, balance=settled.balance, exec_allocated=-settled.frozen))
-        facts += [*_account_facts(trader, settled), *statement_facts(replayed, ref)]
+        facts += [*_account_facts(trader, settled), *statement_facts(replayed, ref, settled)]
         for warning in position_warnings(settled, day.catalog):
             facts.append(Fact(account=ref, stopped=True))
             notes.append(f"account {accounts[ref].id}: {warning}")

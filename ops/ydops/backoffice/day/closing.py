@@ -1,7 +1,9 @@
 """`ydctl day close`. Each step asks the cluster whether it is done, so a repeat finishes it."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+import gc
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
@@ -24,6 +26,7 @@ from ydserver.trading.state import Day
 WAIT_SECONDS = 30.0
 FORCE_AFTER_SECONDS = 3.0
 
+_OBJECTS_A_COLLECTION = 100_000
 _UNCHANGED = "Nothing was changed."
 _LATE_TRADE = (
     "A trade came at the last moment, so the day was settled at an assumed price. Settle it again "
@@ -68,7 +71,7 @@ async def close_day(
     config: Config, days: DayArchive, say: Say, clock: datetime, close: Close
 ) -> Replay | None:
     """Returns the day as it is settled, or None if a later one has already opened."""
-    with days.locked():
+    with days.locked(), few_collections():
         now = await survey(config)
         if close.only not in (None, now.trading_day):
             _confirm_repeat(days, now, close, say)
@@ -108,6 +111,17 @@ def archive_day(days: DayArchive, replay: Replay, say: Say) -> None:
     say(f"Day {replay.today.trading_day} is closed. {statements} and its flow are in {path}")
     if earlier:
         say(f"The statements of the earlier settlement are now in {earlier}")
+
+
+@contextmanager
+def few_collections() -> Iterator[None]:
+    """Runs the garbage collector rarely. It would scan all the books again and again."""
+    before = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_A_COLLECTION)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 def has_real_seat(config: Config) -> bool:

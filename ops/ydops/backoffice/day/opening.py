@@ -10,7 +10,7 @@ from ydops.backoffice.administration import Refusal, ask, survey
 from ydops.backoffice.day import calendar
 from ydops.backoffice.day.archive import DayArchive
 from ydops.backoffice.day.carry_over import after_files, carry_over
-from ydops.backoffice.day.closing import Say, archive_day, has_real_seat
+from ydops.backoffice.day.closing import Say, archive_day, few_collections, has_real_seat
 from ydops.backoffice.day.progress import counted
 from ydops.backoffice.day.records import day_parts, opening_facts
 from ydops.backoffice.tables import layouts
@@ -49,7 +49,7 @@ async def open_day(
     settled_at: int | None = None,
 ) -> None:
     """With `settled_at`, it opens only from the settlement that has this sequence number."""
-    with days.locked():
+    with days.locked(), few_collections():
         now = await survey(config)
         if now.stage == DAY_OPEN and wanted in (None, now.trading_day):
             return _confirm_repeat(now, tables, say)

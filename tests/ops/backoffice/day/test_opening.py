@@ -54,3 +54,8 @@ def test_a_large_day_comes_in_bounded_parts_under_one_fingerprint():
     assert [fact for part in parts for fact in part.facts] == facts
     others = [*day_parts(20250102, facts)[:1], *day_parts(20250101, facts[1:])[:1]]
     assert len({part.fingerprint for part in [*parts, *others]}) == 3
+
+
+def test_no_part_has_more_positions_than_a_server_applies_between_two_heartbeats():
+    parts = day_parts(20250312, [Fact(account=0, position={"volume": 1})] * 1000)
+    assert [len(part.facts) for part in parts] == [400, 400, 200]
