@@ -1,6 +1,6 @@
 """What the flow has of the seat's orders, and the reports that bring it up to CTP's. No I/O."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from ydproto.enums import OrderStatus
 from ydproto.generated.seat_pb2 import Report
@@ -21,6 +21,9 @@ class Booked:
         """The orders in doubt that CTP has, and that the exchange has not answered."""
         found = (stream.own.get(local_id) for local_id in sorted(self.in_doubt))
         return [it for it in found if it and _is_unanswered(it)]
+
+    def has(self, local_id: int) -> bool:
+        return local_id in self._placed
 
     def absent(self, stream: Stream) -> list[InFlight]:
         return [it for it in self.orders if find(it, stream) is None]
@@ -108,10 +111,11 @@ def _missing(booked: InFlight, found: list[Placed]) -> Iterator[Report]:
         return
     lots = 0
     # The query has the older trades, so it goes first.
-    for trade in _once(trade for it in reversed(found) for trade in it.trades.values()):
+    trades = {name: trade for it in reversed(found) for name, trade in it.trades.items()}
+    for trade in map(Report.FromString, trades.values()):
         lots += trade.volume
         if lots > booked.traded:
-            yield _copy(trade)
+            yield trade
 
 
 def _as_booked(report: Report, sys_id: int) -> Report:
@@ -124,10 +128,6 @@ def _as_booked(report: Report, sys_id: int) -> Report:
         if report.status == OrderStatus.REJECTED:
             report.status, report.error_no = OrderStatus.CANCELED, 0
     return report
-
-
-def _once(trades: Iterable[Report]) -> Iterable[Report]:
-    return {trade.trade_id: trade for trade in trades}.values()
 
 
 def _copy(report: Report) -> Report:

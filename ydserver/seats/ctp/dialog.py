@@ -28,7 +28,10 @@ class Ended(Exception):
 class Answer:
     """All the callbacks that answer one call."""
 
+    take: Callable[[Fields], None] | None = None
+    """What gets each row as it comes, in place of `rows`."""
     rows: list[Fields] = field(default_factory=list)
+    count: int = 0
     refusal: Callback | None = None
     is_complete: bool = False
 
@@ -91,7 +94,8 @@ class Dialog:
         if callback.error:
             answer.refusal = callback
         elif callback.data:
-            answer.rows.append(callback.data)
+            answer.count += 1
+            (answer.take or answer.rows.append)(callback.data)
         answer.is_complete = callback.is_last
         return True
 
@@ -109,17 +113,19 @@ class Dialog:
         free_at = self.pacing.free_at() if not self.pacing.room(self.now) else math.inf
         return min(deadline, free_at, self._wake_at)
 
-    def ask(self, call: Call) -> Generator[None, None, Answer]:
+    def ask(
+        self, call: Call, take: Callable[[Fields], None] | None = None
+    ) -> Generator[None, None, Answer]:
         """Makes a call, and waits for all of its answer. A query that is too soon is repeated."""
         while True:
             # It waits outside the queue, where it would hold up orders.
             while (free_at := self.pacing.free_at(call.name)) > self.now:
                 yield from self.wait(free_at - self.now)
             request = self.call(call, key := object())
-            answer = self._answers[request] = Answer()
+            answer = self._answers[request] = Answer(take)
             rows = 0
             while not answer.is_complete:
-                if rows < (rows := len(answer.rows)):
+                if rows < (rows := answer.count):
                     self.put_off(key)
                 yield
             del self._answers[request]

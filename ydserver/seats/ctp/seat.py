@@ -219,6 +219,8 @@ class CtpSeat:
         for connection in self._active, self._market:
             if connection:
                 connection[0].close()
+        if self._active:
+            self._active[1].close()
         self._active = self._market = None
 
     def _warning(self) -> str:

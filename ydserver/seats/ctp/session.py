@@ -92,6 +92,11 @@ class CtpSession:
         """Goes on as far as it can. Raises Ended or Refused."""
         next(self._steps)
 
+    def close(self) -> None:
+        self._steps.close()
+        self._stream.clear()
+        self.sending.queried.clear()
+
     def send(self, wanted: Sequence[SeatRequest]) -> None:
         for request in wanted:
             self._report(self.sending.send(request))
@@ -204,10 +209,12 @@ class CtpSession:
         self.sending.last_action = self._memos.last_report % 2**20 * 2**10
         return self.sending.session
 
-    def _insist(self, call: Call) -> Generator[None, None, list[Fields]]:
+    def _insist(
+        self, call: Call, take: Callable[[Fields], None] | None = None
+    ) -> Generator[None, None, list[Fields]]:
         """Makes a call until the front takes it, unless it is the credentials that it refuses."""
         pause, interval = _FIRST_PAUSE, self._options.retry_interval * 1000
-        while (answer := (yield from self.dialog.ask(call))).refusal:
+        while (answer := (yield from self.dialog.ask(call, take))).refusal:
             if answer.refusal.error in BAD_CREDENTIALS:
                 raise Refused(answer.refusal)
             if answer.refusal.error not in _TRY_LATER:
@@ -296,10 +303,17 @@ class CtpSession:
                 self._report([self.sending.rejection(local_id, refusal.data, refusal)])
 
     def _query(self, what: str) -> Steps:
+        """Reads each row as it comes, since a day's rows together would outlast a heartbeat."""
+
+        def take(row: Fields) -> None:
+            name = self._stream.name_of(row, "OrderRef")
+            # Of our own orders only the flow's working ones matter. An ask has the next local ID.
+            if name is None or self._booked.has(name[0]) or self._booked.has(name[0] + 1):
+                self.sending.queried.read(Callback(f"OnRtn{what}", row))
+
         self.waiting_for = f"the answer to ReqQry{what}"
         for investor in dict.fromkeys(self._settings.investors.values()):
-            for row in (yield from self._insist(self._about(investor, f"ReqQry{what}"))):
-                self.sending.queried.read(Callback(f"OnRtn{what}", row))
+            yield from self._insist(self._about(investor, f"ReqQry{what}"), take)
 
     def _reconcile(self) -> None:
         logger.error(

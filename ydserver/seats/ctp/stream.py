@@ -4,6 +4,7 @@ The reports depend on the stream alone. So every host that reads it from the sta
 ones, and can leave out those that the flow has.
 """
 
+import sys
 from dataclasses import dataclass, field
 
 from ydproto.enums import FINAL_STATUSES, OrderStatus
@@ -21,12 +22,15 @@ _CANCEL_FIELDS = "InvestorID", "ExchangeID", "InstrumentID", "FrontID", "Session
 
 @dataclass(slots=True)
 class Placed:
-    """An order, exercise or side of a quote that CTP has accepted."""
+    """An order, exercise or side of a quote that CTP has accepted.
+
+    The whole day's are kept, so their messages are encoded: as objects they take 1 KB each.
+    """
 
     local_id: int
     """0 for another terminal's."""
     sys_id: int
-    terms: SeatOrder
+    encoded_terms: bytes
     names: Fields
     """The fields by which it can be cancelled."""
     quote: "Quote | None" = None
@@ -36,7 +40,12 @@ class Placed:
     time: int = -1
     shows_refusal: bool = False
     """True if its latest report says that the exchange has refused a cancel."""
-    trades: dict[int, Report] = field(default_factory=dict)
+    trades: dict[int, bytes] = field(default_factory=dict)
+    """Its TRADE reports, by their trade IDs."""
+
+    @property
+    def terms(self) -> SeatOrder:
+        return SeatOrder.FromString(self.encoded_terms)
 
     def report(self, status: OrderStatus | None = None) -> Report:
         """The ORDER report of its latest state, or of the one that is given."""
@@ -47,8 +56,9 @@ class Placed:
         return report
 
     def about(self, kind: Report.Kind.ValueType) -> Report:
-        report = Report(kind=kind, local_id=self.local_id, sys_id=self.sys_id, order=self.terms)
-        report.trading_day, report.time = self.terms.trading_day, self.time
+        report = Report(kind=kind, local_id=self.local_id, sys_id=self.sys_id)
+        report.order.ParseFromString(self.encoded_terms)
+        report.trading_day, report.time = report.order.trading_day, self.time
         return report
 
 
@@ -96,6 +106,13 @@ class Stream:
         except (LookupError, ValueError, OverflowError) as error:
             return [self._unreadable(f"the seat cannot read an {name}: {error!r}", record)]
 
+    def clear(self) -> None:
+        """Frees the day's orders. The garbage collector does not look at old cycles."""
+        for quote in self.quotes.values():
+            quote.sides.clear()
+        for table in self.orders, self.own, self.quotes, self._at_exchange:
+            table.clear()
+
     def name_of(self, record: Fields, key: str) -> tuple[int, int] | None:
         """The local ID and role in a record's reference, if the record bears our marks."""
         name = requests.parse_reference(record.get(key, ""))
@@ -137,9 +154,9 @@ class Stream:
         terms = records.order_of(record)
         terms.account = self._settings.account_of(record["InvestorID"]) or ""
         key = "ExecOrderRef" if "ExecOrderRef" in record else "OrderRef"
-        names = {it: record[it] for it in (*_CANCEL_FIELDS, key)}
+        names = _names(record) | {key: record[key]}
         local_id, role = self.name_of(record, key) or (0, ITSELF)
-        order = Placed(local_id + (role == SECOND_ASK), sys_id, terms, names)
+        order = Placed(local_id + (role == SECOND_ASK), sys_id, terms.SerializeToString(), names)
         if not local_id and record["OrderSysID"].strip():
             names["OrderSysID"] = record["OrderSysID"]
         if role != ITSELF:
@@ -160,10 +177,10 @@ class Stream:
             return []
         trade.price, trade.volume = to_units(record["Price"]), record["Volume"]
         trade.time = records.time_of(record, "TradeTime")
-        if "&" in order.terms.instrument:
+        if "&" in trade.order.instrument:
             trade.instrument = record["InstrumentID"]
-        order.trades[trade.trade_id] = trade
-        is_somebodys = order.local_id or order.terms.account
+        order.trades[trade.trade_id] = trade.SerializeToString()
+        is_somebodys = order.local_id or trade.order.account
         return [trade if is_somebodys else self._of_nobody(trade, "a trade")]
 
     def _quote(self, record: Fields) -> list[Report]:
@@ -193,7 +210,7 @@ class Stream:
         if local_id not in self.quotes:
             answer = Report(kind=Report.QUOTE, local_id=local_id, sys_id=sys_id(ITSELF), time=-1)
             answer.trading_day = day
-            names = {it: record[it] for it in _CANCEL_FIELDS}
+            names = _names(record)
             self.quotes[local_id] = Quote(
                 answer, names | {"QuoteRef": requests.reference(local_id)}
             )
@@ -236,3 +253,9 @@ class Stream:
         )
         known = ", ".join(f"{it} {str(record[it]).strip()}" for it in names if it in record)
         return Report(kind=Report.UNREADABLE, trouble=f"{trouble} ({known})", time=-1)
+
+
+def _names(record: Fields) -> Fields:
+    """The fields that any cancel needs. Many orders share each text."""
+    values = ((name, record[name]) for name in _CANCEL_FIELDS)
+    return {name: sys.intern(it) if isinstance(it, str) else it for name, it in values}

@@ -1,5 +1,8 @@
 """A login, its fence, and the replay up to the end marker."""
 
+import gc
+import weakref
+
 import pytest
 
 from tests.server.seats.ctp.script import DAY, Script, in_brief, order, others, state, trade
@@ -257,3 +260,23 @@ def test_a_new_day_starts_a_new_stream_and_keeps_the_mark():
 def test_a_memo_of_another_kind_of_seat_is_refused():
     with pytest.raises(ValueError, match="give the CTP seat a new name"):
         Memos(Logon(1, b"\x01" + bytes(24), "a", 1, DAY), bytes(6))
+
+
+def test_rows_of_a_query_are_read_as_they_come_and_only_working_orders_are_kept():
+    it = Script(orders=[ONE]).log_in().end_replay()
+    request = it.called("ReqQryOrder")[-1].request
+    rows = state(ONE, "3").data, state(order(5), "5").data
+    it.hear(*(Callback("OnRspQryOrder", row, request=request, is_last=False) for row in rows))
+    assert list(it.session.sending.queried.own) == [ONE.local_id]
+
+
+def test_closed_session_is_freed_without_the_garbage_collector():
+    gc.disable()
+    try:
+        it = Script().open()
+        session = weakref.ref(it.session)
+        it.session.close()
+        del it
+        assert session() is None
+    finally:
+        gc.enable()
