@@ -232,8 +232,9 @@ def _conditional(it: Fields) -> Iterator[str]:
 def _facts(facts: list[Fields]) -> Iterator[str]:
     for fact in facts:
         whose = f"for {fact['account']}, " if "account" in fact else ""
+        whose += f"for group {fact['group']}, " if fact.get("group") else ""
         for kind, it in fact.items():
-            if kind != "account":
+            if kind not in ("account", "group"):
                 yield f"{whose}{kind.replace('_', ' ')}: {_listed(it)}"
 
 

@@ -22,7 +22,8 @@ async def test_verify_and_flow_cover_every_day(patient_cluster):
     findings = json.loads((await ydctl(cluster, "verify", "--json")).out)
     assert (findings["problems"], findings["orders"], findings["trades"]) == ([], 4, 2)
     words = (await ydctl(cluster, "flow")).out
-    assert "the day has ended" in words and "sell close 1 rb2505 at 3200" in words
+    assert "the day is settled" in words and "sell close 1 rb2505 at 3200" in words
+    assert "  group: \n" not in words
 
     await cluster.kill("a", "b", "arb", "exchange")
     lines = [json.loads(line) for line in cluster.audit.read_text().splitlines()]
