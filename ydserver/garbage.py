@@ -2,14 +2,20 @@
 
 A full collection scans every object, which for a large book outlasts the heartbeat timeout. So
 whatever has survived one is left out of the next. It is still freed when nothing refers to it; only
-cycles, such as a past day's positions, have to wait for `collect_all`.
+cycles have to wait for `collect_all`. A past day's books are most of those, so `free_day` takes
+them apart, one account at a time.
 """
 
 import asyncio
 import gc
 
+from ydserver.trading.state import Day
+
 _FULL_EVERY = 100_000
 """New objects between full collections. Python 3.11 keeps this pace; 3.14.4 never starts one."""
+
+MAX_POSITIONS_SCANNED = 4000
+"""With more positions than this, scanning everything once would take a heartbeat timeout."""
 
 
 def keep_pauses_short() -> None:
@@ -30,6 +36,24 @@ def keep_pauses_short() -> None:
 
     gc.freeze()
     gc.callbacks.append(after_collection)
+
+
+def free_day(past: Day, present: Day, account: int = 0) -> None:
+    """Frees a past day's books, an account in each turn of the event loop, and then the rest."""
+    if not account:
+        for contract in past.catalog.contracts.values():
+            contract.watchers.clear()
+    if account < len(past.traders):
+        ledger = past.traders[account].own_ledger
+        for position in ledger.listed.values():
+            position.pieces.clear()
+        for pair in ledger.pairs.values():
+            pair.pieces.clear()
+        ledger.totals.stale.clear()
+        ledger.clear()
+        asyncio.get_running_loop().call_soon(free_day, past, present, account + 1)
+    elif sum(len(each.own_ledger.listed) for each in present.traders) <= MAX_POSITIONS_SCANNED:
+        collect_all()
 
 
 def collect_all() -> None:

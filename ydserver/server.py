@@ -114,7 +114,8 @@ class Server:
         self.checkpoints.begin_if_due()
         if self._day is not counter.flow.state.day:
             if self._day.traders:
-                self._loop.call_later(_UNTIL_FORGOTTEN, garbage.collect_all)
+                days = self._day, counter.flow.state.day
+                self._loop.call_later(_UNTIL_FORGOTTEN, garbage.free_day, *days)
             self._day = counter.flow.state.day
 
     def _send_and_write(self, now: Millis) -> None:

@@ -1,6 +1,7 @@
 """What a host makes of heartbeats and reports, with no processes."""
 
 import asyncio
+import time
 from types import SimpleNamespace
 
 import pytest
@@ -23,6 +24,7 @@ from ydproto.generated.cluster_pb2 import (
     Heartbeat,
     HostReport,
 )
+from ydproto.generated.request_pb2 import DAY_CLOSING, DAY_ENDED, DAY_OPEN
 
 
 @pytest.fixture
@@ -158,3 +160,22 @@ async def test_after_an_idle_spell_the_status_is_fresh_or_else_the_last_known(
     polling.cancel()  # as if the host were slow to answer
     now = 180_000
     assert (await poller.fresh_status()).primary == "a"
+
+
+@pytest.mark.parametrize(
+    ("stage", "hours_left", "trading", "words"),
+    [
+        (DAY_OPEN, 2, True, "A failover would work."),
+        (DAY_CLOSING, 2, False, "Day 20260312 is closing, so orders are refused."),
+        (DAY_ENDED, 0.5, False, "A session is near, and its day is not open."),
+        (DAY_OPEN, -1, True, "A session has started, and its day is not open."),
+    ],
+)
+def test_the_status_knows_the_day_from_the_primarys_heartbeat(stage, hours_left, trading, words):
+    due = int(time.time() + 3600 * hours_left)
+    beat = leading(day={"trading_day": 20260312, "stage": stage, "next_starts": due})
+    hosts = {"a": SimpleNamespace(name="a", metrics="")}
+    config = SimpleNamespace(timing=Timing(), hosts=hosts, seats=[])
+    now = assess(config, {"a": HostReport(node="a", stance=beat, trading=True)})
+    assert (now.trading_day, now.trading, now.day_late) == (20260312, trading, hours_left < 1)
+    assert now.is_whole and words in now.why

@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from tests.server.rig import Rig
 from ydserver import garbage
 from ydserver.counter import Counter
 from ydserver.server import _TIMER, Server
@@ -17,10 +18,11 @@ def _plain_collector(monkeypatch):
 
 async def test_a_past_day_is_collected(make_cluster, monkeypatch):
     cluster, collected = make_cluster().config, asyncio.Event()
+    past = Rig().state.day
     monkeypatch.setattr(garbage, "collect_all", collected.set)
     monkeypatch.setattr(Counter, "on_timer", lambda self, now: None)
     server = Server(cluster, cluster.hosts["a"], seats=[])
-    for day in (Day(traders=["somebody"]), Day()):
+    for day in (past, Day()):
         assert not collected.is_set()
         server.counter.flow.state.day = day
         server._run(_TIMER)

@@ -193,6 +193,7 @@ class Settled(Struct):
     lots: int
     seconds: dict[str, float] = {}
     cpu_seconds: dict[str, float] = {}
+    failovers: int = 0
 
 
 class Target(Struct):

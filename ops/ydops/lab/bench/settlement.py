@@ -1,5 +1,6 @@
 """The cost of closing a day and opening the next, for a number of held lots."""
 
+import asyncio
 import secrets
 import time
 from collections.abc import Awaitable
@@ -17,6 +18,8 @@ from ydproto.generated.day_pb2 import Fact, PrePosition
 from ydproto.units import SCALE
 
 _INSTRUMENTS = 200
+_FREEING_SECONDS = 3.0
+"""How long the servers are watched after the open, while they free the old day."""
 
 
 async def measure_settlement(lots: int) -> Settled:
@@ -31,7 +34,7 @@ async def measure_settlement(lots: int) -> Settled:
         )
         cluster.start_all()
         await cluster.until_started()
-        await cluster.settle()
+        epoch = (await cluster.settle()).epoch
         config, found = cluster.config, Settled(accounts, accounts * LOTS_AN_ACCOUNT)
 
         async def measure(step: str, work: Awaitable[object]) -> None:
@@ -45,6 +48,8 @@ async def measure_settlement(lots: int) -> Settled:
         now, closing, opening = datetime.now(UTC), DayArchive.of(config), DayArchive.of(config)
         await measure("close", close_day(config, closing, _ignore, now, Close([prices])))
         await measure("open", open_day(config, opening, _ignore, now))
+        await asyncio.sleep(_FREEING_SECONDS)
+        found.failovers = (await cluster.settle()).epoch - epoch
         return found
 
 

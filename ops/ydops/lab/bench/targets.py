@@ -144,6 +144,7 @@ def _of_settlement(tenth: Settled, whole: Settled) -> Iterator[Target]:
     for step, seconds in whole.cpu_seconds.items():
         name, before = f"day {step}, {whole.lots:,} lots", tenth.cpu_seconds[step]
         yield _relative(name, "CPU s", seconds, _SETTLEMENT_GROWTH, "a tenth", before)
+    yield _at_most("settlement: failovers", "", whole.failovers, 0)
 
 
 def _of_growth(usual: Size, tenfold: Size) -> Iterator[Target]:

@@ -126,5 +126,5 @@ def test_settlement_is_judged_against_a_tenth_of_its_size(tmp_path):
     tenth, whole = report["settlement"]
     assert [(it["accounts"], it["lots"]) for it in (tenth, whole)] == [(2, 100), (20, 1000)]
     limits = [12 * tenth["cpu_seconds"][step] for step in ("close", "open")]
-    assert [target["limit"] for target in report["targets"]] == pytest.approx(limits)
+    assert [target["limit"] for target in report["targets"]] == pytest.approx([*limits, 0])
     assert "close, 20 accounts, 1,000 lots" in shown
