@@ -134,7 +134,6 @@ def main(descriptor: int, parent_id: int) -> NoReturn:
         import ctp
 
         api, _spi = _open(ctp, parent, parent.read())
-        parent.write("Loaded", {})
         while True:
             name, fields, request = parent.read()
             if name == "GetFrontInfo":

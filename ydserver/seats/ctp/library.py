@@ -34,16 +34,16 @@ _MAX_UNREAD = 1024
 """The unread callbacks at which reading pauses, and with it the library."""
 _AT_ONCE = 128
 """The most callbacks that are handled in one turn of the event loop."""
-_MOST_LOADING, _LOADING_SECONDS = 2, 5
+_MOST_STARTING, _STARTING_SECONDS = 2, 1
 
-_loading: dict["Library", float] = {}
-"""The children that have not yet loaded the library, each with the time of its start."""
+_starting: dict["Library", float] = {}
+"""The children that have not yet reached their front, each with the time of its start."""
 
 
 def may_start() -> bool:
-    """False while other children are loading. Fifty at once would starve the heartbeats."""
+    """False while other children are starting. Fifty at once would starve the heartbeats."""
     now = time.monotonic()
-    return sum(now - at < _LOADING_SECONDS for at in _loading.values()) < _MOST_LOADING
+    return sum(now - at < _STARTING_SECONDS for at in _starting.values()) < _MOST_STARTING
 
 
 def require_binding() -> None:
@@ -115,7 +115,7 @@ class Library(asyncio.Protocol):
         if options.library is not None:
             folders = (settings.folder / options.library).resolve(), os.getenv("LD_LIBRARY_PATH")
             environment["LD_LIBRARY_PATH"] = os.pathsep.join(str(it) for it in folders if it)
-        _loading[self] = time.monotonic()
+        _starting[self] = time.monotonic()
         # Not from a thread: the kernel kills the child when the thread that started it ends.
         self._process = subprocess.Popen(
             [sys.executable, "-P", _CHILD, str(descriptor), str(os.getpid())],
@@ -156,7 +156,7 @@ class Library(asyncio.Protocol):
 
     def close(self, reason: str = "the connection is closed") -> None:
         self._lost, self.is_connected = self._lost or reason, False
-        _loading.pop(self, None)
+        _starting.pop(self, None)
         if process := self._process:
             self._process = None
             with suppress(OSError):
@@ -185,9 +185,8 @@ class Library(asyncio.Protocol):
             self.close("the process with CTP's library has died")
 
     def _take(self, callback: Callback) -> None:
-        if callback.name == "Loaded":
-            _loading.pop(self, None)
-        elif callback.name == "OnFrontConnected":
+        if callback.name == "OnFrontConnected":
+            _starting.pop(self, None)
             self.is_connected = True
         elif callback.name == "OnFrontDisconnected":
             self.is_connected = False

@@ -14,6 +14,7 @@ import pytest
 from tests.server.seats.ctp.venue import options_for
 from tests.system.steps import is_alive, until
 from ydcluster.config import Address, SeatConfig
+from ydproto import clock
 from ydserver.seats.ctp import library, options
 from ydserver.seats.ctp.seat import CtpKind, Dialler
 
@@ -72,13 +73,16 @@ async def test_a_call_before_the_connection_or_with_a_bad_field_ends_the_child(p
         assert words in await until(lambda child=child: child.trouble)
 
 
-async def test_many_seats_load_the_library_two_at_a_time(port, tmp_path):
+async def test_many_seats_start_their_children_two_at_a_time(port, tmp_path, monkeypatch):
+    monkeypatch.setattr(library, "_STARTING_SECONDS", 600)
     diallers = [Dialler(options.read(config_for(port, tmp_path))) for _ in range(3)]
     for dialler in diallers:
         await dialler.dial(asyncio.Event())
     assert [it.library is not None for it in diallers] == [True, True, False]
-    await until(library.may_start)
-    assert len(library._loading) < 2
+    diallers[0].close()
+    await until(lambda: clock.now() >= diallers[2].start_at)
+    await diallers[2].dial(asyncio.Event())
+    assert diallers[2].library
     for dialler in diallers:
         dialler.close()
 
