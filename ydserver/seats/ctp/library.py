@@ -137,8 +137,8 @@ class Library(asyncio.Protocol):
         return "" if self._unread else self._lost
 
     @property
-    def has_unread(self) -> bool:
-        return bool(self._unread)
+    def unread(self) -> int:
+        return len(self._unread)
 
     def call(self, name: str, fields: Fields, request: int = 0) -> None:
         """Makes a call of the library, by its name. Its answers come as callbacks."""

@@ -7,6 +7,7 @@ import os
 import time
 from collections.abc import Sequence
 from contextlib import suppress
+from weakref import WeakKeyDictionary
 
 from ydcluster.config import SeatConfig
 from ydcluster.consensus.timing import Millis
@@ -28,6 +29,10 @@ NO_FENCE = 'its fence is "none", so after a failover an order may be placed twic
 
 _LONGEST_SLEEP: Millis = 1000
 _START_PAUSE: Millis = 50
+_BACKLOG = 16
+"""With more callbacks or reports than this waiting, a seat takes turns with the other seats."""
+
+_turns: WeakKeyDictionary[asyncio.AbstractEventLoop, asyncio.Lock] = WeakKeyDictionary()
 
 
 class Dialler:
@@ -191,7 +196,7 @@ class CtpSeat:
 
     async def receive(self) -> SeatNews:
         while True:
-            await asyncio.sleep(0)  # a long replay must leave the heartbeats their turn
+            await self._take_turn()
             if self._ended:
                 raise ConnectionError(self._ended)
             self._wake.clear()
@@ -206,6 +211,15 @@ class CtpSeat:
                 )
             if not self._ended:
                 await self._sleep_until(self._next_timer())
+
+    async def _take_turn(self) -> None:
+        """Leaves the heartbeats their turn, also when fifty seats have a day's replay to read."""
+        unread = self._active[0].unread if self._active else 0
+        if unread + (len(self._logon[1].reports) if self._logon else 0) <= _BACKLOG:
+            await asyncio.sleep(0)
+            return
+        async with _turns.setdefault(asyncio.get_running_loop(), asyncio.Lock()):
+            await asyncio.sleep(0)
 
     def close(self) -> None:
         self._end("the seat is closed")
@@ -293,7 +307,7 @@ class CtpSeat:
         try:
             for callback in library.read():
                 session.hear(callback)
-            if not library.has_unread:  # an answer is not late while it waits to be read
+            if not library.unread:  # an answer is not late while it waits to be read
                 session.dialog.check()
             session.step()
         except Refused as refused:

@@ -1,18 +1,23 @@
 """The seat's shell, through the real binding over our library, against the awkward front."""
 
+import asyncio
+import marshal
 import os
 
 import pytest
 
 from tests.ctp_front import front  # noqa: F401
-from tests.server.seats.ctp.script import in_brief
+from tests.server.seats.ctp import script
+from tests.server.seats.ctp.script import Script, in_brief, others
 from tests.server.seats.ctp.venue import CtpVenue
 from ydops.exchange.ctp.front import Front
 from ydops.exchange.ctp.wire import Refusal
 from ydops.lab.ctp import PASSWORD
 from ydproto.enums import OrderStatus
+from ydproto.framing import frame
 from ydserver.seats.conformance import FakeCluster
-from ydserver.seats.ctp.seat import CtpKind
+from ydserver.seats.ctp.library import Library
+from ydserver.seats.ctp.seat import CtpKind, CtpSeat
 
 pytestmark = pytest.mark.ctp
 
@@ -181,6 +186,24 @@ async def test_a_market_data_front_that_refuses_the_password_is_left_alone(
     assert len(refused) == 1
     os.utime(venue.folder / "password")
     await cluster.until(lambda: len(refused) == 2, "another try")
+
+
+async def test_seats_with_long_replays_take_turns_on_the_event_loop(venue):
+    async def replaying():
+        seat, library = CtpSeat(venue.kind()), Library(asyncio.Event())
+        seat._active = library, Script().log_in().session
+        for local_id in range(1, 200):
+            library.data_received(frame(marshal.dumps(tuple(others(script.order(local_id), "3")))))
+        return seat, library, asyncio.create_task(seat.receive())
+
+    seats, most = [await replaying() for _ in range(10)], 0
+    while (before := sum(library.unread for _, library, _ in seats)) > 10 * 199 - 5 * 128:
+        await asyncio.sleep(0)
+        most = max(most, before - sum(library.unread for _, library, _ in seats))
+    for seat, _, task in seats:
+        seat.close()
+        task.cancel()
+    assert most == 128
 
 
 async def test_the_option_library_loads_another_build(venue, cluster):
