@@ -122,8 +122,9 @@ def night(
 ) -> None:
     """Wait for the files, close, settle, reconcile, back up and open. Safe to repeat.
 
-    It does nothing until the day's trading has ended. In a PATTERN, {day} is the day that closes,
-    {next} the day that opens, and * any text. Exits 1 if differences stop it.
+    It does nothing until the day's trading has ended.
+    In a PATTERN, {day} is the day that closes, and {next} the day that opens.
+    Exits 1 if differences stop it.
     """
     from ydops.backoffice.day.night import Night, run_night
 
