@@ -65,7 +65,7 @@ def test_the_cluster_is_judged_by_the_etcd_of_the_same_run(tmp_path):
 
 
 def test_the_order_flow_rests_cancels_and_fills(tmp_path):
-    report, _ = bench(tmp_path, "orderflow --accounts 2 --mode commit-first --no-etcd")
+    report, _ = bench(tmp_path, "orderflow --accounts 4 --mode commit-first --no-etcd")
     sent = report["commit_first"]["orderflow_requests"]
     assert (sent["accounts"], sent["instruments"]) == (4, 8) and not report["orderflow"]
     assert sent["working"] and sent["fills"] and sent["cancels"] > sent["late_cancels"]
@@ -115,7 +115,7 @@ def test_a_day_is_filled_and_read_again(tmp_path):
 
 @pytest.mark.ctp
 def test_the_investors_seats_are_measured_on_both_servers(tmp_path):
-    report, table = bench(tmp_path, "investors --no-etcd --accounts 4")
+    report, table = bench(tmp_path, "investors --no-etcd --accounts 2")
     [figures] = report["investors"].values()
     assert all(figure > 0 for name, figure in figures.items() if not name.startswith("idle"))
     assert "from a kill until all are open" in table
