@@ -7,12 +7,11 @@ from collections.abc import Callable
 
 from ydcluster.config import Config
 from ydops.cluster import commands
+from ydops.cluster.remote_flow import NO_ACCOUNTS
 from ydproto.errors import SetupError, describe
 from ydproto.generated.request_pb2 import AccountSummary, Answer, Overview, Request, Survey
 
 POLL_SECONDS = 0.05
-
-_NO_ACCOUNTS = Survey(first_account=2**31 - 1)
 
 
 class Refusal(SetupError):
@@ -55,7 +54,7 @@ async def change(config: Config, request: Request) -> Answer:
 
 async def survey(config: Config, account: str = "") -> Overview:
     """The cluster's overview, with the summary of `account` if one is named."""
-    return (await ask(config, Request(account=account, survey=_NO_ACCOUNTS))).overview
+    return (await ask(config, Request(account=account, survey=NO_ACCOUNTS))).overview
 
 
 async def all_accounts(config: Config) -> list[AccountSummary]:

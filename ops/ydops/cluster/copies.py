@@ -5,8 +5,10 @@ A copy on this machine is read whether or not its node is running.
 
 import logging
 import os
+import sys
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 
 from ydcluster.config import Config, Host
 from ydops.cluster.remote_flow import RemoteFlow
@@ -15,6 +17,9 @@ from ydstorage.batch import Batch, Damaged
 from ydstorage.store import Store
 
 logger = logging.getLogger(__name__)
+
+LAG_SECONDS = 3.0
+"""How long a command waits for a copy on this machine, before it warns and takes it as it is."""
 
 _POLL_SECONDS = 0.1
 _POLLS_AN_OPENING = 10
@@ -29,6 +34,24 @@ def is_here(host: Host) -> bool:
 def has_copy(config: Config, name: str | None = None) -> bool:
     """True if the named node's copy is on this machine or, with no name, if any is."""
     return any(map(is_here, [config.host(name)] if name else config.hosts.values()))
+
+
+def wait_for_copy(config: Config, asking: Config | None = None) -> None:
+    """Gives the copies on this machine, if any, a moment to mark what is committed by now.
+
+    The hosts are asked with the certificate of `asking`, if that is given.
+    """
+    if not has_copy(config):
+        return
+    committed = 0
+    with suppress(SetupError):  # a data folder can be read without a certificate
+        committed = RemoteFlow(asking or config).committed()
+    deadline = time.monotonic() + LAG_SECONDS
+    while committed and not next(read_flow(config, None, committed), None):
+        if time.monotonic() > deadline:
+            print("The copy of the flow on this machine lacks the latest records.", file=sys.stderr)
+            return
+        time.sleep(_POLL_SECONDS)
 
 
 def read_flow(config: Config, name: str | None = None, first: int = 1) -> Iterator[Batch]:

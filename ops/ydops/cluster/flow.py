@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ydcluster.config import Config
-from ydops.cluster.copies import follow_flow, read_flow
+from ydops.cluster.copies import follow_flow, read_flow, wait_for_copy
 from ydproto import errors
 from ydproto.enums import Direction, Offset, OrderFlag, OrderStatus, OrderType, PositionDirection
 from ydproto.generated.day_pb2 import Fact
@@ -51,6 +51,8 @@ _Names = dict[tuple[str, int], str]
 def lines(
     config: Config, node: str | None, first: int, follow: bool, as_json: bool
 ) -> Iterator[str]:
+    if node is None:
+        wait_for_copy(config)
     batches = follow_flow(config, node) if follow else read_flow(config, node)
     records = ((seq, b.epoch, record) for b in batches for seq, record in records_of(b))
     return describe(records, first, as_json)

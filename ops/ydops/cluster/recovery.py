@@ -18,7 +18,7 @@ from ydcluster import config as configuration
 from ydcluster import private
 from ydcluster.config import Config, Host, tls
 from ydcluster.consensus.peer import ARBITER_NAME
-from ydops.cluster.copies import committed_batches, has_copy, open_copy
+from ydops.cluster.copies import committed_batches, has_copy, open_copy, wait_for_copy
 from ydops.cluster.remote_flow import RemoteFlow
 from ydproto.errors import SetupError
 from ydproto.framing import LENGTH, frame
@@ -71,6 +71,8 @@ def backup(config: Config, name: str | None, path: Path) -> int:
         batches = remote.batches()
         first = list(islice(batches, 1))  # so that the hosts have said what they promised
         return _write_backup(path, config.cluster, remote.promised, chain(first, batches))
+    if name is None:
+        wait_for_copy(config)
     with open_copy(config, name) as store:
         marks = store.marks()
         if marks.forgetful:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
 from ydcluster.config import Address, Config
@@ -10,16 +10,21 @@ from ydcluster.monitoring.status import SILENT, UNREACHABLE
 from ydcluster.transport import rpc
 from ydcluster.transport.rpc import grpc
 from ydproto.errors import SetupError
-from ydproto.generated.cluster_pb2 import ARBITER, PRIMARY, Heartbeat, Nothing
+from ydproto.generated.cluster_pb2 import ARBITER, PRIMARY, Command, Heartbeat, Nothing
 from ydproto.generated.cluster_pb2_grpc import ControlStub
 from ydproto.generated.host_pb2 import FlowRequest
 from ydproto.generated.host_pb2_grpc import HostStub
+from ydproto.generated.request_pb2 import Answer, Request, Survey
 from ydstorage.batch import Batch, Damaged
 
 PATIENCE_SECONDS = 30.0
 """How long a reading goes on while no host gives the next record."""
 
+NO_ACCOUNTS = Survey(first_account=2**31 - 1)
+"""Asks for the overview alone."""
+
 _DESCRIBE_SECONDS = 1.0
+_PRIMARY_SECONDS = 3.0
 _PART_SECONDS = 10.0
 _POLL_SECONDS = 0.05
 _POLLS_A_HOST = 40
@@ -32,6 +37,7 @@ class _Source(NamedTuple):
 
     name: str
     stub: HostStub
+    control: ControlStub
     said: Heartbeat
 
 
@@ -54,9 +60,23 @@ class RemoteFlow:
         """The highest epoch that a host has named."""
 
     def committed(self) -> int:
-        """The last record that any host calls committed; 0 if none answers."""
+        """The last record that is committed; 0 if no host answers."""
         with self._channels:
-            return max((source.said.committed for source in self._find_sources()), default=0)
+            return self._last_committed(self._find_sources())
+
+    def _last_committed(self, sources: list[_Source]) -> int:
+        """Asks the primary, since what a host says of itself is up to a heartbeat old."""
+        if not sources:
+            return 0
+        known = max(source.said.committed for source in sources)
+        if self._config.tls.grpc and rpc.shown_name(self._config) in self._config.hosts:
+            return known  # a node's certificate may not ask, and the refusal would be logged
+        survey = Request(id="flow", survey=NO_ACCOUNTS).SerializeToString()
+        for source in (each for each in sources if each.said.role == PRIMARY):
+            with suppress(grpc.RpcError):  # it has gone since
+                reply = source.control.Obey(Command(administer=survey), timeout=_PRIMARY_SECONDS)
+                known = max(known, Answer.FromString(reply.answer).overview.last_record)
+        return known
 
     def batches(self, first: int = 1, follow: bool = False) -> Iterator[Batch]:
         """Yields at least what is committed now, from the batch that has record `first`.
@@ -69,7 +89,7 @@ class RemoteFlow:
             while True:
                 sources = self._find_sources()
                 if sources and not follow and end is None:
-                    end = max(source.said.committed for source in sources)
+                    end = self._last_committed(sources)
                 for source in sources:
                     try:
                         for batches in self._parts(source, first, end):
@@ -109,7 +129,7 @@ class RemoteFlow:
             if mismatch := rpc.wrong_host(self._config, name, report):
                 self._troubles[name] = f"{address} {mismatch}"
             else:
-                found[name] = _Source(name, HostStub(channel), report.stance)
+                found[name] = _Source(name, HostStub(channel), ControlStub(channel), report.stance)
                 self.promised = max(self.promised, report.stance.epoch)
         return sorted(found.values(), key=lambda source: _LAST_CHOICES.get(source.said.role, 0))
 

@@ -8,11 +8,10 @@ import os
 import re
 import shutil
 import sys
-import time
 import zlib
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO
@@ -20,8 +19,7 @@ from typing import BinaryIO
 from ydcluster.config import Config
 from ydops.backoffice.day.progress import accounts_of
 from ydops.backoffice.day.settlements import history
-from ydops.cluster.copies import has_copy, read_flow
-from ydops.cluster.remote_flow import RemoteFlow
+from ydops.cluster.copies import has_copy, read_flow, wait_for_copy
 from ydproto.errors import SetupError
 from ydproto.generated.request_pb2 import Overview
 from ydserver.past.replay import Keep, Replay, ReplayedDay, day_starts
@@ -35,8 +33,6 @@ HISTORY = "settlements.txt"
 """Who settled the day, when, and what changed. Only a day that was settled again has it."""
 
 CATCH_UP_SECONDS = 30.0
-LAG_SECONDS = 3.0
-"""How long an export waits for a copy on this machine, before it warns and takes it as it is."""
 
 _POLL_SECONDS = 0.05
 _LENGTH_BYTES = 4
@@ -66,26 +62,13 @@ class DayArchive:
 
     def read(self, day: int | None, keep: Keep = Keep.TRADE_NOTICES) -> ReplayedDay:
         """Replays a day from its archive, or else from the flow. None is the latest day."""
-        self._wait_for_copy()
+        wait_for_copy(self.bundle or self.config, self.config)
         if day is not None and day in self.kept():
             return self._read_archived(day, keep)
         if found := self._find(day, keep):
             return found.today
         kept = ", ".join(map(str, self.kept()[-5:])) or "none"
         raise SetupError(f"No trading day {day} is in the flow. The last closed days: {kept}.")
-
-    def _wait_for_copy(self) -> None:
-        """Gives a copy on this machine a moment to take what the hosts have committed."""
-        if not has_copy(self.bundle or self.config):
-            return
-        committed, deadline = 0, time.monotonic() + LAG_SECONDS
-        with suppress(SetupError):  # a data folder can be read without a certificate
-            committed = RemoteFlow(self.config).committed()
-        while committed and not next(self._flow(committed), None):
-            if time.monotonic() > deadline:
-                _warn("The copy of the flow on this machine lacks the latest records.")
-                return
-            time.sleep(_POLL_SECONDS)
 
     def _read_archived(self, day: int, keep: Keep) -> ReplayedDay:
         replay = Replay(keep, day, 0)

@@ -48,8 +48,9 @@ class Close:
     keeps_corrections: bool = False
     """If true, files whose settlement has since been replaced do not settle the day again."""
 
-    def read(self, day: Day) -> Given:
-        return Given.read(day, self.prices, self.assignments)
+    def read(self, day: Day, is_real: bool = False) -> Given:
+        """Another day's prices are refused if `is_real`. A simulation may replay any day's."""
+        return Given.read(day, self.prices, self.assignments, is_real and not self.unchecked)
 
     def check(self, given: Given, day: Day, outcome: str = _UNCHANGED) -> None:
         if not self.unchecked:
@@ -62,7 +63,7 @@ async def try_close(config: Config, days: DayArchive, close: Close) -> preview.P
     if close.only not in (None, now.trading_day):
         raise _another_day(now, close)
     today = (await days.catch_up(now)).today
-    given = close.read(today.day)
+    given = close.read(today.day, has_real_seat(config))
     close.check(given, today.day)
     return preview.preview(today, given, is_again=today.day.is_ending)
 
@@ -80,7 +81,7 @@ async def close_day(
         today, day = replay.today, replay.today.day
         if has_real_seat(config) and close.only is None and now.stage == DAY_OPEN:
             _require_traded(day, clock)
-        is_kept, given = days.has(replay), _files_to_use(today, close, say)
+        is_kept, given = days.has(replay), _files_to_use(config, today, close, say)
         close.check(given, day)
         for note in given.notes:
             say(note)
@@ -161,8 +162,8 @@ def _confirm_repeat(days: DayArchive, now: Overview, close: Close, say: Say) -> 
     say(f"{opened} {_UNCHANGED}")
 
 
-def _files_to_use(today: ReplayedDay, close: Close, say: Say) -> Given:
-    given = close.read(today.day)
+def _files_to_use(config: Config, today: ReplayedDay, close: Close, say: Say) -> Given:
+    given = close.read(today.day, has_real_seat(config))
     used = [given.is_in(today.day, each.day_ended) for each in today.settlements]
     if close.keeps_corrections and any(used) and not used[-1]:
         say("The day was settled by these files, and then again by hand. That correction stays.")

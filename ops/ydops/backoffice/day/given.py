@@ -62,12 +62,16 @@ class Given:
     notes: Sequence[str]
 
     @classmethod
-    def read(cls, day: Day, prices: Sequence[Path], assignments: Sequence[Path]) -> "Given":
+    def read(
+        cls, day: Day, prices: Sequence[Path], assignments: Sequence[Path], only_today: bool
+    ) -> "Given":
         found: dict[str, int] = {}
         notes: list[str] = []
         assigned = None
         if prices:
-            found, notes = read_settlement_files(prices, day.catalog.instruments, day.trading_day)
+            found, notes = read_settlement_files(
+                prices, day.catalog.instruments, day.trading_day, only_today
+            )
         if assignments:
             assigned, more = read_assignments(assignments, day)
             notes = [*notes, *more]
@@ -77,7 +81,7 @@ class Given:
                 f"{_names(prices)} has no price for any instrument here; its first is "
                 f"{next(iter(found))}.\nCheck that it is the right file. Nothing was changed."
             )
-        return cls(prices, listed, assigned, notes)
+        return cls(prices, listed, assigned, [*notes, *_doubts(day, listed)])
 
     def is_in(self, day: Day, ended: DayEnded) -> bool:
         """True if that settlement has all that is given here."""
@@ -142,6 +146,24 @@ class Given:
             it, price = day.catalog.instruments[ref], prices.get(ref)
             if it.id not in self.prices:
                 yield AssumedPrice(it, price, _source(day, it, price, is_again), reason)
+
+
+def _doubts(day: Day, prices: Mapping[str, int]) -> Iterator[str]:
+    """Warns once of each index whose price disagrees with that of an option that it pays today."""
+    doubted = set()
+    for name, price in prices.items():
+        option = day.catalog.contract(day.catalog.refs[name])
+        index = option.underlying
+        if not (index and option.expires_today and option.rules.pays_cash and index.id in prices):
+            continue
+        worth = max(option.in_the_money(prices[index.id]), 0)
+        if abs(worth - price) > option.instrument.tick and index.id not in doubted:
+            doubted.add(index.id)
+            yield (
+                f"WARNING: {name} is given the price {yuan(price):f}, but pays {yuan(worth):f}, "
+                f"since {index.id} is given {yuan(prices[index.id]):f}. Check that this is the "
+                "index's final settlement price, and not its close."
+            )
 
 
 def _names(files: Sequence[Path]) -> str:

@@ -88,8 +88,8 @@ def _confirm_repeat(now: Overview, tables: Sequence[Table], say: Say) -> None:
             how = "its feature level does not keep which files it was opened with"
         raise SetupError(
             f"Day {now.trading_day} is already open, and {how}. They were NOT loaded.\n"
-            "Give them to the next ydctl day open, or see ydctl --help for what can be changed "
-            "during the day."
+            "Give instruments, rates, limits and risk rules to ydctl load, and the rest to the "
+            "next ydctl day open."
         )
     same = ", with these files" if tables else ""
     say(f"Day {now.trading_day} is already open{same}. Nothing was changed.")

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from datetime import UTC, datetime
 
+from ydbooks.money.settled import Settlement
 from ydcluster.logs import printable
 from ydops.backoffice.day.calendar import in_words
 from ydproto.display import money, word, yuan
@@ -40,7 +41,8 @@ def history(replayed: ReplayedDay, first: int = 0) -> Iterator[str]:
         if index:
             before, after = replayed.settlements[index - 1].day_ended, decided.day_ended
             yield from _price_changes(replayed.day, before, after)
-            yield from _assignment_changes(replayed.day, before, after)
+            if after.HasField("assignments") and not before.HasField("assignments"):
+                yield "  assignments: assumed -> from the exchange's file"
             yield from _account_changes(replayed, before, after)
 
 
@@ -52,21 +54,23 @@ def _price_changes(day: Day, before: DayEnded, after: DayEnded) -> Iterator[str]
             yield f"  {day.catalog.instruments[ref].id}: price {was} -> {yuan(price):f}"
 
 
-def _assignment_changes(day: Day, before: DayEnded, after: DayEnded) -> Iterator[str]:
-    if after.HasField("assignments") and not before.HasField("assignments"):
-        yield "  assignments: assumed -> from the exchange's file"
-    old, new = (lots_in(assignments_in(each)) for each in (before, after))
-    for key in sorted(key for key in old.keys() | new.keys() if old[key] != new[key]):
-        account, option, direction, _, is_abandoned = key
-        lots = f"{word(PositionDirection, direction)} {day.catalog.instruments[option].id}"
-        what = "abandoned" if is_abandoned else "exercised or assigned"
-        yield f"  account {day.traders[account].name}: {lots} {what} {old[key]} -> {new[key]}"
+def _exercised(settled: Settlement) -> Counter[tuple[int, int]]:
+    """The lots that were exercised or assigned, by option and direction."""
+    lots: Counter[tuple[int, int]] = Counter()
+    for each in settled.positions:
+        lots[each.instrument, each.direction] += each.exercised
+    return lots
 
 
 def _account_changes(replayed: ReplayedDay, before: DayEnded, after: DayEnded) -> Iterator[str]:
     terms = [(prices_in(each), assignments_in(each)) for each in (before, after)]
     for ref, trader in enumerate(replayed.day.traders):
         old, new = (replayed.settle(ref, *each) for each in terms)
+        was, now = _exercised(old), _exercised(new)
+        for key in sorted(key for key in was.keys() | now.keys() if was[key] != now[key]):
+            option = replayed.day.catalog.instruments[key[0]]
+            lots = f"{word(PositionDirection, key[1])} {option.id} exercised or assigned"
+            yield f"  account {trader.name}: {lots} {was[key]} -> {now[key]}"
         if (old.balance, old.margin) != (new.balance, new.margin):
             yield (
                 f"  account {trader.name}: balance {money(old.balance)} -> {money(new.balance)}, "

@@ -110,6 +110,7 @@ UNDERLYING_MULTIPLY = NumberColumn(_SIZE_LIMIT, "UnderlyingMultiple UnderlyingMu
 OPTIONS_TYPE = Column("OptionsType OptionType CallOrPut 期权类型")
 STRIKE = NumberColumn(_PRICE, "StrikePrice Strike ExercisePrice 行权价 执行价")
 EXERCISE_STYLE = Column("ExerciseStyle 行权方式")
+TRADING_DAY = Column("TradingDay TradeDate Date 交易日 交易日期 日期")
 EXPIRE_DATE = Column("ExpireDate ExpiryDate LastTradingDay 最后交易日 到期日")
 DELIVERY_YEAR = NumberColumn(Quantity(1, 9999, exact=True), "DeliveryYear 交割年份")
 DELIVERY_MONTH = NumberColumn(Quantity(1, 12, exact=True), "DeliveryMonth 交割月份 交割月")

@@ -204,7 +204,7 @@ SETTLEMENT_PRICES = Layout(
     "settlement prices",
     required=(c.SETTLEMENT_OR_ZERO,),
     one_of=(c.REPORTED, c.REPORTED_MONTH),
-    optional=(c.REPORTED_PRODUCT, c.UPDATE_TIME, *c.RATES),
+    optional=(c.REPORTED_PRODUCT, c.TRADING_DAY, c.UPDATE_TIME, *c.RATES),
     headerless=_CTP_DEPTH,
     ignored=f"{_MARKET_DATA} {_SETTLEMENT_PARAMETERS} {_headings(c.PRODUCT)}",
 )

@@ -1,7 +1,8 @@
 """Tables of prices: recorded ticks, and settlement prices."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
@@ -95,13 +96,17 @@ def _time(row: Row) -> int:
 
 
 def read_settlement_files(
-    paths: Sequence[Path], instruments: Sequence[Instrument] = (), day: int | None = None
+    paths: Sequence[Path],
+    instruments: Sequence[Instrument] = (),
+    day: int | None = None,
+    only_that_day: bool = False,
 ) -> tuple[dict[str, int], list[str]]:
     """The settlement prices that the files give together, by instrument ID, and a note on each.
 
-    With `instruments`, a misspelt ID is refused. With `day`, a report of another day is warned of.
+    With `instruments`, a misspelt ID is refused. With `day`, a file of another day is warned of,
+    or refused if `only_that_day`.
     """
-    prices = _SettlementPrices(instruments)
+    prices = _SettlementPrices(instruments, only_that_day)
     notes = [prices.read(read_table(path, SETTLEMENT_PRICES), day) for path in paths]
     return prices.prices, notes
 
@@ -109,8 +114,9 @@ def read_settlement_files(
 class _SettlementPrices:
     """The settlement prices read so far. Only a recording may give an instrument several."""
 
-    def __init__(self, instruments: Sequence[Instrument]) -> None:
+    def __init__(self, instruments: Sequence[Instrument], only_that_day: bool) -> None:
         self.prices: dict[str, int] = {}
+        self._only_that_day = only_that_day
         self._rows: dict[str, Row] = {}
         self._known = {each.id: each for each in instruments}
         self._loose = loose_spellings(self._known)
@@ -175,6 +181,15 @@ class _SettlementPrices:
             return known.kind == Instrument.OPTION
         return bool(OPTION_ID.fullmatch(name) or _STOCK_OPTION_ID.fullmatch(name))
 
+    def _dates(self, table: Table) -> Iterator[int]:
+        """The dates in the table's title, and in the rows whose prices count."""
+        if dated := _DATE.search(table.title):
+            yield int("{}{:0>2}{:0>2}".format(*dated.groups()))
+        for name, row in self._rows.items():
+            if name in self._known or not self._known:
+                with suppress(SetupError):  # a date in an unknown form says nothing
+                    yield from filter(None, [row.date(columns.TRADING_DAY)])
+
     def _note(self, table: Table, day: int | None) -> str:
         others = [name for name in self._rows if self._known and name not in self._known]
         said = [count(len(self._rows) - len(others), "settlement price")]
@@ -182,7 +197,12 @@ class _SettlementPrices:
             said.append(f"skipped {len(others):,} of instruments not listed here, as {others[0]}")
         if table.has(*columns.RATES):
             said.append("its rates are not read here: ydctl day open loads rates")
-        dated = _DATE.search(table.title)
-        if day and dated and (date := "{}{:0>2}{:0>2}".format(*dated.groups())) != str(day):
-            said.append(f"WARNING: it is dated {date}, but the trading day is {day}")
+        if day and (date := next((it for it in self._dates(table) if it != day), None)):
+            words = f"it is dated {date}, but the trading day is {day}"
+            if self._only_that_day:
+                raise SetupError(
+                    f"{table.header.source}: {words}. Nothing was changed.\nGive that day's file, "
+                    "or take these prices with ydctl day close --unchecked."
+                )
+            said.append(f"WARNING: {words}")
         return f"{table.header.name}: {'; '.join([*said, *table.remarks])}"

@@ -91,7 +91,12 @@ def test_with_a_real_seat_close_and_open_cannot_run_ahead_of_the_clock(start, mo
         broker.ydctl("day", "close")
     assert "is open." in broker.ydctl("day", "status")
 
-    broker.ydctl("day", "close", "--day", second)
+    stale = broker.save("p.csv", f"TradingDay,InstrumentID,SettlementPrice\n{first},IF2506,1510")
+    closing = "day", "close", "--day", second, "--prices", stale
+    for way in ((), ("--dry-run",)):
+        with pytest.raises(SetupError, match=f"dated {first}, but the trading day is {second}"):
+            broker.ydctl(*closing, *way)
+    assert f"WARNING: it is dated {first}" in broker.ydctl(*closing, "--unchecked")
     with pytest.raises(SetupError, match=f"Day {third} is ahead of the clock"):
         broker.ydctl("day", "open")
     assert f"Day {third} is open" in broker.ydctl("day", "open", "--day", third)
@@ -101,7 +106,7 @@ def test_with_a_real_seat_close_and_open_cannot_run_ahead_of_the_clock(start, mo
 def test_on_an_open_day_only_a_true_repeat_of_day_open_succeeds(start):
     broker = start(MARKET + INDEX)
     files = "--accounts", broker.save("a.csv", "account,password,balance\nnew,secret,5")
-    with pytest.raises(SetupError, match="NOT loaded"):
+    with pytest.raises(SetupError, match=r"NOT loaded.\n.*ydctl load"):
         broker.ydctl("day", "open", *files)
     broker.ydctl("day", "close")
     broker.ydctl("day", "open", *files)

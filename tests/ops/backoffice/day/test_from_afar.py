@@ -11,6 +11,7 @@ from tests.ops.backoffice.day.test_days import INDEX, MARKET, POSITIONS, cross, 
 from tests.system.monitoring import eventually, get
 from ydcluster import config
 from ydcluster.transport.flow_parts import PART_BYTES
+from ydops.backoffice.administration import survey
 from ydops.cluster import recovery
 from ydops.cluster.copies import read_flow
 from ydops.cluster.remote_flow import RemoteFlow
@@ -51,6 +52,25 @@ def test_a_day_is_closed_opened_exported_and_watched(start, tmp_path):
         broker.ydctl("flow")
     assert "rebuild" not in str(failure.value)
     assert broker.export("funds", "--day", first)[0]["settled"] == "yes"
+
+
+def test_a_command_sees_what_was_committed_since_the_last_heartbeat(start, monkeypatch):
+    broker = start(MARKET + INDEX)
+    here, find = broker.cluster.config, RemoteFlow._find_sources
+
+    def before_the_trade(self):
+        sources = find(self)
+        for source in sources:
+            source.said.committed = source.said.last_seq = 1
+        return sources
+
+    monkeypatch.setattr(RemoteFlow, "_find_sources", before_the_trade)
+    broker.trade(lambda client, other: cross(client, other, "IF2506", 1505, 8))
+    booked = asyncio.run(survey(here)).last_record
+    assert RemoteFlow(here).committed() >= booked
+    assert "traded 8 at 1505" in broker.ydctl("flow")
+    broker.move_to_an_operators_machine()
+    assert [row["volume"] for row in broker.export("trades")] == ["8", "8"]
 
 
 def test_a_reading_comes_in_parts_and_outlives_the_hosts_that_serve_it(start, monkeypatch):

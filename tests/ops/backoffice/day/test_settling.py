@@ -60,7 +60,10 @@ def test_every_needed_price_must_be_in_the_files_and_a_dry_run_changes_nothing(s
     shown = broker.ydctl("day", "close", "--dry-run", *first, *second)
     for words in ("007: 2 long m2505-C-3100 exercised", "../王: 2,300.00", "of 1 long c2505"):
         assert words in shown
-    assert "Account ../王: No file of assignments was given" in shown
+    assert "Account ../王: No file of assignments was given" in shown and "WARNING" not in shown
+    at_close = "--prices", broker.save("close.csv", PRICES + "000300,3795.5")
+    doubt = "WARNING: IO2612-C-3600 is given the price 190, but pays 195.5"
+    assert doubt in broker.ydctl("day", "close", "--dry-run", *first, *at_close)
     tried = json.loads(broker.ydctl("day", "close", "--dry-run", "--json", *first, *second))
     assert tried["accounts"][0]["exercise_profit"] == 190_000 and not tried["assumed_prices"]
     assert broker.ydctl("flow") == before and not list(broker.folder.glob("days/2*"))
@@ -71,7 +74,9 @@ def test_every_needed_price_must_be_in_the_files_and_a_dry_run_changes_nothing(s
     assert settled == [account["balance"] for account in tried["accounts"]]
 
     assigned = "--assignments", broker.save("assigned.csv", ASSIGNED)
-    assert "balance 4,000.00 -> 4,500.00" in broker.ydctl("day", "close", *assigned)
+    said = broker.ydctl("day", "close", *assigned)
+    assert "short m2505-C-3100 exercised or assigned 2 -> 1" in said
+    assert "balance 4,000.00 -> 4,500.00" in said
     assert "already closed" in broker.ydctl("day", "close", *first, *second, *assigned)
     broker.ydctl("day", "open")
 

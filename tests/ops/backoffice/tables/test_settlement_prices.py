@@ -79,6 +79,14 @@ def test_an_exchanges_report_gives_its_prices(read, report):
     assert {name: price / SCALE for name, price in read(table)[0].items()} == expected
 
 
+@pytest.mark.parametrize(
+    ("cell", "is_warned_of"), [("2025-03-12", True), ("20250313", False), ("", False), ("?", False)]
+)
+def test_a_column_that_names_another_day_is_warned_of(read, cell, is_warned_of):
+    _, [note] = read(f"交易日,合约,结算价\n{cell},m2505,2703", day=20250313)
+    assert ("WARNING: it is dated 20250312" in note) == is_warned_of
+
+
 def test_all_files_count_and_each_gets_a_note(read):
     prices, notes = read(
         "日行情 查询日期：20250312\n合约,结算价\nm2505,2703\nzz2505,1",
