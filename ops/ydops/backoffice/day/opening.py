@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
 
+from ydbooks.reference.sessions import day_after
 from ydcluster.config import Config
 from ydops.backoffice.administration import Refusal, ask, survey
 from ydops.backoffice.day import calendar
@@ -153,8 +154,10 @@ async def _open(
             await ask(config, Request(open_day=part))
     for note in (*loaded.changes, *loaded.notes):
         say(note)
-    year = day // 10_000
-    if all(each // 10_000 != year for each in calendar.holidays_in(loaded.facts)):
+    year, holidays = day // 10_000, calendar.holidays_in(loaded.facts)
+    if (skipped := day_after(replayed.trading_day, holidays)) < day:
+        say(f"WARNING: trading days before {day} are skipped and never settled, from {skipped} on")
+    if all(each // 10_000 != year for each in holidays):
         say(f"no holiday is listed for {year}: every weekday counts as a trading day")
     size = f"{count(len(loaded.instruments), 'instrument')}, "
     size += count(len(loaded.accounts), "account")

@@ -99,7 +99,10 @@ def test_with_a_real_seat_close_and_open_cannot_run_ahead_of_the_clock(start, mo
     assert f"WARNING: it is dated {first}" in broker.ydctl(*closing, "--unchecked")
     with pytest.raises(SetupError, match=f"Day {third} is ahead of the clock"):
         broker.ydctl("day", "open")
-    assert f"Day {third} is open" in broker.ydctl("day", "open", "--day", third)
+    skipping = broker.ydctl("day", "open", "--dry-run", "--day", day_after(third, ()))
+    assert f"skipped and never settled, from {third} on" in skipping
+    said = broker.ydctl("day", "open", "--day", third)
+    assert f"Day {third} is open" in said and "WARNING" not in said
 
 
 @pytest.mark.slow
