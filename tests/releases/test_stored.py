@@ -195,5 +195,6 @@ async def test_the_stored_day_trades_on_and_closes_and_the_next_opens(stored, sa
     [closed] = [row for row in export(stored, OPEN_DAY, "funds") if row["account"] == "li"]
     async with ydapi.connect(ini, "li", "one") as li:
         assert li.trading_day > OPEN_DAY
-        assert li.account.pre_balance == pytest.approx(float(closed["balance"]), abs=1e-6)
+        # The new day is kept in whole fen.
+        assert li.account.pre_balance == round(float(closed["balance"]), 2)
         assert (await buy(li, 3400)).status == OrderStatus.QUEUING

@@ -14,6 +14,7 @@ from ydops.backoffice.tables.samples import sample_instruments
 from ydops.exchange import audit
 from ydproto.enums import AccountFlag, SeatSelection, TradingStatus
 from ydproto.generated.seat_pb2 import Segment
+from ydproto.releases import is_compiled
 from ydserver.seats.simulated import SimulatedKind
 
 
@@ -89,6 +90,9 @@ class Slow(SimulatedKind):
     reconnects_within = 5000
 
 
+replaces_the_node = pytest.mark.skipif(is_compiled(), reason="compiled code takes no stand-in")
+
+
 def beside_a_standby_that_reaches_the_exchange(rig):
     """Returns the list of times at which the primary tries to hand over."""
     node, asked = rig.counter.node, []
@@ -108,6 +112,7 @@ def beside_a_standby_that_reaches_the_exchange(rig):
     return watch
 
 
+@replaces_the_node
 def test_outside_its_hours_a_seat_neither_hands_over_nor_invites_that(rig):
     rig.exchange.cut()
     session = rig.counter.router.sessions["oms"]
@@ -124,6 +129,7 @@ def test_outside_its_hours_a_seat_neither_hands_over_nor_invites_that(rig):
     assert beside_a_standby_that_reaches_the_exchange(rig)(10_000)[1]
 
 
+@replaces_the_node
 def test_a_kind_that_reconnects_slowly_is_given_the_time(make_rig):
     rig = make_rig(seats=[seat(kind=Slow)])
     rig.exchange.cut()
