@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ydbooks.reference.exchanges import rules_of
 from ydproto.enums import Offset, OrderFlag, OrderType, TriggerType
 from ydproto.errors import ErrorNo
+from ydproto.generated.day_pb2 import Instrument
 from ydproto.generated.seat_pb2 import SeatOrder, SeatQuote
 from ydproto.units import to_float
 from ydserver.seats.ctp.options import Secrets, Settings
@@ -27,6 +28,7 @@ _TRIGGERS: dict[int, str] = {
     TriggerType.STOP_LOSS: "2",
 }
 _SWAPS: dict[int, str] = {Offset.OPEN1_CLOSE2: "01", Offset.CLOSE1_OPEN2: "10"}
+_ALWAYS_LISTED = Instrument.FUTURE, Instrument.OPTION
 _LONGEST_INSTRUMENT, _LONGEST_EXCHANGE = 80, 8
 
 
@@ -121,8 +123,8 @@ def _exercise(order: SeatOrder) -> Fields:
         "HedgeFlag": str(order.hedge),
         "ActionType": _EXERCISES[order.flag],
         "PosiDirection": "2",
-        "ReservePositionFlag": "1",
-        "CloseFlag": "0" if offsets or order.exchange == "CFFEX" else "1",
+        "ReservePositionFlag": "0",  # keep the futures; CTP no longer reads it, but requires it
+        "CloseFlag": "0" if offsets else "1",
     }
 
 
@@ -167,7 +169,9 @@ def cancel(placed: Fields, settings: Settings, action: int) -> Call:
 
 def end_marker(settings: Settings, logon: Logon, session: Session, action: int) -> Call:
     """The cancel of an order that cannot exist. It names a real instrument, which CTP checks."""
-    instrument = next((id for id in logon.instruments if id.isascii()), "")
+    # CTP lists no index, and not every spread.
+    doubtful = {id for id, it in logon.listed.items() if it.kind not in _ALWAYS_LISTED}
+    instrument = min(filter(str.isascii, logon.instruments), key=doubtful.__contains__, default="")
     listed = logon.listed.get(instrument)
     names = {"InvestorID": next(iter(settings.investors.values())), "OrderRef": reference(0)}
     names |= {"InstrumentID": instrument, "ExchangeID": listed.exchange if listed else ""}
