@@ -3,8 +3,9 @@
 import asyncio
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ from ydproto.generated.seat_pb2 import SeatOrder
 from ydproto.units import to_units
 from ydserver.past.replay import Lots, Position, ReplayedDay, lots_of
 from ydserver.seats.ctp import options, records
+from ydserver.seats.ctp.memos import Memo
 from ydserver.seats.ctp.options import Settings
 from ydserver.seats.ctp.records import Fields
 from ydserver.seats.ctp.terminal import CtpError, Terminal
@@ -72,7 +74,10 @@ def accounts_by_investor(config: Config) -> dict[str, str]:
 
 
 def against_brokers(
-    seats: Sequence[SeatConfig], today: Callable[[], ReplayedDay], own_login: bool
+    seats: Sequence[SeatConfig],
+    today: Callable[[], ReplayedDay],
+    own_login: bool,
+    memos: Mapping[str, bytes],
 ) -> Outcome:
     """Compares each seat. `today` gives the present day, as far as the flow has it by then.
 
@@ -82,7 +87,7 @@ def against_brokers(
     outcome, earlier = Outcome(), dict[str, list[str]]()
     for rounds_left in reversed(range(_ROUNDS)):
         with ThreadPoolExecutor(1) as thread:  # the caller may have an event loop of its own
-            answers = thread.submit(asyncio.run, _ask_all(seats, own_login)).result()
+            answers = thread.submit(asyncio.run, _ask_all(seats, own_login, memos)).result()
         booked, again = today(), []
         for seat, answer in zip(seats, answers, strict=True):
             if isinstance(answer, str) or answer.trading_day != booked.trading_day:
@@ -124,7 +129,7 @@ def _conclude(
 # # Asking
 
 
-def login_for(seat: SeatConfig, own_login: bool, now: float) -> Settings:
+def login_for(seat: SeatConfig, own_login: bool, now: float, memo: bytes = b"") -> Settings:
     """The login with which to ask. Raises SetupError if there is none that is safe.
 
     Under `single_session`, a login as the seat's own user succeeds just when the seat is between
@@ -141,6 +146,12 @@ def login_for(seat: SeatConfig, own_login: bool, now: float) -> Settings:
         given["password_file"] = given.pop("verify_password_file")
         return options.read(replace(seat, options=given))
     settings = options.read(seat)
+    with suppress(ValueError):  # the memo of another kind of seat
+        if memo and Memo.parse(memo).bars(settings.secrets().saved_at):
+            raise SetupError(
+                "the broker has refused the seat's credentials, and more tries could lock the user "
+                f"out. Put that right, and then save or touch {settings.options.password_file}."
+            )
     is_needed = any(map(settings.is_in_hours, (now, now + MAX_LOGIN_SECONDS)))
     if settings.options.fence == "single_session" and is_needed and not own_login:
         raise SetupError(
@@ -150,7 +161,9 @@ def login_for(seat: SeatConfig, own_login: bool, now: float) -> Settings:
     return settings
 
 
-async def _ask_all(seats: Sequence[SeatConfig], own_login: bool) -> list[Answers | str]:
+async def _ask_all(
+    seats: Sequence[SeatConfig], own_login: bool, memos: Mapping[str, bytes]
+) -> list[Answers | str]:
     """Each seat's answers, or else why there are none."""
     room, refused = asyncio.Semaphore(_AT_ONCE), set[object]()
     turns = defaultdict[object, asyncio.Lock](asyncio.Lock)
@@ -162,7 +175,8 @@ async def _ask_all(seats: Sequence[SeatConfig], own_login: bool) -> list[Answers
                 return "the broker has just refused the same user."
             try:
                 async with asyncio.timeout(MAX_LOGIN_SECONDS):
-                    return await _ask(login_for(seat, own_login, time.time()))
+                    memo = memos.get(seat.name, b"")
+                    return await _ask(login_for(seat, own_login, time.time(), memo))
             except TimeoutError:
                 return f"its answers took over {MAX_LOGIN_SECONDS} s."
             except CtpError as error:

@@ -141,7 +141,8 @@ def _against_brokers(
             unchecked=["the CTP seats, since no copy of the flow could be read."]
         )
     today()  # first, so that little is left to read once the broker has answered
-    return brokers.against_brokers(seats, today, own_login)
+    memos = {name: progress.memo for name, progress in replay.state.seats.items()}
+    return brokers.against_brokers(seats, today, own_login, memos)
 
 
 def _catch_up(replay: Replay, scan: _Scan, made: Mapping[str, int]) -> None:

@@ -22,6 +22,7 @@ from ydops.lab.ctp_cluster import OUTSIDER, add_ctp_seats, front_of
 from ydops.verify import brokers
 from ydops.verify.command import verify
 from ydproto.errors import SetupError
+from ydserver.seats.ctp.memos import Memo
 
 
 @pytest.fixture
@@ -62,6 +63,16 @@ def test_a_second_user_asks_for_the_same_investor_and_needs_no_other_password(se
         brokers.login_for(seat(**second | {"verify_user_id": "1001"}), False, wednesday(10))
     with pytest.raises(SetupError, match="go together"):
         brokers.login_for(seat(verify_user_id="op"), False, wednesday(10))
+
+
+def test_credentials_that_have_stopped_the_seat_are_not_tried_until_they_are_saved(seat):
+    saved_at = brokers.login_for(seat(), True, 0).secrets().saved_at
+    stopped = Memo(bytes(6), stopped_by=3, stopped_at=saved_at)
+    with pytest.raises(SetupError, match="could lock the user out"):
+        brokers.login_for(seat(), True, 0, bytes(stopped))
+    assert brokers.login_for(seat(), True, 0, bytes(stopped._replace(stopped_at=saved_at - 1)))
+    second = seat(verify_user_id="op", verify_password_file="password")
+    assert brokers.login_for(second, True, 0, bytes(stopped))
 
 
 def with_options(cluster, name, **options):
@@ -141,7 +152,7 @@ async def test_the_books_match_the_brokers_until_it_hears_what_the_cluster_does_
     (cluster.folder / "ctp/password").write_text("wrong")
     logins = front.calls()["ReqUserLogin"]
     [seat] = [it for it in cluster.config.seats if it.name == "ctp"]
-    twice = brokers.against_brokers([seat, replace(seat, name="again")], lambda: None, False)
+    twice = brokers.against_brokers([seat, replace(seat, name="again")], lambda: None, False, {})
     assert "error 3" in twice.unchecked[0] and "just refused" in twice.unchecked[1]
     assert front.calls()["ReqUserLogin"] == logins + 1
 
@@ -157,7 +168,7 @@ async def test_the_books_match_the_brokers_until_it_hears_what_the_cluster_does_
 def test_only_a_difference_that_stays_the_same_counts(
     seat, monkeypatch, rounds, problems, is_unchecked
 ):
-    async def ask_all(seats, own_login):
+    async def ask_all(seats, own_login, memos):
         return [brokers.Answers(None, 20250312, {}) for _ in seats]
 
     def compare(booked, answers):
@@ -167,7 +178,11 @@ def test_only_a_difference_that_stays_the_same_counts(
     monkeypatch.setattr(brokers, "_ask_all", ask_all)
     monkeypatch.setattr(brokers, "SeatComparison", compare)
     monkeypatch.setattr(brokers, "_PAUSE_SECONDS", 0)
-    found = brokers.against_brokers([seat()], lambda: SimpleNamespace(trading_day=20250312), False)
+    found = brokers.against_brokers(
+        [seat()], lambda: SimpleNamespace(trading_day=20250312), False, {}
+    )
     assert (found.problems, bool(found.unchecked), list(left)) == (problems, is_unchecked, [])
-    found = brokers.against_brokers([seat()], lambda: SimpleNamespace(trading_day=20250313), False)
+    found = brokers.against_brokers(
+        [seat()], lambda: SimpleNamespace(trading_day=20250313), False, {}
+    )
     assert "the broker's trading day is 20250312, and ours 20250313" in found.unchecked[0]

@@ -50,6 +50,10 @@ class Memo(NamedTuple):
     stopped_at: int = 0
     """In ms since 1970. No host logs in until its credentials are saved after this."""
 
+    def bars(self, saved_at: int) -> bool:
+        """True if credentials that were saved at this time may be the ones that were refused."""
+        return bool(self.stopped_by) and saved_at <= self.stopped_at
+
     def __bytes__(self) -> bytes:
         return _MEMO.pack(_FORMAT, *self[:2], *self.session, *self.position, *self[4:])
 

@@ -106,7 +106,8 @@ class Settings:
         texts = {what: read_secret(path, what) for what, path in paths.items()}
         for what, text in texts.items():
             _check_text(f"the {what} in {paths[what]}", text, _LONGEST[what])
-        saved_at = max(path.stat().st_mtime_ns for path in paths.values()) // 1_000_000
+        # Not the time of modification, which a copy can bring with it from the past or the future.
+        saved_at = max(path.stat().st_ctime_ns for path in paths.values()) // 1_000_000
         return Secrets(texts["password"], texts.get("AuthCode", ""), saved_at)
 
     def is_in_hours(self, utc: float) -> bool:

@@ -122,6 +122,8 @@ class CtpSeat:
         self._wake = asyncio.Event()
         self._logon: tuple[Logon, Memos] | None = None
         self._secrets = Secrets("")
+        self._tried_at = 0
+        """When the login's credentials were read, in ms since 1970."""
         self._active: tuple[Library, CtpSession] | None = None
         self._market: tuple[Library, MarketData] | None = None
         self._is_off_hours = self._was_full = False
@@ -283,6 +285,7 @@ class CtpSeat:
         elif not library.is_connected:
             self._end(library.trouble or "the front has disconnected")
         elif self._logon:
+            self._tried_at = max(time.time_ns() // 1_000_000, self._secrets.saved_at)
             session = CtpSession(self._settings, self._secrets, *self._logon, clock.now())
             self._active = self._kind.trading.take(), session
             if self._kind.market:
@@ -294,7 +297,7 @@ class CtpSeat:
             self._secrets = self._settings.secrets()
         except (OSError, ValueError) as error:
             return str(error)
-        if memos.memo.stopped_by and self._secrets.saved_at <= memos.memo.stopped_at:
+        if memos.memo.bars(self._secrets.saved_at):
             return (
                 f"the front refused the login with error {memos.memo.stopped_by}, and more tries"
                 " could lock the user out. Put the cause right, and then save or touch"
@@ -342,8 +345,8 @@ class CtpSeat:
             "seat %s: the front refuses the login: %s", self._settings.seat, refused.answer
         )
         self._disconnect()
-        memos, at = self._logon[1], max(time.time_ns() // 1_000_000, self._secrets.saved_at)
-        memos.write(memos.memo._replace(stopped_by=refused.answer.error, stopped_at=at))
+        memos = self._logon[1]
+        memos.write(memos.memo._replace(stopped_by=refused.answer.error, stopped_at=self._tried_at))
         self._waiting_for = f"the operator: {self._obstacle(memos)}"
         return session.take_news()
 

@@ -55,6 +55,28 @@ async def test_a_wrong_password_is_tried_once_by_all_hosts_until_its_file_is_sav
     await cluster.take_over()
 
 
+async def test_a_password_file_counts_as_saved_whatever_date_its_copy_brings(venue, cluster):
+    password = venue.folder / "password"
+    password.write_text("wrong")
+    os.utime(password, (2**32, 2**32))
+    host = await logging_on(cluster, "refused the login with error 3")
+    (copy := venue.folder / "copy").write_text(PASSWORD)
+    os.utime(copy, (0, 0))
+    copy.replace(password)
+    await cluster.until(lambda: host.ended, "the seat to connect again")
+    assert (await cluster.take_over()).is_open
+
+
+async def test_a_password_that_is_corrected_during_its_try_is_tried_too(venue, cluster):
+    (venue.folder / "password").write_text("wrong")
+    venue.front.set(hours="error_7")
+    host = await logging_on(cluster, "the front to be ready")
+    (venue.folder / "password").write_text(PASSWORD)
+    venue.front.set(hours="open")
+    await cluster.until(lambda: host.ended, "the seat to connect again")
+    assert (await cluster.take_over()).is_open
+
+
 async def test_outside_its_hours_it_has_no_process_and_comes_back_by_itself(
     venue, cluster, monkeypatch
 ):
