@@ -69,19 +69,25 @@ class Booked:
                     self._placed[booked.order.local_id] = found[0].sys_id
             elif booked.sys_id:
                 yield _trouble(booked, "the broker no longer has this working order")
-        others = {
-            order.sys_id
-            for source in sources
-            for order in source.orders.values()
-            if not order.local_id and (order.traded or order.status == OrderStatus.QUEUING)
-        }
-        if others := others - matched:
-            yield Report(
-                kind=Report.UNREADABLE,
-                time=-1,
-                trouble=f"CTP has cleared its streams, and {len(others)} orders of other terminals"
-                " may not be in the books; compare them with ydctl verify",
-            )
+        if others := {it for source in sources for it in of_other_terminals(source)} - matched:
+            yield may_be_unbooked(len(others))
+
+
+def of_other_terminals(stream: Stream) -> set[int]:
+    """The sys_ids of other terminals' orders that are working or have traded."""
+    return {
+        order.sys_id
+        for order in stream.orders.values()
+        if not order.local_id and (order.traded or order.status == OrderStatus.QUEUING)
+    }
+
+
+def may_be_unbooked(orders: int) -> Report:
+    trouble = (
+        f"CTP has cleared its streams, and {orders} orders of other terminals"
+        " may not be in the books; compare them with ydctl verify"
+    )
+    return Report(kind=Report.UNREADABLE, time=-1, trouble=trouble)
 
 
 def find(booked: InFlight, stream: Stream) -> Placed | None:

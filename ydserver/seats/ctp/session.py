@@ -188,10 +188,13 @@ class CtpSession:
         self._says_logged_on = True
         yield from self._confirm_statements()
         yield from self._read_to_end()
-        yield from self._catch_up()
+        has_read_nothing = memos.memo.position == Position()
+        is_sound = yield from self._catch_up()
         self.waiting_for = "prices"
         yield from self.dialog.wait(self._options.snapshot_timeout * 1000, self.has_prices)
         self.waiting_for, self.is_open, self._replayed_at = "", True, memos.last_report
+        if has_read_nothing and is_sound:
+            yield from self._look_for_cleared_orders()
         yield from self._watch_funds()
 
     def _log_in(self, secrets: Secrets) -> Generator[None, None, Session]:
@@ -272,8 +275,8 @@ class CtpSession:
         self.dialog.call(call, _MARKER)
         yield from self.dialog.wait(math.inf, lambda: not self._marker)
 
-    def _catch_up(self) -> Steps:
-        """Reports what the flow lacks of the replay."""
+    def _catch_up(self) -> Generator[None, None, bool]:
+        """Reports what the flow lacks of the replay. Returns whether the replay was enough."""
         queried, absent = self.sending.queried, self._booked.absent(self._stream)
         is_sound = self._has_passed_memo
         if absent or not is_sound:
@@ -301,6 +304,7 @@ class CtpSession:
                 local_id in it.own or local_id in it.quotes for it in (self._stream, queried)
             ):
                 self._report([self.sending.rejection(local_id, refusal.data, refusal)])
+        return is_sound
 
     def _query(self, what: str) -> Steps:
         """Reads each row as it comes, since a day's rows together would outlast a heartbeat."""
@@ -326,6 +330,30 @@ class CtpSession:
         self._memos.write(self._memos.memo._replace(position=self._position))
 
     # While it is open
+
+    def _look_for_cleared_orders(self) -> Steps:
+        """Tells of orders that the stream lacks. A flow that has read none of it cannot show that.
+
+        So it is when a cluster starts in the morning, after a night of trading from elsewhere.
+        """
+        queried = stream.Stream(self._settings, self._memos.memo.mark.hex())
+
+        def take(row: Fields) -> None:
+            queried.read(Callback("OnRtnOrder", row))
+
+        for investor in dict.fromkeys(self._settings.investors.values()):
+            yield from self.dialog.ask(self._about(investor, "ReqQryOrder"), take)
+        others = booked.of_other_terminals(queried)
+        queried.clear()
+
+        def lacking() -> int:
+            others.difference_update([it for it in others if it in self._stream.orders])
+            return len(others)
+
+        # The query may be ahead of the stream.
+        yield from self.dialog.wait(self._options.answer_timeout * 1000, lambda: not lacking())
+        if lacking():
+            self._report([booked.may_be_unbooked(lacking())])
 
     def _watch_funds(self) -> Steps:
         """Asks for each investor's funds in turn, which also shows that the link is alive."""

@@ -74,7 +74,8 @@ class Script:
         self._told = len(self.flow)
         memo = self.flow[-1].memo if self.flow else b""
         orders = [it if isinstance(it, InFlight) else InFlight(it, 0, 0, 0) for it in orders]
-        logon = Logon(len(self.flow), memo, "a", 1, day, orders, ["rb2505"], listed=listed)
+        logon = Logon(len(self.flow), memo, "a", 1, day, orders, [*listed, "rb2505"])
+        logon = logon._replace(listed=listed)
         self.memos = Memos(logon, MARK)
         secrets = Secrets("secret", options.pop("auth_code", ""))
         self.session = CtpSession(settings_for(**options), secrets, logon, self.memos, 10_000)
@@ -120,6 +121,10 @@ class Script:
     def open(self, *replay, **login):
         self.log_in(**login).hear(*replay).end_replay()
         assert self.is_open, self.session.waiting_for
+        while self.calls[-1].name == "ReqQryOrder":  # the first login's, for each investor
+            self.answer("ReqQryOrder")
+            dialog = self.session.dialog
+            self.wait(max(dialog.pacing.free_at("ReqQry") - dialog.now, 0))
         self.answer("ReqQryTradingAccount")
         return self
 

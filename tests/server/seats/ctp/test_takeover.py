@@ -6,6 +6,7 @@ import weakref
 import pytest
 
 from tests.server.seats.ctp.script import DAY, Script, in_brief, order, others, state, trade
+from ydproto.generated.day_pb2 import Instrument
 from ydproto.generated.seat_pb2 import Report
 from ydserver.seats.ctp.dialog import Ended
 from ydserver.seats.ctp.memos import Memos
@@ -155,7 +156,7 @@ def test_wherever_the_flow_ends_the_next_session_gives_exactly_the_rest():
         assert [r.trade_id for r in it.flow if r.trade_id] == [
             r.trade_id for r in whole.flow if r.trade_id
         ]
-        assert not it.called("ReqQryOrder")
+        assert len(it.called("ReqQryOrder")) == (kept == 1)  # only if it has read nothing yet
 
 
 def test_a_big_replay_comes_in_parts_and_is_over_only_with_the_last():
@@ -249,6 +250,33 @@ def test_another_terminal_s_working_order_is_compared_too():
     first = Script().open().hear(others(ONE, "3"))
     booked = InFlight(order(0), first.flow[-1].sys_id, 0, 0)
     assert cleared(first, [booked], [others(ONE, "5")], []).told() == ["0 CANCELED 0"]
+
+
+def test_orders_that_were_cleared_before_the_day_s_first_login_go_to_the_operator():
+    at_night, replayed, just_now = others(ONE, "0", 3), others(TWO, "3"), others(order(3), "3")
+    it = Script().log_in().hear(replayed).end_replay()
+    assert it.is_open
+    it.answer("ReqQryOrder", at_night.data, replayed.data, just_now.data)
+    it.hear(just_now).wait(5000)
+    assert it.told() == ["0 QUEUING 0", "0 QUEUING 0", "0 UNREADABLE 0"]
+    assert "1 orders of other terminals" in it.flow[-1].trouble
+
+
+def test_a_query_that_is_ahead_of_the_stream_is_no_cleared_stream():
+    it = Script().log_in().end_replay()
+    it.answer("ReqQryOrder", others(ONE, "3").data)
+    it.hear(others(ONE, "3"))
+    assert it.told() == ["0 QUEUING 0"] and it.called("ReqQryTradingAccount")
+
+
+def test_the_end_marker_names_an_instrument_that_ctp_lists():
+    listed = {
+        "000300": Instrument(kind=Instrument.UNDERLYING, exchange="CFFEX"),
+        "STD SR505C5800&SR505P5800": Instrument(kind=Instrument.SPREAD, exchange="CZCE"),
+        "IF2506": Instrument(exchange="CFFEX"),
+    }
+    [marker] = Script(listed=listed).log_in().called("ReqOrderAction")
+    assert (marker.fields["InstrumentID"], marker.fields["ExchangeID"]) == ("IF2506", "CFFEX")
 
 
 def test_a_new_day_starts_a_new_stream_and_keeps_the_mark():

@@ -181,7 +181,8 @@ def test_a_request_without_an_answer_ends_the_session(it, call):
 
 
 def test_it_stays_under_the_front_s_limit_counting_every_kind_of_request():
-    it = Script().open(limits=(6, 1))
+    earlier = others(ONE, "3")
+    it = Script(Script().open(earlier).flow, session=8).open(earlier, limits=(6, 1))
     assert len([call for call in it.calls if call.name.startswith("Req")]) == 3
     assert it.session.dialog.room() == 3
     for local_id in range(1, 6):
