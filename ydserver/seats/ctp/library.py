@@ -34,7 +34,7 @@ _MAX_UNREAD = 1024
 """The unread callbacks at which reading pauses, and with it the library."""
 _AT_ONCE = 128
 """The most callbacks that are handled in one turn of the event loop."""
-_MOST_STARTING, _STARTING_SECONDS = 2, 1
+_MOST_STARTING, _STARTING_SECONDS = 2, 10
 
 _starting: dict["Library", float] = {}
 """The children that have not yet reached their front, each with the time of its start."""
