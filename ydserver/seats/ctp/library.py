@@ -32,8 +32,8 @@ _CHILD = Path(__file__).with_name("child.py")
 _FOLDER = "yd-ctp-child-of-"
 _MAX_UNREAD = 1024
 """The unread callbacks at which reading pauses, and with it the library."""
-_AT_ONCE = 128
-"""The most callbacks that are handled in one turn of the event loop."""
+_AT_ONCE = 32
+"""The most callbacks in one turn of the event loop, in which every seat may read a replay."""
 _MOST_STARTING, _STARTING_SECONDS = 2, 10
 
 _starting: dict["Library", float] = {}

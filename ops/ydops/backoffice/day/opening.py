@@ -21,6 +21,7 @@ from ydops.backoffice.tables.loading import Inputs, at_level, load, read_tables
 from ydops.backoffice.tables.reader import Table, read_table
 from ydops.backoffice.tables.rows import count
 from ydops.exchange import control
+from ydops.exchange.ctp.setup import FILE as CTP_FRONT
 from ydproto import releases
 from ydproto.errors import SetupError
 from ydproto.generated.request_pb2 import DAY_CLOSING, DAY_OPEN, Overview, Request
@@ -145,7 +146,10 @@ async def _open(
     if not dry_run:
         inputs = Inputs(loaded.instruments, loaded.accounts, facts=loaded.facts)
         parts = day_parts(day, opening_facts(inputs, day), releases.rules_at(now.level))
-        for address in {seat.address for seat in config.seats if seat.kind == "simulated"}:
+        simulated = {seat.address for seat in config.seats if seat.kind == "simulated"}
+        if (config.exchange.folder / CTP_FRONT).exists():
+            simulated.add(config.exchange.address)
+        for address in simulated:
             await control.open_day(address, day, inputs.instruments)
         if tables and now.level >= releases.OPENING_FILES:
             parts[-1].files = hash_password(_digest(tables))

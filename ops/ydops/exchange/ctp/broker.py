@@ -24,11 +24,11 @@ from ydops.exchange.ctp.instructions import (
     legs_of,
     sides_of,
 )
-from ydops.exchange.ctp.setup import Setup
+from ydops.exchange.ctp.setup import FILE, Setup
 from ydops.exchange.ctp.wire import Callback, Fields, clock_text, error_of
 from ydops.exchange.listing import Listing
 from ydproto.enums import OrderFlag, OrderStatus, TradingStatus
-from ydproto.errors import describe
+from ydproto.errors import SetupError, describe
 
 SEAT = "ctp-front"
 """The broker's one seat at the exchange."""
@@ -111,6 +111,11 @@ class Broker:
         mornings = {name: Holdings(it.balance) for name, it in setup.investors.items()}
         for name, investor in setup.investors.items():
             for it in investor.lots:
+                if it.instrument not in self.contracts:
+                    raise SetupError(
+                        f"In {FILE}, investor {name} holds {it.instrument}, which the exchange "
+                        "does not list.\nRemove those lots."
+                    )
                 lot = Lot(it.volume, it.price, it.price, it.open_date)
                 mornings[name].carry(self.contracts[it.instrument], it.long, it.hedge, lot)
         self._start_day(setup.trading_day, mornings)
@@ -270,9 +275,11 @@ class Broker:
     def _answer_cancel(self, line: audit.Cancel) -> None:
         request = None if line.external else self.pending.popleft()
         if line.error_no and request:
-            self._report(request.target, request.target.state, OrderSubmitStatus="5")
-            request.target.fields = request.target.fields | {"OrderSubmitStatus": "3"}
-            self._refuse(request.target.account, request.line, error_of(91))
+            target, before = request.target, request.target.fields
+            if target.sys_id:  # or the exchange has rejected it, and that report stands
+                self._report(target, target.state, OrderSubmitStatus="5")
+                target.fields = before
+            self._refuse(target.account, request.line, error_of(91))
         elif not line.is_quote and (order := self._by_sys_id.get(line.sys_id)):
             self._cancel(order)
 

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 import msgspec
 
 from ydproto.errors import SetupError
+from ydproto.text import NotText, decode
 
 FILE = "ctp-front.json"
 BROKER_ID, APP_ID, AUTH_CODE = "9999", "yd_test", "0" * 16
@@ -48,7 +49,7 @@ class Carried(msgspec.Struct, forbid_unknown_fields=True):
 
     instrument: str
     long: bool
-    volume: int
+    volume: _Count
     price: float
     hedge: str = "1"
     open_date: str = ""
@@ -68,7 +69,7 @@ class User(msgspec.Struct, forbid_unknown_fields=True):
 
 
 class Setup(msgspec.Struct, forbid_unknown_fields=True):
-    port: int
+    port: Annotated[int, msgspec.Meta(ge=0, le=65535)]
     trading_day: int
     investors: dict[str, Investor]
     users: dict[str, User]
@@ -88,10 +89,10 @@ def read_setup(folder: Path) -> Setup | None:
     """None if the exchange has no CTP front."""
     path = folder / FILE
     try:
-        setup = msgspec.json.decode(path.read_bytes().removeprefix(b"\xef\xbb\xbf"), type=Setup)
+        setup = msgspec.json.decode(decode(path.read_bytes())[0], type=Setup)
     except FileNotFoundError:
         return None
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, NotText) as error:
         raise SetupError(f"Cannot read {path}: {error}.\nCorrect it, as UTF-8 JSON.") from None
     for name, user in setup.users.items():
         if unknown := [each for each in user.investors if each not in setup.investors]:

@@ -8,9 +8,11 @@ import pytest
 
 from tests.ops.exchange.ctp.rig import error_in, steps_of
 from ydops.exchange import audit
+from ydops.exchange.ctp.broker import SEAT
 from ydops.exchange.ctp.control import LIMIT_ORDER
 from ydproto.enums import Offset, OrderFlag, OrderType, TradingStatus
-from ydproto.generated.seat_pb2 import Segment
+from ydproto.generated.seat_pb2 import SeatOrder, Segment
+from ydproto.units import to_units
 
 MARKETS = {
     "SHFE": ("rb2505", 3200),
@@ -180,6 +182,22 @@ def test_order_stays_unknown_while_the_exchange_lags_and_czce_will_not_cancel_it
     assert rig.reached(audit.Order) == []
     rig.turn(1)
     assert [it["OrderStatus"] for it in rig.log_in().ask("ReqQryOrder")] == ["3", "5"]
+
+
+def test_order_that_is_rejected_while_its_cancel_is_on_the_way_stays_rejected(rig, trader):
+    rig.set(exchange_lag_ms=10)
+    trader.insert("rb2505", 3200.5)
+    trader.cancel(trader.order)
+    rig.turn(10)
+    assert steps_of(trader.heard) == ["O:a", "O:5", "OnErrRtnOrderAction:91"]
+    assert trader.ask("ReqQryOrder")[0]["OrderSubmitStatus"] == "4"
+
+
+def test_order_that_a_control_places_on_the_fronts_seat_is_nobodys(rig, trader):
+    trader.insert("rb2505", 3200)
+    order = SeatOrder(instrument="rb2505", direction=1, price=to_units(3200), volume=1)
+    rig.turn(steps=rig.market.insert(rig.market.seats[SEAT], order, external=True))
+    assert steps_of(trader.heard) == ["O:a", "O:3", "O:3", "O:0", "T"]
 
 
 def test_cancel_that_the_exchange_refuses_is_submit_status_5(rig, trader):

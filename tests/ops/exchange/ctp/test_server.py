@@ -12,6 +12,8 @@ from ydops.exchange.ctp.setup import FILE
 from ydops.lab.ctp import running_front
 from ydproto.errors import SetupError
 
+LOT = {"instrument": "zz1", "long": True, "volume": 1, "price": 1}
+
 
 def day_so_far(running):
     with Caller(running) as caller:
@@ -58,6 +60,7 @@ def test_field_of_the_wrong_type_costs_only_that_connection(front):  # noqa: F81
     [
         ({"switches": {"max_sessions": 0}}, "max_sessions"),
         ({"users": {"u": {"password": "p", "investors": ["7"]}}}, "unknown investor 7"),
+        ({"users": {}, "investors": {"7": {"balance": 1, "lots": [LOT]}}}, "7 holds zz1"),
     ],
 )
 def test_mistake_in_the_fronts_file_is_named(tmp_path, change, words):
