@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from itertools import cycle
 from typing import NamedTuple, NoReturn, Self
@@ -106,6 +106,10 @@ ALLOWANCES = {
 }
 
 
+ON_CTP = ALLOWANCES | {"ydServer": ALLOWANCES["ydServer"]._replace(per_line=800)}
+"""The CTP seat keeps the day's orders, to tell a repeated report from a new one."""
+
+
 class Growth(msgspec.Struct):
     """The growth in bytes of a daemon's memory or a data file, when nearest to its limit."""
 
@@ -128,7 +132,8 @@ class Growth(msgspec.Struct):
 class Sizes:
     """The worst growth so far. A restarted daemon is compared with its kind's size at the start."""
 
-    def __init__(self) -> None:
+    def __init__(self, allowances: Mapping[str, Allowance] = ALLOWANCES) -> None:
+        self._allowances = allowances
         self._starts: dict[str, int] = {}
         self._first_work = 0
         self._worst: dict[tuple[str, str], Growth] = {}
@@ -141,7 +146,7 @@ class Sizes:
                 self._starts[what] = max(size, self._starts.get(what, 0))
         work -= self._first_work
         for (node, what), size in sizes.items():
-            start, allowance = self._starts.setdefault(what, size), ALLOWANCES[what]
+            start, allowance = self._starts.setdefault(what, size), self._allowances[what]
             allowed = allowance.spare + allowance.per_line * work
             now = Growth(node, what, start, size - start, allowed, work)
             worst = self._worst.setdefault((node, what), now)

@@ -122,7 +122,8 @@ async def _prepare(
 async def _play_on_scratch(
     scenario: Scenario, run: ScratchRun, market: Market, venue: Venue
 ) -> tuple[Result, Timeline]:
-    cluster, operator, sizes = run.cluster, run.operator, monitor.Sizes()
+    cluster, operator = run.cluster, run.operator
+    sizes = monitor.Sizes(monitor.ON_CTP if run.is_on_ctp else monitor.ALLOWANCES)
 
     async def steps() -> None:
         assert scenario.steps
