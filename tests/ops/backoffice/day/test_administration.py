@@ -133,17 +133,17 @@ def test_rates_changed_in_the_day_hold_on_the_next(start):
     broker.ydctl("rate", "margin", "../王", "--short", "20%", "--per-lot", "1")
     broker.ydctl("rate", "messages", "007", "--product", "m", "--max", 3)
     broker.ydctl("shares", "007", "159919", 30000)
-    assert margins() == [4500, 6001]
+    assert margins() == [9000, 6001]
     broker.ydctl("day", "close")
     listed = "InstrumentID,ExchangeID,Multiple,Tick,MarginRatio\nm2601,DCE,10,1,20%"
     broker.ydctl("day", "open", "--instruments", broker.save("new.csv", listed))
-    assert margins() == [4500, 6001]
+    assert margins() == [9000, 6001]
 
     async def look(client, _):
         assert [(each.instrument, each.held) for each in client.shares] == [("159919", 30000)]
         errors = [await refusal(client, "m2601") for _ in range(2)]
         assert [bool(error) for error in errors] == [False, True]
-        assert client.account.margin == 4500 + 7500
+        assert client.account.margin == 9000 + 7500  # its own rate, and everybody's
 
     broker.trade(look)
 
