@@ -3,6 +3,7 @@
 import asyncio
 import os
 import signal
+from contextlib import suppress
 
 from ydapi import NewOrder
 from ydops.cluster.local import EXCHANGE
@@ -32,7 +33,8 @@ async def break_the_front(run: ScratchRun, way: str) -> None:
     elif way == "child":
         run.begin(f"SIGKILL of the CTP libraries of {run.describe(run.primary)}")
         for pid in (pid for it in run.cluster.pids(run.primary)[1:] for pid in children_of(it)):
-            os.kill(pid, signal.SIGKILL)
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
     elif way == "restart":
         await run.kill(EXCHANGE)
         return
