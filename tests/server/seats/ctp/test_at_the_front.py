@@ -16,7 +16,7 @@ from ydops.lab.ctp import PASSWORD
 from ydproto.enums import OrderStatus
 from ydproto.framing import frame
 from ydserver.seats.conformance import FakeCluster
-from ydserver.seats.ctp.library import Library
+from ydserver.seats.ctp.library import _AT_ONCE, Library
 from ydserver.seats.ctp.seat import CtpKind, CtpSeat
 
 pytestmark = pytest.mark.ctp
@@ -219,13 +219,13 @@ async def test_seats_with_long_replays_take_turns_on_the_event_loop(venue):
         return seat, library, asyncio.create_task(seat.receive())
 
     seats, most = [await replaying() for _ in range(10)], 0
-    while (before := sum(library.unread for _, library, _ in seats)) > 10 * 199 - 5 * 128:
+    while (before := sum(library.unread for _, library, _ in seats)) > 10 * (199 - _AT_ONCE):
         await asyncio.sleep(0)
         most = max(most, before - sum(library.unread for _, library, _ in seats))
     for seat, _, task in seats:
         seat.close()
         task.cancel()
-    assert most == 128
+    assert most == _AT_ONCE
 
 
 async def test_the_option_library_loads_another_build(venue, cluster):
