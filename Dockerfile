@@ -1,8 +1,10 @@
 # The full image has the C compiler that the compiled wheel needs.
 FROM python:3.11 AS build
+# '[ctp]' adds the vendor's library, which is not ours to hand on in an image.
+ARG EXTRAS=
 COPY . /source
 RUN python -m venv /opt/yd \
- && HATCH_BUILD_HOOK_ENABLE_CUSTOM=true /opt/yd/bin/pip install --no-cache-dir /source
+ && HATCH_BUILD_HOOK_ENABLE_CUSTOM=true /opt/yd/bin/pip install --no-cache-dir "/source$EXTRAS"
 
 FROM python:3.11-slim
 COPY --from=build /opt/yd /opt/yd
