@@ -108,12 +108,13 @@ def read_sheets(path: Path, content: bytes) -> dict[str, list[list[str]]]:
     """The visible sheets by name, each from its first row so that row numbers are the user's."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
+    merges = b"opendocument" not in content[:100]  # the library has none for that format
     try:
         if content.startswith(_XLSX):
             content = _prepared(path, content)
         with CalamineWorkbook.from_filelike(io.BytesIO(content)) as book:
             sheets = {
-                sheet.name: _cells(book.get_sheet_by_name(sheet.name))
+                sheet.name: _cells(book.get_sheet_by_name(sheet.name, load_merged_cells=merges))
                 for sheet in book.sheets_metadata
                 if sheet.typ == SheetTypeEnum.WorkSheet
                 and sheet.visible == SheetVisibleEnum.Visible
