@@ -141,18 +141,23 @@ class MarginRates(NamedTuple):
     exchange: MarginRate
 
 
-def rates_for(layers: Sequence[Terms], contract: Contract, hedge: int) -> MarginRates:
-    """An account's margin rates for an instrument. Long, short and stock are looked up separately.
+def rates_covering(layers: Sequence[Terms], contract: Contract, hedge: int) -> list[MarginRate]:
+    """The rates that cover an instrument, the one that wins first.
 
     The first layer with a rate wins. Within it, the latest update does, or else the narrowest row.
     """
-    instrument = contract.instrument
     found: list[MarginRate] = []
     for layer in layers:
         updates = reversed(layer.updates.values())
         found += [update.rate for update in updates if matches(update, contract, hedge)]
         for kind in ("exchange_margin_rate", "margin_rate"):
             found += rows_for([layer], kind, contract.scopes, hedge)
+    return found
+
+
+def rates_for(layers: Sequence[Terms], contract: Contract, hedge: int) -> MarginRates:
+    """An account's margin rates for an instrument. Long, short and stock are looked up apart."""
+    instrument, found = contract.instrument, rates_covering(layers, contract, hedge)
     exchanges = [rate for rate in found if rate.is_exchange]
     accounts = [rate for rate in found if not rate.is_exchange]
     inherited = MarginRates(*[MarginRate(stock=_EXCHANGES_STOCK_RATE)] * 2)

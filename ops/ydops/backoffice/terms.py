@@ -5,11 +5,12 @@ They are read from the primary, changed there during the day, and handed on to t
 
 from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ydbooks.ledger import Ledger
 from ydbooks.money import margin
 from ydbooks.reference.catalog import Catalog
-from ydbooks.reference.contracts import ScopeKey, scope_key, scopes_of
+from ydbooks.reference.contracts import Contract, ScopeKey, scope_key, scopes_of
 from ydbooks.reference.terms import Terms, changes_of, copy_of, key_of
 from ydcluster.config import Config
 from ydops.backoffice.administration import Refusal, ask
@@ -217,21 +218,60 @@ def _fold(
     # By day the latest change wins, and overnight the narrowest. Where they differ, add a rate.
     for instrument, hedge in _changed(catalog, updates):
         contract = catalog.contract(instrument.ref)
-        for whose in ("exchange", "account"):
-            rate = getattr(margin.rates_for(layers, contract, hedge), whose)
-            if rate != getattr(margin.rates_for([rows, *beneath], contract, hedge), whose):
-                fact = Fact(margin_rate=rate)
-                fact.margin_rate.scope.instrument, fact.margin_rate.hedge = instrument.id, hedge
-                fact.margin_rate.is_exchange = whose == "exchange"
-                rows.add(fact)
+        for is_exchange in (True, False):
+            rate = MarginRate(hedge=hedge, is_exchange=is_exchange)
+            rate.scope.instrument = instrument.id
+            _add_differing_sides(rows, rate, contract, layers, beneath)
     return rows
+
+
+def _add_differing_sides(
+    rows: Terms,
+    rate: MarginRate,
+    contract: Contract,
+    layers: Sequence[Terms],
+    beneath: Sequence[Terms],
+) -> None:
+    """Fills an empty rate with the first layer's sides that `rows` get wrong, and adds it to them.
+
+    No other side is given, and a relative one stays so, since the exchange's rate may yet change.
+    """
+    wanted, found = _sides(layers[:1], contract, rate), _sides([rows, *beneath], contract, rate)
+    sides = {side for side in wanted if wanted[side] != found.get(side)}
+    if not sides:
+        return
+    earlier = rows.rows.get(key_of(Fact(margin_rate=rate)), rate)
+    sides.update(_sides_given(earlier))
+    rate.is_relative = all(wanted[side][1] for side in sides)
+    for side in sides:
+        value, is_relative = wanted[side]
+        if is_relative != rate.is_relative:  # one row cannot have sides of both kinds
+            value = getattr(margin.rates_for(layers, contract, rate.hedge).account, side)
+        getattr(rate, side).CopyFrom(value)
+    rows.add(Fact(margin_rate=rate))
+
+
+def _sides(
+    layers: Sequence[Terms], contract: Contract, like: MarginRate
+) -> dict[str, tuple[Any, bool]]:
+    """Each side's winning value, as it was given, and whether it is relative."""
+    return {
+        side: (getattr(rate, side), rate.is_relative)
+        for rate in reversed(margin.rates_covering(layers, contract, like.hedge))
+        for side in _sides_given(rate)
+        if rate.is_exchange == like.is_exchange
+    }
+
+
+def _sides_given(rate: MarginRate) -> list[str]:
+    return [field.name for field, _ in rate.ListFields() if field.name in _SIDES]
 
 
 def _put_margin(rows: Terms, rate: MarginRate, scopes: Collection[ScopeKey]) -> None:
     """Puts a rate, and takes the sides that it gives out of the rates that it overrides."""
     fact = Fact(margin_rate=rate)
     kind, _, _ = own_key = key_of(fact)
-    sides = [field.name for field, _ in rate.ListFields() if field.name in _SIDES]
+    sides = _sides_given(rate)
     for key, row in list(rows.rows.items()):
         if key[0] == kind and key[1] in scopes and rate.hedge in (0, key[2]):
             for side in sides:
