@@ -2,16 +2,21 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
 
 from ydops.backoffice.tables import columns, layouts
 from ydops.backoffice.tables.accounts import AccountRow
 from ydops.backoffice.tables.names import EVERYTHING, group_named
 from ydops.backoffice.tables.reader import Table, is_owned
+from ydops.backoffice.tables.rows import Row
 from ydproto.errors import SetupError
 from ydproto.generated.day_pb2 import Instrument
 
 _CLOSING_BALANCE = re.compile(r"期末|[当今本]日(结存|权益)|客户权益|closing|ending", re.IGNORECASE)
+_BLANK_IS_ALL = columns.Column(
+    "account AccountID InvestorID 资金账号 资金帐号 账号 帐号 账户 帐户 投资者代码"
+).headings
+"""The headings under which an empty cell has meant all accounts since the first release."""
 
 
 def check_unread(
@@ -58,9 +63,28 @@ def doubts(table: Table) -> Iterator[str]:
     for column in (columns.PRE_BALANCE, columns.BALANCE):
         if closing and table.rows and table.has(column):
             yield f"balances are read from {table.rows[0].heading(column)}, not from {closing}"
-    if columns.ACCOUNT in table.layout.optional and not table.has(columns.INVESTOR_RANGE):
-        for above, row in pairwise(table.rows):
-            is_blank = not row.verbatim(columns.ACCOUNT) and not group_named(row)
-            if is_blank and above.verbatim(columns.ACCOUNT) not in EVERYTHING:
-                yield f"line {row.line} names no account, so it is for all, not the one above it"
-                break
+    for row, _ in islice(_blank_owners(table), 1):
+        yield f"line {row.line} names no account, so it is for all, not the one above it"
+
+
+def check_blank_owners(table: Table) -> None:
+    """Refuses a row without an owner below one with, as merged cells give when saved as text."""
+    for row, column in _blank_owners(table):
+        if columns.fold(row.heading(column)) not in _BLANK_IS_ALL:
+            raise row.error(
+                column,
+                "is empty, which may mean everybody, or the same as in the row above. "
+                "Write * or 全部 for everybody, or else fill it in",
+            )
+
+
+def _blank_owners(table: Table) -> Iterator[tuple[Row, columns.Column]]:
+    """The rows that say nothing of whose they are, each with the column that the one above uses."""
+    if columns.ACCOUNT not in table.layout.optional or table.has(columns.INVESTOR_RANGE):
+        return
+    for above, row in pairwise(table.rows):
+        if not row.verbatim(columns.ACCOUNT) and not row.verbatim(columns.GROUP):
+            if above.verbatim(columns.ACCOUNT) not in EVERYTHING:
+                yield row, columns.ACCOUNT
+            elif group_named(above):
+                yield row, columns.GROUP

@@ -6,9 +6,10 @@ from collections.abc import Hashable, Iterator, Sequence
 from ydbooks.money.margin import STOCK
 from ydops.backoffice.tables import columns
 from ydops.backoffice.tables.facts import Facts
-from ydops.backoffice.tables.instruments import build, owner_named, take_rates
+from ydops.backoffice.tables.instruments import build, is_brokers, owner_named, take_rates
 from ydops.backoffice.tables.layouts import INSTRUMENTS, PRODUCTS
 from ydops.backoffice.tables.names import (
+    EVERYTHING,
     STOCK_EXCHANGES,
     AccountNames,
     check_spelling,
@@ -173,6 +174,8 @@ class Listing:
                 return Scope(instrument=name), [self._terms[name]]
             if not name:
                 instrument_id(row)
+        if name in EVERYTHING and is_brokers(row.header):  # skipped, a client's rate would be lost
+            raise row.error(key, "names no product or instrument. Give a row for each")
         if name not in self._products and (name := product_code(name)) not in self._products:
             if name not in self._terms:
                 check_spelling(row, key, self._loose)

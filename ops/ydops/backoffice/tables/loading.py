@@ -21,7 +21,7 @@ from ydops.backoffice.tables.accounts import (
 )
 from ydops.backoffice.tables.changes import changes
 from ydops.backoffice.tables.controls import Controls, take_holiday, take_parameter
-from ydops.backoffice.tables.doubts import check_unread, doubts
+from ydops.backoffice.tables.doubts import check_blank_owners, check_unread, doubts
 from ydops.backoffice.tables.facts import Facts, kind_of, subject
 from ydops.backoffice.tables.instruments import is_brokers
 from ydops.backoffice.tables.layouts import ACCOUNTS, Layout
@@ -92,6 +92,7 @@ def load(tables: Sequence[Table], carried: Loaded, replaces: bool = True) -> Loa
     _check_count(instruments, tables)
     for table in tables:
         check_unread(table, investors.accounts, instruments)
+        check_blank_owners(table)
     _take_the_rest(notes, investors, MarketNames(instruments))
     funded = investors.funded | {
         row.verbatim(columns.ACCOUNT)

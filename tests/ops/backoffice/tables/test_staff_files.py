@@ -194,7 +194,7 @@ def test_an_account_in_a_merged_cell_holds_for_each_of_its_rows(next_day, save_w
     ("table", "warning"),
     [
         (
-            "客户号,品种,保证金率\n880001,rb,15%\n,m,15%",
+            "资金账号,品种,保证金率\n880001,rb,15%\n,m,15%",
             "line 3 names no account, so it is for all",
         ),
         (
@@ -206,6 +206,28 @@ def test_an_account_in_a_merged_cell_holds_for_each_of_its_rows(next_day, save_w
 )
 def test_a_reading_that_may_not_be_meant_is_warned_of(next_day, table, warning):
     assert f"WARNING: {warning}" in next_day(table).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("heading", "above"), [("客户号", "880001"), ("Client", "880001"), ("客户组", "vip")]
+)
+@pytest.mark.parametrize(("what", "value"), [("保证金率", "15%"), ("持仓限额", "500")])
+def test_an_empty_owner_below_a_named_one_does_not_pass_for_everybody(
+    next_day, refusal, heading, above, what, value
+):
+    header, named = f"{heading},品种,{what}", f"{above},rb,{value}"
+    said = refusal(f"{header}\n{named}\n,m,{value}")
+    assert f"line 3, column {heading}" in said and "Write * or 全部 for everybody" in said
+    for rows in (f"{named}\n全部,m,{value}", f",m,{value}\n{named}"):
+        loaded = next_day(f"{header}\n{rows}")
+        assert any(each.endswith("for all accounts") for each in loaded.changes)
+        assert "names no account" not in loaded.notes[0]
+
+
+@pytest.mark.parametrize("product", ["", "全部"])
+def test_a_clients_rate_that_names_no_product_is_not_skipped(refusal, product):
+    said = refusal(f"品种,客户号,保证金率\nrb,880001,15%\n{product},880002,16%")
+    assert "line 3, column 品种" in said and "names no product" in said
 
 
 def test_a_limit_or_a_risk_rule_may_be_a_groups(next_day):
