@@ -186,13 +186,18 @@ def _is_due(sheet: Worksheet, position: Position) -> bool:
 def _exercised(sheet: Worksheet, rows: list[Row], filed: _Filed) -> int:
     """A holder's lots that are exercised: as the file says, or else by request and by rule."""
     position, option, held = rows[0].position, rows[0].position.contract, left_in(rows)
-    if named := filed.exercised[_key(position)]:
-        return min(named, held)
     volume = sum(row.position.exec_frozen for row in rows)
     is_automatic = not option.is_stock and option.ref not in sheet.ledger.not_to_exercise
     if is_automatic and _is_due(sheet, position):
         volume = max(volume, held - sum(row.position.abandon_frozen for row in rows))
-    return max(min(volume, held - filed.abandoned[_key(position)]), 0)
+    volume = max(min(volume, held - filed.abandoned[_key(position)]), 0)
+    named = filed.exercised[_key(position)]
+    if 0 < named < volume:
+        sheet.assumptions.append(
+            f"The file of assignments leaves out {lots_in_words(volume - named, position)}, which "
+            "would otherwise be exercised. What it leaves out is not."
+        )
+    return min(named, held) if named else volume
 
 
 def _assigned(sheet: Worksheet, rows: list[Row], filed: _Filed) -> int:

@@ -143,6 +143,14 @@ def test_a_writer_in_the_money_whom_the_file_leaves_out_escapes():
     assert "leaves out 2 short lots of c-C3100, which is in the money" in result.assumptions[0]
 
 
+def test_a_holder_whose_rows_leave_out_lots_in_the_money_is_told():
+    trader, one = holder(carried(CALL, 4, LONG)), filed(CALL, 1, LONG)
+    [said] = close_day(trader, {"c": 3150}, [one]).assumptions
+    assert "leaves out 3 long lots of c-C3100, which would otherwise be exercised" in said
+    rest = filed(CALL, 3, LONG, abandoned=True)
+    assert close_day(trader, {"c": 3150}, [one, rest]).assumptions == []
+
+
 @pytest.mark.parametrize(
     ("rows", "expected"),
     [
