@@ -25,6 +25,7 @@ SETTLING_AGAIN: Final = 3
 LOTS_AND_DELIVERIES: Final = 3
 OPENING_FILES: Final = 3
 BROKER_FUNDS: Final = 3
+LATER_LISTINGS: Final = 3
 
 RULES: Final = 3
 """The latest rules that this release knows."""

@@ -7,7 +7,6 @@ from ydapi.model.orders import Members
 from ydapi.model.reference import price_in
 from ydbooks.reference.catalog import Catalog
 from ydproto.enums import TradingStatus
-from ydproto.framing import ProtocolError
 from ydproto.generated import seat_pb2
 from ydproto.generated.client_pb2 import MarketData, Subscribe
 from ydproto.layouts import QuoteRequestNotice
@@ -99,7 +98,7 @@ class Market:
 
     def on_quote_request(self, notice: QuoteRequestNotice) -> None:
         if not 0 <= notice.instrument < len(self._catalog.instruments):
-            raise ProtocolError(f"a request for quote in instrument {notice.instrument}")
+            return  # it has overtaken the notification that lists the instrument
         name = self._catalog.instruments[notice.instrument].id
         self.quote_requests[name] = QuoteRequest(name, notice.id, notice.seconds * 1000)
         self._add_event(self.quote_requests[name])

@@ -129,12 +129,15 @@ class MarketDataSender:
                 subscriber.owed_status = True
 
     def _quote_request(self, instrument: int, request: QuoteRequest) -> None:
-        if self._flow.state.day.catalog.parameter("MarketMaker", "System") != "yes":
+        day = self._flow.state.day
+        if day.catalog.parameter("MarketMaker", "System") != "yes":
             return
+        # An older client may not know an instrument that was listed today, and would fail.
+        level = releases.LATER_LISTINGS if instrument >= day.first_instruments else 0
         fields = instrument, request.time // 1000, wire.short_id(request.id), request.id
         body = layouts.QUOTE_REQUEST_NOTICE.pack(*fields)
         for session in self._subscribers:
-            if not session.is_blocked:
+            if not session.is_blocked and session.level >= level:
                 session.write(wire.down_raw(Down.QUOTE_REQUEST, body, session.account))
 
     def _forget_closed_sessions(self) -> None:

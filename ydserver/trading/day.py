@@ -205,6 +205,7 @@ def add_opening_fact(day: Day, fact: Fact) -> None:
     if not fact.HasField("account"):
         (day.group_facts.setdefault(fact.group, []) if fact.group else day.facts).append(fact)
         day.catalog.add(fact)
+        day.first_instruments = len(day.catalog.instruments)
     elif fact.account == len(day.traders):
         _open_account(day, fact)
     else:

@@ -156,6 +156,8 @@ class Day:
     """How many Changes it has had."""
     listings: int = 0
     """How many of those have listed or changed an instrument."""
+    first_instruments: int = 0
+    """How many instruments it opened with."""
     later_facts: list[Fact] = field(default_factory=list)
     """The facts for all accounts, or for a group, that have come since."""
     refreshed: int = 0

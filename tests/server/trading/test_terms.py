@@ -3,13 +3,15 @@
 import pytest
 
 from tests.server import day
-from tests.server.day import COPPER, INSTRUMENTS, PASSWORD, REBAR
+from tests.server.day import CALL, COPPER, INSTRUMENTS, PASSWORD, REBAR
 from tests.server.rig import Rig
 from ydbooks.reference.terms import copy_of
 from ydops.backoffice.day.carry_over import carried_terms
+from ydproto.enums import OrderFlag
 from ydproto.errors import ErrorNo
 from ydproto.generated.day_pb2 import Fact, Instrument
 from ydproto.generated.exchange_pb2 import MarketDay
+from ydproto.layouts import QuoteRequestNotice
 from ydproto.units import RATE_SCALE, to_float, to_units
 from ydserver.trading import terms
 
@@ -197,6 +199,25 @@ def test_an_instrument_is_listed_and_limit_prices_are_widened_while_a_client_tra
     reference = ann.day.reference
     assert reference.instruments["rb2505"].upper_limit == high
     assert reference.products["rb"].instruments == ("rb2505", "rb2610")
+
+
+def test_a_request_for_quote_in_a_new_instrument_ends_no_clients_connection(rig):
+    ann, bob, old = rig.log_in("ann"), rig.log_in("bob"), rig.log_in("ann", level=2)
+    call = like(CALL, ref=NEW, id="m2505-C-2950", strike=to_units(2950))
+    rig.exchange.steer(relist=MarketDay(trading_day=day.TODAY, instruments=[*INSTRUMENTS, call]))
+    ann.talk.day.market.on_quote_request(QuoteRequestNotice(NEW, 0, 1, 1))  # ahead of the listing
+    change(rig, {"instrument": call})
+    for ref in (CALL, NEW):
+        assert bob.buy(0, 0, instrument=ref, flag=OrderFlag.REQUEST_FOR_QUOTE).error_no == 0
+    asked = [list(client.talk.day.market.quote_requests) for client in (ann, old)]
+    assert asked == [[INSTRUMENTS[CALL].id, call.id], [INSTRUMENTS[CALL].id]]
+
+
+def test_overnight_a_relative_rate_stays_relative_and_a_side_not_given_stays_the_exchanges(rig):
+    rate = {"scope": RB, "long": {"by_money": RATE_SCALE * 3 // 100}, "is_relative": True}
+    assert rig.ydctl(account="ann", update_margin={"rate": rate, "hedges": 2}).error_no == 0
+    expected = rate | {"scope": {"instrument": "rb2505"}, "hedge": 1}
+    assert list(carried_terms(rig.state.day)) == [Fact(account=0, margin_rate=expected)]
 
 
 WRONG = {
