@@ -50,7 +50,7 @@ class GuardMetrics(Collector):
         yield gauge("yd_seat_open", "1 while a seat takes orders", "seat", seats)
         resting = {name: name in counts.off_hours for name in self._seats}
         meaning = "1 while a seat is closed because it is outside its venue's hours"
-        yield gauge("yd_seat_off_hours", meaning, "seat", resting)
+        yield gauge("yd_seat_closed_as_planned", meaning, "seat", resting)
         meaning = "Reports of an exchange that wait for an operator"
         yield GaugeMetricFamily("yd_unbooked_reports", meaning, report.unbooked)
         level = report.stance.flow_level

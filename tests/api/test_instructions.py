@@ -209,7 +209,7 @@ async def test_an_administrator_changes_money_rates_and_rights_and_the_client_fo
     await admin.update_margin_rate(name, long=rate, short=rate, product="rb")
     await admin.set_message_limit(name, 100, product="rb")
     await buy(client, 3000)
-    assert (client.account.deposit, client.account.balance) == (500.25, 500_250.125)
+    assert (client.account.deposit, client.account.balance) == (500.25, 500_250.13)
     assert client.margin_per_lot("rb2505", BUY, 3000) == client.account.margin == 6000
     assert client.estimate_commission("rb2505", BUY, OPEN, 3000) == client.account.commission
     assert client.margin_rate("rb2505").long == rate

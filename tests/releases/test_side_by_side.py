@@ -6,6 +6,7 @@ import json
 import os
 import signal
 from contextlib import ExitStack, closing
+from decimal import ROUND_HALF_UP, Decimal
 from pathlib import Path
 
 import pytest
@@ -85,14 +86,16 @@ async def use_the_controls(cluster, python):
         assert li.account.deposit == 1001
 
 
-async def next_day(cluster, python):
+async def next_day(cluster, python, in_fen=False):
     await cluster.ydctl(python, "day", "close")
     funds = csv.DictReader(io.StringIO(await cluster.ydctl(python, "export", "funds")))
-    balance = next(float(row["balance"]) for row in funds if row["account"] == "li")
+    balance = next(Decimal(row["balance"]) for row in funds if row["account"] == "li")
+    if in_fen:
+        balance = balance.quantize(Decimal("0.01"), ROUND_HALF_UP)
     await cluster.ydctl(python, "day", "open")
     await cluster.until()
     async with cluster.connect(0) as li:
-        assert li.account.pre_balance == pytest.approx(balance, abs=1e-6)
+        assert li.account.pre_balance == float(balance)
         assert not li.orders
 
 
@@ -228,7 +231,7 @@ async def test_a_rolling_upgrade_with_a_step_back_keeps_every_promise(old, start
         await kill_primary(cluster)
         await busy.until_each_has_traded(20)
         await assert_promises_kept(cluster, busy, offset)
-    await next_day(cluster, NEW)
+    await next_day(cluster, NEW, in_fen=True)
     assert rules_by_day(cluster) == [1, 1, releases.RULES]
     assert records(cluster)[(await unknown_to(old, cluster))[0]].HasField("level_raised")
     assert json.loads(await cluster.ydctl(NEW, "verify", "--json"))["problems"] == []

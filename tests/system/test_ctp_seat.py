@@ -135,4 +135,4 @@ async def test_outside_its_hours_the_cluster_is_quiet_and_says_why(make):
     assert "closed as planned: waiting for the front's hours" in now.why
     assert now.epoch == 1 and not front.calls()
     metrics = await asyncio.to_thread(urlopen, f"http://{now.server(now.primary).metrics}/metrics")
-    assert 'yd_seat_off_hours{seat="ctp"} 1.0' in metrics.read().decode()
+    assert 'yd_seat_closed_as_planned{seat="ctp"} 1.0' in metrics.read().decode()

@@ -38,7 +38,7 @@ async def administer(config: Config, request: bytes) -> bytes:
             "Make it in several parts."
         )
     loop = asyncio.get_running_loop()
-    deadline, was_sent = loop.time() + ADMINISTER_SECONDS, False
+    deadline, was_sent, silences = loop.time() + ADMINISTER_SECONDS, False, 0
     while True:
         now = await status.read(config)
         trouble = now.why
@@ -53,8 +53,10 @@ async def administer(config: Config, request: bytes) -> bytes:
                 trouble = f"{now.primary} gave no answer."
                 if reply:
                     trouble = f"{now.primary} said: {reply.refusal}."
-        is_stopped = all(node.role == "unreachable" for node in now.nodes.values())
-        if loop.time() > deadline or (is_stopped and not was_sent):
+        is_silent = all(node.role == "unreachable" for node in now.nodes.values())
+        # One silence may be our own: if this process is stalled, every call times out together.
+        silences = silences + 1 if is_silent else 0
+        if loop.time() > deadline or (silences > 1 and not was_sent):
             outcome = "It may or may not have been done" if was_sent else "Nothing was changed"
             raise SetupError(f"{outcome}. {trouble}\nSee ydctl status.")
         await asyncio.sleep(0.25 if was_sent else 0.05)

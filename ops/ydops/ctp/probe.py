@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from itertools import count, pairwise
+from pathlib import Path
 from time import monotonic
 from typing import Any
 
@@ -300,13 +301,13 @@ async def _is_listed(terminal: Terminal, session: Session) -> bool | None:
 
 @contextmanager
 def _stopped(leader: int) -> Iterator[None]:
-    """Stops a library's process and those that it started, which share its session ID."""
-    pids = []
-    for pid in map(int, filter(str.isdigit, os.listdir("/proc"))):
+    """Stops a library's process and those that it started, and at the end kills them."""
+    pids = [leader]
+    for pid in pids:  # it grows meanwhile
         with suppress(OSError):
-            if os.getsid(pid) == leader:
-                os.kill(pid, signal.SIGSTOP)
-                pids.append(pid)
+            os.kill(pid, signal.SIGSTOP)
+            for children in Path(f"/proc/{pid}/task").glob("*/children"):
+                pids += map(int, children.read_text().split())
     try:
         yield
     finally:

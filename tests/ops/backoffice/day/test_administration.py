@@ -10,7 +10,7 @@ import pytest
 import ydapi
 from tests.ops.backoffice.day.test_days import BUY, SELL, cross
 from ydapi import Offset
-from ydops.cluster import commands
+from ydops.cluster import commands, status
 from ydops.exchange import control
 from ydproto.errors import ErrorNo, SetupError
 
@@ -167,3 +167,14 @@ def test_a_missing_order_is_cleared_once_the_exchange_denies_having_it(start):
     assert "no longer missing" in broker.ydctl("missing", "clear", order["local_id"])
     assert broker.ydctl("missing", "list") == "No order is missing.\n"
     assert [row["status"] for row in broker.export("orders")] == ["queuing", "rejected"]
+
+
+def test_a_command_outlasts_one_moment_in_which_no_host_answers(start, monkeypatch):
+    broker, ask, stalls = start(), status.ask, iter(["it timed out"])
+
+    async def stalled_once(*arguments):
+        return next(stalls, None) or await ask(*arguments)
+
+    monkeypatch.setattr(status, "ask", stalled_once)
+    assert account(broker)["balance"] == 10**7
+    assert next(stalls, None) is None

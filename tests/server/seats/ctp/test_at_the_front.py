@@ -15,6 +15,7 @@ from ydops.exchange.ctp.wire import Refusal
 from ydops.lab.ctp import PASSWORD
 from ydproto.enums import OrderStatus
 from ydproto.framing import frame
+from ydproto.units import SCALE
 from ydserver.seats.conformance import FakeCluster
 from ydserver.seats.ctp.library import _AT_ONCE, Library
 from ydserver.seats.ctp.seat import CtpKind, CtpSeat
@@ -172,9 +173,10 @@ async def test_market_data_comes_back_without_disturbing_the_session(venue, clus
     os.kill(host.seat._market[0].pid, 9)
     await cluster.until(lambda: "no market data" in host.seat._warning(), "the warning")
     await cluster.until(lambda: not host.seat._warning(), "market data")
-    host.ticks.clear()
-    await host.place(cluster.order(2))
-    await cluster.until(lambda: host.ticks, "another tick")
+    better = cluster.order(2)
+    better.price += SCALE  # only a new best price is sure to make a tick
+    await host.place(better)
+    await cluster.until(lambda: any(it.bid == better.price for it in host.ticks), "another tick")
 
 
 async def test_an_instrument_that_is_listed_later_is_subscribed_to(venue, cluster):

@@ -260,7 +260,7 @@ tests:
     input_series:
       - series: 'yd_seat_open{cluster="yd", node="a", seat="oms"}'
         values: 1 0x9
-      - series: 'yd_seat_off_hours{cluster="yd", node="a", seat="oms"}'
+      - series: 'yd_seat_closed_as_planned{cluster="yd", node="a", seat="oms"}'
         values: 0 1x5 0x3
       - series: 'yd_has_primary{cluster="yd", node="a"}'
         values: 1x10

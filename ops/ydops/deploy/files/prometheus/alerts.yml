@@ -110,7 +110,7 @@ groups:
 
       - alert: YdSeatDown
         expr: |
-          (max by (cluster, seat) (yd_seat_open) == 0 unless max by (cluster, seat) (yd_seat_off_hours) == 1)
+          (max by (cluster, seat) (yd_seat_open) == 0 unless max by (cluster, seat) (yd_seat_closed_as_planned) == 1)
           and on (cluster) max by (cluster) (yd_has_primary) == 1
         for: 15s
         labels: {severity: critical}
