@@ -41,9 +41,9 @@ def in_flight(day: Day, seat: str) -> list[InFlight]:
     found = []
     for order in day.live.values():
         if order.seat == seat:
-            found.append(
-                InFlight(SeatOrder(), max(order.sys_id, 0), order.filled, len(order.cancels))
-            )
+            legs = [(it.position.contract.id, it.filled) for it in order.legs if order.legs[1:]]
+            sys_id, cancels = max(order.sys_id, 0), len(order.cancels)
+            found.append(InFlight(SeatOrder(), sys_id, order.filled, cancels, tuple(legs)))
             _write(found[-1].order, day, order)
     return found
 

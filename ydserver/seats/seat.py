@@ -25,6 +25,8 @@ class InFlight(NamedTuple):
     """The lots of the trades that are booked, busted ones included."""
     cancels: int
     """How many of its cancels the exchange has not answered."""
+    legs: Sequence[tuple[str, int]] = ()
+    """For a spread: each leg's instrument, and the lots of its trades that are booked."""
 
 
 class Logon(NamedTuple):

@@ -2,12 +2,13 @@
 
 import pytest
 
-from tests.server.day import BALANCE, MEAL
+from tests.server.day import BALANCE, MEAL, SPREAD
 from tests.server.rig import seat
 from ydproto.enums import AccountFlag, Direction, Offset, SeatSelection
 from ydproto.errors import SetupError
 from ydproto.generated.seat_pb2 import Report
 from ydproto.units import to_units
+from ydserver.seats import outgoing
 from ydserver.seats.kinds import kind_of
 from ydserver.seats.simulated import SimulatedKind
 
@@ -211,3 +212,9 @@ def test_the_ranking_0x41032_is_the_seats_2_3_0_1_4(make_rig):
 def test_under_50_a_second_the_51st_order_fails(make_rig):
     ann = make_rig(seats=[seat(insert_flow_control="50/1000")]).log_in()
     assert [ann.buy().error_no for _ in range(51)] == [0] * 50 + [79]
+
+
+def test_a_logon_is_given_the_booked_lots_of_each_leg_of_a_spread(rig, ann, bob):
+    ann.buy(), ann.buy(-50, 3, instrument=SPREAD), bob.sell(-50, instrument=SPREAD)
+    legs = [it.legs for it in outgoing.in_flight(rig.state.day, "oms")]
+    assert legs == [(), (("m2505", 1), ("m2509", 1))]

@@ -97,7 +97,12 @@ def find(booked: InFlight, stream: Stream) -> Placed | None:
 def is_behind(booked: InFlight, order: Placed) -> bool:
     """True if CTP knows more of an order than the flow does."""
     is_working = order.status in (OrderStatus.ACCEPTED, OrderStatus.QUEUING)
-    return not (booked.sys_id and is_working and order.traded == booked.traded)
+    return not (booked.sys_id and is_working and {*_lots(booked).values()} == {order.traded})
+
+
+def _lots(booked: InFlight) -> dict[str, int]:
+    """The booked lots, by the instrument that a TRADE report names. Only a spread's names one."""
+    return dict(booked.legs) or {"": booked.traded}
 
 
 def _is_unanswered(order: Placed) -> bool:
@@ -112,15 +117,12 @@ def _missing(booked: InFlight, found: list[Placed]) -> Iterator[Report]:
     if order.quote and not booked.sys_id and order.quote.answer.local_id == order.local_id:
         yield _copy(order.quote.answer)
     yield order.report(max(order.status, OrderStatus.QUEUING))
-    if "&" in order.terms.instrument and order.traded:
-        yield _trouble(booked, "CTP has cleared its streams, and this spread may lack trades")
-        return
-    lots = 0
+    known = _lots(booked)
     # The query has the older trades, so it goes first.
     trades = {name: trade for it in reversed(found) for name, trade in it.trades.items()}
     for trade in map(Report.FromString, trades.values()):
-        lots += trade.volume
-        if lots > booked.traded:
+        known[trade.instrument] = known.get(trade.instrument, 0) - trade.volume
+        if known[trade.instrument] < 0:
             yield trade
 
 

@@ -226,6 +226,20 @@ def test_after_ctp_has_cleared_its_streams_the_working_orders_are_compared(keys)
     assert {report.sys_id for report in it.flow if report.local_id} == {booked.sys_id}
 
 
+@pytest.mark.parametrize(
+    ("lots", "lacking"),
+    [((0, 0), ["m2505", "m2509"] * 2), ((2, 1), ["m2509"]), ((2, 2), [])],
+)
+def test_a_spread_is_compared_leg_by_leg(lots, lacking):
+    spread, legs = order(volume=3, instrument="SP m2505&m2509", exchange="DCE"), ("m2505", "m2509")
+    first, partly = Script().open().hear(state(spread, "3")), state(spread, "1", 2)
+    booked = first.in_flight(spread)._replace(legs=tuple(zip(legs, lots, strict=True)))
+    trades = [trade(partly, id, InstrumentID=leg) for id in (1, 2) for leg in legs]
+    it = cleared(first, [booked], [partly], trades)
+    assert [report.instrument for report in it.flow if report.trade_id] == lacking
+    assert not any(report.trouble for report in it.flow)
+
+
 def test_a_comparison_that_a_failover_cuts_short_is_made_again():
     first = Script().open().hear(state(ONE, "3"))
     answers = [FILLED], [trade(FILLED, 1), trade(FILLED, 2, lots=2)]
