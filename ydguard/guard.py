@@ -250,10 +250,8 @@ class Guard(cluster_pb2_grpc.ControlServicer):
 async def serve(config: Config, host: Host) -> None:
     daemon.check_host(host)
     guard = Guard(config, host)
-    collectors = (
-        HostMetrics(config, host, guard.report, guard.observer),
-        GuardMetrics(config, guard.report, guard.promotions, guard.restarts),
-    )
+    own = GuardMetrics(config, guard.promotions, guard.restarts)
+    collectors = [HostMetrics(config, host, guard.report, guard.observer, own.collect)]
     web.serve(config, host, metrics.routes(config, guard.report, guard.observer, collectors))
     _server = await rpc.serve(config, host, guard.network, guard)
     daemon.notify_ready()

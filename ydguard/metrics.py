@@ -1,11 +1,10 @@
 """What a guard's /metrics has beyond the arbiter's: trading, failovers and its ydServer."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from prometheus_client import ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
 
 from ydcluster.config import Config
 from ydcluster.monitoring.metrics import counter, gauge, histogram
@@ -16,23 +15,16 @@ from ydproto.generated.cluster_pb2 import HostReport
 _RESTART_CAUSES = ("deposed", "exit", "fenced", "hang", "disk", "start")
 
 
-class GuardMetrics(Collector):
+class GuardMetrics:
     """A guard's own metrics. Each is there from the start, or Prometheus would miss a rise."""
 
-    def __init__(
-        self,
-        config: Config,
-        report: Callable[[], HostReport],
-        promotions: Promotions,
-        restarts: Counter[str],
-    ) -> None:
+    def __init__(self, config: Config, promotions: Promotions, restarts: Counter[str]) -> None:
         self._seats = [seat.name for seat in config.seats]
-        self._report = report
         self._promotions = promotions
         self._restarts = restarts
 
-    def collect(self) -> Iterator[Metric]:
-        report, promotions = self._report(), self._promotions
+    def collect(self, report: HostReport) -> Iterator[Metric]:
+        promotions = self._promotions
         failovers = {label: promotions.failovers[label] for label in LABELS}
         yield counter("yd_failovers_total", "Times that this host took over", "reason", failovers)
         gaps = promotions.gaps.distribution()

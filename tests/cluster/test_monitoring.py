@@ -92,8 +92,12 @@ def test_what_ydserver_counts_is_exported():
     counts.dropped["bad_key"], counts.failed_logins = 4, 6
     config = SimpleNamespace(seats=[SimpleNamespace(name="x"), SimpleNamespace(name="y")])
     restarts = Promotions("a").failovers
-    collector = GuardMetrics(config, lambda: HostReport(counts=counts), Promotions("a"), restarts)
-    found = {(s.name, *s.labels.values()): s.value for f in collector.collect() for s in f.samples}
+    collector = GuardMetrics(config, Promotions("a"), restarts)
+    found = {
+        (s.name, *s.labels.values()): s.value
+        for f in collector.collect(HostReport(counts=counts))
+        for s in f.samples
+    }
     expected = {
         ("yd_orders_total",): 5,
         ("yd_trades_total",): 2,

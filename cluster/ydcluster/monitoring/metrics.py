@@ -64,8 +64,15 @@ class HostMetrics(Collector):
     """The metrics that guards and the arbiter have in common."""
 
     def __init__(
-        self, config: Config, host: Host, report: Callable[[], HostReport], observer: Observer
+        self,
+        config: Config,
+        host: Host,
+        report: Callable[[], HostReport],
+        observer: Observer,
+        more: Callable[[HostReport], Iterable[Metric]] = lambda _: (),
     ) -> None:
+        """`more` is given the same report, so that one scrape never straddles a failover."""
+        self._more = more
         self._config = config
         self._host = host
         self._report = report
@@ -89,6 +96,7 @@ class HostMetrics(Collector):
             "certificate",
             tls.expiries(self._config, self._host),
         )
+        yield from self._more(report)
 
     def _role_and_log(self, report: HostReport) -> Iterator[Metric]:
         beat, role = report.stance, status.role_of(self._config, report)

@@ -56,10 +56,24 @@ def rates(ledger):
     }
 
 
+# Compiled, a Tally does not list its fields.
+COUNTS = (
+    "position",
+    "opened",
+    "opening",
+    "traded",
+    "unfilled",
+    "working",
+    "resting",
+    "finished",
+    "cancels",
+)
+
+
 def counts(ledger):
     return {
         (ref, hedge): [
-            (caps, [getattr(tally, name) for name in tally.__slots__])
+            (caps, [getattr(tally, name) for name in COUNTS])
             for caps, tally in ledger.holding(ref, hedge).caps
         ]
         for ref in TRADED
